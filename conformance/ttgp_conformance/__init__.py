@@ -1,0 +1,1 @@
+"""The checks that any ttgp backend must pass."""

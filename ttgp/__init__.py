@@ -1,0 +1,3 @@
+"""Gaussian processes on grids."""
+
+from ttgp.errors import AccuracyWarning, BackendError, ConvergenceError, InputError

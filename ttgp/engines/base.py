@@ -1,0 +1,127 @@
+"""What the model asks of an engine, and what it gets back."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, Protocol, TypeAlias
+
+from ttgp.backend import Backend
+from ttgp.kernels.matrices import Covariance, Targets
+from ttgp.protocols import Array, HostArray
+
+Effort: TypeAlias = Literal["screen", "train", "full"]
+"""How hard an evaluation works.
+
+``full`` meets the tolerance. ``train`` uses a few probes, the same at every call, starts from the last
+call's state and adds the information matrix. ``screen`` may also be biased: it only ranks candidates.
+"""
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Checked data, with each axis sorted and wholly missing slices dropped.
+
+    Attributes
+    ----------
+    values : (n_1, ..., n_D)
+        An array of the backend, a TensorTrain, or a chunked array. A known mean is already subtracted.
+        Missing cells hold the average of the others. Never written to.
+    missing : (n_1, ..., n_D) of bool, or None
+        True at the missing cells, on the backend's device.
+    cell_variance : (n_1, ..., n_D), or None
+        Known noise per cell, on the backend's device; zero at the missing cells.
+    trend : [column][axis] of (n_d,)
+        Rank-one regressors whose coefficients are estimated by generalised least squares.
+    """
+
+    values: Any
+    backend: Backend
+    missing: Array | None = None
+    cell_variance: Array | None = None
+    trend: Sequence[Sequence[HostArray]] = ()
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The negative log-likelihood, ``(count log 2π + logdet + quadratic) / 2``, at the best trend coefficients.
+
+    ``stderr`` is that of the negative log-likelihood. The gradient, its standard error and the
+    information (a cheap positive semidefinite stand-in for the Hessian) follow ``Covariance.directions``.
+    """
+
+    count: int
+    logdet: float
+    quadratic: float
+    stderr: float
+    gradient: HostArray
+    gradient_stderr: HostArray
+    information: HostArray | None = None
+    converged: bool = True
+    probes: int = 0
+    iterations: int = 0
+
+
+@dataclass(frozen=True)
+class Weights:
+    """A solution of the covariance system: ``core``, multiplied on each axis by its (n_d, m_d) basis.
+
+    Multiplying a basis into the cross-covariance first avoids cancellation, and keeps compressed
+    solutions small. The core is an array of the backend or a TensorTrain. No bases means identities.
+    """
+
+    core: Any
+    bases: Sequence[HostArray] | None = None
+
+
+class Solution(Protocol):
+    """The process conditioned on the data. Spreads treat the trend's coefficients as known."""
+
+    @property
+    def weights(self) -> Weights:
+        """The solve with the data less its fitted trend."""
+
+    @property
+    def trend_weights(self) -> Sequence[Weights]:
+        """The solve with each column of the trend."""
+
+    @property
+    def coefficients(self) -> HostArray:
+        """The trend's coefficients, shape (q,)."""
+
+    @property
+    def coefficient_covariance(self) -> HostArray:
+        """Their covariance, shape (q, q)."""
+
+    def variance(self, targets: Targets, tolerance: float) -> tuple[Array, Array]:
+        """Return the variance and its standard error; ``tolerance`` is the relative one wanted on its root."""
+
+    def covariance(self, targets: Targets) -> Array:
+        """Return the (m, m) covariance of scattered targets."""
+
+    def deviations(self, targets: Targets, seeds: Sequence[int]) -> Array:
+        """Return one joint draw about the mean per seed on a grid, shape (len(seeds), *targets.shape)."""
+
+    def precision_diagonal(self) -> Array:
+        """Return the diagonal of the inverse covariance on the training grid; arbitrary at missing cells."""
+
+    def information(self) -> HostArray:
+        """Return the Fisher or the average information along the directions, for standard errors."""
+
+
+class Solver(Protocol):
+    """An engine set up for one data set, so that set-up and warm starts serve a whole fit."""
+
+    def evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
+        """Return the likelihood and its gradient. A tolerance of None is the engine's default."""
+
+    def condition(self, covariance: Covariance) -> Solution:
+        """Solve accurately, with no log-determinant."""
+
+
+class Engine(Protocol):
+    """An immutable set of options for one method."""
+
+    @property
+    def name(self) -> str: ...
+
+    def prepare(self, data: Observations, seed: int, executor: Any = None) -> Solver:
+        """Return a solver, or raise InputError for data that this engine cannot take."""

@@ -1,0 +1,1 @@
+"""Full tensors: Kronecker products, whitening, compression and gaps. Private."""
