@@ -39,3 +39,42 @@ class Operator(Protocol[T]):
 
     def apply(self, x: T, tol: float) -> T:
         """Return the product as a new tensor, rounded to ``tol``."""
+
+
+class Vector(Tensor, Protocol):
+    """One vector, as the matrix functions take it: a batch of one that knows its norm."""
+
+    def norm(self) -> float:
+        """Return the Euclidean norm, without overflow or underflow on the way."""
+
+
+V = TypeVar("V", bound=Vector)
+
+
+class Matrix(Operator[V], Protocol[V]):
+    """A square operator with all that matrix functions, Fréchet forms and trace estimates ask of it."""
+
+    @property
+    def eps(self) -> float:
+        """The machine precision of its entries."""
+
+    def check_operand(self, x: object, name: str) -> None:
+        """Raise InputError, naming the argument, unless this is square and x is a vector that it can multiply."""
+
+    def is_symmetric(self) -> bool:
+        """Return whether it equals its transpose, to rounding error."""
+
+    def forms(self, left: Sequence[V], right: V) -> HostArray:
+        """Return ``u' A right`` for each u in left, with no rounding."""
+
+    def solve_shifted(self, shift: float, b: V, tol: float) -> V:
+        """Return ``(A + shift I)⁻¹ b``. It only extends a basis, so a solve that stalls returns its best attempt."""
+
+    def block_triangular(self, direction: Self) -> Self:
+        """Return the operator ``[[A, direction], [0, A]]``."""
+
+    def embed(self, x: V, half: int) -> V:
+        """Return the operand ``[x, 0]`` (half 0) or ``[0, x]`` (half 1) of the block operator."""
+
+    def probe(self, rng: np.random.Generator, rank: int | None) -> V:
+        """Return a random vector with ``E[z z'] = I``, made of signs: a train of that rank, or full for None."""
