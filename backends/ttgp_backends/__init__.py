@@ -1,1 +1,1 @@
-"""The backend plugins that ship with ttgp."""
+"""The backend plugins that ship with ttgp. Each imports its library only when it is used."""

@@ -1,0 +1,67 @@
+"""NumPy on the host.
+
+NumPy and SciPy each bring their own OpenBLAS, and the idle threads of one spin while the other works.
+So SciPy is used only for matrices large enough to make that stall negligible.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ttgp.backend import hookimpl
+from ttgp.backend.defaults import substitute
+from ttgp.protocols import Array
+
+_LARGE = 2000
+
+
+@hookimpl
+def ttgp_namespace() -> Any:
+    import array_api_compat.numpy
+
+    return array_api_compat.numpy
+
+
+@hookimpl
+def ttgp_version() -> str:
+    return np.__version__
+
+
+@hookimpl
+def ttgp_devices() -> dict[str, Any]:
+    return {"cpu": "cpu"}
+
+
+@hookimpl
+def ttgp_locate(array: Any) -> str | None:
+    return "cpu" if isinstance(array, np.ndarray) else None
+
+
+@hookimpl
+def ttgp_to_numpy(array: Array) -> Array:
+    return array
+
+
+@hookimpl
+def ttgp_to_device(array: Array, dtype: Any, device: Any) -> Array:
+    return np.asarray(array, dtype=dtype)
+
+
+@hookimpl
+def ttgp_cholesky(a: Array) -> Array:
+    if a.ndim > 2 or len(a) < _LARGE:
+        return np.linalg.cholesky(a)
+    import scipy.linalg
+
+    # The transpose is in LAPACK's order, which saves NumPy's two reordering copies.
+    return scipy.linalg.cholesky(a.T, lower=False, check_finite=False).T
+
+
+@hookimpl
+def ttgp_solve_triangular(a: Array, b: Array, lower: bool) -> Array:
+    if min(b.shape) < _LARGE:
+        with np.errstate(over="ignore", invalid="ignore"):  # the caller checks the result
+            return substitute(np, a, b, lower)
+    import scipy.linalg
+
+    return scipy.linalg.solve_triangular(a, b, lower=lower, check_finite=False)

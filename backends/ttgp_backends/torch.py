@@ -1,0 +1,103 @@
+"""PyTorch, on the host and on CUDA devices."""
+
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ttgp.backend import hookimpl
+from ttgp.errors import BackendError
+from ttgp.protocols import Array
+
+
+def _torch() -> Any:
+    try:
+        import torch
+    except ModuleNotFoundError as error:
+        raise BackendError(f"PyTorch is not installed ({error}). Install the extra: ttgp[torch].") from error
+    return torch
+
+
+@hookimpl
+def ttgp_namespace() -> Any:
+    _torch()
+    import array_api_compat.torch
+
+    return array_api_compat.torch
+
+
+@hookimpl
+def ttgp_version() -> str:
+    return str(_torch().__version__)
+
+
+@hookimpl
+def ttgp_devices() -> dict[str, Any]:
+    torch = _torch()
+    # Apple's MPS is left out: it has no float64, in which the small matrices are always formed.
+    names = ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]
+    return {name: torch.device(name) for name in names}
+
+
+@hookimpl
+def ttgp_locate(array: Any) -> str | None:
+    torch = sys.modules.get("torch")
+    if torch is None or not isinstance(array, torch.Tensor):
+        return None
+    return "cpu" if array.is_cpu else str(array.device)
+
+
+@hookimpl
+def ttgp_to_numpy(array: Array) -> Array:
+    if array.dtype == _torch().bfloat16:  # NumPy has no such type
+        array = array.float()
+    return array.numpy(force=True)
+
+
+@hookimpl
+def ttgp_to_device(array: Array, dtype: Any, device: Any) -> Array:
+    if isinstance(array, np.ndarray):
+        array = _torch().from_numpy(_shareable(array))
+    elif array.requires_grad:  # gradients are analytic, so a graph would only hold on to memory
+        array = array.detach()
+    return array.to(device=device, dtype=dtype)
+
+
+def _shareable(array: Array) -> Array:
+    """Return the array, or a copy if it is one whose memory PyTorch refuses or warns about."""
+    if array.dtype in (np.longdouble, object) or not array.dtype.isnative:
+        return array.astype(array.dtype.newbyteorder("=") if not array.dtype.isnative else np.float64)
+    regular = all(stride >= 0 and stride % array.itemsize == 0 for stride in array.strides)
+    return array if regular and array.flags.writeable else array.copy()
+
+
+@hookimpl
+def ttgp_failures() -> Sequence[type[Exception]]:
+    return (_torch().linalg.LinAlgError,)
+
+
+@hookimpl
+def ttgp_svd(a: Array) -> Any:
+    # CUDA's default Jacobi driver loses the small singular values of ill-conditioned matrices.
+    return _torch().linalg.svd(a, full_matrices=False, driver="gesvd" if a.is_cuda else None)
+
+
+@hookimpl
+def ttgp_solve_triangular(a: Array, b: Array, lower: bool) -> Array:
+    return _torch().linalg.solve_triangular(a, b, upper=not lower)
+
+
+@hookimpl
+def ttgp_free_memory(device: Any) -> int | None:
+    if device.type != "cuda":
+        return None
+    cuda = _torch().cuda
+    # The caching allocator holds memory that the driver counts as used.
+    return int(cuda.mem_get_info(device)[0] + cuda.memory_reserved(device) - cuda.memory_allocated(device))
+
+
+@hookimpl
+def ttgp_synchronize(device: Any) -> None:
+    if device.type == "cuda":
+        _torch().cuda.synchronize(device)

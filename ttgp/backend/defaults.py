@@ -1,0 +1,58 @@
+"""What stands in for the hooks that a plugin leaves out."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ttgp.protocols import Array
+
+_BLOCK = 32
+
+
+def default_hooks(xp: Any, to_numpy: Callable[[Array], Array]) -> dict[str, Callable[..., Any]]:
+    """Return the optional hooks, written against a namespace."""
+
+    def to_device(array: Array, dtype: Any, device: Any) -> Array:
+        return xp.asarray(array, dtype=dtype, device=device)
+
+    def svd_fallback(a: Array) -> tuple[Array, ...]:
+        return tuple(xp.asarray(part, dtype=a.dtype, device=a.device) for part in _gesvd(to_numpy(a)))
+
+    return {
+        "to_device": to_device,
+        "failures": lambda: (np.linalg.LinAlgError,),
+        "cholesky": lambda a: xp.linalg.cholesky(a),
+        "eigh": lambda a: xp.linalg.eigh(a),
+        "qr": lambda a: xp.linalg.qr(a, mode="reduced"),
+        "svd": lambda a: xp.linalg.svd(a, full_matrices=False),
+        "svd_fallback": svd_fallback,
+        "solve": lambda a, b: xp.linalg.solve(a, b),
+        "solve_triangular": lambda a, b, lower: substitute(xp, a, b, lower),
+        "free_memory": lambda device: None,
+        "synchronize": lambda device: None,
+    }
+
+
+def substitute(xp: Any, a: Array, b: Array, lower: bool) -> Array:
+    """Solve a triangular system by halving it, so that nearly all of the work is in matrix products."""
+    size = a.shape[0]
+    if size <= _BLOCK:
+        # LU never pivots on an upper triangle, so this is plain back substitution.
+        if lower:
+            return xp.flip(xp.linalg.solve(xp.triu(xp.flip(a)), xp.flip(b, axis=0)), axis=0)
+        return xp.linalg.solve(xp.triu(a), b)
+    head, tail = slice(0, size // 2), slice(size // 2, size)
+    first, second = (head, tail) if lower else (tail, head)
+    known = substitute(xp, a[first, first], b[first, :], lower)
+    rest = substitute(xp, a[second, second], b[second, :] - a[second, first] @ known, lower)
+    return xp.concat([known, rest] if lower else [rest, known], axis=0)
+
+
+def _gesvd(a: Array) -> list[Array]:
+    import scipy.linalg
+
+    parts = [
+        scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd") for matrix in a.reshape(-1, *a.shape[-2:])
+    ]
+    return [np.stack(part).reshape(*a.shape[:-2], *part[0].shape) for part in zip(*parts, strict=True)]
