@@ -58,6 +58,11 @@ def ttgp_cholesky(a: Array) -> Array:
 
 
 @hookimpl
+def ttgp_triangular_factor(a: Array) -> Array:
+    return np.linalg.qr(a, mode="r")
+
+
+@hookimpl
 def ttgp_solve_triangular(a: Array, b: Array, lower: bool) -> Array:
     if min(b.shape) < _LARGE:
         with np.errstate(over="ignore", invalid="ignore"):  # the caller checks the result

@@ -78,6 +78,11 @@ def ttgp_failures() -> Sequence[type[Exception]]:
 
 
 @hookimpl
+def ttgp_triangular_factor(a: Array) -> Array:
+    return _torch().linalg.qr(a, mode="r")[1]
+
+
+@hookimpl
 def ttgp_svd(a: Array) -> Any:
     # CUDA's default Jacobi driver loses the small singular values of ill-conditioned matrices.
     return _torch().linalg.svd(a, full_matrices=False, driver="gesvd" if a.is_cuda else None)

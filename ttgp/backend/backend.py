@@ -112,6 +112,13 @@ class Backend:
             raise self._failure("QR factorisation", "is too badly scaled", a)
         return parts[0], parts[1]
 
+    def triangular_factor(self, a: Array) -> Array:
+        """Return r alone, shape (k, n), of the reduced QR factorisation of one (m, n) matrix."""
+        r = self._attempt("triangular_factor", a)
+        if r is None or not self._finite(r):
+            raise self._failure("QR factorisation", "is too badly scaled", a)
+        return r
+
     def svd(self, a: Array) -> tuple[Array, Array, Array]:
         """Return the reduced factors u (..., m, k), s (..., k) and vh (..., k, n), by a second method if need be."""
         if self._finite(a):  # LAPACK may never return from an infinity
@@ -134,7 +141,9 @@ class Backend:
 
     def solve_triangular(self, a: Array, b: Array, lower: bool = True, transpose: bool = False) -> Array:
         """Return x with ``a x = b``, or ``a' x = b``; a is triangular, (n, n), and b is (n,) or (n, k)."""
-        x = self._attempt("solve_triangular", a.T if transpose else a, b[:, None] if b.ndim == 1 else b, lower != transpose)
+        x = self._attempt(
+            "solve_triangular", a.T if transpose else a, b[:, None] if b.ndim == 1 else b, lower != transpose
+        )
         if x is None or not self._finite(x):
             raise self._failure("triangular solve", "is singular", a, b)
         return x[:, 0] if b.ndim == 1 else x

@@ -25,6 +25,7 @@ def default_hooks(xp: Any, to_numpy: Callable[[Array], Array]) -> dict[str, Call
         "cholesky": lambda a: xp.linalg.cholesky(a),
         "eigh": lambda a: xp.linalg.eigh(a),
         "qr": lambda a: xp.linalg.qr(a, mode="reduced"),
+        "triangular_factor": lambda a: xp.linalg.qr(a, mode="reduced")[1],
         "svd": lambda a: xp.linalg.svd(a, full_matrices=False),
         "svd_fallback": svd_fallback,
         "solve": lambda a, b: xp.linalg.solve(a, b),

@@ -75,6 +75,11 @@ def ttgp_qr(a: Array) -> tuple[Array, Array]:
 
 
 @hookspec
+def ttgp_triangular_factor(a: Array) -> Array:
+    """Return the R of the reduced QR factorisation of one matrix, without forming Q."""
+
+
+@hookspec
 def ttgp_svd(a: Array) -> tuple[Array, Array, Array]:
     """Return the reduced SVD ``u, s, vh`` of a stack of matrices."""
 
