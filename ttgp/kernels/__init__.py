@@ -1,0 +1,28 @@
+"""Covariance functions: kernels on one axis, their products over the axes, and sums of those."""
+
+from ttgp.kernels.base import AxisKernel, Product
+from ttgp.kernels.coregion import Coregion
+from ttgp.kernels.elementary import Constant, Linear, White
+from ttgp.kernels.isotropic import Isotropic, Matern12, Matern32, Matern52, RationalQuadratic, SquaredExponential
+from ttgp.kernels.periodic import Cosine, Periodic
+from ttgp.kernels.separable import Kernel, Separable, Sum
+
+__all__ = [
+    "AxisKernel",
+    "Constant",
+    "Coregion",
+    "Cosine",
+    "Isotropic",
+    "Kernel",
+    "Linear",
+    "Matern12",
+    "Matern32",
+    "Matern52",
+    "Periodic",
+    "Product",
+    "RationalQuadratic",
+    "Separable",
+    "SquaredExponential",
+    "Sum",
+    "White",
+]

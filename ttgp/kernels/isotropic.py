@@ -1,0 +1,160 @@
+"""Kernels that depend on distance alone, as defined by Rasmussen and Williams (2006), section 4.2."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from ttgp.kernels.base import AxisKernel, Kind
+from ttgp.protocols import HostArray
+
+_NEGLIGIBLE_EXPONENT = 100.0
+
+
+def decay(exponent: HostArray) -> HostArray:
+    """Return ``exp(-exponent)``, cut to zero well before products of it turn subnormal and slow."""
+    return np.exp(-exponent, out=np.zeros_like(exponent), where=exponent < _NEGLIGIBLE_EXPONENT)
+
+
+def distances(x: HostArray, z: HostArray) -> HostArray:
+    """Return the (n, m) Euclidean distances between points of shapes (n, k) and (m, k)."""
+    if x.shape[1] > 1:
+        return np.asarray(cdist(x, z))
+    differences = x - z.T
+    return np.abs(differences, out=differences)
+
+
+class Isotropic(AxisKernel):
+    """A kernel that is a function of Euclidean distance. On a circular axis, the distance is the chord's length.
+
+    To add one, write a frozen dataclass with a `profile` method.
+    """
+
+    @abstractmethod
+    def profile(self, distance: HostArray) -> HostArray:
+        """Return the covariance at each distance."""
+
+    def matrix(self, x: HostArray, z: HostArray) -> HostArray:
+        return self.profile(distances(x, z))
+
+    def diagonal(self, x: HostArray) -> HostArray:
+        return self.profile(np.zeros(len(x)))
+
+    def on_circle(self, period: float) -> AxisKernel:
+        return Chordal(self, period)
+
+
+@dataclass(frozen=True)
+class Chordal(AxisKernel):
+    """A kernel of the plane, restricted to a circle. Unlike with arc length, it stays positive definite."""
+
+    kernel: AxisKernel
+    circumference: float
+
+    def __post_init__(self) -> None:
+        pass
+
+    def _in_plane(self, x: HostArray) -> HostArray:
+        radius = self.circumference / (2 * math.pi)
+        return radius * np.hstack([np.cos(x / radius), np.sin(x / radius)])
+
+    def matrix(self, x: HostArray, z: HostArray) -> HostArray:
+        return self.kernel.matrix(self._in_plane(x), self._in_plane(z))
+
+    def diagonal(self, x: HostArray) -> HostArray:
+        return self.kernel.diagonal(self._in_plane(x))
+
+    def derivatives(self, x: HostArray) -> dict[str, HostArray]:
+        return self.kernel.derivatives(self._in_plane(x))
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return self.kernel.parameters
+
+    def with_parameters(self, values: Mapping[str, float]) -> Self:
+        return type(self)(self.kernel.with_parameters(values), self.circumference)
+
+    def kind(self, name: str) -> Kind:
+        return self.kernel.kind(name)
+
+
+@dataclass(frozen=True)
+class SquaredExponential(Isotropic):
+    """``exp(-r² / 2)``, with r the distance over ``lengthscale``. Infinitely smooth."""
+
+    lengthscale: float = 1.0
+
+    def profile(self, distance: HostArray) -> HostArray:
+        return decay((distance / self.lengthscale) ** 2 / 2)
+
+    def derivatives(self, x: HostArray) -> dict[str, HostArray]:
+        squared = (distances(x, x) / self.lengthscale) ** 2
+        return {"lengthscale": squared * decay(squared / 2)}
+
+
+@dataclass(frozen=True)
+class Matern12(Isotropic):
+    """``exp(-r)``, with r the distance over ``lengthscale``. Continuous, but rough."""
+
+    lengthscale: float = 1.0
+
+    def profile(self, distance: HostArray) -> HostArray:
+        return decay(distance / self.lengthscale)
+
+    def derivatives(self, x: HostArray) -> dict[str, HostArray]:
+        r = distances(x, x) / self.lengthscale
+        return {"lengthscale": r * decay(r)}
+
+
+@dataclass(frozen=True)
+class Matern32(Isotropic):
+    """``(1 + s) exp(-s)``, with s √3 times the distance over ``lengthscale``. Once differentiable."""
+
+    lengthscale: float = 1.0
+
+    def profile(self, distance: HostArray) -> HostArray:
+        s = distance * (math.sqrt(3) / self.lengthscale)
+        return (1 + s) * decay(s)
+
+    def derivatives(self, x: HostArray) -> dict[str, HostArray]:
+        s = distances(x, x) * (math.sqrt(3) / self.lengthscale)
+        return {"lengthscale": s * s * decay(s)}
+
+
+@dataclass(frozen=True)
+class Matern52(Isotropic):
+    """``(1 + s + s²/3) exp(-s)``, with s √5 times the distance over ``lengthscale``. Twice differentiable."""
+
+    lengthscale: float = 1.0
+
+    def profile(self, distance: HostArray) -> HostArray:
+        s = distance * (math.sqrt(5) / self.lengthscale)
+        return (1 + s * (1 + s / 3)) * decay(s)
+
+    def derivatives(self, x: HostArray) -> dict[str, HostArray]:
+        s = distances(x, x) * (math.sqrt(5) / self.lengthscale)
+        return {"lengthscale": s * s * (1 + s) / 3 * decay(s)}
+
+
+@dataclass(frozen=True)
+class RationalQuadratic(Isotropic):
+    """``(1 + r² / (2 alpha))^-alpha``, with r the distance over ``lengthscale``. A mixture of length scales."""
+
+    lengthscale: float = 1.0
+    alpha: float = 1.0
+
+    def _ratio(self, distance: HostArray) -> HostArray:
+        return (distance / self.lengthscale) ** 2 / (2 * self.alpha)
+
+    def profile(self, distance: HostArray) -> HostArray:
+        return decay(self.alpha * np.log1p(self._ratio(distance)))
+
+    def derivatives(self, x: HostArray) -> dict[str, HostArray]:
+        ratio = self._ratio(distances(x, x))
+        exponent = self.alpha * np.log1p(ratio)
+        values, slope = decay(exponent), self.alpha * ratio / (1 + ratio)
+        return {"lengthscale": 2 * slope * values, "alpha": (slope - exponent) * values}
