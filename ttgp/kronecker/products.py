@@ -1,0 +1,86 @@
+"""Products of full tensors with Kronecker and rank-one factors, all on one backend."""
+
+import math
+from collections.abc import Sequence
+
+from ttgp.backend import backend_of
+from ttgp.protocols import Array
+
+_ROWS_BLOCK = 1 << 22  # entries in the largest temporary of rows_apply
+
+
+def mode_apply(factor: Array, batch: Array, axis: int) -> Array:
+    """Multiply axis ``axis`` of each tensor in a (b, n_1, ..., n_D) batch by an (m, n) matrix."""
+    xp = backend_of(batch).xp
+    before, size, after = batch.shape[: axis + 1], batch.shape[axis + 1], batch.shape[axis + 2 :]
+    if math.prod(after) == 1:
+        product = xp.reshape(batch, (math.prod(before), size)) @ factor.mT
+    else:
+        product = factor @ xp.reshape(batch, (math.prod(before), size, math.prod(after)))
+    return xp.reshape(product, (*before, factor.shape[0], *after))
+
+
+def kron_apply(factors: Sequence[Array | None], batch: Array) -> Array:
+    """Apply a Kronecker product to a batch: (b, n_1, ..., n_D) to (b, m_1, ..., m_D). None is an identity."""
+    present = {axis: factor for axis, factor in enumerate(factors) if factor is not None}
+    # This order takes the fewest operations: axes that shrink go first.
+    for axis in sorted(present, key=lambda d: 1 / max(present[d].shape[1], 1) - 1 / max(present[d].shape[0], 1)):
+        batch = mode_apply(present[axis], batch, axis)
+    return batch
+
+
+def rows_apply(factors: Sequence[Array], batch: Array) -> Array:
+    """Contract a batch with m rank-one tensors, whose vectors are the rows of the (m, n_d) factors. Gives (b, m)."""
+    xp = backend_of(batch).xp
+    members, rows = batch.shape[0], factors[0].shape[0]
+    split = _balanced_split(batch.shape[1:])
+    matrices = xp.reshape(batch, (members, math.prod(batch.shape[1 : split + 1]), math.prod(batch.shape[split + 1 :])))
+    step = max(1, _ROWS_BLOCK // max(matrices.shape[1], members * matrices.shape[2], 1))
+    blocks = []
+    for start in range(0, max(rows, 1), step):
+        block = [factor[start : min(start + step, rows), :] for factor in factors]
+        left, right = _row_products(block[:split], block[0]), _row_products(block[split:], block[0])
+        blocks.append(xp.sum((left @ matrices) * right, axis=2))
+    return xp.concat(blocks, axis=1)
+
+
+def outer(vectors: Sequence[Array]) -> Array:
+    """Return the outer product of one vector per axis."""
+    return outer_sum([vector[None, :] for vector in vectors])
+
+
+def outer_sum(factors: Sequence[Array]) -> Array:
+    """Return the sum of k rank-one tensors, whose vectors are the rows of the (k, n_d) factors."""
+    shape = tuple(factor.shape[1] for factor in factors)
+    split = _balanced_split(shape)
+    product = _row_products(factors[:split], factors[0]).mT @ _row_products(factors[split:], factors[0])
+    return backend_of(product).xp.reshape(product, shape)
+
+
+def contract_others(factors: Sequence[Array], tensor: Array, axis: int) -> Array:
+    """Contract a tensor with the rows of the (k, n_d) factors on every axis but one. Gives (k, n_axis)."""
+    xp = backend_of(tensor).xp
+    left, right = _row_products(factors[:axis], factors[0]), _row_products(factors[axis + 1 :], factors[0])
+    (rows, before), size, after = left.shape, tensor.shape[axis], right.shape[1]
+    if after >= before:
+        partial = right @ xp.reshape(tensor, (before * size, after)).mT
+        return (left[:, None, :] @ xp.reshape(partial, (rows, before, size)))[:, 0, :]
+    partial = left @ xp.reshape(tensor, (before, size * after))
+    return (xp.reshape(partial, (rows, size, after)) @ right[:, :, None])[:, :, 0]
+
+
+def _row_products(factors: Sequence[Array], like: Array) -> Array:
+    """Return the Kronecker product of matching rows, shape (k, product of n_d)."""
+    backend = backend_of(like)
+    if not factors:
+        return backend.ones((like.shape[0], 1))
+    product = factors[0]
+    for factor in factors[1:]:
+        shape = (like.shape[0], product.shape[1] * factor.shape[1])
+        product = backend.xp.reshape(product[:, :, None] * factor[:, None, :], shape)
+    return product
+
+
+def _balanced_split(shape: Sequence[int]) -> int:
+    """Return where to cut the axes so that the two groups hold the fewest entries together."""
+    return min(range(len(shape), 0, -1), key=lambda cut: math.prod(shape[:cut]) + math.prod(shape[cut:]))

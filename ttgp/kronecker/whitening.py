@@ -1,0 +1,108 @@
+"""Per-axis bases that make a sum of Kronecker products nearly diagonal.
+
+Everything here is of the size of one axis, and stays on the host in float64.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ttgp.backend import Backend
+from ttgp.kronecker.products import contract_others, outer_sum
+from ttgp.krylov.diagonalisation import improve_basis
+from ttgp.protocols import HostArray
+
+Weigh = Callable[[Sequence[HostArray], int], HostArray]
+"""Given the (R, n_d) diagonals of each axis and one axis, return the derivative of Σ log λ in that axis's."""
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """One basis W per axis, with unit columns, and every term's factor W' K W in it.
+
+    Attributes
+    ----------
+    bases : [axis] of (n_d, n_d)
+    rotated : [axis] of (R, n_d, n_d)
+    """
+
+    bases: Sequence[HostArray]
+    rotated: Sequence[HostArray]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(basis) for basis in self.bases)
+
+    @property
+    def diagonals(self) -> list[HostArray]:
+        """Per axis, (R, n_d): the spectrum λ is the sum over terms of their outer products."""
+        return [_diagonals(stack) for stack in self.rotated]
+
+    def volume(self) -> float:
+        """Return twice the log-determinant of the Kronecker product of the bases."""
+        cells = math.prod(self.shape)
+        return sum(2 * cells / len(basis) * float(np.linalg.slogdet(basis)[1]) for basis in self.bases)
+
+
+def stack_terms(factors: Sequence[Sequence[HostArray]], noise_variance: float) -> list[HostArray]:
+    """Return one (R + 1, n_d, n_d) stack per axis, in units of the noise, which is the last term."""
+    stacks = [np.stack([*axis, np.eye(len(axis[0]))]) for axis in zip(*factors, strict=True)]
+    stacks[0][:-1] /= noise_variance
+    return stacks
+
+
+def orthogonal_bases(stacks: Sequence[HostArray]) -> list[HostArray]:
+    """Return the eigenvectors of a weighted sum of the terms on each axis; exact for one term."""
+    traces = np.array([np.trace(stack[:-1], axis1=1, axis2=2) for stack in stacks]).clip(np.finfo(float).tiny)
+    log_sizes = np.log(traces).sum(axis=0)
+    shares = np.exp((log_sizes - log_sizes.max()) / 2)
+    return [
+        np.linalg.eigh(np.tensordot(shares / trace, stack[:-1], 1))[1]
+        for stack, trace in zip(stacks, traces, strict=True)
+    ]
+
+
+def rotate(stacks: Sequence[HostArray], bases: Sequence[HostArray]) -> Whitening:
+    """Return the terms in the given bases."""
+    return Whitening(list(bases), [_congruence(stack, basis) for stack, basis in zip(stacks, bases, strict=True)])
+
+
+def refine(stacks: Sequence[HostArray], start: Whitening, weigh: Weigh, *, sweeps: int, enough: float) -> Whitening:
+    """Lower the bound ``Σ log λ - volume`` one axis at a time, leaving an axis once it gains less than ``enough``."""
+    bases, rotated = list(start.bases), list(start.rotated)
+    cells = math.prod(start.shape)
+    gains = np.array([math.inf if size > 1 else 0.0 for size in start.shape])
+    for _ in range(sweeps):
+        for axis in np.flatnonzero(gains >= enough):
+            weights = weigh([_diagonals(stack) for stack in rotated], int(axis))
+            change, gain = improve_basis(rotated[axis], weights)
+            gains[axis] = gain * cells / len(change)
+            if gain > 0:
+                basis = bases[axis] @ change
+                bases[axis] = basis / np.linalg.norm(basis, axis=0)
+                rotated[axis] = _congruence(stacks[axis], bases[axis])
+    return Whitening(bases, rotated)
+
+
+def full_grid_weights(backend: Backend) -> Weigh:
+    """Return the weights from a pass over every cell of the grid, on the backend."""
+
+    def weigh(diagonals: Sequence[HostArray], axis: int) -> HostArray:
+        # Raising negligible entries keeps their products out of the slow subnormal range.
+        floored = [backend.asarray(np.maximum(d, 1e-16 * d.max(axis=1, keepdims=True))) for d in diagonals]
+        inverse = outer_sum(floored)
+        inverse **= -1
+        return np.asarray(backend.to_numpy(contract_others(floored, inverse, axis)), dtype=np.float64)
+
+    return weigh
+
+
+def _congruence(stack: HostArray, basis: HostArray) -> HostArray:
+    rotated = basis.T @ stack @ basis
+    return np.asarray((rotated + rotated.mT) / 2)
+
+
+def _diagonals(stack: HostArray) -> HostArray:
+    return np.maximum(np.diagonal(stack, axis1=1, axis2=2), 0.0)

@@ -1,0 +1,140 @@
+"""Conjugate gradients on a batch, with the Lanczos quadrature that comes free with them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Generic, Protocol, Self, cast
+
+import numpy as np
+import scipy.linalg
+
+from ttgp.protocols import HostArray, Operator, T, Tensor
+
+
+class _Divisible(Tensor, Protocol):
+    """A batch of more than one, from which finished members can leave."""
+
+    def members(self, indices: Sequence[int]) -> Self: ...
+
+    @classmethod
+    def join(cls, batches: Sequence[Self]) -> Self: ...
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """A Gauss rule: ``z' f(A) z`` is close to ``weights @ f(nodes)``."""
+
+    nodes: HostArray
+    weights: HostArray
+
+
+@dataclass(frozen=True)
+class CGRun(Generic[T]):
+    """The outcome of conjugate gradients. ``indefinite`` says that a step met non-positive curvature."""
+
+    solution: T
+    squared_residuals: HostArray
+    steps: int
+    converged: bool
+    indefinite: bool
+    _initial: HostArray
+    _alphas: HostArray
+    _betas: HostArray
+
+    def quadrature(self) -> list[Quadrature]:
+        """Return each member's Gauss rule, for the preconditioned operator if there is a preconditioner."""
+        rules = []
+        for norm, alphas, betas in zip(self._initial, self._alphas.T, self._betas.T, strict=True):
+            alpha = alphas[alphas > 0]
+            if len(alpha) == 0:
+                rules.append(Quadrature(np.empty(0), np.empty(0)))
+                continue
+            beta = betas[: len(alpha) - 1]
+            diagonal = 1 / alpha
+            diagonal[1:] += beta / alpha[:-1]
+            nodes, vectors = scipy.linalg.eigh_tridiagonal(diagonal, np.sqrt(beta) / alpha[:-1], check_finite=False)
+            rules.append(Quadrature(nodes, norm * vectors[0] ** 2))
+        return rules
+
+
+def conjugate_gradients(
+    operator: Operator[T],
+    rhs: T,
+    *,
+    targets: HostArray | float,
+    max_steps: int,
+    preconditioner: Operator[T] | None = None,
+    tol: float = 0.0,
+) -> CGRun[T]:
+    """Solve a symmetric positive definite system for each member of a batch, from zero.
+
+    A member leaves the batch once its squared residual norm is at most its target. A step reads two
+    vectors of scalars from the device, or three with a preconditioner. Failure is reported, not raised,
+    because only the caller knows the remedy.
+    """
+    squared = rhs.inner(rhs)
+    count = len(squared)
+    wanted = np.broadcast_to(targets, (count,))
+    solution, residual = _scaled(rhs, 0.0, count, tol), _scaled(rhs, 1.0, count, tol)
+    direction = _scaled(rhs, 1.0, count, tol) if preconditioner is None else preconditioner.apply(rhs, tol)
+    initial = energy = squared.copy() if preconditioner is None else residual.inner(direction)
+
+    active = np.arange(count)
+    finished: list[tuple[list[int], T]] = []
+    alphas, betas = [np.zeros(count)], [np.zeros(count)]
+    indefinite = False
+    for _ in range(max_steps):
+        done = squared[active] <= wanted[active]
+        if done.all():
+            break
+        if done.any():
+            leaving, staying = np.flatnonzero(done).tolist(), np.flatnonzero(~done).tolist()
+            finished.append((active[leaving].tolist(), _members(solution, leaving)))
+            solution = _members(solution, staying)
+            residual = _members(residual, staying)
+            direction = _members(direction, staying)
+            active, energy = active[staying], energy[staying]
+
+        product = operator.apply(direction, tol)
+        curvature = direction.inner(product)
+        if not np.all(np.isfinite(curvature) & (curvature > 0) & (energy > 0)):
+            indefinite = True
+            break
+        alpha = energy / curvature
+        solution = solution.updated(None, direction, alpha, tol)
+        residual = residual.updated(None, product, -alpha, tol)
+        del product  # as large as the whole batch
+        squared[active] = residual.inner(residual)
+        search = residual if preconditioner is None else preconditioner.apply(residual, tol)
+        previous, energy = energy, squared[active] if preconditioner is None else residual.inner(search)
+        direction = direction.updated(energy / previous, search, None, tol)
+        alphas.append(np.bincount(active, alpha, count))
+        betas.append(np.bincount(active, energy / previous, count))
+
+    del residual, direction
+    return CGRun(
+        solution=_reassembled([*finished, (active.tolist(), solution)]),
+        squared_residuals=squared,
+        steps=len(alphas) - 1,
+        converged=bool(np.all(squared <= wanted)),
+        indefinite=indefinite,
+        _initial=initial,
+        _alphas=np.array(alphas)[1:],
+        _betas=np.array(betas)[1:],
+    )
+
+
+def _scaled(batch: T, weight: float, count: int, tol: float) -> T:
+    return type(batch).combine([batch], np.full((1, count), weight), tol)
+
+
+def _members(batch: T, indices: Sequence[int]) -> T:
+    return cast(T, cast(_Divisible, batch).members(indices))
+
+
+def _reassembled(groups: Sequence[tuple[list[int], T]]) -> T:
+    """Join groups of members, and put them back in their first order."""
+    if len(groups) == 1:
+        return groups[0][1]
+    batches = [cast(_Divisible, batch) for _, batch in groups]
+    order = np.argsort(np.concatenate([indices for indices, _ in groups]))
+    return cast(T, type(batches[0]).join(batches).members(order.tolist()))
