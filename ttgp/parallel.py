@@ -1,0 +1,163 @@
+"""Independent work, spread over a ``concurrent.futures`` executor or a Dask client."""
+
+import multiprocessing
+import os
+import pickle
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from importlib.util import find_spec
+from typing import Any, Generic, TypeVar
+
+from ttgp.backend.selection import settings_block
+from ttgp.backend.settings import current_settings
+from ttgp.errors import BackendError, InputError
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+SCHEDULERS = "serial, threads[:N], processes[:N], local[:N] or the address of a Dask scheduler"
+
+
+@dataclass(frozen=True)
+class _Task(Generic[Item, Value]):
+    """A function with the caller's configuration, which neither a thread nor a process inherits."""
+
+    function: Callable[[Item], Value]
+    settings: dict[str, str]
+
+    def __call__(self, item: Item) -> Value:
+        with settings_block(self.settings, "the process that sent the task"):
+            return self.function(item)
+
+
+def check_executor(executor: Any) -> None:
+    """Raise InputError unless ``executor`` is None, an executor or a Dask client."""
+    if executor is not None and (isinstance(executor, type) or not callable(getattr(executor, "submit", None))):
+        raise InputError(f"executor: expected a concurrent.futures executor or a Dask client, got {executor!r}.")
+
+
+def map_tasks(function: Callable[[Item], Value], items: Iterable[Item], executor: Any = None) -> list[Value]:
+    """Return ``[function(item) for item in items]``, computed under the caller's configuration.
+
+    Calls may run at the same time, and a Dask client repeats those of a lost worker, so ``function``
+    must change no shared state. Process pools must be able to pickle it. An error in a task is
+    raised here, and the tasks that have not started are cancelled.
+    """
+    check_executor(executor)
+    items = list(items)
+    if executor is None or len(items) < 2:
+        return [function(item) for item in items]
+    task = _Task(function, {key: setting.value for key, setting in current_settings().items()})
+    if _is_client(executor):
+        return _map_on_cluster(task, items, executor)
+    futures = []
+    try:
+        for item in items:
+            futures.append(executor.submit(task, item))
+        return [future.result() for future in futures]
+    except BrokenExecutor as error:
+        raise BackendError(
+            f"The executor lost a worker ({error}). Use fewer workers if memory ran out, "
+            "or a Dask client, which repeats lost work."
+        ) from error
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _is_client(executor: Any) -> bool:
+    distributed = sys.modules.get("distributed")
+    return distributed is not None and isinstance(executor, distributed.Client)
+
+
+def _run_pickled(task: bytes, item: bytes) -> Any:
+    return pickle.loads(task)(pickle.loads(item))
+
+
+def _map_on_cluster(task: Callable[[Item], Value], items: list[Item], client: Any) -> list[Value]:
+    import cloudpickle
+    import dask
+
+    # As a node of the graph the task travels once, and the scheduler can restore it when a worker dies,
+    # which it cannot do for scattered data. As bytes, Dask does not search it for collections to compute.
+    shared = dask.delayed(cloudpickle.dumps(task), pure=False)
+    run = dask.delayed(_run_pickled, pure=False)
+    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
+        futures = client.compute([run(shared, cloudpickle.dumps(item)) for item in items], optimize_graph=False)
+    try:
+        return list(client.gather(futures))
+    finally:
+        client.cancel(futures)
+
+
+@contextmanager
+def open_scheduler(scheduler: str | None) -> Iterator[Any]:
+    """Yield the executor that ``scheduler`` names, and run Dask's computations there too.
+
+    Parameters
+    ----------
+    scheduler : str or None
+        ``serial``; ``threads`` or ``processes``, for a pool; ``local``, for a Dask cluster on this
+        machine; each of the last three with an optional ``:N`` workers. A bare number counts
+        processes. Anything else with a colon is the address of a running Dask scheduler.
+        None yields no executor and leaves Dask as it is.
+    """
+    with ExitStack() as stack:
+        yield None if scheduler is None else _open(scheduler.strip(), stack)
+
+
+def _open(scheduler: str, stack: ExitStack) -> Any:
+    kind, _, count = f"processes:{scheduler}".partition(":") if scheduler.isdecimal() else scheduler.partition(":")
+    if scheduler == "serial":
+        _direct_dask(stack, scheduler="synchronous")
+        return None
+    if kind not in ("threads", "processes", "local"):
+        if not count:
+            raise InputError(f"scheduler: expected {SCHEDULERS}, got {scheduler!r}.")
+        return _connect(scheduler, stack)
+    if count and not (count.isdecimal() and int(count) > 0):
+        raise InputError(f"scheduler: expected a positive number of workers, got {count!r}.")
+    workers = int(count) if count else _usable_cores()
+    if kind == "local":
+        cluster = _distributed().LocalCluster(
+            n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        )
+        return _connect(stack.enter_context(cluster), stack)
+    # Chunks stay on threads either way: BLAS releases the interpreter lock, and pickling them costs more.
+    _direct_dask(stack, scheduler="threads", num_workers=workers)
+    pool: Executor
+    if kind == "threads":
+        pool = ThreadPoolExecutor(workers)
+    else:  # A fork would inherit the locks of BLAS threads, and a CUDA context that it cannot use.
+        pool = ProcessPoolExecutor(workers, mp_context=multiprocessing.get_context("spawn"))
+    stack.callback(pool.shutdown, cancel_futures=True)
+    return pool
+
+
+def _usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _direct_dask(stack: ExitStack, **settings: Any) -> None:
+    if find_spec("dask") is not None:
+        import dask
+
+        stack.enter_context(dask.config.set(**settings))
+
+
+def _distributed() -> Any:
+    try:
+        import distributed
+    except ImportError as error:
+        raise BackendError('A Dask cluster needs dask.distributed: pip install "ttgp[dask]".') from error
+    return distributed
+
+
+def _connect(address: Any, stack: ExitStack) -> Any:
+    try:
+        return stack.enter_context(_distributed().Client(address, timeout=10))
+    except (OSError, ValueError) as error:
+        raise InputError(f"scheduler: cannot reach {address!r} ({error}). Expected {SCHEDULERS}.") from error
