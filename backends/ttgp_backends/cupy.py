@@ -125,5 +125,10 @@ def ttgp_free_memory(device: Any) -> int | None:
 
 
 @hookimpl
+def ttgp_activate(device: Any) -> None:
+    device.use()
+
+
+@hookimpl
 def ttgp_synchronize(device: Any) -> None:
     device.synchronize()

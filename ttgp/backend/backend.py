@@ -161,6 +161,10 @@ class Backend:
                 f"but only {format_bytes(free)} is free on {self.device_name}. {remedy}"
             )
 
+    def activate(self) -> None:
+        """Make the device the current one of this thread, where the library has such a notion."""
+        self._hooks.activate(self.device)
+
     def synchronize(self) -> None:
         """Wait for the work queued on the device, as a timing must."""
         self._hooks.synchronize(self.device)

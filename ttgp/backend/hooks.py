@@ -105,5 +105,10 @@ def ttgp_free_memory(device: Any) -> int | None:
 
 
 @hookspec
+def ttgp_activate(device: Any) -> None:
+    """Make a device the current one of this thread, for a library that computes only on its current device."""
+
+
+@hookspec
 def ttgp_synchronize(device: Any) -> None:
     """Wait for the work queued on a device."""

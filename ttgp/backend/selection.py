@@ -72,9 +72,11 @@ def resolve_backend(*arrays: Any) -> Backend:
         if places:
             name, device = places.pop()
     try:
-        return open_backend(name or "numpy", device, settings["dtype"].value if "dtype" in settings else "float64")
+        backend = open_backend(name or "numpy", device, settings["dtype"].value if "dtype" in settings else "float64")
     except BackendError as error:
         raise BackendError(f"{error}{_blame(settings)}") from error.__cause__
+    backend.activate()
+    return backend
 
 
 def backend_of(array: Any) -> Backend:
