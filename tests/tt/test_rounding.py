@@ -1,0 +1,108 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support.trains import dense, random_operator, random_train, relative_error
+
+from ttgp.tt import TensorTrain, round_product, round_sum, rounding
+
+METHODS = ["deterministic", "randomized"]
+
+
+def decaying_terms(shape, count, rank, ratio):
+    return [ratio**k * random_train(shape, rank, k) for k in range(count)]
+
+
+@pytest.fixture
+def only_sketches(monkeypatch):
+    monkeypatch.delattr(rounding, "round_deterministic")
+
+
+@pytest.mark.parametrize("tol", [0.3, 1e-2, 1e-5, 1e-12])
+def test_error_is_within_the_tolerance_and_as_reported(backend, tol):
+    x = sum(decaying_terms((4, 5, 6, 5), 8, 2, 0.1))
+    for y in (x.round(tol), TensorTrain.from_dense(x.to_dense(), tol)):
+        error = relative_error(dense(y), dense(x))
+        assert error <= tol
+        assert y.rounding_error == pytest.approx(error, abs=1e-14)
+        assert all(new <= old for new, old in zip(y.ranks, x.ranks, strict=True))
+
+
+def test_rounding_twice_changes_nothing():
+    once = TensorTrain.from_dense(np.random.default_rng(0).standard_normal((8, 8, 8))).round(0.5)
+    assert once.round(0.5) is once
+    assert max(once.round(0.5, max_rank=2).ranks) == 2
+
+
+def test_a_rank_three_tensor_keeps_rank_three(backend):
+    x = random_train((6,) * 5, 3)
+    assert TensorTrain.from_dense(x.to_dense(), 1e-10).ranks == (x + x - 0.5 * x).round(1e-10).ranks == x.ranks
+
+
+def test_a_rank_cap_reports_its_cost(backend):
+    x = random_train((6,) * 4, 5)
+    y = x.round(1e-10, max_rank=2)
+    assert max(y.ranks) == 2
+    assert y.rounding_error == pytest.approx(relative_error(dense(y), dense(x)))
+
+
+@pytest.mark.parametrize("shape", [(4,), (3, 4, 5)])
+def test_zero_stays_zero(backend, shape):
+    x, zero = random_train(shape, 3), TensorTrain.zeros(shape)
+    results = [zero.round(), (0 * x).round(), TensorTrain.from_dense(np.zeros(shape)), round_sum([x, zero], [0, 1])]
+    for train in [*results, round_product(x, zero), zero.orthogonalize(0)]:
+        assert (train.norm(), max(train.ranks)) == (0, 1)
+        assert not dense(train).any()
+
+
+def test_a_cancelled_sum_does_not_keep_its_round_off():
+    x = random_train((6,) * 5, 4)
+    for nothing in ((x - x).round(), round_sum([x, x], [1, -1])):
+        assert max(nothing.ranks) == 1
+        assert nothing.norm() < 1e-14 * x.norm()
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_huge_norms_do_not_overflow(cpu_backend, dtype):
+    x = TensorTrain([np.ones((1, 10, 1), dtype)] * 400)
+    y = (x + x).round()
+    assert max(y.ranks) == 1
+    assert_allclose([y.norm(), round_sum([x, y]).norm(), y[(0,) * 400]], [2e200, 3e200, 2], rtol=2000 * x.backend.eps)
+
+
+def test_rounding_survives_a_failing_svd_driver(monkeypatch):
+    def fail(*_, **__):
+        raise np.linalg.LinAlgError("SVD did not converge")
+
+    x = random_train((4, 5, 6), 3)
+    monkeypatch.setattr(np.linalg, "svd", fail)
+    y = (x + x).round(1e-10)
+    assert y.ranks == x.ranks
+    assert_allclose(dense(y), 2 * dense(x), atol=1e-14)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("shape", [(5,), (6, 7, 8, 6)])
+def test_unformed_sums_and_products_match_dense(backend, method, shape):
+    x, y, A = random_train(shape, 6, 0), random_train(shape, 5, 1), random_operator(shape[::-1], shape, 4)
+    options = {"tol": 1e-10, "method": method}
+    assert relative_error(dense(round_sum([x, y, x], [1, -2, 3], **options)), 4 * dense(x) - 2 * dense(y)) < 1e-10
+    assert relative_error(dense(round_product(x, y, **options)), dense(x) * dense(y)) < 1e-10
+    assert relative_error(dense(round_product(A, x, **options)), dense(A @ x)) < 1e-10
+
+
+@pytest.mark.usefixtures("only_sketches")
+@pytest.mark.parametrize("tol", [1e-1, 1e-3, 1e-6])
+def test_the_sketch_widens_until_it_meets_the_tolerance(backend, tol):
+    terms = decaying_terms((8,) * 6, 30, 3, 0.3)
+    y = round_sum(terms, tol=tol, method="randomized")
+    assert relative_error(dense(y), dense(sum(terms))) <= tol
+    assert max(y.ranks) <= max(sum(terms).round(tol / 2).ranks)
+
+
+@pytest.mark.usefixtures("only_sketches")
+def test_sketched_products_find_the_true_rank(backend):
+    x = random_train((8,) * 6, 3)
+    bloated = sum([x] * 4)
+    square = round_product(bloated, 1e200 * bloated, tol=1e-10)
+    assert max(square.ranks) == 6
+    assert relative_error(dense(square / 1e200), 16 * dense(x) ** 2) < 1e-10

@@ -1,0 +1,164 @@
+"""Rounding and norms of a sum of chains, deterministic or randomised, without forming the sum.
+
+Both ways reduce everything to the right of each bond to a small frame, and then choose an
+orthonormal core at a time from the left. The deterministic frames are triangular factors, which
+lose nothing. The randomised ones are sketches by a random train (Al Daas et al., "Randomized
+algorithms for rounding in the tensor-train format", 2023).
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from ttgp.backend import Backend
+from ttgp.protocols import Array
+from ttgp.tt.chains import ChainSum, Frame
+from ttgp.tt.scaling import normalised, rescaled
+from ttgp.tt.truncation import Truncation, frobenius, truncate_left_orthogonal
+
+Method: TypeAlias = Literal["auto", "deterministic", "randomized"]
+
+_HELD_OUT = 8
+"""Columns of a sketch that test the range of the others."""
+_SKETCH_SHARE = 0.2
+"""The part of the tolerance that sketching may use, by its own estimate. Twice that is set aside."""
+_SMALLEST_SKETCHED_RANK = 64
+
+
+@dataclass(frozen=True)
+class Rounded:
+    """The cores of a rounded train, and its relative error (an estimate, if it was sketched)."""
+
+    cores: list[Array]
+    error: float
+
+
+def right_frames(total: ChainSum, compress: Callable[[int, Array], Array]) -> list[Frame]:
+    """Return the frame to the right of each core. ``compress(bond, matrix)`` shortens a matrix's columns."""
+    frames = [total.right_end]
+    for k in range(total.order - 1, 0, -1):
+        grown = total.grow_right(k, frames[-1])
+        frames.append(total.reduced(k, grown, compress(k, grown.matrix)))
+    return frames[::-1]
+
+
+def _exact_frames(total: ChainSum) -> list[Frame]:
+    factor = total.backend.triangular_factor
+    return right_frames(total, lambda _, matrix: factor(matrix) if matrix.shape[0] > matrix.shape[1] else matrix)
+
+
+def stable_norm(total: ChainSum) -> tuple[float, int]:
+    """Return the norm as a mantissa and a binary exponent. Cancellation costs no more digits than in a dense sum."""
+    grown = total.grow_left(0, total.left_end)
+    right, exponent = total.aligned(1, grown, _exact_frames(total)[0])
+    first, own = normalised(grown.matrix @ right.T, total.backend)
+    return frobenius(first, total.backend), exponent + own
+
+
+def round_off(left: Array, right: Array, backend: Backend) -> float:
+    """Return the size of the floating-point error in ``left @ right.T``."""
+    xp = backend.xp
+    return 4 * backend.eps * math.sqrt(float(xp.sum(left * left, axis=0) @ xp.sum(right * right, axis=0)))
+
+
+def project(
+    total: ChainSum, frames: list[Frame], choose: Callable[[Array, Array], Array | None]
+) -> tuple[list[Array], int] | None:
+    """Project the sum on orthonormal cores; return them, the norm in the last, and a binary exponent.
+
+    ``choose(left, right)`` gives a basis for the range of ``left @ right.T``, or None to give up.
+    """
+    reshape = total.backend.xp.reshape
+    cores, left = [], total.left_end
+    for k, size in enumerate(total.shape[:-1]):
+        grown = total.grow_left(k, left)
+        basis = choose(grown.matrix, total.aligned(k + 1, grown, frames[k])[0])
+        if basis is None:
+            return None
+        cores.append(reshape(basis, (-1, size, basis.shape[1])))
+        left = total.reduced(k + 1, grown, basis.T @ grown.matrix)
+    grown = total.grow_left(total.order - 1, left)
+    right, exponent = total.aligned(total.order, grown, total.right_end)
+    last, own = normalised(grown.matrix @ right.T, total.backend)
+    return [*cores, reshape(last, (-1, total.shape[-1], 1))], exponent + own
+
+
+def orthogonal_cores(total: ChainSum) -> tuple[list[Array], int]:
+    """Return left-orthogonal cores of the sum, with nothing cut, and a binary exponent."""
+    frames = right_frames(total, lambda _, matrix: total.backend.ones((1, matrix.shape[1])))
+    projected = project(total, frames, lambda left, _: total.backend.qr(left)[0])
+    assert projected is not None
+    return projected
+
+
+def round_deterministic(total: ChainSum, tol: float, max_rank: int | None) -> Rounded:
+    """Round by singular value decompositions."""
+    backend = total.backend
+    truncation = Truncation(tol, max_rank, total.order - 1, backend)
+
+    def choose(left: Array, right: Array) -> Array:
+        return truncation.basis(left @ right.T, round_off(left, right, backend))
+
+    projected = project(total, _exact_frames(total), choose)
+    assert projected is not None
+    return Rounded(rescaled(*projected, backend, at=-1), truncation.error)
+
+
+class _RangeFinder:
+    """Takes each basis from a sketch, and gives up when the sketch's last columns show it to be too narrow."""
+
+    def __init__(self, budget: float, backend: Backend) -> None:
+        self._budget, self._backend = budget, backend
+        self.lost = 0.0
+
+    def __call__(self, left: Array, right: Array) -> Array | None:
+        backend, width = self._backend, right.shape[0]
+        if min(left.shape) <= width:
+            return backend.qr(left)[0]
+        basis, triangle = backend.qr(left @ right.T)
+        missed = frobenius(triangle[-_HELD_OUT:, -_HELD_OUT:], backend) * math.sqrt(width / _HELD_OUT)
+        if missed > 4 * round_off(left, right, backend):
+            self.lost += (missed / frobenius(triangle, backend)) ** 2
+        return basis if self.lost <= self._budget**2 else None
+
+
+def _sketched_frames(total: ChainSum, width: int, rng: np.random.Generator) -> list[Frame]:
+    def compress(_: int, matrix: Array) -> Array:
+        # Uniform entries sketch as well as normal ones, and are several times quicker to draw.
+        return total.backend.asarray(rng.random((width, matrix.shape[0])) - 0.5) @ matrix
+
+    return right_frames(total, compress)
+
+
+def _largest_possible_rank(total: ChainSum) -> int:
+    before, size, largest = 1, math.prod(total.shape), 1
+    for extent, rank in zip(total.shape, total.ranks[1:], strict=True):
+        before *= extent
+        largest = max(largest, min(before, size // before, rank))
+    return largest
+
+
+def round_chains(
+    total: ChainSum, tol: float, max_rank: int | None, *, method: Method, expected_rank: int, seed: int = 0
+) -> Rounded:
+    """Round by sketches of growing width while they are cheaper than the deterministic way, then by that."""
+    full = _largest_possible_rank(total)
+    widest = full - 1 if method == "randomized" else full // 2
+    if method == "deterministic" or (method == "auto" and full < _SMALLEST_SKETCHED_RANK):
+        widest = 0
+    # A random train distorts norms by about exp(sqrt(order / width)), so long trains need wide sketches.
+    width = max(min(expected_rank, max_rank or expected_rank), total.order, _HELD_OUT) + _HELD_OUT + 2
+    enough_for_cap = math.inf if max_rank is None else 2 * max_rank + _HELD_OUT
+    rng = np.random.default_rng(seed)
+    while width <= widest:
+        finder = _RangeFinder(_SKETCH_SHARE * tol if width < enough_for_cap else math.inf, total.backend)
+        if projected := project(total, _sketched_frames(total, width, rng), finder):
+            missed = math.sqrt(finder.lost)
+            truncation = Truncation(max(tol - 2 * missed, tol / 2), max_rank, total.order - 1, total.backend)
+            cores = truncate_left_orthogonal(projected[0], truncation, total.backend)
+            return Rounded(rescaled(cores, projected[1], total.backend), math.hypot(missed, truncation.error))
+        width = int(min(2 * width, enough_for_cap))
+    return round_deterministic(total, tol, max_rank)

@@ -1,0 +1,209 @@
+"""The tensor train."""
+
+import math
+import operator
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from ttgp.backend import Backend, resolve_backend
+from ttgp.errors import InputError
+from ttgp.protocols import Array, HostArray
+from ttgp.tt import cores as arithmetic
+from ttgp.tt.base import Train
+from ttgp.tt.chains import ChainSum, inner_product
+from ttgp.tt.checks import as_list, check_accuracy, check_count, check_indices, check_shape, on_one_backend
+from ttgp.tt.rounding import orthogonal_cores, round_chains
+from ttgp.tt.scaling import normalised, rescaled, to_float
+from ttgp.tt.truncation import Truncation, split_dense
+
+
+class TensorTrain(Train):
+    """A tensor whose entry (i_1, ..., i_D) is the product of the matrices ``cores[d][:, i_d, :]``.
+
+    ``x + y``, ``x - y``, ``2 * x`` and the entrywise ``x * y`` are exact, so ranks grow until `round`.
+
+    Parameters
+    ----------
+    cores : list of arrays (r_d, n_d, r_{d+1})
+        The first and last ranks are 1. They are not copied, and float32 stays float32.
+    """
+
+    _LAYOUT = ("r", "n", "r'")
+
+    @classmethod
+    def from_dense(cls, array: Array, tol: float = 1e-8, max_rank: int | None = None) -> Self:
+        """Compress a full array (n_1, ..., n_D) by TT-SVD; the options are those of `round`."""
+        check_accuracy(tol, max_rank)
+        (array,), backend = on_one_backend([array], ["array"])
+        if array.ndim == 0:
+            raise InputError("array must have at least one axis.")
+        return cls._compressed(array, tol, max_rank, backend)
+
+    @classmethod
+    def _compressed(cls, array: Array, tol: float, max_rank: int | None, backend: Backend) -> Self:
+        array, exponent = normalised(array, backend)
+        truncation = Truncation(tol, max_rank, array.ndim - 1, backend)
+        cores = split_dense(array if array.ndim > 1 else array * 1, truncation, backend)
+        return cls._of(rescaled(cores, exponent, backend, at=-1), backend, truncation.error)
+
+    @classmethod
+    def rank_one(cls, vectors: Sequence[Array]) -> Self:
+        """Return the outer product of vectors (n_d,)."""
+        listed = as_list(vectors, "vectors", "arrays of shape (n,)")
+        arrays, backend = on_one_backend(listed, [f"vectors[{k}]" for k in range(len(listed))])
+        if any(array.ndim != 1 for array in arrays):
+            raise InputError(f"vectors must each have one axis, not the shapes {[tuple(a.shape) for a in arrays]}.")
+        return cls._of([array[None, :, None] for array in arrays], backend)
+
+    @classmethod
+    def ones(cls, shape: Sequence[int], *, backend: Backend | None = None) -> Self:
+        """Return the tensor of ones."""
+        backend = backend or resolve_backend()
+        return cls._of([backend.ones((1, n, 1)) for n in check_shape(shape)], backend)
+
+    @classmethod
+    def zeros(cls, shape: Sequence[int], *, backend: Backend | None = None) -> Self:
+        """Return the tensor of zeros."""
+        return cls.ones(shape, backend=backend) * 0.0
+
+    @classmethod
+    def random(
+        cls,
+        shape: Sequence[int],
+        rank: int,
+        *,
+        seed: int | np.random.Generator = 0,
+        distribution: Literal["normal", "rademacher"] = "normal",
+        backend: Backend | None = None,
+    ) -> Self:
+        """Return a train with independent random cores, scaled so that its entries have the identity as covariance."""
+        if distribution not in ("normal", "rademacher"):
+            raise InputError(f"distribution must be 'normal' or 'rademacher', not {distribution!r}.")
+        shape, backend, rng = check_shape(shape), backend or resolve_backend(), np.random.default_rng(seed)
+        ranks = [1, *[check_count(rank, "rank")] * (len(shape) - 1), 1]
+        sizes = [(r, n, s) for n, (r, s) in zip(shape, pairwise(ranks), strict=True)]
+        arithmetic.require_entries(sum(map(math.prod, sizes)), "This random train", "Lower the rank.", backend)
+        draws = (rng.normal(size=s) if distribution == "normal" else rng.choice([-1.0, 1.0], s) for s in sizes)
+        return cls._of([backend.asarray(core / math.sqrt(core.shape[0])) for core in draws], backend)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The lengths of the axes."""
+        return self._modes
+
+    @property
+    def ndim(self) -> int:
+        """The number of axes."""
+        return len(self._cores)
+
+    @property
+    def size(self) -> int:
+        """The number of entries of the full tensor."""
+        return math.prod(self.shape)
+
+    def to_dense(self) -> Array:
+        """Return the full array, or raise TooLargeError if it would not fit in memory."""
+        what = f"The dense form of a tensor train of shape {self.shape}"
+        arithmetic.require_entries(self.size, what, "Slice the train first, or read its entries.", self._backend)
+        flat = arithmetic.expanded(self._chain.cores, self._chain.exponent, self._backend)
+        return self._backend.xp.reshape(flat, self.shape)
+
+    def entries(self, indices: Array) -> Array:
+        """Return the entries (m,) at integer indices (m, D)."""
+        chain = self._chain
+        return arithmetic.gathered(chain.cores, chain.exponent, check_indices(indices, self.shape), self._backend)
+
+    def __getitem__(self, key: Any) -> Any:
+        """Index by integers, slices and ``...``. The result is a train, or a float if no axis is left."""
+        backend, xp = self._backend, self._backend.xp
+        kept: list[Array] = []
+        carry, exponent = backend.ones((1, 1)), self._chain.exponent
+        for core, chosen in zip(self._chain.cores, _positions(key, self.shape), strict=True):
+            if isinstance(chosen, int):
+                carry, own = normalised(carry @ core[:, chosen, :], backend)
+                exponent += own
+            else:
+                part = xp.take(core, backend.asarray(np.array(chosen), dtype=xp.int64), axis=1)
+                kept.append(xp.tensordot(carry, part, axes=1))
+                carry = backend.eye(core.shape[-1])
+        if not kept:
+            return to_float(float(carry[0, 0]), exponent)
+        return self._of(rescaled([*kept[:-1], kept[-1] @ carry], exponent, backend), backend)
+
+    def dot(self, other: Self) -> float:
+        """Return the sum of the products of corresponding entries."""
+        self._check_match(other, "other")
+        return to_float(*inner_product(self._chain, other._chain))
+
+    def sum(self) -> float:
+        """Return the sum of all entries."""
+        return self.dot(self.ones(self.shape, backend=self._backend))
+
+    def mean(self) -> float:
+        """Return the mean of all entries."""
+        return self.dot(self._of([self._backend.ones((1, n, 1)) / n for n in self.shape], self._backend))
+
+    def __mul__(self, other: Self | float) -> Self:
+        if not isinstance(other, TensorTrain):
+            return super().__mul__(other)
+        self._check_match(other, "The second factor")
+        cores = arithmetic.hadamard(self._chain.cores, other._chain.cores, self._backend)
+        return self._of(rescaled(cores, self._chain.exponent + other._chain.exponent, self._backend), self._backend)
+
+    def transpose(self) -> Self:
+        """Return the train with its axes in reverse order."""
+        return self._of(arithmetic.mirrored(self._cores, self._backend), self._backend)
+
+    def orthogonalize(self, center: int = -1) -> Self:
+        """Return the same tensor with orthonormal cores on both sides of ``center``, which holds the norm.
+
+        A norm too extreme for one core is spread over all of them, as powers of two.
+        """
+        if not isinstance(center, int | np.integer) or not -self.ndim <= center < self.ndim:
+            raise InputError(f"center must be an axis from {-self.ndim} to {self.ndim - 1}, not {center!r}.")
+        backend, xp, center = self._backend, self._backend.xp, center % self.ndim
+        cores, exponent = orthogonal_cores(self._total)
+        for k in range(self.ndim - 1, center, -1):
+            basis, triangle = backend.qr(xp.reshape(cores[k], (cores[k].shape[0], -1)).T)
+            cores[k - 1 : k + 1] = cores[k - 1] @ triangle.T, xp.reshape(basis.T, (-1, *cores[k].shape[1:]))
+        return self._of(rescaled(cores, exponent, backend, at=center), backend)
+
+    def inner(self, other: Self) -> HostArray:
+        """Return `dot` as an array of one, as the Krylov methods take it."""
+        return np.array([self.dot(other)])
+
+    @classmethod
+    def combine(cls, tensors: Sequence[Self], weights: HostArray, tol: float) -> Self:
+        """Return the rounded sum of ``weights[k, 0] * tensors[k]``, as the Krylov methods take it."""
+        backend = tensors[0]._backend
+        total = ChainSum([x._chain for x in tensors], np.reshape(weights, len(tensors)).tolist(), backend)
+        rounded = round_chains(total, tol, None, method="auto", expected_rank=max(max(x.ranks) for x in tensors))
+        return cls._of(rounded.cores, backend, rounded.error)
+
+    def updated(self, own_weight: HostArray | None, other: Self, weight: HostArray | None, tol: float) -> Self:
+        """Return ``own_weight * self + weight * other``, rounded; None is one."""
+        return self.combine([self, other], np.array([[1.0] if w is None else w for w in (own_weight, weight)]), tol)
+
+
+def _positions(key: Any, shape: tuple[int, ...]) -> list[int | range]:
+    """Return what a subscript selects on each axis."""
+    keys = list(key) if isinstance(key, tuple) else [key]
+    ellipses = [k for k, item in enumerate(keys) if item is Ellipsis]
+    if len(ellipses) > 1 or len(keys) - len(ellipses) > len(shape):
+        raise IndexError(f"Too many indices for a tensor train of {len(shape)} axes: {key!r}.")
+    at = ellipses[0] if ellipses else len(keys)
+    keys[at : at + 1] = [slice(None)] * (len(shape) - len(keys) + len(ellipses))
+    positions: list[int | range] = []
+    for axis, (item, size) in enumerate(zip(keys, shape, strict=True)):
+        try:
+            positions.append(range(size)[item] if isinstance(item, slice) else range(size)[operator.index(item)])
+        except IndexError:
+            raise IndexError(f"Index {item} is outside axis {axis}, of length {size}.") from None
+        except TypeError:
+            raise InputError(f"Index a tensor train by integers and slices, not {item!r}; see entries.") from None
+        if positions[-1] == range(0):
+            raise InputError(f"The slice {item} leaves axis {axis} empty, which a tensor train cannot be.")
+    return positions

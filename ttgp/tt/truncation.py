@@ -1,0 +1,85 @@
+"""Low-rank approximation of one unfolding after another, within a shared error budget."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ttgp.backend import Backend
+from ttgp.protocols import Array
+
+_SMALL_MATRIX = 4096
+
+
+def frobenius(array: Array, backend: Backend) -> float:
+    """Return the Euclidean norm of an array of moderate scale."""
+    flat = backend.xp.reshape(array, (-1,))
+    return math.sqrt(float(flat @ flat))
+
+
+class Truncation:
+    """Cuts the bonds of one train in turn. What a bond leaves of its share passes to the later ones.
+
+    The errors of successive bonds are orthogonal, so their squares add up to at most ``tol**2``.
+    """
+
+    def __init__(self, tol: float, max_rank: int | None, bonds: int, backend: Backend) -> None:
+        self._tol, self._max_rank, self._bonds, self._backend = tol, max_rank, bonds, backend
+        self._lost = 0.0
+
+    @property
+    def error(self) -> float:
+        """The relative error so far."""
+        return math.sqrt(self._lost)
+
+    def basis(self, matrix: Array, noise: float = 0.0) -> Array:
+        """Return orthonormal columns for the part of the range to keep. Values below ``noise`` are round-off."""
+        backend = self._backend
+        rows, columns = matrix.shape
+        if rows * columns > _SMALL_MATRIX and rows >= 2 * columns:
+            # Only the kept left vectors are wanted, and they are cheaper by way of the right ones.
+            _, values, right = backend.svd(backend.triangular_factor(matrix))
+            return backend.qr(matrix @ right[: self._rank(values, noise), :].T)[0]
+        if rows * columns > _SMALL_MATRIX and columns >= 2 * rows:
+            matrix = backend.triangular_factor(matrix.T).T
+        left, values, _ = backend.svd(matrix)
+        return left[:, : self._rank(values, noise)]
+
+    def _rank(self, singular_values: Array, noise: float) -> int:
+        values = np.asarray(self._backend.to_numpy(singular_values), dtype=float)
+        share = max(self._tol**2 - self._lost, 0.0) / self._bonds
+        self._bonds -= 1
+        if values[0] == 0:
+            return 1
+        tails = np.append(np.cumsum((values[::-1] / values[0]) ** 2)[::-1], 0.0)
+        tails *= (1 - self._lost) / tails[0]
+        floor = max(noise, 4 * self._backend.eps * values[0])
+        rank = max(1, min(int(np.sum(tails > share)), int(np.sum(values > floor)), self._max_rank or len(values)))
+        self._lost += float(tails[rank])
+        return rank
+
+
+def split_dense(array: Array, truncation: Truncation, backend: Backend) -> list[Array]:
+    """Return the cores of a full array (TT-SVD); the last holds the norm."""
+    reshape = backend.xp.reshape
+    cores, rest = [], reshape(array, (1, -1))
+    for size in array.shape[:-1]:
+        unfolded = reshape(rest, (rest.shape[0] * size, -1))
+        basis = truncation.basis(unfolded)
+        cores.append(reshape(basis, (-1, size, basis.shape[1])))
+        rest = basis.T @ unfolded
+    return [*cores, reshape(rest, (-1, array.shape[-1], 1))]
+
+
+def truncate_left_orthogonal(cores: Sequence[Array], truncation: Truncation, backend: Backend) -> list[Array]:
+    """Cut the ranks of a train whose last core holds the norm; afterwards the first does."""
+    reshape = backend.xp.reshape
+    cores = list(cores)
+    for k in range(len(cores) - 1, 0, -1):
+        rank, size, after = cores[k].shape
+        unfolded = reshape(cores[k], (rank, size * after))
+        basis = truncation.basis(unfolded.T)
+        cores[k] = reshape(basis.T, (-1, size, after))
+        previous = cores[k - 1]
+        cores[k - 1] = reshape(reshape(previous, (-1, rank)) @ (unfolded @ basis), (*previous.shape[:2], -1))
+    return cores
