@@ -58,6 +58,13 @@ class Matrix(Operator[V], Protocol[V]):
     def eps(self) -> float:
         """The machine precision of its entries."""
 
+    @property
+    def T(self) -> Self:
+        """The transpose."""
+
+    def __rmul__(self, factor: float) -> Self:
+        """Return a multiple."""
+
     def check_operand(self, x: object, name: str) -> None:
         """Raise InputError, naming the argument, unless this is square and x is a vector that it can multiply."""
 

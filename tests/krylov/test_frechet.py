@@ -1,0 +1,87 @@
+import numpy as np
+import pytest
+from support.spectra import (
+    SCALARS,
+    covariance_terms,
+    dense_sum,
+    general_function,
+    operator_on,
+    symmetric_function,
+    train_on,
+    with_spectrum,
+)
+
+from ttgp.errors import InputError
+from ttgp.krylov import frechet_quadratic
+from ttgp.tt import TTOperator
+
+METHODS = ["one-run", "block"]
+RNG = np.random.default_rng(0)
+MATRIX, DIRECTION, VECTOR = with_spectrum(np.geomspace(0.3, 6, 60)), RNG.normal(size=(60, 60)), RNG.normal(size=60)
+
+
+def block_reference(name, matrix, direction, v):
+    block = np.block([[matrix, direction], [0 * matrix, matrix]])
+    return v @ general_function(name, block)[: len(v), len(v) :] @ v
+
+
+@pytest.mark.parametrize("krylov", ["polynomial", "rational"])
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("name", SCALARS)
+def test_matches_the_dense_block_function(name, method, krylov):
+    result = frechet_quadratic(name, MATRIX, DIRECTION, VECTOR, tol=1e-7, method=method, krylov=krylov)
+    assert result.value == pytest.approx(block_reference(name, MATRIX, DIRECTION, VECTOR), rel=1e-7)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_callable_matches_finite_differences(method):
+    direction = DIRECTION + DIRECTION.T
+    above, below = (VECTOR @ symmetric_function(np.sin, MATRIX + h * direction) @ VECTOR for h in (1e-6, -1e-6))
+    value = frechet_quadratic(np.sin, MATRIX, direction, VECTOR, tol=1e-6, method=method).value
+    assert value == pytest.approx((above - below) / 2e-6, rel=1e-6)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_trains_match_dense(backend, method):
+    terms, v = covariance_terms((3, 4, 3), 2.0), np.random.default_rng(1).normal(size=(3, 4, 3))
+    operator, direction = operator_on(backend, terms), operator_on(backend, terms[:1])
+    value = frechet_quadratic("log", operator, direction, train_on(backend, v), tol=1e-6, method=method).value
+    assert value == pytest.approx(block_reference("log", dense_sum(terms), dense_sum(terms[:1]), v.ravel()), rel=1e-6)
+
+
+def test_one_run_serves_every_direction():
+    directions = [DIRECTION, MATRIX, np.zeros((60, 60))]
+    result = frechet_quadratic("log", MATRIX, directions, VECTOR)
+    expected = [block_reference("log", MATRIX, DIRECTION, VECTOR), VECTOR @ VECTOR, 0]
+    np.testing.assert_allclose(result.value, expected, rtol=1e-8)
+    assert result.iterations == frechet_quadratic("log", MATRIX, DIRECTION, VECTOR).iterations
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("scale", [0, 1e-12, 1e12])
+def test_linear_in_the_direction_at_any_scale(method, scale):
+    value = frechet_quadratic("log", MATRIX, scale * MATRIX, VECTOR, method=method).value
+    assert value == pytest.approx(scale * VECTOR @ VECTOR, rel=1e-8, abs=0)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_repeated_eigenvalues(method):
+    value = frechet_quadratic("log", 2 * np.eye(60), DIRECTION, VECTOR, method=method).value
+    assert value == pytest.approx(VECTOR @ DIRECTION @ VECTOR / 2, rel=1e-12)
+
+
+def test_nonsymmetric_matrix_takes_the_block_way():
+    matrix = MATRIX + 0.01 * DIRECTION
+    value = frechet_quadratic("sqrt", matrix, DIRECTION, VECTOR).value
+    assert value == pytest.approx(block_reference("sqrt", matrix, DIRECTION, VECTOR), rel=1e-8)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_zero_vector_and_bad_input(method):
+    assert frechet_quadratic("log", MATRIX, DIRECTION, 0 * VECTOR, method=method).value == 0
+    with pytest.raises(InputError, match="E does not match"):
+        frechet_quadratic("log", MATRIX, np.eye(3), VECTOR, method=method)
+    with pytest.raises(InputError, match="E must be of the kind of A"):
+        frechet_quadratic("log", MATRIX, TTOperator.identity((60,)), VECTOR, method=method)
+    with pytest.raises(InputError, match="indefinite"):
+        frechet_quadratic("log", np.diag([-1.0, 2, 3]), np.eye(3), np.ones(3), method=method)

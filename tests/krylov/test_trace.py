@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+from support.spectra import covariance_terms, dense_sum, operator_on, with_spectrum
+
+from ttgp.errors import ConvergenceError, InputError
+from ttgp.krylov import estimate_trace
+
+
+@pytest.mark.parametrize("probe_rank", [1, 3, "full"])
+def test_train_estimate_lies_within_its_error_bar(backend, probe_rank):
+    terms = covariance_terms((3, 4), 2.0)
+    result = estimate_trace("log", operator_on(backend, terms), probes=8, seed=0, probe_rank=probe_rank, tol=1e-2)
+    exact = np.linalg.slogdet(dense_sum(terms))[1]
+    assert abs(result.value - exact) < 3 * result.stderr < exact
+
+
+def test_standard_error_matches_the_spread_over_seeds():
+    values = np.linspace(1, 3, 20)
+    runs = [estimate_trace("log", with_spectrum(values), probes=10, seed=seed, tol=1e-3) for seed in range(40)]
+    scores = [(run.value - np.log(values).sum()) / run.stderr for run in runs]
+    assert abs(np.mean(scores)) < 0.5
+    assert 0.75 < np.std(scores) < 1.5
+
+
+def test_signs_are_exact_on_a_diagonal():
+    result = estimate_trace("inv", np.diag([1.0, 2, 4]), probes=3)
+    assert result.value == pytest.approx(1.75, rel=1e-14)
+    assert result.stderr < 1e-14
+
+
+def test_more_probes_extend_the_same_sequence():
+    matrix = with_spectrum(np.linspace(1, 3, 20))
+    one, three = (estimate_trace("log", matrix, probes=count, seed=5) for count in (1, 3))
+    assert three.samples[:1] == one.samples
+    assert one.stderr == np.inf
+
+
+def test_failure_carries_the_probes_so_far():
+    with pytest.raises(ConvergenceError, match="Probe 1") as caught:
+        estimate_trace("log", with_spectrum(np.geomspace(1e-6, 1, 40)), max_steps=4)
+    assert len(caught.value.result.samples) == 1
+    assert not caught.value.result.converged
+
+
+@pytest.mark.parametrize("options", [{"probes": 0}, {"probes": 2.5}, {"probe_rank": "high"}, {"seed": -1}])
+def test_bad_options(options):
+    with pytest.raises(InputError, match=next(iter(options))):
+        estimate_trace("log", np.eye(2), **options)

@@ -1,0 +1,82 @@
+"""An orthonormal Krylov basis, grown by Lanczos, Arnoldi or rational steps."""
+
+from typing import Generic
+
+import numpy as np
+
+from ttgp.errors import ConvergenceError
+from ttgp.protocols import HostArray, Matrix, V
+
+
+def combination(vectors: list[V], weights: HostArray, tol: float) -> V:
+    """Return the sum of ``weights[k] * vectors[k]``, rounded to ``tol``."""
+    return type(vectors[0]).combine(vectors, np.asarray(weights, dtype=np.float64)[:, None], tol)
+
+
+def normalised(x: V, norm: float) -> V:
+    """Return ``x / norm``."""
+    return combination([x], np.array([1 / norm]), 0.0)
+
+
+class Basis(Generic[V]):
+    """Orthonormal vectors, the first of them given, and the projection of a matrix onto them.
+
+    Rounding spoils the Lanczos recurrence by a multiple of the matrix's norm, enough to push a Ritz value of an
+    ill-conditioned matrix below zero. So the projection is computed from the rounded vectors themselves.
+    """
+
+    def __init__(self, matrix: Matrix[V], start: V, *, symmetric: bool, rounding: float) -> None:
+        self.matrix = matrix
+        self.symmetric = symmetric
+        self.rounding = rounding
+        self.vectors: list[V] = []
+        self.projection: HostArray = np.zeros((0, 0))
+        self._transpose = matrix if symmetric else matrix.T
+        self._append(start)
+
+    def __len__(self) -> int:
+        return len(self.vectors)
+
+    def multiply(self) -> bool:
+        """Extend by the product with the last vector. Return False if the space is invariant."""
+        product = self.matrix.apply(self.vectors[-1], self.rounding)
+        first = max(len(self) - 2, 0) if self.symmetric else 0
+        return self._extend(product, first, self.projection[first:, -1])
+
+    def solve(self, shift: float, tol: float) -> tuple[bool, float]:
+        """Extend by a shifted solve with the last vector. Return whether the space grew, and the solve's residual."""
+        last = self.vectors[-1]
+        solution = self.matrix.solve_shifted(shift, last, tol)
+        image = self.matrix.apply(solution, tol / 10)
+        residual = combination([image, solution, last], np.array([1.0, shift, -1.0]), 0.1).norm()
+        return self._extend(solution, 0, self._overlaps(solution)), residual
+
+    def _extend(self, candidate: V, first: int, overlaps: HostArray) -> bool:
+        size = candidate.norm()
+        remainder = combination([candidate, *self.vectors[first:]], np.r_[1.0, -overlaps], self.rounding)
+        left = remainder.norm()
+        # Each pass rounds, so it is repeated until it no longer cancels anything.
+        while left > 20 * self.matrix.eps * size:
+            overlaps = self._overlaps(remainder)
+            needed = np.flatnonzero(np.abs(overlaps) > self.rounding * left / len(self) ** 0.5)
+            before = left
+            if len(needed):
+                terms = [remainder, *(self.vectors[k] for k in needed)]
+                remainder = combination(terms, np.r_[1.0, -overlaps[needed]], self.rounding)
+                left = remainder.norm()
+            if left > before / 2:
+                self._append(normalised(remainder, left))
+                return True
+        return False
+
+    def _overlaps(self, x: V) -> HostArray:
+        return np.array([vector.inner(x)[0] for vector in self.vectors])
+
+    def _append(self, vector: V) -> None:
+        self.vectors.append(vector)
+        column = self.matrix.forms(self.vectors, vector)
+        if not np.isfinite(column).all():
+            raise ConvergenceError("A product with the matrix overflowed.", "Rescale the matrix.")
+        self.projection = np.pad(self.projection, (0, 1))
+        self.projection[:, -1] = column
+        self.projection[-1, :] = column if self.symmetric else self._transpose.forms(self.vectors, vector)

@@ -1,0 +1,77 @@
+"""Plain matrices and vectors of any backend, behind the protocols."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ttgp.backend import Backend, backend_of
+from ttgp.errors import InputError
+from ttgp.krylov.full import FullBatch
+from ttgp.protocols import Array, HostArray
+
+
+class DenseVector(FullBatch):
+    """One vector, held as a batch of shape (1, n)."""
+
+    def norm(self) -> float:
+        xp = backend_of(self.array).xp
+        largest = float(xp.max(xp.abs(self.array)))
+        if not 0 < largest < np.inf:
+            return largest
+        return largest * float(xp.linalg.vector_norm(self.array / largest))
+
+
+@dataclass(frozen=True)
+class DenseMatrix:
+    """A square matrix of the backend."""
+
+    array: Array
+    backend: Backend
+
+    @property
+    def eps(self) -> float:
+        return self.backend.eps
+
+    @property
+    def T(self) -> Self:
+        return type(self)(self.array.T, self.backend)
+
+    def __rmul__(self, factor: float) -> Self:
+        return type(self)(factor * self.array, self.backend)
+
+    def check_operand(self, x: object, name: str) -> None:
+        size = self.array.shape[0]
+        if not isinstance(x, DenseVector) or tuple(x.array.shape) != (1, size):
+            found = f"shape {tuple(x.array.shape[1:])}" if isinstance(x, DenseVector) else f"a {type(x).__name__}"
+            raise InputError(f"{name} must be a vector of shape ({size},) to match the matrix, not {found}.")
+
+    def is_symmetric(self) -> bool:
+        xp = self.backend.xp
+        return bool(xp.max(xp.abs(self.array - self.array.T)) <= 100 * self.eps * xp.max(xp.abs(self.array)))
+
+    def apply(self, x: DenseVector, tol: float) -> DenseVector:
+        return DenseVector(x.array @ self.array.T)
+
+    def forms(self, left: Sequence[DenseVector], right: DenseVector) -> HostArray:
+        rows = self.backend.xp.concat([u.array for u in left])
+        return self.backend.to_numpy(rows @ (self.array @ right.array[0, :])).astype(np.float64)
+
+    def solve_shifted(self, shift: float, b: DenseVector, tol: float) -> DenseVector:
+        shifted = self.array + shift * self.backend.eye(self.array.shape[0])
+        return DenseVector(self.backend.solve(shifted, b.array[0, :])[None, :])
+
+    def block_triangular(self, direction: Self) -> Self:
+        xp = self.backend.xp
+        top = xp.concat([self.array, direction.array], axis=1)
+        bottom = xp.concat([xp.zeros_like(self.array), self.array], axis=1)
+        return type(self)(xp.concat([top, bottom]), self.backend)
+
+    def embed(self, x: DenseVector, half: int) -> DenseVector:
+        xp = self.backend.xp
+        zero = xp.zeros_like(x.array)
+        return DenseVector(xp.concat([zero, x.array] if half else [x.array, zero], axis=1))
+
+    def probe(self, rng: np.random.Generator, rank: int | None) -> DenseVector:
+        return DenseVector(self.backend.asarray(rng.choice([-1.0, 1.0], (1, self.array.shape[0]))))

@@ -1,0 +1,160 @@
+"""Quadratic forms of the Fréchet derivative of a matrix function."""
+
+from dataclasses import dataclass
+from typing import Any, Generic, Literal, TypeAlias
+
+import numpy as np
+
+from ttgp.errors import InputError
+from ttgp.krylov.basis import combination, normalised
+from ttgp.krylov.dense import DenseMatrix
+from ttgp.krylov.functions import Function, Scalar, as_function
+from ttgp.krylov.funm import CANCELLATION, form_change
+from ttgp.krylov.iteration import Quantity, Run, iterate, relative_change
+from ttgp.krylov.operands import as_matrix, as_vector, check_same_library, is_structured
+from ttgp.krylov.options import Krylov, Options, check_choice
+from ttgp.krylov.projection import Projection
+from ttgp.krylov.result import Result
+from ttgp.protocols import HostArray, Matrix, V
+
+Method: TypeAlias = Literal["one-run", "block"]
+METHODS = ("one-run", "block")
+
+
+def frechet_quadratic(
+    f: str | Scalar,
+    A: Any,
+    E: Any,
+    v: Any,
+    tol: float = 1e-8,
+    *,
+    method: Method = "one-run",
+    krylov: Krylov = "polynomial",
+    max_steps: int | None = None,
+    rounding: float | None = None,
+    max_rank: int | None = None,
+) -> Result[Any]:
+    """Return v' L_f(A, E) v, the derivative of v' f(A + tE) v at t = 0.
+
+    Parameters
+    ----------
+    E : TTOperator or array of shape (n, n), or a list of them
+        The direction, of the kind of A.
+    method : {"one-run", "block"}
+        ``"one-run"`` serves every direction from one Lanczos run on A. ``"block"`` runs Arnoldi on
+        ``[[A, E], [0, A]]`` for each direction; a nonsymmetric A always takes this way.
+
+    Returns
+    -------
+    Result
+        ``value`` is a float, or for a list of directions a NumPy array with one entry each.
+
+    Notes
+    -----
+    The other arguments and the errors are those of `funm_multiply`.
+    """
+    function, options = as_function(f), Options(tol, krylov, max_steps, rounding, max_rank=max_rank)
+    check_choice(method, "method", METHODS)
+    several = isinstance(E, list | tuple) and all(is_structured(e) or getattr(e, "ndim", 0) == 2 for e in E)
+    given = {f"E[{k}]": e for k, e in enumerate(E)} if several else {"E": E}
+    check_same_library(A=A, v=v, **given)
+    matrix = as_matrix(A, "A", v)
+    vector = as_vector(v, "v", matrix)
+    directions = [_as_direction(e, name, matrix, vector) for name, e in given.items()]
+
+    def shaped(values: Any) -> Any:
+        return np.array(values, dtype=np.float64) if several else float(values[0])
+
+    if vector.norm() == 0:
+        return Result(shaped([0.0] * len(directions)), True, 0)
+    if method == "one-run" and matrix.is_symmetric():
+        derivative = one_run(function, matrix, vector, options)
+        return derivative.run.result(shaped([derivative.along(direction) for direction in directions]))
+    results = [block_form(function, matrix, direction, vector, options) for direction in directions]
+    return Result(shaped([result.value for result in results]), True, sum(result.iterations for result in results))
+
+
+@dataclass(frozen=True)
+class Derivative(Generic[V]):
+    """The derivative of v' f(A) v in A, as the sum of ``weights[j] * outer(vectors[j], vectors[j])``."""
+
+    run: Run[V]
+    weights: HostArray
+    vectors: list[V]
+
+    @property
+    def form(self) -> float:
+        """The value of v' f(A) v itself."""
+        return self.run.norm * float(self.run.projection.column[0]) * self.run.norm
+
+    def along(self, direction: Matrix[V]) -> float:
+        """Return v' L_f(A, direction) v."""
+        return float(self.weights @ np.array([direction.forms([u], u)[0] for u in self.vectors]))
+
+
+def one_run(function: Function, matrix: Matrix[V], v: V, options: Options) -> Derivative[V]:
+    """Return the derivative for a symmetric matrix and a vector that is not zero.
+
+    In the Ritz basis it is ``F ∘ qq'``, with F the divided differences and q the operand's coordinates.
+    That matrix has a low numerical rank, so a direction costs a few forms rather than one per pair of basis vectors.
+    """
+    run = iterate(function, matrix, v, Quantity(_derivative_change), options, symmetric=True)
+    core, scales = _balanced_derivative(run.projection)
+    if not np.isfinite(core).all():
+        raise InputError(f"{function.name} has no finite derivative on the spectrum of A.")
+    weights, mixtures = np.linalg.eigh(core)
+    kept = np.flatnonzero(np.abs(weights) > max(options.tol / 100, matrix.eps) * np.abs(weights).max())
+    coordinates = run.projection.eigenpairs[1] @ (scales[:, None] * mixtures[:, kept])
+    vectors = [combination(run.basis.vectors, run.norm * column, run.basis.rounding) for column in coordinates.T]
+    return Derivative(run, weights[kept], vectors)
+
+
+def block_form(function: Function, matrix: Matrix[V], direction: Matrix[V], v: V, options: Options) -> Result[float]:
+    """Return v' L_f(A, E) v as ``[v, 0]' f([[A, E], [0, A]]) [0, v]``, for a vector that is not zero."""
+    norm = v.norm()
+    unit = normalised(v, norm)
+    trials = [unit, matrix.probe(np.random.default_rng(0), 1)]
+    own, other = (max(operator.apply(x, 0.1).norm() / x.norm() for x in trials) for operator in (matrix, direction))
+    # The form is linear in E. Keeping E well below A keeps the block's Ritz values near the spectrum of A.
+    scale = 0.1 * own / other if own > 0 and other > 0 else 1.0
+    block = matrix.block_triangular(scale * direction)
+    quantity = Quantity(_block_change, reader=matrix.embed(unit, 0))
+    run = iterate(function, block, matrix.embed(unit, 1), quantity, options, symmetric=False)
+    return run.result(norm * float((run.projection.readings @ run.projection.column).real) / scale * norm)
+
+
+def _block_change(new: Projection, old: Projection) -> float:
+    with np.errstate(invalid="ignore"):
+        value, earlier = new.readings @ new.column, old.readings @ old.column
+    floor = CANCELLATION**2 * np.abs(new.column).max()
+    # The form stays zero until the basis reaches E, so the whole vector must have settled too, if less closely.
+    return max(relative_change(value, earlier, floor), relative_change(new.column, old.column) / 100)
+
+
+def _balanced_derivative(projection: Projection) -> tuple[HostArray, HostArray]:
+    """Return C and d, where d C d is the derivative in the Ritz basis and d evens out the slopes of f."""
+    values, vectors = projection.eigenpairs
+    slopes = projection.function.divided_differences(values)
+    with np.errstate(invalid="ignore"):
+        largest = np.abs(slopes).max(axis=1)
+        scales = np.sqrt(largest.clip(max(projection.eps * largest.max(), np.finfo(np.float64).tiny)))
+        return slopes * np.outer(vectors[0] / scales, vectors[0] / scales), scales
+
+
+def _derivative_change(new: Projection, old: Projection) -> float:
+    (core, scales), (old_core, old_scales) = _balanced_derivative(new), _balanced_derivative(old)
+    with np.errstate(invalid="ignore", over="ignore"):
+        carry = new.eigenpairs[1][: len(old_core)].T @ old.eigenpairs[1] * old_scales / scales[:, None]
+        carried = carry @ old_core @ carry.T
+    return max(relative_change(core, carried), form_change(new, old))
+
+
+def _as_direction(direction: Any, name: str, matrix: Matrix[V], v: V) -> Matrix[V]:
+    if is_structured(direction) == isinstance(matrix, DenseMatrix):
+        raise InputError(f"{name} must be of the kind of A, both dense or both TTOperators.")
+    checked = as_matrix(direction, name, *([matrix.array] if isinstance(matrix, DenseMatrix) else []))
+    try:
+        checked.check_operand(v, "v")
+    except InputError as error:
+        raise InputError(f"{name} does not match A and v: {error}") from error
+    return checked

@@ -1,0 +1,112 @@
+"""The action of a matrix function on a vector, and its quadratic form."""
+
+from typing import Any
+
+import numpy as np
+
+from ttgp.krylov.basis import combination
+from ttgp.krylov.functions import Function, Scalar, as_function
+from ttgp.krylov.iteration import Quantity, iterate, relative_change
+from ttgp.krylov.operands import as_given, as_matrix, as_vector, check_same_library
+from ttgp.krylov.options import Krylov, Options
+from ttgp.krylov.projection import Projection
+from ttgp.krylov.result import Result
+from ttgp.protocols import Matrix, V
+
+CANCELLATION = 1e-3
+"""A form smaller than this share of its terms is only asked to be accurate relative to that share."""
+
+
+def funm_multiply(
+    f: str | Scalar,
+    A: Any,
+    b: Any,
+    tol: float = 1e-8,
+    *,
+    krylov: Krylov = "polynomial",
+    max_steps: int | None = None,
+    rounding: float | None = None,
+    max_rank: int | None = None,
+) -> Result[Any]:
+    """Return f(A) b, by Lanczos if A is symmetric and by Arnoldi if not.
+
+    Parameters
+    ----------
+    f : {"log", "sqrt", "invsqrt", "inv", "exp"} or callable
+        A callable maps a NumPy array of eigenvalues, complex unless A is symmetric, to its values.
+    A : TTOperator, or array of shape (n, n)
+    b : TensorTrain, or array of shape (n,)
+    tol : float
+        The relative error wanted. Less than 25 times the machine precision counts as that.
+    krylov : {"polynomial", "rational"}
+        A polynomial step is one product, and about √cond(A) are needed. A rational step is one shifted
+        solve, with its pole chosen automatically, and about log cond(A) are needed.
+    max_steps : int, optional
+        By default 500 polynomial or 80 rational steps.
+    rounding : float, optional
+        The relative error of each rounded basis vector. By default it follows from ``tol`` and the spectrum.
+    max_rank : int, optional
+        Give up when a basis vector needs a higher rank.
+
+    Returns
+    -------
+    Result
+        ``value`` is of the kind of b, and ``iterations`` is the dimension of the Krylov space.
+
+    Raises
+    ------
+    InputError
+        If the arguments do not match, or f is not real on the spectrum of A.
+    ConvergenceError
+        With the last approximation as its ``result``.
+    """
+    function, options = as_function(f), Options(tol, krylov, max_steps, rounding, max_rank=max_rank)
+    check_same_library(A=A, b=b)
+    matrix = as_matrix(A, "A", b)
+    vector = as_vector(b, "b", matrix)
+    if vector.norm() == 0:
+        return Result(as_given(combination([vector], np.zeros(1), 0.0)), True, 0)
+    run = iterate(function, matrix, vector, Quantity(_column_change), options, symmetric=matrix.is_symmetric())
+    return run.result(as_given(combination(run.basis.vectors, run.norm * run.projection.column.real, tol / 2)))
+
+
+def funm_quadratic(
+    f: str | Scalar,
+    A: Any,
+    v: Any,
+    tol: float = 1e-8,
+    *,
+    krylov: Krylov = "polynomial",
+    max_steps: int | None = None,
+    rounding: float | None = None,
+    max_rank: int | None = None,
+) -> Result[float]:
+    """Return v' f(A) v, which for a symmetric A takes half the steps of f(A) v.
+
+    The arguments and errors are those of `funm_multiply`.
+    """
+    function, options = as_function(f), Options(tol, krylov, max_steps, rounding, max_rank=max_rank)
+    check_same_library(A=A, v=v)
+    matrix = as_matrix(A, "A", v)
+    return quadratic_form(function, matrix, as_vector(v, "v", matrix), options, symmetric=matrix.is_symmetric())
+
+
+def quadratic_form(function: Function, matrix: Matrix[V], v: V, options: Options, *, symmetric: bool) -> Result[float]:
+    """Return v' f(A) v for arguments that are already checked."""
+    if v.norm() == 0:
+        return Result(0.0, True, 0)
+    quantity = Quantity(form_change, order=2 if symmetric else 1)
+    run = iterate(function, matrix, v, quantity, options, symmetric=symmetric)
+    return run.result(run.norm * float(run.projection.column[0].real) * run.norm)
+
+
+def form_change(new: Projection, old: Projection) -> float:
+    """Return the relative change in the quadratic form."""
+    # Without symmetry the form can rest for many steps while the vector f(A) v still moves.
+    if not (new.symmetric and new.column.any()):
+        return _column_change(new, old)
+    return relative_change(new.column[0], old.column[0], CANCELLATION * np.abs(new.column).max())
+
+
+def _column_change(new: Projection, old: Projection) -> float:
+    return 2 * relative_change(new.column, old.column)  # the other half of the tolerance goes to the final rounding

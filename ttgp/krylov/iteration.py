@@ -1,0 +1,183 @@
+"""Grow a Krylov basis until a quantity read from it has converged."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic
+
+import numpy as np
+
+from ttgp.errors import ConvergenceError
+from ttgp.krylov.basis import Basis, normalised
+from ttgp.krylov.dense import DenseMatrix
+from ttgp.krylov.functions import Function
+from ttgp.krylov.options import Options
+from ttgp.krylov.projection import Projection
+from ttgp.krylov.result import Result
+from ttgp.protocols import Matrix, V
+
+_LOOK_BACK = 2
+"""Checks between two estimates that are compared. Neighbours can agree by chance, or by symmetry."""
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """What a run must get right.
+
+    Attributes
+    ----------
+    change
+        The relative difference between its values on a projection and on an earlier, smaller one.
+    order
+        2 if errors in the basis enter it squared, as in a symmetric quadratic form; else 1.
+    reader
+        A vector whose inner products with the basis the projections must carry, or None.
+    """
+
+    change: Callable[[Projection, Projection], float]
+    order: int = 1
+    reader: Any = None
+
+
+@dataclass(frozen=True)
+class Run(Generic[V]):
+    """A finished basis, its projection, the norm of the operand, and why the run failed, if it did."""
+
+    basis: Basis[V]
+    projection: Projection
+    norm: float
+    failure: tuple[str, str] | None = None
+
+    def result(self, value: Any) -> Result[Any]:
+        """Return the value as a result, or raise ConvergenceError with it."""
+        result = Result(value, self.failure is None, len(self.basis))
+        if self.failure is not None:
+            raise ConvergenceError(*self.failure, result)
+        return result
+
+
+def relative_change(new: Any, old: Any, floor: float = 0.0) -> float:
+    """Return ‖new - old‖ / max(‖new‖, floor), where the old array is padded with zeros."""
+    new, old = np.atleast_1d(new), np.atleast_1d(old)
+    old = np.pad(old, [(0, a - b) for a, b in zip(new.shape, old.shape, strict=True)])
+    if not (np.isfinite(new).all() and np.isfinite(old).all()):
+        return np.inf
+    unit = max(np.abs(new).max(), floor)
+    if unit == 0:  # perhaps an underflow that a larger basis will lift
+        return np.inf if old.any() or len(new) < 20 else 0.0
+    with np.errstate(over="ignore"):
+        return float(np.linalg.norm((new - old) / unit) / max(np.linalg.norm(new / unit), floor / unit))
+
+
+def iterate(
+    function: Function, matrix: Matrix[V], start: V, quantity: Quantity, options: Options, *, symmetric: bool
+) -> Run[V]:
+    """Run Lanczos, Arnoldi or rational Krylov from a vector that is not zero.
+
+    Unless the options fix the rounding, it starts loose, and the run starts again if it meets a spectrum
+    that magnifies rounding errors beyond the tolerance.
+    """
+    norm = start.norm()
+    start = normalised(start, norm)
+    finest = 4 * matrix.eps
+    tol = max(options.tol, 25 * matrix.eps)
+    accuracy = tol ** (1 / quantity.order)
+    rational = options.krylov == "rational"
+    rounding = min(tol / 10, accuracy * (1e-5 if rational else 1e-3))
+    rounding = finest if isinstance(matrix, DenseMatrix) else max(options.rounding or rounding, finest)
+    while True:
+        basis = Basis(matrix, start, symmetric=symmetric, rounding=rounding)
+        growth = _Growth(function, basis, quantity, options, tol)
+        while not growth.finished:
+            # Shifted solves damp the large eigenvalues, so only their energy norm magnifies the rounding.
+            allowed = accuracy / growth.projection.sensitivity ** (0.5 if rational else 1.0)
+            if options.rounding is None and rounding > max(allowed, finest):
+                break
+            growth.advance()
+        else:
+            if growth.failure is None or not np.isfinite(growth.projection.column).all():
+                growth.projection.check_real(tol)
+            return Run(basis, growth.projection, norm, growth.failure)
+        rounding = max(allowed / 1000, finest)
+
+
+class _Growth(Generic[V]):
+    """One attempt: a basis, and the history that its stopping rule reads."""
+
+    def __init__(self, function: Function, basis: Basis[V], quantity: Quantity, options: Options, tol: float) -> None:
+        self.function, self.basis, self.quantity, self.options, self.tol = function, basis, quantity, options, tol
+        self.finished = False
+        self.failure: tuple[str, str] | None = None
+        self.shifts: list[float] = []
+        self.changes: list[float] = []
+        self.readings: list[float] = []
+        self.recent = [self._project()]
+
+    @property
+    def projection(self) -> Projection:
+        return self.recent[-1]
+
+    def advance(self) -> None:
+        """Take the steps up to the next check, which come further apart as they get dearer."""
+        size, limit = len(self.basis), self.options.step_limit
+        rational = self.options.krylov == "rational"
+        for _ in range(1 if rational else max(1, min(size // 12, limit - size))):
+            if self.finished or not (self._solve() if rational else self.basis.multiply()):
+                self.finished = True
+                break
+            self._check_rank()
+        if len(self.basis) > max(limit, size):  # the step beyond the limit only served to find a breakdown
+            self._fail_to_converge()
+        self.recent = [*self.recent[-_LOOK_BACK:], self._project()]
+        if not self.finished and len(self.recent) > _LOOK_BACK:
+            self.changes.append(self.quantity.change(self.projection, self.recent[0]))
+            self.finished = self._error() <= self.tol
+
+    def _project(self) -> Projection:
+        basis = self.basis
+        if self.quantity.reader is not None:
+            self.readings += [self.quantity.reader.inner(vector)[0] for vector in basis.vectors[len(self.readings) :]]
+        return Projection(self.function, basis.projection, np.array(self.readings), basis.symmetric, basis.matrix.eps)
+
+    def _error(self) -> float:
+        """Sum the changes still to come as a geometric series: a small change may only mean slow progress."""
+        if not self.changes:
+            return np.inf
+        latest = self.changes[-1]
+        earlier = self.changes[-1 - _LOOK_BACK] if len(self.changes) > _LOOK_BACK else 0.0
+        if np.isfinite(latest) and latest <= self.basis.matrix.eps * min(self.projection.sensitivity, 1e3):
+            return latest
+        rate = min(latest / earlier, 0.95) if 0 < earlier < np.inf else 0.95
+        return latest * max(1.0, 3 * rate / (1 - rate))
+
+    def _solve(self) -> bool:
+        eps = self.basis.matrix.eps
+        tol = self.options.solve_tol or max(self.tol ** (1 / self.quantity.order) / 10, 10 * eps)
+        self.shifts.append(self.projection.next_shift(self.shifts))
+        grew, residual = self.basis.solve(self.shifts[-1], tol)
+        attainable = 100 * eps * self._project().sensitivity
+        if residual > max(10 * tol, attainable):
+            self._fail(
+                f"The solve with shift {self.shifts[-1]:.3g} stalled at a residual of {residual:.1e}, above {tol:.1e}.",
+                'Loosen tol, or use krylov="polynomial".',
+            )
+        return grew
+
+    def _check_rank(self) -> None:
+        rank, cap = max(getattr(self.basis.vectors[-1], "ranks", (1,))), self.options.max_rank
+        if cap is not None and rank > cap:
+            self._fail(
+                f"Krylov vector {len(self.basis)} needs rank {rank}, above max_rank={cap}.",
+                "Raise max_rank, or loosen the tolerances.",
+            )
+
+    def _fail_to_converge(self) -> None:
+        polynomial = self.options.krylov == "polynomial"
+        reached = f"an error of about {self._error():.1e}" if np.isfinite(self._error()) else "no error estimate"
+        self._fail(
+            f"{self.function.name}(A) did not converge to {self.tol:.1e} in {self.options.step_limit} "
+            f"{self.options.krylov} Krylov steps; it ended with {reached}.",
+            ('Use krylov="rational", raise' if polynomial else "Raise") + " max_steps, or loosen the tolerance.",
+        )
+
+    def _fail(self, problem: str, remedy: str) -> None:
+        self.finished, self.failure = True, self.failure or (problem, remedy)

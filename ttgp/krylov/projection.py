@@ -1,0 +1,102 @@
+"""The small problem that a Krylov basis leaves: a function of the projected matrix."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ttgp.errors import InputError
+from ttgp.krylov.functions import Function
+from ttgp.protocols import HostArray
+
+
+@dataclass(frozen=True)
+class Projection:
+    """A function of ``matrix``, H = V'AV, where the basis V starts with the normalised operand.
+
+    ``readings`` is V'w for a second vector w, where w' f(A) v is wanted.
+    """
+
+    function: Function
+    matrix: HostArray
+    readings: HostArray
+    symmetric: bool
+    eps: float
+
+    @cached_property
+    def eigenpairs(self) -> tuple[HostArray, HostArray]:
+        """The Ritz values and vectors of a symmetric matrix. They lie in its spectrum's span, so they can refute it."""
+        values, vectors = np.linalg.eigh(self.matrix)
+        name, domain = self.function.name, self.function.domain
+        noise = self.eps * np.abs(values).max()
+        if domain == "positive" and values[0] <= noise:
+            raise InputError(
+                f"{name} needs a positive definite A, but A is {'indefinite' if values[0] < -noise else 'singular'} "
+                f"in this precision: it has an eigenvalue of at most {values[0]:.3g}. Add a multiple of the identity."
+            )
+        if domain == "nonnegative":
+            if values[0] < -1000 * noise:
+                raise InputError(
+                    f"{name} needs a positive semidefinite A, but A is indefinite: it has an eigenvalue of at most "
+                    f"{values[0]:.3g}. Add a multiple of the identity."
+                )
+            values = values.clip(self.eps * noise)
+        return values, vectors
+
+    @cached_property
+    def ritz_values(self) -> Any:
+        """The eigenvalues of H, complex unless it is symmetric."""
+        return self.eigenpairs[0] if self.symmetric else np.linalg.eigvals(self.matrix)
+
+    @cached_property
+    def column(self) -> Any:
+        """f(H) e₁. It may be complex or not finite while the Ritz values are still on their way."""
+        if not self.symmetric:
+            return self.function.first_column(self.matrix)
+        values, vectors = self.eigenpairs
+        with np.errstate(all="ignore"):
+            return vectors @ (self.function(values) * vectors[0])
+
+    @property
+    def sensitivity(self) -> float:
+        """By how much the function can magnify a relative change in the matrix."""
+        sizes = np.abs(self.ritz_values)
+        real = self.ritz_values.real
+        entire = self.function.domain == "real" or (self.function.domain == "unknown" and real.min() <= 0)
+        if entire:
+            return max(float(sizes.max()), 1.0)
+        return float(sizes.max() / max(sizes.min(), self.eps * sizes.max())) if sizes.max() > 0 else 1.0
+
+    def check_real(self, tol: float) -> None:
+        """Refuse a final result that is not real and finite."""
+        name = self.function.name
+        if not np.isfinite(self.column).all():
+            low, high = self.ritz_values.real.min(), self.ritz_values.real.max()
+            raise InputError(f"{name} is not finite on the spectrum of A, which covers {low:.3g} to {high:.3g}.")
+        if np.linalg.norm(self.column.imag) > max(tol, self.eps) ** 0.5 * np.linalg.norm(self.column):
+            raise InputError(
+                f"{name}(A) is not real: A is indefinite, with an eigenvalue near {self.ritz_values.real.min():.3g}. "
+                "Add a multiple of the identity."
+            )
+
+    def next_shift(self, shifts: list[float]) -> float:
+        """Return the s for the next solve with A + sI, given those used so far.
+
+        The error of a function with a cut along the negative axis is an integral of the errors of shifted
+        systems, whose residuals are proportional to Π|s - sⱼ| / Π|s + θⱼ|. The next pole goes where that
+        is largest, which needs no bounds on the spectrum (Güttel and Knizhnerman's adaptive poles).
+        """
+        ritz = self.ritz_values
+        low, high, size = ritz.real.min(), ritz.real.max(), np.abs(ritz).max() or 1.0
+        if self.function.domain == "nonzero":
+            return 0.0
+        if self.function.domain == "real":  # the exponential: a pole just beyond the end that dominates it
+            return -(max(float(high), 0.0) + 10.0)
+        origin = 0.0 if low > 0 else float(0.1 * size - low)
+        nearest = max(float(np.abs(ritz + origin).min()) / 30, 100 * self.eps * size)
+        candidates = origin + np.geomspace(nearest, 30 * size, 600)
+        with np.errstate(divide="ignore"):
+            residuals = np.log(np.abs(candidates[:, None] - np.array(shifts))).sum(axis=1)
+        residuals -= np.log(np.abs(candidates[:, None] + ritz)).sum(axis=1)
+        return float(candidates[np.argmax(residuals)])

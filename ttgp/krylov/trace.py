@@ -1,0 +1,87 @@
+"""Stochastic estimates of the trace of a matrix function."""
+
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from ttgp.errors import ConvergenceError
+from ttgp.krylov.functions import Scalar, as_function
+from ttgp.krylov.funm import quadratic_form
+from ttgp.krylov.operands import as_matrix
+from ttgp.krylov.options import Krylov, Options, check_count
+from ttgp.krylov.result import Result, TraceResult
+from ttgp.protocols import HostArray
+
+ProbeRank: TypeAlias = int | Literal["full"]
+
+
+def estimate_trace(
+    f: str | Scalar,
+    A: Any,
+    probes: int = 30,
+    seed: int | None = 0,
+    *,
+    probe_rank: ProbeRank = 1,
+    tol: float = 1e-6,
+    krylov: Krylov = "polynomial",
+    max_steps: int | None = None,
+    rounding: float | None = None,
+    max_rank: int | None = None,
+) -> TraceResult:
+    """Estimate the trace of f(A) as the mean of z' f(A) z over random probes z.
+
+    Parameters
+    ----------
+    probes : int
+        How many. The standard error falls as the inverse of its root.
+    seed : int or None
+        The same seed gives the same probes, and more probes extend the sequence.
+    probe_rank : int or "full"
+        The rank of the probes of a TTOperator, whose cores are random signs. Rank one is cheapest, but its
+        variance can grow as 3^D and its long tail can make the standard error too small. ``"full"`` draws a
+        sign for every cell, as is always done for a dense matrix.
+    tol : float
+        The relative error of each form.
+
+    Returns
+    -------
+    TraceResult
+        With ``value`` and ``stderr``.
+
+    Notes
+    -----
+    The other arguments and the errors are those of `funm_multiply`.
+    """
+    function, options = as_function(f), Options(tol, krylov, max_steps, rounding, max_rank=max_rank)
+    check_count(probes, "probes")
+    if seed is not None:
+        check_count(seed, "seed", least=0)
+    if probe_rank != "full":
+        check_count(probe_rank, 'probe_rank, unless it is "full",')
+    matrix = as_matrix(A, "A")
+    results: list[Result[float]] = []
+    symmetric = matrix.is_symmetric()
+    for rng in np.random.default_rng(seed).spawn(probes):
+        probe = matrix.probe(rng, None if probe_rank == "full" else probe_rank)
+        matrix.check_operand(probe, "A probe")
+        try:
+            results.append(quadratic_form(function, matrix, probe, options, symmetric=symmetric))
+        except ConvergenceError as error:
+            partial = _summary([*results, error.result]) if isinstance(error.result, Result) else None
+            raise ConvergenceError(f"Probe {len(results) + 1}: {error.args[0]}", error.remedy, partial) from error
+    return _summary(results)
+
+
+def mean_and_stderr(samples: HostArray) -> tuple[Any, Any]:
+    """Return the mean along the first axis and its standard error, which one sample leaves infinite."""
+    if len(samples) < 2:
+        return samples.mean(axis=0), np.full(samples.shape[1:], np.inf)
+    unit = np.abs(samples).max(axis=0).clip(np.finfo(np.float64).tiny)  # squares of large traces would overflow
+    return samples.mean(axis=0), unit * (samples / unit).std(axis=0, ddof=1) / len(samples) ** 0.5
+
+
+def _summary(results: list[Result[float]]) -> TraceResult:
+    samples = tuple(result.value for result in results)
+    mean, stderr = mean_and_stderr(np.array(samples))
+    converged, steps = all(result.converged for result in results), sum(result.iterations for result in results)
+    return TraceResult(float(mean), converged, steps, float(stderr), samples)
