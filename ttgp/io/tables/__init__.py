@@ -1,0 +1,1 @@
+"""Tables as people save them: bytes to rows, rows to typed columns, columns to a grid."""

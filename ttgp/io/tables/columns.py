@@ -1,0 +1,191 @@
+"""A table as columns of numbers, dates or labels."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ttgp.errors import InputError
+from ttgp.io.options import ReadOptions, find_name, folded, match_name, note
+from ttgp.io.tables.dates import split_date, to_dates
+from ttgp.io.tables.layout import MISSING, find_layout, split_heading, split_unit
+from ttgp.io.tables.metadata import read_metadata
+from ttgp.io.tables.numbers import choose_mark, is_number, marks_shown, parse_numbers
+from ttgp.io.tables.rows import read_rows
+
+_SPREADSHEET_ERRORS = frozenset(["#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"])
+_DEFUSED = re.compile(r"^'(?=[-=+@])")
+_DATE_HEADING = re.compile(r"\b(date|datum|fecha|yyyymmdd)\b")
+_SERIAL_DAYS = (10_000, 80_000)  # 1927 to 2119, as spreadsheets count.
+
+
+@dataclass(frozen=True)
+class Column:
+    """Row i holds ``levels[codes[i]]``, or nothing where the code is -1. Levels are distinct and sorted.
+
+    A column that cannot be read carries its ``problem``, which matters only if the column is used.
+    """
+
+    name: str
+    kind: Literal["number", "date", "label"]
+    levels: NDArray[Any]
+    codes: NDArray[np.intp]
+    attrs: Mapping[str, str] = field(default_factory=dict)
+    problem: str | None = None
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns by name, and the line of the file on which each row stands."""
+
+    columns: dict[str, Column]
+    lines: Sequence[int]
+
+    def find(self, wanted: str) -> str | None:
+        return find_name(wanted, self.columns) or find_name(split_heading(wanted)[0], self.columns)
+
+    def match(self, wanted: str) -> str:
+        return self.find(wanted) or match_name(wanted, self.columns, "column")
+
+    def coordinate(self, name: str) -> Column:
+        """Return a column that has a finite value in every row."""
+        column = self._readable(name)
+        if (column.codes < 0).any():
+            line = self.lines[int(np.argmax(column.codes < 0))]
+            raise InputError(f"Line {line} has no {name}. Every row needs all of its coordinates.")
+        return column
+
+    def values(self, name: str) -> NDArray[np.float64]:
+        """Return a column's numbers, with NaN where a row has none."""
+        column = self._readable(name)
+        if not len(column.levels):
+            raise InputError(f"Column {name!r} has no values.")
+        if column.kind != "number":
+            raise InputError(f"Column {name!r} holds {column.kind}s such as {str(column.levels[0])!r}, not numbers.")
+        return np.append(column.levels.astype(np.float64), np.nan)[column.codes]
+
+    def _readable(self, name: str) -> Column:
+        column = self.columns[name]
+        if column.problem:
+            raise InputError(f"In column {name!r}, {column.problem}")
+        return column
+
+
+def read_table(path: Path, options: ReadOptions) -> Table:
+    """Read a text table or a workbook."""
+    rows = read_rows(path, options)
+    layout = find_layout(rows)
+    described = read_metadata(path)
+    texts = [_distinct_texts(cells, options) for cells in layout.columns]
+    bare = [split_unit(levels) for levels, _ in texts]
+    marks = [marks_shown(levels) for levels, _ in bare]
+    columns: dict[str, Column] = {}
+    for index, (name, unit) in enumerate(_names_and_units(layout.headings)):
+        (levels, typed_unit), codes = bare[index], texts[index][1]
+        if not layout.headings[index] and (not levels or (any(layout.headings) and _counts_rows(levels, codes))):
+            continue
+        if name in columns:
+            raise InputError(f"Two columns are named {name!r}. Give each its own name.")
+        attrs = dict(described.get(name, {}))
+        if unit := unit or layout.units[index] or typed_unit:
+            attrs["units"] = unit
+        own = replace(options, calendar=options.calendar or attrs.pop("calendar", None))
+        attrs.pop("calendar", None)
+        raw = Column(name, _kind_of(name, levels), np.array(levels, dtype=object), codes, attrs)
+        try:
+            mark = options.decimal
+            if raw.kind == "number" and mark is None:
+                mark = choose_mark(levels, marks[index], set().union(*marks), rows.separator)
+            columns[name] = _parsed(raw, mark or "point", own, layout.lines)
+        except InputError as error:
+            columns[name] = replace(raw, problem=str(error))
+    return Table(columns, layout.lines)
+
+
+def _names_and_units(headings: list[str]) -> list[tuple[str, str]]:
+    headings = [_DEFUSED.sub("", heading) or f"column{index}" for index, heading in enumerate(headings, 1)]
+    split = [split_heading(heading) for heading in headings]
+    names = [name for name, _ in split]
+    return [pair if names.count(pair[0]) == 1 else (whole, "") for pair, whole in zip(split, headings, strict=True)]
+
+
+def _counts_rows(levels: list[str], codes: NDArray[np.intp]) -> bool:
+    return len(levels) == len(codes) and all(level.isdigit() for level in levels)
+
+
+def _distinct_texts(cells: Sequence[str], options: ReadOptions) -> tuple[list[str], NDArray[np.intp]]:
+    """Return the distinct texts that are not missing, so that each is parsed once, and each row's index into them."""
+    codes, distinct = pd.factorize(np.array(cells, dtype=object))
+    texts = [text.strip() for text in distinct]
+    lowered = [text.lower() for text in texts]
+    errors = _SPREADSHEET_ERRORS.intersection(lowered)
+    if errors:
+        note(f"Cells with a spreadsheet error ({min(errors).upper()}) were read as missing.")
+    absent = MISSING | errors | {text.strip().lower() for text in options.missing}
+    present = np.array([text not in absent for text in lowered], dtype=bool)
+    return [text for text, keep in zip(texts, present, strict=True) if keep], _recode(codes, present)
+
+
+def _recode(codes: NDArray[np.intp], kept: NDArray[np.bool_]) -> NDArray[np.intp]:
+    return np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)[codes]
+
+
+def _kind_of(name: str, texts: list[str]) -> Literal["number", "date", "label"]:
+    sample = texts[:: max(1, len(texts) // 200)]
+    numbers = sum(map(is_number, sample))
+    stamps = [stamp for stamp in map(split_date, sample) if stamp]
+    if numbers == len(sample):
+        is_compact = len(stamps) == numbers > 0 and all(0 < s.month < 13 and 0 < s.day < 32 for s in stamps)
+        return "date" if is_compact and (_DATE_HEADING.search(folded(name)) or folded(name) == "time") else "number"
+    if stamps and len(stamps) >= len(sample) / 2:
+        return "date"
+    return "number" if numbers >= len(sample) / 2 else "label"
+
+
+def _parsed(raw: Column, mark: str, options: ReadOptions, lines: Sequence[int]) -> Column:
+    texts = list(raw.levels)
+
+    def refuse(bad: Sequence[bool] | NDArray[np.bool_], expected: str) -> None:
+        if np.any(bad):
+            level = int(np.argmax(bad))
+            line = lines[int(np.argmax(raw.codes == level))]
+            remedy = "Correct it, or give it to --missing if it marks a gap."
+            raise InputError(f"line {line} has {texts[level][:40]!r}, which is not {expected}. {remedy}")
+
+    if raw.kind == "label":
+        return _with_levels(raw, _labels(texts))
+    if raw.kind == "date":
+        stamps = [split_date(text) for text in texts]
+        refuse([stamp is None for stamp in stamps], "a date")
+        return _with_levels(raw, to_dates([stamp for stamp in stamps if stamp], options.date_order, options.calendar))
+    numbers = parse_numbers(texts, mark)
+    refuse(~np.isfinite(numbers), "a finite number")
+    kept = ~np.isin(numbers, parse_numbers(options.missing, "point"))
+    raw, numbers = replace(raw, codes=_recode(raw.codes, kept)), numbers[kept]
+    if _DATE_HEADING.search(folded(raw.name)) and len(numbers) and _are_serial_days(numbers):
+        days = np.datetime64("1899-12-30", "s") + np.round(numbers * 86400).astype("timedelta64[s]")
+        note(f"Column {raw.name!r} was read as spreadsheet day numbers, starting on {days.min().astype('M8[D]')}.")
+        return _with_levels(replace(raw, kind="date"), days.astype("datetime64[ns]"))
+    return _with_levels(raw, numbers)
+
+
+def _are_serial_days(numbers: NDArray[np.float64]) -> bool:
+    return bool(_SERIAL_DAYS[0] < numbers.min() and numbers.max() < _SERIAL_DAYS[1])
+
+
+def _labels(texts: list[str]) -> NDArray[Any]:
+    """Give labels that differ only in case, spaces or a full stop the spelling that came first."""
+    spellings: dict[str, str] = {}
+    labels = [spellings.setdefault(folded(text).rstrip("."), _DEFUSED.sub("", text)) for text in texts]
+    return np.array(labels, dtype=str)
+
+
+def _with_levels(raw: Column, values: NDArray[Any]) -> Column:
+    keys = np.array([folded(label) for label in values]) if raw.kind == "label" else values
+    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    return replace(raw, levels=values[first], codes=np.append(inverse, -1)[raw.codes])
