@@ -34,7 +34,7 @@ def ttgp_devices() -> dict[str, Any]:
 
 @hookimpl
 def ttgp_locate(array: Any) -> str | None:
-    return "cpu" if isinstance(array, np.ndarray) else None
+    return "cpu" if type(array) is np.ndarray else None  # a subclass may belong to another plugin
 
 
 @hookimpl

@@ -5,6 +5,8 @@ The first five hooks are required. The others default to the namespace's ``linal
 A plugin imports its library inside its hooks, so that it loads even where the library does not.
 """
 
+# mypy: disable-error-code="empty-body"
+
 from collections.abc import Sequence
 from typing import Any
 
