@@ -1,0 +1,1 @@
+"""Gaussian processes on grids: checked data, training, the posterior and its predictions."""

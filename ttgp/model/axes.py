@@ -1,0 +1,218 @@
+"""One axis of a grid: the coordinates that the user gave, and the numbers that kernels see."""
+
+import datetime
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ttgp.backend import backend_of
+from ttgp.errors import InputError
+from ttgp.model import dates
+from ttgp.protocols import HostArray
+
+MAX_AXIS_LENGTH = 20_000
+"""Every term holds a dense matrix per axis, which at this length takes 3.2 GB."""
+
+AxisKind: TypeAlias = Literal["number", "date", "duration", "label"]
+Indices: TypeAlias = NDArray[np.intp]
+
+_EXACT_INTEGERS = 2**53
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """An axis of the training grid.
+
+    Attributes
+    ----------
+    name : str
+        ``axis0``, ``axis1``, ... where the user gave none.
+    values : (n,) or (n, k)
+        The coordinates in the user's order: numbers, dates, durations or labels, as ``kind`` says.
+    period : float or None
+        The circumference of a circular axis.
+    attrs : dict
+        The attributes of an xarray coordinate.
+    occupied : (n,) of bool, or None
+        False at the slices that hold no observed cell.
+    """
+
+    name: str
+    values: NDArray[Any] = field(repr=False)
+    kind: AxisKind
+    period: float | None = None
+    attrs: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    occupied: NDArray[np.bool_] | None = field(default=None, repr=False)
+
+    @property
+    def units(self) -> str:
+        """The unit of length scales and periods on this axis, or an empty string."""
+        return "days" if self.kind in ("date", "duration") else str(self.attrs.get("units", ""))
+
+    @property
+    def calendar(self) -> str | None:
+        """The calendar of a date axis."""
+        return dates.calendar_of(self.values) if self.kind == "date" else None
+
+    @property
+    def year(self) -> float | None:
+        """The days in a year, on a date axis."""
+        return dates.year_length(self.calendar) if self.calendar else None
+
+    @property
+    def width(self) -> int:
+        """The numbers in one coordinate."""
+        return int(self.values.size // len(self.values))
+
+    @cached_property
+    def labels(self) -> list[Any]:
+        """The distinct coordinates, in the order of their first appearance."""
+        return list(dict.fromkeys(self.values.tolist()))
+
+    @cached_property
+    def order(self) -> Indices:
+        """The positions in `values` of the slices that hold data, sorted by coordinate."""
+        order = sorting_order(self.encode(self.values))
+        return order if self.occupied is None else order[self.occupied[order]]
+
+    @cached_property
+    def points(self) -> HostArray:
+        """Those slices' coordinates as kernels see them, shape (n_d, k)."""
+        return self.encode(self.values)[self.order]
+
+    @cached_property
+    def _origin(self) -> Any:
+        if self.kind == "date":
+            return self.values.min()
+        too_large = self.values.dtype.kind in "iu" and np.abs(self.values.astype(np.float64)).max() > _EXACT_INTEGERS
+        return int(self.values.min()) if too_large else 0
+
+    def parse(self, values: Any, argument: str = "axes") -> NDArray[Any]:
+        """Return new coordinates in the form of `values`. ISO strings do for dates of any calendar."""
+        where = f"{argument}[{self.name!r}]"
+        array = _as_array(values, where, least_dimensions=1)
+        if self.kind == "date" and array.ndim == 1:
+            try:
+                array = dates.as_dates(array, self._origin)
+            except ValueError as error:
+                raise InputError(f"{where} must hold dates of the {self.calendar} calendar, but {error}.") from None
+        array, kind = _classify(array, where)
+        if self.kind == "label" and array.ndim == 1:
+            if unknown := set(array.tolist()).difference(self.labels):
+                raise InputError(f"{where} holds {unknown.pop()!r}; expected one of {_listed(self.labels)}.")
+        elif kind != self.kind:
+            raise InputError(f"{where} must hold {self.kind}s, as the training axis does, but holds {kind}s.")
+        if array.size != len(array) * self.width:
+            expected = "(m,)" if self.width == 1 else f"(m, {self.width})"
+            raise InputError(f"{where} must have shape {expected}, as in training, but has shape {array.shape}.")
+        return array
+
+    def encode(self, values: NDArray[Any]) -> HostArray:
+        """Return parsed coordinates as (m, k) floats: days since the first date, a label's position, or themselves."""
+        numbers = self._numbers(values).reshape(len(values), self.width)
+        if self.period is None:
+            return numbers
+        start = self._numbers(self.values).min()
+        inside = (start <= numbers) & (numbers < start + self.period)
+        return np.where(inside, numbers, start + (numbers - start) % self.period)
+
+    def decode(self, numbers: HostArray) -> NDArray[Any]:
+        """Return the coordinates that (m,) encoded numbers stand for."""
+        if self.kind == "date":
+            return dates.dates_after(self._origin, numbers)
+        if self.kind == "label":
+            return np.array(self.labels)[numbers.astype(np.intp)]
+        return dates.as_durations(numbers) if self.kind == "duration" else numbers + self._origin
+
+    def _numbers(self, values: NDArray[Any]) -> HostArray:
+        if self.kind == "date":
+            return dates.days_since(values, self._origin)
+        if self.kind == "duration":
+            return np.asarray(values / np.timedelta64(1, "D"))
+        if self.kind == "label":
+            positions = {label: position for position, label in enumerate(self.labels)}
+            return np.array([positions[label] for label in values.tolist()], dtype=np.float64)
+        return np.asarray(values.astype(object) - self._origin if self._origin else values, dtype=np.float64)
+
+
+def make_axis(name: str, values: Any, length: int, attrs: Mapping[str, Any] | None = None) -> Axis:
+    """Check one axis's coordinates against the data's length along it. None counts from zero."""
+    where = f"axes[{name!r}]"
+    if length > MAX_AXIS_LENGTH:
+        raise InputError(
+            f"y has {length:,} points along {name}; expected at most {MAX_AXIS_LENGTH:,}. "
+            "Average or thin that axis, or fold it into two, such as year and day of the year."
+        )
+    array, kind = _classify(_as_array(np.arange(length) if values is None else values, where), where)
+    if len(array) != length:
+        raise InputError(f"{where} has {len(array)} coordinates, but y has {length} along that axis; expected as many.")
+    return Axis(name, array.copy(), kind, attrs=dict(attrs or {}))
+
+
+def is_full_circle(axis: Axis) -> bool:
+    """Tell whether an axis is a longitude whose ends are no further apart than its neighbouring points."""
+    units = axis.units.lower().replace("_", "").replace(" ", "").replace("degrees", "degree")
+    named = axis.attrs.get("standard_name", axis.name.lower()) in ("longitude", "grid_longitude", "lon", "long")
+    is_longitude = units in ("degreeeast", "degreee") or (named and units in ("", "degree", "deg"))
+    if not is_longitude or axis.kind != "number" or axis.width != 1:
+        return False
+    degrees = np.unique(np.mod(axis.values.astype(np.float64), 360))
+    steps = np.sort(np.diff(degrees, append=degrees[0] + 360))
+    return len(steps) >= 4 and bool(steps[-1] <= 1.01 * steps[-2] and steps[-1] < 2.01 * np.median(steps))
+
+
+def sorting_order(points: HostArray) -> Indices:
+    """Return the stable order that sorts (n, k) points, by their first component first."""
+    return np.asarray(np.lexsort(points.T[::-1]))
+
+
+def _listed(labels: list[Any]) -> str:
+    return ", ".join(map(repr, labels[:10])) + ", ..." * (len(labels) > 10)
+
+
+def _as_array(values: Any, where: str, least_dimensions: int = 0) -> NDArray[Any]:
+    if np.ma.is_masked(values):
+        raise InputError(f"{where} has masked coordinates; expected a value for each.")
+    try:
+        array = backend_of(values).to_numpy(values)
+    except (TypeError, ValueError):
+        raise InputError(f"{where} must be an array of shape (n,) or (n, k), but its rows differ in length.") from None
+    array = np.atleast_1d(array) if least_dimensions else array
+    if array.ndim not in (1, 2) or array.size == 0:
+        raise InputError(f"{where} must have shape (n,) or (n, k) and not be empty, but has shape {array.shape}.")
+    return array
+
+
+def _classify(array: NDArray[Any], where: str) -> tuple[NDArray[Any], AxisKind]:
+    """Return the coordinates in a standard dtype, and what they are."""
+    if array.dtype.kind in "OT":
+        array = _from_objects(array.astype(object), where)
+    kinds: dict[str, AxisKind] = {"M": "date", "O": "date", "m": "duration", "U": "label", "S": "label"}
+    kind = kinds.get(array.dtype.kind, "number")
+    if array.dtype.kind not in "MOmUSfiub" or (kind != "number" and array.ndim != 1):
+        raise InputError(
+            f"{where} must hold real numbers, or one date, duration or label per point, "
+            f"but has dtype {array.dtype} and shape {array.shape}."
+        )
+    if array.dtype.kind in "fMm" and not np.isfinite(array).all():
+        raise InputError(f"{where} holds NaN, NaT or infinity; expected finite coordinates.")
+    return (array.astype(str) if kind == "label" else array), kind
+
+
+def _from_objects(array: NDArray[Any], where: str) -> NDArray[Any]:
+    first = array.flat[0]
+    try:
+        if dates.is_date(first) and array.ndim == 1:
+            return dates.as_dates(array, first)
+        if isinstance(first, datetime.timedelta):
+            return array.astype("timedelta64[us]")
+        texts = [isinstance(value, str | bytes) for value in array.flat]
+        if any(texts) and not all(texts):
+            raise ValueError("some are text and some are not")
+        return array.astype(str if texts[0] else np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{where} must hold only numbers, only dates or only labels, but {error}.") from None

@@ -1,0 +1,170 @@
+"""A process conditioned on data, as arrays on the backend: what predictions are computed from."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from ttgp.backend import backend_of
+from ttgp.engines.base import Solution, Weights
+from ttgp.kernels.matrices import Targets
+from ttgp.kronecker.products import kron_apply, rows_apply
+from ttgp.kronecker.streaming import lazy_grid
+from ttgp.model.forms import TRAIN_TOLERANCE
+from ttgp.model.problem import HOST, Problem
+from ttgp.protocols import Array, HostArray
+from ttgp.tt import TensorTrain
+
+if TYPE_CHECKING:
+    from ttgp.model.process import GaussianProcess
+
+Part: TypeAlias = tuple[Any, Sequence[HostArray]]
+"""A core (an array or a train) and the matrix that carries each of its axes to the targets. A field is a sum of these."""
+
+_SLAB_ENTRIES = 1 << 22
+_SMALL_DIRECTIONS = 1 << 24  # entries of derivative matrices worth keeping, to save standard errors a second solve
+
+
+class Conditioned:
+    """The solve behind a posterior. Given stored weights and coefficients, it solves only once a spread is wanted."""
+
+    def __init__(self, gp: "GaussianProcess", problem: Problem, stored: tuple[Weights, HostArray] | None) -> None:
+        self.gp, self.problem, self.backend = gp, problem, problem.backend
+        self.kernel, self.trend = problem.bind(gp), problem.trend(gp)
+        self._solution: Solution | None = None
+        entries = sum(len(problem.points[p.axis]) ** 2 for p in self.kernel.parameters if p.axis is not None)
+        self._keeps_directions = entries <= _SMALL_DIRECTIONS
+        self.weights, self.coefficients = stored or (self.solution.weights, self.solution.coefficients)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_solution": None}
+
+    @property
+    def solution(self) -> Solution:
+        """The engine's solution."""
+        if self._solution is None:
+            self._solution = self._solve(gradient=self._keeps_directions)
+        return self._solution
+
+    def _solve(self, *, gradient: bool) -> Solution:
+        return self.problem.solver(self.gp).condition(self.problem.covariance(self.gp, gradient=gradient))
+
+    @cached_property
+    def information(self) -> HostArray:
+        """The information about the logarithms of the parameters."""
+        return (self.solution if self._keeps_directions else self._solve(gradient=True)).information()
+
+    @cached_property
+    def coefficient_root(self) -> HostArray:
+        """A (q, q) square root of the covariance of the trend's coefficients."""
+        if not self.trend.regressors:
+            return np.zeros((0, 0))
+        values, vectors = np.linalg.eigh(self.solution.coefficient_covariance)
+        return np.asarray((vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T)
+
+    def targets(self, points: Sequence[HostArray], *, scattered: bool) -> Targets:
+        """Return the covariances of encoded coordinates with the training grid."""
+        entries = [len(new) * len(old) for new, old in zip(points, self.problem.points, strict=True)]
+        HOST.require_memory(
+            8 * (len(self.kernel.kernels) * sum(entries) + 3 * max(entries)),
+            "the kernel's matrices for the new coordinates",
+            "Predict on a part of the longest axis at a time.",
+        )
+        return self.kernel.targets(self.problem.points, points, scattered=scattered)
+
+    def term_parts(self, targets: Targets, weights: Weights | None = None) -> list[Part]:
+        """Return one part per term: its covariance with the targets, times the weights of the mean or others."""
+        weights = weights or self.weights
+        if weights.bases is None:
+            return [(weights.core, term) for term in targets.cross]
+        return [
+            (weights.core, [k @ basis for k, basis in zip(term, weights.bases, strict=True)]) for term in targets.cross
+        ]
+
+    def trend_parts(self, points: Sequence[HostArray], coefficients: HostArray) -> list[Part]:
+        """Return the parts of the regressors, weighted."""
+        return [self._rank_one(*pair) for pair in zip(coefficients, self.trend.columns(points), strict=True)]
+
+    def trend_errors(self, points: Sequence[HostArray], targets: Targets) -> list[list[Part]]:
+        """Return the change in the posterior mean per unit of each of the trend's coefficients."""
+        if not self.trend.regressors:
+            return []
+        errors = []
+        for weights, column in zip(self.solution.trend_weights, self.trend.columns(points), strict=True):
+            explained = [(core, [-first, *rest]) for core, (first, *rest) in self.term_parts(targets, weights)]
+            errors.append([*explained, self._rank_one(1.0, column)])
+        return errors
+
+    def _rank_one(self, size: float, vectors: Sequence[HostArray]) -> Part:
+        first, *rest = (vector[:, None] for vector in vectors)
+        if isinstance(self.weights.core, TensorTrain):
+            return TensorTrain([self.backend.ones((1, 1, 1)) for _ in vectors]), [size * first, *rest]
+        return self.backend.ones((1,) * len(vectors)), [size * first, *rest]
+
+    def constant(self, value: float, points: Sequence[HostArray]) -> Part:
+        """Return the part that is the same everywhere."""
+        return self._rank_one(value, [np.ones(len(x)) for x in points])
+
+    def at_points(self, parts: Sequence[Part]) -> Array:
+        """Return a field at scattered points, shape (m,)."""
+        total = self.backend.zeros(len(parts[0][1][0]))
+        for core, factors in parts:
+            if isinstance(core, TensorTrain):
+                total += self.backend.asarray(_train_rows(core, factors))
+            else:
+                rows = [backend_of(core).asarray(factor) for factor in factors]
+                total += self.backend.asarray(rows_apply(rows, core[None, ...])[0, :])
+        return total
+
+    def on_grid(self, parts: Sequence[Part], *, compact: bool = False) -> Any:
+        """Return a field on a grid: lazily for chunked data; with ``compact``, as a train if the weights are one."""
+        if isinstance(parts[0][0], TensorTrain):
+            trains = [_train_product(core, factors) for core, factors in parts]
+            train = sum(trains[1:], start=trains[0]).round(tol=TRAIN_TOLERANCE)
+            if compact:
+                return train
+            self.require_fields(train.shape, 2)
+            return self.backend.asarray(train.to_dense())
+        if self.problem.data.form.chunked:
+            return lazy_grid(parts)
+        shape = tuple(len(factor) for factor in parts[0][1])
+        self.require_fields(shape, 1)
+        total = self.backend.zeros(shape)
+        step = max(1, _SLAB_ENTRIES // math.prod(shape[1:]))
+        for core, factors in parts:
+            first, *rest = (backend_of(core).asarray(factor) for factor in factors)
+            for start in range(0, shape[0], step):  # slabs keep the temporaries far smaller than the result
+                rows = slice(start, min(start + step, shape[0]))
+                total[rows, ...] += self.backend.asarray(kron_apply([first[rows, :], *rest], core[None, ...])[0, ...])
+        return total
+
+    def require_fields(self, shape: Sequence[int], count: int) -> None:
+        """Raise TooLargeError unless so many arrays of this shape fit in memory."""
+        self.backend.require_memory(
+            count * math.prod(shape) * self.backend.itemsize,
+            f"the prediction on a {' × '.join(map(str, shape))} grid",
+            "Predict on a smaller grid, or at scattered points with predict_at.",
+        )
+
+
+def _train_product(train: TensorTrain, factors: Sequence[HostArray]) -> TensorTrain:
+    return TensorTrain(
+        [backend_of(core).asarray(factor) @ core for core, factor in zip(train.cores, factors, strict=True)]
+    )
+
+
+def _train_rows(train: TensorTrain, factors: Sequence[HostArray]) -> Array:
+    """Contract a train with m rank-one tensors, whose vectors are the rows of the (m, n_d) factors."""
+    backend = backend_of(train.cores[0])
+    xp, count = backend.xp, len(factors[0])
+    step = max(1, _SLAB_ENTRIES // max(core.shape[1] * core.shape[2] for core in train.cores))
+    blocks = []
+    for start in range(0, count, step):
+        left = backend.ones((min(step, count - start), 1))
+        for core, factor in zip(train.cores, factors, strict=True):
+            opened = xp.reshape(left @ xp.reshape(core, (core.shape[0], -1)), (-1, *core.shape[1:]))
+            left = (backend.asarray(factor[start : start + step])[:, None, :] @ opened)[:, 0, :]
+        blocks.append(left[:, 0])
+    return xp.concat(blocks)

@@ -1,0 +1,121 @@
+"""The kind of container that the data came in, so that results go out in the same."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ttgp.backend import Backend
+from ttgp.kronecker.streaming import is_chunked
+from ttgp.model.axes import Axis
+from ttgp.tt import TensorTrain
+
+Container: TypeAlias = Literal["array", "masked", "train", "dataarray", "dataset"]
+
+TRAIN_TOLERANCE = 1e-12
+"""The relative error with which results are compressed into tensor trains."""
+
+
+@dataclass(frozen=True)
+class Coordinate:
+    """An xarray coordinate that is not an axis, such as a scalar height or the latitudes of stations."""
+
+    dims: tuple[str, ...]
+    values: NDArray[Any]
+    attrs: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Form:
+    """All that is needed to dress an array as the user's data was.
+
+    Attributes
+    ----------
+    home : Backend
+        The library and device that the data came on.
+    named : bool
+        Whether the user named the axes.
+    chunked : bool
+        Whether the data was a Dask or Zarr array, so that results on grids are lazy.
+    name, attrs
+        Those of a DataArray or Dataset.
+    variable_attrs : {variable: attrs}
+        Those of a Dataset's variables, which lie along the last axis.
+    encodings : {axis name: encoding}
+        The units and calendar in which a file stored a date axis.
+    """
+
+    container: Container
+    home: Backend
+    named: bool = False
+    chunked: bool = False
+    name: str | None = None
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    variable_attrs: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    coordinates: Mapping[str, Coordinate] = field(default_factory=dict)
+    encodings: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+
+    def plain(self, array: Any) -> Any:
+        """Return an array or a train as an array of the data's library. A lazy array stays lazy."""
+        if is_chunked(array):
+            return array
+        return self.home.asarray(array.to_dense() if isinstance(array, TensorTrain) else array)
+
+    def on_grid(
+        self, array: Any, axes: Sequence[Axis], values: Sequence[NDArray[Any]], *, samples: bool = False
+    ) -> Any:
+        """Dress an array or a train on the grid with coordinates ``values``, after a leading axis of samples if any."""
+        if self.container == "train":
+            if isinstance(array, TensorTrain):
+                return TensorTrain([self.home.asarray(core) for core in array.cores])
+            return TensorTrain.from_dense(self.plain(array), tol=TRAIN_TOLERANCE)
+        if self.container in ("array", "masked"):
+            return self._unlabelled(array)
+        pairs = list(zip(axes, values, strict=True))
+        same = {axis.name for axis, new in pairs if new.shape == axis.values.shape and (new == axis.values).all()}
+        coords = {name: (c.dims, c.values, c.attrs) for name, c in self.coordinates.items() if same.issuperset(c.dims)}
+        coords |= self._axis_coordinates(pairs, None)
+        return self._labelled(array, [axis.name for axis in axes], coords, samples)
+
+    def at_points(
+        self, array: Any, axes: Sequence[Axis], values: Sequence[NDArray[Any]], *, samples: bool = False
+    ) -> Any:
+        """Dress values at scattered points. A Dataset's variables run fastest, and are no part of ``values``."""
+        if self.container in ("array", "masked", "train"):
+            return self._unlabelled(array)
+        array = self.plain(array)
+        dims = [_unused("point", [axis.name for axis in axes])]
+        coords = self._axis_coordinates(list(zip(axes, values, strict=False)), dims[0])
+        if self.container == "dataset":
+            array = self.home.xp.reshape(array, (*array.shape[:-1], -1, len(axes[-1].values)))
+            dims.append(axes[-1].name)
+            coords |= self._axis_coordinates([(axes[-1], axes[-1].values)], None)
+        return self._labelled(array, dims, coords, samples)
+
+    def _unlabelled(self, array: Any) -> Any:
+        array = self.plain(array)
+        return np.ma.MaskedArray(array, np.isnan(array)) if self.container == "masked" else array
+
+    def _axis_coordinates(self, pairs: Sequence[tuple[Axis, NDArray[Any]]], dim: str | None) -> dict[str, Any]:
+        return {
+            axis.name: (dim or axis.name, values.reshape(-1), axis.attrs, dict(self.encodings.get(axis.name, {})))
+            for axis, values in pairs
+            if axis.width == 1
+        }
+
+    def _labelled(self, array: Any, dims: list[str], coords: dict[str, Any], samples: bool) -> Any:
+        import xarray
+
+        dims = [_unused("sample", [*dims, *coords]), *dims] if samples else dims
+        array = self.plain(array)
+        if self.container == "dataarray":
+            return xarray.DataArray(array, xarray.Coordinates(coords), dims, self.name, dict(self.attrs))
+        names = coords.pop(dims[-1])[1].tolist()
+        variables = {name: (dims[:-1], array[..., j], self.variable_attrs[name]) for j, name in enumerate(names)}
+        return xarray.Dataset(variables, coords, dict(self.attrs))
+
+
+def _unused(name: str, taken: Sequence[str]) -> str:
+    return _unused(f"{name}_", taken) if name in taken else name

@@ -1,0 +1,207 @@
+"""Taking the user's data apart into values, axes and the form that they came in."""
+
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ttgp.backend import backend_of
+from ttgp.backend.registry import owner_of
+from ttgp.errors import InputError
+from ttgp.kernels.base import positive
+from ttgp.kronecker.streaming import is_chunked
+from ttgp.model.axes import Axis, is_full_circle, make_axis
+from ttgp.model.forms import Container, Coordinate, Form
+from ttgp.tt import TensorTrain
+
+OUTPUT_AXIS = "variable"
+"""The name of the last axis, along which a Dataset's variables lie."""
+
+_LINKS = ("bounds", "climatology", "grid_mapping")
+# These describe the stored numbers, or point at variables that results do not carry.
+_STALE_ATTRIBUTES = (
+    *_LINKS,
+    *("valid_range", "valid_min", "valid_max", "actual_range", "_FillValue", "missing_value"),
+    *("ancillary_variables", "cell_measures", "coordinates"),
+)
+
+
+def is_xarray(value: Any, *classes: str) -> bool:
+    """Tell whether a value is an instance of the named xarray classes, without importing xarray."""
+    xarray = sys.modules.get("xarray")
+    return xarray is not None and isinstance(value, tuple(getattr(xarray, name) for name in classes))
+
+
+def take_apart(y: Any, axes: Any, circular: Any) -> tuple[Any, list[Axis], Form]:
+    """Return the data's values (an array with NaN in its gaps, a chunked array or a train), its axes and its form."""
+    if is_xarray(y, "DataArray", "Dataset"):
+        values, checked, form = _from_xarray(y, axes)
+        if circular is None:
+            circular = {axis.name: 360.0 for axis in checked if is_full_circle(axis)}
+    else:
+        values = real_array(y, "y")
+        checked = _plain_axes(axes, _checked_shape(values))
+        container: Container = "train" if isinstance(y, TensorTrain) else "masked" if np.ma.isMA(y) else "array"
+        form = Form(container, backend_of(first_array(values)), isinstance(axes, Mapping), is_chunked(values))
+    return values, _with_periods(checked, circular), form
+
+
+def first_array(values: Any) -> Any:
+    """Return what tells the data's library and device: the array itself, or a train's first core."""
+    return values.cores[0] if isinstance(values, TensorTrain) else values
+
+
+def real_array(values: Any, argument: str) -> Any:
+    """Return an array of real numbers, with NaN for masked entries, and with no copy where that can be avoided."""
+    if isinstance(values, TensorTrain):
+        real_array(values.cores[0], argument)
+        return values
+    if is_chunked(values):
+        return values
+    owner = owner_of(values)
+    if owner is not None and owner.name != "numpy":
+        if owner.xp.isdtype(values.dtype, "complex floating"):
+            raise InputError(f"{argument} must hold real numbers, but has dtype {values.dtype}.")
+        return values
+    try:
+        array = np.ma.asanyarray(values) if isinstance(values, list | tuple | np.ma.MaskedArray) else np.asarray(values)
+        if array.dtype.kind == "O" and array.ndim and not any(isinstance(item, str | bytes) for item in array.flat):
+            array = array.astype(np.float64)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{argument} must be a rectangular array of real numbers, but is ragged or not numeric."
+        ) from None
+    if array.dtype.kind not in "fiub":
+        found = f"has dtype {array.dtype}" if array.ndim else f"is a {type(values).__name__}"
+        raise InputError(f"{argument} must be an array of real numbers, but {found}.")
+    return np.where(np.ma.getmaskarray(array), np.nan, array) if np.ma.is_masked(array) else np.asarray(array)
+
+
+def _checked_shape(values: Any) -> tuple[int, ...]:
+    shape = tuple(values.shape)
+    if not shape or 0 in shape:
+        raise InputError(f"y must have at least one axis and one cell, but has shape {shape}.")
+    return shape
+
+
+def named_coordinates(axes: Any, count: int, argument: str) -> dict[str, Any]:
+    """Return a list or dict of one coordinate array per axis as a dict. One axis needs no list around it."""
+    if isinstance(axes, Mapping):
+        return {str(name): values for name, values in axes.items()}
+    if isinstance(axes, str) or not (isinstance(axes, Sequence) or getattr(axes, "ndim", 0)):
+        raise InputError(f"{argument} must be a list or dict of coordinate arrays, but is a {type(axes).__name__}.")
+    length = len(axes) if isinstance(axes, Sequence) else axes.shape[0]
+    if count == 1 and (length != 1 or np.isscalar(axes[0])):
+        flat = not isinstance(axes, Sequence) or all(np.ndim(value) == 0 for value in axes)
+        axes, length = ([axes], 1) if flat else (axes, length)
+    if length != count:
+        raise InputError(f"{argument} has {length} entries; expected {count} coordinate arrays, one per axis of y.")
+    return {f"axis{d}": values for d, values in enumerate(axes)}
+
+
+def _plain_axes(axes: Any, shape: tuple[int, ...]) -> list[Axis]:
+    named = named_coordinates([None] * len(shape) if axes is None else axes, len(shape), "axes")
+    if len(named) != len(shape):
+        raise InputError(f"axes has {len(named)} entries; expected {len(shape)} coordinate arrays, one per axis of y.")
+    return [make_axis(name, values, length) for (name, values), length in zip(named.items(), shape, strict=True)]
+
+
+def _with_periods(axes: list[Axis], circular: Any) -> list[Axis]:
+    if circular is None or circular is False:
+        return axes
+    if not isinstance(circular, Mapping):
+        raise InputError(f"circular must map axes to their periods, as in {{'lon': 360}}, but is {circular!r}.")
+    names, axes = [axis.name for axis in axes], list(axes)
+    for key, period in circular.items():
+        if key not in names and key not in range(len(names)):
+            raise InputError(f"circular names the axis {key!r}; expected a position or one of {', '.join(names)}.")
+        d = names.index(key) if key in names else int(key)
+        if axes[d].kind == "label" or axes[d].width != 1:
+            raise InputError(f"circular names the axis {key!r}, which holds labels or vectors; expected numbers.")
+        axes[d] = replace(axes[d], period=positive(period, f"circular[{key!r}]"))
+    return axes
+
+
+def _lasting(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    return {str(name): value for name, value in attrs.items() if name not in _STALE_ATTRIBUTES}
+
+
+def stacked(dataset: Any, argument: str) -> Any:
+    """Return a Dataset's variables, less cell bounds and scalars, as a DataArray with one more axis at its end."""
+    links = {
+        str(source[key])
+        for variable in dataset.variables.values()
+        for source in (variable.attrs, variable.encoding)
+        for key in _LINKS
+        if key in source
+    }
+    names = [name for name, variable in dataset.data_vars.items() if variable.ndim and name not in links]
+    if not names or len({frozenset(dataset[name].dims) for name in names}) > 1:
+        found = ", ".join(f"{name} {dataset[name].dims}" for name in names) or "none"
+        raise InputError(f"{argument} must hold variables on one grid, but holds {found}. Select those that you want.")
+    if OUTPUT_AXIS in dataset[names].dims or OUTPUT_AXIS in dataset[names].coords:
+        raise InputError(f"{argument} has a coordinate named {OUTPUT_AXIS!r}, as its axis of outputs is. Rename it.")
+    for name in names:
+        if dataset[name].dtype.kind not in "fiub":
+            raise InputError(f"{argument}[{name!r}] must hold real numbers, but has dtype {dataset[name].dtype}.")
+    return dataset[names].to_dataarray(OUTPUT_AXIS).transpose(*dataset[names[0]].dims, OUTPUT_AXIS)
+
+
+def _from_xarray(y: Any, axes: Any) -> tuple[Any, list[Axis], Form]:
+    several = is_xarray(y, "Dataset")
+    array = stacked(y, "y") if several else y
+    names = [str(dim) for dim in array.dims]
+    if axes is not None and not (isinstance(axes, Mapping) and set(axes) <= set(names)):
+        raise InputError(
+            f"axes must be omitted, as y carries its own, or be a dict that replaces some of {', '.join(names)}."
+        )
+    values = real_array(array.data, "y")
+    checked = []
+    for dim, name, length in zip(array.dims, names, _checked_shape(values), strict=True):
+        if axes and name in axes:
+            checked.append(make_axis(name, axes[name], length))
+        elif several and name == OUTPUT_AXIS:
+            checked.append(make_axis(name, array[dim].values.astype(str), length))
+        else:
+            checked.append(make_axis(name, array[dim].values, length, _lasting(array[dim].attrs)))
+    form = Form(
+        container="dataset" if several else "dataarray",
+        home=backend_of(values),
+        named=True,
+        chunked=is_chunked(values),
+        name=None if array.name is None else str(array.name),
+        attrs=_lasting(y.attrs),
+        variable_attrs={str(name): _lasting(y[name].attrs) for name in array[OUTPUT_AXIS].values} if several else {},
+        coordinates={
+            str(name): Coordinate(tuple(map(str, other.dims)), other.values, _lasting(other.attrs))
+            for name, other in array.coords.items()
+            if name not in array.dims and other.ndim <= 2
+        },
+        encodings={
+            axis.name: {key: array[dim].encoding[key] for key in ("calendar",) if key in array[dim].encoding}
+            for dim, axis in zip(array.dims, checked, strict=True)
+            if axis.kind == "date"
+        },
+    )
+    return values, checked, form
+
+
+def aligned_like(other: Any, y: Any, argument: str) -> Any:
+    """Return the values of a DataArray or Dataset in the order of y's cells. Anything else is left as it is."""
+    if not (is_xarray(other, "DataArray", "Dataset") and is_xarray(y, "DataArray", "Dataset")):
+        return other
+    if is_xarray(other, "Dataset"):
+        other = stacked(other, argument)
+    if is_xarray(y, "Dataset"):
+        y = stacked(y, "y")
+    if any(y.sizes.get(dim) != size for dim, size in other.sizes.items()):
+        raise InputError(f"{argument} has the dimensions {dict(other.sizes)}; expected those of y, {dict(y.sizes)}.")
+    for dim in set(other.indexes) & set(y.indexes) & set(other.dims):
+        own, wanted = other.indexes[dim], y.indexes[dim]
+        if not own.equals(wanted):
+            if not own.is_unique or not wanted.isin(own).all():
+                raise InputError(f"{argument} has other coordinates along {dim} than y; expected the same.")
+            other = other.sel({dim: wanted})
+    return other.variable.set_dims(dict(y.sizes)).transpose(*y.dims).data
