@@ -15,9 +15,9 @@ _LEAST_WAVES = 4
 
 
 def wave_bases(coordinates: Sequence[HostArray]) -> list[Basis]:
-    """Return a basis per axis, ordered by frequency, that together shrink a large grid to a small core.
+    """Return a basis per axis, which together shrink a large grid to a small core.
 
-    Column j makes about j half-waves along its axis. The last two complete the constants and straight lines.
+    A basis of m columns spans the constants, straight lines, and waves of up to about m half-periods.
     """
     points = [np.reshape(axis, (len(axis), -1)) for axis in coordinates]
     room = min(_MOST_CELLS, math.prod(map(len, points)) / _LEAST_SHRINKAGE)
@@ -32,15 +32,20 @@ def wave_bases(coordinates: Sequence[HostArray]) -> list[Basis]:
     return bases
 
 
+def wave_features(position: HostArray, count: int) -> tuple[HostArray, HostArray]:
+    """Return q numbers of half-waves, to beyond ``count``, and the (n, q) sines and cosines on a span of one."""
+    half_waves = np.arange(0.25, 1.3 * count, 0.5)
+    phases = np.pi * np.outer(position, half_waves)
+    return np.tile(half_waves, 2), np.hstack([np.cos(phases), np.sin(phases)])
+
+
 def _waves(points: HostArray, count: int) -> HostArray:
     span = np.ptp(points, axis=0)
     unit = (points - points.min(axis=0)) / np.where(span > 0, span, 1) - 0.5
     # Points in a plane or a space have no order by frequency; a kernel will choose their basis.
     position = unit[:, 0] if points.shape[1] == 1 else np.linspace(-0.5, 0.5, len(points))
     # These are Fourier features of the squared-exponential kernel whose numerical rank is about count.
-    half_waves = np.arange(0.25, 1.3 * count, 0.5)
-    weights = np.exp(-((9 * half_waves / max(count - 8, count / 2)) ** 2) / 4)
-    phases = np.pi * np.outer(position, half_waves)
-    features = np.hstack([weights * np.cos(phases), weights * np.sin(phases)])
+    half_waves, features = wave_features(position, count)
+    features *= np.exp(-((9 * half_waves / max(count - 8, count / 2)) ** 2) / 4)
     waves = np.linalg.svd(features, full_matrices=False)[0][:, : count - 1 - points.shape[1]]
     return np.asarray(np.linalg.qr(np.column_stack([waves, np.ones(len(points)), unit]))[0])
