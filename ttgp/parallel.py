@@ -18,6 +18,7 @@ from ttgp.errors import BackendError, InputError
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
+_THREADS = "OMP_NUM_THREADS"
 SCHEDULERS = "serial, threads[:N], processes[:N], local[:N] or the address of a Dask scheduler"
 
 
@@ -122,18 +123,34 @@ def _open(scheduler: str, stack: ExitStack) -> Any:
         raise InputError(f"scheduler: expected a positive number of workers, got {count!r}.")
     workers = int(count) if count else _usable_cores()
     if kind == "local":
-        cluster = _distributed().LocalCluster(
-            n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-        )
-        return _connect(stack.enter_context(cluster), stack)
+        return _connect(stack.enter_context(local_cluster(workers)), stack)
     # Chunks stay on threads either way: BLAS releases the interpreter lock, and pickling them costs more.
     _direct_dask(stack, scheduler="threads", num_workers=workers)
-    pool: Executor
-    if kind == "threads":
-        pool = ThreadPoolExecutor(workers)
-    else:  # A fork would inherit the locks of BLAS threads, and a CUDA context that it cannot use.
-        pool = ProcessPoolExecutor(workers, mp_context=multiprocessing.get_context("spawn"))
+    pool: Executor = ThreadPoolExecutor(workers) if kind == "threads" else _process_pool(workers)
     stack.callback(pool.shutdown, cancel_futures=True)
+    return pool
+
+
+def local_cluster(workers: int, **options: Any) -> Any:
+    """Return a Dask cluster of single-threaded processes, on loopback and with no dashboard."""
+    # Even with no dashboard the scheduler serves HTTP, by default on a port that another cluster may hold.
+    http = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    return _distributed().LocalCluster(
+        n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, scheduler_kwargs=http, **options
+    )
+
+
+def _process_pool(workers: int) -> Executor:
+    """Return a pool whose processes share out the cores, where each one's BLAS would claim them all."""
+    # A fork would inherit the locks of BLAS threads, and a CUDA context that it cannot use.
+    pool = ProcessPoolExecutor(workers, mp_context=multiprocessing.get_context("spawn"))
+    if _THREADS not in os.environ:
+        os.environ[_THREADS] = str(max(1, _usable_cores() // workers))
+        try:
+            for _ in range(workers):  # each starts a process, which copies the environment
+                pool.submit(int)
+        finally:
+            del os.environ[_THREADS]
     return pool
 
 
