@@ -91,7 +91,9 @@ class DenseProcess:
 
     def gradient(self, step=1e-5):
         """Return central differences of the negative log-likelihood in the logarithms of the parameters."""
-        return {name: (self.moved(name, step).nll - self.moved(name, -step).nll) / (2 * step) for name in self.gp.parameters}
+        return {
+            name: (self.moved(name, step).nll - self.moved(name, -step).nll) / (2 * step) for name in self.gp.parameters
+        }
 
     def components(self, points):
         return [term_matrix(term, points, self.points) @ self.alpha for term in self.gp.kernel.terms]

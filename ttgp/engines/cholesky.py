@@ -7,13 +7,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from ttgp.kronecker.sampling import pathwise_deviations
 
 from ttgp.backend import Backend
 from ttgp.engines.base import Effort, Evaluation, Observations, Weights
 from ttgp.engines.cells import ObservedCells
 from ttgp.kernels.matrices import Covariance, Direction, Targets
 from ttgp.kronecker.products import kron_apply, outer
-from ttgp.kronecker.sampling import pathwise_deviations
 from ttgp.protocols import Array, HostArray
 
 _MATRICES_HELD = 4  # at the peak of an evaluation with its gradient

@@ -26,7 +26,7 @@ _DIAGONAL_BLOCK = 128
 def positive(value: Any, name: str) -> float:
     """Return ``value`` as a float, or raise InputError unless it is one positive finite number."""
     try:
-        number = math.nan if isinstance(value, str | bytes | bool) or getattr(value, "ndim", 0) else float(value)
+        number = math.nan if isinstance(value, str | bytes | bool) or getattr(value, "ndim", 0) > 0 else float(value)
     except (TypeError, ValueError):
         number = math.nan
     if not 0 < number < math.inf:

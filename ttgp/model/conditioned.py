@@ -12,7 +12,7 @@ from ttgp.engines.base import Solution, Weights
 from ttgp.kernels.matrices import Targets
 from ttgp.kronecker.products import kron_apply, rows_apply
 from ttgp.kronecker.streaming import lazy_grid
-from ttgp.model.forms import TRAIN_TOLERANCE
+from ttgp.model.forms import TRAIN_TOLERANCE, train_of
 from ttgp.model.problem import HOST, Problem
 from ttgp.protocols import Array, HostArray
 from ttgp.tt import TensorTrain
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from ttgp.model.process import GaussianProcess
 
 Part: TypeAlias = tuple[Any, Sequence[HostArray]]
-"""A core (an array or a train) and the matrix that carries each of its axes to the targets. A field is a sum of these."""
+"""A core (an array or a train), and a matrix per axis that carries it to the targets. A field is a sum of these."""
 
 _SLAB_ENTRIES = 1 << 22
 _SMALL_DIRECTIONS = 1 << 24  # entries of derivative matrices worth keeping, to save standard errors a second solve
@@ -99,8 +99,8 @@ class Conditioned:
 
     def _rank_one(self, size: float, vectors: Sequence[HostArray]) -> Part:
         first, *rest = (vector[:, None] for vector in vectors)
-        if isinstance(self.weights.core, TensorTrain):
-            return TensorTrain([self.backend.ones((1, 1, 1)) for _ in vectors]), [size * first, *rest]
+        if isinstance(core := self.weights.core, TensorTrain):
+            return TensorTrain.ones([1] * core.ndim, backend=backend_of(core.cores[0])), [size * first, *rest]
         return self.backend.ones((1,) * len(vectors)), [size * first, *rest]
 
     def constant(self, value: float, points: Sequence[HostArray]) -> Part:
@@ -150,7 +150,7 @@ class Conditioned:
 
 
 def _train_product(train: TensorTrain, factors: Sequence[HostArray]) -> TensorTrain:
-    return TensorTrain(
+    return train_of(
         [backend_of(core).asarray(factor) @ core for core, factor in zip(train.cores, factors, strict=True)]
     )
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from ttgp.backend import Backend, backend_of, resolve_backend
 from ttgp.errors import InputError
-from ttgp.kronecker.streaming import is_chunked, open_chunked
+from ttgp.kronecker.streaming import ChunkedField, is_chunked, open_chunked
 from ttgp.model.axes import Axis, Indices
-from ttgp.model.forms import Form
+from ttgp.model.forms import Form, train_of
 from ttgp.model.inputs import aligned_like, first_array, real_array, take_apart
 from ttgp.protocols import Array
 from ttgp.tt import TensorTrain
@@ -61,7 +61,7 @@ def select(field: Any, indices: Sequence[Indices]) -> Any:
     """Pick slices along the last axes of an array, a lazy array or a train, with no copy where nothing moves."""
     if isinstance(field, TensorTrain):
         pairs = zip(field.cores, indices, strict=True)
-        return TensorTrain([select(core, [index, np.arange(core.shape[2])]) for core, index in pairs])
+        return train_of([select(core, [index, np.arange(core.shape[2])]) for core, index in pairs])
     for d, index in enumerate(indices, field.ndim - len(indices)):
         if np.array_equal(index, np.arange(field.shape[d])):
             continue
@@ -87,14 +87,15 @@ def check_data(y: Any, axes: Any, cell_std: Any, circular: Any) -> Data:
         values = open_chunked(values, points, moved)
         if is_chunked(values) and cell_std is None and form.container != "dataset":
             return Data(tuple(checked), form, backend, values)
-        values = select(values.load() if is_chunked(values) else values, [np.argsort(order) for order in orders])
+        loaded = values.load() if isinstance(values, ChunkedField) else values
+        values = select(loaded, [np.argsort(order) for order in orders])
     if not isinstance(values, TensorTrain):
         return _checked_array(values, checked, form, backend, cell_std)
     cores = [backend.xp.asarray(backend.asarray(core), copy=True) for core in values.cores]
     if not all(bool(backend.xp.all(backend.xp.isfinite(core))) for core in cores):
         raise InputError("y is a tensor train with NaN or infinity in its cores; a train cannot have missing cells.")
     variance = None if cell_std is None else select(_cell_variance(cell_std, values.shape, None, backend), orders)
-    return Data(tuple(checked), form, backend, select(TensorTrain(cores), orders), None, variance)
+    return Data(tuple(checked), form, backend, select(train_of(cores), orders), None, variance)
 
 
 def _checked_array(given: Array, axes: list[Axis], form: Form, backend: Backend, cell_std: Any) -> Data:

@@ -115,7 +115,8 @@ def leave_one_out(source: Conditioned) -> LeaveOneOut:
     residuals, std, calibration = cross_validate(source)
     data, scales = source.problem.data, source.gp.output_scales
     units = 1.0 if scales is None else data.backend.asarray(scales)
-    return LeaveOneOut(*map(data.restored, (residuals * units, std * units, residuals / std)), calibration)
+    restored = data.restored
+    return LeaveOneOut(restored(residuals * units), restored(std * units), restored(residuals / std), calibration)
 
 
 def cross_validate(source: Conditioned) -> tuple[Array, Array, Calibration]:

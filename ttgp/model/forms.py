@@ -7,15 +7,21 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from ttgp.backend import Backend
+from ttgp.backend import Backend, backend_of
 from ttgp.kronecker.streaming import is_chunked
 from ttgp.model.axes import Axis
+from ttgp.protocols import Array
 from ttgp.tt import TensorTrain
 
 Container: TypeAlias = Literal["array", "masked", "train", "dataarray", "dataset"]
 
 TRAIN_TOLERANCE = 1e-12
 """The relative error with which results are compressed into tensor trains."""
+
+
+def train_of(cores: Sequence[Array]) -> TensorTrain:
+    """Return a train on its cores' own backend: a posterior may be used under other settings than it was made with."""
+    return TensorTrain._of(cores, backend_of(cores[0]))
 
 
 @dataclass(frozen=True)
@@ -69,8 +75,8 @@ class Form:
         """Dress an array or a train on the grid with coordinates ``values``, after a leading axis of samples if any."""
         if self.container == "train":
             if isinstance(array, TensorTrain):
-                return TensorTrain([self.home.asarray(core) for core in array.cores])
-            return TensorTrain.from_dense(self.plain(array), tol=TRAIN_TOLERANCE)
+                return array.to_backend(self.home)
+            return TensorTrain.from_dense(array, tol=TRAIN_TOLERANCE).to_backend(self.home)
         if self.container in ("array", "masked"):
             return self._unlabelled(array)
         pairs = list(zip(axes, values, strict=True))

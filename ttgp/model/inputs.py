@@ -90,7 +90,7 @@ def named_coordinates(axes: Any, count: int, argument: str) -> dict[str, Any]:
     """Return a list or dict of one coordinate array per axis as a dict. One axis needs no list around it."""
     if isinstance(axes, Mapping):
         return {str(name): values for name, values in axes.items()}
-    if isinstance(axes, str) or not (isinstance(axes, Sequence) or getattr(axes, "ndim", 0)):
+    if isinstance(axes, str) or not (isinstance(axes, Sequence) or getattr(axes, "ndim", 0) > 0):
         raise InputError(f"{argument} must be a list or dict of coordinate arrays, but is a {type(axes).__name__}.")
     length = len(axes) if isinstance(axes, Sequence) else axes.shape[0]
     if count == 1 and (length != 1 or np.isscalar(axes[0])):
@@ -126,6 +126,11 @@ def _with_periods(axes: list[Axis], circular: Any) -> list[Axis]:
 
 def _lasting(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     return {str(name): value for name, value in attrs.items() if name not in _STALE_ATTRIBUTES}
+
+
+def _date_encoding(encoding: Mapping[str, Any]) -> dict[str, Any]:
+    kept = {key: encoding[key] for key in ("units", "calendar") if key in encoding}
+    return kept | {"dtype": "float64"} if "units" in kept else kept  # new dates need not be whole units
 
 
 def stacked(dataset: Any, argument: str) -> Any:
@@ -180,7 +185,7 @@ def _from_xarray(y: Any, axes: Any) -> tuple[Any, list[Axis], Form]:
             if name not in array.dims and other.ndim <= 2
         },
         encodings={
-            axis.name: {key: array[dim].encoding[key] for key in ("calendar",) if key in array[dim].encoding}
+            axis.name: _date_encoding(array[dim].encoding)
             for dim, axis in zip(array.dims, checked, strict=True)
             if axis.kind == "date"
         },

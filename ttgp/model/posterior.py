@@ -124,7 +124,7 @@ class Posterior:
 
     @property
     def variance_shares(self) -> dict[str, float]:
-        """The shares of ``term0``, ``term1``, ... and ``noise`` in the variance that the model expects over the grid."""
+        """The shares of ``term0``, ``term1``, ... and ``noise`` in the variance that is expected over the grid."""
         return variance_shares(self._source)
 
     def leave_one_out(self) -> LeaveOneOut:

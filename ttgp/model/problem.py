@@ -139,7 +139,7 @@ class Problem:
         trend = self.trend(gp).columns(self.points)
         values, variance = data.values, data.cell_variance
         if gp.known_mean and isinstance(values, TensorTrain):
-            values = values - gp.known_mean * TensorTrain([self.backend.ones((1, n, 1)) for n in values.shape])
+            values = values - gp.known_mean * TensorTrain.ones(values.shape, backend=self.backend)
         elif gp.known_mean:
             values = values - gp.known_mean
         if gp.output_scales is not None:

@@ -1,7 +1,7 @@
 """A posterior as plain data, for model files: a header that JSON can hold, and numeric arrays by name."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
@@ -81,12 +81,19 @@ def unpack(header: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> Pos
     _check_shapes([found], list(zip(shape, core.shape, strict=True)))
     weights = Weights(core, bases if any(basis is not None for basis in bases) else None)
 
-    gp = GaussianProcess(restore(header["kernel"]), header["noise_std"], header["mean"], output_scales=header["output_scales"])
+    gp = GaussianProcess(
+        restore(header["kernel"]), header["noise_std"], header["mean"], output_scales=header["output_scales"]
+    )
     problem = Problem(data, engine=header["engine"], seed=header["seed"], tolerance=header["tolerance"])
     _check_shapes([arrays["coefficients"].shape], (len(problem.trend(gp).regressors),))
-    report = header["report"] and FitReport.from_dict(header["report"])
-    likelihood = header["likelihood"] and Likelihood(**header["likelihood"])
+    report = header["report"] and FitReport.from_dict(_known(header["report"], FitReport))
+    likelihood = header["likelihood"] and Likelihood(**_known(header["likelihood"], Likelihood))
     return Posterior(gp, problem, report, likelihood, (weights, arrays["coefficients"]))
+
+
+def _known(entry: Mapping[str, Any], cls: Any) -> dict[str, Any]:
+    """Leave out the keys that a later version may have added."""
+    return {field.name: entry[field.name] for field in fields(cls) if field.name in entry}
 
 
 def _check_shapes(shapes: Sequence[Sequence[Any]], expected: Sequence[Any]) -> None:
@@ -131,8 +138,8 @@ def _unpack_field(entry: Mapping[str, Any], name: str, arrays: Mapping[str, NDAr
 def _pack_coordinates(values: NDArray[Any], name: str, arrays: Arrays) -> dict[str, Any]:
     first = values.flat[0]
     if hasattr(first, "calendar"):
-        fields = [[getattr(date, field) for field in _DATE_FIELDS] for date in values.flat]
-        arrays[name] = np.array(fields, dtype=np.int64).reshape(*values.shape, len(_DATE_FIELDS))
+        rows = [[getattr(date, field) for field in _DATE_FIELDS] for date in values.flat]
+        arrays[name] = np.array(rows, dtype=np.int64).reshape(*values.shape, len(_DATE_FIELDS))
         return {"calendar": dates.calendar_of(values), "has_year_zero": bool(first.has_year_zero)}
     if values.dtype.kind not in "fiubMm":
         return {"labels": values.astype(str).tolist()}
@@ -149,7 +156,7 @@ def _unpack_coordinates(entry: Mapping[str, Any], name: str, arrays: Mapping[str
 
     date_type = type(cftime.num2date(0, "days since 2000-01-01", entry["calendar"]))
     rows = arrays[name].reshape(-1, len(_DATE_FIELDS)).tolist()
-    values = [date_type(*fields, has_year_zero=entry["has_year_zero"]) for fields in rows]
+    values = [date_type(*row, has_year_zero=entry["has_year_zero"]) for row in rows]
     return np.array(values, dtype=object).reshape(arrays[name].shape[:-1])
 
 

@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+
+from support.dense import DenseProcess, cells, draw
+from ttgp.engines import cholesky
+from ttgp.errors import ConvergenceError
+from ttgp.kernels import Matern32, Separable, SquaredExponential
+from ttgp.model.problem import Problem
+from ttgp.model.process import GaussianProcess
+
+AXES = [np.linspace(0, 3, 15), np.linspace(0, 2, 14)]
+GP = GaussianProcess(Separable([Matern32(1.0), Matern32(0.5)]) + Separable([Matern32(0.3), Matern32(2.0)], 0.4), 0.2)
+
+
+@pytest.mark.parametrize("missing", [0.0, 0.3, 0.4, 0.9])
+def test_gradient_and_information_at_any_share_of_gaps(backend, missing):
+    y = np.where(np.random.default_rng(0).random((15, 14)) < missing, np.nan, draw(GP, AXES))
+    problem, dense = Problem(y, AXES, engine="cholesky"), DenseProcess(GP, y, AXES)
+    value = problem.solver(GP).evaluate(problem.covariance(GP), None, "train")
+    moves = [(dense.moved(name, 1e-5).matrix - dense.moved(name, -1e-5).matrix) / 2e-5 for name in GP.parameters]
+    inverse, moved = np.linalg.inv(dense.matrix), np.array([move @ dense.alpha for move in moves])
+    np.testing.assert_allclose(value.gradient, (np.tensordot(moves, inverse) - moved @ dense.alpha) / 2, atol=1e-6)
+    np.testing.assert_allclose(value.information, moved @ inverse @ moved.T / 2, atol=1e-6)
+
+
+def test_many_short_axes():
+    axes = [np.array([0.0, 1.0])] * 3 + [np.zeros(1)] * 7
+    gp = GaussianProcess(Separable([Matern32(1.0)] * 10), 0.2)
+    y = draw(gp, axes)
+    assert gp.evaluate(y, axes, engine="cholesky").gradient == pytest.approx(
+        DenseProcess(gp, y, axes).gradient(), abs=1e-7
+    )
+
+
+def test_spreads_do_not_depend_on_the_block_size(monkeypatch):
+    monkeypatch.setattr(cholesky, "_BLOCK_ENTRIES", 2000)
+    y = draw(GP, AXES)
+    posterior, expected = GP.condition(y, AXES, engine="cholesky"), DenseProcess(GP, y, AXES).std(cells(AXES))
+    np.testing.assert_allclose(posterior.predict().std.ravel(), expected)
+    np.testing.assert_allclose(posterior.predict_at(np.hstack(cells(AXES))).std, expected)
+
+
+def test_a_covariance_that_is_singular_in_floating_point_is_reported():
+    gp = GaussianProcess(Separable([SquaredExponential(50.0)] * 2), 1e-12)
+    with pytest.raises(ConvergenceError, match="noise_std"):
+        gp.evaluate(draw(GP, AXES), AXES, engine="cholesky")
