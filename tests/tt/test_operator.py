@@ -3,8 +3,8 @@ from functools import reduce
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support.trains import dense, random_operator, random_train
 
+from support.trains import dense, random_operator, random_train
 from ttgp.errors import InputError, TooLargeError
 from ttgp.tt import TensorTrain, TTOperator
 

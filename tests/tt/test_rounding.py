@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support.trains import dense, random_operator, random_train, relative_error
 
+from support.trains import dense, random_operator, random_train, relative_error
 from ttgp.tt import TensorTrain, round_product, round_sum, rounding
 
 METHODS = ["deterministic", "randomized"]

@@ -3,8 +3,8 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support.trains import dense, random_cores, random_train
 
+from support.trains import dense, random_cores, random_train
 from ttgp.backend import backend_of, resolve_backend
 from ttgp.errors import InputError, TooLargeError
 from ttgp.tt import TensorTrain

@@ -116,7 +116,7 @@ class ChainSum:
     """A weighted sum of chains. Its cores would be block diagonal, so each block is contracted alone."""
 
     def __init__(self, chains: Sequence[Chain], weights: Sequence[float], backend: Backend) -> None:
-        self.chains, self.backend = chains, backend
+        self.chains, self.weights, self.backend = chains, weights, backend
         self.shape = chains[0].shape
         self.order = len(self.shape)
         self._widths = np.array([chain.ranks for chain in chains]).T

@@ -11,12 +11,15 @@ from ttgp.backend import Backend, resolve_backend
 from ttgp.errors import InputError
 from ttgp.protocols import Array, HostArray
 from ttgp.tt import cores as arithmetic
+from ttgp.tt.amen.iteration import LinearSystem
 from ttgp.tt.base import Train
 from ttgp.tt.chains import Applied, ChainSum, inner_product
 from ttgp.tt.checks import as_list, check_accuracy, check_shape, on_one_backend
 from ttgp.tt.rounding import round_chains, stable_norm
 from ttgp.tt.scaling import rescaled, to_float
 from ttgp.tt.tensor import TensorTrain
+
+_SHIFTED_SWEEPS = 12
 
 
 class TTOperator(Train):
@@ -150,6 +153,12 @@ class TTOperator(Train):
         """Return ``u' A right`` for each u in left, with no rounding."""
         product = Applied(self._chain, right._chain)
         return np.array([to_float(*inner_product(u._chain, product)) for u in left])
+
+    def solve_shifted(self, shift: float, b: TensorTrain, tol: float) -> TensorTrain:
+        """Return ``(A + shift I)⁻¹ b`` by AMEn, or the best attempt at it."""
+        shifted = self + shift * self.identity(self.row_shape, backend=self._backend) if shift else self
+        system = LinearSystem(shifted._chain, b._chain, tol, None, seed=0)
+        return TensorTrain._of(system.solve(None, _SHIFTED_SWEEPS, symmetric=self._symmetric).cores, self._backend)
 
     def block_triangular(self, direction: Self) -> Self:
         """Return ``[[A, direction], [0, A]]``, with a new first axis of length 2."""

@@ -50,10 +50,13 @@ def _exact_frames(total: ChainSum) -> list[Frame]:
     return right_frames(total, lambda _, matrix: factor(matrix) if matrix.shape[0] > matrix.shape[1] else matrix)
 
 
-def stable_norm(total: ChainSum) -> tuple[float, int]:
-    """Return the norm as a mantissa and a binary exponent. Cancellation costs no more digits than in a dense sum."""
+def stable_norm(total: ChainSum, frames: list[Frame] | None = None) -> tuple[float, int]:
+    """Return the norm as a mantissa and a binary exponent; with sketched frames, an estimate of it.
+
+    Cancellation costs no more digits than in a dense sum.
+    """
     grown = total.grow_left(0, total.left_end)
-    right, exponent = total.aligned(1, grown, _exact_frames(total)[0])
+    right, exponent = total.aligned(1, grown, (frames or _exact_frames(total))[0])
     first, own = normalised(grown.matrix @ right.T, total.backend)
     return frobenius(first, total.backend), exponent + own
 
@@ -125,15 +128,20 @@ class _RangeFinder:
         return basis if self.lost <= self._budget**2 else None
 
 
-def _sketched_frames(total: ChainSum, width: int, rng: np.random.Generator) -> list[Frame]:
-    def compress(_: int, matrix: Array) -> Array:
-        # Uniform entries sketch as well as normal ones, and are several times quicker to draw.
-        return total.backend.asarray(rng.random((width, matrix.shape[0])) - 0.5) @ matrix
+def sketch(matrix: Array, width: int, rng: np.random.Generator, backend: Backend) -> Array:
+    """Return ``width`` random combinations of the rows, which keep squared norms in expectation."""
+    # Uniform entries sketch as well as normal ones, and are several times quicker to draw.
+    bound = math.sqrt(3 / width)
+    return backend.asarray(rng.uniform(-bound, bound, (width, matrix.shape[0]))) @ matrix
 
-    return right_frames(total, compress)
+
+def sketched_frames(total: ChainSum, width: int, rng: np.random.Generator) -> list[Frame]:
+    """Return the frames of the sum's contractions with a random train."""
+    return right_frames(total, lambda _, matrix: sketch(matrix, width, rng, total.backend))
 
 
-def _largest_possible_rank(total: ChainSum) -> int:
+def largest_possible_rank(total: ChainSum) -> int:
+    """Return the largest rank that the terms and the shape allow."""
     before, size, largest = 1, math.prod(total.shape), 1
     for extent, rank in zip(total.shape, total.ranks[1:], strict=True):
         before *= extent
@@ -145,7 +153,7 @@ def round_chains(
     total: ChainSum, tol: float, max_rank: int | None, *, method: Method, expected_rank: int, seed: int = 0
 ) -> Rounded:
     """Round by sketches of growing width while they are cheaper than the deterministic way, then by that."""
-    full = _largest_possible_rank(total)
+    full = largest_possible_rank(total)
     widest = full - 1 if method == "randomized" else full // 2
     if method == "deterministic" or (method == "auto" and full < _SMALLEST_SKETCHED_RANK):
         widest = 0
@@ -155,7 +163,7 @@ def round_chains(
     rng = np.random.default_rng(seed)
     while width <= widest:
         finder = _RangeFinder(_SKETCH_SHARE * tol if width < enough_for_cap else math.inf, total.backend)
-        if projected := project(total, _sketched_frames(total, width, rng), finder):
+        if projected := project(total, sketched_frames(total, width, rng), finder):
             missed = math.sqrt(finder.lost)
             truncation = Truncation(max(tol - 2 * missed, tol / 2), max_rank, total.order - 1, total.backend)
             cores = truncate_left_orthogonal(projected[0], truncation, total.backend)

@@ -1,0 +1,1 @@
+"""The alternating minimal energy method (Dolgov and Savostyanov, 2014)."""

@@ -1,0 +1,117 @@
+"""Solves local systems: small ones directly, large ones by preconditioned CG or GMRES."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ttgp.backend import Backend
+from ttgp.errors import ConvergenceError
+from ttgp.krylov.cg import conjugate_gradients
+from ttgp.krylov.full import FullBatch
+from ttgp.protocols import Array
+from ttgp.tt.amen.local import LocalOperator
+from ttgp.tt.amen.preconditioner import Preconditioner
+from ttgp.tt.truncation import frobenius
+
+_DIRECT_SIZE = 160
+_LAST_RESORT_SIZE = 1500
+_QUICK_STEPS = 6
+_CG_STEPS = 300
+_GMRES_STEPS = 60
+
+
+class _OnBatch:
+    """A map of cores, as an operator on a batch of one."""
+
+    def __init__(self, function: Callable[[Array], Array]) -> None:
+        self._function = function
+
+    def apply(self, x: FullBatch, tol: float) -> FullBatch:
+        return FullBatch(self._function(x.array[0, ...])[None, ...])
+
+
+class LocalSolver:
+    """Solves the local systems of one problem, and remembers what they have shown about it."""
+
+    def __init__(self, symmetric: bool, backend: Backend) -> None:
+        self._use_cg, self._backend = symmetric, backend
+        self._refine = False
+
+    def solve(self, operator: LocalOperator, rhs: Array, target: float) -> Array:
+        """Return x with a residual norm near ``target``, or the best that was found."""
+        size = math.prod(rhs.shape)
+        if size <= _DIRECT_SIZE:
+            return self._direct(operator, rhs)
+        if not self._refine:
+            # Eigenvectors alone suit operators whose terms commute, and are much cheaper to find.
+            x, converged = self._iterate(operator, rhs, target, _QUICK_STEPS)
+            if converged:
+                return x
+            self._refine = True
+        x, converged = self._iterate(operator, rhs, target, _CG_STEPS)
+        return self._direct(operator, rhs) if not converged and size <= _LAST_RESORT_SIZE else x
+
+    def _direct(self, operator: LocalOperator, rhs: Array) -> Array:
+        backend, reshape = self._backend, self._backend.xp.reshape
+        try:
+            return reshape(backend.solve(operator.to_dense(), reshape(rhs, (-1,))), rhs.shape)
+        except ConvergenceError:
+            # The projection of a regular operator can be singular. Enrichment will change the frames.
+            return backend.zeros(rhs.shape)
+
+    def _iterate(self, operator: LocalOperator, rhs: Array, target: float, steps: int) -> tuple[Array, bool]:
+        preconditioner = Preconditioner(operator, refine=self._refine)
+        if self._use_cg and (sign := preconditioner.sign):
+            with np.errstate(over="ignore", invalid="ignore"):  # CG diverges on a singular system
+                run = conjugate_gradients(
+                    _OnBatch(lambda x: sign * operator(x)),
+                    FullBatch(sign * rhs[None, ...]),
+                    targets=target**2,
+                    max_steps=steps,
+                    preconditioner=_OnBatch(lambda x: sign * preconditioner(x)),
+                )
+            if not run.indefinite and run.squared_residuals[0] < frobenius(rhs, self._backend) ** 2 / self._backend.eps:
+                return run.solution.array[0, ...], run.converged
+        self._use_cg = False
+        x, converged = _gmres(lambda x: operator(preconditioner(x)), rhs, target, steps, self._backend)
+        return preconditioner(x), converged
+
+
+def _gmres(
+    apply: Callable[[Array], Array], rhs: Array, target: float, steps: int, backend: Backend
+) -> tuple[Array, bool]:
+    """Run GMRES from zero, restarting for as long as that pays."""
+    x, residual, norm = backend.zeros(rhs.shape), rhs, frobenius(rhs, backend)
+    for _ in range(math.ceil(steps / _GMRES_STEPS)):
+        x = x + _gmres_cycle(apply, residual, target, min(steps, _GMRES_STEPS), backend)
+        residual = rhs - apply(x)
+        previous, norm = norm, frobenius(residual, backend)
+        if norm <= target or norm > previous / 2:
+            break
+    return x, norm <= target
+
+
+def _gmres_cycle(apply: Callable[[Array], Array], rhs: Array, target: float, steps: int, backend: Backend) -> Array:
+    reshape, norm = backend.xp.reshape, frobenius(rhs, backend)
+    basis = backend.zeros((steps + 1, math.prod(rhs.shape)))
+    basis[0, :] = reshape(rhs, (-1,)) / norm
+    hessenberg = np.zeros((steps + 1, steps))
+    # The residual of the small problem is norm / ‖v‖, for the left null vector v of the Hessenberg matrix.
+    null = np.ones(steps + 1)
+    for step in range(1, steps + 1):
+        known, vector = basis[:step, :], reshape(apply(reshape(basis[step - 1, :], rhs.shape)), (-1,))
+        for _ in range(2):
+            overlaps = known @ vector
+            vector = vector - overlaps @ known
+            hessenberg[:step, step - 1] += backend.to_numpy(overlaps)
+        column = hessenberg[:, step - 1]
+        column[step] = frobenius(vector, backend)
+        if column[step] <= backend.eps * np.linalg.norm(column):
+            break
+        basis[step, :] = vector / float(column[step])
+        null[step] = -(null[:step] @ column[:step]) / column[step]
+        if norm <= target * np.linalg.norm(null[: step + 1]):
+            break
+    weights = np.linalg.lstsq(hessenberg[: step + 1, :step], norm * np.eye(step + 1)[0])[0]
+    return reshape(backend.asarray(weights) @ basis[:step, :], rhs.shape)

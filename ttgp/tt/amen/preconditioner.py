@@ -1,0 +1,101 @@
+"""A preconditioner for local systems: one basis for each of their three axes, and the diagonal in those.
+
+The bases diagonalise the terms jointly as far as they can be. That is exact for a Kronecker sum such as a
+Laplacian, and whitens a covariance. Only the sum of the terms enters, so it does not matter how rounding
+has mixed them. Of a nonsymmetric operator it sees the symmetric part.
+"""
+
+import numpy as np
+
+from ttgp.backend import Backend
+from ttgp.krylov.diagonalisation import improve_basis
+from ttgp.protocols import Array, HostArray
+from ttgp.tt.amen.local import LocalOperator
+
+_MOST_SWEEPS = 12
+_ENOUGH_GAIN = 2e-3
+"""In the mean logarithm of the diagonal."""
+
+
+class Preconditioner:
+    """The map ``W diag(W' A W)⁻¹ W'``, for a Kronecker product W.
+
+    Attributes
+    ----------
+    sign : int
+        That of the whole diagonal, or 0 if the diagonal shows the operator to be indefinite.
+    """
+
+    def __init__(self, operator: LocalOperator, *, refine: bool) -> None:
+        backend = self._backend = operator.backend
+        stacks = _symmetric_stacks(operator, backend)
+        traces = [np.trace(stack, axis1=1, axis2=2)[:, None] for stack in stacks]
+        bases = [
+            np.linalg.eigh(np.tensordot(_weights(traces, np.ones((1, 1, 1)), axis)[:, 0], stack, 1))[1]
+            for axis, stack in enumerate(stacks)
+        ]
+        rotated = [basis.T @ stack @ basis for basis, stack in zip(bases, stacks, strict=True)]
+        spectrum = _spectrum(_diagonals(rotated))
+        slack = 100 * backend.eps * np.abs(spectrum).max()
+        self.sign = 1 if spectrum.min() >= -slack else -1 if spectrum.max() <= slack else 0
+        if refine and (self.sign * spectrum).min() > 0:
+            _refine(bases, rotated)
+            spectrum = _spectrum(_diagonals(rotated))
+        floor = backend.eps * (np.abs(spectrum).max() or 1.0) if self.sign else 1e-4 * np.abs(spectrum).max()
+        self._inverse = backend.asarray(np.copysign(1 / np.maximum(np.abs(spectrum), floor), self.sign or spectrum))
+        self._bases = [backend.asarray(basis) for basis in bases]
+
+    def __call__(self, x: Array) -> Array:
+        first, middle, last = self._bases
+        return self._rotate(first, middle, last, self._inverse * self._rotate(first.T, middle.T, last.T, x))
+
+    def _rotate(self, first: Array, middle: Array, last: Array, x: Array) -> Array:
+        reshape = self._backend.xp.reshape
+        partial = reshape(first @ reshape(x, (x.shape[0], -1)), (-1, x.shape[2])) @ last.T
+        return middle @ reshape(partial, x.shape)
+
+
+def _symmetric_stacks(operator: LocalOperator, backend: Backend) -> list[HostArray]:
+    """Return the matrices of the three axes: (a, r, r), (a × b, n, n) and (b, r', r')."""
+    left, core, right = (backend.to_numpy(x).astype(float) for x in (operator.left, operator.core, operator.right))
+    stacks = left.transpose(1, 0, 2), core.transpose(0, 3, 1, 2).reshape(-1, *core.shape[1:3]), right.transpose(1, 0, 2)
+    return [np.ascontiguousarray((stack + stack.mT) / 2) for stack in stacks]
+
+
+def _diagonals(stacks: list[HostArray]) -> list[HostArray]:
+    return [np.diagonal(stack, axis1=1, axis2=2) for stack in stacks]
+
+
+def _spectrum(diagonals: list[HostArray]) -> HostArray:
+    left, middle, right = diagonals
+    partial = (left.T @ middle.reshape(len(left), -1)).reshape(left.shape[1], len(right), -1)
+    return np.asarray(partial.mT @ right)
+
+
+def _weights(diagonals: list[HostArray], inverse: HostArray, axis: int) -> HostArray:
+    """Return the derivative of ``sum(inverse * spectrum)`` in one axis's diagonals."""
+    left, middle, right = diagonals
+    middle = middle.reshape(len(left), len(right), -1)
+    if axis == 2:
+        return np.tensordot(middle, np.tensordot(left, inverse, 1), ((0, 2), (0, 1)))
+    partial = inverse @ right.T
+    if axis == 0:
+        return np.tensordot(middle, partial, ((1, 2), (2, 1)))
+    return np.tensordot(left, partial, 1).mT.reshape(-1, middle.shape[2])
+
+
+def _refine(bases: list[HostArray], rotated: list[HostArray]) -> None:
+    """Improve the bases in place, an axis at a time."""
+    for _ in range(_MOST_SWEEPS):
+        gained = 0.0
+        for axis, stack in enumerate(rotated):
+            diagonals = _diagonals(rotated)
+            spectrum = _spectrum(diagonals)
+            if spectrum.min() * spectrum.max() <= 0:
+                return
+            change, gain = improve_basis(stack, _weights(diagonals, 1 / spectrum, axis))
+            change = change / np.linalg.norm(bases[axis] @ change, axis=0)
+            bases[axis], rotated[axis] = bases[axis] @ change, change.T @ stack @ change
+            gained += gain / len(change)
+        if gained < _ENOUGH_GAIN:
+            return

@@ -1,0 +1,73 @@
+"""Linear systems in tensor-train format."""
+
+from ttgp.errors import ConvergenceError, InputError
+from ttgp.tt.amen.iteration import LinearSystem
+from ttgp.tt.checks import check_accuracy, check_count
+from ttgp.tt.operator import TTOperator
+from ttgp.tt.results import TrainResult
+from ttgp.tt.tensor import TensorTrain
+
+_REMEDIES = {
+    "rank": "The ranks reached max_rank: raise it, or loosen tol.",
+    "sweeps": "Raise max_sweeps, restart from this error's result.value with x0=, or loosen tol.",
+    "stalled": "The operator is singular, or too ill-conditioned for this precision: loosen tol, or use float64.",
+    "memory": "The ranks outgrew the memory: loosen tol, or set max_rank.",
+}
+
+
+def amen_solve(
+    A: TTOperator,
+    b: TensorTrain,
+    tol: float = 1e-8,
+    *,
+    x0: TensorTrain | None = None,
+    max_rank: int | None = None,
+    max_sweeps: int = 60,
+    seed: int = 0,
+) -> TrainResult:
+    """Solve ``A x = b`` by the alternating minimal energy method, which finds the ranks as it goes.
+
+    Local systems are preconditioned automatically. A may be nonsymmetric or indefinite.
+
+    Parameters
+    ----------
+    A : TTOperator
+        Square.
+    b : TensorTrain
+    tol : float
+        The bound on the true residual ``‖Ax - b‖ / ‖b‖``.
+    x0 : TensorTrain, optional
+        A warm start.
+    max_rank, max_sweeps : int
+        Limits on the solution's ranks and on the passes over its cores.
+    seed : int
+        Seeds the first approximation of the residual.
+
+    Returns
+    -------
+    TrainResult
+        ``value`` is x, and ``residual`` its true residual.
+
+    Raises
+    ------
+    ConvergenceError
+        If the residual stays above ``tol``. Its ``result`` holds the best solution found.
+    """
+    if not isinstance(A, TTOperator):
+        raise InputError(f"A must be a TTOperator, not a {type(A).__name__}.")
+    A.check_operand(b, "b")
+    if x0 is not None:
+        A.check_operand(x0, "x0")
+    check_accuracy(tol, max_rank, allow_zero=False)
+    check_count(max_sweeps, "max_sweeps")
+    system = LinearSystem(A._chain, b._chain, tol, max_rank, seed)
+    attempt = system.solve(None if x0 is None else x0._chain, max_sweeps, symmetric=A.is_symmetric())
+    x = TensorTrain._of(attempt.cores, b.backend)
+    result = TrainResult(x, attempt.stop == "converged", attempt.sweeps, attempt.residual)
+    if not result.converged:
+        problem = (
+            f"amen_solve did not converge: after {attempt.sweeps} sweeps the residual is {attempt.residual:.2g} "
+            f"at rank {max(x.ranks)}, above tol={tol:g}."
+        )
+        raise ConvergenceError(problem, _REMEDIES[attempt.stop], result)
+    return result

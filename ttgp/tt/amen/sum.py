@@ -1,0 +1,111 @@
+"""Sums of many trains by the alternating method."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ttgp.errors import ConvergenceError
+from ttgp.protocols import Array
+from ttgp.tt.chains import Chain, ChainSum
+from ttgp.tt.checks import check_accuracy, check_count
+from ttgp.tt.results import TrainResult
+from ttgp.tt.rounding import largest_possible_rank, project, right_frames, sketch, sketched_frames, stable_norm
+from ttgp.tt.scaling import rescaled, to_float
+from ttgp.tt.sums import weighted_sum
+from ttgp.tt.tensor import TensorTrain
+from ttgp.tt.truncation import Truncation, truncate_left_orthogonal
+
+_LEAST_ENRICHMENT = 8
+_EXACT_ERROR_RANK = 200
+_PATIENCE = 3
+
+
+def amen_sum(
+    tensors: Sequence[TensorTrain],
+    coefficients: Sequence[float] | None = None,
+    tol: float = 1e-8,
+    *,
+    max_rank: int | None = None,
+    max_sweeps: int = 30,
+    seed: int = 0,
+) -> TrainResult:
+    """Approximate a weighted sum of trains by alternating least squares, with enrichment.
+
+    The cost is linear in the number of trains.
+
+    Parameters
+    ----------
+    tensors : list of TensorTrain
+    coefficients : list of float, optional
+        One for each train; ones by default.
+    tol : float
+        The bound on the error, relative to the norm of the sum.
+    max_rank, max_sweeps, seed
+        As in `amen_solve`.
+
+    Returns
+    -------
+    TrainResult
+        ``residual`` is the relative error: exact while the trains' ranks add up to at most 200, and beyond
+        that estimated by a random sketch. Error that is only the round-off of cancelling terms is accepted.
+
+    Raises
+    ------
+    ConvergenceError
+        If the error stays above ``tol``, with the last approximation as its ``result``.
+    """
+    total = weighted_sum(tensors, coefficients)
+    check_accuracy(tol, max_rank, allow_zero=False)
+    check_count(max_sweeps, "max_sweeps")
+    backend, rng = total.backend, np.random.default_rng(seed)
+    exact = largest_possible_rank(total) <= _EXACT_ERROR_RANK
+    size, size_exponent = _norm(total, exact, rng)
+    if size == 0:
+        return TrainResult(TensorTrain.zeros(total.shape, backend=backend), True, 0, 0.0)
+
+    def relative(chains: Sequence[Chain], weights: Sequence[float], exact: bool) -> float:
+        norm, exponent = _norm(ChainSum(chains, weights, backend), exact, rng)
+        return to_float(norm / size, exponent - size_exponent)
+
+    terms = math.hypot(*(relative([c], [w], True) for c, w in zip(total.chains, total.weights, strict=True)))
+    tol = max(tol, 16 * backend.eps * math.sqrt(total.order) * terms)
+    cores = [backend.zeros((1, n, 1)) for n in total.shape]
+    extra, best, idle = max(_LEAST_ENRICHMENT, *(max(chain.ranks) for chain in total.chains)), math.inf, 0
+    for sweep in range(1, max_sweeps + 1):
+        cores, exponent = _sweep(total, cores, extra, rng)
+        truncation = Truncation(min(tol, 1.0) / 2, max_rank, total.order - 1, backend)
+        cores = truncate_left_orthogonal(cores, truncation, backend)
+        x = TensorTrain._of(rescaled(cores, exponent, backend), backend)
+        error = relative([*total.chains, x._chain], [*total.weights, -1.0], exact)
+        if error <= (tol if exact else 0.7 * tol):
+            return TrainResult(x, True, sweep, error)
+        idle, best = 0 if error < 0.95 * best else idle + 1, min(best, error)
+        if idle == _PATIENCE:
+            break
+        extra = max(_LEAST_ENRICHMENT, max(x.ranks))
+    remedy = "Loosen tol, or use float64." if idle == _PATIENCE else "Raise max_sweeps, or loosen tol."
+    raise ConvergenceError(
+        f"amen_sum did not converge: after {sweep} sweeps the error is {error:.2g}, above tol={tol:g}.",
+        "The ranks reached max_rank: raise it, or loosen tol." if max(x.ranks) == max_rank else remedy,
+        TrainResult(x, False, sweep, error),
+    )
+
+
+def _norm(total: ChainSum, exact: bool, rng: np.random.Generator) -> tuple[float, int]:
+    return stable_norm(total, None if exact else sketched_frames(total, 64 + 2 * total.order, rng))
+
+
+def _sweep(total: ChainSum, cores: list[Array], extra: int, rng: np.random.Generator) -> tuple[list[Array], int]:
+    """Replace each core of a right-orthogonal train by the best one given the others, plus a sketch of what is left."""
+    backend, xp = total.backend, total.backend.xp
+
+    def compress(k: int, matrix: Array) -> Array:
+        rank, size, after = cores[k].shape
+        rows = xp.reshape(matrix, (size, -1, matrix.shape[1]))
+        kept = xp.reshape(cores[k], (rank, -1)) @ xp.reshape(rows[:, :after, :], (size * after, -1))
+        return xp.concat([kept, sketch(matrix, extra, rng, backend)], axis=0)
+
+    projected = project(total, right_frames(total, compress), lambda left, right: backend.qr(left @ right.T)[0])
+    assert projected is not None
+    return projected
