@@ -1,0 +1,101 @@
+"""One run of the optimiser on a likelihood."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ttgp.engines.base import Effort
+from ttgp.errors import ConvergenceError, TooLargeError
+from ttgp.model.likelihood import Likelihood
+from ttgp.model.problem import Problem
+from ttgp.model.process import GaussianProcess
+from ttgp.model.training.constraints import Space
+from ttgp.model.training.curvature import Point, Secant
+from ttgp.model.training.priors import penalty
+from ttgp.model.training.trust_region import Settings, Stop, minimize
+from ttgp.protocols import HostArray
+
+_RETRIES = 6
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Where a descent ended. ``value`` is the negative log-likelihood plus the priors' penalty."""
+
+    gp: GaussianProcess
+    value: float
+    nll: float
+    free: int
+    stop: Stop
+    evaluations: int
+
+
+@dataclass
+class Descent:
+    """A solver and a space to search. Successive runs share the solver's warm starts and the curvature learnt."""
+
+    problem: Problem
+    space: Space
+    observe: Callable[[GaussianProcess, float], None] | None = None
+    evaluations: int = 0
+    secants: list[Secant] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self._solver = self.problem.solver(self.space.gp)
+
+    def evaluate(self, position: HostArray, effort: Effort) -> Point:
+        """Return the objective at a position, or raise ConvergenceError or TooLargeError."""
+        self.evaluations += 1
+        covariance = self.problem.covariance(self.space.process(position))
+        by_name = {direction.name: direction for direction in covariance.directions}
+        covariance = replace(covariance, directions=[by_name[name] for name in self.space.names])
+        result = self._solver.evaluate(covariance, self.problem.tolerance, effort)
+        costs = np.zeros((len(position), 3))
+        for i, name in enumerate(self.space.names):
+            if name in self.space.priors:
+                costs[i] = penalty(name, self.space.priors[name], position[i])
+        total = float(costs[:, 0].sum())
+        value = Likelihood.from_evaluation(result, self.space.names, "").nll + total
+        information = None if result.information is None else result.information + np.diag(costs[:, 2])
+        if not math.isfinite(value + result.gradient.sum() + (0.0 if information is None else information.sum())):
+            raise ConvergenceError("The likelihood is not finite at these parameters.", "Raise noise_std.")
+        gradient = result.gradient + costs[:, 1]
+        return Point(position, value, gradient, result.stderr, result.gradient_stderr, information, total)
+
+    def begin(self, gp: GaussianProcess, effort: Effort) -> Point:
+        """Evaluate a start. If that fails and the noise is free, try again with more of it."""
+        position = self.space.position(gp)
+        for _ in range(_RETRIES):
+            try:
+                return self.evaluate(position, effort)
+            except ConvergenceError:
+                noisier = self.space.position(gp := gp.with_parameters({"noise_std": 10 * gp.noise_std}))
+                if np.array_equal(noisier, position):
+                    raise
+                position = noisier
+        return self.evaluate(position, effort)
+
+    def run(self, start: Point, effort: Effort, settings: Settings) -> Outcome:
+        """Descend from an evaluated start."""
+
+        def objective(position: HostArray) -> Point | None:
+            try:
+                return self.evaluate(position, effort)
+            except (ConvergenceError, TooLargeError):
+                return None
+
+        def observe(point: Point) -> None:
+            if self.observe is not None:
+                self.observe(self.space.process(point.position), point.value - point.penalty)
+
+        observe(start)
+        bounds = np.log(self.space.lower), np.log(self.space.upper)
+        end, stop = minimize(objective, start, bounds, settings, observe, self.secants)
+        gp = self.space.process(end.position)
+        return Outcome(gp, end.value, end.value - end.penalty, len(end.position), stop, self.evaluations)
+
+    def release(self) -> None:
+        """Free the solver's memory. No evaluation can follow."""
+        del self._solver

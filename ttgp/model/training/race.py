@@ -1,0 +1,78 @@
+"""Short descents from several starts at once, to find the one that is worth finishing."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from ttgp.errors import ConvergenceError, TooLargeError
+from ttgp.model.problem import Problem
+from ttgp.model.process import GaussianProcess
+from ttgp.model.training.constraints import Constraints, Space
+from ttgp.model.training.curvature import corrected_fisher
+from ttgp.model.training.descent import Descent, Outcome
+from ttgp.model.training.run import Run
+from ttgp.model.training.scales import Scales
+from ttgp.model.training.trust_region import Settings, Stop
+from ttgp.parallel import map_tasks
+
+HEAT = 4  # evaluations that every start gets
+FINAL = 30  # and that the most promising one gets
+
+
+@dataclass(frozen=True)
+class Course:
+    """All that a worker needs to descend from a start."""
+
+    problem: Problem
+    constraints: Constraints
+    scales: Scales
+
+    def space(self, gp: GaussianProcess) -> Space:
+        """Return the free parameters of a process, and their bounds."""
+        return self.constraints.space(gp, self.problem, self.scales)
+
+
+def _descend(course: Course, settings: Settings, gp: GaussianProcess) -> Outcome | Exception:
+    try:
+        descent = Descent(course.problem, course.space(gp))
+        return descent.run(descent.begin(gp, "screen"), "screen", settings)
+    except (ConvergenceError, TooLargeError) as error:
+        return error
+
+
+@dataclass(frozen=True)
+class Races:
+    """Runs descents on one course. Each has its own solver, so an executor changes no result."""
+
+    course: Course
+    run: Run
+
+    def all(
+        self, starts: Sequence[GaussianProcess], evaluations: int = FINAL, rival: float = math.inf
+    ) -> list[Outcome | None]:
+        """Descend from every start, giving up on those that cannot reach the value ``rival``.
+
+        A start that cannot be evaluated gives None. If none can, and there is no rival, its error is raised.
+        """
+        gain = 0.1 + math.sqrt(self.course.problem.data.count) / 250
+        task = partial(_descend, self.course, Settings(corrected_fisher, gain, evaluations, rival))
+        results = map_tasks(task, starts, self.run.problem.executor)
+        errors = [result for result in results if isinstance(result, Exception)]
+        if errors and len(errors) == len(results) and rival == math.inf:
+            raise errors[0]
+        outcomes = [None if isinstance(result, Exception) else result for result in results]
+        self.run.search_evaluations += sum(outcome.evaluations if outcome else 1 for outcome in outcomes)
+        return outcomes
+
+    def best(self, starts: Sequence[GaussianProcess]) -> Outcome:
+        """Give every start a few steps, and finish the descent of the one that leads."""
+        if len(starts) == 1:
+            return next(filter(None, self.all(starts)))
+        leader = min(filter(None, self.all(starts, HEAT)), key=lambda outcome: outcome.value)
+        return self.best([leader.gp]) if leader.stop is Stop.BUDGET else leader
+
+    def hold(self, outcome: Outcome) -> None:
+        """Record an outcome as the best model so far."""
+        share = self.course.problem.data.count / self.run.problem.data.count
+        self.run.record("search", outcome.gp, outcome.nll / share)

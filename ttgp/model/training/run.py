@@ -1,0 +1,78 @@
+"""The state of one fit: its options, its training curve and its best model so far."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ttgp.errors import InputError
+from ttgp.model.problem import Problem, checked_integer
+from ttgp.model.process import GaussianProcess
+from ttgp.model.training.constraints import Space
+from ttgp.model.training.curvature import CURVATURES
+from ttgp.model.training.priors import penalty
+from ttgp.model.training.report import Candidate, FitInterrupted, FitReport, Progress, Step
+from ttgp.parallel import check_executor
+
+DEFAULT_EVALUATIONS = 400
+
+
+class Run:
+    """Checks a fit's options, and keeps what its report will need."""
+
+    def __init__(self, problem: Problem, optimizer: Any, max_evaluations: Any, progress: Any) -> None:
+        self.optimizer = optimizer.lower().replace("-", "") if isinstance(optimizer, str) else ""
+        if self.optimizer not in CURVATURES:
+            raise InputError(f"optimizer must be one of {', '.join(CURVATURES)}, but is {optimizer!r}.")
+        if progress is not None and not callable(progress):
+            raise InputError(f"progress must be a function of one argument, or None, but is {progress!r}.")
+        check_executor(problem.executor)
+        limit = DEFAULT_EVALUATIONS if max_evaluations is None else max_evaluations
+        self.budget = checked_integer(limit, "max_evaluations", 1)
+        self.problem, self.curvature = problem, CURVATURES[self.optimizer]
+        self.evaluations = self.search_evaluations = 0
+        self.candidates: list[Candidate] = []
+        self.space: Space | None = None
+        self._progress, self._began = progress, time.perf_counter()
+        self._history: list[Step] = []
+        self._best: GaussianProcess | None = None
+
+    def record(self, stage: str, gp: GaussianProcess, nll: float) -> None:
+        """Note the model that is now held, and tell the callback."""
+        self._best = gp
+        step = Step(self.search_evaluations + self.evaluations, nll, time.perf_counter() - self._began, stage)
+        self._history.append(step)
+        if self._progress is not None:
+            self._progress(Progress(**vars(step), parameters=gp.parameters))
+
+    def report(self, gp: GaussianProcess, reason: str, *, converged: bool, interrupted: bool = False) -> FitReport:
+        """Return the report on a fit that ends with this process."""
+        space, values = self.space, gp.parameters
+        priors = space.priors if space else {}
+        return FitReport(
+            reason=reason,
+            converged=converged,
+            optimizer=self.optimizer,
+            evaluations=self.evaluations,
+            seconds=time.perf_counter() - self._began,
+            search_evaluations=self.search_evaluations,
+            interrupted=interrupted,
+            at_bounds=space.at_bounds(gp) if space else {},
+            fixed=tuple(name for name in values if name not in space.names) if space else (),
+            prior_information={name: penalty(name, prior, np.log(values[name]))[2] for name, prior in priors.items()},
+            history=tuple(self._history),
+            candidates=tuple(self.candidates),
+        )
+
+    @contextmanager
+    def interruptible(self) -> Iterator[None]:
+        """Turn Ctrl-C into an exception that carries the best model so far."""
+        try:
+            yield
+        except KeyboardInterrupt:
+            if (gp := self._best) is None:
+                raise FitInterrupted from None
+            report = self.report(gp, "interrupted", converged=False, interrupted=True)
+            raise FitInterrupted(lambda: self.problem.posterior(gp, report)) from None

@@ -1,0 +1,132 @@
+"""The choice of terms and kernel families, by the Bayesian information criterion."""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+
+from ttgp.kernels import AxisKernel, Matern12, Matern32, Matern52, Periodic, SquaredExponential
+from ttgp.model.process import GaussianProcess
+from ttgp.model.training.descent import Outcome
+from ttgp.model.training.race import Races
+from ttgp.model.training.report import Candidate
+from ttgp.model.training.starts import seasonal, splits, with_members, with_terms
+
+MOST_TERMS = 4
+
+LADDER: dict[type[AxisKernel], float] = {Matern12: 2.5, Matern32: 1.0, Matern52: 0.7, SquaredExponential: 0.5}
+"""The families from rough to smooth, each with the length scale at which it resembles the others."""
+
+
+@dataclass
+class Selection:
+    """Grows a model term by term, and after each new term tries smoother and rougher families.
+
+    ``terms`` is the range allowed. Families, and a seasonal term, are tried only on request.
+    """
+
+    races: Races
+    terms: range
+    choose_families: bool
+    try_seasons: bool
+    _compared: dict[str, Outcome] = field(default_factory=dict)
+
+    def choose(self, starts: Sequence[Sequence[GaussianProcess]]) -> GaussianProcess:
+        """Return the best model found, given the one-term starts of each family."""
+        held = self._hold([self.races.best(group) for group in starts])
+        while (count := len(held.gp.kernel.terms)) < self.terms[-1]:
+            groups = [splits(held.gp, self.races.course)]
+            groups += [seasonal(held.gp, self.races.course)] if self.try_seasons else []
+            grown = [self.races.best(group) for group in groups if group]
+            held = self._hold(grown if count < self.terms[0] else [held, *grown])
+            if len(held.gp.kernel.terms) == count:
+                break
+            if self.choose_families and count + 1 < MOST_TERMS:
+                held = self._climb(held, [range(len(held.gp.kernel.terms[0].kernels))])
+        if self.choose_families:
+            held = self._climb(held, [[d] for d in range(len(held.gp.kernel.terms[0].kernels))])
+        held = self._prune(held)
+        if self.choose_families or len(self.terms) > 1:
+            self.races.run.candidates = self._candidates(held)
+        return held.gp
+
+    def _penalty(self, free: int) -> float:
+        return free * math.log(max(self.races.course.problem.data.count, 3)) / 2
+
+    def _score(self, outcome: Outcome) -> float:
+        return outcome.value + self._penalty(outcome.free)
+
+    def _hold(self, outcomes: Sequence[Outcome | None]) -> Outcome:
+        """Note the models, and return the best; the first wins a tie."""
+        finished = [outcome for outcome in outcomes if outcome]
+        for outcome in finished:
+            key = self._describe(outcome.gp)
+            self._compared[key] = min(outcome, self._compared.get(key, outcome), key=self._score)
+        best = min(finished, key=self._score)
+        self.races.hold(best)
+        return best
+
+    def _climb(self, held: Outcome, groups: Sequence[Collection[int]]) -> Outcome:
+        """Move each group of axes up or down the ladder of families, for as long as that pays."""
+        moves = [(axes, step) for axes in groups for step in (1, -1)]
+        while moves := [move for move in moves if _shifted(held.gp, [move]) != held.gp]:
+            # A change of family costs no parameter, but should still be worth one.
+            rival = held.value - self._penalty(1)
+            outcomes = self.races.all([_shifted(held.gp, [move]) for move in moves], rival=rival)
+            winners = [(o, move) for o, move in zip(outcomes, moves, strict=True) if o and o.value < rival]
+            self._hold([held, *outcomes]) if winners else self._note(outcomes)
+            if not winners:
+                break
+            winners.sort(key=lambda winner: winner[0].value)
+            held = winners[0][0]
+            moves = [move for _, move in winners if move[0] != winners[0][1][0] or move == winners[0][1]]
+        return held
+
+    def _note(self, outcomes: Sequence[Outcome | None]) -> None:
+        for outcome in filter(None, outcomes):
+            self._compared.setdefault(self._describe(outcome.gp), outcome)
+
+    def _prune(self, held: Outcome) -> Outcome:
+        """Drop a term that later terms or better families have made needless."""
+        terms = held.gp.kernel.terms
+        if len(terms) <= self.terms[0]:
+            return held
+        fewer = [with_terms(held.gp, [*terms[:r], *terms[r + 1 :]]) for r in range(len(terms))]
+        rival = held.value + self._penalty(held.free // len(terms))
+        best = self._hold([held, *self.races.all(fewer, rival=rival)])
+        return held if best is held else self._prune(best)
+
+    def _describe(self, gp: GaussianProcess) -> str:
+        terms, axes = gp.kernel.terms, self.races.course.problem.axes
+        names = [type(member.factors[-1]).__name__ for member in terms[0].kernels]
+        families = (
+            names[0] if len(set(names)) == 1 else ", ".join(f"{a.name} {n}" for a, n in zip(axes, names, strict=True))
+        )
+        cycles = sum(isinstance(member.factors[0], Periodic) for term in terms for member in term.kernels)
+        return f"{len(terms)} term{'s' * (len(terms) > 1)}{f' ({cycles} seasonal)' * bool(cycles)}: {families}"
+
+    def _candidates(self, chosen: Outcome) -> list[Candidate]:
+        outcomes = self._compared | {self._describe(chosen.gp): chosen}
+        return [
+            Candidate(description, len(o.gp.kernel.terms), o.free, o.nll, self._score(o), o is chosen)
+            for description, o in outcomes.items()
+        ]
+
+
+def _shifted(gp: GaussianProcess, moves: Sequence[tuple[Collection[int], int]]) -> GaussianProcess:
+    """Return a process whose families on some axes are so many steps smoother."""
+    steps = {d: step for axes, step in moves for d in axes}
+    terms = [
+        with_members(term, [_moved(member, steps.get(d, 0)) for d, member in enumerate(term.kernels)])
+        for term in gp.kernel.terms
+    ]
+    return with_terms(gp, terms)
+
+
+def _moved(member: AxisKernel, step: int) -> AxisKernel:
+    *others, last = member.factors
+    families = list(LADDER)
+    if type(last) not in LADDER or not 0 <= (rung := families.index(type(last)) + step) < len(families):
+        return member
+    family = families[rung]
+    moved = family(**{"lengthscale": last.parameters["lengthscale"] * (LADDER[family] / LADDER[type(last)])})
+    return others[0] * moved if others else moved
