@@ -2,14 +2,13 @@
 
 import importlib.util
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from ttgp.backend import backend_of
 from ttgp.errors import InputError
@@ -23,6 +22,9 @@ from ttgp.io.tables.numbers import parse_numbers
 
 LAZY_CELLS = 2**25
 """Variables with more cells than this stay on disk, as Dask arrays."""
+
+Spellings = Mapping[str, Sequence[str]]
+"""For each axis, the names under which to look for it."""
 
 _Kind = Literal["netcdf4", "zarr", "numpy", "table"]
 _SIGNATURES: dict[bytes, _Kind] = {b"\x89HDF": "netcdf4", b"\x93NUMPY": "numpy"}
@@ -106,43 +108,47 @@ def _masked(variable: xr.DataArray, missing: Sequence[str]) -> xr.DataArray:
     return variable
 
 
-def read_grid(path: PathLike, names: Sequence[str], options: ReadOptions) -> dict[str, xr.Variable]:
-    """Return the file's coordinates for those of the named axes that it has."""
+def read_grid(path: PathLike, axes: Spellings, options: ReadOptions) -> dict[str, xr.Variable]:
+    """Return the file's coordinates for those of the axes that it has."""
     with _opened(path) as (file, kind):
         if kind == "table":
             table = read_table(file, options)
-            columns = {name: table.coordinate(found) for name in names if (found := table.find(name))}
-            grid = {name: xr.Variable(name, column.levels, dict(column.attrs)) for name, column in columns.items()}
             present = list(table.columns)
+            columns = {name: table.coordinate(found) for name, found in _find(axes, present).items()}
+            grid = {name: xr.Variable(name, column.levels, dict(column.attrs)) for name, column in columns.items()}
         elif kind == "numpy":
             arrays = {name: array for name, array in load_arrays(file).items() if array.ndim == 1}
-            grid = {name: xr.Variable(name, arrays[found]) for name in names if (found := find_name(name, arrays))}
             present = list(arrays)
+            grid = {name: xr.Variable(name, arrays[found]) for name, found in _find(axes, present).items()}
         else:
             with cf.open_dataset(file, kind) as dataset:
                 present = [str(name) for name, variable in dataset.variables.items() if variable.ndim <= 1]
-                matches = {name: find_name(name, present) for name in names}
-                grid = {name: _as_axis(name, dataset[found].variable) for name, found in matches.items() if found}
+                present += [str(dim) for dim in dataset.dims if dim in axes and dim not in dataset.variables]
+                chosen = {name: dataset[found] for name, found in _find(axes, present).items()}
+                grid = {
+                    name: xr.Variable(name, array.values.reshape(-1), array.attrs) for name, array in chosen.items()
+                }
         if not grid:
-            raise InputError(f"It has none of the model's axes ({listing(names)}), only {listing(present)}.")
+            raise InputError(f"It has none of the model's axes ({listing(axes)}), only {listing(present)}.")
         return grid
 
 
-def _as_axis(name: str, variable: xr.Variable) -> xr.Variable:
-    return xr.Variable(name, variable.values.reshape(-1), variable.attrs, variable.encoding)
-
-
-def read_points(path: PathLike, names: Sequence[str], options: ReadOptions) -> dict[str, NDArray[Any]]:
-    """Return the table's columns for those of the named axes that it has, in the order of its rows."""
+def read_points(path: PathLike, axes: Spellings, options: ReadOptions) -> dict[str, xr.Variable]:
+    """Return the table's columns for those of the axes that it has, in the order of its rows."""
     with _opened(path) as (file, kind):
         if kind != "table":
             raise InputError("Points must be a table (CSV, TSV or xlsx) with a column for each axis.")
         table = read_table(file, options)
-        found = {name: column for name in names if (column := table.find(name))}
-        if list(table.columns) == [f"column{index + 1}" for index in range(len(names))]:  # It has no header.
-            found = dict(zip(names, table.columns, strict=True))
+        found = _find(axes, list(table.columns))
+        if not found and list(table.columns) == [f"column{index + 1}" for index in range(len(axes))]:  # No header.
+            found = dict(zip(axes, table.columns, strict=True))
         columns = {name: table.coordinate(column) for name, column in found.items()}
-        return {name: column.levels[column.codes] for name, column in columns.items()}
+        return {name: xr.Variable("row", c.levels[c.codes], dict(c.attrs)) for name, c in columns.items()}
+
+
+def _find(axes: Spellings, present: Sequence[str]) -> dict[str, str]:
+    found = {name: [match for text in texts if (match := find_name(text, present))] for name, texts in axes.items()}
+    return {name: matches[0] for name, matches in found.items() if matches}
 
 
 @contextmanager

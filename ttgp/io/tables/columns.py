@@ -46,11 +46,8 @@ class Table:
     columns: dict[str, Column]
     lines: Sequence[int]
 
-    def find(self, wanted: str) -> str | None:
-        return find_name(wanted, self.columns) or find_name(split_heading(wanted)[0], self.columns)
-
     def match(self, wanted: str) -> str:
-        return self.find(wanted) or match_name(wanted, self.columns, "column")
+        return find_name(split_heading(wanted)[0], self.columns) or match_name(wanted, self.columns, "column")
 
     def coordinate(self, name: str) -> Column:
         """Return a column that has a finite value in every row."""

@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+
+import ttgp
+from support.posteriors import POSTERIORS, labelled, smooth_field
+from ttgp.kernels import Coregion, Matern32, Separable
+
+
+def titled(figure):
+    return {panel.get_title().split(":")[0].split(" (")[0]: panel for panel in figure.axes if panel.get_title()}
+
+
+def drawn(panel):
+    return panel.collections[0].get_array().filled(np.nan)
+
+
+def test_the_maps_show_the_slice_that_was_asked_for():
+    posterior = labelled()
+    figure = posterior.plot(at={"time": "2000-04-03"})
+    prediction, maps = posterior.predict(), titled(figure)
+    expected = {"Data": posterior.data, "Posterior mean": prediction.mean, "Spread": prediction.std}
+    expected |= {"Residual": posterior.data - prediction.mean, "term1": prediction.components[1]}
+    for title, field in expected.items():
+        np.testing.assert_allclose(drawn(maps[title]), field[3].sortby("lat"), atol=1e-9)
+        assert (maps[title].get_xlabel(), maps[title].get_ylabel()) == ("lon (degrees_east)", "lat (degrees_north)")
+    assert figure.get_suptitle() == "heat at time 2000-04-01"
+    assert maps["Data"].collections[0].get_clim() == maps["Posterior mean"].collections[0].get_clim()
+    assert sum(maps["Residual"].collections[0].get_clim()) == 0
+
+
+def test_a_map_is_upright_whatever_the_order_of_the_axes():
+    field = smooth_field().transpose("lon", "time", "lat")
+    posterior = ttgp.fit(field, terms=1, kernel="matern32")
+    panels = titled(posterior.plot())
+    np.testing.assert_array_equal(drawn(panels["Data"]), field.isel(time=4).sortby("lat").T)
+    assert panels["Training"].lines[0].get_ydata().min() == 0
+
+
+@pytest.mark.parametrize("kind", ["several", "bare", "line", "train"])
+def test_every_kind_of_model_is_drawn_with_labelled_axes(kind):
+    panels = titled(POSTERIORS[kind]().plot())
+    assert "Residual" in panels
+    assert all(panel.get_xlabel() and panel.get_ylabel() for panel in panels.values())
+
+
+def test_names_are_not_read_as_formulas(tmp_path):
+    axes = {r"$\frac$": ["$a_$", "b", "c"], "x": np.arange(4.0)}
+    gp = ttgp.GaussianProcess(Separable([Coregion(3), Matern32(1.0)]), 0.1)
+    figure = gp.condition(np.zeros((3, 4)), axes).plot(tmp_path / "fit.svg", at={"x": 1})
+    assert r"$\frac$" in (tmp_path / "fit.svg").read_text()
+    assert figure._repr_png_().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(("at", "cause"), [({"depth": 1}, "no axis"), ({"axis0": 1}, "every axis")])
+def test_a_slice_that_does_not_exist_is_refused(at, cause):
+    with pytest.raises(ttgp.InputError, match=cause):
+        POSTERIORS["line"]().plot(at=at)

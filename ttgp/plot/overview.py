@@ -1,0 +1,171 @@
+"""One picture of a whole fit."""
+
+import math
+import os
+import textwrap
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ttgp.errors import InputError
+from ttgp.model.posterior import Posterior
+from ttgp.plot import panels
+from ttgp.plot.canvas import check_picture, drawing
+from ttgp.plot.sections import Section, choose_point, free_axes
+from ttgp.protocols import HostArray
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Panel = Callable[["Axes"], None]
+
+_COLUMNS = 4
+_PANEL_INCHES = (3.9, 2.9)
+
+
+@dataclass(frozen=True)
+class _Fields:
+    """What is drawn on a section. The data or the spread is None where the model cannot give it."""
+
+    data: HostArray | None
+    mean: HostArray
+    std: HostArray | None
+    components: dict[str, HostArray]
+
+
+def plot_posterior(
+    posterior: Posterior, path: str | os.PathLike[str] | None = None, *, at: Mapping[str, Any] | None = None
+) -> "Figure":
+    """Draw a slice of the data, the mean, the residual, the spread and each term, and the training curve.
+
+    Parameters
+    ----------
+    path : path, optional
+        A PNG, PDF, SVG or JPEG file to write.
+    at : {axis name: coordinate}, optional
+        Axes to hold fixed, at the nearest training coordinate. By default the slice is a map, or else the
+        last two axes, through the middle of the others. For a Dataset, ``{"variable": name}`` picks the variable.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    check_picture(path)
+    at, axes = dict(at or {}), posterior.axes
+    point = choose_point(axes, at)
+    plane, across = free_axes(axes, list(at))
+    section = Section.through(axes, plane, point)
+    name, units = _name_and_units(posterior, point)
+    data = _unless_refused(lambda: posterior.data)
+    fields = _fields(posterior, section, data)
+    drawn = (
+        _maps(section, fields, units) if len(plane) == 2 else _lines(section, fields, panels.with_units(name, units))
+    )
+    if across is not None:
+        line = Section.through(axes, [across], _observed_point(section, fields.data, point))
+        drawn.append(partial(_draw_across, posterior, line, data, panels.with_units(name, units)))
+    if posterior.report is not None and posterior.report.history:
+        drawn.append(partial(panels.draw_training, report=posterior.report))
+
+    rows = math.ceil(len(drawn) / _COLUMNS)
+    columns = _COLUMNS if len(plane) == 2 and rows > 1 else math.ceil(len(drawn) / rows)
+    with drawing(path, columns * _PANEL_INCHES[0], rows * _PANEL_INCHES[1] + 0.3) as figure:
+        figure.suptitle(textwrap.fill(f"{name} at {section.place}" if section.place else name, 40 * columns))
+        for index, draw in enumerate(drawn, start=1):
+            draw(figure.add_subplot(rows, columns, index))
+    return figure
+
+
+def _name_and_units(posterior: Posterior, point: list[int]) -> tuple[str, str]:
+    form = posterior._problem.data.form
+    if form.container == "dataset":
+        name = str(posterior.axes[-1].values[point[-1]])
+        return name, str(form.variable_attrs[name].get("units", ""))
+    return form.name or "y", str(form.attrs.get("units", ""))
+
+
+def _unless_refused(compute: Callable[[], Any]) -> Any:
+    """A model of data beyond memory has no data to draw, and a tensor-train model may have no spread on a grid."""
+    try:
+        return compute()
+    except InputError:
+        return None
+
+
+def _fields(posterior: Posterior, section: Section, data: Any) -> _Fields:
+    prediction, shares = section.predict(posterior), posterior.variance_shares
+    components = {
+        f"term{r}: {shares[f'term{r}']:.1%} of the variance": section.flat(component)
+        for r, component in enumerate(prediction.components)
+    }
+    std = _unless_refused(lambda: section.flat(prediction.std))
+    return _Fields(None if data is None else section.cut(data), section.flat(prediction.mean), std, components)
+
+
+def _maps(section: Section, fields: _Fields, units: str) -> list[Panel]:
+    def draw(title: str, field: HostArray, colours: Mapping[str, Any], panel: "Axes") -> None:
+        panel.figure.colorbar(panels.draw_map(panel, section, field, colours), ax=panel, label=units)
+        panel.set_title(title)
+
+    levels = panels.level_colours(fields.mean, *([] if fields.data is None else [fields.data]))
+    maps = [("Posterior mean", fields.mean, levels)]
+    if fields.data is not None:
+        residual = fields.data - fields.mean
+        title = "Data (gaps in grey)" if np.isnan(fields.data).any() else "Data"
+        maps = [
+            (title, fields.data, levels),
+            *maps,
+            ("Residual: data − mean", residual, panels.signed_colours(residual)),
+        ]
+    if fields.std is not None:
+        maps.append(("Spread: posterior standard deviation", fields.std, panels.spread_colours(fields.std)))
+    maps += [(title, field, panels.signed_colours(field)) for title, field in fields.components.items()]
+    return [partial(draw, *entry) for entry in maps]
+
+
+def _lines(section: Section, fields: _Fields, label: str) -> list[Panel]:
+    def fit(panel: "Axes") -> None:
+        if fields.data is not None:
+            panels.draw_dots(panel, section, fields.data, "data")
+        x = panels.draw_line(panel, section, fields.mean, label="mean")
+        if fields.std is not None:
+            low, high = fields.mean - 2 * fields.std, fields.mean + 2 * fields.std
+            panel.fill_between(x, low, high, color=panels.MEAN, alpha=0.2, linewidth=0, label="± 2 std")
+        panel.set(title="Data, posterior mean and spread", ylabel=label)
+        panel.legend()
+
+    def residual(values: HostArray, panel: "Axes") -> None:
+        panel.axhline(0, color=panels.MEAN, linewidth=0.8)
+        panels.draw_dots(panel, section, values)
+        panel.set(title="Residual: data − mean", ylabel=label)
+
+    def components(panel: "Axes") -> None:
+        for r, (title, field) in enumerate(fields.components.items()):
+            panels.draw_line(panel, section, field, color=f"C{r}", label=title)
+        panel.set(title="Components", ylabel=label)
+        panel.legend()
+
+    return [fit, components] if fields.data is None else [fit, partial(residual, fields.data - fields.mean), components]
+
+
+def _observed_point(section: Section, data: HostArray | None, point: list[int]) -> list[int]:
+    """Move a point to the nearest observed cell of the plane, so that a line through it does not run over land."""
+    cells = np.argwhere(np.isfinite(data)) if data is not None else []
+    if data is None or not len(cells):
+        return point
+    nearest = cells[np.argmin(np.linalg.norm(cells / data.shape - 0.5, axis=1))]
+    moved = {d: int(section.indices[d][place]) for d, place in zip(section.free, nearest, strict=True)}
+    return [moved.get(d, index) for d, index in enumerate(point)]
+
+
+def _draw_across(posterior: Posterior, line: Section, data: Any, label: str, panel: "Axes") -> None:
+    if data is not None:
+        panels.draw_dots(panel, line, line.cut(data), "data")
+    panels.draw_line(panel, line, line.flat(line.predict(posterior).mean), label="mean", linewidth=1)
+    panel.set_title(textwrap.fill(f"At {textwrap.shorten(line.place, 90)}", 48))
+    panel.set_ylabel(label)
+    panel.legend()

@@ -1,0 +1,114 @@
+"""Single panels: a map, a line, the training curve."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ttgp.model.axes import Axis
+from ttgp.model.training.report import FitReport
+from ttgp.plot.sections import Section, is_line, shown
+from ttgp.protocols import HostArray
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+GAPS = "0.82"
+DATA, MEAN = "0.45", "#1f5fa8"
+_MOST_TICKS = 8
+
+
+def with_units(name: str, units: str) -> str:
+    return f"{name} ({units})" if units else name
+
+
+def level_colours(*fields: HostArray) -> dict[str, Any]:
+    """Return one colour scale for fields: diverging if they lie about zero, otherwise sequential."""
+    low, high = _limits(np.concatenate([field.ravel() for field in fields]))
+    if min(-low, high) > 0.25 * max(-low, high):
+        return signed_colours(*fields)
+    return {"cmap": "viridis", "vmin": low, "vmax": high}
+
+
+def signed_colours(*fields: HostArray) -> dict[str, Any]:
+    """Return a diverging scale that is white at zero."""
+    largest = _limits(np.abs(np.concatenate([field.ravel() for field in fields])))[1] or 1.0
+    return {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest}
+
+
+def spread_colours(field: HostArray) -> dict[str, Any]:
+    """Return a scale from zero, so that sampling noise in a spread does not look like structure."""
+    return {"cmap": "magma_r", "vmin": 0.0, "vmax": 1.15 * _limits(field)[1] or 1.0}
+
+
+def _limits(values: HostArray) -> tuple[float, float]:
+    """A few outliers should not wash out the rest."""
+    finite = values[np.isfinite(values)]
+    low, high = np.percentile(finite, [0.2, 99.8]) if finite.size else (0.0, 0.0)
+    return float(low), float(high)
+
+
+def draw_map(panel: "Axes", section: Section, field: HostArray, colours: Mapping[str, Any]) -> Any:
+    """Draw a field on a plane, with its gaps in grey, and return the mesh for a colour bar."""
+    y, x = _positions(panel.yaxis, section, 0), _positions(panel.xaxis, section, 1)
+    panel.set_facecolor(GAPS)
+    mesh = panel.pcolormesh(x, y, np.ma.masked_invalid(field), shading="nearest", rasterized=True, **colours)
+    vertical = section.axes[section.free[0]]
+    if str(vertical.attrs.get("positive", "down" if vertical.name.lower() == "depth" else "")).lower() == "down":
+        panel.invert_yaxis()
+    return mesh
+
+
+def draw_line(panel: "Axes", section: Section, field: HostArray, **style: Any) -> HostArray:
+    """Draw a field along a line, and return the positions."""
+    x = _positions(panel.xaxis, section, 0)
+    panel.plot(x, field, **({"color": MEAN, "marker": "o" if len(x) == 1 else ""} | style))
+    return x
+
+
+def draw_dots(panel: "Axes", section: Section, field: HostArray, label: str | None = None) -> None:
+    draw_line(panel, section, field, color=DATA, linestyle="", marker=".", markersize=4, label=label)
+
+
+def _positions(side: Any, section: Section, which: int) -> HostArray:
+    """Label one side of a panel for a free axis, and return where its coordinates go."""
+    d = section.free[which]
+    axis, values = section.axes[d], section.axes[d].values[section.indices[d]]
+    if not is_line(axis):
+        ticks = np.arange(0, len(values), -(-len(values) // _MOST_TICKS))
+        side.set_ticks(ticks, [shown(value) for value in values[ticks]] if axis.kind == "label" else None)
+        side.set_label_text(axis.name if axis.kind == "label" else f"{axis.name} (index)")
+        return np.arange(len(values), dtype=np.float64)
+    if axis.kind == "date":
+        return _date_positions(side, axis, axis.encode(values)[:, 0])
+    side.set_label_text(with_units(axis.name, axis.units))
+    return np.asarray(values / np.timedelta64(1, "D") if axis.kind == "duration" else values, dtype=np.float64)
+
+
+def _date_positions(side: Any, axis: Axis, days: HostArray) -> HostArray:
+    """Matplotlib knows one calendar only, so dates are drawn as years or as days."""
+    first, year = axis.values.min(), axis.year or 365.0
+    if np.ptp(days) < 3 * year:
+        side.set_label_text(f"{axis.name} (days since {shown(first)})")
+        return days
+    number = first.year if hasattr(first, "year") else int(first.astype("datetime64[Y]").astype(int)) + 1970
+    new_year = axis.encode(axis.parse([f"{number + 1:04}-01-01"]))[0, 0]
+    side.set_label_text(f"{axis.name} (year)")
+    side.get_major_locator().set_params(integer=True, nbins=6)
+    return np.asarray(number + 1 + (days - new_year) / year)
+
+
+def draw_training(panel: "Axes", report: FitReport) -> None:
+    """Draw how far each step's NLL lay above the best, on a scale that shows both the start and the end."""
+    steps = [step for step in report.history if step.stage == report.history[-1].stage and np.isfinite(step.nll)]
+    excess = _above_least([step.nll for step in steps])
+    panel.plot([step.evaluation for step in steps], excess, color=MEAN, marker=".")
+    panel.set_yscale("symlog", linthresh=1)
+    panel.yaxis.set_major_formatter("{x:,.0f}")
+    panel.locator_params(axis="x", integer=True)
+    panel.set(xlabel="evaluation", ylabel="NLL above the best (nats)", ylim=(-0.1, 2 * excess.max(initial=1.0)))
+    panel.set_title(f"Training: {'converged' if report.converged else 'not converged'}")
+
+
+def _above_least(values: Sequence[float]) -> HostArray:
+    return np.array(values) - min(values, default=0.0)

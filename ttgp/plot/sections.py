@@ -1,0 +1,125 @@
+"""Planes and lines through the training grid, and the fields on them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from ttgp.backend import backend_of
+from ttgp.errors import InputError
+from ttgp.model.axes import Axis, Indices
+from ttgp.model.inputs import is_xarray, stacked
+from ttgp.model.posterior import Posterior
+from ttgp.model.prediction import Prediction
+from ttgp.protocols import HostArray
+from ttgp.tt import TensorTrain
+
+_MOST_POINTS = 600  # along a plane's side: more would not show
+_STD_TOLERANCE = 0.05
+
+
+@dataclass(frozen=True)
+class Section:
+    """Positions along every axis: several along the ``free`` axes, in drawing order, and one along the others."""
+
+    axes: Sequence[Axis]
+    free: tuple[int, ...]
+    indices: Sequence[Indices]
+
+    @classmethod
+    def through(cls, axes: Sequence[Axis], free: Sequence[int], point: Sequence[int]) -> Self:
+        most = _MOST_POINTS if len(free) > 1 else None
+        indices = [_ordered(axis, most) if d in free else np.array([point[d]]) for d, axis in enumerate(axes)]
+        return cls(axes, tuple(free), indices)
+
+    @property
+    def place(self) -> str:
+        """The coordinates that are held fixed, in words."""
+        held = [d for d in range(len(self.axes)) if d not in self.free]
+        return ", ".join(f"{self.axes[d].name} {shown(self.axes[d].values[self.indices[d][0]])}" for d in held)
+
+    def predict(self, posterior: Posterior) -> Prediction:
+        grid = {axis.name: axis.values[index] for axis, index in zip(self.axes, self.indices, strict=True)}
+        return posterior.predict(grid, std_tolerance=_STD_TOLERANCE)
+
+    def flat(self, field: Any) -> HostArray:
+        """Return a field that lies on this section with the free axes alone, in their order."""
+        field = _bare(field)
+        field = field.to_dense() if isinstance(field, TensorTrain) else field
+        array = np.asarray(backend_of(field).to_numpy(field), dtype=np.float64)
+        array = np.moveaxis(array, self.free, range(len(self.free)))
+        return array.reshape(array.shape[: len(self.free)])
+
+    def cut(self, field: Any) -> HostArray:
+        """Return this section of a field on the whole training grid."""
+        field = _bare(field)
+        if isinstance(field, TensorTrain):
+            pairs = zip(field.cores, self.indices, strict=True)
+            return self.flat(TensorTrain([backend_of(core).to_numpy(core)[:, index] for core, index in pairs]))
+        return self.flat(backend_of(field).to_numpy(field)[np.ix_(*self.indices)])
+
+
+def _bare(field: Any) -> Any:
+    field = stacked(field, "the field") if is_xarray(field, "Dataset") else field
+    return field.data if is_xarray(field, "DataArray") else field
+
+
+def shown(value: Any) -> str:
+    """Return a coordinate as short text."""
+    if isinstance(value, np.datetime64):
+        return str(np.datetime_as_string(value.astype("datetime64[s]"))).removesuffix("T00:00:00")
+    if isinstance(value, np.floating):
+        return f"{value:.6g}"
+    if isinstance(value, np.timedelta64):
+        return f"{value / np.timedelta64(1, 'D'):.6g} days"
+    return str(value).removesuffix(" 00:00:00")
+
+
+def is_line(axis: Axis) -> bool:
+    """Tell whether an axis's coordinates are positions along a line, and not labels or vectors."""
+    return axis.kind != "label" and axis.width == 1
+
+
+def _ordered(axis: Axis, most: int | None) -> Indices:
+    if not is_line(axis):
+        return np.arange(len(axis.values))
+    _, first = np.unique(axis.values, return_index=True)
+    return first if most is None else first[:: -(-len(first) // most)]
+
+
+def choose_point(axes: Sequence[Axis], at: Mapping[str, Any]) -> list[int]:
+    """Return a position on each axis: the nearest to what was asked, or else the middle one that holds data."""
+    names = [axis.name for axis in axes]
+    if unknown := [name for name in at if name not in names]:
+        raise InputError(f"at names {unknown[0]!r}, which is no axis; expected some of {', '.join(names)}.")
+    point = []
+    for axis in axes:
+        if axis.name in at:
+            offsets = axis.encode(axis.values) - axis.encode(axis.parse([at[axis.name]], "at"))
+            point.append(int(np.argmin(np.linalg.norm(offsets, axis=1))))
+        else:
+            point.append(int(axis.order[0 if axis.kind == "label" else len(axis.order) // 2]))
+    return point
+
+
+def free_axes(axes: Sequence[Axis], held: Sequence[str]) -> tuple[list[int], int | None]:
+    """Return the one or two axes to draw, the vertical one first, and a further one to draw a line along."""
+    free = [d for d, axis in enumerate(axes) if len(axis.values) > 1 and axis.name not in held]
+    if not free and held and any(len(axis.values) > 1 for axis in axes):
+        raise InputError("at holds every axis fixed; expected one or two to be left to draw.")
+    lines = [d for d in free if is_line(axes[d])] or free or [0]
+    # Maps come before sections in time or depth, whatever the order of the axes.
+    ranked = sorted(lines, key=lambda d: (_direction(axes[d]) in ("X", "Y"), axes[d].kind == "number", d))
+    plane = sorted(ranked[-2:], key=lambda d: ("ZY-XT".index(_direction(axes[d])), d))
+    return plane, min(ranked[:-2], default=None)
+
+
+def _direction(axis: Axis) -> str:
+    name = str(axis.attrs.get("standard_name", axis.name)).lower()
+    if axis.kind == "date":
+        return "T"
+    if axis.attrs.get("axis") in ("X", "Y", "Z", "T"):
+        return str(axis.attrs["axis"])
+    known = {"X": ("x", "lon", "long", "longitude"), "Y": ("y", "lat", "latitude"), "Z": ("depth", "height")}
+    return next((direction for direction, names in known.items() if name in names), "-")
