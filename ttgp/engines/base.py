@@ -1,5 +1,6 @@
 """What the model asks of an engine, and what it gets back."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol, TypeAlias
@@ -14,6 +15,11 @@ Effort: TypeAlias = Literal["screen", "train", "full"]
 ``full`` meets the tolerance. ``train`` uses a few probes, the same at every call, starts from the last
 call's state and adds the information matrix. ``screen`` may also be biased: it only ranks candidates.
 """
+
+
+def default_tolerance(count: int) -> float:
+    """Return the standard error wanted on the likelihood of so many cells, in nats."""
+    return max(1.0, math.sqrt(count) / 500)
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,12 @@
 """Products of full tensors with Kronecker and rank-one factors, all on one backend."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from ttgp.backend import backend_of
 from ttgp.protocols import Array
 
+_GROUP = 1 << 18  # entries in a group of members
 _ROWS_BLOCK = 1 << 22  # entries in the largest temporary of rows_apply
 
 
@@ -20,13 +21,38 @@ def mode_apply(factor: Array, batch: Array, axis: int) -> Array:
     return xp.reshape(product, (*before, factor.shape[0], *after))
 
 
+def cycle(factor: Array, batch: Array) -> Array:
+    """Multiply the first axis of each tensor by a matrix and move it to the end. Gives (b, rest, m).
+
+    This is one large matrix product for any axis, and D of them restore the order with no transposed copy.
+    """
+    members, size = batch.shape[0], factor.shape[1]
+    matrices = backend_of(batch).xp.reshape(batch, (members, size, math.prod(batch.shape[1:]) // max(size, 1)))
+    return matrices.mT @ factor.mT
+
+
 def kron_apply(factors: Sequence[Array | None], batch: Array) -> Array:
     """Apply a Kronecker product to a batch: (b, n_1, ..., n_D) to (b, m_1, ..., m_D). None is an identity."""
     present = {axis: factor for axis, factor in enumerate(factors) if factor is not None}
+    if len(present) == len(factors) and all(factor.shape[0] == factor.shape[1] for factor in present.values()):
+        product = batch
+        for factor in present.values():
+            product = cycle(factor, product)
+        return backend_of(batch).xp.reshape(product, batch.shape)
     # This order takes the fewest operations: axes that shrink go first.
     for axis in sorted(present, key=lambda d: 1 / max(present[d].shape[1], 1) - 1 / max(present[d].shape[0], 1)):
         batch = mode_apply(present[axis], batch, axis)
     return batch
+
+
+def by_members(function: Callable[..., Array], *batches: Array) -> Array:
+    """Map a function over groups of members that are small enough to stay in cache, and join the results."""
+    members = batches[0].shape[0]
+    step = max(1, _GROUP // math.prod(batches[0].shape[1:]))
+    if members <= step:
+        return function(*batches)
+    groups = [slice(start, min(start + step, members)) for start in range(0, members, step)]
+    return backend_of(batches[0]).xp.concat([function(*(b[group, ...] for b in batches)) for group in groups], axis=0)
 
 
 def rows_apply(factors: Sequence[Array], batch: Array) -> Array:
@@ -39,7 +65,7 @@ def rows_apply(factors: Sequence[Array], batch: Array) -> Array:
     blocks = []
     for start in range(0, max(rows, 1), step):
         block = [factor[start : min(start + step, rows), :] for factor in factors]
-        left, right = _row_products(block[:split], block[0]), _row_products(block[split:], block[0])
+        left, right = row_products(block[:split], block[0]), row_products(block[split:], block[0])
         blocks.append(xp.sum((left @ matrices) * right, axis=2))
     return xp.concat(blocks, axis=1)
 
@@ -53,14 +79,14 @@ def outer_sum(factors: Sequence[Array]) -> Array:
     """Return the sum of k rank-one tensors, whose vectors are the rows of the (k, n_d) factors."""
     shape = tuple(factor.shape[1] for factor in factors)
     split = _balanced_split(shape)
-    product = _row_products(factors[:split], factors[0]).mT @ _row_products(factors[split:], factors[0])
+    product = row_products(factors[:split], factors[0]).mT @ row_products(factors[split:], factors[0])
     return backend_of(product).xp.reshape(product, shape)
 
 
 def contract_others(factors: Sequence[Array], tensor: Array, axis: int) -> Array:
     """Contract a tensor with the rows of the (k, n_d) factors on every axis but one. Gives (k, n_axis)."""
     xp = backend_of(tensor).xp
-    left, right = _row_products(factors[:axis], factors[0]), _row_products(factors[axis + 1 :], factors[0])
+    left, right = row_products(factors[:axis], factors[0]), row_products(factors[axis + 1 :], factors[0])
     (rows, before), size, after = left.shape, tensor.shape[axis], right.shape[1]
     if after >= before:
         partial = right @ xp.reshape(tensor, (before * size, after)).mT
@@ -69,8 +95,9 @@ def contract_others(factors: Sequence[Array], tensor: Array, axis: int) -> Array
     return (xp.reshape(partial, (rows, size, after)) @ right[:, :, None])[:, :, 0]
 
 
-def _row_products(factors: Sequence[Array], like: Array) -> Array:
-    """Return the Kronecker product of matching rows, shape (k, product of n_d)."""
+def row_products(factors: Sequence[Array], like: Array | None = None) -> Array:
+    """Return the Kronecker product of matching rows, (k, product of n_d). With no factors, ``like`` gives k."""
+    like = factors[0] if like is None else like
     backend = backend_of(like)
     if not factors:
         return backend.ones((like.shape[0], 1))

@@ -17,13 +17,11 @@ from ttgp.model.prediction import GridPrediction, PointPrediction, Prediction
 from ttgp.model.problem import Problem
 from ttgp.model.summary import Summary, summarise
 from ttgp.protocols import HostArray
+from ttgp.services import service
 
 if TYPE_CHECKING:
     from ttgp.model.process import GaussianProcess
     from ttgp.model.training.report import FitReport
-
-services: dict[str, Callable[..., Any]] = {}
-"""``save`` and ``plot``. They live in layers above this one, so the package registers them here."""
 
 
 class Posterior:
@@ -137,11 +135,11 @@ class Posterior:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything that prediction needs to one file, which `ttgp.load` reads on any backend."""
-        services["save"](self, path)
+        service("save")(self, path)
 
     def plot(self, path: str | os.PathLike[str] | None = None, **options: Any) -> Any:
         """Draw the data, the fit and the training curve; see `ttgp.plot.plot_posterior`."""
-        return services["plot"](self, path, **options)
+        return service("plot")(self, path, **options)
 
     def __repr__(self) -> str:
         return str(summarise(self, self._source, thorough=False))

@@ -1,0 +1,130 @@
+"""Sort missing cells into blocks that are factorised, and single cells that are only scaled.
+
+Scattered gaps make a well-conditioned system. Solid ones do not, and need the blocks.
+This runs once per data set, on a host copy of the mask.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import scipy.ndimage
+from numpy.typing import NDArray
+
+Indices: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
+
+_WHOLE_FLOPS = 6e10  # factorise all gaps at once if that is cheaper than this...
+_WHOLE_ENTRIES = 1 << 25  # ...and its rows take no more room than this
+_BLOCK_ENTRIES = 1 << 27
+_ENTRIES_PER_CELL = 256  # keeps applying the blocks about as cheap as a Kronecker product
+_LARGEST_BLOCK = 2048
+_PAIR_ENTRIES = 1 << 24
+_MOST_BLOCKS = 256
+_SOLID_RUN = 7
+_SMALLEST_SOLID = 24
+
+
+@dataclass(frozen=True)
+class Block:
+    """Missing cells that are factorised together.
+
+    Attributes
+    ----------
+    cells : (m, D)
+    along : int or None
+        An axis on which the cells, given at index zero, are missing all the way. In that axis's
+        basis the block falls apart into one (m, m) matrix per index.
+    """
+
+    cells: Indices
+    along: int | None = None
+
+    def flat(self, shape: tuple[int, ...]) -> Indices:
+        """Return the flat indices, shape (copies, m)."""
+        first = np.ravel_multi_index(tuple(self.cells.T), shape)[None, :]
+        if self.along is None:
+            return first
+        return first + math.prod(shape[self.along + 1 :]) * np.arange(shape[self.along])[:, None]
+
+
+@dataclass(frozen=True)
+class GapLayout:
+    """The missing cells as flat indices, in the order of the gap system: each block, then the single cells.
+
+    ``whole`` says that one block holds them all, wherever they lie.
+    """
+
+    shape: tuple[int, ...]
+    blocks: list[Block]
+    order: Indices
+    whole: bool
+
+    @property
+    def entries(self) -> int:
+        """The numbers that the blocks' factors hold."""
+        return sum(block.flat(self.shape).size * len(block.cells) for block in self.blocks)
+
+
+def lay_out(missing: Mask) -> GapLayout:
+    """Return the layout of a mask that is true at the missing cells."""
+    count = int(missing.sum())
+    if count**2 * missing.size <= _WHOLE_FLOPS and count * missing.size <= _WHOLE_ENTRIES:
+        return GapLayout(missing.shape, [Block(np.argwhere(missing))], np.flatnonzero(missing), whole=True)
+
+    along = max(range(missing.ndim), key=lambda axis: _extruded_count(missing, axis))
+    extruded = np.asarray(missing.all(axis=along, keepdims=True))
+    solid = _solid(missing & ~extruded)
+    in_blocks = int(extruded.sum()) * missing.shape[along] + int(solid.sum())
+    budget = min(_BLOCK_ENTRIES, _ENTRIES_PER_CELL * missing.size)
+    largest = max(1, min(_LARGEST_BLOCK, budget // max(in_blocks, 1)))
+    blocks = [Block(cells, along) for cells in _bisect(np.argwhere(extruded), missing.shape, largest)]
+    blocks += [Block(cells) for cells in _bisect(np.argwhere(solid), missing.shape, largest)]
+    # Each block costs a pass over the grid, so only the largest are kept.
+    blocks = sorted(blocks, key=lambda block: -block.flat(missing.shape).size)[:_MOST_BLOCKS]
+
+    grouped = [block.flat(missing.shape).ravel() for block in blocks]
+    single = missing.flatten()
+    for cells in grouped:
+        single[cells] = False
+    return GapLayout(missing.shape, blocks, np.concatenate([*grouped, np.flatnonzero(single)]), whole=False)
+
+
+def _extruded_count(missing: Mask, axis: int) -> int:
+    size = missing.shape[axis]
+    return int(missing.all(axis=axis).sum()) * size if size > 1 else -1
+
+
+def _solid(missing: Mask) -> Mask:
+    """Return the cells in long runs along any axis, where those join up into a sizeable region."""
+    solid = np.zeros_like(missing)
+    for axis in np.flatnonzero(np.array(missing.shape) >= _SOLID_RUN):
+        centres = scipy.ndimage.minimum_filter1d(missing, _SOLID_RUN, int(axis), mode="constant")
+        solid |= scipy.ndimage.maximum_filter1d(centres, _SOLID_RUN, int(axis), mode="constant")
+    if not solid.any():
+        return solid
+    labels = scipy.ndimage.label(solid)[0]
+    return np.asarray(solid & (np.bincount(labels.ravel()) >= _SMALLEST_SOLID)[labels])
+
+
+def _bisect(cells: Indices, shape: tuple[int, ...], largest: int) -> Iterator[Indices]:
+    """Cut cells at their narrowest places, until each group and the box around it are small."""
+    if len(cells) == 0:
+        return
+    counts = [np.bincount(index) for index in cells.T]
+    extents = [int(np.count_nonzero(count)) for count in counts]
+    pair_entries = max(extent**2 * size for extent, size in zip(extents, shape, strict=True))
+    if len(cells) <= largest and math.prod(extents) <= 2 * largest and pair_entries <= _PAIR_ENTRIES:
+        yield cells
+        return
+    cuts = []
+    for axis, count in enumerate(counts):
+        below = np.cumsum(count)[:-1]
+        # Cells severed for each cell set free, so that a cut is both narrow and worth making.
+        costs = (np.minimum(count[:-1], count[1:]) + 1) / np.minimum(below, len(cells) - below).clip(1e-9)
+        cuts += [(float(costs.min()), axis, int(costs.argmin()))] if extents[axis] > 1 else []
+    _, axis, index = min(cuts)
+    yield from _bisect(cells[cells[:, axis] <= index], shape, largest)
+    yield from _bisect(cells[cells[:, axis] > index], shape, largest)

@@ -1,0 +1,50 @@
+"""Conjugate gradients on plain arrays, with failures turned into advice."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ttgp.backend import backend_of
+from ttgp.errors import ConvergenceError
+from ttgp.krylov.cg import CGRun, conjugate_gradients
+from ttgp.krylov.full import FullBatch
+from ttgp.protocols import Array, HostArray
+
+
+@dataclass(frozen=True)
+class _Function:
+    function: Callable[[Array], Array]
+
+    def apply(self, x: FullBatch, tol: float) -> FullBatch:
+        return FullBatch(self.function(x.array))
+
+
+def squared_norms(batch: Array) -> HostArray:
+    """Return each member's squared norm."""
+    return FullBatch(batch).inner(FullBatch(batch))
+
+
+def reachable(batch: Array, targets: HostArray | float) -> HostArray:
+    """Raise targets for squared residuals to what one run can reach in the batch's precision."""
+    return np.asarray(np.maximum(targets, (30 * backend_of(batch).eps) ** 2 * squared_norms(batch)))
+
+
+def iterate(
+    function: Callable[[Array], Array], rhs: Array, targets: HostArray | float, max_steps: int, subject: str
+) -> CGRun[FullBatch]:
+    """Solve with a positive definite map, as near to the targets as the precision allows, or raise."""
+    run = conjugate_gradients(_Function(function), FullBatch(rhs), targets=reachable(rhs, targets), max_steps=max_steps)
+    if run.indefinite:
+        raise ConvergenceError(
+            f"The system for {subject} is not positive definite to working precision.",
+            "Raise noise_std, and check that any kernel of your own is positive semidefinite.",
+            run,
+        )
+    if not run.converged:
+        raise ConvergenceError(
+            f"The solve for {subject} did not converge in {max_steps} steps.",
+            'Raise noise_std or KroneckerEngine(max_steps=), or use engine="cholesky" if the grid is small.',
+            run,
+        )
+    return run

@@ -1,0 +1,111 @@
+"""The whitened covariance, applied to batches of full tensors.
+
+With V = W λ^-½ the covariance is ``V^-T A V^-1``, in units of the noise. A has a unit diagonal,
+but for the part that per-cell noise adds.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ttgp.backend import Backend
+from ttgp.kronecker.products import by_members, kron_apply, outer_sum
+from ttgp.kronecker.whitening import Whitening
+from ttgp.protocols import Array, HostArray
+
+
+@dataclass
+class Meter:
+    """Counts work, so that budgets give the same answer on any machine."""
+
+    flops: float = 0.0
+
+
+def product_flops(shape: tuple[int, ...]) -> float:
+    """Return the cost of one Kronecker product, with an allowance for the memory traffic of each axis."""
+    return math.prod(shape) * sum(2.0 * size + 60 for size in shape)
+
+
+def upload(backend: Backend, matrix: HostArray) -> Array:
+    """Move a matrix to the backend, without entries so small that products of them would be subnormal and slow."""
+    return backend.asarray(np.where(np.abs(matrix) > 1e-17 * np.abs(matrix).max(initial=0.0), matrix, 0.0))
+
+
+class WhitenedOperator:
+    """A and the maps between cells and whitened coordinates, in one precision.
+
+    Parameters
+    ----------
+    scale : (n_1, ..., n_D)
+        λ^-½, on the backend.
+    excess : (n_1, ..., n_D) or None
+        Each cell's noise variance, less one.
+    """
+
+    def __init__(self, whitening: Whitening, scale: Array, excess: Array | None, backend: Backend, meter: Meter):
+        self.whitening, self.backend, self.meter = whitening, backend, meter
+        self.shape = whitening.shape
+        self.scale = backend.asarray(scale)
+        self.excess = None if excess is None else backend.asarray(excess)
+        self._bases = [upload(backend, basis) for basis in whitening.bases]
+
+    @cached_property
+    def terms(self) -> list[list[Array]]:
+        """The rotated factors, [term][axis], with the noise last."""
+        return [[upload(self.backend, matrix) for matrix in term] for term in zip(*self.whitening.rotated, strict=True)]
+
+    def whiten(self, cells: Array) -> Array:
+        """Return V' times each member."""
+        self.charge(cells, 1)
+        rotated = by_members(lambda group: kron_apply([basis.mT for basis in self._bases], group), cells)
+        rotated *= self.scale
+        return rotated
+
+    def unwhiten(self, batch: Array) -> Array:
+        """Return V times each member."""
+        self.charge(batch, 1)
+        return by_members(lambda group: kron_apply(self._bases, group * self.scale), batch)
+
+    def apply(self, batch: Array, excess_weight: float = 1.0) -> Array:
+        """Return A times each member, with the per-cell part weighted."""
+        self.charge(batch, len(self.terms))
+        product = by_members(self._apply_terms, batch)
+        if self.excess is not None:
+            product += self.whiten(self.unwhiten(batch) * (excess_weight * self.excess))
+        return product
+
+    def precision_diagonal(self) -> Array:
+        """Return the diagonal of V V', which stands in for the inverse covariance."""
+        return kron_apply([basis**2 for basis in self._bases], self.scale[None, ...] ** 2)[0, ...]
+
+    def squared_distance(self) -> float:
+        """Return the squared Frobenius norm of A - I, without per-cell noise. It cancels, so needs float64."""
+        xp, inverse, total = self.backend.xp, self.scale[None, ...] ** 2, 0.0
+        for r, first in enumerate(self.terms):
+            for s, second in enumerate(self.terms[: r + 1]):
+                product = kron_apply([a * b for a, b in zip(first, second, strict=True)], inverse)
+                product *= inverse
+                total += (1 if r == s else 2) * float(xp.sum(product))
+                self.charge(inverse, 1)
+        return total - math.prod(self.shape)
+
+    def charge(self, batch: Array, products: float) -> None:
+        """Record the work of some Kronecker products with each member."""
+        self.meter.flops += (
+            batch.shape[0] * products * product_flops(tuple(batch.shape[1:])) * self.backend.itemsize / 4
+        )
+
+    def _apply_terms(self, batch: Array) -> Array:
+        scaled = batch * self.scale
+        total = kron_apply(self.terms[0], scaled)
+        for term in self.terms[1:]:
+            total += kron_apply(term, scaled)
+        total *= self.scale
+        return total
+
+
+def spectrum(whitening: Whitening, backend: Backend) -> Array:
+    """Return λ, the diagonal of the rotated covariance, shape (n_1, ..., n_D)."""
+    return outer_sum([backend.asarray(diagonals) for diagonals in whitening.diagonals])
