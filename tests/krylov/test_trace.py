@@ -1,17 +1,31 @@
 import numpy as np
 import pytest
-from support.spectra import covariance_terms, dense_sum, operator_on, with_spectrum
+from numpy.random import default_rng
+from support.spectra import covariance_terms, dense_sum, operator_on, symmetric_function, with_spectrum
 
 from ttgp.errors import ConvergenceError, InputError
 from ttgp.krylov import estimate_trace
+from ttgp.tt import TTOperator
 
 
 @pytest.mark.parametrize("probe_rank", [1, 3, "full"])
-def test_train_estimate_lies_within_its_error_bar(backend, probe_rank):
+def test_train_estimate_matches_dense_with_the_same_probes(backend, probe_rank):
     terms = covariance_terms((3, 4), 2.0)
-    result = estimate_trace("log", operator_on(backend, terms), probes=8, seed=0, probe_rank=probe_rank, tol=1e-2)
+    operator, logarithm = operator_on(backend, terms), symmetric_function("log", dense_sum(terms))
+    result = estimate_trace("log", operator, probes=3, seed=0, probe_rank=probe_rank)
+    trains = [operator.probe(rng, None if probe_rank == "full" else probe_rank) for rng in default_rng(0).spawn(3)]
+    forms = [z @ logarithm @ z for z in (backend.to_numpy(train.to_dense()).ravel() for train in trains)]
+    np.testing.assert_allclose(result.samples, forms, rtol=1e-6)
+    assert result.value == pytest.approx(np.mean(forms), rel=1e-6)
+    assert result.stderr == pytest.approx(np.std(forms, ddof=1) / 3**0.5, rel=1e-4)
+
+
+@pytest.mark.parametrize("probe_rank", [1, 3, "full"])
+def test_train_probes_are_unbiased(probe_rank):
+    terms = covariance_terms((3, 2), 2.0)
+    result = estimate_trace("log", TTOperator.from_kronecker(terms), probes=150, probe_rank=probe_rank, tol=1e-2)
     exact = np.linalg.slogdet(dense_sum(terms))[1]
-    assert abs(result.value - exact) < 3 * result.stderr < exact
+    assert abs(result.value - exact) < 3 * result.stderr < 0.3 * exact
 
 
 def test_standard_error_matches_the_spread_over_seeds():

@@ -9,7 +9,7 @@ from ttgp.errors import InputError
 from ttgp.krylov.basis import combination, normalised
 from ttgp.krylov.dense import DenseMatrix
 from ttgp.krylov.functions import Function, Scalar, as_function
-from ttgp.krylov.funm import CANCELLATION, form_change
+from ttgp.krylov.funm import CANCELLATION, form_change, quadratic_form
 from ttgp.krylov.iteration import Quantity, Run, iterate, relative_change
 from ttgp.krylov.operands import as_matrix, as_vector, check_same_library, is_structured
 from ttgp.krylov.options import Krylov, Options, check_choice
@@ -120,6 +120,9 @@ def block_form(function: Function, matrix: Matrix[V], direction: Matrix[V], v: V
     block = matrix.block_triangular(scale * direction)
     quantity = Quantity(_block_change, reader=matrix.embed(unit, 0))
     run = iterate(function, block, matrix.embed(unit, 1), quantity, options, symmetric=False)
+    if run.projection.ritz_values.real.min() <= 0 and matrix.is_symmetric():
+        # Rounding splits a double negative eigenvalue into a complex pair that looks harmless. Lanczos can tell.
+        quadratic_form(function, matrix, v, options, symmetric=True)
     return run.result(norm * float((run.projection.readings @ run.projection.column).real) / scale * norm)
 
 

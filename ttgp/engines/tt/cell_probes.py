@@ -1,0 +1,124 @@
+"""The log-determinant beyond memory: a bound from the diagonal, corrected at cells drawn by importance.
+
+With K the signal's covariance in units of the noise, and in orthogonal bases,
+
+    log det (I + K) = Σ_i ∫₁^∞ v_i(s) / s² ds,
+
+where v_i(s) is the posterior variance at cell i under noise of variance s. Were K diagonal, v_i would be
+κ_i s / (κ_i + s) and the sum would be the bound Σ log(1 + κ_i). The other cells can only lower a variance. So a
+pair (i, s) drawn in proportion to the bound's integrand gives a ratio between 0 and 1, whose mean times the bound is
+the log-determinant. Each variance is a minimum, so its derivatives need no further solve.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ttgp.backend import Backend
+from ttgp.engines.tt.diagonal import Cells
+from ttgp.engines.tt.estimate import Estimate, generator
+from ttgp.engines.tt.regression import Regressions
+from ttgp.engines.tt.system import System
+from ttgp.errors import ConvergenceError
+from ttgp.krylov.trace import mean_and_stderr
+from ttgp.protocols import Array, HostArray
+
+CELLS_PER_DRAW = 128
+DIAGONAL_CELLS = 1 << 16
+_RANKS = (2, 4, 8, 16)
+_SWEEPS = 3
+_SETTLED = 0.005  # a change of rank that moves the estimate by less than this share ends the search
+_LOCAL_ACCURACY = 1e-4
+
+
+@dataclass(frozen=True)
+class CellProbes:
+    """Each draw solves for its cells at a low rank, and takes a few of them on to higher ranks to remove the bias.
+
+    ``total`` is the number of cells that all draws share, or None for as many draws of a standard size as it takes.
+    """
+
+    system: System
+    seed: int
+    total: int | None
+    max_rank: int
+
+    def __call__(self, index: int) -> Estimate:
+        rng, system = generator(self.seed, index), self.system
+        count = CELLS_PER_DRAW
+        if self.total is not None:
+            count = len(range(index, self.total, math.ceil(self.total / CELLS_PER_DRAW)))
+        pool = Cells.draw(system.whitening.rotated, DIAGONAL_CELLS, rng)
+        bound, variances = pool.bound(system.changes)
+        probes = _Probes(system, pool.choose(count, rng), rng)
+        values, ratios = bound.copy(), np.zeros((count, len(bound)))
+        for level, rank in enumerate(_RANKS):
+            kept = min(count, max(count >> 3 * level, 8))
+            if level and rank > max(self.max_rank, _RANKS[1]):
+                break
+            previous, ratios = ratios[:kept], probes.corrections(kept, rank)
+            mean, stderr = mean_and_stderr(bound[0] * (ratios - previous))
+            values, variances = values + mean, variances + stderr**2
+            if level and abs(mean[0]) <= _SETTLED * values[0]:
+                # Each doubling of the rank has been seen to leave less than a third of the last correction.
+                return Estimate(values, variances, count, (level + 1) * _SWEEPS, abs(mean[0]) / 3)
+        raise ConvergenceError(
+            f"The log-determinant still moved by {abs(mean[0] / values[0]):.1%} at the highest rank of its probes.",
+            "Keep whitening on, raise max_rank, use fewer terms or use a larger noise_std.",
+        )
+
+    def combine(self, draws: Sequence[Estimate]) -> Estimate:
+        return Estimate(
+            values=np.mean([draw.values for draw in draws], axis=0),
+            variances=np.mean([draw.variances for draw in draws], axis=0) / len(draws),
+            probes=sum(draw.probes for draw in draws),
+            steps=max(draw.steps for draw in draws),
+            bias=float(np.mean([draw.bias for draw in draws])),
+        )
+
+
+class _Probes:
+    """Pairs of a cell and a noise level, with the solves that give their posterior variances."""
+
+    def __init__(self, system: System, cells: Cells, rng: np.random.Generator) -> None:
+        self.system, self.rng = system, rng
+        backend, signal = system.backend, cells.signal
+        shifts = signal / np.expm1((1 - rng.random(len(signal))) * np.log1p(signal))
+        damping = shifts / (signal + shifts)
+        self.diagonal_variance = signal * damping
+        self.diagonal = np.column_stack([signal * damping, *(cells.slope(c) * damping**2 for c in system.changes)])
+        axes = list(zip(system.whitening.rotated, cells.indices, strict=True))
+        self.prior = np.prod([stack[:-1, at, at] for stack, at in axes], axis=0).sum(axis=0)
+        self.units = [backend.asarray(1.0 * (at[:, None] == np.arange(stack.shape[1]))) for stack, at in axes]
+        rows = [backend.asarray(stack[:-1, at].transpose(1, 0, 2)) for stack, at in axes]
+        start = [backend.asarray(signal / (signal + shifts))[:, None] * self.units[0], *self.units[1:]]
+        self.solves = Regressions([stack[:-1, ...] for stack in system.stacks], rows, shifts, start)
+
+    def corrections(self, count: int, rank: int) -> HostArray:
+        """Return, for the first probes, what the off-diagonal adds to the variance and its derivatives, as ratios."""
+        system, scale = self.system, self.diagonal_variance[:count]
+        self.solves.keep(range(count))
+        self.solves.grow(rank, self.rng)
+        for _ in range(_SWEEPS):
+            explained = self.solves.sweep(_LOCAL_ACCURACY * scale)
+        errors = _difference([unit[:count, :] for unit in self.units], self.solves.cores, system.backend)
+        terms, slopes = system.forms(errors)
+        slopes = np.where(system.is_noise, -2 * terms[:, :-1].sum(axis=1, keepdims=True), slopes)
+        return np.asarray(
+            (np.column_stack([self.prior[:count] - explained, slopes]) - self.diagonal[:count]) / scale[:, None]
+        )
+
+
+def _difference(units: Sequence[Array], cores: Sequence[Array], backend: Backend) -> list[Array]:
+    """Return the cores of e - y, for a batch of rank-one trains e and a batch of trains y."""
+    xp, joined = backend.xp, []
+    for unit, core in zip(units, cores, strict=True):
+        members, before, size, after = core.shape
+        top = xp.concat([unit[:, None, :, None], backend.zeros((members, 1, size, after))], axis=3)
+        bottom = xp.concat([backend.zeros((members, before, size, 1)), core], axis=3)
+        joined.append(xp.concat([top, bottom], axis=1))
+    joined[0] = joined[0][:, :1, ...] - joined[0][:, 1:, ...]
+    joined[-1] = xp.sum(joined[-1], axis=3, keepdims=True)
+    return joined

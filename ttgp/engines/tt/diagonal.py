@@ -1,0 +1,148 @@
+"""Sums over the diagonal of the covariance, on grids of any size.
+
+In units of the noise the diagonal is 1 + κ, where κ is a sum of rank-one tensors. Most cells of a large grid
+have a negligible κ, so the sums are taken over cells drawn by importance.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ttgp.engines.tt.system import Change
+from ttgp.protocols import HostArray
+
+_POWERS = np.linspace(0.02, 1, 50)
+_LOG_SIGNALS = np.linspace(-20, 60, 400)
+_LOG_ENVELOPES = (np.log(np.logaddexp(0, _LOG_SIGNALS)) - _POWERS[:, None] * _LOG_SIGNALS).max(axis=1)
+"""For each power β, the logarithm of the least c with log(1 + κ) ≤ c κ^β."""
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Weighted cells: the sum of a quantity over the grid is estimated by ``weights @ quantity``.
+
+    Attributes
+    ----------
+    diagonals : [axis] of (R, n_d)
+        The positive diagonals of the factors, without the noise.
+    indices : (D, m)
+    weights : (m,)
+    """
+
+    diagonals: Sequence[HostArray]
+    indices: NDArray[np.intp]
+    weights: HostArray
+    exhaustive: bool
+
+    @classmethod
+    def every(cls, stacks: Sequence[HostArray]) -> Self:
+        """Return all the cells of a small grid, in row-major order, from the (R + 1, n_d, n_d) factors."""
+        shape = [stack.shape[1] for stack in stacks]
+        indices = np.array(np.unravel_index(np.arange(math.prod(shape)), shape))
+        return cls([_positive_diagonals(stack[:-1]) for stack in stacks], indices, np.ones(math.prod(shape)), True)
+
+    @classmethod
+    def draw(cls, stacks: Sequence[HostArray], count: int, rng: np.random.Generator) -> Self:
+        """Draw cells nearly in proportion to log(1 + κ), or take them all if there are no more than ``count``.
+
+        Each term proposes from the product distribution κ_r^β, at the power whose envelope c κ_r^β has the least
+        sum. The envelopes together lie above log(1 + κ), so no draw can have an outsized effect.
+        """
+        if math.prod(stack.shape[1] for stack in stacks) <= count:
+            return cls.every(stacks)
+        diagonals = [_positive_diagonals(stack[:-1]) for stack in stacks]
+        log_sums = _LOG_ENVELOPES[:, None] + sum(np.log((d ** _POWERS[:, None, None]).sum(axis=2)) for d in diagonals)
+        best = log_sums.argmin(axis=0)
+        log_total = np.logaddexp.reduce(log_sums.min(axis=0))
+        # Inverting fixed uniform draws keeps most cells in place when the parameters move a little.
+        proposers = _inverted(np.exp(log_sums.min(axis=0) - log_total), rng.random(count))
+        indices = np.empty((len(stacks), count), dtype=np.intp)
+        members = [np.flatnonzero(proposers == term) for term in range(len(best))]
+        for axis, diagonal in enumerate(diagonals):
+            uniform = rng.random(count)
+            for term, chosen in enumerate(members):
+                indices[axis, chosen] = _inverted(diagonal[term] ** _POWERS[best[term]], uniform[chosen])
+        envelopes = _LOG_ENVELOPES[best, None] + _POWERS[best, None] * _log_signals(diagonals, indices)
+        return cls(diagonals, indices, 1 / (count * np.exp(envelopes - log_total).sum(axis=0)), False)
+
+    @cached_property
+    def signals(self) -> HostArray:
+        """Each term's part of κ at the cells, shape (R, m)."""
+        return np.exp(_log_signals(self.diagonals, self.indices)).clip(1e-150)
+
+    @cached_property
+    def signal(self) -> HostArray:
+        """κ at the cells, shape (m,)."""
+        return np.asarray(self.signals.sum(axis=0))
+
+    def choose(self, count: int, rng: np.random.Generator) -> Self:
+        """Return cells drawn from these in exact proportion to log(1 + κ)."""
+        shares = np.log1p(self.signal)
+        chosen = _inverted(self.weights * shares, rng.random(count))
+        return type(self)(
+            self.diagonals, self.indices[:, chosen], self.weights @ shares / count / shares[chosen], False
+        )
+
+    def slope(self, change: Change) -> HostArray:
+        """Return the derivative of κ at the cells. More noise lowers κ, which is measured in its units."""
+        if change.term == len(self.signals):
+            return -2 * self.signal
+        if change.matrix is None:
+            return np.asarray(2 * self.signals[change.term])
+        ratios = np.diagonal(change.matrix) / self.diagonals[change.axis][change.term]
+        return np.asarray(self.signals[change.term] * ratios[self.indices[change.axis]])
+
+    def bound(self, changes: Sequence[Change]) -> tuple[HostArray, HostArray]:
+        """Return Σ log(1 + κ) followed by its derivatives, and the variances of these estimates."""
+        scale = self.weights / (1 + self.signal)
+        moments = [self._moments(self.weights * np.log1p(self.signal))]
+        moments += [self._moments(scale * self.slope(change)) for change in changes]
+        totals, variances = np.array(moments).T
+        return totals, variances
+
+    def information(self, changes: Sequence[Change]) -> HostArray:
+        """Return the Fisher information of the process whose covariance is the diagonal."""
+        slopes = np.reshape([self.slope(change) / (1 + self.signal) for change in changes], (-1, len(self.weights)))
+        noise = np.array([2.0 * (change.term == len(self.signals)) for change in changes])
+        # The noise also scales every cell alike, and that part of the sum needs no sample.
+        cells = math.prod(diagonal.shape[1] for diagonal in self.diagonals)
+        mixed = np.outer(slopes @ self.weights, noise)
+        matrix = ((slopes * self.weights) @ slopes.T + mixed + mixed.T + float(cells) * np.outer(noise, noise)) / 2
+        scales = np.sqrt(np.abs(np.diagonal(matrix))).clip(1e-150)
+        values, vectors = np.linalg.eigh(matrix / np.outer(scales, scales))
+        return np.asarray((vectors * np.abs(values)) @ vectors.T * np.outer(scales, scales))
+
+    def axis_weights(self, axis: int) -> HostArray:
+        """Return the derivative of Σ log(1 + κ) in the diagonals of one axis, shape (R, n_d).
+
+        Each cell stands for its whole fibre along the axis, so rarely drawn positions get sound weights too.
+        """
+        rest = self.signals / self.diagonals[axis][:, self.indices[axis]]
+        fibres = self.diagonals[axis].T @ rest
+        shares = np.log1p(self.signal) / np.log1p(fibres).sum(axis=0)
+        return np.asarray((rest * (self.weights * shares)) @ (1 / (1 + fibres)).T)
+
+    def _moments(self, terms: HostArray) -> tuple[float, float]:
+        return terms.sum(), 0.0 if self.exhaustive else terms.var() * len(terms)
+
+
+def _positive_diagonals(stack: HostArray) -> HostArray:
+    """Return the diagonals, with whatever is only rounding error raised to the size of that error."""
+    diagonals = np.diagonal(stack, axis1=1, axis2=2)
+    floor = np.finfo(np.float64).eps * diagonals.max(axis=1, keepdims=True)
+    return np.maximum(diagonals, floor.clip(1e-150))
+
+
+def _log_signals(diagonals: Sequence[HostArray], indices: NDArray[np.intp]) -> HostArray:
+    return np.asarray(sum(np.log(diagonal).take(at, axis=1) for diagonal, at in zip(diagonals, indices, strict=True)))
+
+
+def _inverted(masses: HostArray, uniform: HostArray) -> NDArray[np.intp]:
+    """Return draws in proportion to the masses."""
+    cumulative = np.cumsum(masses)
+    return np.searchsorted(cumulative[:-1], uniform * cumulative[-1], side="right")

@@ -1,0 +1,48 @@
+"""An estimate of the log-determinant and its gradient, built from independent draws."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ttgp.protocols import HostArray
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The informative part, log det K - N log σ², followed by its derivative along each direction.
+
+    Attributes
+    ----------
+    values, variances : (1 + directions,)
+    bias : float
+        An allowance for the systematic error of the first value, which averaging does not reduce.
+    """
+
+    values: HostArray
+    variances: HostArray
+    probes: int
+    steps: int
+    bias: float = 0.0
+
+    @property
+    def stderr(self) -> float:
+        """The standard error of the informative part."""
+        return math.hypot(math.sqrt(self.variances[0]), self.bias)
+
+
+class Estimator(Protocol):
+    """A source of independent draws. It travels to the workers, so it must be picklable."""
+
+    def __call__(self, index: int) -> Estimate:
+        """Return draw number ``index``, which is the same at every call."""
+
+    def combine(self, draws: Sequence[Estimate]) -> Estimate:
+        """Return the estimate from several draws."""
+
+
+def generator(seed: int, index: int) -> np.random.Generator:
+    """Return the random numbers of one draw. They match those of ``estimate_trace`` with the same seed."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(index,)))

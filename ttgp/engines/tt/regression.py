@@ -1,0 +1,151 @@
+"""Many small-rank solves with the covariance at once, each as accurate as its rank allows in the energy norm.
+
+AMEn drives down one system's residual, which at a condition number of 1e10 takes high ranks. A posterior variance
+is a minimum, so it only feels the square of the error in the energy norm, and ranks of a few are enough.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ttgp.backend import Backend, backend_of
+from ttgp.engines.tt.system import absorb, mirrored
+from ttgp.krylov.cg import conjugate_gradients
+from ttgp.krylov.full import FullBatch
+from ttgp.protocols import Array, HostArray
+
+_LOCAL_STEPS = 40
+
+
+class Regressions:
+    """A batch of trains y that maximise the explained variance ``2 k'y - y'(K + sI)y``, one core at a time.
+
+    Parameters
+    ----------
+    stacks : [axis] of (R, n_d, n_d)
+        The factors of K.
+    rows : [axis] of (b, R, n_d)
+        Each k is the sum over terms of the outer product of these.
+    shifts : (b,)
+        Each member's s.
+    start : [axis] of (b, n_d)
+        A first guess of rank one.
+    """
+
+    def __init__(
+        self, stacks: Sequence[Array], rows: Sequence[Array], shifts: HostArray, start: Sequence[Array]
+    ) -> None:
+        self._backend = backend_of(stacks[0])
+        self._stacks, self._rows, self._shifts = list(stacks), list(rows), self._backend.asarray(shifts)
+        self._cores = [vector[:, None, :, None] for vector in start]
+        self._reversed = False
+        self._sides: list[tuple[Array, Array]] = []
+
+    @property
+    def cores(self) -> list[Array]:
+        """The trains' cores, (b, r, n_d, r')."""
+        return [mirrored(core) for core in self._cores[::-1]] if self._reversed else list(self._cores)
+
+    def keep(self, members: Sequence[int]) -> None:
+        """Drop the other members. `grow` must follow before the next sweep."""
+        xp, chosen = self._backend.xp, self._backend.asarray(np.asarray(members), "int64")
+        self._cores = [xp.take(core, chosen, axis=0) for core in self._cores]
+        self._rows = [xp.take(row, chosen, axis=0) for row in self._rows]
+        self._shifts = xp.take(self._shifts, chosen, axis=0)
+
+    def grow(self, rank: int, rng: np.random.Generator) -> None:
+        """Raise the ranks with random directions that leave the trains as they are."""
+        backend, xp = self._backend, self._backend.xp
+        sizes = [core.shape[2] for core in self._cores]
+        ranks = [min(rank, math.prod(sizes[:d]), math.prod(sizes[d:])) for d in range(len(sizes) + 1)]
+        for d, core in enumerate(self._cores):
+            members, before, size, after = core.shape
+            core = xp.concat([core, backend.zeros((members, before, size, ranks[d + 1] - after))], axis=3)
+            fresh = backend.asarray(rng.standard_normal((members, ranks[d] - before, size, ranks[d + 1])))
+            self._cores[d] = xp.concat([core, fresh], axis=1)
+        edge = backend.ones((self._shifts.shape[0], self._stacks[0].shape[0], 1, 1))
+        self._sides = [(edge, edge[..., 0])] * (len(sizes) + 1)
+        self._turn_round()
+        for d in range(len(sizes) - 1):
+            self._pass_on(d)
+        self._turn_round()
+
+    def sweep(self, accuracy: HostArray) -> HostArray:
+        """Improve every core once, each to about ``accuracy`` (b,), and return the explained variances."""
+        for d in range(len(self._cores)):
+            if d:
+                self._pass_on(d - 1)
+            explained = self._improve(d, accuracy)
+        self._turn_round()
+        return explained
+
+    def _turn_round(self) -> None:
+        self._cores = [mirrored(core) for core in self._cores[::-1]]
+        self._stacks, self._rows, self._sides = self._stacks[::-1], self._rows[::-1], self._sides[::-1]
+        self._reversed = not self._reversed
+
+    def _pass_on(self, d: int) -> None:
+        """Make core d orthonormal, and project the matrix and the right sides onto the cores up to it."""
+        xp = self._backend.xp
+        members, before, size, after = self._cores[d].shape
+        basis, triangle = self._backend.qr(xp.reshape(self._cores[d], (members, before * size, after)))
+        following = self._cores[d + 1]
+        self._cores[d + 1] = xp.reshape(triangle @ xp.reshape(following, (members, after, -1)), following.shape)
+        self._cores[d] = core = xp.reshape(basis, (members, before, size, after))
+        matrix, vector = self._sides[d]
+        opened = xp.reshape(vector @ xp.reshape(core, (members, before, -1)), (members, -1, size, after))
+        self._sides[d + 1] = absorb(matrix, core, self._stacks[d]), (self._rows[d][:, :, None, :] @ opened)[:, :, 0, :]
+
+    def _improve(self, d: int, accuracy: HostArray) -> HostArray:
+        backend, xp = self._backend, self._backend.xp
+        members, before, size, after = self._cores[d].shape
+        (left, left_rows), (right, right_rows) = self._sides[d : d + 2]
+        frame = before * after
+        frames = xp.reshape(left[:, :, :, None, :, None] * right[:, :, None, :, None, :], (members, -1, frame, frame))
+        local = _LocalSystem(self._stacks[d], frames, self._shifts, backend)
+        rhs = self._rows[d].mT @ xp.reshape(left_rows[:, :, :, None] * right_rows[:, :, None, :], (members, -1, frame))
+        guess = xp.reshape(xp.permute_dims(self._cores[d], (0, 2, 1, 3)), (members, size, frame))
+        solution = guess + local.solve(rhs - local.multiply(guess), accuracy)
+        self._cores[d] = xp.permute_dims(xp.reshape(solution, (members, size, before, after)), (0, 2, 1, 3))
+        return np.asarray(backend.to_numpy(xp.sum(solution * (2 * rhs - local.multiply(solution)), axis=(1, 2))))
+
+
+@dataclass(frozen=True)
+class _LocalSystem:
+    """For each member, Σ_r stack[r] ⊗ frames[r] + sI, acting on arrays (b, n, f)."""
+
+    stack: Array
+    frames: Array
+    shifts: Array
+    backend: Backend
+
+    def multiply(self, x: Array) -> Array:
+        terms = self.stack @ (x[:, None, :, :] @ self.frames)
+        return self.backend.xp.sum(terms, axis=1) + self.shifts[:, None, None] * x
+
+    def solve(self, rhs: Array, accuracy: HostArray) -> Array:
+        """Solve by conjugate gradients, preconditioned by the blocks that the axis's own diagonal leaves."""
+        backend, xp = self.backend, self.backend.xp
+        members, terms, frame, _ = self.frames.shape
+        blocks = xp.linalg.diagonal(self.stack).mT @ xp.reshape(self.frames, (members, terms, frame * frame))
+        blocks = xp.reshape(blocks, (members, -1, frame, frame)) + self.shifts[:, None, None, None] * backend.eye(frame)
+        whiten = backend.solve(backend.cholesky(blocks), backend.eye(frame))
+        residual = (whiten @ rhs[..., None])[..., 0]
+        # Members are scaled to a common target and solved as one system, so the batch never has to be regrouped.
+        units = backend.asarray(np.sqrt(accuracy))[:, None, None]
+        run = conjugate_gradients(
+            _Whitened(self, whiten), FullBatch((residual / units)[None, ...]), targets=1.0, max_steps=_LOCAL_STEPS
+        )
+        return units * (whiten.mT @ run.solution.array[0, ...][..., None])[..., 0]
+
+
+@dataclass(frozen=True)
+class _Whitened:
+    system: _LocalSystem
+    whiten: Array
+
+    def apply(self, x: FullBatch, tol: float) -> FullBatch:
+        product = self.system.multiply((self.whiten.mT @ x.array[0, ...][..., None])[..., 0])
+        return FullBatch((self.whiten @ product[..., None])[None, ..., 0])

@@ -1,0 +1,189 @@
+"""The likelihood and the conditioning of one data set in tensor-train format."""
+
+import math
+import warnings
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ttgp.backend import config
+from ttgp.engines.base import Effort, Evaluation, Observations, Solution
+from ttgp.engines.tt.bases import refined_orthogonal
+from ttgp.engines.tt.cell_probes import CELLS_PER_DRAW, DIAGONAL_CELLS, CellProbes
+from ttgp.engines.tt.diagonal import Cells
+from ttgp.engines.tt.estimate import Estimate, Estimator, generator
+from ttgp.engines.tt.sign_probes import SignProbes
+from ttgp.engines.tt.solution import TTSolution
+from ttgp.engines.tt.solves import Accuracy, DataSolves
+from ttgp.engines.tt.system import System
+from ttgp.errors import AccuracyWarning, ConvergenceError, InputError, TooLargeError
+from ttgp.kernels.matrices import Covariance
+from ttgp.kronecker.streaming import is_chunked
+from ttgp.kronecker.whitening import Whitening, full_grid_weights, orthogonal_bases, refine, rotate, stack_terms
+from ttgp.krylov.options import Options
+from ttgp.parallel import map_tasks
+from ttgp.protocols import HostArray
+from ttgp.tt import TensorTrain
+
+if TYPE_CHECKING:
+    from ttgp.engines.tt.engine import TTEngine
+
+_SMALL_CELLS, _SMALL_RANK = 40_000, 64
+_LARGEST_SIGNAL = 0.25 / np.finfo(np.float64).eps
+_INFORMATIVE_SHARE = 0.02
+_FIRST_DRAWS = {"cells": {"screen": 1, "train": 2, "full": 8}, "signs": {"screen": 2, "train": 4, "full": 8}}
+_MOST_DRAWS = 256
+_EXACT = Accuracy(nats=1e-6, share=1e-14)
+
+
+class TTSolver:
+    """Holds the data as a train, and the last solutions and bases as warm starts for training."""
+
+    def __init__(self, engine: "TTEngine", data: Observations, seed: int, executor: Any) -> None:
+        if is_chunked(data.values):
+            raise InputError(
+                f'The {engine.name} engine cannot stream chunked data. Load it, or leave engine as "auto".'
+            )
+        self._engine, self._seed, self._executor = engine, seed, executor
+        # Beyond memory the condition number is at least the number of cells, which single precision cannot carry.
+        self._backend, self._output = data.backend.with_dtype("float64"), data.backend
+        with self._configured():
+            values = data.values
+            if not isinstance(values, TensorTrain):
+                values = TensorTrain.from_dense(self._backend.asarray(values), tol=engine.rounding_tol or 1e-13)
+            self._max_rank = engine.max_rank or max(256, 2 * max(values.ranks))
+            self._solves = DataSolves(values.to_backend(self._backend), data.trend, engine.amen_tol, self._max_rank)
+        self._shape, self._cells = values.shape, math.prod(values.shape)
+        full_rank = max(min(left := math.prod(self._shape[:d]), self._cells // left) for d in range(len(self._shape)))
+        self._small = self._cells <= _SMALL_CELLS and full_rank <= _SMALL_RANK
+        self._kind = self._choose_kind()
+        self._last_bases: list[HostArray] | None = None
+
+    def evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
+        with self._configured():
+            try:
+                return self._evaluate(covariance, tolerance, effort)
+            except TooLargeError as error:
+                raise _outgrown(error) from error
+
+    def condition(self, covariance: Covariance) -> Solution:
+        with self._configured():
+            system = self._system(covariance)
+            try:
+                fit = self._solves.fit(system, _EXACT if self._small else Accuracy(math.inf, 1e-8), warm=False)
+            except TooLargeError as error:
+                raise _outgrown(error) from error
+        return TTSolution(system, fit, self._output, self._seed, self._max_rank, self._executor)
+
+    def _evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
+        system, full = self._system(covariance), effort == "full"
+        probed = self._whitened(system, warm=not full) if self._scales else system
+        estimate, met = self._estimate(self._estimator(probed), tolerance, effort)
+        # The solve need only be accurate beside the noise of the probes.
+        accuracy = Accuracy(max(estimate.stderr / 20, 0.01), 1e-6 if full else math.inf)
+        fit = self._solves.fit(system, _EXACT if full and self._small else accuracy, warm=not full)
+        information = None
+        if not full:
+            cells = Cells.draw(probed.whitening.rotated, DIAGONAL_CELLS, generator(self._seed, 0))
+            information = cells.information(probed.changes)
+        traces = estimate.values[1:] + 2.0 * self._cells * system.is_noise
+        return Evaluation(
+            count=self._cells,
+            logdet=float(estimate.values[0] + self._cells * math.log(covariance.noise_variance)),
+            quadratic=fit.quadratic,
+            stderr=math.hypot(estimate.stderr, fit.quadratic_error) / 2,
+            gradient=(traces - system.along_directions(fit.solution)) / 2,
+            gradient_stderr=np.sqrt(estimate.variances[1:]) / 2,
+            information=information,
+            converged=met,
+            probes=estimate.probes,
+            iterations=estimate.steps,
+        )
+
+    def _estimate(self, estimator: Estimator, tolerance: float | None, effort: Effort) -> tuple[Estimate, bool]:
+        """Add draws until the standard error meets its goal, and say whether it does."""
+        fixed = self._engine.probes
+        count = _FIRST_DRAWS["cells" if self._kind == "cells" else "signs"][effort]
+        if fixed is not None:
+            count = math.ceil(fixed / CELLS_PER_DRAW) if self._kind == "cells" else fixed
+        draws: list[Estimate] = []
+        while True:
+            draws += map_tasks(estimator, range(len(draws), count), self._executor)
+            estimate = estimator.combine(draws)
+            goal, stderr = tolerance or self._default_goal(estimate), estimate.stderr / 2
+            if effort != "full" or stderr <= goal or (fixed is not None and tolerance is None):
+                return estimate, True
+            if fixed is not None or count >= _MOST_DRAWS or estimate.bias / 2 >= goal:
+                warnings.warn(
+                    f"The standard error of the NLL is {stderr:.3g} with {estimate.probes} probes, above the "
+                    f'{goal:.3g} wanted. Set more probes in TTEngine, or use engine="kronecker" if the grid fits.',
+                    AccuracyWarning,
+                    stacklevel=2,
+                )
+                return estimate, False
+            count = min(math.ceil(1.1 * count * min(stderr / goal, 2.0) ** 2), _MOST_DRAWS)
+
+    def _default_goal(self, estimate: Estimate) -> float:
+        goal = max(1.0, math.sqrt(self._cells) / 500)
+        if self._scales and self._kind == "full":
+            return goal
+        return max(goal, _INFORMATIVE_SHARE * float(estimate.values[0]) / 2)
+
+    def _estimator(self, system: System) -> Estimator:
+        engine = self._engine
+        if self._kind == "cells":
+            return CellProbes(system, self._seed, engine.probes, self._max_rank)
+        rank = {"rank-one": 1, "train": engine.probe_rank or max(len(self._shape) - 1, 2), "full": None}[self._kind]
+        tol = engine.krylov_tol or (1e-4 if self._scales else 1e-5)
+        options = Options(tol, engine.krylov, engine.max_steps, engine.rounding_tol, None, self._max_rank)
+        return SignProbes(system, self._seed, rank, self._scales, engine.gradient, options)
+
+    def _choose_kind(self) -> str:
+        engine = self._engine
+        if engine.probe_kind != "auto":
+            return engine.probe_kind
+        if self._small:
+            return "full"
+        return "cells" if (engine.krylov, engine.gradient) == ("polynomial", "one-run") else "train"
+
+    @property
+    def _scales(self) -> bool:
+        """Whether the probes also see the diagonal scaled to one, which takes a train of full rank."""
+        return self._engine.whitening and self._small and self._kind != "cells"
+
+    def _system(self, covariance: Covariance) -> System:
+        """Return the covariance in orthogonal bases, where the noise stays the identity."""
+        stacks = stack_terms(covariance.factors, covariance.noise_variance)
+        if not self._engine.whitening:
+            whitening = Whitening([np.eye(size) for size in self._shape], stacks)
+        else:
+            whitening = rotate(stacks, orthogonal_bases(stacks)) if self._scales else refined_orthogonal(stacks)
+        with np.errstate(over="ignore"):
+            signal = np.prod([diagonal[:-1].max(axis=1) for diagonal in whitening.diagonals], axis=0).sum()
+        if not signal <= _LARGEST_SIGNAL:
+            enough = math.sqrt(covariance.noise_variance * signal / _LARGEST_SIGNAL)
+            raise ConvergenceError(
+                f"The covariance's condition number is above {signal:.1e}, so rounding errors would swamp the noise.",
+                f"Use a noise_std above {enough:.2g}, or fewer cells.",
+            )
+        return System(covariance, whitening, self._backend)
+
+    def _whitened(self, system: System, *, warm: bool) -> System:
+        """Return the covariance in the bases, not orthogonal, that bring it nearest to diagonal."""
+        stacks = stack_terms(system.covariance.factors, system.covariance.noise_variance)
+        start = rotate(stacks, self._last_bases) if warm and self._last_bases else system.whitening
+        whitening = refine(stacks, start, full_grid_weights(self._backend), sweeps=30, enough=0.01)
+        self._last_bases = list(whitening.bases)
+        return replace(system, whitening=whitening)
+
+    def _configured(self) -> AbstractContextManager[Any]:
+        """Keep the trains built here on this solver's backend, whatever the caller's configuration."""
+        return config(backend=self._backend.name, device=self._backend.device_name, dtype="float64")
+
+
+def _outgrown(error: TooLargeError) -> ConvergenceError:
+    return ConvergenceError(
+        f"The ranks outgrew the memory. {error}", "Loosen the engine's tolerances, or round the data to lower ranks."
+    )
