@@ -13,15 +13,18 @@ if TYPE_CHECKING:
     from ttgp.model.posterior import Posterior
     from ttgp.model.prediction import Prediction
     from ttgp.model.process import GaussianProcess
-    from ttgp.model.training import fit
+    from ttgp.model.training import FitInterrupted, FitReport, LogNormal, fit
 
 __all__ = [
     "AccuracyWarning",
     "BackendError",
     "ConvergenceError",
+    "FitInterrupted",
+    "FitReport",
     "GaussianProcess",
     "InputError",
     "Likelihood",
+    "LogNormal",
     "Posterior",
     "Prediction",
     "TooLargeError",
@@ -32,6 +35,9 @@ __all__ = [
 
 # Names load on first use, so that the command line can answer before NumPy and SciPy have been imported.
 _HOMES = {
+    "FitInterrupted": "ttgp.model.training",
+    "FitReport": "ttgp.model.training",
+    "LogNormal": "ttgp.model.training",
     "GaussianProcess": "ttgp.model.process",
     "Likelihood": "ttgp.model.likelihood",
     "Posterior": "ttgp.model.posterior",

@@ -14,14 +14,13 @@ from ttgp.engines.kronecker_solution import KroneckerSolution
 from ttgp.errors import AccuracyWarning, InputError
 from ttgp.kernels.matrices import Covariance
 from ttgp.kronecker.derivatives import Derivatives
-from ttgp.kronecker.logdet import LinearPart, SpectralTrace, cell_noise_trace, gap_trace
-from ttgp.kronecker.probes import Allocation, ColouredTrace
-from ttgp.kronecker.regression import Fit, Regression, gram
+from ttgp.kronecker.probing import Probing
+from ttgp.kronecker.regression import Regression, gram
 from ttgp.kronecker.system import System
 from ttgp.protocols import Array, HostArray
 
+_SMALL_GRID = 2000
 _PATIENCE = 20  # how much more work a tolerance that the caller chose may take
-_CHEAP_PROBE_CELLS = 1 << 15  # probes are free while they hold this few cells in all
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,8 +72,8 @@ class KroneckerSolver:
         wanted = default_tolerance(count) if tolerance is None else tolerance
         setup = self._whitener.set_up(covariance, warm=not final, tolerance=tolerance)
         system, derivatives = setup.system, Derivatives(covariance, setup.whitening, setup.noise_unit)
-        probing = _Probing(system, derivatives, self._seed, wanted, effort)
-        fit = probing.solve_with_first_probes(self._regression(setup, wanted, final))
+        probing = Probing(system, derivatives, self._seed, wanted if final else None, bound_only=effort == "screen")
+        fit = probing.solve(self._regression(setup, wanted, final))
         budget = self._engine.max_flops * (1 if tolerance is None else _PATIENCE)
         remainders, variances = probing.finish(budget)
 
@@ -97,82 +96,15 @@ class KroneckerSolver:
             gradient_stderr=np.sqrt(variances[1:]) / 2,
             information=None if final else _average_information(system, derivatives, solution),
             converged=not final or stderr <= wanted,
-            probes=sum(estimator.count for estimator in probing.estimators),
+            probes=probing.probes,
             iterations=probing.steps,
         )
 
     def _regression(self, setup: Setup, wanted: float, final: bool) -> Regression:
-        # The quadratic form errs by about the squared residual.
-        target = min(1e-3 * wanted, 1e-9 * setup.system.cells) if final else min(1e-2, 1e-7 * setup.system.cells)
+        # The quadratic form errs by about the squared residual. More digits cost little on a small grid.
+        cells = setup.system.cells
+        target = min(1e-3 * wanted, (1e-9 if cells > _SMALL_GRID else 1e-18) * cells) if final else min(0.01, 1e-7 * cells)
         return Regression(setup.system, self._data.values, self._data.trend, math.sqrt(setup.noise_unit), target)
-
-
-class _Probing:
-    """Chooses and runs the estimators of one evaluation."""
-
-    def __init__(self, system: System, derivatives: Derivatives, seed: int, wanted: float, effort: Effort) -> None:
-        self._system, self._final, self._directions = system, effort == "full", len(derivatives)
-        self._variance = (2 * wanted) ** 2
-        self.estimators: list[SpectralTrace | ColouredTrace] = []
-        self._first: list[int] = []
-        self._spectral: SpectralTrace | None = None
-        self._known, self.steps = 0.0, 0
-
-        def forms(left: Array, right: Array) -> HostArray:
-            return derivatives.forms(system.fast, left, right)
-
-        plain = system.gaps is None and system.fast.excess is None
-        if plain and (system.diagonal or effort == "screen"):
-            return
-        target = min(0.02 * wanted, 1e-6 * system.cells) if self._final else min(0.5, 1e-5 * system.cells)
-        cheap = int(np.clip(_CHEAP_PROBE_CELLS // system.cells + 1, 2, 32))
-        linear, streams = LinearPart(system), [np.random.default_rng([seed, stream]) for stream in range(2)]
-        self._known = linear.trace
-        if system.fast.excess is not None or (self._final and system.cells <= _CHEAP_PROBE_CELLS // 64):
-            self.estimators.append(cell_noise_trace(system, linear, forms, streams[0], target))
-            self._first.append(max(16, _CHEAP_PROBE_CELLS * 8 // system.cells) if self._final else 2 * cheap)
-        else:
-            self._spectral = SpectralTrace(system, forms, streams[0], target)
-            self.estimators.append(self._spectral)
-            self._first.append(cheap if plain or not self._final else 4 * cheap)
-        if system.gaps is not None:
-            self.estimators.append(gap_trace(system, system.gaps, linear, streams[1], target))
-            self._first.append(16 if self._final else 2)
-
-    def solve_with_first_probes(self, regression: Regression) -> Fit:
-        """Solve for the data, in one batch with as many of the first probes as fit."""
-        system, spectral = self._system, self._spectral
-        rhs, targets = system.fast.backend.asarray(regression.rhs), regression.targets
-        count = 0 if spectral is None else min(self._first[0], system.batch_size - len(targets))
-        if spectral is None or count <= 0:
-            run = system.iterate(rhs, targets)
-        else:
-            probes = spectral.draw(count)
-            rhs = system.fast.backend.xp.concat([rhs, system.project_fast(probes, spectral.target)], axis=0)
-            run = system.iterate(rhs, np.r_[targets, [spectral.target] * count])
-            spectral.record(probes, run)
-        self.steps, first = run.steps, run.solution.array[: len(targets), ...]
-        del rhs, run
-        return regression.solve(first)
-
-    def finish(self, budget: float) -> tuple[HostArray, HostArray]:
-        """Return what the bound leaves of the log-determinant and the gradient's traces, and their variances."""
-        system, spectral = self._system, self._spectral
-        allocation = Allocation(self.estimators, self._first, system.meter)
-        if self._final:
-            if spectral is not None and system.gaps is None and self._second_moment_pays(spectral):
-                spectral.use_second_moment()
-            allocation.reach(self._variance, budget)
-        means, variances = np.zeros(1 + self._directions), np.zeros(1 + self._directions)
-        means[0] = self._known
-        for mean, variance in (estimator.estimates() for estimator in self.estimators):
-            means[: len(mean)] += mean
-            variances[: len(mean)] += variance
-        return means, variances
-
-    def _second_moment_pays(self, spectral: SpectralTrace) -> bool:
-        # It costs about as much as one step of two probes.
-        return spectral.variance > self._variance or spectral.count * spectral.steps > 20
 
 
 def _average_information(system: System, derivatives: Derivatives, solution: Array) -> HostArray:

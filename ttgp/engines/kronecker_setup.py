@@ -13,10 +13,20 @@ from ttgp.kronecker.gap_layout import lay_out
 from ttgp.kronecker.gaps import GapIndex
 from ttgp.kronecker.iteration import squared_norms
 from ttgp.kronecker.system import System
-from ttgp.kronecker.whitening import Whitening, full_grid_weights, orthogonal_bases, refine, rotate, stack_terms
-from ttgp.protocols import Array
+from ttgp.kronecker.whitening import (
+    Parts,
+    Whitening,
+    eigenvectors,
+    full_grid_weights,
+    mirror_parts,
+    orthogonal_bases,
+    refine,
+    rotate,
+    stack_terms,
+)
+from ttgp.protocols import Array, HostArray
 
-_FLOAT32_CELLS = 100_000  # below this, float32 iterations save too little to be worth a correction
+_FLOAT32_CELLS = 5000  # below this, float32 iterations save too little to be worth a correction
 _FLOAT32_RANGE = 1e15
 _VISIBLE = 1e-3  # nats of rounding error
 _REFINEMENT_FLOPS = 2e12  # keeps the bases of very long axes from taking hours
@@ -37,7 +47,8 @@ class Whitener:
 
     def __init__(self, data: Observations, max_steps: int) -> None:
         self._data, self._max_steps = data, max_steps
-        self._shape, self._bases = tuple(data.values.shape), None
+        self._shape = tuple(data.values.shape)
+        self._last: Whitening | None = None
         self._index = None
         if data.missing is not None:
             self._index = GapIndex(lay_out(data.backend.to_numpy(data.missing)), data.backend)
@@ -55,20 +66,29 @@ class Whitener:
         fast = self._data.backend.with_dtype("float32" if single and largest < _FLOAT32_RANGE else "float64")
 
         diagonal = len(covariance.factors) == 1 or sum(size > 1 for size in self._shape) <= 1
-        whitening = self._whiten(stacks, fast, warm) if not diagonal else rotate(stacks, _exact_bases(stacks))
+        parts = [
+            mirror_parts(
+                [*stack, *(d.matrix for d in covariance.directions if d.axis == axis and d.matrix is not None)]
+            )
+            for axis, stack in enumerate(stacks)
+        ]
+        if diagonal:
+            whitening = rotate(stacks, _exact_bases(stacks, parts), parts)
+        else:
+            whitening = self._whiten(stacks, parts, fast, warm)
         system = System(whitening, excess, self._index, fast=fast, diagonal=diagonal, max_steps=self._max_steps)
         rounding = self._rounding(system, unit, max(tolerance or 0.0, default_tolerance(self.count)))
         return Setup(system, whitening, unit, rounding)
 
-    def _whiten(self, stacks: list[Array], backend: Backend, warm: bool) -> Whitening:
-        warm_bases = self._bases if warm else None
-        start = rotate(stacks, warm_bases or orthogonal_bases(stacks))
+    def _whiten(self, stacks: list[HostArray], parts: list[Parts], backend: Backend, warm: bool) -> Whitening:
+        last = self._last if warm and self._last is not None and self._last.parts == parts else None
+        start = rotate(stacks, orthogonal_bases(stacks, parts) if last is None else last.bases, parts)
         sweep_flops = sum(8.0 * stack.size * stack.shape[1] for stack in stacks)
         sweeps = int(np.clip(_REFINEMENT_FLOPS / sweep_flops, 1, 12))
         enough = 0.01 * default_tolerance(math.prod(self._shape)) ** 2
         whitening = refine(stacks, start, full_grid_weights(backend), sweeps=sweeps, enough=enough)
         if warm:
-            self._bases = whitening.bases
+            self._last = whitening
         return whitening
 
     def _split_noise(self, noise_variance: float) -> tuple[float, Array | None]:
@@ -115,11 +135,11 @@ class Whitener:
         backend_of(np.empty(0)).require_memory(matrices, what, "Use fewer terms, or fewer points on that axis.")
 
 
-def _exact_bases(stacks: list[Array]) -> list[Array]:
+def _exact_bases(stacks: list[HostArray], parts: list[Parts]) -> list[HostArray]:
     """Return bases that diagonalise the sum, for one term or for one axis that is longer than a point."""
     scales = np.prod([stack[:-1, 0, 0] for stack in stacks if stack.shape[1] == 1], axis=0)
     weights = np.ones(1) if len(stacks[0]) == 2 else scales * np.ones(len(stacks[0]) - 1)
-    return [np.linalg.eigh(np.tensordot(weights, stack[:-1], 1))[1] for stack in stacks]
+    return [eigenvectors(np.tensordot(weights, s[:-1], 1), halves) for s, halves in zip(stacks, parts, strict=True)]
 
 
 def _ill_conditioned(precision: str) -> ConvergenceError:

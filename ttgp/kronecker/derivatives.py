@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ttgp.backend import backend_of
 from ttgp.kernels.matrices import Covariance
 from ttgp.kronecker.operator import WhitenedOperator, upload
-from ttgp.kronecker.products import by_members, contract_others, cycle, kron_apply
-from ttgp.kronecker.whitening import Whitening
+from ttgp.kronecker.products import by_members, contract_others, cycle
+from ttgp.kronecker.whitening import Whitening, congruence
 from ttgp.protocols import Array, HostArray
 
 
@@ -21,7 +22,7 @@ class Derivatives:
             axis, basis = direction.axis, whitening.bases[direction.axis]
             term = len(covariance.factors) if direction.term is None else direction.term
             if direction.matrix is not None:
-                matrix = basis.T @ direction.matrix @ basis / (noise_unit if axis == 0 else 1.0)
+                matrix = congruence(direction.matrix, basis, whitening.parts[axis]) / (noise_unit if axis == 0 else 1.0)
             else:
                 share = covariance.noise_variance / noise_unit if direction.term is None else 1.0
                 matrix = 2 * share * whitening.rotated[axis][term]
@@ -51,34 +52,34 @@ class Derivatives:
         matrices = [backend.with_dtype("float64").asarray(matrix) for matrix in self._matrices]
 
         def of_group(left: Array, right: Array) -> Array:
-            left, right = left * operator.scale, right * operator.scale
-            columns = {}
-            for term, factors in enumerate(operator.terms):
-                mine = {index: axis for index, (owner, axis) in enumerate(self._places) if owner == term}
-                gradients = _factor_gradients(operator, factors, left, right, set(mine.values()))
-                for index, axis in mine.items():
-                    product = xp.astype(gradients[axis], xp.float64, copy=False) * matrices[index]
-                    columns[index] = xp.sum(product, axis=(1, 2))
-            return xp.stack([columns[index] for index in range(len(self))], axis=1)
+            columns = [0.0] * len(self)
+            for sector in operator.sectors:
+                sides = left[sector.index] * sector.scale, right[sector.index] * sector.scale
+                for term, factors in enumerate(sector.terms):
+                    mine = {index: axis for index, (owner, axis) in enumerate(self._places) if owner == term}
+                    gradients = _factor_gradients(factors, *sides, set(mine.values()))
+                    for index, axis in mine.items():
+                        part = sector.parts[axis]
+                        product = xp.astype(gradients[axis], xp.float64, copy=False) * matrices[index][part, part]
+                        columns[index] = columns[index] + xp.sum(product, axis=(1, 2))
+            return xp.stack(columns, axis=1)
 
-        operator.charge(left, 2 * len(operator.terms))
+        operator.charge(left, 2 * len(operator.sectors[0].terms))
         return np.asarray(backend.to_numpy(by_members(of_group, left, right)))
 
     def products(self, operator: WhitenedOperator, vector: Array) -> Array:
         """Return Ẽ times a batch of one for each direction, shape (directions, n_1, ..., n_D)."""
         backend = operator.backend
-        scaled = backend.asarray(vector) * operator.scale
-        products = backend.zeros((len(self), *operator.shape))
+        vector, products = backend.asarray(vector), backend.zeros((len(self), *operator.shape))
         for index, ((term, axis), matrix) in enumerate(zip(self._places, self._matrices, strict=True)):
-            factors = list(operator.terms[term])
-            factors[axis] = upload(backend, matrix)
-            products[index, ...] = kron_apply(factors, scaled)[0, ...] * operator.scale
+            for sector in operator.sectors:
+                factors, part = list(sector.terms[term]), sector.parts[axis]
+                factors[axis] = upload(backend, matrix[part, part])
+                products[(index, *sector.parts)] = sector.apply([factors], vector)[0, ...]
         return products
 
 
-def _factor_gradients(
-    operator: WhitenedOperator, factors: Sequence[Array], left: Array, right: Array, axes: set[int]
-) -> dict[int, Array]:
+def _factor_gradients(factors: Sequence[Array], left: Array, right: Array, axes: set[int]) -> dict[int, Array]:
     """Return the derivative of ``left' (⊗ factors) right`` in the symmetric factor of each axis, (b, n_d, n_d).
 
     Axes before d are multiplied into ``left`` and cycled to the end, and axes after d into ``right`` and
@@ -86,7 +87,7 @@ def _factor_gradients(
     """
     if not axes:
         return {}
-    xp, members, shape = operator.backend.xp, left.shape[0], operator.shape
+    xp, members, shape = backend_of(left).xp, left.shape[0], left.shape[1:]
     suffixes = {len(shape) - 1: right}
     for axis in range(len(shape) - 1, min(axes), -1):
         suffixes[axis - 1] = factors[axis] @ xp.reshape(suffixes[axis], (members, -1, shape[axis])).mT

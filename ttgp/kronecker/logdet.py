@@ -113,12 +113,12 @@ class LinearPart:
         return FullBatch(left).inner(FullBatch(self._operator.apply(right, self._slope) - right))
 
 
-def cell_noise_trace(
+def cellwise_trace(
     system: System, linear: LinearPart, forms: Forms, rng: np.random.Generator, target: float
 ) -> ColouredTrace:
-    """Estimate what `SpectralTrace` does, where the noise differs by cell.
+    """Estimate what `SpectralTrace` does, from probes drawn on the cells and turned by the rotation nearest to W.
 
-    Such noise is diagonal among cells, so the probes are drawn there and turned by the rotation nearest to W.
+    Per-cell noise is diagonal there, so adds little variance. With one probe for each cell, the result is exact.
     """
     backend = system.fast.backend
     rotations = [backend.asarray((u @ vh).T) for u, _, vh in map(np.linalg.svd, system.fast.whitening.bases)]
@@ -131,7 +131,7 @@ def cell_noise_trace(
         remainder = _logarithms(run) - linear.forms(projected, projected)
         return np.column_stack([remainder, forms(run.solution.array - probes, probes)])
 
-    return ColouredTrace(sample, np.arange(system.cells), system.shape, rng, system.batch_size)
+    return ColouredTrace(sample, np.arange(system.cells), system.shape, rng, system.batch_size, target / 2)
 
 
 def gap_trace(system: System, gaps: Gaps, linear: LinearPart, rng: np.random.Generator, target: float) -> ColouredTrace:
@@ -145,7 +145,7 @@ def gap_trace(system: System, gaps: Gaps, linear: LinearPart, rng: np.random.Gen
             remainder -= linear.forms(gaps.expand(run.solution.array), gaps.expand(probes))
         return remainder[:, None]
 
-    return ColouredTrace(sample, gaps.index.layout.order, system.shape, rng, system.batch_size)
+    return ColouredTrace(sample, gaps.index.layout.order, system.shape, rng, system.batch_size, target / 2)
 
 
 def _logarithms(run: CGRun[FullBatch]) -> HostArray:

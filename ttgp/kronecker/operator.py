@@ -4,7 +4,9 @@ With V = W λ^-½ the covariance is ``V^-T A V^-1``, in units of the noise. A ha
 but for the part that per-cell noise adds.
 """
 
+import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -33,6 +35,38 @@ def upload(backend: Backend, matrix: HostArray) -> Array:
     return backend.asarray(np.where(np.abs(matrix) > 1e-17 * np.abs(matrix).max(initial=0.0), matrix, 0.0))
 
 
+@dataclass(frozen=True)
+class Sector:
+    """A box of whitened coordinates that no term couples to the rest.
+
+    Attributes
+    ----------
+    parts : [axis] of slice
+    terms : [term][axis]
+        The rotated factors on the box, with the noise last.
+    scale
+        λ^-½ on the box.
+    """
+
+    parts: Sequence[slice]
+    terms: Sequence[Sequence[Array]]
+    scale: Array
+
+    @property
+    def index(self) -> tuple[slice, ...]:
+        """Picks the box from each member of a batch."""
+        return (slice(None), *self.parts)
+
+    def apply(self, terms: Sequence[Sequence[Array]], batch: Array) -> Array:
+        """Return the whitened sum of some Kronecker products, times the box of each member."""
+        scaled = batch[self.index] * self.scale
+        total = kron_apply(terms[0], scaled)
+        for term in terms[1:]:
+            total += kron_apply(term, scaled)
+        total *= self.scale
+        return total
+
+
 class WhitenedOperator:
     """A and the maps between cells and whitened coordinates, in one precision.
 
@@ -52,9 +86,16 @@ class WhitenedOperator:
         self._bases = [upload(backend, basis) for basis in whitening.bases]
 
     @cached_property
-    def terms(self) -> list[list[Array]]:
-        """The rotated factors, [term][axis], with the noise last."""
-        return [[upload(self.backend, matrix) for matrix in term] for term in zip(*self.whitening.rotated, strict=True)]
+    def sectors(self) -> list[Sector]:
+        axes = [
+            [(part, [upload(self.backend, matrix[part, part]) for matrix in stack]) for part in parts]
+            for stack, parts in zip(self.whitening.rotated, self.whitening.parts, strict=True)
+        ]
+        sectors = []
+        for choice in itertools.product(*axes):
+            parts, factors = zip(*choice, strict=True)
+            sectors.append(Sector(parts, list(zip(*factors, strict=True)), self.scale[parts]))
+        return sectors
 
     def whiten(self, cells: Array) -> Array:
         """Return V' times each member."""
@@ -70,7 +111,7 @@ class WhitenedOperator:
 
     def apply(self, batch: Array, excess_weight: float = 1.0) -> Array:
         """Return A times each member, with the per-cell part weighted."""
-        self.charge(batch, len(self.terms))
+        self.charge(batch, len(self.sectors[0].terms))
         product = by_members(self._apply_terms, batch)
         if self.excess is not None:
             product += self.whiten(self.unwhiten(batch) * (excess_weight * self.excess))
@@ -82,14 +123,14 @@ class WhitenedOperator:
 
     def squared_distance(self) -> float:
         """Return the squared Frobenius norm of A - I, without per-cell noise. It cancels, so needs float64."""
-        xp, inverse, total = self.backend.xp, self.scale[None, ...] ** 2, 0.0
-        for r, first in enumerate(self.terms):
-            for s, second in enumerate(self.terms[: r + 1]):
+        total = 0.0
+        for sector in self.sectors:
+            inverse = sector.scale[None, ...] ** 2
+            for first, second in itertools.combinations_with_replacement(sector.terms, 2):
                 product = kron_apply([a * b for a, b in zip(first, second, strict=True)], inverse)
-                product *= inverse
-                total += (1 if r == s else 2) * float(xp.sum(product))
+                total += (1 if first is second else 2) * self.backend.xp.sum(product * inverse)
                 self.charge(inverse, 1)
-        return total - math.prod(self.shape)
+        return float(total) - math.prod(self.shape)
 
     def charge(self, batch: Array, products: float) -> None:
         """Record the work of some Kronecker products with each member."""
@@ -98,12 +139,12 @@ class WhitenedOperator:
         )
 
     def _apply_terms(self, batch: Array) -> Array:
-        scaled = batch * self.scale
-        total = kron_apply(self.terms[0], scaled)
-        for term in self.terms[1:]:
-            total += kron_apply(term, scaled)
-        total *= self.scale
-        return total
+        if len(self.sectors) == 1:
+            return self.sectors[0].apply(self.sectors[0].terms, batch)
+        product = self.backend.xp.empty_like(batch)
+        for sector in self.sectors:
+            product[sector.index] = sector.apply(sector.terms, batch)
+        return product
 
 
 def spectrum(whitening: Whitening, backend: Backend) -> Array:

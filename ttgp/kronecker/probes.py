@@ -95,6 +95,8 @@ class ColouredTrace:
         The probes' quadratic forms: first the one whose variance counts, then any others.
     cells : (m,)
         Flat indices into ``shape``.
+    truncation : float
+        The error that the samples' solves may leave, which counts even when every cell has its own colour.
     """
 
     def __init__(
@@ -104,7 +106,9 @@ class ColouredTrace:
         shape: tuple[int, ...],
         rng: np.random.Generator,
         batch_size: int,
+        truncation: float,
     ) -> None:
+        self._truncation = truncation
         self._sample, self._cells, self._shape, self._rng, self._batch_size = sample, cells, shape, rng, batch_size
         self._rounds: list[tuple[float, HostArray, HostArray]] = []
         self.count = 0
@@ -117,7 +121,7 @@ class ColouredTrace:
         """Return the traces and their variances, each (k,)."""
         weights, means, variances = (np.array(column) for column in zip(*self._rounds, strict=True))
         weights = weights / weights.sum()
-        return weights @ means, weights**2 @ variances
+        return weights @ means, weights**2 @ variances + self._truncation**2
 
     def add(self, count: int) -> None:
         size = len(self._cells)
