@@ -4,12 +4,13 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ttgp.engines.base import Engine, Observations, Solver
+from ttgp.engines.base import Effort, Engine, Evaluation, Observations, Solution, Solver
 from ttgp.engines.cholesky import CholeskyEngine
 from ttgp.engines.compressed import CompressedEngine
 from ttgp.engines.kronecker import KroneckerEngine
 from ttgp.engines.tt import TTEngine
 from ttgp.errors import InputError
+from ttgp.kernels.matrices import Covariance
 from ttgp.kronecker.operator import product_flops
 from ttgp.kronecker.streaming import ChunkedField
 from ttgp.tt import TensorTrain
@@ -17,15 +18,18 @@ from ttgp.tt import TensorTrain
 NAMES = ("auto", "cholesky", "kronecker", "tt", "tt-reference")
 
 _EXPANDABLE_CELLS = 1 << 24
-_FREE_FLOPS = 5e8  # about the fixed cost of an iterative evaluation, below which exactness is free
-# Typical counts of products with the covariance in one evaluation.
-_PRODUCTS_COMPLETE, _PRODUCTS_GAPS, _PRODUCTS_CELL_NOISE = 100, 3000, 10000
+_FIXED_FLOPS = 3e8  # what an iterative evaluation costs however small the grid
+# Typical counts of products with the covariance: in one evaluation and the spread that follows it, and in a screening.
+_PRODUCTS = {"complete": (100, 30), "gaps": (3000, 150), "cell noise": (10000, 300)}
 
 
 def choose_engine(engine: str | Engine, data: Observations, terms: int) -> Engine:
     """Return the engine that a name or an object stands for, ready for this kind of data."""
+    if isinstance(engine, str) and engine == "auto":
+        main, screening = (choose_engine(name, data, terms) for name in _cheapest(data, terms))
+        return main if main == screening else _Screened(main, screening)
     if isinstance(engine, str):
-        engine = _named(_cheapest(data, terms) if engine == "auto" else engine)
+        engine = _named(engine)
     elif isinstance(engine, type) or not (hasattr(engine, "prepare") and hasattr(engine, "name")):
         raise InputError(f"engine must be an engine object or one of {', '.join(NAMES)}, not {engine!r}.")
     if isinstance(engine, KroneckerEngine):
@@ -41,24 +45,51 @@ def _named(name: str) -> Engine:
     return CholeskyEngine() if name == "cholesky" else KroneckerEngine()
 
 
-def _cheapest(data: Observations, terms: int) -> str:
-    """Compare estimated flops. They depend on the data alone, so that one call gives one answer on any machine."""
+def _cheapest(data: Observations, terms: int) -> list[str]:
+    """Return the engines with the fewest estimated flops, for results and for screening.
+
+    The estimate depends on the data alone, so that one call gives one answer on any machine.
+    """
     shape = tuple(data.values.shape)
-    cells = observed = math.prod(shape)
+    cells = math.prod(shape)
     if isinstance(data.values, TensorTrain) and cells > _EXPANDABLE_CELLS:
-        return "tt"
+        return ["tt", "tt"]
     if isinstance(data.values, ChunkedField):
-        return "kronecker"
-    products = _PRODUCTS_COMPLETE
-    if data.missing is not None:
-        observed, products = cells - int(data.backend.xp.count_nonzero(data.missing)), _PRODUCTS_GAPS
-    if data.cell_variance is not None:
-        products = _PRODUCTS_CELL_NOISE
-    bases = (10 if terms == 1 else 60 * terms) * sum(float(size) ** 3 for size in shape)
-    kronecker = _FREE_FLOPS + bases + 2 * products * (terms + 1) * product_flops(shape)
+        return ["kronecker", "kronecker"]
+    observed = cells if data.missing is None else cells - int(data.backend.xp.count_nonzero(data.missing))
+    kind = "cell noise" if data.cell_variance is not None else "gaps" if observed < cells else "complete"
+    bases = _FIXED_FLOPS + (10 if terms == 1 else 60 * terms) * sum(float(size) ** 3 for size in shape)
+    product = 2 * (terms + 1) * product_flops(shape)
     # The gradient needs the inverse as well as the factor, and each term visits every entry.
     cholesky = float(observed) ** 3 + 200.0 * terms * observed**2
-    return "cholesky" if cholesky <= kronecker else "kronecker"
+    return ["cholesky" if cholesky <= bases + count * product else "kronecker" for count in _PRODUCTS[kind]]
+
+
+@dataclass(frozen=True)
+class _Screened:
+    """An engine that leaves the ranking of candidates to a quicker one."""
+
+    main: Engine
+    screening: Engine
+
+    @property
+    def name(self) -> str:
+        return self.main.name
+
+    def prepare(self, data: Observations, seed: int, executor: Any = None) -> Solver:
+        return _ScreenedSolver(self.main.prepare(data, seed, executor), self.screening.prepare(data, seed, executor))
+
+
+@dataclass(frozen=True)
+class _ScreenedSolver:
+    main: Solver
+    screening: Solver
+
+    def evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
+        return (self.screening if effort == "screen" else self.main).evaluate(covariance, tolerance, effort)
+
+    def condition(self, covariance: Covariance) -> Solution:
+        return self.main.condition(covariance)
 
 
 @dataclass(frozen=True)

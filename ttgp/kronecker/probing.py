@@ -10,6 +10,7 @@ from ttgp.kronecker.system import System
 from ttgp.protocols import Array, HostArray
 
 _FREE_PROBE_CELLS = 1 << 15  # probes cost next to nothing while they hold this few cells in all
+_CHEAP_MARGIN = 0.8  # on such a grid, aim this far inside the tolerance
 _TINY_GRID = 128  # cells, up to which probing each one in turn is as quick as sampling
 _FEWEST_COLOURED = 16  # for a standard error with eight degrees of freedom
 _SECOND_MOMENT_STEPS = 20  # of one probe, beside which the second moment's cost is small
@@ -80,7 +81,8 @@ class Probing:
         """Return the log-determinant's remainder followed by the gradient's, and their variances."""
         allocation = Allocation(self._estimators, self._first, self._system.meter)
         if self._tolerance is not None:
-            wanted = (2 * self._tolerance) ** 2
+            cheap = self._system.cells <= _FREE_PROBE_CELLS
+            wanted = (2 * self._tolerance * (_CHEAP_MARGIN if cheap else 1.0)) ** 2
             if self._spectral is not None and self._second_moment_pays(self._spectral, wanted):
                 self._spectral.use_second_moment()
             if self._spectral is not None and self._sampling_is_hopeless(self._spectral, wanted, budget):
