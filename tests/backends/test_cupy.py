@@ -129,7 +129,7 @@ def test_the_triangular_solve_fits_cupys_source(monkeypatch, matrix):
     (definition,) = (node for node in tree.body if getattr(node, "name", "") == "solve_triangular")
     solve = stand_in(eval(f"lambda {ast.unparse(definition.args)}: None"), scipy.linalg.solve_triangular)
     monkeypatch.setitem(sys.modules, "cupyx.scipy.linalg", SimpleNamespace(solve_triangular=solve))
-    np.testing.assert_allclose(np.tril(matrix) @ plugin.ttgp_solve_triangular(matrix, np.eye(2), True), np.eye(2))
+    np.testing.assert_allclose(plugin.ttgp_solve_triangular(matrix, np.array([[4.0], [4.0]]), True), [[1], [1]])
 
 
 def test_transfers(monkeypatch, device):

@@ -1,0 +1,3 @@
+from ttgp_conformance.command import main
+
+raise SystemExit(main())
