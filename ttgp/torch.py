@@ -1,0 +1,100 @@
+"""The negative log-likelihood as a differentiable PyTorch function."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ttgp.backend import backend_of
+from ttgp.backend.backend import open_backend
+from ttgp.engines.base import Engine, Weights
+from ttgp.errors import InputError
+from ttgp.kronecker.products import kron_apply
+from ttgp.model.likelihood import Likelihood
+from ttgp.model.problem import Problem
+from ttgp.model.process import GaussianProcess
+from ttgp.protocols import Array
+from ttgp.tt import TensorTrain
+
+__all__ = ["log_parameters", "nll", "with_log_parameters"]
+
+
+def log_parameters(gp: GaussianProcess) -> Array:
+    """Return the logarithms of ``gp.parameters``, in order: a float64 tensor of shape (p,) that requires a gradient."""
+    return open_backend("torch", "cpu", "float64").asarray(np.log(list(gp.parameters.values()))).requires_grad_()
+
+
+def with_log_parameters(gp: GaussianProcess, values: Array) -> GaussianProcess:
+    """Return a copy of the process whose parameters have these logarithms, shape (p,)."""
+    names = list(gp.parameters)
+    if backend_of(values).name != "torch" or tuple(values.shape) != (len(names),):
+        raise InputError(
+            f"The log-parameters must be a torch tensor of shape ({len(names)},), in the order of gp.parameters, "
+            f"but are a {type(values).__name__} of shape {tuple(getattr(values, 'shape', ()))}."
+        )
+    return gp.with_parameters(dict(zip(names, values.detach().cpu().double().exp().tolist(), strict=True)))
+
+
+def nll(
+    gp: GaussianProcess,
+    log_parameters: Array,
+    y: Any,
+    axes: Any = None,
+    *,
+    engine: str | Engine = "auto",
+    seed: int = 0,
+    tolerance: float | None = None,
+    cell_std: Any = None,
+    circular: Any = None,
+) -> Array:
+    """Return the negative log-likelihood as a scalar tensor, differentiable once in the log-parameters and the data.
+
+    The backward pass uses the engine's analytic gradients, so no graph of the solver is kept.
+
+    Parameters
+    ----------
+    gp : GaussianProcess
+        Gives the form of the kernel and the mean. Its parameter values are not used.
+    log_parameters : (p,)
+        A tensor in the order of ``gp.parameters``; see `log_parameters`.
+    y : (n_1, ..., n_D)
+        The data. If it is a tensor that requires a gradient, that costs one more solve, and is zero at missing cells.
+
+    Notes
+    -----
+    The other arguments are those of `ttgp.GaussianProcess.evaluate`. None may require a gradient.
+    """
+    open_backend("torch", "cpu", "float64")  # a BackendError that says what to install, not an ImportError
+    from ttgp_backends.autograd import attach
+
+    gp = with_log_parameters(gp, log_parameters)
+    for name, constant in (("axes", axes), ("cell_std", cell_std), ("y", y if isinstance(y, list | tuple) else None)):
+        if _requires_gradient(constant):
+            raise InputError(f"{name} holds a tensor that requires a gradient, which nll cannot give. Detach it.")
+    problem = Problem(y, axes, engine=engine, seed=seed, tolerance=tolerance, cell_std=cell_std, circular=circular)
+    solver, covariance = problem.solver(gp), problem.covariance(gp)
+    evaluation = solver.evaluate(covariance, problem.tolerance, "full")
+    value = Likelihood.from_evaluation(evaluation, list(gp.parameters), problem.engine_for(gp).name).nll
+
+    def gradient(position: int) -> Array:
+        if position == 0:
+            return open_backend("torch", "cpu", "float64").asarray(evaluation.gradient)
+        return _data_gradient(problem, solver.condition(covariance).weights)
+
+    return attach(value, gradient, [log_parameters, y] if backend_of(y).name == "torch" else [log_parameters])
+
+
+def _data_gradient(problem: Problem, weights: Weights) -> Array:
+    """Return the solve with the data less its mean. An estimated mean is at its optimum, so adds no term."""
+    backend = problem.backend.with_dtype("float64")
+    field = backend.asarray(weights.core.to_dense() if isinstance(weights.core, TensorTrain) else weights.core)
+    if weights.bases is not None:
+        field = kron_apply([backend.asarray(basis) for basis in weights.bases], field[None, ...])[0, ...]
+    return problem.data.restored(problem.backend.asarray(field)).nan_to_num(0.0, math.inf, -math.inf)
+
+
+def _requires_gradient(value: Any) -> bool:
+    if isinstance(value, Mapping | list | tuple):
+        return any(map(_requires_gradient, value.values() if isinstance(value, Mapping) else value))
+    return bool(getattr(value, "requires_grad", False))
