@@ -1,0 +1,41 @@
+"""Runs the Python examples of the README and of each page of the manual, in order and in one namespace a page."""
+
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+EXAMPLE = re.compile(r"^(?P<skip><!-- not run -->\n+)?```python\n(?P<code>.*?)^```$", re.MULTILINE | re.DOTALL)
+
+
+def script_of(text):
+    """Return a page's examples, each on the lines that it has in the page."""
+    script = ""
+    for example in EXAMPLE.finditer(text):
+        if not example["skip"]:
+            script += "\n" * (text.count("\n", 0, example.start()) + 1 - script.count("\n")) + example["code"]
+    return script
+
+
+PAGES = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+
+
+def test_examples_are_found_on_their_lines_unless_marked():
+    page = "Text\n```python\na = 1\n```\n<!-- not run -->\n```python\nb\n```\n```sh\nc\n```\n```python\nd\n```\n"
+    assert {n: line for n, line in enumerate(script_of(page).splitlines(), 1) if line} == {3: "a = 1", 13: "d"}
+
+
+@pytest.mark.parametrize("page", [path for path, text in PAGES.items() if script_of(text)], ids=lambda path: path.name)
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    script = tmp_path / f"{page.stem}_examples.py"
+    script.write_text(script_of(PAGES[page]), encoding="utf-8")
+    runpy.run_path(str(script), run_name="__main__")
+
+
+def test_ci_runs_the_readmes_test_command():
+    command = (ROOT / ".ci/run").read_text().splitlines()[-1]
+    assert command in PAGES[ROOT / "README.md"]
