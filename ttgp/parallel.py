@@ -79,15 +79,15 @@ def _run_pickled(task: bytes, item: bytes) -> Any:
 
 
 def _map_on_cluster(task: Callable[[Item], Value], items: list[Item], client: Any) -> list[Value]:
-    import cloudpickle
     import dask
+    from distributed.protocol.pickle import dumps
 
     # As a node of the graph the task travels once, and the scheduler can restore it when a worker dies,
     # which it cannot do for scattered data. As bytes, Dask does not search it for collections to compute.
-    shared = dask.delayed(cloudpickle.dumps(task), pure=False)
+    shared = dask.delayed(dumps(task), pure=False)
     run = dask.delayed(_run_pickled, pure=False)
     with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
-        futures = client.compute([run(shared, cloudpickle.dumps(item)) for item in items], optimize_graph=False)
+        futures = client.compute([run(shared, dumps(item)) for item in items], optimize_graph=False)
     try:
         return list(client.gather(futures))
     finally:
@@ -136,7 +136,12 @@ def local_cluster(workers: int, **options: Any) -> Any:
     # Even with no dashboard the scheduler serves HTTP, by default on a port that another cluster may hold.
     http = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     return _distributed().LocalCluster(
-        n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, scheduler_kwargs=http, **options
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs=http,
+        **options,
     )
 
 

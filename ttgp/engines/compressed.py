@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ttgp.backend import Backend
-from ttgp.engines.base import Effort, Engine, Evaluation, Observations, Solution, Solver
+from ttgp.engines.base import Effort, Engine, Evaluation, Observations, Solution, Solver, default_tolerance
 from ttgp.engines.compressed_solution import CompressedSolution, outside_information
 from ttgp.errors import InputError
 from ttgp.kernels.matrices import Covariance
@@ -19,7 +19,7 @@ from ttgp.kronecker.streaming import WORKING_COPIES, ChunkedField
 _LEAKS: dict[Effort, float] = {"screen": 1e-1, "train": 1e-2, "full": 1e-8}
 _PAYING_SHARE = 0.6  # of the cells; above it, the projection costs more than it saves
 _LEAST_CELLS, _LEAST_LENGTH = 1 << 14, 512  # a grid below both is quick as it is
-_EXACT_CELLS = 1 << 22  # up to here one term keeps its exact solve
+_EXACT_CELLS, _EXACT_LENGTH = 1 << 22, 1500  # up to both, one term keeps its exact solve
 _WORKING_GROWTH, _STORED_GROWTH = 1.08, 1.5  # per axis, while training
 _OVERSIZE = 2.0  # cells held over cells needed, before a smaller basis is worth losing the warm start
 
@@ -39,8 +39,7 @@ class CompressedEngine:
             return CompressedSolver(self.inner, data, seed, executor)
         shape = tuple(data.values.shape)
         small = math.prod(shape) < _LEAST_CELLS and max(shape) < _LEAST_LENGTH
-        dense = hasattr(data.values, "dtype") and not hasattr(data.values, "cores")
-        if small or not dense or data.missing is not None or data.cell_variance is not None:
+        if small or data.missing is not None or data.cell_variance is not None:
             return self.inner.prepare(data, seed, executor)
         return CompressedSolver(self.inner, data, seed, executor)
 
@@ -66,7 +65,9 @@ class CompressedSolver:
         self._whole: Solver | None = None
 
     def evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
-        wanted = max(1.0, math.sqrt(self._count) / 500) if tolerance is None else tolerance
+        if effort == "full" and self._is_cheaply_exact(covariance):
+            return self._uncompressed().evaluate(covariance, tolerance, effort)
+        wanted = default_tolerance(self._count) if tolerance is None else tolerance
         ranges = axis_ranges(covariance, self._data.trend, min(_LEAKS[effort], (wanted / 20) ** 2))
         if (stage := self._stage_for(covariance, ranges, effort)) is None:
             return self._uncompressed().evaluate(covariance, tolerance, effort)
@@ -74,17 +75,29 @@ class CompressedSolver:
         inner = stage.solver.evaluate(restricted(covariance, projection.bases), 0.95 * wanted, effort)
         leak = sum(axis.leak(basis) for axis, basis in zip(ranges, projection.bases, strict=True))
         value = _with_outside(inner, covariance, projection, leak)
-        if effort == "full" and inner.stderr <= wanted < value.stderr and self._field is None and self._fits_whole():
+        if (
+            effort == "full"
+            and inner.stderr <= wanted < value.stderr
+            and self._field is None
+            and self._fits(self._count)
+        ):
             return self._uncompressed().evaluate(covariance, tolerance, effort)
         return value
 
     def condition(self, covariance: Covariance) -> Solution:
+        if self._is_cheaply_exact(covariance):
+            return self._uncompressed().condition(covariance)
         ranges = axis_ranges(covariance, self._data.trend, _LEAKS["full"])
         if (stage := self._stage_for(covariance, ranges, "full")) is None:
             return self._uncompressed().condition(covariance)
-        inner = stage.solver.condition(restricted(covariance, stage.projection.bases))
-        kept = None if self._field is None else self._field.detached(stage.projection)
-        return CompressedSolution(inner, covariance, stage.projection.bases, self._data.backend, kept)
+        projection = stage.projection
+        inner = stage.solver.condition(restricted(covariance, projection.bases))
+        kept = None if self._field is None else self._field.detached(projection)
+        return CompressedSolution(inner, covariance, projection.bases, projection.discarded, self._data.backend, kept)
+
+    def _is_cheaply_exact(self, covariance: Covariance) -> bool:
+        modest = self._count <= _EXACT_CELLS and max(self._shape) <= _EXACT_LENGTH
+        return len(covariance.factors) == 1 and self._field is None and modest
 
     def _stage_for(self, covariance: Covariance, ranges: Sequence[AxisRange], effort: Effort) -> _Stage | None:
         """Return a stage that spans the ranges, or None where the whole data should be solved."""
@@ -92,16 +105,15 @@ class CompressedSolver:
             return self._saved_stage(self._field.projection, covariance)
         tight = [axis.basis() for axis in ranges]
         sizes = basis_sizes(tight, self._shape)
-        exact = len(covariance.factors) == 1 and effort == "full" and self._count <= _EXACT_CELLS
-        if math.prod(sizes) > _PAYING_SHARE * self._count or (exact and self._field is None):
+        if math.prod(sizes) > _PAYING_SHARE * self._count:
             if self._whole is None and self._field is not None:
-                self._require_memory(self._shape)
+                _require_memory(self._shape, self._data)
             return None
         held = self._stage and self._stage.projection
         if held and _spans(held, ranges) and math.prod(held.core.shape) <= _OVERSIZE * math.prod(sizes):
             return self._stage
         self._stage = None  # its memory is needed below
-        self._require_memory(sizes)
+        _require_memory(sizes, self._data)
         rougher = None if effort == "full" else axis_ranges(covariance, (), _LEAKS["full"], roughen=True)
         stored = self._store(ranges, tight, rougher)
         self._stage = self._prepare(stored.narrowed(_bases(ranges, stored.bases, rougher, _WORKING_GROWTH)))
@@ -157,16 +169,21 @@ class CompressedSolver:
     def _fits(self, cells: int) -> bool:
         return _working_bytes(cells, self._data.backend) <= self._data.backend.free_memory()
 
-    def _fits_whole(self) -> bool:
-        return self._fits(self._count)
 
-    def _require_memory(self, sizes: Sequence[int]) -> None:
-        self._data.backend.require_memory(
-            _working_bytes(math.prod(sizes), self._data.backend),
-            f"the kernels are too rough to compress into memory. They need {' × '.join(map(str, sizes))} "
-            f"of the grid's {' × '.join(map(str, self._shape))} directions, and solving that",
-            "Use squared-exponential kernels with longer length scales, a coarser grid or a part of the data.",
-        )
+def refuse_rough_kernels(covariance: Covariance, data: Observations) -> None:
+    """Raise TooLargeError, without reading a chunk, if streamed data cannot be solved with this covariance."""
+    if isinstance(data.values, ChunkedField):
+        bases = [axis.basis() for axis in axis_ranges(covariance, data.trend, _LEAKS["screen"])]
+        _require_memory(basis_sizes(bases, covariance.shape), data)
+
+
+def _require_memory(sizes: Sequence[int], data: Observations) -> None:
+    data.backend.require_memory(
+        _working_bytes(math.prod(sizes), data.backend),
+        f"the kernels are too rough to compress into memory. They keep {' × '.join(map(str, sizes))} "
+        f"of the grid's {' × '.join(map(str, data.values.shape))} directions, and solving that",
+        "Use squared-exponential kernels with longer length scales, a coarser grid or a part of the data.",
+    )
 
 
 def _working_bytes(cells: int, backend: Backend) -> int:
@@ -186,7 +203,8 @@ def _bases(
 def _with_outside(inner: Evaluation, covariance: Covariance, projection: Projection, leak: float) -> Evaluation:
     """Add the directions outside the bases, which hold noise alone, and the error of taking them so."""
     noise, count = covariance.noise_variance, math.prod(projection.shape)
-    outside, squares = count - inner.count, projection.discarded / noise
+    outside, discarded = count - inner.count, projection.discarded
+    squares = discarded / noise
     is_noise = np.array([direction.term is None for direction in covariance.directions], dtype=float)
     # If the model is right, the leak shifts the likelihood by half itself at most, and scatters it by its root.
     # Data that is larger than the model expects, within the bases or outside, magnifies both.
@@ -201,5 +219,5 @@ def _with_outside(inner: Evaluation, covariance: Covariance, projection: Project
         stderr=math.hypot(inner.stderr, error),
         gradient=inner.gradient + (outside - squares) * is_noise,
         gradient_stderr=np.hypot(inner.gradient_stderr, error / SLOPE_STEP),
-        information=None if information is None else information + outside_information(covariance, outside),
+        information=None if information is None else information + outside_information(covariance, discarded),
     )

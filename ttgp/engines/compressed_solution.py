@@ -9,7 +9,7 @@ import numpy as np
 from ttgp.backend import Backend
 from ttgp.engines.base import Solution, Weights
 from ttgp.kernels.matrices import Covariance, Targets
-from ttgp.kronecker.compression import Basis, basis_sizes
+from ttgp.kronecker.compression import Basis
 from ttgp.kronecker.compression_skeleton import Skeleton, draw_skeleton, variance_skeletons
 from ttgp.kronecker.products import kron_apply
 from ttgp.kronecker.streaming import SMALL_CELLS, ChunkedField, is_chunked, lazy_grid
@@ -18,10 +18,10 @@ from ttgp.protocols import Array, HostArray
 _PRECISION_TOLERANCE = 0.03
 
 
-def outside_information(covariance: Covariance, outside: int) -> HostArray:
-    """Return the Fisher information of that many directions that hold noise alone."""
+def outside_information(covariance: Covariance, discarded: float) -> HostArray:
+    """Return the curvature of the likelihood of data that is all noise, from its squared norm."""
     is_noise = np.array([direction.term is None for direction in covariance.directions], dtype=float)
-    return 2.0 * outside * np.outer(is_noise, is_noise)
+    return 2 * discarded / covariance.noise_variance * np.outer(is_noise, is_noise)
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,7 @@ class CompressedSolution:
     inner: Solution
     prior: Covariance
     bases: Sequence[Basis]
+    discarded: float
     backend: Backend
     data: ChunkedField | None
 
@@ -90,8 +91,7 @@ class CompressedSolution:
         return precision.clip(least) if is_chunked(precision) else self.backend.xp.clip(precision, min=least)
 
     def information(self) -> HostArray:
-        outside = math.prod(self.prior.shape) - math.prod(basis_sizes(self.bases, self.prior.shape))
-        return self.inner.information() + outside_information(self.prior, outside)
+        return self.inner.information() + outside_information(self.prior, self.discarded)
 
     def _expanded(self, weights: Weights) -> Weights:
         inner = weights.bases or [np.eye(size) for size in weights.core.shape]

@@ -100,7 +100,8 @@ class _AxisSpectrum:
         """Return the ratio of the signal's size to that of its slope."""
         directions, expected = self._directions(scale)
         visible = directions[:, : max(np.count_nonzero(expected > 1), 2)]
-        curves = self._basis @ visible @ np.linalg.qr(self._fibres.T @ visible, mode="r").T
+        triangle = np.asarray(np.linalg.qr(self._fibres.T @ visible, mode="r"))
+        curves = self._basis @ visible @ triangle.T
         steps = np.diff(self._points)
         slopes = np.sum(np.sum(np.diff(curves, axis=0) ** 2, axis=1)[steps > 0] / steps[steps > 0]) / self._span
         size = np.sum(curves**2) / len(curves)
@@ -130,4 +131,4 @@ def _signal_directions(fibres: HostArray) -> HostArray:
     """Return the singular vectors that stand above unit noise, or else the first."""
     energies, directions = np.linalg.eigh(fibres @ fibres.T)
     edge = (math.sqrt(fibres.shape[0]) + math.sqrt(fibres.shape[1]) + 1) ** 2
-    return np.asarray(directions[:, -max(np.count_nonzero(energies > edge), 1) :])
+    return np.asarray(directions[:, -max(int(np.sum(energies > edge)), 1) :])

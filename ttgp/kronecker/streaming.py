@@ -12,7 +12,7 @@ import numpy as np
 from ttgp.backend import backend_of
 from ttgp.backend.memory import free_host_memory
 from ttgp.errors import InputError, TooLargeError
-from ttgp.kronecker.compression import Basis
+from ttgp.kronecker.compression import Basis, basis_sizes
 from ttgp.kronecker.compression_projection import Projection
 from ttgp.kronecker.compression_waves import wave_bases
 from ttgp.kronecker.streaming_blocks import Scan, import_dask, lazy_grid, on_host, scan
@@ -64,7 +64,7 @@ def open_chunked(
     return ChunkedField(source)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Source:
     """A Dask array, and the first pass over it: on smooth waves, so that one pass serves most kernels."""
 
@@ -87,6 +87,11 @@ class _Source:
         return self.scan(wave_bases(self.coordinates))
 
     def scan(self, bases: Sequence[Basis]) -> Scan:
+        backend_of(np.empty(0)).require_memory(
+            WORKING_COPIES * 8 * math.prod(basis_sizes(bases, self.array.shape)),
+            "the projection of y",
+            "Use a coarser grid or a part of the data.",
+        )
         finite = self.block[np.isfinite(self.block)]
         found = scan(self.array, bases, float(finite.mean()) if finite.size else 0.0)
         if found.infinite:
@@ -109,7 +114,7 @@ class _Source:
         return loaded
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ChunkedField:
     """Complete data that is read chunk by chunk, times ``scale`` plus ``offset``.
 
