@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ttgp.backend import Backend
-from ttgp.engines.tt.diagonal import Cells
+from ttgp.engines.tt.diagonal import DIAGONAL_CELLS, Cells
 from ttgp.engines.tt.estimate import Estimate, generator
 from ttgp.engines.tt.regression import Regressions
 from ttgp.engines.tt.system import System
@@ -26,7 +26,6 @@ from ttgp.krylov.trace import mean_and_stderr
 from ttgp.protocols import Array, HostArray
 
 CELLS_PER_DRAW = 128
-DIAGONAL_CELLS = 1 << 16
 _RANKS = (2, 4, 8, 16)
 _SWEEPS = 3
 _SETTLED = 0.005  # a change of rank that moves the estimate by less than this share ends the search

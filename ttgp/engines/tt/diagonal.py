@@ -13,13 +13,24 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ttgp.engines.tt.system import Change
 from ttgp.protocols import HostArray
+
+DIAGONAL_CELLS = 1 << 16
+"""Enough to sum the bound to about 0.3%."""
 
 _POWERS = np.linspace(0.02, 1, 50)
 _LOG_SIGNALS = np.linspace(-20, 60, 400)
 _LOG_ENVELOPES = (np.log(np.logaddexp(0, _LOG_SIGNALS)) - _POWERS[:, None] * _LOG_SIGNALS).max(axis=1)
 """For each power β, the logarithm of the least c with log(1 + κ) ≤ c κ^β."""
+
+
+@dataclass(frozen=True)
+class Change:
+    """A direction in the bases: a term with ``matrix`` on ``axis``, or twice the term. The noise is the last term."""
+
+    term: int
+    axis: int
+    matrix: HostArray | None
 
 
 @dataclass(frozen=True)
@@ -104,6 +115,10 @@ class Cells:
         moments += [self._moments(scale * self.slope(change)) for change in changes]
         totals, variances = np.array(moments).T
         return totals, variances
+
+    def freedom(self) -> float:
+        """Return Σ κ / (1 + κ), about the number of values that the data determine."""
+        return float(self.weights @ (self.signal / (1 + self.signal)))
 
     def information(self, changes: Sequence[Change]) -> HostArray:
         """Return the Fisher information of the process whose covariance is the diagonal."""

@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-from ttgp.engines.tt.diagonal import Cells
 from ttgp.engines.tt.estimate import Estimate, generator
 from ttgp.engines.tt.system import System
 from ttgp.engines.tt.whitened import Scaled
@@ -81,16 +80,12 @@ class SignProbes:
         return Scaled(self.system.operator, self._scale).scaled(x) if self.scales else x
 
     @cached_property
-    def _cells(self) -> Cells:
-        return Cells.every(self.system.whitening.rotated)
-
-    @cached_property
     def _scale(self) -> TensorTrain:
-        entries = (1 + self._cells.signal).reshape(self.system.whitening.shape) ** -0.5
+        entries = (1 + self.system.diagonal.signal).reshape(self.system.whitening.shape) ** -0.5
         return TensorTrain.from_dense(self.system.backend.asarray(entries), tol=1e-14)
 
     @cached_property
     def _exact_part(self) -> HostArray:
         """The bound and its derivatives."""
-        bound = self._cells.bound(self.system.changes)[0]
+        bound = self.system.diagonal.bound(self.system.changes)[0]
         return np.r_[bound[0] - self.system.whitening.volume(), bound[1:]]

@@ -9,41 +9,35 @@ import numpy as np
 
 from ttgp.backend import Backend
 from ttgp.engines.base import Weights
-from ttgp.engines.tt.cell_probes import DIAGONAL_CELLS
-from ttgp.engines.tt.diagonal import Cells
-from ttgp.engines.tt.estimate import generator
-from ttgp.engines.tt.regression import Regressions
-from ttgp.engines.tt.solves import Fit
-from ttgp.engines.tt.system import System
-from ttgp.errors import ConvergenceError, InputError
+from ttgp.engines.tt.ladder import Ladder, Solve
+from ttgp.engines.tt.least_squares import Fit
+from ttgp.engines.tt.system import System, working_on
+from ttgp.errors import InputError
 from ttgp.kernels.matrices import Targets
 from ttgp.parallel import map_tasks
 from ttgp.protocols import Array, HostArray
-from ttgp.tt import TensorTrain
+from ttgp.tt import TensorTrain, round_sum
 
-_POINTS_PER_TASK = 8
-_RANKS = (1, 2, 3, 5, 7, 10, 14, 19, 25, 32)
-_SWEEPS = 2
+_COVARIANCE_TOLERANCE = 0.01
 
 
 @dataclass(frozen=True)
 class TTSolution:
-    """The weights of the mean as a train, and variances at scattered points."""
+    """The weights of the mean as a train. Spreads take one solve for each scattered point."""
 
     system: System
     fit: Fit
+    ladder: Ladder
     output: Backend
-    seed: int
-    max_rank: int
     executor: Any
 
     @property
     def weights(self) -> Weights:
-        return self._weights(self.fit.solution)
+        return self._weights(self.fit.data)
 
     @property
     def trend_weights(self) -> Sequence[Weights]:
-        return [self._weights(solution) for solution in self.fit.trend_solutions]
+        return [self._weights(solve) for solve in self.fit.columns]
 
     @property
     def coefficients(self) -> HostArray:
@@ -56,75 +50,77 @@ class TTSolution:
     def variance(self, targets: Targets, tolerance: float) -> tuple[Array, Array]:
         if not targets.scattered:
             raise _refusal("the standard deviation on a grid")
-        noise = self.system.covariance.noise_variance
-        prior = np.prod(targets.diagonals, axis=1).sum(axis=0) / noise
-        axes = zip(zip(*targets.cross, strict=True), self.system.whitening.bases, strict=True)
-        rows = [np.stack(terms, axis=1) @ basis for terms, basis in axes]
-        rows[0] /= noise
-        blocks = [slice(start, start + _POINTS_PER_TASK) for start in range(0, len(prior), _POINTS_PER_TASK)]
-        tasks = [(prior[block], [row[block] for row in rows]) for block in blocks]
-        parts = map_tasks(_Variances(self.system, tolerance, self.seed, self.max_rank), tasks, self.executor)
-        variance, error = noise * np.concatenate([np.zeros((2, 0)), *parts], axis=1)
+        with working_on(self.system.backend):
+            spreads = map_tasks(
+                _PointSolver(self.system, self.ladder, tolerance).spread, _points(targets), self.executor
+            )
+        variance, error = np.reshape(spreads, (-1, 2)).T
         return self.output.asarray(variance), self.output.asarray(error)
 
     def covariance(self, targets: Targets) -> Array:
-        raise _refusal("the covariance between points")
+        solver = _PointSolver(self.system, self.ladder, _COVARIANCE_TOLERANCE)
+        with working_on(self.system.backend):
+            solves = map_tasks(solver.solve, _points(targets), self.executor)
+            explained = np.zeros((len(solves), len(solves)))
+            for i, j in zip(*np.triu_indices(len(solves)), strict=True):
+                explained[i, j] = explained[j, i] = solves[i].with_other(solves[j], self.system.operator)
+        return self.output.asarray(np.prod(targets.prior(), axis=1).sum(axis=0) - explained)
 
     def deviations(self, targets: Targets, seeds: Sequence[int]) -> Array:
-        raise _refusal("samples")
+        raise _refusal("samples on a grid")
 
     def precision_diagonal(self) -> Array:
         raise _refusal("leave-one-out residuals")
 
     def information(self) -> HostArray:
-        cells = Cells.draw(self.system.whitening.rotated, DIAGONAL_CELLS, generator(self.seed, 0))
-        return cells.information(self.system.changes)
+        return self.system.information()
 
-    def _weights(self, solution: TensorTrain) -> Weights:
-        return Weights(solution / math.sqrt(self.system.covariance.noise_variance), self.system.whitening.bases)
+    def _weights(self, solve: Solve) -> Weights:
+        return Weights(solve.x / math.sqrt(self.system.covariance.noise_variance), self.system.whitening.bases)
 
 
 @dataclass(frozen=True)
-class _Variances:
-    """Posterior variances in units of the noise. Each rank gives an upper bound, and ranks rise until it settles."""
+class _Point:
+    """A point's prior variance, and its covariance with the training grid as [term][axis] of (n_d,)."""
+
+    prior: float
+    cross: Sequence[Sequence[HostArray]]
+
+
+def _points(targets: Targets) -> list[_Point]:
+    priors = np.prod(targets.diagonals, axis=1).sum(axis=0)
+    return [_Point(prior, [[row[k] for row in term] for term in targets.cross]) for k, prior in enumerate(priors)]
+
+
+@dataclass(frozen=True)
+class _PointSolver:
+    """Any solve gives an upper bound on a variance, and the ranks rise until it is within ``tolerance`` of settling."""
 
     system: System
+    ladder: Ladder
     tolerance: float
-    seed: int
-    max_rank: int
 
-    def __call__(self, task: tuple[HostArray, Sequence[HostArray]]) -> HostArray:
-        """Return the variances and their errors, (2, b), from the prior variances and the (b, R, n_d) rows."""
-        (prior, rows), backend, rng = task, self.system.backend, generator(self.seed, 0)
-        stacks = [stack[:-1, ...] for stack in self.system.stacks]
-        start = [backend.asarray(row[:, 0]) for row in rows]
-        start[0] = 0 * start[0]
-        solves = Regressions(stacks, [backend.asarray(row) for row in rows], np.ones(len(prior)), start)
-        variance, change, active = prior.copy(), np.full(len(prior), np.inf), np.arange(len(prior))
-        floor = (100 * backend.eps * prior).clip(1e-300)  # the rounding error of the difference below
-        for rank in (rank for rank in _RANKS if rank <= self.max_rank):
-            solves.grow(rank, rng)
-            before = variance[active]
-            for _ in range(_SWEEPS):
-                explained = solves.sweep(np.maximum(self.tolerance / 100 * variance[active], floor[active]))
-                variance[active] = np.maximum(prior[active] - explained, 0)
-            earlier, change[active] = change[active], np.abs(before - variance[active])
-            allowed = np.maximum(self.tolerance * variance[active], floor[active])
-            # One small step can be a pause, so the step before it must have been modest too.
-            unsettled = np.flatnonzero((change[active] > allowed) | (earlier > 10 * allowed))
-            if not len(unsettled):
-                return np.array([variance, np.maximum(change, floor)])
-            active = active[unsettled]
-            solves.keep(unsettled.tolist())
-        worst = float(np.max(change[active] / np.maximum(variance[active], floor[active])))
-        raise ConvergenceError(
-            f"A posterior variance still fell by {worst:.1%} at the highest rank of its solve.",
-            "Ask for a larger std_tolerance, or use a larger noise_std.",
-        )
+    def solve(self, point: _Point) -> Solve:
+        backend = self.system.backend
+        terms = [TensorTrain.rank_one([backend.asarray(vector) for vector in term]) for term in point.cross]
+        rhs = self.system.rotated(round_sum(terms, tol=1e-15, method="deterministic"))
+
+        def enough(solve: Solve) -> bool:
+            return solve.error <= max(self.tolerance * (point.prior - solve.quadratic), self._rounding(point))
+
+        return self.ladder.solve(self.system.operator, rhs, enough)
+
+    def spread(self, point: _Point) -> tuple[float, float]:
+        """Return the variance and its error."""
+        solve = self.solve(point)
+        return max(point.prior - solve.quadratic, 0.0), solve.error + self._rounding(point)
+
+    def _rounding(self, point: _Point) -> float:
+        return 20 * self.system.backend.eps * point.prior
 
 
 def _refusal(what: str) -> InputError:
     return InputError(
-        f"The tt engine cannot give {what}. It gives the mean on any grid, and the mean and std at scattered points "
+        f"The tt engine cannot give {what}. It gives the mean on any grid, and spreads at scattered points "
         'with predict_at. If the data fits in memory, condition with engine="kronecker".'
     )

@@ -2,26 +2,24 @@
 
 import math
 import warnings
-from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ttgp.backend import config
-from ttgp.engines.base import Effort, Evaluation, Observations, Solution
+from ttgp.engines.base import Effort, Evaluation, Observations, Solution, default_tolerance
 from ttgp.engines.tt.bases import refined_orthogonal
-from ttgp.engines.tt.cell_probes import CELLS_PER_DRAW, DIAGONAL_CELLS, CellProbes
-from ttgp.engines.tt.diagonal import Cells
-from ttgp.engines.tt.estimate import Estimate, Estimator, generator
+from ttgp.engines.tt.cell_probes import CELLS_PER_DRAW, CellProbes
+from ttgp.engines.tt.estimate import Estimate, Estimator
+from ttgp.engines.tt.ladder import Ladder
+from ttgp.engines.tt.least_squares import Goal, LeastSquares
 from ttgp.engines.tt.sign_probes import SignProbes
 from ttgp.engines.tt.solution import TTSolution
-from ttgp.engines.tt.solves import Accuracy, DataSolves
-from ttgp.engines.tt.system import System
-from ttgp.errors import AccuracyWarning, ConvergenceError, InputError, TooLargeError
+from ttgp.engines.tt.system import System, working_on
+from ttgp.errors import AccuracyWarning, ConvergenceError, InputError
 from ttgp.kernels.matrices import Covariance
 from ttgp.kronecker.streaming import is_chunked
-from ttgp.kronecker.whitening import Whitening, full_grid_weights, orthogonal_bases, refine, rotate, stack_terms
+from ttgp.kronecker.whitening import full_grid_weights, orthogonal_bases, refine, rotate, stack_terms
 from ttgp.krylov.options import Options
 from ttgp.parallel import map_tasks
 from ttgp.protocols import HostArray
@@ -35,11 +33,12 @@ _LARGEST_SIGNAL = 0.25 / np.finfo(np.float64).eps
 _INFORMATIVE_SHARE = 0.02
 _FIRST_DRAWS = {"cells": {"screen": 1, "train": 2, "full": 8}, "signs": {"screen": 2, "train": 4, "full": 8}}
 _MOST_DRAWS = 256
-_EXACT = Accuracy(nats=1e-6, share=1e-14)
+_QUADRATIC_SHARE = 1e-3
+_MEAN_ERROR = 0.25
 
 
 class TTSolver:
-    """Holds the data as a train, and the last solutions and bases as warm starts for training."""
+    """Holds the data as a train, and the last bases as a warm start for training."""
 
     def __init__(self, engine: "TTEngine", data: Observations, seed: int, executor: Any) -> None:
         if is_chunked(data.values):
@@ -49,54 +48,47 @@ class TTSolver:
         self._engine, self._seed, self._executor = engine, seed, executor
         # Beyond memory the condition number is at least the number of cells, which single precision cannot carry.
         self._backend, self._output = data.backend.with_dtype("float64"), data.backend
-        with self._configured():
-            values = data.values
-            if not isinstance(values, TensorTrain):
-                values = TensorTrain.from_dense(self._backend.asarray(values), tol=engine.rounding_tol or 1e-13)
-            self._max_rank = engine.max_rank or max(256, 2 * max(values.ranks))
-            self._solves = DataSolves(values.to_backend(self._backend), data.trend, engine.amen_tol, self._max_rank)
-        self._shape, self._cells = values.shape, math.prod(values.shape)
+        self._shape: tuple[int, ...] = tuple(data.values.shape)
+        self._cells = math.prod(self._shape)
         full_rank = max(min(left := math.prod(self._shape[:d]), self._cells // left) for d in range(len(self._shape)))
         self._small = self._cells <= _SMALL_CELLS and full_rank <= _SMALL_RANK
         self._kind = self._choose_kind()
         self._last_bases: list[HostArray] | None = None
+        with working_on(self._backend):
+            values = data.values
+            if not isinstance(values, TensorTrain):
+                values = TensorTrain.from_dense(self._backend.asarray(values), tol=engine.rounding_tol or 1e-13)
+            self._ladder = Ladder(engine.max_rank or max(256, 2 * max(values.ranks)), engine.amen_tol, self._small)
+            self._data = LeastSquares(values.to_backend(self._backend), data.trend, self._ladder)
 
     def evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
-        with self._configured():
-            try:
-                return self._evaluate(covariance, tolerance, effort)
-            except TooLargeError as error:
-                raise _outgrown(error) from error
+        with working_on(self._backend):
+            return self._evaluate(covariance, tolerance, effort)
 
     def condition(self, covariance: Covariance) -> Solution:
-        with self._configured():
+        with working_on(self._backend):
             system = self._system(covariance)
-            try:
-                fit = self._solves.fit(system, _EXACT if self._small else Accuracy(math.inf, 1e-8), warm=False)
-            except TooLargeError as error:
-                raise _outgrown(error) from error
-        return TTSolution(system, fit, self._output, self._seed, self._max_rank, self._executor)
+            # Over the grid, the mean's error is to the posterior's spread as the residual is to √freedom.
+            residual = _MEAN_ERROR * math.sqrt(system.diagonal.freedom())
+            fit = self._data.fit(system, Goal(share=_QUADRATIC_SHARE, residual=residual))
+        return TTSolution(system, fit, self._ladder, self._output, self._executor)
 
     def _evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
         system, full = self._system(covariance), effort == "full"
         probed = self._whitened(system, warm=not full) if self._scales else system
         estimate, met = self._estimate(self._estimator(probed), tolerance, effort)
-        # The solve need only be accurate beside the noise of the probes.
-        accuracy = Accuracy(max(estimate.stderr / 20, 0.01), 1e-6 if full else math.inf)
-        fit = self._solves.fit(system, _EXACT if full and self._small else accuracy, warm=not full)
-        information = None
-        if not full:
-            cells = Cells.draw(probed.whitening.rotated, DIAGONAL_CELLS, generator(self._seed, 0))
-            information = cells.information(probed.changes)
+        # In training, the solve need only be accurate beside the noise of the probes.
+        goal = Goal(max(estimate.stderr / 5, 0.1), _QUADRATIC_SHARE if full else math.inf)
+        solve = self._data.fit(system, goal).data
         traces = estimate.values[1:] + 2.0 * self._cells * system.is_noise
         return Evaluation(
             count=self._cells,
             logdet=float(estimate.values[0] + self._cells * math.log(covariance.noise_variance)),
-            quadratic=fit.quadratic,
-            stderr=math.hypot(estimate.stderr, fit.quadratic_error) / 2,
-            gradient=(traces - system.along_directions(fit.solution)) / 2,
+            quadratic=solve.quadratic,
+            stderr=math.hypot(estimate.stderr, solve.error) / 2,
+            gradient=(traces - system.along_directions(solve.x)) / 2,
             gradient_stderr=np.sqrt(estimate.variances[1:]) / 2,
-            information=information,
+            information=None if full else probed.information(),
             converged=met,
             probes=estimate.probes,
             iterations=estimate.steps,
@@ -126,7 +118,7 @@ class TTSolver:
             count = min(math.ceil(1.1 * count * min(stderr / goal, 2.0) ** 2), _MOST_DRAWS)
 
     def _default_goal(self, estimate: Estimate) -> float:
-        goal = max(1.0, math.sqrt(self._cells) / 500)
+        goal = default_tolerance(self._cells)
         if self._scales and self._kind == "full":
             return goal
         return max(goal, _INFORMATIVE_SHARE * float(estimate.values[0]) / 2)
@@ -134,10 +126,10 @@ class TTSolver:
     def _estimator(self, system: System) -> Estimator:
         engine = self._engine
         if self._kind == "cells":
-            return CellProbes(system, self._seed, engine.probes, self._max_rank)
+            return CellProbes(system, self._seed, engine.probes, self._ladder.max_rank)
         rank = {"rank-one": 1, "train": engine.probe_rank or max(len(self._shape) - 1, 2), "full": None}[self._kind]
         tol = engine.krylov_tol or (1e-4 if self._scales else 1e-5)
-        options = Options(tol, engine.krylov, engine.max_steps, engine.rounding_tol, None, self._max_rank)
+        options = Options(tol, engine.krylov, engine.max_steps, engine.rounding_tol, None, self._ladder.max_rank)
         return SignProbes(system, self._seed, rank, self._scales, engine.gradient, options)
 
     def _choose_kind(self) -> str:
@@ -157,7 +149,7 @@ class TTSolver:
         """Return the covariance in orthogonal bases, where the noise stays the identity."""
         stacks = stack_terms(covariance.factors, covariance.noise_variance)
         if not self._engine.whitening:
-            whitening = Whitening([np.eye(size) for size in self._shape], stacks)
+            whitening = rotate(stacks, [np.eye(size) for size in self._shape])
         else:
             whitening = rotate(stacks, orthogonal_bases(stacks)) if self._scales else refined_orthogonal(stacks)
         with np.errstate(over="ignore"):
@@ -177,13 +169,3 @@ class TTSolver:
         whitening = refine(stacks, start, full_grid_weights(self._backend), sweeps=30, enough=0.01)
         self._last_bases = list(whitening.bases)
         return replace(system, whitening=whitening)
-
-    def _configured(self) -> AbstractContextManager[Any]:
-        """Keep the trains built here on this solver's backend, whatever the caller's configuration."""
-        return config(backend=self._backend.name, device=self._backend.device_name, dtype="float64")
-
-
-def _outgrown(error: TooLargeError) -> ConvergenceError:
-    return ConvergenceError(
-        f"The ranks outgrew the memory. {error}", "Loosen the engine's tolerances, or round the data to lower ranks."
-    )

@@ -1,26 +1,20 @@
 """The covariance in units of the noise and in one basis per axis, with its derivatives."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ttgp.backend import Backend, backend_of
+from ttgp.backend import Backend, backend_of, config
+from ttgp.engines.tt.diagonal import DIAGONAL_CELLS, Cells, Change
+from ttgp.errors import ConvergenceError, TooLargeError
 from ttgp.kernels.matrices import Covariance
 from ttgp.kronecker.whitening import Whitening
 from ttgp.protocols import Array, HostArray
 from ttgp.tt import TensorTrain, TTOperator
-
-
-@dataclass(frozen=True)
-class Change:
-    """A direction in the bases: a term with ``matrix`` on ``axis``, or twice the term. The noise is the last term."""
-
-    term: int
-    axis: int
-    matrix: HostArray | None
 
 
 @dataclass(frozen=True)
@@ -66,6 +60,15 @@ class System:
     def operator(self) -> TTOperator:
         return TTOperator.from_kronecker([[stack[r, ...] for stack in self.stacks] for r in range(self.terms + 1)])
 
+    @cached_property
+    def diagonal(self) -> Cells:
+        """A fixed sample of the diagonal, for the sums that need no error bar."""
+        return Cells.draw(self.whitening.rotated, DIAGONAL_CELLS, np.random.default_rng(0))
+
+    def information(self) -> HostArray:
+        """Return the Fisher information along the directions, as if the covariance were diagonal."""
+        return self.diagonal.information(self.changes)
+
     def change_operator(self, change: Change) -> TTOperator:
         """Return a direction as an operator of rank one."""
         factors = [stack[change.term, ...] for stack in self.stacks]
@@ -106,6 +109,19 @@ class System:
     def along_directions(self, train: TensorTrain) -> HostArray:
         """Return u'Eu for one train and each direction."""
         return np.asarray(self.forms([core[None, ...] for core in train.cores])[1][0])
+
+
+@contextmanager
+def working_on(backend: Backend) -> Iterator[None]:
+    """Build trains on this backend whatever the caller has configured, and explain a lack of memory by the ranks."""
+    try:
+        with config(backend=backend.name, device=backend.device_name, dtype=backend.dtype_name):
+            yield
+    except TooLargeError as error:
+        raise ConvergenceError(
+            f"The ranks outgrew the memory. {error}",
+            "Loosen the engine's tolerances, or round the data to lower ranks.",
+        ) from error
 
 
 def absorb(interface: Array, core: Array, stack: Array) -> Array:

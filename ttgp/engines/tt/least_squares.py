@@ -1,0 +1,87 @@
+"""Generalised least squares for the data and its trend, all as trains."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from ttgp.engines.tt.ladder import Ladder, Solve
+from ttgp.engines.tt.system import System
+from ttgp.protocols import HostArray
+from ttgp.tt import TensorTrain, round_sum
+
+Item = TypeVar("Item")
+
+_POLISH_RANK = 64
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The errors allowed in the quadratic form, in nats and as a share of it, and the largest residual."""
+
+    nats: float = math.inf
+    share: float = math.inf
+    residual: float = math.inf
+
+    def met_by(self, solve: Solve) -> bool:
+        return solve.error <= min(self.nats, self.share * abs(solve.quadratic)) and solve.residual <= self.residual
+
+    def met_by_column(self, solve: Solve) -> bool:
+        """A column's errors count in proportion to the uncertainty of its coefficient, which is 1 / √quadratic."""
+        size = max(solve.quadratic, 0.0)
+        return solve.error <= min(self.share, 0.05) * size and solve.residual <= self.residual * math.sqrt(size)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """In the units and bases of a system, the solve with the data less its best trend, and with each column."""
+
+    data: Solve
+    columns: Sequence[Solve]
+    coefficients: HostArray
+    coefficient_covariance: HostArray
+
+
+class LeastSquares:
+    """The data and the columns of its trend."""
+
+    def __init__(self, values: TensorTrain, trend: Sequence[Sequence[HostArray]], ladder: Ladder) -> None:
+        self._ladder = ladder
+        self._columns = [TensorTrain.rank_one([values.backend.asarray(v) for v in column]) for column in trend]
+        self._values, self._rough = values, np.zeros(0)
+        if self._columns:
+            # An offset far larger than the variation would set the scale of every relative tolerance.
+            inverse = _inverse_gram(self._columns, TensorTrain.dot)
+            self._rough = inverse @ [column.dot(values) for column in self._columns]
+            self._values = _less(values, self._columns, self._rough)
+
+    def fit(self, system: System, goal: Goal) -> Fit:
+        """Solve with the data less its best trend. A goal for the residual also asks for more, where that is cheap."""
+        operator, ladder, rhs = system.operator, self._ladder, system.rotated(self._values)
+        polish = _POLISH_RANK if goal.residual < math.inf else 0
+        if not self._columns:
+            return Fit(ladder.solve(operator, rhs, goal.met_by, polish_rank=polish), [], self._rough, np.zeros((0, 0)))
+        columns = [ladder.solve(operator, system.rotated(column), goal.met_by_column) for column in self._columns]
+        covariance = _inverse_gram(columns, lambda a, b: a.with_other(b, operator))
+        first = ladder.solve(operator, rhs, Goal(goal.nats, goal.share).met_by)
+        step = covariance @ [column.with_other(first, operator) for column in columns]
+        rhs = _less(rhs, [column.rhs for column in columns], step)
+        x = _less(first.x, [column.x for column in columns], step)
+        error = (math.sqrt(first.error) + np.abs(step) @ [math.sqrt(column.error) for column in columns]) ** 2
+        data = Solve(rhs, x, 2 * rhs.dot(x) - float(operator.forms([x], x)[0]), error, math.inf)
+        if not goal.met_by(data):
+            start = x.round(1e-14, max(first.x.ranks))
+            data = ladder.solve(operator, rhs, goal.met_by, start=start, polish_rank=polish)
+        return Fit(data, columns, self._rough + step, covariance)
+
+
+def _less(train: TensorTrain, others: Sequence[TensorTrain], coefficients: HostArray) -> TensorTrain:
+    return round_sum([train, *others], [1.0, *-coefficients], tol=1e-15, method="deterministic")
+
+
+def _inverse_gram(items: Sequence[Item], product: Callable[[Item, Item], float]) -> HostArray:
+    gram = np.array([[product(a, b) for a in items] for b in items])
+    scales = np.sqrt(np.outer(np.diagonal(gram), np.diagonal(gram)))
+    return np.asarray(np.linalg.pinv(gram / scales, 1e-13, hermitian=True) / scales)
