@@ -43,7 +43,7 @@ TERM = 'time = "constant"\nlat = "constant"\n'
         ("predict model -o new.nc --grid lat=0:nan:2", "finite"),
         ("predict model -o new.nc --grid lat=1 --grid lat=2", "twice"),
         ("predict model -o new.nc --grid time=2000-01-31", "360_day"),
-        ("predict model -o new.nc --grid lat=0:1:1000000 --grid lon=0:1:1000000", "memory"),
+        ("predict model -o new.nc --grid lat=0:1:60000 --grid lon=0:1:60000", "memory"),
         ("predict model -o new.nc --grid lat=1 --points a.csv", "cannot be combined"),
         ("predict model -o new.nc --like gaps.npy", "none of the model's axes"),
         ("predict model -o new.nc --points points.csv", "no column time"),

@@ -33,7 +33,7 @@ def test_a_map_is_upright_whatever_the_order_of_the_axes():
     posterior = ttgp.fit(field, terms=1, kernel="matern32")
     panels = titled(posterior.plot())
     np.testing.assert_array_equal(drawn(panels["Data"]), field.isel(time=4).sortby("lat").T)
-    assert panels["Training"].lines[0].get_ydata().min() == 0
+    assert min(line.get_ydata().min() for line in panels["Training"].lines) == 0
 
 
 @pytest.mark.parametrize("kind", ["several", "bare", "line", "train"])
@@ -41,6 +41,11 @@ def test_every_kind_of_model_is_drawn_with_labelled_axes(kind):
     panels = titled(POSTERIORS[kind]().plot())
     assert "Residual" in panels
     assert all(panel.get_xlabel() and panel.get_ylabel() for panel in panels.values())
+
+
+def test_a_model_that_no_longer_has_its_data_is_drawn_without_it(tmp_path):
+    POSTERIORS["streamed"]().save(tmp_path / "model")
+    assert {"Data", "Posterior mean", "Spread"} - set(titled(ttgp.load(tmp_path / "model").plot())) == {"Data"}
 
 
 def test_names_are_not_read_as_formulas(tmp_path):

@@ -70,7 +70,24 @@ def train():
     return ttgp.GaussianProcess(kernel, 0.1).condition(y, [x] * 3, engine="tt")
 
 
-POSTERIORS = {"labelled": labelled, "several": several, "bare": bare, "line": line, "train": train}
+def streamed():
+    """Return a model that keeps only a projection of its data, as for data beyond memory."""
+    import dask.array
+
+    x = np.linspace(0, 1, 110)
+    values = np.sin(3 * x)[:, None, None] * np.cos(2 * x)[:, None] + x
+    values += 0.5 * np.random.default_rng(3).normal(size=values.shape)
+    kernel = Separable([SquaredExponential(1.0)] * 3) + Separable([SquaredExponential(2.0)] * 3, 0.3)
+    field = xr.DataArray(dask.array.from_array(values, chunks=55), dict.fromkeys("abc", x), tuple("abc"))
+    return ttgp.GaussianProcess(kernel, 0.5, "constant").condition(field)
+
+
+POSTERIORS = {build.__name__: build for build in (labelled, several, bare, line, train, streamed)}
+
+
+def corner(posterior):
+    """Predict at two points: the first and the last cell of the grid."""
+    return posterior.predict_at({axis.name: axis.values[[0, -1]] for axis in posterior.axes})
 
 
 def as_numpy(result):

@@ -5,6 +5,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 
 from ttgp.cli.terminal import fit_progress, say, show
 from ttgp.errors import InputError
@@ -26,7 +27,8 @@ def run(picture: Path, years: int, seed: int) -> None:
 
     check_picture(picture)
     check_writable(picture)
-    truth = read(Path(iris_sample_data.path) / _FILE)[:years].astype(np.float64)
+    truth = read(Path(iris_sample_data.path) / _FILE).isel(time=slice(years)).astype(np.float64)
+    assert isinstance(truth, xr.DataArray)
     noise_std = _NOISE_SHARE * float(truth.std())
     noisy = truth.copy(data=truth.values + np.random.default_rng(seed).normal(0, noise_std, truth.shape))
     show(f"Air temperature over North America: {years} years of {_FILE}. {_CREDIT}.")

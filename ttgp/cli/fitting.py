@@ -61,7 +61,9 @@ class ModelFlags:
     def arguments(self, field: xr.DataArray | xr.Dataset) -> dict[str, Any]:
         """Return the arguments for `ttgp.fit`. Flags override a kernel file."""
         axes = [str(dim) for dim in field.dims] + [OUTPUT_AXIS] * isinstance(field, xr.Dataset)
-        arguments = read_kernel_file(self.kernel_file, axes) if self.kernel_file else {"kernel": self.kernel}
+        arguments: dict[str, Any] = {"kernel": self.kernel}
+        if self.kernel_file:
+            arguments = read_kernel_file(self.kernel_file, axes)
         if self.kernel_file and self.terms is not None:
             raise InputError("--terms cannot be combined with a kernel file, which has its own terms.")
         if self.mean is not None:

@@ -95,7 +95,8 @@ def _check_units(axis: Axis, attrs: Mapping[Any, Any], path: Path) -> None:
 
 def _from_file(axis: Axis, values: NDArray[Any], path: Path) -> NDArray[Any]:
     if axis.kind == "label":
-        values = np.array([find_name(str(label), axis.labels) or str(label) for label in values])
+        texts = [f"{label:.15g}" if isinstance(label, float) else str(label) for label in values]
+        values = np.array([find_name(text, axis.labels) or text for text in texts])
     return axis.parse(values, str(path))
 
 

@@ -105,7 +105,7 @@ def _candidates(dataset: xr.Dataset) -> list[str]:
 def mask_invalid(variable: xr.DataArray) -> xr.DataArray:
     """Apply the two rules for missing values that xarray leaves out: the valid range, and the default fill value."""
     attrs, encoding = dict(variable.attrs), variable.encoding
-    low, high = np.ravel(attrs.pop("valid_range")) if np.size(attrs.get("valid_range")) == 2 else (None, None)
+    low, high = np.ravel(attrs.pop("valid_range")) if np.size(attrs.get("valid_range", ())) == 2 else (None, None)
     masked = variable
     for limit, outward in ((attrs.pop("valid_min", low), -1), (attrs.pop("valid_max", high), 1)):
         if np.asarray(limit).dtype.kind in "fiu" and np.size(limit) == 1 and "_Unsigned" not in encoding:

@@ -53,7 +53,7 @@ def _arguments(document: Mapping[str, Any], axes: Sequence[str]) -> dict[str, An
 
 def _dotted(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Undo the nesting that TOML gives to a key with dots and no quotes."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in table.items():
         flat |= _dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
     return flat

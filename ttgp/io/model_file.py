@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from ttgp.errors import InputError
 from ttgp.io.atomic import PathLike, replacing
+from ttgp.kernels.description import restore
 from ttgp.model.posterior import Posterior
 from ttgp.model.state import pack, unpack
 
@@ -29,7 +30,14 @@ def save(posterior: Posterior, path: PathLike) -> None:
     """Write the model to exactly ``path``. An earlier file there stays whole until the new one is."""
     model, arrays = pack(posterior)
     header = {"format": FORMAT, "version": VERSION, "writer": f"ttgp {version('ttgp')}", "model": model}
-    text = json.dumps(header, indent=1)
+    try:
+        text = json.dumps(header, indent=1)
+        restore(json.loads(text)["model"]["kernel"])  # Better to fail now than when the model is next needed.
+    except (TypeError, InputError) as error:
+        raise InputError(
+            f"The kernel cannot be saved ({error}). A kernel of your own must be a dataclass "
+            "whose fields hold numbers, text or lists of them."
+        ) from error
     with replacing(path) as draft, zipfile.ZipFile(draft, "w") as archive:
         archive.writestr(_member(_HEADER), text)
         for name, array in arrays.items():

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def plot_denoising(posterior: Posterior, truth: Any, path: str | os.PathLike[str], credit: str) -> "Figure":
-    """Draw one map of a DataArray with the axes (time, y, x), less its average over time, which would hide the noise."""
+    """Draw one map of a (time, y, x) DataArray, less its average over time, which would hide the noise."""
     axes = posterior.axes
     section = Section.through(axes, free_axes(axes, [])[0], choose_point(axes, {}))
     average = truth.mean(axes[0].name, dtype="float64")

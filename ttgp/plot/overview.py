@@ -72,7 +72,7 @@ def plot_posterior(
         drawn.append(partial(panels.draw_training, report=posterior.report))
 
     rows = math.ceil(len(drawn) / _COLUMNS)
-    columns = _COLUMNS if len(plane) == 2 and rows > 1 else math.ceil(len(drawn) / rows)
+    columns = math.ceil(len(drawn) / rows)
     with drawing(path, columns * _PANEL_INCHES[0], rows * _PANEL_INCHES[1] + 0.3) as figure:
         figure.suptitle(textwrap.fill(f"{name} at {section.place}" if section.place else name, 40 * columns))
         for index, draw in enumerate(drawn, start=1):
@@ -154,9 +154,9 @@ def _lines(section: Section, fields: _Fields, label: str) -> list[Panel]:
 
 def _observed_point(section: Section, data: HostArray | None, point: list[int]) -> list[int]:
     """Move a point to the nearest observed cell of the plane, so that a line through it does not run over land."""
-    cells = np.argwhere(np.isfinite(data)) if data is not None else []
-    if data is None or not len(cells):
+    if data is None or np.isnan(data).all():
         return point
+    cells = np.argwhere(np.isfinite(data))
     nearest = cells[np.argmin(np.linalg.norm(cells / data.shape - 0.5, axis=1))]
     moved = {d: int(section.indices[d][place]) for d, place in zip(section.free, nearest, strict=True)}
     return [moved.get(d, index) for d, index in enumerate(point)]

@@ -37,8 +37,9 @@ def signed_colours(*fields: HostArray) -> dict[str, Any]:
 
 
 def spread_colours(field: HostArray) -> dict[str, Any]:
-    """Return a scale from zero, so that sampling noise in a spread does not look like structure."""
-    return {"cmap": "magma_r", "vmin": 0.0, "vmax": 1.15 * _limits(field)[1] or 1.0}
+    """Return a scale that is wide enough for the sampling noise in a spread not to look like structure."""
+    low, high = _limits(field)
+    return {"cmap": "YlOrBr", "vmin": 0.8 * low, "vmax": max(high, 1.3 * low) or 1.0}
 
 
 def _limits(values: HostArray) -> tuple[float, float]:
@@ -100,9 +101,14 @@ def _date_positions(side: Any, axis: Axis, days: HostArray) -> HostArray:
 
 def draw_training(panel: "Axes", report: FitReport) -> None:
     """Draw how far each step's NLL lay above the best, on a scale that shows both the start and the end."""
-    steps = [step for step in report.history if step.stage == report.history[-1].stage and np.isfinite(step.nll)]
-    excess = _above_least([step.nll for step in steps])
-    panel.plot([step.evaluation for step in steps], excess, color=MEAN, marker=".")
+    steps = [step for step in report.history if np.isfinite(step.nll)]
+    stages = np.array([step.stage for step in steps])
+    evaluations, excess = np.array([step.evaluation for step in steps]), _above_least([step.nll for step in steps])
+    for index, stage in enumerate(dict.fromkeys(stages.tolist())):
+        style: dict[str, Any] = {"color": MEAN} if stage == "train" else {"color": f"C{index + 1}", "linestyle": ":"}
+        label = "train, on all the data" if stage == "train" else f"{stage}, approximate"
+        panel.plot(evaluations[stages == stage], excess[stages == stage], marker=".", label=label, **style)
+    panel.legend()
     panel.set_yscale("symlog", linthresh=1)
     panel.yaxis.set_major_formatter("{x:,.0f}")
     panel.locator_params(axis="x", integer=True)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from pathlib import Path
 from typing import Any, Literal
 
@@ -125,7 +126,7 @@ def _distinct_texts(cells: Sequence[str], options: ReadOptions) -> tuple[list[st
         note(f"Cells with a spreadsheet error ({min(errors).upper()}) were read as missing.")
     absent = MISSING | errors | {text.strip().lower() for text in options.missing}
     present = np.array([text not in absent for text in lowered], dtype=bool)
-    return [text for text, keep in zip(texts, present, strict=True) if keep], _recode(codes, present)
+    return list(compress(texts, present.tolist())), _recode(codes, present)
 
 
 def _recode(codes: NDArray[np.intp], kept: NDArray[np.bool_]) -> NDArray[np.intp]:

@@ -86,7 +86,7 @@ def _is_word(row: list[str], column: int) -> bool:
 
 def _is_comment(row: list[str], valued: list[int]) -> bool:
     # A label or a spreadsheet error may begin with # too, but then values follow it.
-    return row[0].lstrip().startswith("#") and not (len(row) > valued[-1] > 0 and _is_value(row[valued[-1]]))
+    return "#" in row[0] and row[0].lstrip()[0] == "#" and not (len(row) > valued[-1] > 0 and _is_value(row[valued[-1]]))
 
 
 def _valued_columns(cells: list[list[str]]) -> list[int]:

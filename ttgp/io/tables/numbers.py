@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -17,6 +18,7 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 _PATTERNS = {"point": _pattern(".", ","), "comma": _pattern(",", ".")}
 _TO_PYTHON = {"point": str.maketrans("dD", "ee", ", '’"), "comma": str.maketrans(",dD", ".ee", ". '’")}
+_BEYOND_PLAIN = {"point": re.compile(r"[^-+0-9.eE\n]"), "comma": re.compile(r"[^-+0-9,eE\n]")}
 _NEGATIVE = re.compile(r"\((\d[\d.,]*)\)|(\d[\d.,]*)-")
 _STORED = re.compile(r"-?\d\.\d{16}e[-+]\d+")  # How a workbook's own numbers arrive.
 
@@ -64,6 +66,10 @@ def choose_mark(texts: Sequence[str], own: set[str], in_table: set[str], separat
 
 def parse_numbers(texts: Sequence[str], mark: str) -> HostArray:
     """Return the numbers, with NaN for each text that is not one."""
+    joined = "\n".join(texts)
+    if texts and not _BEYOND_PLAIN[mark].search(joined):
+        with suppress(ValueError):
+            return np.array(joined.replace(",", ".").split("\n"), dtype=np.float64).reshape(len(texts))
     pattern, table = _PATTERNS[mark], _TO_PYTHON[mark]
 
     def parse(text: str) -> float:
