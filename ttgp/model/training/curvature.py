@@ -23,19 +23,21 @@ class Point:
     gradient_stderr: HostArray
     information: HostArray | None = None
     penalty: float = 0.0
+    is_exact: bool = False
 
 
 Secant: TypeAlias = tuple[Point, Point]
 Curvature: TypeAlias = Callable[[Point, Sequence[Secant]], HostArray]
 """Maps the current point and the steps tried so far, oldest first, to a positive semidefinite matrix."""
 
-MEMORY = 8
-REACH = 2.0
+_LBFGS_MEMORY, _FISHER_MEMORY = 30, 2
+_REACH = 2.0  # a step further away than this says little about the curvature here
+_STRETCH = 5.0
 
 
 def lbfgs(point: Point, secants: Sequence[Secant]) -> HostArray:
     """Return the limited-memory BFGS matrix, which needs gradients alone."""
-    pairs = [(end.position - start.position, end.gradient - start.gradient) for start, end in secants[-30:]]
+    pairs = [(end.position - start.position, end.gradient - start.gradient) for start, end in secants[-_LBFGS_MEMORY:]]
     convex = [(step, change) for step, change in pairs if step @ change > 0]
     if not convex:
         return np.eye(len(point.position)) * float(np.abs(point.gradient).max())
@@ -52,16 +54,21 @@ def fisher(point: Point, secants: Sequence[Secant]) -> HostArray:
 
 
 def corrected_fisher(point: Point, secants: Sequence[Secant]) -> HostArray:
-    """Return the information matrix, corrected by how the gradient changed over recent steps nearby.
+    """Return the information matrix, stretched along the last steps to the curvature measured over them.
 
-    The information is the Hessian only where the model is right, and on real data it never is.
+    The information is the Hessian only where the model is right, and on real data it never is. Full secant
+    updates do worse: they spoil what the information knows about the directions across a narrow valley.
     """
     if point.information is None:
         return lbfgs(point, secants)
     matrix = point.information
-    for start, end in secants[-MEMORY:]:
-        if np.abs((start.position + end.position) / 2 - point.position).max() <= REACH:
-            matrix = _updated(matrix, end.position - start.position, end.gradient - start.gradient)
+    for start, end in secants[-_FISHER_MEMORY:]:
+        if np.abs((start.position + end.position) / 2 - point.position).max() <= _REACH:
+            step = end.position - start.position
+            expected = matrix @ step
+            if (modelled := float(step @ expected)) > 0:
+                stretch = np.clip(step @ (end.gradient - start.gradient) / modelled, 1 / _STRETCH, _STRETCH)
+                matrix = matrix + (stretch - 1) * np.outer(expected, expected) / modelled
     return matrix
 
 

@@ -18,6 +18,7 @@ from ttgp.model.training.trust_region import Settings, Stop, minimize
 from ttgp.protocols import HostArray
 
 _RETRIES = 6
+_NEGLIGIBLE = 1e-4  # nats
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,8 @@ class Descent:
         if not math.isfinite(value + result.gradient.sum() + (0.0 if information is None else information.sum())):
             raise ConvergenceError("The likelihood is not finite at these parameters.", "Raise noise_std.")
         gradient = result.gradient + costs[:, 1]
-        return Point(position, value, gradient, result.stderr, result.gradient_stderr, information, total)
+        is_exact = not result.probes and result.stderr < _NEGLIGIBLE
+        return Point(position, value, gradient, result.stderr, result.gradient_stderr, information, total, is_exact)
 
     def begin(self, gp: GaussianProcess, effort: Effort) -> Point:
         """Evaluate a start. If that fails and the noise is free, try again with more of it."""

@@ -13,7 +13,7 @@ from ttgp.model.training.curvature import corrected_fisher
 from ttgp.model.training.descent import Descent, Outcome
 from ttgp.model.training.run import Run
 from ttgp.model.training.scales import Scales
-from ttgp.model.training.trust_region import Settings, Stop
+from ttgp.model.training.trust_region import Settings
 from ttgp.parallel import map_tasks
 
 HEAT = 4  # evaluations that every start gets
@@ -65,12 +65,12 @@ class Races:
         self.run.search_evaluations += sum(outcome.evaluations if outcome else 1 for outcome in outcomes)
         return outcomes
 
-    def best(self, starts: Sequence[GaussianProcess]) -> Outcome:
-        """Give every start a few steps, and finish the descent of the one that leads."""
-        if len(starts) == 1:
-            return next(filter(None, self.all(starts)))
-        leader = min(filter(None, self.all(starts, HEAT)), key=lambda outcome: outcome.value)
-        return self.best([leader.gp]) if leader.stop is Stop.BUDGET else leader
+    def best(self, starts: Sequence[GaussianProcess], finalists: int = 1) -> Outcome:
+        """Give every start a few steps, finish the descents of those that lead, and return the winner."""
+        if len(starts) > finalists:
+            ranked = sorted(filter(None, self.all(starts, HEAT)), key=lambda outcome: outcome.value)
+            starts = [outcome.gp for outcome in ranked[:finalists]]
+        return min(filter(None, self.all(starts)), key=lambda outcome: outcome.value)
 
     def hold(self, outcome: Outcome) -> None:
         """Record an outcome as the best model so far."""

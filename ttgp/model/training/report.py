@@ -104,7 +104,9 @@ class FitReport:
 
     def __str__(self) -> str:
         outcome = "Converged" if self.converged else "Stopped"
-        lines = [f"{outcome} after {self.evaluations} evaluations in {self.seconds:.1f} s: {self.reason}."]
+        spent = f"{self.search_evaluations + self.evaluations} evaluations"
+        spent += f" ({self.search_evaluations} of them comparing starts)" if self.search_evaluations else ""
+        lines = [f"{outcome} after {spent} in {self.seconds:.1f} s: {self.reason}."]
         lines += [f"{name} is on its {side} bound." for name, side in self.at_bounds.items()]
         if self.candidates:
             best = min(candidate.score for candidate in self.candidates)

@@ -1,11 +1,13 @@
 """Training one model: cheap steps on a bound first, then steps on the likelihood itself."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
+from ttgp.engines.base import default_tolerance
+from ttgp.engines.compressed import refuse_rough_kernels
 from ttgp.errors import ConvergenceError
 from ttgp.kernels import SquaredExponential
+from ttgp.kronecker.streaming import is_chunked
 from ttgp.model.posterior import Posterior
 from ttgp.model.problem import Problem
 from ttgp.model.process import GaussianProcess
@@ -46,6 +48,8 @@ def train_from(run: Run, gp: GaussianProcess, constraints: Constraints) -> Poste
     problem = run.problem
     constraints.check(gp)
     kernels = problem.bind(gp).kernels
+    if is_chunked(problem.data.values):
+        refuse_rough_kernels(problem.covariance(gp, gradient=False), problem.observations(gp))
     with run.interruptible():
         sample = subgrid(problem)
         is_smooth = all(isinstance(member, SquaredExponential) for term in kernels for member in term)
@@ -53,11 +57,12 @@ def train_from(run: Run, gp: GaussianProcess, constraints: Constraints) -> Poste
         course = Course(problem, constraints, scales)
         start = gp = course.space(gp).gp
         if run.budget >= _LEAST_FOR_A_RACE and (parted := apart(gp, course)):
-            races = Races(
-                replace(course, problem=sample) if problem.engine == "auto" and not any(scales.shortest) else course,
-                run,
-            )
-            start = races.best([gp, *parted]).gp
+            # An engine that the user chose does all the work, and compressed data is as cheap as its sample.
+            is_sampled = problem.engine == "auto" and not any(scales.shortest)
+            races = Races(replace(course, problem=sample) if is_sampled else course, run)
+            leader = races.best([gp, *parted], finalists=len(parted) if is_sampled else 1)
+            races.hold(leader)
+            start = leader.gp
         return finish(run, course, start, fallback=gp)
 
 
@@ -71,7 +76,7 @@ def finish(run: Run, course: Course, gp: GaussianProcess, fallback: GaussianProc
 
     run.space = course.space(fallback or gp)
     descent = Descent(problem, run.space, observe)
-    tolerance = problem.tolerance or max(1.0, math.sqrt(problem.data.count) / 500)
+    tolerance = problem.tolerance or default_tolerance(problem.data.count)
     if run.space.names and run.budget > 3 and problem.data.missing is None:
         for _ in range(_RELAXATIONS):
             settings = Settings(run.curvature, tolerance, (run.budget - descent.evaluations) * 2 // 3)
@@ -83,7 +88,7 @@ def finish(run: Run, course: Course, gp: GaussianProcess, fallback: GaussianProc
             run.space = descent.space = course.space(gp)
     stage = "train"
     start = _better_start(descent, gp, fallback if run.budget - descent.evaluations > 1 else None)
-    gain = _EXACT_GAIN if start.stderr < _EXACT_GAIN else min(tolerance / 5, max(start.stderr, tolerance / 100))
+    gain = _EXACT_GAIN if start.is_exact else min(max(start.stderr, tolerance / 100), tolerance / 5)
     outcome = descent.run(start, "train", Settings(run.curvature, gain, max(run.budget - descent.evaluations + 1, 1)))
     return _conditioned(run, descent, outcome)
 

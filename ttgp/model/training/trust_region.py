@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
+from typing import TypeAlias
 
 import numpy as np
 from scipy.optimize import lsq_linear
@@ -11,10 +12,14 @@ from scipy.optimize import lsq_linear
 from ttgp.model.training.curvature import Curvature, Point, Secant
 from ttgp.protocols import HostArray
 
+Objective: TypeAlias = Callable[[HostArray], Point | None]
+Bounds: TypeAlias = tuple[HostArray, HostArray]
+
 # Positions are logarithms, so a radius of one changes no parameter by more than a factor of e.
 FIRST_RADIUS = 0.7
 LARGEST_RADIUS = 1.5
 SMALLEST_RADIUS = 1e-4
+_SHORT = 0.1
 PATIENCE = 4
 OPTIMISM = 3.0  # the most that a descent is expected to gain, over what its quadratic model predicts
 
@@ -50,67 +55,107 @@ class Settings:
 
 
 def minimize(
-    objective: Callable[[HostArray], Point | None],
+    objective: Objective,
     start: Point,
-    bounds: tuple[HostArray, HostArray],
+    bounds: Bounds,
     settings: Settings,
     observe: Callable[[Point], None],
     secants: list[Secant],
 ) -> tuple[Point, Stop]:
-    """Descend from an evaluated start. ``observe`` gets the best point after each further evaluation.
+    """Descend from an evaluated start. ``observe`` gets the best point after each step.
 
     A position at which the objective returns None counts as a bad step. The steps are appended
     to ``secants``, which may already hold some from a similar objective.
     """
     if not len(start.position):
         return start, Stop.FIXED
-    point, radius, failed = start, FIRST_RADIUS, False
-    gains: list[float] = []
-    for spent in range(1, settings.evaluations + 1):
-        model = _Model(point, settings.curvature(point, secants), bounds, settings.gain)
-        if stop := model.finished():
-            return point, stop
-        if spent > 2 and point.value - OPTIMISM * model.left > settings.rival:
-            return point, Stop.BEHIND
-        if radius < SMALLEST_RADIUS or (len(gains) >= PATIENCE and sum(gains[-PATIENCE:]) < settings.gain):
-            return point, Stop.FAILING if failed else Stop.STALLED
-        if spent == settings.evaluations:
-            break
-        step = model.step(radius)
-        length = float(np.abs(step).max())
-        trial = objective(np.clip(point.position + step, *bounds))
+    walk = _Walk(objective, start, bounds, settings, secants)
+    while True:
+        model = walk.model_at(walk.best)
+        if stop := model.finished() or walk.reason_to_stop(model):
+            return walk.best, stop
+        walk.advance(model)
+        observe(walk.best)
+
+
+class _Walk:
+    """The state of one minimisation."""
+
+    def __init__(
+        self, objective: Objective, start: Point, bounds: Bounds, settings: Settings, secants: list[Secant]
+    ) -> None:
+        self._objective, self._bounds, self._settings, self._secants = objective, bounds, settings, secants
+        self.best = self._lowest = start
+        self._radius, self._spent, self._is_failing = FIRST_RADIUS, 1, False
+        self._gains: list[float] = []
+
+    def model_at(self, point: Point) -> "_Model":
+        return _Model(point, self._settings.curvature(point, self._secants), self._bounds, self._settings.gain)
+
+    def reason_to_stop(self, model: "_Model") -> Stop | None:
+        if self._spent > 2 and self.best.value - OPTIMISM * model.left > self._settings.rival:
+            return Stop.BEHIND
+        least = max(self._settings.gain, self.best.stderr / 10)
+        if self._radius < SMALLEST_RADIUS or (len(self._gains) >= PATIENCE and sum(self._gains[-PATIENCE:]) < least):
+            return Stop.FAILING if self._is_failing else Stop.STALLED
+        return Stop.BUDGET if self._spent >= self._settings.evaluations else None
+
+    def advance(self, model: "_Model") -> None:
+        """Try one step, keep it if it gains, and adjust the radius."""
+        step = model.step(self._radius)
+        length, promised = float(np.abs(step).max()), max(model.gain(step), np.finfo(float).tiny)
+        trial = self._evaluate(self.best.position + step)
         if trial is None:
-            radius, failed = length / 4, True
+            self._radius, self._is_failing, gain = length / 4, True, 0.0
         else:
-            gain = _gain(point, trial)
-            radius = _next_radius(radius, length, gain / max(model.gain(step), 1e-300))
-            secants.append((point, trial))
+            if self._gain(trial) < 0:
+                trial = self._corrected(trial, length, promised)
+            gain = self._gain(trial)
+            self._secants.append((self.best, trial))
+            self._radius = _next_radius(self._radius, length, gain, promised)
             if gain > 0:
-                point, failed = trial, failed and length < 0.1
-                gains.append(gain)
-        observe(point)
-    return point, Stop.BUDGET
+                self.best, self._lowest = trial, min(self._lowest, trial, key=lambda point: point.value)
+                self._is_failing &= length < _SHORT
+        # A long step that fails says little about what is left; a short one that promised nothing does.
+        if gain > 0 or promised < max(self._settings.gain, self.best.stderr):
+            self._gains.append(max(gain, 0.0))
+
+    def _evaluate(self, position: HostArray) -> Point | None:
+        self._spent += 1
+        return self._objective(np.clip(position, *self._bounds))
+
+    def _corrected(self, trial: Point, length: float, promised: float) -> Point:
+        """Step once more from a failed trial, if that looks good: a straight step leaves a narrow, curved valley."""
+        model = self.model_at(trial)
+        step = model.step(length / 2)
+        if self._spent >= self._settings.evaluations or self._gain(trial) + model.gain(step) < promised / 4:
+            return trial
+        return max(trial, self._evaluate(trial.position + step) or trial, key=self._gain)
+
+    def _gain(self, trial: Point) -> float:
+        """Return the decrease from the best point: by the gradients, which are quieter, if the values allow it.
+
+        With fixed probes the gradient's error is a bias, so the values may never drift far above their lowest.
+        """
+        best, lowest = self.best, self._lowest
+        measured = best.value - trial.value
+        trapezoid = float((best.gradient + trial.gradient) @ (best.position - trial.position)) / 2
+        agrees = abs(measured - trapezoid) <= 2 * math.hypot(best.stderr, trial.stderr)
+        return trapezoid if agrees and trial.value <= lowest.value + lowest.stderr / 2 else measured
 
 
-def _gain(start: Point, end: Point) -> float:
-    """Return the decrease between two points: from their gradients, which are quieter, if their values allow it."""
-    measured = start.value - end.value
-    trapezoid = float((start.gradient + end.gradient) @ (start.position - end.position)) / 2
-    return trapezoid if abs(measured - trapezoid) <= 2.5 * math.hypot(start.stderr, end.stderr) else measured
-
-
-def _next_radius(radius: float, length: float, agreement: float) -> float:
-    if agreement < 0:
+def _next_radius(radius: float, length: float, gain: float, promised: float) -> float:
+    if gain < 0:
         return length / 3
-    if agreement < 0.25:
+    if gain < 0.25 * promised:
         return length / 2
-    return min(max(radius, 2 * length), LARGEST_RADIUS) if agreement > 0.6 else radius
+    return min(max(radius, 2 * length), LARGEST_RADIUS) if gain > 0.6 * promised else radius
 
 
 class _Model:
     """A convex quadratic model of the objective about a point."""
 
-    def __init__(self, point: Point, hessian: HostArray, bounds: tuple[HostArray, HostArray], tolerance: float) -> None:
+    def __init__(self, point: Point, hessian: HostArray, bounds: Bounds, tolerance: float) -> None:
         self._point, self._tolerance = point, tolerance
         self._lower, self._upper = (bound - point.position for bound in bounds)
         values, self._vectors = np.linalg.eigh(hessian)
