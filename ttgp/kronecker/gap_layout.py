@@ -1,4 +1,4 @@
-"""Sort missing cells into blocks that are factorised, and single cells that are only scaled.
+"""Sort missing cells into blocks that are factorised, and single cells that get a sparse factor.
 
 Scattered gaps make a well-conditioned system. Solid ones do not, and need the blocks.
 This runs once per data set, on a host copy of the mask.
@@ -61,6 +61,11 @@ class GapLayout:
     blocks: list[Block]
     order: Indices
     whole: bool
+
+    @property
+    def singles(self) -> Indices:
+        """The cells in no block."""
+        return self.order[sum(block.flat(self.shape).size for block in self.blocks) :]
 
     @property
     def entries(self) -> int:

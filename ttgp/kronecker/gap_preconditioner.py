@@ -1,4 +1,4 @@
-"""A block-diagonal factor L of the gap system G, which is V V' on the missing cells."""
+"""A factor L of the gap system G, which is V V' on the missing cells: dense blocks, then a sparse one."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -8,12 +8,13 @@ import numpy as np
 
 from ttgp.backend import Backend
 from ttgp.kronecker.gap_layout import Block, GapLayout
+from ttgp.kronecker.gap_neighbours import pair_numbers
+from ttgp.kronecker.gap_sparse_factor import JITTER, SparseFactor, SparsePattern, factorise_sparse
 from ttgp.kronecker.operator import WhitenedOperator
 from ttgp.kronecker.products import kron_apply, row_products
 from ttgp.protocols import Array
 
 _PAIR_TENSOR = 1 << 22  # entries formed at once
-_JITTER = 1e-12  # any factor is valid, so a singular block may be nudged
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class GapPreconditioner:
 
     backend: Backend
     factors: Sequence[_Factor]
-    singles: Array
+    singles: SparseFactor | None
     logdet: float
     growth: float
 
@@ -48,7 +49,14 @@ class GapPreconditioner:
             _Factor(backend.asarray(factor.inverse), None if factor.unmix is None else backend.asarray(factor.unmix))
             for factor in self.factors
         ]
-        return GapPreconditioner(backend, factors, backend.asarray(self.singles), self.logdet, self.growth)
+        singles = None if self.singles is None else self.singles.on(backend)
+        return GapPreconditioner(backend, factors, singles, self.logdet, self.growth)
+
+    def flops(self, members: int) -> float:
+        """Return the cost of `apply`. Reading the blocks, once for the batch, costs more than multiplying by them."""
+        entries = sum(math.prod(factor.inverse.shape) for factor in self.factors)
+        sparse = 0.0 if self.singles is None else members * self.singles.flops
+        return entries * (members / 2 + 5) * self.backend.itemsize + sparse
 
     def apply(self, batch: Array, *, transpose: bool) -> Array:
         xp, members, start, parts = self.backend.xp, batch.shape[0], 0, []
@@ -63,22 +71,23 @@ class GapPreconditioner:
                 part = factor.unmix.mT @ part
             parts.append(xp.reshape(part, (members, copies * size)))
             start += copies * size
-        if start < batch.shape[1]:
-            parts.append(batch[:, start:] * self.singles)
+        if self.singles is not None:
+            parts.append(self.singles.apply(batch[:, start:], transpose=transpose))
         return parts[0] if len(parts) == 1 else xp.concat(parts, axis=1)
 
 
-def factorise_gaps(operator: WhitenedOperator, layout: GapLayout) -> GapPreconditioner:
+def factorise_gaps(operator: WhitenedOperator, layout: GapLayout, pattern: SparsePattern | None) -> GapPreconditioner:
     """Return the preconditioner, in the operator's precision, which should be float64."""
     backend, xp = operator.backend, operator.backend.xp
-    factors, logdet, start = [], 0.0, 0
-    growth = 0.0
+    singles = None if pattern is None else factorise_sparse(operator, pattern)
+    logdet, growth = (0.0, 0.0) if singles is None else (singles.logdet, singles.growth)
+    factors = []
     for block in layout.blocks:
         copies, size = block.flat(layout.shape).shape
         inverse, index = backend.zeros((copies, size, size)), 0
         for grams in [_whole_gram(operator, block)] if layout.whole else _grams(operator, block):
             inverse[index : index + grams.shape[0], ...] = _inverse_root(
-                grams * (1 + _JITTER * backend.eye(size)), backend
+                grams * (1 + JITTER * backend.eye(size)), backend
             )
             index += grams.shape[0]
         logdet -= 2 * float(xp.sum(xp.log(xp.linalg.diagonal(inverse))))
@@ -89,10 +98,8 @@ def factorise_gaps(operator: WhitenedOperator, layout: GapLayout) -> GapPrecondi
             logdet += 2 * size * float(np.linalg.slogdet(basis)[1])
             unmix = backend.asarray(np.linalg.inv(basis))
         factors.append(_Factor(inverse, unmix))
-        start += copies * size
         operator.meter.flops += 4.0 * copies * size**3
-    diagonal = xp.take(xp.reshape(operator.precision_diagonal(), (-1,)), backend.asarray(layout.order[start:], "int64"))
-    return GapPreconditioner(backend, factors, diagonal**-0.5, logdet + float(xp.sum(xp.log(diagonal))), growth)
+    return GapPreconditioner(backend, factors, singles, logdet, growth)
 
 
 def _whole_gram(operator: WhitenedOperator, block: Block) -> Array:
@@ -115,10 +122,8 @@ def _grams(operator: WhitenedOperator, block: Block) -> Iterator[Array]:
         used, local = np.unique(block.cells[:, axis], return_inverse=True)
         rows = operator.whitening.bases[axis][used]
         first, second = np.triu_indices(len(used))
-        pair_number = np.zeros((len(used), len(used)), dtype=np.int64)
-        pair_number[first, second] = pair_number[second, first] = np.arange(len(first))
         pairs.append(backend.asarray(rows[first] * rows[second]))
-        positions = positions * len(first) + pair_number[local[:, None], local]
+        positions = positions * len(first) + pair_numbers(len(used))[local[:, None], local]
     chosen = backend.asarray(positions.ravel(), "int64")
     step = max(1, _PAIR_TENSOR // max(size**2, math.prod(pair.shape[0] for pair in pairs)))
     for start in range(0, inverse.shape[0], step):

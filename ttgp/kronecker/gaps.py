@@ -14,7 +14,8 @@ import numpy as np
 
 from ttgp.backend import Backend
 from ttgp.kronecker.gap_layout import GapLayout
-from ttgp.kronecker.gap_preconditioner import GapPreconditioner
+from ttgp.kronecker.gap_preconditioner import GapPreconditioner, factorise_gaps
+from ttgp.kronecker.gap_sparse_factor import SparsePattern, choose_pattern
 from ttgp.kronecker.iteration import iterate
 from ttgp.kronecker.operator import WhitenedOperator
 from ttgp.krylov.cg import CGRun
@@ -31,6 +32,13 @@ class GapIndex:
         sources = np.full(math.prod(layout.shape), self.count)
         sources[layout.order] = np.arange(self.count)
         self._order, self._sources = backend.asarray(layout.order, "int64"), backend.asarray(sources, "int64")
+        self._pattern: SparsePattern | None = None
+
+    def factorise(self, operator: WhitenedOperator) -> GapPreconditioner:
+        """Return the preconditioner for an operator in float64."""
+        if len(singles := self.layout.singles):
+            self._pattern = choose_pattern(operator, singles, self._pattern)
+        return factorise_gaps(operator, self.layout, self._pattern)
 
     def gather(self, cells: Array, backend: Backend) -> Array:
         return backend.xp.take(backend.xp.reshape(cells, (cells.shape[0], -1)), self._order, axis=1)
@@ -74,6 +82,4 @@ class Gaps:
         return batch
 
     def _charge(self, batch: Array) -> None:
-        entries = sum(math.prod(factor.inverse.shape) for factor in self.factor.factors)
-        # Reading the factors, once for the whole batch, costs more than multiplying by them.
-        self.operator.meter.flops += entries * (batch.shape[0] / 2 + 5) * self.operator.backend.itemsize
+        self.operator.meter.flops += self.factor.flops(batch.shape[0])

@@ -7,7 +7,6 @@ import numpy as np
 
 from ttgp.backend import Backend
 from ttgp.errors import ConvergenceError
-from ttgp.kronecker.gap_preconditioner import factorise_gaps
 from ttgp.kronecker.gaps import GapIndex, Gaps
 from ttgp.kronecker.iteration import iterate, reachable, squared_norms
 from ttgp.kronecker.operator import Meter, WhitenedOperator, spectrum
@@ -17,7 +16,7 @@ from ttgp.krylov.full import FullBatch
 from ttgp.protocols import Array, HostArray
 
 _BATCH_ENTRIES = 1 << 22
-_INNER_MARGIN = 0.05  # squared error allowed in a projection, as a share of the outer target
+_INNER_MARGIN = 0.2  # squared error allowed in a projection, as a share of the outer target
 _FLOAT32_GROWTH = 1e7  # beyond this the gap preconditioner magnifies float32 rounding too much
 _ROUNDS = 8
 
@@ -58,7 +57,7 @@ class System:
         scale **= -0.5
         self.precise = WhitenedOperator(whitening, scale, excess, precise, self.meter)
 
-        factor = None if index is None else factorise_gaps(self.precise, index.layout)
+        factor = None if index is None else index.factorise(self.precise)
         if factor is not None and factor.growth > _FLOAT32_GROWTH * self.smallest:
             fast = precise
         self.fast = self.precise if fast == precise else WhitenedOperator(whitening, scale, excess, fast, self.meter)

@@ -1,0 +1,107 @@
+"""Which scattered gaps lie near each other, and where their entries of the gap system are found.
+
+This is index work on the host. It depends on the kernel only through the choice of offsets.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ttgp.kronecker.gap_layout import Indices
+from ttgp.protocols import HostArray
+
+_MOST_OFFSETS = 24
+_WEAKEST = 0.004  # a smaller correlation slows no solve
+_ENTRIES_PER_CELL = 24  # in the triangle of a cell's own small system, on average
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """Each cell with the earlier cells near it.
+
+    Attributes
+    ----------
+    groups : list of (cells, c + 1)
+        For the cells with c neighbours: the neighbours' numbers, then the cell's own.
+    anchors : {offset: flat indices}
+        The entries to compute: between each of these cells and the one at that offset from it.
+    places : list of (cells, c + 1, c + 1)
+        Each group's matrices, as positions in all those entries laid end to end.
+    """
+
+    groups: list[Indices]
+    anchors: dict[tuple[int, ...], Indices]
+    places: list[Indices]
+
+
+def strongest_offsets(correlations: HostArray, centre: tuple[int, ...]) -> Indices:
+    """Return the offsets (k, D) to earlier cells that correlate most with the centre, strongest first."""
+    strengths = np.abs(correlations).ravel()
+    strong = np.flatnonzero(strengths >= _WEAKEST)
+    strong = strong[np.argsort(-strengths[strong].round(6), kind="stable")[: 2 * _MOST_OFFSETS + 1]]
+    offsets = (np.transpose(np.unravel_index(strong, correlations.shape)) - centre).tolist()
+    earlier = dict.fromkeys(min(tuple(offset), tuple(-step for step in offset)) for offset in offsets if any(offset))
+    return np.array(list(earlier)[:_MOST_OFFSETS], dtype=np.intp).reshape(-1, len(centre))
+
+
+def find_neighbours(cells: Indices, shape: tuple[int, ...], offsets: Indices) -> Neighbours:
+    """Link cells, given as flat indices, along as many of the offsets as is cheap."""
+    links = _links(cells, shape, offsets)
+    offsets = np.vstack([offsets[: len(links)], np.zeros_like(offsets, shape=len(shape))])
+    order = np.lexsort(offsets.T[::-1])
+    offsets, table = offsets[order], np.stack([*links, np.arange(len(cells))], axis=1)[:, order]
+    steps, step_numbers = np.unique((offsets - offsets[:, None]).reshape(-1, len(shape)), axis=0, return_inverse=True)
+    step_numbers = step_numbers.reshape(len(offsets), -1).astype(np.int16)
+
+    counts = np.count_nonzero(table >= 0, axis=1)
+    groups, places, anchors, kinds, start = [], [], [], [], 0
+    for size in np.unique(counts):
+        rows = table[counts == size]
+        slots = np.nonzero(rows >= 0)[1].reshape(-1, size)
+        groups.append(np.take_along_axis(rows, slots, axis=1))
+        first, second = np.triu_indices(size)
+        anchors.append(cells[groups[-1][:, first]].ravel())
+        kinds.append(step_numbers[slots[:, first], slots[:, second]].ravel())
+        places.append(start + len(first) * np.arange(len(rows))[:, None, None] + pair_numbers(size))
+        start += len(anchors[-1])
+
+    kind = np.concatenate(kinds)
+    by_kind = np.argsort(kind, kind="stable")
+    pieces = np.split(np.concatenate(anchors)[by_kind], np.cumsum(np.bincount(kind, minlength=len(steps)))[:-1])
+    moved = inverse_permutation(by_kind)
+    needed = {tuple(step): piece for step, piece in zip(steps.tolist(), pieces, strict=True) if len(piece)}
+    return Neighbours(groups, needed, [moved[place] for place in places])
+
+
+def pair_numbers(size: int) -> Indices:
+    """Return the symmetric matrix that numbers the pairs of the upper triangle, row by row."""
+    first, second = np.triu_indices(size)
+    numbers = np.zeros((size, size), dtype=np.intp)
+    numbers[first, second] = numbers[second, first] = np.arange(len(first))
+    return numbers
+
+
+def inverse_permutation(order: Indices) -> Indices:
+    inverse = np.empty_like(order)
+    inverse[order] = np.arange(len(order))
+    return inverse
+
+
+def _links(cells: Indices, shape: tuple[int, ...], offsets: Indices) -> list[Indices]:
+    """Return, for the first few offsets, the number of the cell found there, or -1."""
+    numbers = np.full(math.prod(shape), -1)
+    numbers[cells] = np.arange(len(cells))
+    indices = np.unravel_index(cells, shape)
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    links, counts = [], np.ones(len(cells))
+    for offset in offsets:
+        inside = np.ones(len(cells), dtype=bool)
+        for axis in np.flatnonzero(offset):
+            inside &= (indices[axis] >= -offset[axis]) & (indices[axis] < shape[axis] - offset[axis])
+        link = np.where(inside, numbers.take(cells + offset @ strides, mode="clip"), -1)
+        counts += link >= 0
+        if counts @ (counts + 1) > 2 * _ENTRIES_PER_CELL * len(cells):
+            break
+        links.append(link)
+    return links
