@@ -1,5 +1,7 @@
 """The operator that one core sees when all others are fixed."""
 
+from collections.abc import Callable
+
 from ttgp.backend import Backend
 from ttgp.protocols import Array
 
@@ -31,6 +33,15 @@ class LocalOperator(HalfOperator):
     def __call__(self, x: Array) -> Array:
         reshape, tests = self.backend.xp.reshape, self.right.shape[0]
         return reshape(self.half(x) @ reshape(self.right, (tests, -1)).T, (self.left.shape[0], -1, tests))
+
+    def of_leading_terms(self, columns: Array, rows: Array) -> Callable[[int], Array]:
+        """Return the map from k to the unfolded product with ``columns[:, :k] @ rows[:k]``; the work is shared."""
+        reshape, permute = self.backend.xp.reshape, self.backend.xp.permute_dims
+        terms, (tests, width, _) = columns.shape[1], self.right.shape
+        first = reshape(self.half(reshape(columns, (self.left.shape[2], -1, terms))), (-1, width, terms))
+        first = reshape(permute(first, (0, 2, 1)), (-1, terms * width))
+        second = reshape(rows @ reshape(permute(self.right, (2, 1, 0)), (rows.shape[1], -1)), (-1, tests))
+        return lambda k: first[:, : k * width] @ second[: k * width, :]
 
     def to_dense(self) -> Array:
         """Return the matrix."""

@@ -123,9 +123,10 @@ class Sweeper:
         backend, core = self._backend, self._cores[k]
         left, values, right = backend.svd(backend.xp.reshape(core, (-1, core.shape[2])))
         right = values[:, None] * right
+        product = operator.of_leading_terms(left, right)
 
         def residual(rank: int) -> float:
-            return frobenius(rhs - operator(backend.xp.reshape(left[:, :rank] @ right[:rank, :], core.shape)), backend)
+            return frobenius(backend.xp.reshape(rhs, (-1, core.shape[2])) - product(rank), backend)
 
         allowed = max(tol * frobenius(rhs, backend), 2 * residual(values.shape[0]))
         ranks = range(1, min(values.shape[0], max_rank or values.shape[0]))
