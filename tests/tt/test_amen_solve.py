@@ -71,6 +71,14 @@ def test_noisy_covariance_systems_need_no_options(cpu_backend, case, rounded):
     assert result.iterations <= 3
 
 
+def test_short_local_solves_take_more_sweeps_to_the_same_residual():
+    terms = covariance_terms(COVARIANCES["crossed"], 12, noise_std=0.1)
+    A, y = TTOperator.from_kronecker(terms), draw_from(terms)
+    short, full = (amen_solve(A, TensorTrain.from_dense(y), 1e-6, local_steps=steps) for steps in (3, None))
+    assert relative_error(apply_terms(terms, dense(short.value)), y) < 1e-6
+    assert short.iterations > full.iterations
+
+
 def test_the_identity_returns_the_right_side(backend):
     b = random_train((5,) * 5, 4)
     result = amen_solve(TTOperator.identity(b.shape), b)
@@ -157,6 +165,7 @@ def test_merging_finds_the_ranks_of_a_kronecker_sum(backend):
         ({"x0": TensorTrain.ones((6,))}, "Mismatched shapes: x0"),
         ({"tol": 0}, "tol"),
         ({"max_sweeps": 0}, "max_sweeps"),
+        ({"local_steps": 0}, "local_steps"),
     ],
 )
 def test_bad_input_is_named(changes, message):

@@ -50,9 +50,11 @@ def _rounded(train: Stored, tol: float, max_rank: int | None) -> Stored:
 class LinearSystem:
     """The problem ``A x = b`` with its stopping rule."""
 
-    def __init__(self, operator: Stored, rhs: Stored, tol: float, max_rank: int | None, seed: int) -> None:
+    def __init__(
+        self, operator: Stored, rhs: Stored, tol: float, max_rank: int | None, seed: int, local_steps: int | None = None
+    ) -> None:
         self._operator, self._rhs, self._backend = merged(operator), _orthogonalised(rhs), rhs.backend
-        self._tol, self._max_rank, self._seed = tol, max_rank, seed
+        self._tol, self._max_rank, self._seed, self._local_steps = tol, max_rank, seed, local_steps
         self._norm = frobenius(self._rhs.cores[-1], self._backend)
 
     def solve(self, start: Stored | None, max_sweeps: int, *, symmetric: bool) -> Attempt:
@@ -67,8 +69,7 @@ class LinearSystem:
                 return replace(warm, stop="converged")
         if start is None or stable_norm(_alone(start, start))[0] == 0:
             start = _rounded(self._rhs, min(self._tol, 0.1), self._max_rank)
-        sweeper = Sweeper(self._operator, self._rhs, _orthogonalised(start), symmetric=symmetric, seed=self._seed)
-        first = self._iterate(sweeper, max_sweeps)
+        first = self._iterate(self._sweeper(self._operator, self._rhs, start, symmetric=symmetric), max_sweeps)
         if first.stop != "stalled" or first.sweeps == max_sweeps or first.residual < math.sqrt(backend.eps):
             return first
         second = self._iterate(self._normal_equations(start), max_sweeps - first.sweeps)
@@ -80,7 +81,11 @@ class LinearSystem:
         transposed = [backend.xp.permute_dims(core, (0, 2, 1, 3)) for core in operator.cores]
         gram = Stored(composed(transposed, operator.cores, backend), backend, 2 * operator.exponent)
         rhs = Stored(composed(transposed, self._rhs.cores, backend), backend, operator.exponent + self._rhs.exponent)
-        return Sweeper(gram, _orthogonalised(rhs), _orthogonalised(start), symmetric=True, seed=self._seed)
+        return self._sweeper(gram, _orthogonalised(rhs), start, symmetric=True)
+
+    def _sweeper(self, operator: Stored, rhs: Stored, start: Stored, *, symmetric: bool) -> Sweeper:
+        start = _orthogonalised(start)
+        return Sweeper(operator, rhs, start, symmetric=symmetric, seed=self._seed, local_steps=self._local_steps)
 
     def _judged(self, solution: Stored) -> Attempt:
         difference = ChainSum([Applied(self._operator, solution), self._rhs], [1.0, -1.0], self._backend)

@@ -34,8 +34,8 @@ class _OnBatch:
 class LocalSolver:
     """Solves the local systems of one problem, and remembers what they have shown about it."""
 
-    def __init__(self, symmetric: bool, backend: Backend) -> None:
-        self._use_cg, self._backend = symmetric, backend
+    def __init__(self, symmetric: bool, steps: int | None, backend: Backend) -> None:
+        self._use_cg, self._steps, self._backend = symmetric, steps, backend
         self._refine = False
 
     def solve(self, operator: LocalOperator, rhs: Array, target: float) -> Array:
@@ -45,12 +45,12 @@ class LocalSolver:
             return self._direct(operator, rhs)
         if not self._refine:
             # Eigenvectors alone suit operators whose terms commute, and are much cheaper to find.
-            x, converged = self._iterate(operator, rhs, target, _QUICK_STEPS)
+            x, converged = self._iterate(operator, rhs, target, min(_QUICK_STEPS, self._steps or _QUICK_STEPS))
             if converged:
                 return x
             self._refine = True
-        x, converged = self._iterate(operator, rhs, target, _CG_STEPS)
-        return self._direct(operator, rhs) if not converged and size <= _LAST_RESORT_SIZE else x
+        x, converged = self._iterate(operator, rhs, target, self._steps or _CG_STEPS)
+        return x if converged or self._steps or size > _LAST_RESORT_SIZE else self._direct(operator, rhs)
 
     def _direct(self, operator: LocalOperator, rhs: Array) -> Array:
         backend, reshape = self._backend, self._backend.xp.reshape

@@ -11,6 +11,7 @@ _REMEDIES = {
     "rank": "The ranks reached max_rank: raise it, or loosen tol.",
     "sweeps": "Raise max_sweeps, restart from this error's result.value with x0=, or loosen tol.",
     "stalled": "The operator is singular, or too ill-conditioned for this precision: loosen tol, or use float64.",
+    "local": "Raise local_steps or leave it out, or loosen tol.",
     "memory": "The ranks outgrew the memory: loosen tol, or set max_rank.",
 }
 
@@ -23,6 +24,7 @@ def amen_solve(
     x0: TensorTrain | None = None,
     max_rank: int | None = None,
     max_sweeps: int = 60,
+    local_steps: int | None = None,
     seed: int = 0,
 ) -> TrainResult:
     """Solve ``A x = b`` by the alternating minimal energy method, which finds the ranks as it goes.
@@ -40,6 +42,9 @@ def amen_solve(
         A warm start.
     max_rank, max_sweeps : int
         Limits on the solution's ranks and on the passes over its cores.
+    local_steps : int, optional
+        A limit on the iterations of each local solve. About 10 makes sweeps much cheaper where ranks are large
+        and ``tol`` is loose. By default each is solved to the accuracy that ``tol`` needs.
     seed : int
         Seeds the first approximation of the residual.
 
@@ -60,7 +65,9 @@ def amen_solve(
         A.check_operand(x0, "x0")
     check_accuracy(tol, max_rank, allow_zero=False)
     check_count(max_sweeps, "max_sweeps")
-    system = LinearSystem(A._chain, b._chain, tol, max_rank, seed)
+    if local_steps is not None:
+        check_count(local_steps, "local_steps")
+    system = LinearSystem(A._chain, b._chain, tol, max_rank, seed, local_steps)
     attempt = system.solve(None if x0 is None else x0._chain, max_sweeps, symmetric=A.is_symmetric())
     x = TensorTrain._of(attempt.cores, b.backend)
     result = TrainResult(x, attempt.stop == "converged", attempt.sweeps, attempt.residual)
@@ -69,5 +76,6 @@ def amen_solve(
             f"amen_solve did not converge: after {attempt.sweeps} sweeps the residual is {attempt.residual:.2g} "
             f"at rank {max(x.ranks)}, above tol={tol:g}."
         )
-        raise ConvergenceError(problem, _REMEDIES[attempt.stop], result)
+        cut_short = local_steps is not None and attempt.stop == "stalled"
+        raise ConvergenceError(problem, _REMEDIES["local" if cut_short else attempt.stop], result)
     return result

@@ -49,14 +49,16 @@ class Sweeper:
         The part of the relative residual that z sees after the last sweep: a lower bound.
     """
 
-    def __init__(self, operator: Stored, rhs: Stored, start: Stored, *, symmetric: bool, seed: int) -> None:
+    def __init__(
+        self, operator: Stored, rhs: Stored, start: Stored, *, symmetric: bool, seed: int, local_steps: int | None
+    ) -> None:
         """Take a right side of norm about 2**exponent, and a start whose last core holds its norm."""
         backend = self._backend = operator.backend
         self._operator, self._rhs, self._cores = operator.cores, rhs.cores, list(start.cores)
         self._offset = rhs.exponent - operator.exponent
         self._exponent = start.exponent - self._offset
         self._rhs_norm = frobenius(rhs.cores[-1], backend) or 1.0
-        self._solver, self._rng = LocalSolver(symmetric, backend), np.random.default_rng(seed)
+        self._solver, self._rng = LocalSolver(symmetric, local_steps, backend), np.random.default_rng(seed)
         self._mirrored = False
         self.local_residual = self.seen_residual = math.inf
         end = _Interface(_Scaled(backend.ones((1, 1, 1)), 0), _Scaled(backend.ones((1, 1)), 0))
