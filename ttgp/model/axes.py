@@ -91,6 +91,18 @@ class Axis:
         too_large = self.values.dtype.kind in "iu" and np.abs(self.values.astype(np.float64)).max() > _EXACT_INTEGERS
         return int(self.values.min()) if too_large else 0
 
+    @cached_property
+    def _far_meridian(self) -> float | None:
+        """On a longitude axis that covers a region, the meridian opposite it, from which longitudes are counted."""
+        if not is_longitude(self) or np.abs(self.values).max() > 360 or is_full_circle(self):
+            return None
+        degrees = np.unique(self.values.astype(np.float64))
+        if degrees[-1] - degrees[0] >= 360:
+            return None
+        if (gaps := np.diff(degrees)).max(initial=0) > 180:  # As in 350, 355, 0, 5.
+            return float(degrees[gaps.argmax()] + gaps.max() / 2)
+        return float(degrees[0] + degrees[-1]) / 2 - 180
+
     def parse(self, values: Any, argument: str = "axes") -> NDArray[Any]:
         """Return new coordinates in the form of `values`. ISO strings do for dates of any calendar."""
         where = f"{argument}[{self.name!r}]"
@@ -114,11 +126,9 @@ class Axis:
     def encode(self, values: NDArray[Any]) -> HostArray:
         """Return parsed coordinates as (m, k) floats: days since the first date, a label's position, or themselves."""
         numbers = self._numbers(values).reshape(len(values), self.width)
-        if self.period is None:
-            return numbers
-        start = self._numbers(self.values).min()
-        inside = (start <= numbers) & (numbers < start + self.period)
-        return np.where(inside, numbers, start + (numbers - start) % self.period)
+        if self.period is not None:
+            return _wrapped(numbers, self._numbers(self.values).min(), self.period)
+        return numbers if self._far_meridian is None else _wrapped(numbers, self._far_meridian, 360)
 
     def decode(self, numbers: HostArray) -> NDArray[Any]:
         """Return the coordinates that (m,) encoded numbers stand for."""
@@ -153,12 +163,22 @@ def make_axis(name: str, values: Any, length: int, attrs: Mapping[str, Any] | No
     return Axis(name, array.copy(), kind, attrs=dict(attrs or {}))
 
 
-def is_full_circle(axis: Axis) -> bool:
-    """Tell whether an axis is a longitude whose ends are no further apart than its neighbouring points."""
+def _wrapped(numbers: HostArray, start: float, period: float) -> HostArray:
+    inside = (start <= numbers) & (numbers < start + period)
+    return np.where(inside, numbers, start + (numbers - start) % period)
+
+
+def is_longitude(axis: Axis) -> bool:
+    """Tell whether an axis is a longitude in degrees, by its units or its name."""
     units = axis.units.lower().replace("_", "").replace(" ", "").replace("degrees", "degree")
     named = axis.attrs.get("standard_name", axis.name.lower()) in ("longitude", "grid_longitude", "lon", "long")
-    is_longitude = units in ("degreeeast", "degreee") or (named and units in ("", "degree", "deg"))
-    if not is_longitude or axis.kind != "number" or axis.width != 1:
+    in_degrees = units in ("degreeeast", "degreee") or (named and units in ("", "degree", "deg"))
+    return in_degrees and axis.kind == "number" and axis.width == 1
+
+
+def is_full_circle(axis: Axis) -> bool:
+    """Tell whether an axis is a longitude whose ends are no further apart than its neighbouring points."""
+    if not is_longitude(axis):
         return False
     degrees = np.unique(np.mod(axis.values.astype(np.float64), 360))
     steps = np.sort(np.diff(degrees, append=degrees[0] + 360))

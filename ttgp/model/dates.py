@@ -59,7 +59,7 @@ def dates_after(origin: Any, days: HostArray) -> NDArray[Any]:
     """Return the dates that lie some days after a date."""
     if hasattr(origin, "calendar"):
         return np.array([origin + step for step in as_durations(days).tolist()], dtype=object)
-    return np.asarray(origin + as_durations(days))
+    return np.asarray(origin.astype("datetime64[us]") + as_durations(days))  # Nanoseconds would overflow in 2262.
 
 
 def _check_calendar(value: Any, calendar: str) -> None:
