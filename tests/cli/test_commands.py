@@ -1,3 +1,4 @@
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -6,7 +7,8 @@ import numpy as np
 import pytest
 
 from support.posteriors import smooth_field
-from ttgp.cli import fitting
+from ttgp.cli import fitting, main
+from ttgp.io import writing
 
 TERM = 'time = "constant"\nlat = "constant"\n'
 
@@ -41,6 +43,10 @@ TERM = 'time = "constant"\nlat = "constant"\n'
         ("predict model -o new.nc --grid lat=0:1:0", "COUNT"),
         ("predict model -o new.nc --grid lat=a:1:2", "needs a number"),
         ("predict model -o new.nc --grid lat=0:nan:2", "finite"),
+        ("predict model -o new.nc --grid time=0:100:3", "needs dates"),
+        ("predict model -o new.nc --grid time=20000105", "needs dates"),
+        ("predict model -o new.nc --grid time=2001:2000:1d", "forwards"),
+        ("predict model -o new.zarr --like new.zarr/inner", "also uses that file"),
         ("predict model -o new.nc --grid lat=1 --grid lat=2", "twice"),
         ("predict model -o new.nc --grid time=2000-01-31", "360_day"),
         ("predict model -o new.nc --grid lat=0:1:60000 --grid lon=0:1:60000", "memory"),
@@ -92,6 +98,13 @@ def test_an_unwritable_output_is_found_before_the_fit(run, monkeypatch, flags):
     monkeypatch.setattr(fitting, "fit", lambda *_, **__: pytest.fail("the fit began"))
     smooth_field().to_netcdf("data.nc")
     assert run(f"fit data.nc {flags}", code=1).err.startswith("Error: Cannot write")
+
+
+def test_a_terminated_command_leaves_no_draft(run, model, monkeypatch):
+    monkeypatch.setattr(writing, "_write_netcdf", lambda *_: signal.raise_signal(signal.SIGTERM))
+    with pytest.raises(SystemExit, match="143"):
+        main(["predict", "model", "-o", "out.nc"])
+    assert [path.name for path in Path().iterdir()] == ["model"]
 
 
 def test_names_from_files_cannot_drive_the_terminal(run):

@@ -124,3 +124,55 @@ def test_a_foreign_file_is_refused(tmp_path, name, make, message):
     make(tmp_path / name)
     with pytest.raises(InputError, match=message):
         read(tmp_path / name)
+
+
+def test_coordinates_that_are_not_marked_as_such_become_axes(tmp_path):
+    lat, time = ("y", [1.0, 2, 9], {"units": "degrees_north"}), ("x", np.arange(4).astype("M8[D]").astype("M8[ns]"))
+    xr.Dataset({"v": (("y", "x"), VALUES), "phi": lat}, {"time": time}).to_netcdf(tmp_path / "a.nc")
+    with pytest.warns(ReadingWarning, match="taken as the axis"):
+        field = read(tmp_path / "a.nc")
+    assert (field.name, field.dims, list(field.phi.values)) == ("v", ("phi", "time"), [1, 2, 9])
+
+
+def test_variables_in_groups_are_found_with_the_coordinates_of_the_root(tmp_path):
+    path, data = tmp_path / "a.nc", xr.Dataset({"v": (("y", "x"), VALUES)})
+    xr.Dataset(coords={"y": [1.0, 2, 9]}).to_netcdf(path)
+    data.to_netcdf(path, group="day", mode="a")
+    assert list(read(path, "v").y.values) == [1, 2, 9]
+    (2 * data).to_netcdf(path, group="night", mode="a")
+    with pytest.raises(InputError, match="day/v, night/v"):
+        read(path)
+    np.testing.assert_array_equal(read(path, "night/v"), 2 * VALUES)
+
+
+def test_a_zarr_array_is_read_bare_or_with_the_coordinates_of_its_group(tmp_path):
+    import zarr
+
+    zarr.save_array(tmp_path / "bare.zarr", VALUES)
+    np.testing.assert_array_equal(read(tmp_path / "bare.zarr"), VALUES)
+    field = xr.DataArray(VALUES, {"y": [1.0, 2, 9]}, ("y", "x"), name="v")
+    write(xr.Dataset({"v": field, "w": field}), tmp_path / "a.zarr")
+    xr.testing.assert_identical(read(tmp_path / "a.zarr" / "v"), field)
+
+
+@pytest.mark.parametrize("mark", [-999, -9999.9, 1e20])
+def test_an_undeclared_mark_of_gaps_is_told_of_with_the_flag_that_masks_it(tmp_path, mark):
+    path = netcdf(tmp_path / "a.nc", np.where(VALUES == 5, mark, VALUES))
+    with pytest.warns(ReadingWarning, match="--missing") as told:
+        read(path)
+    typed = str(told[0].message).rpartition("=")[2].removesuffix(".")
+    np.testing.assert_array_equal(np.isnan(read(path, options=ReadOptions(missing=typed))), VALUES == 5)
+
+
+def test_infinities_are_refused_unless_they_mark_gaps(tmp_path):
+    path = netcdf(tmp_path / "a.nc", np.where(VALUES == 5, np.inf, VALUES))
+    with pytest.raises(InputError, match="--missing=inf"):
+        read(path)
+    np.testing.assert_array_equal(np.isnan(read(path, options=ReadOptions(missing="inf"))), VALUES == 5)
+
+
+def test_months_of_a_360_day_calendar_can_be_written_again(tmp_path):
+    time = ("time", [0.5, 1.5, 2.5], {"units": "months since 1960-01-01", "calendar": "360_day"})
+    xr.Dataset({"v": (("time", "x"), VALUES)}, {"time": time}).to_netcdf(tmp_path / "a.nc")
+    write(read(tmp_path / "a.nc"), tmp_path / "b.nc")
+    assert [(date.month, date.day) for date in read(tmp_path / "b.nc").time.values] == [(1, 16), (2, 16), (3, 16)]

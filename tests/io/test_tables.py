@@ -1,5 +1,6 @@
 import codecs
 import datetime
+import gzip
 import tracemalloc
 
 import cftime
@@ -45,6 +46,7 @@ SAME = {
     "utf-16": table("\t").encode("utf-16"),
     "utf-16 unmarked": table().encode("utf-16-be"),
     "utf-32": table().encode("utf-32"),
+    "compressed": gzip.compress(table().encode()),
     "windows lines": table().replace("\n", "\r\n"),
     "old mac lines": table().replace("\n", "\r"),
     "semicolons": table(";"),
@@ -228,3 +230,15 @@ def test_a_workbook_with_notes_a_title_and_native_dates(tmp_path):
 def test_merged_cells_hold_for_all_their_rows(tmp_path):
     FIELD.to_dataframe().to_excel(tmp_path / "a.xlsx")
     xr.testing.assert_identical(read(tmp_path / "a.xlsx"), FIELD)
+
+
+@pytest.mark.parametrize(("name", "rows"), [("Depth", [2, 0, 3, 1]), ("reach", [0, 1, 2, 3])])
+def test_the_coordinate_of_a_series_is_known_by_its_name_or_its_order(load, name, rows):
+    lines = ["5.2,0.3", "1.7,1.9", "9.1,2.4", "4.4,7.7"]
+    assert load("\n".join([f"heat,{name}", *(lines[row] for row in rows)])).dims == (name,)
+
+
+def test_a_total_under_a_column_of_labels_is_left_out(load):
+    with pytest.warns(ReadingWarning, match="Line 6 was left out as a total"):
+        field = load("site,depth,heat\na,1,1.5\na,2,2.5\nb,1,3.1\nb,2,4.7\nTotal,,11.8\n")
+    np.testing.assert_array_equal(field, [[1.5, 2.5], [3.1, 4.7]])

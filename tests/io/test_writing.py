@@ -110,3 +110,9 @@ def test_paths_that_cannot_be_written_are_found_beforehand(tmp_path):
         write(field(), tmp_path / "thesis.zarr")
     with pytest.raises(InputError, match=r"must end in \.nc"):
         write(field(), tmp_path / "a.xlsx")
+
+
+def test_a_table_names_the_places_behind_a_bare_index(tmp_path):
+    places = {"lat": (("y", "x"), [[1.0, 2], [3, 4]]), "name": ("y", ["a", "=b"])}
+    write(xr.DataArray(np.eye(2), places, ("y", "x"), name="v"), tmp_path / "a.csv")
+    assert (tmp_path / "a.csv").read_text().splitlines()[::4] == ["y,x,lat,name,v", "1,1,4.0,'=b,1.0"]

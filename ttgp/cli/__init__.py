@@ -1,9 +1,13 @@
 """The ``ttgp`` command. Nothing heavy is imported until a command runs, so that help is quick."""
 
 import os
+import re
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from ttgp.errors import BackendError, ConvergenceError, InputError
 
@@ -11,6 +15,8 @@ __all__ = ["main"]
 
 INTERRUPTED = 130
 """The exit code that shells give to a process ended by Ctrl-C."""
+
+_TAKE_SEVERAL = ("--grid", "--at", "--fixed", "--fix", "--circular")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -20,9 +26,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _tidy_when_terminated():
             showing_warnings()
-            code = app(arguments, prog_name="ttgp", standalone_mode=False)
+            code = app(_repeat_flags(arguments), prog_name="ttgp", standalone_mode=False)
         sys.stdout.flush()
     except KeyboardInterrupt:
         return INTERRUPTED
@@ -38,6 +44,30 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return code if isinstance(code, int) else 0
 
 
+def _repeat_flags(arguments: Sequence[str]) -> list[str]:
+    """Read ``--grid a=1 b=2`` as ``--grid a=1 --grid b=2``, since typer gives a flag one value."""
+    spelled: list[str] = []
+    for argument in arguments:
+        follows = len(spelled) > 1 and spelled[-2] in _TAKE_SEVERAL
+        if follows and re.match(r"[^-=][^=]*=", argument) and not os.path.exists(argument):
+            spelled.append(spelled[-2])
+        spelled.append(argument)
+    return spelled
+
+
+@contextmanager
+def _tidy_when_terminated() -> Iterator[None]:
+    """Let ``kill``, or a queue's time limit, unwind the stack, so that no half-written draft is left behind."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    earlier = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, earlier)
+
+
 def _explain(error: Exception) -> str | None:
     """Return the message for an error that the user can mend, and None for a bug, which keeps its traceback."""
     if isinstance(error, InputError | BackendError | ConvergenceError):
@@ -49,5 +79,5 @@ def _explain(error: Exception) -> str | None:
     # Typer's usage errors come from click or from its own copy of click, depending on its version.
     if hasattr(error, "format_message"):
         command = getattr(getattr(error, "ctx", None), "command_path", "ttgp")
-        return f"{error.format_message()} See `{command} --help`."
+        return f"{re.sub(r'(?<![.?])$', '.', error.format_message())} See `{command} --help`."
     return None

@@ -128,7 +128,12 @@ def predict(
     output: Annotated[Path, _option("OUT", "The .nc, .zarr, .csv or .tsv file to write.", "-o", "--output")],
     grid: Annotated[
         list[str] | None,
-        _option("NAME=START:STOP:COUNT", "A new axis, ends included; or NAME=A,B,C. Repeatable.", "--grid"),
+        _option(
+            "NAME=START:STOP:COUNT",
+            "A new axis, ends included. Also NAME=A,B,C; and on dates a step, as in time=2000-01:2001-12:1mo. "
+            "Repeatable.",
+            "--grid",
+        ),
     ] = None,
     like: Annotated[Path | None, _option("FILE", "Take the axes from this file.", "--like")] = None,
     points: Annotated[

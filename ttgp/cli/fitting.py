@@ -1,6 +1,6 @@
 """``ttgp fit``."""
 
-import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -93,6 +93,8 @@ def run(
     except KeyboardInterrupt as interruption:
         _rescue(interruption, output)
         raise typer.Exit(INTERRUPTED) from None
+    except InputError as error:
+        raise type(error)(re.sub(r"^y\b", "The data", str(error))) from error  # Python's name for the argument.
     _save_despite_one_interrupt(posterior, output)
     show(repr(posterior))
     say(f"Saved the model to {output}")
@@ -102,17 +104,22 @@ def run(
 def _announce(field: xr.DataArray | xr.Dataset) -> str:
     name = ", ".join(map(str, field.data_vars)) if isinstance(field, xr.Dataset) else field.name
     grid = " × ".join(f"{size} {dim}" for dim, size in field.sizes.items())
-    return f"Fitting {name} on {grid} ({math.prod(field.sizes.values()):,} cells)"
+    arrays = list(field.data_vars.values()) if isinstance(field, xr.Dataset) else [field]
+    gaps = sum(int(array.isnull().sum()) for array in arrays if array.chunks is None)
+    missing = f", {gaps:,} missing" if gaps else ""
+    return f"Fitting {name} on {grid} ({sum(array.size for array in arrays):,} cells{missing})"
 
 
 def _rescue(interruption: KeyboardInterrupt, output: Path) -> None:
     say("Interrupted. Finishing the best model so far; press Ctrl-C again to give it up.")
-    posterior = interruption.posterior if isinstance(interruption, FitInterrupted) else None
-    if posterior is None:
-        say("There was no model yet, so nothing was written.")
+    try:
+        posterior = interruption.posterior if isinstance(interruption, FitInterrupted) else None
+        if posterior is not None:
+            save(posterior, output)
+    except KeyboardInterrupt:
+        say("Given up. Nothing was written.")
     else:
-        save(posterior, output)
-        say(f"Saved the best model so far to {output}")
+        say(f"Saved the best model so far to {output}" if posterior else "There was no model yet. Nothing was written.")
 
 
 def _save_despite_one_interrupt(posterior: Posterior, output: Path) -> None:

@@ -7,8 +7,10 @@ from pathlib import Path
 from ttgp.cli.places import Where, note_extrapolation
 from ttgp.cli.session import refuse_overwriting
 from ttgp.cli.terminal import say, working
+from ttgp.errors import TooLargeError
+from ttgp.io.coordinates import Variables
 from ttgp.io.model_file import load
-from ttgp.io.results import Wanted, result_dataset
+from ttgp.io.results import Wanted, result_dataset, with_columns
 from ttgp.io.writing import check_output, write
 from ttgp.model.axes import Axis
 
@@ -19,15 +21,20 @@ def run(model: Path, output: Path, where: Where, wanted: Wanted, executor: objec
     posterior = load(model)
     posterior._problem.executor = executor
     axes: Sequence[Axis] = posterior.axes
+    others: Variables = {}
     if where.points:
         axes = axes[: posterior._problem.output_axis]
-        new = where.at_points(axes, where.points)
+        new, others = where.at_points(axes, where.points)
     else:
         new = where.on_grid(axes)
     note_extrapolation(axes, new)
     prediction = posterior.predict_at(new) if where.points else posterior.predict(new)
     with working("Predicting") as update:
-        result = result_dataset(posterior, prediction, new, wanted)
+        try:
+            result = with_columns(result_dataset(posterior, prediction, new, wanted), others)
+        except TooLargeError as error:
+            cause = str(error).partition(". ")[0].removesuffix(".")  # Its own remedy is worded for Python.
+            raise TooLargeError(f"{cause}. Ask for less at a time, with --grid, --points or --samples.") from error
         update(f"Writing {output}")
         write(result, output)
     size = f"{prediction.shape[0]:,} points" if where.points else f"{math.prod(prediction.shape):,} cells"

@@ -72,5 +72,13 @@ def number(text: str, flag: str) -> float:
 def refuse_overwriting(output: Path | None, *others: Path | None) -> None:
     """Stop a slip of the hand from replacing the data or the model by a result."""
     for other in others:
-        if output and other and os.path.realpath(output) == os.path.realpath(other):
+        if output and other and _overlap(output, other):
             raise InputError(f"Cannot write {output}: this command also uses that file. Choose another name.")
+
+
+def _overlap(*paths: Path) -> bool:
+    """Tell whether two paths are one file, or one lies in a Zarr store that the other names."""
+    outer, inner = sorted(Path(os.path.realpath(path.expanduser())) for path in paths)
+    if outer.exists() and inner.exists() and outer.samefile(inner):  # Where letter case does not count.
+        return True
+    return inner == outer or (inner.is_relative_to(outer) and outer.suffix.lower() == ".zarr")

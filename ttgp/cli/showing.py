@@ -4,7 +4,7 @@ import json
 from collections.abc import Sequence
 from pathlib import Path
 
-from ttgp.cli.places import axis_named, coordinate
+from ttgp.cli.ranges import axis_named, coordinate
 from ttgp.cli.session import assignments, refuse_overwriting
 from ttgp.cli.terminal import say, show, working
 from ttgp.errors import InputError

@@ -1,89 +1,62 @@
-"""NetCDF files and Zarr stores, read by the CF conventions."""
+"""The CF conventions: which variables are fields, which are axes, and which cells are missing."""
 
-import importlib.util
-import warnings
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from ttgp.errors import InputError
-from ttgp.io.options import listing, match_name, note, only_variable
+from ttgp.io.options import axis_role, listing, match_name, note, only_variable
 
 _LINKS = ("bounds", "climatology", "ancillary_variables", "grid_mapping")
 _NETCDF_FLOAT_FILL = 9.969209968386869e36
-
-
-def open_dataset(path: Path, engine: Literal["netcdf4", "zarr"]) -> xr.Dataset:
-    """Open a file without reading its variables."""
-    if engine == "zarr" and importlib.util.find_spec("zarr") is None:
-        raise InputError("Reading Zarr needs the zarr package: pip install 'ttgp[dask]'.")
-    if engine == "netcdf4":
-        _refuse_truncated_classic(path)
-    try:
-        with warnings.catch_warnings():
-            # These tell of choices that suit us: cftime for distant dates, several fill values, absent cell areas.
-            warnings.simplefilter("ignore", xr.SerializationWarning)
-            warnings.filterwarnings("ignore", r"Variable\(s\) referenced in")
-            return _open(path, engine)
-    except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
-        if isinstance(error, PermissionError):
-            raise
-        cause = getattr(error, "strerror", None) or str(error).partition("\n")[0]
-        kind = "Zarr group with named dimensions" if engine == "zarr" else "NetCDF file"
-        raise InputError(f"It is damaged, or not a {kind} ({cause[:120]}).") from error
-
-
-def _open(path: Path, engine: str) -> xr.Dataset:
-    settings: dict[str, Any] = {"engine": engine, "decode_coords": "all", "decode_timedelta": False, "cache": False}
-    if engine == "zarr":
-        settings["consolidated"] = False
-    try:
-        return xr.open_dataset(path, **settings)
-    except (ValueError, OverflowError):
-        dataset = xr.open_dataset(path, decode_times=False, **settings)
-    note("The file's times cannot be read as dates (months have no fixed length, say), so they are kept as numbers.")
-    return dataset
-
-
-def _refuse_truncated_classic(path: Path) -> None:
-    """The NetCDF library reads zeros beyond the end of a classic file, where HDF5 reports the damage."""
-    with path.open("rb") as file:
-        if file.read(3) != b"CDF":
-            return
-    import netCDF4
-
-    try:
-        with netCDF4.Dataset(path) as file:
-            needed = sum(int(variable.size) * variable.dtype.itemsize for variable in file.variables.values())
-    except OSError:
-        return
-    if path.stat().st_size < needed:
-        raise InputError(f"It is truncated: its variables need {needed:,} bytes, and it has {path.stat().st_size:,}.")
 
 
 def select(dataset: xr.Dataset, variables: Sequence[str], extras: Sequence[str]) -> xr.Dataset:
     """Return the named variables, or the only candidate, followed by the extras."""
     extras = [match_name(name, dataset.data_vars, "variable") for name in extras]
     names = [match_name(name, dataset.data_vars, "variable") for name in variables]
-    names = names or [only_variable([name for name in _candidates(dataset) if name not in extras])]
+    names = names or [only_variable([name for name in candidates(dataset) if name not in extras])]
     dims = dataset[names[0]].dims
     for name in (*names, *extras):
         variable = dataset[name]
         if variable.dtype.kind not in "fiub" or not variable.ndim:
-            choices = listing(_candidates(dataset))
+            choices = listing(candidates(dataset))
             raise InputError(f"Variable {name!r} is not an array of numbers. Choose from: {choices}.")
         if name in names and set(variable.dims) != set(dims):
             raise InputError(
                 f"Variables {names[0]!r} ({listing(dims)}) and {name!r} ({listing(variable.dims)}) "
                 "lie on different grids. Fit them one at a time."
             )
-    chosen = dataset[[*names, *extras]]
+    unmarked = [name for name in _unmarked_coordinates(dataset) if name not in (*names, *extras)]
+    chosen = dataset.set_coords(unmarked)[[*names, *extras]]
     links = _linked(dataset)
     mappings = {name for name in chosen.coords if "grid_mapping_name" in chosen[name].attrs}
-    return chosen.drop_vars([name for name in chosen.coords if name in links - mappings and name not in dims])
+    chosen = chosen.drop_vars([name for name in chosen.coords if name in links - mappings and name not in dims])
+    return _with_true_axes(chosen)
+
+
+def _unmarked_coordinates(dataset: xr.Dataset) -> list[str]:
+    """Return the latitudes, longitudes and times that the file stores like any other variable."""
+    found = [str(name) for name, variable in dataset.data_vars.items() if axis_role(str(name), variable.attrs)]
+    return found if len(found) < len(dataset.data_vars) else []
+
+
+def _with_true_axes(dataset: xr.Dataset) -> xr.Dataset:
+    """Let a dimension without coordinates take those of the one ordered vector along it, as ``time(record)``."""
+    for dim in [dim for dim, size in dataset.sizes.items() if dim not in dataset.coords and size > 1]:
+        along = [other for other in dataset.coords.values() if other.dims == (dim,)]
+        if len(along) == 1 and along[0].name not in dataset.dims and _is_ordered(along[0].values):
+            note(f"{along[0].name} was taken as the axis along {dim}.")
+            dataset = dataset.swap_dims({dim: along[0].name})
+    return dataset
+
+
+def _is_ordered(values: NDArray[Any]) -> bool:
+    is_line = values.dtype.kind in "fiuM" or hasattr(values[0], "calendar")
+    return is_line and bool((values[1:] > values[:-1]).all() or (values[1:] < values[:-1]).all())
 
 
 def _linked(dataset: xr.Dataset) -> set[str]:
@@ -92,8 +65,9 @@ def _linked(dataset: xr.Dataset) -> set[str]:
     return {name for holder in holders for link in _LINKS for name in str(holder.get(link, "")).split()}
 
 
-def _candidates(dataset: xr.Dataset) -> list[str]:
-    linked = _linked(dataset)
+def candidates(dataset: xr.Dataset) -> list[str]:
+    """Return the variables that could be fitted."""
+    linked = _linked(dataset).union(_unmarked_coordinates(dataset))
 
     def is_field(name: str, variable: xr.DataArray) -> bool:
         is_bounds = name.endswith(("_bnds", "_bounds")) and variable.shape[-1:] == (2,)

@@ -7,7 +7,7 @@ from typing import Any
 
 from ttgp.errors import InputError
 from ttgp.io.atomic import PathLike
-from ttgp.io.options import listing, match_name
+from ttgp.io.options import folded, listing, match_name
 from ttgp.io.tables.rows import decode
 from ttgp.kernels import Separable, Sum
 from ttgp.kernels.base import AxisKernel
@@ -19,8 +19,8 @@ _SETTINGS = ("noise_std", "mean", "fixed", "bounds")
 def read_kernel_file(path: PathLike, axes: Sequence[str]) -> dict[str, Any]:
     """Return the arguments for `ttgp.fit`: the kernel on the named axes, and the settings that the file gives."""
     try:
-        document = tomllib.loads(decode(Path(path).expanduser().read_bytes()).replace("\r\n", "\n").replace("\r", "\n"))
-        return _arguments(document, axes)
+        text = decode(Path(path).expanduser().read_bytes()).replace("\N{NO-BREAK SPACE}", " ")
+        return _arguments(tomllib.loads("\n".join(text.splitlines())), axes)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
     except tomllib.TOMLDecodeError as error:
@@ -41,6 +41,8 @@ def _arguments(document: Mapping[str, Any], axes: Sequence[str]) -> dict[str, An
             terms.append(_term(table, axes))
         except InputError as error:
             raise InputError(f"In term{index}: {error}") from error
+    if isinstance(settings.get("mean"), str):
+        settings["mean"] = folded(settings["mean"])
     fixed = settings.get("fixed", [])
     fixed = [fixed] if isinstance(fixed, str) else fixed
     if not isinstance(fixed, list) or not all(isinstance(name, str) for name in fixed):

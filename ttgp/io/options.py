@@ -2,10 +2,17 @@
 
 import unicodedata
 import warnings
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from ttgp.errors import InputError
+
+_ROLES = {
+    "latitude": {"latitude", "lat", "degrees north", "degree north", "degrees n", "degree n"},
+    "longitude": {"longitude", "lon", "long", "degrees east", "degree east", "degrees e", "degree e"},
+    "time": {"time", "date", "datetime", "valid time"},
+}
 
 
 class ReadingWarning(UserWarning):
@@ -60,6 +67,12 @@ def note(message: str) -> None:
 def folded(text: str) -> str:
     """Return text in a form that ignores letter case, width and stray spaces."""
     return " ".join(unicodedata.normalize("NFKC", text).casefold().replace("_", " ").split())
+
+
+def axis_role(name: str, attrs: Mapping[Any, Any]) -> str | None:
+    """Return latitude, longitude or time, if a coordinate's name or CF attributes say that it is one."""
+    clues = {folded(str(text)) for text in (name, attrs.get("standard_name"), attrs.get("units"))}
+    return next((role for role, signs in _ROLES.items() if clues & signs), None)
 
 
 def listing(names: Iterable[Hashable], limit: int = 12) -> str:

@@ -2,20 +2,23 @@
 
 import importlib.util
 import math
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from ttgp.backend import backend_of
 from ttgp.errors import InputError
 from ttgp.io import cf
 from ttgp.io.atomic import PathLike, is_zarr_store
-from ttgp.io.numpy_files import load_arrays, read_arrays
-from ttgp.io.options import ReadOptions, find_name, listing
+from ttgp.io.numpy_files import read_arrays
+from ttgp.io.options import ReadOptions, note
+from ttgp.io.stores import open_dataset
 from ttgp.io.tables.columns import read_table
 from ttgp.io.tables.grid import to_grid
 from ttgp.io.tables.numbers import parse_numbers
@@ -23,9 +26,7 @@ from ttgp.io.tables.numbers import parse_numbers
 LAZY_CELLS = 2**25
 """Variables with more cells than this stay on disk, as Dask arrays."""
 
-Spellings = Mapping[str, Sequence[str]]
-"""For each axis, the names under which to look for it."""
-
+_SENTINEL = re.compile(r"-99+(\.9+)?|999+(\.9+)?|-3276[78]|32767|-?[\d.]+e\+(20|3\d)")
 _Kind = Literal["netcdf4", "zarr", "numpy", "table"]
 _SIGNATURES: dict[bytes, _Kind] = {b"\x89HDF": "netcdf4", b"\x93NUMPY": "numpy"}
 _SIGNATURES |= {b"CDF\x01": "netcdf4", b"CDF\x02": "netcdf4", b"CDF\x05": "netcdf4"}
@@ -61,16 +62,37 @@ def read(
 def read_variables(path: PathLike, variables: Sequence[str], extras: Sequence[str], options: ReadOptions) -> xr.Dataset:
     """Return the named variables, or the only candidate, followed by the extras that go with them."""
     lazy_above = LAZY_CELLS if importlib.util.find_spec("dask") else math.inf
-    with _opened(path) as (file, kind):
+    with opened(path) as (file, kind):
         if kind == "table":
-            return to_grid(read_table(file, options), variables, options.axes, extras)
+            return _checked(to_grid(read_table(file, options), variables, options.axes, extras))
         if kind == "numpy":
             dataset = read_arrays(file, variables, options.axes, extras, lazy_above)
         elif options.axes:
             raise InputError("It names its own dimensions. --axes is for tables and .npz files.")
         else:
-            dataset = _load_or_chunk(cf.open_dataset(file, kind), variables, extras, lazy_above)
-        return dataset.assign({name: _masked(dataset[name], options.missing) for name in dataset.data_vars})
+            dataset = _load_or_chunk(open_dataset(file, kind), variables, extras, lazy_above)
+        return _checked(dataset.assign({name: _masked(dataset[name], options.missing) for name in dataset.data_vars}))
+
+
+def _checked(dataset: xr.Dataset) -> xr.Dataset:
+    """Tell of gaps that the file does not declare. Variables that stay on disk are not read for this."""
+    for dim, index in dataset.indexes.items():
+        if dataset[dim].isnull().any():
+            raise InputError(f"The coordinate {dim!r} is missing at {int(np.sum(index.isna()))} of its positions.")
+    for name, variable in dataset.data_vars.items():
+        if variable.chunks is None and variable.dtype.kind in "fi" and variable.size:
+            _check_extremes(str(name), variable.values)
+    return dataset
+
+
+def _check_extremes(name: str, values: NDArray[Any]) -> None:
+    for extreme in (np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)):
+        if np.isinf(extreme):
+            raise InputError(f"{name!r} holds {extreme}. If that marks a gap, give --missing={extreme}.")
+        if _SENTINEL.fullmatch(f"{extreme:g}"):
+            others = np.abs(values[values != extreme], dtype=np.float64)
+            if np.fmax.reduce(others, initial=0) < abs(float(extreme)) / 2:
+                note(f"{name!r} holds {extreme:g}, far from its other values. If a gap, give --missing={extreme:g}.")
 
 
 def _load_or_chunk(whole: xr.Dataset, variables: Sequence[str], extras: Sequence[str], lazy_above: float) -> xr.Dataset:
@@ -104,55 +126,14 @@ def _chunked(variable: xr.Variable) -> xr.Variable:
 def _masked(variable: xr.DataArray, missing: Sequence[str]) -> xr.DataArray:
     variable = cf.mask_invalid(variable)
     for value in parse_numbers(missing, "point"):
-        variable = variable.where(variable != float(value))
+        # Single-precision values only come near to what was typed.
+        slack = 1e-7 * abs(float(value)) if np.isfinite(value) else 0.0
+        variable = variable.where((variable < value - slack) | (variable > value + slack) | np.isnan(value))
     return variable
 
 
-def read_grid(path: PathLike, axes: Spellings, options: ReadOptions) -> dict[str, xr.Variable]:
-    """Return the file's coordinates for those of the axes that it has."""
-    with _opened(path) as (file, kind):
-        if kind == "table":
-            table = read_table(file, options)
-            present = list(table.columns)
-            columns = {name: table.coordinate(found) for name, found in _find(axes, present).items()}
-            grid = {name: xr.Variable(name, column.levels, dict(column.attrs)) for name, column in columns.items()}
-        elif kind == "numpy":
-            arrays = {name: array for name, array in load_arrays(file).items() if array.ndim == 1}
-            present = list(arrays)
-            grid = {name: xr.Variable(name, arrays[found]) for name, found in _find(axes, present).items()}
-        else:
-            with cf.open_dataset(file, kind) as dataset:
-                present = [str(name) for name, variable in dataset.variables.items() if variable.ndim <= 1]
-                present += [str(dim) for dim in dataset.dims if dim in axes and dim not in dataset.variables]
-                chosen = {name: dataset[found] for name, found in _find(axes, present).items()}
-                grid = {
-                    name: xr.Variable(name, array.values.reshape(-1), array.attrs) for name, array in chosen.items()
-                }
-        if not grid:
-            raise InputError(f"It has none of the model's axes ({listing(axes)}), only {listing(present)}.")
-        return grid
-
-
-def read_points(path: PathLike, axes: Spellings, options: ReadOptions) -> dict[str, xr.Variable]:
-    """Return the table's columns for those of the axes that it has, in the order of its rows."""
-    with _opened(path) as (file, kind):
-        if kind != "table":
-            raise InputError("Points must be a table (CSV, TSV or xlsx) with a column for each axis.")
-        table = read_table(file, options)
-        found = _find(axes, list(table.columns))
-        if not found and list(table.columns) == [f"column{index + 1}" for index in range(len(axes))]:  # No header.
-            found = dict(zip(axes, table.columns, strict=True))
-        columns = {name: table.coordinate(column) for name, column in found.items()}
-        return {name: xr.Variable("row", c.levels[c.codes], dict(c.attrs)) for name, c in columns.items()}
-
-
-def _find(axes: Spellings, present: Sequence[str]) -> dict[str, str]:
-    found = {name: [match for text in texts if (match := find_name(text, present))] for name, texts in axes.items()}
-    return {name: matches[0] for name, matches in found.items() if matches}
-
-
 @contextmanager
-def _opened(path: PathLike) -> Iterator[tuple[Path, _Kind]]:
+def opened(path: PathLike) -> Iterator[tuple[Path, _Kind]]:
     """Yield the file and its kind, and name the file in any error."""
     file = Path(path).expanduser()
     try:
@@ -174,6 +155,8 @@ def _kind_of(file: Path) -> _Kind:
         raise InputError("It is empty.")
     kind = next((kind for mark, kind in _SIGNATURES.items() if start.startswith(mark)), None)
     kind = kind or _SUFFIXES.get(file.suffix.lower())
+    if kind is None and _SUFFIXES.get(Path(file.name.lower().removesuffix(".gz")).suffix) == "table":
+        return "table"
     if kind is None:
         raise InputError("Its kind is not known. Expected .nc, .zarr, .npy, .npz, .csv, .tsv, .txt or .xlsx.")
     return kind

@@ -69,6 +69,12 @@ def result_dataset(
     return xr.Dataset(variables, coordinates, {"Conventions": "CF-1.8", "source": f"ttgp {version('ttgp')}"})
 
 
+def with_columns(result: xr.Dataset, columns: Mapping[str, xr.Variable]) -> xr.Dataset:
+    """Give a result at points the other columns of their table, such as the names of stations."""
+    dim, taken = next(iter(result.data_vars.values())).dims[0], {*result.variables, *result.dims}
+    return result.assign_coords({_unused(name, taken): (dim, c.values, c.attrs) for name, c in columns.items()})
+
+
 def _unused(name: str, taken: set[Any]) -> str:
     return _unused(f"{name}_", taken) if name in taken else name
 

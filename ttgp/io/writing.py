@@ -3,6 +3,7 @@
 import errno
 import importlib.util
 import re
+import time
 import warnings
 from collections.abc import Hashable
 from pathlib import Path
@@ -18,6 +19,7 @@ from ttgp.io.tables.output import write_table
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
 _NETCDF = (".nc", ".nc4")
+_ZARR_SETTLING_SECONDS = 0.5  # After a failure its threads go on writing, and would bring back a deleted draft.
 
 
 def check_output(path: PathLike) -> None:
@@ -61,6 +63,8 @@ def _encodable(dataset: xr.Dataset) -> xr.Dataset:
         kept = {key: variable.encoding[key] for key in ("units", "calendar") if key in variable.encoding}
         if "units" in kept and variable.dtype.kind in "MmO":
             kept["dtype"] = "float64"  # New times need not be whole numbers of the old unit.
+            # xarray reads months of a 360-day calendar, but cannot write them.
+            kept["units"] = re.sub(r"^\s*(months?|common_years?)\b", "days", kept["units"], flags=re.IGNORECASE)
         if name in dataset.coords and (variable.dtype.kind == "f" or "dtype" in kept):
             kept["_FillValue"] = None
         attrs = {key: _attribute(value) for key, value in variable.attrs.items() if value is not None}
@@ -103,4 +107,8 @@ def _write_zarr(dataset: xr.Dataset, draft: Path) -> None:
     with warnings.catch_warnings():
         # Text labels and consolidated metadata are extensions of Zarr 3, which xarray reads and expects.
         warnings.filterwarnings("ignore", ".*(Zarr V3 specification|Zarr format 3 specification)")
-        dataset.assign(even).to_zarr(draft, mode="w")
+        try:
+            dataset.assign(even).to_zarr(draft, mode="w")
+        except BaseException:
+            time.sleep(_ZARR_SETTLING_SECONDS)
+            raise

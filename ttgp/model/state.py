@@ -19,7 +19,7 @@ from ttgp.model.likelihood import Likelihood
 from ttgp.model.posterior import Posterior
 from ttgp.model.problem import HOST, Problem
 from ttgp.model.process import GaussianProcess
-from ttgp.model.training.report import FitReport
+from ttgp.model.training.report import Candidate, FitReport, Step
 from ttgp.tt import TensorTrain
 
 Arrays = dict[str, NDArray[Any]]
@@ -86,9 +86,15 @@ def unpack(header: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> Pos
     )
     problem = Problem(data, engine=header["engine"], seed=header["seed"], tolerance=header["tolerance"])
     _check_shapes([arrays["coefficients"].shape], (len(problem.trend(gp).regressors),))
-    report = header["report"] and FitReport.from_dict(_known(header["report"], FitReport))
+    report = header["report"] and _unpack_report(header["report"])
     likelihood = header["likelihood"] and Likelihood(**_known(header["likelihood"], Likelihood))
     return Posterior(gp, problem, report, likelihood, (weights, arrays["coefficients"]))
+
+
+def _unpack_report(entry: Mapping[str, Any]) -> FitReport:
+    history = [_known(step, Step) for step in entry["history"]]
+    candidates = [_known(candidate, Candidate) for candidate in entry["candidates"]]
+    return FitReport.from_dict(_known(entry, FitReport) | {"history": history, "candidates": candidates})
 
 
 def _known(entry: Mapping[str, Any], cls: Any) -> dict[str, Any]:

@@ -77,7 +77,7 @@ class Summary:
         for name, share in self.variance_shares.items():
             terms.append([name, f"{share:.1%}", *(self.terms.get(name, {}).get(axis, "") for axis in self.axes)])
         errors = {name: _error(error) for name, error in (self.standard_errors | self.trend_stderr).items()} | self.held
-        rows = [["parameter", "value", "std. error", "units"]]
+        rows = [["parameter", "value", "std. error" if self.standard_errors or self.trend_stderr else "held", "units"]]
         for name, value in (self.parameters | self.trend).items():
             rows.append([name, f"{value:.5g}", errors.get(name, ""), self.units.get(name, "")])
         used = [j for j in range(len(rows[0])) if any(row[j] for row in rows[1:])]

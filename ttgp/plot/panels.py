@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ttgp.model.axes import Axis
+from ttgp.model.axes import Axis, is_longitude
 from ttgp.model.training.report import FitReport
 from ttgp.plot.sections import Section, is_line, shown
 from ttgp.protocols import HostArray
@@ -83,7 +83,8 @@ def _positions(side: Any, section: Section, which: int) -> HostArray:
     if axis.kind == "date":
         return _date_positions(side, axis, axis.encode(values)[:, 0])
     side.set_label_text(with_units(axis.name, axis.units))
-    return np.asarray(values / np.timedelta64(1, "D") if axis.kind == "duration" else values, dtype=np.float64)
+    is_encoded = axis.kind == "duration" or axis.period is not None or is_longitude(axis)
+    return axis.encode(values)[:, 0] if is_encoded else values.astype(np.float64)
 
 
 def _date_positions(side: Any, axis: Axis, days: HostArray) -> HostArray:

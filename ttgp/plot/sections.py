@@ -84,7 +84,7 @@ def is_line(axis: Axis) -> bool:
 def _ordered(axis: Axis, most: int | None) -> Indices:
     if not is_line(axis):
         return np.arange(len(axis.values))
-    _, first = np.unique(axis.values, return_index=True)
+    _, first = np.unique(axis.encode(axis.values)[:, 0], return_index=True)
     return first if most is None else first[:: -(-len(first) // most)]
 
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ttgp.errors import InputError
 from ttgp.io.options import ReadOptions, find_name, folded, match_name, note
-from ttgp.io.tables.dates import split_date, to_dates
+from ttgp.io.tables.dates import from_serial_days, split_date, to_dates
 from ttgp.io.tables.layout import MISSING, find_layout, split_heading, split_unit
 from ttgp.io.tables.metadata import read_metadata
 from ttgp.io.tables.numbers import choose_mark, is_number, marks_shown, parse_numbers
@@ -22,7 +22,6 @@ from ttgp.io.tables.rows import read_rows
 _SPREADSHEET_ERRORS = frozenset(["#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"])
 _DEFUSED = re.compile(r"^'(?=[-=+@])")
 _DATE_HEADING = re.compile(r"\b(date|datum|fecha|yyyymmdd)\b")
-_SERIAL_DAYS = (10_000, 80_000)  # 1927 to 2119, as spreadsheets count.
 
 
 @dataclass(frozen=True)
@@ -38,6 +37,21 @@ class Column:
     codes: NDArray[np.intp]
     attrs: Mapping[str, str] = field(default_factory=dict)
     problem: str | None = None
+
+    @property
+    def tidy(self) -> NDArray[Any]:
+        """The levels, with whole numbers such as years as integers."""
+        levels = self.levels
+        if self.kind == "number" and np.abs(levels).max() < 2**53 and (levels == np.round(levels)).all():
+            return levels.astype(np.int64)
+        return levels
+
+    def by_row(self) -> NDArray[Any]:
+        """Return each row's value: NaN where a row has no number, and empty text where it has no date or label."""
+        if (self.codes >= 0).all():
+            return self.tidy[self.codes]
+        padded = np.append(self.levels, np.nan) if self.kind == "number" else np.append(self.levels.astype(str), "")
+        return padded[self.codes]
 
 
 @dataclass(frozen=True)
@@ -165,15 +179,9 @@ def _parsed(raw: Column, mark: str, options: ReadOptions, lines: Sequence[int]) 
     refuse(~np.isfinite(numbers), "a finite number")
     kept = ~np.isin(numbers, parse_numbers(options.missing, "point"))
     raw, numbers = replace(raw, codes=_recode(raw.codes, kept)), numbers[kept]
-    if _DATE_HEADING.search(folded(raw.name)) and len(numbers) and _are_serial_days(numbers):
-        days = np.datetime64("1899-12-30", "s") + np.round(numbers * 86400).astype("timedelta64[s]")
-        note(f"Column {raw.name!r} was read as spreadsheet day numbers, starting on {days.min().astype('M8[D]')}.")
-        return _with_levels(replace(raw, kind="date"), days.astype("datetime64[ns]"))
+    if _DATE_HEADING.search(folded(raw.name)) and (days := from_serial_days(numbers, raw.name)) is not None:
+        return _with_levels(replace(raw, kind="date"), days)
     return _with_levels(raw, numbers)
-
-
-def _are_serial_days(numbers: NDArray[np.float64]) -> bool:
-    return bool(_SERIAL_DAYS[0] < numbers.min() and numbers.max() < _SERIAL_DAYS[1])
 
 
 def _labels(texts: list[str]) -> NDArray[Any]:

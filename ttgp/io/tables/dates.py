@@ -20,6 +20,7 @@ from ttgp.io.tables.numbers import plain
 _MONTHS = "january february march april may june july august september october november december"
 _GREGORIAN = (None, "standard", "gregorian", "proleptic_gregorian")
 _CALENDARS = (*_GREGORIAN, "360_day", "365_day", "366_day", "noleap", "all_leap", "julian")
+_SERIAL_DAYS = (10_000, 80_000)  # 1927 to 2119, as spreadsheets count.
 
 _CLOCK = re.compile(
     r"(?:t|,?\s+|_)(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?\s*(?P<half>[ap]m)?"
@@ -136,3 +137,12 @@ def _with_centuries(stamps: Sequence[Stamp]) -> Sequence[Stamp]:
     stamps = [stamp._replace(year=last - (last - stamp.year) % 100) if stamp.short_year else stamp for stamp in stamps]
     note(f"Two-digit years were read as {min(stamp.year for stamp in stamps)} to {last}. If wrong, write four digits.")
     return stamps
+
+
+def from_serial_days(numbers: NDArray[Any], name: str) -> NDArray[Any] | None:
+    """Return the dates that a spreadsheet shows as numbers once they lose their format, or None for other numbers."""
+    if not len(numbers) or numbers.min() <= _SERIAL_DAYS[0] or numbers.max() >= _SERIAL_DAYS[1]:
+        return None
+    days: NDArray[Any] = np.datetime64("1899-12-30", "ns") + np.round(numbers * 86400.0).astype("timedelta64[s]")
+    note(f"Column {name!r} was read as spreadsheet day numbers, starting on {days.min().astype('M8[D]')}.")
+    return days

@@ -11,12 +11,13 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ttgp.errors import InputError
-from ttgp.io.options import listing, note, only_variable
+from ttgp.io.options import axis_role, folded, listing, note, only_variable
 from ttgp.io.tables.columns import Column, Table
 
 _LEAST_FILL = 0.02  # Of the grid's cells. It also bounds the grid's memory by a multiple of the table's.
 _MOST_LEVELS = 0.75  # Per row. On a grid of several axes, coordinates repeat.
 _MOST_COLUMNS = 16  # The search for axes takes the columns with the fewest levels.
+_AXIS_NAMES = ("x", "t", "year", "month", "day", "hour", "depth", "distance", "position", "wavelength", "frequency")
 _NAME_THE_AXES = "Name the coordinate columns with --axes"
 
 
@@ -39,15 +40,7 @@ def to_grid(table: Table, variables: Sequence[str], axes: Sequence[str], extras:
         values = np.full(math.prod(shape), np.nan)
         values[cells] = table.values(name)
         data[name] = (axes, values.reshape(shape), dict(table.columns[name].attrs))
-    return xr.Dataset(data, {column.name: (column.name, _tidy(column), dict(column.attrs)) for column in columns})
-
-
-def _tidy(column: Column) -> NDArray[Any]:
-    """Keep whole coordinates, such as years, as integers."""
-    levels = column.levels
-    if column.kind == "number" and np.abs(levels).max() < 2**53 and (levels == np.round(levels)).all():
-        return levels.astype(np.int64)
-    return levels
+    return xr.Dataset(data, {column.name: (column.name, column.tidy, dict(column.attrs)) for column in columns})
 
 
 def _merge_round_off(column: Column) -> Column:
@@ -101,6 +94,11 @@ def _infer_axes(table: Table, variables: Sequence[str], extras: Sequence[str]) -
         raise InputError(f"Column {empty[0]!r} has no values.")
     if len(axes) > 2 and _count_cells(axes) == rows > _size(axes) / 2:
         raise InputError(f"It has the coordinates {listing(axis.name for axis in axes)}, but no column of numbers.")
+    if len(measured) > 4 and all(name.startswith("column") for name in table.columns):
+        raise InputError(
+            "It looks like a bare matrix. Expected one row for each cell of the grid, with a column for each "
+            "coordinate and one for the value. A matrix can be given as .npy."
+        )
     if len(measured) > (1 if variables else 2):
         raise InputError(
             f"Its {rows:,} rows look like scattered points: the columns {listing(c.name for c in measured)} "
@@ -109,15 +107,20 @@ def _infer_axes(table: Table, variables: Sequence[str], extras: Sequence[str]) -
     usable = [column for column in complete if column.kind != "label"] or complete
     if not usable or (len(table.columns) < 2):
         raise InputError(f"It needs a column for each coordinate and one for the value. {_NAME_THE_AXES}.")
-    return [max(usable, key=_likeness_to_an_axis).name]
+    best, *others = sorted(usable, key=_likeness_to_an_axis, reverse=True)
+    if others and not any(_likeness_to_an_axis(best)):
+        note(f"{best.name!r} was taken as the coordinate. If wrong, give --axes.")
+    return [best.name]
 
 
-def _likeness_to_an_axis(column: Column) -> tuple[bool, bool]:
+def _likeness_to_an_axis(column: Column) -> tuple[bool, bool, bool, bool]:
+    """Return the signs of a series' coordinate, strongest first: dates, even steps, a usual name, sorted rows."""
+    is_named = axis_role(column.name, column.attrs) is not None or folded(column.name) in _AXIS_NAMES
     if column.kind != "number" or column.problem:
-        return column.kind == "date", False
-    steps = np.diff(column.levels)
-    is_even = len(steps) > 1 and bool(np.ptp(steps) < 1e-3 * steps.min())
-    return False, is_even and len(column.levels) > len(column.codes) / 2
+        return column.kind == "date", False, is_named, False
+    steps, moves = np.diff(column.levels), np.diff(column.codes)
+    is_even = len(steps) > max(1, len(moves) / 2) and bool(np.ptp(steps) < 1e-3 * steps.min())
+    return False, is_even, is_named, bool((moves > 0).all() or (moves < 0).all())
 
 
 def _best_grid(columns: list[Column], rows: int) -> Sequence[Column]:
@@ -174,7 +177,7 @@ def _refuse_repeats(axes: Sequence[Column], cells: NDArray[np.intp], lines: Sequ
     repeats = np.flatnonzero(first[inverse] != np.arange(len(cells)))
     if len(repeats):
         row = repeats[0]
-        where = ", ".join(f"{axis.name}={_shown(_tidy(axis)[axis.codes[row]])}" for axis in axes)
+        where = ", ".join(f"{axis.name}={_shown(axis.tidy[axis.codes[row]])}" for axis in axes)
         others = f" ({len(repeats):,} rows are repeats)" if len(repeats) > 1 else ""
         remedy = ", or name all the coordinate columns with --axes" if inferred else ""
         raise InputError(

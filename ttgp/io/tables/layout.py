@@ -86,7 +86,8 @@ def _is_word(row: list[str], column: int) -> bool:
 
 def _is_comment(row: list[str], valued: list[int]) -> bool:
     # A label or a spreadsheet error may begin with # too, but then values follow it.
-    return "#" in row[0] and row[0].lstrip()[0] == "#" and not (len(row) > valued[-1] > 0 and _is_value(row[valued[-1]]))
+    is_marked = "#" in row[0] and row[0].lstrip()[0] == "#"
+    return is_marked and not (len(row) > valued[-1] > 0 and _is_value(row[valued[-1]]))
 
 
 def _valued_columns(cells: list[list[str]]) -> list[int]:
@@ -152,7 +153,9 @@ def _end_of_data(rows: Rows, start: int, valued: list[int]) -> int:
     end = len(rows.cells)
     while end > start:
         row = rows.cells[end - 1]
-        is_total = any(_is_word(row, c) and _TOTAL.fullmatch(folded(row[c])) for c in valued)
+        # In a column of labels, such a word may be one more label.
+        is_whole = all(c < len(row) and _is_value(row[c]) for c in valued)
+        is_total = not is_whole and any(_TOTAL.fullmatch(folded(cell)) for cell in row)
         is_remark = len(valued) > 1 and not any(map(_is_value, row)) and sum(bool(cell.strip()) for cell in row) == 1
         if not (is_total or is_remark):
             break

@@ -43,7 +43,10 @@ def _coordinate_names(dataset: xr.Dataset) -> list[Hashable]:
     dims = _table_dims(dataset)
     if len(dims) == 1 and dims[0] not in dataset.coords:  # Scattered points.
         return [name for name, variable in dataset.coords.items() if variable.dims == dims] or list(dims)
-    return list(dims)
+    # A bare index says little without the coordinates that go with it, such as a station's name.
+    bare = {dim for dim in dims if dim not in dataset.coords}
+    others = [name for name, other in dataset.coords.items() if bare & set(other.dims) and set(other.dims) <= set(dims)]
+    return [*dims, *others]
 
 
 def _described(variable: xr.DataArray) -> dict[str, Any]:
@@ -60,7 +63,10 @@ def write_table(dataset: xr.Dataset, draft: Path, separator: str) -> dict[str, d
     names = [*coordinates, *table.data_vars]
     header = [defuse(str(name)) for name in names]
     # Without a byte-order mark, Excel misreads anything beyond ASCII.
-    texts = [*header, *(text for name in coordinates if table[name].dtype == object for text in table[name].values)]
+    texts = [
+        *header,
+        *(text for name in coordinates if table[name].dtype == object for text in table[name].values.flat),
+    ]
     with draft.open("w", encoding="utf-8" if "".join(texts).isascii() else "utf-8-sig", newline="") as file:
         for index, block in enumerate(_blocks(table, dims)):
             block = block.compute()
@@ -89,11 +95,12 @@ def _as_text(variable: xr.Variable) -> xr.Variable:
     if values.dtype.kind in "fiub":
         return variable
     if values.dtype.kind == "M":
-        unit: Any = next(u for u in ("D", "s", "ms", "us", "ns") if (values == values.astype(f"M8[{u}]")).all())
-        texts = list(np.datetime_as_string(values, unit=unit))
+        known = values[~np.isnat(values)]
+        unit: Any = next(u for u in ("D", "s", "ms", "us", "ns") if (known == known.astype(f"M8[{u}]")).all())
+        texts = list(np.datetime_as_string(values.ravel(), unit=unit))
     else:
-        texts = [_text(value) for value in values]
-    return xr.Variable(variable.dims, np.array(texts, dtype=object))
+        texts = [_text(value) for value in values.flat]
+    return xr.Variable(variable.dims, np.array(texts, dtype=object).reshape(values.shape))
 
 
 def _text(value: Any) -> str:

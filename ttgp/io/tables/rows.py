@@ -3,9 +3,11 @@
 import codecs
 import csv
 import datetime
+import gzip
 import io
 import re
 import warnings
+import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -41,6 +43,11 @@ class Rows:
 def read_rows(path: Path, options: ReadOptions) -> Rows:
     """Read a workbook or a text table, whichever the bytes are."""
     data = path.read_bytes()
+    if data.startswith(b"\x1f\x8b"):
+        try:
+            data = gzip.decompress(data)
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(f"It is a damaged gzip file ({error}).") from error
     if data.startswith(b"PK\x03\x04"):
         return _workbook_rows(data, options.sheet)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
