@@ -17,7 +17,7 @@ from ttgp.tt import TensorTrain
 
 NAMES = ("auto", "cholesky", "kronecker", "tt", "tt-reference")
 
-_EXPANDABLE_CELLS = 1 << 24
+EXPANDABLE_CELLS = 1 << 24
 _FIXED_FLOPS = 3e8  # what an iterative evaluation costs however small the grid
 # Typical counts of products with the covariance: in one evaluation and the spread that follows it, and in a screening.
 _PRODUCTS = {"complete": (100, 30), "gaps": (3000, 150), "cell noise": (10000, 300)}
@@ -52,7 +52,7 @@ def _cheapest(data: Observations, terms: int) -> list[str]:
     """
     shape = tuple(data.values.shape)
     cells = math.prod(shape)
-    if isinstance(data.values, TensorTrain) and cells > _EXPANDABLE_CELLS:
+    if isinstance(data.values, TensorTrain) and cells > EXPANDABLE_CELLS:
         return ["tt", "tt"]
     if isinstance(data.values, ChunkedField):
         return ["kronecker", "kronecker"]

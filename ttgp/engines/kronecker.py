@@ -103,7 +103,9 @@ class KroneckerSolver:
     def _regression(self, setup: Setup, wanted: float, final: bool) -> Regression:
         # The quadratic form errs by about the squared residual. More digits cost little on a small grid.
         cells = setup.system.cells
-        target = min(5e-3 * wanted, (3e-9 if cells > _SMALL_GRID else 1e-18) * cells) if final else min(0.01, 1e-7 * cells)
+        target = (
+            min(5e-3 * wanted, (3e-9 if cells > _SMALL_GRID else 1e-18) * cells) if final else min(0.01, 1e-7 * cells)
+        )
         return Regression(setup.system, self._data.values, self._data.trend, math.sqrt(setup.noise_unit), target)
 
 

@@ -1,5 +1,7 @@
 """Which estimators one likelihood uses, and with how many probes."""
 
+from functools import partial
+
 import numpy as np
 
 from ttgp.kronecker.derivatives import Derivatives
@@ -7,7 +9,7 @@ from ttgp.kronecker.logdet import LinearPart, SpectralTrace, cellwise_trace, gap
 from ttgp.kronecker.probes import Allocation, ColouredTrace
 from ttgp.kronecker.regression import Fit, Regression
 from ttgp.kronecker.system import System
-from ttgp.protocols import Array, HostArray
+from ttgp.protocols import HostArray
 
 _FREE_PROBE_CELLS = 1 << 15  # probes cost next to nothing while they hold this few cells in all
 _CHEAP_MARGIN = 0.8  # on such a grid, aim this far inside the tolerance
@@ -33,6 +35,8 @@ class Probing:
         self._system, self._derivatives, self._tolerance = system, derivatives, tolerance
         self._streams = [np.random.default_rng([seed, stream]) for stream in range(2)]
         self._linear = LinearPart(system)
+        # A bound method here would make a reference cycle, and keep the whole system in memory.
+        self._forms = partial(derivatives.forms, system.fast)
         self._spectral: SpectralTrace | None = None
         self._estimators: list[SpectralTrace | ColouredTrace] = []
         self._first: list[int] = []
@@ -112,6 +116,3 @@ class Probing:
 
     def _cellwise(self) -> ColouredTrace:
         return cellwise_trace(self._system, self._linear, self._forms, self._streams[0], self._target)
-
-    def _forms(self, left: Array, right: Array) -> HostArray:
-        return self._derivatives.forms(self._system.fast, left, right)

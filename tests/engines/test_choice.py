@@ -1,0 +1,37 @@
+"""What ``auto`` picks, and that the answer does not jump where it changes its mind."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+from support.gaps import GP, observed
+from ttgp import InputError
+from ttgp.model.problem import Problem
+from ttgp.tt import TensorTrain
+
+
+def chosen(y, axes=None, cell_std=None):
+    return Problem(y, axes, cell_std=cell_std).engine_for(GP).name
+
+
+@pytest.mark.parametrize("kind", ["complete", "scattered"])
+def test_both_sides_of_the_switch_agree_with_the_other_engine(kind):
+    sizes = ((size, 9, 8) for size in itertools.count(2))
+    large = next(shape for shape in sizes if chosen(*observed(kind, shape)) == "kronecker")
+    for shape, engine, other in [((large[0] - 1, 9, 8), "cholesky", "kronecker"), (large, "kronecker", "cholesky")]:
+        y, axes, _ = observed(kind, shape)
+        value, reference = GP.evaluate(y, axes), GP.evaluate(y, axes, engine=other)
+        assert value.engine == engine
+        assert abs(value.nll - reference.nll) <= 3 * np.hypot(value.stderr, reference.stderr)
+
+
+def test_trains_are_expanded_unless_they_are_too_large():
+    assert chosen(TensorTrain.ones((30, 30, 30))) == "kronecker"
+    assert chosen(TensorTrain.ones((1000, 1000, 1000))) == "tt"
+
+
+@pytest.mark.parametrize("engine", ["fast", None, 3])
+def test_an_unknown_engine_is_refused_with_the_choices(engine):
+    with pytest.raises(InputError, match="cholesky, kronecker, tt"):
+        GP.evaluate(*observed("complete", (3, 3, 3))[:2], engine=engine)
