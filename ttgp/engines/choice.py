@@ -8,6 +8,7 @@ from ttgp.engines.base import Effort, Engine, Evaluation, Observations, Solution
 from ttgp.engines.cholesky import CholeskyEngine
 from ttgp.engines.compressed import CompressedEngine
 from ttgp.engines.kronecker import KroneckerEngine
+from ttgp.engines.threads import sharing_cores
 from ttgp.engines.tt import TTEngine
 from ttgp.errors import InputError
 from ttgp.kernels.matrices import Covariance
@@ -109,4 +110,4 @@ class _Expanding:
             data = replace(data, values=data.backend.asarray(data.values.to_dense()))
         elif self.chunks and isinstance(data.values, ChunkedField):
             data = replace(data, values=data.backend.asarray(data.values.load()))
-        return self.inner.prepare(data, seed, executor)
+        return sharing_cores(self.inner.prepare(data, seed, executor), data)

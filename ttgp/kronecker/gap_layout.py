@@ -44,10 +44,10 @@ class Block:
 
     def flat(self, shape: tuple[int, ...]) -> Indices:
         """Return the flat indices, shape (copies, m)."""
-        first = np.ravel_multi_index(tuple(self.cells.T), shape)[None, :]
+        first: Indices = np.ravel_multi_index(tuple(self.cells.T), shape)[None, :]
         if self.along is None:
             return first
-        return first + math.prod(shape[self.along + 1 :]) * np.arange(shape[self.along])[:, None]
+        return np.asarray(first + math.prod(shape[self.along + 1 :]) * np.arange(shape[self.along])[:, None])
 
 
 @dataclass(frozen=True)

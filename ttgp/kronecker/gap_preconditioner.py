@@ -56,7 +56,7 @@ class GapPreconditioner:
         """Return the cost of `apply`. Reading the blocks, once for the batch, costs more than multiplying by them."""
         entries = sum(math.prod(factor.inverse.shape) for factor in self.factors)
         sparse = 0.0 if self.singles is None else members * self.singles.flops
-        return entries * (members / 2 + 5) * self.backend.itemsize + sparse
+        return float(entries * (members / 2 + 5) * self.backend.itemsize + sparse)
 
     def apply(self, batch: Array, *, transpose: bool) -> Array:
         xp, members, start, parts = self.backend.xp, batch.shape[0], 0, []

@@ -24,7 +24,7 @@ _GATHER_FLOPS = 300  # what one indexed read costs beside matrix products
 
 
 class _Rows:
-    """The pattern of a sparse matrix with no empty row, stored as jagged diagonals, so that products need no scatter."""
+    """A sparse pattern with no empty row, stored as jagged diagonals so that products need no scatter."""
 
     def __init__(self, rows: Indices, columns: Indices, backend: Backend) -> None:
         counts, by_row = np.bincount(rows), np.argsort(rows, kind="stable")

@@ -143,7 +143,7 @@ def gap_trace(system: System, gaps: Gaps, linear: LinearPart, rng: np.random.Gen
         remainder = _logarithms(run) - np.array([rule.weights @ (rule.nodes - 1) for rule in run.quadrature()])
         if not system.diagonal:
             remainder -= linear.forms(gaps.expand(run.solution.array), gaps.expand(probes))
-        return remainder[:, None]
+        return np.asarray(remainder[:, None])
 
     return ColouredTrace(sample, gaps.index.layout.order, system.shape, rng, system.batch_size, target / 2)
 

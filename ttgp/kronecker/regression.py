@@ -98,7 +98,7 @@ class Regression:
             quadratic=max(0.0, float(forms[0, 0] - correction @ forms[1:, 0])),
             solution=mix(np.r_[1.0, -correction][None, :], solutions),
             column_solutions=solutions[1:, ...],
-            to_columns=np.linalg.inv(self._to_basis) / self._noise_std,
+            to_columns=np.asarray(np.linalg.inv(self._to_basis) / self._noise_std, dtype=np.float64),
             coefficients=to_user @ (self._rough + correction),
             coefficient_covariance=to_user @ covariance @ to_user.T,
         )

@@ -28,7 +28,7 @@ class Smoother:
         crosses = [np.stack(axis) for axis in zip(*targets.cross, strict=True)]
         priors = [np.stack(axis) for axis in zip(*targets.diagonals, strict=True)]
         crosses[0], priors[0] = crosses[0] / noise_unit, priors[0] / noise_unit
-        predictors = [
+        predictors: list[Array] = [
             np.linalg.solve(np.tensordot(spreads, stack, 1), np.tensordot(gains, cross, 1).T).T
             for (gains, spreads), stack, cross in zip(_mixes(whitening.diagonals), stacks, crosses, strict=True)
         ]

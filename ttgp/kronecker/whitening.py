@@ -111,8 +111,8 @@ def refine(stacks: Sequence[HostArray], start: Whitening, weigh: Weigh, *, sweep
     cells = math.prod(start.shape)
     gains = np.array([math.inf if size > 1 else 0.0 for size in start.shape])
     for _ in range(sweeps):
-        for axis in np.flatnonzero(gains >= enough):
-            weights, basis = weigh([_diagonals(stack) for stack in rotated], int(axis)), bases[axis]
+        for axis in np.flatnonzero(gains >= enough).tolist():
+            weights, basis = weigh([_diagonals(stack) for stack in rotated], axis), bases[axis]
             gains[axis] = 0.0
             for part in start.parts[axis]:
                 change, gain = improve_basis(rotated[axis][:, part, part], weights[:, part])

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Generic, Protocol, Self, cast
+from typing import Any, Generic, Protocol, Self, cast
 
 import numpy as np
 import scipy.linalg
@@ -80,7 +80,8 @@ def conjugate_gradients(
 
     active = np.arange(count)
     finished: list[tuple[list[int], T]] = []
-    alphas, betas = [np.zeros(count)], [np.zeros(count)]
+    alphas: list[Any] = [np.zeros(count)]
+    betas: list[Any] = [np.zeros(count)]
     indefinite = False
     for _ in range(max_steps):
         done = squared[active] <= wanted[active]
