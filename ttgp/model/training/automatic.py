@@ -24,7 +24,7 @@ from ttgp.model.training.stages import finish, train_from
 from ttgp.model.training.starts import Family, first_guesses, one_term, with_terms
 from ttgp.model.training.subgrid import subgrid
 
-_YEAR = "*.factor0.period"  # of a seasonal term
+_CYCLE = "*.factor0.period"  # of a seasonal term
 
 
 def fit(
@@ -143,11 +143,11 @@ def _search(
     ]
     try_seasons = families is None and not constraints.tell_terms_apart
     if try_seasons:
-        constraints = replace(constraints, fixed={**constraints.fixed, _YEAR: None})
+        constraints = replace(constraints, fixed={**constraints.fixed, _CYCLE: None})
     course = Course(problem, constraints, scales)
     # The sample of chunked data is one block, which misses its broad scales, and its projection is as cheap.
-    searched = course if survey and is_chunked(problem.data.values) else replace(course, problem=sample)
-    return course, Selection(Races(searched, run), counts, families is None, try_seasons).choose(starts)
+    searched = course if survey and is_chunked(problem.data.values) else course.on(sample)
+    return course, course.audible(Selection(Races(searched, run), counts, families is None, try_seasons).choose(starts))
 
 
 def _term_counts(template: GaussianProcess, terms: int | None, constraints: Constraints) -> range:

@@ -96,12 +96,21 @@ class Constraints:
         for argument, keys in self.unmatched(gp).items():
             check_names(keys, gp.parameters, argument)
 
+    def limits(self, name: str) -> bool:
+        """Say whether a parameter is fixed or has bounds of the user's."""
+        return any(_matches(name, key) for key in (*self.fixed, *self.bounds))
+
     @property
     def tell_terms_apart(self) -> bool:
         """Whether it matters which term comes first."""
         return any(
             key != "noise_std" and not key.startswith(("*.", "term*.")) for t in vars(self).values() for key in t
         )
+
+    @property
+    def leave_terms_free(self) -> bool:
+        """Whether terms may be reordered and started anew."""
+        return not self.tell_terms_apart and all(key == "noise_std" or value for key, value in self.fixed.items())
 
     def space(self, gp: GaussianProcess, problem: Problem, scales: Scales) -> Space:
         """Return the free parameters of a process. Keys that match none of them are passed over."""

@@ -18,6 +18,7 @@ from ttgp.model.training.trust_region import Settings, Stop, minimize
 from ttgp.protocols import HostArray
 
 _RETRIES = 6
+_FURTHEST = 0.3  # in the logarithm of a parameter, for a step that nothing checks
 _NEGLIGIBLE = 1e-4  # nats
 
 
@@ -97,6 +98,12 @@ class Descent:
         end, stop = minimize(objective, start, bounds, settings, observe, self.secants)
         gp = self.space.process(end.position)
         return Outcome(gp, end.value, end.value - end.penalty, len(end.position), stop, self.evaluations)
+
+    def beyond(self, start: Point, outcome: Outcome, share: float) -> GaussianProcess:
+        """Return the process that lies a share of a descent's way past its end, but not far past it."""
+        end = self.space.position(outcome.gp)
+        step = share * (end - start.position)
+        return self.space.process(end + step / max(1.0, float(np.abs(step).max()) / _FURTHEST))
 
     def release(self) -> None:
         """Free the solver's memory. No evaluation can follow."""

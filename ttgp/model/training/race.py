@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from ttgp.errors import ConvergenceError, TooLargeError
@@ -12,7 +12,8 @@ from ttgp.model.training.constraints import Constraints, Space
 from ttgp.model.training.curvature import corrected_fisher
 from ttgp.model.training.descent import Descent, Outcome
 from ttgp.model.training.run import Run
-from ttgp.model.training.scales import Scales
+from ttgp.model.training.scales import HIGHEST_NOISE_FLOOR, Scales
+from ttgp.model.training.stand_in import stand_in
 from ttgp.model.training.trust_region import Settings
 from ttgp.parallel import map_tasks
 
@@ -31,6 +32,17 @@ class Course:
     def space(self, gp: GaussianProcess) -> Space:
         """Return the free parameters of a process, and their bounds."""
         return self.constraints.space(gp, self.problem, self.scales)
+
+    def on(self, sample: Problem) -> "Course":
+        """Return the course on a sample of the cells, whose rounding errors allow less noise."""
+        least = min(self.scales.least_noise, HIGHEST_NOISE_FLOOR * self.scales.spread)
+        return Course(sample, self.constraints, replace(self.scales, least_noise=least))
+
+    def audible(self, gp: GaussianProcess) -> GaussianProcess:
+        """Return a process from a sample with noise that all the cells can resolve, unless the user limits that."""
+        if self.constraints.limits("noise_std"):
+            return gp
+        return replace(gp, noise_std=max(gp.noise_std, self.scales.least_noise))
 
 
 def _descend(course: Course, settings: Settings, gp: GaussianProcess) -> Outcome | Exception:
@@ -71,6 +83,11 @@ class Races:
             ranked = sorted(filter(None, self.all(starts, HEAT)), key=lambda outcome: outcome.value)
             starts = [outcome.gp for outcome in ranked[:finalists]]
         return min(filter(None, self.all(starts)), key=lambda outcome: outcome.value)
+
+    def near(self, gp: GaussianProcess) -> "Races":
+        """Return races that are cheaper, for starts that resemble a fitted process. Their values are their own."""
+        complete = stand_in(self.course.problem, gp)
+        return self if complete is None else Races(replace(self.course, problem=complete), self.run)
 
     def hold(self, outcome: Outcome) -> None:
         """Record an outcome as the best model so far."""

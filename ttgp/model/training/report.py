@@ -10,8 +10,8 @@ from typing import Any, Self
 class Step:
     """One point of the training curve: the model held after ``evaluation`` evaluations.
 
-    The stages are ``"search"`` (``nll`` is scaled up from a subgrid), ``"screen"`` (it is an upper bound)
-    and ``"train"``. Priors are not part of ``nll``.
+    ``evaluation`` counts those of the search too. The stages are ``"search"`` (``nll`` is scaled up from a subgrid),
+    ``"screen"`` (it is an upper bound, or that of a completed field) and ``"train"``. Priors are not part of ``nll``.
     """
 
     evaluation: int
@@ -60,9 +60,9 @@ class FitReport:
     converged : bool
         Whether it stopped because nothing worthwhile was left to gain.
     evaluations : int
-        The likelihood evaluations spent on training this model.
+        The likelihood evaluations spent on training this model on all the data; ``max_evaluations`` limits these.
     search_evaluations : int
-        The cheaper ones spent before that, on comparing starts and models.
+        The cheaper ones spent before that, on subgrids and on completed fields.
     at_bounds : {name: "lower" or "upper"}
         The free parameters that ended on a bound.
     fixed : tuple of str
@@ -105,7 +105,7 @@ class FitReport:
     def __str__(self) -> str:
         outcome = "Converged" if self.converged else "Stopped"
         spent = f"{self.search_evaluations + self.evaluations} evaluations"
-        spent += f" ({self.search_evaluations} of them comparing starts)" if self.search_evaluations else ""
+        spent += f" ({self.search_evaluations} of them in the search)" if self.search_evaluations else ""
         lines = [f"{outcome} after {spent} in {self.seconds:.1f} s: {self.reason}."]
         lines += [f"{name} is on its {side} bound." for name, side in self.at_bounds.items()]
         if self.candidates:

@@ -14,7 +14,6 @@ from ttgp.model.training.constraints import Space
 from ttgp.model.training.curvature import CURVATURES
 from ttgp.model.training.priors import penalty
 from ttgp.model.training.report import Candidate, FitInterrupted, FitReport, Progress, Step
-from ttgp.parallel import check_executor
 
 DEFAULT_EVALUATIONS = 400
 
@@ -28,7 +27,6 @@ class Run:
             raise InputError(f"optimizer must be one of {', '.join(CURVATURES)}, but is {optimizer!r}.")
         if progress is not None and not callable(progress):
             raise InputError(f"progress must be a function of one argument, or None, but is {progress!r}.")
-        check_executor(problem.executor)
         limit = DEFAULT_EVALUATIONS if max_evaluations is None else max_evaluations
         self.budget = checked_integer(limit, "max_evaluations", 1)
         self.problem, self.curvature = problem, CURVATURES[self.optimizer]

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ttgp.backend import backend_of
+from ttgp.engines.choice import EXPANDABLE_CELLS
 from ttgp.kernels import SquaredExponential
 from ttgp.kernels.assembly import GridKernel, Parameter
 from ttgp.kronecker.compression_survey import Survey, survey
@@ -20,7 +21,7 @@ from ttgp.tt import TensorTrain
 _LARGE = 2_000_000  # cells
 _WIDE = 1e3
 _LEAST_AMPLITUDE = 1e-6
-_NOISE_FLOORS = 1e-6, 1e-3
+_LOWEST_NOISE_FLOOR, HIGHEST_NOISE_FLOOR = 1e-6, 1e-3  # of the data's spread, for data that is held cell by cell
 # At these multiples of the spacing, neighbours have a correlation of 0.001 or less. Any shorter, and the
 # gradient vanishes, so that a length scale could never come back.
 _SHORTEST_SQUARED_EXPONENTIAL, _SHORTEST = 0.27, 0.15
@@ -69,7 +70,7 @@ class Scales:
         """Return a parameter's default bounds."""
         value, kind = parameter.value, parameter.kind
         if kind == "noise":
-            return min(self.least_noise, value), max(10 * self.size, value)
+            return min(self.least_noise, value), max(10 * max(self.size, self.least_noise), value)
         if kind == "odds":
             return min(_WIDE**-2, value), max(_WIDE**2, value)
         if parameter.term is None or kind in ("shape", "scale"):
@@ -99,10 +100,16 @@ def measure(problem: Problem, sample: Problem, gp: GaussianProcess) -> Scales:
     spread = root_mean_square(values - _average(values, missing, over), missing)
     if spread <= 100 * backend.eps * size:  # constant data has only its level to go by
         spread = size or 1.0
-    cells = math.prod(len(x) for x in problem.points)
-    floor = float(np.clip(math.sqrt(backend.eps * cells), *_NOISE_FLOORS))
     size = spread if isinstance(gp.mean, str) else max(size, spread)
-    return Scales(spread, size, floor * spread, tuple(map(extent, problem.axes)), (0.0,) * values.ndim)
+    return Scales(spread, size, _noise_floor(problem) * spread, tuple(map(extent, problem.axes)), (0.0,) * values.ndim)
+
+
+def _noise_floor(problem: Problem) -> float:
+    """Return the least noise, as a share of the spread. The covariance's condition grows with the cells."""
+    cells = math.prod(len(x) for x in problem.points)
+    if isinstance(problem.data.values, TensorTrain) and cells > EXPANDABLE_CELLS:
+        return 30 * math.sqrt(np.finfo(float).eps * cells)
+    return float(np.clip(math.sqrt(problem.backend.eps * cells), _LOWEST_NOISE_FLOOR, HIGHEST_NOISE_FLOOR))
 
 
 def root_mean_square(field: Array, missing: Array | None) -> float:

@@ -34,10 +34,7 @@ class Selection:
         """Return the best model found, given the one-term starts of each family."""
         held = self._hold([self.races.best(group) for group in starts])
         while (count := len(held.gp.kernel.terms)) < self.terms[-1]:
-            groups = [splits(held.gp, self.races.course)]
-            groups += [seasonal(held.gp, self.races.course)] if self.try_seasons else []
-            grown = [self.races.best(group) for group in groups if group]
-            held = self._hold(grown if count < self.terms[0] else [held, *grown])
+            held = self._grow(held)
             if len(held.gp.kernel.terms) == count:
                 break
             if self.choose_families and count + 1 < MOST_TERMS:
@@ -45,9 +42,27 @@ class Selection:
         if self.choose_families:
             held = self._climb(held, [[d] for d in range(len(held.gp.kernel.terms[0].kernels))])
         held = self._prune(held)
-        if self.choose_families or len(self.terms) > 1:
+        if self._has_choice:
             self.races.run.candidates = self._candidates(held)
         return held.gp
+
+    @property
+    def _has_choice(self) -> bool:
+        return self.choose_families or len(self.terms) > 1
+
+    def _grow(self, held: Outcome) -> Outcome:
+        """Return the best model with one more term, or the same model if that term is optional and does not pay."""
+        count, course = len(held.gp.kernel.terms), self.races.course
+        groups = [splits(held.gp, course), seasonal(held.gp, course) if self.try_seasons else []]
+        heats = self.races.near(held.gp)
+        grown = [heats.best(group) for group in groups if group]
+        if not self._has_choice:
+            heats.hold(grown[0])
+            return grown[0]
+        is_optional = count >= self.terms[0]
+        rival = held.value - self._penalty(held.free // count) / 2 if is_optional else math.inf
+        checked = grown if heats is self.races else self.races.all([outcome.gp for outcome in grown], rival=rival)
+        return self._hold([held, *checked] if is_optional else checked)
 
     def _penalty(self, free: int) -> float:
         return free * math.log(max(self.races.course.problem.data.count, 3)) / 2

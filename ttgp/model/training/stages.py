@@ -1,30 +1,38 @@
-"""Training one model: cheap steps on a bound first, then steps on the likelihood itself."""
+"""Training one model: cheap steps on a bound or a stand-in first, then steps on the likelihood itself."""
 
+import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from ttgp.engines.base import default_tolerance
 from ttgp.engines.compressed import refuse_rough_kernels
-from ttgp.errors import ConvergenceError
+from ttgp.errors import ConvergenceError, TooLargeError
 from ttgp.kernels import SquaredExponential
 from ttgp.kronecker.streaming import is_chunked
 from ttgp.model.posterior import Posterior
 from ttgp.model.problem import Problem
 from ttgp.model.process import GaussianProcess
-from ttgp.model.training.constraints import Constraints
+from ttgp.model.training.constraints import Constraints, Space
 from ttgp.model.training.curvature import Point
 from ttgp.model.training.descent import Descent, Outcome
-from ttgp.model.training.race import Course, Races
+from ttgp.model.training.race import FINAL, Course, Races
 from ttgp.model.training.run import Run
 from ttgp.model.training.scales import measure, survey_if_large, surveyed
-from ttgp.model.training.starts import apart
-from ttgp.model.training.subgrid import subgrid
-from ttgp.model.training.trust_region import Settings
+from ttgp.model.training.selection import Selection
+from ttgp.model.training.stand_in import is_irregular, stand_in
+from ttgp.model.training.starts import apart, are_all_twins, with_terms
+from ttgp.model.training.subgrid import CELLS, subgrid
+from ttgp.model.training.trust_region import Settings, Stop
 
-_EXACT_GAIN = 1e-6  # nats left when training on an exact likelihood stops
 _RELAXATIONS, _RELAXATION = 4, 1.5
 _NOISIER_TRIES = 5
 _LEAST_FOR_A_RACE = 20  # evaluations; with a smaller budget, the user wants a few steps from the very start
+_STAND_INS = 3
+_NEAR = 0.005  # nats a cell from the optimum, within which a few exact steps reach it
+_NOISE_FREE = 1e-4  # of the data's spread
 
 
 def train(
@@ -48,6 +56,7 @@ def train_from(run: Run, gp: GaussianProcess, constraints: Constraints) -> Poste
     problem = run.problem
     constraints.check(gp)
     kernels = problem.bind(gp).kernels
+    problem.engine_for(gp)  # a wrong engine is refused before any work
     if is_chunked(problem.data.values):
         refuse_rough_kernels(problem.covariance(gp, gradient=False), problem.observations(gp))
     with run.interruptible():
@@ -55,42 +64,106 @@ def train_from(run: Run, gp: GaussianProcess, constraints: Constraints) -> Poste
         is_smooth = all(isinstance(member, SquaredExponential) for term in kernels for member in term)
         scales = surveyed(measure(problem, sample, gp), survey_if_large(problem) if is_smooth else None)
         course = Course(problem, constraints, scales)
-        start = gp = course.space(gp).gp
-        if run.budget >= _LEAST_FOR_A_RACE and (parted := apart(gp, course)):
-            # An engine that the user chose does all the work, and compressed data is as cheap as its sample.
-            is_sampled = problem.engine == "auto" and not any(scales.shortest)
-            races = Races(replace(course, problem=sample) if is_sampled else course, run)
-            leader = races.best([gp, *parted], finalists=len(parted) if is_sampled else 1)
-            races.hold(leader)
-            start = leader.gp
+        gp = course.space(gp).gp
+        start = _head_start(run, course, sample, gp) if run.budget >= _LEAST_FOR_A_RACE else gp
         return finish(run, course, start, fallback=gp)
+
+
+def _head_start(run: Run, course: Course, sample: Problem, gp: GaussianProcess) -> GaussianProcess:
+    """Return where the steps on all the data start: terms parted, and the long way done on a sample if it is dear."""
+    parted = apart(gp, course)
+    # Another engine that the user chose does all the work, and compressed data is as cheap as its sample.
+    is_sampled = course.problem.engine in ("auto", "kronecker") and not any(course.scales.shortest)
+    if not parted and not (is_sampled and _is_dear(course.problem) and course.space(gp).names):
+        return gp
+    races = Races(course.on(sample) if is_sampled else course, run)
+    if parted and are_all_twins(gp) and course.constraints.leave_terms_free:
+        leader = _regrown(races, gp)
+    else:
+        outcome = races.best([gp, *parted], finalists=max(len(parted), 1) if is_sampled else 1)
+        races.hold(outcome)
+        leader = outcome.gp
+    return course.audible(leader) if is_sampled else leader
+
+
+def _regrown(races: Races, gp: GaussianProcess) -> GaussianProcess:
+    """Fit one of several equal terms alone, and add the others one by one, where each explains most."""
+    terms = gp.kernel.terms
+    growth = Selection(races, range(len(terms), len(terms) + 1), choose_families=False, try_seasons=False)
+    return growth.choose([[with_terms(gp, terms[:1])]])
+
+
+def _is_dear(problem: Problem) -> bool:
+    return is_irregular(problem) and math.prod(problem.data.values.shape) > 2 * CELLS
 
 
 def finish(run: Run, course: Course, gp: GaussianProcess, fallback: GaussianProcess | None = None) -> Posterior:
     """Train on all the data, and condition on it. The result is no worse than ``fallback``."""
-    problem, stage = course.problem, "screen"
+    problem = course.problem
+    descent = Descent(problem, course.space(fallback or gp))
+    run.space, tolerance = descent.space, problem.tolerance or default_tolerance(problem.data.count)
 
-    def observe(held: GaussianProcess, nll: float) -> None:
-        run.evaluations = descent.evaluations
+    def observe(stage: str, held: GaussianProcess, nll: float) -> None:
+        run.evaluations, run.space = descent.evaluations, descent.space
         run.record(stage, held, nll)
 
-    run.space = course.space(fallback or gp)
-    descent = Descent(problem, run.space, observe)
-    tolerance = problem.tolerance or default_tolerance(problem.data.count)
-    if run.space.names and run.budget > 3 and problem.data.missing is None:
-        for _ in range(_RELAXATIONS):
-            settings = Settings(run.curvature, tolerance, (run.budget - descent.evaluations) * 2 // 3)
-            start = descent.begin(gp, "screen")
-            gp = descent.run(start, "screen", settings).gp
-            if (relaxed := _relaxed(course, descent, gp)) is None or run.budget - descent.evaluations < 6:
-                break
-            course = relaxed
-            run.space = descent.space = course.space(gp)
-    stage = "train"
+    if descent.space.names and run.budget > 3:
+        descent.observe = partial(observe, "screen")
+        if not _is_dear(problem):
+            gp = _screened(run, course, descent, gp, tolerance)
+        elif run.budget >= _LEAST_FOR_A_RACE:
+            gp = _on_stand_ins(run, descent.space, gp, tolerance)
+    descent.observe = partial(observe, "train")
     start = _better_start(descent, gp, fallback if run.budget - descent.evaluations > 1 else None)
-    gain = _EXACT_GAIN if start.is_exact else min(max(start.stderr, tolerance / 100), tolerance / 5)
-    outcome = descent.run(start, "train", Settings(run.curvature, gain, max(run.budget - descent.evaluations + 1, 1)))
+    settings = Settings(run.curvature, _gain_left(problem, start, tolerance), run.budget - descent.evaluations + 1)
+    outcome = descent.run(start, "train", settings)
+    if outcome.stop is Stop.FAILING and outcome.gp.noise_std < _NOISE_FREE * course.scales.spread:
+        outcome = replace(outcome, stop=Stop.ROUNDING)
     return _conditioned(run, descent, outcome)
+
+
+def _gain_left(problem: Problem, start: Point, tolerance: float) -> float:
+    """Return the nats that the last stage may leave: next to none where evaluations are exact and quick."""
+    if start.is_exact:
+        return float(np.clip(1e-6 * (problem.data.count / 200) ** 2, 1e-6, 1e-3))
+    return 3 * tolerance if _is_dear(problem) else min(max(start.stderr, tolerance / 100), tolerance / 5)
+
+
+def _screened(run: Run, course: Course, descent: Descent, gp: GaussianProcess, tolerance: float) -> GaussianProcess:
+    """Descend on the engine's cheapest objective, which on a complete grid is an upper bound."""
+    for _ in range(_RELAXATIONS):
+        settings = Settings(run.curvature, tolerance, (run.budget - descent.evaluations) * 2 // 3)
+        gp = descent.run(descent.begin(gp, "screen"), "screen", settings).gp
+        if (relaxed := _relaxed(course, descent, gp)) is None or run.budget - descent.evaluations < 6:
+            break
+        course = relaxed
+        descent.space = course.space(gp)
+    return gp
+
+
+def _on_stand_ins(run: Run, space: Space, gp: GaussianProcess, tolerance: float) -> GaussianProcess:
+    """Descend on completed fields, each drawn under the process that the last one gave."""
+    count = run.problem.data.count
+    share = count / math.prod(run.problem.data.values.shape)
+
+    def observe(held: GaussianProcess, nll: float) -> None:
+        run.search_evaluations = spent + descent.evaluations
+        run.record("screen", held, nll * share)
+
+    for _ in range(_STAND_INS):
+        if (complete := stand_in(run.problem, gp)) is None:
+            break
+        descent, spent = Descent(complete, space, observe), run.search_evaluations
+        try:
+            start = descent.begin(gp, "screen")
+        except (ConvergenceError, TooLargeError):
+            break
+        outcome = descent.run(start, "screen", Settings(run.curvature, 3 * tolerance, 2 * FINAL))
+        gp = outcome.gp
+        # The drawn cells agree with the start, and hold the descent back by their share of the way.
+        if (1 - share) ** 2 * (start.value - outcome.value) < _NEAR * count:
+            return descent.beyond(start, outcome, min(1 / share - 1, 1.0))
+    return gp
 
 
 def _relaxed(course: Course, descent: Descent, gp: GaussianProcess) -> Course | None:

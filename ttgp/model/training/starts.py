@@ -22,6 +22,7 @@ MOST_OUTPUTS = 10  # a free covariance between more labels has too many paramete
 MOST_SPLITS = 9
 _SPLIT_AMPLITUDE = 0.22
 _SPLIT_ALL, _SPLIT_ONE = 2.0, 3.0  # the factors by which the halves of a split term move apart
+_SPLIT_BROAD = 4.0
 _TWINS = 0.3  # terms whose parameters all differ by less, in the logarithm, are as good as the same
 
 
@@ -82,8 +83,12 @@ def _lengths(gp: GaussianProcess, course: Course, term: int) -> list[Parameter]:
 
 
 def splits(gp: GaussianProcess, course: Course) -> list[GaussianProcess]:
-    """Return processes with one more term: a weak, short copy of one that grows longer, on all axes or on one."""
+    """Return processes with one more term, a weak copy of another.
+
+    It is shorter, on all axes or on one, while the original grows longer; or it is longer on all axes.
+    """
     terms, extents = gp.kernel.terms, course.scales.extents
+    shortest = min(range(len(terms)), key=lambda r: sum(math.log(p.value) for p in _lengths(gp, course, r)))
     ranked = []
     for r, term in enumerate(terms):
         grown = with_terms(gp, [*terms, with_members(term, term.kernels, _SPLIT_AMPLITUDE * term.amplitude)])
@@ -97,6 +102,8 @@ def splits(gp: GaussianProcess, course: Course) -> list[GaussianProcess]:
                 values[p.name] = max(shortened, course.scales.shortest[p.axis or 0])
             # Where there are too many, keep every split on all axes, and give the terms different single axes.
             ranked.append((k and 1 + (k + r) % len(axes), grown.with_parameters(values)))
+        if r == shortest and new:
+            ranked.append((0, grown.with_parameters({p.name: p.value * _SPLIT_BROAD for p in new})))
         if White() in term.kernels:
             shared = with_members(term, [Constant() if member == White() else member for member in term.kernels])
             ranked.append((0, with_terms(gp, [*terms, shared])))
@@ -104,18 +111,19 @@ def splits(gp: GaussianProcess, course: Course) -> list[GaussianProcess]:
 
 
 def seasonal(gp: GaussianProcess, course: Course) -> list[GaussianProcess]:
-    """Return processes with one more term, which repeats yearly and drifts slowly, for each date axis that shows it."""
+    """Return processes with one more term, which repeats and drifts slowly: yearly or daily, on a date axis."""
     terms = gp.kernel.terms
     largest = max(terms, key=lambda term: term.amplitude)
     starts = []
     for d, (axis, reach) in enumerate(zip(course.problem.axes, course.scales.extents, strict=True)):
-        if axis.year is None or reach.spacing > 0.45 * axis.year or reach.span < 1.5 * axis.year:
-            continue
-        if any(isinstance(term.kernels[d].factors[0], Periodic) for term in terms):
-            continue
-        drift = largest.kernels[d].with_parameters({"lengthscale": 3 * reach.span})
-        members = [*largest.kernels[:d], Periodic(1.0, axis.year) * drift, *largest.kernels[d + 1 :]]
-        starts += [with_terms(gp, [*terms, with_members(largest, members, s * largest.amplitude)]) for s in (1, 0.2)]
+        taken = [first.period for term in terms if isinstance(first := term.kernels[d].factors[0], Periodic)]
+        for period in (axis.year, 1.0) if axis.year else ():
+            if period in taken or reach.spacing > 0.45 * period or reach.span < 1.5 * period:
+                continue
+            drift = largest.kernels[d].factors[-1].with_parameters({"lengthscale": 3 * reach.span})
+            members = [*largest.kernels[:d], Periodic(1.0, period) * drift, *largest.kernels[d + 1 :]]
+            cycles = (with_members(largest, members, share * largest.amplitude) for share in (1, 0.2))
+            starts += [with_terms(gp, [*terms, cycle]) for cycle in cycles]
     return starts
 
 
@@ -139,6 +147,12 @@ def apart(gp: GaussianProcess, course: Course) -> list[GaussianProcess]:
     shorter = {p.name: p.value / _SPLIT_ALL**k for k, row in enumerate(lengths, 1) for p in row}
     crossed = {p.name: p.value * _SPLIT_ONE for k, row in enumerate(lengths) for p in row if p is not row[k % len(row)]}
     return [gp.with_parameters(values) for values in (longer, longer | weaker, shorter | weaker, crossed)]
+
+
+def are_all_twins(gp: GaussianProcess) -> bool:
+    """Say whether every term is nearly the same as the first, and names its parameters alike."""
+    first, *others = gp.kernel.terms
+    return all(_are_twins(first, term) and term.labels == first.labels for term in others)
 
 
 def _are_twins(first: Separable, second: Separable) -> bool:

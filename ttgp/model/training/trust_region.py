@@ -32,6 +32,7 @@ class Stop(Enum):
     STALLED = "the last steps gained less than the tolerance"
     FIXED = "every parameter is fixed"
     FAILING = "the likelihood cannot be computed any further along; try a lower bound on noise_std"
+    ROUNDING = "the data look noise-free, and noise_std is as small as rounding allows"
     BEHIND = "another model is out of reach"
     BUDGET = "max_evaluations was reached"
 
