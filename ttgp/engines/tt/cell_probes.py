@@ -26,10 +26,11 @@ from ttgp.krylov.trace import mean_and_stderr
 from ttgp.protocols import Array, HostArray
 
 CELLS_PER_DRAW = 128
-_RANKS = (2, 4, 8, 16)
+_SETTLED = {2: 0.0, 4: 0.005, 8: 0.015, 16: 0.04}
+"""The ranks tried, each with the share by which it may move the estimate and still be the last. Each costs 8× more."""
 _SWEEPS = 3
-_SETTLED = 0.005  # a change of rank that moves the estimate by less than this share ends the search
 _LOCAL_ACCURACY = 1e-4
+_ENUMERATED_CELLS = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -53,14 +54,14 @@ class CellProbes:
         bound, variances = pool.bound(system.changes)
         probes = _Probes(system, pool.choose(count, rng), rng)
         values, ratios = bound.copy(), np.zeros((count, len(bound)))
-        for level, rank in enumerate(_RANKS):
+        for level, (rank, settled) in enumerate(_SETTLED.items()):
             kept = min(count, max(count >> 3 * level, 8))
-            if level and rank > max(self.max_rank, _RANKS[1]):
+            if level > 1 and rank > self.max_rank:
                 break
             previous, ratios = ratios[:kept], probes.corrections(kept, rank)
             mean, stderr = mean_and_stderr(bound[0] * (ratios - previous))
             values, variances = values + mean, variances + stderr**2
-            if level and abs(mean[0]) <= _SETTLED * values[0]:
+            if level and abs(mean[0]) <= settled * values[0]:
                 # Each doubling of the rank has been seen to leave less than a third of the last correction.
                 return Estimate(values, variances, count, (level + 1) * _SWEEPS, abs(mean[0]) / 3)
         raise ConvergenceError(
@@ -69,13 +70,38 @@ class CellProbes:
         )
 
     def combine(self, draws: Sequence[Estimate]) -> Estimate:
-        return Estimate(
-            values=np.mean([draw.values for draw in draws], axis=0),
-            variances=np.mean([draw.variances for draw in draws], axis=0) / len(draws),
-            probes=sum(draw.probes for draw in draws),
-            steps=max(draw.steps for draw in draws),
-            bias=float(np.mean([draw.bias for draw in draws])),
-        )
+        return _averaged(draws)
+
+
+@dataclass(frozen=True)
+class DiagonalSum:
+    """The bound alone, which for one term in its eigenvectors is the log-determinant."""
+
+    system: System
+    seed: int
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether one draw visits every cell."""
+        return self.system.cells <= _ENUMERATED_CELLS
+
+    def __call__(self, index: int) -> Estimate:
+        count = self.system.cells if self.is_exact else DIAGONAL_CELLS
+        cells = Cells.draw(self.system.whitening.rotated, count, generator(self.seed, index))
+        return Estimate(*cells.bound(self.system.changes), probes=0 if self.is_exact else count, steps=0)
+
+    def combine(self, draws: Sequence[Estimate]) -> Estimate:
+        return _averaged(draws)
+
+
+def _averaged(draws: Sequence[Estimate]) -> Estimate:
+    return Estimate(
+        values=np.mean([draw.values for draw in draws], axis=0),
+        variances=np.mean([draw.variances for draw in draws], axis=0) / len(draws),
+        probes=sum(draw.probes for draw in draws),
+        steps=max(draw.steps for draw in draws),
+        bias=float(np.mean([draw.bias for draw in draws])),
+    )
 
 
 class _Probes:

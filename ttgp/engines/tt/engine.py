@@ -35,6 +35,8 @@ class TTEngine:
     krylov_tol, amen_tol, rounding_tol : float, optional
         The relative errors allowed in each probe's form, in the residual of each solve, and in rounding the data
         and the Krylov vectors. By default they follow from the accuracy that the likelihood needs.
+    quadratic_tol : float
+        The relative error allowed in the likelihood's quadratic form y'α, unless ``amen_tol`` is set.
     max_rank : int, optional
         A solution or Krylov vector that needs more ends in ConvergenceError. By default 256, or twice the data's.
     max_steps : int, optional
@@ -50,6 +52,7 @@ class TTEngine:
     krylov_tol: float | None = None
     amen_tol: float | None = None
     rounding_tol: float | None = None
+    quadratic_tol: float = 1e-3
     max_rank: int | None = None
     max_steps: int | None = None
 
@@ -62,6 +65,7 @@ class TTEngine:
         for name in ("krylov_tol", "amen_tol", "rounding_tol"):
             if getattr(self, name) is not None:
                 check_fraction(getattr(self, name), name)
+        check_fraction(self.quadratic_tol, "quadratic_tol")
         if not isinstance(self.whitening, bool):
             raise InputError(f"whitening must be True or False, not {self.whitening!r}.")
         if self.probe_rank is not None and self.probe_kind != "train":

@@ -4,15 +4,19 @@ At the condition numbers of large grids a small residual takes far higher ranks 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from ttgp.errors import ConvergenceError
-from ttgp.tt import TensorTrain, TTOperator, amen_solve
+from ttgp.tt import TensorTrain, TrainResult, TTOperator, amen_solve
 
-_RANKS = (8, 16, 32, 48, 64, 96, 128, 192, 256)
-_SWEEPS = 4
-_FINEST_TOL = 1e-11
+_SMALL_GRID_TOL, _FINEST_TOL = 1e-11, 1e-15
+_RUNG_SWEEPS = 2  # there and back, which raises the ranks by about 60%
+_MOST_RUNGS = 16
+_LOCAL_STEPS = 10  # the rank limits a rung's accuracy, so exact local solves would be wasted
+_MOST_LOCAL_STEPS = 160
+_FULL_RUNG = 1.3  # the least growth in rank for which a small gain is a sign of convergence
 
 
 @dataclass(frozen=True)
@@ -36,8 +40,13 @@ class Solve:
     residual: float
 
     def with_other(self, other: "Solve", operator: TTOperator) -> float:
-        """Return b' B⁻¹ c for another right side c, in the form whose error is the product of the two solves' errors."""
+        """Return b' B⁻¹ c for another right side c, with an error that is the product of the two solves' errors."""
         return self.rhs.dot(other.x) + self.x.dot(other.rhs) - float(operator.forms([self.x], other.x)[0])
+
+
+def quadratic_bound(operator: TTOperator, rhs: TensorTrain, x: TensorTrain) -> float:
+    """Return 2 b'x - x'Bx."""
+    return 2 * rhs.dot(x) - float(operator.forms([x], x)[0])
 
 
 @dataclass(frozen=True)
@@ -49,57 +58,63 @@ class Ladder:
     at_once: bool
 
     def solve(
-        self,
-        operator: TTOperator,
-        rhs: TensorTrain,
-        enough: Callable[[Solve], bool],
-        *,
-        start: TensorTrain | None = None,
-        polish_rank: int = 0,
+        self, operator: TTOperator, rhs: TensorTrain, enough: Callable[[Solve], bool], *, polish_rank: int = 0
     ) -> Solve:
-        """Return the first solve that is good enough, going on at least to ``polish_rank`` unless it is exact."""
+        """Return the first solve that is good enough, going on to ``polish_rank`` for as long as the ranks rise."""
         if rhs.norm() == 0:
             return Solve(rhs, rhs, 0.0, 0.0, 0.0)
         quadratics: list[float] = []
-        for rank in self._ranks(max((rhs if start is None else start).ranks)):
-            start, residual, converged = self._attempt(operator, rhs, start, rank)
-            quadratics.append(2 * rhs.dot(start) - float(operator.forms([start], start)[0]))
-            solve = Solve(rhs, start, quadratics[-1], min(residual**2, _remaining(quadratics)), residual)
-            last = rank == self.max_rank or max(start.ranks) < rank // 2
-            if converged or (self.tol is None and enough(solve) and (rank >= polish_rank or last)):
+        remaining, rank = math.inf, 0
+        for result in self._rungs(operator, rhs):
+            x, residual = result.value, result.residual * rhs.norm()
+            before, rank = rank, max(x.ranks)
+            quadratics.append(quadratic_bound(operator, rhs, x))
+            if rank < self.max_rank or rank >= _FULL_RUNG * before:
+                remaining = _remaining(quadratics)
+            solve = Solve(rhs, x, quadratics[-1], min(residual**2, remaining), residual)
+            polished = self.at_once or rank <= before or rank >= min(polish_rank, self.max_rank)
+            if result.converged or (self.tol is None and polished and enough(solve)):
                 return solve
-        capped = max(solve.x.ranks) >= self.max_rank
-        raise ConvergenceError(
-            f"The solve with the covariance is still inaccurate at rank {max(solve.x.ranks)} (max_rank={self.max_rank}): "
-            f"its relative residual is {solve.residual / rhs.norm():.1e}.",
-            ("Raise max_rank" if capped else "Set a looser amen_tol")
-            + " in TTEngine, round the data to lower ranks, or use a larger noise_std.",
+        raise self._failure(solve)
+
+    def _rungs(self, operator: TTOperator, rhs: TensorTrain) -> Iterator[TrainResult]:
+        def attempt(tol: float, **limits: Any) -> TrainResult:
+            try:
+                return amen_solve(operator, rhs, tol, max_rank=self.max_rank, **limits)
+            except ConvergenceError as error:
+                if not isinstance(error.result, TrainResult):
+                    raise
+                return error.result
+
+        if self.at_once or self.tol is not None:
+            yield attempt(self.tol or _SMALL_GRID_TOL)
+            return
+        x, rank, steps = None, 0, _LOCAL_STEPS
+        for _ in range(_MOST_RUNGS):
+            yield (result := attempt(_FINEST_TOL, x0=x, max_sweeps=_RUNG_SWEEPS, local_steps=steps))
+            x, before, rank = result.value, rank, max(result.value.ranks)
+            if rank >= self.max_rank:
+                return
+            if rank < _FULL_RUNG * before:  # the rank is no longer the limit
+                steps = min(2 * steps, _MOST_LOCAL_STEPS)
+
+    def _failure(self, solve: Solve) -> ConvergenceError:
+        rank, share = max(solve.x.ranks), solve.error / max(abs(solve.quadratic), 1e-300)
+        looser = "loosen quadratic_tol" if self.tol is None else "loosen amen_tol"
+        return ConvergenceError(
+            f"The solve with the covariance is still inaccurate at rank {rank} (max_rank={self.max_rank}): its "
+            f"relative residual is {solve.residual / solve.rhs.norm():.1e}, and its quadratic form may be off by a "
+            f"share of {share:.1e}.",
+            f"In TTEngine, {'raise max_rank or ' * (rank >= self.max_rank)}{looser}; or round the data to lower "
+            "ranks, or use a larger noise_std.",
             solve.x,
         )
-
-    def _ranks(self, least: int) -> list[int]:
-        if self.at_once or self.tol is not None:
-            return [self.max_rank]
-        return [*(rank for rank in _RANKS if least <= rank < self.max_rank), self.max_rank]
-
-    def _attempt(
-        self, operator: TTOperator, rhs: TensorTrain, start: TensorTrain | None, rank: int
-    ) -> tuple[TensorTrain, float, bool]:
-        sweeps = 40 if self.at_once or self.tol is not None else _SWEEPS
-        try:
-            result = amen_solve(operator, rhs, self.tol or _FINEST_TOL, x0=start, max_rank=rank, max_sweeps=sweeps)
-        except ConvergenceError as error:
-            if error.result is None:
-                raise
-            result = error.result
-        return result.value, result.residual * rhs.norm(), result.converged
 
 
 def _remaining(quadratics: list[float]) -> float:
     """Estimate the gains still to come as a geometric series, doubled for safety."""
-    if len(quadratics) < 2 or quadratics[-1] <= 0:
+    if len(quadratics) < 3 or quadratics[-1] <= 0:
         return math.inf
-    gain = abs(quadratics[-1] - quadratics[-2])
-    earlier = abs(quadratics[-2] - quadratics[-3]) if len(quadratics) > 2 else 0.0
-    rate = min(gain / earlier, 0.6) if earlier else 0.5
+    gain, earlier = abs(quadratics[-1] - quadratics[-2]), abs(quadratics[-2] - quadratics[-3])
+    rate = gain / earlier if gain < 0.8 * earlier else 0.8
     return gain * max(2 * rate / (1 - rate), 0.3)

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ttgp.engines.tt.ladder import Ladder, Solve
+from ttgp.engines.tt.ladder import Ladder, Solve, quadratic_bound
 from ttgp.engines.tt.system import System
 from ttgp.protocols import HostArray
 from ttgp.tt import TensorTrain, round_sum
@@ -15,6 +15,7 @@ from ttgp.tt import TensorTrain, round_sum
 Item = TypeVar("Item")
 
 _POLISH_RANK = 64
+_COLUMN_SHARE = 0.05  # a coefficient's error then adds at most this share to the error of the data's solve
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Goal:
     def met_by_column(self, solve: Solve) -> bool:
         """A column's errors count in proportion to the uncertainty of its coefficient, which is 1 / √quadratic."""
         size = max(solve.quadratic, 0.0)
-        return solve.error <= min(self.share, 0.05) * size and solve.residual <= self.residual * math.sqrt(size)
+        return solve.error <= _COLUMN_SHARE * size and solve.residual <= self.residual * math.sqrt(size)
 
 
 @dataclass(frozen=True)
@@ -63,17 +64,17 @@ class LeastSquares:
         polish = _POLISH_RANK if goal.residual < math.inf else 0
         if not self._columns:
             return Fit(ladder.solve(operator, rhs, goal.met_by, polish_rank=polish), [], self._rough, np.zeros((0, 0)))
-        columns = [ladder.solve(operator, system.rotated(column), goal.met_by_column) for column in self._columns]
+        sides = [system.rotated(column) for column in self._columns]
+        columns = [ladder.solve(operator, side, goal.met_by_column, polish_rank=polish // 2) for side in sides]
         covariance = _inverse_gram(columns, lambda a, b: a.with_other(b, operator))
-        first = ladder.solve(operator, rhs, Goal(goal.nats, goal.share).met_by)
+        first = ladder.solve(operator, rhs, Goal(goal.nats, goal.share).met_by, polish_rank=polish // 2)
         step = covariance @ [column.with_other(first, operator) for column in columns]
-        rhs = _less(rhs, [column.rhs for column in columns], step)
+        rhs = _less(rhs, sides, step)
         x = _less(first.x, [column.x for column in columns], step)
         error = (math.sqrt(first.error) + np.abs(step) @ [math.sqrt(column.error) for column in columns]) ** 2
-        data = Solve(rhs, x, 2 * rhs.dot(x) - float(operator.forms([x], x)[0]), error, math.inf)
+        data = Solve(rhs, x, quadratic_bound(operator, rhs, x), error, math.inf)
         if not goal.met_by(data):
-            start = x.round(1e-14, max(first.x.ranks))
-            data = ladder.solve(operator, rhs, goal.met_by, start=start, polish_rank=polish)
+            data = ladder.solve(operator, rhs, goal.met_by, polish_rank=polish)
         return Fit(data, columns, self._rough + step, covariance)
 
 

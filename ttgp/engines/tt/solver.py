@@ -9,7 +9,7 @@ import numpy as np
 
 from ttgp.engines.base import Effort, Evaluation, Observations, Solution, default_tolerance
 from ttgp.engines.tt.bases import refined_orthogonal
-from ttgp.engines.tt.cell_probes import CELLS_PER_DRAW, CellProbes
+from ttgp.engines.tt.cell_probes import CELLS_PER_DRAW, CellProbes, DiagonalSum
 from ttgp.engines.tt.estimate import Estimate, Estimator
 from ttgp.engines.tt.ladder import Ladder
 from ttgp.engines.tt.least_squares import Goal, LeastSquares
@@ -33,8 +33,8 @@ _LARGEST_SIGNAL = 0.25 / np.finfo(np.float64).eps
 _INFORMATIVE_SHARE = 0.02
 _FIRST_DRAWS = {"cells": {"screen": 1, "train": 2, "full": 8}, "signs": {"screen": 2, "train": 4, "full": 8}}
 _MOST_DRAWS = 256
-_QUADRATIC_SHARE = 1e-3
 _MEAN_ERROR = 0.25
+_CONDITIONING_SHARE = 0.05  # the residual governs the mean; this only keeps the trend's coefficients sound
 
 
 class TTSolver:
@@ -70,15 +70,17 @@ class TTSolver:
             system = self._system(covariance)
             # Over the grid, the mean's error is to the posterior's spread as the residual is to √freedom.
             residual = _MEAN_ERROR * math.sqrt(system.diagonal.freedom())
-            fit = self._data.fit(system, Goal(share=_QUADRATIC_SHARE, residual=residual))
+            fit = self._data.fit(system, Goal(share=_CONDITIONING_SHARE, residual=residual))
         return TTSolution(system, fit, self._ladder, self._output, self._executor)
 
     def _evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
         system, full = self._system(covariance), effort == "full"
-        probed = self._whitened(system, warm=not full) if self._scales else system
-        estimate, met = self._estimate(self._estimator(probed), tolerance, effort)
+        is_diagonal = system.terms == 1 and self._engine.whitening and self._engine.probe_kind == "auto"
+        probed = self._whitened(system, warm=not full) if self._scales and not is_diagonal else system
+        estimator = DiagonalSum(system, self._seed) if is_diagonal else self._estimator(probed)
+        estimate, met = self._estimate(estimator, tolerance, effort)
         # In training, the solve need only be accurate beside the noise of the probes.
-        goal = Goal(max(estimate.stderr / 5, 0.1), _QUADRATIC_SHARE if full else math.inf)
+        goal = Goal(max(estimate.stderr / 5, 0.1), self._engine.quadratic_tol if full else math.inf)
         solve = self._data.fit(system, goal).data
         traces = estimate.values[1:] + 2.0 * self._cells * system.is_noise
         return Evaluation(
@@ -96,10 +98,12 @@ class TTSolver:
 
     def _estimate(self, estimator: Estimator, tolerance: float | None, effort: Effort) -> tuple[Estimate, bool]:
         """Add draws until the standard error meets its goal, and say whether it does."""
-        fixed = self._engine.probes
-        count = _FIRST_DRAWS["cells" if self._kind == "cells" else "signs"][effort]
+        if isinstance(estimator, DiagonalSum) and estimator.is_exact:
+            return estimator(0), True
+        fixed, of_signs = self._engine.probes, isinstance(estimator, SignProbes)
+        count = _FIRST_DRAWS["signs" if of_signs else "cells"][effort]
         if fixed is not None:
-            count = math.ceil(fixed / CELLS_PER_DRAW) if self._kind == "cells" else fixed
+            count = fixed if of_signs else math.ceil(fixed / CELLS_PER_DRAW)
         draws: list[Estimate] = []
         while True:
             draws += map_tasks(estimator, range(len(draws), count), self._executor)
@@ -158,7 +162,7 @@ class TTSolver:
             enough = math.sqrt(covariance.noise_variance * signal / _LARGEST_SIGNAL)
             raise ConvergenceError(
                 f"The covariance's condition number is above {signal:.1e}, so rounding errors would swamp the noise.",
-                f"Use a noise_std above {enough:.2g}, or fewer cells.",
+                f"The engine already works in float64: use a noise_std above {enough:.2g}, or fewer cells.",
             )
         return System(covariance, whitening, self._backend)
 

@@ -1,0 +1,93 @@
+"""Problems on grids too large to expand, with exact answers that share no code with the engines."""
+
+import itertools
+import math
+from collections import Counter
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+
+import ttgp
+from support.dense import axis_matrix
+from ttgp.kernels import Separable, SquaredExponential
+from ttgp.tt import TensorTrain
+
+CROSSED = ((0.3, 0.8, 0.5), (0.9, 0.2, 0.6), (0.5, 0.6, 0.15))
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The data ⊗ sin(2x + 0.3) on [0, 1]^D. Each term has its own length scales on the first axes.
+
+    On the other ``shared`` axes all terms have one kernel, so the covariance's eigenvalues are those of a
+    dense matrix on the first axes times products of that kernel's.
+    """
+
+    lengthscales: tuple = CROSSED
+    shared: int = 7
+    points: int = 10
+    amplitudes: tuple = (1, 0.5, 0.25)
+    noise_std: float = 0.1
+    family: type = SquaredExponential
+    shared_lengthscale: float = 0.4
+
+    @classmethod
+    def differing(cls, order, points, seed=0, **options):
+        """Return a grid whose length scales all differ."""
+        return cls(np.random.default_rng(seed).uniform(0.15, 0.9, (3, order)), 0, points, **options)
+
+    @property
+    def axes(self):
+        return [np.linspace(0, 1, self.points)] * (len(self.lengthscales[0]) + self.shared)
+
+    @property
+    def y(self):
+        return TensorTrain.rank_one([np.sin(2 * x + 0.3) for x in self.axes])
+
+    @property
+    def gp(self):
+        rows = [[*row, *[self.shared_lengthscale] * self.shared] for row in self.lengthscales]
+        terms = [Separable(list(map(self.family, row)), a) for row, a in zip(rows, self.amplitudes, strict=False)]
+        return ttgp.GaussianProcess(sum(terms), self.noise_std)
+
+    def informative(self, likelihood):
+        """Return log det K - N log σ²."""
+        return likelihood.logdet - likelihood.count * math.log(self.noise_std**2)
+
+    def exact(self):
+        """Return the informative part and y'α."""
+        x = self.axes[0]
+        wave = np.sin(2 * x + 0.3)
+
+        def matrix(lengthscale):
+            return axis_matrix(self.family(lengthscale), x[:, None], x[:, None])
+
+        terms = zip(self.lengthscales, self.amplitudes, strict=False)
+        own, vectors = np.linalg.eigh(sum(a**2 * reduce(np.kron, map(matrix, row)) for row, a in terms))
+        own_squares = (reduce(np.kron, [wave] * len(self.lengthscales[0])) @ vectors) ** 2
+        values, vectors = np.linalg.eigh(matrix(self.shared_lengthscale))
+        own, values, squares = own.clip(0) / self.noise_std**2, values.clip(0), (wave @ vectors) ** 2
+        informative = quadratic = 0.0
+        for picks in map(list, itertools.combinations_with_replacement(range(self.points), self.shared)):
+            orders = math.factorial(self.shared) / math.prod(map(math.factorial, Counter(picks).values()))
+            signal = own * values[picks].prod()
+            informative += orders * np.log1p(signal).sum()
+            quadratic += orders * squares[picks].prod() * (own_squares / (1 + signal)).sum()
+        return informative, quadratic / self.noise_std**2
+
+    def exact_slope(self, term, axis, step=1e-4):
+        """Return the derivative of the negative log-likelihood in the logarithm of one unshared length scale."""
+        change = np.zeros(np.shape(self.lengthscales))
+        change[term, axis] = step
+        up, down = (sum(replace(self, lengthscales=self.lengthscales * np.exp(s * change)).exact()) for s in (1, -1))
+        return (up - down) / (4 * step)
+
+
+def borehole(u):
+    """Return the flow through a borehole in m³ a year, at points (m, 8) of the unit cube."""
+    low = np.array([0.05, 100, 63070, 990, 63.1, 700, 1120, 9855])
+    high = np.array([0.15, 50000, 115600, 1110, 116, 820, 1680, 12045])
+    rw, r, tu, hu, tl, hl, length, kw = (low + u * (high - low)).T
+    spread = np.log(r / rw)
+    return 2 * np.pi * tu * (hu - hl) / (spread * (1 + 2 * length * tu / (spread * rw**2 * kw) + tu / tl))
