@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pytest
-from support.dense import DenseProcess, cells
-from support.smooth import CountedReads, covariance_of, smooth_field, smooth_kernel, unit_axes
 
 import ttgp
+from support.dense import DenseProcess, cells
+from support.smooth import CountedReads, covariance_of, smooth_field, smooth_kernel, unit_axes
 from ttgp.backend import resolve_backend
 from ttgp.engines import compressed, compressed_solution
 from ttgp.engines.base import Observations
@@ -139,6 +139,16 @@ def test_the_default_engine_agrees_on_each_side_of_the_switch(cpu_backend, monke
     assert value.engine == "kronecker"
     assert abs(value.nll - whole.likelihood.nll) <= 4 * np.hypot(value.stderr, whole.likelihood.stderr)
     np.testing.assert_allclose(mean, whole.predict().mean, atol=1e-3)
+
+
+def test_rounding_does_not_change_what_a_seed_means():
+    # Another library or another number of threads rounds differently, and could flip the signs of the bases.
+    terms, axes = [(1.0, 0.5, 0.3), (0.5, 0.1, 0.6), (0.2, 0.3, 0.15)], unit_axes(130, 140)
+    y = smooth_field(terms, axes, 0.1)[0]
+    first, *others = (
+        ttgp.GaussianProcess(smooth_kernel(*terms), 0.1 + nudge * 1e-16).evaluate(y, axes) for nudge in (0, 1, 3, 7)
+    )
+    assert [other.nll for other in others] == pytest.approx([first.nll] * 3, abs=first.stderr / 100)
 
 
 class TestStreaming:

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.linalg.lapack import dpstrf
 
 from ttgp.kernels.matrices import Covariance
+from ttgp.kronecker.whitening import fixed_signs
 from ttgp.protocols import HostArray
 
 Basis: TypeAlias = HostArray | None
@@ -79,7 +80,7 @@ class AxisRange:
             basis = np.linalg.qr(np.hstack([basis, extra[:, :count]]))[0]
         if basis.shape[1] > WHOLE_SHARE * len(basis):
             return within
-        return basis if within is None else within @ basis
+        return fixed_signs(basis if within is None else within @ basis)
 
 
 def axis_ranges(

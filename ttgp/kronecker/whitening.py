@@ -78,14 +78,20 @@ def mirror_parts(matrices: Sequence[HostArray]) -> Parts:
 def eigenvectors(matrix: HostArray, parts: Parts) -> HostArray:
     """Return a symmetric matrix's eigenvectors: with two parts, the even ones and then the odd ones."""
     if len(parts) == 1:
-        return np.asarray(np.linalg.eigh(matrix)[1])
+        return fixed_signs(np.linalg.eigh(matrix)[1])
     identity = np.eye(len(matrix))
     columns = []
     for sign, part in zip((1, -1), parts, strict=True):
         half = (identity + sign * identity[::-1])[:, : part.stop - part.start]
         half /= np.linalg.norm(half, axis=0)
         columns.append(half @ np.linalg.eigh(half.T @ matrix @ half)[1])
-    return np.hstack(columns)
+    return fixed_signs(np.hstack(columns))
+
+
+def fixed_signs(columns: HostArray) -> HostArray:
+    """Return vectors with signs that rounding does not choose, so that a seed means the same probes anywhere."""
+    irregular = np.sin(np.arange(1.0, len(columns) + 1) ** 2)
+    return columns * np.where(irregular @ columns < 0, -1.0, 1.0)
 
 
 def orthogonal_bases(stacks: Sequence[HostArray], parts: Sequence[Parts] | None = None) -> list[HostArray]:
