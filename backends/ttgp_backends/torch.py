@@ -103,6 +103,11 @@ def ttgp_free_memory(device: Any) -> int | None:
 
 
 @hookimpl
+def ttgp_has_host_threads(device: Any) -> bool:
+    return bool(device.type == "cpu")
+
+
+@hookimpl
 def ttgp_synchronize(device: Any) -> None:
     if device.type == "cuda":
         _torch().cuda.synchronize(device)

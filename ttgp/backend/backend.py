@@ -161,6 +161,10 @@ class Backend:
                 f"but only {format_bytes(free)} is free on {self.device_name}. {remedy}"
             )
 
+    def has_host_threads(self) -> bool:
+        """Return whether the library computes on a pool of host threads that is not NumPy's."""
+        return bool(self._hooks.has_host_threads(self.device))
+
     def activate(self) -> None:
         """Make the device the current one of this thread, where the library has such a notion."""
         self._hooks.activate(self.device)

@@ -31,6 +31,7 @@ def default_hooks(xp: Any, to_numpy: Callable[[Array], Array]) -> dict[str, Call
         "solve": lambda a, b: xp.linalg.solve(a, b),
         "solve_triangular": lambda a, b, lower: substitute(xp, a, b, lower),
         "free_memory": lambda device: None,
+        "has_host_threads": lambda device: False,
         "activate": lambda device: None,
         "synchronize": lambda device: None,
     }

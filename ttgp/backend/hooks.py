@@ -107,6 +107,11 @@ def ttgp_free_memory(device: Any) -> int | None:
 
 
 @hookspec
+def ttgp_has_host_threads(device: Any) -> bool:
+    """Return whether the library computes on a pool of host threads that is not NumPy's. The default is False."""
+
+
+@hookspec
 def ttgp_activate(device: Any) -> None:
     """Make a device the current one of this thread, for a library that computes only on its current device."""
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ttgp.backend.threads import one_host_thread
 from ttgp.errors import InputError
 from ttgp.io.atomic import PathLike, check_writable, replacing
 from ttgp.io.tables.metadata import write_metadata
@@ -42,7 +43,8 @@ def write(data: xr.Dataset | xr.DataArray, path: PathLike) -> None:
     check_output(path)
     dataset = data if isinstance(data, xr.Dataset) else data.to_dataset(name=data.name or "values")
     suffix = Path(path).suffix.lower()
-    with replacing(path, store=suffix == ".zarr") as draft:
+    # Lazy variables are computed as they are written, by threads that already fill the cores.
+    with replacing(path, store=suffix == ".zarr") as draft, one_host_thread():
         if suffix in _SEPARATORS:
             described = write_table(dataset, draft, _SEPARATORS[suffix])
         elif suffix == ".zarr":

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ttgp.backend import backend_of
+from ttgp.backend.threads import one_host_thread
 from ttgp.errors import BackendError
 from ttgp.kronecker.compression import Basis, basis_sizes
 from ttgp.kronecker.compression_projection import Projection, contract
@@ -69,7 +70,8 @@ def scan(source: Any, bases: Sequence[Basis], level: float) -> Scan:
     partials = [project_block(block, start) for block, start in blocks]
     while len(partials) > 1:
         partials = [dask.delayed(_add)(*partials[i : i + _FAN_IN]) for i in range(0, len(partials), _FAN_IN)]
-    total = partials[0].compute()
+    with one_host_thread():  # Dask's threads already fill the cores
+        total = partials[0].compute()
     core = np.zeros(basis_sizes(bases, source.shape))
     for start, piece in total.cores.items():
         core[tuple(slice(first, first + size) for first, size in zip(start, piece.shape, strict=True))] = piece
