@@ -6,18 +6,19 @@ from functools import partial
 
 import numpy as np
 import pytest
-from support.smooth import smooth_field, smooth_kernel, unit_axes
+import xarray as xr
 
 import ttgp
+from support.smooth import smooth_field, smooth_kernel, unit_axes
 from ttgp.backend import config, resolve_backend
+from ttgp.cli import main
 from ttgp.errors import BackendError, InputError
+from ttgp.io import read, reading, write
 from ttgp.kernels.description import family
 from ttgp.kronecker import streaming, streaming_blocks
 from ttgp.parallel import local_cluster, map_tasks, open_scheduler
 
 TERMS = [(1.0, 0.3, 0.8), (0.4, 0.9, 0.1)]
-
-pytestmark = pytest.mark.xdist_group("cluster")
 
 
 @pytest.fixture(scope="module")
@@ -151,3 +152,20 @@ def test_what_is_not_an_executor_is_refused():
     for wrong in (4, "threads", ThreadPoolExecutor):
         with pytest.raises(InputError, match="executor: expected"):
             gp.evaluate(np.zeros(3), unit_axes(3), executor=wrong)
+
+
+@pytest.mark.parametrize(("source", "output"), [("data.zarr", "out.nc"), ("data.nc", "out.zarr")])
+def test_the_commands_stream_files_through_a_cluster(client, tmp_path, monkeypatch, source, output):
+    monkeypatch.setattr(streaming, "SMALL_CELLS", 0)
+    monkeypatch.setattr(reading, "LAZY_CELLS", 0)
+    monkeypatch.chdir(tmp_path)
+    axes = unit_axes(150, 160)
+    y, truth = smooth_field(TERMS[:1], axes, 0.1)
+    write(xr.DataArray(y, {"a": axes[0], "b": axes[1]}, name="field").chunk(50), source)
+    where = ["--scheduler", client.scheduler.address]
+    for command in (f"fit {source} -o model --terms 1 --kernel se", f"predict model -o {output} --std"):
+        done = len(client.get_task_stream())
+        assert main([*command.split(), *where]) == 0
+        assert len(client.get_task_stream()) > done
+    mean, std = (read(output, variable=name).values for name in ("mean", "std"))
+    assert 0.5 < np.std((mean - truth) / std) < 1.5

@@ -2,8 +2,8 @@ import pickle
 
 import numpy as np
 import pytest
-from support.smooth import CountedReads, expand, unit_axes
 
+from support.smooth import CountedReads, expand, unit_axes
 from ttgp.errors import InputError, TooLargeError
 from ttgp.kronecker import streaming, streaming_blocks
 from ttgp.kronecker.streaming import ChunkedField, is_chunked, lazy_grid, open_chunked
@@ -61,7 +61,8 @@ def test_small_data_is_loaded():
 def test_gaps_are_loaded_if_they_fit_and_refused_if_not(monkeypatch):
     masked = da.ma.masked_greater(da.from_array(VALUES, 9), 302)
     np.testing.assert_array_equal(open_chunked(masked, AXES), np.where(VALUES > 302, np.nan, VALUES))
-    monkeypatch.setattr(streaming, "WORKING_COPIES", 1e12)
+    for module in ("ttgp.kronecker.streaming", "ttgp.backend.backend"):
+        monkeypatch.setattr(f"{module}.free_host_memory", lambda: 10 * VALUES.nbytes)
     with pytest.raises(TooLargeError, match=rf"{np.sum(VALUES > 302)} missing cells.* needs about"):
         _ = open_chunked(masked, AXES).mean
 

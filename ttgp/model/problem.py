@@ -19,6 +19,7 @@ from ttgp.kernels.matrices import Covariance
 from ttgp.model.data import Data, check_data
 from ttgp.model.likelihood import Likelihood
 from ttgp.model.trend import Trend
+from ttgp.parallel import check_executor
 from ttgp.protocols import HostArray
 from ttgp.tt import TensorTrain
 
@@ -58,6 +59,7 @@ class Problem:
     ) -> None:
         self.seed = checked_integer(seed, "seed", 0)
         self.tolerance = None if tolerance is None else positive(tolerance, "tolerance")
+        check_executor(executor)
         self.engine, self.executor = engine, executor
         self.data = y if isinstance(y, Data) else check_data(y, axes, cell_std, circular)
         self.axes, self.backend, self.named = self.data.axes, self.data.backend, self.data.form.named
