@@ -90,6 +90,16 @@ def test_unformed_sums_and_products_match_dense(backend, method, shape):
     assert relative_error(dense(round_product(A, x, **options)), dense(A @ x)) < 1e-10
 
 
+@pytest.mark.parametrize(("shape", "scale"), [((5,), 1), ((9, 8), 1e-250), ((6, 7, 1, 8), 1e250)])
+def test_products_of_small_tensors_of_high_rank_match_dense(backend, shape, scale):
+    x, y = sum(decaying_terms(shape, 4, 2, 0.01)), random_train(shape, 2, 9)
+    product = round_product(scale * x, scale * y, tol=1e-3) / scale / scale
+    error = relative_error(dense(product), dense(x) * dense(y))
+    assert error <= 1e-3
+    assert round_product(x, y, tol=1e-3).rounding_error == pytest.approx(error, abs=1e-13)
+    assert round_product(x, 0 * y).norm() == 0
+
+
 @pytest.mark.usefixtures("only_sketches")
 @pytest.mark.parametrize("tol", [1e-1, 1e-3, 1e-6])
 def test_the_sketch_widens_until_it_meets_the_tolerance(backend, tol):

@@ -46,8 +46,12 @@ def right_frames(total: ChainSum, compress: Callable[[int, Array], Array]) -> li
 
 
 def _exact_frames(total: ChainSum) -> list[Frame]:
-    factor = total.backend.triangular_factor
-    return right_frames(total, lambda _, matrix: factor(matrix) if matrix.shape[0] > matrix.shape[1] else matrix)
+    def compress(bond: int, matrix: Array) -> Array:
+        # The last frame only meets the first core. If that has few rows, their product is the cheaper one to factor.
+        pays = matrix.shape[0] > matrix.shape[1] and (bond > 1 or total.shape[0] > matrix.shape[1])
+        return total.backend.triangular_factor(matrix) if pays else matrix
+
+    return right_frames(total, compress)
 
 
 def stable_norm(total: ChainSum, frames: list[Frame] | None = None) -> tuple[float, int]:

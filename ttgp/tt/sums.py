@@ -1,14 +1,20 @@
 """Rounded sums and products that never form the large train."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import get_args
 
 from ttgp.errors import InputError
 from ttgp.tt.chains import Applied, Chain, ChainSum, Hadamard
 from ttgp.tt.checks import as_list, check_accuracy, check_coefficients
+from ttgp.tt.cores import expanded
 from ttgp.tt.operator import TTOperator
-from ttgp.tt.rounding import Method, round_chains
+from ttgp.tt.rounding import Method, round_chains, stable_norm
+from ttgp.tt.scaling import normalised, rescaled
 from ttgp.tt.tensor import TensorTrain
+from ttgp.tt.truncation import Truncation, split_dense
+
+_MOST_EXPANDED = 2**17
 
 
 def weighted_sum(tensors: Sequence[TensorTrain], coefficients: Sequence[float] | None) -> ChainSum:
@@ -69,10 +75,27 @@ def round_product(
     elif isinstance(first, TensorTrain):
         first._check_match(second, "second")
         chain = Hadamard(first._chain, second._chain)
+        largest_core = max(r * n * s for n, (r, s) in zip(chain.shape, pairwise(chain.ranks), strict=True))
+        if method == "auto" and first.size <= min(largest_core, _MOST_EXPANDED):
+            return _product_of_entries(first, second, tol, max_rank)
     else:
         raise InputError(f"first must be a TTOperator or a TensorTrain, not a {type(first).__name__}.")
     total = ChainSum([chain], [1.0], first.backend)
     return _rounded(total, max(*first.ranks, *second.ranks), tol, max_rank, method, seed)
+
+
+def _product_of_entries(first: TensorTrain, second: TensorTrain, tol: float, max_rank: int | None) -> TensorTrain:
+    """Multiply tensors so small that all their entries are fewer than those of one core of the product."""
+    check_accuracy(tol, max_rank)
+    backend, exponents = first.backend, [stable_norm(x._total)[1] for x in (first, second)]
+    a, b = (
+        expanded(x._chain.cores, x._chain.exponent - exponent, backend)
+        for x, exponent in zip((first, second), exponents, strict=True)
+    )
+    product, own = normalised(a * b, backend)
+    truncation = Truncation(tol, max_rank, first.ndim - 1, backend)
+    cores = split_dense(product, first.shape, truncation, backend)
+    return TensorTrain._of(rescaled(cores, sum(exponents) + own, backend, at=-1), backend, truncation.error)
 
 
 def _rounded(total: ChainSum, rank: int, tol: float, max_rank: int | None, method: Method, seed: int) -> TensorTrain:

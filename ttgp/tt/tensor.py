@@ -46,7 +46,7 @@ class TensorTrain(Train):
     def _compressed(cls, array: Array, tol: float, max_rank: int | None, backend: Backend) -> Self:
         array, exponent = normalised(array, backend)
         truncation = Truncation(tol, max_rank, array.ndim - 1, backend)
-        cores = split_dense(array if array.ndim > 1 else array * 1, truncation, backend)
+        cores = split_dense(array if array.ndim > 1 else array * 1, array.shape, truncation, backend)
         return cls._of(rescaled(cores, exponent, backend, at=-1), backend, truncation.error)
 
     @classmethod

@@ -59,16 +59,16 @@ class Truncation:
         return rank
 
 
-def split_dense(array: Array, truncation: Truncation, backend: Backend) -> list[Array]:
-    """Return the cores of a full array (TT-SVD); the last holds the norm."""
+def split_dense(array: Array, shape: Sequence[int], truncation: Truncation, backend: Backend) -> list[Array]:
+    """Return the cores of a full array, which may be flat (TT-SVD); the last holds the norm."""
     reshape = backend.xp.reshape
     cores, rest = [], reshape(array, (1, -1))
-    for size in array.shape[:-1]:
+    for size in shape[:-1]:
         unfolded = reshape(rest, (rest.shape[0] * size, -1))
         basis = truncation.basis(unfolded)
         cores.append(reshape(basis, (-1, size, basis.shape[1])))
         rest = basis.T @ unfolded
-    return [*cores, reshape(rest, (-1, array.shape[-1], 1))]
+    return [*cores, reshape(rest, (-1, shape[-1], 1))]
 
 
 def truncate_left_orthogonal(cores: Sequence[Array], truncation: Truncation, backend: Backend) -> list[Array]:
