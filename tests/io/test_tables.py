@@ -242,3 +242,20 @@ def test_a_total_under_a_column_of_labels_is_left_out(load):
     with pytest.warns(ReadingWarning, match="Line 6 was left out as a total"):
         field = load("site,depth,heat\na,1,1.5\na,2,2.5\nb,1,3.1\nb,2,4.7\nTotal,,11.8\n")
     np.testing.assert_array_equal(field, [[1.5, 2.5], [3.1, 4.7]])
+
+
+@pytest.mark.parametrize("calendar", [None, "noleap"])
+def test_times_of_day_join_their_dates_unless_they_are_an_axis(load, calendar):
+    text = "day,clock,v\n2020-01-01,6:00,1.5\n2020-01-01,6:30 pm,2.5\n2020-01-02,06:00,3.1\n2020-01-02,18:30,0.2\n"
+    with pytest.warns(ReadingWarning, match="added to the dates"):
+        series = load(text, calendar=calendar)
+    assert list(series.day.dt.strftime("%d %H:%M").values) == ["01 06:00", "01 18:30", "02 06:00", "02 18:30"]
+    np.testing.assert_array_equal(series, [1.5, 2.5, 3.1, 0.2])
+    assert list(load(text, axes=["day", "clock"], calendar=calendar).clock.values) == [6, 18.5]
+
+
+def test_a_coordinate_that_never_recurs_is_named_as_scattered(load):
+    rows = [(day, depth, 0.001 * i + copy) for copy in (0, 1, 2) for i, (day, depth, _) in enumerate(ROWS)]
+    lines = [f"{day:%Y-%m-%d},{depth},{lat},{np.sin(99 * lat)}" for day, depth, lat in rows]
+    with pytest.raises(InputError, match="among lat, v, it looks scattered"):
+        load("\n".join(["date,depth,lat,v", *lines]))

@@ -13,11 +13,12 @@ from numpy.typing import NDArray
 
 from ttgp.errors import InputError
 from ttgp.io.options import ReadOptions, find_name, folded, match_name, note
-from ttgp.io.tables.dates import from_serial_days, split_date, to_dates
+from ttgp.io.tables.dates import from_serial_days, hours_of_day, split_date, to_dates
 from ttgp.io.tables.layout import MISSING, find_layout, split_heading, split_unit
 from ttgp.io.tables.metadata import read_metadata
 from ttgp.io.tables.numbers import choose_mark, is_number, marks_shown, parse_numbers
 from ttgp.io.tables.rows import read_rows
+from ttgp.model.dates import as_durations
 
 _SPREADSHEET_ERRORS = frozenset(["#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"])
 _DEFUSED = re.compile(r"^'(?=[-=+@])")
@@ -116,7 +117,43 @@ def read_table(path: Path, options: ReadOptions) -> Table:
             columns[name] = _parsed(raw, mark or "point", own, layout.lines)
         except InputError as error:
             columns[name] = replace(raw, problem=str(error))
-    return Table(columns, layout.lines)
+    return _with_times_of_day(Table(columns, layout.lines), options)
+
+
+def _with_times_of_day(table: Table, options: ReadOptions) -> Table:
+    """Read times of day as hours, and add them to the column of dates unless they are named as an axis."""
+    columns = dict(table.columns)
+    for column in table.columns.values():
+        is_clock = column.kind == "label" and not column.problem and all(":" in text for text in column.levels)
+        hours = [hours_of_day(text) for text in column.levels] if is_clock else []
+        if not hours or None in hours:
+            continue
+        clock = columns[column.name] = _with_levels(
+            replace(column, kind="number", attrs={"units": "h"}), np.array(hours)
+        )
+        dates = [other for other in columns.values() if other.kind == "date" and not other.problem]
+        is_axis = any(find_name(name, [clock.name]) for name in options.axes)
+        if len(dates) == 1 and not is_axis and _are_whole_days(dates[0].levels):
+            note(f"The times in {clock.name!r} were added to the dates in {dates[0].name!r}.")
+            columns[dates[0].name] = _at_hours(dates[0], columns.pop(clock.name))
+    return Table(columns, table.lines)
+
+
+def _are_whole_days(dates: NDArray[Any]) -> bool:
+    if dates.dtype == object:
+        return not any(date.hour or date.minute or date.second for date in dates)
+    return bool((dates == dates.astype("datetime64[D]")).all())
+
+
+def _at_hours(dates: Column, clock: Column) -> Column:
+    complete, count = (dates.codes >= 0) & (clock.codes >= 0), len(clock.levels)
+    pairs, inverse = np.unique((dates.codes * count + clock.codes)[complete], return_inverse=True)
+    codes = np.full_like(dates.codes, -1)
+    codes[complete] = inverse
+    days, offsets = dates.levels[pairs // count], as_durations(clock.levels[pairs % count] / 24)
+    return _with_levels(
+        replace(dates, codes=codes), days + (offsets.astype(object) if days.dtype == object else offsets)
+    )
 
 
 def _names_and_units(headings: list[str]) -> list[tuple[str, str]]:

@@ -71,6 +71,13 @@ def split_date(text: str) -> Stamp | None:
     return Stamp(text, int(year), month, day, since_midnight, fields.get("either"), len(year) == 2)
 
 
+def hours_of_day(text: str) -> float | None:
+    """Return the hours that a time of day such as 6:30 pm stands for, or None for other text."""
+    clock = _CLOCK.fullmatch(f" {text.lower()}")
+    since_midnight = _since_midnight(clock) if clock else None
+    return None if since_midnight is None else since_midnight / datetime.timedelta(hours=1)
+
+
 def _month_number(text: str) -> int | None:
     if text.isdigit():
         return int(text)

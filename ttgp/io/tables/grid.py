@@ -31,7 +31,10 @@ def to_grid(table: Table, variables: Sequence[str], axes: Sequence[str], extras:
     columns = [_merge_round_off(table.coordinate(name)) for name in axes]
     _refuse_scattered(columns, len(table.lines))
     cells = _cell_numbers(columns)
-    _refuse_repeats(columns, cells, table.lines, inferred)
+    remedy = (
+        _other_axes_remedy(_candidates(table, [*axes, *variables, *extras], columns), variables) if inferred else ""
+    )
+    _refuse_repeats(columns, cells, table.lines, remedy)
     _note_stray_labels(columns)
     variables = variables or [only_variable(_candidates(table, [*axes, *extras], columns))]
     shape = tuple(len(column.levels) for column in columns)
@@ -172,14 +175,20 @@ def _refuse_scattered(axes: Sequence[Column], rows: int) -> None:
         )
 
 
-def _refuse_repeats(axes: Sequence[Column], cells: NDArray[np.intp], lines: Sequence[int], inferred: bool) -> None:
+def _other_axes_remedy(left: Sequence[str], variables: Sequence[str]) -> str:
+    """Cells also seem repeated when one coordinate was not recognised, because its values hardly recur."""
+    if len(left) > (0 if variables else 1):
+        return f". If a coordinate is among {listing(left)}, it looks scattered: round it to a grid, or give --axes"
+    return ", or name all the coordinate columns with --axes"
+
+
+def _refuse_repeats(axes: Sequence[Column], cells: NDArray[np.intp], lines: Sequence[int], remedy: str) -> None:
     _, first, inverse = np.unique(cells, return_index=True, return_inverse=True)
     repeats = np.flatnonzero(first[inverse] != np.arange(len(cells)))
     if len(repeats):
         row = repeats[0]
         where = ", ".join(f"{axis.name}={_shown(axis.tidy[axis.codes[row]])}" for axis in axes)
         others = f" ({len(repeats):,} rows are repeats)" if len(repeats) > 1 else ""
-        remedy = ", or name all the coordinate columns with --axes" if inferred else ""
         raise InputError(
             f"A cell is repeated: lines {lines[first[inverse[row]]]} and {lines[row]} both give {where}{others}. "
             f"Remove or average the duplicates{remedy}."
