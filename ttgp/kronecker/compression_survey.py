@@ -81,7 +81,7 @@ class _AxisSpectrum:
         self._signal = max(float(np.sum(fibres**2)) / fibres.shape[1] - len(fibres), 0.0)
 
     def longest_consistent(self) -> float | None:
-        """Return the longest length scale under which no tail of the spectrum holds too much, if the waves resolve it."""
+        """Return the longest length scale under which no tail of the spectrum holds too much; None if unresolved."""
         short, long = 3 * self._span / (np.pi * len(self._fibres)), self._span / 2
         if not self._is_consistent(short):
             return None
