@@ -119,11 +119,13 @@ def benchmarks(session):
     if any(name not in scripts for name in names):
         session.error(f"The benchmarks are {', '.join(scripts)}.")
     install(session, *editable(*TEST_EXTRAS), *group("tests"), TORCH)
+    if "peers" in names:
+        install(session, "gpytorch==1.15.2", TORCH)
     if "tt" in names:  # the libraries that it compares with; their own requirements would replace our PyTorch
         install(session, "opt_einsum", "numba")
         install(session, "--no-deps", "torchTT==0.5.0", "teneva==0.14.11")
     for name in names:
-        session.run("python", str(scripts[name]), *session.posargs[1:], env={"PYTHONPATH": str(ROOT / "tests")})
+        session.run("python", str(scripts[name]), *session.posargs[1:])
 
 
 @nox.session(reuse_venv=False)

@@ -1,15 +1,18 @@
 """Error beside time on six 21³ problems: ttgp, dense Cholesky, GPyTorch and the published algorithm.
 
-    python tests/benchmarks/bench_peers.py [--cases NAME ...] [--peers NAME ...] [--plot PNG]
+    python tests/benchmarks/bench_peers.py [--cases NAME ...] [--peers NAME ...] [--limit SECONDS] [--plot PNG]
 
 Every method but Cholesky returns the negative log-likelihood with its gradient. Cholesky's time is that of the
 factorisation alone, and the least over the cases, since underflow slows some of them. It needs 2 GB.
+The published algorithm takes minutes, so it gets one seed and is stopped at the limit.
 """
 
 import argparse
 import itertools
+import signal
 import sys
 import warnings
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial, reduce
 from importlib.util import find_spec
@@ -19,6 +22,7 @@ import numpy as np
 import scipy.linalg
 
 import ttgp
+from ttgp.engines import TTEngine
 from ttgp.kernels import Matern32, Matern52, Separable, SquaredExponential
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
@@ -166,26 +170,42 @@ def score(method, reference, seeds):
     return Score(np.median(times), np.sqrt(np.mean(errors**2)), int(np.sum(abs(errors) > 3 * stderrs)), relative.max())
 
 
-def measure(case, peers, seeds, peer_seeds):
+@contextmanager
+def time_limit(seconds):
+    def stop(*_):
+        raise TimeoutError(f"stopped after {seconds} s")
+
+    signal.signal(signal.SIGALRM, stop)
+    signal.alarm(seconds)
+    try:
+        yield
+    finally:
+        signal.alarm(0)
+
+
+def score_peer(peer, case, reference, options):
+    if peer == "cholesky":
+        nll, seconds = run_cholesky(case, reference.y)
+        return Score(seconds, abs(nll - reference.nll))
+    if peer == "tt-reference":
+        engine = TTEngine.reference(probes=options.reference_probes)
+        with time_limit(options.limit):
+            return score(partial(run_ttgp, case, engine=engine), reference, 1)
+    return score(partial(run_gpytorch, case, tight=peer == "gpytorch-tight"), reference, options.peer_seeds)
+
+
+def measure(name, peers, options):
+    case = CASES[name]
     reference = dense_reference(case)
     run_ttgp(case, reference.y, 0)  # the first call pays for imports
-    scores = {"ttgp": score(partial(run_ttgp, case), reference, seeds)}
-    methods = {
-        "gpytorch": partial(run_gpytorch, case, tight=False),
-        "gpytorch-tight": partial(run_gpytorch, case, tight=True),
-        "tt-reference": partial(run_ttgp, case, engine="tt-reference"),
-    }
+    scores = {"ttgp": score(partial(run_ttgp, case), reference, options.seeds)}
     for peer in peers:
-        if peer == "cholesky":
-            nll, seconds = run_cholesky(case, reference.y)
-            scores[peer] = Score(seconds, abs(nll - reference.nll))
-            continue
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the error column says how far a peer got
             try:
-                scores[peer] = score(methods[peer], reference, peer_seeds)
-            except ttgp.ConvergenceError as error:
-                print(f"  {peer} did not converge: {error}", flush=True)
+                scores[peer] = score_peer(peer, case, reference, options)
+            except (ttgp.ConvergenceError, TimeoutError) as error:
+                print(f"{name:<18}{peer:<16}no result: {error}", flush=True)
     return scores
 
 
@@ -229,6 +249,8 @@ def main(arguments=None):
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--peer-seeds", type=int, default=2)
+    parser.add_argument("--reference-probes", type=int, default=TTEngine.reference().probes)
+    parser.add_argument("--limit", type=int, default=300, help="seconds that tt-reference may take on a case")
     parser.add_argument("--plot", type=Path, help="where to save the picture of error against time")
     options = parser.parse_args(arguments)
     peers = [peer for peer in options.peers if not peer.startswith("gpytorch") or find_spec("gpytorch")]
@@ -239,7 +261,7 @@ def main(arguments=None):
     print(f"{'case':<18}{'method':<16}{'seconds':>10}{'NLL error':>12}{'gradient error / root Fisher':>31}")
     results = {}
     for name in options.cases:
-        results[name] = measure(CASES[name], peers, options.seeds, options.peer_seeds)
+        results[name] = measure(name, peers, options)
         for method, s in results[name].items():
             gradient = "" if np.isnan(s.gradient_error) else f"{s.gradient_error:.3g}"
             print(f"{name:<18}{method:<16}{s.seconds:>10.3f}{s.error:>12.3g}{gradient:>31}", flush=True)

@@ -7,11 +7,9 @@ that its peak memory is its own. The Zarr run needs 12 GB of disk.
 """
 
 import argparse
-import multiprocessing
 import sys
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +19,7 @@ from ttgp.kronecker.streaming_blocks import expand_block, lazy_grid
 from ttgp.parallel import open_scheduler
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from support.measure import peak_memory, row, timed
+from support.measure import apart, peak_memory, row, timed
 from support.smooth import draw_parts, smooth_kernel, unit_axes
 
 # An amplitude and three length scales per term; the span is one.
@@ -65,25 +63,24 @@ def write_field(size, store):
 
 
 def fit_from_zarr(size, store, output, scheduler):
+    import xarray as xr
     import zarr
+
+    from ttgp.io import write
 
     axes, name = unit_axes(size, size, size), f"{size}³ in Zarr"
     with open_scheduler(scheduler) as executor:
         start = time.perf_counter()
         posterior, seconds = timed(lambda: ttgp.fit(zarr.open_array(store), axes, terms=3, kernel="se"))
-        posterior.predict().mean.to_zarr(output)
+        row(f"{name}: seconds to fit", seconds)
+        mean = xr.DataArray(posterior.predict().mean, dims=("a", "b", "c"), name="mean")
+        write(mean, output)
         total = time.perf_counter() - start
         workers = executor.run(peak_memory).values() if hasattr(executor, "run") else ()
     gigabytes = (peak_memory() + sum(workers)) / 1e9
-    row(f"{name}: seconds to fit", seconds)
     row(f"{name}: seconds to fit and write the mean", total, "<= 600 at 1000³", total <= 600)
     row(f"{name}: peak memory in GB, workers included", gigabytes, "<= 4 at 1000³", gigabytes <= 4)
-    report_quality(name, posterior, draw_parts(TERMS, axes), zarr.open_array(output))
-
-
-def apart(function, *arguments):
-    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
-        pool.submit(function, *arguments).result()
+    report_quality(name, posterior, draw_parts(TERMS, axes), zarr.open_array(output / "mean"))
 
 
 def main(arguments=None):

@@ -1,8 +1,10 @@
 """What the benchmarks share: a timer, peak memory and a row of results."""
 
+import multiprocessing
 import resource
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 
@@ -22,6 +24,12 @@ def peak_memory():
     if status.exists():  # unlike getrusage, this is not inherited from the parent process
         return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def apart(function, *arguments):
+    """Return ``function(*arguments)`` from a fresh process, whose peak memory is its own."""
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def row(name, figure, target="", met=None):
