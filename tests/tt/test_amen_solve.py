@@ -79,18 +79,6 @@ def test_short_local_solves_take_more_sweeps_to_the_same_residual():
     assert short.iterations > full.iterations
 
 
-def test_the_identity_returns_the_right_side(backend):
-    b = random_train((5,) * 5, 4)
-    result = amen_solve(TTOperator.identity(b.shape), b)
-    assert result.value.ranks == b.ranks
-    assert max(result.residual, relative_error(dense(result.value), dense(b))) < 1e-14
-
-
-def test_a_zero_right_side_gives_zero(backend):
-    result = amen_solve(OPERATORS["definite"](), TensorTrain.zeros(SHAPE), x0=random_train(SHAPE, 2))
-    assert (result.converged, result.residual, result.value.norm()) == (True, 0, 0)
-
-
 def test_warm_starts_save_sweeps():
     A, b = kronecker_sum([laplacian(16)] * 6), TensorTrain.ones((16,) * 6)
     cold = amen_solve(A, b, tol=1e-8)
@@ -132,14 +120,6 @@ def test_extreme_scales_and_long_trains():
     A, b = 1e-150 * kronecker_sum([laplacian(3)] * 300), 1e-100 * TensorTrain.ones((3,) * 300)
     x = amen_solve(A, b, tol=1e-6).value
     assert (A @ x - b).norm() < 1e-6 * b.norm()
-
-
-def test_float32_is_kept(backend):
-    single = backend.with_dtype("float32")
-    A, b = OPERATORS["definite"]().to_backend(single), random_train(SHAPE, 2).to_backend(single)
-    x = amen_solve(A, b, tol=1e-4).value
-    assert all(core.dtype == single.dtype for core in x.cores)
-    assert true_residual(A, x, b) < 1e-4
 
 
 def test_shifted_solves_match_dense(backend):

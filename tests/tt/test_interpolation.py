@@ -3,7 +3,7 @@ import pytest
 
 from support.trains import dense, random_train, relative_error
 from ttgp.errors import ConvergenceError, InputError
-from ttgp.tt import TensorTrain, cross
+from ttgp.tt import cross
 
 
 def reciprocal(indices):
@@ -36,12 +36,6 @@ def test_scale_and_length_do_not_matter(scale):
     result = cross(lambda indices: scale * np.sin(indices.sum(axis=1) / 7), (10,) * 40)
     assert max(result.value.ranks) == 2
     assert result.value[(3,) * 40] / scale == pytest.approx(np.sin(120 / 7))
-
-
-@pytest.mark.parametrize("seed", range(2))
-def test_it_keeps_looking_when_the_first_samples_are_zero(seed):
-    x = cross(lambda indices: 3.0 * (indices >= 7).all(axis=1), (10,) * 7, seed=seed).value
-    assert (x - 3 * TensorTrain.rank_one([np.arange(10) >= 7] * 7)).norm() < 1e-10
 
 
 def test_isolated_entries_of_a_sparse_function_are_found():

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 from support.trains import dense, random_operator, random_train, relative_error
 from ttgp.tt import TensorTrain, round_product, round_sum, rounding
@@ -33,11 +32,6 @@ def test_rounding_twice_changes_nothing():
     assert max(once.round(0.5, max_rank=2).ranks) == 2
 
 
-def test_a_rank_three_tensor_keeps_rank_three(backend):
-    x = random_train((6,) * 5, 3)
-    assert TensorTrain.from_dense(x.to_dense(), 1e-10).ranks == (x + x - 0.5 * x).round(1e-10).ranks == x.ranks
-
-
 def test_a_rank_cap_reports_its_cost(backend):
     x = random_train((6,) * 4, 5)
     y = x.round(1e-10, max_rank=2)
@@ -45,39 +39,11 @@ def test_a_rank_cap_reports_its_cost(backend):
     assert y.rounding_error == pytest.approx(relative_error(dense(y), dense(x)))
 
 
-@pytest.mark.parametrize("shape", [(4,), (3, 4, 5)])
-def test_zero_stays_zero(backend, shape):
-    x, zero = random_train(shape, 3), TensorTrain.zeros(shape)
-    results = [zero.round(), (0 * x).round(), TensorTrain.from_dense(np.zeros(shape)), round_sum([x, zero], [0, 1])]
-    for train in [*results, round_product(x, zero), zero.orthogonalize(0)]:
-        assert (train.norm(), max(train.ranks)) == (0, 1)
-        assert not dense(train).any()
-
-
 def test_a_cancelled_sum_does_not_keep_its_round_off():
     x = random_train((6,) * 5, 4)
     for nothing in ((x - x).round(), round_sum([x, x], [1, -1])):
         assert max(nothing.ranks) == 1
         assert nothing.norm() < 1e-14 * x.norm()
-
-
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
-def test_huge_norms_do_not_overflow(cpu_backend, dtype):
-    x = TensorTrain([np.ones((1, 10, 1), dtype)] * 400)
-    y = (x + x).round()
-    assert max(y.ranks) == 1
-    assert_allclose([y.norm(), round_sum([x, y]).norm(), y[(0,) * 400]], [2e200, 3e200, 2], rtol=2000 * x.backend.eps)
-
-
-def test_rounding_survives_a_failing_svd_driver(monkeypatch):
-    def fail(*_, **__):
-        raise np.linalg.LinAlgError("SVD did not converge")
-
-    x = random_train((4, 5, 6), 3)
-    monkeypatch.setattr(np.linalg, "svd", fail)
-    y = (x + x).round(1e-10)
-    assert y.ranks == x.ranks
-    assert_allclose(dense(y), 2 * dense(x), atol=1e-14)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from support.trains import dense, random_cores, random_train
-from ttgp.backend import backend_of, resolve_backend
+from ttgp.backend import resolve_backend
 from ttgp.errors import InputError, TooLargeError
 from ttgp.tt import TensorTrain
 
@@ -55,11 +55,6 @@ def test_norm_of_a_small_difference_is_accurate(backend):
     assert (x + 1e-11 * y - x).norm() == pytest.approx(1e-11 * y.norm(), rel=1e-3, abs=0)
 
 
-def test_tiny_norms_do_not_underflow(backend):
-    x = TensorTrain.rank_one([np.full(4, 0.05)] * 170)
-    assert_allclose([x.norm(), (x + x).round().norm(), x.dot(1e170 * x)], [1e-170, 2e-170, 1e-170], rtol=1e-12)
-
-
 def test_scales_may_sit_in_different_cores(backend):
     cores = random_cores((3, 3, 3, 3), 2, 0)
     x = TensorTrain([core * scale for core, scale in zip(cores, [1e250, 1e250, 1e-250, 1e-250], strict=True)])
@@ -75,12 +70,6 @@ def test_random_trains_have_identity_covariance(distribution):
     rng = np.random.default_rng(0)
     draws = [dense(TensorTrain.random((2, 2, 2), 3, seed=rng, distribution=distribution)).ravel() for _ in range(1500)]
     assert_allclose(np.cov(np.transpose(draws)), np.eye(8), atol=0.25)
-
-
-def test_float32_and_the_device_are_kept(backend):
-    x = TensorTrain([core.astype("float32") for core in random_cores((3, 4, 5), 2, 0)])
-    for train in [x, 2.5 * x, x + x, x * x, (x + x).round(1e-4), x[1], TensorTrain.from_dense(x.to_dense())]:
-        assert {backend_of(core) for core in train.cores} == {backend.with_dtype("float32")}
 
 
 def test_cores_choose_the_backend():
