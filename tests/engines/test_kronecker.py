@@ -122,6 +122,13 @@ def test_leave_one_out_spread_and_standard_errors(kind):
     assert found.standard_errors == pytest.approx(expected.standard_errors, rel=0.5)
 
 
+@pytest.mark.parametrize("kind", ["complete", "coast"])
+def test_a_rough_solve_errs_by_about_what_it_is_allowed(kind):
+    data, dense = case(kind)
+    mean = GP.condition(**data, engine=KroneckerEngine(solve_tol=0.01)).predict().mean
+    assert 1e-5 < np.std(mean.ravel() - dense.mean(cells(data["axes"]))) / GP.noise_std < 0.03
+
+
 def test_too_few_steps_end_in_an_error_with_a_remedy():
     with pytest.raises(ttgp.ConvergenceError, match="max_steps"):
         GP.evaluate(**case("complete")[0], engine=KroneckerEngine(max_steps=2))
@@ -145,7 +152,7 @@ def test_noise_that_is_lost_in_rounding_is_refused():
         smooth.with_parameters({"noise_std": 1e-60}).evaluate(**case("complete")[0], engine="kronecker")
 
 
-@pytest.mark.parametrize("options", [{"max_steps": 0}, {"max_steps": 1.5}, {"max_flops": -1}, {"max_flops": "1"}])
+@pytest.mark.parametrize("options", [{"max_steps": 0}, {"max_steps": 1.5}, {"max_flops": -1}, {"solve_tol": "1"}])
 def test_bad_options_are_named(options):
     with pytest.raises(ttgp.InputError, match=next(iter(options))):
         KroneckerEngine(**options)

@@ -12,6 +12,7 @@ from ttgp.engines.base import Effort, Evaluation, Observations, default_toleranc
 from ttgp.engines.kronecker_setup import Setup, Whitener
 from ttgp.engines.kronecker_solution import KroneckerSolution
 from ttgp.errors import AccuracyWarning, InputError
+from ttgp.kernels.base import positive
 from ttgp.kernels.matrices import Covariance
 from ttgp.kronecker.derivatives import Derivatives
 from ttgp.kronecker.probing import Probing
@@ -34,16 +35,21 @@ class KroneckerEngine:
     max_flops : float
         The work after which no more probes are added. An estimate that is still short of its tolerance
         comes with an `AccuracyWarning`. A ``tolerance=`` of your own may take twenty times as much.
+    solve_tol : float, optional
+        The typical error that solves may leave in the posterior mean, in noise standard deviations.
+        By default 1e-10, and 1e-6 above 100,000 cells.
     """
 
     max_steps: int = 2000
     max_flops: float = 4e12
+    solve_tol: float | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.max_steps, int) or self.max_steps < 1:
             raise InputError(f"max_steps must be a positive integer, not {self.max_steps!r}.")
-        if not isinstance(self.max_flops, int | float) or not self.max_flops > 0:
-            raise InputError(f"max_flops must be a positive number, not {self.max_flops!r}.")
+        positive(self.max_flops, "max_flops")
+        if self.solve_tol is not None:
+            positive(self.solve_tol, "solve_tol")
 
     @property
     def name(self) -> str:
@@ -65,7 +71,7 @@ class KroneckerSolver:
 
     def condition(self, covariance: Covariance) -> KroneckerSolution:
         setup = self._whitener.set_up(covariance, warm=False, tolerance=None)
-        return KroneckerSolution(self._data, covariance, setup, self._seed, self._engine.max_flops, self._executor)
+        return KroneckerSolution(self._data, covariance, setup, self._seed, self._engine, self._executor)
 
     def evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
         count, final = self._whitener.count, effort == "full"

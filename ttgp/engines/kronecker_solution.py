@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,7 +20,10 @@ from ttgp.kronecker.smoother import Smoother
 from ttgp.kronecker.variance import FieldEstimate, precision_estimate, variance_samplers
 from ttgp.protocols import Array, HostArray
 
-_MEAN_ERROR, _LARGE_MEAN_ERROR, _DRAW_ERROR = 1e-8, 1e-4, 1e-2  # at worst, in noise standard deviations
+if TYPE_CHECKING:
+    from ttgp.engines.kronecker import KroneckerEngine
+
+_MEAN_ERROR, _LARGE_MEAN_ERROR, _DRAW_ERROR = 1e-10, 1e-6, 1e-4  # in noise standard deviations
 _LARGE_CELLS = 100_000
 _DIRECT_TARGETS = 32  # so few are solved for one by one...
 _DIRECT_ENTRIES = 1 << 20  # ...and so are more on a small grid
@@ -31,16 +34,22 @@ class KroneckerSolution:
     """The solves that the mean needs, and the system for whatever is asked later."""
 
     def __init__(
-        self, data: Observations, covariance: Covariance, setup: Setup, seed: int, budget: float, executor: Any
+        self,
+        data: Observations,
+        covariance: Covariance,
+        setup: Setup,
+        seed: int,
+        engine: "KroneckerEngine",
+        executor: Any,
     ) -> None:
         self._executor = executor
-        self._data, self._covariance, self._seed, self._budget = data, covariance, seed, budget
+        self._data, self._covariance, self._seed, self._budget = data, covariance, seed, engine.max_flops
         self._system, self._unit = setup.system, setup.noise_unit
         self._bases = [setup.whitening.bases[0] / math.sqrt(self._unit), *setup.whitening.bases[1:]]
-        # A residual r moves the mean by about ‖r‖ prior standard deviations at most.
         self._prior = float(np.prod([d.mean(axis=1) for d in setup.whitening.diagonals], axis=0).sum())
-        error = _LARGE_MEAN_ERROR if self._system.cells > _LARGE_CELLS else _MEAN_ERROR
-        fit = Regression(self._system, data.values, data.trend, math.sqrt(self._unit), error**2 / self._prior).solve()
+        error = engine.solve_tol or (_LARGE_MEAN_ERROR if self._system.cells > _LARGE_CELLS else _MEAN_ERROR)
+        self._draw_target = self._target(max(error, _DRAW_ERROR))
+        fit = Regression(self._system, data.values, data.trend, math.sqrt(self._unit), self._target(error)).solve()
 
         self._solution = fit.solution
         self.coefficients, self.coefficient_covariance = fit.coefficients, fit.coefficient_covariance
@@ -112,6 +121,10 @@ class KroneckerSolution:
         """The squared residual that leaves a variance right to 1e-7 of the noise's, even to first order."""
         return 1e-14 / self._prior
 
+    def _target(self, error: float) -> float:
+        """Return the squared residual that, spread over the grid, moves the mean by this share of the noise."""
+        return error**2 * self._system.cells / self._prior
+
     def _weights(self, whitened: Array) -> Weights:
         return Weights(self._data.backend.asarray(whitened * self._system.precise.scale), self._bases)
 
@@ -120,7 +133,7 @@ class KroneckerSolution:
         return math.sqrt(self._unit) if excess is None else (self._unit * (1 + excess)) ** 0.5
 
     def _solve_draws(self, batch: Array) -> Weights:
-        system, target = self._system, _DRAW_ERROR**2 / self._prior
+        system, target = self._system, self._draw_target
         rhs = system.project(system.precise.whiten(batch / math.sqrt(self._unit)), target)
         return Weights(system.solve(rhs, target)[0] * system.precise.scale, self._bases)
 

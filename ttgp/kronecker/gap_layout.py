@@ -1,6 +1,6 @@
 """Sort missing cells into blocks that are factorised, and single cells that get a sparse factor.
 
-Scattered gaps make a well-conditioned system. Solid ones do not, and need the blocks.
+Scattered gaps make a well-conditioned system. Solid ones do not, and gain from a dense block where one holds them.
 This runs once per data set, on a host copy of the mask.
 """
 
@@ -23,8 +23,8 @@ _ENTRIES_PER_CELL = 256  # keeps applying the blocks about as cheap as a Kroneck
 _LARGEST_BLOCK = 2048
 _PAIR_ENTRIES = 1 << 24
 _MOST_BLOCKS = 256
-_SOLID_RUN = 7
-_SMALLEST_SOLID = 24
+_SMALLEST_ISLAND = 100
+_ISLAND_FILL = 0.25  # of the box around it
 
 
 @dataclass(frozen=True)
@@ -81,12 +81,13 @@ def lay_out(missing: Mask) -> GapLayout:
 
     along = max(range(missing.ndim), key=lambda axis: _extruded_count(missing, axis))
     extruded = np.asarray(missing.all(axis=along, keepdims=True))
-    solid = _solid(missing & ~extruded)
-    in_blocks = int(extruded.sum()) * missing.shape[along] + int(solid.sum())
+    islands = _islands(missing & ~extruded)
+    in_blocks = int(extruded.sum()) * missing.shape[along] + sum(map(len, islands))
     budget = min(_BLOCK_ENTRIES, _ENTRIES_PER_CELL * missing.size)
     largest = max(1, min(_LARGEST_BLOCK, budget // max(in_blocks, 1)))
     blocks = [Block(cells, along) for cells in _bisect(np.argwhere(extruded), missing.shape, largest)]
-    blocks += [Block(cells) for cells in _bisect(np.argwhere(solid), missing.shape, largest)]
+    # An island that has to be cut does better with the sparse factor.
+    blocks += [Block(cells) for cells in islands if _fits(cells, missing.shape, largest)]
     # Each block costs a pass over the grid, so only the largest are kept.
     blocks = sorted(blocks, key=lambda block: -block.flat(missing.shape).size)[:_MOST_BLOCKS]
 
@@ -102,34 +103,39 @@ def _extruded_count(missing: Mask, axis: int) -> int:
     return int(missing.all(axis=axis).sum()) * size if size > 1 else -1
 
 
-def _solid(missing: Mask) -> Mask:
-    """Return the cells in long runs along any axis, where those join up into a sizeable region."""
-    solid = np.zeros_like(missing)
-    for axis in np.flatnonzero(np.array(missing.shape) >= _SOLID_RUN):
-        centres = scipy.ndimage.minimum_filter1d(missing, _SOLID_RUN, int(axis), mode="constant")
-        solid |= scipy.ndimage.maximum_filter1d(centres, _SOLID_RUN, int(axis), mode="constant")
-    if not solid.any():
-        return solid
-    labels = scipy.ndimage.label(solid)[0]
-    return np.asarray(solid & (np.bincount(labels.ravel()) >= _SMALLEST_SOLID)[labels])
+def _islands(missing: Mask) -> list[Indices]:
+    """Return the cells of each connected gap that is compact, and of a size for a block."""
+    labels = scipy.ndimage.label(missing)[0]
+    sizes = np.bincount(labels.ravel())
+    chosen = (sizes >= _SMALLEST_ISLAND) & (sizes <= _LARGEST_BLOCK) & (np.arange(len(sizes)) > 0)
+    labels = (np.cumsum(chosen) * chosen)[labels]
+    return [
+        np.argwhere(inside) + np.array([part.start for part in box])
+        for number, box in enumerate(scipy.ndimage.find_objects(labels), 1)
+        if (inside := labels[box] == number).mean() >= _ISLAND_FILL
+    ]
+
+
+def _fits(cells: Indices, shape: tuple[int, ...], largest: int) -> bool:
+    """Say whether some cells, and the box around them, are few enough for one block."""
+    extents = [len(np.unique(index)) for index in cells.T]
+    pair_entries = max(extent**2 * size for extent, size in zip(extents, shape, strict=True))
+    return len(cells) <= largest and math.prod(extents) <= 3 * largest and pair_entries <= _PAIR_ENTRIES
 
 
 def _bisect(cells: Indices, shape: tuple[int, ...], largest: int) -> Iterator[Indices]:
-    """Cut cells at their narrowest places, until each group and the box around it are small."""
+    """Cut cells at their narrowest places, until each group fits in a block."""
     if len(cells) == 0:
         return
-    counts = [np.bincount(index) for index in cells.T]
-    extents = [int(np.count_nonzero(count)) for count in counts]
-    pair_entries = max(extent**2 * size for extent, size in zip(extents, shape, strict=True))
-    if len(cells) <= largest and math.prod(extents) <= 2 * largest and pair_entries <= _PAIR_ENTRIES:
+    if len(cells) == 1 or _fits(cells, shape, largest):
         yield cells
         return
     cuts = []
-    for axis, count in enumerate(counts):
+    for axis, count in enumerate(map(np.bincount, cells.T)):
         below = np.cumsum(count)[:-1]
         # Cells severed for each cell set free, so that a cut is both narrow and worth making.
         costs = (np.minimum(count[:-1], count[1:]) + 1) / np.minimum(below, len(cells) - below).clip(1e-9)
-        cuts += [(float(costs.min()), axis, int(costs.argmin()))] if extents[axis] > 1 else []
+        cuts += [(float(costs.min()), axis, int(costs.argmin()))] if np.count_nonzero(count) > 1 else []
     _, axis, index = min(cuts)
     yield from _bisect(cells[cells[:, axis] <= index], shape, largest)
     yield from _bisect(cells[cells[:, axis] > index], shape, largest)

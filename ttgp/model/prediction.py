@@ -18,7 +18,7 @@ from ttgp.model.data import select
 from ttgp.model.problem import HOST, checked_integer
 from ttgp.protocols import Array, HostArray
 
-_CROSS_ENTRIES = 1 << 23  # in the per-axis matrices of one block of scattered points
+_CROSS_ENTRIES = 1 << 21  # in the per-axis matrices of one block of scattered points
 
 Builder = Callable[[Sequence[HostArray], Targets], list[Part]]
 

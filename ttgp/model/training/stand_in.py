@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ttgp.engines import KroneckerEngine
 from ttgp.errors import ConvergenceError, TooLargeError
 from ttgp.kronecker.products import kron_apply
 from ttgp.model.conditioned import Conditioned
@@ -20,6 +21,7 @@ from ttgp.protocols import Array
 from ttgp.tt import TensorTrain
 
 _STREAM = 7  # keeps these draws apart from the probes and from the user's samples
+_ROUGH = KroneckerEngine(solve_tol=0.01)
 
 
 def is_irregular(problem: Problem) -> bool:
@@ -58,6 +60,8 @@ def stand_in(problem: Problem, gp: GaussianProcess) -> Problem | None:
 
 def _posterior_draw(problem: Problem, gp: GaussianProcess, seed: int) -> Array:
     """Return a noise-free draw on the training grid, less the known mean and over the output scales."""
+    if problem.engine_for(gp).name == _ROUGH.name:
+        problem = Problem(problem.data, engine=_ROUGH, seed=problem.seed)
     backend, source = problem.backend, Conditioned(gp, problem, None)
     targets = source.targets(problem.points, scattered=False)
     field = source.solution.deviations(targets, [seed])
