@@ -26,6 +26,19 @@ def test_error_is_within_the_tolerance_and_as_reported(backend, tol):
         assert all(new <= old for new, old in zip(y.ranks, x.ranks, strict=True))
 
 
+@pytest.mark.parametrize(("ratio", "tol"), [(1, 0.4), (1, 1e-13), (1e-4, 1e-6), (1e-4, 1e-13)])
+def test_wide_cores_lose_no_digits(backend, ratio, tol):
+    terms = decaying_terms((30, 30, 30, 30), 4, 14, ratio)
+    x = sum(terms)
+    for mixed in (x, x.orthogonalize(0)):  # orthogonalisation spreads the small terms over all columns
+        y = mixed.round(tol)
+        error = relative_error(dense(y), dense(x))
+        assert error <= tol
+        assert y.rounding_error == pytest.approx(error, abs=3e-14)
+    assert round_sum([x, *terms], [1, -1, -1, -1, -1], method="deterministic").norm() < 1e-14 * x.norm()
+    assert (x + x).round(1e-14).ranks <= x.ranks
+
+
 def test_rounding_twice_changes_nothing():
     once = TensorTrain.from_dense(np.random.default_rng(0).standard_normal((8, 8, 8))).round(0.5)
     assert once.round(0.5) is once

@@ -1,7 +1,7 @@
 """Rounding and norms of a sum of chains, deterministic or randomised, without forming the sum.
 
 Both ways reduce everything to the right of each bond to a small frame, and then choose an
-orthonormal core at a time from the left. The deterministic frames are triangular factors, which
+orthonormal core at a time from the left. The deterministic frames are square factors, which
 lose nothing. The randomised ones are sketches by a random train (Al Daas et al., "Randomized
 algorithms for rounding in the tensor-train format", 2023).
 """
@@ -17,6 +17,7 @@ from ttgp.backend import Backend
 from ttgp.protocols import Array
 from ttgp.tt.chains import ChainSum, Frame
 from ttgp.tt.scaling import normalised, rescaled
+from ttgp.tt.tall import square_factor
 from ttgp.tt.truncation import Truncation, frobenius, truncate_left_orthogonal
 
 Method: TypeAlias = Literal["auto", "deterministic", "randomized"]
@@ -49,7 +50,7 @@ def _exact_frames(total: ChainSum) -> list[Frame]:
     def compress(bond: int, matrix: Array) -> Array:
         # The last frame only meets the first core. If that has few rows, their product is the cheaper one to factor.
         pays = matrix.shape[0] > matrix.shape[1] and (bond > 1 or total.shape[0] > matrix.shape[1])
-        return total.backend.triangular_factor(matrix) if pays else matrix
+        return square_factor(matrix, total.backend) if pays else matrix
 
     return right_frames(total, compress)
 
@@ -107,7 +108,7 @@ def round_deterministic(total: ChainSum, tol: float, max_rank: int | None) -> Ro
     truncation = Truncation(tol, max_rank, total.order - 1, backend)
 
     def choose(left: Array, right: Array) -> Array:
-        return truncation.basis(left @ right.T, round_off(left, right, backend))
+        return truncation.basis_of_product(left, right, round_off(left, right, backend))
 
     projected = project(total, _exact_frames(total), choose)
     assert projected is not None

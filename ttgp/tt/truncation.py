@@ -7,6 +7,7 @@ import numpy as np
 
 from ttgp.backend import Backend
 from ttgp.protocols import Array
+from ttgp.tt.tall import invertible_factor, orthonormal, square_factor
 
 _SMALL_MATRIX = 4096
 
@@ -38,12 +39,18 @@ class Truncation:
         rows, columns = matrix.shape
         if rows * columns > _SMALL_MATRIX and rows >= 2 * columns:
             # Only the kept left vectors are wanted, and they are cheaper by way of the right ones.
-            _, values, right = backend.svd(backend.triangular_factor(matrix))
-            return backend.qr(matrix @ right[: self._rank(values, noise), :].T)[0]
+            _, values, right = backend.svd(square_factor(matrix, backend))
+            return orthonormal(matrix @ right[: self._rank(values, noise), :].T, backend)
         if rows * columns > _SMALL_MATRIX and columns >= 2 * rows:
-            matrix = backend.triangular_factor(matrix.T).T
+            matrix = square_factor(matrix.T, backend).T
         left, values, _ = backend.svd(matrix)
         return left[:, : self._rank(values, noise)]
+
+    def basis_of_product(self, left: Array, right: Array, noise: float) -> Array:
+        """Return the `basis` of ``left @ right.T``."""
+        if 2 * right.shape[0] > left.shape[1] and (pair := invertible_factor(left, self._backend)):
+            return left @ (pair[1] @ self.basis(pair[0] @ right.T, noise))
+        return self.basis(left @ right.T, noise)
 
     def _rank(self, singular_values: Array, noise: float) -> int:
         values = np.asarray(self._backend.to_numpy(singular_values), dtype=float)
