@@ -1,0 +1,178 @@
+import errno
+import functools
+import io
+import json
+import pickle
+import zipfile
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import ttgp
+from support.posteriors import POSTERIORS, as_numpy, corner
+from ttgp.errors import InputError
+from ttgp.kernels import AxisKernel, Separable
+
+FORMAT_1 = Path(__file__).parent / "format1"
+HEADER = "ttgp-model.json"
+
+
+@functools.cache
+def built(kind):
+    return POSTERIORS[kind]()
+
+
+@pytest.fixture
+def path(tmp_path):
+    built("line").save(tmp_path / "model")
+    return tmp_path / "model"
+
+
+def rewrite(path, name, change):
+    with zipfile.ZipFile(path) as archive:
+        members = {member: archive.read(member) for member in archive.namelist()}
+    members[name] = change(members[name])
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for member, content in members.items():
+            archive.writestr(member, content)
+
+
+def edit_header(path, **fields):
+    rewrite(path, HEADER, lambda text: json.dumps(json.loads(text) | fields))
+
+
+@pytest.mark.parametrize("kind", POSTERIORS)
+def test_a_loaded_model_predicts_as_the_saved_one(tmp_path, kind):
+    saved = built(kind)
+    saved.save(tmp_path / "model")
+    loaded = ttgp.load(tmp_path / "model")
+    before, after = corner(saved), corner(loaded)
+    assert (loaded.gp, type(after.mean)) == (saved.gp, type(before.mean))
+    np.testing.assert_allclose(as_numpy(after.mean), as_numpy(before.mean), rtol=1e-12)
+    np.testing.assert_allclose(as_numpy(after.std), as_numpy(before.std), rtol=1e-5)
+    if kind in ("labelled", "several"):
+        xr.testing.assert_identical(loaded.data, saved.data)
+
+
+@pytest.mark.parametrize("kind", POSTERIORS)
+def test_format_1_loads_on_every_backend(backend, kind):
+    """These files stand for those that users hold. Never write them again: a new format gets a new folder."""
+    expected = json.loads((FORMAT_1 / "expected.json").read_text())[kind]
+    prediction = corner(ttgp.load(FORMAT_1 / f"{kind}.ttgp"))
+    np.testing.assert_allclose(as_numpy(prediction.mean).ravel(), expected["mean"], rtol=1e-8)
+    np.testing.assert_allclose(as_numpy(prediction.std).ravel(), expected["std"], rtol=0.1)  # It may be sampled.
+
+
+def test_format_1_keeps_its_report_and_likelihood():
+    posterior = ttgp.load(FORMAT_1 / "fitted.ttgp")
+    assert posterior.report.converged
+    assert posterior.report.history[-1].stage == "train"
+    again = posterior.gp.evaluate(posterior.data, engine="cholesky")
+    assert posterior.likelihood.nll == pytest.approx(again.nll)
+
+
+def test_a_report_may_gain_keys_at_every_depth(path):
+    path.write_bytes((FORMAT_1 / "fitted.ttgp").read_bytes())
+    report = ttgp.load(path).report
+    rewrite(path, HEADER, lambda text: text.replace(b'"nll":', b'"added_later": 1, "nll":'))
+    assert ttgp.load(path).report == report
+
+
+def test_a_streamed_model_is_far_smaller_than_its_data(tmp_path):
+    built("streamed").save(tmp_path / "model")
+    assert (tmp_path / "model").stat().st_size < 8 * 110**3 / 20
+
+
+def test_the_file_is_json_and_plain_arrays_and_repeatable(path):
+    with np.load(path, allow_pickle=False) as archive:
+        assert json.loads(archive[HEADER])["version"] == 1
+        assert all(archive[name].dtype.kind in "biuf" for name in archive.files if name != HEADER)
+    ttgp.load(path).save(path.with_name("again"))
+    assert path.with_name("again").read_bytes() == path.read_bytes()
+
+
+def test_every_truncation_is_reported(path):
+    whole = path.read_bytes()
+    for length in [*range(0, 60, 7), *range(60, len(whole), 97), len(whole) - 1]:
+        path.write_bytes(whole[:length])
+        with pytest.raises(InputError, match="truncated"):
+            ttgp.load(path)
+
+
+def test_a_changed_byte_is_reported_or_harmless(path):
+    whole, expected = path.read_bytes(), built("line").predict().mean
+    refused = 0
+    for place in range(0, len(whole), 7):
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 0x55]) + whole[place + 1 :])
+        try:
+            loaded = ttgp.load(path)
+        except InputError:
+            refused += 1
+        else:
+            np.testing.assert_array_equal(loaded.predict().mean, expected)
+            np.testing.assert_array_equal(loaded.data, built("line").data)
+    assert refused > len(whole) / 14
+
+
+def test_foreign_files_are_refused(path):
+    arrays = io.BytesIO()
+    np.savez(arrays, weights=np.ones(3))
+    for content in (pickle.dumps({"weights": 1}), arrays.getvalue(), b"x,y\n1,2\n" * 20):
+        path.write_bytes(content)
+        with pytest.raises(InputError, match="not a ttgp model"):
+            ttgp.load(path)
+
+
+def test_a_newer_format_asks_for_an_upgrade_but_new_keys_do_not(path):
+    edit_header(path, comment="added later")
+    assert ttgp.load(path).gp == built("line").gp
+    edit_header(path, version=2, writer="ttgp 9.0")
+    with pytest.raises(InputError, match=r"version 2, from the newer ttgp 9\.0.*Upgrade"):
+        ttgp.load(path)
+
+
+@pytest.mark.parametrize("array", [np.array([{}] * 25), np.ones(3)])
+def test_a_pickled_or_misshapen_array_is_refused(path, array):
+    content = io.BytesIO()
+    np.save(content, array)
+    rewrite(path, "weights.npy", lambda _: content.getvalue())
+    with pytest.raises(InputError, match="damaged"):
+        ttgp.load(path)
+
+
+def test_a_full_disk_leaves_the_earlier_model(path, monkeypatch):
+    def full(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    earlier = path.read_bytes()
+    monkeypatch.setattr(np.lib.format, "write_array", full)
+    with pytest.raises(OSError, match="No space left"):
+        built("bare").save(path)
+    assert (path.read_bytes(), list(path.parent.iterdir())) == (earlier, [path])
+
+
+@dataclass(frozen=True)
+class Tent(AxisKernel):
+    lengthscale: float
+    shape: Callable | None = field(default=None, kw_only=True)
+
+    def matrix(self, x, z):
+        return np.maximum(1 - abs(x - z.T) / self.lengthscale, 0)
+
+
+def test_a_kernel_of_ones_own_is_found_by_its_name_and_never_imported(path):
+    saved = ttgp.GaussianProcess(Separable([Tent(3.0)]), 0.1).condition(np.arange(5.0))
+    saved.save(path)
+    assert ttgp.load(path).gp == saved.gp
+    rewrite(path, HEADER, lambda text: text.replace(b".Tent", b".Marquee"))
+    with pytest.raises(InputError, match=r"Marquee.*import or define"):
+        ttgp.load(path)
+
+
+def test_a_kernel_that_could_not_be_loaded_is_not_saved(path):
+    with pytest.raises(InputError, match="cannot be saved"):
+        ttgp.GaussianProcess(Separable([Tent(3.0, shape=abs)]), 0.1).condition(np.arange(5.0)).save(path)
