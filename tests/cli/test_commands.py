@@ -1,14 +1,17 @@
+import json
 import signal
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from support.posteriors import smooth_field
-from ttgp.cli import fitting, main
+from ttgp.cli import fitting, main, terminal
 from ttgp.io import writing
+from ttgp.model.problem import Problem
 
 TERM = 'time = "constant"\nlat = "constant"\n'
 
@@ -105,6 +108,20 @@ def test_a_terminated_command_leaves_no_draft(run, model, monkeypatch):
     with pytest.raises(SystemExit, match="143"):
         main(["predict", "model", "-o", "out.nc"])
     assert [path.name for path in Path().iterdir()] == ["model"]
+
+
+def test_a_log_shows_signs_of_life_during_a_long_solve(monkeypatch):
+    lines, spoke = [], threading.Event()
+    monkeypatch.setattr(terminal, "_SILENT_SECONDS", 0.01)
+    monkeypatch.setattr(terminal, "say", lambda line: (lines.append(line), spoke.set()))
+    with terminal.working("Solving"):
+        assert spoke.wait(60)
+    assert lines[0].endswith("Solving (still working)")
+
+
+def test_a_quick_show_solves_nothing(run, model, monkeypatch):
+    monkeypatch.setattr(Problem, "solver", lambda *_: pytest.fail("it solved"))
+    assert json.loads(run("show model --json --quick").out)["parameters"] == model.gp.parameters
 
 
 def test_names_from_files_cannot_drive_the_terminal(run):

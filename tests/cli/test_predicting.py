@@ -153,3 +153,12 @@ def test_points_take_spreadsheet_days_and_keep_their_other_columns(run):
     out = xr.load_dataset("out.nc")
     np.testing.assert_array_equal(out.time, np.array(["2000-02-04", "2000-02-05"], "M8[ns]"))
     np.testing.assert_array_equal([out["id"], out["mean_"]], [[7, 9], [1.5, np.nan]])
+
+
+def test_a_file_fitted_by_the_tt_engine_has_spreads_on_a_grid(run):
+    smooth_field().to_netcdf("data.nc")
+    run("fit data.nc -o model --engine tt --terms 1 --kernel matern32 --max-evaluations 2")
+    run("predict model -o out.nc --std")
+    exact = ttgp.load("model").gp.condition(smooth_field(), engine="cholesky").predict()
+    xr.testing.assert_allclose(xr.load_dataset("out.nc")["std"], exact.std)
+    assert "tt engine\n" in run("show model").out

@@ -167,6 +167,7 @@ def show(
     context: typer.Context,
     model: Model,
     json: Annotated[bool, _flag("--json", "Print JSON.")] = False,
+    quick: Annotated[bool, _flag("--quick", "Leave out standard errors and calibration, which need solves.")] = False,
     plot: Annotated[Path | None, _option("PNG", "Also draw the fit, as PNG, PDF or SVG.", "--plot")] = None,
     at: Annotated[
         list[str] | None, _option("AXIS=VALUE", "Draw the slice nearest to this. Repeatable.", "--at")
@@ -180,7 +181,7 @@ def show(
     from ttgp.cli import session, showing
 
     with session.running(context, imports):
-        showing.run(model, as_json=json, plot=plot, at=at or [])
+        showing.run(model, as_json=json, quick=quick, plot=plot, at=at or [])
 
 
 @app.command()

@@ -4,12 +4,12 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
+from ttgp.cli.models import open_model
 from ttgp.cli.places import Where, note_extrapolation
 from ttgp.cli.session import refuse_overwriting
 from ttgp.cli.terminal import say, working
 from ttgp.errors import TooLargeError
 from ttgp.io.coordinates import Variables
-from ttgp.io.model_file import load
 from ttgp.io.results import Wanted, result_dataset, with_columns
 from ttgp.io.writing import check_output, write
 from ttgp.model.axes import Axis
@@ -18,8 +18,7 @@ from ttgp.model.axes import Axis
 def run(model: Path, output: Path, where: Where, wanted: Wanted, executor: object) -> None:
     refuse_overwriting(output, model, where.like, where.points)
     check_output(output)
-    posterior = load(model)
-    posterior._problem.executor = executor
+    posterior = open_model(model, spreads=(wanted.std or wanted.samples > 0) and not where.points, executor=executor)
     axes: Sequence[Axis] = posterior.axes
     others: Variables = {}
     if where.points:

@@ -4,28 +4,29 @@ import json
 from collections.abc import Sequence
 from pathlib import Path
 
+from ttgp.cli.models import open_model
 from ttgp.cli.ranges import axis_named, coordinate
 from ttgp.cli.session import assignments, refuse_overwriting
 from ttgp.cli.terminal import say, show, working
 from ttgp.errors import InputError
 from ttgp.io.atomic import check_writable, replacing
-from ttgp.io.model_file import load
 from ttgp.model.posterior import Posterior
+from ttgp.model.summary import summarise
 from ttgp.plot import plot_posterior
 from ttgp.plot.canvas import check_picture
 
 
-def run(model: Path, *, as_json: bool, plot: Path | None, at: Sequence[str]) -> None:
+def run(model: Path, *, as_json: bool, quick: bool, plot: Path | None, at: Sequence[str]) -> None:
     if at and plot is None:
         raise InputError("--at chooses the slice that --plot draws. Give --plot too.")
     check_plot(plot, model)
-    posterior = load(model)
+    posterior = open_model(model, spreads=not quick or plot is not None)
     held = {}
     for name, text in assignments(at, "--at", "AXIS=VALUE").items():
         axis = axis_named(name, posterior.axes)
         held[axis.name] = coordinate(axis, text, "--at")
-    with working("Checking the calibration"):
-        summary = posterior.summary()
+    with working("Standard errors and calibration; --quick leaves them out"):
+        summary = summarise(posterior, posterior._source, thorough=not quick)
     show(json.dumps(summary.to_dict(), indent=2) if as_json else str(summary))
     save_plot(posterior, plot, held)
 

@@ -2,6 +2,7 @@
 
 import re
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
 
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 _LOG_SECONDS = 2.0
+_SILENT_SECONDS = 30.0
 
 
 def _emit(text: str, stream: TextIO) -> None:
@@ -50,27 +52,35 @@ def fit_progress(*, quiet: bool = False) -> Iterator[Callable[["Progress"], None
     """Yield a progress callback: a live line on a terminal, and a plain line now and then in a log."""
     if quiet:
         yield None
-    elif sys.stderr.isatty():
+    elif _is_live():
         with working("Starting") as update:
             yield lambda step: update(_describe(step))
     else:
-        yield _Log()
+        with _logging("Starting") as log:
+            yield log.step
 
 
 @contextmanager
 def working(text: str) -> Iterator[Callable[[str], None]]:
-    """Show a spinner and a clock on a terminal, and yield the function that changes their text."""
+    """Show a spinner and a clock on a terminal, or signs of life in a log. Yield what changes their text."""
+    if not _is_live():
+        with _logging(text) as log:
+            yield log.write
+        return
     from rich.console import Console
     from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
     console = Console(stderr=True)
-    if not (sys.stderr.isatty() and console.is_interactive):
-        yield _Log().write if sys.stderr.isatty() else lambda text: None
-        return
     columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
     with Progress(*columns, console=console, transient=True, redirect_stdout=False, refresh_per_second=4) as display:
         task = display.add_task(text, total=None)
         yield lambda text: display.update(task, description=text)
+
+
+def _is_live() -> bool:
+    from rich.console import Console
+
+    return sys.stderr.isatty() and Console(stderr=True).is_interactive
 
 
 def _describe(step: "Progress") -> str:
@@ -78,16 +88,37 @@ def _describe(step: "Progress") -> str:
 
 
 class _Log:
-    def __init__(self) -> None:
-        self._stage: str | None = None
+    def __init__(self, text: str) -> None:
+        self._text, self._stage = text, ""
         self._start = self._last = time.monotonic()
 
-    def __call__(self, step: "Progress") -> None:
+    def step(self, step: "Progress") -> None:
         is_new, self._stage = step.stage != self._stage, step.stage
         self.write(_describe(step), force=is_new)
 
     def write(self, text: str, *, force: bool = False) -> None:
-        now = time.monotonic()
-        if force or now - self._last >= _LOG_SECONDS:
-            self._last = now
-            say(f"[{now - self._start:6.1f} s] {text}")
+        self._text = text
+        if force or time.monotonic() - self._last >= _LOG_SECONDS:
+            self._print(text)
+
+    def break_silences(self, done: threading.Event) -> None:
+        """One solve on a large grid with gaps may take minutes, which in a log would look like a hang."""
+        while not done.wait(_SILENT_SECONDS / 4):
+            if time.monotonic() - self._last >= _SILENT_SECONDS:
+                self._print(f"{self._text} (still working)")
+
+    def _print(self, text: str) -> None:
+        self._last = time.monotonic()
+        say(f"[{self._last - self._start:6.1f} s] {text}")
+
+
+@contextmanager
+def _logging(text: str) -> Iterator[_Log]:
+    log, done = _Log(text), threading.Event()
+    watcher = threading.Thread(target=log.break_silences, args=(done,), daemon=True)
+    watcher.start()
+    try:
+        yield log
+    finally:
+        done.set()
+        watcher.join()

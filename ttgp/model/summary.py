@@ -69,7 +69,8 @@ class Summary:
             f"{self.observed:,} cells observed{f', {gaps:,} missing' if gaps else ''}; {self.engine} engine",
         ]
         if self.nll is not None:
-            lines.append(f"Negative log-likelihood {self.nll:,.2f}" + (f" ± {self.stderr:.2g}" if self.stderr else ""))
+            error = f" ± {_error(self.stderr)}" if self.stderr and self.stderr > 1e-3 else ""
+            lines.append(f"Negative log-likelihood {self.nll:,.2f}{error}")
         return lines
 
     def _tables(self) -> list[list[list[str]]]:
