@@ -118,7 +118,7 @@ def _checked_array(given: Array, axes: list[Axis], form: Form, backend: Backend,
         values = _filled(values, missing, backend, per_output=form.container == "dataset")
         missing = missing if bool(xp.any(missing)) else None
     elif math.prod(shape) <= _LARGEST_COPIED:
-        values = xp.reshape(values, shape, copy=True)
+        values = xp.reshape(1.0 * xp.reshape(values, (-1,)), shape)  # a copy, in row-major order
     return Data(tuple(axes), form, backend, values, missing, None if variance is None else select(variance, orders))
 
 
