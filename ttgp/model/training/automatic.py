@@ -19,7 +19,7 @@ from ttgp.model.training.race import Course, Races
 from ttgp.model.training.report import Progress
 from ttgp.model.training.run import Run
 from ttgp.model.training.scales import measure, survey_if_large, surveyed
-from ttgp.model.training.selection import LADDER, MOST_TERMS, Selection
+from ttgp.model.training.selection import MOST_TERMS, Selection
 from ttgp.model.training.stages import finish, train_from
 from ttgp.model.training.starts import Family, first_guesses, one_term, with_terms
 from ttgp.model.training.subgrid import subgrid
@@ -133,7 +133,7 @@ def _search(
         families = [SquaredExponential] * order
         typical = [length or guess for length, guess in zip(survey.lengthscales, guesses[1][0], strict=True)]
         guesses = [(typical, max(math.sqrt(survey.noise_variance), scales.spread / 30))]
-    choices: list[Sequence[Any]] = [families] if families else [[cls] * order for cls in LADDER]
+    choices: list[Sequence[Any]] = [families] if families else [[Matern32] * order, [SquaredExponential] * order]
     starts = [
         [
             replace(template, kernel=one_term(problem, choice, lengths, scales.size), noise_std=noise_std or noise)
@@ -147,7 +147,9 @@ def _search(
     course = Course(problem, constraints, scales)
     # The sample of chunked data is one block, which misses its broad scales, and its projection is as cheap.
     searched = course if survey and is_chunked(problem.data.values) else course.on(sample)
-    return course, course.audible(Selection(Races(searched, run), counts, families is None, try_seasons).choose(starts))
+    return course, course.audible(
+        Selection(Races(searched, run), counts, families is None, try_seasons, prefer_noise=True).choose(starts)
+    )
 
 
 def _term_counts(template: GaussianProcess, terms: int | None, constraints: Constraints) -> range:

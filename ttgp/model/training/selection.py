@@ -7,11 +7,13 @@ from dataclasses import dataclass, field
 from ttgp.kernels import AxisKernel, Matern12, Matern32, Matern52, Periodic, SquaredExponential
 from ttgp.model.process import GaussianProcess
 from ttgp.model.training.descent import Outcome
-from ttgp.model.training.race import Races
+from ttgp.model.training.race import HEAT, Races
 from ttgp.model.training.report import Candidate
-from ttgp.model.training.starts import seasonal, splits, with_members, with_terms
+from ttgp.model.training.stand_in import is_irregular
+from ttgp.model.training.starts import seasonal, silenced, splits, with_members, with_terms
 
 MOST_TERMS = 4
+_CHANCE = 2.5  # nats; a needless parameter seldom gains more
 
 LADDER: dict[type[AxisKernel], float] = {Matern12: 2.5, Matern32: 1.0, Matern52: 0.7, SquaredExponential: 0.5}
 """The families from rough to smooth, each with the length scale at which it resembles the others."""
@@ -21,27 +23,35 @@ LADDER: dict[type[AxisKernel], float] = {Matern12: 2.5, Matern32: 1.0, Matern52:
 class Selection:
     """Grows a model term by term, and after each new term tries smoother and rougher families.
 
-    ``terms`` is the range allowed. Families, and a seasonal term, are tried only on request.
+    ``terms`` is the range allowed. Families, a seasonal term, and noise in place of a term are tried only on request.
     """
 
     races: Races
     terms: range
     choose_families: bool
     try_seasons: bool
+    prefer_noise: bool = False
     _compared: dict[str, Outcome] = field(default_factory=dict)
 
     def choose(self, starts: Sequence[Sequence[GaussianProcess]]) -> GaussianProcess:
-        """Return the best model found, given the one-term starts of each family."""
-        held = self._hold([self.races.best(group) for group in starts])
+        """Return the best model found, given groups of one-term starts; other families are tried from the first."""
+        firsts = [self.races.best(group) for group in starts]
+        held, every_axis = self._hold(firsts), range(len(firsts[0].gp.kernel.terms[0].kernels))
+        if self.choose_families:
+            neighbours = [_shifted(firsts[0].gp, [(every_axis, step)]) for step in (1, -1)]
+            held = self._hold([held, *self.races.all(neighbours, rival=held.value)])
         while (count := len(held.gp.kernel.terms)) < self.terms[-1]:
-            held = self._grow(held)
+            held = self._grow(held, held)
+            if self.choose_families and len(held.gp.kernel.terms) == 1 and _is_roughest(held.gp):
+                held = self._grow(firsts[0], held)  # one rough term can pass for two smoother ones
             if len(held.gp.kernel.terms) == count:
                 break
             if self.choose_families and count + 1 < MOST_TERMS:
-                held = self._climb(held, [range(len(held.gp.kernel.terms[0].kernels))])
+                held = self._climb(held, [every_axis])
         if self.choose_families:
-            held = self._climb(held, [[d] for d in range(len(held.gp.kernel.terms[0].kernels))])
+            held = self._climb(held, [[d] for d in every_axis])
         held = self._prune(held)
+        held = self._silence(held) if self.prefer_noise else held
         if self._has_choice:
             self.races.run.candidates = self._candidates(held)
         return held.gp
@@ -50,11 +60,11 @@ class Selection:
     def _has_choice(self) -> bool:
         return self.choose_families or len(self.terms) > 1
 
-    def _grow(self, held: Outcome) -> Outcome:
-        """Return the best model with one more term, or the same model if that term is optional and does not pay."""
-        count, course = len(held.gp.kernel.terms), self.races.course
-        groups = [splits(held.gp, course), seasonal(held.gp, course) if self.try_seasons else []]
-        heats = self.races.near(held.gp)
+    def _grow(self, base: Outcome, held: Outcome) -> Outcome:
+        """Return the best model with a term more than ``base``, or ``held`` if that term is optional and does not pay."""
+        count, course = len(base.gp.kernel.terms), self.races.course
+        groups = [splits(base.gp, course), seasonal(base.gp, course) if self.try_seasons else []]
+        heats = self.races.near(base.gp)
         grown = [heats.best(group) for group in groups if group]
         if not self._has_choice:
             heats.hold(grown[0])
@@ -65,7 +75,10 @@ class Selection:
         return self._hold([held, *checked] if is_optional else checked)
 
     def _penalty(self, free: int) -> float:
-        return free * math.log(max(self.races.course.problem.data.count, 3)) / 2
+        """Return the criterion's penalty. A gain on a sample stands for a larger one, but must still beat chance."""
+        cells = self.races.run.problem.data.count
+        each = math.log(max(cells, 3)) / 2
+        return free * max(each * self.races.course.problem.data.count / cells, min(each, _CHANCE))
 
     def _score(self, outcome: Outcome) -> float:
         return outcome.value + self._penalty(outcome.free)
@@ -110,6 +123,15 @@ class Selection:
         best = self._hold([held, *self.races.all(fewer, rival=rival)])
         return held if best is held else self._prune(best)
 
+    def _silence(self, held: Outcome) -> Outcome:
+        """Call noise what is as good as noise. The likelihood cannot tell, but the posterior mean would keep it."""
+        starts = silenced(held.gp, self.races.course)
+        if not starts or (is_irregular(self.races.course.problem) and not self._has_choice):
+            return held  # in the second case its value is that of a stand-in
+        rival = held.value + held.free / len(held.gp.kernel.terms)
+        quiet = [outcome for outcome in self.races.all(starts, HEAT, rival) if outcome and outcome.value < rival]
+        return self._silence(min(quiet, key=self._score)) if quiet else held
+
     def _describe(self, gp: GaussianProcess) -> str:
         terms, axes = gp.kernel.terms, self.races.course.problem.axes
         names = [type(member.factors[-1]).__name__ for member in terms[0].kernels]
@@ -125,6 +147,10 @@ class Selection:
             Candidate(description, len(o.gp.kernel.terms), o.free, o.nll, self._score(o), o is chosen)
             for description, o in outcomes.items()
         ]
+
+
+def _is_roughest(gp: GaussianProcess) -> bool:
+    return any(isinstance(member, Matern12) for member in gp.kernel.terms[0].kernels)
 
 
 def _shifted(gp: GaussianProcess, moves: Sequence[tuple[Collection[int], int]]) -> GaussianProcess:

@@ -31,8 +31,8 @@ _RELAXATIONS, _RELAXATION = 4, 1.5
 _NOISIER_TRIES = 5
 _LEAST_FOR_A_RACE = 20  # evaluations; with a smaller budget, the user wants a few steps from the very start
 _STAND_INS = 3
+_NOISE_FREE = 1e-3  # of the data's spread
 _NEAR = 0.005  # nats a cell from the optimum, within which a few exact steps reach it
-_NOISE_FREE = 1e-4  # of the data's spread
 
 
 def train(
@@ -125,7 +125,7 @@ def finish(run: Run, course: Course, gp: GaussianProcess, fallback: GaussianProc
 def _gain_left(problem: Problem, start: Point, tolerance: float) -> float:
     """Return the nats that the last stage may leave: next to none where evaluations are exact and quick."""
     if start.is_exact:
-        return float(np.clip(1e-6 * (problem.data.count / 200) ** 2, 1e-6, 1e-3))
+        return float(np.clip(1e-6 * (problem.data.count / 200) ** 4, 1e-6, 5e-3))
     return 3 * tolerance if _is_dear(problem) else min(max(start.stderr, tolerance / 100), tolerance / 5)
 
 

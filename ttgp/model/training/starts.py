@@ -19,10 +19,11 @@ from ttgp.protocols import Array
 Family = Callable[[float], AxisKernel]
 
 MOST_OUTPUTS = 10  # a free covariance between more labels has too many parameters to train
-MOST_SPLITS = 9
+_MOST_SPLITS = 9, 6  # of up to two terms, and of more
 _SPLIT_AMPLITUDE = 0.22
 _SPLIT_ALL, _SPLIT_ONE = 2.0, 3.0  # the factors by which the halves of a split term move apart
 _SPLIT_BROAD = 4.0
+_SILENT = 1e-5  # of the noise; training leaves so weak a term alone
 _TWINS = 0.3  # terms whose parameters all differ by less, in the logarithm, are as good as the same
 
 
@@ -107,7 +108,7 @@ def splits(gp: GaussianProcess, course: Course) -> list[GaussianProcess]:
         if White() in term.kernels:
             shared = with_members(term, [Constant() if member == White() else member for member in term.kernels])
             ranked.append((0, with_terms(gp, [*terms, shared])))
-    return [start for _, start in sorted(ranked, key=lambda pair: pair[0])][:MOST_SPLITS]
+    return [start for _, start in sorted(ranked, key=lambda pair: pair[0])][: _MOST_SPLITS[len(terms) > 2]]
 
 
 def seasonal(gp: GaussianProcess, course: Course) -> list[GaussianProcess]:
@@ -124,6 +125,22 @@ def seasonal(gp: GaussianProcess, course: Course) -> list[GaussianProcess]:
             members = [*largest.kernels[:d], Periodic(1.0, period) * drift, *largest.kernels[d + 1 :]]
             cycles = (with_members(largest, members, share * largest.amplitude) for share in (1, 0.2))
             starts += [with_terms(gp, [*terms, cycle]) for cycle in cycles]
+    return starts
+
+
+def silenced(gp: GaussianProcess, course: Course) -> list[GaussianProcess]:
+    """Return processes in which the noise has taken over a term that hardly correlates neighbouring cells."""
+    free, extents = course.space(gp).names, course.scales.extents
+    starts = []
+    for r, term in enumerate(gp.kernel.terms):
+        spacings = np.array([p.value / extents[p.axis or 0].spacing for p in _lengths(gp, course, r)])
+        is_audible = term.amplitude > 10 * _SILENT * gp.noise_std
+        if {"noise_std", f"term{r}.amplitude"} <= set(free) and is_audible and spacings.size and spacings.min() < 1:
+            values = {
+                f"term{r}.amplitude": _SILENT * gp.noise_std,
+                "noise_std": math.hypot(gp.noise_std, term.amplitude),
+            }
+            starts.append(gp.with_parameters(values))
     return starts
 
 

@@ -14,7 +14,7 @@ from ttgp.model.problem import Problem
 from ttgp.tt import TensorTrain
 
 CELLS = 50_000
-LONGEST_AXIS = 200  # beyond this, the cubic cost of an axis's matrices outweighs that of the cells
+_LONG_AXIS = 200, 500  # the points kept of a long axis, whose matrices cost more than the cells do
 _RUN = 12  # neighbours in a row
 
 
@@ -40,11 +40,8 @@ def subgrid(problem: Problem, *, smooth: bool = False) -> Problem:
 
 
 def _sizes(shape: Sequence[int], axes: Sequence[Axis]) -> list[int]:
-    """Shorten the longest axes until the grid is small. Every output is kept."""
-    sizes = [
-        n if axis.kind == "label" and n <= LONGEST_AXIS else min(n, LONGEST_AXIS)
-        for n, axis in zip(shape, axes, strict=True)
-    ]
+    """Shorten the longest axes until the grid is small. Axes of labels are spared."""
+    sizes = [min(n, int(np.clip(n // 3, *_LONG_AXIS))) for n in shape]
     thinnable = [d for d, axis in enumerate(axes) if axis.kind != "label"]
     while thinnable and math.prod(sizes) > CELLS:
         sizes[max(thinnable, key=sizes.__getitem__)] -= 1

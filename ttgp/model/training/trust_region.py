@@ -21,7 +21,8 @@ LARGEST_RADIUS = 1.5
 SMALLEST_RADIUS = 1e-4
 _SHORT = 0.1
 PATIENCE = 4
-OPTIMISM = 3.0  # the most that a descent is expected to gain, over what its quadratic model predicts
+_CRAWL = 0.01  # nats in so many steps: the pace along a ridge on which the data cannot tell parameters apart
+OPTIMISM = 3.0  # the most that a descent is expected to gain, over its model's prediction or its last step
 
 
 class Stop(Enum):
@@ -94,9 +95,10 @@ class _Walk:
         return _Model(point, self._settings.curvature(point, self._secants), self._bounds, self._settings.gain)
 
     def reason_to_stop(self, model: "_Model") -> Stop | None:
-        if self._spent > 2 and self.best.value - OPTIMISM * model.left > self._settings.rival:
+        hope = OPTIMISM * max([model.left, *self._gains[-1:]])
+        if self._spent > 1 and self.best.value - hope > self._settings.rival:
             return Stop.BEHIND
-        least = max(self._settings.gain, self.best.stderr / 10)
+        least = max(self._settings.gain, self.best.stderr / 10, _CRAWL)
         if self._radius < SMALLEST_RADIUS or (len(self._gains) >= PATIENCE and sum(self._gains[-PATIENCE:]) < least):
             return Stop.FAILING if self._is_failing else Stop.STALLED
         return Stop.BUDGET if self._spent >= self._settings.evaluations else None
