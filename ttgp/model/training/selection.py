@@ -36,20 +36,14 @@ class Selection:
     def choose(self, starts: Sequence[Sequence[GaussianProcess]]) -> GaussianProcess:
         """Return the best model found, given groups of one-term starts; other families are tried from the first."""
         firsts = [self.races.best(group) for group in starts]
-        held, every_axis = self._hold(firsts), range(len(firsts[0].gp.kernel.terms[0].kernels))
-        if self.choose_families:
-            neighbours = [_shifted(firsts[0].gp, [(every_axis, step)]) for step in (1, -1)]
-            held = self._hold([held, *self.races.all(neighbours, rival=held.value)])
-        while (count := len(held.gp.kernel.terms)) < self.terms[-1]:
+        held, may_grow = self._begin(firsts) if self.choose_families else (self._hold(firsts), True)
+        while may_grow and (count := len(held.gp.kernel.terms)) < self.terms[-1]:
             held = self._grow(held, held)
-            if self.choose_families and len(held.gp.kernel.terms) == 1 and _is_roughest(held.gp):
-                held = self._grow(firsts[0], held)  # one rough term can pass for two smoother ones
-            if len(held.gp.kernel.terms) == count:
-                break
-            if self.choose_families and count + 1 < MOST_TERMS:
-                held = self._climb(held, [every_axis])
-        if self.choose_families:
-            held = self._climb(held, [[d] for d in every_axis])
+            may_grow = len(held.gp.kernel.terms) > count
+            if may_grow and self.choose_families and count + 1 < MOST_TERMS:
+                held = self._climb(held, [self._axes])
+        if self.choose_families and len(held.gp.kernel.terms) > 1:
+            held = self._climb(held, [[d] for d in self._axes])
         held = self._prune(held)
         held = self._silence(held) if self.prefer_noise else held
         if self._has_choice:
@@ -60,8 +54,34 @@ class Selection:
     def _has_choice(self) -> bool:
         return self.choose_families or len(self.terms) > 1
 
+    @property
+    def _axes(self) -> range:
+        return range(len(self.races.course.problem.axes))
+
+    def _begin(self, firsts: Sequence[Outcome]) -> tuple[Outcome, bool]:
+        """Choose between one term and two, with their families. Also say whether another term is worth a try.
+
+        The choices are tangled: one rough term can pass for two smooth ones, and several smooth ones for
+        a term that is rough on one axis alone.
+        """
+        neighbours = [_shifted(firsts[0].gp, [(self._axes, step)]) for step in (1, -1)]
+        uniform = self._hold(firsts)
+        uniform = self._hold([uniform, *self.races.all(neighbours, rival=uniform.value)])
+        mixed = uniform if len(self._axes) == 1 else self._climb(uniform, [[d] for d in self._axes])
+        if self.terms[-1] == 1:
+            return mixed, False
+        pair = self._grow(uniform, uniform)
+        if pair is uniform and _is_roughest(uniform.gp):
+            pair = self._grow(firsts[0], uniform)
+        if pair is not uniform:
+            pair = self._climb(pair, [self._axes])
+            if mixed is not uniform:
+                pair = self._hold([pair, *self.races.all([_like(pair.gp, mixed.gp)], rival=pair.value)])
+        held = self._hold([pair] if self.terms[0] > 1 else [mixed, pair])
+        return held, held is not uniform
+
     def _grow(self, base: Outcome, held: Outcome) -> Outcome:
-        """Return the best model with a term more than ``base``, or ``held`` if that term is optional and does not pay."""
+        """Return the best model with a term more than ``base``, or ``held`` if an optional term does not pay."""
         count, course = len(base.gp.kernel.terms), self.races.course
         groups = [splits(base.gp, course), seasonal(base.gp, course) if self.try_seasons else []]
         heats = self.races.near(base.gp)
@@ -161,6 +181,13 @@ def _shifted(gp: GaussianProcess, moves: Sequence[tuple[Collection[int], int]]) 
         for term in gp.kernel.terms
     ]
     return with_terms(gp, terms)
+
+
+def _like(gp: GaussianProcess, model: GaussianProcess) -> GaussianProcess:
+    """Return a process with another's family on each axis."""
+    rungs = {family: rung for rung, family in enumerate(LADDER)}
+    ours, theirs = ([rungs.get(type(m.factors[-1]), 0) for m in each.kernel.terms[0].kernels] for each in (gp, model))
+    return _shifted(gp, [([d], new - old) for d, (old, new) in enumerate(zip(ours, theirs, strict=True))])
 
 
 def _moved(member: AxisKernel, step: int) -> AxisKernel:
