@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+
 from support.spectra import (
     SCALARS,
     covariance_terms,
@@ -10,7 +11,6 @@ from support.spectra import (
     train_on,
     with_spectrum,
 )
-
 from ttgp.errors import InputError
 from ttgp.krylov import frechet_quadratic
 from ttgp.tt import TTOperator

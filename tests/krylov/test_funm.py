@@ -1,5 +1,8 @@
 import numpy as np
 import pytest
+
+import ttgp
+from support import trains
 from support.spectra import (
     SCALARS,
     covariance_terms,
@@ -11,8 +14,6 @@ from support.spectra import (
     train_on,
     with_spectrum,
 )
-
-import ttgp
 from ttgp.errors import ConvergenceError, InputError
 from ttgp.krylov import funm_multiply, funm_quadratic
 from ttgp.tt import TensorTrain, TTOperator
@@ -194,3 +195,30 @@ def test_mixed_backends_are_refused():
     torch = pytest.importorskip("torch")
     with pytest.raises(InputError, match="A is numpy on cpu and b is torch"):
         funm_multiply("log", np.eye(2), torch.ones(2))
+
+
+def test_failures_in_float32_name_float64_as_a_remedy():
+    matrix, vector = np.diag(np.geomspace(1e-10, 1, 30)), np.ones(30)
+    with ttgp.config(dtype="float32"):
+        with pytest.raises(InputError, match="float64"):
+            funm_quadratic("log", matrix, vector)
+        with pytest.raises(ConvergenceError, match="float64"):
+            funm_quadratic("log", matrix, vector, max_steps=3)
+    assert funm_quadratic("log", matrix, vector).value == pytest.approx(np.log(np.diag(matrix)).sum(), rel=1e-6)
+
+
+def test_rational_krylov_takes_few_steps_on_a_crossed_covariance():
+    terms = trains.covariance_terms(trains.COVARIANCES["crossed"], 8)
+    operator, probe = TTOperator.from_kronecker(terms), TensorTrain.random((8, 8, 8), 1, distribution="rademacher")
+    values, vectors = np.linalg.eigh(trains.dense(operator))
+    result = funm_quadratic("log", operator, probe, tol=1e-6, krylov="rational", max_steps=40)
+    assert result.value == pytest.approx((trains.dense(probe).ravel() @ vectors) ** 2 @ np.log(values), rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["log", "sqrt"])
+def test_rational_krylov_does_not_stop_between_poles_on_one_scale(name):
+    for rng in np.random.default_rng(0).spawn(25):
+        spectrum = 10 ** (3 - rng.uniform(5, 10) * rng.random(80) ** rng.uniform(0.3, 3))
+        vector, tol = rng.standard_normal(80), 10 ** -rng.uniform(3, 7)
+        value = funm_quadratic(name, np.diag(spectrum), vector, tol=tol, krylov="rational").value
+        assert value == pytest.approx(vector**2 @ getattr(np, name)(spectrum), rel=tol)

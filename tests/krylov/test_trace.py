@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 from numpy.random import default_rng
-from support.spectra import covariance_terms, dense_sum, operator_on, symmetric_function, with_spectrum
 
+from support.spectra import covariance_terms, dense_sum, operator_on, symmetric_function, with_spectrum
 from ttgp.errors import ConvergenceError, InputError
 from ttgp.krylov import estimate_trace
 from ttgp.tt import TTOperator

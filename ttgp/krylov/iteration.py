@@ -10,13 +10,15 @@ from ttgp.errors import ConvergenceError
 from ttgp.krylov.basis import Basis, normalised
 from ttgp.krylov.dense import DenseMatrix
 from ttgp.krylov.functions import Function
-from ttgp.krylov.options import Options
+from ttgp.krylov.options import Options, precision_remedy
 from ttgp.krylov.projection import Projection
 from ttgp.krylov.result import Result
 from ttgp.protocols import Matrix, V
 
 _LOOK_BACK = 2
 """Checks between two estimates that are compared. Neighbours can agree by chance, or by symmetry."""
+_LONGEST_LOOK_BACK = 6
+_WIDE_SPECTRUM = 30
 
 
 @dataclass(frozen=True)
@@ -105,7 +107,7 @@ class _Growth(Generic[V]):
 
     def __init__(self, function: Function, basis: Basis[V], quantity: Quantity, options: Options, tol: float) -> None:
         self.function, self.basis, self.quantity, self.options, self.tol = function, basis, quantity, options, tol
-        self.finished = False
+        self.finished, self.quiet_checks = False, 0
         self.failure: tuple[str, str] | None = None
         self.shifts: list[float] = []
         self.changes: list[float] = []
@@ -127,10 +129,20 @@ class _Growth(Generic[V]):
             self._check_rank()
         if len(self.basis) > max(limit, size):  # the step beyond the limit only served to find a breakdown
             self._fail_to_converge()
-        self.recent = [*self.recent[-_LOOK_BACK:], self._project()]
-        if not self.finished and len(self.recent) > _LOOK_BACK:
-            self.changes.append(self.quantity.change(self.projection, self.recent[0]))
-            self.finished = self._error() <= self.tol
+        self.recent = [*self.recent[-_LONGEST_LOOK_BACK:], self._project()]
+        if not self.finished and len(self.recent) > self._look_back:
+            self.changes.append(self.quantity.change(self.projection, self.recent[-1 - self._look_back]))
+            # On a wide spectrum polynomial steps gain by fits and starts, so one quiet check proves little.
+            needed = 3 if not rational and self.projection.sensitivity > _WIDE_SPECTRUM else 1
+            self.quiet_checks = self.quiet_checks + 1 if self._error() <= self.tol else 0
+            self.finished = self.quiet_checks >= needed
+
+    @property
+    def _look_back(self) -> int:
+        """A pole only helps at its own scale, so a comparison must span poles on every scale of the spectrum."""
+        if self.options.krylov != "rational" or self.function.domain in ("nonzero", "real"):
+            return _LOOK_BACK
+        return int(np.clip(0.8 * np.log10(self.projection.sensitivity), _LOOK_BACK, _LONGEST_LOOK_BACK))
 
     def _project(self) -> Projection:
         basis = self.basis
@@ -180,4 +192,5 @@ class _Growth(Generic[V]):
         )
 
     def _fail(self, problem: str, remedy: str) -> None:
+        remedy += precision_remedy(self.basis.matrix.eps)
         self.finished, self.failure = True, self.failure or (problem, remedy)

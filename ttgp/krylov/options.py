@@ -50,6 +50,11 @@ class Options:
         return self.max_steps or _DEFAULT_STEPS[self.krylov]
 
 
+def precision_remedy(eps: float) -> str:
+    """Return the sentence to add to a remedy in single precision, or nothing in double."""
+    return " Or work in float64." if eps > 1e-10 else ""
+
+
 def check_choice(value: object, name: str, choices: Collection[str]) -> None:
     """Refuse anything but one of the choices."""
     if not isinstance(value, str) or value not in choices:

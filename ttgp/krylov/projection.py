@@ -8,6 +8,7 @@ import numpy as np
 
 from ttgp.errors import InputError
 from ttgp.krylov.functions import Function
+from ttgp.krylov.options import precision_remedy
 from ttgp.protocols import HostArray
 
 
@@ -34,6 +35,7 @@ class Projection:
             raise InputError(
                 f"{name} needs a positive definite A, but A is {'indefinite' if values[0] < -noise else 'singular'} "
                 f"in this precision: it has an eigenvalue of at most {values[0]:.3g}. Add a multiple of the identity."
+                + precision_remedy(self.eps)
             )
         if domain == "nonnegative":
             if values[0] < -1000 * noise:
