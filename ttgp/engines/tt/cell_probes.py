@@ -30,6 +30,7 @@ _SETTLED = {2: 0.0, 4: 0.005, 8: 0.015, 16: 0.04}
 """The ranks tried, each with the share by which it may move the estimate and still be the last. Each costs 8× more."""
 _SWEEPS = 3
 _LOCAL_ACCURACY = 1e-4
+_OUTLIER = 0.5  # the middle of the range in which a ratio must lie
 _ENUMERATED_CELLS = 1 << 20
 
 
@@ -53,6 +54,8 @@ class CellProbes:
         pool = Cells.draw(system.whitening.rotated, DIAGONAL_CELLS, rng)
         bound, variances = pool.bound(system.changes)
         probes = _Probes(system, pool.choose(count, rng), rng)
+        # Where the bound is nearly exact a few cells hold all of the correction, and the sample may miss them.
+        outlier = _OUTLIER * bound[0] * probes.typical_ratios()
         values, ratios = bound.copy(), np.zeros((count, len(bound)))
         for level, (rank, settled) in enumerate(_SETTLED.items()):
             kept = min(count, max(count >> 3 * level, 8))
@@ -63,7 +66,7 @@ class CellProbes:
             values, variances = values + mean, variances + stderr**2
             if level and abs(mean[0]) <= settled * values[0]:
                 # Each doubling of the rank has been seen to leave less than a third of the last correction.
-                return Estimate(values, variances, count, (level + 1) * _SWEEPS, abs(mean[0]) / 3)
+                return Estimate(values, variances, count, (level + 1) * _SWEEPS, abs(mean[0]) / 3, outlier)
         raise ConvergenceError(
             f"The log-determinant still moved by {abs(mean[0] / values[0]):.1%} at the highest rank of its probes.",
             "Keep whitening on, raise max_rank, use fewer terms or use a larger noise_std.",
@@ -95,10 +98,12 @@ class DiagonalSum:
 
 
 def _averaged(draws: Sequence[Estimate]) -> Estimate:
+    probes = sum(draw.probes for draw in draws)
+    unseen = np.mean([draw.outlier for draw in draws], axis=0) / probes
     return Estimate(
         values=np.mean([draw.values for draw in draws], axis=0),
-        variances=np.mean([draw.variances for draw in draws], axis=0) / len(draws),
-        probes=sum(draw.probes for draw in draws),
+        variances=np.mean([draw.variances for draw in draws], axis=0) / len(draws) + unseen**2,
+        probes=probes,
         steps=max(draw.steps for draw in draws),
         bias=float(np.mean([draw.bias for draw in draws])),
     )
@@ -120,6 +125,10 @@ class _Probes:
         rows = [backend.asarray(stack[:-1, at].transpose(1, 0, 2)) for stack, at in axes]
         start = [backend.asarray(signal / (signal + shifts))[:, None] * self.units[0], *self.units[1:]]
         self.solves = Regressions([stack[:-1, ...] for stack in system.stacks], rows, shifts, start)
+
+    def typical_ratios(self) -> HostArray:
+        """Return the root mean square of the diagonal's variance and its derivatives, relative to that variance."""
+        return np.asarray(np.sqrt(np.mean((self.diagonal / self.diagonal_variance[:, None]) ** 2, axis=0)))
 
     def corrections(self, count: int, rank: int) -> HostArray:
         """Return, for the first probes, what the off-diagonal adds to the variance and its derivatives, as ratios."""

@@ -58,6 +58,13 @@ class Cells:
         return cls([_positive_diagonals(stack[:-1]) for stack in stacks], indices, np.ones(math.prod(shape)), True)
 
     @classmethod
+    def peak(cls, stacks: Sequence[HostArray]) -> Self:
+        """Return the one cell at which the largest term is largest."""
+        diagonals = [_positive_diagonals(stack[:-1]) for stack in stacks]
+        term = np.argmax(np.sum([np.log(diagonal.max(axis=1)) for diagonal in diagonals], axis=0))
+        return cls(diagonals, np.array([[diagonal[term].argmax()] for diagonal in diagonals]), np.ones(1), True)
+
+    @classmethod
     def draw(cls, stacks: Sequence[HostArray], count: int, rng: np.random.Generator) -> Self:
         """Draw cells nearly in proportion to log(1 + κ), or take them all if there are no more than ``count``.
 

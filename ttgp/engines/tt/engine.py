@@ -70,12 +70,12 @@ class TTEngine:
             raise InputError(f"whitening must be True or False, not {self.whitening!r}.")
         if self.probe_rank is not None and self.probe_kind != "train":
             raise InputError(f"probe_rank belongs to probe_kind='train', not to {self.probe_kind!r}.")
-        if self.probe_kind == "cells":
-            if (self.krylov, self.gradient, self.krylov_tol, self.max_steps) != ("polynomial", "one-run", None, None):
-                raise InputError(
-                    "krylov, gradient, krylov_tol and max_steps belong to probes of signs; "
-                    "probe_kind='cells' needs no Krylov run. Leave them out, or choose another probe_kind."
-                )
+        krylov_options = (self.krylov, self.gradient, self.krylov_tol, self.max_steps)
+        if self.probe_kind == "cells" and krylov_options != ("polynomial", "one-run", None, None):
+            raise InputError(
+                "krylov, gradient, krylov_tol and max_steps belong to probes of signs; "
+                "probe_kind='cells' needs no Krylov run. Leave them out, or choose another probe_kind."
+            )
 
     @classmethod
     def reference(cls, **changes: Any) -> Self:

@@ -19,6 +19,8 @@ class Estimate:
     values, variances : (1 + directions,)
     bias : float
         An allowance for the systematic error of the first value, which averaging does not reduce.
+    outlier : (1 + directions,) or 0
+        The size of a sample too rare to have been seen. One such among all the probes is allowed for.
     """
 
     values: HostArray
@@ -26,6 +28,7 @@ class Estimate:
     probes: int
     steps: int
     bias: float = 0.0
+    outlier: HostArray | float = 0.0
 
     @property
     def stderr(self) -> float:

@@ -82,7 +82,8 @@ class Ladder:
             try:
                 return amen_solve(operator, rhs, tol, max_rank=self.max_rank, **limits)
             except ConvergenceError as error:
-                if not isinstance(error.result, TrainResult):
+                # Out of memory, the ranks stand still, and the lack of gain would pass for convergence.
+                if not isinstance(error.result, TrainResult) or "memory" in error.remedy:
                     raise
                 return error.result
 

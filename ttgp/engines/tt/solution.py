@@ -3,32 +3,41 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ttgp.backend import Backend
-from ttgp.engines.base import Weights
+from ttgp.engines.base import Observations, Solution, Weights
+from ttgp.engines.kronecker import KroneckerEngine
 from ttgp.engines.tt.ladder import Ladder, Solve
 from ttgp.engines.tt.least_squares import Fit
+from ttgp.engines.tt.points import PointSolver, points_of
 from ttgp.engines.tt.system import System, working_on
 from ttgp.errors import InputError
 from ttgp.kernels.matrices import Targets
 from ttgp.parallel import map_tasks
 from ttgp.protocols import Array, HostArray
-from ttgp.tt import TensorTrain, round_sum
 
 _COVARIANCE_TOLERANCE = 0.01
+_FULL_CELLS = 1 << 24
+_MOST_SOLVED_CELLS = 1024
 
 
 @dataclass(frozen=True)
 class TTSolution:
-    """The weights of the mean as a train. Spreads take one solve for each scattered point."""
+    """The weights of the mean as a train. Spreads take one solve for each point.
+
+    Spreads over a whole grid have full ranks and do not depend on the data, so where the training grid
+    fits in memory they come from the full-tensor engine.
+    """
 
     system: System
     fit: Fit
     ladder: Ladder
     output: Backend
+    seed: int
     executor: Any
 
     @property
@@ -48,79 +57,49 @@ class TTSolution:
         return self.fit.coefficient_covariance
 
     def variance(self, targets: Targets, tolerance: float) -> tuple[Array, Array]:
-        if not targets.scattered:
-            raise _refusal("the standard deviation on a grid")
+        if not targets.scattered and (
+            self.system.cells <= _FULL_CELLS or math.prod(targets.shape) > _MOST_SOLVED_CELLS
+        ):
+            what = f"the standard deviation on a grid of more than {_MOST_SOLVED_CELLS} cells"
+            return self._expanded(what).variance(targets, tolerance)
         with working_on(self.system.backend):
             spreads = map_tasks(
-                _PointSolver(self.system, self.ladder, tolerance).spread, _points(targets), self.executor
+                PointSolver(self.system, self.ladder, tolerance).spread, points_of(targets), self.executor
             )
-        variance, error = np.reshape(spreads, (-1, 2)).T
+        variance, error = np.reshape(np.transpose(spreads), (2, *targets.shape))
         return self.output.asarray(variance), self.output.asarray(error)
 
     def covariance(self, targets: Targets) -> Array:
-        solver = _PointSolver(self.system, self.ladder, _COVARIANCE_TOLERANCE)
+        solver = PointSolver(self.system, self.ladder, _COVARIANCE_TOLERANCE)
         with working_on(self.system.backend):
-            solves = map_tasks(solver.solve, _points(targets), self.executor)
+            solves = map_tasks(solver.solve, points_of(targets), self.executor)
             explained = np.zeros((len(solves), len(solves)))
             for i, j in zip(*np.triu_indices(len(solves)), strict=True):
                 explained[i, j] = explained[j, i] = solves[i].with_other(solves[j], self.system.operator)
         return self.output.asarray(np.prod(targets.prior(), axis=1).sum(axis=0) - explained)
 
     def deviations(self, targets: Targets, seeds: Sequence[int]) -> Array:
-        raise _refusal("samples on a grid")
+        return self._expanded("samples on a grid").deviations(targets, seeds)
 
     def precision_diagonal(self) -> Array:
-        raise _refusal("leave-one-out residuals")
+        return self._expanded("leave-one-out residuals").precision_diagonal()
 
     def information(self) -> HostArray:
         return self.system.information()
 
+    def _expanded(self, what: str) -> Solution:
+        if self.system.cells > _FULL_CELLS:
+            raise InputError(
+                f"With {self.system.cells:,} training cells, the tt engine cannot give {what}. It gives the mean on "
+                "any grid, and spreads and samples at scattered points with predict_at."
+            )
+        return self._full_solution
+
+    @cached_property
+    def _full_solution(self) -> Solution:
+        backend = self.output
+        data = Observations(backend.zeros(self.system.whitening.shape), backend)
+        return KroneckerEngine().prepare(data, self.seed, self.executor).condition(self.system.covariance)
+
     def _weights(self, solve: Solve) -> Weights:
         return Weights(solve.x / math.sqrt(self.system.covariance.noise_variance), self.system.whitening.bases)
-
-
-@dataclass(frozen=True)
-class _Point:
-    """A point's prior variance, and its covariance with the training grid as [term][axis] of (n_d,)."""
-
-    prior: float
-    cross: Sequence[Sequence[HostArray]]
-
-
-def _points(targets: Targets) -> list[_Point]:
-    priors = np.prod(targets.diagonals, axis=1).sum(axis=0)
-    return [_Point(prior, [[row[k] for row in term] for term in targets.cross]) for k, prior in enumerate(priors)]
-
-
-@dataclass(frozen=True)
-class _PointSolver:
-    """Any solve gives an upper bound on a variance, and the ranks rise until it is within ``tolerance`` of settling."""
-
-    system: System
-    ladder: Ladder
-    tolerance: float
-
-    def solve(self, point: _Point) -> Solve:
-        backend = self.system.backend
-        terms = [TensorTrain.rank_one([backend.asarray(vector) for vector in term]) for term in point.cross]
-        rhs = self.system.rotated(round_sum(terms, tol=1e-15, method="deterministic"))
-
-        def enough(solve: Solve) -> bool:
-            return solve.error <= max(self.tolerance * (point.prior - solve.quadratic), self._rounding(point))
-
-        return self.ladder.solve(self.system.operator, rhs, enough)
-
-    def spread(self, point: _Point) -> tuple[float, float]:
-        """Return the variance and its error."""
-        solve = self.solve(point)
-        return max(point.prior - solve.quadratic, 0.0), solve.error + self._rounding(point)
-
-    def _rounding(self, point: _Point) -> float:
-        return 20 * self.system.backend.eps * point.prior
-
-
-def _refusal(what: str) -> InputError:
-    return InputError(
-        f"The tt engine cannot give {what}. It gives the mean on any grid, and spreads at scattered points "
-        'with predict_at. If the data fits in memory, condition with engine="kronecker".'
-    )

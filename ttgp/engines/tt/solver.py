@@ -10,13 +10,14 @@ import numpy as np
 from ttgp.engines.base import Effort, Evaluation, Observations, Solution, default_tolerance
 from ttgp.engines.tt.bases import refined_orthogonal
 from ttgp.engines.tt.cell_probes import CELLS_PER_DRAW, CellProbes, DiagonalSum
+from ttgp.engines.tt.conditioning import check_condition, with_barrier
 from ttgp.engines.tt.estimate import Estimate, Estimator
 from ttgp.engines.tt.ladder import Ladder
 from ttgp.engines.tt.least_squares import Goal, LeastSquares
 from ttgp.engines.tt.sign_probes import SignProbes
 from ttgp.engines.tt.solution import TTSolution
 from ttgp.engines.tt.system import System, working_on
-from ttgp.errors import AccuracyWarning, ConvergenceError, InputError
+from ttgp.errors import AccuracyWarning, InputError
 from ttgp.kernels.matrices import Covariance
 from ttgp.kronecker.streaming import is_chunked
 from ttgp.kronecker.whitening import full_grid_weights, orthogonal_bases, refine, rotate, stack_terms
@@ -29,7 +30,6 @@ if TYPE_CHECKING:
     from ttgp.engines.tt.engine import TTEngine
 
 _SMALL_CELLS, _SMALL_RANK = 40_000, 64
-_LARGEST_SIGNAL = 0.25 / np.finfo(np.float64).eps
 _INFORMATIVE_SHARE = 0.02
 _FIRST_DRAWS = {"cells": {"screen": 1, "train": 2, "full": 8}, "signs": {"screen": 2, "train": 4, "full": 8}}
 _MOST_DRAWS = 256
@@ -71,7 +71,7 @@ class TTSolver:
             # Over the grid, the mean's error is to the posterior's spread as the residual is to √freedom.
             residual = _MEAN_ERROR * math.sqrt(system.diagonal.freedom())
             fit = self._data.fit(system, Goal(share=_CONDITIONING_SHARE, residual=residual))
-        return TTSolution(system, fit, self._ladder, self._output, self._executor)
+        return TTSolution(system, fit, self._ladder, self._output, self._seed, self._executor)
 
     def _evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
         system, full = self._system(covariance), effort == "full"
@@ -83,7 +83,7 @@ class TTSolver:
         goal = Goal(max(estimate.stderr / 5, 0.1), self._engine.quadratic_tol if full else math.inf)
         solve = self._data.fit(system, goal).data
         traces = estimate.values[1:] + 2.0 * self._cells * system.is_noise
-        return Evaluation(
+        value = Evaluation(
             count=self._cells,
             logdet=float(estimate.values[0] + self._cells * math.log(covariance.noise_variance)),
             quadratic=solve.quadratic,
@@ -95,6 +95,7 @@ class TTSolver:
             probes=estimate.probes,
             iterations=estimate.steps,
         )
+        return value if full else with_barrier(value, system)
 
     def _estimate(self, estimator: Estimator, tolerance: float | None, effort: Effort) -> tuple[Estimate, bool]:
         """Add draws until the standard error meets its goal, and say whether it does."""
@@ -153,18 +154,13 @@ class TTSolver:
         """Return the covariance in orthogonal bases, where the noise stays the identity."""
         stacks = stack_terms(covariance.factors, covariance.noise_variance)
         if not self._engine.whitening:
-            whitening = rotate(stacks, [np.eye(size) for size in self._shape])
-        else:
-            whitening = rotate(stacks, orthogonal_bases(stacks)) if self._scales else refined_orthogonal(stacks)
-        with np.errstate(over="ignore"):
-            signal = np.prod([diagonal[:-1].max(axis=1) for diagonal in whitening.diagonals], axis=0).sum()
-        if not signal <= _LARGEST_SIGNAL:
-            enough = math.sqrt(covariance.noise_variance * signal / _LARGEST_SIGNAL)
-            raise ConvergenceError(
-                f"The covariance's condition number is above {signal:.1e}, so rounding errors would swamp the noise.",
-                f"The engine already works in float64: use a noise_std above {enough:.2g}, or fewer cells.",
-            )
-        return System(covariance, whitening, self._backend)
+            # The plain diagonal does not show the largest eigenvalue.
+            check_condition(System(covariance, rotate(stacks, orthogonal_bases(stacks)), self._backend))
+            return System(covariance, rotate(stacks, [np.eye(size) for size in self._shape]), self._backend)
+        whitening = rotate(stacks, orthogonal_bases(stacks)) if self._scales else refined_orthogonal(stacks)
+        system = System(covariance, whitening, self._backend)
+        check_condition(system)
+        return system
 
     def _whitened(self, system: System, *, warm: bool) -> System:
         """Return the covariance in the bases, not orthogonal, that bring it nearest to diagonal."""

@@ -1,0 +1,58 @@
+"""The posterior variance at single points, by one solve each."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ttgp.engines.tt.ladder import Ladder, Solve
+from ttgp.engines.tt.system import System
+from ttgp.kernels.matrices import Targets
+from ttgp.protocols import HostArray
+from ttgp.tt import TensorTrain, round_sum
+
+
+@dataclass(frozen=True)
+class Point:
+    """A point's prior variance, and its covariance with the training grid as [term][axis] of (n_d,)."""
+
+    prior: float
+    cross: Sequence[Sequence[HostArray]]
+
+
+def points_of(targets: Targets) -> list[Point]:
+    """Return scattered targets one by one, or the cells of a grid in row-major order."""
+    order, points = len(targets.cross[0]), []
+    for index in np.ndindex(targets.shape):
+        at = index * order if targets.scattered else index
+        prior = sum(math.prod(v[k] for v, k in zip(term, at, strict=True)) for term in targets.diagonals)
+        points.append(Point(prior, [[rows[k] for rows, k in zip(term, at, strict=True)] for term in targets.cross]))
+    return points
+
+
+@dataclass(frozen=True)
+class PointSolver:
+    """Any solve gives an upper bound on a variance, and the ranks rise until it is within ``tolerance`` of settling."""
+
+    system: System
+    ladder: Ladder
+    tolerance: float
+
+    def solve(self, point: Point) -> Solve:
+        backend = self.system.backend
+        terms = [TensorTrain.rank_one([backend.asarray(vector) for vector in term]) for term in point.cross]
+        rhs = self.system.rotated(round_sum(terms, tol=1e-15, method="deterministic"))
+
+        def enough(solve: Solve) -> bool:
+            return solve.error <= max(self.tolerance * (point.prior - solve.quadratic), self._rounding(point))
+
+        return self.ladder.solve(self.system.operator, rhs, enough)
+
+    def spread(self, point: Point) -> tuple[float, float]:
+        """Return the variance and its error."""
+        solve = self.solve(point)
+        return max(point.prior - solve.quadratic, 0.0), solve.error + self._rounding(point)
+
+    def _rounding(self, point: Point) -> float:
+        return 20 * self.system.backend.eps * point.prior
