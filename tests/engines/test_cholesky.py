@@ -44,3 +44,15 @@ def test_a_covariance_that_is_singular_in_floating_point_is_reported():
     gp = GaussianProcess(Separable([SquaredExponential(50.0)] * 2), 1e-12)
     with pytest.raises(ConvergenceError, match="noise_std"):
         gp.evaluate(draw(GP, AXES), AXES, engine="cholesky")
+
+
+@pytest.mark.parametrize("noise_std", [1e-4, 1e-6, 1e-7])
+def test_with_next_to_no_noise_the_errors_admit_the_rounding(noise_std):
+    gp = GaussianProcess(Separable([SquaredExponential(1.5), SquaredExponential(0.6)]), noise_std)
+    prediction = gp.condition(np.outer(np.sin(AXES[0]), np.cos(AXES[1])), AXES, engine="cholesky").predict()
+    # One term has an eigendecomposition, in which the variance does not cancel.
+    (first, u), (second, v) = map(np.linalg.eigh, Problem(np.zeros((15, 14)), AXES).covariance(gp).factors[0])
+    signal = np.outer(first.clip(0), second.clip(0))
+    std = noise_std * np.sqrt(u**2 @ (signal / (signal + noise_std**2)) @ v.T**2)
+    assert np.all(abs(prediction.std - std) <= 3 * prediction.std_stderr + 1e-3 * std)
+    assert np.any(prediction.std_stderr > 0) == (noise_std < 1e-4)

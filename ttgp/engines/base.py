@@ -16,6 +16,9 @@ Effort: TypeAlias = Literal["screen", "train", "full"]
 call's state and adds the information matrix. ``screen`` may also be biased: it only ranks candidates.
 """
 
+VISIBLE_ROUNDING = 1e-3
+"""The rounding error, in nats, from which it counts in the standard error."""
+
 
 def default_tolerance(count: int) -> float:
     """Return the standard error wanted on the likelihood of so many cells, in nats."""

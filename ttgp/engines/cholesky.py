@@ -7,18 +7,20 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from ttgp.kronecker.sampling import pathwise_deviations
 
 from ttgp.backend import Backend
-from ttgp.engines.base import Effort, Evaluation, Observations, Weights
+from ttgp.engines.base import VISIBLE_ROUNDING, Effort, Evaluation, Observations, Weights
 from ttgp.engines.cells import ObservedCells
 from ttgp.kernels.matrices import Covariance, Direction, Targets
 from ttgp.kronecker.products import kron_apply, outer
+from ttgp.kronecker.sampling import pathwise_deviations, sum_at_targets
 from ttgp.protocols import Array, HostArray
 
 _MATRICES_HELD = 4  # at the peak of an evaluation with its gradient
 _BLOCK_ENTRIES = 1 << 23
 _DIRECT_INVERSE = 96
+_SAFE_SIGNAL = 1e5  # variance over the noise's, up to which products with L⁻¹ are as good as solves
+_CLEAR_OF_ROUNDING = 1e3  # a variance this many times its rounding error counts as exact
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class CholeskySolver:
             'Use engine="auto", which never forms the covariance of so many cells.',
         )
         self.cells = ObservedCells(shape, data.missing, backend)
-        self.values = self._vector(_expanded(data.values))
+        self.values = self._vector(data.values)
         self.cell_variance = 0.0 if data.cell_variance is None else self._vector(data.cell_variance)
         columns = [self._vector(outer([backend.asarray(vector) for vector in column])) for column in data.trend]
         self.trend = backend.xp.stack(columns, axis=1) if columns else backend.zeros((count, 0))
@@ -62,7 +64,8 @@ class CholeskySolver:
         gradient = solution.gradient()
         information = None if effort == "full" else solution.information()
         errors = np.zeros_like(gradient)
-        return Evaluation(self.cells.count, solution.logdet, solution.quadratic, 0.0, gradient, errors, information)
+        stderr = solution.rounding()
+        return Evaluation(self.cells.count, solution.logdet, solution.quadratic, stderr, gradient, errors, information)
 
     def condition(self, covariance: Covariance) -> "CholeskySolution":
         """Factorise the covariance and solve."""
@@ -79,6 +82,7 @@ class CholeskySolution:
         self._noise = covariance.noise_variance + solver.cell_variance
         matrix = self._cells.covariance(covariance.factors)
         matrix += backend.eye(self._cells.count) * self._noise
+        self._entry_error = backend.eps * xp.linalg.diagonal(matrix)
         self._root = backend.cholesky(matrix)
         self.logdet = 2 * float(xp.sum(xp.log(xp.linalg.diagonal(self._root))))
 
@@ -121,6 +125,13 @@ class CholeskySolution:
         directions = self._covariance.directions
         return np.array([noise if each.term is None else contract(self._factors(each)) / 2 for each in directions])
 
+    def rounding(self) -> float:
+        """Return the first-order effect on the likelihood of rounding the covariance's entries, where it is visible."""
+        xp = self._backend.xp
+        precision = xp.sum(self._inverse_root**2, axis=0)
+        spread = xp.linalg.vector_norm(self._entry_error * precision) + xp.sum(self._entry_error * self._alpha**2)
+        return error if (error := float(spread) / 2) > VISIBLE_ROUNDING else 0.0
+
     def information(self) -> HostArray:
         """Return the average of the observed and the expected information."""
         if not self._covariance.directions:
@@ -143,27 +154,27 @@ class CholeskySolution:
         return factors
 
     def variance(self, targets: Targets, tolerance: float) -> tuple[Array, Array]:
-        """Return the exact variance, and zero for its standard error."""
+        """Return the variance. Its standard error is zero, but where the subtraction leaves little besides rounding."""
         backend = self._backend
-        if targets.scattered:
-            prior = backend.asarray(sum(math.prod(term) for term in targets.diagonals))
-            explained = self._explained_at_points(targets)
-        else:
-            prior = sum(outer([backend.asarray(vector) for vector in term]) for term in targets.diagonals)
-            explained = self._explained_on_grid(targets)
-        result = self._solver.result_backend
-        return result.asarray(backend.xp.clip(prior - explained, min=0.0)), result.zeros(targets.shape)
+        prior = sum_at_targets(targets.diagonals, backend, targets.scattered)
+        quick = not targets.scattered and float(backend.xp.max(prior)) < _SAFE_SIGNAL * self._covariance.noise_variance
+        explained = self._explained_on_grid(targets) if quick else self._explained_by_solves(targets)
+        result, rounding = self._solver.result_backend, backend.eps * math.sqrt(self._cells.count) * prior
+        variance = backend.xp.maximum(prior - explained, rounding)
+        error = backend.xp.where(variance < _CLEAR_OF_ROUNDING * rounding, rounding, 0.0)
+        return result.asarray(variance), result.asarray(error)
 
-    def _whitened_rows(self, targets: Targets, rows: slice) -> Array:
-        cross = sum(self._cells.rows([factor[rows] for factor in term]) for term in targets.cross)
-        return cross @ self._inverse_root.mT
+    def _whitened_columns(self, targets: Targets, start: int, stop: int) -> Array:
+        """Return L⁻¹ k* for a range of the targets, in row-major order."""
+        indices = np.unravel_index(np.arange(start, stop), targets.shape)
+        indices *= len(self._cells.shape) if targets.scattered else 1
+        cross = sum(self._cells.rows([k[i] for k, i in zip(term, indices, strict=True)]) for term in targets.cross)
+        return self._backend.solve_triangular(self._root, cross.mT)
 
-    def _explained_at_points(self, targets: Targets) -> Array:
-        xp, step = self._backend.xp, max(1, _BLOCK_ENTRIES // self._cells.count)
-        blocks = (
-            self._whitened_rows(targets, slice(start, start + step)) for start in range(0, targets.shape[0], step)
-        )
-        return xp.concat([xp.sum(block * block, axis=1) for block in blocks])
+    def _explained_by_solves(self, targets: Targets) -> Array:
+        xp, count, step = self._backend.xp, math.prod(targets.shape), max(1, _BLOCK_ENTRIES // self._cells.count)
+        blocks = (self._whitened_columns(targets, start, min(start + step, count)) for start in range(0, count, step))
+        return xp.reshape(xp.concat([xp.sum(block * block, axis=0) for block in blocks]), targets.shape)
 
     def _explained_on_grid(self, targets: Targets) -> Array:
         """Carry the rows of L⁻¹ to the targets a block at a time, so that nothing of size test × train is built."""
@@ -179,9 +190,9 @@ class CholeskySolution:
 
     def covariance(self, targets: Targets) -> Array:
         """Return the (m, m) covariance of scattered targets."""
-        whitened = self._whitened_rows(targets, slice(None))
+        whitened = self._whitened_columns(targets, 0, targets.shape[0])
         prior = self._backend.asarray(sum(math.prod(term) for term in targets.prior()))
-        return self._solver.result_backend.asarray(prior - whitened @ whitened.mT)
+        return self._solver.result_backend.asarray(prior - whitened.mT @ whitened)
 
     def deviations(self, targets: Targets, seeds: Sequence[int]) -> Array:
         """Return one joint draw about the mean per seed, shape (len(seeds), *targets.shape)."""
@@ -199,13 +210,6 @@ class CholeskySolution:
         """Return the diagonal of the inverse covariance on the training grid, with zero at missing cells."""
         diagonal = self._backend.xp.sum(self._inverse_root**2, axis=0)
         return self._solver.result_backend.asarray(self._cells.scatter(diagonal[None, :])[0, ...])
-
-
-def _expanded(values: Any) -> Array:
-    """Return a tensor train or a chunked field as a full array."""
-    if hasattr(values, "cores"):
-        return values.to_dense()
-    return values.load() if hasattr(values, "load") else values
 
 
 def _invert_lower(root: Array, backend: Backend) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ttgp.backend import Backend, backend_of
-from ttgp.engines.base import Observations, default_tolerance
+from ttgp.engines.base import VISIBLE_ROUNDING, Observations, default_tolerance
 from ttgp.errors import ConvergenceError
 from ttgp.kernels.matrices import Covariance
 from ttgp.kronecker.gap_layout import lay_out
@@ -28,7 +28,6 @@ from ttgp.protocols import Array, HostArray
 
 _FLOAT32_CELLS = 5000  # below this, float32 iterations save too little to be worth a correction
 _FLOAT32_RANGE = 1e15
-_VISIBLE = 1e-3  # nats of rounding error
 _REFINEMENT_FLOPS = 2e12  # keeps the bases of very long axes from taking hours
 
 
@@ -109,7 +108,7 @@ class Whitener:
         # Each rotated factor is right to eps times its largest entry, which reaches λ through the other axes.
         largest = sum(math.prod(float(d[term].max()) for d in diagonals) for term in range(len(diagonals[0])))
         eps, error = float(np.finfo(float).eps), 0.0
-        if eps * largest / system.smallest * math.sqrt(system.cells) > _VISIBLE:
+        if eps * largest / system.smallest * math.sqrt(system.cells) > VISIBLE_ROUNDING:
             weigh = full_grid_weights(system.precise.backend)
             changes = [eps * d.max(axis=1) @ weigh(diagonals, axis) for axis, d in enumerate(diagonals)]
             error = float(np.linalg.norm(np.concatenate(changes))) / 2
@@ -121,7 +120,7 @@ class Whitener:
             if not whitened <= min(allowed, 1e-3 * math.sqrt(system.cells)):
                 raise _ill_conditioned("float32")
             error = math.hypot(error, whitened)
-        return error if error > _VISIBLE else 0.0
+        return error if error > VISIBLE_ROUNDING else 0.0
 
     def _check_memory(self, covariance: Covariance, training: bool) -> None:
         data, cells, terms = self._data, math.prod(self._shape), len(covariance.factors) + 1
