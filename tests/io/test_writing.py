@@ -113,6 +113,6 @@ def test_paths_that_cannot_be_written_are_found_beforehand(tmp_path):
 
 
 def test_a_table_names_the_places_behind_a_bare_index(tmp_path):
-    places = {"lat": (("y", "x"), [[1.0, 2], [3, 4]]), "name": ("y", ["a", "=b"])}
+    places = {"lat": (("y", "x"), [[1.0, 2], [3, 4]]), "name": ("y", ["a", "=b"]), "y": [0, 1]}
     write(xr.DataArray(np.eye(2), places, ("y", "x"), name="v"), tmp_path / "a.csv")
     assert (tmp_path / "a.csv").read_text().splitlines()[::4] == ["y,x,lat,name,v", "1,1,4.0,'=b,1.0"]

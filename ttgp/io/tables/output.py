@@ -44,9 +44,9 @@ def _coordinate_names(dataset: xr.Dataset) -> list[Hashable]:
     if len(dims) == 1 and dims[0] not in dataset.coords:  # Scattered points.
         return [name for name, variable in dataset.coords.items() if variable.dims == dims] or list(dims)
     # A bare index says little without the coordinates that go with it, such as a station's name.
-    bare = {dim for dim in dims if dim not in dataset.coords}
+    bare = {dim for dim in dims if np.array_equal(dataset[dim].values, np.arange(dataset.sizes[dim]))}
     others = [name for name, other in dataset.coords.items() if bare & set(other.dims) and set(other.dims) <= set(dims)]
-    return [*dims, *others]
+    return list(dict.fromkeys([*dims, *others]))
 
 
 def _described(variable: xr.DataArray) -> dict[str, Any]:
