@@ -28,7 +28,6 @@ from support.trains import (
     random_train,
     relative_error,
 )
-
 from ttgp.tt import TensorTrain, TTOperator, amen_solve, cross, round_sum
 
 POISSON_MEAN = 1.608352274402e-3

@@ -82,5 +82,6 @@ def krylov_sample(seed, points=21):
     size = 2 * points - 1
     covariance = TTOperator.from_kronecker(covariance_terms(TRUE_LENGTHSCALES, size, TRUE_AMPLITUDES)[:-1])
     white, noise = np.random.default_rng(seed).standard_normal((2, size, size, size))
-    field = funm_multiply("sqrt", covariance, TensorTrain.from_dense(white), tol=1e-6).value.to_dense()
+    root = funm_multiply("sqrt", covariance, TensorTrain.from_dense(white), tol=1e-6, krylov="rational")
+    field = root.value.to_dense()
     return Experiment(field, field + NOISE_STD * noise, process(TRUE_AMPLITUDES, TRUE_LENGTHSCALES))

@@ -135,7 +135,7 @@ class TTOperator(Train):
             return True
         skew, skew_exponent = stable_norm(ChainSum([self._chain, transposed._chain], [1.0, -1.0], self._backend))
         norm, exponent = stable_norm(self._total)
-        return to_float(skew, skew_exponent - exponent) <= self.eps**0.75 * norm
+        return bool(to_float(skew, skew_exponent - exponent) <= self.eps**0.75 * norm)
 
     # The rest is what the matrix functions of ttgp.krylov ask of an operator.
 
