@@ -7,19 +7,19 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 from scipy.interpolate import RectBivariateSpline
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from support.fields import draw_on_grid, sample_data
-from support.measure import peak_memory, row, timed
-
 import ttgp
-from ttgp.kernels import Matern32, Separable, SquaredExponential
+from support import paper
+from support.fields import sample_data
+from support.measure import peak_memory, row, timed
+from ttgp.kernels import Matern32, Separable
+from ttgp.parallel import open_scheduler
 
-DRAWS = 10
-FINE = np.linspace(-1, 1, 41)
-TRAIN, TEST = [FINE[::2]] * 3, [FINE[1::2]] * 3
+DRAWS = 20
 
 
 def a1b():
@@ -78,40 +78,55 @@ def regridding():
         row(f"  time ({seconds:.1f} s) over a three-term fit's", seconds / three, "≤ 3", seconds <= 3 * three)
 
 
-def from_the_papers_start(y, seed):
-    """Fit the even points, and return the posterior, its error on the odd ones and the time."""
-    jitter = 0.005 * np.random.default_rng([seed, 1]).standard_normal((3, 4))
-    start = process(SquaredExponential, 1 + jitter[:, 0], 0.1 + jitter[:, 1:])
-    posterior, seconds = timed(lambda: start.fit(y[::2, ::2, ::2], TRAIN))
-    return posterior, rms(posterior.predict(TEST).mean - y[1::2, 1::2, 1::2]), seconds
+def from_the_papers_start(experiment, seed):
+    return timed(lambda: paper.start(seed).fit(experiment.y, experiment.axes))
 
 
 def first_experiment():
-    ratios, times = [], []
+    results = []
     for seed in range(DRAWS):
-        rng = np.random.default_rng(seed)
-        waves = [np.sin(np.pi * (pairs[:, :1] * FINE + pairs[:, 1:] / 2)) for pairs in rng.random((3, 3, 2))]
-        noise = 0.01 * rng.standard_normal((41, 41, 41))
-        _, error, seconds = from_the_papers_start(sum(np.einsum("i,j,k", *wave) for wave in waves) + noise, seed)
-        ratios.append(error / rms(noise[1::2, 1::2, 1::2]))
-        times.append(seconds)
-    row(f"Experiment 1, worst of {DRAWS}: error over the noise floor", max(ratios), "≤ 1.03", max(ratios) <= 1.03)
-    row("  seconds", max(times), "≤ 10", max(times) <= 10)
+        experiment = paper.waves(seed)
+        posterior, seconds = from_the_papers_start(experiment, seed)
+        results.append((experiment.error(posterior) / experiment.noise_floor, seconds))
+    ratio, seconds = np.max(results, axis=0).tolist()
+    row(f"Experiment 1, worst of {DRAWS}: error over the noise floor", ratio, "≤ 1.03", ratio <= 1.03)
+    row("  seconds", seconds, "≤ 10", seconds <= 10)
 
 
 def second_experiment():
-    truth = process(SquaredExponential, [1, 0.1, 0.01], [[0.06, 0.05, 0.04], [0.2, 0.19, 0.21], [0.3, 0.4, 0.5]])
     results = []
     for seed in range(DRAWS):
-        y = draw_on_grid(truth, [FINE] * 3, seed)[1]
-        posterior, error, seconds = from_the_papers_start(y, seed)
-        known = truth.condition(y[::2, ::2, ::2], TRAIN)
-        least = rms(known.predict(TEST).mean - y[1::2, 1::2, 1::2])
-        results.append((posterior.likelihood.nll - known.likelihood.nll, error / least, seconds))
+        experiment = paper.sample(seed)
+        posterior, seconds = from_the_papers_start(experiment, seed)
+        known = experiment.truth.condition(experiment.y, experiment.axes)
+        excess = posterior.likelihood.nll - known.likelihood.nll
+        results.append((excess, experiment.error(posterior) / experiment.error(known), seconds))
     excess, ratio, seconds = np.max(results, axis=0).tolist()
     row(f"Experiment 2, worst of {DRAWS}: NLL above the true parameters'", excess, "≤ 0", excess <= 0)
     row("  error over theirs", ratio, "≤ 1.08", ratio <= 1.08)
     row("  seconds", seconds, "≤ 10", seconds <= 10)
+
+
+def profiles():
+    theta = sample_data("atlantic_profiles.nc", "theta")
+    both = xr.Dataset({"theta": theta, "salinity": sample_data("atlantic_profiles.nc", "salinity")})
+    for name, y in (("theta", theta), ("theta and salinity", both)):
+        seconds, three = (
+            timed(lambda y=y: ttgp.fit(y))[1],
+            timed(lambda y=y: ttgp.fit(y, terms=3, kernel="matern32"))[1],
+        )
+        row(f"Atlantic {name} ({seconds:.1f} s): over three terms", seconds / three, "≤ 3", seconds <= 3 * three)
+
+
+def executors():
+    field = a1b()[:60, ::2, ::2]
+    serial = ttgp.fit(field)
+    for scheduler in ("threads:2", "processes:2", "local:2"):
+        with open_scheduler(scheduler) as executor:
+            spread = ttgp.fit(field, executor=executor)
+        change = max(abs(spread.gp.parameters[name] / value - 1) for name, value in serial.gp.parameters.items())
+        seconds = f"{spread.report.seconds:.1f} s, serial {serial.report.seconds:.1f} s"
+        row(f"{scheduler} ({seconds}): parameters' change", change, "≤ 1e-6", change <= 1e-6)
 
 
 def optimizers():
@@ -127,7 +142,8 @@ def optimizers():
 
 
 def main(names=()):
-    for part in (whole_field, denoising, regridding, first_experiment, second_experiment, optimizers):
+    parts = whole_field, denoising, regridding, profiles, first_experiment, second_experiment, executors, optimizers
+    for part in parts:
         if not names or part.__name__ in names:
             part()
 
