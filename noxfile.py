@@ -134,7 +134,7 @@ def packaging(session, source):
     """Install as a user would, and work outside the checkout. The git URL holds only what is committed."""
     with tempfile.TemporaryDirectory() as folder:
         if source == "git":
-            url = f"git+{ROOT.as_uri()}"
+            url = ROOT.as_uri().replace("file://", "git+file://localhost")  # older pips insist on a host
         else:
             install(session, "build")
             session.run("python", "-m", "build", "--outdir", folder, str(ROOT), silent=True)
@@ -153,5 +153,5 @@ def oldest(session):
     extras = PROJECT["project"]["optional-dependencies"]
     declared = [*PROJECT["project"]["dependencies"], *(line for extra in TEST_EXTRAS for line in extras[extra])]
     install(session, *editable(), *(line.replace(">=", "==") for line in declared), *group("tests"), TORCH)
-    # Old releases warn about each other's newer dependencies, which says nothing about ttgp.
-    run_pytest(session, "-W", "ignore::DeprecationWarning", *session.posargs)
+    # Old releases warn of their own future and of newer dependencies, which says nothing about ttgp.
+    run_pytest(session, "-W", "ignore::DeprecationWarning", "-W", "ignore::FutureWarning", *session.posargs)
