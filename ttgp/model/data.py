@@ -159,7 +159,7 @@ def _cell_variance(cell_std: Any, shape: tuple[int, ...], missing: Array | None,
         raise InputError(f"cell_std must have the shape of y, {shape}, but has shape {tuple(cell_std.shape)}.")
     backend.require_memory(
         2 * math.prod(shape) * backend.itemsize,
-        "cell_std, which holds a number for every cell,",
+        "the noise in cell_std, a number for every cell,",
         "Data of this size can only have the one noise level, noise_std.",
     )
     std = xp.broadcast_to(
