@@ -2,6 +2,7 @@
 
 import os
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
@@ -21,10 +22,16 @@ from ttgp.parallel import local_cluster, map_tasks, open_scheduler
 TERMS = [(1.0, 0.3, 0.8), (0.4, 0.9, 0.1)]
 
 
-@pytest.fixture(scope="module")
-def client():
+@contextmanager
+def cluster_client():
     distributed = pytest.importorskip("distributed")
     with local_cluster(2, silence_logs=50) as cluster, distributed.Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+@pytest.fixture(scope="module")
+def client():
+    with cluster_client() as client:
         yield client
 
 
@@ -43,6 +50,13 @@ def threads():
 @pytest.fixture(params=["threads", "processes", "client"])
 def executor(request):
     return request.getfixturevalue(request.param)
+
+
+@pytest.fixture
+def doomed():
+    """A cluster of its own for a test that kills a worker, so that no other test depends on its restart."""
+    with cluster_client() as client:
+        yield client
 
 
 def fatal_once(marker):
@@ -97,7 +111,7 @@ def test_tensor_train_probes_equal_the_serial_ones(executor):
     assert spread.gradient == pytest.approx(serial.gradient, rel=1e-7)
 
 
-def test_a_cluster_repeats_the_tasks_of_a_killed_worker(client, tmp_path):
+def test_a_cluster_repeats_the_tasks_of_a_killed_worker(doomed, tmp_path):
     strike, table = fatal_once(tmp_path / "struck"), np.arange(2_000_000.0)
 
     def task(item):
@@ -105,11 +119,11 @@ def test_a_cluster_repeats_the_tasks_of_a_killed_worker(client, tmp_path):
             strike()
         return table[item]
 
-    assert map_tasks(task, range(10), client) == list(range(10))
+    assert map_tasks(task, range(10), doomed) == list(range(10))
     assert (tmp_path / "struck").exists()
 
 
-def test_streaming_survives_a_killed_worker(client, tmp_path, monkeypatch):
+def test_streaming_survives_a_killed_worker(doomed, tmp_path, monkeypatch):
     import dask.array
 
     monkeypatch.setattr(streaming, "SMALL_CELLS", 0)
@@ -125,7 +139,7 @@ def test_streaming_survives_a_killed_worker(client, tmp_path, monkeypatch):
 
     with dask.config.set(scheduler="synchronous"):
         serial = gp.condition(y, axes).predict().mean.compute()
-    with dask.config.set(scheduler=client):
+    with dask.config.set(scheduler=doomed):
         spread = gp.condition(y.map_blocks(read, meta=y._meta), axes).predict().mean.compute()
     assert (tmp_path / "struck").exists()
     np.testing.assert_allclose(spread, serial, atol=1e-10)
