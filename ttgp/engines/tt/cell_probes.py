@@ -99,7 +99,7 @@ class DiagonalSum:
 
 def _averaged(draws: Sequence[Estimate]) -> Estimate:
     probes = sum(draw.probes for draw in draws)
-    unseen = np.mean([draw.outlier for draw in draws], axis=0) / probes
+    unseen = sum(draw.outlier for draw in draws) / len(draws) / probes
     return Estimate(
         values=np.mean([draw.values for draw in draws], axis=0),
         variances=np.mean([draw.variances for draw in draws], axis=0) / len(draws) + unseen**2,

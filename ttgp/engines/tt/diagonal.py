@@ -157,7 +157,7 @@ def _positive_diagonals(stack: HostArray) -> HostArray:
     """Return the diagonals, with whatever is only rounding error raised to the size of that error."""
     diagonals = np.diagonal(stack, axis1=1, axis2=2)
     floor = np.finfo(np.float64).eps * diagonals.max(axis=1, keepdims=True)
-    return np.maximum(diagonals, floor.clip(1e-150))
+    return np.asarray(np.maximum(diagonals, floor.clip(1e-150)))
 
 
 def _log_signals(diagonals: Sequence[HostArray], indices: NDArray[np.intp]) -> HostArray:
@@ -167,4 +167,4 @@ def _log_signals(diagonals: Sequence[HostArray], indices: NDArray[np.intp]) -> H
 def _inverted(masses: HostArray, uniform: HostArray) -> NDArray[np.intp]:
     """Return draws in proportion to the masses."""
     cumulative = np.cumsum(masses)
-    return np.searchsorted(cumulative[:-1], uniform * cumulative[-1], side="right")
+    return np.asarray(np.searchsorted(cumulative[:-1], uniform * cumulative[-1], side="right"))

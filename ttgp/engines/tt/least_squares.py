@@ -72,7 +72,7 @@ class LeastSquares:
         rhs = _less(rhs, sides, step)
         x = _less(first.x, [column.x for column in columns], step)
         error = (math.sqrt(first.error) + np.abs(step) @ [math.sqrt(column.error) for column in columns]) ** 2
-        data = Solve(rhs, x, quadratic_bound(operator, rhs, x), error, math.inf)
+        data = Solve(rhs, x, quadratic_bound(operator, rhs, x), float(error), math.inf)
         if not goal.met_by(data):
             data = ladder.solve(operator, rhs, goal.met_by, polish_rank=polish)
         return Fit(data, columns, self._rough + step, covariance)

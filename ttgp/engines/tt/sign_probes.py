@@ -88,4 +88,4 @@ class SignProbes:
     def _exact_part(self) -> HostArray:
         """The bound and its derivatives."""
         bound = self.system.diagonal.bound(self.system.changes)[0]
-        return np.r_[bound[0] - self.system.whitening.volume(), bound[1:]]
+        return np.array([bound[0] - self.system.whitening.volume(), *bound[1:]])
