@@ -30,6 +30,7 @@ class Stop(Enum):
 
     OPTIMUM = "the gain left is below the tolerance"
     NOISE = "the gradient is within its own standard error of zero"
+    NOISE_IN_VALUES = "the last steps gained less than the likelihood's standard error can show"
     STALLED = "the last steps gained less than the tolerance"
     FIXED = "every parameter is fixed"
     FAILING = "the likelihood cannot be computed any further along; try a lower bound on noise_std"
@@ -90,6 +91,7 @@ class _Walk:
         self.best = self._lowest = start
         self._radius, self._spent, self._is_failing = FIRST_RADIUS, 1, False
         self._gains: list[float] = []
+        self._idle = 0  # steps since the lowest value last fell, among those too short to show above its noise
 
     def model_at(self, point: Point) -> "_Model":
         return _Model(point, self._settings.curvature(point, self._secants), self._bounds, self._settings.gain)
@@ -101,6 +103,8 @@ class _Walk:
         least = max(self._settings.gain, self.best.stderr / 10, _CRAWL)
         if self._radius < SMALLEST_RADIUS or (len(self._gains) >= PATIENCE and sum(self._gains[-PATIENCE:]) < least):
             return Stop.FAILING if self._is_failing else Stop.STALLED
+        if self._idle >= PATIENCE:
+            return Stop.NOISE_IN_VALUES
         return Stop.BUDGET if self._spent >= self._settings.evaluations else None
 
     def advance(self, model: "_Model") -> None:
@@ -115,6 +119,8 @@ class _Walk:
                 trial = self._corrected(trial, length, promised)
             gain = self._gain(trial)
             self._secants.append((self.best, trial))
+            has_fallen = trial.value < self._lowest.value - trial.stderr / 4
+            self._idle = 0 if has_fallen else self._idle + (promised < trial.stderr)
             self._radius = _next_radius(self._radius, length, gain, promised)
             if gain > 0:
                 self.best, self._lowest = trial, min(self._lowest, trial, key=lambda point: point.value)
