@@ -15,7 +15,7 @@ def chosen(y, axes=None, cell_std=None):
     return Problem(y, axes, cell_std=cell_std).engine_for(GP).name
 
 
-@pytest.mark.parametrize("kind", ["complete", "scattered"])
+@pytest.mark.parametrize("kind", ["complete", "island"])
 def test_both_sides_of_the_switch_agree_with_the_other_engine(kind):
     sizes = ((size, 9, 8) for size in itertools.count(2))
     large = next(shape for shape in sizes if chosen(*observed(kind, shape)) == "kronecker")

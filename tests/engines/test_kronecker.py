@@ -19,7 +19,7 @@ ONE_TERM = replace(GP, kernel=GP.kernel.terms[0])
 
 @pytest.fixture(autouse=True)
 def as_on_a_large_grid(monkeypatch):
-    monkeypatch.setattr(gap_layout, "_WHOLE_FLOPS", 0)
+    monkeypatch.setattr(gap_layout, "_WHOLE_ENTRIES", 0)
     monkeypatch.setattr(kronecker_setup, "_FLOAT32_CELLS", 0)
     monkeypatch.setattr(kronecker_solution, "_DIRECT_ENTRIES", 0)
 

@@ -5,6 +5,8 @@ import pytest
 
 from support.gaps import GP, mask, observed
 from support.systems import matrix_of, whitened, whitening_matrix
+from ttgp import GaussianProcess
+from ttgp.kernels import Matern52, Separable
 from ttgp.kronecker import gap_layout
 
 SHAPE = (9, 12, 8)
@@ -13,7 +15,7 @@ KINDS = ["scattered", "island", "coast"]
 
 @pytest.fixture(autouse=True)
 def as_on_a_large_grid(monkeypatch):
-    monkeypatch.setattr(gap_layout, "_WHOLE_FLOPS", 0)
+    monkeypatch.setattr(gap_layout, "_WHOLE_ENTRIES", 0)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -53,3 +55,22 @@ def test_the_projection_is_orthogonal_and_empties_the_gaps(backend, kind):
     found = backend.to_numpy(system.project(backend.asarray(batch.copy()), 1e-18)).reshape(2, -1)
     expected = batch.reshape(2, -1) - batch.reshape(2, -1) @ np.linalg.pinv(rows) @ rows
     np.testing.assert_allclose(found, expected, atol=1e-8)
+
+
+def with_a_large_hole():
+    y = np.zeros((36, 36))
+    y[3:33, 3:33] = np.nan
+    return whitened(GaussianProcess(Separable([Matern52(10.0), Matern52(10.0)]), 0.01), y, None)
+
+
+def test_a_hole_that_is_slow_to_solve_for_gets_a_dense_block(monkeypatch):
+    monkeypatch.setattr(gap_layout, "_LARGEST_BLOCK", 10)
+    assert with_a_large_hole().gaps.index.layout.blocks
+
+
+def test_the_broad_modes_of_a_hole_with_no_block_are_not_missed(monkeypatch):
+    monkeypatch.setattr(gap_layout, "_SMALLEST_ISLAND", 10**6)
+    system = with_a_large_hole()
+    basis = np.linalg.qr(whitening_matrix(system)[system.gaps.index.layout.order].T)[0]
+    found = system.project_fast(np.random.default_rng(0).standard_normal((4, 36, 36)), 1.0)
+    assert np.sum((found.reshape(4, -1) @ basis) ** 2, axis=1).max() < 1.0

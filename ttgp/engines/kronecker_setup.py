@@ -10,7 +10,7 @@ from ttgp.engines.base import VISIBLE_ROUNDING, Observations, default_tolerance
 from ttgp.errors import ConvergenceError
 from ttgp.kernels.matrices import Covariance
 from ttgp.kronecker.gap_layout import lay_out
-from ttgp.kronecker.gaps import GapIndex
+from ttgp.kronecker.gaps import GapIndex, Gaps
 from ttgp.kronecker.iteration import squared_norms
 from ttgp.kronecker.system import System
 from ttgp.kronecker.whitening import (
@@ -28,6 +28,7 @@ from ttgp.protocols import Array, HostArray
 
 _FLOAT32_CELLS = 5000  # below this, float32 iterations save too little to be worth a correction
 _FLOAT32_RANGE = 1e15
+_QUICK_STEPS = 10  # of a solve for the gaps
 _REFINEMENT_FLOPS = 2e12  # keeps the bases of very long axes from taking hours
 
 
@@ -76,8 +77,22 @@ class Whitener:
         else:
             whitening = self._whiten(stacks, parts, fast, warm)
         system = System(whitening, excess, self._index, fast=fast, diagonal=diagonal, max_steps=self._max_steps)
+        if system.gaps is not None and self._took_larger_blocks(system.gaps):
+            del system
+            system = System(whitening, excess, self._index, fast=fast, diagonal=diagonal, max_steps=self._max_steps)
         rounding = self._rounding(system, unit, max(tolerance or 0.0, default_tolerance(self.count)))
         return Setup(system, whitening, unit, rounding)
+
+    def _took_larger_blocks(self, gaps: Gaps) -> bool:
+        """Change to the dear layout if the solves for the gaps are so slow that it is the cheaper one."""
+        if gaps.pilot.steps <= _QUICK_STEPS:
+            return False
+        backend, layout = self._data.backend, gaps.index.layout
+        dear = lay_out(backend.to_numpy(self._data.missing), dear=True)
+        if not layout.flops < dear.flops < gaps.pilot.flops or 2 * dear.memory > backend.free_memory():
+            return False
+        self._index = GapIndex(dear, backend)
+        return True
 
     def _whiten(self, stacks: list[HostArray], parts: list[Parts], backend: Backend, warm: bool) -> Whitening:
         last = self._last if warm and self._last is not None and self._last.parts == parts else None
@@ -126,7 +141,7 @@ class Whitener:
         data, cells, terms = self._data, math.prod(self._shape), len(covariance.factors) + 1
         tensors = 10 + 7 * len(data.trend) + (len(covariance.directions) / 2 if training else 0)
         tensors += 3 * (self._index is not None) + 4 * (data.cell_variance is not None)
-        blocks = 0 if self._index is None else 12 * self._index.layout.entries
+        blocks = 0 if self._index is None else self._index.layout.memory
         remedy = "Use a coarser grid or smoother kernels, or give the data as a TensorTrain."
         data.backend.require_memory(8 * tensors * cells + blocks, f"the kronecker engine on {cells:,} cells", remedy)
         matrices = sum(8 * size**2 * (4 * terms + 4) for size in self._shape)

@@ -16,11 +16,11 @@ from numpy.typing import NDArray
 Indices: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
 
-_WHOLE_FLOPS = 6e10  # factorise all gaps at once if that is cheaper than this...
-_WHOLE_ENTRIES = 1 << 25  # ...and its rows take no more room than this
+_WHOLE_FLOPS = 2e9  # factorise all gaps at once whenever that is cheaper than this
+_WHOLE_ENTRIES = 1 << 26  # the most room that its rows may take
 _BLOCK_ENTRIES = 1 << 27
 _ENTRIES_PER_CELL = 256  # keeps applying the blocks about as cheap as a Kronecker product
-_LARGEST_BLOCK = 2048
+_LARGEST_BLOCK, _LARGEST_DEAR_BLOCK = 2048, 8192
 _PAIR_ENTRIES = 1 << 24
 _MOST_BLOCKS = 256
 _SMALLEST_ISLAND = 100
@@ -68,23 +68,33 @@ class GapLayout:
         return self.order[sum(block.flat(self.shape).size for block in self.blocks) :]
 
     @property
-    def entries(self) -> int:
-        """The numbers that the blocks' factors hold."""
-        return sum(block.flat(self.shape).size * len(block.cells) for block in self.blocks)
+    def flops(self) -> float:
+        """The cost of factorising the blocks."""
+        beside = math.prod(self.shape) if self.whole else 0
+        sizes = (block.flat(self.shape).shape for block in self.blocks)
+        return sum(2.0 * copies * size**2 * (size + beside) for copies, size in sizes)
+
+    @property
+    def memory(self) -> int:
+        """The bytes that the blocks' factors hold in both precisions, and that making the largest takes."""
+        sizes = [block.flat(self.shape).shape for block in self.blocks]
+        return sum(12 * copies * size**2 for copies, size in sizes) + 32 * max((n**2 for _, n in sizes), default=0)
 
 
-def lay_out(missing: Mask) -> GapLayout:
-    """Return the layout of a mask that is true at the missing cells."""
-    count = int(missing.sum())
-    if count**2 * missing.size <= _WHOLE_FLOPS and count * missing.size <= _WHOLE_ENTRIES:
-        return GapLayout(missing.shape, [Block(np.argwhere(missing))], np.flatnonzero(missing), whole=True)
+def lay_out(missing: Mask, *, dear: bool = False) -> GapLayout:
+    """Return the layout of a mask that is true at the missing cells; if ``dear``, with the largest blocks possible."""
+    if int(missing.sum()) * missing.size <= _WHOLE_ENTRIES:
+        whole = GapLayout(missing.shape, [Block(np.argwhere(missing))], np.flatnonzero(missing), whole=True)
+        if dear or whole.flops <= _WHOLE_FLOPS:
+            return whole
 
     along = max(range(missing.ndim), key=lambda axis: _extruded_count(missing, axis))
     extruded = np.asarray(missing.all(axis=along, keepdims=True))
-    islands = _islands(missing & ~extruded)
+    largest = _LARGEST_DEAR_BLOCK if dear else _LARGEST_BLOCK
+    islands = _islands(missing & ~extruded, largest)
     in_blocks = int(extruded.sum()) * missing.shape[along] + sum(map(len, islands))
-    budget = min(_BLOCK_ENTRIES, _ENTRIES_PER_CELL * missing.size)
-    largest = max(1, min(_LARGEST_BLOCK, budget // max(in_blocks, 1)))
+    budget = _BLOCK_ENTRIES if dear else min(_BLOCK_ENTRIES, _ENTRIES_PER_CELL * missing.size)
+    largest = max(1, min(largest, budget // max(in_blocks, 1)))
     blocks = [Block(cells, along) for cells in _bisect(np.argwhere(extruded), missing.shape, largest)]
     # An island that has to be cut does better with the sparse factor.
     blocks += [Block(cells) for cells in islands if _fits(cells, missing.shape, largest)]
@@ -103,11 +113,11 @@ def _extruded_count(missing: Mask, axis: int) -> int:
     return int(missing.all(axis=axis).sum()) * size if size > 1 else -1
 
 
-def _islands(missing: Mask) -> list[Indices]:
+def _islands(missing: Mask, largest: int) -> list[Indices]:
     """Return the cells of each connected gap that is compact, and of a size for a block."""
     labels = scipy.ndimage.label(missing)[0]
     sizes = np.bincount(labels.ravel())
-    chosen = (sizes >= _SMALLEST_ISLAND) & (sizes <= _LARGEST_BLOCK) & (np.arange(len(sizes)) > 0)
+    chosen = (sizes >= _SMALLEST_ISLAND) & (sizes <= largest) & (np.arange(len(sizes)) > 0)
     labels = (np.cumsum(chosen) * chosen)[labels]
     return [
         np.argwhere(inside) + np.array([part.start for part in box])

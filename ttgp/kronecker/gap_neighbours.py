@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ttgp.kronecker.gap_layout import Indices
+from ttgp.kronecker.gap_layout import GapLayout, Indices
 from ttgp.protocols import HostArray
 
 _MOST_OFFSETS = 24
@@ -18,7 +18,7 @@ _ENTRIES_PER_CELL = 24  # in the triangle of a cell's own small system, on avera
 
 @dataclass(frozen=True)
 class Neighbours:
-    """Each cell with the earlier cells near it.
+    """Each single cell with the cells near it that come earlier in the gap system, as all those in blocks do.
 
     Attributes
     ----------
@@ -45,14 +45,15 @@ def strongest_offsets(correlations: HostArray, centre: tuple[int, ...]) -> Indic
     return np.array(list(earlier)[:_MOST_OFFSETS], dtype=np.intp).reshape(-1, len(centre))
 
 
-def find_neighbours(cells: Indices, shape: tuple[int, ...], offsets: Indices) -> Neighbours:
-    """Link cells, given as flat indices, along as many of the offsets as is cheap."""
-    links = _links(cells, shape, offsets)
-    offsets = np.vstack([offsets[: len(links)], np.zeros_like(offsets, shape=len(shape))])
-    order = np.lexsort(offsets.T[::-1])
-    offsets, table = offsets[order], np.stack([*links, np.arange(len(cells))], axis=1)[:, order]
-    steps, step_numbers = np.unique((offsets - offsets[:, None]).reshape(-1, len(shape)), axis=0, return_inverse=True)
-    step_numbers = step_numbers.reshape(len(offsets), -1).astype(np.int16)
+def find_neighbours(layout: GapLayout, offsets: Indices) -> Neighbours:
+    """Link each single cell along as many of the offsets as is cheap."""
+    links = _links(layout, offsets)
+    stencil, table = np.array(list(links)), np.stack(list(links.values()), axis=1)
+    # The entry between two cells is anchored at whichever comes first on the grid.
+    ranks = inverse_permutation(np.lexsort(stencil.T[::-1]))
+    differences = (stencil - stencil[:, None]) * np.sign(ranks - ranks[:, None])[..., None]
+    steps, step_numbers = np.unique(differences.reshape(-1, len(layout.shape)), axis=0, return_inverse=True)
+    step_numbers = step_numbers.reshape(len(stencil), -1).astype(np.int16)
 
     counts = np.count_nonzero(table >= 0, axis=1)
     groups, places, anchors, kinds, start = [], [], [], [], 0
@@ -61,7 +62,8 @@ def find_neighbours(cells: Indices, shape: tuple[int, ...], offsets: Indices) ->
         slots = np.nonzero(rows >= 0)[1].reshape(-1, size)
         groups.append(np.take_along_axis(rows, slots, axis=1))
         first, second = np.triu_indices(size)
-        anchors.append(cells[groups[-1][:, first]].ravel())
+        cells = layout.order[groups[-1]]
+        anchors.append(np.minimum(cells[:, first], cells[:, second]).ravel())
         kinds.append(step_numbers[slots[:, first], slots[:, second]].ravel())
         places.append(start + len(first) * np.arange(len(rows))[:, None, None] + pair_numbers(size))
         start += len(anchors[-1])
@@ -88,20 +90,21 @@ def inverse_permutation(order: Indices) -> Indices:
     return inverse
 
 
-def _links(cells: Indices, shape: tuple[int, ...], offsets: Indices) -> list[Indices]:
-    """Return, for the first few offsets, the number of the cell found there, or -1."""
+def _links(layout: GapLayout, offsets: Indices) -> dict[tuple[int, ...], Indices]:
+    """Return the number of the earlier cell found at each offset from each single one, or -1. Zero comes last."""
+    shape, cells = layout.shape, layout.singles
     numbers = np.full(math.prod(shape), -1)
-    numbers[cells] = np.arange(len(cells))
-    indices = np.unravel_index(cells, shape)
+    numbers[layout.order] = np.arange(len(layout.order))
+    own, indices = numbers[cells], np.unravel_index(cells, shape)
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
-    links, counts = [], np.ones(len(cells))
-    for offset in offsets:
-        inside = np.ones(len(cells), dtype=bool)
+    links, counts = {}, np.ones(len(cells))
+    for offset in (sign * offset for offset in offsets for sign in ((1, -1) if layout.blocks else (1,))):
+        found = numbers.take(cells + offset @ strides, mode="clip")
+        usable = (found >= 0) & (found < own)
         for axis in np.flatnonzero(offset):
-            inside &= (indices[axis] >= -offset[axis]) & (indices[axis] < shape[axis] - offset[axis])
-        link = np.where(inside, numbers.take(cells + offset @ strides, mode="clip"), -1)
-        counts += link >= 0
+            usable &= (indices[axis] >= -offset[axis]) & (indices[axis] < shape[axis] - offset[axis])
+        counts += usable
         if counts @ (counts + 1) > 2 * _ENTRIES_PER_CELL * len(cells):
             break
-        links.append(link)
-    return links
+        links[tuple(offset.tolist())] = np.where(usable, found, -1)
+    return links | {(0,) * len(shape): own}

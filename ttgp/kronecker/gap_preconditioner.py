@@ -1,4 +1,4 @@
-"""A factor L of the gap system G, which is V V' on the missing cells: dense blocks, then a sparse one."""
+"""A factor L of the gap system G, which is V V' on the missing cells: sparse on single cells, dense on blocks."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -59,6 +59,13 @@ class GapPreconditioner:
         return float(entries * (members / 2 + 5) * self.backend.itemsize + sparse)
 
     def apply(self, batch: Array, *, transpose: bool) -> Array:
+        if self.singles is None:
+            return self._apply_blocks(batch, transpose)
+        if transpose:
+            return self.singles.apply(self._apply_blocks(batch, transpose), transpose=True)
+        return self._apply_blocks(self.singles.apply(batch, transpose=False), transpose)
+
+    def _apply_blocks(self, batch: Array, transpose: bool) -> Array:
         xp, members, start, parts = self.backend.xp, batch.shape[0], 0, []
         for factor in self.factors:
             copies, size = factor.inverse.shape[:2]
@@ -71,8 +78,8 @@ class GapPreconditioner:
                 part = factor.unmix.mT @ part
             parts.append(xp.reshape(part, (members, copies * size)))
             start += copies * size
-        if self.singles is not None:
-            parts.append(self.singles.apply(batch[:, start:], transpose=transpose))
+        if start < batch.shape[1]:
+            parts.append(batch[:, start:])
         return parts[0] if len(parts) == 1 else xp.concat(parts, axis=1)
 
 

@@ -1,7 +1,8 @@
 """A sparse inverse factor of the gap system on scattered gaps.
 
 Each row is the best one on its cell's earlier neighbours (Kolotilina and Yeremin's factorised approximate
-inverse), which gives the preconditioned system a unit diagonal.
+inverse), which gives the preconditioned system a unit diagonal. Cells in blocks pass through unchanged, but
+serve as neighbours: a gap on a coast is tied closely to the land.
 """
 
 import itertools
@@ -11,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ttgp.backend import Backend, backend_of
-from ttgp.kronecker.gap_layout import Indices
+from ttgp.kronecker.gap_layout import GapLayout, Indices
 from ttgp.kronecker.gap_neighbours import find_neighbours, inverse_permutation, strongest_offsets
 from ttgp.kronecker.operator import WhitenedOperator
 from ttgp.kronecker.products import mode_apply
@@ -45,21 +46,22 @@ class _Rows:
 
 
 class SparsePattern:
-    """The neighbours of some cells along some offsets, on the device."""
+    """The neighbours of the single cells along some offsets, on the device."""
 
-    def __init__(self, cells: Indices, shape: tuple[int, ...], offsets: Indices, backend: Backend) -> None:
-        found = find_neighbours(cells, shape, offsets)
-        self.offsets = offsets
+    def __init__(self, layout: GapLayout, offsets: Indices, backend: Backend) -> None:
+        found = find_neighbours(layout, offsets)
+        self.offsets, self.in_blocks = offsets, len(layout.order) - len(layout.singles)
+        groups = [np.arange(self.in_blocks)[:, None], *found.groups]
         self.anchors = {offset: backend.asarray(anchors, "int64") for offset, anchors in found.anchors.items()}
         self.places = [backend.asarray(places, "int64") for places in found.places]
-        rows = np.concatenate([np.repeat(group[:, -1], group.shape[1]) for group in found.groups])
-        columns = np.concatenate([group.ravel() for group in found.groups])
+        rows = np.concatenate([np.repeat(group[:, -1], group.shape[1]) for group in groups])
+        columns = np.concatenate([group.ravel() for group in groups])
         self.forms = _Rows(rows, columns, backend), _Rows(columns, rows, backend)
 
 
 @dataclass(frozen=True)
 class SparseFactor:
-    """L^-1 on the scattered gaps, with the values for itself and for its transpose."""
+    """The sparse part of L^-1, with the values for itself and for its transpose."""
 
     pattern: SparsePattern
     values: Sequence[Array]
@@ -78,7 +80,7 @@ class SparseFactor:
         return self.pattern.forms[transpose].multiply(self.values[transpose], batch)
 
 
-def choose_pattern(operator: WhitenedOperator, cells: Indices, last: SparsePattern | None) -> SparsePattern:
+def choose_pattern(operator: WhitenedOperator, layout: GapLayout, last: SparsePattern | None) -> SparsePattern:
     """Return the pattern that suits this operator: the last one, while that is nearly as good."""
     correlations, centre = _central_correlations(operator)
     offsets = strongest_offsets(correlations, centre)
@@ -92,7 +94,7 @@ def choose_pattern(operator: WhitenedOperator, cells: Indices, last: SparsePatte
 
     if last is not None and missed(last.offsets) <= _STALE * missed(offsets) + 1e-4:
         return last
-    return SparsePattern(cells, operator.shape, offsets, operator.backend)
+    return SparsePattern(layout, offsets, operator.backend)
 
 
 def factorise_sparse(operator: WhitenedOperator, pattern: SparsePattern) -> SparseFactor:
@@ -104,7 +106,7 @@ def factorise_sparse(operator: WhitenedOperator, pattern: SparsePattern) -> Spar
     found = {offset: xp.take(xp.reshape(table, (-1,)), pattern.anchors[offset]) for offset, table in tables}
     entries = xp.concat([found.pop(offset) for offset in pattern.anchors])
 
-    rows, pivots = [], []
+    rows, pivots = [backend.ones(pattern.in_blocks)], []
     for places in pattern.places:
         identity = backend.eye(places.shape[1])
         grams = xp.reshape(xp.take(entries, xp.reshape(places, (-1,))), places.shape)

@@ -9,6 +9,8 @@ The columns are preconditioned, B̃ = B L^-T, which leaves Π as it is.
 """
 
 import math
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,11 +18,15 @@ from ttgp.backend import Backend
 from ttgp.kronecker.gap_layout import GapLayout
 from ttgp.kronecker.gap_preconditioner import GapPreconditioner, factorise_gaps
 from ttgp.kronecker.gap_sparse_factor import SparsePattern, choose_pattern
-from ttgp.kronecker.iteration import iterate
+from ttgp.kronecker.iteration import attempt, iterate
 from ttgp.kronecker.operator import WhitenedOperator
+from ttgp.kronecker.probes import signs
 from ttgp.krylov.cg import CGRun
 from ttgp.krylov.full import FullBatch
 from ttgp.protocols import Array, HostArray
+
+_PILOT_TARGET = 0.05  # of a probe that has unit energy in every mode, so that none is left unseen
+_PROJECTIONS = 100  # in a typical evaluation
 
 
 class GapIndex:
@@ -36,8 +42,8 @@ class GapIndex:
 
     def factorise(self, operator: WhitenedOperator) -> GapPreconditioner:
         """Return the preconditioner for an operator in float64."""
-        if len(singles := self.layout.singles):
-            self._pattern = choose_pattern(operator, singles, self._pattern)
+        if len(self.layout.singles):
+            self._pattern = choose_pattern(operator, self.layout, self._pattern)
         return factorise_gaps(operator, self.layout, self._pattern)
 
     def gather(self, cells: Array, backend: Backend) -> Array:
@@ -49,11 +55,28 @@ class GapIndex:
         return xp.reshape(xp.take(padded, self._sources, axis=1), (members, *self.layout.shape))
 
 
+@dataclass(frozen=True)
+class Pilot:
+    """What one trial solve shows of B̃'B̃: its least eigenvalue, its steps, and the work of an evaluation's solves."""
+
+    least: float
+    steps: int
+    flops: float
+
+
 class Gaps:
     """The gap system of one whitened operator, in that operator's precision."""
 
     def __init__(self, operator: WhitenedOperator, index: GapIndex, factor: GapPreconditioner, max_steps: int) -> None:
         self.operator, self.index, self.factor, self._max_steps = operator, index, factor, max_steps
+
+    @cached_property
+    def pilot(self) -> Pilot:
+        probe = self.operator.backend.asarray(signs(np.random.default_rng(0), (1, self.index.count)))
+        began = self.operator.meter.flops
+        run = attempt(self._apply, probe, _PILOT_TARGET, self._max_steps)
+        flops = _PROJECTIONS * (self.operator.meter.flops - began) if run.converged else math.inf
+        return Pilot(float(run.quadrature()[0].nodes.min(initial=1.0).clip(1e-12)), run.steps, flops)
 
     def fill(self, coefficients: Array) -> Array:
         """Return S L^-T times each (m,) member: a grid that is zero at the observed cells."""
@@ -70,9 +93,16 @@ class Gaps:
         values = self.index.gather(self.operator.unwhiten(batch), self.operator.backend)
         return self.factor.apply(values, transpose=False)
 
-    def solve(self, rhs: Array, targets: HostArray | float) -> CGRun[FullBatch]:
-        """Solve with B̃'B̃, to the given squared residual norms."""
-        return iterate(lambda u: self.restrict(self.expand(u)), rhs, targets, self._max_steps, "the missing cells")
+    def residuals_for(self, errors: HostArray | float) -> HostArray | float:
+        """Return the squared residuals that leave about these squared errors in a projection.
+
+        The broad modes of a large hole have small eigenvalues, so hide behind a small residual.
+        """
+        return errors * min(1.0, 3 * self.pilot.least)
+
+    def solve(self, rhs: Array, errors: HostArray | float) -> CGRun[FullBatch]:
+        """Solve with B̃'B̃, to the given squared errors in B̃ times the solution."""
+        return iterate(self._apply, rhs, self.residuals_for(errors), self._max_steps, "the missing cells")
 
     def project(self, batch: Array, target: float) -> Array:
         """Return Π times each member, overwriting the batch."""
@@ -80,6 +110,9 @@ class Gaps:
         if run.steps:
             batch -= self.expand(run.solution.array)
         return batch
+
+    def _apply(self, coefficients: Array) -> Array:
+        return self.restrict(self.expand(coefficients))
 
     def _charge(self, batch: Array) -> None:
         self.operator.meter.flops += self.factor.flops(batch.shape[0])

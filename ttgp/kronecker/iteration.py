@@ -30,11 +30,20 @@ def reachable(batch: Array, targets: HostArray | float) -> HostArray:
     return np.asarray(np.maximum(targets, (30 * backend_of(batch).eps) ** 2 * squared_norms(batch)))
 
 
+def attempt(
+    function: Callable[[Array], Array], rhs: Array, targets: HostArray | float, max_steps: int
+) -> CGRun[FullBatch]:
+    """Solve with a positive definite map, as near to the targets as the precision allows."""
+    return conjugate_gradients(
+        _Function(function), FullBatch(rhs), targets=reachable(rhs, targets), max_steps=max_steps
+    )
+
+
 def iterate(
     function: Callable[[Array], Array], rhs: Array, targets: HostArray | float, max_steps: int, subject: str
 ) -> CGRun[FullBatch]:
-    """Solve with a positive definite map, as near to the targets as the precision allows, or raise."""
-    run = conjugate_gradients(_Function(function), FullBatch(rhs), targets=reachable(rhs, targets), max_steps=max_steps)
+    """Return an `attempt` that succeeded, or raise."""
+    run = attempt(function, rhs, targets, max_steps)
     if run.indefinite:
         raise ConvergenceError(
             f"The system for {subject} is not positive definite to working precision.",

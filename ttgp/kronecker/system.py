@@ -82,7 +82,7 @@ class System:
             run = self.gaps.solve(rhs, targets)
             if run.steps:
                 batch -= self._precise_gaps.expand(self.precise.backend.asarray(run.solution.array))
-            if np.all(reachable(rhs, 0.0) <= targets):
+            if np.all(reachable(rhs, 0.0) <= self.gaps.residuals_for(targets)):
                 break
         return batch
 
