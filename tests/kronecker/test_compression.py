@@ -2,8 +2,8 @@ from functools import reduce
 
 import numpy as np
 import pytest
-from support.smooth import covariance_of, expand, smooth_field, smooth_kernel, unit_axes
 
+from support.smooth import covariance_of, expand, smooth_field, smooth_kernel, unit_axes
 from ttgp.kernels import Linear, Matern32, Periodic, Separable, SquaredExponential
 from ttgp.kronecker import compression_projection
 from ttgp.kronecker.compression import axis_ranges, basis_sizes

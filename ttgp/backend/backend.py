@@ -31,7 +31,7 @@ class Backend:
     ----------
     name, device_name, dtype_name : str
         The three settings, as `ttgp.config` takes them.
-    xp, device, dtype
+    xp, device, dtype : object
         The array API namespace, and its objects for the device and the precision.
     eps : float
         The machine epsilon.

@@ -38,7 +38,7 @@ def frechet_quadratic(
 
     Parameters
     ----------
-    E : TTOperator or array of shape (n, n), or a list of them
+    E : TTOperator or array (n, n), or a list of them
         The direction, of the kind of A.
     method : {"one-run", "block"}
         ``"one-run"`` serves every direction from one Lanczos run on A. ``"block"`` runs Arnoldi on

@@ -34,8 +34,8 @@ def funm_multiply(
     ----------
     f : {"log", "sqrt", "invsqrt", "inv", "exp"} or callable
         A callable maps a NumPy array of eigenvalues, complex unless A is symmetric, to its values.
-    A : TTOperator, or array of shape (n, n)
-    b : TensorTrain, or array of shape (n,)
+    A : TTOperator, or array (n, n)
+    b : TensorTrain, or array (n,)
     tol : float
         The relative error wanted. Less than 25 times the machine precision counts as that.
     krylov : {"polynomial", "rational"}
