@@ -139,7 +139,8 @@ def test_streaming_survives_a_killed_worker(doomed, tmp_path, monkeypatch):
 
     with dask.config.set(scheduler="synchronous"):
         serial = gp.condition(y, axes).predict().mean.compute()
-    with dask.config.set(scheduler=doomed):
+    # Not scheduler=doomed: a restarted worker is sent the configuration, and a client cannot be pickled.
+    with dask.config.set(scheduler="dask.distributed"), doomed.as_current():
         spread = gp.condition(y.map_blocks(read, meta=y._meta), axes).predict().mean.compute()
     assert (tmp_path / "struck").exists()
     np.testing.assert_allclose(spread, serial, atol=1e-10)

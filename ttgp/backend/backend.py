@@ -31,8 +31,8 @@ class Backend:
     ----------
     name, device_name, dtype_name : str
         The three settings, as `ttgp.config` takes them.
-    xp, device, dtype : object
-        The array API namespace, and its objects for the device and the precision.
+    xp : module
+        The array API namespace. The attributes ``device`` and ``dtype`` are its objects for the two settings.
     eps : float
         The machine epsilon.
     itemsize : int
