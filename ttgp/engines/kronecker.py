@@ -21,7 +21,7 @@ from ttgp.kronecker.system import System
 from ttgp.protocols import Array, HostArray
 
 _SMALL_GRID = 2000
-_PATIENCE = 20  # how much more work a tolerance that the caller chose may take
+_PATIENCE = 10  # how much more work a tolerance that the caller chose may take
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,15 +33,16 @@ class KroneckerEngine:
     max_steps : int
         The most conjugate-gradient steps in one solve.
     max_flops : float
-        The work after which no more probes are added. An estimate that is still short of its tolerance
-        comes with an `AccuracyWarning`. A ``tolerance=`` of your own may take twenty times as much.
+        The work after which a likelihood gets no more probes; a spread gets a third of it. An estimate that is
+        still short of its tolerance comes with an `AccuracyWarning`. A ``tolerance=`` of your own may take ten
+        times as much.
     solve_tol : float, optional
         The typical error that solves may leave in the posterior mean, in noise standard deviations.
         By default 1e-10, and 1e-6 above 100,000 cells.
     """
 
     max_steps: int = 2000
-    max_flops: float = 4e12
+    max_flops: float = 1.2e13
     solve_tol: float | None = None
 
     def __post_init__(self) -> None:

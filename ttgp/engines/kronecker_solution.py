@@ -43,7 +43,7 @@ class KroneckerSolution:
         executor: Any,
     ) -> None:
         self._executor = executor
-        self._data, self._covariance, self._seed, self._budget = data, covariance, seed, engine.max_flops
+        self._data, self._covariance, self._seed, self._budget = data, covariance, seed, engine.max_flops / 3
         self._system, self._unit = setup.system, setup.noise_unit
         self._bases = [setup.whitening.bases[0] / math.sqrt(self._unit), *setup.whitening.bases[1:]]
         self._prior = float(np.prod([d.mean(axis=1) for d in setup.whitening.diagonals], axis=0).sum())

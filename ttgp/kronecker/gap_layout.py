@@ -72,13 +72,13 @@ class GapLayout:
         """The cost of factorising the blocks."""
         beside = math.prod(self.shape) if self.whole else 0
         sizes = (block.flat(self.shape).shape for block in self.blocks)
-        return sum(2.0 * copies * size**2 * (size + beside) for copies, size in sizes)
+        return math.fsum(2.0 * copies * size**2 * (size + beside) for copies, size in sizes)
 
     @property
     def memory(self) -> int:
         """The bytes that the blocks' factors hold in both precisions, and that making the largest takes."""
-        sizes = [block.flat(self.shape).shape for block in self.blocks]
-        return sum(12 * copies * size**2 for copies, size in sizes) + 32 * max((n**2 for _, n in sizes), default=0)
+        sizes: list[tuple[int, ...]] = [block.flat(self.shape).shape for block in self.blocks]
+        return sum(12 * copies * n * n for copies, n in sizes) + 32 * max((n * n for _, n in sizes), default=0)
 
 
 def lay_out(missing: Mask, *, dear: bool = False) -> GapLayout:

@@ -15,6 +15,8 @@ _FREE_PROBE_CELLS = 1 << 15  # probes cost next to nothing while they hold this 
 _CHEAP_MARGIN = 0.8  # on such a grid, aim this far inside the tolerance
 _TINY_GRID = 128  # cells, up to which probing each one in turn is as quick as sampling
 _FEWEST_COLOURED = 16  # for a standard error with eight degrees of freedom
+_NOISY_TRAINING = 5.0  # nats of standard error, from which the gradient's error would lead training astray...
+_STEADY_PROBES, _STEADY_CELLS = 8, 1 << 19  # ...so it gets this many probes, on a grid up to this size
 _SECOND_MOMENT_STEPS = 20  # of one probe, beside which the second moment's cost is small
 
 
@@ -93,12 +95,18 @@ class Probing:
                 self._estimators[0], self._first[0] = self._cellwise(), self._system.cells
                 allocation = Allocation(self._estimators, self._first, self._system.meter)
             allocation.reach(wanted, budget)
+        elif self._spectral is not None and self._is_too_noisy_to_train_on(self._spectral):
+            self._spectral.add(_STEADY_PROBES - self._spectral.count)
         means, variances = np.zeros((2, 1 + len(self._derivatives)))
         means[0] = self._linear.trace
         for mean, variance in (estimator.estimates() for estimator in self._estimators):
             means[: len(mean)] += mean
             variances[: len(mean)] += variance
         return means, variances
+
+    def _is_too_noisy_to_train_on(self, spectral: SpectralTrace) -> bool:
+        cheap = self._system.gaps is None and self._system.cells <= _STEADY_CELLS
+        return cheap and spectral.count < _STEADY_PROBES and spectral.variance > (2 * _NOISY_TRAINING) ** 2
 
     def _second_moment_pays(self, spectral: SpectralTrace, wanted: float) -> bool:
         worthwhile = spectral.variance > wanted or spectral.count * spectral.steps > _SECOND_MOMENT_STEPS

@@ -15,7 +15,7 @@ Sampler = Callable[[int], Array]
 
 _FIRST_PROBES = 16
 _WORST_CELL = 1.15  # the largest of many estimated errors lies about this far above their true size
-_SOLVE_ERROR = 1e-6  # squared residual for each cell
+_SOLVE_ERROR = 1e-5  # squared residual for each cell
 
 
 class FieldEstimate:
