@@ -52,7 +52,6 @@ def scattered():
     posterior, seconds = timed(lambda: fit(holed))
     row(f"A1B less 20% ({seconds:.1f} s): time over the whole's", seconds / complete, "≤ 4", seconds <= 4 * complete)
     row("  nats gained on the whole's parameters", whole.gp.evaluate(holed).nll - posterior.likelihood.nll)
-    row("  seconds for std", timed(lambda: posterior.predict().std)[1])
 
 
 def fit_the_sea():

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from ttgp.errors import ConvergenceError, TooLargeError
 from ttgp.model.problem import Problem
 from ttgp.model.process import GaussianProcess
@@ -19,6 +21,7 @@ from ttgp.parallel import map_tasks
 
 HEAT = 4  # evaluations that every start gets
 FINAL = 30  # and that the most promising one gets
+_CLOSE_SECOND = 0.01  # nats a cell, by which a stand-in may misjudge a start
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,12 @@ def _descend(course: Course, settings: Settings, gp: GaussianProcess) -> Outcome
         return error
 
 
+def _differ(first: GaussianProcess, second: GaussianProcess) -> bool:
+    """Say whether some term of one process is like no term of the other, by more than a factor of e."""
+    ours, theirs = ([np.log(list(term.parameters.values())) for term in gp.kernel.terms] for gp in (first, second))
+    return any(all(a.shape != b.shape or np.abs(a - b).max() > 1 for b in theirs) for a in ours)
+
+
 @dataclass(frozen=True)
 class Races:
     """Runs descents on one course. Each has its own solver, so an executor changes no result."""
@@ -83,6 +92,20 @@ class Races:
             ranked = sorted(filter(None, self.all(starts, HEAT)), key=lambda outcome: outcome.value)
             starts = [outcome.gp for outcome in ranked[:finalists]]
         return min(filter(None, self.all(starts)), key=lambda outcome: outcome.value)
+
+    def best_near(self, starts: Sequence[GaussianProcess], heats: "Races") -> Outcome:
+        """Return the best start, with as much of the work as possible done on the races from `near`.
+
+        A stand-in favours the process that drew it, so the observed cells settle a close race between two optima.
+        """
+        if heats is self or len(starts) == 1:
+            return heats.best(starts)
+        leader, *others = sorted(filter(None, heats.all(starts, HEAT)), key=lambda outcome: outcome.value)
+        close = leader.value + _CLOSE_SECOND * heats.course.problem.data.count
+        rival = next((other for other in others if other.value < close and _differ(other.gp, leader.gp)), None)
+        if rival is None:
+            return heats.best([leader.gp])
+        return min(filter(None, self.all([leader.gp, rival.gp], HEAT - 1)), key=lambda outcome: outcome.value)
 
     def near(self, gp: GaussianProcess) -> "Races":
         """Return races that are cheaper, for starts that resemble a fitted process. Their values are their own."""

@@ -85,7 +85,7 @@ class Selection:
         count, course = len(base.gp.kernel.terms), self.races.course
         groups = [splits(base.gp, course), seasonal(base.gp, course) if self.try_seasons else []]
         heats = self.races.near(base.gp)
-        grown = [heats.best(group) for group in groups if group]
+        grown = [self.races.best_near(group, heats) for group in groups if group]
         if not self._has_choice:
             heats.hold(grown[0])
             return grown[0]
