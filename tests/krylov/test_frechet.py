@@ -85,3 +85,15 @@ def test_zero_vector_and_bad_input(method):
         frechet_quadratic("log", MATRIX, TTOperator.identity((60,)), VECTOR, method=method)
     with pytest.raises(InputError, match="indefinite"):
         frechet_quadratic("log", np.diag([-1.0, 2, 3]), np.eye(3), np.ones(3), method=method)
+
+
+@pytest.mark.parametrize("size", [1, 5])
+def test_block_form_of_a_callable_survives_equal_eigenvalues(size):
+    direction, v = DIRECTION[:size, :size], VECTOR[:size]
+    value = frechet_quadratic(np.cos, 2 * np.eye(size), direction, v, method="block").value
+    assert value == pytest.approx(-np.sin(2) * v @ direction @ v, rel=1e-8)
+
+
+def test_block_form_refuses_a_callable_that_is_not_analytic():
+    with pytest.raises(InputError, match="analytic"):
+        frechet_quadratic(lambda x: np.abs(x) ** 1.5, MATRIX[:6, :6], MATRIX[:6, :6], VECTOR[:6], method="block")

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.linalg
 
 import ttgp
 from support import trains
@@ -222,3 +223,21 @@ def test_rational_krylov_does_not_stop_between_poles_on_one_scale(name):
         vector, tol = rng.standard_normal(80), 10 ** -rng.uniform(3, 7)
         value = funm_quadratic(name, np.diag(spectrum), vector, tol=tol, krylov="rational").value
         assert value == pytest.approx(vector**2 @ getattr(np, name)(spectrum), rel=tol)
+
+
+@pytest.mark.parametrize("size", [2, 3, 6, 12])
+def test_a_callable_applies_to_a_jordan_block(size):
+    matrix, v = 2 * np.eye(size) + np.eye(size, k=1), normal(size)
+    assert relative_error(funm_multiply(np.cos, matrix, v).value, scipy.linalg.cosm(matrix) @ v) < 1e-8
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_inverse_of_a_singular_matrix_is_refused(seed):
+    root = normal((12, 3), seed)
+    with pytest.raises(InputError, match="singular"):
+        funm_quadratic("inv", root @ root.T, normal(12))
+
+
+def test_a_complex_function_is_not_blamed_on_the_matrix():
+    with pytest.raises(InputError, match="real values"):
+        funm_multiply(lambda x: np.exp(1j * x), np.diag([1.0, 2.0]), np.ones(2))

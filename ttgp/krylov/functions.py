@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from ttgp.errors import InputError
+from ttgp.krylov.defective import first_column_by_values
 from ttgp.protocols import HostArray
 
 Scalar: TypeAlias = Callable[[Any], Any]
@@ -53,18 +54,17 @@ class Function:
         with np.errstate(all="ignore"):
             return np.asarray((self.slope or self._numerical_slope)(high, low))
 
-    def first_column(self, matrix: HostArray) -> Any:
-        """Return the first column of f(matrix), complex if need be, or NaN if f is singular there."""
+    def first_column(self, matrix: HostArray) -> tuple[Any, float]:
+        """Return the first column of f(matrix), complex if need be or NaN if singular, and its relative error."""
         with np.errstate(all="ignore"), warnings.catch_warnings():
             # Early projections may be nearly singular; the caller's test of convergence judges the result.
             warnings.simplefilter("ignore")
+            if self.matrix is None:
+                return first_column_by_values(self, matrix)
             try:
-                if self.matrix is not None:
-                    return self.matrix(matrix)[:, 0]
-                values, vectors = np.linalg.eig(matrix)
-                return vectors @ (self(values) * np.linalg.inv(vectors)[:, 0])
+                return self.matrix(matrix)[:, 0], 0.0
             except np.linalg.LinAlgError:
-                return np.full(len(matrix), np.nan)
+                return np.full(len(matrix), np.nan), 0.0
 
     def _numerical_slope(self, high: HostArray, low: HostArray) -> Any:
         middle = (high + low) / 2

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ttgp.errors import InputError
+from ttgp.krylov.defective import GOOD_ENOUGH
 from ttgp.krylov.functions import Function
 from ttgp.krylov.options import precision_remedy
 from ttgp.protocols import HostArray
@@ -55,10 +56,14 @@ class Projection:
     def column(self) -> Any:
         """f(H) e₁. It may be complex or not finite while the Ritz values are still on their way."""
         if not self.symmetric:
-            return self.function.first_column(self.matrix)
+            return self._general_column[0]
         values, vectors = self.eigenpairs
         with np.errstate(all="ignore"):
             return vectors @ (self.function(values) * vectors[0])
+
+    @cached_property
+    def _general_column(self) -> tuple[Any, float]:
+        return self.function.first_column(self.matrix)
 
     @property
     def sensitivity(self) -> float:
@@ -71,12 +76,26 @@ class Projection:
         return float(sizes.max() / max(sizes.min(), self.eps * sizes.max())) if sizes.max() > 0 else 1.0
 
     def check_real(self, tol: float) -> None:
-        """Refuse a final result that is not real and finite."""
-        name = self.function.name
+        """Refuse a final result that is not real and finite, or is made of rounding errors."""
+        name, sizes = self.function.name, np.abs(self.ritz_values)
+        if self.function.domain == "nonzero" and sizes.min() <= 2 * self.eps * sizes.max():
+            raise InputError(
+                f"{name} needs a nonsingular A, but A is singular in this precision: its eigenvalues range in size "
+                f"from {sizes.min():.3g} to {sizes.max():.3g}. Add a multiple of the identity."
+                + precision_remedy(self.eps)
+            )
         if not np.isfinite(self.column).all():
             low, high = self.ritz_values.real.min(), self.ritz_values.real.max()
             raise InputError(f"{name} is not finite on the spectrum of A, which covers {low:.3g} to {high:.3g}.")
+        if not self.symmetric and (error := self._general_column[1]) > max(tol, 10 * GOOD_ENOUGH):
+            raise InputError(
+                f"{name} can only be applied to about {error:.0e} here, as the matrix is nearly defective. That needs "
+                "a function that is analytic in complex numbers (no abs, real or clip). Use such a one, loosen tol, "
+                'or for a derivative at a symmetric A use method="one-run".'
+            )
         if np.linalg.norm(self.column.imag) > max(tol, self.eps) ** 0.5 * np.linalg.norm(self.column):
+            if self.ritz_values.real.min() > 0:
+                raise InputError(f"{name}(A) is not real: f must have real values on the real line.")
             raise InputError(
                 f"{name}(A) is not real: A is indefinite, with an eigenvalue near {self.ritz_values.real.min():.3g}. "
                 "Add a multiple of the identity."
