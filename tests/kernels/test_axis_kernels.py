@@ -138,3 +138,10 @@ def test_families_go_by_any_usual_spelling():
 def test_bad_kernels_are_refused(make, message):
     with pytest.raises(InputError, match=message):
         make()
+
+
+def test_coregion_derivatives_match_finite_differences():
+    kernel = Coregion(4, scales=[0.5, 1, 2, 3], odds=[0.2, 3, 1, 7, 0.6, 2])
+    x = np.array([[2.0], [0], [3], [1], [2]])
+    for name, expected in AxisKernel.derivatives(kernel, x).items():
+        np.testing.assert_allclose(kernel.derivatives(x)[name], expected, atol=1e-8)

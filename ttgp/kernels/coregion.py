@@ -58,12 +58,17 @@ class Coregion(AxisKernel):
     @property
     def correlation(self) -> HostArray:
         """The outputs' correlation matrix."""
+        partial, unexplained = self._factors()
+        root = partial * unexplained
+        return np.asarray(root @ root.T)
+
+    def _factors(self) -> tuple[HostArray, HostArray]:
+        """Return the partial correlations, and the spread left before each; their product is the Cholesky factor."""
         odds = np.ones((self.outputs, self.outputs))
         odds[np.tril_indices(self.outputs, -1)] = self.odds
         partial = (odds - 1) / (odds + 1) + np.eye(self.outputs)
         unexplained = np.cumprod(2 * np.sqrt(odds) / (odds + 1), axis=1)
-        root = partial * np.hstack([np.ones((self.outputs, 1)), unexplained[:, :-1]])
-        return np.asarray(root @ root.T)
+        return partial, np.hstack([np.ones((self.outputs, 1)), unexplained[:, :-1]])
 
     def matrix(self, x: HostArray, z: HostArray) -> HostArray:
         covariance = self.correlation * np.outer(self.scales, self.scales)
@@ -71,6 +76,19 @@ class Coregion(AxisKernel):
 
     def diagonal(self, x: HostArray) -> HostArray:
         return np.asarray(np.square(self.scales)[self._indices(x)])
+
+    def derivatives(self, x: HostArray) -> dict[str, HostArray]:
+        partial, unexplained = self._factors()
+        scales, indices = np.array(self.scales)[:, None], self._indices(x)
+        root = scales * partial * unexplained
+        # Each parameter moves one row of the covariance's Cholesky factor.
+        moves = [(i, root[i]) for i in range(1, self.outputs)]
+        for i, j, odds in zip(*np.tril_indices(self.outputs, -1), self.odds, strict=True):
+            row = np.where(np.arange(self.outputs) > j, -partial[i, j] / 2 * root[i], 0.0)
+            row[j] = self.scales[i] * unexplained[i, j] * 2 / (odds + 2 + 1 / odds)
+            moves.append((int(i), row))
+        halves = (np.outer(indices == i, root[indices] @ row) for i, row in moves)
+        return {name: half + half.T for name, half in zip(self.parameters, halves, strict=True)}
 
     @property
     def parameters(self) -> dict[str, float]:
