@@ -182,3 +182,10 @@ def test_the_papers_second_experiment_does_not_collapse():
     known = experiment.truth.condition(experiment.y, experiment.axes)
     assert posterior.likelihood.nll <= known.likelihood.nll
     assert experiment.error(posterior) <= 1.08 * experiment.error(known)
+
+
+@pytest.mark.parametrize("terms", [1, 2])
+@pytest.mark.parametrize("length", [1e2, 1e6])
+def test_length_scales_far_beyond_the_axes_do_not_end_as_pure_noise(length, terms):
+    flat = ttgp.GaussianProcess(sum([Separable([Matern32(length)] * 2)] * terms), 0.1)
+    assert flat.fit(Y, AXES).likelihood.nll < TRUTH.fit(Y, AXES).likelihood.nll + 0.01

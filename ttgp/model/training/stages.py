@@ -23,7 +23,7 @@ from ttgp.model.training.run import Run
 from ttgp.model.training.scales import measure, survey_if_large, surveyed
 from ttgp.model.training.selection import Selection
 from ttgp.model.training.stand_in import is_irregular, stand_in
-from ttgp.model.training.starts import apart, are_all_twins, with_terms
+from ttgp.model.training.starts import apart, are_all_twins, with_terms, within_reach
 from ttgp.model.training.subgrid import CELLS, subgrid
 from ttgp.model.training.trust_region import Settings, Stop
 
@@ -71,16 +71,18 @@ def train_from(run: Run, gp: GaussianProcess, constraints: Constraints) -> Poste
 
 def _head_start(run: Run, course: Course, sample: Problem, gp: GaussianProcess) -> GaussianProcess:
     """Return where the steps on all the data start: terms parted, and the long way done on a sample if it is dear."""
+    shortened = within_reach(gp, course)
     parted = apart(gp, course)
     # Another engine that the user chose does all the work, and compressed data is as cheap as its sample.
     is_sampled = course.problem.engine in ("auto", "kronecker") and not any(course.scales.shortest)
-    if not parted and not (is_sampled and _is_dear(course.problem) and course.space(gp).names):
+    if not parted and not shortened and not (is_sampled and _is_dear(course.problem) and course.space(gp).names):
         return gp
     races = Races(course.on(sample) if is_sampled else course, run)
     if parted and are_all_twins(gp) and course.constraints.leave_terms_free:
         leader = _regrown(races, gp)
     else:
-        outcome = races.best([gp, *parted], finalists=max(len(parted), 1) if is_sampled else 1)
+        starts = [gp, *parted, *shortened]
+        outcome = races.best(starts, finalists=max(len(parted), 1) + len(shortened) if is_sampled else 1)
         races.hold(outcome)
         leader = outcome.gp
     return course.audible(leader) if is_sampled else leader
@@ -90,7 +92,8 @@ def _regrown(races: Races, gp: GaussianProcess) -> GaussianProcess:
     """Fit one of several equal terms alone, and add the others one by one, where each explains most."""
     terms = gp.kernel.terms
     growth = Selection(races, range(len(terms), len(terms) + 1), choose_families=False, try_seasons=False)
-    return growth.choose([[with_terms(gp, terms[:1])]])
+    first = with_terms(gp, terms[:1])
+    return growth.choose([[start] for start in (first, *within_reach(first, races.course))])
 
 
 def _is_dear(problem: Problem) -> bool:

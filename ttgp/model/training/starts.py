@@ -24,6 +24,7 @@ _SPLIT_AMPLITUDE = 0.22
 _SPLIT_ALL, _SPLIT_ONE = 2.0, 3.0  # the factors by which the halves of a split term move apart
 _SPLIT_BROAD = 4.0
 _SILENT = 1e-5  # of the noise; training leaves so weak a term alone
+_FLAT = 5.0  # spans of the axis; a term with such a length scale hardly varies along it
 _TWINS = 0.3  # terms whose parameters all differ by less, in the logarithm, are as good as the same
 
 
@@ -164,6 +165,19 @@ def apart(gp: GaussianProcess, course: Course) -> list[GaussianProcess]:
     shorter = {p.name: p.value / _SPLIT_ALL**k for k, row in enumerate(lengths, 1) for p in row}
     crossed = {p.name: p.value * _SPLIT_ONE for k, row in enumerate(lengths) for p in row if p is not row[k % len(row)]}
     return [gp.with_parameters(values) for values in (longer, longer | weaker, shorter | weaker, crossed)]
+
+
+def within_reach(gp: GaussianProcess, course: Course) -> list[GaussianProcess]:
+    """Return a start without the length scales that far exceed their axes, or none if there are none.
+
+    Such terms explain nothing, so a descent may silence them before it has shortened them.
+    """
+    values = {}
+    for r in range(len(gp.kernel.terms)):
+        for p in _lengths(gp, course, r):
+            if p.value > _FLAT * (span := course.scales.extents[p.axis or 0].span):
+                values[p.name] = span / _SPLIT_ONE ** (r + 1)
+    return [gp.with_parameters(values)] if values else []
 
 
 def are_all_twins(gp: GaussianProcess) -> bool:
