@@ -271,3 +271,15 @@ def test_a_restored_posterior_predicts_the_same_without_solving(kind, engine):
         assert repr(restored) == repr(posterior)
         assert restored._source._solution is None
         same(restored.predict().std, posterior.predict().std)
+
+
+def test_pandas_data_brings_its_own_coordinates():
+    frame = pd.DataFrame(Y, index=pd.Timestamp("2001") + pd.to_timedelta(DAYS, "D"), columns=LAT)
+    assert GP.evaluate(frame).nll == pytest.approx(GP.evaluate(Y, [DAYS, LAT]).nll)
+    line = replace(GP, kernel=Separable([Matern32(20.0)]))
+    assert line.evaluate(frame[30.0]).nll == pytest.approx(line.evaluate(Y[:, 0], [DAYS]).nll)
+
+
+def test_a_known_mean_may_be_a_scalar_of_any_library(backend):
+    for mean in (backend.asarray(1.5), xr.DataArray([1.0, 2.0]).mean()):
+        assert replace(GP, mean=mean) == replace(GP, mean=1.5)

@@ -23,12 +23,17 @@ _LOG_STEP = 1e-3  # balances truncation and rounding in the fourth-order differe
 _DIAGONAL_BLOCK = 128
 
 
+def as_number(value: Any) -> float:
+    """Return a scalar of any library as a float, and anything else as NaN."""
+    try:
+        return math.nan if isinstance(value, str | bytes | bool) or getattr(value, "ndim", 0) > 0 else float(value)
+    except (TypeError, ValueError):
+        return math.nan
+
+
 def positive(value: Any, name: str) -> float:
     """Return ``value`` as a float, or raise InputError unless it is one positive finite number."""
-    try:
-        number = math.nan if isinstance(value, str | bytes | bool) or getattr(value, "ndim", 0) > 0 else float(value)
-    except (TypeError, ValueError):
-        number = math.nan
+    number = as_number(value)
     if not 0 < number < math.inf:
         raise InputError(f"{name} must be a positive finite number, but is {value!r}.")
     return number

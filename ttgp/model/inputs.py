@@ -42,10 +42,16 @@ def take_apart(y: Any, axes: Any, circular: Any) -> tuple[Any, list[Axis], Form]
             circular = {axis.name: 360.0 for axis in checked if is_full_circle(axis)}
     else:
         values = real_array(y, "y")
-        checked = _plain_axes(axes, _checked_shape(values))
+        checked = _plain_axes(_pandas_axes(y) if axes is None else axes, _checked_shape(values))
         container: Container = "train" if isinstance(y, TensorTrain) else "masked" if np.ma.isMA(y) else "array"
         form = Form(container, backend_of(first_array(values)), isinstance(axes, Mapping), is_chunked(values))
     return values, _with_periods(checked, circular), form
+
+
+def _pandas_axes(y: Any) -> list[Any] | None:
+    """Return the index of a Series, or the index and columns of a DataFrame."""
+    pandas = sys.modules.get("pandas")
+    return list(y.axes) if pandas is not None and isinstance(y, pandas.Series | pandas.DataFrame) else None
 
 
 def first_array(values: Any) -> Any:

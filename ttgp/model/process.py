@@ -9,7 +9,7 @@ from typing import Any, Self
 from ttgp.engines.base import Engine
 from ttgp.errors import InputError
 from ttgp.kernels import Kernel
-from ttgp.kernels.base import check_names, positive
+from ttgp.kernels.base import as_number, check_names, positive
 from ttgp.model.likelihood import Likelihood
 from ttgp.model.posterior import Posterior
 from ttgp.model.problem import Problem
@@ -41,8 +41,8 @@ class GaussianProcess:
         if not isinstance(self.kernel, Kernel):
             raise InputError(f"kernel must be a Separable([...]) term or a sum of them, but is {self.kernel!r}.")
         object.__setattr__(self, "noise_std", positive(self.noise_std, "noise_std"))
-        if isinstance(self.mean, numbers.Real) and math.isfinite(self.mean):
-            object.__setattr__(self, "mean", float(self.mean))
+        if math.isfinite(level := as_number(self.mean)):
+            object.__setattr__(self, "mean", level)
         elif not isinstance(self.mean, str) or self.mean not in ("constant", "linear"):
             raise InputError(f'mean must be a finite number, "constant" or "linear", but is {self.mean!r}.')
         if self.output_scales is not None:
@@ -87,7 +87,7 @@ class GaussianProcess:
             An array of any backend, a DataArray, a Dataset of variables on one grid, or a TensorTrain.
             NaN or a masked entry is a missing cell. An axis has at most 20,000 points.
         axes : list or dict of (n_d,) or (n_d, k), optional
-            Numbers, dates, durations or labels, in any order. By default those of an xarray object, or 0, 1, 2, ....
+            Numbers, dates, durations or labels, in any order. By default y's own, or 0, 1, 2, ....
         engine : {"auto", "cholesky", "kronecker", "tt", "tt-reference"} or an engine
         seed : int
             Fixes the random probes, so that the same call gives the same answer.
