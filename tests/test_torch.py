@@ -38,6 +38,17 @@ def test_every_engine_gives_its_own_value_and_the_exact_gradient_in_the_data(cpu
     torch.testing.assert_close(in_data, exact, rtol=0, atol=1e-4)
 
 
+def test_the_gradient_in_compressed_data_includes_what_the_projection_drops():
+    axes, y = [np.linspace(0, 1, 130)] * 2, data((130, 130))
+    kernel = Separable([SquaredExponential(0.5)] * 2) + Separable([SquaredExponential(0.2)] * 2, amplitude=0.5)
+    gp = ttgp.GaussianProcess(kernel, noise_std=0.7)
+    nll(gp, log_parameters(gp), y, axes).backward()
+    alpha, squares = y.grad.numpy(), (axes[0][:, None] - axes[0]) ** 2
+    broad, fine = np.exp(-squares / (2 * 0.5**2)), np.exp(-squares / (2 * 0.2**2))
+    product = broad @ alpha @ broad + 0.25 * fine @ alpha @ fine + 0.49 * alpha
+    np.testing.assert_allclose(product, y.detach().numpy(), atol=1e-4)
+
+
 def test_a_float32_model_and_the_process_train_together():
     axes = [np.linspace(0, 1, 12), np.linspace(0, 1, 10)]
     covariate = data((12, 10)).detach().float()

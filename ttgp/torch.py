@@ -8,14 +8,13 @@ import numpy as np
 
 from ttgp.backend import backend_of
 from ttgp.backend.backend import open_backend
-from ttgp.engines.base import Engine, Weights
+from ttgp.engines.base import Engine
 from ttgp.errors import InputError
-from ttgp.kronecker.products import kron_apply
+from ttgp.model.conditioned import Conditioned
 from ttgp.model.likelihood import Likelihood
 from ttgp.model.problem import Problem
 from ttgp.model.process import GaussianProcess
 from ttgp.protocols import Array
-from ttgp.tt import TensorTrain
 
 __all__ = ["log_parameters", "nll", "with_log_parameters"]
 
@@ -80,18 +79,12 @@ def nll(
     def gradient(position: int) -> Array:
         if position == 0:
             return open_backend("torch", "cpu", "float64").asarray(evaluation.gradient)
-        return _data_gradient(problem, solver.condition(covariance).weights)
+        # An estimated mean is at its optimum, so it adds no term.
+        solution = solver.condition(covariance)
+        solve = Conditioned(gp, problem, (solution.weights, solution.coefficients)).residual_solve()
+        return problem.data.restored(solve).nan_to_num(0.0, math.inf, -math.inf)
 
     return attach(value, gradient, [log_parameters, y] if backend_of(y).name == "torch" else [log_parameters])
-
-
-def _data_gradient(problem: Problem, weights: Weights) -> Array:
-    """Return the solve with the data less its mean. An estimated mean is at its optimum, so adds no term."""
-    backend = problem.backend.with_dtype("float64")
-    field = backend.asarray(weights.core.to_dense() if isinstance(weights.core, TensorTrain) else weights.core)
-    if weights.bases is not None:
-        field = kron_apply([backend.asarray(basis) for basis in weights.bases], field[None, ...])[0, ...]
-    return problem.data.restored(problem.backend.asarray(field)).nan_to_num(0.0, math.inf, -math.inf)
 
 
 def _requires_gradient(value: Any) -> bool:

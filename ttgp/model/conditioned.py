@@ -140,6 +140,24 @@ class Conditioned:
                 total[rows, ...] += self.backend.asarray(kron_apply([first[rows, :], *rest], core[None, ...])[0, ...])
         return total
 
+    def expanded(self, weights: Weights) -> Array:
+        """Return weights as a full array on the training grid."""
+        core = weights.core.to_dense() if isinstance(weights.core, TensorTrain) else weights.core
+        if weights.bases is not None:
+            precise = self.backend.with_dtype("float64")
+            core = kron_apply([precise.asarray(b) for b in weights.bases], precise.asarray(core)[None, ...])[0, ...]
+        return self.backend.asarray(core)
+
+    def residual_solve(self) -> Array:
+        """Return the inverse covariance times the data less its trend, on the training grid."""
+        if all(basis.shape[0] == basis.shape[1] for basis in self.weights.bases or ()):
+            return self.expanded(self.weights)
+        # Compressed weights lack what only the noise explains; the misfit has it.
+        points = self.problem.points
+        parts = self.term_parts(self.targets(points, scattered=False)) + self.trend_parts(points, self.coefficients)
+        values = self.expanded(Weights(self.problem.observations(self.gp).values))
+        return (values - self.backend.asarray(self.on_grid(parts))) / self.gp.noise_std**2
+
     def require_fields(self, shape: Sequence[int], count: int) -> None:
         """Raise TooLargeError unless so many arrays of this shape fit in memory."""
         self.backend.require_memory(

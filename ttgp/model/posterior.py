@@ -1,7 +1,6 @@
 """A Gaussian process conditioned on data."""
 
 import os
-from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,12 +9,13 @@ import numpy as np
 from ttgp.engines.base import Weights
 from ttgp.model.axes import Axis
 from ttgp.model.conditioned import Conditioned
-from ttgp.model.diagnostics import LeaveOneOut, leave_one_out, standard_errors, variance_shares
+from ttgp.model.diagnostics import standard_errors, variance_shares
 from ttgp.model.likelihood import Likelihood
 from ttgp.model.places import grid_coordinates, point_coordinates
 from ttgp.model.prediction import GridPrediction, PointPrediction, Prediction
 from ttgp.model.problem import Problem
 from ttgp.model.summary import Summary, summarise
+from ttgp.model.validation import LeaveOneOut, leave_one_out
 from ttgp.protocols import HostArray
 from ttgp.services import service
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from ttgp.errors import ConvergenceError, InputError
 from ttgp.kernels.assembly import Parameter
 from ttgp.model.conditioned import Conditioned
-from ttgp.model.diagnostics import Calibration, cross_validate
+from ttgp.model.validation import Calibration, cross_validate
 
 if TYPE_CHECKING:
     from ttgp.model.posterior import Posterior
