@@ -17,7 +17,8 @@ from ttgp.errors import BackendError, InputError
 from ttgp.io import read, reading, write
 from ttgp.kernels.description import family
 from ttgp.kronecker import streaming, streaming_blocks
-from ttgp.parallel import local_cluster, map_tasks, open_scheduler
+from ttgp.parallel import map_tasks
+from ttgp.schedulers import local_cluster, open_scheduler
 
 TERMS = [(1.0, 0.3, 0.8), (0.4, 0.9, 0.1)]
 

@@ -16,7 +16,7 @@ import numpy as np
 
 import ttgp
 from ttgp.kronecker.streaming_blocks import expand_block, lazy_grid
-from ttgp.parallel import open_scheduler
+from ttgp.schedulers import open_scheduler
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from support.measure import apart, peak_memory, row, timed

@@ -1,4 +1,4 @@
-"""Training: real fields, the paper's two experiments, the choice of a model, and the optimisers.
+"""Training: real fields, the choice of a model, and the optimisers.
 
 Run all with ``python tests/benchmarks/bench_training.py``, or name some of its parts.
 """
@@ -13,13 +13,11 @@ from scipy.interpolate import RectBivariateSpline
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import ttgp
-from support import paper
 from support.fields import sample_data
 from support.measure import peak_memory, row, timed
-from ttgp.kernels import Matern32, Separable
-from ttgp.parallel import open_scheduler
-
-DRAWS = 20
+from support.paper import process
+from ttgp.kernels import Matern32
+from ttgp.schedulers import open_scheduler
 
 
 def a1b():
@@ -33,11 +31,6 @@ def rms(values):
 def standardised(posterior, field):
     """Return the likelihood that the data would have with a standard deviation of one."""
     return posterior.likelihood.nll - field.size * np.log(float(field.std()))
-
-
-def process(family, amplitudes, lengths, noise_std=0.01):
-    terms = [Separable([family(length) for length in row], a) for a, row in zip(amplitudes, lengths, strict=True)]
-    return ttgp.GaussianProcess(sum(terms), noise_std)
 
 
 def whole_field():
@@ -78,35 +71,6 @@ def regridding():
         row(f"  time ({seconds:.1f} s) over a three-term fit's", seconds / three, "≤ 3", seconds <= 3 * three)
 
 
-def from_the_papers_start(experiment, seed):
-    return timed(lambda: paper.start(seed).fit(experiment.y, experiment.axes))
-
-
-def first_experiment():
-    results = []
-    for seed in range(DRAWS):
-        experiment = paper.waves(seed)
-        posterior, seconds = from_the_papers_start(experiment, seed)
-        results.append((experiment.error(posterior) / experiment.noise_floor, seconds))
-    ratio, seconds = np.max(results, axis=0).tolist()
-    row(f"Experiment 1, worst of {DRAWS}: error over the noise floor", ratio, "≤ 1.03", ratio <= 1.03)
-    row("  seconds", seconds, "≤ 10", seconds <= 10)
-
-
-def second_experiment():
-    results = []
-    for seed in range(DRAWS):
-        experiment = paper.sample(seed)
-        posterior, seconds = from_the_papers_start(experiment, seed)
-        known = experiment.truth.condition(experiment.y, experiment.axes)
-        excess = posterior.likelihood.nll - known.likelihood.nll
-        results.append((excess, experiment.error(posterior) / experiment.error(known), seconds))
-    excess, ratio, seconds = np.max(results, axis=0).tolist()
-    row(f"Experiment 2, worst of {DRAWS}: NLL above the true parameters'", excess, "≤ 0", excess <= 0)
-    row("  error over theirs", ratio, "≤ 1.08", ratio <= 1.08)
-    row("  seconds", seconds, "≤ 10", seconds <= 10)
-
-
 def profiles():
     theta = sample_data("atlantic_profiles.nc", "theta")
     both = xr.Dataset({"theta": theta, "salinity": sample_data("atlantic_profiles.nc", "salinity")})
@@ -133,7 +97,7 @@ def optimizers():
     field = a1b().values[:60]
     y = (field - field.mean()) / field.std()
     rng = np.random.default_rng(0)
-    starts = [process(Matern32, [1, 0.3, 0.1], np.exp(rng.uniform(-0.5, 3.5, (3, 3))), 0.03) for _ in range(6)]
+    starts = [process([1, 0.3, 0.1], np.exp(rng.uniform(-0.5, 3.5, (3, 3))), Matern32, 0.03) for _ in range(6)]
     for optimizer in ("auto", "fisher", "lbfgs"):
         fits = [start.fit(y, optimizer=optimizer) for start in starts]
         nll = np.median([posterior.likelihood.nll for posterior in fits])
@@ -142,7 +106,7 @@ def optimizers():
 
 
 def main(names=()):
-    parts = whole_field, denoising, regridding, profiles, first_experiment, second_experiment, executors, optimizers
+    parts = whole_field, denoising, regridding, profiles, executors, optimizers
     for part in parts:
         if not names or part.__name__ in names:
             part()

@@ -16,9 +16,9 @@ TRUE_AMPLITUDES = (1, 0.1, 0.01)
 TRUE_LENGTHSCALES = ((0.06, 0.05, 0.04), (0.2, 0.19, 0.21), (0.3, 0.4, 0.5))
 
 
-def process(amplitudes, lengthscales):
+def process(amplitudes, lengthscales, family=SquaredExponential, noise_std=NOISE_STD):
     pairs = zip(amplitudes, lengthscales, strict=True)
-    return ttgp.GaussianProcess(sum(Separable([SquaredExponential(x) for x in row], a) for a, row in pairs), NOISE_STD)
+    return ttgp.GaussianProcess(sum(Separable([family(x) for x in row], a) for a, row in pairs), noise_std)
 
 
 def start(seed):

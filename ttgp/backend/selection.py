@@ -90,6 +90,11 @@ def backend_of(array: Any) -> Backend:
     return open_backend(owner.name, owner.hooks.locate(array), dtype)
 
 
+def host_backend() -> Backend:
+    """Return NumPy in float64, whatever is configured: where the matrices of one axis and a file's data live."""
+    return open_backend("numpy", "cpu", "float64")
+
+
 def _place(array: Any) -> tuple[str, str]:
     owner = owner_of(array)
     return ("numpy", "cpu") if owner is None else (owner.name, owner.hooks.locate(array))

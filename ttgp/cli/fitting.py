@@ -10,7 +10,7 @@ import typer
 import xarray as xr
 
 from ttgp.cli import INTERRUPTED
-from ttgp.cli.session import assignments, number, refuse_overwriting
+from ttgp.cli.arguments import assignments, number, refuse_overwriting
 from ttgp.cli.showing import check_plot, save_plot
 from ttgp.cli.terminal import fit_progress, say, show
 from ttgp.errors import InputError

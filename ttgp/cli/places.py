@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from ttgp.cli.arguments import assignments
 from ttgp.cli.ranges import GRID_FORM, axis_from_text, axis_named
-from ttgp.cli.session import assignments
 from ttgp.errors import InputError
 from ttgp.io.coordinates import Variables, read_grid, read_points
 from ttgp.io.options import ReadOptions, find_name, folded, listing, note

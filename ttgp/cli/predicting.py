@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
+from ttgp.cli.arguments import refuse_overwriting
 from ttgp.cli.models import open_model
 from ttgp.cli.places import Where, note_extrapolation
-from ttgp.cli.session import refuse_overwriting
 from ttgp.cli.terminal import say, working
 from ttgp.errors import TooLargeError
 from ttgp.io.coordinates import Variables

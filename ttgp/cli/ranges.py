@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ttgp.cli.session import number
+from ttgp.cli.arguments import number
 from ttgp.errors import InputError
 from ttgp.io.coordinates import match_axes
 from ttgp.io.options import match_name, note

@@ -4,9 +4,9 @@ import json
 from collections.abc import Sequence
 from pathlib import Path
 
+from ttgp.cli.arguments import assignments, refuse_overwriting
 from ttgp.cli.models import open_model
 from ttgp.cli.ranges import axis_named, coordinate
-from ttgp.cli.session import assignments, refuse_overwriting
 from ttgp.cli.terminal import say, show, working
 from ttgp.errors import InputError
 from ttgp.io.atomic import check_writable, replacing

@@ -16,6 +16,9 @@ Effort: TypeAlias = Literal["screen", "train", "full"]
 call's state and adds the information matrix. ``screen`` may also be biased: it only ranks candidates.
 """
 
+EXPANDABLE_CELLS = 1 << 24
+"""The largest grid on which a tensor train is turned into a full array unasked."""
+
 VISIBLE_ROUNDING = 1e-3
 """The rounding error, in nats, from which it counts in the standard error."""
 

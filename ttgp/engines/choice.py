@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ttgp.engines.base import Effort, Engine, Evaluation, Observations, Solution, Solver
+from ttgp.engines.base import EXPANDABLE_CELLS, Effort, Engine, Evaluation, Observations, Solution, Solver
 from ttgp.engines.cholesky import CholeskyEngine
 from ttgp.engines.compressed import CompressedEngine
 from ttgp.engines.kronecker import KroneckerEngine
@@ -18,7 +18,6 @@ from ttgp.tt import TensorTrain
 
 NAMES = ("auto", "cholesky", "kronecker", "tt", "tt-reference")
 
-EXPANDABLE_CELLS = 1 << 24
 _FIXED_FLOPS = 3e8  # what an iterative evaluation costs however small the grid
 # Typical counts of products with the covariance: in one evaluation and the spread that follows it, and in a screening.
 _PRODUCTS = {"complete": (100, 30), "gaps": (3000, 150), "cell noise": (10000, 300)}

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from ttgp.backend import backend_of
+from ttgp.backend.selection import host_backend
 from ttgp.errors import InputError
 from ttgp.io import cf
 from ttgp.io.atomic import PathLike, is_zarr_store
@@ -101,7 +101,7 @@ def _load_or_chunk(whole: xr.Dataset, variables: Sequence[str], extras: Sequence
     if cells > lazy_above:
         return dataset.assign({name: _chunked(dataset[name].variable) for name in dataset.data_vars})
     remedy = "Install Dask to leave it on disk: pip install 'ttgp[dask]'."
-    backend_of(np.empty(0)).require_memory(2 * dataset.nbytes, "Reading the variable", remedy)
+    host_backend().require_memory(2 * dataset.nbytes, "Reading the variable", remedy)
     try:
         with whole:
             return dataset.load()

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ttgp.backend import backend_of
 from ttgp.kronecker.streaming import is_chunked
+from ttgp.model.forms import unused_name
 from ttgp.model.posterior import Posterior
 from ttgp.model.prediction import PointPrediction, Prediction
 from ttgp.tt import TensorTrain
@@ -50,7 +51,7 @@ def result_dataset(
         fields["std"] = labelled(prediction.std)
     if wanted.components:
         terms = [labelled(component) for component in prediction.components]
-        dim = _unused("term", taken)
+        dim = unused_name("term", taken)
         fields["components"] = xr.concat(
             terms, dim, data_vars="all", coords="minimal", compat="override", join="override"
         )
@@ -65,18 +66,18 @@ def result_dataset(
         for name, field in dataset.data_vars.items():
             attrs = _attributes(field.attrs, str(name or getattr(prediction.mean, "name", None) or ""), role)
             attrs |= {"grid_mapping": mappings[0]} if len(mappings) == 1 else {}
-            variables[_unused(f"{name}_{role}" if name else role, taken)] = (field.dims, _on_host(field.data), attrs)
+            variables[unused_name(f"{name}_{role}" if name else role, taken)] = (
+                field.dims,
+                _on_host(field.data),
+                attrs,
+            )
     return xr.Dataset(variables, coordinates, {"Conventions": "CF-1.8", "source": f"ttgp {version('ttgp')}"})
 
 
 def with_columns(result: xr.Dataset, columns: Mapping[str, xr.Variable]) -> xr.Dataset:
     """Give a result at points the other columns of their table, such as the names of stations."""
     dim, taken = next(iter(result.data_vars.values())).dims[0], {*result.variables, *result.dims}
-    return result.assign_coords({_unused(name, taken): (dim, c.values, c.attrs) for name, c in columns.items()})
-
-
-def _unused(name: str, taken: set[Any]) -> str:
-    return _unused(f"{name}_", taken) if name in taken else name
+    return result.assign_coords({unused_name(name, taken): (dim, c.values, c.attrs) for name, c in columns.items()})
 
 
 def _attributes(original: Mapping[Any, Any], name: str, role: str) -> dict[Any, Any]:
@@ -99,7 +100,7 @@ def _with_labels(
 ) -> xr.DataArray:
     """Label the result of a model that was fitted to a bare array or a train."""
     array, names = _on_host(field), [axis.name for axis in posterior.axes]
-    dims = [_unused("point", set(names))] if scattered else names
+    dims = [unused_name("point", set(names))] if scattered else names
     coordinates = {}
     for axis in posterior.axes:
         values = places.get(axis.name, axis.values).reshape(-1, axis.width)
@@ -107,5 +108,5 @@ def _with_labels(
         for k in range(axis.width):
             name = axis.name if axis.width == 1 else f"{axis.name}_{k}"
             coordinates[name] = (dims[0] if scattered else axis.name, values[:, k])
-    leading = [_unused("sample", set(names))] * (array.ndim - len(dims))
+    leading = [unused_name("sample", set(names))] * (array.ndim - len(dims))
     return xr.DataArray(array, coordinates, [*leading, *dims])

@@ -1,23 +1,14 @@
 """Conjugate gradients on plain arrays, with failures turned into advice."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from ttgp.backend import backend_of
 from ttgp.errors import ConvergenceError
 from ttgp.krylov.cg import CGRun, conjugate_gradients
-from ttgp.krylov.full import FullBatch
+from ttgp.krylov.full import ArrayMap, FullBatch
 from ttgp.protocols import Array, HostArray
-
-
-@dataclass(frozen=True)
-class _Function:
-    function: Callable[[Array], Array]
-
-    def apply(self, x: FullBatch, tol: float) -> FullBatch:
-        return FullBatch(self.function(x.array))
 
 
 def squared_norms(batch: Array) -> HostArray:
@@ -34,9 +25,7 @@ def attempt(
     function: Callable[[Array], Array], rhs: Array, targets: HostArray | float, max_steps: int
 ) -> CGRun[FullBatch]:
     """Solve with a positive definite map, as near to the targets as the precision allows."""
-    return conjugate_gradients(
-        _Function(function), FullBatch(rhs), targets=reachable(rhs, targets), max_steps=max_steps
-    )
+    return conjugate_gradients(ArrayMap(function), FullBatch(rhs), targets=reachable(rhs, targets), max_steps=max_steps)
 
 
 def iterate(

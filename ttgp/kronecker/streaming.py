@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ttgp.backend import backend_of
 from ttgp.backend.memory import free_host_memory
+from ttgp.backend.selection import host_backend
 from ttgp.errors import InputError, TooLargeError
 from ttgp.kronecker.compression import Basis, basis_sizes
 from ttgp.kronecker.compression_projection import Projection
@@ -87,7 +87,7 @@ class _Source:
         return self.scan(wave_bases(self.coordinates))
 
     def scan(self, bases: Sequence[Basis]) -> Scan:
-        backend_of(np.empty(0)).require_memory(
+        host_backend().require_memory(
             WORKING_COPIES * 8 * math.prod(basis_sizes(bases, self.array.shape)),
             "the projection of y",
             "Use a coarser grid or a part of the data.",
@@ -102,7 +102,7 @@ class _Source:
 
     def load(self) -> HostArray:
         remedy = "Use a coarser grid or a part of the data."
-        backend_of(np.empty(0)).require_memory(8 * self.array.size, "loading y", remedy)
+        host_backend().require_memory(8 * self.array.size, "loading y", remedy)
         loaded = np.empty(self.array.shape)
         blocks = self.array.map_blocks(on_host, meta=np.empty((0,) * loaded.ndim))
         # One row of chunks at a time: computing the whole array would hold it twice.
@@ -216,7 +216,7 @@ class ChunkedField:
 
     def _complete(self, found: Scan) -> Projection:
         if found.missing:
-            backend_of(np.empty(0)).require_memory(
+            host_backend().require_memory(
                 WORKING_COPIES * 8 * self.size,
                 f"y has {found.missing:,} missing cells. Data with gaps cannot be streamed, and solving it whole",
                 "Use a coarser grid, or a part of the data that is smaller or complete.",

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ttgp.backend import backend_of
+from ttgp.backend.selection import host_backend
 from ttgp.backend.threads import one_host_thread
 from ttgp.errors import BackendError
 from ttgp.kronecker.compression import Basis, basis_sizes
@@ -123,7 +124,7 @@ def _project_block(bases: Sequence[Basis], level: float, block: Any, start: Sequ
     places = list(zip(bases, start, values.shape, strict=True))
     rows = [None if basis is None else basis[first : first + size] for basis, first, size in places]
     with np.errstate(invalid="ignore", over="ignore"):
-        core, squares = contract(values, rows, level, backend_of(np.empty(0)))
+        core, squares = contract(values, rows, level, host_backend())
     if not math.isfinite(squares):
         return _Partial({}, squares, int(np.isnan(values).sum()), int(np.isinf(values).sum()))
     return _Partial({tuple(first if basis is None else 0 for basis, first, _ in places): core}, squares)

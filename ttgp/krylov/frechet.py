@@ -1,10 +1,11 @@
 """Quadratic forms of the Fréchet derivative of a matrix function."""
 
 from dataclasses import dataclass
-from typing import Any, Generic, Literal, TypeAlias
+from typing import Any, Generic, Literal, TypeAlias, get_args
 
 import numpy as np
 
+from ttgp.checks import check_choice
 from ttgp.errors import InputError
 from ttgp.krylov.basis import combination, normalised
 from ttgp.krylov.dense import DenseMatrix
@@ -12,13 +13,12 @@ from ttgp.krylov.functions import Function, Scalar, as_function
 from ttgp.krylov.funm import CANCELLATION, form_change, quadratic_form
 from ttgp.krylov.iteration import Quantity, Run, iterate, relative_change
 from ttgp.krylov.operands import as_matrix, as_vector, check_same_library, is_structured
-from ttgp.krylov.options import Krylov, Options, check_choice
+from ttgp.krylov.options import Krylov, Options
 from ttgp.krylov.projection import Projection
 from ttgp.krylov.result import Result
 from ttgp.protocols import HostArray, Matrix, V
 
 Method: TypeAlias = Literal["one-run", "block"]
-METHODS = ("one-run", "block")
 
 
 def frechet_quadratic(
@@ -54,7 +54,7 @@ def frechet_quadratic(
     The other arguments and the errors are those of `funm_multiply`.
     """
     function, options = as_function(f), Options(tol, krylov, max_steps, rounding, max_rank=max_rank)
-    check_choice(method, "method", METHODS)
+    check_choice(method, "method", get_args(Method))
     several = isinstance(E, list | tuple) and all(is_structured(e) or getattr(e, "ndim", 0) == 2 for e in E)
     given = {f"E[{k}]": e for k, e in enumerate(E)} if several else {"E": E}
     check_same_library(A=A, v=v, **given)

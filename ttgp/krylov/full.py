@@ -1,7 +1,8 @@
 """Batches of full tensors, behind the tensor protocol."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -61,3 +62,14 @@ class FullBatch:
 
     def _per_member(self, weight: HostArray) -> Array:
         return self._backend.asarray(np.reshape(weight, (-1,) + (1,) * (self.array.ndim - 1)))
+
+
+@dataclass(frozen=True)
+class ArrayMap:
+    """A linear function of arrays as an operator: it takes a whole batch, or with ``single`` its only member."""
+
+    function: Callable[[Array], Array]
+    single: bool = False
+
+    def apply(self, x: FullBatch, tol: float) -> FullBatch:
+        return FullBatch(self.function(x.array[0, ...])[None, ...] if self.single else self.function(x.array))

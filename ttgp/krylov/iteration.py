@@ -163,7 +163,7 @@ class _Growth(Generic[V]):
 
     def _solve(self) -> bool:
         eps = self.basis.matrix.eps
-        tol = self.options.solve_tol or max(self.tol ** (1 / self.quantity.order) / 10, 10 * eps)
+        tol = max(self.tol ** (1 / self.quantity.order) / 10, 10 * eps)
         self.shifts.append(self.projection.next_shift(self.shifts))
         grew, residual = self.basis.solve(self.shifts[-1], tol)
         attainable = 100 * eps * self._project().sensitivity

@@ -4,11 +4,12 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
+from ttgp.checks import check_count
 from ttgp.errors import ConvergenceError
 from ttgp.krylov.functions import Scalar, as_function
 from ttgp.krylov.funm import quadratic_form
 from ttgp.krylov.operands import as_matrix
-from ttgp.krylov.options import Krylov, Options, check_count
+from ttgp.krylov.options import Krylov, Options
 from ttgp.krylov.result import Result, TraceResult
 from ttgp.protocols import HostArray
 

@@ -25,6 +25,13 @@ def calendar_of(dates: NDArray[Any]) -> str:
     return str(getattr(dates.flat[0], "calendar", "proleptic_gregorian"))
 
 
+def date_class(calendar: str) -> Any:
+    """Return cftime's own class for a calendar, which xarray wants in place of the general one."""
+    import cftime
+
+    return type(cftime.num2date(0, "days since 2000-01-01", calendar))
+
+
 def year_length(calendar: str) -> float:
     """Return the mean number of days in a year."""
     return _YEARS.get(calendar, 365.2425)

@@ -1,6 +1,6 @@
 """The kind of container that the data came in, so that results go out in the same."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
@@ -92,7 +92,7 @@ class Form:
         if self.container in ("array", "masked", "train"):
             return self._unlabelled(array)
         array = self.plain(array)
-        dims = [_unused("point", [axis.name for axis in axes])]
+        dims = [unused_name("point", [axis.name for axis in axes])]
         coords = self._axis_coordinates(list(zip(axes, values, strict=False)), dims[0])
         if self.container == "dataset":
             array = self.home.xp.reshape(array, (*array.shape[:-1], -1, len(axes[-1].values)))
@@ -114,7 +114,7 @@ class Form:
     def _labelled(self, array: Any, dims: list[str], coords: dict[str, Any], samples: bool) -> Any:
         import xarray
 
-        dims = [_unused("sample", [*dims, *coords]), *dims] if samples else dims
+        dims = [unused_name("sample", [*dims, *coords]), *dims] if samples else dims
         array = self.plain(array)
         if self.container == "dataarray":
             return xarray.DataArray(array, xarray.Coordinates(coords), dims, self.name, dict(self.attrs))
@@ -123,5 +123,6 @@ class Form:
         return xarray.Dataset(variables, coords, dict(self.attrs))
 
 
-def _unused(name: str, taken: Sequence[str]) -> str:
-    return _unused(f"{name}_", taken) if name in taken else name
+def unused_name(name: str, taken: Collection[Any]) -> str:
+    """Return the name, with as many underscores after it as make it new."""
+    return unused_name(f"{name}_", taken) if name in taken else name

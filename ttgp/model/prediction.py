@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ttgp.checks import check_count
 from ttgp.kernels.base import positive
 from ttgp.kernels.matrices import Targets
 from ttgp.kronecker.streaming import is_chunked
 from ttgp.model.axes import sorting_order
 from ttgp.model.conditioned import Conditioned, Part
 from ttgp.model.data import select
-from ttgp.model.problem import HOST, checked_integer
+from ttgp.model.problem import HOST
 from ttgp.protocols import Array, HostArray
 
 _CROSS_ENTRIES = 1 << 21  # in the per-axis matrices of one block of scattered points
@@ -78,8 +79,8 @@ class Prediction(ABC):
 
     def sample(self, count: int = 1, *, seed: int | None = None) -> Any:
         """Return joint draws of the noise-free field, shape (count, ...). By default the seed is the posterior's."""
-        count = checked_integer(count, "count", 1)
-        seed = self._problem.seed if seed is None else checked_integer(seed, "seed", 0)
+        count = check_count(count, "count", 1)
+        seed = self._problem.seed if seed is None else check_count(seed, "seed", 0)
         return self._dress(self._draw(np.random.SeedSequence(seed).spawn(count)), samples=True)
 
     def __repr__(self) -> str:

@@ -1,14 +1,14 @@
 """One data set with the options for working on it: what training drives and a posterior keeps."""
 
 import math
-import numbers
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ttgp.backend import backend_of
+from ttgp.backend.selection import host_backend
+from ttgp.checks import check_count
 from ttgp.engines.base import Effort, Engine, Evaluation, Observations, Solution, Solver
 from ttgp.engines.choice import choose_engine
 from ttgp.errors import InputError
@@ -28,15 +28,8 @@ if TYPE_CHECKING:
     from ttgp.model.process import GaussianProcess
     from ttgp.model.training.report import FitReport
 
-HOST = backend_of(np.empty(0))
+HOST = host_backend()
 _TEMPORARY_MATRICES = 3  # held while a kernel is evaluated
-
-
-def checked_integer(value: Any, name: str, least: int) -> int:
-    """Return ``value`` as an int, or raise InputError."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise InputError(f"{name} must be an integer of at least {least}, but is {value!r}.")
-    return int(value)
 
 
 class Problem:
@@ -57,7 +50,7 @@ class Problem:
         circular: Any = None,
         executor: Any = None,
     ) -> None:
-        self.seed = checked_integer(seed, "seed", 0)
+        self.seed = check_count(seed, "seed", 0)
         self.tolerance = None if tolerance is None else positive(tolerance, "tolerance")
         check_executor(executor)
         self.engine, self.executor = engine, executor

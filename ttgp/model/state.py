@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from ttgp.backend import Backend, resolve_backend
 from ttgp.engines.base import Weights
+from ttgp.engines.choice import NAMES
 from ttgp.kernels.description import describe, restore
 from ttgp.kronecker.streaming import ChunkedField
 from ttgp.model import dates
@@ -25,7 +26,6 @@ from ttgp.tt import TensorTrain
 Arrays = dict[str, NDArray[Any]]
 
 _DATE_FIELDS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
-_ENGINES = ("cholesky", "kronecker", "tt", "tt-reference")
 
 
 def pack(posterior: Posterior) -> tuple[dict[str, Any], Arrays]:
@@ -45,7 +45,7 @@ def pack(posterior: Posterior) -> tuple[dict[str, Any], Arrays]:
         "noise_std": gp.noise_std,
         "mean": gp.mean,
         "output_scales": _plain(gp.output_scales),
-        "engine": engine if engine in _ENGINES else "auto",
+        "engine": engine if engine in NAMES else "auto",
         "seed": problem.seed,
         "tolerance": problem.tolerance,
         "axes": [_pack_axis(axis, f"axis{d}", arrays) for d, axis in enumerate(data.axes)],
@@ -158,9 +158,7 @@ def _unpack_coordinates(entry: Mapping[str, Any], name: str, arrays: Mapping[str
         return np.array(entry["labels"], dtype=str)
     if "dtype" in entry:
         return arrays[name].astype(entry["dtype"])
-    import cftime
-
-    date_type = type(cftime.num2date(0, "days since 2000-01-01", entry["calendar"]))
+    date_type = dates.date_class(entry["calendar"])
     rows = arrays[name].reshape(-1, len(_DATE_FIELDS)).tolist()
     values = [date_type(*row, has_year_zero=entry["has_year_zero"]) for row in rows]
     return np.array(values, dtype=object).reshape(arrays[name].shape[:-1])

@@ -9,6 +9,7 @@ import array_api_compat
 import numpy as np
 
 from ttgp.backend import Backend, backend_of, resolve_backend
+from ttgp.checks import check_count
 from ttgp.errors import InputError
 from ttgp.protocols import Array
 from ttgp.tt.scaling import largest_entry
@@ -79,13 +80,6 @@ def checked_cores(cores: Any, layout: Sequence[str]) -> tuple[list[Array], Backe
     if (ends := (arrays[0].shape[0], arrays[-1].shape[-1])) != (1, 1):
         raise InputError(f"The first and last ranks of cores must be 1, not {ends[0]} and {ends[1]}.")
     return arrays, backend
-
-
-def check_count(value: Any, name: str) -> int:
-    """Return a positive integer."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
-        raise InputError(f"{name} must be a positive integer, not {value!r}.")
-    return int(value)
 
 
 def check_shape(shape: Any) -> tuple[int, ...]:

@@ -25,11 +25,6 @@ def mirrored(cores: Sequence[Array], backend: Backend) -> list[Array]:
     return [backend.xp.permute_dims(core, swap) for core in reversed(cores)]
 
 
-def flattened(cores: Sequence[Array], backend: Backend) -> list[Array]:
-    """Return cores of three axes, with rows and columns merged."""
-    return [backend.xp.reshape(core, (core.shape[0], -1, core.shape[-1])) for core in cores]
-
-
 def scaled(cores: Sequence[Array], factor: float, backend: Backend) -> list[Array]:
     """Return the cores of a multiple."""
     mantissa, exponent = math.frexp(factor)

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ttgp.checks import check_count
 from ttgp.errors import ConvergenceError, InputError
 from ttgp.protocols import Array
 from ttgp.tt.chains import ChainSum
-from ttgp.tt.checks import check_accuracy, check_count, check_shape
+from ttgp.tt.checks import check_accuracy, check_shape
 from ttgp.tt.cores import mirrored
 from ttgp.tt.maxvol import maxvol
 from ttgp.tt.results import CrossResult

@@ -78,10 +78,6 @@ class TTOperator(Train):
         """The transpose."""
         return self._of([self._backend.xp.permute_dims(core, (0, 2, 1, 3)) for core in self._cores], self._backend)
 
-    def transpose(self) -> Self:
-        """Return the transpose."""
-        return self.T
-
     def to_dense(self) -> Array:
         """Return the full matrix, or raise TooLargeError if it would not fit in memory."""
         backend, xp = self._backend, self._backend.xp

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import get_args
 
+from ttgp.checks import check_choice
 from ttgp.errors import InputError
 from ttgp.tt.chains import Applied, Chain, ChainSum, Hadamard
 from ttgp.tt.checks import as_list, check_accuracy, check_coefficients
@@ -100,7 +101,6 @@ def _product_of_entries(first: TensorTrain, second: TensorTrain, tol: float, max
 
 def _rounded(total: ChainSum, rank: int, tol: float, max_rank: int | None, method: Method, seed: int) -> TensorTrain:
     check_accuracy(tol, max_rank)
-    if method not in get_args(Method):
-        raise InputError(f"method must be one of {get_args(Method)}, not {method!r}.")
+    check_choice(method, "method", get_args(Method))
     rounded = round_chains(total, tol, max_rank, method=method, expected_rank=rank, seed=seed)
     return TensorTrain._of(rounded.cores, total.backend, rounded.error)

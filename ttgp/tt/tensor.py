@@ -9,12 +9,13 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from ttgp.backend import Backend, resolve_backend
+from ttgp.checks import check_choice, check_count
 from ttgp.errors import InputError
 from ttgp.protocols import Array, HostArray
 from ttgp.tt import cores as arithmetic
 from ttgp.tt.base import Train
 from ttgp.tt.chains import ChainSum, inner_product
-from ttgp.tt.checks import as_list, check_accuracy, check_count, check_indices, check_shape, on_one_backend
+from ttgp.tt.checks import as_list, check_accuracy, check_indices, check_shape, on_one_backend
 from ttgp.tt.rounding import orthogonal_cores, round_chains
 from ttgp.tt.scaling import normalised, rescaled, to_float
 from ttgp.tt.truncation import Truncation, split_dense
@@ -80,8 +81,7 @@ class TensorTrain(Train):
         backend: Backend | None = None,
     ) -> Self:
         """Return a train with independent random cores, scaled so that its entries have the identity as covariance."""
-        if distribution not in ("normal", "rademacher"):
-            raise InputError(f"distribution must be 'normal' or 'rademacher', not {distribution!r}.")
+        check_choice(distribution, "distribution", ("normal", "rademacher"))
         shape, backend, rng = check_shape(shape), backend or resolve_backend(), np.random.default_rng(seed)
         ranks = [1, *[check_count(rank, "rank")] * (len(shape) - 1), 1]
         sizes = [(r, n, s) for n, (r, s) in zip(shape, pairwise(ranks), strict=True)]

@@ -3,11 +3,12 @@
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self, get_args
 
+from ttgp.checks import check_choice, check_count, check_fraction
 from ttgp.engines.base import Observations, Solver
 from ttgp.engines.tt.solver import TTSolver
 from ttgp.errors import InputError
 from ttgp.krylov.frechet import Method
-from ttgp.krylov.options import Krylov, check_choice, check_count, check_fraction
+from ttgp.krylov.options import Krylov
 
 ProbeKind = Literal["auto", "cells", "rank-one", "train", "full"]
 

@@ -13,7 +13,7 @@ import numpy as np
 from ttgp.backend import Backend, backend_of
 from ttgp.engines.tt.system import absorb, mirrored
 from ttgp.krylov.cg import conjugate_gradients
-from ttgp.krylov.full import FullBatch
+from ttgp.krylov.full import ArrayMap, FullBatch
 from ttgp.protocols import Array, HostArray
 
 _LOCAL_STEPS = 40
@@ -133,19 +133,16 @@ class _LocalSystem:
         blocks = xp.reshape(blocks, (members, -1, frame, frame)) + self.shifts[:, None, None, None] * backend.eye(frame)
         whiten = backend.solve(backend.cholesky(blocks), backend.eye(frame))
         residual = (whiten @ rhs[..., None])[..., 0]
+
+        def whitened(x: Array) -> Array:
+            return (whiten @ self.multiply((whiten.mT @ x[..., None])[..., 0])[..., None])[..., 0]
+
         # Members are scaled to a common target and solved as one system, so the batch never has to be regrouped.
         units = backend.asarray(np.sqrt(accuracy))[:, None, None]
         run = conjugate_gradients(
-            _Whitened(self, whiten), FullBatch((residual / units)[None, ...]), targets=1.0, max_steps=_LOCAL_STEPS
+            ArrayMap(whitened, single=True),
+            FullBatch((residual / units)[None, ...]),
+            targets=1.0,
+            max_steps=_LOCAL_STEPS,
         )
         return units * (whiten.mT @ run.solution.array[0, ...][..., None])[..., 0]
-
-
-@dataclass(frozen=True)
-class _Whitened:
-    system: _LocalSystem
-    whiten: Array
-
-    def apply(self, x: FullBatch, tol: float) -> FullBatch:
-        product = self.system.multiply((self.whiten.mT @ x.array[0, ...][..., None])[..., 0])
-        return FullBatch((self.whiten @ product[..., None])[None, ..., 0])

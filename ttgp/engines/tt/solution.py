@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ttgp.backend import Backend
-from ttgp.engines.base import Observations, Solution, Weights
+from ttgp.engines.base import EXPANDABLE_CELLS, Observations, Solution, Weights
 from ttgp.engines.kronecker import KroneckerEngine
 from ttgp.engines.tt.ladder import Ladder, Solve
 from ttgp.engines.tt.least_squares import Fit
@@ -21,7 +21,6 @@ from ttgp.parallel import map_tasks
 from ttgp.protocols import Array, HostArray
 
 _COVARIANCE_TOLERANCE = 0.01
-_FULL_CELLS = 1 << 24
 _MOST_SOLVED_CELLS = 1024
 
 
@@ -58,7 +57,7 @@ class TTSolution:
 
     def variance(self, targets: Targets, tolerance: float) -> tuple[Array, Array]:
         if not targets.scattered and (
-            self.system.cells <= _FULL_CELLS or math.prod(targets.shape) > _MOST_SOLVED_CELLS
+            self.system.cells <= EXPANDABLE_CELLS or math.prod(targets.shape) > _MOST_SOLVED_CELLS
         ):
             what = f"the standard deviation on a grid of more than {_MOST_SOLVED_CELLS} cells"
             return self._expanded(what).variance(targets, tolerance)
@@ -88,7 +87,7 @@ class TTSolution:
         return self.system.information()
 
     def _expanded(self, what: str) -> Solution:
-        if self.system.cells > _FULL_CELLS:
+        if self.system.cells > EXPANDABLE_CELLS:
             raise InputError(
                 f"With {self.system.cells:,} training cells, the tt engine cannot give {what}. It gives the mean on "
                 "any grid, and spreads and samples at scattered points with predict_at."

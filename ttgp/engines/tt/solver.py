@@ -134,7 +134,7 @@ class TTSolver:
             return CellProbes(system, self._seed, engine.probes, self._ladder.max_rank)
         rank = {"rank-one": 1, "train": engine.probe_rank or max(len(self._shape) - 1, 2), "full": None}[self._kind]
         tol = engine.krylov_tol or (1e-4 if self._scales else 1e-5)
-        options = Options(tol, engine.krylov, engine.max_steps, engine.rounding_tol, None, self._ladder.max_rank)
+        options = Options(tol, engine.krylov, engine.max_steps, engine.rounding_tol, self._ladder.max_rank)
         return SignProbes(system, self._seed, rank, self._scales, engine.gradient, options)
 
     def _choose_kind(self) -> str:

@@ -9,13 +9,13 @@ import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import cftime
 import numpy as np
 from numpy.typing import NDArray
 
 from ttgp.errors import InputError
 from ttgp.io.options import note
 from ttgp.io.tables.numbers import plain
+from ttgp.model.dates import date_class
 
 _MONTHS = "january february march april may june july august september october november december"
 _GREGORIAN = (None, "standard", "gregorian", "proleptic_gregorian")
@@ -111,8 +111,7 @@ def _moment(stamp: Stamp, calendar: str | None) -> Any:
     try:
         if calendar is None:
             return datetime.datetime(stamp.year, stamp.month, stamp.day) + stamp.since_midnight
-        kind = type(cftime.num2date(0, "days since 2000-01-01", calendar))  # xarray wants the calendar's own class.
-        return kind(stamp.year, stamp.month, stamp.day) + stamp.since_midnight
+        return date_class(calendar)(stamp.year, stamp.month, stamp.day) + stamp.since_midnight
     except ValueError:
         remedy = "Check --date-order." if stamp.either else "Name another with --calendar, such as 360_day."
         raise InputError(f"{stamp.text!r} is not a date in the {calendar or 'standard'} calendar. {remedy}") from None

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, cast
 
+from ttgp.checks import check_count
 from ttgp.engines.base import Engine
 from ttgp.errors import InputError
 from ttgp.kernels import AxisKernel, Kernel, Matern32, SquaredExponential
@@ -12,7 +13,7 @@ from ttgp.kernels.base import positive
 from ttgp.kernels.description import family
 from ttgp.kronecker.streaming import is_chunked
 from ttgp.model.posterior import Posterior
-from ttgp.model.problem import Problem, checked_integer
+from ttgp.model.problem import Problem
 from ttgp.model.process import GaussianProcess
 from ttgp.model.training.constraints import Constraints
 from ttgp.model.training.race import Course, Races
@@ -86,7 +87,7 @@ def fit(
     FitInterrupted
         On Ctrl-C. It is a KeyboardInterrupt, whose ``posterior`` is the best model so far.
     """
-    terms = None if terms is None else checked_integer(terms, "terms", 1)
+    terms = None if terms is None else check_count(terms, "terms", 1)
     noise_std = None if noise_std is None else positive(noise_std, "noise_std")
     constraints = Constraints.parse(fixed, bounds, priors)
     options: dict[str, Any] = {"tolerance": tolerance, "cell_std": cell_std, "circular": circular}

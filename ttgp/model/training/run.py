@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ttgp.checks import check_count
 from ttgp.errors import InputError
-from ttgp.model.problem import Problem, checked_integer
+from ttgp.model.problem import Problem
 from ttgp.model.process import GaussianProcess
 from ttgp.model.training.constraints import Space
 from ttgp.model.training.curvature import CURVATURES
@@ -28,7 +29,7 @@ class Run:
         if progress is not None and not callable(progress):
             raise InputError(f"progress must be a function of one argument, or None, but is {progress!r}.")
         limit = DEFAULT_EVALUATIONS if max_evaluations is None else max_evaluations
-        self.budget = checked_integer(limit, "max_evaluations", 1)
+        self.budget = check_count(limit, "max_evaluations", 1)
         self.problem, self.curvature = problem, CURVATURES[self.optimizer]
         self.evaluations = self.search_evaluations = 0
         self.candidates: list[Candidate] = []

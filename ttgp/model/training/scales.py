@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ttgp.backend import backend_of
-from ttgp.engines.choice import EXPANDABLE_CELLS
+from ttgp.engines.base import EXPANDABLE_CELLS
 from ttgp.kernels import SquaredExponential
 from ttgp.kernels.assembly import GridKernel, Parameter
 from ttgp.kronecker.compression_survey import Survey, survey

@@ -8,7 +8,7 @@ import numpy as np
 from ttgp.backend import Backend
 from ttgp.errors import ConvergenceError
 from ttgp.krylov.cg import conjugate_gradients
-from ttgp.krylov.full import FullBatch
+from ttgp.krylov.full import ArrayMap, FullBatch
 from ttgp.protocols import Array
 from ttgp.tt.amen.local import LocalOperator
 from ttgp.tt.amen.preconditioner import Preconditioner
@@ -19,16 +19,6 @@ _LAST_RESORT_SIZE = 1500
 _QUICK_STEPS = 6
 _CG_STEPS = 300
 _GMRES_STEPS = 60
-
-
-class _OnBatch:
-    """A map of cores, as an operator on a batch of one."""
-
-    def __init__(self, function: Callable[[Array], Array]) -> None:
-        self._function = function
-
-    def apply(self, x: FullBatch, tol: float) -> FullBatch:
-        return FullBatch(self._function(x.array[0, ...])[None, ...])
 
 
 class LocalSolver:
@@ -65,11 +55,11 @@ class LocalSolver:
         if self._use_cg and (sign := preconditioner.sign):
             with np.errstate(over="ignore", invalid="ignore"):  # CG diverges on a singular system
                 run = conjugate_gradients(
-                    _OnBatch(lambda x: sign * operator(x)),
+                    ArrayMap(lambda x: sign * operator(x), single=True),
                     FullBatch(sign * rhs[None, ...]),
                     targets=target**2,
                     max_steps=steps,
-                    preconditioner=_OnBatch(lambda x: sign * preconditioner(x)),
+                    preconditioner=ArrayMap(lambda x: sign * preconditioner(x), single=True),
                 )
             if not run.indefinite and run.squared_residuals[0] < frobenius(rhs, self._backend) ** 2 / self._backend.eps:
                 return run.solution.array[0, ...], run.converged

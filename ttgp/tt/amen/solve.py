@@ -1,8 +1,9 @@
 """Linear systems in tensor-train format."""
 
+from ttgp.checks import check_count
 from ttgp.errors import ConvergenceError, InputError
 from ttgp.tt.amen.iteration import LinearSystem
-from ttgp.tt.checks import check_accuracy, check_count
+from ttgp.tt.checks import check_accuracy
 from ttgp.tt.operator import TTOperator
 from ttgp.tt.results import TrainResult
 from ttgp.tt.tensor import TensorTrain

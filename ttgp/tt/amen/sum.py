@@ -5,10 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ttgp.checks import check_count
 from ttgp.errors import ConvergenceError
 from ttgp.protocols import Array
 from ttgp.tt.chains import Chain, ChainSum
-from ttgp.tt.checks import check_accuracy, check_count
+from ttgp.tt.checks import check_accuracy
 from ttgp.tt.results import TrainResult
 from ttgp.tt.rounding import largest_possible_rank, project, right_frames, sketch, sketched_frames, stable_norm
 from ttgp.tt.scaling import rescaled, to_float

@@ -1,0 +1,42 @@
+"""Checks of what was typed: assignments, numbers and output paths."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from ttgp.errors import InputError
+
+
+def assignments(texts: Sequence[str], flag: str, form: str) -> dict[str, str]:
+    """Split each ``NAME=VALUE``."""
+    pairs: dict[str, str] = {}
+    for text in texts:
+        name, _, value = (part.strip() for part in text.rpartition("="))
+        if not name or not value:
+            raise InputError(f"{flag} must be {form}, not {text!r}.")
+        if name in pairs:
+            raise InputError(f"{flag} names {name!r} twice.")
+        pairs[name] = value
+    return pairs
+
+
+def number(text: str, flag: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{flag} needs a number, not {text!r}.") from None
+
+
+def refuse_overwriting(output: Path | None, *others: Path | None) -> None:
+    """Stop a slip of the hand from replacing the data or the model by a result."""
+    for other in others:
+        if output and other and _overlap(output, other):
+            raise InputError(f"Cannot write {output}: this command also uses that file. Choose another name.")
+
+
+def _overlap(*paths: Path) -> bool:
+    """Tell whether two paths are one file, or one lies in a Zarr store that the other names."""
+    outer, inner = sorted(Path(os.path.realpath(path.expanduser())) for path in paths)
+    if outer.exists() and inner.exists() and outer.samefile(inner):  # Where letter case does not count.
+        return True
+    return inner == outer or (inner.is_relative_to(outer) and outer.suffix.lower() == ".zarr")
