@@ -163,6 +163,14 @@ def test_a_bad_scheduler_is_named(text):
         pass
 
 
+def test_a_scheduler_that_cannot_be_reached_leaves_dask_as_it_was():
+    dask = pytest.importorskip("dask")
+    with dask.config.set(scheduler="synchronous"):
+        with pytest.raises(InputError, match="cannot reach"), open_scheduler("carrier-pigeon://"):
+            pass
+        assert dask.config.get("scheduler") == "synchronous"
+
+
 def test_what_is_not_an_executor_is_refused():
     gp = ttgp.GaussianProcess(smooth_kernel((1.0, 0.3)), 0.1)
     for wrong in (4, "threads", ThreadPoolExecutor):

@@ -101,6 +101,9 @@ def _distributed() -> Any:
 
 def _connect(address: Any, stack: ExitStack) -> Any:
     try:
+        if isinstance(address, str):
+            # A client that fails to connect stays Dask's default, and later computations would wait on it for ever.
+            _distributed().Client(address, timeout=10, set_as_default=False).close()
         return stack.enter_context(_distributed().Client(address, timeout=10))
     except (OSError, ValueError) as error:
         raise InputError(f"scheduler: cannot reach {address!r} ({error}). Expected {SCHEDULERS}.") from error
