@@ -1,4 +1,4 @@
-"""What the algorithms may ask of a tensor and of an operator."""
+"""The protocols through which one Krylov method serves full tensors, trains and plain matrices."""
 
 from collections.abc import Sequence
 from typing import Any, Protocol, Self, TypeAlias, TypeVar

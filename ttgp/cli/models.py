@@ -10,8 +10,8 @@ from ttgp.tt import TensorTrain
 def open_model(path: Path, *, spreads: bool, executor: object = None) -> Posterior:
     """Load a model. With ``spreads``, it will be asked for them on a grid.
 
-    The tensor-train engine has none there, and a command cannot condition again by hand. So where that
-    engine was fitted to a full array, the same process is conditioned with an engine that has them.
+    The tensor-train engine has none on a large grid, and a command cannot condition again by hand. So where
+    that engine was fitted to a full array, the same process is conditioned with one that always has them.
     """
     posterior = load(path)
     problem = posterior._problem

@@ -85,7 +85,7 @@ class GaussianProcess:
         ----------
         y : (n_1, ..., n_D)
             An array of any backend, a DataArray, a Dataset of variables on one grid, or a TensorTrain.
-            NaN or a masked entry is a missing cell. An axis has at most 20,000 points.
+            Gaps are marked by NaN or by a mask. An axis has at most 20,000 points.
         axes : list or dict of (n_d,) or (n_d, k), optional
             Numbers, dates, durations or labels, in any order. By default y's own, or 0, 1, 2, ....
         engine : {"auto", "cholesky", "kronecker", "tt", "tt-reference"} or an engine
@@ -94,7 +94,7 @@ class GaussianProcess:
         tolerance : float, optional
             The standard error wanted on the result, in nats. By default ``max(1, √N / 500)`` for N cells.
         cell_std : (n_1, ..., n_D), optional
-            Known noise per cell. Its variance adds to ``noise_std**2``.
+            A further, known noise level: a cell's noise variance is ``noise_std**2 + cell_std**2``.
         circular : {axis name or position: period} or False, optional
             The axes that close on themselves. By default, an xarray longitude that goes all the way round.
         executor : concurrent.futures.Executor or dask.distributed.Client, optional
@@ -166,8 +166,8 @@ class GaussianProcess:
             Limits in the user's units.
         priors : {name: prior}, optional
             With these, training finds the most probable parameters.
-        optimizer : str
-            See the manual's page on training.
+        optimizer : {"auto", "fisher", "lbfgs"}
+            The model of the curvature that the trust region uses.
         max_evaluations : int, optional
             The most likelihood evaluations to spend.
         progress : callable, optional

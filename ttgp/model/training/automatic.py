@@ -55,7 +55,7 @@ def fit(
     ----------
     y : (n_1, ..., n_D)
         An array of any backend, a DataArray, a Dataset of variables on one grid, or a TensorTrain.
-        NaN or a masked entry is a missing cell.
+        Gaps are marked by NaN or by a mask.
     axes : list or dict of (n_d,) or (n_d, k), optional
         The coordinates. By default those of an xarray object, or 0, 1, 2, ....
     terms : int, optional
