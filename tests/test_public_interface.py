@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import pkgutil
 import re
 import subprocess
 import sys
@@ -37,6 +38,15 @@ def test_the_public_names_are_these_and_are_documented(name):
     assert sorted(module.__all__) == PUBLIC[name].split()
     members = [getattr(module, public) for public in module.__all__]
     assert [each for each in members if (inspect.isclass(each) or inspect.isfunction(each)) and not each.__doc__] == []
+
+
+def test_every_promised_member_and_argument_still_exists():
+    """Each line of the list is a public name and the arguments that it takes. Lines are only ever added."""
+    for line in Path(__file__).with_name("public_interface.txt").read_text().splitlines():
+        name, *arguments = line.split()
+        member = pkgutil.resolve_name(name)
+        if arguments:
+            assert set(arguments) <= set(inspect.signature(member).parameters), name
 
 
 def test_the_api_reference_covers_each_public_module():
