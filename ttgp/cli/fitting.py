@@ -17,7 +17,8 @@ from ttgp.errors import InputError
 from ttgp.io.atomic import check_writable
 from ttgp.io.kernel_file import read_kernel_file
 from ttgp.io.model_file import save
-from ttgp.io.options import ReadOptions, match_name
+from ttgp.io.names import match_name
+from ttgp.io.options import ReadOptions
 from ttgp.io.reading import read_variables
 from ttgp.model.inputs import OUTPUT_AXIS
 from ttgp.model.posterior import Posterior

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from ttgp.cli.arguments import number
 from ttgp.errors import InputError
 from ttgp.io.coordinates import match_axes
-from ttgp.io.options import match_name, note
+from ttgp.io.names import match_name
+from ttgp.io.options import note
 from ttgp.model.axes import Axis
 
 GRID_FORM = "NAME=START:STOP:COUNT or NAME=A,B,C"

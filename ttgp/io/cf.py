@@ -8,7 +8,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ttgp.errors import InputError
-from ttgp.io.options import axis_role, listing, match_name, note, only_variable
+from ttgp.io.names import axis_role, listing, match_name, only_variable
+from ttgp.io.options import note
 
 _LINKS = ("bounds", "climatology", "ancillary_variables", "grid_mapping")
 _NETCDF_FLOAT_FILL = 9.969209968386869e36

@@ -9,8 +9,9 @@ import xarray as xr
 
 from ttgp.errors import InputError
 from ttgp.io.atomic import PathLike
+from ttgp.io.names import axis_role, find_name, listing
 from ttgp.io.numpy_files import load_arrays
-from ttgp.io.options import ReadOptions, axis_role, find_name, listing
+from ttgp.io.options import ReadOptions
 from ttgp.io.reading import opened
 from ttgp.io.stores import open_dataset
 from ttgp.io.tables.columns import Column, Table, read_table

@@ -7,7 +7,7 @@ from typing import Any
 
 from ttgp.errors import InputError
 from ttgp.io.atomic import PathLike
-from ttgp.io.options import folded, listing, match_name
+from ttgp.io.names import folded, listing, match_name
 from ttgp.io.tables.rows import decode
 from ttgp.kernels import Separable, Sum
 from ttgp.kernels.base import AxisKernel

@@ -11,7 +11,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ttgp.errors import InputError
-from ttgp.io.options import listing, match_name, note, only_variable
+from ttgp.io.names import listing, match_name, only_variable
+from ttgp.io.options import note
 
 
 class _OnDisk:

@@ -12,7 +12,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ttgp.errors import InputError
-from ttgp.io.options import ReadOptions, find_name, folded, match_name, note
+from ttgp.io.names import find_name, folded, match_name
+from ttgp.io.options import ReadOptions, note
 from ttgp.io.tables.dates import from_serial_days, hours_of_day, split_date, to_dates
 from ttgp.io.tables.layout import MISSING, find_layout, split_heading, split_unit
 from ttgp.io.tables.metadata import read_metadata

@@ -11,7 +11,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ttgp.errors import InputError
-from ttgp.io.options import axis_role, folded, listing, note, only_variable
+from ttgp.io.names import axis_role, folded, listing, only_variable
+from ttgp.io.options import note
 from ttgp.io.tables.columns import Column, Table
 
 _LEAST_FILL = 0.02  # Of the grid's cells. It also bounds the grid's memory by a multiple of the table's.

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from itertools import zip_longest
 
 from ttgp.errors import InputError
-from ttgp.io.options import folded, note
+from ttgp.io.names import folded
+from ttgp.io.options import note
 from ttgp.io.tables.dates import split_date
 from ttgp.io.tables.numbers import is_number
 from ttgp.io.tables.rows import Rows
