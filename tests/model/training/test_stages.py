@@ -11,7 +11,10 @@ import ttgp
 from support import paper
 from support.fields import draw_on_grid
 from ttgp.kernels import Matern32, Periodic, Separable
+from ttgp.model.problem import Problem
 from ttgp.model.training import FitInterrupted, FitReport, LogNormal
+from ttgp.model.training.subgrid import subgrid
+from ttgp.tt import TensorTrain
 
 AXES = [np.linspace(0, 1, 11), np.linspace(0, 3, 9) ** 1.2]
 TRUTH = ttgp.GaussianProcess(Separable([Matern32(0.4), Matern32(1.5)], 2.0), 0.2)
@@ -189,3 +192,8 @@ def test_the_papers_second_experiment_does_not_collapse():
 def test_length_scales_far_beyond_the_axes_do_not_end_as_pure_noise(length, terms):
     flat = ttgp.GaussianProcess(sum([Separable([Matern32(length)] * 2)] * terms), 0.1)
     assert flat.fit(Y, AXES).likelihood.nll < TRUTH.fit(Y, AXES).likelihood.nll + 0.01
+
+
+def test_a_subgrid_of_few_points_an_axis_spans_every_axis():
+    train = TensorTrain([np.arange(14.0).reshape(1, 14, 1)] * 8)
+    assert {(x[0, 0], x[-1, 0]) for x in subgrid(Problem(train)).points} == {(0, 13)}

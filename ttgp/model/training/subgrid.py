@@ -52,7 +52,9 @@ def _sizes(shape: Sequence[int], axes: Sequence[Axis]) -> list[int]:
 def _kept(length: int, size: int, smooth: bool) -> Indices:
     if size == length:
         return np.arange(length)
-    if smooth or size <= _RUN // 2:
+    if 1 < size <= _RUN // 2:  # so few points would otherwise miss much of the axis, at its two ends
+        return np.linspace(0, length - 1, size).round().astype(np.intp)
+    if smooth or size == 1:
         return ((np.arange(size) + 0.5) * length / size).astype(np.intp)
     runs = max(2, size // _RUN)
     # Uneven gaps keep the runs from all falling in the same phase of a cycle.
