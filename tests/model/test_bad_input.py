@@ -1,10 +1,12 @@
+from dataclasses import dataclass
+
 import cftime
 import numpy as np
 import pytest
 import xarray as xr
 
-from ttgp.errors import InputError, TooLargeError
-from ttgp.kernels import Coregion, Matern32, Separable
+from ttgp.errors import ConvergenceError, InputError, TooLargeError
+from ttgp.kernels import AxisKernel, Coregion, Matern32, Separable
 from ttgp.model.process import GaussianProcess
 from ttgp.tt import TensorTrain
 
@@ -26,6 +28,8 @@ FIELD = xr.DataArray(Y, {"time": [cftime.Datetime360Day(2000, month, 1) for mont
         (Y, [np.array(["2000", "NaT", "2001"], "datetime64[D]"), Z], "NaN, NaT or infinity"),
         (Y, [X, np.ma.masked_equal(Z, 1)], "masked coordinates"),
         (Y, [X, Z * 1j], "real numbers"),
+        (FIELD.stack(cell=["time", "z"]), None, "Unstack"),
+        (Y, [X, Z.astype("timedelta64[M]")], "months or years"),
         (Y, [X, np.zeros((4, 2, 2))], r"shape \(n,\) or \(n, k\)"),
         (Y, [[[0], [1, 2], [3]], Z], "rows differ"),
         (Y, [np.array([0, "a", 1], dtype=object), Z], "only numbers, only dates or only labels"),
@@ -141,3 +145,22 @@ def test_what_cannot_fit_in_memory_is_refused_before_it_is_allocated():
             getattr(huge, name)
     with pytest.raises(TooLargeError, match="cell_std"):
         GP.evaluate(TensorTrain.ones([100] * 8), cell_std=0.1)
+
+
+@dataclass(frozen=True)
+class Box(AxisKernel):
+    width: float
+
+    def matrix(self, x, z):
+        return 1.0 * (np.abs(x - z.T) < self.width)
+
+
+@pytest.mark.parametrize("engine", ["cholesky", "kronecker", "tt"])
+def test_a_kernel_that_is_no_covariance_is_named(engine):
+    with pytest.raises(ConvergenceError, match=r"Box.*positive semidefinite"):
+        GaussianProcess(Separable([Matern32(1.0), Box(1.5)]), 0.1).evaluate(Y, engine=engine)
+
+
+def test_a_sample_along_a_huge_axis_is_refused_before_it_allocates():
+    with pytest.raises(TooLargeError, match="joint sample"):
+        GP.condition(Y).predict([np.arange(1e6), [0.0]]).sample()

@@ -283,3 +283,14 @@ def test_pandas_data_brings_its_own_coordinates():
 def test_a_known_mean_may_be_a_scalar_of_any_library(backend):
     for mean in (backend.asarray(1.5), xr.DataArray([1.0, 2.0]).mean()):
         assert replace(GP, mean=mean) == replace(GP, mean=1.5)
+
+
+def test_a_prediction_keeps_its_places_when_the_caller_reuses_the_arrays():
+    posterior, days, points = GP.condition(Y, [DAYS, LAT]), DAYS.copy(), np.array([[5.0, 5.0], [30.0, 25.0]])
+    expected = posterior.predict_at(points.copy())
+    on_grid, at_points = posterior.predict([days, LAT]), posterior.predict_at(points)
+    days += 7
+    points += 7
+    at_points.covariance[:] = 0
+    np.testing.assert_allclose(on_grid.mean, posterior.predict().mean)
+    np.testing.assert_allclose(at_points.sample(2), expected.sample(2))

@@ -6,11 +6,14 @@ from functools import cache
 
 import numpy as np
 
-from ttgp.errors import InputError
+from ttgp.errors import ConvergenceError, InputError
 from ttgp.kernels.base import AxisKernel, Kind
 from ttgp.kernels.matrices import Covariance, Direction, Targets
 from ttgp.kernels.separable import Kernel, Separable
 from ttgp.protocols import HostArray
+
+_CHECKED_POINTS = 100  # neighbours, and as many again along the whole axis
+_INDEFINITE = 1e-6  # of the largest eigenvalue; it leaves room for a kernel that computes in float32
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,9 @@ class GridKernel:
     def covariance(self, coordinates: Sequence[HostArray], *, gradient: bool = True) -> Covariance:
         """Return the covariance on a grid; with ``gradient``, also one direction per parameter."""
         factors = self.matrices(coordinates, coordinates)
+        for members, matrices in zip(self.kernels, factors, strict=True):
+            for member, matrix in zip(members, matrices, strict=True):
+                _check_covariance(member, matrix)
         return Covariance(factors, self.noise_variance, self._directions(coordinates) if gradient else ())
 
     def targets(self, coordinates: Sequence[HostArray], new: Sequence[HostArray], *, scattered: bool) -> Targets:
@@ -107,6 +113,24 @@ class GridKernel:
         if not np.isfinite(values).all():
             raise InputError(f"The kernel {member!r} returned NaN or infinity on axis {axis}; expected finite values.")
         return values * self.variances[term] if axis == 0 else values
+
+
+def _check_covariance(member: AxisKernel, matrix: HostArray) -> None:
+    """Refuse a user's kernel that is no covariance, as engines take negative eigenvalues for rounding errors.
+
+    It may be one at other parameters, so the error is of the kind that training steps back from.
+    """
+    if all(type(factor).__module__.startswith("ttgp.kernels.") for factor in member.factors):
+        return
+    count = min(len(matrix), _CHECKED_POINTS)
+    kept = np.union1d(np.arange(count), np.arange(count) * len(matrix) // count)
+    part = matrix[np.ix_(kept, kept)]
+    values = np.linalg.eigvalsh(part)
+    if max(-values[0], np.abs(part - part.T).max()) > _INDEFINITE * np.abs(values).max():
+        raise ConvergenceError(
+            f"The kernel {member!r} is not symmetric and positive semidefinite on these coordinates.",
+            "Correct its matrix method, or bound its parameters to where it is a covariance.",
+        )
 
 
 def _positions(term: Separable, index: int, names: Sequence[str]) -> list[int]:

@@ -121,7 +121,7 @@ class Axis:
         if array.size != len(array) * self.width:
             expected = "(m,)" if self.width == 1 else f"(m, {self.width})"
             raise InputError(f"{where} must have shape {expected}, as in training, but has shape {array.shape}.")
-        return array
+        return array.copy()  # a prediction is computed later, when the caller may have reused the array
 
     def encode(self, values: NDArray[Any]) -> HostArray:
         """Return parsed coordinates as (m, k) floats: days since the first date, a label's position, or themselves."""
@@ -220,11 +220,15 @@ def _classify(array: NDArray[Any], where: str) -> tuple[NDArray[Any], AxisKind]:
         )
     if array.dtype.kind in "fMm" and not np.isfinite(array).all():
         raise InputError(f"{where} holds NaN, NaT or infinity; expected finite coordinates.")
+    if kind == "duration" and np.datetime_data(array.dtype)[0] in ("M", "Y"):
+        raise InputError(f"{where} holds durations in months or years, whose lengths vary; expected days or numbers.")
     return (array.astype(str) if kind == "label" else array), kind
 
 
 def _from_objects(array: NDArray[Any], where: str) -> NDArray[Any]:
     first = array.flat[0]
+    if isinstance(first, tuple):
+        raise InputError(f"{where} holds tuples, as a stacked dimension does. Unstack it, or give an (n, k) array.")
     try:
         if dates.is_date(first) and array.ndim == 1:
             return dates.as_dates(array, first)

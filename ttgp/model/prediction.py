@@ -75,7 +75,7 @@ class Prediction(ABC):
     @cached_property
     def covariance(self) -> Array:
         """The (m, m) covariance of a modest number of points or cells, in row-major order, as a plain array."""
-        return self._form.plain(self._covariance)
+        return self._form.plain(1.0 * self._covariance)  # a copy, as samples are drawn from the original
 
     def sample(self, count: int = 1, *, seed: int | None = None) -> Any:
         """Return joint draws of the noise-free field, shape (count, ...). By default the seed is the posterior's."""
@@ -196,6 +196,11 @@ class GridPrediction(Prediction):
 
     def _draw(self, seeds: Sequence[np.random.SeedSequence]) -> Array:
         self._require_fields(3 * len(seeds))
+        HOST.require_memory(
+            8 * (len(self._source.kernel.kernels) * sum(n**2 for n in self.shape) + 3 * max(self.shape) ** 2),
+            f"a joint sample along an axis of {max(self.shape):,} points",
+            "Sample on a coarser grid; mean and std need no such matrices.",
+        )
         source, targets = self._source, self._source.targets(self._sorted, scattered=False)
         draws = source.solution.deviations(targets, [int(seed.generate_state(1, np.uint64)[0] >> 1) for seed in seeds])
         modes = self._trend_modes(self._sorted, targets)
