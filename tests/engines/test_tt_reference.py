@@ -7,6 +7,7 @@ import ttgp
 from support.dense import DenseProcess, draw
 from support.trains import dense
 from ttgp.engines import TTEngine
+from ttgp.engines.tt import sign_probes
 from ttgp.engines.tt.estimate import generator
 from ttgp.kernels import Separable, SquaredExponential
 from ttgp.tt import TensorTrain
@@ -16,7 +17,7 @@ TERMS = [Separable(list(map(SquaredExponential, row)), a) for row, a in [((0.4, 
 GP = ttgp.GaussianProcess(sum(TERMS), noise_std=0.2)
 Y = draw(GP, AXES)
 SEED, PROBES = 3, 2
-TIGHT = {"probes": PROBES, "krylov_tol": 1e-10, "amen_tol": 1e-11}
+TIGHT = {"probes": PROBES, "krylov_tol": 1e-10, "amen_tol": 1e-11, "rounding_tol": 1e-13}
 
 
 def dense_cost(process, count):
@@ -43,7 +44,9 @@ def test_cost_and_gradient_equal_dense_with_the_same_probes():
     assert_matches_dense(value, 1e-7)
 
 
-def test_the_presets_own_tolerances_on_every_backend(backend):
+@pytest.mark.parametrize("tiny_grid", [0, 1000], ids=["on trains", "on full vectors"])
+def test_the_presets_own_tolerances_on_every_backend(backend, tiny_grid, monkeypatch):
+    monkeypatch.setattr(sign_probes, "_TINY_GRID", tiny_grid)
     assert_matches_dense(GP.evaluate(backend.asarray(Y), AXES, engine=TTEngine.reference(probes=1), seed=SEED), 1e-3)
 
 

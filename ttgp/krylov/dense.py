@@ -15,6 +15,14 @@ from ttgp.protocols import Array, HostArray
 class DenseVector(FullBatch):
     """One vector, held as a batch of shape (1, n)."""
 
+    def inner(self, other: Self) -> HostArray:
+        return np.array([float(self.array[0, :] @ other.array[0, :])])
+
+    @classmethod
+    def combine(cls, tensors: Sequence[Self], weights: HostArray, tol: float) -> Self:
+        backend = backend_of(tensors[0].array)
+        return cls(backend.asarray(weights.T) @ backend.xp.concat([tensor.array for tensor in tensors]))
+
     def norm(self) -> float:
         xp = backend_of(self.array).xp
         largest = float(xp.max(xp.abs(self.array)))

@@ -1,8 +1,10 @@
 """The log-determinant from probes of random signs and TT-Krylov: the published method, and its whitened form."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from ttgp.engines.tt.estimate import Estimate, generator
 from ttgp.engines.tt.system import System
 from ttgp.engines.tt.whitened import Scaled
 from ttgp.errors import ConvergenceError, InputError, TooLargeError
+from ttgp.krylov.dense import DenseMatrix, DenseVector
 from ttgp.krylov.frechet import Method, block_form, one_run
 from ttgp.krylov.functions import FUNCTIONS
 from ttgp.krylov.funm import quadratic_form
@@ -19,6 +22,7 @@ from ttgp.protocols import HostArray, Matrix
 from ttgp.tt import TensorTrain, TTOperator
 
 _LOG = FUNCTIONS["log"]
+_TINY_GRID = 1000  # cells
 
 
 @dataclass(frozen=True)
@@ -68,12 +72,26 @@ class SignProbes:
             form = derivative.run.result(derivative.form)
             slopes = [system.along_directions(self._scaled(vector)) for vector in derivative.vectors]
             return np.r_[form.value, derivative.weights @ np.array(slopes)], form.iterations
-        results = [quadratic_form(_LOG, matrix, probe, self.options, symmetric=True)]
-        for change in system.changes:
-            results.append(block_form(_LOG, matrix, self._matrix(system.change_operator(change)), probe, self.options))
+        operators = (system.change_operator(change) for change in system.changes)
+        start: Any = probe
+        directions: Iterable[Matrix[Any]] = map(self._matrix, operators)
+        if self._needs_no_trains:
+            backend = system.backend
+            matrix = DenseMatrix(system.operator.to_dense(), backend)
+            directions = (DenseMatrix(operator.to_dense(), backend) for operator in operators)
+            start = DenseVector(backend.xp.reshape(probe.to_dense(), (1, -1)))
+        results = [quadratic_form(_LOG, matrix, start, self.options, symmetric=True)]
+        results += [block_form(_LOG, matrix, direction, start, self.options) for direction in directions]
         return np.array([result.value for result in results]), max(result.iterations for result in results)
 
-    def _matrix(self, operator: TTOperator) -> Matrix[TensorTrain]:
+    @property
+    def _needs_no_trains(self) -> bool:
+        """On a tiny grid the Krylov vectors reach full rank at once, and trains only slow the many block runs."""
+        cells, cap = math.prod(self.system.whitening.shape), self.options.max_rank
+        unconstrained = self.options.rounding is None and (cap is None or cap**2 >= 2 * cells)
+        return cells <= _TINY_GRID and unconstrained and not self.scales
+
+    def _matrix(self, operator: TTOperator) -> Matrix[Any]:
         return Scaled(operator, self._scale) if self.scales else operator
 
     def _scaled(self, x: TensorTrain) -> TensorTrain:
