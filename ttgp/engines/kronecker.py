@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ttgp.checks import check_count
 from ttgp.engines.base import Effort, Evaluation, Observations, default_tolerance
 from ttgp.engines.kronecker_setup import Setup, Whitener
 from ttgp.engines.kronecker_solution import KroneckerSolution
-from ttgp.errors import AccuracyWarning, InputError
+from ttgp.errors import AccuracyWarning
 from ttgp.kernels.base import positive
 from ttgp.kernels.matrices import Covariance
 from ttgp.kronecker.derivatives import Derivatives
@@ -46,8 +47,7 @@ class KroneckerEngine:
     solve_tol: float | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.max_steps, int) or self.max_steps < 1:
-            raise InputError(f"max_steps must be a positive integer, not {self.max_steps!r}.")
+        check_count(self.max_steps, "max_steps")
         positive(self.max_flops, "max_flops")
         if self.solve_tol is not None:
             positive(self.solve_tol, "solve_tol")

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ttgp.backend import Backend, backend_of
+from ttgp.backend import Backend
+from ttgp.backend.selection import host_backend
 from ttgp.engines.base import VISIBLE_ROUNDING, Observations, default_tolerance
 from ttgp.errors import ConvergenceError
 from ttgp.kernels.matrices import Covariance
@@ -146,7 +147,7 @@ class Whitener:
         data.backend.require_memory(8 * tensors * cells + blocks, f"the kronecker engine on {cells:,} cells", remedy)
         matrices = sum(8 * size**2 * (4 * terms + 4) for size in self._shape)
         what = f"whitening an axis of {max(self._shape):,} points"
-        backend_of(np.empty(0)).require_memory(matrices, what, "Use fewer terms, or fewer points on that axis.")
+        host_backend().require_memory(matrices, what, "Use fewer terms, or fewer points on that axis.")
 
 
 def _exact_bases(stacks: list[HostArray], parts: list[Parts]) -> list[HostArray]:

@@ -127,6 +127,7 @@ class System:
         if np.any(squared > np.maximum(4 * targets, 1e-12 * squared_norms(rhs))):
             raise ConvergenceError(
                 "The covariance is too ill-conditioned to solve: rounding stops the residual from falling.",
-                "Raise noise_std, or shorten the length scales.",
+                "Raise noise_std, or shorten the length scales."
+                + " Mark cells whose cell_std is huge as NaN." * (self.precise.excess is not None),
             )
         return solution, residual
