@@ -13,7 +13,7 @@ from support.spectra import (
 )
 from ttgp.errors import InputError
 from ttgp.krylov import frechet_quadratic
-from ttgp.tt import TTOperator
+from ttgp.tt import TensorTrain, TTOperator
 
 METHODS = ["one-run", "block"]
 RNG = np.random.default_rng(0)
@@ -97,3 +97,13 @@ def test_block_form_of_a_callable_survives_equal_eigenvalues(size):
 def test_block_form_refuses_a_callable_that_is_not_analytic():
     with pytest.raises(InputError, match="analytic"):
         frechet_quadratic(lambda x: np.abs(x) ** 1.5, MATRIX[:6, :6], MATRIX[:6, :6], VECTOR[:6], method="block")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_rational_block_form_of_the_exponential_of_a_small_operator(seed):
+    rng = np.random.default_rng(seed)
+    rotations = np.linalg.qr(rng.normal(size=(2, 7, 2, 2))).Q
+    terms = [[(q * [0.1, 1]) @ q.T for q in term] for term in rotations]
+    A, E, v = TTOperator.from_kronecker(terms), TTOperator.from_kronecker(terms[:1]), TensorTrain.random((2,) * 7, 1)
+    value = frechet_quadratic("exp", A, E, v, tol=1e-2, method="block", krylov="rational").value
+    assert value == pytest.approx(block_reference("exp", A.to_dense(), E.to_dense(), v.to_dense().ravel()), rel=1e-2)

@@ -163,8 +163,12 @@ class _Growth(Generic[V]):
 
     def _solve(self) -> bool:
         eps = self.basis.matrix.eps
-        tol = max(self.tol ** (1 / self.quantity.order) / 10, 10 * eps)
         self.shifts.append(self.projection.next_shift(self.shifts))
+        tol = self.tol ** (1 / self.quantity.order) / 10
+        if self.function.domain == "real":
+            # The pole may dwarf the matrix, and then only this share of the solution is a new direction.
+            tol *= min(float(np.abs(self.projection.ritz_values).max() / abs(self.shifts[-1])), 1.0)
+        tol = max(tol, 10 * eps)
         grew, residual = self.basis.solve(self.shifts[-1], tol)
         attainable = 100 * eps * self._project().sensitivity
         if residual > max(10 * tol, attainable):
