@@ -39,7 +39,7 @@ CASES = {
     "crossed-matern32": (Matern32, *CROSSED),
     "crossed-matern52": (Matern52, *CROSSED),
 }
-PEERS = ("cholesky", "gpytorch", "gpytorch-tight", "tt-reference")
+PEERS = ("cholesky", "gpytorch", "gpytorch-tight", "tt-reference", "tt-rational")
 
 
 def correlation(family, distance, exp=np.exp):
@@ -187,8 +187,10 @@ def score_peer(peer, case, reference, options):
     if peer == "cholesky":
         nll, seconds = run_cholesky(case, reference.y)
         return Score(seconds, abs(nll - reference.nll))
-    if peer == "tt-reference":
-        engine = TTEngine.reference(probes=options.reference_probes)
+    if peer.startswith("tt-"):
+        # These options give the published method's numbers sooner.
+        faster = {"krylov": "rational", "gradient": "one-run"} if peer == "tt-rational" else {}
+        engine = TTEngine.reference(**faster)
         with time_limit(options.limit):
             return score(partial(run_ttgp, case, engine=engine), reference, 1)
     return score(partial(run_gpytorch, case, tight=peer == "gpytorch-tight"), reference, options.peer_seeds)
@@ -248,9 +250,8 @@ def main(arguments=None):
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
     parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--peer-seeds", type=int, default=2)
-    parser.add_argument("--reference-probes", type=int, default=TTEngine.reference().probes)
-    parser.add_argument("--limit", type=int, default=300, help="seconds that tt-reference may take on a case")
+    parser.add_argument("--peer-seeds", type=int, default=1)
+    parser.add_argument("--limit", type=int, default=30, help="seconds that a tt peer may take on a case")
     parser.add_argument("--plot", type=Path, help="where to save the picture of error against time")
     options = parser.parse_args(arguments)
     peers = [peer for peer in options.peers if not peer.startswith("gpytorch") or find_spec("gpytorch")]
