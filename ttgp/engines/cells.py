@@ -6,36 +6,20 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ttgp.backend import Backend
+from ttgp.kronecker.subset import CellSubset
 from ttgp.protocols import Array, HostArray
 
 _MOST_DIMENSIONS = 16  # what every array library can permute
 
 
-class ObservedCells:
+class ObservedCells(CellSubset):
     """The n observed cells of a grid, in row-major order. Factors are host matrices, one per axis."""
 
     def __init__(self, shape: tuple[int, ...], missing: Array | None, backend: Backend) -> None:
-        self.shape, self._backend = shape, backend
-        self._size = math.prod(shape)
-        observed = np.arange(self._size) if missing is None else np.flatnonzero(~backend.to_numpy(missing))
-        self.count = len(observed)
-        self._observed = backend.asarray(observed, "int64")
+        observed = np.arange(math.prod(shape)) if missing is None else np.flatnonzero(~backend.to_numpy(missing))
+        super().__init__(observed, shape, backend)
+        self._backend = backend
         self._indices = [backend.asarray(index, "int64") for index in np.unravel_index(observed, shape)]
-        places = np.full(self._size, self.count)
-        places[observed] = np.arange(self.count)
-        self._places = backend.asarray(places, "int64")
-
-    def gather(self, batch: Array) -> Array:
-        """Return the observed cells of a (b, n_1, ..., n_D) batch, shape (b, n)."""
-        xp = self._backend.xp
-        return xp.take(xp.reshape(batch, (batch.shape[0], self._size)), self._observed, axis=1)
-
-    def scatter(self, rows: Array) -> Array:
-        """Return (b, n) values on the grid, with zero at the missing cells."""
-        xp = self._backend.xp
-        if self.count < self._size:
-            rows = xp.take(xp.concat([rows, self._backend.zeros((rows.shape[0], 1))], axis=1), self._places, axis=1)
-        return xp.reshape(rows, (rows.shape[0], *self.shape))
 
     def rows(self, factors: Sequence[HostArray]) -> Array:
         """Return the (m, n) covariances of m scattered points, from their (m, n_d) ones on each axis."""

@@ -21,6 +21,7 @@ from ttgp.kronecker.gap_sparse_factor import SparsePattern, choose_pattern
 from ttgp.kronecker.iteration import attempt, iterate
 from ttgp.kronecker.operator import WhitenedOperator
 from ttgp.kronecker.probes import signs
+from ttgp.kronecker.subset import CellSubset
 from ttgp.krylov.cg import CGRun
 from ttgp.krylov.full import FullBatch
 from ttgp.protocols import Array, HostArray
@@ -29,15 +30,12 @@ _PILOT_TARGET = 0.05  # of a probe that has unit energy in every mode, so that n
 _PROJECTIONS = 100  # in a typical evaluation
 
 
-class GapIndex:
-    """Moves values between the grid and the list of missing cells, on the device."""
+class GapIndex(CellSubset):
+    """The missing cells in the order of the gap system, and the sparse pattern that last suited them."""
 
     def __init__(self, layout: GapLayout, backend: Backend) -> None:
-        self.layout, self.count = layout, len(layout.order)
-        # The array API has no scatter, so the grid gathers from the list with a zero at its end.
-        sources = np.full(math.prod(layout.shape), self.count)
-        sources[layout.order] = np.arange(self.count)
-        self._order, self._sources = backend.asarray(layout.order, "int64"), backend.asarray(sources, "int64")
+        super().__init__(layout.order, layout.shape, backend)
+        self.layout = layout
         self._pattern: SparsePattern | None = None
 
     def factorise(self, operator: WhitenedOperator) -> GapPreconditioner:
@@ -45,14 +43,6 @@ class GapIndex:
         if len(self.layout.singles):
             self._pattern = choose_pattern(operator, self.layout, self._pattern)
         return factorise_gaps(operator, self.layout, self._pattern)
-
-    def gather(self, cells: Array, backend: Backend) -> Array:
-        return backend.xp.take(backend.xp.reshape(cells, (cells.shape[0], -1)), self._order, axis=1)
-
-    def scatter(self, values: Array, backend: Backend) -> Array:
-        xp, members = backend.xp, values.shape[0]
-        padded = xp.concat([values, backend.zeros((members, 1))], axis=1)
-        return xp.reshape(xp.take(padded, self._sources, axis=1), (members, *self.layout.shape))
 
 
 @dataclass(frozen=True)
@@ -80,7 +70,7 @@ class Gaps:
 
     def fill(self, coefficients: Array) -> Array:
         """Return S L^-T times each (m,) member: a grid that is zero at the observed cells."""
-        return self.index.scatter(self.factor.apply(coefficients, transpose=True), self.operator.backend)
+        return self.index.scatter(self.factor.apply(coefficients, transpose=True))
 
     def expand(self, coefficients: Array) -> Array:
         """Return B̃ times each member."""
@@ -90,7 +80,7 @@ class Gaps:
     def restrict(self, batch: Array) -> Array:
         """Return B̃' times each member."""
         self._charge(batch)
-        values = self.index.gather(self.operator.unwhiten(batch), self.operator.backend)
+        values = self.index.gather(self.operator.unwhiten(batch))
         return self.factor.apply(values, transpose=False)
 
     def residuals_for(self, errors: HostArray | float) -> HostArray | float:

@@ -1,6 +1,6 @@
 """Single panels: a map, a line, the training curve."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -101,11 +101,12 @@ def _date_positions(side: Any, axis: Axis, days: HostArray) -> HostArray:
 
 
 def draw_training(panel: "Axes", report: FitReport) -> None:
-    """Draw how far each step's NLL lay above the best, on a scale that shows both the start and the end."""
+    """Draw how far each step's NLL lay above its stage's best; the stages' objectives cannot be compared."""
     steps = [step for step in report.history if np.isfinite(step.nll)]
     stages = np.array([step.stage for step in steps])
-    evaluations, excess = np.array([step.evaluation for step in steps]), _above_least([step.nll for step in steps])
+    evaluations, excess = np.array([step.evaluation for step in steps]), np.array([step.nll for step in steps])
     for index, stage in enumerate(dict.fromkeys(stages.tolist())):
+        excess[stages == stage] -= excess[stages == stage].min()
         style: dict[str, Any] = {"color": MEAN} if stage == "train" else {"color": f"C{index + 1}", "linestyle": ":"}
         label = "train, on all the data" if stage == "train" else f"{stage}, approximate"
         panel.plot(evaluations[stages == stage], excess[stages == stage], marker=".", label=label, **style)
@@ -113,9 +114,5 @@ def draw_training(panel: "Axes", report: FitReport) -> None:
     panel.set_yscale("symlog", linthresh=1)
     panel.yaxis.set_major_formatter("{x:,.0f}")
     panel.locator_params(axis="x", integer=True)
-    panel.set(xlabel="evaluation", ylabel="NLL above the best (nats)", ylim=(-0.1, 2 * excess.max(initial=1.0)))
+    panel.set(xlabel="evaluation", ylabel="NLL above its stage's best (nats)", ylim=(-0.1, 2 * excess.max(initial=1.0)))
     panel.set_title(f"Training: {'converged' if report.converged else 'not converged'}")
-
-
-def _above_least(values: Sequence[float]) -> HostArray:
-    return np.array(values) - min(values, default=0.0)

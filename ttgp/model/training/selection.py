@@ -87,7 +87,10 @@ class Selection:
         heats = self.races.near(base.gp)
         grown = [self.races.best_near(group, heats) for group in groups if group]
         if not self._has_choice:
-            heats.hold(grown[0])
+            # The training curve shows the observed cells' values, which a stand-in's are not.
+            exact = grown[0] if heats is self.races else self.races.all([grown[0].gp], 1, grown[0].value)[0]
+            if exact is not None:
+                self.races.hold(exact)
             return grown[0]
         is_optional = count >= self.terms[0]
         rival = held.value - self._penalty(held.free // count) / 2 if is_optional else math.inf
@@ -147,7 +150,7 @@ class Selection:
         """Call noise what is as good as noise. The likelihood cannot tell, but the posterior mean would keep it."""
         starts = silenced(held.gp, self.races.course)
         if not starts or (is_irregular(self.races.course.problem) and not self._has_choice):
-            return held  # in the second case its value is that of a stand-in
+            return held  # in the second case its value may be that of a stand-in
         rival = held.value + held.free / len(held.gp.kernel.terms)
         quiet = [outcome for outcome in self.races.all(starts, HEAT, rival) if outcome and outcome.value < rival]
         return self._silence(min(quiet, key=self._score)) if quiet else held
