@@ -89,9 +89,8 @@ class Races:
     def best(self, starts: Sequence[GaussianProcess], finalists: int = 1) -> Outcome:
         """Give every start a few steps, finish the descents of those that lead, and return the winner."""
         if len(starts) > finalists:
-            ranked = sorted(filter(None, self.all(starts, HEAT)), key=lambda outcome: outcome.value)
-            starts = [outcome.gp for outcome in ranked[:finalists]]
-        return min(filter(None, self.all(starts)), key=lambda outcome: outcome.value)
+            starts = [outcome.gp for outcome in self._ranked(starts, HEAT)[:finalists]]
+        return self._ranked(starts, FINAL)[0]
 
     def best_near(self, starts: Sequence[GaussianProcess], heats: "Races") -> Outcome:
         """Return the best start, with as much of the work as possible done on the races from `near`.
@@ -100,12 +99,12 @@ class Races:
         """
         if heats is self or len(starts) == 1:
             return heats.best(starts)
-        leader, *others = sorted(filter(None, heats.all(starts, HEAT)), key=lambda outcome: outcome.value)
+        leader, *others = heats._ranked(starts, HEAT)
         close = leader.value + _CLOSE_SECOND * heats.course.problem.data.count
         rival = next((other for other in others if other.value < close and _differ(other.gp, leader.gp)), None)
         if rival is None:
             return heats.best([leader.gp])
-        return min(filter(None, self.all([leader.gp, rival.gp], HEAT - 1)), key=lambda outcome: outcome.value)
+        return self._ranked([leader.gp, rival.gp], HEAT - 1)[0]
 
     def near(self, gp: GaussianProcess) -> "Races":
         """Return races that are cheaper, for starts that resemble a fitted process. Their values are their own."""
@@ -116,3 +115,7 @@ class Races:
         """Record an outcome as the best model so far."""
         share = self.course.problem.data.count / self.run.problem.data.count
         self.run.record("search", outcome.gp, outcome.nll / share)
+
+    def _ranked(self, starts: Sequence[GaussianProcess], evaluations: int) -> list[Outcome]:
+        """Return the descents that succeeded, best first."""
+        return sorted(filter(None, self.all(starts, evaluations)), key=lambda outcome: outcome.value)
