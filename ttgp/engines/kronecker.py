@@ -78,7 +78,8 @@ class KroneckerSolver:
         count, final = self._whitener.count, effort == "full"
         wanted = default_tolerance(count) if tolerance is None else tolerance
         setup = self._whitener.set_up(covariance, warm=not final, tolerance=tolerance)
-        system, derivatives = setup.system, Derivatives(covariance, setup.whitening, setup.noise_unit)
+        system = setup.system
+        derivatives = Derivatives(covariance, system.precise.whitening, setup.noise_unit)
         probing = Probing(system, derivatives, self._seed, wanted if final else None, bound_only=effort == "screen")
         fit = probing.solve(self._regression(setup, wanted, final))
         budget = self._engine.max_flops * (1 if tolerance is None else _PATIENCE)

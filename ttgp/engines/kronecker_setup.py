@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ttgp.backend.selection import host_backend
 from ttgp.engines.base import VISIBLE_ROUNDING, Observations, default_tolerance
 from ttgp.errors import ConvergenceError
 from ttgp.kernels.matrices import Covariance
-from ttgp.kronecker.gap_layout import lay_out
+from ttgp.kronecker.gap_layout import GapLayout, lay_out
 from ttgp.kronecker.gaps import GapIndex, Gaps
 from ttgp.kronecker.iteration import squared_norms
 from ttgp.kronecker.system import System
@@ -38,7 +39,6 @@ class Setup:
     """A whitened system, the noise variance that is its unit, and the rounding error to expect, in nats."""
 
     system: System
-    whitening: Whitening
     noise_unit: float
     rounding: float
 
@@ -79,17 +79,20 @@ class Whitener:
             whitening = self._whiten(stacks, parts, fast, warm)
         system = System(whitening, excess, self._index, fast=fast, diagonal=diagonal, max_steps=self._max_steps)
         if system.gaps is not None and self._took_larger_blocks(system.gaps):
-            del system
+            del system  # its factors go before the larger ones are made
             system = System(whitening, excess, self._index, fast=fast, diagonal=diagonal, max_steps=self._max_steps)
         rounding = self._rounding(system, unit, max(tolerance or 0.0, default_tolerance(self.count)))
-        return Setup(system, whitening, unit, rounding)
+        return Setup(system, unit, rounding)
+
+    @cached_property
+    def _dear_layout(self) -> GapLayout:
+        return lay_out(self._data.backend.to_numpy(self._data.missing), dear=True)
 
     def _took_larger_blocks(self, gaps: Gaps) -> bool:
         """Change to the dear layout if the solves for the gaps are so slow that it is the cheaper one."""
         if gaps.pilot.steps <= _QUICK_STEPS:
             return False
-        backend, layout = self._data.backend, gaps.index.layout
-        dear = lay_out(backend.to_numpy(self._data.missing), dear=True)
+        backend, layout, dear = self._data.backend, gaps.index.layout, self._dear_layout
         if not layout.flops < dear.flops < gaps.pilot.flops or 2 * dear.memory > backend.free_memory():
             return False
         self._index = GapIndex(dear, backend)

@@ -45,8 +45,9 @@ class KroneckerSolution:
         self._executor = executor
         self._data, self._covariance, self._seed, self._budget = data, covariance, seed, engine.max_flops / 3
         self._system, self._unit = setup.system, setup.noise_unit
-        self._bases = [setup.whitening.bases[0] / math.sqrt(self._unit), *setup.whitening.bases[1:]]
-        self._prior = float(np.prod([d.mean(axis=1) for d in setup.whitening.diagonals], axis=0).sum())
+        whitening = self._system.precise.whitening
+        self._bases = [whitening.bases[0] / math.sqrt(self._unit), *whitening.bases[1:]]
+        self._prior = float(np.prod([d.mean(axis=1) for d in whitening.diagonals], axis=0).sum())
         error = engine.solve_tol or (_LARGE_MEAN_ERROR if self._system.cells > _LARGE_CELLS else _MEAN_ERROR)
         self._draw_target = self._target(max(error, _DRAW_ERROR))
         fit = Regression(self._system, data.values, data.trend, math.sqrt(self._unit), self._target(error)).solve()

@@ -42,6 +42,10 @@ class Block:
     cells: Indices
     along: int | None = None
 
+    def counts(self, shape: tuple[int, ...]) -> tuple[int, int]:
+        """Return the number of copies, and m."""
+        return 1 if self.along is None else shape[self.along], len(self.cells)
+
     def flat(self, shape: tuple[int, ...]) -> Indices:
         """Return the flat indices, shape (copies, m)."""
         first: Indices = np.ravel_multi_index(tuple(self.cells.T), shape)[None, :]
@@ -65,19 +69,19 @@ class GapLayout:
     @property
     def singles(self) -> Indices:
         """The cells in no block."""
-        return self.order[sum(block.flat(self.shape).size for block in self.blocks) :]
+        return self.order[sum(math.prod(block.counts(self.shape)) for block in self.blocks) :]
 
     @property
     def flops(self) -> float:
         """The cost of factorising the blocks."""
         beside = math.prod(self.shape) if self.whole else 0
-        sizes = (block.flat(self.shape).shape for block in self.blocks)
+        sizes = (block.counts(self.shape) for block in self.blocks)
         return math.fsum(2.0 * copies * size**2 * (size + beside) for copies, size in sizes)
 
     @property
     def memory(self) -> int:
         """The bytes that the blocks' factors hold in both precisions, and that making the largest takes."""
-        sizes: list[tuple[int, ...]] = [block.flat(self.shape).shape for block in self.blocks]
+        sizes = [block.counts(self.shape) for block in self.blocks]
         return sum(12 * copies * n * n for copies, n in sizes) + 32 * max((n * n for _, n in sizes), default=0)
 
 
@@ -99,7 +103,7 @@ def lay_out(missing: Mask, *, dear: bool = False) -> GapLayout:
     # An island that has to be cut does better with the sparse factor.
     blocks += [Block(cells) for cells in islands if _fits(cells, missing.shape, largest)]
     # Each block costs a pass over the grid, so only the largest are kept.
-    blocks = sorted(blocks, key=lambda block: -block.flat(missing.shape).size)[:_MOST_BLOCKS]
+    blocks = sorted(blocks, key=lambda block: -math.prod(block.counts(missing.shape)))[:_MOST_BLOCKS]
 
     grouped = [block.flat(missing.shape).ravel() for block in blocks]
     single = missing.flatten()

@@ -90,7 +90,7 @@ def factorise_gaps(operator: WhitenedOperator, layout: GapLayout, pattern: Spars
     logdet, growth = (0.0, 0.0) if singles is None else (singles.logdet, singles.growth)
     factors = []
     for block in layout.blocks:
-        copies, size = block.flat(layout.shape).shape
+        copies, size = block.counts(layout.shape)
         inverse, index = backend.zeros((copies, size, size)), 0
         for grams in [_whole_gram(operator, block)] if layout.whole else _grams(operator, block):
             inverse[index : index + grams.shape[0], ...] = _inverse_root(

@@ -18,7 +18,7 @@ class CellSubset:
         sources = np.full(self._size, self.count)
         sources[cells] = np.arange(self.count)
         self._cells, self._sources = backend.asarray(cells, "int64"), backend.asarray(sources, "int64")
-        self._is_whole_grid = np.array_equal(cells, np.arange(self._size))
+        self._is_whole_grid = self.count == self._size and np.array_equal(cells, np.arange(self._size))
 
     def gather(self, batch: Array) -> Array:
         """Return these cells of a (b, n_1, ..., n_D) batch, shape (b, count)."""
