@@ -16,7 +16,8 @@ from ttgp.cli import main
 from ttgp.errors import BackendError, InputError
 from ttgp.io import read, reading, write
 from ttgp.kernels.description import family
-from ttgp.kronecker import streaming, streaming_blocks
+from ttgp.model.fields import blocks as streaming_blocks
+from ttgp.model.fields import chunked as streaming
 from ttgp.parallel import map_tasks
 from ttgp.schedulers import local_cluster, open_scheduler
 

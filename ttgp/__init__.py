@@ -3,17 +3,18 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ttgp import services
 from ttgp.errors import AccuracyWarning, BackendError, ConvergenceError, InputError, TooLargeError
 
 if TYPE_CHECKING:
+    from ttgp.api.fitting import fit
+    from ttgp.api.loading import load
+    from ttgp.api.posterior import Posterior
+    from ttgp.api.prediction import Prediction
+    from ttgp.api.process import GaussianProcess
     from ttgp.backend import config
-    from ttgp.io.model_file import load
-    from ttgp.model.likelihood import Likelihood
-    from ttgp.model.posterior import Posterior
-    from ttgp.model.prediction import Prediction
-    from ttgp.model.process import GaussianProcess
-    from ttgp.model.training import FitInterrupted, FitReport, LogNormal, fit
+    from ttgp.inference.likelihood import Likelihood
+    from ttgp.training.optimise.priors import LogNormal
+    from ttgp.training.report import FitInterrupted, FitReport
 
 __all__ = [
     "AccuracyWarning",
@@ -35,20 +36,18 @@ __all__ = [
 
 # Names load on first use, so that the command line can answer before NumPy and SciPy have been imported.
 _HOMES = {
-    "FitInterrupted": "ttgp.model.training",
-    "FitReport": "ttgp.model.training",
-    "LogNormal": "ttgp.model.training",
-    "GaussianProcess": "ttgp.model.process",
-    "Likelihood": "ttgp.model.likelihood",
-    "Posterior": "ttgp.model.posterior",
-    "Prediction": "ttgp.model.prediction",
+    "FitInterrupted": "ttgp.training.report",
+    "FitReport": "ttgp.training.report",
+    "LogNormal": "ttgp.training.optimise.priors",
+    "GaussianProcess": "ttgp.api.process",
+    "Likelihood": "ttgp.inference.likelihood",
+    "Posterior": "ttgp.api.posterior",
+    "Prediction": "ttgp.api.prediction",
     "config": "ttgp.backend",
-    "fit": "ttgp.model.training",
-    "load": "ttgp.io.model_file",
+    "fit": "ttgp.api.fitting",
+    "load": "ttgp.api.loading",
 }
 _SUBPACKAGES = ("engines", "io", "kernels", "krylov", "plot", "tt")
-
-services.register(save="ttgp.io.model_file:save", plot="ttgp.plot:plot_posterior")
 
 
 def __getattr__(name: str) -> Any:

@@ -1,7 +1,9 @@
 """Checks of the simple options that every layer takes."""
 
+import math
 from collections.abc import Collection
 from numbers import Integral, Real
+from typing import Any
 
 from ttgp.errors import InputError
 
@@ -23,3 +25,19 @@ def check_count(value: object, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be an integer of at least {least}, not {value!r}.")
     return int(value)
+
+
+def as_number(value: Any) -> float:
+    """Return a scalar of any library as a float, and anything else as NaN."""
+    try:
+        return math.nan if isinstance(value, str | bytes | bool) or getattr(value, "ndim", 0) > 0 else float(value)
+    except (TypeError, ValueError):
+        return math.nan
+
+
+def positive(value: Any, name: str) -> float:
+    """Return ``value`` as a float, or raise InputError unless it is one positive finite number."""
+    number = as_number(value)
+    if not 0 < number < math.inf:
+        raise InputError(f"{name} must be a positive finite number, but is {value!r}.")
+    return number

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from ttgp.api.process import GaussianProcess
 from ttgp.backend import backend_of
 from ttgp.backend.backend import open_backend
 from ttgp.engines.base import Engine
 from ttgp.errors import InputError
-from ttgp.model.conditioned import Conditioned
-from ttgp.model.likelihood import Likelihood
-from ttgp.model.problem import Problem
-from ttgp.model.process import GaussianProcess
+from ttgp.inference.conditioned import Conditioned
+from ttgp.inference.likelihood import Likelihood
+from ttgp.inference.problem import Problem
+from ttgp.model.data import check_data
 from ttgp.protocols import Array
 
 __all__ = ["log_parameters", "nll", "with_log_parameters"]
@@ -71,7 +72,7 @@ def nll(
     for name, constant in (("axes", axes), ("cell_std", cell_std), ("y", y if isinstance(y, list | tuple) else None)):
         if _requires_gradient(constant):
             raise InputError(f"{name} holds a tensor that requires a gradient, which nll cannot give. Detach it.")
-    problem = Problem(y, axes, engine=engine, seed=seed, tolerance=tolerance, cell_std=cell_std, circular=circular)
+    problem = Problem(check_data(y, axes, cell_std, circular), engine, seed, tolerance)
     solver, covariance = problem.solver(gp), problem.covariance(gp)
     evaluation = solver.evaluate(covariance, problem.tolerance, "full")
     value = Likelihood.from_evaluation(evaluation, list(gp.parameters), problem.engine_for(gp).name).nll

@@ -7,9 +7,9 @@ from threadpoolctl import ThreadpoolController
 import ttgp
 from ttgp.backend.threads import one_host_thread
 from ttgp.engines import CholeskyEngine
-from ttgp.engines.cholesky import CholeskySolver
+from ttgp.engines.dense import CholeskySolver
 from ttgp.kernels import Matern32, Separable
-from ttgp.kronecker.streaming_blocks import scan
+from ttgp.model.fields.blocks import scan
 
 
 @pytest.fixture

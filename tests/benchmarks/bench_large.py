@@ -13,8 +13,8 @@ from pathlib import Path
 import numpy as np
 
 import ttgp
-from ttgp.engines.base import default_tolerance
 from ttgp.kernels import Matern32, Separable, Sum
+from ttgp.model.observations import default_tolerance
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from support.fields import draw_on_grid

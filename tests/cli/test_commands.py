@@ -10,8 +10,8 @@ import pytest
 
 from support.posteriors import smooth_field
 from ttgp.cli import fitting, main, terminal
+from ttgp.inference.problem import Problem
 from ttgp.io import writing
-from ttgp.model.problem import Problem
 
 TERM = 'time = "constant"\nlat = "constant"\n'
 

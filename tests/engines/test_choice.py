@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from support.gaps import GP, observed
+from support.problems import problem_of
 from ttgp import InputError
-from ttgp.model.problem import Problem
 from ttgp.tt import TensorTrain
 
 
 def chosen(y, axes=None, cell_std=None):
-    return Problem(y, axes, cell_std=cell_std).engine_for(GP).name
+    return problem_of(y, axes, cell_std=cell_std).engine_for(GP).name
 
 
 @pytest.mark.parametrize("kind", ["complete", "island"])

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 from support.dense import DenseProcess, cells, draw
-from ttgp.engines import cholesky
+from support.problems import problem_of
+from ttgp.api.process import GaussianProcess
+from ttgp.engines import dense as cholesky
 from ttgp.errors import ConvergenceError
 from ttgp.kernels import Matern32, Separable, SquaredExponential
-from ttgp.model.problem import Problem
-from ttgp.model.process import GaussianProcess
 
 AXES = [np.linspace(0, 3, 15), np.linspace(0, 2, 14)]
 GP = GaussianProcess(Separable([Matern32(1.0), Matern32(0.5)]) + Separable([Matern32(0.3), Matern32(2.0)], 0.4), 0.2)
@@ -15,7 +15,7 @@ GP = GaussianProcess(Separable([Matern32(1.0), Matern32(0.5)]) + Separable([Mate
 @pytest.mark.parametrize("missing", [0.0, 0.3, 0.4, 0.9])
 def test_gradient_and_information_at_any_share_of_gaps(backend, missing):
     y = np.where(np.random.default_rng(0).random((15, 14)) < missing, np.nan, draw(GP, AXES))
-    problem, dense = Problem(y, AXES, engine="cholesky"), DenseProcess(GP, y, AXES)
+    problem, dense = problem_of(y, AXES, engine="cholesky"), DenseProcess(GP, y, AXES)
     value = problem.solver(GP).evaluate(problem.covariance(GP), None, "train")
     moves = [(dense.moved(name, 1e-5).matrix - dense.moved(name, -1e-5).matrix) / 2e-5 for name in GP.parameters]
     inverse, moved = np.linalg.inv(dense.matrix), np.array([move @ dense.alpha for move in moves])
@@ -51,7 +51,7 @@ def test_with_next_to_no_noise_the_errors_admit_the_rounding(noise_std):
     gp = GaussianProcess(Separable([SquaredExponential(1.5), SquaredExponential(0.6)]), noise_std)
     prediction = gp.condition(np.outer(np.sin(AXES[0]), np.cos(AXES[1])), AXES, engine="cholesky").predict()
     # One term has an eigendecomposition, in which the variance does not cancel.
-    (first, u), (second, v) = map(np.linalg.eigh, Problem(np.zeros((15, 14)), AXES).covariance(gp).factors[0])
+    (first, u), (second, v) = map(np.linalg.eigh, problem_of(np.zeros((15, 14)), AXES).covariance(gp).factors[0])
     signal = np.outer(first.clip(0), second.clip(0))
     std = noise_std * np.sqrt(u**2 @ (signal / (signal + noise_std**2)) @ v.T**2)
     assert np.all(abs(prediction.std - std) <= 3 * prediction.std_stderr + 1e-3 * std)

@@ -9,12 +9,13 @@ import ttgp
 from support.dense import DenseProcess, cells
 from support.smooth import CountedReads, covariance_of, smooth_field, smooth_kernel, unit_axes
 from ttgp.backend import resolve_backend
-from ttgp.engines import compressed, compressed_solution
-from ttgp.engines.base import Observations
-from ttgp.engines.cholesky import CholeskyEngine
-from ttgp.engines.compressed import CompressedEngine
+from ttgp.engines.compressed import engine as compressed
+from ttgp.engines.compressed import solution as compressed_solution
+from ttgp.engines.compressed.engine import CompressedEngine
+from ttgp.engines.dense import CholeskyEngine
 from ttgp.kernels import Matern32, Periodic, Separable, SquaredExponential
-from ttgp.kronecker import streaming
+from ttgp.model.fields import chunked as streaming
+from ttgp.model.observations import Observations
 
 TERMS = [(1.0, 0.3, 0.8), (0.4, 0.9, 0.25)]
 AXES = [np.linspace(0, 1, 24), np.sort(np.random.default_rng(0).uniform(size=26))]

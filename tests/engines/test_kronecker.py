@@ -9,9 +9,11 @@ import pytest
 import ttgp
 from support.dense import DenseProcess, cells
 from support.gaps import GP, KINDS, observed
-from ttgp.engines import KroneckerEngine, kronecker_setup, kronecker_solution
-from ttgp.kronecker import gap_layout
-from ttgp.model.problem import Problem
+from support.problems import problem_of
+from ttgp.engines import KroneckerEngine
+from ttgp.engines.whitened import solution as kronecker_solution
+from ttgp.whitening.bases import whitener as kronecker_setup
+from ttgp.whitening.gaps import layout as gap_layout
 
 SHAPE = (9, 10, 8)
 ONE_TERM = replace(GP, kernel=GP.kernel.terms[0])
@@ -78,7 +80,7 @@ def test_the_same_call_gives_the_same_answer_and_another_seed_does_not():
 
 
 def test_screening_gives_a_smooth_upper_bound_with_its_own_gradient():
-    problem = Problem(**case("complete")[0], engine="kronecker")
+    problem = problem_of(**case("complete")[0], engine="kronecker")
 
     def screened(gp):
         return problem.solver(gp).evaluate(problem.covariance(gp), None, "screen")

@@ -8,11 +8,11 @@ import pytest
 import ttgp
 from support.dense import axis_matrix
 from support.large_grids import Grid
+from support.problems import problem_of
 from support.trains import dense, random_train
 from ttgp.backend import Backend
 from ttgp.engines import TTEngine
 from ttgp.kernels import Matern32, Separable, SquaredExponential
-from ttgp.model.problem import Problem
 from ttgp.tt import TensorTrain
 
 HUGE = Grid(((0.3, 0.9), (1.2, 0.25)), shared=8, points=6, shared_lengthscale=0.8)  # 6e7 cells
@@ -154,7 +154,7 @@ def test_training_meets_a_barrier_before_the_limit_of_precision():
         return [solver.evaluate(covariance, None, effort) for effort in ("train", "full")]
 
     grid = Grid(((1.0, 2.0),), shared=1, points=8)
-    problem = Problem(grid.y, grid.axes, engine="tt")
+    problem = problem_of(grid.y, grid.axes, engine="tt")
     train, full = both(1e-3)
     assert train.quadratic == pytest.approx(full.quadratic)
     train, full = both(7e-7)

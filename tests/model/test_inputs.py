@@ -13,10 +13,10 @@ import pytest
 import xarray as xr
 
 from support.dense import DenseProcess, cells
+from ttgp.api.process import GaussianProcess
+from ttgp.api.state import pack, unpack
 from ttgp.backend import backend_of, config
 from ttgp.kernels import Coregion, Matern32, Matern52, Separable
-from ttgp.model.process import GaussianProcess
-from ttgp.model.state import pack, unpack
 from ttgp.tt import TensorTrain
 
 DAYS, LAT = np.array([0.0, 10, 20, 45, 50, 61]), np.array([30.0, 20, 10, 0])
@@ -259,7 +259,7 @@ def test_a_restored_posterior_predicts_the_same_without_solving(kind, engine):
             if kind == "dataset"
             else GP.condition(field(GAPPY, kind), engine=engine)
         )
-    header, arrays = pack(posterior)
+    header, arrays = pack(posterior._source, posterior.report)
     assert all(array.dtype.kind in "fiub" for array in arrays.values())
     same = np.testing.assert_array_equal if kind == "array" else xr.testing.assert_identical
     for restored in (

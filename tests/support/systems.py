@@ -4,12 +4,12 @@ from functools import reduce
 
 import numpy as np
 
-from ttgp.engines.kronecker_setup import Whitener
-from ttgp.model.problem import Problem
+from support.problems import problem_of
+from ttgp.whitening.bases.whitener import Whitener
 
 
 def whitened(gp, y, axes):
-    problem = Problem(y, axes)
+    problem = problem_of(y, axes)
     return Whitener(problem.observations(gp), 500).set_up(problem.covariance(gp), warm=False, tolerance=None).system
 
 

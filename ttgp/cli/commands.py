@@ -155,7 +155,7 @@ def predict(
 ) -> None:
     """Write the filled and denoised field, on its own grid or another."""
     from ttgp.cli import places, predicting, session
-    from ttgp.io.results import Wanted
+    from ttgp.cli.results import Wanted
 
     where = places.Where(grid or [], like, points, session.read_options(context))
     with session.running(context, imports) as executor:

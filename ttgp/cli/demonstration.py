@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from ttgp.api.fitting import fit
 from ttgp.cli.terminal import fit_progress, say, show
 from ttgp.errors import InputError
 from ttgp.io import read
 from ttgp.io.atomic import check_writable, replacing
-from ttgp.model.training import fit
 from ttgp.plot.canvas import check_picture
 from ttgp.plot.denoising import plot_denoising
 

@@ -9,6 +9,8 @@ from typing import Any
 import typer
 import xarray as xr
 
+from ttgp.api.fitting import fit
+from ttgp.api.posterior import Posterior
 from ttgp.cli import INTERRUPTED
 from ttgp.cli.arguments import assignments, number, refuse_overwriting
 from ttgp.cli.showing import check_plot, save_plot
@@ -16,14 +18,11 @@ from ttgp.cli.terminal import fit_progress, say, show
 from ttgp.errors import InputError
 from ttgp.io.atomic import check_writable
 from ttgp.io.kernel_file import read_kernel_file
-from ttgp.io.model_file import save
 from ttgp.io.names import match_name
 from ttgp.io.options import ReadOptions
 from ttgp.io.reading import read_variables
 from ttgp.model.inputs import OUTPUT_AXIS
-from ttgp.model.posterior import Posterior
-from ttgp.model.training import fit
-from ttgp.model.training.report import FitInterrupted
+from ttgp.training.report import FitInterrupted
 
 
 @dataclass(frozen=True)
@@ -116,7 +115,7 @@ def _rescue(interruption: KeyboardInterrupt, output: Path) -> None:
     try:
         posterior = interruption.posterior if isinstance(interruption, FitInterrupted) else None
         if posterior is not None:
-            save(posterior, output)
+            posterior.save(output)
     except KeyboardInterrupt:
         say("Given up. Nothing was written.")
     else:
@@ -126,7 +125,7 @@ def _rescue(interruption: KeyboardInterrupt, output: Path) -> None:
 def _save_despite_one_interrupt(posterior: Posterior, output: Path) -> None:
     """Saving needs one last solve, and a Ctrl-C that was meant for the training should not lose a finished fit."""
     try:
-        save(posterior, output)
+        posterior.save(output)
     except KeyboardInterrupt:
         _rescue(FitInterrupted(lambda: posterior), output)
         raise typer.Exit(INTERRUPTED) from None

@@ -4,13 +4,13 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
+from ttgp.api.loading import open_model
 from ttgp.cli.arguments import refuse_overwriting
-from ttgp.cli.models import open_model
 from ttgp.cli.places import Where, note_extrapolation
+from ttgp.cli.results import Wanted, result_dataset, with_columns
 from ttgp.cli.terminal import say, working
 from ttgp.errors import TooLargeError
 from ttgp.io.coordinates import Variables
-from ttgp.io.results import Wanted, result_dataset, with_columns
 from ttgp.io.writing import check_output, write
 from ttgp.model.axes import Axis
 
@@ -22,7 +22,7 @@ def run(model: Path, output: Path, where: Where, wanted: Wanted, executor: objec
     axes: Sequence[Axis] = posterior.axes
     others: Variables = {}
     if where.points:
-        axes = axes[: posterior._problem.output_axis]
+        axes = axes[:-1] if posterior.form.container == "dataset" else axes
         new, others = where.at_points(axes, where.points)
     else:
         new = where.on_grid(axes)

@@ -4,14 +4,13 @@ import json
 from collections.abc import Sequence
 from pathlib import Path
 
+from ttgp.api.loading import open_model
+from ttgp.api.posterior import Posterior
 from ttgp.cli.arguments import assignments, refuse_overwriting
-from ttgp.cli.models import open_model
 from ttgp.cli.ranges import axis_named, coordinate
 from ttgp.cli.terminal import say, show, working
 from ttgp.errors import InputError
 from ttgp.io.atomic import check_writable, replacing
-from ttgp.model.posterior import Posterior
-from ttgp.model.summary import summarise
 from ttgp.plot import plot_posterior
 from ttgp.plot.canvas import check_picture
 
@@ -26,7 +25,7 @@ def run(model: Path, *, as_json: bool, quick: bool, plot: Path | None, at: Seque
         axis = axis_named(name, posterior.axes)
         held[axis.name] = coordinate(axis, text, "--at")
     with working("Standard errors and calibration; --quick leaves them out"):
-        summary = summarise(posterior, posterior._source, thorough=not quick)
+        summary = posterior.summary(quick=quick)
     show(json.dumps(summary.to_dict(), indent=2) if as_json else str(summary))
     save_plot(posterior, plot, held)
 

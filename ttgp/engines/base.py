@@ -1,12 +1,11 @@
 """What the model asks of an engine, and what it gets back."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol, TypeAlias
 
-from ttgp.backend import Backend
 from ttgp.kernels.matrices import Covariance, Targets
+from ttgp.model.observations import Observations
 from ttgp.protocols import Array, HostArray
 
 Effort: TypeAlias = Literal["screen", "train", "full"]
@@ -18,38 +17,6 @@ call's state and adds the information matrix. ``screen`` may also be biased: it 
 
 EXPANDABLE_CELLS = 1 << 24
 """The largest grid on which a tensor train is turned into a full array unasked."""
-
-VISIBLE_ROUNDING = 1e-3
-"""The rounding error, in nats, from which it counts in the standard error."""
-
-
-def default_tolerance(count: int) -> float:
-    """Return the standard error wanted on the likelihood of so many cells, in nats."""
-    return max(1.0, math.sqrt(count) / 500)
-
-
-@dataclass(frozen=True)
-class Observations:
-    """Checked data, with each axis sorted and wholly missing slices dropped.
-
-    Attributes
-    ----------
-    values : (n_1, ..., n_D)
-        An array of the backend, a TensorTrain, or a chunked array. A known mean is already subtracted.
-        Missing cells hold the average of the others. Never written to.
-    missing : (n_1, ..., n_D) of bool, or None
-        True at the missing cells, on the backend's device.
-    cell_variance : (n_1, ..., n_D), or None
-        Known noise per cell, on the backend's device; zero at the missing cells.
-    trend : [column][axis] of (n_d,)
-        Rank-one regressors whose coefficients are estimated by generalised least squares.
-    """
-
-    values: Any
-    backend: Backend
-    missing: Array | None = None
-    cell_variance: Array | None = None
-    trend: Sequence[Sequence[HostArray]] = ()
 
 
 @dataclass(frozen=True)

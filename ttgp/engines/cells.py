@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ttgp.backend import Backend
-from ttgp.kronecker.subset import CellSubset
+from ttgp.operators.subset import CellSubset
 from ttgp.protocols import Array, HostArray
 
 _MOST_DIMENSIONS = 16  # what every array library can permute

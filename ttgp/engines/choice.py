@@ -4,17 +4,18 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ttgp.engines.base import EXPANDABLE_CELLS, Effort, Engine, Evaluation, Observations, Solution, Solver
-from ttgp.engines.cholesky import CholeskyEngine
-from ttgp.engines.compressed import CompressedEngine
-from ttgp.engines.kronecker import KroneckerEngine
+from ttgp.engines.base import EXPANDABLE_CELLS, Effort, Engine, Evaluation, Solution, Solver
+from ttgp.engines.compressed.engine import CompressedEngine
+from ttgp.engines.dense import CholeskyEngine
 from ttgp.engines.threads import sharing_cores
 from ttgp.engines.tt import TTEngine
+from ttgp.engines.whitened.engine import KroneckerEngine
 from ttgp.errors import InputError
 from ttgp.kernels.matrices import Covariance
-from ttgp.kronecker.operator import product_flops
-from ttgp.kronecker.streaming import ChunkedField
+from ttgp.model.fields.chunked import ChunkedField
+from ttgp.model.observations import Observations
 from ttgp.tt import TensorTrain
+from ttgp.whitening.bases.operator import product_flops
 
 NAMES = ("auto", "cholesky", "kronecker", "tt", "tt-reference")
 

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 from ttgp.backend.threads import one_host_thread
-from ttgp.engines.base import Effort, Evaluation, Observations, Solution, Solver
+from ttgp.engines.base import Effort, Evaluation, Solution, Solver
 from ttgp.kernels.matrices import Covariance
+from ttgp.model.observations import Observations
 
 _LONGEST_AXIS = 400  # beyond this, the host's work on the axes' matrices is worth its own threads
 

@@ -4,10 +4,10 @@ import json
 import math
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from importlib.metadata import version
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from ttgp.errors import InputError
 from ttgp.io.atomic import PathLike, replacing
 from ttgp.kernels.description import restore
-from ttgp.model.posterior import Posterior
-from ttgp.model.state import pack, unpack
+
+Built = TypeVar("Built")
 
 FORMAT = "ttgp-model"
 VERSION = 1
@@ -26,9 +26,8 @@ _ARRAY_KINDS = "biuf"
 _ARCHIVE_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError)
 
 
-def save(posterior: Posterior, path: PathLike) -> None:
+def write_model(model: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]], path: PathLike) -> None:
     """Write the model to exactly ``path``. An earlier file there stays whole until the new one is."""
-    model, arrays = pack(posterior)
     header = {"format": FORMAT, "version": VERSION, "writer": f"ttgp {version('ttgp')}", "model": model}
     try:
         text = json.dumps(header, indent=1)
@@ -51,21 +50,12 @@ def _member(name: str) -> zipfile.ZipInfo:
     return member
 
 
-def load(path: PathLike) -> Posterior:
-    """Read a model that `Posterior.save` or ``ttgp fit`` wrote, onto the configured backend.
-
-    Loading runs no code from the file, and does not need the training file. The class of a
-    user-defined kernel must have been imported or defined first.
-
-    Raises
-    ------
-    InputError
-        If the file is missing, truncated, damaged, of another kind, or of a newer format.
-    """
+def read_model(path: PathLike, build: Callable[[dict[str, Any], dict[str, NDArray[Any]]], Built]) -> Built:
+    """Return what ``build`` makes of a file's header and arrays. Whatever goes wrong in either is an InputError."""
     try:
         with Path(path).expanduser().open("rb") as file:
             model, arrays = _read_archive(file)
-        return unpack(model, arrays)
+        return build(model, arrays)
     except InputError as error:
         raise type(error)(f"{path}: {error}") from error
     except OSError as error:

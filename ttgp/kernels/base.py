@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Literal, Self, TypeAlias
 
 import numpy as np
 
+from ttgp.checks import positive
 from ttgp.errors import InputError
 from ttgp.protocols import HostArray
 
@@ -21,22 +22,6 @@ numbers: ``scale`` is one output's size relative to the others, and ``odds`` is 
 
 _LOG_STEP = 1e-3  # balances truncation and rounding in the fourth-order difference
 _DIAGONAL_BLOCK = 128
-
-
-def as_number(value: Any) -> float:
-    """Return a scalar of any library as a float, and anything else as NaN."""
-    try:
-        return math.nan if isinstance(value, str | bytes | bool) or getattr(value, "ndim", 0) > 0 else float(value)
-    except (TypeError, ValueError):
-        return math.nan
-
-
-def positive(value: Any, name: str) -> float:
-    """Return ``value`` as a float, or raise InputError unless it is one positive finite number."""
-    number = as_number(value)
-    if not 0 < number < math.inf:
-        raise InputError(f"{name} must be a positive finite number, but is {value!r}.")
-    return number
 
 
 def check_names(names: Iterable[str], known: Iterable[str], argument: str) -> None:

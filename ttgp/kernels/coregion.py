@@ -7,8 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from ttgp.checks import positive
 from ttgp.errors import InputError
-from ttgp.kernels.base import AxisKernel, Kind, check_names, positive
+from ttgp.kernels.base import AxisKernel, Kind, check_names
 from ttgp.protocols import HostArray
 
 

@@ -4,8 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from ttgp.checks import positive
 from ttgp.errors import InputError
-from ttgp.kernels.base import AxisKernel, check_names, positive, updated
+from ttgp.kernels.base import AxisKernel, check_names, updated
 
 
 class Kernel(ABC):

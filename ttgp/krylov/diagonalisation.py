@@ -39,3 +39,9 @@ def improve_basis(rotated: HostArray, weights: HostArray) -> tuple[HostArray, fl
                 return change, gain
         length /= 2
     return identity, 0.0
+
+
+def fixed_signs(columns: HostArray) -> HostArray:
+    """Return vectors with signs that rounding does not choose, so that a seed means the same probes anywhere."""
+    irregular = np.sin(np.arange(1.0, len(columns) + 1) ** 2)
+    return columns * np.where(irregular @ columns < 0, -1.0, 1.0)

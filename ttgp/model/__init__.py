@@ -1,1 +1,1 @@
-"""Gaussian processes on grids: checked data, training, the posterior and its predictions."""
+"""What a model is made of: the field, its axes, the mean and the process."""

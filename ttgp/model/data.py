@@ -9,8 +9,8 @@ import numpy as np
 
 from ttgp.backend import Backend, backend_of, resolve_backend
 from ttgp.errors import InputError
-from ttgp.kronecker.streaming import ChunkedField, is_chunked, open_chunked
 from ttgp.model.axes import Axis, Indices
+from ttgp.model.fields.chunked import ChunkedField, is_chunked, open_chunked
 from ttgp.model.forms import Form, train_of
 from ttgp.model.inputs import aligned_like, first_array, real_array, take_apart
 from ttgp.protocols import Array
@@ -22,7 +22,7 @@ _LARGEST_VALUE = {"float64": 1e150, "float32": 1e18}  # beyond these, squares ov
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """Checked data. The arrays are as `ttgp.engines.base.Observations` describes, but for the mean."""
+    """Checked data. The arrays are as `ttgp.model.observations.Observations` describes, but for the mean."""
 
     axes: tuple[Axis, ...]
     form: Form

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ttgp.backend import Backend, backend_of
-from ttgp.kronecker.streaming import is_chunked
 from ttgp.model.axes import Axis
+from ttgp.model.fields.chunked import is_chunked
 from ttgp.protocols import Array
 from ttgp.tt import TensorTrain
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from ttgp.backend import backend_of
 from ttgp.backend.registry import owner_of
+from ttgp.checks import positive
 from ttgp.errors import InputError
-from ttgp.kernels.base import positive
-from ttgp.kronecker.streaming import is_chunked
 from ttgp.model.axes import Axis, is_full_circle, make_axis
+from ttgp.model.fields.chunked import is_chunked
 from ttgp.model.forms import Container, Coordinate, Form
 from ttgp.tt import TensorTrain
 

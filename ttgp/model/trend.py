@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ttgp.errors import InputError
-from ttgp.kronecker.products import rows_apply
 from ttgp.model.data import Data
+from ttgp.operators.kronecker import rows_apply
 from ttgp.protocols import HostArray
 
 _DEPENDENT = 1e-10  # a share of its squared norm below which a regressor adds nothing

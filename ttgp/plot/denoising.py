@@ -3,16 +3,16 @@
 import os
 from typing import TYPE_CHECKING, Any
 
-from ttgp.model.posterior import Posterior
 from ttgp.plot import panels
 from ttgp.plot.canvas import drawing
+from ttgp.plot.results import Drawable
 from ttgp.plot.sections import Section, choose_point, free_axes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def plot_denoising(posterior: Posterior, truth: Any, path: str | os.PathLike[str], credit: str) -> "Figure":
+def plot_denoising(posterior: Drawable, truth: Any, path: str | os.PathLike[str], credit: str) -> "Figure":
     """Draw one map of a (time, y, x) DataArray, less its average over time, which would hide the noise."""
     axes = posterior.axes
     section = Section.through(axes, free_axes(axes, [])[0], choose_point(axes, {}))

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ttgp.errors import InputError
-from ttgp.model.posterior import Posterior
 from ttgp.plot import panels
 from ttgp.plot.canvas import check_picture, drawing
+from ttgp.plot.results import Drawable
 from ttgp.plot.sections import Section, choose_point, free_axes
 from ttgp.protocols import HostArray
 
@@ -38,7 +38,7 @@ class _Fields:
 
 
 def plot_posterior(
-    posterior: Posterior, path: str | os.PathLike[str] | None = None, *, at: Mapping[str, Any] | None = None
+    posterior: Drawable, path: str | os.PathLike[str] | None = None, *, at: Mapping[str, Any] | None = None
 ) -> "Figure":
     """Draw a slice of the data, the mean, the residual, the spread and each term, and the training curve.
 
@@ -80,8 +80,8 @@ def plot_posterior(
     return figure
 
 
-def _name_and_units(posterior: Posterior, point: list[int]) -> tuple[str, str]:
-    form = posterior._problem.data.form
+def _name_and_units(posterior: Drawable, point: list[int]) -> tuple[str, str]:
+    form = posterior.form
     if form.container == "dataset":
         name = str(posterior.axes[-1].values[point[-1]])
         return name, str(form.variable_attrs[name].get("units", ""))
@@ -96,7 +96,7 @@ def _unless_refused(compute: Callable[[], Any]) -> Any:
         return None
 
 
-def _fields(posterior: Posterior, section: Section, data: Any) -> _Fields:
+def _fields(posterior: Drawable, section: Section, data: Any) -> _Fields:
     prediction, shares = section.predict(posterior), posterior.variance_shares
     components = {
         f"term{r}: {shares[f'term{r}']:.1%} of the variance": section.flat(component)
@@ -162,7 +162,7 @@ def _observed_point(section: Section, data: HostArray | None, point: list[int]) 
     return [moved.get(d, index) for d, index in enumerate(point)]
 
 
-def _draw_across(posterior: Posterior, line: Section, data: Any, label: str, panel: "Axes") -> None:
+def _draw_across(posterior: Drawable, line: Section, data: Any, label: str, panel: "Axes") -> None:
     if data is not None:
         panels.draw_dots(panel, line, line.cut(data), "data")
     panels.draw_line(panel, line, line.flat(line.predict(posterior).mean), label="mean", linewidth=1)

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ttgp.model.axes import Axis, is_longitude
-from ttgp.model.training.report import FitReport
 from ttgp.plot.sections import Section, is_line, shown
 from ttgp.protocols import HostArray
 
@@ -100,7 +99,7 @@ def _date_positions(side: Any, axis: Axis, days: HostArray) -> HostArray:
     return np.asarray(number + 1 + (days - new_year) / year)
 
 
-def draw_training(panel: "Axes", report: FitReport) -> None:
+def draw_training(panel: "Axes", report: Any) -> None:
     """Draw how far each step's NLL lay above its stage's best; the stages' objectives cannot be compared."""
     steps = [step for step in report.history if np.isfinite(step.nll)]
     stages = np.array([step.stage for step in steps])

@@ -10,8 +10,7 @@ from ttgp.backend import backend_of
 from ttgp.errors import InputError
 from ttgp.model.axes import Axis, Indices
 from ttgp.model.inputs import is_xarray, stacked
-from ttgp.model.posterior import Posterior
-from ttgp.model.prediction import Prediction
+from ttgp.plot.results import Drawable
 from ttgp.protocols import HostArray
 from ttgp.tt import TensorTrain
 
@@ -39,7 +38,7 @@ class Section:
         held = [d for d in range(len(self.axes)) if d not in self.free]
         return ", ".join(f"{self.axes[d].name} {shown(self.axes[d].values[self.indices[d][0]])}" for d in held)
 
-    def predict(self, posterior: Posterior) -> Prediction:
+    def predict(self, posterior: Drawable) -> Any:
         grid = {axis.name: axis.values[index] for axis, index in zip(self.axes, self.indices, strict=True)}
         return posterior.predict(grid, std_tolerance=_STD_TOLERANCE)
 

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ttgp.engines.tt.diagonal import Cells
-from ttgp.kronecker.whitening import Whitening, orthogonal_bases, rotate
 from ttgp.protocols import HostArray
+from ttgp.whitening.bases.axes import Whitening, orthogonal_bases, rotate
 
 _CELLS = 4096
 _SWEEPS = 10

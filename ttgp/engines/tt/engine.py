@@ -4,11 +4,12 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, Self, get_args
 
 from ttgp.checks import check_choice, check_count, check_fraction
-from ttgp.engines.base import Observations, Solver
+from ttgp.engines.base import Solver
 from ttgp.engines.tt.solver import TTSolver
 from ttgp.errors import InputError
 from ttgp.krylov.frechet import Method
 from ttgp.krylov.options import Krylov
+from ttgp.model.observations import Observations
 
 ProbeKind = Literal["auto", "cells", "rank-one", "train", "full"]
 

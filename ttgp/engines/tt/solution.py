@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from ttgp.backend import Backend
-from ttgp.engines.base import EXPANDABLE_CELLS, Observations, Solution, Weights
-from ttgp.engines.kronecker import KroneckerEngine
+from ttgp.engines.base import EXPANDABLE_CELLS, Solution, Weights
 from ttgp.engines.tt.ladder import Ladder, Solve
 from ttgp.engines.tt.least_squares import Fit
 from ttgp.engines.tt.points import PointSolver, points_of
 from ttgp.engines.tt.system import System, working_on
+from ttgp.engines.whitened.engine import KroneckerEngine
 from ttgp.errors import InputError
 from ttgp.kernels.matrices import Targets
+from ttgp.model.observations import Observations
 from ttgp.parallel import map_tasks
 from ttgp.protocols import Array, HostArray
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ttgp.engines.base import Effort, Evaluation, Observations, Solution, default_tolerance
+from ttgp.engines.base import Effort, Evaluation, Solution
 from ttgp.engines.tt.bases import refined_orthogonal
 from ttgp.engines.tt.cell_probes import CELLS_PER_DRAW, CellProbes, DiagonalSum
 from ttgp.engines.tt.conditioning import check_condition, with_barrier
@@ -19,12 +19,13 @@ from ttgp.engines.tt.solution import TTSolution
 from ttgp.engines.tt.system import System, working_on
 from ttgp.errors import AccuracyWarning, InputError
 from ttgp.kernels.matrices import Covariance
-from ttgp.kronecker.streaming import is_chunked
-from ttgp.kronecker.whitening import full_grid_weights, orthogonal_bases, refine, rotate, stack_terms
 from ttgp.krylov.options import Options
+from ttgp.model.fields.chunked import is_chunked
+from ttgp.model.observations import Observations, default_tolerance
 from ttgp.parallel import map_tasks
 from ttgp.protocols import HostArray
 from ttgp.tt import TensorTrain
+from ttgp.whitening.bases.axes import full_grid_weights, orthogonal_bases, refine, rotate, stack_terms
 
 if TYPE_CHECKING:
     from ttgp.engines.tt.engine import TTEngine

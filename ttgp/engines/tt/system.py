@@ -12,9 +12,9 @@ from ttgp.backend import Backend, backend_of, config
 from ttgp.engines.tt.diagonal import DIAGONAL_CELLS, Cells, Change
 from ttgp.errors import ConvergenceError, TooLargeError
 from ttgp.kernels.matrices import Covariance
-from ttgp.kronecker.whitening import Whitening
 from ttgp.protocols import Array, HostArray
 from ttgp.tt import TensorTrain, TTOperator
+from ttgp.whitening.bases.axes import Whitening
 
 
 @dataclass(frozen=True)

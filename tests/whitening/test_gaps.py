@@ -1,0 +1,76 @@
+"""The gap system's layout, its factor and its projection, against dense matrices."""
+
+import numpy as np
+import pytest
+
+from support.gaps import GP, mask, observed
+from support.systems import matrix_of, whitened, whitening_matrix
+from ttgp import GaussianProcess
+from ttgp.kernels import Matern52, Separable
+from ttgp.whitening.gaps import layout as gap_layout
+
+SHAPE = (9, 12, 8)
+KINDS = ["scattered", "island", "coast"]
+
+
+@pytest.fixture(autouse=True)
+def as_on_a_large_grid(monkeypatch):
+    monkeypatch.setattr(gap_layout, "_WHOLE_ENTRIES", 0)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_layout_holds_each_missing_cell_once(kind, monkeypatch):
+    monkeypatch.setattr(gap_layout, "_LARGEST_BLOCK", 100)
+    missing = mask(kind, (20, 24, 22))
+    layout = gap_layout.lay_out(missing)
+    np.testing.assert_array_equal(np.sort(layout.order), np.flatnonzero(missing))
+    assert bool(layout.blocks) == (kind != "scattered")
+    assert any(block.along == 0 for block in layout.blocks) or kind != "coast"
+    assert all(len(block.cells) <= 100 for block in layout.blocks)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_factor_conditions_the_gap_system_and_knows_its_determinant(backend, kind):
+    system = whitened(GP, *observed(kind, SHAPE)[:2])
+    factor, order = system.gaps.factor, system.gaps.index.layout.order
+    rows = whitening_matrix(system)[order]
+    gram = rows @ rows.T
+    inverse, transposed = (
+        matrix_of(lambda batch, t=t: factor.apply(batch, transpose=t), (len(order),), backend) for t in (False, True)
+    )
+    np.testing.assert_allclose(transposed, inverse.T, atol=1e-12)
+    assert factor.logdet == pytest.approx(-2 * np.linalg.slogdet(inverse)[1])
+    # The estimate of the log-determinant relies on this trace.
+    conditioned = inverse @ gram @ inverse.T
+    np.testing.assert_allclose(np.diag(conditioned), 1, atol=1e-8)
+    scales = np.diag(gram) ** -0.5
+    assert np.linalg.cond(conditioned) < np.linalg.cond(scales[:, None] * gram * scales) / 2
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_projection_is_orthogonal_and_empties_the_gaps(backend, kind):
+    system = whitened(GP, *observed(kind, SHAPE)[:2])
+    rows = whitening_matrix(system)[system.gaps.index.layout.order]
+    batch = np.random.default_rng(0).standard_normal((2, *system.shape))
+    found = backend.to_numpy(system.project(backend.asarray(batch.copy()), 1e-18)).reshape(2, -1)
+    expected = batch.reshape(2, -1) - batch.reshape(2, -1) @ np.linalg.pinv(rows) @ rows
+    np.testing.assert_allclose(found, expected, atol=1e-8)
+
+
+def with_a_large_hole():
+    y = np.zeros((36, 36))
+    y[3:33, 3:33] = np.nan
+    return whitened(GaussianProcess(Separable([Matern52(10.0), Matern52(10.0)]), 0.01), y, None)
+
+
+def test_a_hole_that_is_slow_to_solve_for_gets_a_dense_block(monkeypatch):
+    monkeypatch.setattr(gap_layout, "_LARGEST_BLOCK", 10)
+    assert with_a_large_hole().gaps.index.layout.blocks
+
+
+def test_the_broad_modes_of_a_hole_with_no_block_are_not_missed(monkeypatch):
+    monkeypatch.setattr(gap_layout, "_SMALLEST_ISLAND", 10**6)
+    system = with_a_large_hole()
+    basis = np.linalg.qr(whitening_matrix(system)[system.gaps.index.layout.order].T)[0]
+    found = system.project_fast(np.random.default_rng(0).standard_normal((4, 36, 36)), 1.0)
+    assert np.sum((found.reshape(4, -1) @ basis) ** 2, axis=1).max() < 1.0

@@ -1,0 +1,85 @@
+"""``ttgp.fit``."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from ttgp.api.posterior import Posterior, interruptible
+from ttgp.api.process import GaussianProcess
+from ttgp.checks import check_count, positive
+from ttgp.engines.base import Engine
+from ttgp.inference.problem import Problem
+from ttgp.kernels import Constant, Separable
+from ttgp.model.data import check_data
+from ttgp.training.automatic import fit_automatically
+from ttgp.training.optimise.constraints import Constraints
+from ttgp.training.report import Progress
+from ttgp.training.run import Run
+
+
+def fit(
+    y: Any,
+    axes: Any = None,
+    *,
+    terms: int | None = None,
+    kernel: Any = None,
+    noise_std: float | None = None,
+    mean: float | str = "constant",
+    fixed: Any = (),
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    priors: Mapping[str, Any] | None = None,
+    optimizer: str = "auto",
+    max_evaluations: int | None = None,
+    progress: Callable[[Progress], None] | None = None,
+    engine: str | Engine = "auto",
+    seed: int = 0,
+    tolerance: float | None = None,
+    cell_std: Any = None,
+    circular: Any = None,
+    executor: Any = None,
+) -> Posterior:
+    """Fit a Gaussian process to data on a grid, choosing whatever is not given.
+
+    Parameters
+    ----------
+    y : (n_1, ..., n_D)
+        An array of any backend, a DataArray, a Dataset of variables on one grid, or a TensorTrain.
+        Gaps are marked by NaN or by a mask.
+    axes : list or dict of (n_d,) or (n_d, k), optional
+        The coordinates. By default those of an xarray object, or 0, 1, 2, ....
+    terms : int, optional
+        The number of separable terms. By default, as many as pay for their parameters, up to four.
+    kernel : str, or a list or dict with one per axis; optional
+        ``"matern12"``, ``"matern32"``, ``"matern52"``, ``"squared-exponential"``, ``"rational-quadratic"``, or a
+        kernel class that takes a length scale. By default the first four are compared, axis by axis, and a
+        seasonal term is tried on dates. An axis of labels always gets a covariance between its outputs.
+        A whole kernel, made of `Separable` terms, is trained from its own parameters.
+    noise_std : float, optional
+        Where the noise level starts.
+    mean : float, "constant" or "linear"
+        A known mean, or the form of one to estimate.
+    fixed : {name: value} or list of names, optional
+        Parameters that are not trained, such as ``{"noise_std": 0.1}``. Those without a value keep their start.
+    bounds, priors, optimizer, max_evaluations, progress
+        As for `GaussianProcess.fit`.
+    engine, seed, tolerance, cell_std, circular, executor
+        As for `GaussianProcess.evaluate`.
+
+    Returns
+    -------
+    Posterior
+        Its ``gp`` holds the parameters in the data's units, with the largest term first. Its ``report`` says what
+        was compared and why training stopped.
+
+    Raises
+    ------
+    FitInterrupted
+        On Ctrl-C. It is a KeyboardInterrupt, whose ``posterior`` is the best model so far.
+    """
+    terms = None if terms is None else check_count(terms, "terms", 1)
+    noise_std = None if noise_std is None else positive(noise_std, "noise_std")
+    constraints = Constraints.parse(fixed, bounds, priors)
+    problem = Problem(check_data(y, axes, cell_std, circular), engine, seed, tolerance, executor)
+    run = Run(problem, optimizer, max_evaluations, progress)
+    blank = GaussianProcess(Separable([Constant()]), 1.0, mean)
+    with interruptible(run):
+        return Posterior(*fit_automatically(run, blank, constraints, terms, kernel, noise_std))

@@ -1,0 +1,150 @@
+"""A Gaussian process conditioned on data."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+from ttgp.api.prediction import GridPrediction, PointPrediction, Prediction
+from ttgp.api.state import pack
+from ttgp.api.summary import Summary, parameter_errors, summarise
+from ttgp.inference.conditioned import Conditioned
+from ttgp.inference.diagnostics import trend_errors, trend_estimates, variance_shares
+from ttgp.inference.leave_one_out import LeaveOneOut, leave_one_out
+from ttgp.inference.likelihood import Likelihood
+from ttgp.model.axes import Axis
+from ttgp.model.forms import Form
+from ttgp.model.places import grid_coordinates, point_coordinates
+from ttgp.training.report import FitInterrupted, FitReport
+from ttgp.training.run import Run
+
+
+class Posterior:
+    """A Gaussian process conditioned on data. Get one from `ttgp.fit`, `ttgp.load`, ``gp.fit`` or ``gp.condition``.
+
+    Attributes
+    ----------
+    gp : GaussianProcess
+        The process, with its fitted parameters.
+    report : FitReport or None
+        How training went; None if the parameters were kept.
+    """
+
+    def __init__(self, source: Conditioned, report: FitReport | None = None) -> None:
+        self.gp: Any = source.gp
+        self.report, self._source, self._problem = report, source, source.problem
+
+    @property
+    def likelihood(self) -> Likelihood:
+        """The likelihood of the data at these parameters, evaluated on first use."""
+        return self._source.likelihood
+
+    @property
+    def form(self) -> Form:
+        """The container, name and attributes that the data came with."""
+        return self._problem.data.form
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        """The training axes, each with its ``name``, ``values``, ``units``, ``calendar`` and ``period``."""
+        return self._problem.axes
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the training grid, with a Dataset's variables along the last axis."""
+        return tuple(len(axis.values) for axis in self.axes)
+
+    @property
+    def data(self) -> Any:
+        """A copy of the training data, with NaN at the missing cells."""
+        return self._problem.data.original()
+
+    def predict(self, axes: Any = None, *, std_tolerance: float = 0.02) -> Prediction:
+        """Return the posterior on a grid.
+
+        Parameters
+        ----------
+        axes : list or dict of (m_d,) or (m_d, k), or an xarray object to take coordinates from; optional
+            Axes that are left out, or None, keep the training coordinates. Dates may be ISO strings.
+        std_tolerance : float
+            The relative standard error wanted on ``std``, where an engine estimates it by sampling.
+        """
+        return GridPrediction(self._source, grid_coordinates(self.axes, axes), std_tolerance)
+
+    def predict_at(self, points: Any, *, std_tolerance: float = 0.02) -> Prediction:
+        """Return the posterior at scattered points.
+
+        Parameters
+        ----------
+        points : (m, D), or a dict or DataFrame of columns by axis name
+            A vector-valued axis takes k columns of the array. A Dataset's axis of variables takes none.
+        std_tolerance : float
+            As for `predict`.
+        """
+        axes = self.axes[: self._problem.output_axis]
+        return PointPrediction(self._source, point_coordinates(axes, points), std_tolerance)
+
+    @property
+    def trend(self) -> dict[str, float]:
+        """The estimated mean: ``intercept`` (at zero, or at the first date) and ``<axis>.slope``, per output."""
+        return trend_estimates(self._source)
+
+    @property
+    def trend_stderr(self) -> dict[str, float]:
+        """The standard errors of `trend`."""
+        return trend_errors(self._source)
+
+    @cached_property
+    def standard_errors(self) -> dict[str, float]:
+        """The standard error of each parameter, in its own units, from the curvature of the likelihood.
+
+        Parameters that were fixed or ended on a bound have none. It is infinite where the data cannot tell.
+        """
+        return parameter_errors(self._source, self.report)
+
+    @property
+    def variance_shares(self) -> dict[str, float]:
+        """The shares of ``term0``, ``term1``, ... and ``noise`` in the variance that is expected over the grid."""
+        return variance_shares(self._source)
+
+    def leave_one_out(self) -> LeaveOneOut:
+        """Return how well each observed cell is predicted from all the others, at these parameters."""
+        return leave_one_out(self._source)
+
+    def summary(self, *, quick: bool = False) -> Summary:
+        """Return the terms, the parameters with units and standard errors, convergence and calibration.
+
+        ``quick`` leaves out whatever needs a solve.
+        """
+        return summarise(self._source, self.report, thorough=not quick)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write everything that prediction needs to one file, which `ttgp.load` reads on any backend."""
+        from ttgp.io.model_file import write_model  # here, so that fitting an array loads no file library
+
+        write_model(*pack(self._source, self.report), path)
+
+    def plot(self, path: str | os.PathLike[str] | None = None, **options: Any) -> Any:
+        """Draw the data, the fit and the training curve; see `ttgp.plot.plot_posterior`."""
+        from ttgp.plot import plot_posterior
+
+        return plot_posterior(self, path, **options)
+
+    def __repr__(self) -> str:
+        return str(summarise(self._source, self.report, thorough=False))
+
+    def _repr_html_(self) -> str:
+        return summarise(self._source, self.report, thorough=False)._repr_html_()
+
+
+@contextmanager
+def interruptible(run: Run) -> Iterator[None]:
+    """Turn Ctrl-C during a fit into an exception that carries the best model so far."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        if (best := run.interrupted()) is None:
+            raise FitInterrupted from None
+        gp, report = best
+        raise FitInterrupted(lambda: Posterior(Conditioned(gp, run.problem), report)) from None

@@ -1,0 +1,224 @@
+"""Smooth kernels, solved on their joint numerical range: the cost follows its size, not the grid's."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ttgp.backend import Backend
+from ttgp.engines.base import Effort, Engine, Evaluation, Solution, Solver
+from ttgp.engines.compressed.solution import CompressedSolution, outside_information
+from ttgp.errors import InputError
+from ttgp.kernels.matrices import Covariance
+from ttgp.model.fields.chunked import WORKING_COPIES, ChunkedField
+from ttgp.model.observations import Observations, default_tolerance
+from ttgp.operators.compression.projection import Projection, project
+from ttgp.operators.compression.ranges import SLOPE_STEP, AxisRange, Basis, axis_ranges, basis_sizes, restricted
+
+_LEAKS: dict[Effort, float] = {"screen": 1e-1, "train": 1e-2, "full": 1e-8}
+_PAYING_SHARE = 0.6  # of the cells; above it, the projection costs more than it saves
+_LEAST_CELLS, _LEAST_LENGTH = 1 << 14, 512  # a grid below both is quick as it is
+_EXACT_CELLS, _EXACT_LENGTH = 1 << 22, 1500  # up to both, one term keeps its exact solve
+_WORKING_GROWTH, _STORED_GROWTH = 1.08, 1.5  # per axis, while training
+_OVERSIZE = 2.0  # cells held over cells needed, before a smaller basis is worth losing the warm start
+
+
+@dataclass(frozen=True)
+class CompressedEngine:
+    """Another engine, run on a projection of the data whenever the kernels are smooth enough for that to pay."""
+
+    inner: Engine
+
+    @property
+    def name(self) -> str:
+        return self.inner.name
+
+    def prepare(self, data: Observations, seed: int, executor: Any = None) -> Solver:
+        if isinstance(data.values, ChunkedField):
+            return CompressedSolver(self.inner, data, seed, executor)
+        shape = tuple(data.values.shape)
+        small = math.prod(shape) < _LEAST_CELLS and max(shape) < _LEAST_LENGTH
+        if small or data.missing is not None or data.cell_variance is not None:
+            return self.inner.prepare(data, seed, executor)
+        return CompressedSolver(self.inner, data, seed, executor)
+
+
+@dataclass(frozen=True)
+class _Stage:
+    """A projection of the data, and the solver set up for it."""
+
+    projection: Projection
+    solver: Solver
+
+
+class CompressedSolver:
+    """Keeps two projections: a generous one that is dear to make, and a tight one, cut from it, to work on."""
+
+    def __init__(self, engine: Engine, data: Observations, seed: int, executor: Any) -> None:
+        self._engine, self._data, self._seed, self._executor = engine, data, seed, executor
+        self._field = data.values if isinstance(data.values, ChunkedField) else None
+        self._shape = tuple(data.values.shape)
+        self._count = math.prod(self._shape)
+        self._stored: Projection | None = None
+        self._stage: _Stage | None = None
+        self._whole: Solver | None = None
+
+    def evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
+        if effort == "full" and self._is_cheaply_exact(covariance):
+            return self._uncompressed().evaluate(covariance, tolerance, effort)
+        wanted = default_tolerance(self._count) if tolerance is None else tolerance
+        ranges = axis_ranges(covariance, self._data.trend, min(_LEAKS[effort], (wanted / 20) ** 2))
+        if (stage := self._stage_for(covariance, ranges, effort)) is None:
+            return self._uncompressed().evaluate(covariance, tolerance, effort)
+        projection = stage.projection
+        inner = stage.solver.evaluate(restricted(covariance, projection.bases), 0.95 * wanted, effort)
+        leak = sum(axis.leak(basis) for axis, basis in zip(ranges, projection.bases, strict=True))
+        value = _with_outside(inner, covariance, projection, leak)
+        if (
+            effort == "full"
+            and inner.stderr <= wanted < value.stderr
+            and self._field is None
+            and self._fits(self._count)
+        ):
+            return self._uncompressed().evaluate(covariance, tolerance, effort)
+        return value
+
+    def condition(self, covariance: Covariance) -> Solution:
+        if self._is_cheaply_exact(covariance):
+            return self._uncompressed().condition(covariance)
+        ranges = axis_ranges(covariance, self._data.trend, _LEAKS["full"])
+        if (stage := self._stage_for(covariance, ranges, "full")) is None:
+            return self._uncompressed().condition(covariance)
+        projection = stage.projection
+        inner = stage.solver.condition(restricted(covariance, projection.bases))
+        kept = None if self._field is None else self._field.detached(projection)
+        return CompressedSolution(inner, covariance, projection.bases, projection.discarded, self._data.backend, kept)
+
+    def _is_cheaply_exact(self, covariance: Covariance) -> bool:
+        modest = self._count <= _EXACT_CELLS and max(self._shape) <= _EXACT_LENGTH
+        return len(covariance.factors) == 1 and self._field is None and modest
+
+    def _stage_for(self, covariance: Covariance, ranges: Sequence[AxisRange], effort: Effort) -> _Stage | None:
+        """Return a stage that spans the ranges, or None where the whole data should be solved."""
+        if self._field is not None and self._field.is_detached:
+            return self._saved_stage(self._field.projection, covariance)
+        tight = [axis.basis() for axis in ranges]
+        sizes = basis_sizes(tight, self._shape)
+        if math.prod(sizes) > _PAYING_SHARE * self._count:
+            if self._whole is None and self._field is not None:
+                _require_memory(self._shape, self._data)
+            return None
+        held = self._stage and self._stage.projection
+        if held and _spans(held, ranges) and math.prod(held.core.shape) <= _OVERSIZE * math.prod(sizes):
+            return self._stage
+        self._stage = None  # its memory is needed below
+        _require_memory(sizes, self._data)
+        rougher = None if effort == "full" else axis_ranges(covariance, (), _LEAKS["full"], roughen=True)
+        stored = self._store(ranges, tight, rougher)
+        self._stage = self._prepare(stored.narrowed(_bases(ranges, stored.bases, rougher, _WORKING_GROWTH)))
+        return self._stage
+
+    def _store(
+        self, ranges: Sequence[AxisRange], tight: Sequence[Basis], rougher: Sequence[AxisRange] | None
+    ) -> Projection:
+        """Return a projection that spans the ranges, reading the data only if none at hand does."""
+        if self._stored is None and self._field is not None:
+            self._stored = self._field.projection
+        if self._stored is None or not _spans(self._stored, ranges):
+            bases = _bases(ranges, [None] * len(ranges), rougher, _STORED_GROWTH)
+            cells = math.prod(basis_sizes(bases, self._shape))
+            if cells > self._count / 4 or not self._fits(cells):
+                bases = list(tight) if self._field is not None else _bases(ranges, bases, rougher, _WORKING_GROWTH)
+            self._stored = None
+            if self._field is None:
+                self._stored = project(self._data.values, bases, self._data.backend)
+            else:
+                self._stored = self._field.project(bases)
+        return self._stored
+
+    def _saved_stage(self, projection: Projection, covariance: Covariance) -> _Stage:
+        if not _spans(projection, axis_ranges(replace(covariance, directions=()), self._data.trend, _LEAKS["train"])):
+            raise InputError(
+                "This model holds only a projection of its training data, made for other kernels. "
+                "Condition it on the data again."
+            )
+        self._stage = self._stage or self._prepare(projection)
+        return self._stage
+
+    def _prepare(self, projection: Projection) -> _Stage:
+        backend = self._data.backend
+        trend = [
+            [
+                vector if basis is None else basis.T @ vector
+                for vector, basis in zip(column, projection.bases, strict=True)
+            ]
+            for column in self._data.trend
+        ]
+        data = Observations(backend.asarray(projection.coordinates()), backend, trend=trend)
+        return _Stage(projection, self._engine.prepare(data, self._seed, self._executor))
+
+    def _uncompressed(self) -> Solver:
+        if self._whole is None:
+            data = self._data
+            if self._field is not None:
+                data = replace(data, values=data.backend.asarray(self._field.load()))
+            self._whole = self._engine.prepare(data, self._seed, self._executor)
+        return self._whole
+
+    def _fits(self, cells: int) -> bool:
+        return _working_bytes(cells, self._data.backend) <= self._data.backend.free_memory()
+
+
+def refuse_rough_kernels(covariance: Covariance, data: Observations) -> None:
+    """Raise TooLargeError, without reading a chunk, if streamed data cannot be solved with this covariance."""
+    if isinstance(data.values, ChunkedField):
+        bases = [axis.basis() for axis in axis_ranges(covariance, data.trend, _LEAKS["screen"])]
+        _require_memory(basis_sizes(bases, covariance.shape), data)
+
+
+def _require_memory(sizes: Sequence[int], data: Observations) -> None:
+    data.backend.require_memory(
+        _working_bytes(math.prod(sizes), data.backend),
+        f"the kernels are too rough to compress into memory. They keep {' × '.join(map(str, sizes))} "
+        f"of the grid's {' × '.join(map(str, data.values.shape))} directions, and solving that",
+        "Use squared-exponential kernels with longer length scales, a coarser grid or a part of the data.",
+    )
+
+
+def _working_bytes(cells: int, backend: Backend) -> int:
+    return WORKING_COPIES * backend.itemsize * cells
+
+
+def _spans(projection: Projection, ranges: Sequence[AxisRange]) -> bool:
+    return all(axis.is_within(basis) for axis, basis in zip(ranges, projection.bases, strict=True))
+
+
+def _bases(
+    ranges: Sequence[AxisRange], within: Sequence[Basis], rougher: Sequence[AxisRange] | None, growth: float
+) -> list[Basis]:
+    return [axis.basis(within[d], rougher[d] if rougher else None, growth) for d, axis in enumerate(ranges)]
+
+
+def _with_outside(inner: Evaluation, covariance: Covariance, projection: Projection, leak: float) -> Evaluation:
+    """Add the directions outside the bases, which hold noise alone, and the error of taking them so."""
+    noise, count = covariance.noise_variance, math.prod(projection.shape)
+    outside, discarded = count - inner.count, projection.discarded
+    squares = discarded / noise
+    is_noise = np.array([direction.term is None for direction in covariance.directions], dtype=float)
+    # If the model is right, the leak shifts the likelihood by half itself at most, and scatters it by its root.
+    # Data that is larger than the model expects, within the bases or outside, magnifies both.
+    misfit = max(1.0, inner.quadratic / inner.count, squares / max(outside, 1))
+    error = misfit * (math.sqrt(leak) + leak / 2) + projection.rounding / noise / 2
+    information = inner.information
+    return replace(
+        inner,
+        count=count,
+        logdet=inner.logdet + outside * math.log(noise),
+        quadratic=inner.quadratic + squares,
+        stderr=math.hypot(inner.stderr, error),
+        gradient=inner.gradient + (outside - squares) * is_noise,
+        gradient_stderr=np.hypot(inner.gradient_stderr, error / SLOPE_STEP),
+        information=None if information is None else information + outside_information(covariance, discarded),
+    )

@@ -1,0 +1,1 @@
+"""The engine named "kronecker": conjugate gradients and probes on a whitened covariance."""

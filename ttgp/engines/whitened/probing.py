@@ -1,0 +1,126 @@
+"""Which estimators one likelihood uses, and with how many probes."""
+
+from functools import partial
+
+import numpy as np
+
+from ttgp.engines.whitened.logdet import LinearPart, SpectralTrace, cellwise_trace, gap_trace
+from ttgp.engines.whitened.regression import Fit, Regression
+from ttgp.protocols import HostArray
+from ttgp.whitening.bases.derivatives import Derivatives
+from ttgp.whitening.probes import Allocation, ColouredTrace
+from ttgp.whitening.system import System
+
+_FREE_PROBE_CELLS = 1 << 15  # probes cost next to nothing while they hold this few cells in all
+_CHEAP_MARGIN = 0.8  # on such a grid, aim this far inside the tolerance
+_TINY_GRID = 128  # cells, up to which probing each one in turn is as quick as sampling
+_FEWEST_COLOURED = 16  # for a standard error with eight degrees of freedom
+_NOISY_TRAINING = 5.0  # nats of standard error, from which the gradient's error would lead training astray...
+_STEADY_PROBES, _STEADY_CELLS = 8, 1 << 19  # ...so it gets this many probes, on a grid up to this size
+_SECOND_MOMENT_STEPS = 20  # of one probe, beside which the second moment's cost is small
+
+
+class Probing:
+    """Estimates what the bound leaves of the log-determinant, and of the traces in its gradient.
+
+    Parameters
+    ----------
+    tolerance : float or None
+        The standard error wanted on the likelihood. None means a fixed few probes, as training wants.
+    bound_only : bool
+        Use no probes where the bound can stand in, which is on a complete grid with even noise.
+    """
+
+    def __init__(
+        self, system: System, derivatives: Derivatives, seed: int, tolerance: float | None, *, bound_only: bool
+    ) -> None:
+        self._system, self._derivatives, self._tolerance = system, derivatives, tolerance
+        self._streams = [np.random.default_rng([seed, stream]) for stream in range(2)]
+        self._linear = LinearPart(system)
+        # A bound method here would make a reference cycle, and keep the whole system in memory.
+        self._forms = partial(derivatives.forms, system.fast)
+        self._spectral: SpectralTrace | None = None
+        self._estimators: list[SpectralTrace | ColouredTrace] = []
+        self._first: list[int] = []
+        self.steps = 0
+
+        cells, final = system.cells, tolerance is not None
+        plain = system.gaps is None and system.fast.excess is None
+        if plain and (system.diagonal or bound_only):
+            return
+        # A quadrature errs by less than its squared residual.
+        self._target = min(0.5, 1e-5 * cells) if tolerance is None else min(0.02 * tolerance, 1e-6 * cells)
+        free = int(np.clip(_FREE_PROBE_CELLS // cells + 1, 2, 32))
+        coloured = max(_FEWEST_COLOURED, 8 * free) if final else 2
+        if final and cells <= _TINY_GRID:
+            self._target *= 1e-12
+            self._use(self._cellwise(), cells)
+        elif system.fast.excess is not None:
+            self._use(self._cellwise(), coloured if final else 2 * free)
+        else:
+            self._spectral = SpectralTrace(system, self._forms, self._streams[0], self._target)
+            self._use(self._spectral, 2 * free if final and not plain else free)
+        if system.gaps is not None:
+            self._use(gap_trace(system, system.gaps, self._linear, self._streams[1], self._target), coloured)
+
+    @property
+    def probes(self) -> int:
+        return sum(estimator.count for estimator in self._estimators)
+
+    def solve(self, regression: Regression) -> Fit:
+        """Solve for the data, in one batch with as many of the first probes as fit."""
+        system, spectral = self._system, self._spectral
+        rhs, targets = system.fast.backend.asarray(regression.rhs), regression.targets
+        count = 0 if spectral is None else min(self._first[0], system.batch_size - len(targets))
+        if spectral is None or count <= 0:
+            run = system.iterate(rhs, targets)
+        else:
+            probes = spectral.draw(count)
+            rhs = system.fast.backend.xp.concat([rhs, system.project_fast(probes, self._target)], axis=0)
+            run = system.iterate(rhs, np.r_[targets, [self._target] * count])
+            spectral.record(probes, run)
+        self.steps, first = run.steps, run.solution.array[: len(targets), ...]
+        del rhs, run
+        return regression.solve(first)
+
+    def finish(self, budget: float) -> tuple[HostArray, HostArray]:
+        """Return the log-determinant's remainder followed by the gradient's, and their variances."""
+        allocation = Allocation(self._estimators, self._first, self._system.meter)
+        if self._tolerance is not None:
+            cheap = self._system.cells <= _FREE_PROBE_CELLS
+            wanted = (2 * self._tolerance * (_CHEAP_MARGIN if cheap else 1.0)) ** 2
+            if self._spectral is not None and self._second_moment_pays(self._spectral, wanted):
+                self._spectral.use_second_moment()
+            if self._spectral is not None and self._sampling_is_hopeless(self._spectral, wanted, budget):
+                self._estimators[0], self._first[0] = self._cellwise(), self._system.cells
+                allocation = Allocation(self._estimators, self._first, self._system.meter)
+            allocation.reach(wanted, budget)
+        elif self._spectral is not None and self._is_too_noisy_to_train_on(self._spectral):
+            self._spectral.add(_STEADY_PROBES - self._spectral.count)
+        means, variances = np.zeros((2, 1 + len(self._derivatives)))
+        means[0] = self._linear.trace
+        for mean, variance in (estimator.estimates() for estimator in self._estimators):
+            means[: len(mean)] += mean
+            variances[: len(mean)] += variance
+        return means, variances
+
+    def _is_too_noisy_to_train_on(self, spectral: SpectralTrace) -> bool:
+        cheap = self._system.gaps is None and self._system.cells <= _STEADY_CELLS
+        return cheap and spectral.count < _STEADY_PROBES and spectral.variance > (2 * _NOISY_TRAINING) ** 2
+
+    def _second_moment_pays(self, spectral: SpectralTrace, wanted: float) -> bool:
+        worthwhile = spectral.variance > wanted or spectral.count * spectral.steps > _SECOND_MOMENT_STEPS
+        return self._system.gaps is None and worthwhile
+
+    def _sampling_is_hopeless(self, spectral: SpectralTrace, wanted: float, budget: float) -> bool:
+        """Say whether a probe for each cell, which is exact, is both cheaper and affordable."""
+        system = self._system
+        needed = spectral.count * spectral.variance / wanted
+        return needed > system.cells and system.cells * system.meter.flops / spectral.count < budget
+
+    def _use(self, estimator: SpectralTrace | ColouredTrace, first: int) -> None:
+        self._estimators.append(estimator)
+        self._first.append(first)
+
+    def _cellwise(self) -> ColouredTrace:
+        return cellwise_trace(self._system, self._linear, self._forms, self._streams[0], self._target)

@@ -1,0 +1,114 @@
+"""The solve with the data, less a trend fitted by generalised least squares."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ttgp.backend import backend_of
+from ttgp.errors import InputError
+from ttgp.operators.kronecker import outer
+from ttgp.protocols import Array, HostArray
+from ttgp.whitening.system import System
+
+_TREND_TARGET = 1e-6  # for columns of unit norm
+
+
+def gram(left: Array, right: Array) -> HostArray:
+    """Return the inner product of every member of one batch with every member of another."""
+    backend = backend_of(left)
+    rows, columns = (backend.xp.reshape(batch, (batch.shape[0], -1)) for batch in (left, right))
+    return np.asarray(backend.to_numpy(rows @ columns.mT), dtype=np.float64)
+
+
+def mix(matrix: HostArray, batch: Array) -> Array:
+    """Return the (k, b) matrix's combinations of the members."""
+    backend = backend_of(batch)
+    product = backend.asarray(matrix) @ backend.xp.reshape(batch, (batch.shape[0], -1))
+    return backend.xp.reshape(product, (len(matrix), *batch.shape[1:]))
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A solved regression, in the data's units.
+
+    Attributes
+    ----------
+    solution : (1, n_1, ..., n_D)
+        The whitened solve with the data less its trend.
+    column_solutions : (q, n_1, ..., n_D)
+        The whitened solves with an orthonormal basis of the trend; ``to_columns`` mixes them into its columns'.
+    """
+
+    quadratic: float
+    solution: Array
+    column_solutions: Array | None
+    to_columns: HostArray
+    coefficients: HostArray
+    coefficient_covariance: HostArray
+
+
+class Regression:
+    """The whitened data and trend. ``noise_std`` is the unit of the system, and results are in the data's units.
+
+    Attributes
+    ----------
+    rhs : (1 + q, n_1, ..., n_D)
+        The data less a rough fit, which removes any large offset, then an orthonormal basis of the trend.
+    targets : (1 + q,)
+        The squared residual norms to reach.
+    """
+
+    def __init__(
+        self, system: System, values: Array, trend: Sequence[Sequence[HostArray]], noise_std: float, target: float
+    ) -> None:
+        self._system, self._noise_std = system, noise_std
+        operator, backend = system.precise, system.precise.backend
+        data = operator.whiten(backend.asarray(values)[None, ...])
+        data /= noise_std
+        self._to_basis, self._rough = np.zeros((0, 0)), np.zeros(0)
+        self.targets = np.array([target] + [min(target, _TREND_TARGET)] * len(trend))
+        if not trend:
+            self.rhs = system.project(data, target)
+            return
+        bases = operator.whitening.bases
+        rotated = [[backend.asarray(v @ basis) for v, basis in zip(column, bases, strict=True)] for column in trend]
+        columns = backend.xp.stack([outer(column) for column in rotated]) * operator.scale
+        # Projection removes most of a column's norm if the gaps are large, so normalise on both sides of it.
+        before = _orthonormaliser(gram(columns, columns))
+        columns = system.project(mix(before, columns), 1e-2 * self.targets[1])
+        after = _orthonormaliser(gram(columns, columns))
+        columns = system.project(mix(after, columns), self.targets[1])
+        self._to_basis, self._rough = after @ before, gram(columns, data)[:, 0]
+        data -= mix(self._rough[None, :], columns)
+        self.rhs = backend.xp.concat([system.project(data, target), columns], axis=0)
+
+    def solve(self, first: Array | None = None) -> Fit:
+        """Finish the solves, from the outcome of a first run if there was one."""
+        solutions, residuals = self._system.solve(self.rhs, self.targets, first)
+        # With the residuals' share, these forms are right to second order.
+        forms = gram(self.rhs, solutions) + gram(solutions, residuals)
+        if len(forms) == 1:
+            return Fit(float(forms[0, 0]), solutions, None, np.zeros((0, 0)), np.zeros(0), np.zeros((0, 0)))
+        forms = (forms + forms.T) / 2
+        covariance = np.linalg.inv(forms[1:, 1:])
+        correction = covariance @ forms[1:, 0]
+        to_user = self._noise_std * self._to_basis.T
+        return Fit(
+            quadratic=max(0.0, float(forms[0, 0] - correction @ forms[1:, 0])),
+            solution=mix(np.r_[1.0, -correction][None, :], solutions),
+            column_solutions=solutions[1:, ...],
+            to_columns=np.asarray(np.linalg.inv(self._to_basis) / self._noise_std, dtype=np.float64),
+            coefficients=to_user @ (self._rough + correction),
+            coefficient_covariance=to_user @ covariance @ to_user.T,
+        )
+
+
+def _orthonormaliser(products: HostArray) -> HostArray:
+    """Return the matrix that mixes vectors with these inner products into orthonormal ones."""
+    norms = np.sqrt(np.diagonal(products))
+    if norms.min() > 0:
+        values, vectors = np.linalg.eigh(products / np.outer(norms, norms))
+        if values[0] > 1e-13:
+            return np.asarray((vectors / np.sqrt(values)).T / norms)
+    raise InputError('The observed cells do not determine a linear mean. Use mean="constant".')

@@ -1,0 +1,201 @@
+"""A process conditioned on data, as arrays on the backend: what predictions are computed from."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ttgp.backend import backend_of
+from ttgp.engines.base import Solution, Weights
+from ttgp.inference.likelihood import Likelihood
+from ttgp.inference.problem import HOST, Problem
+from ttgp.kernels.matrices import Targets
+from ttgp.model.fields.chunked import lazy_grid
+from ttgp.model.forms import TRAIN_TOLERANCE, train_of
+from ttgp.model.process import Process
+from ttgp.operators.kronecker import kron_apply, rows_apply
+from ttgp.protocols import Array, HostArray
+from ttgp.tt import TensorTrain
+
+Part: TypeAlias = tuple[Any, Sequence[HostArray]]
+"""A core (an array or a train), and a matrix per axis that carries it to the targets. A field is a sum of these."""
+
+_SLAB_ENTRIES = 1 << 22
+_SMALL_DIRECTIONS = 1 << 24  # entries of derivative matrices worth keeping, to save standard errors a second solve
+
+
+class Conditioned:
+    """The solve behind a posterior. Given stored weights and coefficients, it solves only once a spread is wanted."""
+
+    def __init__(
+        self,
+        gp: Process,
+        problem: Problem,
+        stored: tuple[Weights, HostArray] | None = None,
+        likelihood: Likelihood | None = None,
+    ) -> None:
+        self.gp, self.problem, self.backend = gp, problem, problem.backend
+        self.kernel, self.trend = problem.bind(gp), problem.trend(gp)
+        self.known_likelihood = likelihood
+        self._solution: Solution | None = None
+        entries = sum(len(problem.points[p.axis]) ** 2 for p in self.kernel.parameters if p.axis is not None)
+        self._keeps_directions = entries <= _SMALL_DIRECTIONS
+        self.weights, self.coefficients = stored or (self.solution.weights, self.solution.coefficients)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_solution": None}
+
+    @property
+    def solution(self) -> Solution:
+        """The engine's solution."""
+        if self._solution is None:
+            self._solution = self._solve(gradient=self._keeps_directions)
+        return self._solution
+
+    @property
+    def likelihood(self) -> Likelihood:
+        """The likelihood of the data, evaluated on first use."""
+        if self.known_likelihood is None:
+            self.known_likelihood = self.problem.likelihood(self.gp)
+        return self.known_likelihood
+
+    def _solve(self, *, gradient: bool) -> Solution:
+        return self.problem.solver(self.gp).condition(self.problem.covariance(self.gp, gradient=gradient))
+
+    @cached_property
+    def information(self) -> HostArray:
+        """The information about the logarithms of the parameters."""
+        return (self.solution if self._keeps_directions else self._solve(gradient=True)).information()
+
+    @cached_property
+    def coefficient_root(self) -> HostArray:
+        """A (q, q) square root of the covariance of the trend's coefficients."""
+        if not self.trend.regressors:
+            return np.zeros((0, 0))
+        values, vectors = np.linalg.eigh(self.solution.coefficient_covariance)
+        return np.asarray((vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T)
+
+    def targets(self, points: Sequence[HostArray], *, scattered: bool) -> Targets:
+        """Return the covariances of encoded coordinates with the training grid."""
+        entries = [len(new) * len(old) for new, old in zip(points, self.problem.points, strict=True)]
+        HOST.require_memory(
+            8 * (len(self.kernel.kernels) * sum(entries) + 3 * max(entries)),
+            "the kernel's matrices for the new coordinates",
+            "Predict on a part of the longest axis at a time.",
+        )
+        return self.kernel.targets(self.problem.points, points, scattered=scattered)
+
+    def term_parts(self, targets: Targets, weights: Weights | None = None) -> list[Part]:
+        """Return one part per term: its covariance with the targets, times the weights of the mean or others."""
+        weights = weights or self.weights
+        if weights.bases is None:
+            return [(weights.core, term) for term in targets.cross]
+        return [
+            (weights.core, [k @ basis for k, basis in zip(term, weights.bases, strict=True)]) for term in targets.cross
+        ]
+
+    def trend_parts(self, points: Sequence[HostArray], coefficients: HostArray) -> list[Part]:
+        """Return the parts of the regressors, weighted."""
+        return [self._rank_one(*pair) for pair in zip(coefficients, self.trend.columns(points), strict=True)]
+
+    def trend_errors(self, points: Sequence[HostArray], targets: Targets) -> list[list[Part]]:
+        """Return the change in the posterior mean per unit of each of the trend's coefficients."""
+        if not self.trend.regressors:
+            return []
+        errors = []
+        for weights, column in zip(self.solution.trend_weights, self.trend.columns(points), strict=True):
+            explained = [(core, [-first, *rest]) for core, (first, *rest) in self.term_parts(targets, weights)]
+            errors.append([*explained, self._rank_one(1.0, column)])
+        return errors
+
+    def _rank_one(self, size: float, vectors: Sequence[HostArray]) -> Part:
+        first, *rest = (vector[:, None] for vector in vectors)
+        if isinstance(core := self.weights.core, TensorTrain):
+            return TensorTrain.ones([1] * core.ndim, backend=backend_of(core.cores[0])), [size * first, *rest]
+        return self.backend.ones((1,) * len(vectors)), [size * first, *rest]
+
+    def constant(self, value: float, points: Sequence[HostArray]) -> Part:
+        """Return the part that is the same everywhere."""
+        return self._rank_one(value, [np.ones(len(x)) for x in points])
+
+    def at_points(self, parts: Sequence[Part]) -> Array:
+        """Return a field at scattered points, shape (m,)."""
+        total = self.backend.zeros(len(parts[0][1][0]))
+        for core, factors in parts:
+            if isinstance(core, TensorTrain):
+                total += self.backend.asarray(_train_rows(core, factors))
+            else:
+                rows = [backend_of(core).asarray(factor) for factor in factors]
+                total += self.backend.asarray(rows_apply(rows, core[None, ...])[0, :])
+        return total
+
+    def on_grid(self, parts: Sequence[Part], *, compact: bool = False) -> Any:
+        """Return a field on a grid: lazily for chunked data; with ``compact``, as a train if the weights are one."""
+        if isinstance(parts[0][0], TensorTrain):
+            trains = [_train_product(core, factors) for core, factors in parts]
+            train = sum(trains[1:], start=trains[0]).round(tol=TRAIN_TOLERANCE)
+            if compact:
+                return train
+            self.require_fields(train.shape, 2)
+            return self.backend.asarray(train.to_dense())
+        if self.problem.data.form.chunked:
+            return lazy_grid(parts)
+        shape = tuple(len(factor) for factor in parts[0][1])
+        self.require_fields(shape, 1)
+        total = self.backend.zeros(shape)
+        step = max(1, _SLAB_ENTRIES // math.prod(shape[1:]))
+        for core, factors in parts:
+            first, *rest = (backend_of(core).asarray(factor) for factor in factors)
+            for start in range(0, shape[0], step):  # slabs keep the temporaries far smaller than the result
+                rows = slice(start, min(start + step, shape[0]))
+                total[rows, ...] += self.backend.asarray(kron_apply([first[rows, :], *rest], core[None, ...])[0, ...])
+        return total
+
+    def expanded(self, weights: Weights) -> Array:
+        """Return weights as a full array on the training grid."""
+        core = weights.core.to_dense() if isinstance(weights.core, TensorTrain) else weights.core
+        if weights.bases is not None:
+            precise = self.backend.with_dtype("float64")
+            core = kron_apply([precise.asarray(b) for b in weights.bases], precise.asarray(core)[None, ...])[0, ...]
+        return self.backend.asarray(core)
+
+    def residual_solve(self) -> Array:
+        """Return the inverse covariance times the data less its trend, on the training grid."""
+        if all(basis.shape[0] == basis.shape[1] for basis in self.weights.bases or ()):
+            return self.expanded(self.weights)
+        # Compressed weights lack what only the noise explains; the misfit has it.
+        points = self.problem.points
+        parts = self.term_parts(self.targets(points, scattered=False)) + self.trend_parts(points, self.coefficients)
+        values = self.expanded(Weights(self.problem.observations(self.gp).values))
+        return (values - self.backend.asarray(self.on_grid(parts))) / self.gp.noise_std**2
+
+    def require_fields(self, shape: Sequence[int], count: int) -> None:
+        """Raise TooLargeError unless so many arrays of this shape fit in memory."""
+        self.backend.require_memory(
+            count * math.prod(shape) * self.backend.itemsize,
+            f"the prediction on a {' × '.join(map(str, shape))} grid",
+            "Predict on a smaller grid, or at scattered points with predict_at.",
+        )
+
+
+def _train_product(train: TensorTrain, factors: Sequence[HostArray]) -> TensorTrain:
+    return train_of(
+        [backend_of(core).asarray(factor) @ core for core, factor in zip(train.cores, factors, strict=True)]
+    )
+
+
+def _train_rows(train: TensorTrain, factors: Sequence[HostArray]) -> Array:
+    """Contract a train with m rank-one tensors, whose vectors are the rows of the (m, n_d) factors."""
+    backend = backend_of(train.cores[0])
+    xp, count = backend.xp, len(factors[0])
+    step = max(1, _SLAB_ENTRIES // max(core.shape[1] * core.shape[2] for core in train.cores))
+    blocks = []
+    for start in range(0, count, step):
+        left = backend.ones((min(step, count - start), 1))
+        for core, factor in zip(train.cores, factors, strict=True):
+            opened = xp.reshape(left @ xp.reshape(core, (core.shape[0], -1)), (-1, *core.shape[1:]))
+            left = (backend.asarray(factor[start : start + step])[:, None, :] @ opened)[:, 0, :]
+        blocks.append(left[:, 0])
+    return xp.concat(blocks)

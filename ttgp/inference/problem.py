@@ -1,0 +1,164 @@
+"""One data set with the options for working on it: what training drives and a posterior keeps."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ttgp.backend.selection import host_backend
+from ttgp.checks import check_count, positive
+from ttgp.engines.base import Effort, Engine, Evaluation, Solution, Solver
+from ttgp.engines.choice import choose_engine
+from ttgp.errors import InputError
+from ttgp.inference.likelihood import Likelihood
+from ttgp.kernels import Coregion, Cosine, Isotropic, Linear, Periodic
+from ttgp.kernels.assembly import GridKernel
+from ttgp.kernels.matrices import Covariance
+from ttgp.model.data import Data
+from ttgp.model.observations import Observations
+from ttgp.model.process import Process
+from ttgp.model.trend import Trend
+from ttgp.parallel import check_executor
+from ttgp.protocols import HostArray
+from ttgp.tt import TensorTrain
+
+HOST = host_backend()
+_TEMPORARY_MATRICES = 3  # held while a kernel is evaluated
+
+
+class Problem:
+    """Checked data, an engine, a seed and a tolerance. It can be pickled, which drops the executor."""
+
+    def __init__(
+        self,
+        data: Data,
+        engine: str | Engine = "auto",
+        seed: int = 0,
+        tolerance: float | None = None,
+        executor: Any = None,
+    ) -> None:
+        self.seed = check_count(seed, "seed", 0)
+        self.tolerance = None if tolerance is None else positive(tolerance, "tolerance")
+        check_executor(executor)
+        self.engine, self.executor = engine, executor
+        self.data = data
+        self.axes, self.backend, self.named = self.data.axes, self.data.backend, self.data.form.named
+        self.output_axis = len(self.axes) - 1 if self.data.form.container == "dataset" else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "executor": None}
+
+    @property
+    def points(self) -> list[HostArray]:
+        """The sorted coordinates, one (n_d, k_d) array per axis."""
+        return [axis.points for axis in self.axes]
+
+    @cached_property
+    def output_scales(self) -> tuple[float, ...] | None:
+        """The standard deviation of each variable of a Dataset, or one if it is constant; otherwise None."""
+        if self.output_axis is None:
+            return None
+        xp, values = self.backend.xp, self.data.values
+        # Missing cells hold their variable's average, so they add nothing to the squares.
+        spreads = self.backend.to_numpy(xp.std(values, axis=tuple(range(self.output_axis)))).astype(np.float64)
+        sizes = self.backend.to_numpy(xp.max(xp.abs(values), axis=tuple(range(self.output_axis))))
+        spreads *= np.sqrt(math.prod(values.shape[:-1]) / self._output_counts)
+        return tuple(np.where(spreads > 100 * self.backend.eps * sizes, spreads, 1.0).tolist())
+
+    @cached_property
+    def _output_counts(self) -> HostArray:
+        shape, missing = self.data.values.shape, self.data.missing
+        counts = np.full(shape[-1], float(math.prod(shape[:-1])))
+        if missing is not None:
+            counts -= self.backend.to_numpy(self.backend.xp.count_nonzero(missing, axis=tuple(range(len(shape) - 1))))
+        return counts
+
+    def bind(self, gp: Process) -> GridKernel:
+        """Return the process's kernel matched to the axes, or raise InputError if it does not suit them."""
+        names = [axis.name for axis in self.axes]
+        kernel = GridKernel(gp.kernel, gp.noise_std, names, [axis.period for axis in self.axes])
+        for term in kernel.kernels:
+            for axis, member in zip(self.axes, term, strict=True):
+                needs_distance = any(isinstance(f, Isotropic | Periodic | Cosine | Linear) for f in member.factors)
+                if axis.kind == "label" and needs_distance:
+                    raise InputError(
+                        f"kernel has {member!r} on the axis {axis.name}, which holds labels; "
+                        f"expected Coregion({len(axis.labels)}), White() or Constant()."
+                    )
+        if gp.output_scales is not None and (self.output_axis is None or len(gp.output_scales) != len(self.points[-1])):
+            raise InputError(
+                f"output_scales has {len(gp.output_scales)} entries; expected one per variable of a Dataset."
+            )
+        return kernel
+
+    def covariance(self, gp: Process, *, gradient: bool = True) -> Covariance:
+        """Return the per-axis matrices; with ``gradient``, also the directions in the order of ``gp.parameters``."""
+        kernel = self.bind(gp)
+        entries = [len(points) ** 2 for points in self.points]
+        total = len(kernel.kernels) * sum(entries) + _TEMPORARY_MATRICES * max(entries)
+        if gradient:
+            total += sum(entries[parameter.axis] for parameter in kernel.parameters if parameter.axis is not None)
+        HOST.require_memory(
+            8 * total, "the kernel's matrices for the axes", "Shorten the longest axis or use fewer terms."
+        )
+        return kernel.covariance(self.points, gradient=gradient)
+
+    def trend(self, gp: Process) -> Trend:
+        """Return the regressors of the process's mean, which differ between the outputs."""
+        with_coregion = (
+            d
+            for term in self.bind(gp).kernels
+            for d, member in enumerate(term)
+            if any(isinstance(factor, Coregion) for factor in member.factors)
+        )
+        return Trend(gp.mean, self.data, next(with_coregion, None) if self.output_axis is None else self.output_axis)
+
+    def observations(self, gp: Process | None = None) -> Observations:
+        """Return the data as an engine takes it: as it is, or less a process's known mean and over its scales."""
+        data = self.data
+        if gp is None:
+            return Observations(data.values, self.backend, data.missing, data.cell_variance)
+        trend = self.trend(gp).columns(self.points)
+        values, variance = data.values, data.cell_variance
+        if gp.known_mean and isinstance(values, TensorTrain):
+            values = values - gp.known_mean * TensorTrain.ones(values.shape, backend=self.backend)
+        elif gp.known_mean:
+            values = values - gp.known_mean
+        if gp.output_scales is not None:
+            scales = self.backend.asarray(gp.output_scales)
+            values, variance = values / scales, None if variance is None else variance / scales**2
+        return Observations(values, self.backend, data.missing, variance, trend)
+
+    def engine_for(self, gp: Process) -> Engine:
+        """Return the engine that works on this data with a process of so many terms."""
+        return choose_engine(self.engine, self.observations(), len(gp.kernel.terms))
+
+    def solver(self, gp: Process) -> Solver:
+        """Return a fresh solver, which serves every process with the same mean and output scales."""
+        solver = self.engine_for(gp).prepare(self.observations(gp), self.seed, self.executor)
+        if gp.output_scales is None:
+            return solver
+        return _Rescaled(solver, 2 * float(self._output_counts @ np.log(gp.output_scales)))
+
+    def likelihood(self, gp: Process) -> Likelihood:
+        """Evaluate the likelihood and its gradient to the tolerance."""
+        solver = self.solver(gp)
+        value = solver.evaluate(self.covariance(gp), self.tolerance, "full")
+        return Likelihood.from_evaluation(value, list(gp.parameters), self.engine_for(gp).name)
+
+
+@dataclass(frozen=True)
+class _Rescaled:
+    """A solver of data that was divided by its output scales, giving the likelihood of the data as it came."""
+
+    inner: Solver
+    logdet: float
+
+    def evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
+        value = self.inner.evaluate(covariance, tolerance, effort)
+        return replace(value, logdet=value.logdet + self.logdet)
+
+    def condition(self, covariance: Covariance) -> Solution:
+        return self.inner.condition(covariance)

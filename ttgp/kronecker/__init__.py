@@ -1,1 +1,0 @@
-"""Full tensors: Kronecker products, whitening, compression and gaps. Private."""

@@ -1,0 +1,1 @@
+"""Products with the covariance's factors, on any backend."""

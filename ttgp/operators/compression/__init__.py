@@ -1,0 +1,1 @@
+"""The directions that smooth kernels can see, and data projected on them."""

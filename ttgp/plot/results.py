@@ -1,0 +1,28 @@
+"""What pictures read of a fit. `ttgp.Posterior` has all of it."""
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+from ttgp.model.axes import Axis
+from ttgp.model.forms import Form
+
+
+class Drawable(Protocol):
+    """A posterior's public face."""
+
+    @property
+    def axes(self) -> Sequence[Axis]: ...
+
+    @property
+    def form(self) -> Form: ...
+
+    @property
+    def data(self) -> Any: ...
+
+    @property
+    def report(self) -> Any: ...
+
+    @property
+    def variance_shares(self) -> dict[str, float]: ...
+
+    def predict(self, axes: Any = None, *, std_tolerance: float = ...) -> Any: ...

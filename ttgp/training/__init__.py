@@ -1,0 +1,1 @@
+"""Fitting: from a problem and its options to a trained process and a report."""

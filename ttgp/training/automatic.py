@@ -1,0 +1,122 @@
+"""A model, its start and its training, all from the data."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, cast
+
+from ttgp.errors import InputError
+from ttgp.inference.problem import Problem
+from ttgp.kernels import AxisKernel, Kernel, Matern32, SquaredExponential
+from ttgp.kernels.description import family
+from ttgp.model.fields.chunked import is_chunked
+from ttgp.model.process import Process
+from ttgp.training.optimise.constraints import Constraints
+from ttgp.training.run import Run
+from ttgp.training.scales import measure, survey_if_large, surveyed
+from ttgp.training.search.multistart import Course, Races
+from ttgp.training.search.selection import MOST_TERMS, Selection
+from ttgp.training.search.starts import Family, first_guesses, one_term, with_terms
+from ttgp.training.search.subgrid import subgrid
+from ttgp.training.stages import Fitted, finish, train_from
+
+_CYCLE = "*.factor0.period"  # of a seasonal term
+
+
+def fit_automatically(
+    run: Run, blank: Process, constraints: Constraints, terms: int | None, kernel: Any, noise_std: float | None
+) -> Fitted:
+    """Choose and train a process. ``blank`` gives its class and its mean; `ttgp.fit` describes the rest."""
+    problem = run.problem
+    if isinstance(kernel, Kernel):
+        if terms not in (None, len(kernel.terms)):
+            raise InputError(f"terms is {terms}, but kernel has {len(kernel.terms)}; leave terms out.")
+        gp = replace(blank, kernel=kernel, noise_std=noise_std or 1.0, output_scales=problem.output_scales)
+        return train_from(run, gp if noise_std else _with_guessed_noise(gp, problem), constraints)
+    families = None if kernel is None else _families(kernel, problem)
+    term = one_term(problem, families or [Matern32] * len(problem.axes), [1.0] * len(problem.axes))
+    template = replace(blank, kernel=term, output_scales=problem.output_scales)
+    counts = _term_counts(template, terms, constraints)
+    problem.engine_for(template)  # a wrong engine is refused before the search
+    course, gp = _search(run, template, constraints, counts, families, noise_std)
+    if not constraints.tell_terms_apart:
+        gp = with_terms(gp, sorted(gp.kernel.terms, key=lambda term: -term.amplitude))
+    return finish(run, course, gp)
+
+
+def _with_guessed_noise(gp: Process, problem: Problem) -> Process:
+    problem.bind(gp)
+    sample = subgrid(problem)
+    return replace(gp, noise_std=first_guesses(sample, measure(problem, sample, gp))[0][1])
+
+
+def _search(
+    run: Run,
+    template: Process,
+    constraints: Constraints,
+    counts: range,
+    families: Sequence[Family] | None,
+    noise_std: float | None,
+) -> tuple[Course, Process]:
+    """Return the course to train on, and the model to start from."""
+    problem, order = run.problem, len(run.problem.axes)
+    survey = survey_if_large(problem) if families is None or set(families) == {SquaredExponential} else None
+    sample = subgrid(problem, smooth=survey is not None)
+    scales = surveyed(measure(problem, sample, template), survey)
+    guesses = first_guesses(sample, scales)
+    if survey is not None:
+        families = [SquaredExponential] * order
+        typical = [length or guess for length, guess in zip(survey.lengthscales, guesses[1][0], strict=True)]
+        guesses = [(typical, max(math.sqrt(survey.noise_variance), scales.spread / 30))]
+    choices: list[Sequence[Any]] = [families] if families else [[Matern32] * order, [SquaredExponential] * order]
+    starts = [
+        [
+            replace(template, kernel=one_term(problem, choice, lengths, scales.size), noise_std=noise_std or noise)
+            for lengths, noise in guesses
+        ]
+        for choice in choices
+    ]
+    try_seasons = families is None and not constraints.tell_terms_apart
+    if try_seasons:
+        constraints = replace(constraints, fixed={**constraints.fixed, _CYCLE: None})
+    course = Course(problem, constraints, scales)
+    # The sample of chunked data is one block, which misses its broad scales, and its projection is as cheap.
+    searched = course if survey and is_chunked(problem.data.values) else course.on(sample)
+    return course, course.audible(
+        Selection(Races(searched, run), counts, families is None, try_seasons, prefer_noise=True).choose(starts)
+    )
+
+
+def _term_counts(template: Process, terms: int | None, constraints: Constraints) -> range:
+    """Return the numbers of terms to consider: enough to have every parameter that the user has named."""
+
+    def repeated(count: int) -> Process:
+        return with_terms(template, template.kernel.terms * count)
+
+    most = terms or MOST_TERMS
+    constraints.check(repeated(most))
+    return range(terms or next(n for n in range(1, most + 1) if not constraints.unmatched(repeated(n))), most + 1)
+
+
+def _families(kernel: Any, problem: Problem) -> list[Family]:
+    """Return one family per axis."""
+    names = [axis.name for axis in problem.axes if axis.kind != "label"]
+    if isinstance(kernel, list | tuple) and len(kernel) in (len(names), len(problem.axes)):
+        every = names if len(kernel) == len(names) else [axis.name for axis in problem.axes]
+        kernel = {name: choice for name, choice in zip(every, kernel, strict=True) if name in names}
+    elif not isinstance(kernel, list | tuple | Mapping):
+        return [_family(kernel)] * len(problem.axes)
+    if not isinstance(kernel, Mapping) or set(kernel) != set(names):
+        raise InputError(f"kernel must give one family for each of the axes {', '.join(names)}, but is {kernel!r}.")
+    return [_family(kernel.get(axis.name, Matern32)) for axis in problem.axes]
+
+
+def _family(choice: Any) -> Family:
+    cls: Any = choice if isinstance(choice, type) and issubclass(choice, AxisKernel) else family(choice)
+    try:
+        member = cls(1.0)
+    except TypeError:
+        member = None
+    if member is None or [member.kind(name) for name in member.parameters][:1] != ["length"]:
+        raise InputError(f"kernel must be a class that can be made from a length scale alone, but is {cls.__name__}.")
+    return cast(Family, cls)

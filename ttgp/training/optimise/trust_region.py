@@ -1,0 +1,204 @@
+"""Minimisation within bounds, for an objective whose value and gradient are slightly noisy."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum
+from typing import TypeAlias
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from ttgp.protocols import HostArray
+from ttgp.training.optimise.curvature import Curvature, Point, Secant
+
+Objective: TypeAlias = Callable[[HostArray], Point | None]
+Bounds: TypeAlias = tuple[HostArray, HostArray]
+
+# Positions are logarithms, so a radius of one changes no parameter by more than a factor of e.
+FIRST_RADIUS = 0.7
+LARGEST_RADIUS = 1.5
+SMALLEST_RADIUS = 1e-4
+_SHORT = 0.1
+PATIENCE = 4
+_CRAWL = 0.01  # nats in so many steps: the pace along a ridge on which the data cannot tell parameters apart
+OPTIMISM = 3.0  # the most that a descent is expected to gain, over its model's prediction or its last step
+
+
+class Stop(Enum):
+    """Why a minimisation ended."""
+
+    OPTIMUM = "the gain left is below the tolerance"
+    NOISE = "the gradient is within its own standard error of zero"
+    NOISE_IN_VALUES = "the last steps gained less than the likelihood's standard error can show"
+    STALLED = "the last steps gained less than the tolerance"
+    FIXED = "every parameter is fixed"
+    FAILING = "the likelihood cannot be computed any further along; try a lower bound on noise_std"
+    ROUNDING = "the data look noise-free, and noise_std is as small as rounding allows"
+    BEHIND = "another model is out of reach"
+    BUDGET = "max_evaluations was reached"
+
+    @property
+    def converged(self) -> bool:
+        return self not in (Stop.FAILING, Stop.BEHIND, Stop.BUDGET)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to minimise, and when to stop.
+
+    That is once less than ``gain`` is left, after ``evaluations`` (the start's included), or once the value
+    ``rival`` is out of reach.
+    """
+
+    curvature: Curvature
+    gain: float
+    evaluations: int
+    rival: float = math.inf
+
+
+def minimize(
+    objective: Objective,
+    start: Point,
+    bounds: Bounds,
+    settings: Settings,
+    observe: Callable[[Point], None],
+    secants: list[Secant],
+) -> tuple[Point, Stop]:
+    """Descend from an evaluated start. ``observe`` gets the best point after each step.
+
+    A position at which the objective returns None counts as a bad step. The steps are appended
+    to ``secants``, which may already hold some from a similar objective.
+    """
+    if not len(start.position):
+        return start, Stop.FIXED
+    walk = _Walk(objective, start, bounds, settings, secants)
+    while True:
+        model = walk.model_at(walk.best)
+        if stop := model.finished() or walk.reason_to_stop(model):
+            return walk.best, stop
+        walk.advance(model)
+        observe(walk.best)
+
+
+class _Walk:
+    """The state of one minimisation."""
+
+    def __init__(
+        self, objective: Objective, start: Point, bounds: Bounds, settings: Settings, secants: list[Secant]
+    ) -> None:
+        self._objective, self._bounds, self._settings, self._secants = objective, bounds, settings, secants
+        self.best = self._lowest = start
+        self._radius, self._spent, self._is_failing = FIRST_RADIUS, 1, False
+        self._gains: list[float] = []
+        self._idle = 0  # steps since the lowest value last fell, among those too short to show above its noise
+
+    def model_at(self, point: Point) -> "_Model":
+        return _Model(point, self._settings.curvature(point, self._secants), self._bounds, self._settings.gain)
+
+    def reason_to_stop(self, model: "_Model") -> Stop | None:
+        hope = OPTIMISM * max([model.left, *self._gains[-1:]])
+        if self._spent > 1 and self.best.value - hope > self._settings.rival:
+            return Stop.BEHIND
+        least = max(self._settings.gain, self.best.stderr / 10, _CRAWL)
+        if self._radius < SMALLEST_RADIUS or (len(self._gains) >= PATIENCE and sum(self._gains[-PATIENCE:]) < least):
+            return Stop.FAILING if self._is_failing else Stop.STALLED
+        if self._idle >= PATIENCE:
+            return Stop.NOISE_IN_VALUES
+        return Stop.BUDGET if self._spent >= self._settings.evaluations else None
+
+    def advance(self, model: "_Model") -> None:
+        """Try one step, keep it if it gains, and adjust the radius."""
+        step = model.step(self._radius)
+        length, promised = float(np.abs(step).max()), max(model.gain(step), np.finfo(float).tiny)
+        trial = self._evaluate(self.best.position + step)
+        if trial is None:
+            self._radius, self._is_failing, gain = length / 4, True, 0.0
+        else:
+            if self._gain(trial) < 0:
+                trial = self._corrected(trial, length, promised)
+            gain = self._gain(trial)
+            self._secants.append((self.best, trial))
+            has_fallen = trial.value < self._lowest.value - trial.stderr / 4
+            self._idle = 0 if has_fallen else self._idle + (promised < trial.stderr)
+            self._radius = _next_radius(self._radius, length, gain, promised)
+            if gain > 0:
+                self.best, self._lowest = trial, min(self._lowest, trial, key=lambda point: point.value)
+                self._is_failing &= length < _SHORT
+        # A long step that fails says little about what is left; a short one that promised nothing does.
+        if gain > 0 or promised < max(self._settings.gain, self.best.stderr):
+            self._gains.append(max(gain, 0.0))
+
+    def _evaluate(self, position: HostArray) -> Point | None:
+        self._spent += 1
+        return self._objective(np.clip(position, *self._bounds))
+
+    def _corrected(self, trial: Point, length: float, promised: float) -> Point:
+        """Step once more from a failed trial, if that looks good: a straight step leaves a narrow, curved valley."""
+        model = self.model_at(trial)
+        step = model.step(length / 2)
+        if self._spent >= self._settings.evaluations or self._gain(trial) + model.gain(step) < promised / 4:
+            return trial
+        return max(trial, self._evaluate(trial.position + step) or trial, key=self._gain)
+
+    def _gain(self, trial: Point) -> float:
+        """Return the decrease from the best point: by the gradients, which are quieter, if the values allow it.
+
+        With fixed probes the gradient's error is a bias, so the values may never drift far above their lowest.
+        """
+        best, lowest = self.best, self._lowest
+        measured = best.value - trial.value
+        trapezoid = float((best.gradient + trial.gradient) @ (best.position - trial.position)) / 2
+        agrees = abs(measured - trapezoid) <= 2 * math.hypot(best.stderr, trial.stderr)
+        return trapezoid if agrees and trial.value <= lowest.value + lowest.stderr / 2 else measured
+
+
+def _next_radius(radius: float, length: float, gain: float, promised: float) -> float:
+    if gain < 0:
+        return length / 3
+    if gain < 0.25 * promised:
+        return length / 2
+    return min(max(radius, 2 * length), LARGEST_RADIUS) if gain > 0.6 * promised else radius
+
+
+class _Model:
+    """A convex quadratic model of the objective about a point."""
+
+    def __init__(self, point: Point, hessian: HostArray, bounds: Bounds, tolerance: float) -> None:
+        self._point, self._tolerance = point, tolerance
+        self._lower, self._upper = (bound - point.position for bound in bounds)
+        values, self._vectors = np.linalg.eigh(hessian)
+        # The ridge keeps a parameter that makes no difference from wandering.
+        self._values = values.clip(0) + max(tolerance / 10, 1e-13 * values[-1])
+        self.left = self.gain(self._solve(0.0, 1.0))
+
+    def gain(self, step: HostArray) -> float:
+        """Return the decrease predicted for a step."""
+        return -float(self._point.gradient @ step + self._values @ (step @ self._vectors) ** 2 / 2)
+
+    def step(self, radius: float) -> HostArray:
+        """Return the best step that changes no coordinate by more than the radius."""
+        step = self._solve(0.0, math.inf)
+        if np.abs(step).max() <= radius:
+            return step
+        low, high = self._values[0] / 100, float(np.linalg.norm(self._point.gradient)) / radius
+        while high > 1.2 * low:
+            middle = math.sqrt(low * high)
+            low, high = (middle, high) if np.abs(self._solve(middle, math.inf)).max() > radius else (low, middle)
+        return self._solve(low, radius)
+
+    def _solve(self, damping: float, radius: float) -> HostArray:
+        root = np.sqrt(self._values + damping)
+        target = -(self._point.gradient @ self._vectors) / root
+        box = np.maximum(self._lower, -radius), np.minimum(self._upper, radius)
+        step: HostArray = lsq_linear(root[:, None] * self._vectors.T, target, box, method="bvls", tol=1e-14).x
+        return step.clip(*box)
+
+    def finished(self) -> Stop | None:
+        """Say whether the gain left is too small to matter, or to tell from the noise in the gradient."""
+        if self.left <= self._tolerance:
+            return Stop.OPTIMUM
+        # The gradient's errors are correlated much as the information is, so each direction adds the same false gain.
+        diagonal = self._vectors**2 @ self._values
+        false_gain = float(np.sum(self._point.gradient_stderr**2 / diagonal)) / 2
+        return Stop.NOISE if self.left <= false_gain else None

@@ -1,0 +1,70 @@
+"""The state of one fit: its options, its training curve and its best model so far."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from ttgp.checks import check_count
+from ttgp.errors import InputError
+from ttgp.inference.problem import Problem
+from ttgp.model.process import Process
+from ttgp.training.optimise.constraints import Space
+from ttgp.training.optimise.curvature import CURVATURES
+from ttgp.training.optimise.priors import penalty
+from ttgp.training.report import Candidate, FitReport, Progress, Step
+
+DEFAULT_EVALUATIONS = 400
+
+
+class Run:
+    """Checks a fit's options, and keeps what its report will need."""
+
+    def __init__(self, problem: Problem, optimizer: Any, max_evaluations: Any, progress: Any) -> None:
+        self.optimizer = optimizer.lower().replace("-", "") if isinstance(optimizer, str) else ""
+        if self.optimizer not in CURVATURES:
+            raise InputError(f"optimizer must be one of {', '.join(CURVATURES)}, but is {optimizer!r}.")
+        if progress is not None and not callable(progress):
+            raise InputError(f"progress must be a function of one argument, or None, but is {progress!r}.")
+        limit = DEFAULT_EVALUATIONS if max_evaluations is None else max_evaluations
+        self.budget = check_count(limit, "max_evaluations", 1)
+        self.problem, self.curvature = problem, CURVATURES[self.optimizer]
+        self.evaluations = self.search_evaluations = 0
+        self.candidates: list[Candidate] = []
+        self.space: Space | None = None
+        self._progress, self._began = progress, time.perf_counter()
+        self._history: list[Step] = []
+        self._best: Process | None = None
+
+    def record(self, stage: str, gp: Process, nll: float) -> None:
+        """Note the model that is now held, and tell the callback."""
+        self._best = gp
+        step = Step(self.search_evaluations + self.evaluations, nll, time.perf_counter() - self._began, stage)
+        self._history.append(step)
+        if self._progress is not None:
+            self._progress(Progress(**vars(step), parameters=gp.parameters))
+
+    def report(self, gp: Process, reason: str, *, converged: bool, interrupted: bool = False) -> FitReport:
+        """Return the report on a fit that ends with this process."""
+        space, values = self.space, gp.parameters
+        priors = space.priors if space else {}
+        return FitReport(
+            reason=reason,
+            converged=converged,
+            optimizer=self.optimizer,
+            evaluations=self.evaluations,
+            seconds=time.perf_counter() - self._began,
+            search_evaluations=self.search_evaluations,
+            interrupted=interrupted,
+            at_bounds=space.at_bounds(gp) if space else {},
+            fixed=tuple(name for name in values if name not in space.names) if space else (),
+            prior_information={name: penalty(name, prior, np.log(values[name]))[2] for name, prior in priors.items()},
+            history=tuple(self._history),
+            candidates=tuple(self.candidates),
+        )
+
+    def interrupted(self) -> tuple[Process, FitReport] | None:
+        """Return the best model so far and the report on stopping there, if there is one yet."""
+        if self._best is None:
+            return None
+        return self._best, self.report(self._best, "interrupted", converged=False, interrupted=True)

@@ -1,0 +1,134 @@
+"""How smooth a large field is, read off its projection on waves: starts and limits for training."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ttgp.backend import backend_of
+from ttgp.model.fields.blocks import on_host
+from ttgp.model.fields.chunked import ChunkedField
+from ttgp.operators.compression.projection import project
+from ttgp.operators.compression.waves import wave_bases, wave_features
+from ttgp.operators.kronecker import kron_apply
+from ttgp.protocols import HostArray
+
+_SIGNIFICANCE = 5.0  # standard deviations
+_QUIET_SHARE = 0.15  # of an axis's waves, the fastest, that must hold only noise
+_LEAST_NOISE = 1e-12  # of the variance: below this, rounding would pass for signal
+_SCATTER = 10.0  # how far a wave's energy may exceed its expectation in one draw
+_MARGIN = 0.7
+_BISECTIONS = 7
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What a smooth field looks like. Length scales are squared-exponential ones, or None where unknown.
+
+    Attributes
+    ----------
+    shortest : [axis] of float or None
+        A little below the longest length scale that explains all that stands above the noise.
+    lengthscales : [axis] of float or None
+        The length scale of the bulk of the variance.
+    """
+
+    mean: float
+    variance: float
+    noise_variance: float
+    shortest: Sequence[float | None]
+    lengthscales: Sequence[float | None]
+
+
+def survey(values: Any, coordinates: Sequence[HostArray]) -> Survey | None:
+    """Describe complete data, an array or a ChunkedField; return None unless its fast waves are all noise."""
+    if isinstance(values, ChunkedField):
+        projection = values.projection
+    else:
+        projection = project(values, wave_bases(coordinates), backend_of(values))
+    core = on_host(projection.transformed(1.0, -projection.mean).coordinates())
+    if core.shape == projection.shape:
+        return None
+    outside = projection.discarded / (math.prod(projection.shape) - core.size)
+    noise = max(outside, _LEAST_NOISE * projection.variance, np.finfo(float).tiny)
+    core = core / math.sqrt(noise)
+    signals = [_signal_directions(_fibres(core, axis)) for axis in range(core.ndim)]
+    shortest: list[float | None] = [None] * core.ndim
+    typical = shortest.copy()
+    for axis, (basis, points) in enumerate(zip(projection.bases, coordinates, strict=True)):
+        if basis is None or points.size > len(points) or not np.ptp(points) > 0:
+            continue
+        # Leaving out the noise of the other axes sharpens every test.
+        others = [None if other == axis else signal.T for other, signal in enumerate(signals)]
+        spectrum = _AxisSpectrum(np.ravel(points), basis, _fibres(kron_apply(others, core[None])[0], axis))
+        scale = spectrum.longest_consistent()
+        if scale is None or not spectrum.ends_in_noise(scale, _fibres(core, axis), exactly=noise == outside):
+            return None
+        shortest[axis], typical[axis] = _MARGIN * scale, max(spectrum.typical(scale), scale)
+    return Survey(projection.mean, projection.variance, outside, shortest, typical)
+
+
+class _AxisSpectrum:
+    """Fibres along one axis, in units of the noise, compared with squared-exponential kernels."""
+
+    def __init__(self, points: HostArray, basis: HostArray, fibres: HostArray) -> None:
+        self._points, self._basis, self._fibres = points, basis, fibres
+        self._span = float(np.ptp(points))
+        self._half_waves, features = wave_features((points - points.min()) / self._span, basis.shape[1])
+        self._features = basis.T @ features
+        self._signal = max(float(np.sum(fibres**2)) / fibres.shape[1] - len(fibres), 0.0)
+
+    def longest_consistent(self) -> float | None:
+        """Return the longest length scale under which no tail of the spectrum holds too much; None if unresolved."""
+        short, long = 3 * self._span / (np.pi * len(self._fibres)), self._span / 2
+        if not self._is_consistent(short):
+            return None
+        for _ in range(_BISECTIONS):
+            middle = math.sqrt(short * long)
+            short, long = (middle, long) if self._is_consistent(middle) else (short, middle)
+        return short
+
+    def ends_in_noise(self, scale: float, fibres: HostArray, exactly: bool) -> bool:
+        """Return whether the fastest waves hold as much as what lies beyond them, which is then noise too."""
+        quiet = self._directions(scale)[0][:, -math.ceil(_QUIET_SHARE * len(fibres)) :].T @ fibres
+        excess, slack = float(np.mean(quiet**2)) - 1, 0.02 + _SIGNIFICANCE * math.sqrt(2 / quiet.size)
+        return (abs(excess) if exactly else excess) <= slack
+
+    def typical(self, scale: float) -> float:
+        """Return the ratio of the signal's size to that of its slope."""
+        directions, expected = self._directions(scale)
+        visible = directions[:, : max(np.count_nonzero(expected > 1), 2)]
+        triangle = np.asarray(np.linalg.qr(self._fibres.T @ visible, mode="r"))
+        curves = self._basis @ visible @ triangle.T
+        steps = np.diff(self._points)
+        slopes = np.sum(np.sum(np.diff(curves, axis=0) ** 2, axis=1)[steps > 0] / steps[steps > 0]) / self._span
+        size = np.sum(curves**2) / len(curves)
+        return math.sqrt(size / slopes) if size < slopes * self._span**2 else self._span
+
+    def _is_consistent(self, scale: float) -> bool:
+        directions, expected = self._directions(scale)
+        count = self._fibres.shape[1]
+        tails = np.cumsum(np.mean((directions.T @ self._fibres) ** 2, axis=1)[::-1])
+        sizes = np.arange(1, len(tails) + 1)
+        # The cube root of a chi-squared variable is nearly normal (Wilson and Hilferty).
+        noise = sizes * (1 + _SIGNIFICANCE * np.sqrt(2 / (9 * count * sizes))) ** 3
+        return bool(np.all(tails <= noise + _SCATTER * np.cumsum(expected[::-1])))
+
+    def _directions(self, scale: float) -> tuple[HostArray, HostArray]:
+        """Return a kernel's eigenvectors, and the energy that each would hold if it had made all the signal."""
+        weights = np.exp(-((np.pi * self._half_waves * scale / self._span) ** 2) / 4)
+        directions, values, _ = np.linalg.svd(self._features * weights, full_matrices=False)
+        return directions, self._signal * values**2 / np.sum(values**2)
+
+
+def _fibres(core: HostArray, axis: int) -> HostArray:
+    return np.moveaxis(core, axis, 0).reshape(core.shape[axis], -1)
+
+
+def _signal_directions(fibres: HostArray) -> HostArray:
+    """Return the singular vectors that stand above unit noise, or else the first."""
+    energies, directions = np.linalg.eigh(fibres @ fibres.T)
+    edge = (math.sqrt(fibres.shape[0]) + math.sqrt(fibres.shape[1]) + 1) ** 2
+    return np.asarray(directions[:, -max(int(np.sum(energies > edge)), 1) :])

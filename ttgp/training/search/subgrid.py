@@ -1,0 +1,78 @@
+"""A small part of the grid, on which starts and models are compared."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ttgp.inference.problem import Problem
+from ttgp.model.axes import Axis, Indices
+from ttgp.model.data import select
+from ttgp.model.fields.chunked import is_chunked
+from ttgp.tt import TensorTrain
+
+CELLS = 50_000
+_LONG_AXIS = 200, 500  # the points kept of a long axis, whose matrices cost more than the cells do
+_RUN = 12  # neighbours in a row
+
+
+def subgrid(problem: Problem, *, smooth: bool = False) -> Problem:
+    """Return the problem on a dense subgrid, with the automatic engine. Small data is kept whole.
+
+    Long axes keep several runs of neighbours, which show the shortest and the longest scales alike.
+    Those of ``smooth`` data are thinned evenly. Chunked data gives its central block, so that little is read.
+    """
+    data = problem.data
+    if is_chunked(data.values):
+        block = [np.arange(part.start, part.stop) for part in data.values.block_slices]
+        data = replace(data, axes=_narrowed(data.axes, block), values=data.backend.asarray(data.values.block))
+    shape = tuple(data.values.shape)
+    indices = [_kept(n, size, smooth) for n, size in zip(shape, _sizes(shape, data.axes), strict=True)]
+    values, missing, variance = (_picked(field, indices) for field in (data.values, data.missing, data.cell_variance))
+    part = replace(data, axes=_narrowed(data.axes, indices), values=values, missing=missing, cell_variance=variance)
+    if missing is not None and part.count < min(data.count, math.prod(values.shape)) / 20:
+        part = data  # the observed cells lie elsewhere
+    small = Problem(part, seed=problem.seed)
+    small.output_scales = problem.output_scales
+    return small
+
+
+def _sizes(shape: Sequence[int], axes: Sequence[Axis]) -> list[int]:
+    """Shorten the longest axes until the grid is small. Axes of labels are spared."""
+    sizes = [min(n, int(np.clip(n // 3, *_LONG_AXIS))) for n in shape]
+    thinnable = [d for d, axis in enumerate(axes) if axis.kind != "label"]
+    while thinnable and math.prod(sizes) > CELLS:
+        sizes[max(thinnable, key=sizes.__getitem__)] -= 1
+        thinnable = [d for d in thinnable if sizes[d] > 1]
+    return sizes
+
+
+def _kept(length: int, size: int, smooth: bool) -> Indices:
+    if size == length:
+        return np.arange(length)
+    if 1 < size <= _RUN // 2:  # so few points would otherwise miss much of the axis, at its two ends
+        return np.linspace(0, length - 1, size).round().astype(np.intp)
+    if smooth or size == 1:
+        return ((np.arange(size) + 0.5) * length / size).astype(np.intp)
+    runs = max(2, size // _RUN)
+    # Uneven gaps keep the runs from all falling in the same phase of a cycle.
+    gaps = np.cumsum(np.r_[0, 1 + np.arange(1, runs) * (math.sqrt(5) - 1) / 2 % 1])
+    skipped = (gaps / gaps[-1] * (length - size)).astype(np.intp)
+    return np.asarray(np.arange(size) + skipped[np.arange(size) * runs // size])
+
+
+def _picked(field: Any, indices: Sequence[Indices]) -> Any:
+    if field is None:
+        return None
+    part = select(field, indices)
+    return part.to_dense() if isinstance(part, TensorTrain) else part
+
+
+def _narrowed(axes: Sequence[Axis], indices: Sequence[Indices]) -> tuple[Axis, ...]:
+    """Mark the other slices as empty, which keeps each axis's origin, period and labels."""
+    return tuple(
+        replace(axis, occupied=np.isin(np.arange(len(axis.values)), axis.order[index]))
+        for axis, index in zip(axes, indices, strict=True)
+    )

@@ -1,0 +1,1 @@
+"""Whiteners: each makes the covariance nearly the identity, and bounds its log-determinant."""

@@ -1,0 +1,1 @@
+"""Whitening by one basis per axis."""

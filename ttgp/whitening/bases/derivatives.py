@@ -1,0 +1,101 @@
+"""Traces and bilinear forms of the covariance's derivatives, in whitened coordinates."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ttgp.backend import backend_of
+from ttgp.kernels.matrices import Covariance
+from ttgp.operators.kronecker import by_members, contract_others, cycle
+from ttgp.protocols import Array, HostArray
+from ttgp.whitening.bases.axes import Whitening, congruence
+from ttgp.whitening.bases.operator import WhitenedOperator, upload
+
+
+class Derivatives:
+    """The directions E of a covariance, whitened to ``Ẽ = V' E V``: each is a term with one factor replaced."""
+
+    def __init__(self, covariance: Covariance, whitening: Whitening, noise_unit: float) -> None:
+        self._places: list[tuple[int, int]] = []
+        self._matrices: list[HostArray] = []
+        for direction in covariance.directions:
+            axis, basis = direction.axis, whitening.bases[direction.axis]
+            term = len(covariance.factors) if direction.term is None else direction.term
+            if direction.matrix is not None:
+                matrix = congruence(direction.matrix, basis, whitening.parts[axis]) / (noise_unit if axis == 0 else 1.0)
+            else:
+                share = covariance.noise_variance / noise_unit if direction.term is None else 1.0
+                matrix = 2 * share * whitening.rotated[axis][term]
+            self._places.append((term, axis))
+            self._matrices.append(matrix)
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def traces(self, operator: WhitenedOperator) -> HostArray:
+        """Return tr Ẽ for each direction."""
+        backend, inverse = operator.backend, operator.scale**2
+        diagonals = [backend.asarray(diagonal) for diagonal in operator.whitening.diagonals]
+        axes = {axis for _, axis in self._places}
+        weights = {axis: backend.to_numpy(contract_others(diagonals, inverse, axis)) for axis in axes}
+        pairs = zip(self._places, self._matrices, strict=True)
+        return np.array([weights[axis][term] @ np.diagonal(matrix) for (term, axis), matrix in pairs])
+
+    def forms(self, operator: WhitenedOperator, left: Array, right: Array) -> HostArray:
+        """Return ``left' Ẽ right`` for each member and direction, shape (b, directions).
+
+        The work is that of a gradient per factor matrix, however many parameters the factor has.
+        """
+        backend, xp = operator.backend, operator.backend.xp
+        if not self._places:
+            return np.zeros((left.shape[0], 0))
+        matrices = [backend.with_dtype("float64").asarray(matrix) for matrix in self._matrices]
+
+        def of_group(left: Array, right: Array) -> Array:
+            columns = [0.0] * len(self)
+            for sector in operator.sectors:
+                sides = left[sector.index] * sector.scale, right[sector.index] * sector.scale
+                for term, factors in enumerate(sector.terms):
+                    mine = {index: axis for index, (owner, axis) in enumerate(self._places) if owner == term}
+                    gradients = _factor_gradients(factors, *sides, set(mine.values()))
+                    for index, axis in mine.items():
+                        part = sector.parts[axis]
+                        product = xp.astype(gradients[axis], xp.float64, copy=False) * matrices[index][part, part]
+                        columns[index] = columns[index] + xp.sum(product, axis=(1, 2))
+            return xp.stack(columns, axis=1)
+
+        operator.charge(left, 2 * len(operator.sectors[0].terms))
+        return np.asarray(backend.to_numpy(by_members(of_group, left, right)))
+
+    def products(self, operator: WhitenedOperator, vector: Array) -> Array:
+        """Return Ẽ times a batch of one for each direction, shape (directions, n_1, ..., n_D)."""
+        backend = operator.backend
+        vector, products = backend.asarray(vector), backend.zeros((len(self), *operator.shape))
+        for index, ((term, axis), matrix) in enumerate(zip(self._places, self._matrices, strict=True)):
+            for sector in operator.sectors:
+                factors, part = list(sector.terms[term]), sector.parts[axis]
+                factors[axis] = upload(backend, matrix[part, part])
+                products[(index, *sector.parts)] = sector.apply([factors], vector)[0, ...]
+        return products
+
+
+def _factor_gradients(factors: Sequence[Array], left: Array, right: Array, axes: set[int]) -> dict[int, Array]:
+    """Return the derivative of ``left' (⊗ factors) right`` in the symmetric factor of each axis, (b, n_d, n_d).
+
+    Axes before d are multiplied into ``left`` and cycled to the end, and axes after d into ``right`` and
+    cycled to the front, which leaves the other axes in the same order on both sides.
+    """
+    if not axes:
+        return {}
+    xp, members, shape = backend_of(left).xp, left.shape[0], left.shape[1:]
+    suffixes = {len(shape) - 1: right}
+    for axis in range(len(shape) - 1, min(axes), -1):
+        suffixes[axis - 1] = factors[axis] @ xp.reshape(suffixes[axis], (members, -1, shape[axis])).mT
+    gradients = {}
+    for axis in range(max(axes) + 1):
+        if axis > 0:
+            left = cycle(factors[axis - 1], left)
+        if axis in axes:
+            suffix = xp.reshape(suffixes.pop(axis), (members, -1, shape[axis]))
+            gradients[axis] = xp.reshape(left, (members, shape[axis], -1)) @ suffix
+    return gradients

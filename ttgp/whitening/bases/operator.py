@@ -1,0 +1,152 @@
+"""The whitened covariance, applied to batches of full tensors.
+
+With V = W λ^-½ the covariance is ``V^-T A V^-1``, in units of the noise. A has a unit diagonal,
+but for the part that per-cell noise adds.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ttgp.backend import Backend
+from ttgp.operators.kronecker import by_members, kron_apply, outer_sum
+from ttgp.protocols import Array, HostArray
+from ttgp.whitening.bases.axes import Whitening
+
+
+@dataclass
+class Meter:
+    """Counts work, so that budgets give the same answer on any machine."""
+
+    flops: float = 0.0
+
+
+def product_flops(shape: tuple[int, ...]) -> float:
+    """Return the cost of one Kronecker product, with an allowance for the memory traffic of each axis."""
+    return math.prod(shape) * sum(2.0 * size + 60 for size in shape)
+
+
+def upload(backend: Backend, matrix: HostArray) -> Array:
+    """Move a matrix to the backend, without entries so small that products of them would be subnormal and slow."""
+    return backend.asarray(np.where(np.abs(matrix) > 1e-17 * np.abs(matrix).max(initial=0.0), matrix, 0.0))
+
+
+@dataclass(frozen=True)
+class Sector:
+    """A box of whitened coordinates that no term couples to the rest.
+
+    Attributes
+    ----------
+    parts : [axis] of slice
+    terms : [term][axis]
+        The rotated factors on the box, with the noise last.
+    scale
+        λ^-½ on the box.
+    """
+
+    parts: Sequence[slice]
+    terms: Sequence[Sequence[Array]]
+    scale: Array
+
+    @property
+    def index(self) -> tuple[slice, ...]:
+        """Picks the box from each member of a batch."""
+        return (slice(None), *self.parts)
+
+    def apply(self, terms: Sequence[Sequence[Array]], batch: Array) -> Array:
+        """Return the whitened sum of some Kronecker products, times the box of each member."""
+        scaled = batch[self.index] * self.scale
+        total = kron_apply(terms[0], scaled)
+        for term in terms[1:]:
+            total += kron_apply(term, scaled)
+        total *= self.scale
+        return total
+
+
+class WhitenedOperator:
+    """A and the maps between cells and whitened coordinates, in one precision.
+
+    Parameters
+    ----------
+    scale : (n_1, ..., n_D)
+        λ^-½, on the backend.
+    excess : (n_1, ..., n_D) or None
+        Each cell's noise variance, less one.
+    """
+
+    def __init__(self, whitening: Whitening, scale: Array, excess: Array | None, backend: Backend, meter: Meter):
+        self.whitening, self.backend, self.meter = whitening, backend, meter
+        self.shape = whitening.shape
+        self.scale = backend.asarray(scale)
+        self.excess = None if excess is None else backend.asarray(excess)
+        self._bases = [upload(backend, basis) for basis in whitening.bases]
+
+    @cached_property
+    def sectors(self) -> list[Sector]:
+        axes = [
+            [(part, [upload(self.backend, matrix[part, part]) for matrix in stack]) for part in parts]
+            for stack, parts in zip(self.whitening.rotated, self.whitening.parts, strict=True)
+        ]
+        sectors = []
+        for choice in itertools.product(*axes):
+            parts, factors = zip(*choice, strict=True)
+            sectors.append(Sector(parts, list(zip(*factors, strict=True)), self.scale[parts]))
+        return sectors
+
+    def whiten(self, cells: Array) -> Array:
+        """Return V' times each member."""
+        self.charge(cells, 1)
+        rotated = by_members(lambda group: kron_apply([basis.mT for basis in self._bases], group), cells)
+        rotated *= self.scale
+        return rotated
+
+    def unwhiten(self, batch: Array) -> Array:
+        """Return V times each member."""
+        self.charge(batch, 1)
+        return by_members(lambda group: kron_apply(self._bases, group * self.scale), batch)
+
+    def apply(self, batch: Array, excess_weight: float = 1.0) -> Array:
+        """Return A times each member, with the per-cell part weighted."""
+        self.charge(batch, len(self.sectors[0].terms))
+        product = by_members(self._apply_terms, batch)
+        if self.excess is not None:
+            product += self.whiten(self.unwhiten(batch) * (excess_weight * self.excess))
+        return product
+
+    def precision_diagonal(self) -> Array:
+        """Return the diagonal of V V', which stands in for the inverse covariance."""
+        return kron_apply([basis**2 for basis in self._bases], self.scale[None, ...] ** 2)[0, ...]
+
+    def squared_distance(self) -> float:
+        """Return the squared Frobenius norm of A - I, without per-cell noise. It cancels, so needs float64."""
+        total = 0.0
+        for sector in self.sectors:
+            inverse = sector.scale[None, ...] ** 2
+            for first, second in itertools.combinations_with_replacement(sector.terms, 2):
+                product = kron_apply([a * b for a, b in zip(first, second, strict=True)], inverse)
+                total += (1 if first is second else 2) * self.backend.xp.sum(product * inverse)
+                self.charge(inverse, 1)
+        return float(total) - math.prod(self.shape)
+
+    def charge(self, batch: Array, products: float) -> None:
+        """Record the work of some Kronecker products with each member."""
+        self.meter.flops += (
+            batch.shape[0] * products * product_flops(tuple(batch.shape[1:])) * self.backend.itemsize / 4
+        )
+
+    def _apply_terms(self, batch: Array) -> Array:
+        if len(self.sectors) == 1:
+            return self.sectors[0].apply(self.sectors[0].terms, batch)
+        product = self.backend.xp.empty_like(batch)
+        for sector in self.sectors:
+            product[sector.index] = sector.apply(sector.terms, batch)
+        return product
+
+
+def spectrum(whitening: Whitening, backend: Backend) -> Array:
+    """Return λ, the diagonal of the rotated covariance, shape (n_1, ..., n_D)."""
+    return outer_sum([backend.asarray(diagonals) for diagonals in whitening.diagonals])

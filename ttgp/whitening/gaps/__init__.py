@@ -1,0 +1,1 @@
+"""What the bases need to work around missing cells."""

@@ -1,0 +1,108 @@
+"""Missing cells as a projection in whitened coordinates.
+
+The solution α vanishes at the missing cells exactly when its whitened form is orthogonal to the columns of
+B = V' S, where S picks those cells. With Π the projector away from them, G = B'B and A = I + E,
+
+    K_oo^-1 = V Π (I + Π E Π)^-1 Π V'      log det K_oo = -log det V V' + log det G + log det (I + Π E Π).
+
+The columns are preconditioned, B̃ = B L^-T, which leaves Π as it is.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ttgp.backend import Backend
+from ttgp.krylov.cg import CGRun
+from ttgp.krylov.full import FullBatch
+from ttgp.operators.subset import CellSubset
+from ttgp.protocols import Array, HostArray
+from ttgp.whitening.bases.operator import WhitenedOperator
+from ttgp.whitening.gaps.layout import GapLayout
+from ttgp.whitening.gaps.preconditioner import GapPreconditioner, factorise_gaps
+from ttgp.whitening.gaps.sparse_factor import SparsePattern, choose_pattern
+from ttgp.whitening.iteration import attempt, iterate
+from ttgp.whitening.probes import signs
+
+_PILOT_TARGET = 0.05  # of a probe that has unit energy in every mode, so that none is left unseen
+_PROJECTIONS = 100  # in a typical evaluation
+
+
+class GapIndex(CellSubset):
+    """The missing cells in the order of the gap system, and the sparse pattern that last suited them."""
+
+    def __init__(self, layout: GapLayout, backend: Backend) -> None:
+        super().__init__(layout.order, layout.shape, backend)
+        self.layout = layout
+        self._pattern: SparsePattern | None = None
+
+    def factorise(self, operator: WhitenedOperator) -> GapPreconditioner:
+        """Return the preconditioner for an operator in float64."""
+        if len(self.layout.singles):
+            self._pattern = choose_pattern(operator, self.layout, self._pattern)
+        return factorise_gaps(operator, self.layout, self._pattern)
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """What one trial solve shows of B̃'B̃: its least eigenvalue, its steps, and the work of an evaluation's solves."""
+
+    least: float
+    steps: int
+    flops: float
+
+
+class Gaps:
+    """The gap system of one whitened operator, in that operator's precision."""
+
+    def __init__(self, operator: WhitenedOperator, index: GapIndex, factor: GapPreconditioner, max_steps: int) -> None:
+        self.operator, self.index, self.factor, self._max_steps = operator, index, factor, max_steps
+
+    @cached_property
+    def pilot(self) -> Pilot:
+        probe = self.operator.backend.asarray(signs(np.random.default_rng(0), (1, self.index.count)))
+        began = self.operator.meter.flops
+        run = attempt(self._apply, probe, _PILOT_TARGET, self._max_steps)
+        flops = _PROJECTIONS * (self.operator.meter.flops - began) if run.converged else math.inf
+        return Pilot(float(run.quadrature()[0].nodes.min(initial=1.0).clip(1e-12)), run.steps, flops)
+
+    def fill(self, coefficients: Array) -> Array:
+        """Return S L^-T times each (m,) member: a grid that is zero at the observed cells."""
+        return self.index.scatter(self.factor.apply(coefficients, transpose=True))
+
+    def expand(self, coefficients: Array) -> Array:
+        """Return B̃ times each member."""
+        self._charge(coefficients)
+        return self.operator.whiten(self.fill(coefficients))
+
+    def restrict(self, batch: Array) -> Array:
+        """Return B̃' times each member."""
+        self._charge(batch)
+        values = self.index.gather(self.operator.unwhiten(batch))
+        return self.factor.apply(values, transpose=False)
+
+    def residuals_for(self, errors: HostArray | float) -> HostArray | float:
+        """Return the squared residuals that leave about these squared errors in a projection.
+
+        The broad modes of a large hole have small eigenvalues, so hide behind a small residual.
+        """
+        return errors * min(1.0, 3 * self.pilot.least)
+
+    def solve(self, rhs: Array, errors: HostArray | float) -> CGRun[FullBatch]:
+        """Solve with B̃'B̃, to the given squared errors in B̃ times the solution."""
+        return iterate(self._apply, rhs, self.residuals_for(errors), self._max_steps, "the missing cells")
+
+    def project(self, batch: Array, target: float) -> Array:
+        """Return Π times each member, overwriting the batch."""
+        run = self.solve(self.restrict(batch), target)
+        if run.steps:
+            batch -= self.expand(run.solution.array)
+        return batch
+
+    def _apply(self, coefficients: Array) -> Array:
+        return self.restrict(self.expand(coefficients))
+
+    def _charge(self, batch: Array) -> None:
+        self.operator.meter.flops += self.factor.flops(batch.shape[0])

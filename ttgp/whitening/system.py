@@ -1,0 +1,133 @@
+"""One whitened covariance with its gaps: iterations in a fast precision, corrected in float64."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ttgp.backend import Backend
+from ttgp.errors import ConvergenceError
+from ttgp.krylov.cg import CGRun
+from ttgp.krylov.full import FullBatch
+from ttgp.protocols import Array, HostArray
+from ttgp.whitening.bases.axes import Whitening
+from ttgp.whitening.bases.operator import Meter, WhitenedOperator, spectrum
+from ttgp.whitening.gaps.projection import GapIndex, Gaps
+from ttgp.whitening.iteration import iterate, reachable, squared_norms
+
+_BATCH_ENTRIES = 1 << 22
+_INNER_MARGIN = 0.2  # squared error allowed in a projection, as a share of the outer target
+_FLOAT32_GROWTH = 1e7  # beyond this the gap preconditioner magnifies float32 rounding too much
+_ROUNDS = 8
+
+
+class System:
+    """Solves with ``I + Π E Π``, which is A where no cell is missing. All is in units of the noise.
+
+    Attributes
+    ----------
+    precise, fast : WhitenedOperator
+        In float64, and in the precision of the iterations.
+    gaps : Gaps or None
+        In the precision of the iterations.
+    bound : float
+        The part of the log-determinant that is known exactly.
+    smallest : float
+        The least entry of λ.
+    diagonal : bool
+        Whether A is the identity.
+    """
+
+    def __init__(
+        self,
+        whitening: Whitening,
+        excess: Array | None,
+        index: GapIndex | None,
+        *,
+        fast: Backend,
+        diagonal: bool,
+        max_steps: int,
+    ) -> None:
+        precise, xp = fast.with_dtype("float64"), fast.xp
+        self.meter, self.diagonal, self._max_steps = Meter(), diagonal and excess is None, max_steps
+        self.shape, self.cells = whitening.shape, math.prod(whitening.shape)
+        scale = spectrum(whitening, precise)
+        self.smallest = float(xp.min(scale))
+        self.bound = float(xp.sum(xp.log(scale))) - whitening.volume()
+        scale **= -0.5
+        self.precise = WhitenedOperator(whitening, scale, excess, precise, self.meter)
+
+        factor = None if index is None else index.factorise(self.precise)
+        if factor is not None and factor.growth > _FLOAT32_GROWTH * self.smallest:
+            fast = precise
+        self.fast = self.precise if fast == precise else WhitenedOperator(whitening, scale, excess, fast, self.meter)
+        self.gaps = self._precise_gaps = None
+        if index is not None and factor is not None:
+            self.bound += factor.logdet
+            self._precise_gaps = Gaps(self.precise, index, factor, max_steps)
+            self.gaps = Gaps(self.fast, index, factor.on(fast), max_steps)
+
+    @property
+    def batch_size(self) -> int:
+        """How many tensors to iterate on together."""
+        return max(1, min(256, _BATCH_ENTRIES // self.cells))
+
+    def project(self, batch: Array, target: float) -> Array:
+        """Return Π times each member of a float64 batch, which is overwritten."""
+        if self.gaps is None or self._precise_gaps is None:
+            return batch
+        targets = reachable(batch, _INNER_MARGIN * target)
+        for _ in range(_ROUNDS):
+            rhs = self.fast.backend.asarray(self._precise_gaps.restrict(batch))
+            run = self.gaps.solve(rhs, targets)
+            if run.steps:
+                batch -= self._precise_gaps.expand(self.precise.backend.asarray(run.solution.array))
+            if np.all(reachable(rhs, 0.0) <= self.gaps.residuals_for(targets)):
+                break
+        return batch
+
+    def project_fast(self, batch: Array, target: float) -> Array:
+        """Return Π times each member, in the fast precision. The batch is kept."""
+        if self.gaps is None:
+            return batch
+        return self.gaps.project(self.fast.backend.xp.asarray(batch, copy=True), _INNER_MARGIN * target)
+
+    def iterate(self, rhs: Array, targets: HostArray | float, *, complete: bool = False) -> CGRun[FullBatch]:
+        """Run conjugate gradients on projected right sides, or with ``complete`` as if no cell were missing."""
+        rhs = self.fast.backend.asarray(rhs)
+        function: Callable[[Array], Array] = self.fast.apply
+        if self.diagonal:
+            function = lambda batch: 1.0 * batch  # noqa: E731
+        elif (gaps := self.gaps) is not None and not complete:
+            inner_target = _INNER_MARGIN * float(np.min(reachable(rhs, targets)))
+            # Projecting E p alone, not A p, lets later steps remove what an inexact projection leaves.
+            function = lambda batch: batch + gaps.project(self.fast.apply(batch) - batch, inner_target)  # noqa: E731
+        return iterate(function, rhs, targets, self._max_steps, "the covariance")
+
+    def solve(self, rhs: Array, targets: HostArray | float, first: Array | None = None) -> tuple[Array, Array]:
+        """Return the solutions for projected float64 right sides, and their true residuals.
+
+        ``first`` is the outcome of an earlier `iterate` on the same right sides.
+        """
+        backend = self.precise.backend
+        if self.diagonal:
+            return rhs, backend.zeros(rhs.shape)
+        targets = reachable(rhs, targets)
+        floor, solution, residual, squared = float(targets.min()), None, rhs, squared_norms(rhs)
+        for _ in range(_ROUNDS):
+            step = self.iterate(residual, targets).solution.array if first is None else first
+            step, first = self.project(backend.asarray(step), floor), None
+            solution = step if solution is None else solution + step
+            residual = self.project(residual - self.precise.apply(step), floor)
+            previous, squared = squared, squared_norms(residual)
+            # The slack spares a whole round where the true residual is a little above the iteration's own.
+            unmet = squared > 4 * targets
+            if not unmet.any() or np.all(squared[unmet] > previous[unmet] / 4):
+                break
+        if np.any(squared > np.maximum(4 * targets, 1e-12 * squared_norms(rhs))):
+            raise ConvergenceError(
+                "The covariance is too ill-conditioned to solve: rounding stops the residual from falling.",
+                "Raise noise_std, or shorten the length scales."
+                + " Mark cells whose cell_std is huge as NaN." * (self.precise.excess is not None),
+            )
+        return solution, residual
