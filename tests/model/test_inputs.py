@@ -263,7 +263,7 @@ def test_a_restored_posterior_predicts_the_same_without_solving(kind, engine):
     assert all(array.dtype.kind in "fiub" for array in arrays.values())
     same = np.testing.assert_array_equal if kind == "array" else xr.testing.assert_identical
     for restored in (
-        unpack(json.loads(json.dumps(header, allow_nan=False)), arrays),
+        ttgp.Posterior(*unpack(json.loads(json.dumps(header, allow_nan=False)), arrays, ttgp.GaussianProcess, None)),
         pickle.loads(pickle.dumps(posterior)),
     ):
         same(restored.predict().mean, posterior.predict().mean)
