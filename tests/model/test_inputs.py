@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+import ttgp
 from support.dense import DenseProcess, cells
 from ttgp.api.process import GaussianProcess
 from ttgp.api.state import pack, unpack
