@@ -17,7 +17,7 @@ nox.options.sessions = ["lint", "types", "tests", "docs", "plugin"]
 ROOT = Path(__file__).parent.resolve()
 PROJECT = nox.project.load_toml(ROOT / "pyproject.toml")
 TORCH = "torch==2.13.0"
-TEST_EXTRAS = ("conformance", "dask", "demo", "excel")
+TEST_EXTRAS = ("conformance", "dask", "demo", "excel", "geotiff", "grib", "nifti")
 # The test workers already fill the cores.
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 

@@ -177,16 +177,32 @@ def _unpack_axis(entry: Mapping[str, Any], name: str, arrays: Mapping[str, NDArr
     return replace(axis, period=entry["period"], occupied=arrays.get(f"{name}.occupied"))
 
 
-def _pack_form(form: Form, arrays: Arrays) -> dict[str, Any]:
-    coordinates = [
+def _pack_others(others: Mapping[str, Coordinate], prefix: str, arrays: Arrays) -> list[dict[str, Any]]:
+    return [
         {
             "name": name,
             "dims": list(other.dims),
-            "values": _pack_coordinates(other.values, f"coordinate{j}", arrays),
+            "values": _pack_coordinates(other.values, f"{prefix}{j}", arrays),
             "attrs": _plain(other.attrs),
         }
-        for j, (name, other) in enumerate(form.coordinates.items())
+        for j, (name, other) in enumerate(others.items())
     ]
+
+
+def _unpack_others(
+    entries: Sequence[Mapping[str, Any]], prefix: str, arrays: Mapping[str, NDArray[Any]]
+) -> dict[str, Coordinate]:
+    return {
+        str(other["name"]): Coordinate(
+            tuple(map(str, other["dims"])),
+            _unpack_coordinates(other["values"], f"{prefix}{j}", arrays),
+            dict(other["attrs"]),
+        )
+        for j, other in enumerate(entries)
+    }
+
+
+def _pack_form(form: Form, arrays: Arrays) -> dict[str, Any]:
     return {
         "container": form.container,
         "on_host": form.home.name == "numpy",
@@ -194,18 +210,14 @@ def _pack_form(form: Form, arrays: Arrays) -> dict[str, Any]:
         "name": form.name,
         "attrs": _plain(form.attrs),
         "variables": [[name, _plain(attrs)] for name, attrs in form.variable_attrs.items()],
-        "coordinates": coordinates,
+        "coordinates": _pack_others(form.coordinates, "coordinate", arrays),
+        "companions": _pack_others(form.companions, "companion", arrays),
+        "links": _plain(form.links),
         "encodings": _plain(form.encodings),
     }
 
 
 def _unpack_form(entry: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]], backend: Backend) -> Form:
-    coordinates = {
-        other["name"]: Coordinate(
-            tuple(other["dims"]), _unpack_coordinates(other["values"], f"coordinate{j}", arrays), dict(other["attrs"])
-        )
-        for j, other in enumerate(entry["coordinates"])
-    }
     return Form(
         container=entry["container"],
         home=HOST.with_dtype(backend.dtype_name) if entry["on_host"] else backend,
@@ -213,6 +225,8 @@ def _unpack_form(entry: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]], b
         name=entry["name"],
         attrs=dict(entry["attrs"]),
         variable_attrs={name: dict(attrs) for name, attrs in entry["variables"]},
-        coordinates=coordinates,
+        coordinates=_unpack_others(entry["coordinates"], "coordinate", arrays),
+        companions=_unpack_others(entry.get("companions", ()), "companion", arrays),
+        links={owner: {key: str(text) for key, text in own.items()} for owner, own in entry.get("links", {}).items()},
         encodings=dict(entry["encodings"]),
     )

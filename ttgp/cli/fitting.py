@@ -18,10 +18,10 @@ from ttgp.cli.terminal import fit_progress, say, show
 from ttgp.errors import InputError
 from ttgp.io.atomic import check_writable
 from ttgp.io.kernel_file import read_kernel_file
-from ttgp.io.names import match_name
 from ttgp.io.options import ReadOptions
 from ttgp.io.reading import read_variables
 from ttgp.model.inputs import OUTPUT_AXIS
+from ttgp.model.names import match_name
 from ttgp.training.report import FitInterrupted
 
 

@@ -13,10 +13,10 @@ from ttgp.cli.arguments import assignments
 from ttgp.cli.ranges import GRID_FORM, axis_from_text, axis_named
 from ttgp.errors import InputError
 from ttgp.io.coordinates import Variables, read_grid, read_points
-from ttgp.io.names import find_name, folded, listing
 from ttgp.io.options import ReadOptions, note
 from ttgp.model.axes import Axis
-from ttgp.plot.sections import shown
+from ttgp.model.dates import shown
+from ttgp.model.names import find_name, folded, listing
 
 Coordinates = dict[str, NDArray[Any]]
 

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from ttgp.cli.arguments import number
 from ttgp.errors import InputError
 from ttgp.io.coordinates import match_axes
-from ttgp.io.names import match_name
 from ttgp.io.options import note
 from ttgp.model.axes import Axis
+from ttgp.model.names import match_name
 
 GRID_FORM = "NAME=START:STOP:COUNT or NAME=A,B,C"
 

@@ -8,8 +8,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ttgp.errors import InputError
-from ttgp.io.names import axis_role, listing, match_name, only_variable
-from ttgp.io.options import note
+from ttgp.io.options import note, only_variable
+from ttgp.model.names import listing, match_name, role_of
 
 _LINKS = ("bounds", "climatology", "ancillary_variables", "grid_mapping")
 _NETCDF_FLOAT_FILL = 9.969209968386869e36
@@ -41,7 +41,11 @@ def select(dataset: xr.Dataset, variables: Sequence[str], extras: Sequence[str])
 
 def _unmarked_coordinates(dataset: xr.Dataset) -> list[str]:
     """Return the latitudes, longitudes and times that the file stores like any other variable."""
-    found = [str(name) for name, variable in dataset.data_vars.items() if axis_role(str(name), variable.attrs)]
+    found = [
+        str(name)
+        for name, variable in dataset.data_vars.items()
+        if role_of(name, variable.attrs) in ("latitude", "longitude", "time")
+    ]
     return found if len(found) < len(dataset.data_vars) else []
 
 

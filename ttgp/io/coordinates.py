@@ -9,7 +9,6 @@ import xarray as xr
 
 from ttgp.errors import InputError
 from ttgp.io.atomic import PathLike
-from ttgp.io.names import axis_role, find_name, listing
 from ttgp.io.numpy_files import load_arrays
 from ttgp.io.options import ReadOptions
 from ttgp.io.reading import opened
@@ -17,6 +16,7 @@ from ttgp.io.stores import open_dataset
 from ttgp.io.tables.columns import Column, Table, read_table
 from ttgp.io.tables.dates import from_serial_days
 from ttgp.model.axes import Axis
+from ttgp.model.names import find_name, listing, role_of
 
 Variables = dict[str, xr.Variable]
 
@@ -25,8 +25,8 @@ def match_axes(axes: Sequence[Axis], present: Mapping[str, Mapping[Any, Any]]) -
     """Return the name that each axis has among some names with attributes: its own, or one that means the same."""
     found = {axis.name: name for axis in axes if (name := find_name(axis.name, present))}
     for axis in axes:
-        role = axis_role(axis.name, axis.attrs)
-        alike = [name for name in present if name not in found.values() and axis_role(name, present[name]) == role]
+        role = role_of(axis.name, axis.attrs)
+        alike = [name for name in present if name not in found.values() and role_of(name, present[name]) == role]
         if axis.name not in found and role and alike:
             found[axis.name] = alike[0]
     return found

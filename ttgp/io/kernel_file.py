@@ -7,11 +7,11 @@ from typing import Any
 
 from ttgp.errors import InputError
 from ttgp.io.atomic import PathLike
-from ttgp.io.names import folded, listing, match_name
 from ttgp.io.tables.rows import decode
 from ttgp.kernels import Separable, Sum
 from ttgp.kernels.base import AxisKernel
 from ttgp.kernels.description import restore_axis
+from ttgp.model.names import folded, listing, match_name
 
 _SETTINGS = ("noise_std", "mean", "fixed", "bounds")
 

@@ -11,8 +11,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ttgp.errors import InputError
-from ttgp.io.names import listing, match_name, only_variable
-from ttgp.io.options import note
+from ttgp.io.options import note, only_variable
+from ttgp.model.names import listing, match_name
 
 
 class _OnDisk:

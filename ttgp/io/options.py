@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ttgp.errors import InputError
+from ttgp.model.names import listing
 
 
 class ReadingWarning(UserWarning):
@@ -54,3 +55,12 @@ class ReadOptions:
 def note(message: str) -> None:
     """Tell the user of an assumption."""
     warnings.warn(message, ReadingWarning, stacklevel=2)
+
+
+def only_variable(candidates: Sequence[str]) -> str:
+    """Return the one candidate, or raise InputError with the choices."""
+    if not candidates:
+        raise InputError("It holds no numeric variable to fit.")
+    if len(candidates) > 1:
+        raise InputError(f"It holds several variables: {listing(candidates, 30)}. Choose with --variable NAME.")
+    return candidates[0]

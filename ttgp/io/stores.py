@@ -12,8 +12,8 @@ import xarray as xr
 from ttgp.errors import InputError
 from ttgp.io.atomic import is_zarr_store
 from ttgp.io.cf import candidates
-from ttgp.io.names import listing
 from ttgp.io.options import note
+from ttgp.model.names import listing
 
 
 def open_dataset(path: Path, engine: Literal["netcdf4", "zarr"]) -> xr.Dataset:

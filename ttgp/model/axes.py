@@ -68,6 +68,11 @@ class Axis:
         """The numbers in one coordinate."""
         return int(self.values.size // len(self.values))
 
+    @property
+    def is_index(self) -> bool:
+        """Whether the axis has no coordinates of its own, and counts from zero."""
+        return self.kind == "number" and not self.units and np.array_equal(self.values, np.arange(len(self.values)))
+
     @cached_property
     def labels(self) -> list[Any]:
         """The distinct coordinates, in the order of their first appearance."""
@@ -106,7 +111,7 @@ class Axis:
     def parse(self, values: Any, argument: str = "axes") -> NDArray[Any]:
         """Return new coordinates in the form of `values`. ISO strings do for dates of any calendar."""
         where = f"{argument}[{self.name!r}]"
-        array = _as_array(values, where, least_dimensions=1)
+        array = as_coordinates(values, where, least_dimensions=1)
         if self.kind == "date" and array.ndim == 1:
             try:
                 array = dates.as_dates(array, self._origin)
@@ -157,7 +162,7 @@ def make_axis(name: str, values: Any, length: int, attrs: Mapping[str, Any] | No
             f"y has {length:,} points along {name}; expected at most {MAX_AXIS_LENGTH:,}. "
             "Average or thin that axis, or fold it into two, such as year and day of the year."
         )
-    array, kind = _classify(_as_array(np.arange(length) if values is None else values, where), where)
+    array, kind = _classify(as_coordinates(np.arange(length) if values is None else values, where), where)
     if len(array) != length:
         raise InputError(f"{where} has {len(array)} coordinates, but y has {length} along that axis; expected as many.")
     return Axis(name, array.copy(), kind, attrs=dict(attrs or {}))
@@ -194,7 +199,8 @@ def _listed(labels: list[Any]) -> str:
     return ", ".join(map(repr, labels[:10])) + ", ..." * (len(labels) > 10)
 
 
-def _as_array(values: Any, where: str, least_dimensions: int = 0) -> NDArray[Any]:
+def as_coordinates(values: Any, where: str, least_dimensions: int = 0) -> NDArray[Any]:
+    """Return coordinates of any library as an (n,) or (n, k) array on the host."""
     if np.ma.is_masked(values):
         raise InputError(f"{where} has masked coordinates; expected a value for each.")
     try:

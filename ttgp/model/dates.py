@@ -20,6 +20,24 @@ def is_date(value: Any) -> bool:
     return isinstance(value, datetime.date | np.datetime64) or hasattr(value, "calendar")
 
 
+def are_dates(values: Any) -> bool:
+    """Tell whether an array or an xarray variable holds dates."""
+    if values.dtype != object:
+        return bool(values.dtype.kind == "M")
+    return values.size > 0 and is_date(np.asarray(values).flat[0])
+
+
+def shown(value: Any) -> str:
+    """Return a coordinate as short text."""
+    if isinstance(value, np.datetime64):
+        return str(np.datetime_as_string(value.astype("datetime64[s]"))).removesuffix("T00:00:00")
+    if isinstance(value, np.floating):
+        return f"{value:.6g}"
+    if isinstance(value, np.timedelta64):
+        return f"{value / np.timedelta64(1, 'D'):.6g} days"
+    return str(value).removesuffix(" 00:00:00")
+
+
 def calendar_of(dates: NDArray[Any]) -> str:
     """Return the CF name of the dates' calendar."""
     return str(getattr(dates.flat[0], "calendar", "proleptic_gregorian"))

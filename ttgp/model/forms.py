@@ -1,7 +1,7 @@
 """The kind of container that the data came in, so that results go out in the same."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 
 from ttgp.backend import Backend, backend_of
 from ttgp.model.axes import Axis
+from ttgp.model.companions import true_links
 from ttgp.model.fields.chunked import is_chunked
+from ttgp.model.frames import fitted_transform, geotransform_text, map_axes
 from ttgp.protocols import Array
 from ttgp.tt import TensorTrain
 
@@ -51,6 +53,10 @@ class Form:
         Those of a Dataset's variables, which lie along the last axis.
     encodings : {axis name: encoding}
         The units and calendar in which a file stored a date axis.
+    companions : {name: Coordinate}
+        What goes with the data but is no coordinate of it: cell bounds and areas, and the masks of its file.
+    links : {coordinate: {attribute: text}}
+        The CF attributes that name other variables. The data's own are under the empty name.
     """
 
     container: Container
@@ -62,6 +68,8 @@ class Form:
     variable_attrs: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     coordinates: Mapping[str, Coordinate] = field(default_factory=dict)
     encodings: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    companions: Mapping[str, Coordinate] = field(default_factory=dict)
+    links: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
 
     def plain(self, array: Any) -> Any:
         """Return an array or a train as an array of the data's library. A lazy array stays lazy."""
@@ -80,10 +88,39 @@ class Form:
         if self.container in ("array", "masked"):
             return self._unlabelled(array)
         pairs = list(zip(axes, values, strict=True))
-        same = {axis.name for axis, new in pairs if new.shape == axis.values.shape and (new == axis.values).all()}
-        coords = {name: (c.dims, c.values, c.attrs) for name, c in self.coordinates.items() if same.issuperset(c.dims)}
+        same = {axis.name for axis, new in pairs if _is_same(axis, new)}
+        kept = {name: other for name, other in self.coordinates.items() if same.issuperset(other.dims)}
+        coords = {name: (other.dims, other.values, _moved(other.attrs, pairs)) for name, other in kept.items()}
         coords |= self._axis_coordinates(pairs, None)
-        return self._labelled(array, [axis.name for axis in axes], coords, samples)
+        result = self._labelled(array, [axis.name for axis in axes], coords, samples)
+        if self.container == "dataset":
+            return self.described(result, axes)
+        result.encoding |= true_links(self.links.get("", {}), result.coords)
+        return result
+
+    def described(self, result: Any, axes: Sequence[Axis]) -> Any:
+        """Return a Dataset on a grid with those of the data's bounds, cell areas and links that are true of it."""
+        pairs = [(axis, result[axis.name].values if axis.name in result.dims else axis.values[:0]) for axis in axes]
+        carried = self._companions_on(pairs)
+        present = {*carried, *result.coords}
+        links = {owner: true_links(own, present) for owner, own in self.links.items() if not owner or owner in present}
+        named = {word.rstrip(":") for own in links.values() for text in own.values() for word in text.split()}
+        result = result.assign_coords({name: entry for name, entry in carried.items() if name in named}).copy()
+        for name, variable in result.variables.items():
+            variable.encoding |= links.get("" if name in result.data_vars else name, {})
+        return result
+
+    def _companions_on(self, pairs: Sequence[tuple[Axis, NDArray[Any]]]) -> dict[str, tuple[Any, ...]]:
+        """Return the companions that a new grid leaves true: all, or some slices of each."""
+        picks = {axis.name: _picked(axis, new) for axis, new in pairs}
+        carried: dict[str, tuple[Any, ...]] = {}
+        for name, other in self.companions.items():
+            values, indices = other.values, {d: picks[dim] for d, dim in enumerate(other.dims) if dim in picks}
+            if all(index is not None for index in indices.values()):
+                for d, index in indices.items():
+                    values = values[(slice(None),) * d + (index,)]
+                carried[name] = (other.dims, values, _moved(other.attrs, pairs))
+        return carried
 
     def at_points(
         self, array: Any, axes: Sequence[Axis], values: Sequence[NDArray[Any]], *, samples: bool = False
@@ -121,6 +158,36 @@ class Form:
         names = coords.pop(dims[-1])[1].tolist()
         variables = {name: (dims[:-1], array[..., j], self.variable_attrs[name]) for j, name in enumerate(names)}
         return xarray.Dataset(variables, coords, dict(self.attrs))
+
+
+def _is_same(axis: Axis, new: NDArray[Any]) -> bool:
+    return new.shape == axis.values.shape and bool((new == axis.values).all())
+
+
+def _picked(axis: Axis, new: NDArray[Any]) -> slice | list[int] | None:
+    """Return which of an axis's slices new coordinates are, or None unless all of them are the data's own."""
+    if _is_same(axis, new):
+        return slice(None)
+    if axis.width > 1 or not len(new):
+        return None
+    straight = replace(axis, period=None, attrs={})  # The bounds of 350° are not those of -10°.
+    known = {number: position for position, number in enumerate(straight.encode(axis.values)[:, 0].tolist())}
+    index = [known.get(number, -1) for number in straight.encode(new)[:, 0].tolist()]
+    return index if len(known) == len(axis.values) and min(index) >= 0 else None
+
+
+def _moved(attrs: Mapping[str, Any], pairs: Sequence[tuple[Axis, NDArray[Any]]]) -> dict[str, Any]:
+    """Return a grid mapping's attributes with the GeoTransform of a new grid, or with none if that is uneven."""
+    moved, by_name = dict(attrs), {axis.name: (axis, new) for axis, new in pairs}
+    names = map_axes({axis.name: axis.attrs for axis, _ in pairs if axis.kind == "number"})
+    if "GeoTransform" not in moved or names is None:
+        return moved
+    (y, new_y), (x, new_x) = (by_name[name] for name in names)
+    if _is_same(x, new_x) and _is_same(y, new_y):
+        return moved
+    affine = fitted_transform(moved, new_x, new_y, indices=x.is_index and y.is_index)
+    del moved["GeoTransform"]
+    return moved if affine is None else moved | {"GeoTransform": geotransform_text(affine)}
 
 
 def unused_name(name: str, taken: Collection[Any]) -> str:

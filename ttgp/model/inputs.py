@@ -12,19 +12,22 @@ from ttgp.backend.registry import owner_of
 from ttgp.checks import positive
 from ttgp.errors import InputError
 from ttgp.model.axes import Axis, is_full_circle, make_axis
+from ttgp.model.companions import LINKS, companions_of, linked_by, links_of
+from ttgp.model.dates import are_dates
 from ttgp.model.fields.chunked import is_chunked
 from ttgp.model.forms import Container, Coordinate, Form
+from ttgp.model.matching import match_axes, on_axes
+from ttgp.model.names import is_latitude, is_longitude
+from ttgp.model.units import converted
 from ttgp.tt import TensorTrain
 
 OUTPUT_AXIS = "variable"
 """The name of the last axis, along which a Dataset's variables lie."""
 
-_LINKS = ("bounds", "climatology", "grid_mapping")
-# These describe the stored numbers, or point at variables that results do not carry.
+# These describe the stored numbers, or point at variables that results may not carry.
 _STALE_ATTRIBUTES = (
-    *_LINKS,
-    *("valid_range", "valid_min", "valid_max", "actual_range", "_FillValue", "missing_value"),
-    *("ancillary_variables", "cell_measures", "coordinates"),
+    *LINKS,
+    *("valid_range", "valid_min", "valid_max", "actual_range", "_FillValue", "missing_value", "coordinates"),
 )
 
 
@@ -38,8 +41,8 @@ def take_apart(y: Any, axes: Any, circular: Any) -> tuple[Any, list[Axis], Form]
     """Return the data's values (an array with NaN in its gaps, a chunked array or a train), its axes and its form."""
     if is_xarray(y, "DataArray", "Dataset"):
         values, checked, form = _from_xarray(y, axes)
-        if circular is None:
-            circular = {axis.name: 360.0 for axis in checked if is_full_circle(axis)}
+        if circular is None or (isinstance(circular, Mapping) and circular):
+            checked = [replace(axis, period=360.0) if is_full_circle(axis) else axis for axis in checked]
     else:
         values = real_array(y, "y")
         checked = _plain_axes(_pandas_axes(y) if axes is None else axes, _checked_shape(values))
@@ -121,12 +124,13 @@ def _with_periods(axes: list[Axis], circular: Any) -> list[Axis]:
         raise InputError(f"circular must map axes to their periods, as in {{'lon': 360}}, but is {circular!r}.")
     names, axes = [axis.name for axis in axes], list(axes)
     for key, period in circular.items():
-        if key not in names and key not in range(len(names)):
+        named = list(match_axes(axes, {key: {}})) if isinstance(key, str) else []
+        if not named and key not in range(len(names)):
             raise InputError(f"circular names the axis {key!r}; expected a position or one of {', '.join(names)}.")
-        d = names.index(key) if key in names else int(key)
+        d = names.index(named[0]) if named else int(key)
         if axes[d].kind == "label" or axes[d].width != 1:
             raise InputError(f"circular names the axis {key!r}, which holds labels or vectors; expected numbers.")
-        axes[d] = replace(axes[d], period=positive(period, f"circular[{key!r}]"))
+        axes[d] = replace(axes[d], period=None if period is False else positive(period, f"circular[{key!r}]"))
     return axes
 
 
@@ -141,13 +145,8 @@ def _date_encoding(encoding: Mapping[str, Any]) -> dict[str, Any]:
 
 def stacked(dataset: Any, argument: str) -> Any:
     """Return a Dataset's variables, less cell bounds and scalars, as a DataArray with one more axis at its end."""
-    links = {
-        str(source[key])
-        for variable in dataset.variables.values()
-        for source in (variable.attrs, variable.encoding)
-        for key in _LINKS
-        if key in source
-    }
+    describing = ("bounds", "climatology", "grid_mapping", "cell_measures")
+    links = {name for variable in dataset.variables.values() for name in linked_by(variable, describing)}
     names = [name for name, variable in dataset.data_vars.items() if variable.ndim and name not in links]
     if not names or len({frozenset(dataset[name].dims) for name in names}) > 1:
         found = ", ".join(f"{name} {dataset[name].dims}" for name in names) or "none"
@@ -176,7 +175,13 @@ def _from_xarray(y: Any, axes: Any) -> tuple[Any, list[Axis], Form]:
         elif several and name == OUTPUT_AXIS:
             checked.append(make_axis(name, array[dim].values.astype(str), length))
         else:
-            checked.append(make_axis(name, array[dim].values, length, _lasting(array[dim].attrs)))
+            coordinate = _axis_coordinate(array, dim)
+            checked.append(make_axis(name, coordinate.values, length, _lasting(coordinate.attrs)))
+    others = {str(name): fixed_in_time(array[name]) for name in array.coords if name not in array.dims}
+    others = {name: other for name, other in others.items() if other.ndim <= 2}
+    companions = {name: variable for name, variable in companions_of(y).items() if name not in (*others, *names)}
+    # A Dataset's variables lie on one grid, so the first speaks for all.
+    owners = {"": y[array[OUTPUT_AXIS].values[0]] if several else y} | {str(name): y[name] for name in y.coords}
     form = Form(
         container="dataset" if several else "dataarray",
         home=backend_of(values),
@@ -185,13 +190,11 @@ def _from_xarray(y: Any, axes: Any) -> tuple[Any, list[Axis], Form]:
         name=None if array.name is None else str(array.name),
         attrs=_lasting(y.attrs),
         variable_attrs={str(name): _lasting(y[name].attrs) for name in array[OUTPUT_AXIS].values} if several else {},
-        coordinates={
-            str(name): Coordinate(tuple(map(str, other.dims)), other.values, _lasting(other.attrs))
-            for name, other in array.coords.items()
-            if name not in array.dims and other.ndim <= 2
-        },
+        coordinates={name: _coordinate(other) for name, other in others.items()},
+        companions={name: _coordinate(variable) for name, variable in companions.items()},
+        links={name: links for name, owner in owners.items() if (links := links_of(owner))},
         encodings={
-            axis.name: _date_encoding(array[dim].encoding)
+            axis.name: _date_encoding(_axis_coordinate(array, dim).encoding)
             for dim, axis in zip(array.dims, checked, strict=True)
             if axis.kind == "date"
         },
@@ -199,20 +202,46 @@ def _from_xarray(y: Any, axes: Any) -> tuple[Any, list[Axis], Form]:
     return values, checked, form
 
 
+def _coordinate(variable: Any) -> Coordinate:
+    return Coordinate(tuple(map(str, variable.dims)), variable.values, _lasting(variable.attrs))
+
+
+def _axis_coordinate(array: Any, dim: Any) -> Any:
+    """Return a dimension's coordinate. Ocean models leave that constant, and put the dates beside it."""
+    own = array[dim]
+    if own.size > 1 and own.dtype.kind in "fiu" and (own.values == own.values[0]).all():
+        return next((other for other in array.coords.values() if other.dims == (dim,) and are_dates(other)), own)
+    return own
+
+
+def fixed_in_time(coordinate: Any) -> Any:
+    """Return a coordinate's Variable. Weather models repeat latitudes and longitudes at every time, which is undone."""
+    variable, name = coordinate.variable, coordinate.name
+    if variable.ndim == 3 and (is_latitude(name, variable.attrs) or is_longitude(name, variable.attrs)):
+        first = variable[0].load()
+        if all(first.equals(step) for step in variable[1:]):
+            return first
+    return variable
+
+
 def aligned_like(other: Any, y: Any, argument: str) -> Any:
-    """Return the values of a DataArray or Dataset in the order of y's cells. Anything else is left as it is."""
+    """Return spreads in a DataArray or Dataset in the order and units of y's cells. Anything else is left as it is."""
     if not (is_xarray(other, "DataArray", "Dataset") and is_xarray(y, "DataArray", "Dataset")):
         return other
+
+    def in_units(spread: Any, field: Any) -> Any:
+        if spread.name in field.coords:  # It was computed from that coordinate, whose units xarray passes on.
+            return spread
+        theirs, ours = (str(each.attrs.get("units", "")) for each in (spread, field))
+        return spread.copy(data=converted(spread.data, theirs, ours, argument, differences=True))
+
     if is_xarray(other, "Dataset"):
-        other = stacked(other, argument)
-    if is_xarray(y, "Dataset"):
-        y = stacked(y, "y")
-    if any(y.sizes.get(dim) != size for dim, size in other.sizes.items()):
-        raise InputError(f"{argument} has the dimensions {dict(other.sizes)}; expected those of y, {dict(y.sizes)}.")
-    for dim in set(other.indexes) & set(y.indexes) & set(other.dims):
-        own, wanted = other.indexes[dim], y.indexes[dim]
-        if not own.equals(wanted):
-            if not own.is_unique or not wanted.isin(own).all():
-                raise InputError(f"{argument} has other coordinates along {dim} than y; expected the same.")
-            other = other.sel({dim: wanted})
-    return other.variable.set_dims(dict(y.sizes)).transpose(*y.dims).data
+        shared = [name for name in other.data_vars if name in getattr(y, "data_vars", ())]
+        other = stacked(other.assign({name: in_units(other[name], y[name]) for name in shared}), argument)
+    elif is_xarray(y, "DataArray"):
+        other = in_units(other, y)
+    array = stacked(y, "y") if is_xarray(y, "Dataset") else y
+    axes = [make_axis(str(dim), array[dim].values, size, array[dim].attrs) for dim, size in array.sizes.items()]
+    axes = [replace(axis, period=360.0) if is_full_circle(axis) else axis for axis in axes]
+    unlabelled = [dim for dim in other.dims if dim in array.dims and dim not in array.coords]
+    return on_axes(other.drop_vars(unlabelled, errors="ignore"), axes, None, argument, array.coords)

@@ -10,6 +10,8 @@ from ttgp.backend import backend_of
 from ttgp.errors import InputError
 from ttgp.model.axes import Axis
 from ttgp.model.inputs import is_xarray, named_coordinates
+from ttgp.model.matching import attrs_of, coordinates_in, in_axis_terms, match_axes
+from ttgp.model.names import listing
 
 
 def grid_coordinates(axes: Sequence[Axis], new: Any) -> list[NDArray[Any]]:
@@ -17,31 +19,45 @@ def grid_coordinates(axes: Sequence[Axis], new: Any) -> list[NDArray[Any]]:
     names = [axis.name for axis in axes]
     if new is None:
         new = {}
-    elif is_xarray(new, "DataArray", "Dataset", "Coordinates") and (len(axes) > 1 or names[0] in new.dims):
-        found = {
-            name: getattr(new, "coords", new)[name].values for name in names if name in getattr(new, "coords", new)
-        }
-        if not found:
-            raise InputError(f"axes has none of the coordinates {', '.join(names)}; expected at least one.")
-        new = found
+    elif is_xarray(new, "DataArray", "Dataset", "Coordinates") and (len(axes) > 1 or coordinates_in(axes, new)):
+        new = axes_of_grid(axes, new, "axes")
     elif not isinstance(new, Mapping):
         new = dict(zip(names, named_coordinates(new, len(axes), "axes").values(), strict=True))
+    found = match_axes(axes, {str(name): attrs_of(values) for name, values in new.items()})
     for name in new:
-        if name not in names:
+        if name not in found.values():
             raise InputError(f"axes names {name!r}, which is no axis of the data; expected some of {', '.join(names)}.")
-    return [axis.values if new.get(axis.name) is None else axis.parse(new[axis.name]) for axis in axes]
+    given = {name: new[own] for name, own in found.items() if new[own] is not None}
+    return [in_axis_terms(axis, given[axis.name], "axes") if axis.name in given else axis.values for axis in axes]
+
+
+def axes_of_grid(axes: Sequence[Axis], grid: Any, argument: str) -> dict[str, Any]:
+    """Return, by axis name, the coordinates of an xarray object, which must form a rectangular grid."""
+    found = coordinates_in(axes, grid)
+    if not found:
+        raise InputError(f"{argument} has none of the coordinates {listing(a.name for a in axes)}; expected one.")
+    dims = [dim for coordinate in found.values() for dim in coordinate.dims]
+    if tangled := [c.name for c in found.values() if c.ndim > 1 or any(dims.count(dim) > 1 for dim in c.dims)]:
+        raise InputError(
+            f"The {listing(tangled)} of {argument} are not the axes of a rectangular grid. "
+            "For scattered places, use predict_at."
+        )
+    return found
 
 
 def point_coordinates(axes: Sequence[Axis], points: Any) -> list[NDArray[Any]]:
     """Return one parsed array of m coordinates per axis, from an (m, D) array or from columns by name."""
     names = [axis.name for axis in axes]
-    if isinstance(points, Mapping) or any(name in getattr(points, "columns", ()) for name in names):
-        if absent := [name for name in names if name not in points]:
+    table = points.variables if is_xarray(points, "Dataset") else points
+    headings = list(table) if isinstance(table, Mapping) or hasattr(table, "columns") else []
+    found = match_axes(axes, {name: attrs_of(table[name]) for name in headings if isinstance(name, str)})
+    if found or isinstance(points, Mapping):
+        if absent := [name for name in names if name not in found]:
             raise InputError(f"points lacks {', '.join(absent)}; expected a column for each of {', '.join(names)}.")
-        columns = [points[name] for name in names]
+        columns = [table[found[name]] for name in names]
     else:
         columns = _split_columns(axes, points)
-    values = [axis.parse(column, "points") for axis, column in zip(axes, columns, strict=True)]
+    values = [in_axis_terms(axis, column, "points") for axis, column in zip(axes, columns, strict=True)]
     count = max(map(len, values))
     if any(len(column) not in (1, count) for column in values):
         raise InputError(

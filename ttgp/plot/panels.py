@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ttgp.model.axes import Axis, is_longitude
-from ttgp.plot.sections import Section, is_line, shown
+from ttgp.model.dates import shown
+from ttgp.plot.sections import Section, is_line
 from ttgp.protocols import HostArray
 
 if TYPE_CHECKING:

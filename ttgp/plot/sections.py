@@ -9,6 +9,7 @@ import numpy as np
 from ttgp.backend import backend_of
 from ttgp.errors import InputError
 from ttgp.model.axes import Axis, Indices
+from ttgp.model.dates import shown
 from ttgp.model.inputs import is_xarray, stacked
 from ttgp.plot.results import Drawable
 from ttgp.protocols import HostArray
@@ -62,17 +63,6 @@ class Section:
 def _bare(field: Any) -> Any:
     field = stacked(field, "the field") if is_xarray(field, "Dataset") else field
     return field.data if is_xarray(field, "DataArray") else field
-
-
-def shown(value: Any) -> str:
-    """Return a coordinate as short text."""
-    if isinstance(value, np.datetime64):
-        return str(np.datetime_as_string(value.astype("datetime64[s]"))).removesuffix("T00:00:00")
-    if isinstance(value, np.floating):
-        return f"{value:.6g}"
-    if isinstance(value, np.timedelta64):
-        return f"{value / np.timedelta64(1, 'D'):.6g} days"
-    return str(value).removesuffix(" 00:00:00")
 
 
 def is_line(axis: Axis) -> bool:

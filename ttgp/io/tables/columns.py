@@ -12,7 +12,6 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ttgp.errors import InputError
-from ttgp.io.names import find_name, folded, match_name
 from ttgp.io.options import ReadOptions, note
 from ttgp.io.tables.dates import from_serial_days, hours_of_day, split_date, to_dates
 from ttgp.io.tables.layout import MISSING, find_layout, split_heading, split_unit
@@ -20,6 +19,7 @@ from ttgp.io.tables.metadata import read_metadata
 from ttgp.io.tables.numbers import choose_mark, is_number, marks_shown, parse_numbers
 from ttgp.io.tables.rows import read_rows
 from ttgp.model.dates import as_durations
+from ttgp.model.names import find_name, folded, match_name
 
 _SPREADSHEET_ERRORS = frozenset(["#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"])
 _DEFUSED = re.compile(r"^'(?=[-=+@])")

@@ -11,9 +11,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ttgp.errors import InputError
-from ttgp.io.names import axis_role, folded, listing, only_variable
-from ttgp.io.options import note
+from ttgp.io.options import note, only_variable
 from ttgp.io.tables.columns import Column, Table
+from ttgp.model.names import folded, listing, role_of
 
 _LEAST_FILL = 0.02  # Of the grid's cells. It also bounds the grid's memory by a multiple of the table's.
 _MOST_LEVELS = 0.75  # Per row. On a grid of several axes, coordinates repeat.
@@ -119,7 +119,7 @@ def _infer_axes(table: Table, variables: Sequence[str], extras: Sequence[str]) -
 
 def _likeness_to_an_axis(column: Column) -> tuple[bool, bool, bool, bool]:
     """Return the signs of a series' coordinate, strongest first: dates, even steps, a usual name, sorted rows."""
-    is_named = axis_role(column.name, column.attrs) is not None or folded(column.name) in _AXIS_NAMES
+    is_named = role_of(column.name, {}) is not None or folded(column.name) in _AXIS_NAMES
     if column.kind != "number" or column.problem:
         return column.kind == "date", False, is_named, False
     steps, moves = np.diff(column.levels), np.diff(column.codes)

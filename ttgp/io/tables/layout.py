@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from itertools import zip_longest
 
 from ttgp.errors import InputError
-from ttgp.io.names import folded
 from ttgp.io.options import note
 from ttgp.io.tables.dates import split_date
 from ttgp.io.tables.numbers import is_number
 from ttgp.io.tables.rows import Rows
+from ttgp.model.names import folded
 
 MISSING = frozenset(["", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none", "missing"])
 MISSING |= {"-", "--", "–", "—", "?", "."}

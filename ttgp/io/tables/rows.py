@@ -15,8 +15,8 @@ from pathlib import Path
 from typing import Any
 
 from ttgp.errors import InputError
-from ttgp.io.names import listing, match_name
 from ttgp.io.options import ReadOptions, note
+from ttgp.model.names import listing, match_name
 
 # UTF-32 comes first because its mark begins with that of UTF-16.
 _MARKS = (
