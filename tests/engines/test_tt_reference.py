@@ -7,8 +7,8 @@ import ttgp
 from support.dense import DenseProcess, draw
 from support.trains import dense
 from ttgp.engines import TTEngine
-from ttgp.engines.tt import sign_probes
-from ttgp.engines.tt.estimate import generator
+from ttgp.engines.tt.logdet import sign_probes
+from ttgp.engines.tt.logdet.estimate import generator
 from ttgp.kernels import Separable, SquaredExponential
 from ttgp.tt import TensorTrain
 

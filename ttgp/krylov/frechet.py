@@ -8,11 +8,10 @@ import numpy as np
 from ttgp.checks import check_choice
 from ttgp.errors import InputError
 from ttgp.krylov.basis import combination, normalised
-from ttgp.krylov.dense import DenseMatrix
+from ttgp.krylov.dense import DenseMatrix, as_matrix, as_vector, check_same_library, is_structured
 from ttgp.krylov.functions import Function, Scalar, as_function
 from ttgp.krylov.funm import CANCELLATION, form_change, quadratic_form
 from ttgp.krylov.iteration import Quantity, Run, iterate, relative_change
-from ttgp.krylov.operands import as_matrix, as_vector, check_same_library, is_structured
 from ttgp.krylov.options import Krylov, Options
 from ttgp.krylov.projection import Projection
 from ttgp.krylov.result import Result

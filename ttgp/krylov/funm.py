@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from ttgp.krylov.basis import combination
+from ttgp.krylov.dense import as_given, as_matrix, as_vector, check_same_library
 from ttgp.krylov.functions import Function, Scalar, as_function
 from ttgp.krylov.iteration import Quantity, iterate, relative_change
-from ttgp.krylov.operands import as_given, as_matrix, as_vector, check_same_library
 from ttgp.krylov.options import Krylov, Options
 from ttgp.krylov.projection import Projection
 from ttgp.krylov.result import Result

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from ttgp.errors import InputError
-from ttgp.krylov.defective import GOOD_ENOUGH
-from ttgp.krylov.functions import Function
+from ttgp.krylov.functions import GOOD_ENOUGH, Function
 from ttgp.krylov.options import precision_remedy
 from ttgp.protocols import HostArray
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from ttgp.checks import check_count
 from ttgp.errors import ConvergenceError
+from ttgp.krylov.dense import as_matrix
 from ttgp.krylov.functions import Scalar, as_function
 from ttgp.krylov.funm import quadratic_form
-from ttgp.krylov.operands import as_matrix
 from ttgp.krylov.options import Krylov, Options
 from ttgp.krylov.result import Result, TraceResult
 from ttgp.protocols import HostArray

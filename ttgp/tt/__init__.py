@@ -2,7 +2,7 @@
 
 from ttgp.tt.amen.solve import amen_solve
 from ttgp.tt.amen.sum import amen_sum
-from ttgp.tt.interpolation import cross
+from ttgp.tt.interpolation.cross import cross
 from ttgp.tt.operator import TTOperator
 from ttgp.tt.results import CrossResult, TrainResult
 from ttgp.tt.sums import round_product, round_sum

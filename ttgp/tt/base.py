@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
-from ttgp.backend import Backend
+from ttgp.backend import Backend, backend_of
 from ttgp.errors import InputError
 from ttgp.protocols import Array
 from ttgp.tt import cores as arithmetic
@@ -33,6 +33,11 @@ class Train:
         train = cls.__new__(cls)
         train._cores, train._backend, train.rounding_error = list(cores), backend, error
         return train
+
+    @classmethod
+    def unchecked(cls, cores: Sequence[Array]) -> Self:
+        """Wrap valid cores as they are: on their own backend and in their own precision, whatever is configured."""
+        return cls._of(cores, backend_of(cores[0]))
 
     @property
     def cores(self) -> list[Array]:

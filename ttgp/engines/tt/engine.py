@@ -1,21 +1,18 @@
-"""The options of the tensor-train engine."""
+"""The tensor-train engine: its presets, and the data that it takes."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Literal, Self, get_args
+from typing import Any, Self
 
-from ttgp.checks import check_choice, check_count, check_fraction
 from ttgp.engines.base import Solver
+from ttgp.engines.tt.options import TTOptions
 from ttgp.engines.tt.solver import TTSolver
 from ttgp.errors import InputError
-from ttgp.krylov.frechet import Method
-from ttgp.krylov.options import Krylov
+from ttgp.model.fields.chunked import is_chunked
 from ttgp.model.observations import Observations
-
-ProbeKind = Literal["auto", "cells", "rank-one", "train", "full"]
 
 
 @dataclass(frozen=True, kw_only=True)
-class TTEngine:
+class TTEngine(TTOptions):
     """The engine in which data, covariance and solutions stay tensor trains.
 
     Parameters
@@ -45,40 +42,6 @@ class TTEngine:
         The limit on each Krylov run.
     """
 
-    probes: int | None = None
-    probe_kind: ProbeKind = "auto"
-    probe_rank: int | None = None
-    krylov: Krylov = "polynomial"
-    gradient: Method = "one-run"
-    whitening: bool = True
-    krylov_tol: float | None = None
-    amen_tol: float | None = None
-    rounding_tol: float | None = None
-    quadratic_tol: float = 1e-3
-    max_rank: int | None = None
-    max_steps: int | None = None
-
-    def __post_init__(self) -> None:
-        for name, choices in (("probe_kind", ProbeKind), ("krylov", Krylov), ("gradient", Method)):
-            check_choice(getattr(self, name), name, get_args(choices))
-        for name in ("probes", "probe_rank", "max_rank", "max_steps"):
-            if getattr(self, name) is not None:
-                check_count(getattr(self, name), name)
-        for name in ("krylov_tol", "amen_tol", "rounding_tol"):
-            if getattr(self, name) is not None:
-                check_fraction(getattr(self, name), name)
-        check_fraction(self.quadratic_tol, "quadratic_tol")
-        if not isinstance(self.whitening, bool):
-            raise InputError(f"whitening must be True or False, not {self.whitening!r}.")
-        if self.probe_rank is not None and self.probe_kind != "train":
-            raise InputError(f"probe_rank belongs to probe_kind='train', not to {self.probe_kind!r}.")
-        krylov_options = (self.krylov, self.gradient, self.krylov_tol, self.max_steps)
-        if self.probe_kind == "cells" and krylov_options != ("polynomial", "one-run", None, None):
-            raise InputError(
-                "krylov, gradient, krylov_tol and max_steps belong to probes of signs; "
-                "probe_kind='cells' needs no Krylov run. Leave them out, or choose another probe_kind."
-            )
-
     @classmethod
     def reference(cls, **changes: Any) -> Self:
         """Return the preset ``"tt-reference"``, the method of König, Pfeffer and Stoll, with any options changed."""
@@ -100,4 +63,6 @@ class TTEngine:
             raise InputError(f"The {self.name} engine cannot take missing cells: a train has no gaps. {remedy}")
         if data.cell_variance is not None:
             raise InputError(f"The {self.name} engine cannot take cell_std: it needs one noise for all cells. {remedy}")
+        if is_chunked(data.values):
+            raise InputError(f'The {self.name} engine cannot stream chunked data. Load it, or leave engine as "auto".')
         return TTSolver(self, data, seed, executor)

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ttgp.engines.tt.ladder import Ladder, Solve, quadratic_bound
+from ttgp.engines.tt.adaptive import RankAdaptive, Solve, quadratic_bound
 from ttgp.engines.tt.system import System
 from ttgp.protocols import HostArray
 from ttgp.tt import TensorTrain, round_sum
@@ -48,8 +48,8 @@ class Fit:
 class LeastSquares:
     """The data and the columns of its trend."""
 
-    def __init__(self, values: TensorTrain, trend: Sequence[Sequence[HostArray]], ladder: Ladder) -> None:
-        self._ladder = ladder
+    def __init__(self, values: TensorTrain, trend: Sequence[Sequence[HostArray]], method: RankAdaptive) -> None:
+        self._method = method
         self._columns = [TensorTrain.rank_one([values.backend.asarray(v) for v in column]) for column in trend]
         self._values, self._rough = values, np.zeros(0)
         if self._columns:
@@ -60,21 +60,21 @@ class LeastSquares:
 
     def fit(self, system: System, goal: Goal) -> Fit:
         """Solve with the data less its best trend. A goal for the residual also asks for more, where that is cheap."""
-        operator, ladder, rhs = system.operator, self._ladder, system.rotated(self._values)
+        operator, method, rhs = system.operator, self._method, system.rotated(self._values)
         polish = _POLISH_RANK if goal.residual < math.inf else 0
         if not self._columns:
-            return Fit(ladder.solve(operator, rhs, goal.met_by, polish_rank=polish), [], self._rough, np.zeros((0, 0)))
+            return Fit(method.solve(operator, rhs, goal.met_by, polish_rank=polish), [], self._rough, np.zeros((0, 0)))
         sides = [system.rotated(column) for column in self._columns]
-        columns = [ladder.solve(operator, side, goal.met_by_column, polish_rank=polish // 2) for side in sides]
+        columns = [method.solve(operator, side, goal.met_by_column, polish_rank=polish // 2) for side in sides]
         covariance = _inverse_gram(columns, lambda a, b: a.with_other(b, operator))
-        first = ladder.solve(operator, rhs, Goal(goal.nats, goal.share).met_by, polish_rank=polish // 2)
+        first = method.solve(operator, rhs, Goal(goal.nats, goal.share).met_by, polish_rank=polish // 2)
         step = covariance @ [column.with_other(first, operator) for column in columns]
         rhs = _less(rhs, sides, step)
         x = _less(first.x, [column.x for column in columns], step)
         error = (math.sqrt(first.error) + np.abs(step) @ [math.sqrt(column.error) for column in columns]) ** 2
         data = Solve(rhs, x, quadratic_bound(operator, rhs, x), float(error), math.inf)
         if not goal.met_by(data):
-            data = ladder.solve(operator, rhs, goal.met_by, polish_rank=polish)
+            data = method.solve(operator, rhs, goal.met_by, polish_rank=polish)
         return Fit(data, columns, self._rough + step, covariance)
 
 

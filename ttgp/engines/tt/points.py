@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ttgp.engines.tt.ladder import Ladder, Solve
+from ttgp.engines.tt.adaptive import RankAdaptive, Solve
 from ttgp.engines.tt.system import System
 from ttgp.kernels.matrices import Targets
 from ttgp.protocols import HostArray
@@ -36,7 +36,7 @@ class PointSolver:
     """Any solve gives an upper bound on a variance, and the ranks rise until it is within ``tolerance`` of settling."""
 
     system: System
-    ladder: Ladder
+    method: RankAdaptive
     tolerance: float
 
     def solve(self, point: Point) -> Solve:
@@ -47,7 +47,7 @@ class PointSolver:
         def enough(solve: Solve) -> bool:
             return solve.error <= max(self.tolerance * (point.prior - solve.quadratic), self._rounding(point))
 
-        return self.ladder.solve(self.system.operator, rhs, enough)
+        return self.method.solve(self.system.operator, rhs, enough)
 
     def spread(self, point: Point) -> tuple[float, float]:
         """Return the variance and its error."""

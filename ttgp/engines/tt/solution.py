@@ -10,7 +10,7 @@ import numpy as np
 
 from ttgp.backend import Backend
 from ttgp.engines.base import EXPANDABLE_CELLS, Solution, Weights
-from ttgp.engines.tt.ladder import Ladder, Solve
+from ttgp.engines.tt.adaptive import RankAdaptive, Solve
 from ttgp.engines.tt.least_squares import Fit
 from ttgp.engines.tt.points import PointSolver, points_of
 from ttgp.engines.tt.system import System, working_on
@@ -35,7 +35,7 @@ class TTSolution:
 
     system: System
     fit: Fit
-    ladder: Ladder
+    method: RankAdaptive
     output: Backend
     seed: int
     executor: Any
@@ -64,13 +64,13 @@ class TTSolution:
             return self._expanded(what).variance(targets, tolerance)
         with working_on(self.system.backend):
             spreads = map_tasks(
-                PointSolver(self.system, self.ladder, tolerance).spread, points_of(targets), self.executor
+                PointSolver(self.system, self.method, tolerance).spread, points_of(targets), self.executor
             )
         variance, error = np.reshape(np.transpose(spreads), (2, *targets.shape))
         return self.output.asarray(variance), self.output.asarray(error)
 
     def covariance(self, targets: Targets) -> Array:
-        solver = PointSolver(self.system, self.ladder, _COVARIANCE_TOLERANCE)
+        solver = PointSolver(self.system, self.method, _COVARIANCE_TOLERANCE)
         with working_on(self.system.backend):
             solves = map_tasks(solver.solve, points_of(targets), self.executor)
             explained = np.zeros((len(solves), len(solves)))

@@ -3,32 +3,29 @@
 import math
 import warnings
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ttgp.engines.base import Effort, Evaluation, Solution
+from ttgp.engines.tt.adaptive import RankAdaptive
 from ttgp.engines.tt.bases import refined_orthogonal
-from ttgp.engines.tt.cell_probes import CELLS_PER_DRAW, CellProbes, DiagonalSum
 from ttgp.engines.tt.conditioning import check_condition, with_barrier
-from ttgp.engines.tt.estimate import Estimate, Estimator
-from ttgp.engines.tt.ladder import Ladder
 from ttgp.engines.tt.least_squares import Goal, LeastSquares
-from ttgp.engines.tt.sign_probes import SignProbes
+from ttgp.engines.tt.logdet.cell_probes import CELLS_PER_DRAW, CellProbes, DiagonalSum
+from ttgp.engines.tt.logdet.estimate import Estimate, Estimator
+from ttgp.engines.tt.logdet.sign_probes import SignProbes
+from ttgp.engines.tt.options import TTOptions
 from ttgp.engines.tt.solution import TTSolution
 from ttgp.engines.tt.system import System, working_on
-from ttgp.errors import AccuracyWarning, InputError
+from ttgp.errors import AccuracyWarning
 from ttgp.kernels.matrices import Covariance
 from ttgp.krylov.options import Options
-from ttgp.model.fields.chunked import is_chunked
 from ttgp.model.observations import Observations, default_tolerance
 from ttgp.parallel import map_tasks
 from ttgp.protocols import HostArray
 from ttgp.tt import TensorTrain
 from ttgp.whitening.bases.axes import full_grid_weights, orthogonal_bases, refine, rotate, stack_terms
-
-if TYPE_CHECKING:
-    from ttgp.engines.tt.engine import TTEngine
 
 _SMALL_CELLS, _SMALL_RANK = 40_000, 64
 _INFORMATIVE_SHARE = 0.02
@@ -41,11 +38,7 @@ _CONDITIONING_SHARE = 0.05  # the residual governs the mean; this only keeps the
 class TTSolver:
     """Holds the data as a train, and the last bases as a warm start for training."""
 
-    def __init__(self, engine: "TTEngine", data: Observations, seed: int, executor: Any) -> None:
-        if is_chunked(data.values):
-            raise InputError(
-                f'The {engine.name} engine cannot stream chunked data. Load it, or leave engine as "auto".'
-            )
+    def __init__(self, engine: TTOptions, data: Observations, seed: int, executor: Any) -> None:
         self._engine, self._seed, self._executor = engine, seed, executor
         # Beyond memory the condition number is at least the number of cells, which single precision cannot carry.
         self._backend, self._output = data.backend.with_dtype("float64"), data.backend
@@ -59,8 +52,10 @@ class TTSolver:
             values = data.values
             if not isinstance(values, TensorTrain):
                 values = TensorTrain.from_dense(self._backend.asarray(values), tol=engine.rounding_tol or 1e-13)
-            self._ladder = Ladder(engine.max_rank or max(256, 2 * max(values.ranks)), engine.amen_tol, self._small)
-            self._data = LeastSquares(values.to_backend(self._backend), data.trend, self._ladder)
+            self._method = RankAdaptive(
+                engine.max_rank or max(256, 2 * max(values.ranks)), engine.amen_tol, self._small
+            )
+            self._data = LeastSquares(values.to_backend(self._backend), data.trend, self._method)
 
     def evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
         with working_on(self._backend):
@@ -72,7 +67,7 @@ class TTSolver:
             # Over the grid, the mean's error is to the posterior's spread as the residual is to √freedom.
             residual = _MEAN_ERROR * math.sqrt(system.diagonal.freedom())
             fit = self._data.fit(system, Goal(share=_CONDITIONING_SHARE, residual=residual))
-        return TTSolution(system, fit, self._ladder, self._output, self._seed, self._executor)
+        return TTSolution(system, fit, self._method, self._output, self._seed, self._executor)
 
     def _evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
         system, full = self._system(covariance), effort == "full"
@@ -132,10 +127,10 @@ class TTSolver:
     def _estimator(self, system: System) -> Estimator:
         engine = self._engine
         if self._kind == "cells":
-            return CellProbes(system, self._seed, engine.probes, self._ladder.max_rank)
+            return CellProbes(system, self._seed, engine.probes, self._method.max_rank)
         rank = {"rank-one": 1, "train": engine.probe_rank or max(len(self._shape) - 1, 2), "full": None}[self._kind]
         tol = engine.krylov_tol or (1e-4 if self._scales else 1e-5)
-        options = Options(tol, engine.krylov, engine.max_steps, engine.rounding_tol, self._ladder.max_rank)
+        options = Options(tol, engine.krylov, engine.max_steps, engine.rounding_tol, self._method.max_rank)
         return SignProbes(system, self._seed, rank, self._scales, engine.gradient, options)
 
     def _choose_kind(self) -> str:

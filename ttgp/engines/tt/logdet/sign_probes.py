@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ttgp.engines.tt.estimate import Estimate, generator
+from ttgp.engines.tt.logdet.estimate import Estimate, generator
+from ttgp.engines.tt.logdet.scaled import Scaled
 from ttgp.engines.tt.system import System
-from ttgp.engines.tt.whitened import Scaled
 from ttgp.errors import ConvergenceError, InputError, TooLargeError
 from ttgp.krylov.dense import DenseMatrix, DenseVector
 from ttgp.krylov.frechet import Method, block_form, one_run

@@ -18,8 +18,8 @@ import numpy as np
 
 from ttgp.backend import Backend
 from ttgp.engines.tt.diagonal import DIAGONAL_CELLS, Cells
-from ttgp.engines.tt.estimate import Estimate, generator
-from ttgp.engines.tt.regression import Regressions
+from ttgp.engines.tt.logdet.estimate import Estimate, generator
+from ttgp.engines.tt.logdet.regression import Regressions
 from ttgp.engines.tt.system import System
 from ttgp.errors import ConvergenceError
 from ttgp.krylov.trace import mean_and_stderr

@@ -12,10 +12,10 @@ from ttgp.protocols import Array
 from ttgp.tt.chains import ChainSum
 from ttgp.tt.checks import check_accuracy, check_shape
 from ttgp.tt.cores import mirrored
-from ttgp.tt.maxvol import maxvol
+from ttgp.tt.interpolation.maxvol import maxvol
+from ttgp.tt.interpolation.sampler import Indices, OutOfEvaluationsError, Sampler
 from ttgp.tt.results import CrossResult
 from ttgp.tt.rounding import stable_norm
-from ttgp.tt.sampler import Indices, OutOfEvaluationsError, Sampler
 from ttgp.tt.scaling import largest_entry, normalised, rescaled, to_float
 from ttgp.tt.tensor import TensorTrain
 from ttgp.tt.truncation import Truncation, frobenius

@@ -12,11 +12,11 @@ from ttgp.errors import ConvergenceError
 from ttgp.tt import TensorTrain, TrainResult, TTOperator, amen_solve
 
 _SMALL_GRID_TOL, _FINEST_TOL = 1e-11, 1e-15
-_RUNG_SWEEPS = 2  # there and back, which raises the ranks by about 60%
-_MOST_RUNGS = 16
-_LOCAL_STEPS = 10  # the rank limits a rung's accuracy, so exact local solves would be wasted
+_STAGE_SWEEPS = 2  # there and back, which raises the ranks by about 60%
+_MOST_STAGES = 16
+_LOCAL_STEPS = 10  # the rank limits a stage's accuracy, so exact local solves would be wasted
 _MOST_LOCAL_STEPS = 160
-_FULL_RUNG = 1.3  # the least growth in rank for which a small gain is a sign of convergence
+_FULL_GROWTH = 1.3  # the least growth in rank for which a small gain is a sign of convergence
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ def quadratic_bound(operator: TTOperator, rhs: TensorTrain, x: TensorTrain) -> f
 
 
 @dataclass(frozen=True)
-class Ladder:
+class RankAdaptive:
     """How to solve. ``tol`` fixes AMEn's tolerance; ``at_once`` is for grids so small that full ranks are cheap."""
 
     max_rank: int
@@ -65,11 +65,11 @@ class Ladder:
             return Solve(rhs, rhs, 0.0, 0.0, 0.0)
         quadratics: list[float] = []
         remaining, rank = math.inf, 0
-        for result in self._rungs(operator, rhs):
+        for result in self._stages(operator, rhs):
             x, residual = result.value, result.residual * rhs.norm()
             before, rank = rank, max(x.ranks)
             quadratics.append(quadratic_bound(operator, rhs, x))
-            if rank < self.max_rank or rank >= _FULL_RUNG * before:
+            if rank < self.max_rank or rank >= _FULL_GROWTH * before:
                 remaining = _remaining(quadratics)
             solve = Solve(rhs, x, quadratics[-1], min(residual**2, remaining), residual)
             polished = self.at_once or rank <= before or rank >= min(polish_rank, self.max_rank)
@@ -77,7 +77,7 @@ class Ladder:
                 return solve
         raise self._failure(solve)
 
-    def _rungs(self, operator: TTOperator, rhs: TensorTrain) -> Iterator[TrainResult]:
+    def _stages(self, operator: TTOperator, rhs: TensorTrain) -> Iterator[TrainResult]:
         def attempt(tol: float, **limits: Any) -> TrainResult:
             try:
                 return amen_solve(operator, rhs, tol, max_rank=self.max_rank, **limits)
@@ -91,12 +91,12 @@ class Ladder:
             yield attempt(self.tol or _SMALL_GRID_TOL)
             return
         x, rank, steps = None, 0, _LOCAL_STEPS
-        for _ in range(_MOST_RUNGS):
-            yield (result := attempt(_FINEST_TOL, x0=x, max_sweeps=_RUNG_SWEEPS, local_steps=steps))
+        for _ in range(_MOST_STAGES):
+            yield (result := attempt(_FINEST_TOL, x0=x, max_sweeps=_STAGE_SWEEPS, local_steps=steps))
             x, before, rank = result.value, rank, max(result.value.ranks)
             if rank >= self.max_rank:
                 return
-            if rank < _FULL_RUNG * before:  # the rank is no longer the limit
+            if rank < _FULL_GROWTH * before:  # the rank is no longer the limit
                 steps = min(2 * steps, _MOST_LOCAL_STEPS)
 
     def _failure(self, solve: Solve) -> ConvergenceError:

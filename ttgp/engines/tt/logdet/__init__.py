@@ -1,0 +1,1 @@
+"""Estimators of the log-determinant and its gradient."""
