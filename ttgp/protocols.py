@@ -1,6 +1,6 @@
 """The protocols through which one Krylov method serves full tensors, trains and plain matrices."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
@@ -47,12 +47,15 @@ class Vector(Tensor, Protocol):
     def norm(self) -> float:
         """Return the Euclidean norm, without overflow or underflow on the way."""
 
+    def compressed(self, tol: float) -> Self:
+        """Return it in as little storage as ``tol`` allows, which `combine` need not do."""
+
 
 V = TypeVar("V", bound=Vector)
 
 
 class Matrix(Operator[V], Protocol[V]):
-    """A square operator with all that matrix functions, Fréchet forms and trace estimates ask of it."""
+    """A square operator with all that a Krylov run asks of it."""
 
     @property
     def eps(self) -> float:
@@ -62,20 +65,27 @@ class Matrix(Operator[V], Protocol[V]):
     def T(self) -> Self:
         """The transpose."""
 
-    def __rmul__(self, factor: float) -> Self:
-        """Return a multiple."""
-
-    def check_operand(self, x: object, name: str) -> None:
-        """Raise InputError, naming the argument, unless this is square and x is a vector that it can multiply."""
-
     def is_symmetric(self) -> bool:
         """Return whether it equals its transpose, to rounding error."""
 
     def forms(self, left: Sequence[V], right: V) -> HostArray:
         """Return ``u' A right`` for each u in left, with no rounding."""
 
-    def solve_shifted(self, shift: float, b: V, tol: float) -> V:
-        """Return ``(A + shift I)⁻¹ b``. It only extends a basis, so a solve that stalls returns its best attempt."""
+    def shifted_inverse(self, shift: float) -> Callable[[V, float], V]:
+        """Return the map from b and a tolerance to ``(A + shift I)⁻¹ b``, whose calls share their set-up.
+
+        It only extends a basis, so a solve that stalls returns its best attempt.
+        """
+
+
+class Operand(Matrix[V], Protocol[V]):
+    """A matrix as users give it: it checks its vectors, makes probes and forms block operators."""
+
+    def __rmul__(self, factor: float) -> Self:
+        """Return a multiple."""
+
+    def check_operand(self, x: object, name: str) -> None:
+        """Raise InputError, naming the argument, unless this is square and x is a vector that it can multiply."""
 
     def block_triangular(self, direction: Self) -> Self:
         """Return the operator ``[[A, direction], [0, A]]``."""
@@ -85,3 +95,6 @@ class Matrix(Operator[V], Protocol[V]):
 
     def probe(self, rng: np.random.Generator, rank: int | None) -> V:
         """Return a random vector with ``E[z z'] = I``, made of signs: a train of that rank, or full for None."""
+
+    def probe_errors(self, function: Callable[[HostArray], HostArray], probes: Sequence[V]) -> HostArray | None:
+        """Return ``z' f(M) z - tr f(M)`` for each probe and a cheap model M of the matrix, or None without one."""

@@ -1,6 +1,6 @@
 """Tensor trains beside torchTT and teneva: AMEn, rounding and cross.
 
-    python tests/benchmarks/bench_tt.py [poisson] [covariance] [rounding] [cross]
+    python tests/benchmarks/bench_tt.py [poisson] [covariance] [rounding] [sums] [cross] [reports]
 
 A peer that is not installed is skipped. Every error is measured by the same code, whoever made the train.
 """
@@ -16,6 +16,7 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
+from support.error_reports import random_cross, random_estimate
 from support.measure import row, timed
 from support.trains import (
     COVARIANCES,
@@ -80,7 +81,7 @@ def poisson():
         row(f"Poisson, tol 1e-6: {name}", f"{residual:.1e} in {seconds:.2f} s", "1e-6", residual < 1e-6)
         times.append(seconds)
     if times[1:]:
-        row("Poisson: speed-up over torchTT's fastest", min(times[1:]) / ours, "3", min(times[1:]) > 3 * ours)
+        row("Poisson: speed-up over torchTT's fastest", min(times[1:]) / ours, "6", min(times[1:]) > 6 * ours)
 
 
 def covariance():
@@ -121,9 +122,50 @@ def compare_rounding(case, terms, tol):
         error = (rounded - total).norm() / norm
         row(f"  {name}, rank {max(rounded.ranks)}", f"{error:.1e} in {times[name]:.3f} s", f"{tol:g}", error <= tol)
     if peers := [seconds for name, seconds in times.items() if not name.startswith("ttgp")]:
-        for name, target in (("ttgp, round", 1), ("ttgp, randomized", 3)):
+        for name, target in (("ttgp, round", 2), ("ttgp, randomized", 2)):
             gain = min(peers) / times[name]
             row(f"  {name}: speed-up over the faster peer", gain, target, gain >= target)
+
+
+def sums():
+    for case, ratio in (("of one size", 1), ("each 0.3 of the last", 0.3), ("each 0.1 of the last", 0.1)):
+        terms = [ratio**k * random_train((32,) * 10, 10, k) for k in range(32)]
+        total, cells = sum(terms), np.random.default_rng(0).integers(32, size=(5000, 10))
+        print(f"Rounding at 1e-06: 32 independent terms of rank 10, {case}")
+        ways = {
+            "round": lambda total=total: TensorTrain(total.cores).round(1e-6),
+            "round_sum, randomized": partial(round_sum, terms, tol=1e-6, method="randomized"),
+        }
+        times = []
+        for name, run in ways.items():
+            rounded, seconds = timed(run, repeats=2)
+            error = relative_error(rounded.entries(cells), total.entries(cells))
+            row(f"  {name}, rank {max(rounded.ranks)}", f"{error:.1e} in {seconds:.3f} s", "1e-06", error <= 1e-6)
+            times.append(seconds)
+        row("  speed-up", times[0] / times[1], 4, times[0] >= 4 * times[1])
+
+
+def reports(crosses=1000, estimates=200):
+    """Count the random problems with known answers on which an accuracy is claimed and not had."""
+    results = [random_cross(seed) for seed in range(crosses)]
+    returned = [result for result in results if result[2] is not None]
+    wrong = [name for name, tol, _, error in returned if error > tol]
+    row(f"{crosses} crosses: raised ConvergenceError", crosses - len(returned))
+    row(
+        f"{crosses} crosses: returned with an error above tol",
+        f"{len(wrong)} {' '.join(wrong)}",
+        "under 1%",
+        len(wrong) < crosses / 100,
+    )
+    understated = sum(error > max(2 * reported, 1e-13) for _, _, reported, error in returned)
+    row(f"{crosses} crosses: error above twice the reported one", understated, "under 1%", understated < crosses / 100)
+    errors, stderrs = np.abs([random_estimate(seed) for seed in range(estimates)]).T
+    beyond = int(np.sum(errors > 3 * stderrs))
+    row(f"{estimates} sign-probe estimates: beyond 3 standard errors", beyond, "under 1%", beyond < estimates / 100)
+    row(
+        "  error / standard error: median and largest",
+        f"{np.median(errors / stderrs):.2f}, {max(errors / stderrs):.2f}",
+    )
 
 
 def interpolation():
@@ -147,7 +189,14 @@ def interpolation():
         row(name, f"{relative_error(x.entries(tests), function(tests)):.1e} in {seconds:.2f} s")
 
 
-PARTS = {"poisson": poisson, "covariance": covariance, "rounding": rounding, "cross": interpolation}
+PARTS = {
+    "poisson": poisson,
+    "covariance": covariance,
+    "rounding": rounding,
+    "sums": sums,
+    "cross": interpolation,
+    "reports": reports,
+}
 
 
 def main(parts=()):

@@ -5,9 +5,9 @@ import pytest
 
 import ttgp
 from support.dense import DenseProcess, draw
+from support.rounded import always_rounded  # noqa: F401
 from support.trains import dense
 from ttgp.engines import TTEngine
-from ttgp.engines.tt.logdet import sign_probes
 from ttgp.engines.tt.logdet.estimate import generator
 from ttgp.kernels import Separable, SquaredExponential
 from ttgp.tt import TensorTrain
@@ -44,10 +44,16 @@ def test_cost_and_gradient_equal_dense_with_the_same_probes():
     assert_matches_dense(value, 1e-7)
 
 
-@pytest.mark.parametrize("tiny_grid", [0, 1000], ids=["on trains", "on full vectors"])
-def test_the_presets_own_tolerances_on_every_backend(backend, tiny_grid, monkeypatch):
-    monkeypatch.setattr(sign_probes, "_TINY_GRID", tiny_grid)
-    assert_matches_dense(GP.evaluate(backend.asarray(Y), AXES, engine=TTEngine.reference(probes=1), seed=SEED), 1e-3)
+@pytest.mark.parametrize("krylov", ["polynomial", "rational"])
+def test_the_presets_own_tolerances_on_every_backend(backend, krylov):
+    engine = TTEngine.reference(probes=1, krylov=krylov)
+    assert_matches_dense(GP.evaluate(backend.asarray(Y), AXES, engine=engine, seed=SEED), 1e-3)
+
+
+@pytest.mark.usefixtures("always_rounded")
+@pytest.mark.parametrize("krylov", ["polynomial", "rational"])
+def test_rounded_trains_give_the_same_numbers(krylov):
+    assert_matches_dense(GP.evaluate(Y, AXES, engine=TTEngine.reference(probes=1, krylov=krylov), seed=SEED), 1e-3)
 
 
 @pytest.mark.parametrize("krylov", ["polynomial", "rational"])

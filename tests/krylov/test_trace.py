@@ -1,3 +1,5 @@
+from functools import reduce
+
 import numpy as np
 import pytest
 from numpy.random import default_rng
@@ -17,7 +19,7 @@ def test_train_estimate_matches_dense_with_the_same_probes(backend, probe_rank):
     forms = [z @ logarithm @ z for z in (backend.to_numpy(train.to_dense()).ravel() for train in trains)]
     np.testing.assert_allclose(result.samples, forms, rtol=1e-6)
     assert result.value == pytest.approx(np.mean(forms), rel=1e-6)
-    assert result.stderr == pytest.approx(np.std(forms, ddof=1) / 3**0.5, rel=1e-4)
+    assert result.stderr >= 0.9999 * np.std(forms, ddof=1) / 3**0.5
 
 
 @pytest.mark.parametrize("probe_rank", [1, 3, "full"])
@@ -34,6 +36,17 @@ def test_standard_error_matches_the_spread_over_seeds():
     scores = [(run.value - np.log(values).sum()) / run.stderr for run in runs]
     assert abs(np.mean(scores)) < 0.5
     assert 0.75 < np.std(scores) < 1.5
+
+
+@pytest.mark.parametrize("order", [6, 11], ids=["every cell", "sampled cells"])
+def test_the_standard_error_allows_for_the_tail_that_a_sample_misses(order):
+    """Here most of the trace comes from probes too rare to be drawn, so the scatter alone is far too small."""
+    factor = 0.01 * np.eye(3) + 0.99
+    operator = TTOperator.from_kronecker([[factor] * order, [np.eye(3)] * order])
+    exact = np.log1p(reduce(np.kron, [np.linalg.eigvalsh(factor)] * order)).sum()
+    runs = [estimate_trace("log", operator, probes=3, seed=seed, tol=1e-2, rounding=1e-6) for seed in range(3)]
+    assert all(abs(run.value - exact) < 3 * run.stderr < 30 * exact for run in runs)
+    assert any(abs(run.value - exact) > 4 * np.std(run.samples, ddof=1) / 3**0.5 for run in runs)
 
 
 def test_signs_are_exact_on_a_diagonal():

@@ -1,6 +1,6 @@
 """Matrix functions, their Fréchet derivatives and their traces, for tensor trains and dense matrices alike."""
 
-from ttgp.krylov.frechet import frechet_quadratic
+from ttgp.krylov.frechet.forms import frechet_quadratic
 from ttgp.krylov.funm import funm_multiply, funm_quadratic
 from ttgp.krylov.result import Result, TraceResult
 from ttgp.krylov.trace import estimate_trace

@@ -1,10 +1,13 @@
 """An orthonormal Krylov basis, grown by Lanczos, Arnoldi or rational steps."""
 
+from collections.abc import Callable
 from typing import Generic
 
 import numpy as np
 
 from ttgp.errors import ConvergenceError
+from ttgp.krylov.functions import Function
+from ttgp.krylov.projection import Projection
 from ttgp.protocols import HostArray, Matrix, V
 
 
@@ -23,15 +26,17 @@ class Basis(Generic[V]):
 
     Rounding spoils the Lanczos recurrence by a multiple of the matrix's norm, enough to push a Ritz value of an
     ill-conditioned matrix below zero. So the projection is computed from the rounded vectors themselves.
+    Its inner products with ``reader``, if there is one, go into the projection's readings.
     """
 
-    def __init__(self, matrix: Matrix[V], start: V, *, symmetric: bool, rounding: float) -> None:
-        self.matrix = matrix
-        self.symmetric = symmetric
-        self.rounding = rounding
+    def __init__(
+        self, matrix: Matrix[V], start: V, *, symmetric: bool, rounding: float, reader: V | None = None
+    ) -> None:
+        self.matrix, self.symmetric, self.rounding = matrix, symmetric, rounding
         self.vectors: list[V] = []
         self.projection: HostArray = np.zeros((0, 0))
         self._transpose = matrix if symmetric else matrix.T
+        self._reader, self._readings = reader, np.zeros(0)
         self._append(start)
 
     def __len__(self) -> int:
@@ -41,23 +46,31 @@ class Basis(Generic[V]):
         """Extend by the product with the last vector. Return False if the space is invariant."""
         product = self.matrix.apply(self.vectors[-1], self.rounding)
         first = max(len(self) - 2, 0) if self.symmetric else 0
-        return self._extend(product, first, self.projection[first:, -1])
+        return self.extend(product, first, self.projection[first:, -1])
 
     def solve(self, shift: float, tol: float) -> tuple[bool, float]:
         """Extend by a shifted solve with the last vector. Return whether the space grew, and the solve's residual."""
-        last = self.vectors[-1]
-        solution = self.matrix.solve_shifted(shift, last, tol)
-        image = self.matrix.apply(solution, tol / 10)
-        residual = combination([image, solution, last], np.array([1.0, shift, -1.0]), 0.1).norm()
-        return self._extend(solution, 0, self._overlaps(solution)), residual
+        solution, residual = self.solved(self.matrix.shifted_inverse(shift), shift, self.vectors[-1], tol)
+        return self.extend(solution, 0, self.overlaps(solution)), residual
 
-    def _extend(self, candidate: V, first: int, overlaps: HostArray) -> bool:
+    def solved(self, inverse: Callable[[V, float], V], shift: float, rhs: V, tol: float) -> tuple[V, float]:
+        """Return the solution of a shifted system with a unit vector, and its true residual."""
+        solution = inverse(rhs, tol)
+        image = self.matrix.apply(solution, tol / 10)
+        return solution, combination([image, solution, rhs], np.array([1.0, shift, -1.0]), 0.1).norm()
+
+    def project(self, function: Function) -> Projection:
+        """Return the small problem that the basis leaves."""
+        return Projection(function, self.projection, self._readings, self.symmetric, self.matrix.eps)
+
+    def extend(self, candidate: V, first: int, overlaps: HostArray) -> bool:
+        """Add what is new in a vector, given its overlaps with the basis from ``first`` on; False if nothing is."""
         size = candidate.norm()
         remainder = combination([candidate, *self.vectors[first:]], np.r_[1.0, -overlaps], self.rounding)
         left = remainder.norm()
         # Each pass rounds, so it is repeated until it no longer cancels anything.
         while left > 20 * self.matrix.eps * size:
-            overlaps = self._overlaps(remainder)
+            overlaps = self.overlaps(remainder)
             needed = np.flatnonzero(np.abs(overlaps) > self.rounding * left / len(self) ** 0.5)
             before = left
             if len(needed):
@@ -69,7 +82,8 @@ class Basis(Generic[V]):
                 return True
         return False
 
-    def _overlaps(self, x: V) -> HostArray:
+    def overlaps(self, x: V) -> HostArray:
+        """Return the inner products of a vector with the basis, shape (k,)."""
         return np.array([vector.inner(x)[0] for vector in self.vectors])
 
     def _append(self, vector: V) -> None:
@@ -80,3 +94,5 @@ class Basis(Generic[V]):
         self.projection = np.pad(self.projection, (0, 1))
         self.projection[:, -1] = column
         self.projection[-1, :] = column if self.symmetric else self._transpose.forms(self.vectors, vector)
+        if self._reader is not None:
+            self._readings = np.r_[self._readings, self._reader.inner(vector)]

@@ -44,16 +44,27 @@ class CGRun(Generic[T]):
         """Return each member's Gauss rule, for the preconditioned operator if there is a preconditioner."""
         rules = []
         for norm, alphas, betas in zip(self._initial, self._alphas.T, self._betas.T, strict=True):
-            alpha = alphas[alphas > 0]
-            if len(alpha) == 0:
+            if not (alphas > 0).any():
                 rules.append(Quadrature(np.empty(0), np.empty(0)))
                 continue
-            beta = betas[: len(alpha) - 1]
-            diagonal = 1 / alpha
-            diagonal[1:] += beta / alpha[:-1]
-            nodes, vectors = scipy.linalg.eigh_tridiagonal(diagonal, np.sqrt(beta) / alpha[:-1], check_finite=False)
+            nodes, vectors = scipy.linalg.eigh_tridiagonal(*_tridiagonal(alphas, betas), check_finite=False)
             rules.append(Quadrature(nodes, norm * vectors[0] ** 2))
         return rules
+
+    def extreme_ritz_values(self) -> HostArray:
+        """Return the first member's least and largest Ritz values, which unlike its rule need no eigenvectors."""
+        bands = _tridiagonal(self._alphas[:, 0], self._betas[:, 0])
+        ends = (0, len(bands[0]) - 1)
+        return np.concatenate([scipy.linalg.eigvalsh_tridiagonal(*bands, "i", (k, k)) for k in ends])
+
+
+def _tridiagonal(alphas: HostArray, betas: HostArray) -> tuple[HostArray, HostArray]:
+    """Return the diagonal of one member's Lanczos matrix, and the entries beside it."""
+    alpha = alphas[alphas > 0]
+    beta = betas[: len(alpha) - 1]
+    diagonal = 1 / alpha
+    diagonal[1:] += beta / alpha[:-1]
+    return diagonal, np.sqrt(beta) / alpha[:-1]
 
 
 def conjugate_gradients(
@@ -105,10 +116,13 @@ def conjugate_gradients(
         residual = residual.updated(None, product, -alpha, tol)
         del product  # as large as the whole batch
         squared[active] = residual.inner(residual)
+        alphas.append(np.bincount(active, alpha, count))
+        if np.all(squared <= wanted):  # no direction follows, and the rule needs no last β
+            betas.append(np.zeros(count))
+            break
         search = residual if preconditioner is None else preconditioner.apply(residual, tol)
         previous, energy = energy, squared[active] if preconditioner is None else residual.inner(search)
         direction = direction.updated(energy / previous, search, None, tol)
-        alphas.append(np.bincount(active, alpha, count))
         betas.append(np.bincount(active, energy / previous, count))
 
     del residual, direction

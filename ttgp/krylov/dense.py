@@ -1,6 +1,6 @@
 """Plain matrices and vectors of any backend: checked, and put behind the protocols."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -9,7 +9,7 @@ import numpy as np
 from ttgp.backend import Backend, backend_of, resolve_backend
 from ttgp.errors import InputError
 from ttgp.krylov.full import FullBatch
-from ttgp.protocols import Array, HostArray, Matrix
+from ttgp.protocols import Array, HostArray, Operand
 
 
 class DenseVector(FullBatch):
@@ -29,6 +29,9 @@ class DenseVector(FullBatch):
         if not 0 < largest < np.inf:
             return largest
         return largest * float(xp.linalg.vector_norm(self.array / largest))
+
+    def compressed(self, tol: float) -> Self:
+        return self
 
 
 @dataclass(frozen=True)
@@ -66,9 +69,9 @@ class DenseMatrix:
         rows = self.backend.xp.concat([u.array for u in left])
         return self.backend.to_numpy(rows @ (self.array @ right.array[0, :])).astype(np.float64)
 
-    def solve_shifted(self, shift: float, b: DenseVector, tol: float) -> DenseVector:
+    def shifted_inverse(self, shift: float) -> Callable[[DenseVector, float], DenseVector]:
         shifted = self.array + shift * self.backend.eye(self.array.shape[0])
-        return DenseVector(self.backend.solve(shifted, b.array[0, :])[None, :])
+        return lambda b, tol: DenseVector(self.backend.solve(shifted, b.array[0, :])[None, :])
 
     def block_triangular(self, direction: Self) -> Self:
         xp = self.backend.xp
@@ -84,16 +87,19 @@ class DenseMatrix:
     def probe(self, rng: np.random.Generator, rank: int | None) -> DenseVector:
         return DenseVector(self.backend.asarray(rng.choice([-1.0, 1.0], (1, self.array.shape[0]))))
 
+    def probe_errors(self, function: Callable[[HostArray], HostArray], probes: Sequence[DenseVector]) -> None:
+        return None
+
 
 def is_structured(operator: object) -> bool:
     """Return whether an operator already follows the protocol, as a tensor-train operator does."""
     return hasattr(operator, "check_operand")
 
 
-def as_matrix(operator: Any, name: str, *companions: Any) -> Matrix[Any]:
+def as_matrix(operator: Any, name: str, *companions: Any) -> Operand[Any]:
     """Return the operator behind the protocol. A dense one is put on the backend that it and its companions choose."""
     if is_structured(operator):
-        matrix: Matrix[Any] = operator
+        matrix: Operand[Any] = operator
         return matrix
     backend = resolve_backend(operator, *companions)
     array = _real_array(operator, name, "a TTOperator or a square matrix", backend)
@@ -102,7 +108,7 @@ def as_matrix(operator: Any, name: str, *companions: Any) -> Matrix[Any]:
     return DenseMatrix(array, backend)
 
 
-def as_vector(x: Any, name: str, matrix: Matrix[Any]) -> Any:
+def as_vector(x: Any, name: str, matrix: Operand[Any]) -> Any:
     """Return a vector that the matrix can multiply."""
     if isinstance(matrix, DenseMatrix):
         x = DenseVector(_real_array(x, name, "a plain vector, as the matrix is dense", matrix.backend)[None, ...])

@@ -65,9 +65,10 @@ def funm_multiply(
     matrix = as_matrix(A, "A", b)
     vector = as_vector(b, "b", matrix)
     if vector.norm() == 0:
-        return Result(as_given(combination([vector], np.zeros(1), 0.0)), True, 0)
+        return Result(as_given(combination([vector], np.zeros(1), 0.0).compressed(0.0)), True, 0)
     run = iterate(function, matrix, vector, Quantity(_column_change), options, symmetric=matrix.is_symmetric())
-    return run.result(as_given(combination(run.basis.vectors, run.norm * run.projection.column.real, tol / 2)))
+    product = combination(run.basis.vectors, run.norm * run.projection.column.real, tol / 2)
+    return run.result(as_given(product.compressed(tol / 2)))
 
 
 def funm_quadratic(

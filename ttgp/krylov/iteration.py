@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Generic
 
 import numpy as np
@@ -17,8 +18,8 @@ from ttgp.protocols import Matrix, V
 
 _LOOK_BACK = 2
 """Checks between two estimates that are compared. Neighbours can agree by chance, or by symmetry."""
-_LONGEST_LOOK_BACK = 6
-_WIDE_SPECTRUM = 30
+_LONGEST_LOOK_BACK = 6  # poles are about a factor of 20 apart at first, so these span eight decades
+_WIDE_SPECTRUM = 30  # the condition number from which single polynomial steps can be quiet by chance
 
 
 @dataclass(frozen=True)
@@ -31,13 +32,13 @@ class Quantity:
         The relative difference between its values on a projection and on an earlier, smaller one.
     order
         2 if errors in the basis enter it squared, as in a symmetric quadratic form; else 1.
-    reader
-        A vector whose inner products with the basis the projections must carry, or None.
+    space
+        Starts the Krylov space, given the matrix, a unit vector and ``rounding``; None is a plain basis.
     """
 
     change: Callable[[Projection, Projection], float]
     order: int = 1
-    reader: Any = None
+    space: Callable[..., Basis[Any]] | None = None
 
 
 @dataclass(frozen=True)
@@ -86,8 +87,9 @@ def iterate(
     rational = options.krylov == "rational"
     rounding = min(tol / 10, accuracy * (1e-5 if rational else 1e-3))
     rounding = finest if isinstance(matrix, DenseMatrix) else max(options.rounding or rounding, finest)
+    space = quantity.space or partial(Basis, symmetric=symmetric)
     while True:
-        basis = Basis(matrix, start, symmetric=symmetric, rounding=rounding)
+        basis = space(matrix, start, rounding=rounding)
         growth = _Growth(function, basis, quantity, options, tol)
         while not growth.finished:
             # Shifted solves damp the large eigenvalues, so only their energy norm magnifies the rounding.
@@ -111,8 +113,7 @@ class _Growth(Generic[V]):
         self.failure: tuple[str, str] | None = None
         self.shifts: list[float] = []
         self.changes: list[float] = []
-        self.readings: list[float] = []
-        self.recent = [self._project()]
+        self.recent = [self.basis.project(self.function)]
 
     @property
     def projection(self) -> Projection:
@@ -129,7 +130,7 @@ class _Growth(Generic[V]):
             self._check_rank()
         if len(self.basis) > max(limit, size):  # the step beyond the limit only served to find a breakdown
             self._fail_to_converge()
-        self.recent = [*self.recent[-_LONGEST_LOOK_BACK:], self._project()]
+        self.recent = [*self.recent[-_LONGEST_LOOK_BACK:], self.basis.project(self.function)]
         if not self.finished and len(self.recent) > self._look_back:
             self.changes.append(self.quantity.change(self.projection, self.recent[-1 - self._look_back]))
             # On a wide spectrum polynomial steps gain by fits and starts, so one quiet check proves little.
@@ -143,12 +144,6 @@ class _Growth(Generic[V]):
         if self.options.krylov != "rational" or self.function.domain in ("nonzero", "real"):
             return _LOOK_BACK
         return int(np.clip(0.8 * np.log10(self.projection.sensitivity), _LOOK_BACK, _LONGEST_LOOK_BACK))
-
-    def _project(self) -> Projection:
-        basis = self.basis
-        if self.quantity.reader is not None:
-            self.readings += [self.quantity.reader.inner(vector)[0] for vector in basis.vectors[len(self.readings) :]]
-        return Projection(self.function, basis.projection, np.array(self.readings), basis.symmetric, basis.matrix.eps)
 
     def _error(self) -> float:
         """Sum the changes still to come as a geometric series: a small change may only mean slow progress."""
@@ -170,7 +165,7 @@ class _Growth(Generic[V]):
             tol *= min(float(np.abs(self.projection.ritz_values).max() / abs(self.shifts[-1])), 1.0)
         tol = max(tol, 10 * eps)
         grew, residual = self.basis.solve(self.shifts[-1], tol)
-        attainable = 100 * eps * self._project().sensitivity
+        attainable = 100 * eps * self.basis.project(self.function).sensitivity
         if residual > max(10 * tol, attainable):
             self._fail(
                 f"The solve with shift {self.shifts[-1]:.3g} stalled at a residual of {residual:.1e}, above {tol:.1e}.",
@@ -179,10 +174,9 @@ class _Growth(Generic[V]):
         return grew
 
     def _check_rank(self) -> None:
-        rank, cap = max(getattr(self.basis.vectors[-1], "ranks", (1,))), self.options.max_rank
-        if cap is not None and rank > cap:
+        if rank := self.options.excess_rank(self.basis.vectors[-1], self.basis.rounding):
             self._fail(
-                f"Krylov vector {len(self.basis)} needs rank {rank}, above max_rank={cap}.",
+                f"Krylov vector {len(self.basis)} needs rank {rank}, above max_rank={self.options.max_rank}.",
                 "Raise max_rank, or loosen the tolerances.",
             )
 

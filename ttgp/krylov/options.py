@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 from ttgp.checks import check_choice, check_count, check_fraction
+from ttgp.protocols import Vector
 
 Krylov: TypeAlias = Literal["polynomial", "rational"]
 
-_DEFAULT_STEPS = {"polynomial": 500, "rational": 80}
+_DEFAULT_STEPS = {"polynomial": 500, "rational": 80}  # a basis costs their square; 80 poles span any spectrum
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,17 @@ class Options:
     @property
     def step_limit(self) -> int:
         return self.max_steps or _DEFAULT_STEPS[self.krylov]
+
+    def excess_rank(self, vector: Vector, rounding: float) -> int:
+        """Return the rank that a vector needs if that is above ``max_rank``, and else 0."""
+        if self.max_rank is None or _rank(vector) <= self.max_rank:
+            return 0
+        rank = _rank(vector.compressed(rounding))
+        return rank if rank > self.max_rank else 0
+
+
+def _rank(vector: Vector) -> int:
+    return max(getattr(vector, "ranks", (1,)))
 
 
 def precision_remedy(eps: float) -> str:

@@ -3,6 +3,7 @@
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
+import scipy.special
 
 from ttgp.checks import check_count
 from ttgp.errors import ConvergenceError
@@ -14,6 +15,8 @@ from ttgp.krylov.result import Result, TraceResult
 from ttgp.protocols import HostArray
 
 ProbeRank: TypeAlias = int | Literal["full"]
+
+_SIGMAS = 3  # the standard error is scaled so that so many of it cover the error as often as for a normal estimate
 
 
 def estimate_trace(
@@ -33,13 +36,16 @@ def estimate_trace(
 
     Parameters
     ----------
+    f : str or callable
+        As in `funm_multiply`.
+    A : TTOperator, or array (n, n)
     probes : int
         How many. The standard error falls as the inverse of its root.
     seed : int or None
         The same seed gives the same probes, and more probes extend the sequence.
     probe_rank : int or "full"
         The rank of the probes of a TTOperator, whose cores are random signs. Rank one is cheapest, but its
-        variance can grow as 3^D and its long tail can make the standard error too small. ``"full"`` draws a
+        variance can grow as 3^D. ``"full"`` draws a
         sign for every cell, as is always done for a dense matrix.
     tol : float
         The relative error of each form.
@@ -47,11 +53,16 @@ def estimate_trace(
     Returns
     -------
     TraceResult
-        With ``value`` and ``stderr``.
+        With ``value`` and ``stderr``. The latter allows for few probes, and for the long tail of those of low rank.
 
     Notes
     -----
     The other arguments and the errors are those of `funm_multiply`.
+
+    Examples
+    --------
+    >>> round(estimate_trace("inv", np.diag([1.0, 2.0, 4.0]), probes=3).value, 6)
+    1.75
     """
     function, options = as_function(f), Options(tol, krylov, max_steps, rounding, max_rank=max_rank)
     check_count(probes, "probes")
@@ -61,16 +72,18 @@ def estimate_trace(
         check_count(probe_rank, 'probe_rank, unless it is "full",')
     matrix = as_matrix(A, "A")
     results: list[Result[float]] = []
-    symmetric = matrix.is_symmetric()
+    symmetric, drawn = matrix.is_symmetric(), []
     for rng in np.random.default_rng(seed).spawn(probes):
         probe = matrix.probe(rng, None if probe_rank == "full" else probe_rank)
         matrix.check_operand(probe, "A probe")
+        if probe_rank != "full":
+            drawn.append(probe)
         try:
             results.append(quadratic_form(function, matrix, probe, options, symmetric=symmetric))
         except ConvergenceError as error:
             partial = _summary([*results, error.result]) if isinstance(error.result, Result) else None
             raise ConvergenceError(f"Probe {len(results) + 1}: {error.args[0]}", error.remedy, partial) from error
-    return _summary(results)
+    return _summary(results, matrix.probe_errors(function, drawn) if len(drawn) > 1 else None)
 
 
 def mean_and_stderr(samples: HostArray) -> tuple[Any, Any]:
@@ -81,8 +94,33 @@ def mean_and_stderr(samples: HostArray) -> tuple[Any, Any]:
     return samples.mean(axis=0), unit * (samples / unit).std(axis=0, ddof=1) / len(samples) ** 0.5
 
 
-def _summary(results: list[Result[float]]) -> TraceResult:
+def widened_stderr(samples: HostArray, modelled: HostArray | None = None, limit: float | None = None) -> float:
+    """Return a standard error of the mean of a few probes' forms, three of which seldom fall short of its error.
+
+    The scatter alone does: a few samples estimate it poorly, and those of trains mostly miss a long tail.
+
+    Parameters
+    ----------
+    samples : (p,)
+    modelled : (p,), optional
+        The same probes' errors on a model of the matrix. Their mean shows what the sample missed.
+    limit : float, optional
+        A value that no form can pass. Forms that scatter widely beside their distance from it have a long tail.
+    """
+    mean, stderr = map(float, mean_and_stderr(samples))
+    if len(samples) < 2 or (stderr == 0 and modelled is None):
+        return stderr
+    student = float(scipy.special.stdtrit(len(samples) - 1, scipy.special.ndtr(_SIGMAS))) / _SIGMAS
+    if modelled is not None:
+        unexplained = min(float(mean_and_stderr(samples - modelled)[1]), stderr or np.inf)
+        return max(stderr, float(np.hypot(modelled.mean(), student * unexplained)))
+    # If the scatter grows with the mean, it is larger at the far end of the interval than in the sample.
+    skew = 0.0 if limit is None else 2 * _SIGMAS * stderr / max(abs(mean - limit), stderr)
+    return student * stderr * (1 + skew)
+
+
+def _summary(results: list[Result[float]], modelled: HostArray | None = None) -> TraceResult:
     samples = tuple(result.value for result in results)
-    mean, stderr = mean_and_stderr(np.array(samples))
+    mean, stderr = np.mean(samples), widened_stderr(np.array(samples), modelled)
     converged, steps = all(result.converged for result in results), sum(result.iterations for result in results)
     return TraceResult(float(mean), converged, steps, float(stderr), samples)

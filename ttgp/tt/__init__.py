@@ -1,11 +1,11 @@
 """Tensor trains: arithmetic, rounding, linear systems and cross approximation."""
 
+from ttgp.tt.amen.result import TrainResult
 from ttgp.tt.amen.solve import amen_solve
 from ttgp.tt.amen.sum import amen_sum
-from ttgp.tt.interpolation.cross import cross
+from ttgp.tt.interpolation.cross import CrossResult, cross
 from ttgp.tt.operator import TTOperator
-from ttgp.tt.results import CrossResult, TrainResult
-from ttgp.tt.sums import round_product, round_sum
+from ttgp.tt.sums.rounded import round_product, round_sum
 from ttgp.tt.tensor import TensorTrain
 
 __all__ = [

@@ -64,7 +64,7 @@ class Train:
         """The ranks (1, r_1, ..., 1)."""
         return (1, *(core.shape[-1] for core in self._cores))
 
-    @property
+    @cached_property
     def _modes(self) -> tuple[Any, ...]:
         return tuple(core.shape[1] if core.ndim == 3 else tuple(core.shape[1:3]) for core in self._cores)
 

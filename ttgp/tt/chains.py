@@ -104,6 +104,30 @@ class Hadamard(_Product):
         return reshape(permute(reshape(product, (n, a * r, -1)), (1, 0, 2)), (a * r, -1))
 
 
+class ColumnSquares(_Product):
+    """The sums of the squares of an operator's columns."""
+
+    def __init__(self, operator: Stored) -> None:
+        super().__init__(operator, operator)
+        self.shape = tuple(core.shape[2] for core in operator.cores)
+
+    def from_left(self, k: int, matrix: Array) -> Array:
+        return self.xp.reshape(self._through(self.first[k], matrix), (-1, self.ranks[k + 1]))
+
+    def from_right(self, k: int, matrix: Array) -> Array:
+        through = self._through(self.xp.permute_dims(self.first[k], (3, 1, 2, 0)), matrix.T)
+        return self.xp.reshape(self.xp.permute_dims(through, (2, 1, 0)), (self.ranks[k], -1))
+
+    def _through(self, core: Array, matrix: Array) -> Array:
+        """Carry each row of the matrix across each column of the core, giving (m, columns, r' r')."""
+        reshape, (r, rows, columns, s), parts = self.xp.reshape, core.shape, []
+        for column in range(columns):
+            own = reshape(core[:, :, column, :], (r * rows, s))
+            opened = reshape(reshape(matrix, (-1, r)) @ reshape(own, (r, rows * s)), (-1, r * rows, s))
+            parts.append(reshape(own.T @ opened, (-1, s * s)))
+        return self.xp.stack(parts, axis=1)
+
+
 @dataclass(frozen=True)
 class Frame:
     """One side of a sum, reduced to a matrix (m, r) at a bond. Each term's columns have their own exponent."""

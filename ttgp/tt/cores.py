@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -9,7 +10,9 @@ from ttgp.backend import Backend
 from ttgp.protocols import Array
 from ttgp.tt.scaling import comfortable, largest_entry, normalised, rescaled, shifted, spread
 
-_UNCHECKED_BYTES = 2**24
+_UNCHECKED_BYTES = 2**24  # asking how much memory is free costs more than filling this much
+_GATHERED = 2**17  # numbers in the rows of one block of entries, which then stay in cache
+_ENTRIES_PER_CALL = 2000  # that can be copied in the time of one call to the array library
 
 
 def require_entries(entries: int, what: str, remedy: str, backend: Backend) -> None:
@@ -122,13 +125,25 @@ def _require_expansion(entries: int, backend: Backend) -> None:
 def gathered(cores: Sequence[Array], exponent: int, indices: Array, backend: Backend) -> Array:
     """Return the entries (m,) of ``2**exponent`` times a train, at valid host indices (m, D)."""
     xp = backend.xp
-    chunk = max(1, 2**21 // max(core.shape[0] * core.shape[-1] for core in cores))
+    chunk = max(1, _GATHERED // max(core.shape[0] for core in cores))
     parts = [backend.zeros((0,))]
     for start in range(0, len(indices), chunk):
-        rows, total = backend.ones((1, 1, 1)), exponent
-        for core, column in zip(cores, indices[start : start + chunk].T, strict=True):
-            slices = xp.take(xp.permute_dims(core, (1, 0, 2)), backend.asarray(column, dtype=xp.int64), axis=0)
-            rows, own = normalised(rows @ slices, backend)
+        block = indices[start : start + chunk]
+        rows, total, order = backend.ones((len(block), 1)), exponent, np.arange(len(block))
+        for k, core in enumerate(cores):
+            column, (before, size, after) = block[order, k], core.shape
+            if len(block) * before * after > _ENTRIES_PER_CALL * size:
+                # Rows at one position share a matrix, so one product serves them all.
+                sorting = np.argsort(column.astype(np.min_scalar_type(size)), kind="stable")
+                rows, order = xp.take(rows, backend.asarray(sorting, "int64"), axis=0), order[sorting]
+                spans = enumerate(pairwise([0, *np.cumsum(np.bincount(column)).tolist()]))
+                rows = xp.concat([rows[a:b, :] @ core[:, i, :] for i, (a, b) in spans if a < b])
+            else:
+                slices = xp.take(xp.permute_dims(core, (1, 0, 2)), backend.asarray(column, "int64"), axis=0)
+                rows = (rows[:, None, :] @ slices)[:, 0, :]
+            rows, own = normalised(rows, backend)
             total += own
-        parts.append(shifted(rows[:, 0, 0], total))
+        places = np.empty_like(order)
+        places[order] = np.arange(len(order))
+        parts.append(shifted(xp.take(rows[:, 0], backend.asarray(places, "int64")), total))
     return xp.concat(parts)

@@ -1,8 +1,8 @@
 """The tensor-train operator."""
 
 import math
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property, partial
 from typing import Any, Self, overload
 
 import numpy as np
@@ -11,15 +11,20 @@ from ttgp.backend import Backend, resolve_backend
 from ttgp.errors import InputError
 from ttgp.protocols import Array, HostArray
 from ttgp.tt import cores as arithmetic
+from ttgp.tt import full_rank, spectrum
 from ttgp.tt.amen.iteration import LinearSystem
+from ttgp.tt.amen.local import LocalOperator
+from ttgp.tt.amen.local_solver import LocalSolver
+from ttgp.tt.amen.merging import merged
 from ttgp.tt.base import Train
 from ttgp.tt.chains import Applied, ChainSum, inner_product
 from ttgp.tt.checks import as_list, check_accuracy, check_shape, on_one_backend
 from ttgp.tt.rounding import round_chains, stable_norm
-from ttgp.tt.scaling import rescaled, to_float
+from ttgp.tt.scaling import normalised, rescaled, shifted, to_float
 from ttgp.tt.tensor import TensorTrain
+from ttgp.tt.truncation import frobenius
 
-_SHIFTED_SWEEPS = 12
+_SHIFTED_SWEEPS = 12  # ranks grow by a quarter in a sweep, so these reach a few hundred
 
 
 class TTOperator(Train):
@@ -63,7 +68,7 @@ class TTOperator(Train):
         """The shape of ``A @ x``."""
         return tuple(core.shape[1] for core in self._cores)
 
-    @property
+    @cached_property
     def column_shape(self) -> tuple[int, ...]:
         """The shape of the trains that it multiplies."""
         return tuple(core.shape[2] for core in self._cores)
@@ -114,6 +119,8 @@ class TTOperator(Train):
         """Return ``A @ x`` rounded to ``tol``, without forming the product."""
         self._check_columns(x, "x", TensorTrain)
         check_accuracy(tol, None)
+        if x._whole is not None and self._local is not None:
+            return x._of_full_ranks(self._local(x._whole), x.shape, self._backend)
         total = ChainSum([Applied(self._chain, x._chain)], [1.0], self._backend)
         rounded = round_chains(total, tol, None, method="auto", expected_rank=2 * max(x.ranks))
         return TensorTrain._of(rounded.cores, self._backend, rounded.error)
@@ -147,14 +154,37 @@ class TTOperator(Train):
 
     def forms(self, left: Sequence[TensorTrain], right: TensorTrain) -> HostArray:
         """Return ``u' A right`` for each u in left, with no rounding."""
+        if right._whole is not None and self._local is not None:
+            image = self.apply(right)
+            return np.array([u.inner(image)[0] for u in left])
         product = Applied(self._chain, right._chain)
         return np.array([to_float(*inner_product(u._chain, product)) for u in left])
 
     def solve_shifted(self, shift: float, b: TensorTrain, tol: float) -> TensorTrain:
         """Return ``(A + shift I)⁻¹ b`` by AMEn, or the best attempt at it."""
-        shifted = self + shift * self.identity(self.row_shape, backend=self._backend) if shift else self
-        system = LinearSystem(shifted._chain, b._chain, tol, None, seed=0)
-        return TensorTrain._of(system.solve(None, _SHIFTED_SWEEPS, symmetric=self._symmetric).cores, self._backend)
+        return self.shifted_inverse(shift)(b, tol)
+
+    def shifted_inverse(self, shift: float) -> Callable[[TensorTrain, float], TensorTrain]:
+        """Return `solve_shifted` at one shift. Its calls share the operator and, at full ranks, a preconditioner."""
+        backend = self._backend
+        operator = merged((self + shift * self.identity(self.row_shape, backend=backend) if shift else self)._chain)
+        local, solver = cache(partial(full_rank.local_operator, operator)), LocalSolver(self._symmetric, None, backend)
+
+        def solve(b: TensorTrain, tol: float) -> TensorTrain:
+            if b._whole is not None and (system := local()) is not None:
+                rhs, exponent = normalised(b._whole, backend)
+                whole = solver.solve(system, rhs, tol * frobenius(rhs, backend))
+                return b._of_full_ranks(shifted(whole, exponent), b.shape, backend)
+            attempt = LinearSystem(operator, b._chain, tol, None, seed=0).solve(
+                None, _SHIFTED_SWEEPS, symmetric=self._symmetric
+            )
+            return TensorTrain._of(attempt.cores, backend)
+
+        return solve
+
+    @cached_property
+    def _local(self) -> LocalOperator | None:
+        return full_rank.local_operator(self._chain) if self.row_shape == self.column_shape else None
 
     def block_triangular(self, direction: Self) -> Self:
         """Return ``[[A, direction], [0, A]]``, with a new first axis of length 2."""
@@ -176,6 +206,13 @@ class TTOperator(Train):
             return TensorTrain.random(shape, rank, seed=rng, distribution="rademacher", backend=backend)
         arithmetic.require_entries(8 * self.shape[1], "A full probe", "Use probes of a fixed rank.", backend)
         return TensorTrain._compressed(backend.asarray(rng.choice([-1.0, 1.0], shape)), 0.0, None, backend)
+
+    def probe_errors(
+        self, function: Callable[[HostArray], HostArray], probes: Sequence[TensorTrain]
+    ) -> HostArray | None:
+        """Return each probe's error on a model with Kronecker eigenvectors, shape (probes,); None if none fits."""
+        errors = spectrum.probe_errors(self, function, probes) if self._symmetric else None
+        return errors if errors is not None and np.isfinite(errors).all() else None
 
     def _check_square(self) -> None:
         if self.row_shape != self.column_shape:

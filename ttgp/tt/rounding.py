@@ -26,7 +26,7 @@ _HELD_OUT = 8
 """Columns of a sketch that test the range of the others."""
 _SKETCH_SHARE = 0.2
 """The part of the tolerance that sketching may use, by its own estimate. Twice that is set aside."""
-_SMALLEST_SKETCHED_RANK = 64
+_SMALLEST_SKETCHED_RANK = 64  # below it the calls cost more than the arithmetic, and a sketch makes more of them
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ def _exact_frames(total: ChainSum) -> list[Frame]:
     def compress(bond: int, matrix: Array) -> Array:
         # The last frame only meets the first core. If that has few rows, their product is the cheaper one to factor.
         pays = matrix.shape[0] > matrix.shape[1] and (bond > 1 or total.shape[0] > matrix.shape[1])
-        return square_factor(matrix, total.backend) if pays else matrix
+        return square_factor(matrix, total.backend, economy=True) if pays else matrix
 
     return right_frames(total, compress)
 
@@ -73,21 +73,22 @@ def round_off(left: Array, right: Array, backend: Backend) -> float:
 
 
 def project(
-    total: ChainSum, frames: list[Frame], choose: Callable[[Array, Array], Array | None]
+    total: ChainSum, frames: list[Frame], choose: Callable[[Array, Array], tuple[Array, Array] | None]
 ) -> tuple[list[Array], int] | None:
     """Project the sum on orthonormal cores; return them, the norm in the last, and a binary exponent.
 
-    ``choose(left, right)`` gives a basis for the range of ``left @ right.T``, or None to give up.
+    ``choose(left, right)`` gives a basis for the range of ``left @ right.T`` and ``basis.T @ left``, or None to
+    give up.
     """
     reshape = total.backend.xp.reshape
     cores, left = [], total.left_end
     for k, size in enumerate(total.shape[:-1]):
         grown = total.grow_left(k, left)
-        basis = choose(grown.matrix, total.aligned(k + 1, grown, frames[k])[0])
-        if basis is None:
+        if (chosen := choose(grown.matrix, total.aligned(k + 1, grown, frames[k])[0])) is None:
             return None
+        basis, rest = chosen
         cores.append(reshape(basis, (-1, size, basis.shape[1])))
-        left = total.reduced(k + 1, grown, basis.T @ grown.matrix)
+        left = total.reduced(k + 1, grown, rest)
     grown = total.grow_left(total.order - 1, left)
     right, exponent = total.aligned(total.order, grown, total.right_end)
     last, own = normalised(grown.matrix @ right.T, total.backend)
@@ -97,7 +98,7 @@ def project(
 def orthogonal_cores(total: ChainSum) -> tuple[list[Array], int]:
     """Return left-orthogonal cores of the sum, with nothing cut, and a binary exponent."""
     frames = right_frames(total, lambda _, matrix: total.backend.ones((1, matrix.shape[1])))
-    projected = project(total, frames, lambda left, _: total.backend.qr(left)[0])
+    projected = project(total, frames, lambda left, _: total.backend.qr(left))
     assert projected is not None
     return projected
 
@@ -107,7 +108,7 @@ def round_deterministic(total: ChainSum, tol: float, max_rank: int | None) -> Ro
     backend = total.backend
     truncation = Truncation(tol, max_rank, total.order - 1, backend)
 
-    def choose(left: Array, right: Array) -> Array:
+    def choose(left: Array, right: Array) -> tuple[Array, Array]:
         return truncation.basis_of_product(left, right, round_off(left, right, backend))
 
     projected = project(total, _exact_frames(total), choose)
@@ -122,15 +123,15 @@ class _RangeFinder:
         self._budget, self._backend = budget, backend
         self.lost = 0.0
 
-    def __call__(self, left: Array, right: Array) -> Array | None:
+    def __call__(self, left: Array, right: Array) -> tuple[Array, Array] | None:
         backend, width = self._backend, right.shape[0]
         if min(left.shape) <= width:
-            return backend.qr(left)[0]
+            return backend.qr(left)
         basis, triangle = backend.qr(left @ right.T)
         missed = frobenius(triangle[-_HELD_OUT:, -_HELD_OUT:], backend) * math.sqrt(width / _HELD_OUT)
         if missed > 4 * round_off(left, right, backend):
             self.lost += (missed / frobenius(triangle, backend)) ** 2
-        return basis if self.lost <= self._budget**2 else None
+        return (basis, basis.T @ left) if self.lost <= self._budget**2 else None
 
 
 def sketch(matrix: Array, width: int, rng: np.random.Generator, backend: Backend) -> Array:

@@ -8,6 +8,7 @@ from ttgp.protocols import Array
 
 ZERO_EXPONENT = -(2**40)
 """Stands for the exponent of zero: below every real one, and safe to add up in 64 bits."""
+_CACHED = 2**15  # entries, beyond which a temporary copy costs more than a second pass
 
 
 def exponent_range(backend: Backend) -> int:
@@ -22,7 +23,10 @@ def comfortable(exponent: int, backend: Backend) -> bool:
 
 def largest_entry(array: Array, backend: Backend) -> float:
     """Return the largest magnitude, or NaN if there is one."""
-    return float(backend.xp.max(abs(array)))
+    xp = backend.xp
+    if math.prod(array.shape) > _CACHED:
+        return float(xp.maximum(xp.max(array), -xp.min(array)))
+    return float(xp.max(abs(array)))
 
 
 def shifted(array: Array, exponent: int) -> Array:

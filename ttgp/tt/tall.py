@@ -8,27 +8,20 @@ a second Gram matrix, of the columns scaled to one, resolves these to √eps of 
 from typing import NamedTuple
 
 from ttgp.backend import Backend
+from ttgp.errors import ConvergenceError
 from ttgp.protocols import Array
 from ttgp.tt.scaling import exponent_range
 
-_LEAST_COLUMNS, _LEAST_ASPECT = 48, 16
-_WELL_CONDITIONED = 50.0
-"""The largest condition number of a Gram matrix that is used as it is. Round-off grows by that factor."""
+_LEAST_COLUMNS, _LEAST_ASPECT = 40, 8  # below these, QR measured as quick
+_LEAST_EIGENVALUE = 0.04
+"""Of a Gram matrix with a unit diagonal, for it to be used as it is. Round-off grows by its inverse."""
 
 
 class _Gram(NamedTuple):
-    """The column norms of a matrix, and the eigenpairs of its Gram matrix after scaling by them."""
+    """The column norms of a matrix, and its Gram matrix after scaling by them."""
 
     norms: Array
-    values: Array
-    vectors: Array
-
-    @property
-    def well_conditioned(self) -> bool:
-        return float(self.values[-1]) < _WELL_CONDITIONED * float(self.values[0])
-
-    def factor(self) -> Array:
-        return abs(self.values[:, None]) ** 0.5 * self.vectors.T * self.norms
+    scaled: Array
 
 
 def _gram(matrix: Array, backend: Backend) -> _Gram | None:
@@ -40,28 +33,62 @@ def _gram(matrix: Array, backend: Backend) -> _Gram | None:
     norms = backend.xp.linalg.diagonal(gram) ** 0.5
     if float(backend.xp.min(norms)) < 2.0 ** (-exponent_range(backend) // 3):
         return None
-    return _Gram(norms, *backend.eigh(gram / norms / norms[:, None]))
+    return _Gram(norms, gram / norms / norms[:, None])
 
 
-def square_factor(matrix: Array, backend: Backend) -> Array:
-    """Return F (n, n) with ``matrix = Q F`` for an orthonormal Q, given a matrix (m, n) of moderate scale, m ≥ n."""
-    if (first := _gram(matrix, backend)) is not None:
-        if first.well_conditioned:
-            return first.factor()
-        if (second := _gram(matrix @ (first.vectors / first.norms[:, None]), backend)) is not None:
-            return second.factor() @ (first.vectors.T * first.norms)
-    return backend.triangular_factor(matrix)
+def exceeds(matrix: Array, level: float, backend: Backend) -> bool:
+    """Return whether all eigenvalues of a symmetric matrix are above a level, for the price of a Cholesky factor."""
+    try:
+        backend.cholesky(matrix - level * backend.eye(matrix.shape[0]))
+    except ConvergenceError:
+        return False
+    return True
+
+
+def _triangle(gram: _Gram | None, backend: Backend) -> Array | None:
+    """Return the matrix's triangular factor if its Gram matrix is well conditioned."""
+    if gram is None or not exceeds(gram.scaled, _LEAST_EIGENVALUE, backend):
+        return None
+    return backend.cholesky(gram.scaled).T * gram.norms
+
+
+def square_factor(matrix: Array, backend: Backend, *, economy: bool = False) -> Array:
+    """Return F (n, n) with ``matrix = Q F`` for an orthonormal Q, given a matrix (m, n) of moderate scale, m ≥ n.
+
+    With ``economy``, rows of F that hold only round-off may be left out.
+    """
+    xp, first = backend.xp, _gram(matrix, backend)
+    if (triangle := _triangle(first, backend)) is not None:
+        return triangle
+    if first is None:
+        return backend.triangular_factor(matrix)
+    values, vectors = backend.eigh(first.scaled)
+    rotated = matrix @ (vectors / first.norms[:, None])
+    if economy:
+        # The eigenvectors' own errors leave about this much of the largest column in a direction that is null.
+        noise = (4 * backend.eps) ** 2 * float(values[-1])
+        live = xp.nonzero(xp.vecdot(rotated.T, rotated.T) > noise)[0]
+        rotated, vectors = xp.take(rotated, live, axis=1), xp.take(vectors, live, axis=1)
+    second = _gram(rotated, backend)
+    if second is None:
+        factor = backend.triangular_factor(rotated)
+    elif (factor := _triangle(second, backend)) is None:
+        values, turn = backend.eigh(second.scaled)
+        factor = abs(values[:, None]) ** 0.5 * turn.T * second.norms
+    return factor @ (vectors.T * first.norms)
 
 
 def orthonormal(matrix: Array, backend: Backend) -> Array:
     """Return orthonormal columns with the range of a matrix (m, n) of moderate scale, m ≥ n."""
-    pair = invertible_factor(matrix, backend)
-    return backend.qr(matrix)[0] if pair is None else matrix @ pair[1]
+    triangle = invertible_factor(matrix, backend)
+    return backend.qr(matrix)[0] if triangle is None else matrix @ inverse(triangle, backend)
 
 
-def invertible_factor(matrix: Array, backend: Backend) -> tuple[Array, Array] | None:
-    """Return the square factor and its inverse, which gives Q; or None unless one Gram matrix yields both."""
-    gram = _gram(matrix, backend)
-    if gram is None or not gram.well_conditioned:
-        return None
-    return gram.factor(), gram.vectors / gram.norms[:, None] / gram.values**0.5
+def invertible_factor(matrix: Array, backend: Backend) -> Array | None:
+    """Return the triangular factor, if one Gram matrix yields it and its inverse gives Q; else None."""
+    return _triangle(_gram(matrix, backend), backend)
+
+
+def inverse(triangle: Array, backend: Backend) -> Array:
+    """Return the inverse of an upper triangle."""
+    return backend.solve_triangular(triangle, backend.eye(triangle.shape[0]), lower=False)

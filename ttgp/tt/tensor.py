@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, Literal, Self
 
@@ -13,12 +14,13 @@ from ttgp.checks import check_choice, check_count
 from ttgp.errors import InputError
 from ttgp.protocols import Array, HostArray
 from ttgp.tt import cores as arithmetic
+from ttgp.tt import full_rank
 from ttgp.tt.base import Train
 from ttgp.tt.chains import ChainSum, inner_product
 from ttgp.tt.checks import as_list, check_accuracy, check_indices, check_shape, on_one_backend
 from ttgp.tt.rounding import orthogonal_cores, round_chains
 from ttgp.tt.scaling import normalised, rescaled, to_float
-from ttgp.tt.truncation import Truncation, split_dense
+from ttgp.tt.truncation import Truncation, frobenius, split_dense
 
 
 class TensorTrain(Train):
@@ -33,6 +35,7 @@ class TensorTrain(Train):
     """
 
     _LAYOUT = ("r", "n", "r'")
+    _whole: Array | None = None  # the one core that is not an identity, in a train of full ranks
 
     @classmethod
     def from_dense(cls, array: Array, tol: float = 1e-8, max_rank: int | None = None) -> Self:
@@ -97,7 +100,7 @@ class TensorTrain(Train):
     @property
     def ndim(self) -> int:
         """The number of axes."""
-        return len(self._cores)
+        return len(self._modes)
 
     @property
     def size(self) -> int:
@@ -121,7 +124,7 @@ class TensorTrain(Train):
         backend, xp = self._backend, self._backend.xp
         kept: list[Array] = []
         carry, exponent = backend.ones((1, 1)), self._chain.exponent
-        for core, chosen in zip(self._chain.cores, _positions(key, self.shape), strict=True):
+        for core, chosen in zip(self._chain.cores, positions(key, self.shape), strict=True):
             if isinstance(chosen, int):
                 carry, own = normalised(carry @ core[:, chosen, :], backend)
                 exponent += own
@@ -171,24 +174,65 @@ class TensorTrain(Train):
             cores[k - 1 : k + 1] = cores[k - 1] @ triangle.T, xp.reshape(basis.T, (-1, *cores[k].shape[1:]))
         return self._of(rescaled(cores, exponent, backend, at=center), backend)
 
+    # The rest is what the Krylov methods ask of a vector.
+
+    @classmethod
+    def _of_full_ranks(cls, whole: Array, shape: tuple[int, ...], backend: Backend) -> Self:
+        left, right = full_rank.identity_cores(shape, backend)
+        train = cls._of([*left, whole, *right], backend)
+        train._whole, train._modes = whole, shape
+        return train
+
+    @cached_property
+    def _as_whole(self) -> Array:
+        """The core that holds the entries when the ranks are raised until they are full."""
+        if self._whole is not None:
+            return self._whole
+        flat = arithmetic.expanded(self._chain.cores, self._chain.exponent, self._backend)
+        return self._backend.xp.reshape(flat, full_rank.core_shape(self.shape))
+
+    def norm(self) -> float:
+        """Return the Frobenius norm. It is accurate for a small difference of large trains, and at any scale."""
+        if self._whole is None:
+            return super().norm()
+        whole, exponent = normalised(self._whole, self._backend)
+        return to_float(frobenius(whole, self._backend), exponent)
+
     def inner(self, other: Self) -> HostArray:
-        """Return `dot` as an array of one, as the Krylov methods take it."""
-        return np.array([self.dot(other)])
+        """Return `dot` as an array of shape (1,)."""
+        if self._whole is None and other._whole is None:
+            return np.array([self.dot(other)])
+        return np.array([float(self._flat @ other._flat)])
+
+    @cached_property
+    def _flat(self) -> Array:
+        return self._backend.xp.reshape(self._as_whole, (-1,))
 
     @classmethod
     def combine(cls, tensors: Sequence[Self], weights: HostArray, tol: float) -> Self:
-        """Return the rounded sum of ``weights[k, 0] * tensors[k]``, as the Krylov methods take it."""
-        backend = tensors[0]._backend
-        total = ChainSum([x._chain for x in tensors], np.reshape(weights, len(tensors)).tolist(), backend)
+        """Return the sum of ``weights[k, 0] * tensors[k]``: rounded, unless a term's ranks are nearly full."""
+        backend, shape, factors = tensors[0]._backend, tensors[0].shape, np.reshape(weights, len(tensors)).tolist()
+        if any(x._whole is not None or full_rank.is_nearly_full(shape, x.ranks) for x in tensors):
+            whole = backend.zeros(full_rank.core_shape(shape))
+            for weight, x in zip(factors, tensors, strict=True):
+                # A train that hands its scale to an exponent may only fit in one core once it is weighted.
+                extreme = x._whole is None and x._chain.exponent
+                whole += (weight * x)._as_whole if extreme else weight * x._as_whole
+            return cls._of_full_ranks(whole, shape, backend)
+        total = ChainSum([x._chain for x in tensors], factors, backend)
         rounded = round_chains(total, tol, None, method="auto", expected_rank=max(max(x.ranks) for x in tensors))
         return cls._of(rounded.cores, backend, rounded.error)
+
+    def compressed(self, tol: float) -> Self:
+        """Return a result of `combine`, rounded if it has not been."""
+        return self if self._whole is None else self.round(tol)
 
     def updated(self, own_weight: HostArray | None, other: Self, weight: HostArray | None, tol: float) -> Self:
         """Return ``own_weight * self + weight * other``, rounded; None is one."""
         return self.combine([self, other], np.array([[1.0] if w is None else w for w in (own_weight, weight)]), tol)
 
 
-def _positions(key: Any, shape: tuple[int, ...]) -> list[int | range]:
+def positions(key: Any, shape: tuple[int, ...]) -> list[int | range]:
     """Return what a subscript selects on each axis."""
     keys = list(key) if isinstance(key, tuple) else [key]
     ellipses = [k for k, item in enumerate(keys) if item is Ellipsis]
@@ -196,14 +240,14 @@ def _positions(key: Any, shape: tuple[int, ...]) -> list[int | range]:
         raise IndexError(f"Too many indices for a tensor train of {len(shape)} axes: {key!r}.")
     at = ellipses[0] if ellipses else len(keys)
     keys[at : at + 1] = [slice(None)] * (len(shape) - len(keys) + len(ellipses))
-    positions: list[int | range] = []
+    chosen: list[int | range] = []
     for axis, (item, size) in enumerate(zip(keys, shape, strict=True)):
         try:
-            positions.append(range(size)[item] if isinstance(item, slice) else range(size)[operator.index(item)])
+            chosen.append(range(size)[item] if isinstance(item, slice) else range(size)[operator.index(item)])
         except IndexError:
             raise IndexError(f"Index {item} is outside axis {axis}, of length {size}.") from None
         except TypeError:
             raise InputError(f"Index a tensor train by integers and slices, not {item!r}; see entries.") from None
-        if positions[-1] == range(0):
+        if chosen[-1] == range(0):
             raise InputError(f"The slice {item} leaves axis {axis} empty, which a tensor train cannot be.")
-    return positions
+    return chosen

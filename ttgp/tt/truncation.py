@@ -7,9 +7,9 @@ import numpy as np
 
 from ttgp.backend import Backend
 from ttgp.protocols import Array
-from ttgp.tt.tall import invertible_factor, orthonormal, square_factor
+from ttgp.tt.tall import exceeds, inverse, invertible_factor, orthonormal, square_factor
 
-_SMALL_MATRIX = 4096
+_SMALL_MATRIX = 4096  # entries, up to which a plain SVD is quicker than factoring first
 
 
 def frobenius(array: Array, backend: Backend) -> float:
@@ -46,11 +46,25 @@ class Truncation:
         left, values, _ = backend.svd(matrix)
         return left[:, : self._rank(values, noise)]
 
-    def basis_of_product(self, left: Array, right: Array, noise: float) -> Array:
-        """Return the `basis` of ``left @ right.T``."""
-        if 2 * right.shape[0] > left.shape[1] and (pair := invertible_factor(left, self._backend)):
-            return left @ (pair[1] @ self.basis(pair[0] @ right.T, noise))
-        return self.basis(left @ right.T, noise)
+    def basis_of_product(self, left: Array, right: Array, noise: float) -> tuple[Array, Array]:
+        """Return the `basis` of ``left @ right.T``, and ``basis.T @ left``."""
+        backend = self._backend
+        if 2 * right.shape[0] <= left.shape[1] or (triangle := invertible_factor(left, backend)) is None:
+            basis = self.basis(left @ right.T, noise)
+            return basis, basis.T @ left
+        small = triangle @ right.T
+        if self._keeps_all(small, noise):
+            self._bonds -= 1
+            return left @ inverse(triangle, backend), triangle
+        turn = self.basis(small, noise)
+        return left @ backend.solve_triangular(triangle, turn, lower=False), turn.T @ triangle
+
+    def _keeps_all(self, matrix: Array, noise: float) -> bool:
+        """Return whether every row is plainly needed, which spares the singular values."""
+        if matrix.shape[0] > min(matrix.shape[1], self._max_rank or math.inf):
+            return False
+        share = max((self._tol**2 - self._lost) / self._bonds / (1 - self._lost), self._backend.eps**0.75)
+        return exceeds(matrix @ matrix.T, max(share * frobenius(matrix, self._backend) ** 2, noise**2), self._backend)
 
     def _rank(self, singular_values: Array, noise: float) -> int:
         values = np.asarray(self._backend.to_numpy(singular_values), dtype=float)

@@ -8,14 +8,18 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ttgp.errors import ConvergenceError
 from ttgp.tt import TensorTrain, TrainResult, TTOperator, amen_solve
 
-_SMALL_GRID_TOL, _FINEST_TOL = 1e-11, 1e-15
+_SMALL_GRID_TOL = 1e-11  # near what double precision attains, and only a few steps dearer than less
+_LOOSEST_TOL = 1e-6  # data that is small beside the noise still steers the gradient
+_FINEST_TOL = 1e-15  # never met, so that the caller's own test ends the sweeps
 _STAGE_SWEEPS = 2  # there and back, which raises the ranks by about 60%
-_MOST_STAGES = 16
+_MOST_STAGES = 16  # enough for the ranks to grow a thousandfold
 _LOCAL_STEPS = 10  # the rank limits a stage's accuracy, so exact local solves would be wasted
-_MOST_LOCAL_STEPS = 160
+_MOST_LOCAL_STEPS = 160  # four doublings, beyond which the preconditioner is at fault
 _FULL_GROWTH = 1.3  # the least growth in rank for which a small gain is a sign of convergence
 
 
@@ -51,11 +55,15 @@ def quadratic_bound(operator: TTOperator, rhs: TensorTrain, x: TensorTrain) -> f
 
 @dataclass(frozen=True)
 class RankAdaptive:
-    """How to solve. ``tol`` fixes AMEn's tolerance; ``at_once`` is for grids so small that full ranks are cheap."""
+    """How to solve. ``tol`` fixes AMEn's tolerance.
+
+    ``at_once`` is for grids so small that full ranks are cheap. Those solves may leave a residual of ``slack``.
+    """
 
     max_rank: int
     tol: float | None
     at_once: bool
+    slack: float = 0.0
 
     def solve(
         self, operator: TTOperator, rhs: TensorTrain, enough: Callable[[Solve], bool], *, polish_rank: int = 0
@@ -88,7 +96,13 @@ class RankAdaptive:
                 return error.result
 
         if self.at_once or self.tol is not None:
-            yield attempt(self.tol or _SMALL_GRID_TOL)
+            tol = self.tol or max(_SMALL_GRID_TOL, min(self.slack / rhs.norm(), _LOOSEST_TOL))
+            if self.at_once and max((whole := TensorTrain.combine([rhs], np.ones((1, 1)), 0.0)).ranks) <= self.max_rank:
+                # A right side that is nearly full has come back at full ranks, where a solve needs no sweeps.
+                y = operator.solve_shifted(0.0, whole, tol / 2)
+                residual = operator.apply(y, tol / 10).updated(None, whole, -np.ones(1), 0.1).norm() / rhs.norm()
+                yield TrainResult(y, residual <= tol, 1, residual)
+            yield attempt(tol)
             return
         x, rank, steps = None, 0, _LOCAL_STEPS
         for _ in range(_MOST_STAGES):

@@ -10,8 +10,9 @@ from ttgp.engines.tt.diagonal import Cells
 from ttgp.engines.tt.system import System
 from ttgp.errors import ConvergenceError
 
-_LARGEST_SIGNAL = 0.25 / np.finfo(np.float64).eps
-_BARRIER_SIGNAL = _LARGEST_SIGNAL / 10
+_LARGEST_SIGNAL = 0.25 / np.finfo(np.float64).eps  # rounding errors are then a quarter of the noise
+_BARRIER_SIGNAL = _LARGEST_SIGNAL / 10  # leaves the barrier room to rise
+_NEAR = 1.2  # the optimiser ends within this factor of a barrier that holds it, on either side
 
 
 def check_condition(system: System) -> None:
@@ -24,6 +25,17 @@ def check_condition(system: System) -> None:
             f"The covariance's condition number is above {signal:.1e}, so rounding errors would swamp the noise.",
             f"The engine already works in float64: use a noise_std above {enough:.2g}, or fewer cells.",
         )
+
+
+def barrier_notice(system: System) -> str:
+    """Return why a fit that ends at this covariance is no optimum of the likelihood, or '' if it is free to be one."""
+    signal = Cells.peak(system.whitening.rotated).signal[0]
+    if signal < _BARRIER_SIGNAL / _NEAR:
+        return ""
+    return (
+        f"it reached the conditioning barrier: the covariance's condition number is {signal:.0e}, near the limit of "
+        "float64, and the likelihood may still improve beyond it. Fit on fewer cells to go further"
+    )
 
 
 def with_barrier(value: Evaluation, system: System) -> Evaluation:

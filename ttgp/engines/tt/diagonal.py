@@ -18,8 +18,10 @@ from ttgp.protocols import HostArray
 DIAGONAL_CELLS = 1 << 16
 """Enough to sum the bound to about 0.3%."""
 
-_POWERS = np.linspace(0.02, 1, 50)
-_LOG_SIGNALS = np.linspace(-20, 60, 400)
+_BATCHES = 8  # independent parts of an evenly spread sample, whose scatter gives its variance
+_GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread most evenly over the unit interval
+_POWERS = np.linspace(0.02, 1, 50)  # finely enough that the best envelope's sum is missed by little
+_LOG_SIGNALS = np.linspace(-20, 60, 400)  # from where log(1 + κ) is κ to beyond the limit of precision
 _LOG_ENVELOPES = (np.log(np.logaddexp(0, _LOG_SIGNALS)) - _POWERS[:, None] * _LOG_SIGNALS).max(axis=1)
 """For each power β, the logarithm of the least c with log(1 + κ) ≤ c κ^β."""
 
@@ -43,33 +45,39 @@ class Cells:
         The positive diagonals of the factors, without the noise.
     indices : (D, m)
     weights : (m,)
+    batches : int
+        The number of equal parts that are independent of each other, or 0 if every cell is there.
     """
 
     diagonals: Sequence[HostArray]
     indices: NDArray[np.intp]
     weights: HostArray
-    exhaustive: bool
+    batches: int
 
     @classmethod
     def every(cls, stacks: Sequence[HostArray]) -> Self:
         """Return all the cells of a small grid, in row-major order, from the (R + 1, n_d, n_d) factors."""
         shape = [stack.shape[1] for stack in stacks]
         indices = np.array(np.unravel_index(np.arange(math.prod(shape)), shape))
-        return cls([_positive_diagonals(stack[:-1]) for stack in stacks], indices, np.ones(math.prod(shape)), True)
+        return cls([_positive_diagonals(stack[:-1]) for stack in stacks], indices, np.ones(math.prod(shape)), 0)
 
     @classmethod
     def peak(cls, stacks: Sequence[HostArray]) -> Self:
         """Return the one cell at which the largest term is largest."""
         diagonals = [_positive_diagonals(stack[:-1]) for stack in stacks]
         term = np.argmax(np.sum([np.log(diagonal.max(axis=1)) for diagonal in diagonals], axis=0))
-        return cls(diagonals, np.array([[diagonal[term].argmax()] for diagonal in diagonals]), np.ones(1), True)
+        return cls(diagonals, np.array([[diagonal[term].argmax()] for diagonal in diagonals]), np.ones(1), 0)
 
     @classmethod
-    def draw(cls, stacks: Sequence[HostArray], count: int, rng: np.random.Generator) -> Self:
+    def draw(cls, stacks: Sequence[HostArray], count: int, rng: np.random.Generator, *, even: bool = False) -> Self:
         """Draw cells nearly in proportion to log(1 + κ), or take them all if there are no more than ``count``.
 
         Each term proposes from the product distribution κ_r^β, at the power whose envelope c κ_r^β has the least
         sum. The envelopes together lie above log(1 + κ), so no draw can have an outsized effect.
+
+        With ``even``, the cells are sorted by their signal so far before each axis, and take its positions from a
+        lattice (L'Ecuyer, Lécot and Tuffin's array-RQMC, 2008). That is far more accurate. Without it, most cells stay
+        in place when the parameters move a little, as training needs.
         """
         if math.prod(stack.shape[1] for stack in stacks) <= count:
             return cls.every(stacks)
@@ -77,16 +85,25 @@ class Cells:
         log_sums = _LOG_ENVELOPES[:, None] + sum(np.log((d ** _POWERS[:, None, None]).sum(axis=2)) for d in diagonals)
         best = log_sums.argmin(axis=0)
         log_total = np.logaddexp.reduce(log_sums.min(axis=0))
-        # Inverting fixed uniform draws keeps most cells in place when the parameters move a little.
-        proposers = _inverted(np.exp(log_sums.min(axis=0) - log_total), rng.random(count))
-        indices = np.empty((len(stacks), count), dtype=np.intp)
+        batches = _BATCHES if even else count
+        lattice = np.arange(count // batches)
+        proposers = _inverted(
+            np.exp(log_sums.min(axis=0) - log_total), ((rng.random((batches, 1)) + lattice) / len(lattice)).ravel()
+        )
+        indices, so_far = np.empty((len(stacks), count), dtype=np.intp), 1e6 * proposers
         members = [np.flatnonzero(proposers == term) for term in range(len(best))]
         for axis, diagonal in enumerate(diagonals):
-            uniform = rng.random(count)
+            uniform = rng.random((batches, 1))
+            if even:
+                spread, uniform = (uniform + _GOLDEN * lattice) % 1, np.empty((batches, len(lattice)))
+                np.put_along_axis(uniform, np.argsort(so_far.reshape(batches, -1)), spread, axis=1)
             for term, chosen in enumerate(members):
-                indices[axis, chosen] = _inverted(diagonal[term] ** _POWERS[best[term]], uniform[chosen])
+                order = np.argsort(diagonal[term]) if even else np.arange(diagonal.shape[1])
+                at = order[_inverted(diagonal[term, order] ** _POWERS[best[term]], uniform.ravel()[chosen])]
+                indices[axis, chosen] = at
+                so_far[chosen] += np.log(diagonal[term])[at]
         envelopes = _LOG_ENVELOPES[best, None] + _POWERS[best, None] * _log_signals(diagonals, indices)
-        return cls(diagonals, indices, 1 / (count * np.exp(envelopes - log_total).sum(axis=0)), False)
+        return cls(diagonals, indices, 1 / (count * np.exp(envelopes - log_total).sum(axis=0)), batches)
 
     @cached_property
     def signals(self) -> HostArray:
@@ -103,8 +120,19 @@ class Cells:
         shares = np.log1p(self.signal)
         chosen = _inverted(self.weights * shares, rng.random(count))
         return type(self)(
-            self.diagonals, self.indices[:, chosen], self.weights @ shares / count / shares[chosen], False
+            self.diagonals, self.indices[:, chosen], self.weights @ shares / count / shares[chosen], count
         )
+
+    def coupling(self, stacks: Sequence[HostArray], shifts: HostArray) -> HostArray:
+        """Return Σ_j K_ij² / (κ_j + s_i) over the cells j that differ from each cell i along one axis, shape (m,)."""
+        total = np.zeros(len(shifts))
+        for stack, diagonal, at in zip(stacks, self.diagonals, self.indices, strict=True):
+            rest, beside = (self.signals / diagonal[:, at]).T, stack[:-1] * (1 - np.eye(stack.shape[1]))
+            for position in np.unique(at):
+                here = np.flatnonzero(at == position)
+                entries, variances = rest[here] @ beside[:, position], rest[here] @ diagonal + shifts[here, None]
+                total[here] += np.vecdot(entries, entries / variances)
+        return total
 
     def slope(self, change: Change) -> HostArray:
         """Return the derivative of κ at the cells. More noise lowers κ, which is measured in its units."""
@@ -150,7 +178,9 @@ class Cells:
         return np.asarray((rest * (self.weights * shares)) @ (1 / (1 + fibres)).T)
 
     def _moments(self, terms: HostArray) -> tuple[float, float]:
-        return terms.sum(), 0.0 if self.exhaustive else terms.var() * len(terms)
+        return terms.sum(), terms.reshape(self.batches, -1).sum(axis=1).var(
+            ddof=1
+        ) * self.batches if self.batches else 0.0
 
 
 def _positive_diagonals(stack: HostArray) -> HostArray:

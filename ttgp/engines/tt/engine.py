@@ -40,6 +40,14 @@ class TTEngine(TTOptions):
         A solution or Krylov vector that needs more ends in ConvergenceError. By default 256, or twice the data's.
     max_steps : int, optional
         The limit on each Krylov run.
+
+    Examples
+    --------
+    >>> import numpy as np, ttgp
+    >>> from ttgp.kernels import Matern32, Separable
+    >>> gp = ttgp.GaussianProcess(Separable([Matern32(2.0)] * 2), noise_std=0.1)
+    >>> gp.evaluate(np.ones((4, 5)), engine=TTEngine.reference(probes=2)).engine
+    'tt-reference'
     """
 
     @classmethod

@@ -5,7 +5,7 @@ from typing import Literal, get_args
 
 from ttgp.checks import check_choice, check_count, check_fraction
 from ttgp.errors import InputError
-from ttgp.krylov.frechet import Method
+from ttgp.krylov.frechet.forms import Method
 from ttgp.krylov.options import Krylov
 
 ProbeKind = Literal["auto", "cells", "rank-one", "train", "full"]
@@ -48,3 +48,11 @@ class TTOptions:
                 "krylov, gradient, krylov_tol and max_steps belong to probes of signs; "
                 "probe_kind='cells' needs no Krylov run. Leave them out, or choose another probe_kind."
             )
+
+    @property
+    def minimises_its_estimate(self) -> bool:
+        """Whether training descends from the very start on the cost at fixed probes, as the published method does.
+
+        Without whitening the probes' error exceeds most gains, so a fit that heeded it would stop at once.
+        """
+        return self.probes is not None and not self.whitening and self.probe_kind in ("rank-one", "train", "full")

@@ -12,11 +12,11 @@ from ttgp.engines.tt.adaptive import RankAdaptive
 from ttgp.engines.tt.bases import refined_orthogonal
 from ttgp.engines.tt.conditioning import check_condition, with_barrier
 from ttgp.engines.tt.least_squares import Goal, LeastSquares
-from ttgp.engines.tt.logdet.cell_probes import CELLS_PER_DRAW, CellProbes, DiagonalSum
+from ttgp.engines.tt.logdet.cell_probes import CELLS_PER_DRAW, FEWEST_STEPS, CellProbes, DiagonalSum
 from ttgp.engines.tt.logdet.estimate import Estimate, Estimator
 from ttgp.engines.tt.logdet.sign_probes import SignProbes
 from ttgp.engines.tt.options import TTOptions
-from ttgp.engines.tt.solution import TTSolution
+from ttgp.engines.tt.posterior.solution import TTSolution
 from ttgp.engines.tt.system import System, working_on
 from ttgp.errors import AccuracyWarning
 from ttgp.kernels.matrices import Covariance
@@ -27,11 +27,14 @@ from ttgp.protocols import HostArray
 from ttgp.tt import TensorTrain
 from ttgp.whitening.bases.axes import full_grid_weights, orthogonal_bases, refine, rotate, stack_terms
 
-_SMALL_CELLS, _SMALL_RANK = 40_000, 64
-_INFORMATIVE_SHARE = 0.02
-_FIRST_DRAWS = {"cells": {"screen": 1, "train": 2, "full": 8}, "signs": {"screen": 2, "train": 4, "full": 8}}
-_MOST_DRAWS = 256
-_MEAN_ERROR = 0.25
+_SMALL_CELLS, _SMALL_RANK = 40_000, 64  # a product at full ranks then takes about a millisecond
+_INFORMATIVE_SHARE = 0.02  # of the log-determinant, as a standard error, beyond which there is a warning
+_AIMED_SHARE, _AIMING_DRAWS = 4.5e-4, 24  # the share that draws of cells go on to, while that takes only seconds
+# Screening only ranks models, training needs a steady gradient, and a standard error takes several draws to know.
+_FIRST_DRAWS = {"cells": {"screen": 1, "train": 2, "full": 4}, "signs": {"screen": 2, "train": 4, "full": 8}}
+_TRAINING_RESIDUAL = 1e-3  # in units of the noise; it moves the gradient by about as many nats
+_MOST_DRAWS = 256  # minutes of work, after which the user should decide
+_MEAN_ERROR = 0.25  # of the posterior's spread, which adds 3% to the mean's total error
 _CONDITIONING_SHARE = 0.05  # the residual governs the mean; this only keeps the trend's coefficients sound
 
 
@@ -73,10 +76,11 @@ class TTSolver:
         system, full = self._system(covariance), effort == "full"
         is_diagonal = system.terms == 1 and self._engine.whitening and self._engine.probe_kind == "auto"
         probed = self._whitened(system, warm=not full) if self._scales and not is_diagonal else system
-        estimator = DiagonalSum(system, self._seed) if is_diagonal else self._estimator(probed)
+        estimator = DiagonalSum(system, self._seed, full) if is_diagonal else self._estimator(probed, full)
         estimate, met = self._estimate(estimator, tolerance, effort)
         # In training, the solve need only be accurate beside the noise of the probes.
-        goal = Goal(max(estimate.stderr / 5, 0.1), self._engine.quadratic_tol if full else math.inf)
+        nats = max(estimate.stderr / 5, 0.1)
+        goal = Goal(nats, self._engine.quadratic_tol) if full else Goal(nats, slack=_TRAINING_RESIDUAL)
         solve = self._data.fit(system, goal).data
         traces = estimate.values[1:] + 2.0 * self._cells * system.is_noise
         value = Evaluation(
@@ -91,7 +95,11 @@ class TTSolver:
             probes=estimate.probes,
             iterations=estimate.steps,
         )
-        return value if full else with_barrier(value, system)
+        if full:
+            return value
+        if self._engine.minimises_its_estimate:
+            value = replace(value, stderr=solve.error / 2, gradient_stderr=np.zeros_like(value.gradient))
+        return with_barrier(value, system)
 
     def _estimate(self, estimator: Estimator, tolerance: float | None, effort: Effort) -> tuple[Estimate, bool]:
         """Add draws until the standard error meets its goal, and say whether it does."""
@@ -106,8 +114,15 @@ class TTSolver:
             draws += map_tasks(estimator, range(len(draws), count), self._executor)
             estimate = estimator.combine(draws)
             goal, stderr = tolerance or self._default_goal(estimate), estimate.stderr / 2
-            if effort != "full" or stderr <= goal or (fixed is not None and tolerance is None):
+            if effort != "full" or (fixed is not None and tolerance is None):
                 return estimate, True
+            if stderr <= goal:
+                aim = max(default_tolerance(self._cells), _AIMED_SHARE * float(estimate.values[0]) / 2)
+                most = _AIMING_DRAWS if estimate.steps <= FEWEST_STEPS else _AIMING_DRAWS // 3
+                if tolerance or of_signs or stderr <= aim or count >= most or estimate.bias / 2 >= aim:
+                    return estimate, True
+                count = min(math.ceil(1.1 * count * min(stderr / aim, 2.0) ** 2), most)
+                continue
             if fixed is not None or count >= _MOST_DRAWS or estimate.bias / 2 >= goal:
                 warnings.warn(
                     f"The standard error of the NLL is {stderr:.3g} with {estimate.probes} probes, above the "
@@ -124,14 +139,14 @@ class TTSolver:
             return goal
         return max(goal, _INFORMATIVE_SHARE * float(estimate.values[0]) / 2)
 
-    def _estimator(self, system: System) -> Estimator:
+    def _estimator(self, system: System, full: bool) -> Estimator:
         engine = self._engine
         if self._kind == "cells":
-            return CellProbes(system, self._seed, engine.probes, self._method.max_rank)
+            return CellProbes(system, self._seed, engine.probes, self._method.max_rank, full)
         rank = {"rank-one": 1, "train": engine.probe_rank or max(len(self._shape) - 1, 2), "full": None}[self._kind]
         tol = engine.krylov_tol or (1e-4 if self._scales else 1e-5)
         options = Options(tol, engine.krylov, engine.max_steps, engine.rounding_tol, self._method.max_rank)
-        return SignProbes(system, self._seed, rank, self._scales, engine.gradient, options)
+        return SignProbes(system, self._seed, rank, self._scales, engine.gradient, options, engine.whitening, full)
 
     def _choose_kind(self) -> str:
         engine = self._engine

@@ -69,8 +69,12 @@ class System:
         """Return the Fisher information along the directions, as if the covariance were diagonal."""
         return self.diagonal.information(self.changes)
 
-    def change_operator(self, change: Change) -> TTOperator:
-        """Return a direction as an operator of rank one."""
+    @cached_property
+    def directions(self) -> list[TTOperator]:
+        """The changes as operators of rank one."""
+        return [self._direction(change) for change in self.changes]
+
+    def _direction(self, change: Change) -> TTOperator:
         factors = [stack[change.term, ...] for stack in self.stacks]
         factors[change.axis] = (
             2 * factors[change.axis] if change.matrix is None else self.backend.asarray(change.matrix)

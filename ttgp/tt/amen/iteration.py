@@ -1,6 +1,7 @@
 """When AMEn stops: sweeps are repeated until the true residual is small enough, or stops falling."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -16,6 +17,7 @@ from ttgp.tt.truncation import frobenius
 
 Stop = Literal["converged", "stalled", "rank", "sweeps", "memory"]
 
+_SETTLED = 10  # times the tolerance, from which one sweep usually gets below it
 _PATIENCE = 4
 """Sweeps without a larger rank or a smaller residual, after which the method has stalled."""
 
@@ -75,6 +77,13 @@ class LinearSystem:
         second = self._iterate(self._normal_equations(start), max_sweeps - first.sweeps)
         return replace(min(first, second, key=lambda attempt: attempt.residual), sweeps=first.sweeps + second.sweeps)
 
+    def sweeps(self) -> Iterator[list[Array]]:
+        """Yield the solution of a symmetric system after each sweep, for as long as the caller wants more."""
+        sweeper = self._sweeper(self._operator, self._rhs, self._rhs, symmetric=True)
+        while True:
+            sweeper.sweep(self._tol, self._max_rank)
+            yield Attempt(sweeper.solution(), math.inf).cores
+
     def _normal_equations(self, start: Stored) -> Sweeper:
         """Return a sweeper on ``A'A x = A'b``, which converges where projections of an indefinite A do not."""
         backend, operator = self._backend, self._operator
@@ -95,7 +104,7 @@ class LinearSystem:
     def _iterate(self, sweeper: Sweeper, max_sweeps: int) -> Attempt:
         local_tol = min(self._tol, 0.1) / (2 * math.sqrt(len(self._rhs.shape)))
         best = Attempt(sweeper.solution(), math.inf)
-        most_ranks = idle = 0
+        most_ranks, idle, tried = 0, 0, False
         for sweep in range(1, max_sweeps + 1):
             try:
                 sweeper.sweep(local_tol, self._max_rank)
@@ -105,9 +114,17 @@ class LinearSystem:
                 if growing and sweeper.seen_residual > self._tol and sweep < max_sweeps:
                     best = best if best.residual < math.inf else Attempt(solution, math.inf)
                     continue
-                attempt = self._judged(solution)
+                # If the sweep found little to do, the last enrichment can most likely go before the first check.
+                settled = sweeper.local_residual <= _SETTLED * self._tol and not tried
+                if (
+                    settled
+                    and (trimmed := self._judged(sweeper.trimmed(local_tol, self._max_rank))).residual <= self._tol
+                ):
+                    return replace(trimmed, sweeps=sweep, stop="converged")
+                attempt, tried = self._judged(solution), tried or settled
                 if attempt.residual <= self._tol:
-                    return replace(self._trimmed(sweeper, attempt, local_tol), sweeps=sweep, stop="converged")
+                    attempt = attempt if settled else self._trimmed(sweeper, attempt, local_tol)
+                    return replace(attempt, sweeps=sweep, stop="converged")
             except TooLargeError:
                 best = best if best.residual < math.inf else self._judged(best.solution)
                 return replace(best, sweeps=sweep, stop="memory")
@@ -122,8 +139,8 @@ class LinearSystem:
 
     def _trimmed(self, sweeper: Sweeper, converged: Attempt, local_tol: float) -> Attempt:
         """Drop the last enrichment, if the residual allows."""
-        sweeper.sweep(local_tol, self._max_rank, enrich=False)
-        if sum(sweeper.solution().ranks) >= sum(converged.solution.ranks):
+        solution = sweeper.trimmed(local_tol, self._max_rank)
+        if sum(solution.ranks) >= sum(converged.solution.ranks):
             return converged
-        trimmed = self._judged(sweeper.solution())
+        trimmed = self._judged(solution)
         return trimmed if trimmed.residual <= self._tol else converged

@@ -1,33 +1,80 @@
 """The operator that one core sees when all others are fixed."""
 
 from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
 
 from ttgp.backend import Backend
-from ttgp.protocols import Array
+from ttgp.protocols import Array, HostArray
+
+
+class OperatorCore:
+    """A core (a, rows, columns, b) of an operator, with what every local system on it needs."""
+
+    def __init__(self, array: Array, backend: Backend, shared: list[HostArray] | None = None) -> None:
+        self.array, self.backend, self._shared = array, backend, [] if shared is None else shared
+        a, rows, columns, b = array.shape
+        self.matrix = backend.xp.reshape(backend.xp.permute_dims(array, (1, 3, 0, 2)), (rows * b, a * columns))
+
+    def mirrored(self) -> "OperatorCore":
+        """Return the core as seen from the other end of the train."""
+        return OperatorCore(self.backend.xp.permute_dims(self.array, (3, 1, 2, 0)), self.backend, self._shared)
+
+    @cached_property
+    def slices(self) -> HostArray:
+        """The symmetric parts of its matrices, (a × b, n, n)."""
+        core = self.backend.to_numpy(self.array).astype(float, copy=False)
+        return symmetric_parts(core.transpose(0, 3, 1, 2).reshape(-1, *core.shape[1:3]))
+
+    @cached_property
+    def eigenbasis(self) -> tuple[HostArray, HostArray] | None:
+        """The eigenvectors that all slices share and the slices in them, or None if they do not commute."""
+        if not self._shared:
+            sizes = np.abs(self.slices).max(axis=(1, 2)).clip(np.finfo(float).tiny)[:, None, None]
+            # Unequal weights keep the eigenvalues of the mix apart.
+            mix = np.tensordot(np.sqrt(np.arange(2, len(sizes) + 2)), self.slices / sizes, 1)
+            self._shared.append(np.linalg.eigh(mix)[1])
+        basis = self._shared[0]
+        rotated = basis.T @ self.slices @ basis
+        beside = np.abs(rotated * (1 - np.eye(len(basis)))).max(axis=(1, 2))
+        commute = np.all(beside <= len(basis) * self.backend.eps * np.abs(rotated).max(axis=(1, 2)))
+        return (basis, rotated) if commute else None
+
+
+def symmetric_parts(stack: HostArray) -> HostArray:
+    """Return those of a stack of matrices."""
+    return np.ascontiguousarray((stack + stack.mT) / 2)
 
 
 class HalfOperator:
     """An operator core with the frame (test, operator rank, trial) on its left."""
 
-    def __init__(self, left: Array, core: Array, backend: Backend) -> None:
-        self.left, self.core, self.backend = left, core, backend
-        a, rows, columns, b = core.shape
-        self._middle = backend.xp.reshape(backend.xp.permute_dims(core, (1, 3, 0, 2)), (rows * b, a * columns))
+    def __init__(self, left: Array, middle: OperatorCore) -> None:
+        self.left, self.middle, self.core, self.backend = left, middle, middle.array, middle.backend
+        self._middle = middle.matrix
 
     def half(self, x: Array) -> Array:
-        """Apply the left frame and the core to x (r, n, r'), giving (test × n, b × r')."""
+        """Apply the left frame and the core to x (r, n, r'), giving (test × n, b × r').
+
+        The middle axis of x may hold several right sides for each of the core's columns, as the faster index.
+        """
         reshape = self.backend.xp.reshape
         rank, _, after = x.shape
         partial = reshape(self.left, (-1, rank)) @ reshape(x, (rank, -1))
-        product = self._middle @ reshape(partial, (self.left.shape[0], -1, after))
+        product = self._middle @ reshape(partial, (self.left.shape[0], self._middle.shape[1], -1))
+        if (sides := x.shape[1] // self.core.shape[2]) > 1:
+            product = self.backend.xp.permute_dims(
+                reshape(product, (-1, self.core.shape[3], sides, after)), (0, 2, 1, 3)
+            )
         return reshape(product, (-1, self.core.shape[3] * after))
 
 
 class LocalOperator(HalfOperator):
     """The sum over a and b of ``left[:, a, :] ⊗ core[a, :, :, b] ⊗ right[:, b, :]``."""
 
-    def __init__(self, left: Array, core: Array, right: Array, backend: Backend) -> None:
-        super().__init__(left, core, backend)
+    def __init__(self, left: Array, middle: OperatorCore, right: Array) -> None:
+        super().__init__(left, middle)
         self.right = right
 
     def __call__(self, x: Array) -> Array:

@@ -14,11 +14,11 @@ from ttgp.tt.amen.local import LocalOperator
 from ttgp.tt.amen.preconditioner import Preconditioner
 from ttgp.tt.truncation import frobenius
 
-_DIRECT_SIZE = 160
-_LAST_RESORT_SIZE = 1500
-_QUICK_STEPS = 6
-_CG_STEPS = 300
-_GMRES_STEPS = 60
+_DIRECT_SIZE = 160  # up to which a dense solve is quicker than building the preconditioner
+_LAST_RESORT_SIZE = 1500  # up to which a dense solve takes under a tenth of a second
+_QUICK_STEPS = 6  # which cost about as much as refining the preconditioner
+_CG_STEPS = 300  # a system that needs more is left to the next sweep
+_GMRES_STEPS = 60  # between restarts, which bounds the basis's memory
 
 
 class LocalSolver:
@@ -27,10 +27,11 @@ class LocalSolver:
     def __init__(self, symmetric: bool, steps: int | None, backend: Backend) -> None:
         self._use_cg, self._steps, self._backend = symmetric, steps, backend
         self._refine = False
+        self._last: tuple[LocalOperator, bool, Preconditioner] | None = None
 
     def solve(self, operator: LocalOperator, rhs: Array, target: float) -> Array:
         """Return x with a residual norm near ``target``, or the best that was found."""
-        size = math.prod(rhs.shape)
+        size = math.prod(rhs.shape) if rhs.shape[1] == operator.core.shape[2] else math.inf  # or several right sides
         if size <= _DIRECT_SIZE:
             return self._direct(operator, rhs)
         if not self._refine:
@@ -51,7 +52,9 @@ class LocalSolver:
             return backend.zeros(rhs.shape)
 
     def _iterate(self, operator: LocalOperator, rhs: Array, target: float, steps: int) -> tuple[Array, bool]:
-        preconditioner = Preconditioner(operator, refine=self._refine)
+        if self._last is None or self._last[:2] != (operator, self._refine):
+            self._last = operator, self._refine, Preconditioner(operator, refine=self._refine)
+        preconditioner = self._last[2]
         if self._use_cg and (sign := preconditioner.sign):
             with np.errstate(over="ignore", invalid="ignore"):  # CG diverges on a singular system
                 run = conjugate_gradients(

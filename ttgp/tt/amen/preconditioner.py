@@ -7,14 +7,13 @@ has mixed them. Of a nonsymmetric operator it sees the symmetric part.
 
 import numpy as np
 
-from ttgp.backend import Backend
 from ttgp.krylov.diagonalisation import improve_basis
 from ttgp.protocols import Array, HostArray
-from ttgp.tt.amen.local import LocalOperator
+from ttgp.tt.amen.local import LocalOperator, symmetric_parts
 
-_MOST_SWEEPS = 12
+_MOST_SWEEPS = 12  # they then cost about as much as the CG steps that they save
 _ENOUGH_GAIN = 2e-3
-"""In the mean logarithm of the diagonal."""
+"""In the mean logarithm of the diagonal. A sweep that gains less saves no CG step."""
 
 
 class Preconditioner:
@@ -28,13 +27,20 @@ class Preconditioner:
 
     def __init__(self, operator: LocalOperator, *, refine: bool) -> None:
         backend = self._backend = operator.backend
-        stacks = _symmetric_stacks(operator, backend)
+        left, right = (
+            symmetric_parts(backend.to_numpy(frame).astype(float, copy=False).transpose(1, 0, 2))
+            for frame in (operator.left, operator.right)
+        )
+        stacks = [left, operator.middle.slices, right]
         traces = [np.trace(stack, axis1=1, axis2=2)[:, None] for stack in stacks]
-        bases = [
-            np.linalg.eigh(np.tensordot(_weights(traces, np.ones((1, 1, 1)), axis)[:, 0], stack, 1))[1]
-            for axis, stack in enumerate(stacks)
-        ]
-        rotated = [basis.T @ stack @ basis for basis, stack in zip(bases, stacks, strict=True)]
+        bases, rotated = [], []
+        for axis, stack in enumerate(stacks):
+            if (known := operator.middle.eigenbasis if axis == 1 else None) is None:
+                mix = _weights(traces, np.ones((1, 1, 1)), axis)[:, 0] @ stack.reshape(len(stack), -1)
+                basis = np.linalg.eigh(mix.reshape(stack.shape[1:]))[1]
+                known = basis, basis.T @ stack @ basis
+            bases.append(known[0])
+            rotated.append(known[1])
         spectrum = _spectrum(_diagonals(rotated))
         slack = 100 * backend.eps * np.abs(spectrum).max()
         self.sign = 1 if spectrum.min() >= -slack else -1 if spectrum.max() <= slack else 0
@@ -47,19 +53,16 @@ class Preconditioner:
 
     def __call__(self, x: Array) -> Array:
         first, middle, last = self._bases
-        return self._rotate(first, middle, last, self._inverse * self._rotate(first.T, middle.T, last.T, x))
+        rotated = self._rotate(first.T, middle.T, last.T, x)
+        rotated = self._backend.xp.reshape(rotated, (x.shape[0], middle.shape[0], -1, x.shape[2]))
+        return self._backend.xp.reshape(
+            self._rotate(first, middle, last, self._inverse[:, :, None, :] * rotated), x.shape
+        )
 
     def _rotate(self, first: Array, middle: Array, last: Array, x: Array) -> Array:
         reshape = self._backend.xp.reshape
-        partial = reshape(first @ reshape(x, (x.shape[0], -1)), (-1, x.shape[2])) @ last.T
-        return middle @ reshape(partial, x.shape)
-
-
-def _symmetric_stacks(operator: LocalOperator, backend: Backend) -> list[HostArray]:
-    """Return the matrices of the three axes: (a, r, r), (a × b, n, n) and (b, r', r')."""
-    left, core, right = (backend.to_numpy(x).astype(float) for x in (operator.left, operator.core, operator.right))
-    stacks = left.transpose(1, 0, 2), core.transpose(0, 3, 1, 2).reshape(-1, *core.shape[1:3]), right.transpose(1, 0, 2)
-    return [np.ascontiguousarray((stack + stack.mT) / 2) for stack in stacks]
+        partial = reshape(first @ reshape(x, (x.shape[0], -1)), (-1, x.shape[-1])) @ last.T
+        return middle @ reshape(partial, (x.shape[0], middle.shape[0], -1))
 
 
 def _diagonals(stacks: list[HostArray]) -> list[HostArray]:
@@ -76,12 +79,12 @@ def _weights(diagonals: list[HostArray], inverse: HostArray, axis: int) -> HostA
     """Return the derivative of ``sum(inverse * spectrum)`` in one axis's diagonals."""
     left, middle, right = diagonals
     middle = middle.reshape(len(left), len(right), -1)
-    if axis == 2:
-        return np.tensordot(middle, np.tensordot(left, inverse, 1), ((0, 2), (0, 1)))
-    partial = inverse @ right.T
     if axis == 0:
-        return np.tensordot(middle, partial, ((1, 2), (2, 1)))
-    return np.tensordot(left, partial, 1).mT.reshape(-1, middle.shape[2])
+        return np.asarray(middle.reshape(len(left), -1) @ (inverse @ right.T).mT.reshape(len(inverse), -1).T)
+    partial = (left @ inverse.reshape(len(inverse), -1)).reshape(len(left), *inverse.shape[1:])
+    if axis == 1:
+        return np.asarray((right @ partial.mT).reshape(-1, middle.shape[2]))
+    return np.asarray(np.sum(middle @ partial, axis=0))
 
 
 def _refine(bases: list[HostArray], rotated: list[HostArray]) -> None:

@@ -1,11 +1,14 @@
 """Linear systems in tensor-train format."""
 
+from collections.abc import Iterator
+
 from ttgp.checks import check_count
 from ttgp.errors import ConvergenceError, InputError
 from ttgp.tt.amen.iteration import LinearSystem
+from ttgp.tt.amen.result import TrainResult
+from ttgp.tt.chains import Stored
 from ttgp.tt.checks import check_accuracy
 from ttgp.tt.operator import TTOperator
-from ttgp.tt.results import TrainResult
 from ttgp.tt.tensor import TensorTrain
 
 _REMEDIES = {
@@ -80,3 +83,10 @@ def amen_solve(
         cut_short = local_steps is not None and attempt.stop == "stalled"
         raise ConvergenceError(problem, _REMEDIES["local" if cut_short else attempt.stop], result)
     return result
+
+
+def sweep_columns(A: TTOperator, B: TTOperator, max_rank: int, local_steps: int) -> Iterator[TTOperator]:
+    """Yield ever better solutions of ``A X = B``, one for each sweep of AMEn. A is symmetric, and B is not zero."""
+    backend = B.backend
+    rhs = Stored([backend.xp.reshape(core, (core.shape[0], -1, core.shape[3])) for core in B.cores], backend)
+    return map(B._like, LinearSystem(A._chain, rhs, backend.eps, max_rank, 0, local_steps).sweeps())

@@ -8,18 +8,18 @@ import numpy as np
 from ttgp.checks import check_count
 from ttgp.errors import ConvergenceError
 from ttgp.protocols import Array
+from ttgp.tt.amen.result import TrainResult
 from ttgp.tt.chains import Chain, ChainSum
 from ttgp.tt.checks import check_accuracy
-from ttgp.tt.results import TrainResult
 from ttgp.tt.rounding import largest_possible_rank, project, right_frames, sketch, sketched_frames, stable_norm
 from ttgp.tt.scaling import rescaled, to_float
-from ttgp.tt.sums import weighted_sum
+from ttgp.tt.sums.rounded import weighted_sum
 from ttgp.tt.tensor import TensorTrain
 from ttgp.tt.truncation import Truncation, truncate_left_orthogonal
 
-_LEAST_ENRICHMENT = 8
-_EXACT_ERROR_RANK = 200
-_PATIENCE = 3
+_LEAST_ENRICHMENT = 8  # sketched directions; fewer would miss too much of what is left
+_EXACT_ERROR_RANK = 200  # up to which the exact error costs no more than a few sweeps
+_PATIENCE = 3  # sweeps without a gain, since one sketch can be unlucky
 
 
 def amen_sum(
@@ -107,6 +107,10 @@ def _sweep(total: ChainSum, cores: list[Array], extra: int, rng: np.random.Gener
         kept = xp.reshape(cores[k], (rank, -1)) @ xp.reshape(rows[:, :after, :], (size * after, -1))
         return xp.concat([kept, sketch(matrix, extra, rng, backend)], axis=0)
 
-    projected = project(total, right_frames(total, compress), lambda left, right: backend.qr(left @ right.T)[0])
+    def choose(left: Array, right: Array) -> tuple[Array, Array]:
+        basis = backend.qr(left @ right.T)[0]
+        return basis, basis.T @ left
+
+    projected = project(total, right_frames(total, compress), choose)
     assert projected is not None
     return projected

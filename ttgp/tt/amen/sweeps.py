@@ -1,6 +1,7 @@
 """The state of AMEn, and one sweep over its cores."""
 
 import bisect
+import copy
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,14 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ttgp.protocols import Array
-from ttgp.tt.amen.local import HalfOperator, LocalOperator
+from ttgp.tt.amen.local import HalfOperator, LocalOperator, OperatorCore
 from ttgp.tt.amen.local_solver import LocalSolver
 from ttgp.tt.chains import Stored
 from ttgp.tt.cores import mirrored, require_entries
 from ttgp.tt.scaling import normalised, shifted
 from ttgp.tt.truncation import frobenius
 
-_LEAST_ENRICHMENT = 4
+_LEAST_ENRICHMENT = 4  # Dolgov and Savostyanov's choice
+_FAR_SCALE = 30  # binary orders between the two sides, beyond which a start only adds round-off
 
 
 class _Scaled(NamedTuple):
@@ -54,7 +56,9 @@ class Sweeper:
     ) -> None:
         """Take a right side of norm about 2**exponent, and a start whose last core holds its norm."""
         backend = self._backend = operator.backend
-        self._operator, self._rhs, self._cores = operator.cores, rhs.cores, list(start.cores)
+        self._operator = [OperatorCore(core, backend) for core in operator.cores]
+        self._other_way = [core.mirrored() for core in reversed(self._operator)]
+        self._rhs, self._cores = rhs.cores, list(start.cores)
         self._offset = rhs.exponent - operator.exponent
         self._exponent = start.exponent - self._offset
         self._rhs_norm = frobenius(rhs.cores[-1], backend) or 1.0
@@ -65,7 +69,8 @@ class Sweeper:
         self._by_x, self._by_z = [end] * (len(self._cores) + 1), [end] * (len(self._cores) + 1)
         for k, core in enumerate(self._cores[:-1]):
             random = self._random(self._by_z[k].rhs.array.shape[0] * core.shape[1], _LEAST_ENRICHMENT)
-            self._advance(k, backend.qr(random)[0])
+            self._advance(k, self._by_x, backend.xp.reshape(core, (-1, core.shape[2])))
+            self._advance(k, self._by_z, backend.qr(random)[0])
         self._mirror()
 
     def solution(self) -> Stored:
@@ -73,22 +78,31 @@ class Sweeper:
         cores = mirrored(self._cores, self._backend) if self._mirrored else self._cores
         return Stored(cores, self._backend, self._exponent + self._offset)
 
-    def sweep(self, tol: float, max_rank: int | None, *, enrich: bool = True) -> None:
+    def sweep(self, tol: float, max_rank: int | None) -> None:
         """Update every core, to a relative local residual of ``tol``."""
         self.local_residual = 0.0
         last = len(self._cores) - 1
         for k in range(last + 1):
             operator, rhs = self._solve(k, tol)
             if k < last:
-                self._split(k, *self._truncated(k, operator, rhs, tol, max_rank), max_rank if enrich else 0)
+                self._split(k, *self._truncated(k, operator, rhs, tol, max_rank), max_rank)
         seen = self._residual(last, self._by_z[last], self._by_z[-1], self._cores[last])
         self.seen_residual = math.ldexp(frobenius(seen.array, self._backend), min(seen.exponent, 500)) / self._rhs_norm
         self._mirror()
 
+    def trimmed(self, tol: float, max_rank: int | None) -> Stored:
+        """Return x after a sweep without enrichment, which leaves this sweeper as it is."""
+        other = copy.copy(self)
+        other._cores, other._by_x = list(self._cores), list(self._by_x)
+        for k in range(len(self._cores) - 1):
+            other._pass_on(k, *other._truncated(k, *other._solve(k, tol), tol, max_rank))
+        other._solve(len(self._cores) - 1, tol)
+        return other.solution()
+
     def _system(self, k: int, left: _Interface, right: _Interface) -> tuple[LocalOperator, int, _Scaled]:
         """Return the local operator, its exponent and the local right side."""
-        backend, reshape, core = self._backend, self._backend.xp.reshape, self._rhs[k]
-        operator = LocalOperator(left.operator.array, self._operator[k], right.operator.array, backend)
+        reshape, core = self._backend.xp.reshape, self._rhs[k]
+        operator = LocalOperator(left.operator.array, self._operator[k], right.operator.array)
         partial = reshape(left.rhs.array @ reshape(core, (core.shape[0], -1)), (-1, core.shape[2]))
         rhs = reshape(partial @ right.rhs.array.T, (left.rhs.array.shape[0], core.shape[1], -1))
         exponent = left.operator.exponent + right.operator.exponent
@@ -97,7 +111,7 @@ class Sweeper:
     def _solve(self, k: int, tol: float) -> tuple[LocalOperator, Array]:
         """Update core k, and return the system that it now solves, in its own scale."""
         backend, core = self._backend, self._cores[k]
-        copies = 64 + 2 * max(self._operator[k].shape[::3])
+        copies = 64 + 2 * max(self._operator[k].array.shape[::3])
         require_entries(copies * math.prod(core.shape), "AMEn's local system", "Set a lower max_rank.", backend)
         operator, operator_exponent, (rhs, rhs_exponent) = self._system(k, self._by_x[k], self._by_x[k + 1])
         norm = frobenius(rhs, backend)
@@ -105,7 +119,7 @@ class Sweeper:
             return operator, rhs
         exponent = rhs_exponent - operator_exponent
         product, own = normalised(operator(core), backend)
-        if abs(own + self._exponent - exponent) < 30:
+        if abs(own + self._exponent - exponent) < _FAR_SCALE:
             core = shifted(core, self._exponent - exponent)
             residual = rhs - shifted(product, own + self._exponent - exponent)
         else:  # so far off in scale that zero is the better start
@@ -141,17 +155,23 @@ class Sweeper:
         core, (rows, rank) = xp.reshape(basis @ rest, shape), basis.shape
         room = min(rows, rows if max_rank is None else max_rank) - rank
         if room > 0:
-            extra = self._residual_directions(k, self._by_x[k], core)
-            basis, triangle = backend.qr(xp.concat([basis, extra[:, : min(room, extra.shape[1])]], axis=1))
+            extra = self._unfolded_residual(k, self._by_x[k], core)
+            extra = extra if extra.shape[1] <= room else backend.svd(extra)[0][:, :room]
+            basis, triangle = backend.qr(xp.concat([basis, extra], axis=1))
             rest = triangle[:, :rank] @ rest
         # Where the last enrichment was all kept, the rank is still far from its goal: take longer strides.
         width = max(_LEAST_ENRICHMENT, rank // 2 if rank >= shape[2] - 1 else 0)
-        z = self._residual_directions(k, self._by_z[k], core)
-        z = backend.qr(xp.concat([z, self._random(z.shape[0], width)], axis=1)[:, :width])[0]
-        following = self._cores[k + 1]
-        self._cores[k] = xp.reshape(basis, (*shape[:2], -1))
-        self._cores[k + 1] = xp.reshape(rest @ xp.reshape(following, (shape[2], -1)), (-1, *following.shape[1:]))
-        self._advance(k, z)
+        z = self._unfolded_residual(k, self._by_z[k], core)
+        if z.shape[1] < width:
+            z = xp.concat([z, self._random(z.shape[0], width - z.shape[1])], axis=1)
+        self._pass_on(k, basis, rest)
+        self._advance(k, self._by_z, backend.qr(z)[0] if z.shape[1] == width else backend.svd(z)[0][:, :width])
+
+    def _pass_on(self, k: int, basis: Array, rest: Array) -> None:
+        reshape, following = self._backend.xp.reshape, self._cores[k + 1]
+        self._cores[k] = reshape(basis, (*self._cores[k].shape[:2], -1))
+        self._cores[k + 1] = reshape(rest @ reshape(following, (following.shape[0], -1)), (-1, *following.shape[1:]))
+        self._advance(k, self._by_x, basis)
 
     def _residual(self, k: int, left: _Interface, right: _Interface, core: Array) -> _Scaled:
         operator, exponent, rhs = self._system(k, left, right)
@@ -159,27 +179,25 @@ class Sweeper:
         top = max(rhs.exponent, product.exponent)
         return _Scaled(shifted(rhs.array, rhs.exponent - top) - shifted(product.array, product.exponent - top), top)
 
-    def _residual_directions(self, k: int, left: _Interface, core: Array) -> Array:
-        """Return orthonormal columns for the residual between ``left`` and z, the largest part first."""
+    def _unfolded_residual(self, k: int, left: _Interface, core: Array) -> Array:
+        """Return the residual between ``left`` and z, with a column for each rank index of z."""
         residual = self._residual(k, left, self._by_z[k + 1], core).array
-        return self._backend.svd(self._backend.xp.reshape(residual, (-1, residual.shape[2])))[0]
+        return self._backend.xp.reshape(residual, (-1, residual.shape[2]))
 
-    def _advance(self, k: int, z: Array) -> None:
-        """Move both interfaces past core k of x and the unfolded core z."""
-        backend, reshape, x, rhs = self._backend, self._backend.xp.reshape, self._cores[k], self._rhs[k]
-        for interfaces, test in ((self._by_x, reshape(x, (-1, x.shape[2]))), (self._by_z, z)):
-            left = interfaces[k]
-            product = test.T @ HalfOperator(left.operator.array, self._operator[k], backend).half(x)
-            projected = test.T @ reshape(left.rhs.array @ reshape(rhs, (rhs.shape[0], -1)), (-1, rhs.shape[2]))
-            interfaces[k + 1] = _Interface(
-                self._scaled(reshape(product, (test.shape[1], -1, x.shape[2])), left.operator.exponent),
-                self._scaled(projected, left.rhs.exponent),
-            )
+    def _advance(self, k: int, interfaces: list[_Interface], test: Array) -> None:
+        """Move an interface past core k of x and the unfolded core of its test train."""
+        reshape, x, rhs = self._backend.xp.reshape, self._cores[k], self._rhs[k]
+        left = interfaces[k]
+        product = test.T @ HalfOperator(left.operator.array, self._operator[k]).half(x)
+        projected = test.T @ reshape(left.rhs.array @ reshape(rhs, (rhs.shape[0], -1)), (-1, rhs.shape[2]))
+        interfaces[k + 1] = _Interface(
+            self._scaled(reshape(product, (test.shape[1], -1, x.shape[2])), left.operator.exponent),
+            self._scaled(projected, left.rhs.exponent),
+        )
 
     def _mirror(self) -> None:
-        self._operator, self._rhs, self._cores = (
-            mirrored(cores, self._backend) for cores in (self._operator, self._rhs, self._cores)
-        )
+        self._rhs, self._cores = mirrored(self._rhs, self._backend), mirrored(self._cores, self._backend)
+        self._operator, self._other_way = self._other_way, self._operator
         self._by_x.reverse()
         self._by_z.reverse()
         self._mirrored = not self._mirrored

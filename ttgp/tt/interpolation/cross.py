@@ -2,32 +2,52 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ttgp.checks import check_count
 from ttgp.errors import ConvergenceError, InputError
-from ttgp.protocols import Array
+from ttgp.krylov.result import Result
+from ttgp.protocols import HostArray
 from ttgp.tt.chains import ChainSum
 from ttgp.tt.checks import check_accuracy, check_shape
 from ttgp.tt.cores import mirrored
 from ttgp.tt.interpolation.maxvol import maxvol
 from ttgp.tt.interpolation.sampler import Indices, OutOfEvaluationsError, Sampler
-from ttgp.tt.results import CrossResult
+from ttgp.tt.interpolation.validation import Validator, Verdict
 from ttgp.tt.rounding import stable_norm
-from ttgp.tt.scaling import largest_entry, normalised, rescaled, to_float
+from ttgp.tt.scaling import normalised, rescaled, to_float
 from ttgp.tt.tensor import TensorTrain
-from ttgp.tt.truncation import Truncation, frobenius
+from ttgp.tt.truncation import Truncation
 
-_TEST_ENTRIES = 1000
-_LONGEST_SEARCH = 2**20
-_LEAST_ENRICHMENT = 4
-_PATIENCE = 4
-_CLIMBERS = 4
-_CLIMBED_AXES = 16
+_TEST_ENTRIES = 500  # after each sweep: enough to choose the next pivots
+_CONFIRMING_SHARE = 0.05  # of the evaluations so far, which the last check spends on sought entries
+_LEAST_CONFIRMING = 2000  # sought entries, which hit a fault of 0.2% of the leverage 98 times in 100
+_LONGEST_SEARCH = 2**20  # entries, about a second's worth of a cheap function
+_FEWEST_NONZEROS = 8  # that a search must find before later ones of its size can be relied on to find some
+_LEAST_ENRICHMENT = 4  # indices a sweep, as in AMEn
+_PATIENCE = 4  # sweeps without progress: two from each end
 _RANK_REMEDY = "The ranks reached max_rank: raise it, or loosen tol."
 _NOISE_REMEDY = "Loosen tol if the function is noisy, rough or float32"
+
+
+@dataclass(frozen=True)
+class CrossResult(Result[TensorTrain]):
+    """A train from `cross`; ``iterations`` counts sweeps.
+
+    Attributes
+    ----------
+    error : float
+        The relative error in the Frobenius norm, estimated on entries that the train was not built from and that
+        seek out where it is wrong. It is no bound: a feature that no sample comes near stays unseen.
+    evaluations : int
+        The number of entries asked of the function.
+    """
+
+    error: float
+    evaluations: int
 
 
 def cross(
@@ -42,25 +62,38 @@ def cross(
 ) -> CrossResult:
     """Approximate a tensor by a train from a few of its entries, finding the ranks as it goes.
 
-    It stops when two sweeps agree and fresh random entries confirm the tolerance. Like any sampling method it
-    can miss a feature on a tiny share of the grid. A function that is zero at a million random entries is
-    taken to be zero.
+    It stops when two sweeps agree and fresh entries, drawn where faults are likeliest, confirm the tolerance. Like any
+    sampling method it can miss an isolated feature on a tiny share of the grid. A function that is zero at a million
+    random entries is taken to be zero.
 
     Parameters
     ----------
     function : callable
         Maps a NumPy array of integer indices (m, D) to values (m,) of any backend.
     shape : tuple of int
+        The D lengths of the axes.
     tol : float
         The relative error wanted, in the Frobenius norm.
     max_rank, max_sweeps, max_evaluations : int
         Limits on the ranks, the passes over the cores and the entries evaluated.
     seed : int
+        Seeds the choice of entries.
+
+    Returns
+    -------
+    CrossResult
+        ``value`` is the train, and ``error`` the estimate of its relative error.
 
     Raises
     ------
     ConvergenceError
         If a limit is reached first, with the best train as its ``result``.
+
+    Examples
+    --------
+    >>> result = cross(lambda indices: np.sin(indices.sum(axis=1) / 7), (10,) * 6)
+    >>> result.value.ranks
+    (1, 2, 2, 2, 2, 2, 1)
     """
     if not callable(function):
         raise InputError(f"function must be callable, not a {type(function).__name__}.")
@@ -89,7 +122,7 @@ class _Cross:
         self._sampler, self._tol, self._max_rank = sampler, tol, max_rank
         self._order = len(sampler.shape)
         self._local_tol = min(tol, 0.1) / (10 * math.sqrt(self._order))
-        self._tests = _TEST_ENTRIES
+        self._tests, self._validator = _TEST_ENTRIES, Validator(sampler)
         # For each core, the indices of the axes that the next sweep has yet to reach.
         self._ahead = [np.zeros((0, self._order - 1 - k), dtype=np.int64) for k in range(self._order)]
         self._saturated = [False] * self._order
@@ -100,18 +133,23 @@ class _Cross:
         """Sweep until the tolerance is met, and return ''; or else return a remedy."""
         sampler = self._sampler
         indices, values = self._search()
-        if len(indices) == sampler.size or largest_entry(values, sampler.backend) == 0:
+        if len(indices) == sampler.size or not values.any():
             return self._from_all(values)
-        worst, previous, idle, most_ranks = self._ranked(indices, values), None, 0, 0
+        worst, previous, idle, most_ranks = indices[np.argsort(-np.abs(values), kind="stable")], None, 0, 0
+        sought = 0  # until uniform entries have once been misleading
         while self.sweeps < max_sweeps:
             train = self._sweep(worst)
-            error, change, worst = self._judge(train, previous)
-            if max(error, change) <= self._tol / 2:
-                self.best = train.round(self._tol / 3)
-                self.error = math.hypot(error, self.best.rounding_error)
-                return ""
+            verdict = self._validator.judge(train, self._tests, sought)
+            if max(verdict.error, _change(train, previous)) <= self._tol / 2:
+                rounded = train.round(self._tol / 3)
+                verdict, sought = self._confirmed(train), _TEST_ENTRIES
+                if verdict.error <= self._tol / 2:
+                    self.best, self.error = rounded, math.hypot(verdict.error, rounded.rounding_error)
+                    return ""
+            error, worst = verdict.error, verdict.worst
             idle = 0 if error < 0.9 * self.error or sum(train.ranks) > most_ranks else idle + 1
-            if error <= self.error:
+            # Later checks know more entries, so the best train's figure is corrected by the next train like it.
+            if error <= self.error or _change(train, self.best) <= error / 2:
                 self.best, self.error = train, error
             capped = max(train.ranks) == self._max_rank
             if idle == _PATIENCE:
@@ -121,65 +159,39 @@ class _Cross:
             previous, most_ranks = train, max(most_ranks, sum(train.ranks))
         return "Raise max_sweeps, or loosen tol."
 
-    def _search(self) -> tuple[Indices, Array]:
+    def _search(self) -> tuple[Indices, HostArray]:
         """Sample ever more entries until some are not zero. Later tests need as many to see the same."""
         sampler = self._sampler
-        if self._order == 1 or sampler.size <= 4 * self._tests:
+        if self._order == 1 or sampler.size <= 8 * self._tests:
             self._tests = sampler.size
         while True:
             indices = sampler.random_indices(self._tests)
-            values = sampler.at(indices)
-            found = np.count_nonzero(sampler.backend.to_numpy(values))
-            if found >= 8 or self._tests >= min(sampler.size, _LONGEST_SEARCH):
+            values = self._validator.read(indices)
+            found = np.count_nonzero(values)
+            if found >= _FEWEST_NONZEROS or self._tests >= min(sampler.size, _LONGEST_SEARCH):
                 return indices, values
             # Samples would miss isolated entries of so sparse a function, so read them all if that is affordable.
             self._tests = sampler.size if sampler.size <= _LONGEST_SEARCH else min(4 * self._tests, _LONGEST_SEARCH)
 
-    def _from_all(self, values: Array) -> str:
+    def _from_all(self, values: HostArray) -> str:
         """Finish from every entry, or from a long search that found only zeros."""
         backend, shape = self._sampler.backend, self._sampler.shape
-        if largest_entry(values, backend) == 0:
+        if not values.any():
             self.best = TensorTrain.zeros(shape, backend=backend)
         else:
-            self.best = TensorTrain._compressed(backend.xp.reshape(values, shape), self._tol, self._max_rank, backend)
+            self.best = TensorTrain._compressed(
+                backend.asarray(values.reshape(shape)), self._tol, self._max_rank, backend
+            )
         self.error = self.best.rounding_error
         return _RANK_REMEDY if self.error > self._tol and max(self.best.ranks) == self._max_rank else ""
 
-    def _ranked(self, indices: Indices, misfit: Array) -> Indices:
-        return indices[np.argsort(-np.abs(self._sampler.backend.to_numpy(misfit)), kind="stable")]
-
-    def _judge(self, train: TensorTrain, previous: TensorTrain | None) -> tuple[float, float, Indices]:
-        """Return the relative error, the relative change from the previous train, and the worst entries found."""
-        sampler, backend = self._sampler, train.backend
-        indices = sampler.random_indices(self._tests)
-        misfit, own = normalised(sampler.at(indices) - train.entries(indices), backend)
-        worst = self._ranked(indices, misfit)
-        peaks, height = self._climb(train, np.concatenate([worst[:_CLIMBERS], indices[:_CLIMBERS]]))
-        worst = np.concatenate([peaks[: _CLIMBERS // 2], worst])
-        norm, exponent = stable_norm(train._total)
-        if norm == 0:
-            return math.inf, math.inf, worst
-        half_bits, fraction = divmod(math.log2(sampler.size) / 2, 1)
-        root_mean_square = frobenius(misfit, backend) / math.sqrt(len(indices))
-        sampled = to_float(root_mean_square * 2**fraction / norm, own + int(half_bits) - exponent)
-        error = max(sampled, to_float(height, -exponent) / norm)
-        if previous is None:
-            return error, math.inf, worst
-        change, own = stable_norm(ChainSum([train._chain, previous._chain], [1.0, -1.0], backend))
-        return error, to_float(change / norm, own - exponent), worst
-
-    def _climb(self, train: TensorTrain, points: Indices) -> tuple[Indices, float]:
-        """Follow the misfit uphill, an axis at a time, to peaks too narrow for random entries to hit.
-
-        Returns the points reached, highest first, and the largest misfit.
-        """
+    def _confirmed(self, train: TensorTrain) -> Verdict:
+        """Check a train that seems to have converged on far more entries; on all, if that only doubles the cost."""
         sampler = self._sampler
-        for axis in sampler.rng.permutation(self._order)[:_CLIMBED_AXES]:
-            lines = np.repeat(points, sampler.shape[axis], axis=0)
-            lines[:, axis] = np.tile(np.arange(sampler.shape[axis]), len(points))
-            misfit = sampler.backend.to_numpy(abs(sampler.at(lines) - train.entries(lines))).reshape(len(points), -1)
-            points[:, axis] = misfit.argmax(axis=1)
-        return points[np.argsort(-misfit.max(axis=1))], float(misfit.max())
+        count = max(_LEAST_CONFIRMING, int(_CONFIRMING_SHARE * sampler.evaluations))
+        count = min(count, max(_TEST_ENTRIES, sampler.spare // 8), _LONGEST_SEARCH // 16)
+        exhaustive = sampler.size <= min(sampler.evaluations + 3 * count, sampler.spare, _LONGEST_SEARCH)
+        return self._validator.judge(train, sampler.size if exhaustive else max(self._tests, count // 2), count)
 
     def _sweep(self, worst: Indices) -> TensorTrain:
         """Rebuild the train. Odd sweeps work on the tensor with its axes reversed."""
@@ -208,3 +220,12 @@ class _Cross:
         extra = max(_LEAST_ENRICHMENT, len(known) // 2 if self._saturated[k] else 0)
         rows = dict.fromkeys(map(tuple, [*known.tolist(), *candidates[: 4 * (len(known) + extra)].tolist()]))
         return np.array(list(rows)[: len(known) + extra], dtype=np.int64)
+
+
+def _change(train: TensorTrain, other: TensorTrain | None) -> float:
+    """Return the norm of the difference, relative to the first train's."""
+    norm, exponent = stable_norm(train._total)
+    if other is None or norm == 0:
+        return math.inf
+    change, own = stable_norm(ChainSum([train._chain, other._chain], [1.0, -1.0], train.backend))
+    return to_float(change / norm, own - exponent)

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from ttgp.protocols import HostArray
 
-_LARGEST_COEFFICIENT = 1.05
+_LARGEST_COEFFICIENT = 1.05  # the usual choice (Goreinov et al., "How to find a good submatrix", 2010)
 
 
 def maxvol(basis: HostArray) -> tuple[NDArray[np.int64], HostArray]:

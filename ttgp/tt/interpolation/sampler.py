@@ -14,7 +14,7 @@ from ttgp.tt.checks import on_one_backend
 
 Indices: TypeAlias = NDArray[np.int64]
 
-_BATCH = 2**17
+_BATCH = 2**17  # indices a call, which keeps them to some megabytes
 
 
 class OutOfEvaluationsError(Exception):
@@ -31,6 +31,11 @@ class Sampler:
         self.rng = np.random.default_rng(seed)
         self.size = math.prod(shape)
         self.evaluations = 0
+
+    @property
+    def spare(self) -> int:
+        """The evaluations that are left."""
+        return self._limit - self.evaluations
 
     def random_indices(self, count: int) -> Indices:
         """Return uniform indices (count, D), or every index in order if there are no more than that."""
@@ -55,7 +60,7 @@ class Sampler:
         return self.backend.xp.reshape(self._gather(math.prod(block), indices), (-1, len(suffixes)))
 
     def _gather(self, count: int, indices: Callable[[Indices], Indices]) -> Array:
-        if self.evaluations + count > self._limit:
+        if count > self.spare:
             raise OutOfEvaluationsError
         parts = [self._call(indices(np.arange(start, min(start + _BATCH, count)))) for start in range(0, count, _BATCH)]
         return self.backend.xp.concat(parts)

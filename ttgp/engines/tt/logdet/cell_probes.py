@@ -25,13 +25,17 @@ from ttgp.errors import ConvergenceError
 from ttgp.krylov.trace import mean_and_stderr
 from ttgp.protocols import Array, HostArray
 
-CELLS_PER_DRAW = 128
+CELLS_PER_DRAW = 128  # a batch large enough to hide the cost of the calls
+_CANDIDATES = 64  # for each probe: rating them all then costs a fraction of its solve
+_LARGEST_SHARE = 0.7  # of a variance that a rating credits to the neighbours, whose sum counts some twice
+_DEFENSIVE_SHARE = 0.25  # of the probes, which are drawn whatever their rating, so that no weight is above four
 _SETTLED = {2: 0.0, 4: 0.005, 8: 0.015, 16: 0.04}
 """The ranks tried, each with the share by which it may move the estimate and still be the last. Each costs 8× more."""
-_SWEEPS = 3
-_LOCAL_ACCURACY = 1e-4
+_SWEEPS = 3  # at each rank; a fourth changes the variances by less than the next rank does
+FEWEST_STEPS = 2 * _SWEEPS  # of a draw that settles at the second rank; any other costs several times as much
+_LOCAL_ACCURACY = 1e-4  # of each variance, well below the standard error
 _OUTLIER = 0.5  # the middle of the range in which a ratio must lie
-_ENUMERATED_CELLS = 1 << 20
+_ENUMERATED_CELLS = 1 << 20  # summed in about a tenth of a second
 
 
 @dataclass(frozen=True)
@@ -39,31 +43,47 @@ class CellProbes:
     """Each draw solves for its cells at a low rank, and takes a few of them on to higher ranks to remove the bias.
 
     ``total`` is the number of cells that all draws share, or None for as many draws of a standard size as it takes.
+    ``focused`` draws the cells where the diagonal is likely to be most wrong. That is more accurate, but the cells
+    then change with the parameters, which would hide the small gains of training.
     """
 
     system: System
     seed: int
     total: int | None
     max_rank: int
+    focused: bool
 
     def __call__(self, index: int) -> Estimate:
         rng, system = generator(self.seed, index), self.system
         count = CELLS_PER_DRAW
         if self.total is not None:
             count = len(range(index, self.total, math.ceil(self.total / CELLS_PER_DRAW)))
-        pool = Cells.draw(system.whitening.rotated, DIAGONAL_CELLS, rng)
+        pool = Cells.draw(system.whitening.rotated, DIAGONAL_CELLS, rng, even=self.focused)
         bound, variances = pool.bound(system.changes)
-        probes = _Probes(system, pool.choose(count, rng), rng)
+        cells = pool.choose(count * _CANDIDATES if self.focused else count, rng)
+        shifts = cells.signal / np.expm1((1 - rng.random(len(cells.signal))) * np.log1p(cells.signal))
+        weights, control, unseen = np.ones((count, 1)), np.zeros((count, len(bound))), _OUTLIER
+        if self.focused:
+            ratings = _ratings(system, cells, shifts)
+            chances = _DEFENSIVE_SHARE + (1 - _DEFENSIVE_SHARE) * ratings / ratings.mean()
+            chosen = rng.choice(len(chances), count, p=chances / chances.sum())
+            cells = Cells(cells.diagonals, cells.indices[:, chosen], np.ones(count), count)
+            shifts, weights = shifts[chosen], 1 / chances[chosen, None]
+            control[:, 0] = ratings[chosen] * weights[:, 0] - ratings.mean()
+            unseen = _OUTLIER / _CANDIDATES + ratings.mean()
+        probes = _Probes(system, cells, shifts, rng)
         # Where the bound is nearly exact a few cells hold all of the correction, and the sample may miss them.
-        outlier = _OUTLIER * bound[0] * probes.typical_ratios()
+        outlier = unseen * bound[0] * probes.typical_ratios(weights)
         values, ratios = bound.copy(), np.zeros((count, len(bound)))
         for level, (rank, settled) in enumerate(_SETTLED.items()):
             kept = min(count, max(count >> 3 * level, 8))
             if level > 1 and rank > self.max_rank:
                 break
             previous, ratios = ratios[:kept], probes.corrections(kept, rank)
-            mean, stderr = mean_and_stderr(bound[0] * (ratios - previous))
-            values, variances = values + mean, variances + stderr**2
+            changes = bound[0] * (ratios - previous)
+            mean, stderr = mean_and_stderr(weights[:kept] * changes + (0.0 if level else bound[0] * control))
+            of_candidates = self.focused * np.mean(weights[:kept] * changes**2, axis=0) / (count * _CANDIDATES)
+            values, variances = values + mean, variances + stderr**2 + of_candidates
             if level and abs(mean[0]) <= settled * values[0]:
                 # Each doubling of the rank has been seen to leave less than a third of the last correction.
                 return Estimate(values, variances, count, (level + 1) * _SWEEPS, abs(mean[0]) / 3, outlier)
@@ -76,12 +96,19 @@ class CellProbes:
         return _averaged(draws)
 
 
+def _ratings(system: System, cells: Cells, shifts: HostArray) -> HostArray:
+    """Return, to first order, the share by which each cell's neighbours lower its posterior variance."""
+    share = cells.coupling(system.whitening.rotated, shifts) / (cells.signal + shifts)
+    return np.asarray(np.minimum(share * shifts / cells.signal / (1 - np.minimum(share, _LARGEST_SHARE)), 1.0) + 1e-12)
+
+
 @dataclass(frozen=True)
 class DiagonalSum:
     """The bound alone, which for one term in its eigenvectors is the log-determinant."""
 
     system: System
     seed: int
+    even: bool
 
     @property
     def is_exact(self) -> bool:
@@ -90,7 +117,7 @@ class DiagonalSum:
 
     def __call__(self, index: int) -> Estimate:
         count = self.system.cells if self.is_exact else DIAGONAL_CELLS
-        cells = Cells.draw(self.system.whitening.rotated, count, generator(self.seed, index))
+        cells = Cells.draw(self.system.whitening.rotated, count, generator(self.seed, index), even=self.even)
         return Estimate(*cells.bound(self.system.changes), probes=0 if self.is_exact else count, steps=0)
 
     def combine(self, draws: Sequence[Estimate]) -> Estimate:
@@ -112,23 +139,30 @@ def _averaged(draws: Sequence[Estimate]) -> Estimate:
 class _Probes:
     """Pairs of a cell and a noise level, with the solves that give their posterior variances."""
 
-    def __init__(self, system: System, cells: Cells, rng: np.random.Generator) -> None:
+    def __init__(self, system: System, cells: Cells, shifts: HostArray, rng: np.random.Generator) -> None:
         self.system, self.rng = system, rng
         backend, signal = system.backend, cells.signal
-        shifts = signal / np.expm1((1 - rng.random(len(signal))) * np.log1p(signal))
         damping = shifts / (signal + shifts)
         self.diagonal_variance = signal * damping
         self.diagonal = np.column_stack([signal * damping, *(cells.slope(c) * damping**2 for c in system.changes)])
         axes = list(zip(system.whitening.rotated, cells.indices, strict=True))
-        self.prior = np.prod([stack[:-1, at, at] for stack, at in axes], axis=0).sum(axis=0)
         self.units = [backend.asarray(1.0 * (at[:, None] == np.arange(stack.shape[1]))) for stack, at in axes]
-        rows = [backend.asarray(stack[:-1, at].transpose(1, 0, 2)) for stack, at in axes]
-        start = [backend.asarray(signal / (signal + shifts))[:, None] * self.units[0], *self.units[1:]]
-        self.solves = Regressions([stack[:-1, ...] for stack in system.stacks], rows, shifts, start)
+        # Where every term is diagonal, the solution is the cell's own unit vector and the axis only scales the terms.
+        self.coupled = [d for d, (stack, _) in enumerate(axes) if not _is_diagonal(stack)] or [0]
+        scales = np.ones((len(signal), system.terms))
+        for stack, at in (axis for d, axis in enumerate(axes) if d not in self.coupled):
+            scales *= stack[:-1, at, at].T.clip(0)
+        rows = [backend.asarray(axes[d][0][:-1, axes[d][1]].transpose(1, 0, 2)) for d in self.coupled]
+        self.prior = np.sum(
+            scales.T * np.prod([axes[d][0][:-1, axes[d][1], axes[d][1]] for d in self.coupled], axis=0), axis=0
+        )
+        start = [self.units[d] for d in self.coupled]
+        start[0] = backend.asarray(signal / (signal + shifts))[:, None] * start[0]
+        self.solves = Regressions([system.stacks[d][:-1, ...] for d in self.coupled], rows, shifts, start, scales)
 
-    def typical_ratios(self) -> HostArray:
+    def typical_ratios(self, weights: HostArray) -> HostArray:
         """Return the root mean square of the diagonal's variance and its derivatives, relative to that variance."""
-        return np.asarray(np.sqrt(np.mean((self.diagonal / self.diagonal_variance[:, None]) ** 2, axis=0)))
+        return np.asarray(np.sqrt(np.mean(weights * (self.diagonal / self.diagonal_variance[:, None]) ** 2, axis=0)))
 
     def corrections(self, count: int, rank: int) -> HostArray:
         """Return, for the first probes, what the off-diagonal adds to the variance and its derivatives, as ratios."""
@@ -137,12 +171,23 @@ class _Probes:
         self.solves.grow(rank, self.rng)
         for _ in range(_SWEEPS):
             explained = self.solves.sweep(_LOCAL_ACCURACY * scale)
-        errors = _difference([unit[:count, :] for unit in self.units], self.solves.cores, system.backend)
+        units = [unit[:count, :] for unit in self.units]
+        errors = _difference([units[d] for d in self.coupled], self.solves.cores, system.backend)
+        for d, unit in enumerate(units):
+            if d not in self.coupled:
+                passing = system.backend.eye(errors[d - 1].shape[3] if d else 1)
+                errors.insert(d, unit[:, None, :, None] * passing[:, None, :])
         terms, slopes = system.forms(errors)
         slopes = np.where(system.is_noise, -2 * terms[:, :-1].sum(axis=1, keepdims=True), slopes)
         return np.asarray(
             (np.column_stack([self.prior[:count] - explained, slopes]) - self.diagonal[:count]) / scale[:, None]
         )
+
+
+def _is_diagonal(stack: HostArray) -> bool:
+    """Return whether nothing but rounding error lies beside the diagonals."""
+    beside = np.abs(stack * (1 - np.eye(stack.shape[1]))).max(axis=(1, 2))
+    return bool(np.all(beside <= stack.shape[1] * np.finfo(np.float64).eps * np.abs(stack).max(axis=(1, 2))))
 
 
 def _difference(units: Sequence[Array], cores: Sequence[Array], backend: Backend) -> list[Array]:

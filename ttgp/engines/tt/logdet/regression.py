@@ -16,7 +16,7 @@ from ttgp.krylov.cg import conjugate_gradients
 from ttgp.krylov.full import ArrayMap, FullBatch
 from ttgp.protocols import Array, HostArray
 
-_LOCAL_STEPS = 40
+_LOCAL_STEPS = 40  # a handful is usual; a solve that is cut short only loosens an upper bound
 
 
 class Regressions:
@@ -32,15 +32,22 @@ class Regressions:
         Each member's s.
     start : [axis] of (b, n_d)
         A first guess of rank one.
+    scales : (b, R)
+        Each member's factor on each term, in both K and k.
     """
 
     def __init__(
-        self, stacks: Sequence[Array], rows: Sequence[Array], shifts: HostArray, start: Sequence[Array]
+        self,
+        stacks: Sequence[Array],
+        rows: Sequence[Array],
+        shifts: HostArray,
+        start: Sequence[Array],
+        scales: HostArray,
     ) -> None:
         self._backend = backend_of(stacks[0])
         self._stacks, self._rows, self._shifts = list(stacks), list(rows), self._backend.asarray(shifts)
         self._cores = [vector[:, None, :, None] for vector in start]
-        self._reversed = False
+        self._scales, self._reversed = self._backend.asarray(scales), False
         self._sides: list[tuple[Array, Array]] = []
 
     @property
@@ -53,7 +60,7 @@ class Regressions:
         xp, chosen = self._backend.xp, self._backend.asarray(np.asarray(members), "int64")
         self._cores = [xp.take(core, chosen, axis=0) for core in self._cores]
         self._rows = [xp.take(row, chosen, axis=0) for row in self._rows]
-        self._shifts = xp.take(self._shifts, chosen, axis=0)
+        self._shifts, self._scales = xp.take(self._shifts, chosen, axis=0), xp.take(self._scales, chosen, axis=0)
 
     def grow(self, rank: int, rng: np.random.Generator) -> None:
         """Raise the ranks with random directions that leave the trains as they are."""
@@ -66,7 +73,7 @@ class Regressions:
             fresh = backend.asarray(rng.standard_normal((members, ranks[d] - before, size, ranks[d + 1])))
             self._cores[d] = xp.concat([core, fresh], axis=1)
         edge = backend.ones((self._shifts.shape[0], self._stacks[0].shape[0], 1, 1))
-        self._sides = [(edge, edge[..., 0])] * (len(sizes) + 1)
+        self._sides = [(self._scales[:, :, None, None], self._scales[:, :, None]), *[(edge, edge[..., 0])] * len(sizes)]
         self._turn_round()
         for d in range(len(sizes) - 1):
             self._pass_on(d)
@@ -131,7 +138,7 @@ class _LocalSystem:
         members, terms, frame, _ = self.frames.shape
         blocks = xp.linalg.diagonal(self.stack).mT @ xp.reshape(self.frames, (members, terms, frame * frame))
         blocks = xp.reshape(blocks, (members, -1, frame, frame)) + self.shifts[:, None, None, None] * backend.eye(frame)
-        whiten = backend.solve(backend.cholesky(blocks), backend.eye(frame))
+        whiten = _inverted_triangles(backend.cholesky(blocks), backend)
         residual = (whiten @ rhs[..., None])[..., 0]
 
         def whitened(x: Array) -> Array:
@@ -146,3 +153,12 @@ class _LocalSystem:
             max_steps=_LOCAL_STEPS,
         )
         return units * (whiten.mT @ run.solution.array[0, ...][..., None])[..., 0]
+
+
+def _inverted_triangles(lower: Array, backend: Backend) -> Array:
+    """Invert a stack of tiny lower triangles by substitution. A library's solve would factor each one anew."""
+    inverse, identity = backend.zeros(lower.shape), backend.eye(lower.shape[-1])
+    for row in range(lower.shape[-1]):
+        known = (lower[..., row : row + 1, :] @ inverse)[..., 0, :]
+        inverse[..., row, :] = (identity[row, :] - known) / lower[..., row, row : row + 1]
+    return inverse

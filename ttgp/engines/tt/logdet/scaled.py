@@ -1,17 +1,18 @@
 """An operator scaled on both sides by a train, behind the protocol of the matrix functions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
-from ttgp.krylov.funm import funm_multiply
+from ttgp.krylov.cg import conjugate_gradients
 from ttgp.protocols import HostArray
 from ttgp.tt import TensorTrain, TTOperator, round_product
 
 _TOL = 1e-13
 """The scale spans many orders of magnitude, and what one product rounds away the next would magnify."""
+_CG_STEPS = 500  # as many as a polynomial run takes at most
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,6 @@ class Scaled:
     operator: TTOperator
     scale: TensorTrain
     shift: float = 0.0
-    symmetric: bool = True
     _last: list[TensorTrain] = field(default_factory=list, init=False)
 
     @property
@@ -32,14 +32,8 @@ class Scaled:
     def T(self) -> Self:
         return replace(self, operator=self.operator.T)
 
-    def __rmul__(self, factor: float) -> Self:
-        return replace(self, operator=factor * self.operator, shift=factor * self.shift)
-
-    def check_operand(self, x: object, name: str) -> None:
-        self.operator.check_operand(x, name)
-
     def is_symmetric(self) -> bool:
-        return self.symmetric
+        return self.operator.is_symmetric()
 
     def scaled(self, x: TensorTrain) -> TensorTrain:
         """Return S x."""
@@ -49,24 +43,20 @@ class Scaled:
         # A Krylov step asks for the forms of its new vector, and the next step for the same product.
         if not self._last or self._last[0] is not x:
             product = self.scaled(self.operator.apply(self.scaled(x), _TOL))
-            self._last[:] = x, (product + self.shift * x if self.shift else product)
+            self._last[:] = x, (product.updated(None, x, np.array([self.shift]), _TOL) if self.shift else product)
         return self._last[1]
 
     def forms(self, left: Sequence[TensorTrain], right: TensorTrain) -> HostArray:
         product = self.apply(right, _TOL)
-        return np.array([u.dot(product) for u in left])
+        return np.array([u.inner(product)[0] for u in left])
 
-    def solve_shifted(self, shift: float, b: TensorTrain, tol: float) -> TensorTrain:
-        """Solve by polynomial Krylov: the operator is well conditioned, but too high in rank for AMEn."""
-        solution: TensorTrain = funm_multiply("inv", replace(self, shift=self.shift + shift), b, tol / 10).value
-        return solution
+    def shifted_inverse(self, shift: float) -> Callable[[TensorTrain, float], TensorTrain]:
+        """Solve by CG: the operator is well conditioned, but too high in rank for AMEn."""
+        shifted = replace(self, shift=self.shift + shift)
 
-    def block_triangular(self, direction: Self) -> Self:
-        twice = TensorTrain.ones((2,), backend=self.scale.backend).kron(self.scale)
-        return type(self)(self.operator.block_triangular(direction.operator), twice, self.shift, symmetric=False)
+        def solve(b: TensorTrain, tol: float) -> TensorTrain:
+            return conjugate_gradients(
+                shifted, b, targets=(tol * b.norm()) ** 2, max_steps=_CG_STEPS, tol=_TOL
+            ).solution
 
-    def embed(self, x: TensorTrain, half: int) -> TensorTrain:
-        return self.operator.embed(x, half)
-
-    def probe(self, rng: np.random.Generator, rank: int | None) -> TensorTrain:
-        return self.operator.probe(rng, rank)
+        return solve

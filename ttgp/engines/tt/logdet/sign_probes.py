@@ -1,7 +1,6 @@
 """The log-determinant from probes of random signs and TT-Krylov: the published method, and its whitened form."""
 
-import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,17 +11,14 @@ from ttgp.engines.tt.logdet.estimate import Estimate, generator
 from ttgp.engines.tt.logdet.scaled import Scaled
 from ttgp.engines.tt.system import System
 from ttgp.errors import ConvergenceError, InputError, TooLargeError
-from ttgp.krylov.dense import DenseMatrix, DenseVector
-from ttgp.krylov.frechet import Method, block_form, one_run
+from ttgp.krylov.frechet.forms import Method, block_forms, one_run
 from ttgp.krylov.functions import FUNCTIONS
-from ttgp.krylov.funm import quadratic_form
 from ttgp.krylov.options import Options
-from ttgp.krylov.trace import mean_and_stderr
+from ttgp.krylov.trace import mean_and_stderr, widened_stderr
 from ttgp.protocols import HostArray, Matrix
 from ttgp.tt import TensorTrain, TTOperator
 
 _LOG = FUNCTIONS["log"]
-_TINY_GRID = 1000  # cells
 
 
 @dataclass(frozen=True)
@@ -31,6 +27,8 @@ class SignProbes:
 
     With ``scales``, B gives way to A = S B S, whose diagonal is one. The logarithm of the diagonal is then summed
     exactly, and the probe only estimates the trace of log A - A + I, which is the same as that of log A but quieter.
+    ``rotated`` says that B is nearly diagonal already. ``widens`` asks for standard errors that can be relied on;
+    without it they are the plain scatter, by which training judges its steps.
     """
 
     system: System
@@ -39,10 +37,12 @@ class SignProbes:
     scales: bool
     gradient: Method
     options: Options
+    rotated: bool
+    widens: bool
 
     def __call__(self, index: int) -> Estimate:
         system = self.system
-        probe = system.operator.probe(generator(self.seed, index), self.rank)
+        probe = self._probe(index)
         squared = probe.dot(probe)
         try:
             values, steps = self._forms(probe) if squared else (np.zeros(1 + len(system.changes)), 0)
@@ -61,8 +61,19 @@ class SignProbes:
         return Estimate(values, np.zeros_like(values), 1, steps)
 
     def combine(self, draws: Sequence[Estimate]) -> Estimate:
-        mean, stderr = mean_and_stderr(np.array([draw.values for draw in draws]))
+        samples = np.array([draw.values for draw in draws])
+        mean, stderr = mean_and_stderr(samples)
+        if self.widens and len(draws) > 1:
+            modelled = None
+            if self.rank is not None and not self.rotated:
+                modelled = self.system.operator.probe_errors(np.log, [self._probe(k) for k in range(len(draws))])
+            widened = widened_stderr(samples[:, 0], modelled, self._exact_part[0] if self.scales else 0.0)
+            # The derivatives come from the same probes, so their scatter falls short by about as much.
+            stderr = np.r_[widened, stderr[1:] * (widened / stderr[0] if stderr[0] > 1e-6 * widened else 1.0)]
         return Estimate(mean, stderr**2, len(draws), max(draw.steps for draw in draws))
+
+    def _probe(self, index: int) -> TensorTrain:
+        return self.system.operator.probe(generator(self.seed, index), self.rank)
 
     def _forms(self, probe: TensorTrain) -> tuple[HostArray, int]:
         """Return the form of the logarithm followed by its Fréchet forms, and the steps of the longest run."""
@@ -72,24 +83,8 @@ class SignProbes:
             form = derivative.run.result(derivative.form)
             slopes = [system.along_directions(self._scaled(vector)) for vector in derivative.vectors]
             return np.r_[form.value, derivative.weights @ np.array(slopes)], form.iterations
-        operators = (system.change_operator(change) for change in system.changes)
-        start: Any = probe
-        directions: Iterable[Matrix[Any]] = map(self._matrix, operators)
-        if self._needs_no_trains:
-            backend = system.backend
-            matrix = DenseMatrix(system.operator.to_dense(), backend)
-            directions = (DenseMatrix(operator.to_dense(), backend) for operator in operators)
-            start = DenseVector(backend.xp.reshape(probe.to_dense(), (1, -1)))
-        results = [quadratic_form(_LOG, matrix, start, self.options, symmetric=True)]
-        results += [block_form(_LOG, matrix, direction, start, self.options) for direction in directions]
-        return np.array([result.value for result in results]), max(result.iterations for result in results)
-
-    @property
-    def _needs_no_trains(self) -> bool:
-        """On a tiny grid the Krylov vectors reach full rank at once, and trains only slow the many block runs."""
-        cells, cap = math.prod(self.system.whitening.shape), self.options.max_rank
-        unconstrained = self.options.rounding is None and (cap is None or cap**2 >= 2 * cells)
-        return cells <= _TINY_GRID and unconstrained and not self.scales
+        forms = block_forms(_LOG, matrix, [self._matrix(e) for e in system.directions], probe, self.options)
+        return forms.value, forms.iterations
 
     def _matrix(self, operator: TTOperator) -> Matrix[Any]:
         return Scaled(operator, self._scale) if self.scales else operator
@@ -100,7 +95,8 @@ class SignProbes:
     @cached_property
     def _scale(self) -> TensorTrain:
         entries = (1 + self.system.diagonal.signal).reshape(self.system.whitening.shape) ** -0.5
-        return TensorTrain.from_dense(self.system.backend.asarray(entries), tol=1e-14)
+        scale = TensorTrain.from_dense(self.system.backend.asarray(entries), tol=1e-14)
+        return TensorTrain.combine([scale], np.ones((1, 1)), 0.0)  # in the form that the Krylov vectors will have
 
     @cached_property
     def _exact_part(self) -> HostArray:

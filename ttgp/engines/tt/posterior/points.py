@@ -21,14 +21,16 @@ class Point:
     cross: Sequence[Sequence[HostArray]]
 
 
+def point_at(targets: Targets, at: Sequence[int]) -> Point:
+    """Return the target that has these rows in the matrices of the axes."""
+    prior = sum(math.prod(v[k] for v, k in zip(term, at, strict=True)) for term in targets.diagonals)
+    return Point(prior, [[rows[k] for rows, k in zip(term, at, strict=True)] for term in targets.cross])
+
+
 def points_of(targets: Targets) -> list[Point]:
     """Return scattered targets one by one, or the cells of a grid in row-major order."""
-    order, points = len(targets.cross[0]), []
-    for index in np.ndindex(targets.shape):
-        at = index * order if targets.scattered else index
-        prior = sum(math.prod(v[k] for v, k in zip(term, at, strict=True)) for term in targets.diagonals)
-        points.append(Point(prior, [[rows[k] for rows, k in zip(term, at, strict=True)] for term in targets.cross]))
-    return points
+    repeats = len(targets.cross[0]) if targets.scattered else 1
+    return [point_at(targets, index * repeats) for index in np.ndindex(targets.shape)]
 
 
 @dataclass(frozen=True)
@@ -39,15 +41,19 @@ class PointSolver:
     method: RankAdaptive
     tolerance: float
 
-    def solve(self, point: Point) -> Solve:
+    def right_side(self, point: Point) -> TensorTrain:
+        """Return the point's covariance with the training grid, in the system's bases and units."""
         backend = self.system.backend
         terms = [TensorTrain.rank_one([backend.asarray(vector) for vector in term]) for term in point.cross]
-        rhs = self.system.rotated(round_sum(terms, tol=1e-15, method="deterministic"))
+        return self.system.rotated(round_sum(terms, tol=1e-15, method="deterministic"))
+
+    def solve(self, point: Point) -> Solve:
+        """Return the point's kriging weights."""
 
         def enough(solve: Solve) -> bool:
             return solve.error <= max(self.tolerance * (point.prior - solve.quadratic), self._rounding(point))
 
-        return self.method.solve(self.system.operator, rhs, enough)
+        return self.method.solve(self.system.operator, self.right_side(point), enough)
 
     def spread(self, point: Point) -> tuple[float, float]:
         """Return the variance and its error."""

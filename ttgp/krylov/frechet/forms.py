@@ -1,21 +1,25 @@
 """Quadratic forms of the Fréchet derivative of a matrix function."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Generic, Literal, TypeAlias, get_args
 
 import numpy as np
 
 from ttgp.checks import check_choice
 from ttgp.errors import InputError
-from ttgp.krylov.basis import combination, normalised
+from ttgp.krylov.basis import Basis, combination, normalised
 from ttgp.krylov.dense import DenseMatrix, as_matrix, as_vector, check_same_library, is_structured
+from ttgp.krylov.frechet.block import BlockBasis, BlockProjection, Corner
+from ttgp.krylov.frechet.chebyshev import chebyshev_forms
 from ttgp.krylov.functions import Function, Scalar, as_function
 from ttgp.krylov.funm import CANCELLATION, form_change, quadratic_form
 from ttgp.krylov.iteration import Quantity, Run, iterate, relative_change
 from ttgp.krylov.options import Krylov, Options
 from ttgp.krylov.projection import Projection
 from ttgp.krylov.result import Result
-from ttgp.protocols import HostArray, Matrix, V
+from ttgp.protocols import HostArray, Matrix, Operand, V
 
 Method: TypeAlias = Literal["one-run", "block"]
 
@@ -40,7 +44,7 @@ def frechet_quadratic(
     E : TTOperator or array (n, n), or a list of them
         The direction, of the kind of A.
     method : {"one-run", "block"}
-        ``"one-run"`` serves every direction from one Lanczos run on A. ``"block"`` runs Arnoldi on
+        ``"one-run"`` serves every direction from one Lanczos run on A. ``"block"`` runs a Krylov method on
         ``[[A, E], [0, A]]`` for each direction; a nonsymmetric A always takes this way.
 
     Returns
@@ -69,7 +73,9 @@ def frechet_quadratic(
     if method == "one-run" and matrix.is_symmetric():
         derivative = one_run(function, matrix, vector, options)
         return derivative.run.result(shaped([derivative.along(direction) for direction in directions]))
-    results = [block_form(function, matrix, direction, vector, options) for direction in directions]
+    if matrix.is_symmetric() and function.slope is not None:
+        return block_forms(function, matrix, directions, vector, options, lambda forms: shaped(forms[1:]))
+    results = [_block_arnoldi(function, matrix, direction, vector, options) for direction in directions]
     return Result(shaped([result.value for result in results]), True, sum(result.iterations for result in results))
 
 
@@ -108,8 +114,47 @@ def one_run(function: Function, matrix: Matrix[V], v: V, options: Options) -> De
     return Derivative(run, weights[kept], vectors)
 
 
-def block_form(function: Function, matrix: Matrix[V], direction: Matrix[V], v: V, options: Options) -> Result[float]:
-    """Return v' L_f(A, E) v as ``[v, 0]' f([[A, E], [0, A]]) [0, v]``, for a vector that is not zero."""
+def block_forms(
+    function: Function,
+    matrix: Matrix[V],
+    directions: Sequence[Matrix[V]],
+    v: V,
+    options: Options,
+    finish: Callable[[HostArray], Any] = np.asarray,
+) -> Result[Any]:
+    """Return v' f(A) v followed by ``[v, 0]' f([[A, E], [0, A]]) [0, v]`` for each E, passed through ``finish``.
+
+    A is symmetric, and v is not zero.
+    """
+    norm = v.norm()
+    unit = normalised(v, norm)
+    trials = [unit, normalised(image, size)] if (size := (image := matrix.apply(unit, 0.1)).norm()) else [unit]
+    scales = [max(direction.apply(x, 0.1).norm() for x in trials) / (size or 1.0) for direction in directions]
+    # The form is linear in E, and at the size of A nothing underflows.
+    corners = [Corner(e, max(scale, 1e-300) if scale else 1.0) for e, scale in zip(directions, scales, strict=True)]
+    units = norm * np.array([1.0, *(corner.scale for corner in corners)])
+    if options.krylov == "polynomial" and (long := chebyshev_forms(function, matrix, corners, unit, options)):
+        return Result(finish(long[0] * units * norm), True, long[1])
+    quantity = Quantity(_corner_change, order=2, space=partial(BlockBasis, corners))
+    run = iterate(function, matrix, unit, quantity, options, symmetric=True)
+    assert isinstance(run.projection, BlockProjection)
+    if not np.isfinite(slopes := run.projection.derivatives[0]).all():
+        raise InputError(f"{function.name} has no finite derivative on the spectrum of A.")
+    return run.result(finish(np.r_[run.projection.column[0], slopes] * units * norm))
+
+
+def _corner_change(new: Projection, old: Projection) -> float:
+    assert isinstance(new, BlockProjection)
+    assert isinstance(old, BlockProjection)
+    rows = zip(*new.derivatives, old.derivatives[0], strict=True)
+    changes = [relative_change(value, earlier, CANCELLATION * size) for value, size, earlier in rows if size]
+    return max([form_change(new, old), *changes])
+
+
+def _block_arnoldi(
+    function: Function, matrix: Operand[V], direction: Operand[V], v: V, options: Options
+) -> Result[float]:
+    """Return ``[v, 0]' f([[A, E], [0, A]]) [0, v]`` for any A and any analytic f, and a vector that is not zero."""
     norm = v.norm()
     unit = normalised(v, norm)
     trials = [unit, matrix.probe(np.random.default_rng(0), 1)]
@@ -117,7 +162,7 @@ def block_form(function: Function, matrix: Matrix[V], direction: Matrix[V], v: V
     # The form is linear in E. Keeping E well below A keeps the block's Ritz values near the spectrum of A.
     scale = 0.1 * own / other if own > 0 and other > 0 else 1.0
     block = matrix.block_triangular(scale * direction)
-    quantity = Quantity(_block_change, reader=matrix.embed(unit, 0))
+    quantity = Quantity(_block_change, space=partial(Basis, symmetric=False, reader=matrix.embed(unit, 0)))
     run = iterate(function, block, matrix.embed(unit, 1), quantity, options, symmetric=False)
     if run.projection.ritz_values.real.min() <= 0 and matrix.is_symmetric():
         # Rounding splits a double negative eigenvalue into a complex pair that looks harmless. Lanczos can tell.
@@ -151,7 +196,7 @@ def _derivative_change(new: Projection, old: Projection) -> float:
     return max(relative_change(core, carried), form_change(new, old))
 
 
-def _as_direction(direction: Any, name: str, matrix: Matrix[V], v: V) -> Matrix[V]:
+def _as_direction(direction: Any, name: str, matrix: Operand[V], v: V) -> Operand[V]:
     if is_structured(direction) == isinstance(matrix, DenseMatrix):
         raise InputError(f"{name} must be of the kind of A, both dense or both TTOperators.")
     checked = as_matrix(direction, name, *([matrix.array] if isinstance(matrix, DenseMatrix) else []))

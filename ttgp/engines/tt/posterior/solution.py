@@ -1,6 +1,7 @@
 """The posterior in tensor-train format."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,18 +12,22 @@ import numpy as np
 from ttgp.backend import Backend
 from ttgp.engines.base import EXPANDABLE_CELLS, Solution, Weights
 from ttgp.engines.tt.adaptive import RankAdaptive, Solve
+from ttgp.engines.tt.conditioning import barrier_notice
 from ttgp.engines.tt.least_squares import Fit
-from ttgp.engines.tt.points import PointSolver, points_of
+from ttgp.engines.tt.posterior.misfit import misfit_notice
+from ttgp.engines.tt.posterior.points import PointSolver, points_of
+from ttgp.engines.tt.posterior.spread import GridSpread
 from ttgp.engines.tt.system import System, working_on
 from ttgp.engines.whitened.engine import KroneckerEngine
-from ttgp.errors import InputError
+from ttgp.errors import AccuracyWarning, InputError
 from ttgp.kernels.matrices import Targets
 from ttgp.model.observations import Observations
 from ttgp.parallel import map_tasks
 from ttgp.protocols import Array, HostArray
+from ttgp.tt import TensorTrain
 
-_COVARIANCE_TOLERANCE = 0.01
-_MOST_SOLVED_CELLS = 1024
+_COVARIANCE_TOLERANCE = 0.01  # half of what std has by default, since samples inherit it
+_MOST_SOLVED_CELLS = 1024  # each takes up to a second
 
 
 @dataclass(frozen=True)
@@ -56,12 +61,18 @@ class TTSolution:
     def coefficient_covariance(self) -> HostArray:
         return self.fit.coefficient_covariance
 
+    @property
+    def barrier_notice(self) -> str:
+        """Why a fit that ends here has not converged, if the limit of precision held it back; else ''."""
+        return barrier_notice(self.system)
+
     def variance(self, targets: Targets, tolerance: float) -> tuple[Array, Array]:
         if not targets.scattered and (
             self.system.cells <= EXPANDABLE_CELLS or math.prod(targets.shape) > _MOST_SOLVED_CELLS
         ):
             what = f"the standard deviation on a grid of more than {_MOST_SOLVED_CELLS} cells"
             return self._expanded(what).variance(targets, tolerance)
+        self._warn_of_misfit()
         with working_on(self.system.backend):
             spreads = map_tasks(
                 PointSolver(self.system, self.method, tolerance).spread, points_of(targets), self.executor
@@ -69,7 +80,13 @@ class TTSolution:
         variance, error = np.reshape(np.transpose(spreads), (2, *targets.shape))
         return self.output.asarray(variance), self.output.asarray(error)
 
+    def grid_spread(self, targets: Targets, modes: Sequence[TensorTrain], tolerance: float) -> GridSpread:
+        """Return the spread on a grid as trains, with further errors that each have a standard normal weight."""
+        self._warn_of_misfit()
+        return GridSpread(PointSolver(self.system, self.method, tolerance), targets, modes, self.executor)
+
     def covariance(self, targets: Targets) -> Array:
+        self._warn_of_misfit()
         solver = PointSolver(self.system, self.method, _COVARIANCE_TOLERANCE)
         with working_on(self.system.backend):
             solves = map_tasks(solver.solve, points_of(targets), self.executor)
@@ -87,11 +104,15 @@ class TTSolution:
     def information(self) -> HostArray:
         return self.system.information()
 
+    def _warn_of_misfit(self) -> None:
+        if self.system.cells > EXPANDABLE_CELLS and (notice := misfit_notice(self.system, self.fit.data.rhs)):
+            warnings.warn(notice, AccuracyWarning, stacklevel=2)
+
     def _expanded(self, what: str) -> Solution:
         if self.system.cells > EXPANDABLE_CELLS:
             raise InputError(
-                f"With {self.system.cells:,} training cells, the tt engine cannot give {what}. It gives the mean on "
-                "any grid, and spreads and samples at scattered points with predict_at."
+                f"With {self.system.cells:,} training cells, the tt engine cannot give {what}. It gives the mean, "
+                "std and samples on a whole grid as trains, and at scattered points with predict_at."
             )
         return self._full_solution
 

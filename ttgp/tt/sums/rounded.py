@@ -1,21 +1,28 @@
-"""Rounded sums and products that never form the large train."""
+"""The public functions, which check their arguments and choose a way to round."""
 
+import math
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import get_args
 
+import numpy as np
+
 from ttgp.checks import check_choice
 from ttgp.errors import InputError
-from ttgp.tt.chains import Applied, Chain, ChainSum, Hadamard
+from ttgp.tt.chains import Applied, Chain, ChainSum, ColumnSquares, Hadamard, Stored, inner_product
 from ttgp.tt.checks import as_list, check_accuracy, check_coefficients
 from ttgp.tt.cores import expanded
 from ttgp.tt.operator import TTOperator
-from ttgp.tt.rounding import Method, round_chains, stable_norm
+from ttgp.tt.rounding import Method, round_chains, sketched_frames, stable_norm
 from ttgp.tt.scaling import normalised, rescaled
+from ttgp.tt.sums.independent import uncut_cores
 from ttgp.tt.tensor import TensorTrain
 from ttgp.tt.truncation import Truncation, split_dense
 
-_MOST_EXPANDED = 2**17
+_LEAST_PRUNED_RANK = 128  # below it, weighing the terms costs as much as leaving some out saves
+_PRUNED_SHARE = 0.05  # of the tolerance. Twice that is set aside, since the sum's norm is only sketched
+_NORM_WIDTH = 16  # plus the order, which gives that norm to about a third
+_MOST_EXPANDED = 2**17  # entries, whose TT-SVD takes some milliseconds
 
 
 def weighted_sum(tensors: Sequence[TensorTrain], coefficients: Sequence[float] | None) -> ChainSum:
@@ -51,9 +58,54 @@ def round_sum(
         result's ranks are far below the sum of the terms' ranks; "auto" tries it only where that is possible.
     seed : int
         Seeds the sketch.
+
+    Returns
+    -------
+    TensorTrain
+        Of the terms' shape; its ``rounding_error`` is the relative error made.
+
+    Examples
+    --------
+    >>> x = TensorTrain.random((4, 5, 6), 2)
+    >>> round_sum([x, x, x], [1.0, 2.0, -0.5]).ranks
+    (1, 2, 2, 1)
     """
     total = weighted_sum(tensors, coefficients)
-    return _rounded(total, max(max(chain.ranks) for chain in total.chains), tol, max_rank, method, seed)
+    check_accuracy(tol, max_rank)
+    check_choice(method, "method", get_args(Method))
+    rank, left_out = max(max(chain.ranks) for chain in total.chains), 0.0
+    if method != "deterministic" and max(total.ranks) >= _LEAST_PRUNED_RANK:
+        total, left_out = _pruned(total, _PRUNED_SHARE * tol, seed)
+        # What is left has few terms too small to matter, so a sketch only pays if it is narrow.
+        tol, method = tol - 2 * left_out, "auto" if left_out else method
+    if (cores := uncut_cores(total, tol, max_rank)) is not None:
+        return TensorTrain._of(cores, total.backend, left_out)
+    rounded = round_chains(total, tol, max_rank, method=method, expected_rank=rank, seed=seed)
+    return TensorTrain._of(rounded.cores, total.backend, math.hypot(rounded.error, left_out))
+
+
+def _pruned(total: ChainSum, allowed: float, seed: int) -> tuple[ChainSum, float]:
+    """Leave out the smallest terms, up to a share of the sum's sketched norm; return the rest and their share."""
+    norms = []
+    for chain, weight in zip(total.chains, total.weights, strict=True):
+        assert isinstance(chain, Stored)
+        square, exponent = inner_product(chain, chain)
+        if square <= 0:  # it cancels within itself, so that only the slower way gives its norm
+            norm, exponent = stable_norm(ChainSum([chain], [1.0], total.backend))
+            square, exponent = norm**2, 2 * exponent
+        norms.append((math.log2(square) + exponent) / 2 + math.log2(abs(weight)) if square and weight else -math.inf)
+    if len(norms) < 2 or not allowed or min(norms) > np.logaddexp2.reduce(norms) + math.log2(allowed):
+        return total, 0.0
+    frames = sketched_frames(total, _NORM_WIDTH + total.order, np.random.default_rng(seed))
+    norm, exponent = stable_norm(total, frames)
+    if not norm:
+        return total, 0.0
+    order = np.argsort(norms)
+    shares = np.cumsum(np.exp2(np.minimum(np.array(norms)[order] - exponent - math.log2(norm), 0.0)))
+    count = min(int(np.sum(shares <= allowed)), len(order) - 1)
+    kept = np.sort(order[count:]).tolist()
+    rest = ChainSum([total.chains[k] for k in kept], [total.weights[k] for k in kept], total.backend)
+    return rest, float(shares[count - 1]) if count else 0.0
 
 
 def round_product(
@@ -67,7 +119,18 @@ def round_product(
 ) -> TensorTrain:
     """Return ``first @ second`` for an operator, or ``first * second`` for a train, rounded, without forming it.
 
-    The options are those of `round_sum`.
+    Parameters
+    ----------
+    first : TTOperator or TensorTrain
+        Of the column shape, or the shape, (n_1, ..., n_D).
+    second : TensorTrain
+        Of shape (n_1, ..., n_D).
+    tol, max_rank, method, seed
+        As in `round_sum`.
+
+    Returns
+    -------
+    TensorTrain
     """
     chain: Chain
     if isinstance(first, TTOperator):
@@ -75,6 +138,8 @@ def round_product(
         chain = Applied(first._chain, second._chain)
     elif isinstance(first, TensorTrain):
         first._check_match(second, "second")
+        if method == "auto" and max_rank is None and second._whole is not None:
+            return second._of_full_ranks(first._as_whole * second._whole, second.shape, second.backend)
         chain = Hadamard(first._chain, second._chain)
         largest_core = max(r * n * s for n, (r, s) in zip(chain.shape, pairwise(chain.ranks), strict=True))
         if method == "auto" and first.size <= min(largest_core, _MOST_EXPANDED):
@@ -83,6 +148,12 @@ def round_product(
         raise InputError(f"first must be a TTOperator or a TensorTrain, not a {type(first).__name__}.")
     total = ChainSum([chain], [1.0], first.backend)
     return _rounded(total, max(*first.ranks, *second.ranks), tol, max_rank, method, seed)
+
+
+def column_squares(operator: TTOperator, tol: float) -> TensorTrain:
+    """Return the diagonal of ``A.T @ A`` as a rounded train of the column shape, without forming it."""
+    total = ChainSum([ColumnSquares(operator._chain)], [1.0], operator.backend)
+    return _rounded(total, max(operator.ranks), tol, None, "auto", 0)
 
 
 def _product_of_entries(first: TensorTrain, second: TensorTrain, tol: float, max_rank: int | None) -> TensorTrain:

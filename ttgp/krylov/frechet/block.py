@@ -1,0 +1,108 @@
+"""Lanczos on the block operators ``M = [[A, E], [0, A]]`` of a symmetric A, for several directions E at once.
+
+The corner of f(M) is the Fréchet derivative. A Krylov vector of M from ``[0, z]`` is ``[u, v]``, whose lower half is
+a Krylov vector of A from z, the same for every E. With each one the basis takes ``[v, 0]`` too. The projection of M
+is then ``[[H, C], [0, H]]``, of M's own form, and the read-out ``[z, 0]`` is in the test space, so nothing breaks
+down and the derivative converges as fast as the quadratic form does.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Generic
+
+import numpy as np
+
+from ttgp.krylov.basis import Basis, combination
+from ttgp.krylov.functions import Function
+from ttgp.krylov.projection import Projection
+from ttgp.protocols import HostArray, Matrix, V
+
+_UPPER_SLACK = 300
+"""How much looser the upper halves are solved. Their error only counts times that of the lower halves."""
+
+
+@dataclass(frozen=True)
+class BlockProjection(Projection):
+    """The projections of the block operators. ``readings`` holds the corners C, shape (directions, k, k)."""
+
+    @cached_property
+    def derivatives(self) -> tuple[HostArray, HostArray]:
+        """The first entry of the corner of each f([[H, C], [0, H]]), and the size of the terms that add up to it."""
+        values, vectors = self.eigenpairs
+        weighted = vectors * vectors[0]
+        with np.errstate(invalid="ignore", over="ignore"):
+            terms = self.readings * (weighted @ self.function.divided_differences(values) @ weighted.T)
+            return terms.sum(axis=(1, 2)), np.abs(terms).sum(axis=(1, 2))
+
+
+class Corner(Generic[V]):
+    """The symmetric part of a direction, which is all that the form sees, divided by ``scale`` to the size of A."""
+
+    def __init__(self, direction: Matrix[V], scale: float) -> None:
+        self._parts = [direction] if direction.is_symmetric() else [direction, direction.T]
+        self.scale, self.weights = scale, [1 / scale / len(self._parts)] * len(self._parts)
+
+    def products(self, x: V, tol: float) -> list[V]:
+        """Return the vectors whose sum with `weights` is the product with x."""
+        return [part.apply(x, tol) for part in self._parts]
+
+    def forms(self, left: Sequence[V], right: V) -> HostArray:
+        """Return ``u' E right`` for each u in left."""
+        return np.asarray(self.weights[0] * sum(part.forms(left, right) for part in self._parts))
+
+
+class BlockBasis(Basis[V]):
+    """The lower halves as a basis, with the upper halves of each block operator beside them."""
+
+    def __init__(self, corners: Sequence[Corner[V]], matrix: Matrix[V], start: V, *, rounding: float) -> None:
+        super().__init__(matrix, start, symmetric=True, rounding=rounding)
+        zero = combination([start], np.zeros(1), 0.0)
+        self._directions = [(corner, [zero]) for corner in corners]
+        # V'EV, V'AU and V'U for each direction.
+        self._products = np.zeros((3, len(corners), 1, 1))
+        self._products[0, :, 0, 0] = [corner.forms([start], start)[0] for corner in corners]
+
+    def multiply(self) -> bool:
+        last, tol = self.vectors[-1], self.rounding
+        lower = self.matrix.apply(last, tol)
+        if grew := self.extend(lower, 0, self.projection[:, -1]):
+            terms = ([self.matrix.apply(u[-1], tol), *corner.products(last, tol)] for corner, u in self._directions)
+            pairs = zip(self._directions, terms, strict=True)
+            self._extend_uppers(lower, [combination(x, np.r_[1.0, corner.weights], tol) for (corner, _), x in pairs])
+        return grew
+
+    def solve(self, shift: float, tol: float) -> tuple[bool, float]:
+        """A shifted solve with M is one with A for the lower half and one for the upper, all on one set-up."""
+        inverse = self.matrix.shifted_inverse(shift)
+        lower, residual = self.solved(inverse, shift, self.vectors[-1], tol)
+        if not self.extend(lower, 0, self.overlaps(lower)):
+            return False, residual
+        candidates = []
+        for corner, uppers in self._directions:
+            terms = [uppers[-1], *corner.products(lower, self.rounding)]
+            rhs = combination(terms, -np.r_[-1.0, corner.weights], self.rounding)
+            candidates.append(inverse(rhs, min(_UPPER_SLACK * tol, 0.1)) if rhs.norm() else rhs)
+        self._extend_uppers(lower, candidates)
+        return True, residual
+
+    def _extend_uppers(self, lower: V, candidates: Sequence[V]) -> None:
+        """Take the Gram-Schmidt step that the lower half has taken, and then one against the vectors [v, 0]."""
+        newest, coordinates = self.vectors[-1], self.overlaps(lower)
+        image = self.matrix.apply(newest, self.rounding)
+        self._products = np.pad(self._products, ((0, 0), (0, 0), (0, 1), (0, 1)))
+        for j, ((corner, uppers), upper) in enumerate(zip(self._directions, candidates, strict=True)):
+            along, through, across = self._products[:, j]
+            across[-1, :-1] = [u.inner(newest)[0] for u in uppers]
+            through[-1, :-1] = [u.inner(image)[0] for u in uppers]
+            overlaps = self.overlaps(upper) - across[:, :-1] @ coordinates[:-1]
+            weights = np.r_[1.0, -coordinates[:-1], -overlaps] / coordinates[-1]
+            uppers.append(combination([upper, *uppers, *self.vectors], weights, self.rounding))
+            across[:, -1] = self.overlaps(uppers[-1])
+            through[:, -1] = self.matrix.forms(self.vectors, uppers[-1])
+            along[-1, :] = along[:, -1] = corner.forms(self.vectors, newest)
+
+    def project(self, function: Function) -> Projection:
+        along, through, across = self._products
+        outside = through - self.projection @ across
+        return BlockProjection(function, self.projection, along + outside + outside.mT, True, self.matrix.eps)

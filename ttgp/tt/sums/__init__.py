@@ -1,0 +1,1 @@
+"""Rounded sums and products that never form the large train."""
