@@ -20,6 +20,13 @@ def check_fraction(value: object, name: str) -> None:
         raise InputError(f"{name} is a relative tolerance and must lie between 0 and 1, not {value!r}.")
 
 
+def check_probability(value: object, name: str) -> float:
+    """Return a probability strictly between 0 and 1 as a float, and refuse anything else."""
+    if not 0 < (number := as_number(value)) < 1:
+        raise InputError(f"{name} must lie between 0 and 1, as 0.95 does, but is {value!r}.")
+    return number
+
+
 def check_count(value: object, name: str, least: int = 1) -> int:
     """Return a whole number of at least ``least`` as an int, and refuse anything else."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:

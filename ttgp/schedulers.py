@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
 from typing import Any
 
+from ttgp.backend.threads import usable_cores
 from ttgp.errors import BackendError, InputError
 
 _THREADS = "OMP_NUM_THREADS"
@@ -42,7 +43,7 @@ def _open(scheduler: str, stack: ExitStack) -> Any:
         return _connect(scheduler, stack)
     if count and not (count.isdecimal() and int(count) > 0):
         raise InputError(f"scheduler: expected a positive number of workers, got {count!r}.")
-    workers = int(count) if count else _usable_cores()
+    workers = int(count) if count else usable_cores()
     if kind == "local":
         return _connect(stack.enter_context(local_cluster(workers)), stack)
     # Chunks stay on threads either way: BLAS releases the interpreter lock, and pickling them costs more.
@@ -71,17 +72,13 @@ def _process_pool(workers: int) -> Executor:
     # A fork would inherit the locks of BLAS threads, and a CUDA context that it cannot use.
     pool = ProcessPoolExecutor(workers, mp_context=multiprocessing.get_context("spawn"))
     if _THREADS not in os.environ:
-        os.environ[_THREADS] = str(max(1, _usable_cores() // workers))
+        os.environ[_THREADS] = str(max(1, usable_cores() // workers))
         try:
             for _ in range(workers):  # each starts a process, which copies the environment
                 pool.submit(int)
         finally:
             del os.environ[_THREADS]
     return pool
-
-
-def _usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _direct_dask(stack: ExitStack, **settings: Any) -> None:

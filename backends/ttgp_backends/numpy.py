@@ -4,12 +4,15 @@ NumPy and SciPy each bring their own OpenBLAS, and the idle threads of one spin 
 So SciPy is used only for matrices large enough to make that stall negligible.
 """
 
+from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from ttgp.backend import hookimpl
 from ttgp.backend.defaults import substitute
+from ttgp.backend.threads import thread_count
 from ttgp.protocols import Array
 
 _LARGE = 2000
@@ -70,3 +73,31 @@ def ttgp_solve_triangular(a: Array, b: Array, lower: bool) -> Array:
     import scipy.linalg
 
     return scipy.linalg.solve_triangular(a, b, lower=lower, check_finite=False)
+
+
+@hookimpl
+def ttgp_fft() -> Any:
+    import scipy.fft
+
+    # NumPy's own transforms take three times as long in float32, and use one thread.
+    names = ("rfft", "irfft", "fft", "ifft")
+    return SimpleNamespace(**{name: partial(getattr(scipy.fft, name), workers=thread_count()) for name in names})
+
+
+@hookimpl
+def ttgp_scatter_add(values: Array, indices: Array, size: int) -> Array:
+    if values.shape[1] == 1:
+        return np.bincount(indices, values[:, 0], size).astype(values.dtype, copy=False)[:, None]
+    return _sparse(indices[:, None], np.ones(len(indices), values.dtype), size).T @ values
+
+
+@hookimpl
+def ttgp_gather_sum(table: Array, indices: Array, weights: Array) -> Array:
+    return _sparse(indices, weights, len(table)) @ table
+
+
+def _sparse(indices: Array, weights: Array, columns: int) -> Any:
+    import scipy.sparse
+
+    starts = np.arange(0, indices.size + 1, indices.shape[1])
+    return scipy.sparse.csr_array((weights.ravel(), indices.ravel(), starts), shape=(len(indices), columns))

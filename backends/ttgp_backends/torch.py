@@ -94,6 +94,16 @@ def ttgp_solve_triangular(a: Array, b: Array, lower: bool) -> Array:
 
 
 @hookimpl
+def ttgp_scatter_add(values: Array, indices: Array, size: int) -> Array:
+    return values.new_zeros((size, values.shape[1])).index_add_(0, indices, values)
+
+
+@hookimpl
+def ttgp_gather_sum(table: Array, indices: Array, weights: Array) -> Array:
+    return _torch().nn.functional.embedding_bag(indices, table, per_sample_weights=weights, mode="sum")
+
+
+@hookimpl
 def ttgp_free_memory(device: Any) -> int | None:
     if device.type != "cuda":
         return None

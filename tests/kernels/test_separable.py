@@ -5,8 +5,8 @@ import pytest
 
 from ttgp.errors import InputError
 from ttgp.kernels import Matern32, Periodic, Separable, SquaredExponential
-from ttgp.kernels.assembly import GridKernel
 from ttgp.kernels.description import describe, restore
+from ttgp.model.assembly import GridKernel
 
 LISTED = Separable([Matern32(5.0), SquaredExponential(0.3)], amplitude=2.0)
 NAMED = Separable({"x.y": Matern32(1.0), "time": Matern32(9.0) * Periodic(0.5, 365.0)}, amplitude=0.2)

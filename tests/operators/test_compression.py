@@ -9,7 +9,7 @@ from ttgp.operators.compression import projection as compression_projection
 from ttgp.operators.compression.projection import project
 from ttgp.operators.compression.ranges import axis_ranges, basis_sizes
 from ttgp.operators.compression.waves import wave_bases
-from ttgp.training.search.spectrum import survey
+from ttgp.training.search.spectrum import estimate_spectrum
 
 TERMS = [(1.0, 0.2, 0.6), (0.3, 0.7, 0.15)]
 
@@ -84,7 +84,7 @@ def test_waves_span_smooth_kernels_on_uneven_axes():
 
 def test_survey_finds_the_noise_and_brackets_the_length_scales():
     axes = unit_axes(300, 260)
-    found = survey(smooth_field([(1.0, 0.05, 0.3)], axes, 0.1)[0] + 7, axes)
+    found = estimate_spectrum(smooth_field([(1.0, 0.05, 0.3)], axes, 0.1)[0] + 7, axes)
     assert found.noise_variance == pytest.approx(0.01, rel=0.03)
     for shortest, typical, scale in zip(found.shortest, found.lengthscales, (0.05, 0.3), strict=True):
         assert scale / 2.5 < shortest < scale
@@ -94,5 +94,5 @@ def test_survey_finds_the_noise_and_brackets_the_length_scales():
 def test_survey_declines_a_field_with_fast_waves():
     axes = unit_axes(300, 260)
     y = smooth_field([(1.0, 0.2, 0.3)], axes, 0.1)[0]
-    assert survey(y + smooth_field([(0.3, 0.004, 0.3)], axes, 0.0)[0], axes) is None
-    assert survey(y + 0.3 * (-1.0) ** np.add.outer(np.arange(300), np.arange(260)), axes) is None
+    assert estimate_spectrum(y + smooth_field([(0.3, 0.004, 0.3)], axes, 0.0)[0], axes) is None
+    assert estimate_spectrum(y + 0.3 * (-1.0) ** np.add.outer(np.arange(300), np.arange(260)), axes) is None

@@ -3,7 +3,9 @@
 import itertools
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 from sklearn.gaussian_process import kernels as reference
+from sklearn.metrics.pairwise import haversine_distances
 
 from ttgp import kernels
 
@@ -13,6 +15,12 @@ def axis_matrix(kernel, x, z):
     match kernel:
         case kernels.Product():
             return np.prod([axis_matrix(factor, x, z) for factor in kernel.kernels], axis=0)
+        case kernels.Anisotropic():
+            turn = Rotation.from_euler("z", -kernel.angle, degrees=True).as_matrix()[:2, :2]
+            return axis_matrix(kernel.kernel, *(points @ turn.T / [1, kernel.ratio] for points in (x, z)))
+        case kernels.OnSphere():
+            chords = 2 * 6371 * np.sin(haversine_distances(np.radians(x), np.radians(z)) / 2)
+            return axis_matrix(kernel.kernel, chords.reshape(-1, 1), np.zeros((1, 1))).reshape(chords.shape)
         case kernels.SquaredExponential():
             return reference.RBF(kernel.lengthscale)(x, z)
         case kernels.Matern12() | kernels.Matern32() | kernels.Matern52():
@@ -36,12 +44,31 @@ def axis_matrix(kernel, x, z):
 
 
 def cells(axes):
-    """Return every cell of a grid in row-major order, as one (N, k) array of coordinates per axis."""
+    """Return every cell of a grid in row-major order, as one (N, k) array of coordinates per axis.
+
+    Named axes give a dict. There, an entry ``(dims, values)`` is a further coordinate, as for xarray.
+    """
+    if isinstance(axes, dict):
+        plain = {name: values for name, values in axes.items() if not isinstance(values, tuple)}
+        index = dict(zip(plain, cells([np.arange(len(values)) for values in plain.values()]), strict=True))
+        places = {name: values for name, values in axes.items() if name not in plain}
+        found = {name: values[tuple(index[d].astype(int) for d in dims)] for name, (dims, values) in places.items()}
+        return dict(zip(plain, cells(list(plain.values())), strict=True)) | found
     axes = [np.asarray(axis, dtype=float).reshape(len(axis), -1) for axis in axes]
     return [np.array(column) for column in zip(*itertools.product(*axes), strict=True)]
 
 
+def some(points, index):
+    """Return some of the points that `cells` gave."""
+    if isinstance(points, dict):
+        return {name: column[index] for name, column in points.items()}
+    return [column[index] for column in points]
+
+
 def term_matrix(term, rows, columns):
+    if isinstance(rows, dict):
+        keys = [[key] if isinstance(key, str) else key for key in term.names]
+        rows, columns = ([np.hstack([side[name] for name in key]) for key in keys] for side in (rows, columns))
     factors = [axis_matrix(kernel, x, z) for kernel, x, z in zip(term.kernels, rows, columns, strict=True)]
     return term.amplitude**2 * np.prod(factors, axis=0)
 
@@ -53,8 +80,10 @@ def kernel_matrix(kernel, rows, columns):
 def draw(gp, axes, seed=0):
     """Return noisy data from a process with zero mean."""
     grid, rng = cells(axes), np.random.default_rng(seed)
-    matrix = kernel_matrix(gp.kernel, grid, grid) + gp.noise_std**2 * np.eye(len(grid[0]))
-    return (np.linalg.cholesky(matrix) @ rng.standard_normal(len(matrix))).reshape([len(axis) for axis in axes])
+    matrix = kernel_matrix(gp.kernel, grid, grid)
+    matrix += gp.noise_std**2 * np.eye(len(matrix))
+    plain = [axis for axis in axes.values() if not isinstance(axis, tuple)] if isinstance(axes, dict) else axes
+    return (np.linalg.cholesky(matrix) @ rng.standard_normal(len(matrix))).reshape([len(axis) for axis in plain])
 
 
 class DenseProcess:
@@ -68,7 +97,7 @@ class DenseProcess:
         self.regressors = regressors or self._default_regressors
         self.offset = 0.0 if isinstance(gp.mean, str) else gp.mean
         self.observed = ~np.isnan(np.ravel(y))
-        self.points = [column[self.observed] for column in cells(axes)]
+        self.points = some(cells(axes), self.observed)
         self.y = np.ravel(y)[self.observed] - self.offset
         noise = gp.noise_std**2 + (0 if cell_std is None else np.ravel(cell_std)[self.observed] ** 2)
         self.matrix = kernel_matrix(gp.kernel, self.points, self.points) + noise * np.eye(len(self.y))
@@ -82,6 +111,7 @@ class DenseProcess:
         self.nll = (len(self.y) * np.log(2 * np.pi) + self.logdet + self.quadratic) / 2
 
     def _default_regressors(self, points):
+        points = list(points.values()) if isinstance(points, dict) else points
         ones = np.ones((len(points[0]), 1))
         return {"constant": ones, "linear": np.hstack([ones, *points])}.get(self.gp.mean, ones[:, :0])
 

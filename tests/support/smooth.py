@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 
 from ttgp.kernels import Separable, SquaredExponential
-from ttgp.kernels.assembly import GridKernel
+from ttgp.model.assembly import GridKernel
 
 
 def unit_axes(*lengths):

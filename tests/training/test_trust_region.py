@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from ttgp.training.optimise.curvature import CURVATURES, Point, fisher
-from ttgp.training.optimise.trust_region import LARGEST_RADIUS, Settings, Stop, minimize
+from ttgp.training.optimise.trust_region import Settings, Stop, minimize
+from ttgp.training.thresholds import LARGEST_RADIUS
 
 WIDE = np.full(2, -50.0), np.full(2, 50.0)
 

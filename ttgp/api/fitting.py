@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ttgp.api.posterior import Posterior, interruptible
+from ttgp.api.posterior import Posterior, watched
 from ttgp.api.process import GaussianProcess
 from ttgp.checks import check_count, positive
 from ttgp.engines.base import Engine
@@ -29,6 +29,7 @@ def fit(
     priors: Mapping[str, Any] | None = None,
     optimizer: str = "auto",
     max_evaluations: int | None = None,
+    max_seconds: float | None = None,
     progress: Callable[[Progress], None] | None = None,
     engine: str | Engine = "auto",
     seed: int = 0,
@@ -59,7 +60,7 @@ def fit(
         A known mean, or the form of one to estimate.
     fixed : {name: value} or list of names, optional
         Parameters that are not trained, such as ``{"noise_std": 0.1}``. Those without a value keep their start.
-    bounds, priors, optimizer, max_evaluations, progress
+    bounds, priors, optimizer, max_evaluations, max_seconds, progress
         As for `GaussianProcess.fit`.
     engine, seed, tolerance, cell_std, circular, executor
         As for `GaussianProcess.evaluate`.
@@ -79,7 +80,7 @@ def fit(
     noise_std = None if noise_std is None else positive(noise_std, "noise_std")
     constraints = Constraints.parse(fixed, bounds, priors)
     problem = Problem(check_data(y, axes, cell_std, circular), engine, seed, tolerance, executor)
-    run = Run(problem, optimizer, max_evaluations, progress)
+    run = Run(problem, optimizer, max_evaluations, progress, max_seconds)
     blank = GaussianProcess(Separable([Constant()]), 1.0, mean)
-    with interruptible(run):
+    with watched(run):
         return Posterior(*fit_automatically(run, blank, constraints, terms, kernel, noise_std))

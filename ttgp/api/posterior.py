@@ -1,7 +1,7 @@
 """A Gaussian process conditioned on data."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
@@ -9,15 +9,22 @@ from typing import Any
 from ttgp.api.prediction import GridPrediction, PointPrediction, Prediction
 from ttgp.api.state import pack
 from ttgp.api.summary import Summary, parameter_errors, summarise
+from ttgp.checks import check_count
+from ttgp.heartbeat import listening
 from ttgp.inference.conditioned import Conditioned
 from ttgp.inference.diagnostics import trend_errors, trend_estimates, variance_shares
 from ttgp.inference.leave_one_out import LeaveOneOut, leave_one_out
 from ttgp.inference.likelihood import Likelihood
+from ttgp.inference.validation import Validation, score, split
 from ttgp.model.axes import Axis
 from ttgp.model.forms import Form
-from ttgp.model.places import grid_coordinates, point_coordinates
+from ttgp.model.geography import Geography
+from ttgp.model.locations import gridded, scattered
+from ttgp.model.places import grid_coordinates
 from ttgp.training.report import FitInterrupted, FitReport
 from ttgp.training.run import Run
+
+_VALIDATION_TOLERANCE = 0.05  # on each spread; such errors average out of every score
 
 
 class Posterior:
@@ -60,17 +67,27 @@ class Posterior:
         """A copy of the training data, with NaN at the missing cells."""
         return self._problem.data.original()
 
-    def predict(self, axes: Any = None, *, std_tolerance: float = 0.02) -> Prediction:
+    def predict(self, axes: Any = None, *, where: Any = None, std_tolerance: float = 0.02) -> Prediction:
         """Return the posterior on a grid.
 
         Parameters
         ----------
         axes : list or dict of (m_d,) or (m_d, k), or an xarray object to take coordinates from; optional
-            Axes that are left out, or None, keep the training coordinates. Dates may be ISO strings.
+            Axes that are left out, or None, keep the training coordinates. Dates may be ISO strings. Latitude and
+            longitude may be 2-D in an xarray object, and may stand in for the axes of a curvilinear grid.
+        where : (m_1, ..., m_D) of bool, optional
+            The cells to predict. The others hold NaN, and cost no work. It is broadcast, by name if it is a DataArray.
         std_tolerance : float
             The relative standard error wanted on ``std``, where an engine estimates it by sampling.
+
+        Returns
+        -------
+        Prediction
+            Of shape (m_1, ..., m_D).
         """
-        return GridPrediction(self._source, grid_coordinates(self.axes, axes), std_tolerance)
+        if (locations := gridded(*self._naming, axes)) is not None:
+            return PointPrediction(self._source, locations, std_tolerance, where)
+        return GridPrediction(self._source, grid_coordinates(self.axes, axes), std_tolerance, where)
 
     def predict_at(self, points: Any, *, std_tolerance: float = 0.02) -> Prediction:
         """Return the posterior at scattered points.
@@ -79,11 +96,21 @@ class Posterior:
         ----------
         points : (m, D), or a dict or DataFrame of columns by axis name
             A vector-valued axis takes k columns of the array. A Dataset's axis of variables takes none.
+            Latitude and longitude may stand in for the axes of a curvilinear grid.
         std_tolerance : float
             As for `predict`.
+
+        Returns
+        -------
+        Prediction
+            Of shape (m,).
         """
-        axes = self.axes[: self._problem.output_axis]
-        return PointPrediction(self._source, point_coordinates(axes, points), std_tolerance)
+        return PointPrediction(self._source, scattered(*self._naming, points), std_tolerance)
+
+    @property
+    def _naming(self) -> tuple[Geography, Sequence[Axis], Sequence[str]]:
+        """What targets can be given by."""
+        return self._problem.geography, self.axes[: self._problem.output_axis], self._source.kernel.places
 
     @property
     def trend(self) -> dict[str, float]:
@@ -112,6 +139,27 @@ class Posterior:
         """Return how well each observed cell is predicted from all the others, at these parameters."""
         return leave_one_out(self._source)
 
+    def validate(self, *, seed: int | None = None) -> Validation:
+        """Hide observed cells under shifted copies of the data's own gaps, and score their prediction from the rest.
+
+        A tenth to three tenths of them are hidden; of complete data, a scattered tenth. The parameters are kept, so
+        it costs one solve and one spread.
+
+        Parameters
+        ----------
+        seed : int, optional
+            Chooses the shifts. By default the posterior's.
+
+        Returns
+        -------
+        Validation
+            With ``rmse``, ``mae``, ``bias``, ``crps`` and ``coverage``.
+        """
+        problem, hidden = split(self._source, self._problem.seed if seed is None else check_count(seed, "seed", 0))
+        values = [axis.values[axis.order] for axis in self.axes]
+        prediction = GridPrediction(Conditioned(self.gp, problem), values, _VALIDATION_TOLERANCE, hidden)
+        return score(self._source, hidden, *prediction.moments())
+
     def summary(self, *, quick: bool = False) -> Summary:
         """Return the terms, the parameters with units and standard errors, convergence and calibration.
 
@@ -139,10 +187,11 @@ class Posterior:
 
 
 @contextmanager
-def interruptible(run: Run) -> Iterator[None]:
-    """Turn Ctrl-C during a fit into an exception that carries the best model so far."""
+def watched(run: Run) -> Iterator[None]:
+    """Keep a fit's callback informed, and turn Ctrl-C into an exception that carries the best model so far."""
     try:
-        yield
+        with listening(run.beat):
+            yield
     except KeyboardInterrupt:
         if (best := run.interrupted()) is None:
             raise FitInterrupted from None

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ttgp.api.posterior import Posterior, interruptible
+from ttgp.api.posterior import Posterior, watched
 from ttgp.engines.base import Engine
 from ttgp.inference.conditioned import Conditioned
 from ttgp.inference.likelihood import Likelihood
@@ -96,6 +96,7 @@ class GaussianProcess(Process):
         priors: Any = None,
         optimizer: Any = "auto",
         max_evaluations: int | None = None,
+        max_seconds: float | None = None,
         progress: Any = None,
         engine: str | Engine = "auto",
         seed: int = 0,
@@ -118,12 +119,17 @@ class GaussianProcess(Process):
             The model of the curvature that the trust region uses.
         max_evaluations : int, optional
             The most likelihood evaluations to spend.
+        max_seconds : float, optional
+            Stop in about this time, with the best model found. The last solve is always made, however long it takes.
         progress : callable, optional
-            Called after each step.
+            Called after each step, and every few seconds in between.
 
         The other arguments are those of `evaluate`.
         """
         problem = Problem(check_data(y, axes, cell_std, circular), engine, seed, tolerance, executor)
-        run, constraints = Run(problem, optimizer, max_evaluations, progress), Constraints.parse(fixed, bounds, priors)
-        with interruptible(run):
+        run, constraints = (
+            Run(problem, optimizer, max_evaluations, progress, max_seconds),
+            Constraints.parse(fixed, bounds, priors),
+        )
+        with watched(run):
             return Posterior(*train_from(run, self, constraints))

@@ -10,7 +10,8 @@ from ttgp.errors import ConvergenceError, InputError
 from ttgp.inference.conditioned import Conditioned
 from ttgp.inference.diagnostics import standard_errors, trend_errors, trend_estimates, variance_shares
 from ttgp.inference.leave_one_out import Calibration, cross_validate
-from ttgp.kernels.assembly import Parameter
+from ttgp.kernels.description import kernel_name
+from ttgp.model.assembly import Parameter
 from ttgp.training.report import FitReport
 
 T = TypeVar("T")
@@ -114,7 +115,7 @@ def summarise(source: Conditioned, report: FitReport | None, *, thorough: bool) 
 
     likelihood = attempt("likelihood", lambda: source.likelihood) or source.known_likelihood
     if likelihood is not None and not likelihood.converged:
-        notes.append("The likelihood did not reach its tolerance.")
+        notes.append("The likelihood stopped short of the usual standard error; a tolerance of your own sharpens it.")
     names = [axis.name for axis in problem.axes]
     held = {} if report is None else {name: f"{side} bound" for name, side in report.at_bounds.items()}
     return Summary(
@@ -127,10 +128,11 @@ def summarise(source: Conditioned, report: FitReport | None, *, thorough: bool) 
         stderr=likelihood.stderr if likelihood else None,
         terms={
             f"term{r}": {
-                name: " × ".join(type(factor).__name__ for factor in member.factors)
-                for name, member in zip(names, term, strict=True)
+                names[d]: kernel_name(member.kernel) + " map" * (len(member.domain.axes) > 1)
+                for member in term
+                for d in member.domain.axes
             }
-            for r, term in enumerate(source.kernel.kernels)
+            for r, term in enumerate(source.kernel.members)
         },
         variance_shares=variance_shares(source),
         parameters=gp.parameters,
@@ -149,8 +151,10 @@ def summarise(source: Conditioned, report: FitReport | None, *, thorough: bool) 
 
 
 def _units(parameter: Parameter, source: Conditioned) -> str:
-    if parameter.kind in ("length", "period") and parameter.axis is not None:
-        return source.problem.axes[parameter.axis].units
+    if parameter.kind == "angle":
+        return "degrees"
+    if parameter.kind in ("length", "period") and (member := parameter.member) is not None:
+        return "km" if member.is_spherical else source.problem.geography.units(member.domain)
     in_data_units = parameter.kind in ("amplitude", "noise") and source.problem.output_axis is None
     return str(source.problem.data.form.attrs.get("units", "")) if in_data_units else ""
 

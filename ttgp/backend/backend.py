@@ -148,6 +148,24 @@ class Backend:
             raise self._failure("triangular solve", "is singular", a, b)
         return x[:, 0] if b.ndim == 1 else x
 
+    @property
+    def fft(self) -> Any:
+        """The Fourier transforms, as the array API names them."""
+        return self._hooks.fft()
+
+    def scatter_add(self, values: Array, indices: Array, size: int) -> Array:
+        """Return the (size, b) sums of the rows of ``values`` (k, b), each added at its entry of ``indices`` (k,)."""
+        return self._hooks.scatter_add(values, indices, size)
+
+    def gather_sum(self, table: Array, indices: Array, weights: Array) -> Array:
+        """Return the (k, b) sums over j of ``weights[i, j] * table[indices[i, j]]``, for a table of shape (u, b)."""
+        return self._hooks.gather_sum(table, indices, weights)
+
+    def take(self, array: Array, indices: Array) -> Array:
+        """Return the rows of an array at indices of any shape, which may be on the host."""
+        flat = self.xp.reshape(self.asarray(indices, "int64"), (-1,))
+        return self.xp.reshape(self.xp.take(array, flat, axis=0), (*indices.shape, *array.shape[1:]))
+
     def free_memory(self) -> int:
         """Return the bytes that can still be allocated on the device."""
         free = self._hooks.free_memory(self.device)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ttgp.protocols import Array
 
-_BLOCK = 32
+_BLOCK = 32  # below this size, one general solve beats the calls that halving takes
 
 
 def default_hooks(xp: Any, to_numpy: Callable[[Array], Array]) -> dict[str, Callable[..., Any]]:
@@ -18,6 +18,10 @@ def default_hooks(xp: Any, to_numpy: Callable[[Array], Array]) -> dict[str, Call
 
     def svd_fallback(a: Array) -> tuple[Array, ...]:
         return tuple(xp.asarray(part, dtype=a.dtype, device=a.device) for part in _gesvd(to_numpy(a)))
+
+    def gather_sum(table: Array, indices: Array, weights: Array) -> Array:
+        rows = xp.reshape(xp.take(table, xp.reshape(indices, (-1,)), axis=0), (*indices.shape, table.shape[1]))
+        return (weights[:, None, :] @ rows)[:, 0, :]
 
     return {
         "to_device": to_device,
@@ -30,6 +34,9 @@ def default_hooks(xp: Any, to_numpy: Callable[[Array], Array]) -> dict[str, Call
         "svd_fallback": svd_fallback,
         "solve": lambda a, b: xp.linalg.solve(a, b),
         "solve_triangular": lambda a, b, lower: substitute(xp, a, b, lower),
+        "fft": lambda: xp.fft,
+        "scatter_add": lambda values, indices, size: _scatter_add(xp, values, indices, size),
+        "gather_sum": gather_sum,
         "free_memory": lambda device: None,
         "has_host_threads": lambda device: False,
         "activate": lambda device: None,
@@ -50,6 +57,19 @@ def substitute(xp: Any, a: Array, b: Array, lower: bool) -> Array:
     known = substitute(xp, a[first, first], b[first, :], lower)
     rest = substitute(xp, a[second, second], b[second, :] - a[second, first] @ known, lower)
     return xp.concat([known, rest] if lower else [rest, known], axis=0)
+
+
+def _scatter_add(xp: Any, values: Array, indices: Array, size: int) -> Array:
+    """Sort the rows by index, and add up each run by doubling: the standard has no way to write at indices."""
+    order = xp.argsort(indices, stable=True)
+    keys, sums = xp.take(indices, order), xp.take(values, order, axis=0)
+    count, shift = keys.shape[0], 1
+    while shift < count and bool(xp.any(same := keys[shift:] == keys[: count - shift])):
+        sums[: count - shift, :] += xp.where(same[:, None], sums[shift:, :], 0.0)
+        shift *= 2
+    wanted = xp.arange(size, dtype=keys.dtype, device=keys.device)
+    first = xp.clip(xp.searchsorted(keys, wanted), max=count - 1)
+    return xp.where((xp.take(keys, first) == wanted)[:, None], xp.take(sums, first, axis=0), 0.0)
 
 
 def _gesvd(a: Array) -> list[Array]:

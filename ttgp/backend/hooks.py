@@ -102,6 +102,21 @@ def ttgp_solve_triangular(a: Array, b: Array, lower: bool) -> Array:
 
 
 @hookspec
+def ttgp_fft() -> Any:
+    """Return an object with the standard's ``rfft``, ``irfft``, ``fft`` and ``ifft``. The default is ``xp.fft``."""
+
+
+@hookspec
+def ttgp_scatter_add(values: Array, indices: Array, size: int) -> Array:
+    """Return the (size, b) sums of the rows of ``values`` (k, b), each added at its entry of ``indices`` (k,)."""
+
+
+@hookspec
+def ttgp_gather_sum(table: Array, indices: Array, weights: Array) -> Array:
+    """Return the (k, b) sums over j of ``weights[i, j] * table[indices[i, j]]``, for a table of shape (u, b)."""
+
+
+@hookspec
 def ttgp_free_memory(device: Any) -> int | None:
     """Return the bytes that can still be allocated on a device, or None if it uses the host's memory."""
 

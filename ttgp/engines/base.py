@@ -8,11 +8,12 @@ from ttgp.kernels.matrices import Covariance, Targets
 from ttgp.model.observations import Observations
 from ttgp.protocols import Array, HostArray
 
-Effort: TypeAlias = Literal["screen", "train", "full"]
+Effort: TypeAlias = Literal["screen", "train", "report", "full"]
 """How hard an evaluation works.
 
 ``full`` meets the tolerance. ``train`` uses a few probes, the same at every call, starts from the last
 call's state and adds the information matrix. ``screen`` may also be biased: it only ranks candidates.
+``report`` is ``full`` with a few seconds' work at most, and no warning; it is asked only where probes are dear.
 """
 
 EXPANDABLE_CELLS = 1 << 24
@@ -71,7 +72,10 @@ class Solution(Protocol):
         """Their covariance, shape (q, q)."""
 
     def variance(self, targets: Targets, tolerance: float) -> tuple[Array, Array]:
-        """Return the variance and its standard error; ``tolerance`` is the relative one wanted on its root."""
+        """Return the variance and its standard error; ``tolerance`` is the relative one wanted on its root.
+
+        Both have the targets' shape, and any finite values at those that are not wanted.
+        """
 
     def covariance(self, targets: Targets) -> Array:
         """Return the (m, m) covariance of scattered targets."""

@@ -10,8 +10,9 @@ from ttgp.engines.dense import CholeskyEngine
 from ttgp.engines.threads import sharing_cores
 from ttgp.engines.tt import TTEngine
 from ttgp.engines.whitened.engine import KroneckerEngine
+from ttgp.engines.whitened.sampled import SampledRegressions
 from ttgp.errors import InputError
-from ttgp.kernels.matrices import Covariance
+from ttgp.kernels.matrices import Covariance, spans_maps
 from ttgp.model.fields.chunked import ChunkedField
 from ttgp.model.observations import Observations
 from ttgp.tt import TensorTrain
@@ -24,10 +25,10 @@ _FIXED_FLOPS = 3e8  # what an iterative evaluation costs however small the grid
 _PRODUCTS = {"complete": (100, 30), "gaps": (3000, 150), "cell noise": (10000, 300)}
 
 
-def choose_engine(engine: str | Engine, data: Observations, terms: int) -> Engine:
+def choose_engine(engine: str | Engine, data: Observations, covariance: Covariance) -> Engine:
     """Return the engine that a name or an object stands for, ready for this kind of data."""
     if isinstance(engine, str) and engine == "auto":
-        main, screening = (choose_engine(name, data, terms) for name in _cheapest(data, terms))
+        main, screening = (choose_engine(name, data, covariance) for name in _cheapest(data, covariance))
         return main if main == screening else _Screened(main, screening)
     if isinstance(engine, str):
         engine = _named(engine)
@@ -35,7 +36,7 @@ def choose_engine(engine: str | Engine, data: Observations, terms: int) -> Engin
         raise InputError(f"engine must be an engine object or one of {', '.join(NAMES)}, not {engine!r}.")
     if isinstance(engine, KroneckerEngine):
         return _Expanding(CompressedEngine(engine), trains=True, chunks=False)
-    return _Expanding(engine, trains=isinstance(engine, CholeskyEngine), chunks=True)
+    return _Expanding(engine, trains=isinstance(engine, CholeskyEngine | SampledRegressions), chunks=True)
 
 
 def _named(name: str) -> Engine:
@@ -46,13 +47,15 @@ def _named(name: str) -> Engine:
     return CholeskyEngine() if name == "cholesky" else KroneckerEngine()
 
 
-def _cheapest(data: Observations, terms: int) -> list[str]:
+def _cheapest(data: Observations, covariance: Covariance) -> list[str]:
     """Return the engines with the fewest estimated flops, for results and for screening.
 
     The estimate depends on the data alone, so that one call gives one answer on any machine.
     """
-    shape = tuple(data.values.shape)
+    shape, terms = tuple(data.values.shape), len(covariance.terms)
     cells = math.prod(shape)
+    if spans_maps(covariance.terms):
+        return ["cholesky" if data.count <= 1500 else "kronecker"] * 2
     if isinstance(data.values, TensorTrain) and cells > EXPANDABLE_CELLS:
         return ["tt", "tt"]
     if isinstance(data.values, ChunkedField):
@@ -104,6 +107,10 @@ class _Expanding:
     @property
     def name(self) -> str:
         return self.inner.name
+
+    @property
+    def minimises_its_estimate(self) -> bool:
+        return bool(getattr(self.inner, "minimises_its_estimate", False))
 
     def prepare(self, data: Observations, seed: int, executor: Any = None) -> Solver:
         if self.trains and isinstance(data.values, TensorTrain):

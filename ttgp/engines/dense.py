@@ -8,18 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from ttgp.backend import Backend
 from ttgp.engines.base import Effort, Evaluation, Weights
 from ttgp.engines.cells import ObservedCells
-from ttgp.engines.sampling import pathwise_deviations, sum_at_targets
-from ttgp.kernels.matrices import Covariance, Direction, Targets
+from ttgp.engines.least_squares import least_squares
+from ttgp.engines.sampling import pathwise_deviations
+from ttgp.kernels.factors import Factor
+from ttgp.kernels.lattice import Indices
+from ttgp.kernels.matrices import Covariance, Targets, spans_maps
 from ttgp.model.observations import VISIBLE_ROUNDING, Observations
-from ttgp.operators.kronecker import kron_apply, outer
+from ttgp.operators.kronecker import outer
+from ttgp.operators.subset import CellSubset
+from ttgp.operators.terms import TermProduct, entry_accuracy
+from ttgp.operators.triangular import invert_lower
 from ttgp.protocols import Array, HostArray
 
 _MATRICES_HELD = 4  # at the peak of an evaluation with its gradient
-_BLOCK_ENTRIES = 1 << 23
-_DIRECT_INVERSE = 96
+_BLOCK_ENTRIES = 1 << 23  # of the covariances with the targets that are held at once
 _SAFE_SIGNAL = 1e5  # variance over the noise's, up to which products with L⁻¹ are as good as solves
 _CLEAR_OF_ROUNDING = 1e3  # a variance this many times its rounding error counts as exact
 
@@ -43,14 +47,13 @@ class CholeskySolver:
     def __init__(self, data: Observations) -> None:
         self.result_backend = data.backend
         self.backend = backend = data.backend.with_dtype("float64")
-        shape = tuple(data.values.shape)
-        count = math.prod(shape) - (0 if data.missing is None else int(backend.xp.count_nonzero(data.missing)))
+        count = data.count
         backend.require_memory(
             8 * _MATRICES_HELD * count**2,
             f"the cholesky engine, on {count:,} observed cells,",
             'Use engine="auto", which never forms the covariance of so many cells.',
         )
-        self.cells = ObservedCells(shape, data.missing, backend)
+        self.cells = ObservedCells(data.cells, tuple(data.values.shape), backend)
         self.values = self._vector(data.values)
         self.cell_variance = 0.0 if data.cell_variance is None else self._vector(data.cell_variance)
         columns = [self._vector(outer([backend.asarray(vector) for vector in column])) for column in data.trend]
@@ -63,7 +66,7 @@ class CholeskySolver:
         """Return the exact likelihood and gradient, whatever the tolerance."""
         solution = self.condition(covariance)
         gradient = solution.gradient()
-        information = None if effort == "full" else solution.information()
+        information = None if effort in ("report", "full") else solution.information()
         errors = np.zeros_like(gradient)
         stderr = solution.rounding()
         return Evaluation(self.cells.count, solution.logdet, solution.quadratic, stderr, gradient, errors, information)
@@ -80,22 +83,18 @@ class CholeskySolution:
         self._solver, self._covariance, self._cells = solver, covariance, solver.cells
         self._backend = backend = solver.backend
         xp = backend.xp
+        self._accuracy = entry_accuracy(sum(covariance.mean_variances), covariance.noise_variance)
         self._noise = covariance.noise_variance + solver.cell_variance
-        matrix = self._cells.covariance(covariance.factors)
+        matrix = self._cells.covariance(covariance.terms)
         matrix += backend.eye(self._cells.count) * self._noise
         self._entry_error = backend.eps * xp.linalg.diagonal(matrix)
         self._root = backend.cholesky(matrix)
         self.logdet = 2 * float(xp.sum(xp.log(xp.linalg.diagonal(self._root))))
 
         whitened = backend.solve_triangular(self._root, xp.concat([solver.values[:, None], solver.trend], axis=1))
-        residual, design = whitened[:, 0], whitened[:, 1:]
-        self.coefficients: HostArray = np.zeros(0)
-        self.coefficient_covariance: HostArray = np.zeros((0, 0))
-        if design.shape[1]:
-            basis, triangle = backend.qr(design)
-            inverse, projection = np.linalg.inv(backend.to_numpy(triangle)), basis.mT @ residual
-            self.coefficients, self.coefficient_covariance = inverse @ backend.to_numpy(projection), inverse @ inverse.T
-            residual = residual - basis @ projection
+        design = whitened[:, 1:]
+        _, self.coefficients, self.coefficient_covariance = least_squares(backend.to_numpy(whitened.mT @ whitened))
+        residual = whitened[:, 0] - design @ backend.asarray(self.coefficients)
         self.quadratic = float(xp.sum(residual * residual))
         solves = backend.solve_triangular(self._root, xp.concat([residual[:, None], design], axis=1), transpose=True)
         self._alpha = solves[:, 0]
@@ -111,7 +110,7 @@ class CholeskySolution:
 
     @cached_property
     def _inverse_root(self) -> Array:
-        return _invert_lower(self._root, self._backend)
+        return invert_lower(self._root)
 
     def gradient(self) -> HostArray:
         """Return the derivatives of the negative log-likelihood along the covariance's directions."""
@@ -122,9 +121,13 @@ class CholeskySolution:
         noise = self._covariance.noise_variance * float(
             self._backend.xp.sum(self._backend.xp.linalg.diagonal(sensitivity))
         )
-        contract = self._cells.contraction(sensitivity)
+        contract = self._cells.contraction(sensitivity, per_axis=not spans_maps(self._covariance.terms))
+
+        def slope(weight: float, factors: Sequence[Factor]) -> float:
+            return weight * contract(factors) / 2
+
         directions = self._covariance.directions
-        return np.array([noise if each.term is None else contract(self._factors(each)) / 2 for each in directions])
+        return np.array([noise if each.term is None else slope(*self._covariance.along(each)) for each in directions])
 
     def rounding(self) -> float:
         """Return the first-order effect on the likelihood of rounding the covariance's entries, where it is visible."""
@@ -138,60 +141,54 @@ class CholeskySolution:
         if not self._covariance.directions:
             return np.zeros((0, 0))
         backend, alpha = self._backend, self._solves[:1, ...]
+        covariance = self._covariance
+
+        def product(weight: float, factors: Sequence[Factor]) -> Array:
+            return weight * TermProduct([factors], covariance.grid, backend, self._accuracy).apply(alpha)
+
         moved = [
-            2 * self._covariance.noise_variance * alpha
-            if direction.term is None
-            else kron_apply([backend.asarray(factor) for factor in self._factors(direction)], alpha)
-            for direction in self._covariance.directions
+            2 * covariance.noise_variance * alpha if direction.term is None else product(*covariance.along(direction))
+            for direction in covariance.directions
         ]
         whitened = self._cells.gather(backend.xp.concat(moved, axis=0)) @ self._inverse_root.mT
         return backend.to_numpy(whitened @ whitened.mT) / 2
 
-    def _factors(self, direction: Direction) -> list[HostArray]:
-        """Return the factors of the covariance's derivative along a direction within a term."""
-        assert direction.term is not None
-        factors = list(self._covariance.factors[direction.term])
-        factors[direction.axis] = 2 * factors[direction.axis] if direction.matrix is None else direction.matrix
-        return factors
-
     def variance(self, targets: Targets, tolerance: float) -> tuple[Array, Array]:
         """Return the variance. Its standard error is zero, but where the subtraction leaves little besides rounding."""
-        backend = self._backend
-        prior = sum_at_targets(targets.diagonals, backend, targets.scattered)
-        quick = not targets.scattered and float(backend.xp.max(prior)) < _SAFE_SIGNAL * self._covariance.noise_variance
-        explained = self._explained_on_grid(targets) if quick else self._explained_by_solves(targets)
-        result, rounding = self._solver.result_backend, backend.eps * math.sqrt(self._cells.count) * prior
+        backend, wanted = self._backend, CellSubset(targets.cells, targets.shape, self._backend)
+        prior = backend.asarray(targets.variances(targets.cells))
+        is_whole_grid = not targets.scattered and 2 * wanted.count > math.prod(targets.shape)
+        if is_whole_grid and float(backend.xp.max(prior)) < _SAFE_SIGNAL * self._covariance.noise_variance:
+            explained = wanted.gather(self._explained_on_grid(targets)[None, ...])[0, :]
+        else:
+            parts = np.array_split(targets.cells, wanted.count * self._cells.count // _BLOCK_ENTRIES + 1)
+            blocks = (self._whitened_columns(targets, cells) for cells in parts)
+            explained = backend.xp.concat([backend.xp.sum(block * block, axis=0) for block in blocks])
+        rounding = backend.eps * math.sqrt(self._cells.count) * prior
         variance = backend.xp.maximum(prior - explained, rounding)
         error = backend.xp.where(variance < _CLEAR_OF_ROUNDING * rounding, rounding, 0.0)
-        return result.asarray(variance), result.asarray(error)
+        both = self._solver.result_backend.asarray(wanted.scatter(backend.xp.stack([variance, error])))
+        return both[0, ...], both[1, ...]
 
-    def _whitened_columns(self, targets: Targets, start: int, stop: int) -> Array:
-        """Return L⁻¹ k* for a range of the targets, in row-major order."""
-        indices = np.unravel_index(np.arange(start, stop), targets.shape)
-        indices *= len(self._cells.shape) if targets.scattered else 1
-        cross = sum(self._cells.rows([k[i] for k, i in zip(term, indices, strict=True)]) for term in targets.cross)
+    def _whitened_columns(self, targets: Targets, cells: Indices) -> Array:
+        """Return L⁻¹ k* for some of the targets."""
+        cross = sum(self._cells.rows(term, targets.grid, cells) for term in targets.terms)
         return self._backend.solve_triangular(self._root, cross.mT)
-
-    def _explained_by_solves(self, targets: Targets) -> Array:
-        xp, count, step = self._backend.xp, math.prod(targets.shape), max(1, _BLOCK_ENTRIES // self._cells.count)
-        blocks = (self._whitened_columns(targets, start, min(start + step, count)) for start in range(0, count, step))
-        return xp.reshape(xp.concat([xp.sum(block * block, axis=0) for block in blocks]), targets.shape)
 
     def _explained_on_grid(self, targets: Targets) -> Array:
         """Carry the rows of L⁻¹ to the targets a block at a time, so that nothing of size test × train is built."""
         backend, count = self._backend, self._cells.count
-        cross = [[backend.asarray(factor) for factor in term] for term in targets.cross]
+        cross = TermProduct(targets.terms, targets.grid, backend, self._accuracy)
         step = max(1, _BLOCK_ENTRIES // max(math.prod(targets.shape), math.prod(self._cells.shape)))
         explained = backend.zeros(targets.shape)
         for start in range(0, count, step):
-            rows = self._cells.scatter(self._inverse_root[start : min(start + step, count), :])
-            carried = sum(kron_apply(term, rows) for term in cross)
+            carried = cross.apply(self._cells.scatter(self._inverse_root[start : min(start + step, count), :]))
             explained += backend.xp.sum(carried * carried, axis=0)
         return explained
 
     def covariance(self, targets: Targets) -> Array:
         """Return the (m, m) covariance of scattered targets."""
-        whitened = self._whitened_columns(targets, 0, targets.shape[0])
+        whitened = self._whitened_columns(targets, targets.cells)
         prior = self._backend.asarray(sum(math.prod(term) for term in targets.prior()))
         return self._solver.result_backend.asarray(prior - whitened.mT @ whitened)
 
@@ -211,16 +208,3 @@ class CholeskySolution:
         """Return the diagonal of the inverse covariance on the training grid, with zero at missing cells."""
         diagonal = self._backend.xp.sum(self._inverse_root**2, axis=0)
         return self._solver.result_backend.asarray(self._cells.scatter(diagonal[None, :])[0, ...])
-
-
-def _invert_lower(root: Array, backend: Backend) -> Array:
-    """Invert a lower triangular matrix by halving it, which skips most of the zeros that a solve would multiply."""
-    size = root.shape[0]
-    if size <= _DIRECT_INVERSE:
-        return backend.solve_triangular(root, backend.eye(size))
-    head, tail = slice(0, size // 2), slice(size // 2, size)
-    inverse = backend.zeros((size, size))
-    inverse[head, head] = _invert_lower(root[head, head], backend)
-    inverse[tail, tail] = _invert_lower(root[tail, tail], backend)
-    inverse[tail, head] = -(inverse[tail, tail] @ (root[tail, head] @ inverse[head, head]))
-    return inverse

@@ -4,29 +4,25 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from ttgp.backend import Backend
+from ttgp.engines.base import Weights
+from ttgp.kernels.factors import Factor, KernelFactor
+from ttgp.kernels.lattice import Indices
 from ttgp.kernels.matrices import Covariance, Targets
 from ttgp.operators.kronecker import kron_apply, outer_sum, rows_apply
+from ttgp.operators.terms import TermProduct, entry_accuracy, ungrouped
 from ttgp.parallel import map_tasks
 from ttgp.protocols import Array, HostArray
+from ttgp.whitening.neighbours.root import NeighbourRoot
 from ttgp.whitening.probes import batch_slices
 
-_BATCH_ENTRIES = 1 << 22
-_TASKS = 8
-
-
-class Solved(Protocol):
-    """A batch of solves, each ``core`` times the Kronecker product of the bases if there are any."""
-
-    @property
-    def core(self) -> Array: ...
-
-    @property
-    def bases(self) -> Sequence[HostArray] | None: ...
+_BATCH_ENTRIES = 1 << 22  # in the draws that are made together
+_TASKS = 8  # into which the draws are split, for an executor
+_LARGEST_MATRIX = 5000, 2000  # sites of an axis and of a map, up to which a root comes from an eigendecomposition
 
 
 def at_targets(factors: Sequence[Array], batch: Array, scattered: bool) -> Array:
@@ -41,58 +37,99 @@ def sum_at_targets(terms: Sequence[Sequence[HostArray]], backend: Backend, scatt
     return outer_sum([backend.asarray(np.stack(axis)) for axis in zip(*terms, strict=True)])
 
 
+class _MatrixRoot:
+    """A square root of one factor, jointly on the training sites and the targets', from its matrices."""
+
+    def __init__(self, factor: Factor, cross: Factor, prior: HostArray | None) -> None:
+        self.training = _root(factor.matrix, float(np.trace(factor.matrix)))
+        self.targets = lift = cross.matrix @ self.training / np.sum(self.training**2, axis=0).clip(np.finfo(float).tiny)
+        if prior is not None:
+            self.targets = np.hstack([lift, _root(prior - lift @ lift.T, 100 * float(np.trace(prior)), least=0)])
+        self.size = self.targets.shape[1]
+
+
 class Paths:
     """Draws the error of the posterior mean at the targets.
 
-    With ``joint``, on a grid only, the draws are exact. Without it they leave out the part of each term that the
-    training grid does not determine, which is independent of the rest and has the variance `unseen_variance`.
+    With ``joint``, on a grid only, the draws are exact. Without it, for kernels axis by axis, they leave out the part
+    of each term that the training grid does not determine. That is independent of the rest, with `unseen_variance`.
     """
 
-    def __init__(self, covariance: Covariance, targets: Targets, backend: Backend, *, joint: bool) -> None:
-        self._targets = replace(targets, prior=list)  # the priors are used here alone, and may not pickle
-        self._backend, self._shape = backend, covariance.shape
-        self._roots, self._lifts = [], []
-        priors = targets.prior() if joint else None
-        for term, (factors, crosses) in enumerate(zip(covariance.factors, targets.cross, strict=True)):
-            roots = [_root(factor, float(np.trace(factor))) for factor in factors]
-            lifts = [
-                c @ r / np.sum(r**2, axis=0).clip(np.finfo(float).tiny) for c, r in zip(crosses, roots, strict=True)
-            ]
-            if priors is not None:
-                pairs = zip(lifts, priors[term], strict=True)
-                lifts = [np.hstack([t, _root(k - t @ t.T, 100 * float(np.trace(k)), least=0)]) for t, k in pairs]
-            self._roots.append(roots)
-            self._lifts.append(lifts)
-        latent = max(math.prod(lift.shape[1] for lift in lifts) for lifts in self._lifts)
-        largest = max(latent, math.prod(self._shape), math.prod(targets.shape))
+    def __init__(self, covariance: Covariance, targets: Targets, backend: Backend, *, joint: bool = True) -> None:
+        self._targets = replace(targets, prior=list)  # which need not pickle
+        self._backend, self._grid = backend, covariance.grid
+        self._accuracy = entry_accuracy(sum(covariance.mean_variances), covariance.noise_variance)
+        self._roots: list[list[_MatrixRoot | NeighbourRoot]] = []
+        for r, (factors, crosses) in enumerate(zip(covariance.terms, targets.terms, strict=True)):
+            floor = covariance.noise_variance / (covariance.mean_variances[r] or 1.0)
+            self._roots.append(
+                [
+                    NeighbourRoot(cross, floor, backend)
+                    if joint
+                    and isinstance(cross, KernelFactor)
+                    and max(cross.shape) > _LARGEST_MATRIX[len(cross.axes) > 1]
+                    else _MatrixRoot(factor, cross, _prior(targets, r, k) if joint else None)
+                    for k, (factor, cross) in enumerate(zip(factors, crosses, strict=True))
+                ]
+            )
+        latent = max(math.prod(root.size for root in roots) for roots in self._roots)
+        largest = max(latent, math.prod(covariance.shape), math.prod(targets.shape))
         self.batch_size = max(1, min(256, _BATCH_ENTRIES // largest))
         backend.require_memory(8 * (3 * latent + 4 * largest), "a posterior draw", "Predict on a smaller grid.")
 
-    def unseen_variance(self) -> Array:
-        seen = [[np.sum(lift**2, axis=1) for lift in lifts] for lifts in self._lifts]
-        scattered, backend = self._targets.scattered, self._backend
-        return sum_at_targets(self._targets.diagonals, backend, scattered) - sum_at_targets(seen, backend, scattered)
+    def unseen_variance(self, cells: Indices) -> Array:
+        """Return what the draws lack of the variance at some targets."""
+        seen = [[np.sum(root.targets**2, axis=1) for root in roots] for roots in self._roots]
+        return self._backend.asarray(
+            self._targets.variances(cells) - replace(self._targets, diagonals=seen).variances(cells)
+        )
 
-    def draw(self, seeds: Sequence[int], noise_std: Array | float, solve: Callable[[Array], Solved]) -> Array:
+    def draw(self, seeds: Sequence[int], noise_std: Array | float, solve: Callable[[Array], Weights]) -> Array:
         """Return one draw per seed, shape (len(seeds), *targets.shape)."""
-        backend, scattered = self._backend, self._targets.scattered
+        backend, targets = self._backend, self._targets
         generators = [np.random.default_rng(seed) for seed in seeds]
 
         def normal(shape: Sequence[int]) -> Array:
             return backend.asarray(np.stack([rng.standard_normal(tuple(shape)) for rng in generators]))
 
-        data, errors = normal(self._shape) * noise_std, backend.zeros((len(seeds), *self._targets.shape))
-        for roots, lifts in zip(self._roots, self._lifts, strict=True):
-            latent = normal([lift.shape[1] for lift in lifts])
-            seen = latent[(slice(None), *(slice(0, root.shape[1]) for root in roots))]
-            data += kron_apply([backend.asarray(root) for root in roots], seen)
-            errors += at_targets([backend.asarray(lift) for lift in lifts], latent, scattered)
+        data, errors = normal(self._grid.shape) * noise_std, backend.zeros((len(seeds), *targets.shape))
+        for roots, factors in zip(self._roots, targets.terms, strict=True):
+            seen = wanted = normal([root.size for root in roots])
+            for position, root in enumerate(roots, 1):
+                if isinstance(root, NeighbourRoot):
+                    seen = wanted = root.apply(seen, position)
+            for position, root in enumerate(roots, 1):
+                if isinstance(root, NeighbourRoot):
+                    seen, wanted = (
+                        backend.xp.take(x, i, axis=position) for x, i in ((seen, root.training), (wanted, root.targets))
+                    )
+                else:
+                    seen = seen[(*(slice(None),) * position, slice(0, root.training.shape[1]), ...)]
+            matrices = [
+                (backend.asarray(r.training), backend.asarray(r.targets))
+                if isinstance(r, _MatrixRoot)
+                else (None, None)
+                for r in roots
+            ]
+            data += ungrouped(kron_apply([pair[0] for pair in matrices], seen), factors, self._grid)
+            wanted = at_targets([pair[1] for pair in matrices], wanted, targets.scattered)
+            errors += wanted if targets.scattered else ungrouped(wanted, factors, targets.grid)
         solved = solve(data)
-        for crosses in self._targets.cross:
-            if solved.bases is not None:
-                crosses = [cross @ basis for cross, basis in zip(crosses, solved.bases, strict=True)]
-            errors -= at_targets([backend.asarray(cross) for cross in crosses], solved.core, scattered)
+        if solved.bases is None:
+            return errors - TermProduct(targets.terms, targets.grid, backend, self._accuracy).apply(solved.core)
+        for crosses in targets.cross:
+            carried = [backend.asarray(k @ basis) for k, basis in zip(crosses, solved.bases, strict=True)]
+            errors -= at_targets(carried, solved.core, targets.scattered)
         return errors
+
+
+def _prior(targets: Targets, term: int, position: int) -> HostArray:
+    cross = targets.terms[term][position]
+    return (
+        replace(cross, columns=cross.rows).matrix
+        if isinstance(cross, KernelFactor)
+        else targets.prior()[term][position]
+    )
 
 
 def pathwise_deviations(
@@ -101,14 +138,14 @@ def pathwise_deviations(
     seeds: Sequence[int],
     backend: Backend,
     noise_std: Array | float,
-    solve: Callable[[Array], Solved],
+    solve: Callable[[Array], Weights],
     executor: Any = None,
 ) -> Array:
     """Return one joint posterior draw about the mean per seed, on a grid of targets.
 
     ``solve`` takes a batch on the training grid, and ignores its missing cells.
     """
-    paths = Paths(covariance, targets, backend, joint=True)
+    paths = Paths(covariance, targets, backend)
     # The batches do not depend on the executor, so neither does the result.
     size = min(paths.batch_size, max(4, math.ceil(len(seeds) / _TASKS)))
     batches = [seeds[rows] for rows in batch_slices(len(seeds), size)]

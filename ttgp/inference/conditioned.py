@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -10,20 +11,23 @@ import numpy as np
 from ttgp.backend import backend_of
 from ttgp.engines.base import Solution, Weights
 from ttgp.inference.likelihood import Likelihood
-from ttgp.inference.problem import HOST, Problem
+from ttgp.inference.problem import Problem
 from ttgp.kernels.matrices import Targets
 from ttgp.model.fields.chunked import lazy_grid
 from ttgp.model.forms import TRAIN_TOLERANCE, train_of
 from ttgp.model.process import Process
 from ttgp.operators.kronecker import kron_apply, rows_apply
+from ttgp.operators.terms import TermProduct, are_matrices, entry_accuracy
 from ttgp.protocols import Array, HostArray
 from ttgp.tt import TensorTrain
 
 Part: TypeAlias = tuple[Any, Sequence[HostArray]]
-"""A core (an array or a train), and a matrix per axis that carries it to the targets. A field is a sum of these."""
+"""A core (an array or a train), and a matrix per axis that carries it to the targets; none if it is there already.
 
-_SLAB_ENTRIES = 1 << 22
-_SMALL_DIRECTIONS = 1 << 24  # entries of derivative matrices worth keeping, to save standard errors a second solve
+A field is a sum of these.
+"""
+
+_SLAB_ENTRIES = 1 << 22  # of a temporary, which then stays far smaller than a large result
 
 
 class Conditioned:
@@ -35,13 +39,12 @@ class Conditioned:
         problem: Problem,
         stored: tuple[Weights, HostArray] | None = None,
         likelihood: Likelihood | None = None,
+        solution: Solution | None = None,
     ) -> None:
         self.gp, self.problem, self.backend = gp, problem, problem.backend
         self.kernel, self.trend = problem.bind(gp), problem.trend(gp)
         self.known_likelihood = likelihood
-        self._solution: Solution | None = None
-        entries = sum(len(problem.points[p.axis]) ** 2 for p in self.kernel.parameters if p.axis is not None)
-        self._keeps_directions = entries <= _SMALL_DIRECTIONS
+        self._solution = solution
         self.weights, self.coefficients = stored or (self.solution.weights, self.solution.coefficients)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -51,7 +54,7 @@ class Conditioned:
     def solution(self) -> Solution:
         """The engine's solution."""
         if self._solution is None:
-            self._solution = self._solve(gradient=self._keeps_directions)
+            self._solution = self.problem.solver(self.gp).condition(self.kernel.covariance())
         return self._solution
 
     @property
@@ -61,13 +64,10 @@ class Conditioned:
             self.known_likelihood = self.problem.likelihood(self.gp)
         return self.known_likelihood
 
-    def _solve(self, *, gradient: bool) -> Solution:
-        return self.problem.solver(self.gp).condition(self.problem.covariance(self.gp, gradient=gradient))
-
     @cached_property
     def information(self) -> HostArray:
         """The information about the logarithms of the parameters."""
-        return (self.solution if self._keeps_directions else self._solve(gradient=True)).information()
+        return self.solution.information()
 
     @cached_property
     def coefficient_root(self) -> HostArray:
@@ -79,22 +79,20 @@ class Conditioned:
 
     def targets(self, points: Sequence[HostArray], *, scattered: bool) -> Targets:
         """Return the covariances of encoded coordinates with the training grid."""
-        entries = [len(new) * len(old) for new, old in zip(points, self.problem.points, strict=True)]
-        HOST.require_memory(
-            8 * (len(self.kernel.kernels) * sum(entries) + 3 * max(entries)),
-            "the kernel's matrices for the new coordinates",
-            "Predict on a part of the longest axis at a time.",
-        )
-        return self.kernel.targets(self.problem.points, points, scattered=scattered)
+        return self.kernel.targets(self.kernel.locate(points, scattered=scattered))
 
-    def term_parts(self, targets: Targets, weights: Weights | None = None) -> list[Part]:
+    def term_parts(self, targets: Targets, weights: Weights | None = None, terms: slice = slice(None)) -> list[Part]:
         """Return one part per term: its covariance with the targets, times the weights of the mean or others."""
         weights = weights or self.weights
-        if weights.bases is None:
-            return [(weights.core, term) for term in targets.cross]
-        return [
-            (weights.core, [k @ basis for k, basis in zip(term, weights.bases, strict=True)]) for term in targets.cross
-        ]
+        if weights.bases is not None:
+            pairs = (zip(term, weights.bases, strict=True) for term in targets.cross[terms])
+            return [(weights.core, [k @ basis for k, basis in term]) for term in pairs]
+        if isinstance(weights.core, TensorTrain) or are_matrices(targets.terms):
+            return [(weights.core, term) for term in targets.cross[terms]]
+        backend = backend_of(weights.core)
+        accuracy = entry_accuracy(sum(self.kernel.variances), self.kernel.noise_variance)
+        product = TermProduct(targets.terms[terms], targets.grid, backend, accuracy)
+        return [(product.apply(weights.core[None, ...])[0, ...], [])]
 
     def trend_parts(self, points: Sequence[HostArray], coefficients: HostArray) -> list[Part]:
         """Return the parts of the regressors, weighted."""
@@ -106,7 +104,7 @@ class Conditioned:
             return []
         errors = []
         for weights, column in zip(self.solution.trend_weights, self.trend.columns(points), strict=True):
-            explained = [(core, [-first, *rest]) for core, (first, *rest) in self.term_parts(targets, weights)]
+            explained = self.term_parts(targets, replace(weights, core=-1.0 * weights.core))
             errors.append([*explained, self._rank_one(1.0, column)])
         return errors
 
@@ -122,16 +120,18 @@ class Conditioned:
 
     def at_points(self, parts: Sequence[Part]) -> Array:
         """Return a field at scattered points, shape (m,)."""
-        total = self.backend.zeros(len(parts[0][1][0]))
+        total = self.backend.zeros(_shape_of(parts[0])[0])
         for core, factors in parts:
-            if isinstance(core, TensorTrain):
+            if not factors:
+                total += self.backend.asarray(core)
+            elif isinstance(core, TensorTrain):
                 total += self.backend.asarray(_train_rows(core, factors))
             else:
                 rows = [backend_of(core).asarray(factor) for factor in factors]
                 total += self.backend.asarray(rows_apply(rows, core[None, ...])[0, :])
         return total
 
-    def on_grid(self, parts: Sequence[Part], *, compact: bool = False) -> Any:
+    def on_grid(self, parts: Sequence[Part], *, compact: bool = False, lazy: bool = True) -> Any:
         """Return a field on a grid: lazily for chunked data; with ``compact``, as a train if the weights are one."""
         if isinstance(parts[0][0], TensorTrain):
             trains = [_train_product(core, factors) for core, factors in parts]
@@ -140,13 +140,16 @@ class Conditioned:
                 return train
             self.require_fields(train.shape, 2)
             return self.backend.asarray(train.to_dense())
-        if self.problem.data.form.chunked:
+        if lazy and self.problem.data.form.chunked and all(factors for _, factors in parts):
             return lazy_grid(parts)
-        shape = tuple(len(factor) for factor in parts[0][1])
+        shape = _shape_of(parts[0])
         self.require_fields(shape, 1)
         total = self.backend.zeros(shape)
         step = max(1, _SLAB_ENTRIES // math.prod(shape[1:]))
         for core, factors in parts:
+            if not factors:
+                total += self.backend.asarray(core)
+                continue
             first, *rest = (backend_of(core).asarray(factor) for factor in factors)
             for start in range(0, shape[0], step):  # slabs keep the temporaries far smaller than the result
                 rows = slice(start, min(start + step, shape[0]))
@@ -178,6 +181,11 @@ class Conditioned:
             f"the prediction on a {' × '.join(map(str, shape))} grid",
             "Predict on a smaller grid, or at scattered points with predict_at.",
         )
+
+
+def _shape_of(part: Part) -> tuple[int, ...]:
+    core, factors = part
+    return tuple(map(len, factors)) or tuple(core.shape)
 
 
 def _train_product(train: TensorTrain, factors: Sequence[HostArray]) -> TensorTrain:

@@ -6,8 +6,10 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from ttgp.inference.conditioned import Conditioned
+from ttgp.kernels.factors import Factor
 from ttgp.protocols import HostArray
 
+_AVERAGED_SITES = 1500  # enough for a share to a few parts in a thousand
 _FLAT = 1e-10  # an eigenvalue of the scaled information below which a direction is undetermined
 
 
@@ -38,14 +40,23 @@ def variance_shares(source: Conditioned) -> dict[str, float]:
     """
     data = source.problem.data
     variances = {}
-    for r, factors in enumerate(source.problem.covariance(source.gp, gradient=False).factors):
-        mean_square = math.prod(float(np.mean(np.diag(factor))) for factor in factors)
-        variances[f"term{r}"] = max(mean_square - math.prod(float(factor.mean()) for factor in factors), 0.0)
+    covariance = source.kernel.covariance(gradient=False)
+    for r, (term, mean_square) in enumerate(zip(covariance.terms, covariance.mean_variances, strict=True)):
+        variances[f"term{r}"] = max(mean_square - math.prod(map(_mean_entry, term)), 0.0)
     variances["noise"] = source.gp.noise_std**2
     if data.cell_variance is not None:
         observed = source.problem.observations(source.gp).cell_variance
         variances["noise"] += float(data.backend.xp.sum(observed)) / data.count
     return {name: variance / sum(variances.values()) for name, variance in variances.items()}
+
+
+def _mean_entry(factor: Factor) -> float:
+    """Return the average of a factor's entries; of a map's or a long axis's, that over a fair sample of its sites."""
+    count = factor.shape[0]
+    sites = (
+        np.arange(count) if count <= _AVERAGED_SITES else np.random.default_rng(0).permutation(count)[:_AVERAGED_SITES]
+    )
+    return float(factor.entries(sites[:, None], sites).mean())
 
 
 def trend_estimates(source: Conditioned) -> dict[str, float]:

@@ -1,5 +1,6 @@
 """One data set with the options for working on it: what training drives and a posterior keeps."""
 
+import copy
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,10 +14,11 @@ from ttgp.engines.base import Effort, Engine, Evaluation, Solution, Solver
 from ttgp.engines.choice import choose_engine
 from ttgp.errors import InputError
 from ttgp.inference.likelihood import Likelihood
-from ttgp.kernels import Coregion, Cosine, Isotropic, Linear, Periodic
-from ttgp.kernels.assembly import GridKernel
+from ttgp.kernels import Coregion
 from ttgp.kernels.matrices import Covariance
+from ttgp.model.assembly import GridKernel
 from ttgp.model.data import Data
+from ttgp.model.geography import Geography
 from ttgp.model.observations import Observations
 from ttgp.model.process import Process
 from ttgp.model.trend import Trend
@@ -25,7 +27,6 @@ from ttgp.protocols import HostArray
 from ttgp.tt import TensorTrain
 
 HOST = host_backend()
-_TEMPORARY_MATRICES = 3  # held while a kernel is evaluated
 
 
 class Problem:
@@ -50,10 +51,20 @@ class Problem:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "executor": None}
 
+    def with_engine(self, engine: str | Engine) -> "Problem":
+        """Return the same data for another engine, with no executor."""
+        other = copy.copy(self)
+        other.engine = engine
+        return other
+
     @property
     def points(self) -> list[HostArray]:
         """The sorted coordinates, one (n_d, k_d) array per axis."""
         return [axis.points for axis in self.axes]
+
+    @cached_property
+    def geography(self) -> Geography:
+        return Geography(self.axes, self.data.form.coordinates)
 
     @cached_property
     def output_scales(self) -> tuple[float, ...] | None:
@@ -77,16 +88,7 @@ class Problem:
 
     def bind(self, gp: Process) -> GridKernel:
         """Return the process's kernel matched to the axes, or raise InputError if it does not suit them."""
-        names = [axis.name for axis in self.axes]
-        kernel = GridKernel(gp.kernel, gp.noise_std, names, [axis.period for axis in self.axes])
-        for term in kernel.kernels:
-            for axis, member in zip(self.axes, term, strict=True):
-                needs_distance = any(isinstance(f, Isotropic | Periodic | Cosine | Linear) for f in member.factors)
-                if axis.kind == "label" and needs_distance:
-                    raise InputError(
-                        f"kernel has {member!r} on the axis {axis.name}, which holds labels; "
-                        f"expected Coregion({len(axis.labels)}), White() or Constant()."
-                    )
+        kernel = GridKernel(gp.kernel, gp.noise_std, self.geography)
         if gp.output_scales is not None and (self.output_axis is None or len(gp.output_scales) != len(self.points[-1])):
             raise InputError(
                 f"output_scales has {len(gp.output_scales)} entries; expected one per variable of a Dataset."
@@ -94,24 +96,16 @@ class Problem:
         return kernel
 
     def covariance(self, gp: Process, *, gradient: bool = True) -> Covariance:
-        """Return the per-axis matrices; with ``gradient``, also the directions in the order of ``gp.parameters``."""
-        kernel = self.bind(gp)
-        entries = [len(points) ** 2 for points in self.points]
-        total = len(kernel.kernels) * sum(entries) + _TEMPORARY_MATRICES * max(entries)
-        if gradient:
-            total += sum(entries[parameter.axis] for parameter in kernel.parameters if parameter.axis is not None)
-        HOST.require_memory(
-            8 * total, "the kernel's matrices for the axes", "Shorten the longest axis or use fewer terms."
-        )
-        return kernel.covariance(self.points, gradient=gradient)
+        """Return the covariance; with ``gradient``, also its directions in the order of ``gp.parameters``."""
+        return self.bind(gp).covariance(gradient=gradient)
 
     def trend(self, gp: Process) -> Trend:
         """Return the regressors of the process's mean, which differ between the outputs."""
         with_coregion = (
-            d
-            for term in self.bind(gp).kernels
-            for d, member in enumerate(term)
-            if any(isinstance(factor, Coregion) for factor in member.factors)
+            member.domain.axes[0]
+            for term in self.bind(gp).members
+            for member in term
+            if any(isinstance(factor, Coregion) for factor in member.kernel.factors)
         )
         return Trend(gp.mean, self.data, next(with_coregion, None) if self.output_axis is None else self.output_axis)
 
@@ -132,8 +126,8 @@ class Problem:
         return Observations(values, self.backend, data.missing, variance, trend)
 
     def engine_for(self, gp: Process) -> Engine:
-        """Return the engine that works on this data with a process of so many terms."""
-        return choose_engine(self.engine, self.observations(), len(gp.kernel.terms))
+        """Return the engine that works on this data with a process of this form."""
+        return choose_engine(self.engine, self.observations(), self.covariance(gp, gradient=False))
 
     def solver(self, gp: Process) -> Solver:
         """Return a fresh solver, which serves every process with the same mean and output scales."""
@@ -141,6 +135,15 @@ class Problem:
         if gp.output_scales is None:
             return solver
         return _Rescaled(solver, 2 * float(self._output_counts @ np.log(gp.output_scales)))
+
+    def solved(self, gp: Process, effort: Effort | None) -> tuple[Solution, Likelihood | None]:
+        """Return the solve with the data and, given an effort, the likelihood. They share what they can."""
+        solver, covariance = self.solver(gp), self.covariance(gp)
+        solution = solver.condition(covariance)
+        if effort is None:
+            return solution, None
+        value = solver.evaluate(covariance, self.tolerance, effort)
+        return solution, Likelihood.from_evaluation(value, list(gp.parameters), self.engine_for(gp).name)
 
     def likelihood(self, gp: Process) -> Likelihood:
         """Evaluate the likelihood and its gradient to the tolerance."""

@@ -1,13 +1,15 @@
-"""Covariance functions: kernels on one axis, their products over the axes, and sums of those."""
+"""Covariance functions: kernels on an axis or a map, their products over the axes, and sums of those."""
 
 from ttgp.kernels.base import AxisKernel, Product
 from ttgp.kernels.coregion import Coregion
 from ttgp.kernels.elementary import Constant, Linear, White
 from ttgp.kernels.isotropic import Isotropic, Matern12, Matern32, Matern52, RationalQuadratic, SquaredExponential
+from ttgp.kernels.maps import Anisotropic, OnSphere
 from ttgp.kernels.periodic import Cosine, Periodic
 from ttgp.kernels.separable import Kernel, Separable, Sum
 
 __all__ = [
+    "Anisotropic",
     "AxisKernel",
     "Constant",
     "Coregion",
@@ -18,6 +20,7 @@ __all__ = [
     "Matern12",
     "Matern32",
     "Matern52",
+    "OnSphere",
     "Periodic",
     "Product",
     "RationalQuadratic",

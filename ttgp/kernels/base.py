@@ -11,17 +11,19 @@ import numpy as np
 
 from ttgp.checks import positive
 from ttgp.errors import InputError
+from ttgp.kernels.lattice import Indices
 from ttgp.protocols import HostArray
 
-Kind: TypeAlias = Literal["amplitude", "noise", "length", "period", "shape", "scale", "odds"]
+Kind: TypeAlias = Literal["amplitude", "noise", "length", "period", "shape", "scale", "odds", "ratio", "angle"]
 """What a parameter measures.
 
 ``amplitude`` and ``noise`` are in the data's units, ``length`` and ``period`` in their axis's. The rest are pure
-numbers: ``scale`` is one output's size relative to the others, and ``odds`` is (1 + ρ) / (1 − ρ) of a correlation.
+numbers: ``scale`` is one output's size relative to the others, ``odds`` is (1 + ρ) / (1 − ρ) of a correlation,
+and ``ratio`` and ``angle`` (in degrees) stretch and turn a map.
 """
 
 _LOG_STEP = 1e-3  # balances truncation and rounding in the fourth-order difference
-_DIAGONAL_BLOCK = 128
+_DIAGONAL_BLOCK = 128  # points whose matrix is formed for the sake of its diagonal
 
 
 def check_names(names: Iterable[str], known: Iterable[str], argument: str) -> None:
@@ -52,8 +54,23 @@ class AxisKernel(ABC):
 
     def diagonal(self, x: HostArray) -> HostArray:
         """Return the variances at ``x``, shape (n,)."""
-        blocks = np.array_split(x, len(x) // _DIAGONAL_BLOCK + 1)
-        return np.concatenate([np.diagonal(self.matrix(block, block)) for block in blocks])
+        return self.entries(x, x, *[np.arange(len(x))] * 2)
+
+    def entries(self, x: HostArray, z: HostArray, rows: Indices, columns: Indices) -> HostArray:
+        """Return ``matrix(x, z)[rows, columns]``, without the rest of the matrix if that is large."""
+        if len(x) * len(z) <= _DIAGONAL_BLOCK * max(rows.size, columns.size):
+            return self.matrix(x, z)[rows, columns]
+        rows, columns = np.broadcast_arrays(rows, columns)
+        pairs = np.array_split(np.stack([rows.ravel(), columns.ravel()]), rows.size // _DIAGONAL_BLOCK + 1, axis=1)
+        return np.concatenate([np.diagonal(self.matrix(x[i], z[j])).copy() for i, j in pairs]).reshape(rows.shape)
+
+    def is_stationary(self, column: int) -> bool:
+        """Say whether the kernel is known to see only differences in this column of the coordinates."""
+        return False
+
+    def warp(self, x: HostArray) -> HostArray:
+        """Return the points in a space where the kernel falls alike in every direction, as far as it knows one."""
+        return x
 
     def derivatives(self, x: HostArray) -> dict[str, HostArray]:
         """Return the derivative of ``matrix(x, x)`` in the logarithm of each parameter; by default numerically."""
@@ -112,6 +129,17 @@ class AxisKernel(ABC):
         ]
 
 
+class Stationary(AxisKernel):
+    """A kernel that sees only the differences between points."""
+
+    def is_stationary(self, column: int) -> bool:
+        return True
+
+    def entries(self, x: HostArray, z: HostArray, rows: Indices, columns: Indices) -> HostArray:
+        differences = x[rows] - z[columns]
+        return self.matrix(differences.reshape(-1, x.shape[1]), np.zeros_like(x[:1])).reshape(differences.shape[:-1])
+
+
 @dataclass(frozen=True, repr=False)
 class Product(AxisKernel):
     """The product of kernels on one axis, written ``a * b``. Parameters are named ``factor0.lengthscale`` and so on."""
@@ -132,6 +160,15 @@ class Product(AxisKernel):
 
     def diagonal(self, x: HostArray) -> HostArray:
         return np.asarray(math.prod(kernel.diagonal(x) for kernel in self.kernels))
+
+    def entries(self, x: HostArray, z: HostArray, rows: Indices, columns: Indices) -> HostArray:
+        return np.asarray(math.prod(kernel.entries(x, z, rows, columns) for kernel in self.kernels))
+
+    def is_stationary(self, column: int) -> bool:
+        return all(kernel.is_stationary(column) for kernel in self.kernels)
+
+    def warp(self, x: HostArray) -> HostArray:
+        return next((warped for kernel in self.kernels if (warped := kernel.warp(x)) is not x), x)
 
     def derivatives(self, x: HostArray) -> dict[str, HostArray]:
         matrices = [kernel.matrix(x, x) for kernel in self.kernels]

@@ -9,6 +9,7 @@ from ttgp.errors import InputError
 from ttgp.kernels.base import AxisKernel, Product
 from ttgp.kernels.isotropic import Matern12, Matern32, Matern52, RationalQuadratic, SquaredExponential
 from ttgp.kernels.separable import Kernel, Separable, Sum
+from ttgp.kernels.warped import Warped
 
 FAMILIES: Mapping[str, type[AxisKernel]] = {
     "matern12": Matern12,
@@ -35,23 +36,34 @@ def family(name: str) -> type[AxisKernel]:
     raise InputError(f"kernel must be one of {', '.join(FAMILIES)}, but is {name!r}.")
 
 
+def kernel_name(kernel: AxisKernel) -> str:
+    """Return the kernel's families, without their parameters."""
+    return " × ".join(
+        type(factor).__name__ + (f"({kernel_name(factor.kernel)})" if isinstance(factor, Warped) else "")
+        for factor in kernel.factors
+    )
+
+
 def describe(kernel: Kernel) -> list[dict[str, Any]]:
     """Return one ``{"amplitude": ..., "kernels": [...], "names": [...] or None}`` per term."""
     return [
         {
             "amplitude": term.amplitude,
             "kernels": [describe_axis(member) for member in term.kernels],
-            "names": term.names and list(term.names),
+            "names": term.names and [key if isinstance(key, str) else list(key) for key in term.names],
         }
         for term in kernel.terms
     ]
 
 
 def describe_axis(kernel: AxisKernel) -> dict[str, Any]:
-    """Return ``{"type": name, **options}``; a product has a list of ``kernels``."""
+    """Return ``{"type": name, **options}``; a product has a list of ``kernels``, and a map's has one ``kernel``."""
     if isinstance(kernel, Product):
         return {"type": "Product", "kernels": [describe_axis(factor) for factor in kernel.factors]}
-    options = {name: np.asarray(value).tolist() for name, value in kernel.options().items()}
+    options = {
+        name: describe_axis(value) if isinstance(value, AxisKernel) else np.asarray(value).tolist()
+        for name, value in kernel.options().items()
+    }
     cls = type(kernel)
     return {"type": cls.__name__ if _is_built_in(cls) else f"{cls.__module__}.{cls.__name__}", **options}
 
@@ -61,7 +73,7 @@ def restore(description: list[dict[str, Any]]) -> Kernel:
     terms = []
     for term in description:
         members = [restore_axis(member) for member in term["kernels"]]
-        names = term.get("names")
+        names = [tuple(key) if isinstance(key, list) else key for key in term.get("names") or ()]
         terms.append(Separable(dict(zip(names, members, strict=True)) if names else members, term["amplitude"]))
     return terms[0] if len(terms) == 1 else Sum(terms)
 
@@ -73,9 +85,15 @@ def restore_axis(description: Mapping[str, Any]) -> AxisKernel:
     try:
         if cls is Product:
             return Product(tuple(restore_axis(factor) for factor in options.get("kernels", ())))
-        return cls(**{name: tuple(value) if isinstance(value, list) else value for name, value in options.items()})
+        return cls(**{name: _restored_option(value) for name, value in options.items()})
     except TypeError as error:
         raise InputError(f"The kernel {cls.__name__} cannot be made from {options}: {error}.") from None
+
+
+def _restored_option(value: Any) -> Any:
+    if isinstance(value, Mapping) and "type" in value:
+        return restore_axis(value)
+    return tuple(value) if isinstance(value, list) else value
 
 
 def _subclasses(cls: type[Any]) -> Iterator[type[AxisKernel]]:

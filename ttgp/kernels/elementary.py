@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from ttgp.errors import InputError
-from ttgp.kernels.base import AxisKernel, Kind
+from ttgp.kernels.base import AxisKernel, Kind, Stationary
 from ttgp.protocols import HostArray
 
 
@@ -41,7 +41,7 @@ class Linear(AxisKernel):
 
 
 @dataclass(frozen=True)
-class Constant(AxisKernel):
+class Constant(Stationary):
     """One everywhere: the term does not vary along this axis."""
 
     def matrix(self, x: HostArray, z: HostArray) -> HostArray:
@@ -52,7 +52,7 @@ class Constant(AxisKernel):
 
 
 @dataclass(frozen=True)
-class White(AxisKernel):
+class White(Stationary):
     """One at equal coordinates and zero elsewhere: the term's slices along this axis are independent."""
 
     def matrix(self, x: HostArray, z: HostArray) -> HostArray:

@@ -2,33 +2,35 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ttgp.kernels.base import AxisKernel, Kind
+from ttgp.kernels.base import AxisKernel, Stationary
+from ttgp.kernels.lattice import Indices
+from ttgp.kernels.warped import Chordal
 from ttgp.protocols import HostArray
 
-_NEGLIGIBLE_EXPONENT = 100.0
+_NEGLIGIBLE_EXPONENT = 100.0  # a product of six such values is still a normal number
 
 
 def decay(exponent: HostArray) -> HostArray:
     """Return ``exp(-exponent)``, cut to zero well before products of it turn subnormal and slow."""
-    return np.exp(-exponent, out=np.zeros_like(exponent), where=exponent < _NEGLIGIBLE_EXPONENT)
+    values = np.exp(-np.minimum(exponent, _NEGLIGIBLE_EXPONENT))
+    values *= exponent < _NEGLIGIBLE_EXPONENT
+    return values
 
 
 def distances(x: HostArray, z: HostArray) -> HostArray:
     """Return the (n, m) Euclidean distances between points of shapes (n, k) and (m, k)."""
     if x.shape[1] > 1:
-        return np.asarray(cdist(x, z))
+        return np.asarray(cdist(x, z) if len(z) > 1 else cdist(z, x).T)  # it is slow on short rows
     differences = x - z.T
     return np.abs(differences, out=differences)
 
 
-class Isotropic(AxisKernel):
+class Isotropic(Stationary):
     """A kernel that is a function of Euclidean distance. On a circular axis, the distance is the chord's length.
 
     To add one, write a frozen dataclass with a `profile` method.
@@ -44,42 +46,12 @@ class Isotropic(AxisKernel):
     def diagonal(self, x: HostArray) -> HostArray:
         return self.profile(np.zeros(len(x)))
 
+    def entries(self, x: HostArray, z: HostArray, rows: Indices, columns: Indices) -> HostArray:
+        squares = sum((ours.take(rows) - theirs.take(columns)) ** 2 for ours, theirs in zip(x.T, z.T, strict=True))
+        return self.profile(np.sqrt(squares))
+
     def on_circle(self, period: float) -> AxisKernel:
-        return Chordal(self, period)
-
-
-@dataclass(frozen=True)
-class Chordal(AxisKernel):
-    """A kernel of the plane, restricted to a circle. Unlike with arc length, it stays positive definite."""
-
-    kernel: AxisKernel
-    circumference: float
-
-    def __post_init__(self) -> None:
-        pass
-
-    def _in_plane(self, x: HostArray) -> HostArray:
-        radius = self.circumference / (2 * math.pi)
-        return radius * np.hstack([np.cos(x / radius), np.sin(x / radius)])
-
-    def matrix(self, x: HostArray, z: HostArray) -> HostArray:
-        return self.kernel.matrix(self._in_plane(x), self._in_plane(z))
-
-    def diagonal(self, x: HostArray) -> HostArray:
-        return self.kernel.diagonal(self._in_plane(x))
-
-    def derivatives(self, x: HostArray) -> dict[str, HostArray]:
-        return self.kernel.derivatives(self._in_plane(x))
-
-    @property
-    def parameters(self) -> dict[str, float]:
-        return self.kernel.parameters
-
-    def with_parameters(self, values: Mapping[str, float]) -> Self:
-        return type(self)(self.kernel.with_parameters(values), self.circumference)
-
-    def kind(self, name: str) -> Kind:
-        return self.kernel.kind(name)
+        return Chordal(self, (period,))
 
 
 @dataclass(frozen=True)

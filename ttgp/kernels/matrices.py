@@ -1,62 +1,151 @@
-"""A kernel evaluated on coordinates: the per-axis matrices that engines work from.
+"""A kernel on coordinates, as engines take it: for each term, factors that together span the axes.
 
-They are small, so they stay on the host in float64 whatever the backend.
-Each term's variance is folded into its first factor.
+A term's factors are in the order of their first axes, and its variance is folded into the first.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
 
+import numpy as np
+
+from ttgp.errors import InputError
+from ttgp.kernels.factors import Factor, Grid, MatrixFactor
+from ttgp.kernels.lattice import Indices
 from ttgp.protocols import HostArray
+
+Terms: TypeAlias = Sequence[Sequence[Factor]]
+
+
+def as_factors(terms: Sequence[Sequence[Any]]) -> Terms:
+    """Return terms whose factors may be given as one plain matrix per axis."""
+    return [[f if isinstance(f, Factor) else MatrixFactor(f, d) for d, f in enumerate(term)] for term in terms]
+
+
+def spans_maps(terms: Terms) -> bool:
+    """Say whether any factor spans several axes."""
+    return any(len(factor.axes) > 1 for term in terms for factor in term)
+
+
+def per_axis(terms: Terms) -> list[list[HostArray]]:
+    """Return the [term][axis] matrices, or raise InputError if a factor spans a map."""
+    if spans_maps(terms):
+        raise InputError(
+            'This engine needs one kernel per axis, but a term has one over a map. Use engine="kronecker" or "auto".'
+        )
+    return [[factor.matrix for factor in term] for term in terms]
+
+
+def entries(terms: Terms, grids: tuple[Grid, Grid], rows: Indices, columns: Indices) -> HostArray:
+    """Return the sum of the terms between cells of two grids, given by flat indices that broadcast."""
+    groups = {factor.axes for term in terms for factor in term}
+    sites = {axes: (grids[0].cell_sites(axes, rows), grids[1].cell_sites(axes, columns)) for axes in groups}
+    return np.asarray(sum(math.prod(factor.entries(*sites[factor.axes]) for factor in term) for term in terms))
 
 
 @dataclass(frozen=True)
 class Direction:
     """The derivative of the covariance in the logarithm of one parameter.
 
-    It is term ``term`` with the factor on ``axis`` replaced by ``matrix``. Without a matrix it is
+    It is term ``term`` with its factor at position ``axis`` replaced by ``factor``. Without a factor it is
     twice the term, which is the derivative in an amplitude. Without a term it is twice the noise.
     """
 
     name: str
     term: int | None = None
     axis: int = 0
-    matrix: HostArray | None = None
+    factor: Factor | None = None
+
+    @property
+    def matrix(self) -> HostArray | None:
+        return None if self.factor is None else self.factor.matrix
 
 
 @dataclass(frozen=True)
 class Covariance:
-    """The sum over r of the Kronecker product of ``factors[r]``, plus ``noise_variance`` times the identity."""
+    """The sum over r of the Kronecker product of ``terms[r]``, plus ``noise_variance`` times the identity."""
 
-    factors: Sequence[Sequence[HostArray]]
+    terms: Terms
     noise_variance: float
     directions: Sequence[Direction] = ()
 
+    @cached_property
+    def factors(self) -> list[list[HostArray]]:
+        """The [term][axis] matrices, for the methods that work axis by axis."""
+        return per_axis(self.terms)
+
+    @cached_property
+    def grid(self) -> Grid:
+        """The coordinates, or plain counts where the factors are bare matrices."""
+        return _grid(self.terms, "columns", scattered=False)
+
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(len(factor) for factor in self.factors[0])
+        return self.grid.shape
+
+    @cached_property
+    def mean_variances(self) -> list[float]:
+        """Each term's variance, averaged over the grid."""
+        return [math.prod(factor.mean_variance() for factor in term) for term in self.terms]
+
+    def along(self, direction: Direction) -> tuple[float, list[Factor]]:
+        """Return a weight and the factors whose product is the derivative along a direction within a term."""
+        assert direction.term is not None
+        factors = list(self.terms[direction.term])
+        if direction.factor is None:
+            return 2.0, factors
+        factors[direction.axis] = direction.factor
+        return 1.0, factors
 
 
 @dataclass(frozen=True)
 class Targets:
-    """The places to predict at: a grid, or m scattered points with one row each in every matrix.
+    """The places to predict at: a grid, or m scattered points with one row each in every factor.
 
     Attributes
     ----------
-    cross : [term][axis] of (m_d, n_d)
+    terms : [term][factor] of (m_f, n_f)
         Covariances between the targets and the training coordinates.
-    diagonals : [term][axis] of (m_d,)
+    diagonals : [term][factor] of (m_f,)
         Prior variances of the targets.
-    prior : () -> [term][axis] of (m_d, m_d)
+    prior : () -> [term][factor] of (m_f, m_f)
         Prior covariances among the targets, built on demand.
+    wanted : (k,) or None
+        The flat indices of the only targets whose variance will be read.
     """
 
-    cross: Sequence[Sequence[HostArray]]
+    terms: Terms
     diagonals: Sequence[Sequence[HostArray]]
     prior: Callable[[], Sequence[Sequence[HostArray]]]
     scattered: bool
+    wanted: Indices | None = None
+
+    @cached_property
+    def cross(self) -> list[list[HostArray]]:
+        """The [term][axis] matrices, for the methods that work axis by axis."""
+        return per_axis(self.terms)
+
+    @cached_property
+    def grid(self) -> Grid:
+        return _grid(self.terms, "rows", self.scattered)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        sizes = tuple(len(factor) for factor in self.cross[0])
-        return sizes[:1] if self.scattered else sizes
+        return self.grid.shape
+
+    @property
+    def cells(self) -> Indices:
+        """The flat indices of the targets whose variance will be read."""
+        return np.arange(math.prod(self.shape)) if self.wanted is None else self.wanted
+
+    def variances(self, cells: Indices) -> HostArray:
+        """Return the prior variance of some targets."""
+        terms = (zip(*pair, strict=True) for pair in zip(self.terms, self.diagonals, strict=True))
+        return np.asarray(sum(math.prod(d[self.grid.cell_sites(f.axes, cells)] for f, d in term) for term in terms))
+
+
+def _grid(terms: Terms, side: str, scattered: bool) -> Grid:
+    counts = (np.arange(factor.shape[side == "columns"], dtype=float)[:, None] for factor in terms[0])
+    return getattr(terms[0][0], side, None) or Grid(list(counts), scattered=scattered)

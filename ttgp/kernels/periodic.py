@@ -10,7 +10,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ttgp.kernels.base import AxisKernel, Kind
+from ttgp.kernels.base import Kind, Stationary
 from ttgp.kernels.isotropic import decay
 from ttgp.protocols import HostArray
 
@@ -21,7 +21,7 @@ def _phases(x: HostArray, z: HostArray, period: float) -> HostArray:
 
 
 @dataclass(frozen=True)
-class Periodic(AxisKernel):
+class Periodic(Stationary):
     """``exp(-2 sin²(π d / period) / lengthscale²)`` at distance d. Here ``lengthscale`` is a pure number."""
 
     lengthscale: float = 1.0
@@ -49,7 +49,7 @@ class Periodic(AxisKernel):
 
 
 @dataclass(frozen=True)
-class Cosine(AxisKernel):
+class Cosine(Stationary):
     """``cos(2π d / period)`` at distance d: one sine wave of unknown size and phase."""
 
     period: float = 1.0

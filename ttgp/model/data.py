@@ -37,6 +37,11 @@ class Data:
         gaps = 0 if self.missing is None else int(self.backend.xp.count_nonzero(self.missing))
         return math.prod(int(n) for n in self.values.shape) - gaps
 
+    @property
+    def is_regular(self) -> bool:
+        """Whether every cell is observed, with the same noise."""
+        return self.missing is None and self.cell_variance is None
+
     def original(self) -> Any:
         """Return a copy of the data as it came in."""
         return self.restored(self.values.load() if is_chunked(self.values) else 1.0 * self.values)
@@ -115,7 +120,7 @@ def _checked_array(given: Array, axes: list[Axis], form: Form, backend: Backend,
     values = select(values, orders)
     if missing is not None:
         missing = select(missing, orders)
-        values = _filled(values, missing, backend, per_output=form.container == "dataset")
+        values = with_filler(values, missing, backend, per_output=form.container == "dataset")
         missing = missing if bool(xp.any(missing)) else None
     elif math.prod(shape) <= _LARGEST_COPIED:
         values = xp.reshape(1.0 * xp.reshape(values, (-1,)), shape)  # a copy, in row-major order
@@ -147,7 +152,8 @@ def _occupied(missing: Array, axis: int, backend: Backend) -> Any:
     return ~backend.to_numpy(backend.xp.all(missing, axis=others) if others else missing)
 
 
-def _filled(values: Array, missing: Array, backend: Backend, *, per_output: bool) -> Array:
+def with_filler(values: Array, missing: Array, backend: Backend, *, per_output: bool) -> Array:
+    """Return the values with the average of the observed ones in the gaps."""
     xp, over = backend.xp, tuple(range(values.ndim - per_output))
     total = xp.sum(xp.where(missing, 0.0, values), axis=over)
     return xp.where(missing, total / backend.asarray(xp.count_nonzero(~missing, axis=over)), values)

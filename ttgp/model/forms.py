@@ -137,6 +137,21 @@ class Form:
             coords |= self._axis_coordinates([(axes[-1], axes[-1].values)], None)
         return self._labelled(array, dims, coords, samples)
 
+    def at_places(
+        self, array: Any, sizes: Mapping[str, int], coords: Mapping[str, Any], outputs: Axis, *, samples: bool = False
+    ) -> Any:
+        """Dress values at points that form an array. ``outputs`` is the axis of a Dataset's variables."""
+        array, dims, coords = self.plain(array), list(sizes), dict(coords)
+        shape = (*array.shape[:-1], *sizes.values())
+        if self.container not in ("dataarray", "dataset"):
+            return self._unlabelled(self.home.xp.reshape(array, shape))
+        if self.container == "dataset":
+            shape, dims = (*shape, len(outputs.values)), [*dims, outputs.name]
+            coords |= self._axis_coordinates([(outputs, outputs.values)], None)
+        for name, encoding in self.encodings.items():
+            coords |= {name: (*coords[name][:3], dict(encoding))} if isinstance(coords.get(name), tuple) else {}
+        return self._labelled(self.home.xp.reshape(array, shape), dims, coords, samples)
+
     def _unlabelled(self, array: Any) -> Any:
         array = self.plain(array)
         return np.ma.MaskedArray(array, np.isnan(array)) if self.container == "masked" else array

@@ -3,7 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from ttgp.backend import Backend
 from ttgp.protocols import Array, HostArray
@@ -39,3 +43,25 @@ class Observations:
     missing: Array | None = None
     cell_variance: Array | None = None
     trend: Sequence[Sequence[HostArray]] = ()
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether every cell is observed, with the same noise."""
+        return self.missing is None and self.cell_variance is None
+
+    @cached_property
+    def count(self) -> int:
+        """The number of observed cells."""
+        gaps = 0 if self.missing is None else int(self.backend.xp.count_nonzero(self.missing))
+        return math.prod(int(n) for n in self.values.shape) - gaps
+
+    @cached_property
+    def cells(self) -> NDArray[np.intp]:
+        """The flat indices of the observed cells, on the host."""
+        return np.arange(self.count) if self.missing is None else np.flatnonzero(~self.backend.to_numpy(self.missing))
+
+    def noise(self, noise_variance: float) -> HostArray:
+        """Return each observed cell's noise variance, on the host."""
+        if self.cell_variance is None:
+            return np.broadcast_to(noise_variance, self.count)
+        return noise_variance + self.backend.to_numpy(self.cell_variance).ravel()[self.cells].astype(np.float64)

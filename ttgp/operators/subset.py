@@ -13,7 +13,7 @@ class CellSubset:
     """Moves values between a grid and the cells with the given flat indices, on the device and in any precision."""
 
     def __init__(self, cells: NDArray[np.intp], shape: tuple[int, ...], backend: Backend) -> None:
-        self.shape, self.count, self._size = shape, len(cells), math.prod(shape)
+        self.flat, self.shape, self.count, self._size = cells, shape, len(cells), math.prod(shape)
         # The array API has no scatter, so the grid gathers from the list with a zero at its end.
         sources = np.full(self._size, self.count)
         sources[cells] = np.arange(self.count)
@@ -23,7 +23,8 @@ class CellSubset:
     def gather(self, batch: Array) -> Array:
         """Return these cells of a (b, n_1, ..., n_D) batch, shape (b, count)."""
         xp = backend_of(batch).xp
-        return xp.take(xp.reshape(batch, (batch.shape[0], self._size)), self._cells, axis=1)
+        rows = xp.reshape(batch, (batch.shape[0], self._size))
+        return rows if self._is_whole_grid else xp.take(rows, self._cells, axis=1)
 
     def scatter(self, rows: Array) -> Array:
         """Return (b, count) values on the grid, with zero at the other cells."""

@@ -1,8 +1,9 @@
 """A model, its start and its training, all from the data."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 from ttgp.errors import InputError
@@ -11,14 +12,18 @@ from ttgp.kernels import AxisKernel, Kernel, Matern32, SquaredExponential
 from ttgp.kernels.description import family
 from ttgp.model.fields.chunked import is_chunked
 from ttgp.model.process import Process
+from ttgp.training import thresholds
+from ttgp.training.imputation import Imputer
+from ttgp.training.objective import Objective
 from ttgp.training.optimise.constraints import Constraints
 from ttgp.training.run import Run
-from ttgp.training.scales import measure, survey_if_large, surveyed
-from ttgp.training.search.multistart import Course, Races
-from ttgp.training.search.selection import MOST_TERMS, Selection
-from ttgp.training.search.starts import Family, first_guesses, one_term, with_terms
+from ttgp.training.scales import measure, spectrum_if_large, with_spectrum
+from ttgp.training.search.maps import along_major_axes, on_maps
+from ttgp.training.search.multistart import MultiStart
+from ttgp.training.search.selection import Selection
+from ttgp.training.search.starts import Family, first_guesses, one_term, with_members, with_terms
 from ttgp.training.search.subgrid import subgrid
-from ttgp.training.stages import Fitted, finish, train_from
+from ttgp.training.stages import Fitted, finish, is_for_bases, leave_time_to_solve, screens, train_from
 
 _CYCLE = "*.factor0.period"  # of a seasonal term
 
@@ -38,10 +43,10 @@ def fit_automatically(
     template = replace(blank, kernel=term, output_scales=problem.output_scales)
     counts = _term_counts(template, terms, constraints)
     problem.engine_for(template)  # a wrong engine is refused before the search
-    course, gp = _search(run, template, constraints, counts, families, noise_std)
+    objective, gp = _search(run, template, constraints, counts, families, noise_std)
     if not constraints.tell_terms_apart:
         gp = with_terms(gp, sorted(gp.kernel.terms, key=lambda term: -term.amplitude))
-    return finish(run, course, gp)
+    return finish(run, objective, gp)
 
 
 def _with_guessed_noise(gp: Process, problem: Problem) -> Process:
@@ -57,17 +62,17 @@ def _search(
     counts: range,
     families: Sequence[Family] | None,
     noise_std: float | None,
-) -> tuple[Course, Process]:
-    """Return the course to train on, and the model to start from."""
+) -> tuple[Objective, Process]:
+    """Return the objective to train on, and the model to start from."""
     problem, order = run.problem, len(run.problem.axes)
-    survey = survey_if_large(problem) if families is None or set(families) == {SquaredExponential} else None
-    sample = subgrid(problem, smooth=survey is not None)
-    scales = surveyed(measure(problem, sample, template), survey)
+    spectrum = spectrum_if_large(problem) if families is None or set(families) == {SquaredExponential} else None
+    sample = subgrid(problem, smooth=spectrum is not None)
+    scales = with_spectrum(measure(problem, sample, template), spectrum)
     guesses = first_guesses(sample, scales)
-    if survey is not None:
+    if spectrum is not None:
         families = [SquaredExponential] * order
-        typical = [length or guess for length, guess in zip(survey.lengthscales, guesses[1][0], strict=True)]
-        guesses = [(typical, max(math.sqrt(survey.noise_variance), scales.spread / 30))]
+        typical = [length or guess for length, guess in zip(spectrum.lengthscales, guesses[1][0], strict=True)]
+        guesses = [(typical, max(math.sqrt(spectrum.noise_variance), scales.spread / 30))]
     choices: list[Sequence[Any]] = [families] if families else [[Matern32] * order, [SquaredExponential] * order]
     starts = [
         [
@@ -79,12 +84,52 @@ def _search(
     try_seasons = families is None and not constraints.tell_terms_apart
     if try_seasons:
         constraints = replace(constraints, fixed={**constraints.fixed, _CYCLE: None})
-    course = Course(problem, constraints, scales)
-    # The sample of chunked data is one block, which misses its broad scales, and its projection is as cheap.
-    searched = course if survey and is_chunked(problem.data.values) else course.on(sample)
-    return course, course.audible(
-        Selection(Races(searched, run), counts, families is None, try_seasons, prefer_noise=True).choose(starts)
+    objective = Objective(problem, constraints, scales, problem.data.count)
+    leave_time_to_solve(run, starts[0][0])
+    select = partial(
+        Selection, terms=counts, choose_families=families is None, try_seasons=try_seasons, prefer_noise=True
     )
+    if not problem.data.is_regular:
+        return objective, _search_with_gaps(run, objective, sample, starts[0], select, maps=families is None)
+    # The sample of chunked data is one block, which misses its broad scales, and its projection is as cheap.
+    searched = objective if spectrum and is_chunked(problem.data.values) else objective.on(sample)
+    return objective, objective.resolvable(select(MultiStart(searched, run)).choose(starts))
+
+
+def _search_with_gaps(
+    run: Run,
+    objective: Objective,
+    sample: Problem,
+    guesses: Sequence[Process],
+    select: Callable[..., Selection],
+    *,
+    maps: bool,
+) -> Process:
+    """Choose a model on the cells' regressions, or on completed fields where the bases suit the data better.
+
+    A pilot settles which. It has a fine and a broad term if it may: one alone misjudges both form and neighbours.
+    """
+    fine, broad = (gp.kernel.terms[0] for gp in guesses)
+    pair = with_terms(guesses[0], [with_members(fine, fine.kernels, fine.amplitude / 3), broad])
+    selection = select(MultiStart(objective.on_regressions(pair, thresholds.SEARCH_CELLS), run))
+    pilot = selection.multistart.best(guesses if selection.terms[-1] == 1 else [pair])
+    selection.multistart.hold(pilot)
+    if selection.multistart.is_late:
+        return selection.extend([pilot.gp])
+    suits_bases = is_for_bases(objective.problem, pilot.gp)
+    is_screened = not suits_bases or screens(objective.problem, pilot.gp)
+    starts = [pilot.gp, *(on_maps(pilot.gp, objective) if maps and is_screened else ())]
+    if len(starts) > 1 or not suits_bases:
+        selection.multistart = MultiStart(objective.on_regressions(pilot.gp, thresholds.SEARCH_CELLS), run)
+        best = selection.best_of(starts)
+        if not suits_bases or objective.problem.bind(best.gp).has_maps:
+            return along_major_axes(selection.extend([best.gp]))
+    imputer = Imputer(sample, pilot.gp)
+
+    def completion(gp: Process) -> MultiStart:
+        return MultiStart(objective.on(imputer.completed(gp)), run)
+
+    return objective.resolvable(select(completion(pilot.gp), completion=completion).extend([pilot.gp]))
 
 
 def _term_counts(template: Process, terms: int | None, constraints: Constraints) -> range:
@@ -93,7 +138,7 @@ def _term_counts(template: Process, terms: int | None, constraints: Constraints)
     def repeated(count: int) -> Process:
         return with_terms(template, template.kernel.terms * count)
 
-    most = terms or MOST_TERMS
+    most = terms or thresholds.MOST_TERMS
     constraints.check(repeated(most))
     return range(terms or next(n for n in range(1, most + 1) if not constraints.unmatched(repeated(n))), most + 1)
 

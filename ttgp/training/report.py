@@ -10,8 +10,9 @@ from typing import Any, Self
 class Step:
     """One point of the training curve: the model held after ``evaluation`` evaluations.
 
-    ``evaluation`` counts those of the search too. The stages are ``"search"`` (``nll`` is scaled up from a subgrid),
-    ``"screen"`` (it is an upper bound, or that of a completed field) and ``"train"``. Priors are not part of ``nll``.
+    ``evaluation`` counts those of the search too. The stages are ``"search"`` (``nll`` is scaled up from a sample),
+    ``"screen"`` (it is a bound, or that of a sample or a completed field) and ``"train"``.
+    Priors are not part of ``nll``.
     """
 
     evaluation: int
@@ -22,7 +23,10 @@ class Step:
 
 @dataclass(frozen=True)
 class Progress(Step):
-    """What a ``progress`` callback receives: a step, and the parameters of the model held."""
+    """What a ``progress`` callback receives: a step, and the parameters of the model held.
+
+    During a long solve the last step is told again every few seconds. Before the first, ``nll`` is NaN.
+    """
 
     parameters: Mapping[str, float]
 
@@ -60,9 +64,9 @@ class FitReport:
     converged : bool
         Whether it stopped because nothing worthwhile was left to gain.
     evaluations : int
-        The likelihood evaluations spent on training this model on all the data; ``max_evaluations`` limits these.
+        The likelihood evaluations spent on training the chosen model; ``max_evaluations`` limits these.
     search_evaluations : int
-        The cheaper ones spent before that, on subgrids and on completed fields.
+        The cheaper ones spent before that, on comparing starts and models.
     at_bounds : {name: "lower" or "upper"}
         The free parameters that ended on a bound.
     fixed : tuple of str

@@ -1,38 +1,43 @@
 """The state of one fit: its options, its training curve and its best model so far."""
 
+import math
 import time
 from typing import Any
 
 import numpy as np
 
-from ttgp.checks import check_count
+from ttgp.checks import check_count, positive
 from ttgp.errors import InputError
 from ttgp.inference.problem import Problem
 from ttgp.model.process import Process
+from ttgp.training import thresholds
 from ttgp.training.optimise.constraints import Space
 from ttgp.training.optimise.curvature import CURVATURES
 from ttgp.training.optimise.priors import penalty
 from ttgp.training.report import Candidate, FitReport, Progress, Step
 
-DEFAULT_EVALUATIONS = 400
-
 
 class Run:
     """Checks a fit's options, and keeps what its report will need."""
 
-    def __init__(self, problem: Problem, optimizer: Any, max_evaluations: Any, progress: Any) -> None:
+    def __init__(
+        self, problem: Problem, optimizer: Any, max_evaluations: Any, progress: Any, max_seconds: Any = None
+    ) -> None:
         self.optimizer = optimizer.lower().replace("-", "") if isinstance(optimizer, str) else ""
         if self.optimizer not in CURVATURES:
             raise InputError(f"optimizer must be one of {', '.join(CURVATURES)}, but is {optimizer!r}.")
         if progress is not None and not callable(progress):
             raise InputError(f"progress must be a function of one argument, or None, but is {progress!r}.")
-        limit = DEFAULT_EVALUATIONS if max_evaluations is None else max_evaluations
+        limit = thresholds.MOST_EVALUATIONS if max_evaluations is None else max_evaluations
         self.budget = check_count(limit, "max_evaluations", 1)
         self.problem, self.curvature = problem, CURVATURES[self.optimizer]
         self.evaluations = self.search_evaluations = 0
+        self.was_hurried = False
         self.candidates: list[Candidate] = []
         self.space: Space | None = None
         self._progress, self._began = progress, time.perf_counter()
+        self.deadline = math.inf if max_seconds is None else time.time() + positive(max_seconds, "max_seconds")
+        self.search_deadline, self._next_beat = self.deadline, thresholds.FIRST_BEAT
         self._history: list[Step] = []
         self._best: Process | None = None
 
@@ -41,8 +46,23 @@ class Run:
         self._best = gp
         step = Step(self.search_evaluations + self.evaluations, nll, time.perf_counter() - self._began, stage)
         self._history.append(step)
+        self._tell(step)
+
+    def beat(self) -> None:
+        """Tell the callback of the model held, if it has heard nothing for a while."""
+        if (seconds := time.perf_counter() - self._began) >= self._next_beat:
+            last = self._history[-1] if self._history else Step(0, math.nan, 0.0, "search")
+            self._tell(Step(self.search_evaluations + self.evaluations, last.nll, seconds, last.stage))
+
+    def _tell(self, step: Step) -> None:
+        self._next_beat = step.seconds + thresholds.BEAT
         if self._progress is not None:
-            self._progress(Progress(**vars(step), parameters=gp.parameters))
+            self._progress(Progress(**vars(step), parameters=self._best.parameters if self._best else {}))
+
+    def set_aside(self, seconds: float) -> None:
+        """End training so much sooner, to leave time for the last solve, and end the search before that."""
+        self.deadline -= seconds
+        self.search_deadline = time.time() + thresholds.SEARCH_SHARE * (self.deadline - time.time())
 
     def report(self, gp: Process, reason: str, *, converged: bool, interrupted: bool = False) -> FitReport:
         """Return the report on a fit that ends with this process."""

@@ -1,7 +1,7 @@
 """The sizes of the data and of its axes, which starts and default bounds are multiples of."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -10,21 +10,18 @@ from ttgp.backend import backend_of
 from ttgp.engines.base import EXPANDABLE_CELLS
 from ttgp.inference.problem import Problem
 from ttgp.kernels import SquaredExponential
-from ttgp.kernels.assembly import GridKernel, Parameter
-from ttgp.model.axes import Axis
+from ttgp.kernels.factors import Domain
+from ttgp.kernels.warped import plain
+from ttgp.model.assembly import GridKernel, Member, Parameter
 from ttgp.model.fields.chunked import is_chunked
 from ttgp.model.process import Process
-from ttgp.protocols import Array
-from ttgp.training.search.spectrum import Survey, survey
+from ttgp.protocols import Array, HostArray
+from ttgp.training import thresholds
+from ttgp.training.search.spectrum import Spectrum, estimate_spectrum
 from ttgp.tt import TensorTrain
+from ttgp.whitening.neighbours.ordering import spaced
 
-_LARGE = 2_000_000  # cells
-_WIDE = 1e3
-_LEAST_AMPLITUDE = 1e-6
-_LOWEST_NOISE_FLOOR, HIGHEST_NOISE_FLOOR = 1e-6, 1e-3  # of the data's spread, for data that is held cell by cell
-# At these multiples of the spacing, neighbours have a correlation of 0.001 or less. Any shorter, and the
-# gradient vanishes, so that a length scale could never come back.
-_SHORTEST_SQUARED_EXPONENTIAL, _SHORTEST = 0.27, 0.15
+_MEASURED_SITES = 20_000  # whose nearest neighbours stand for those of any number
 
 
 @dataclass(frozen=True)
@@ -36,13 +33,13 @@ class Extent:
     span: float
 
 
-def extent(axis: Axis) -> Extent:
-    """Measure an axis. Repeated coordinates count once."""
-    points = np.unique(axis.points, axis=0)
-    if len(points) == 1:
+def extent(sites: HostArray) -> Extent:
+    """Measure (n, k) sites. Repeated ones count once."""
+    points = np.unique(sites, axis=0) if len(sites) <= _MEASURED_SITES else sites
+    if not (span := float(np.linalg.norm(np.ptp(points, axis=0)))):
         return Extent(0.0, 0.0, 0.0)
-    nearest = KDTree(points).query(points, k=2)[0][:, 1]
-    span = float(np.linalg.norm(np.ptp(points, axis=0)))
+    distances = KDTree(points, balanced_tree=False).query(points[spaced(len(points), _MEASURED_SITES)], k=2)[0][:, 1]
+    nearest = distances[distances > 1e-9 * span] if distances.max() > 1e-9 * span else np.array([span / len(points)])
     return Extent(float(np.quantile(nearest, 0.05)), float(np.median(nearest)), span)
 
 
@@ -65,29 +62,56 @@ class Scales:
     least_noise: float
     extents: tuple[Extent, ...]
     shortest: tuple[float, ...]
+    _maps: dict[tuple[Domain, bool], Extent] = field(default_factory=dict, repr=False, compare=False)
 
-    def bounds(self, parameter: Parameter, kernel: GridKernel, problem: Problem) -> tuple[float, float]:
+    def reach(self, member: Member | None, kernel: GridKernel) -> Extent:
+        """Return the extent of what a member of the kernel sees, in the units of its length scales."""
+        assert member is not None
+        domain = member.domain
+        if domain.sources == domain.axes[:1] and not member.is_spherical:
+            return self.extents[domain.axes[0]]
+        if (key := (domain, member.is_spherical)) not in self._maps:
+            sites = kernel.grid.sites(domain)
+            self._maps[key] = extent(member.kernel.warp(sites) if member.is_spherical else sites)
+        return self._maps[key]
+
+    def bounds(self, parameter: Parameter, kernel: GridKernel) -> tuple[float, float]:
         """Return a parameter's default bounds."""
-        value, kind = parameter.value, parameter.kind
+        value, kind, member, wide = parameter.value, parameter.kind, parameter.member, thresholds.WIDE
         if kind == "noise":
             return min(self.least_noise, value), max(10 * max(self.size, self.least_noise), value)
-        if kind == "odds":
-            return min(_WIDE**-2, value), max(_WIDE**2, value)
+        if kind in ("odds", "ratio"):
+            most = (
+                wide**2
+                if kind == "odds"
+                else thresholds.BROAD_RATIO
+                if self._is_broad(parameter, kernel)
+                else thresholds.MAP_RATIO
+            )
+            return min(1 / most, value), max(most, value)
+        if kind == "angle":
+            return min(1 / wide, value), max(180.0, value)
         if parameter.term is None or kind in ("shape", "scale"):
-            return value / _WIDE, value * _WIDE
-        members = kernel.kernels[parameter.term]
-        if parameter.axis is None:
-            variances = [np.mean(member.diagonal(x)) for member, x in zip(members, problem.points, strict=True)]
-            unit = math.sqrt(math.prod(variances)) or 1.0
-            return min(_LEAST_AMPLITUDE * self.spread / unit, value), max(_WIDE * self.size / unit, value)
-        reach = self.extents[parameter.axis]
+            return value / wide, value * wide
+        if member is None:
+            unit = math.sqrt(kernel.covariance(gradient=False).mean_variances[parameter.term]) / value or 1.0
+            return min(thresholds.LEAST_AMPLITUDE * self.spread / unit, value), max(wide * self.size / unit, value)
+        reach, axes = self.reach(member, kernel), member.domain.axes
         if not reach.span:
             return value, value
         if kind == "period":
-            return min(2 * reach.closest, value), max(_WIDE * reach.span, value)
-        is_smooth = isinstance(members[parameter.axis], SquaredExponential)
-        shortest = reach.closest * (_SHORTEST_SQUARED_EXPONENTIAL if is_smooth else _SHORTEST)
-        return max(shortest, min(self.shortest[parameter.axis], value)), max(_WIDE * reach.span, value)
+            return min(2 * reach.closest, value), max(wide * reach.span, value)
+        is_smooth = isinstance(plain(member.kernel), SquaredExponential)
+        shortest = reach.closest * (thresholds.SHORTEST_SMOOTH if is_smooth else thresholds.SHORTEST)
+        longest = reach.span * (wide if len(axes) == 1 else thresholds.MAP_SPANS)
+        return max(shortest, min(self.shortest[axes[0]], value)), max(longest, value)
+
+    def _is_broad(self, parameter: Parameter, kernel: GridKernel) -> bool:
+        lengths = {p.term: p.value for p in kernel.parameters if p.kind == "length" and p.axis == parameter.axis}
+        least = max(
+            min(lengths.values(), default=0.0), thresholds.BROAD_SPANS * self.reach(parameter.member, kernel).span
+        )
+        return lengths.get(parameter.term, 0.0) > least
 
 
 def measure(problem: Problem, sample: Problem, gp: Process) -> Scales:
@@ -101,7 +125,9 @@ def measure(problem: Problem, sample: Problem, gp: Process) -> Scales:
     if spread <= 100 * backend.eps * size:  # constant data has only its level to go by
         spread = size or 1.0
     size = spread if isinstance(gp.mean, str) else max(size, spread)
-    return Scales(spread, size, _noise_floor(problem) * spread, tuple(map(extent, problem.axes)), (0.0,) * values.ndim)
+    return Scales(
+        spread, size, _noise_floor(problem) * spread, tuple(map(extent, problem.points)), (0.0,) * values.ndim
+    )
 
 
 def _noise_floor(problem: Problem) -> float:
@@ -109,7 +135,9 @@ def _noise_floor(problem: Problem) -> float:
     cells = math.prod(len(x) for x in problem.points)
     if isinstance(problem.data.values, TensorTrain) and cells > EXPANDABLE_CELLS:
         return 30 * math.sqrt(np.finfo(float).eps * cells)
-    return float(np.clip(math.sqrt(problem.backend.eps * cells), _LOWEST_NOISE_FLOOR, HIGHEST_NOISE_FLOOR))
+    return float(
+        np.clip(math.sqrt(problem.backend.eps * cells), thresholds.NOISE_FLOORS[0], thresholds.NOISE_FLOORS[1])
+    )
 
 
 def root_mean_square(field: Array, missing: Array | None) -> float:
@@ -123,18 +151,20 @@ def _average(field: Array, missing: Array | None, over: tuple[int, ...]) -> Arra
     return xp.sum(weights * field, axis=over, keepdims=True) / xp.clip(xp.sum(weights, axis=over, keepdims=True), 1.0)
 
 
-def survey_if_large(problem: Problem) -> Survey | None:
+def spectrum_if_large(problem: Problem) -> Spectrum | None:
     """Describe complete data that is large and smooth enough to be compressed; otherwise return None."""
     data = problem.data
     if isinstance(data.values, TensorTrain) or data.missing is not None or data.cell_variance is not None:
         return None
-    if any(axis.kind == "label" for axis in problem.axes) or not (is_chunked(data.values) or data.count > _LARGE):
+    if any(axis.kind == "label" for axis in problem.axes) or not (
+        is_chunked(data.values) or data.count > thresholds.COMPRESSIBLE_CELLS
+    ):
         return None
-    return survey(data.values, [x[:, 0] if x.shape[1] == 1 else x for x in problem.points])
+    return estimate_spectrum(data.values, [x[:, 0] if x.shape[1] == 1 else x for x in problem.points])
 
 
-def surveyed(scales: Scales, found: Survey | None) -> Scales:
-    """Return the scales, with what a survey of all the data has found."""
+def with_spectrum(scales: Scales, found: Spectrum | None) -> Scales:
+    """Return the scales, with what a spectrum of all the data has found."""
     if found is None or not found.variance > 0:
         return scales
     spread = math.sqrt(found.variance)

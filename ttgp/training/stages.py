@@ -1,170 +1,243 @@
-"""Training one model: cheap steps on a bound or a stand-in first, then steps on the likelihood itself."""
+"""Training one model: cheap steps on a bound, a sample or a completed field, then steps on the likelihood itself."""
 
 import math
+import time
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
+from ttgp.engines.base import Effort
 from ttgp.engines.compressed.engine import refuse_rough_kernels
-from ttgp.errors import ConvergenceError, TooLargeError
+from ttgp.errors import ConvergenceError
 from ttgp.inference.conditioned import Conditioned
 from ttgp.inference.problem import Problem
 from ttgp.kernels import SquaredExponential
-from ttgp.model.fields.chunked import is_chunked
 from ttgp.model.observations import default_tolerance
 from ttgp.model.process import Process
-from ttgp.training.imputation import is_irregular, stand_in
-from ttgp.training.optimise.constraints import Constraints, Space
+from ttgp.training import thresholds
+from ttgp.training.imputation import Imputer
+from ttgp.training.objective import Objective
+from ttgp.training.optimise.constraints import Constraints
 from ttgp.training.optimise.curvature import Point
-from ttgp.training.optimise.descent import Descent, Outcome
+from ttgp.training.optimise.descent import Descent
 from ttgp.training.optimise.trust_region import Settings, Stop
 from ttgp.training.report import FitReport
 from ttgp.training.run import Run
-from ttgp.training.scales import measure, survey_if_large, surveyed
-from ttgp.training.search.multistart import FINAL, Course, Races
+from ttgp.training.scales import measure, spectrum_if_large, with_spectrum
+from ttgp.training.search.multistart import MultiStart
 from ttgp.training.search.selection import Selection
 from ttgp.training.search.starts import apart, are_all_twins, with_terms, within_reach
-from ttgp.training.search.subgrid import CELLS, subgrid
+from ttgp.training.search.subgrid import subgrid
+from ttgp.whitening.bases.whitener import BasisWhitener
+from ttgp.whitening.choice import choose_whitener
+from ttgp.whitening.neighbours.whitener import screening_loss
+from ttgp.whitening.system import Whitener
 
+Value = TypeVar("Value")
 Fitted = tuple[Conditioned, FitReport]
-
-_RELAXATIONS, _RELAXATION = 4, 1.5
-_NOISIER_TRIES = 5
-_LEAST_FOR_A_RACE = 20  # evaluations; with a smaller budget, the user wants a few steps from the very start
-_STAND_INS = 3
-_NOISE_FREE = 1e-3  # of the data's spread
-_NEAR = 0.005  # nats a cell from the optimum, within which a few exact steps reach it
 
 
 def train_from(run: Run, gp: Process, constraints: Constraints) -> Fitted:
     """Train a process from its present parameters, after moving apart terms that start alike."""
     problem = run.problem
     constraints.check(gp)
-    kernels = problem.bind(gp).kernels
+    kernel = problem.bind(gp)
     problem.engine_for(gp)  # a wrong engine is refused before any work
-    if is_chunked(problem.data.values):
-        refuse_rough_kernels(problem.covariance(gp, gradient=False), problem.observations(gp))
+    refuse_rough_kernels(problem.covariance(gp, gradient=False), problem.observations(gp))
     sample = subgrid(problem)
-    is_smooth = all(isinstance(member, SquaredExponential) for term in kernels for member in term)
-    scales = surveyed(measure(problem, sample, gp), survey_if_large(problem) if is_smooth else None)
-    course = Course(problem, constraints, scales)
-    gp = course.space(gp).gp
-    start = _head_start(run, course, sample, gp) if run.budget >= _LEAST_FOR_A_RACE else gp
-    return finish(run, course, start, fallback=gp)
+    members = [member.kernel for term in kernel.members for member in term]
+    is_smooth = not kernel.has_maps and all(isinstance(member, SquaredExponential) for member in members)
+    scales = with_spectrum(measure(problem, sample, gp), spectrum_if_large(problem) if is_smooth else None)
+    objective = Objective(problem, constraints, scales, problem.data.count)
+    gp = objective.space(gp).gp
+    leave_time_to_solve(run, gp)
+    searches = run.budget >= thresholds.LEAST_FOR_A_SEARCH and not _is_literal(problem, gp)
+    start = _head_start(run, objective, sample, gp) if searches else gp
+    return finish(run, objective, start, fallback=gp)
 
 
-def _head_start(run: Run, course: Course, sample: Problem, gp: Process) -> Process:
+def leave_time_to_solve(run: Run, gp: Process) -> None:
+    """Take the last solve's likely time off a fit's deadline."""
+    if run.deadline < math.inf:
+        run.set_aside(_whitening(run.problem, gp)[1] / thresholds.FLOPS_PER_SECOND)
+
+
+def is_for_bases(problem: Problem, gp: Process) -> bool:
+    """Say whether data with gaps or uneven noise is solved in the per-axis bases, under this process."""
+    return isinstance(_whitening(problem, gp)[0], BasisWhitener)
+
+
+def screens(problem: Problem, gp: Process) -> bool:
+    """Say whether a cell's neighbours tell nearly all that the other cells can."""
+    covariance = problem.covariance(gp, gradient=False)
+    return screening_loss(covariance, problem.observations().cells) <= thresholds.SCREENING_LOSS
+
+
+def _whitening(problem: Problem, gp: Process) -> tuple[Whitener | None, float]:
+    """Return the whitener and the work of an evaluation, for data with gaps, uneven noise or a map; else nothing."""
+    if not _is_irregular(problem, gp) or problem.engine_for(gp).name != "kronecker":
+        return None, 0.0
+    return choose_whitener(problem.observations(), problem.covariance(gp, gradient=False))
+
+
+def _is_literal(problem: Problem, gp: Process) -> bool:
+    """Say whether the engine follows a published method, which descends on one estimate from the very start."""
+    return bool(getattr(problem.engine_for(gp), "minimises_its_estimate", False))
+
+
+def _is_irregular(problem: Problem, gp: Process) -> bool:
+    return not problem.data.is_regular or problem.bind(gp).has_maps
+
+
+def _head_start(run: Run, objective: Objective, sample: Problem, gp: Process) -> Process:
     """Return where the steps on all the data start: terms parted, and the long way done on a sample if it is dear."""
-    shortened = within_reach(gp, course)
-    parted = apart(gp, course)
+    problem, shortened, parted = objective.problem, within_reach(gp, objective), apart(gp, objective)
     # Another engine that the user chose does all the work, and compressed data is as cheap as its sample.
-    is_sampled = course.problem.engine in ("auto", "kronecker") and not any(course.scales.shortest)
-    if not parted and not shortened and not (is_sampled and _is_dear(course.problem) and course.space(gp).names):
+    is_sampled = problem.engine in ("auto", "kronecker") and not any(objective.scales.shortest)
+    is_irregular = is_sampled and _is_irregular(problem, gp)
+    if not parted and not shortened and not (is_irregular and objective.space(gp).names):
         return gp
-    races = Races(course.on(sample) if is_sampled else course, run)
-    if parted and are_all_twins(gp) and course.constraints.leave_terms_free:
-        leader = _regrown(races, gp)
+    quick = objective.on_regressions(gp, thresholds.SEARCH_CELLS) if is_irregular else objective.on(sample)
+    multistart = MultiStart(quick if is_sampled else objective, run)
+    if parted and are_all_twins(gp) and objective.constraints.leave_terms_free:
+        leader = _regrown(multistart, gp)
     else:
         starts = [gp, *parted, *shortened]
-        outcome = races.best(starts, finalists=max(len(parted), 1) + len(shortened) if is_sampled else 1)
-        races.hold(outcome)
+        outcome = multistart.best(starts, finalists=max(len(parted), 1) + len(shortened) if is_sampled else 1)
+        multistart.hold(outcome)
         leader = outcome.gp
-    return course.audible(leader) if is_sampled else leader
+    return objective.resolvable(leader) if is_sampled else leader
 
 
-def _regrown(races: Races, gp: Process) -> Process:
+def _regrown(multistart: MultiStart, gp: Process) -> Process:
     """Fit one of several equal terms alone, and add the others one by one, where each explains most."""
     terms = gp.kernel.terms
-    growth = Selection(races, range(len(terms), len(terms) + 1), choose_families=False, try_seasons=False)
+    growth = Selection(multistart, range(len(terms), len(terms) + 1), choose_families=False, try_seasons=False)
     first = with_terms(gp, terms[:1])
-    return growth.choose([[start] for start in (first, *within_reach(first, races.course))])
+    return growth.choose([[start] for start in (first, *within_reach(first, multistart.objective))])
 
 
-def _is_dear(problem: Problem) -> bool:
-    return is_irregular(problem) and math.prod(problem.data.values.shape) > 2 * CELLS
+def finish(run: Run, objective: Objective, gp: Process, fallback: Process | None = None) -> Fitted:
+    """Train on all the data, and condition on it. Steps on the exact likelihood end no worse than ``fallback``."""
+    problem, tolerance = objective.problem, objective.problem.tolerance or default_tolerance(objective.count)
+    run.space = objective.space(fallback or gp)
+    if time.time() >= run.deadline or not run.space.names:
+        stop = Stop.DEADLINE if run.space.names else Stop.FIXED
+        gp = run.space.process(run.space.position(gp))
+    elif (whitening := _whitening(problem, gp))[1] <= thresholds.EXACT_FLOPS:
+        gp, stop = _on_likelihood(run, objective, gp, fallback, tolerance)
+    elif isinstance(whitening[0], BasisWhitener):
+        gp, stop = _on_completed_fields(run, gp, tolerance)
+    else:
+        gp, stop = _on_regressions(run, objective, gp, tolerance)
+    if stop is Stop.FAILING and gp.noise_std < thresholds.NOISE_FREE * objective.scales.spread:
+        stop = Stop.ROUNDING
+    return _conditioned(run, gp, Stop.DEADLINE if run.was_hurried else stop)
 
 
-def finish(run: Run, course: Course, gp: Process, fallback: Process | None = None) -> Fitted:
-    """Train on all the data, and condition on it. The result is no worse than ``fallback``."""
-    problem = course.problem
-    descent = Descent(problem, course.space(fallback or gp))
-    run.space, tolerance = descent.space, problem.tolerance or default_tolerance(problem.data.count)
+def _descent(run: Run, problem: Problem, stage: str, scale: float = 1.0) -> Descent:
+    """Return a descent that reports to the run, with its values scaled to stand for those of the observed cells."""
+    assert run.space is not None
+    spent = run.evaluations
+
+    def observe(held: Process, nll: float) -> None:
+        run.evaluations = spent + descent.evaluations
+        run.record(stage, held, scale * nll)
+
+    descent = Descent(problem, run.space, observe)
+    return descent
+
+
+def _settings(run: Run, gain: float, evaluations: int) -> Settings:
+    return Settings(run.curvature, gain, evaluations, deadline=run.deadline)
+
+
+def _on_likelihood(
+    run: Run, objective: Objective, gp: Process, fallback: Process | None, tolerance: float
+) -> tuple[Process, Stop]:
+    """Descend on the engine's cheapest objective, and then on the likelihood with a few probes."""
+    problem = objective.problem
+    descent = Descent(problem, objective.space(fallback or gp))
 
     def observe(stage: str, held: Process, nll: float) -> None:
         run.evaluations, run.space = descent.evaluations, descent.space
         run.record(stage, held, nll)
 
-    if descent.space.names and run.budget > 3:
+    # With gaps the cheapest objective is no cheaper, and a search has already come as close.
+    if run.budget > 3 and not (_is_irregular(problem, gp) and run.search_evaluations) and not _is_literal(problem, gp):
         descent.observe = partial(observe, "screen")
-        if not _is_dear(problem):
-            gp = _screened(run, course, descent, gp, tolerance)
-        elif run.budget >= _LEAST_FOR_A_RACE:
-            gp = _on_stand_ins(run, descent.space, gp, tolerance)
+        gp = _screened(run, objective, descent, gp, tolerance)
     descent.observe = partial(observe, "train")
     start = _better_start(descent, gp, fallback if run.budget - descent.evaluations > 1 else None)
-    settings = Settings(run.curvature, _gain_left(problem, start, tolerance), run.budget - descent.evaluations + 1)
-    outcome = descent.run(start, "train", settings)
-    if outcome.stop is Stop.FAILING and outcome.gp.noise_std < _NOISE_FREE * course.scales.spread:
-        outcome = replace(outcome, stop=Stop.ROUNDING)
-    return _conditioned(run, descent, outcome)
+    gain = _gain_left(objective.count, start, tolerance)
+    outcome = descent.run(start, "train", _settings(run, gain, run.budget - descent.evaluations + 1))
+    descent.release()
+    return outcome.gp, outcome.stop
 
 
-def _gain_left(problem: Problem, start: Point, tolerance: float) -> float:
+def _on_regressions(run: Run, objective: Objective, gp: Process, tolerance: float) -> tuple[Process, Stop]:
+    """Descend on a large sample of the cells' regressions."""
+    sample = objective.on_regressions(gp, thresholds.FINAL_CELLS)
+    descent = _descent(run, sample.problem, "screen", objective.count / sample.count)
+    outcome = descent.run(descent.begin(gp, "screen"), "screen", _settings(run, tolerance, run.budget))
+    descent.release()
+    return outcome.gp, outcome.stop
+
+
+def _on_completed_fields(run: Run, gp: Process, tolerance: float) -> tuple[Process, Stop]:
+    """Descend on completed fields, each drawn under the process that the last one gave."""
+    count, imputer = run.problem.data.count, Imputer(run.problem, gp)
+    share, enough = count / math.prod(run.problem.data.values.shape), thresholds.NEAR_OPTIMUM * count
+    for _ in range(thresholds.IMPUTATIONS):
+        gp, complete = _with_enough_noise(run, gp, imputer.completed)
+        descent = _descent(run, complete, "screen", share)
+        start = descent.begin(gp, "screen")
+        outcome = descent.run(
+            start, "screen", _settings(run, max(tolerance, enough / 10), run.budget - run.evaluations)
+        )
+        descent.release()
+        gp = outcome.gp
+        if not outcome.stop.converged or run.evaluations >= run.budget:
+            return gp, Stop.BUDGET if outcome.stop.converged else outcome.stop
+        # The drawn cells agree with the start, and hold the descent back by their share of the way.
+        if (1 - share) ** 2 * (start.value - outcome.value) < enough:
+            return descent.beyond(start, outcome, min(1 / share - 1, 1.0)), Stop.SETTLED
+    return gp, Stop.UNSETTLED
+
+
+def _gain_left(count: int, start: Point, tolerance: float) -> float:
     """Return the nats that the last stage may leave: next to none where evaluations are exact and quick."""
     if start.is_exact:
-        return float(np.clip(1e-6 * (problem.data.count / 200) ** 4, 1e-6, 5e-3))
-    return 3 * tolerance if _is_dear(problem) else min(max(start.stderr, tolerance / 100), tolerance / 5)
+        return float(np.clip(1e-6 * (count / 200) ** 4, 1e-6, 5e-3))
+    return min(max(start.stderr, tolerance / 100), tolerance / 5)
 
 
-def _screened(run: Run, course: Course, descent: Descent, gp: Process, tolerance: float) -> Process:
+def _screened(run: Run, objective: Objective, descent: Descent, gp: Process, tolerance: float) -> Process:
     """Descend on the engine's cheapest objective, which on a complete grid is an upper bound."""
-    for _ in range(_RELAXATIONS):
-        settings = Settings(run.curvature, tolerance, (run.budget - descent.evaluations) * 2 // 3)
+    for _ in range(thresholds.RELAXATIONS):
+        settings = _settings(run, tolerance, (run.budget - descent.evaluations) * 2 // 3)
         gp = descent.run(descent.begin(gp, "screen"), "screen", settings).gp
-        if (relaxed := _relaxed(course, descent, gp)) is None or run.budget - descent.evaluations < 6:
+        if (relaxed := _relaxed(objective, descent, gp)) is None or run.budget - descent.evaluations < 6:
             break
-        course = relaxed
-        descent.space = course.space(gp)
+        objective = relaxed
+        descent.space = objective.space(gp)
     return gp
 
 
-def _on_stand_ins(run: Run, space: Space, gp: Process, tolerance: float) -> Process:
-    """Descend on completed fields, each drawn under the process that the last one gave."""
-    count = run.problem.data.count
-    share = count / math.prod(run.problem.data.values.shape)
-
-    def observe(held: Process, nll: float) -> None:
-        run.search_evaluations = spent + descent.evaluations
-        run.record("screen", held, nll * share)
-
-    for _ in range(_STAND_INS):
-        if (complete := stand_in(run.problem, gp)) is None:
-            break
-        descent, spent = Descent(complete, space, observe), run.search_evaluations
-        try:
-            start = descent.begin(gp, "screen")
-        except (ConvergenceError, TooLargeError):
-            break
-        outcome = descent.run(start, "screen", Settings(run.curvature, 3 * tolerance, 2 * FINAL))
-        gp = outcome.gp
-        # The drawn cells agree with the start, and hold the descent back by their share of the way.
-        if (1 - share) ** 2 * (start.value - outcome.value) < _NEAR * count:
-            return descent.beyond(start, outcome, min(1 / share - 1, 1.0))
-    return gp
-
-
-def _relaxed(course: Course, descent: Descent, gp: Process) -> Course | None:
+def _relaxed(objective: Objective, descent: Descent, gp: Process) -> Objective | None:
     """Lower the limits that keep smooth data compressible, on the axes where a term that matters has met them."""
-    limits, terms = course.scales.shortest, gp.kernel.terms
+    limits, terms = objective.scales.shortest, gp.kernel.terms
     sides = descent.space.at_bounds(gp)
     pressed = {
         p.axis
-        for p in course.problem.bind(gp).parameters
+        for p in objective.problem.bind(gp).parameters
         if p.kind == "length" and sides.get(p.name) == "lower" and terms[p.term or 0].amplitude > gp.noise_std / 10
     }
-    lowered = tuple(limit / _RELAXATION if d in pressed else limit for d, limit in enumerate(limits))
-    return None if lowered == limits else replace(course, scales=replace(course.scales, shortest=lowered))
+    lowered = tuple(limit / thresholds.RELAXATION if d in pressed else limit for d, limit in enumerate(limits))
+    return None if lowered == limits else replace(objective, scales=replace(objective.scales, shortest=lowered))
 
 
 def _better_start(descent: Descent, gp: Process, fallback: Process | None) -> Point:
@@ -178,18 +251,28 @@ def _better_start(descent: Descent, gp: Process, fallback: Process | None) -> Po
     return min(descent.begin(gp, "train"), other, key=lambda point: point.value)
 
 
-def _conditioned(run: Run, descent: Descent, outcome: Outcome) -> Fitted:
-    """Solve accurately. Training solves loosely, so with noise-free data it can end where that is too hard."""
-    gp, reason, converged = outcome.gp, outcome.stop.value, outcome.stop.converged
-    space, problem = descent.space, descent.problem
-    descent.release()
-    for tries_left in reversed(range(_NOISIER_TRIES)):
+def _with_enough_noise(run: Run, gp: Process, solve: Callable[[Process], Value]) -> tuple[Process, Value]:
+    """Solve accurately. Training solves loosely or not at all, so with noise-free data it can end where that fails."""
+    assert run.space is not None
+    for _ in range(thresholds.NOISIER_TRIES - 1):
         try:
-            source = Conditioned(gp, problem, likelihood=problem.likelihood(gp))
-            break
+            return gp, solve(gp)
         except ConvergenceError:
-            noisier = space.process(space.position(gp.with_parameters({"noise_std": 4 * gp.noise_std})))
-            if not tries_left or noisier.noise_std < 1.01 * gp.noise_std:
+            noisier = run.space.process(run.space.position(gp.with_parameters({"noise_std": 4 * gp.noise_std})))
+            if noisier.noise_std < 1.01 * gp.noise_std:
                 raise
-            gp, reason, converged = noisier, "noise_std was raised until an accurate solve succeeded", False
-    return source, run.report(gp, reason, converged=converged)
+            gp = noisier
+    return gp, solve(gp)
+
+
+def _conditioned(run: Run, trained: Process, stop: Stop) -> Fitted:
+    """Solve for the posterior, and evaluate the likelihood as far as is quick, or as the user has asked."""
+    problem = run.problem
+    effort: Effort | None = "full" if problem.tolerance or not _is_irregular(problem, trained) else "report"
+    if time.time() >= run.deadline and not problem.tolerance:
+        effort = None
+    gp, (solution, likelihood) = _with_enough_noise(run, trained, partial(problem.solved, effort=effort))
+    stop = stop if gp is trained else Stop.RAISED_NOISE
+    source = Conditioned(gp, problem, likelihood=likelihood, solution=solution)
+    notice = getattr(solution, "barrier_notice", "")  # an engine may know that its own limit stopped training
+    return source, run.report(gp, notice or stop.value, converged=stop.converged and not notice)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ttgp.backend import backend_of
 from ttgp.errors import ConvergenceError
+from ttgp.heartbeat import beat
 from ttgp.krylov.cg import CGRun, conjugate_gradients
 from ttgp.krylov.full import ArrayMap, FullBatch
 from ttgp.protocols import Array, HostArray
@@ -25,7 +26,12 @@ def attempt(
     function: Callable[[Array], Array], rhs: Array, targets: HostArray | float, max_steps: int
 ) -> CGRun[FullBatch]:
     """Solve with a positive definite map, as near to the targets as the precision allows."""
-    return conjugate_gradients(ArrayMap(function), FullBatch(rhs), targets=reachable(rhs, targets), max_steps=max_steps)
+
+    def step(batch: Array) -> Array:
+        beat()
+        return function(batch)
+
+    return conjugate_gradients(ArrayMap(step), FullBatch(rhs), targets=reachable(rhs, targets), max_steps=max_steps)
 
 
 def iterate(

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ttgp.protocols import HostArray
-from ttgp.whitening.bases.operator import Meter
+from ttgp.whitening.base import Meter
 
 _GROWTH = 4  # a variance from few probes is rough, so trust it only this far
 _MARGIN = 1.1
@@ -46,30 +46,42 @@ def batch_slices(count: int, largest: int) -> list[slice]:
 
 
 class Allocation:
-    """Shares work among estimators whose variances add. Each starts with its ``first`` count of probes."""
+    """Shares work among estimators whose variances add. Each starts with its ``first`` count of probes.
 
-    def __init__(self, estimators: Sequence[Estimator], first: Sequence[int], meter: Meter) -> None:
+    Whatever the budget, the work may grow to ``patience`` times what it is after those.
+    """
+
+    def __init__(
+        self, estimators: Sequence[Estimator], first: Sequence[int], meter: Meter, patience: float = 1.0
+    ) -> None:
         self._estimators, self._meter = estimators, meter
         self._began, self._costs = meter.flops, np.ones(len(estimators))
         for index, count in enumerate(first):
             if estimators[index].count:
                 self._costs[index] = max(1.0, self._began / estimators[index].count)
             self._add(index, count - estimators[index].count)
+        self._patience = patience * meter.flops - self._began
 
-    def reach(self, wanted: float, budget: float) -> bool:
+    @property
+    def spent(self) -> float:
+        """The work so far."""
+        return self._meter.flops - self._began
+
+    def reach(self, wanted: float, budget: float, instead: Callable[[], float] = lambda: math.inf) -> bool:
         """Add probes until the variances sum to at most ``wanted``, or the budget in flops is used. Say which.
 
-        Counts in proportion to spread over the root of cost reach a variance with the least work.
+        Counts in proportion to spread over the root of cost reach a variance with the least work. Probing also ends
+        once it has cost more than ``instead`` says that another way to finish would.
         """
         meter, costs = self._meter, self._costs
-        limit = max(self._began + budget, _GROWTH * meter.flops)
+        limit = self._began + max(budget, self._patience)
         while (variances := np.array([estimator.variance for estimator in self._estimators])).sum() > wanted:
             counts = np.array([estimator.count for estimator in self._estimators])
             spreads = np.sqrt(variances * counts)
             ideal = _MARGIN * spreads / np.sqrt(costs) * (spreads @ np.sqrt(costs)) / wanted
             affordable = ideal * min(1.0, (limit - meter.flops + counts @ costs) / (ideal @ costs))
             extra = np.ceil(np.clip(affordable - counts, 0, (_GROWTH - 1) * counts))
-            if not extra.any() or meter.flops >= limit:
+            if not extra.any() or meter.flops >= limit or instead() <= self.spent:
                 return False
             for index, count in enumerate(extra):
                 self._add(index, int(count))

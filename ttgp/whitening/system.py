@@ -2,23 +2,25 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from ttgp.backend import Backend
 from ttgp.errors import ConvergenceError
+from ttgp.kernels.matrices import Covariance
 from ttgp.krylov.cg import CGRun
 from ttgp.krylov.full import FullBatch
+from ttgp.model.observations import Observations
 from ttgp.protocols import Array, HostArray
-from ttgp.whitening.bases.axes import Whitening
-from ttgp.whitening.bases.operator import Meter, WhitenedOperator, spectrum
-from ttgp.whitening.gaps.projection import GapIndex, Gaps
+from ttgp.whitening.base import Derivatives, Whitened
+from ttgp.whitening.gaps.projection import Gaps
 from ttgp.whitening.iteration import iterate, reachable, squared_norms
 
-_BATCH_ENTRIES = 1 << 22
+_BATCH_ENTRIES = 1 << 22  # in the tensors that are iterated on together
 _INNER_MARGIN = 0.2  # squared error allowed in a projection, as a share of the outer target
-_FLOAT32_GROWTH = 1e7  # beyond this the gap preconditioner magnifies float32 rounding too much
-_ROUNDS = 8
+_ROUND_GAIN = 1e-5  # in the squared residual
+_ROUNDS = 10  # of iterative refinement; each gains at least a factor of four, and most gain a thousand
 
 
 class System:
@@ -26,46 +28,30 @@ class System:
 
     Attributes
     ----------
-    precise, fast : WhitenedOperator
+    precise, fast : Whitened
         In float64, and in the precision of the iterations.
     gaps : Gaps or None
         In the precision of the iterations.
     bound : float
         The part of the log-determinant that is known exactly.
-    smallest : float
-        The least entry of λ.
     diagonal : bool
         Whether A is the identity.
     """
 
     def __init__(
         self,
-        whitening: Whitening,
-        excess: Array | None,
-        index: GapIndex | None,
+        precise: Whitened,
+        fast: Whitened,
+        bound: float,
         *,
-        fast: Backend,
+        gaps: tuple[Gaps, Gaps] | None = None,
         diagonal: bool,
         max_steps: int,
     ) -> None:
-        precise, xp = fast.with_dtype("float64"), fast.xp
-        self.meter, self.diagonal, self._max_steps = Meter(), diagonal and excess is None, max_steps
-        self.shape, self.cells = whitening.shape, math.prod(whitening.shape)
-        scale = spectrum(whitening, precise)
-        self.smallest = float(xp.min(scale))
-        self.bound = float(xp.sum(xp.log(scale))) - whitening.volume()
-        scale **= -0.5
-        self.precise = WhitenedOperator(whitening, scale, excess, precise, self.meter)
-
-        factor = None if index is None else index.factorise(self.precise)
-        if factor is not None and factor.growth > _FLOAT32_GROWTH * self.smallest:
-            fast = precise
-        self.fast = self.precise if fast == precise else WhitenedOperator(whitening, scale, excess, fast, self.meter)
-        self.gaps = self._precise_gaps = None
-        if index is not None and factor is not None:
-            self.bound += factor.logdet
-            self._precise_gaps = Gaps(self.precise, index, factor, max_steps)
-            self.gaps = Gaps(self.fast, index, factor.on(fast), max_steps)
+        self.precise, self.fast, self.bound, self.meter = precise, fast, bound, precise.meter
+        self.diagonal, self._max_steps = diagonal, max_steps
+        self.shape, self.cells = precise.shape, math.prod(precise.shape)
+        self._precise_gaps, self.gaps = (None if gaps is None else gaps[k] for k in range(2))
 
     @property
     def batch_size(self) -> int:
@@ -113,16 +99,22 @@ class System:
         if self.diagonal:
             return rhs, backend.zeros(rhs.shape)
         targets = reachable(rhs, targets)
-        floor, solution, residual, squared = float(targets.min()), None, rhs, squared_norms(rhs)
+        solution, residual, squared = None, rhs, squared_norms(rhs)
         for _ in range(_ROUNDS):
-            step = self.iterate(residual, targets).solution.array if first is None else first
-            step, first = self.project(backend.asarray(step), floor), None
-            solution = step if solution is None else solution + step
+            # Every step projects, to the round's accuracy, so with gaps several short rounds are cheaper than one.
+            aims = targets if self.gaps is None else np.maximum(targets, _ROUND_GAIN * squared)
+            step = backend.asarray(self.iterate(residual, aims).solution.array if first is None else first)
+            floor, first = float(np.maximum(targets, _INNER_MARGIN * aims).min()), None
+            if solution is None:
+                solution = step = self.project(step, floor)
+            else:
+                step = self.project(solution + step, floor) - solution if self.gaps else step
+                solution = solution + step
             residual = self.project(residual - self.precise.apply(step), floor)
             previous, squared = squared, squared_norms(residual)
             # The slack spares a whole round where the true residual is a little above the iteration's own.
             unmet = squared > 4 * targets
-            if not unmet.any() or np.all(squared[unmet] > previous[unmet] / 4):
+            if np.all(squared[unmet] > previous[unmet] / 4) and (unmet.any() or floor <= 4 * targets.min()):
                 break
         if np.any(squared > np.maximum(4 * targets, 1e-12 * squared_norms(rhs))):
             raise ConvergenceError(
@@ -131,3 +123,31 @@ class System:
                 + " Mark cells whose cell_std is huge as NaN." * (self.precise.excess is not None),
             )
         return solution, residual
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A whitened system, with the noise variance that is its unit and the rounding error to expect, in nats.
+
+    ``derivatives`` whitens the covariance's directions.
+    """
+
+    system: System
+    noise_unit: float
+    rounding: float
+    derivatives: Callable[[], Derivatives]
+
+
+class Whitener(Protocol):
+    """One way to whiten, at work on one data set. It keeps what the next covariance can start from."""
+
+    def __init__(self, data: Observations, max_steps: int) -> None: ...
+
+    def cost(self, covariance: Covariance, rival: float) -> float:
+        """Return about the operations in setting up and a few solves; infinity for a covariance that it cannot take.
+
+        Any figure above ``rival`` will do, where a true one would be dear to find.
+        """
+
+    def set_up(self, covariance: Covariance, *, warm: bool, tolerance: float | None) -> Setup:
+        """Return the system. With ``warm``, it may start from the last one, so need not be repeatable alone."""

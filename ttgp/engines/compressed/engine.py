@@ -11,7 +11,7 @@ from ttgp.backend import Backend
 from ttgp.engines.base import Effort, Engine, Evaluation, Solution, Solver
 from ttgp.engines.compressed.solution import CompressedSolution, outside_information
 from ttgp.errors import InputError
-from ttgp.kernels.matrices import Covariance
+from ttgp.kernels.matrices import Covariance, spans_maps
 from ttgp.model.fields.chunked import WORKING_COPIES, ChunkedField
 from ttgp.model.observations import Observations, default_tolerance
 from ttgp.operators.compression.projection import Projection, project
@@ -66,7 +66,7 @@ class CompressedSolver:
         self._whole: Solver | None = None
 
     def evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
-        if effort == "full" and self._is_cheaply_exact(covariance):
+        if spans_maps(covariance.terms) or (effort == "full" and self._is_cheaply_exact(covariance)):
             return self._uncompressed().evaluate(covariance, tolerance, effort)
         wanted = default_tolerance(self._count) if tolerance is None else tolerance
         ranges = axis_ranges(covariance, self._data.trend, min(_LEAKS[effort], (wanted / 20) ** 2))
@@ -86,7 +86,7 @@ class CompressedSolver:
         return value
 
     def condition(self, covariance: Covariance) -> Solution:
-        if self._is_cheaply_exact(covariance):
+        if spans_maps(covariance.terms) or self._is_cheaply_exact(covariance):
             return self._uncompressed().condition(covariance)
         ranges = axis_ranges(covariance, self._data.trend, _LEAKS["full"])
         if (stage := self._stage_for(covariance, ranges, "full")) is None:
@@ -98,7 +98,7 @@ class CompressedSolver:
 
     def _is_cheaply_exact(self, covariance: Covariance) -> bool:
         modest = self._count <= _EXACT_CELLS and max(self._shape) <= _EXACT_LENGTH
-        return len(covariance.factors) == 1 and self._field is None and modest
+        return len(covariance.terms) == 1 and self._field is None and modest
 
     def _stage_for(self, covariance: Covariance, ranges: Sequence[AxisRange], effort: Effort) -> _Stage | None:
         """Return a stage that spans the ranges, or None where the whole data should be solved."""
@@ -173,7 +173,7 @@ class CompressedSolver:
 
 def refuse_rough_kernels(covariance: Covariance, data: Observations) -> None:
     """Raise TooLargeError, without reading a chunk, if streamed data cannot be solved with this covariance."""
-    if isinstance(data.values, ChunkedField):
+    if isinstance(data.values, ChunkedField) and not spans_maps(covariance.terms):
         bases = [axis.basis() for axis in axis_ranges(covariance, data.trend, _LEAKS["screen"])]
         _require_memory(basis_sizes(bases, covariance.shape), data)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ttgp.kernels.matrices import Targets
+from ttgp.kernels.matrices import Targets, as_factors
 from ttgp.operators.compression.ranges import WHOLE_SHARE, correlations, pivoted_root
 from ttgp.operators.kronecker import kron_apply
 from ttgp.protocols import HostArray
@@ -73,7 +73,7 @@ def _skeleton(targets: Targets, power: int, checks: int) -> Skeleton | None:
         return [[matrix[kept] for matrix, kept in zip(term, rows, strict=True)] for term in matrices]
 
     prior = [[matrix[np.ix_(kept, kept)] for matrix, kept in zip(term, rows, strict=True)] for term in priors]
-    subgrid = Targets(cut(targets.cross), cut(targets.diagonals), prior.copy, scattered=False)
+    subgrid = Targets(as_factors(cut(targets.cross)), cut(targets.diagonals), prior.copy, scattered=False)
     return Skeleton(subgrid, rows, interpolators, nearest)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from ttgp.backend import Backend
 from ttgp.engines.base import Solution, Weights
 from ttgp.engines.compressed.skeleton import Skeleton, draw_skeleton, variance_skeletons
-from ttgp.kernels.matrices import Covariance, Targets
+from ttgp.kernels.matrices import Covariance, Targets, as_factors
 from ttgp.model.fields.chunked import SMALL_CELLS, ChunkedField, is_chunked, lazy_grid
 from ttgp.operators.compression.ranges import Basis
 from ttgp.operators.kronecker import kron_apply
@@ -84,7 +84,7 @@ class CompressedSolution:
     def precision_diagonal(self) -> Array:
         factors, noise = self.prior.factors, self.prior.noise_variance
         diagonals = [[np.diagonal(factor) for factor in term] for term in factors]
-        variance, _ = self.variance(Targets(factors, diagonals, lambda: factors, False), _PRECISION_TOLERANCE)
+        variance, _ = self.variance(Targets(self.prior.terms, diagonals, lambda: factors, False), _PRECISION_TOLERANCE)
         precision = (1 - variance / noise) / noise
         # No cell is less certain than under the prior; an estimated variance might say so.
         least = 1 / (noise + sum(math.prod(float(diagonal.max()) for diagonal in term) for term in diagonals))
@@ -103,7 +103,7 @@ class CompressedSolution:
             [factor if basis is None else factor @ basis for factor, basis in zip(term, self.bases, strict=True)]
             for term in targets.cross
         ]
-        return replace(targets, cross=cross)
+        return replace(targets, terms=as_factors(cross))
 
     def _on_grid(self, core: Array, factors: Sequence[HostArray | None]) -> Array:
         if self.data is not None:

@@ -3,7 +3,6 @@
 import math
 import warnings
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,14 +13,15 @@ from ttgp.engines.whitened.probing import Probing
 from ttgp.engines.whitened.regression import Regression, gram
 from ttgp.engines.whitened.solution import KroneckerSolution
 from ttgp.errors import AccuracyWarning
-from ttgp.kernels.matrices import Covariance
+from ttgp.kernels.matrices import Covariance, spans_maps
 from ttgp.model.observations import Observations, default_tolerance
 from ttgp.protocols import Array, HostArray
-from ttgp.whitening.bases.derivatives import Derivatives
-from ttgp.whitening.bases.whitener import Setup, Whitener
-from ttgp.whitening.system import System
+from ttgp.whitening.base import Derivatives
+from ttgp.whitening.choice import choose_whitener
+from ttgp.whitening.system import Setup, Whitener
 
-_SMALL_GRID = 2000
+_SMALL_GRID = 2000  # cells, up to which a solve to rounding costs next to nothing
+_REPORT_FLOPS = 1e11  # a few seconds, for a likelihood that nobody has asked for
 _PATIENCE = 10  # how much more work a tolerance that the caller chose may take
 
 
@@ -65,32 +65,39 @@ class KroneckerSolver:
 
     def __init__(self, engine: KroneckerEngine, data: Observations, seed: int, executor: Any) -> None:
         self._engine, self._data, self._seed, self._executor = engine, data, seed, executor
+        self._whiteners: dict[bool, Whitener] = {}
+        self._last: tuple[Covariance, Setup] | None = None
 
-    @cached_property
-    def _whitener(self) -> Whitener:
-        return Whitener(self._data, self._engine.max_steps)
+    def _set_up(self, covariance: Covariance, *, warm: bool, tolerance: float | None) -> Setup:
+        if self._last is not None and self._last[0] is covariance:
+            self._last[1].system.meter.flops = 0.0  # budgets count from the start of their own task
+            return self._last[1]
+        self._last = None
+        if (form := spans_maps(covariance.terms)) not in self._whiteners:  # the first chooses for all of its form
+            self._whiteners[form] = choose_whitener(self._data, covariance, self._engine.max_steps)[0]
+        return self._whiteners[form].set_up(covariance, warm=warm, tolerance=tolerance)
 
     def condition(self, covariance: Covariance) -> KroneckerSolution:
-        setup = self._whitener.set_up(covariance, warm=False, tolerance=None)
+        engine, setup = self._engine, self._set_up(covariance, warm=False, tolerance=None)
+        self._last = covariance, setup  # the likelihood may be asked for next
         return KroneckerSolution(
-            self._data, covariance, setup, self._seed, self._engine.max_flops, self._engine.solve_tol, self._executor
+            self._data, covariance, setup, self._seed, engine.max_flops, engine.solve_tol, self._executor
         )
 
     def evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
-        count, final = self._whitener.count, effort == "full"
+        count, final = self._data.count, effort in ("report", "full")
         wanted = default_tolerance(count) if tolerance is None else tolerance
-        setup = self._whitener.set_up(covariance, warm=not final, tolerance=tolerance)
-        system = setup.system
-        derivatives = Derivatives(covariance, system.precise.whitening, setup.noise_unit)
-        probing = Probing(system, derivatives, self._seed, wanted if final else None, bound_only=effort == "screen")
+        setup = self._set_up(covariance, warm=not final, tolerance=tolerance)
+        system, derivatives = setup.system, setup.derivatives()
+        probing = Probing(system, derivatives, self._seed, wanted, effort)
         fit = probing.solve(self._regression(setup, wanted, final))
         budget = self._engine.max_flops * (1 if tolerance is None else _PATIENCE)
-        remainders, variances = probing.finish(budget)
+        remainders, variances = probing.finish(min(budget, _REPORT_FLOPS) if effort == "report" else budget)
 
         solution = system.fast.backend.asarray(fit.solution)
-        data_forms = derivatives.forms(system.fast, solution, solution)[0]
+        data_forms = derivatives.forms(solution, solution)[0]
         stderr = math.hypot(math.sqrt(variances[0]) / 2, setup.rounding)
-        if final and stderr > wanted:
+        if effort == "full" and stderr > wanted:
             warnings.warn(
                 f"The likelihood's standard error is {stderr:.3g} nats, above the tolerance of {wanted:.3g}. "
                 "Pass a larger tolerance=, or allow more work with KroneckerEngine(max_flops=).",
@@ -102,9 +109,9 @@ class KroneckerSolver:
             logdet=system.bound + count * math.log(setup.noise_unit) + float(remainders[0]),
             quadratic=fit.quadratic,
             stderr=stderr,
-            gradient=(derivatives.traces(system.precise) + remainders[1:] - data_forms) / 2,
+            gradient=(derivatives.traces() + remainders[1:] - data_forms) / 2,
             gradient_stderr=np.sqrt(variances[1:]) / 2,
-            information=None if final else _average_information(system, derivatives, solution),
+            information=None if final else _average_information(derivatives, solution),
             converged=not final or stderr <= wanted,
             probes=probing.probes,
             iterations=probing.steps,
@@ -119,7 +126,7 @@ class KroneckerSolver:
         return Regression(setup.system, self._data.values, self._data.trend, math.sqrt(setup.noise_unit), target)
 
 
-def _average_information(system: System, derivatives: Derivatives, solution: Array) -> HostArray:
+def _average_information(derivatives: Derivatives, solution: Array) -> HostArray:
     """Return ``(E_i α)' V V' (E_j α) / 2``, which follows the Hessian even where the model does not fit the data."""
-    products = derivatives.products(system.fast, solution)
+    products = derivatives.products(solution)
     return gram(products, products) / 2

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from ttgp.krylov.cg import CGRun, Quadrature
 from ttgp.krylov.full import FullBatch
-from ttgp.operators.kronecker import kron_apply
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.gaps.projection import Gaps
 from ttgp.whitening.probes import ColouredTrace, batch_sizes, signs
@@ -52,7 +51,7 @@ class SpectralTrace:
         return np.r_[mean, gradients.mean(axis=0)], np.r_[variance, spread]
 
     def use_second_moment(self) -> None:
-        """Pay for the exact trace of the square. Only for a complete grid."""
+        """Pay for the exact trace of the square. Only without gaps, and where the whitener knows it."""
         self._squared_distance = self._system.precise.squared_distance()
 
     def draw(self, count: int) -> Array:
@@ -121,10 +120,9 @@ def cellwise_trace(
     Per-cell noise is diagonal there, so adds little variance. With one probe for each cell, the result is exact.
     """
     backend = system.fast.backend
-    rotations = [backend.asarray((u @ vh).T) for u, _, vh in map(np.linalg.svd, system.fast.whitening.bases)]
 
     def sample(entries: NDArray[np.int8]) -> HostArray:
-        probes = kron_apply(rotations, backend.asarray(entries.reshape(-1, *system.shape)))
+        probes = system.fast.from_cells(backend.asarray(entries.reshape(-1, *system.shape)))
         share = target * _share(entries)
         projected = system.project_fast(probes, share)
         run = system.iterate(projected, share)
@@ -140,12 +138,14 @@ def gap_trace(system: System, gaps: Gaps, linear: LinearPart, rng: np.random.Gen
     def sample(entries: NDArray[np.int8]) -> HostArray:
         probes = system.fast.backend.asarray(entries)
         run = gaps.solve(probes, target * _share(entries))
-        remainder = _logarithms(run) - np.array([rule.weights @ (rule.nodes - 1) for rule in run.quadrature()])
+        remainder = _logarithms(run)
+        if gaps.factor.has_unit_diagonal:  # the first-order term then has no trace, and only adds variance
+            remainder -= np.array([rule.weights @ (rule.nodes - 1) for rule in run.quadrature()])
         if not system.diagonal:
             remainder -= linear.forms(gaps.expand(run.solution.array), gaps.expand(probes))
         return np.asarray(remainder[:, None])
 
-    return ColouredTrace(sample, gaps.index.layout.order, system.shape, rng, system.batch_size, target / 2)
+    return ColouredTrace(sample, gaps.index.flat, system.shape, rng, system.batch_size, target / 2)
 
 
 def _logarithms(run: CGRun[FullBatch]) -> HostArray:

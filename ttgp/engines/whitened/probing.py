@@ -1,18 +1,18 @@
 """Which estimators one likelihood uses, and with how many probes."""
 
-from functools import partial
-
 import numpy as np
 
+from ttgp.engines.base import Effort
 from ttgp.engines.whitened.logdet import LinearPart, SpectralTrace, cellwise_trace, gap_trace
 from ttgp.engines.whitened.regression import Fit, Regression
 from ttgp.protocols import HostArray
-from ttgp.whitening.bases.derivatives import Derivatives
+from ttgp.whitening.base import Derivatives
 from ttgp.whitening.probes import Allocation, ColouredTrace
 from ttgp.whitening.system import System
 
 _FREE_PROBE_CELLS = 1 << 15  # probes cost next to nothing while they hold this few cells in all
 _CHEAP_MARGIN = 0.8  # on such a grid, aim this far inside the tolerance
+_PATIENCE = 4.0  # times the first probes' work, which a grid so large that they exhaust the budget may still take
 _TINY_GRID = 128  # cells, up to which probing each one in turn is as quick as sampling
 _FEWEST_COLOURED = 16  # for a standard error with eight degrees of freedom
 _NOISY_TRAINING = 5.0  # nats of standard error, from which the gradient's error would lead training astray...
@@ -25,31 +25,27 @@ class Probing:
 
     Parameters
     ----------
-    tolerance : float or None
-        The standard error wanted on the likelihood. None means a fixed few probes, as training wants.
-    bound_only : bool
-        Use no probes where the bound can stand in, which is on a complete grid with even noise.
+    tolerance : float
+        The standard error wanted on the likelihood. Training does not aim for it, and takes a fixed few probes.
     """
 
-    def __init__(
-        self, system: System, derivatives: Derivatives, seed: int, tolerance: float | None, *, bound_only: bool
-    ) -> None:
-        self._system, self._derivatives, self._tolerance = system, derivatives, tolerance
+    def __init__(self, system: System, derivatives: Derivatives, seed: int, tolerance: float, effort: Effort) -> None:
+        final = effort in ("report", "full")
+        self._system, self._derivatives, self._tolerance = system, derivatives, tolerance if final else None
         self._streams = [np.random.default_rng([seed, stream]) for stream in range(2)]
         self._linear = LinearPart(system)
-        # A bound method here would make a reference cycle, and keep the whole system in memory.
-        self._forms = partial(derivatives.forms, system.fast)
+        self._forms = derivatives.forms
         self._spectral: SpectralTrace | None = None
         self._estimators: list[SpectralTrace | ColouredTrace] = []
         self._first: list[int] = []
-        self.steps = 0
+        self.steps, self._patience = 0, _PATIENCE if effort == "full" else 1.0
 
-        cells, final = system.cells, tolerance is not None
+        cells = system.cells
         plain = system.gaps is None and system.fast.excess is None
-        if plain and (system.diagonal or bound_only):
+        if plain and (system.diagonal or effort == "screen"):
             return
         # A quadrature errs by less than its squared residual.
-        self._target = min(0.5, 1e-5 * cells) if tolerance is None else min(0.02 * tolerance, 1e-6 * cells)
+        self._target = min(0.02 * tolerance, 1e-6 * cells) if final else min(0.5, 1e-5 * cells)
         free = int(np.clip(_FREE_PROBE_CELLS // cells + 1, 2, 32))
         coloured = max(_FEWEST_COLOURED, 8 * free) if final else 2
         if final and cells <= _TINY_GRID:
@@ -85,7 +81,7 @@ class Probing:
 
     def finish(self, budget: float) -> tuple[HostArray, HostArray]:
         """Return the log-determinant's remainder followed by the gradient's, and their variances."""
-        allocation = Allocation(self._estimators, self._first, self._system.meter)
+        allocation = Allocation(self._estimators, self._first, self._system.meter, self._patience)
         if self._tolerance is not None:
             cheap = self._system.cells <= _FREE_PROBE_CELLS
             wanted = (2 * self._tolerance * (_CHEAP_MARGIN if cheap else 1.0)) ** 2
@@ -93,7 +89,7 @@ class Probing:
                 self._spectral.use_second_moment()
             if self._spectral is not None and self._sampling_is_hopeless(self._spectral, wanted, budget):
                 self._estimators[0], self._first[0] = self._cellwise(), self._system.cells
-                allocation = Allocation(self._estimators, self._first, self._system.meter)
+                allocation = Allocation(self._estimators, self._first, self._system.meter, self._patience)
             allocation.reach(wanted, budget)
         elif self._spectral is not None and self._is_too_noisy_to_train_on(self._spectral):
             self._spectral.add(_STEADY_PROBES - self._spectral.count)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ttgp.backend import backend_of
+from ttgp.engines.least_squares import least_squares
 from ttgp.errors import InputError
-from ttgp.operators.kronecker import outer
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.system import System
 
@@ -71,9 +71,8 @@ class Regression:
         if not trend:
             self.rhs = system.project(data, target)
             return
-        bases = operator.whitening.bases
-        rotated = [[backend.asarray(v @ basis) for v, basis in zip(column, bases, strict=True)] for column in trend]
-        columns = backend.xp.stack([outer(column) for column in rotated]) * operator.scale
+        vectors = [np.stack(axis) for axis in zip(*trend, strict=True)]
+        columns = operator.whiten_products(vectors, [(d,) for d in range(len(vectors))])
         # Projection removes most of a column's norm if the gaps are large, so normalise on both sides of it.
         before = _orthonormaliser(gram(columns, columns))
         columns = system.project(mix(before, columns), 1e-2 * self.targets[1])
@@ -90,12 +89,10 @@ class Regression:
         forms = gram(self.rhs, solutions) + gram(solutions, residuals)
         if len(forms) == 1:
             return Fit(float(forms[0, 0]), solutions, None, np.zeros((0, 0)), np.zeros(0), np.zeros((0, 0)))
-        forms = (forms + forms.T) / 2
-        covariance = np.linalg.inv(forms[1:, 1:])
-        correction = covariance @ forms[1:, 0]
+        quadratic, correction, covariance = least_squares(forms)
         to_user = self._noise_std * self._to_basis.T
         return Fit(
-            quadratic=max(0.0, float(forms[0, 0] - correction @ forms[1:, 0])),
+            quadratic=quadratic,
             solution=mix(np.r_[1.0, -correction][None, :], solutions),
             column_solutions=solutions[1:, ...],
             to_columns=np.asarray(np.linalg.inv(self._to_basis) / self._noise_std, dtype=np.float64),

@@ -3,29 +3,33 @@
 import math
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ttgp.engines.base import Weights
-from ttgp.engines.sampling import Paths, pathwise_deviations, sum_at_targets
+from ttgp.engines.sampling import Paths, pathwise_deviations
+from ttgp.engines.whitened.local_predictor import LocalKriging
 from ttgp.engines.whitened.regression import Regression, gram, mix
-from ttgp.engines.whitened.smoother import Smoother
-from ttgp.engines.whitened.variance import FieldEstimate, precision_estimate, variance_samplers
+from ttgp.engines.whitened.separable_predictor import Smoother
+from ttgp.engines.whitened.variance import SPARED, FieldEstimate, local_estimate, precision_estimate, smoothed_estimate
 from ttgp.errors import AccuracyWarning
+from ttgp.kernels.lattice import Indices
 from ttgp.kernels.matrices import Covariance, Targets
 from ttgp.model.observations import Observations
-from ttgp.operators.kronecker import row_products
+from ttgp.operators.subset import CellSubset
 from ttgp.protocols import Array, HostArray
-from ttgp.whitening.bases.derivatives import Derivatives
-from ttgp.whitening.bases.whitener import Setup
+from ttgp.whitening.bases.operator import BasisOperator
 from ttgp.whitening.probes import batch_slices
+from ttgp.whitening.system import Setup
 
-_MEAN_ERROR, _LARGE_MEAN_ERROR, _DRAW_ERROR = 1e-10, 1e-6, 1e-4  # in noise standard deviations
-_LARGE_CELLS = 100_000
+# In noise standard deviations: as good as exact where that is cheap, and else far below anything that shows.
+_MEAN_ERROR, _LARGE_MEAN_ERROR, _DEAR_MEAN_ERROR, _DRAW_ERROR = 1e-10, 1e-6, 1e-3, 1e-4
+_LARGE_CELLS, _DEAR_CELLS = 100_000, 25_000  # under the bases on a complete grid, and otherwise
 _DIRECT_TARGETS = 32  # so few are solved for one by one...
 _DIRECT_ENTRIES = 1 << 20  # ...and so are more on a small grid
-_PRECISION_TOLERANCE = 0.04
+_PRECISION_TOLERANCE = 0.04  # leave-one-out residuals are mostly read as a whole
 
 
 class KroneckerSolution:
@@ -43,50 +47,92 @@ class KroneckerSolution:
     ) -> None:
         self._executor = executor
         self._data, self._covariance, self._seed, self._budget = data, covariance, seed, max_flops / 3
-        self._system, self._unit = setup.system, setup.noise_unit
-        whitening = self._system.precise.whitening
-        self._bases = [whitening.bases[0] / math.sqrt(self._unit), *whitening.bases[1:]]
-        self._prior = float(np.prod([d.mean(axis=1) for d in whitening.diagonals], axis=0).sum())
-        error = solve_tol or (_LARGE_MEAN_ERROR if self._system.cells > _LARGE_CELLS else _MEAN_ERROR)
+        self._system, self._unit, self._derivatives = setup.system, setup.noise_unit, setup.derivatives
+        self._prior = 1 + sum(covariance.mean_variances) / self._unit
+        self._is_plain, cells = (
+            data.is_regular and isinstance(self._system.precise, BasisOperator),
+            math.prod(covariance.shape),
+        )
+        largest, loose = (_LARGE_CELLS, _LARGE_MEAN_ERROR) if self._is_plain else (_DEAR_CELLS, _DEAR_MEAN_ERROR)
+        error = solve_tol or (_MEAN_ERROR if cells <= largest else loose)
         self._draw_target = self._target(max(error, _DRAW_ERROR))
+        began = self._system.meter.flops
         fit = Regression(self._system, data.values, data.trend, math.sqrt(self._unit), self._target(error)).solve()
+        self._solve_flops = max(1.0, self._system.meter.flops - began) / (1 + len(data.trend))
 
         self._solution = fit.solution
         self.coefficients, self.coefficient_covariance = fit.coefficients, fit.coefficient_covariance
-        self.weights = self._weights(fit.solution[0, ...])
+        self.weights = self._kept_weights(fit.solution)
         self.trend_weights: list[Weights] = []
         if fit.column_solutions is not None:
             columns = mix(fit.to_columns, fit.column_solutions)
-            self.trend_weights = [self._weights(columns[index, ...]) for index in range(len(data.trend))]
+            self.trend_weights = [
+                self._kept_weights(columns[index : index + 1, ...]) for index in range(len(data.trend))
+            ]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_executor": None}
 
     def variance(self, targets: Targets, tolerance: float) -> tuple[Array, Array]:
-        system, backend, count = self._system, self._data.backend, math.prod(targets.shape)
-        exact = system.diagonal and system.gaps is None
-        if not exact and count <= max(_DIRECT_TARGETS, _DIRECT_ENTRIES // system.cells):
-            variance = backend.asarray(self._direct_variance(targets))
-            return variance, backend.zeros(targets.shape)
+        system, backend, cells = self._system, self._system.precise.backend, targets.cells
+        xp, count = backend.xp, math.prod(targets.shape)
         backend.require_memory(8 * 14 * count, f"the spread at {count:,} targets", "Predict on fewer at a time.")
-        estimate = self._smoothed_estimate(targets) if system.precise.excess is None else self._drawn_estimate(targets)
-        reached = estimate.refine(tolerance, self._budget)
-        variance, stderr = estimate.value(), estimate.stderr()
-        if not reached:
-            worst = float(backend.xp.max(stderr / (variance + 1e-300))) / 2
+        few, wanted = (
+            max(_DIRECT_TARGETS, _DIRECT_ENTRIES // math.prod(self._covariance.shape)),
+            CellSubset(cells, targets.shape, backend),
+        )
+        if len(cells) <= few and not (self._is_plain and system.diagonal):
+            variance, stderr = self._direct_variance(targets, cells), backend.zeros(len(cells))
+        else:
+            variance, stderr = self._refined(self._estimate(targets, wanted), targets, cells, tolerance)
+        both = self._data.backend.asarray(wanted.scatter(xp.stack([variance, stderr])))
+        return both[0, ...], both[1, ...]
+
+    def _estimate(self, targets: Targets, wanted: CellSubset) -> FieldEstimate:
+        system, rng = self._system, np.random.default_rng([self._seed, 2])
+        if not isinstance(system.precise, BasisOperator):
+            local = LocalKriging(self._data, self._covariance, targets, system.fast.backend)
+            return local_estimate(system, local, self._unit, rng)
+        if system.precise.excess is None:
+            return smoothed_estimate(system, Smoother(system, self._covariance, targets, self._unit), wanted, rng)
+        # Noise per cell is far from any Kronecker structure, so the variance is that of pathwise draws.
+        paths, noise_std = Paths(self._covariance, targets, system.precise.backend, joint=False), self._noise_std()
+
+        def sample(count: int) -> Array:
+            draws = paths.draw(rng.integers(2**63, size=count).tolist(), noise_std, self._solve_draws)
+            return wanted.gather(draws) ** 2 / self._unit
+
+        return FieldEstimate(system, paths.unseen_variance(wanted.flat) / self._unit, [sample], paths.batch_size)
+
+    def _refined(
+        self, estimate: FieldEstimate, targets: Targets, cells: Indices, tolerance: float
+    ) -> tuple[Array, Array]:
+        """Return an estimate at some cells and its standard error. The few that it finds hardest are solved for."""
+        backend, meter = self._system.precise.backend, self._system.meter
+        began, xp = meter.flops, backend.xp
+        short = estimate.refine(tolerance, self._budget, self._solve_flops)
+        variance, stderr = (self._unit * xp.reshape(field, (-1,)) for field in (estimate.value(), estimate.stderr()))
+        if len(short) and len(short) * self._solve_flops <= meter.flops - began:
+            solved = CellSubset(short, (len(cells),), backend)
+            is_solved = solved.scatter(backend.ones((1, len(short))))[0, :] > 0
+            exact = solved.scatter(self._direct_variance(targets, cells[short])[None, :])[0, :]
+            return xp.where(is_solved, exact, variance), xp.where(is_solved, 0.0, stderr)
+        if len(short) > 2 * SPARED * len(cells):
+            worst = float(xp.max(stderr / (variance + 1e-300))) / 2
             warnings.warn(
-                f"The standard deviation has a standard error of up to {worst:.1%}, above the {tolerance:.1%} wanted; "
-                "std_stderr gives it for each cell. KroneckerEngine(max_flops=) allows more work.",
+                f"The standard deviation has a standard error of up to {worst:.1%}, above the {tolerance:.1%} wanted "
+                f"in {len(short) / len(cells):.0%} of the cells; std_stderr gives it for each. "
+                "KroneckerEngine(max_flops=) allows more work.",
                 AccuracyWarning,
                 stacklevel=2,
             )
-        return backend.asarray(self._unit * variance), backend.asarray(self._unit * stderr)
+        return variance, stderr
 
     def covariance(self, targets: Targets) -> Array:
         backend, count = self._system.precise.backend, targets.shape[0]
         what = f"the covariance of {count:,} points"
         backend.require_memory(8 * count * (4 * count + 2 * self._system.cells), what, "Ask for fewer points.")
-        columns = backend.xp.concat(list(self._cross_columns(targets, np.arange(count)[None, :])), axis=0)
+        columns = backend.xp.concat(list(self._cross_columns(targets, targets.cells)), axis=0)
         solutions = (self._system.solve(columns[rows, ...], self._form_target)[0] for rows in self._batches(count))
         explained = np.concatenate([gram(solution, columns) for solution in solutions])
         prior = sum(math.prod(term) for term in targets.prior())
@@ -108,8 +154,7 @@ class KroneckerSolution:
 
     def information(self) -> HostArray:
         system, target = self._system, 1e-5 * self._system.cells
-        derivatives = Derivatives(self._covariance, system.precise.whitening, self._unit)
-        products = derivatives.products(system.fast, self._solution)
+        products = self._derivatives().products(self._solution)
         norms = np.sqrt(np.diagonal(gram(products, products)) / system.cells).clip(1e-30)
         products = system.project_fast(mix(np.diag(1 / norms), products), target)
         solutions = (system.iterate(products[rows, ...], target).solution.array for rows in self._batches(len(norms)))
@@ -125,57 +170,53 @@ class KroneckerSolution:
         """Return the squared residual that, spread over the grid, moves the mean by this share of the noise."""
         return error**2 * self._system.cells / self._prior
 
-    def _weights(self, whitened: Array) -> Weights:
-        return Weights(self._data.backend.asarray(whitened * self._system.precise.scale), self._bases)
+    def _weights(self, batch: Array) -> Weights:
+        """Return the inverse covariance times whatever these whitened solves are of."""
+        core, bases = self._system.precise.weights(batch)
+        scale = 1 / math.sqrt(self._unit)
+        return Weights(scale * core) if bases is None else Weights(core, [scale * bases[0], *bases[1:]])
+
+    def _kept_weights(self, batch: Array) -> Weights:
+        weights = self._weights(batch)
+        # Weights on the cells cancel heavily, so they keep their digits whatever the working precision.
+        return replace(
+            weights,
+            core=weights.core[0, ...] if weights.bases is None else self._data.backend.asarray(weights.core[0, ...]),
+        )
 
     def _noise_std(self) -> Array | float:
-        excess = self._system.precise.excess
-        return math.sqrt(self._unit) if excess is None else (self._unit * (1 + excess)) ** 0.5
+        variance = self._data.cell_variance
+        own = 0.0 if variance is None else self._system.precise.backend.asarray(variance)
+        return (self._covariance.noise_variance + own) ** 0.5
 
     def _solve_draws(self, batch: Array) -> Weights:
         system, target = self._system, self._draw_target
         rhs = system.project(system.precise.whiten(batch / math.sqrt(self._unit)), target)
-        return Weights(system.solve(rhs, target)[0] * system.precise.scale, self._bases)
+        return self._weights(system.solve(rhs, target)[0])
 
     def _batches(self, count: int) -> list[slice]:
         return batch_slices(count, self._system.batch_size)
 
-    def _cross_columns(self, targets: Targets, indices: Array) -> Iterator[Array]:
-        """Yield batches of whitened, projected k*. ``indices`` is (D, m) into a grid, or (1, m) into points."""
-        system, backend = self._system, self._system.precise.backend
-        indices = np.broadcast_to(indices, (len(system.shape), indices.shape[1]))
-        for rows in self._batches(indices.shape[1]):
-            columns = sum(
-                row_products(
-                    [backend.asarray(c[i[rows]] @ w) for c, i, w in zip(term, indices, self._bases, strict=True)]
-                )
-                for term in targets.cross
-            )
-            columns = backend.xp.reshape(columns, (-1, *system.shape)) * (system.precise.scale / math.sqrt(self._unit))
-            yield system.project(columns, self._form_target)
+    def _cross_columns(self, targets: Targets, cells: Indices) -> Iterator[Array]:
+        """Yield batches of whitened, projected k*."""
+        system = self._system
+        for part in batch_slices(
+            len(cells), max(1, system.batch_size * system.cells // math.prod(self._covariance.shape))
+        ):
+            columns = 0.0
+            for term in targets.terms:
+                sites = [targets.grid.cell_sites(factor.axes, cells[part])[:, None] for factor in term]
+                rows = [
+                    factor.entries(own, np.arange(factor.shape[1])) for factor, own in zip(term, sites, strict=True)
+                ]
+                columns += system.precise.whiten_products(rows, [factor.axes for factor in term])
+            yield system.project(columns / self._unit, self._form_target)
 
-    def _direct_variance(self, targets: Targets) -> Array:
+    def _direct_variance(self, targets: Targets, cells: Indices) -> Array:
         backend, xp = self._system.precise.backend, self._system.precise.backend.xp
         explained = []
-        for columns in self._cross_columns(targets, np.indices(targets.shape).reshape(len(targets.shape), -1)):
+        for columns in self._cross_columns(targets, cells):
             solutions, residuals = self._system.solve(columns, 1e-10)
             # With the residual's share the form is right to second order.
             explained.append(xp.sum(xp.reshape(solutions * (columns + residuals), (columns.shape[0], -1)), axis=1))
-        prior = sum_at_targets(targets.diagonals, backend, targets.scattered)
-        return xp.clip(prior - self._unit * xp.reshape(xp.concat(explained), targets.shape), min=0.0)
-
-    def _smoothed_estimate(self, targets: Targets) -> FieldEstimate:
-        system, smoother = self._system, Smoother(self._system, self._covariance, targets, self._unit)
-        samplers = variance_samplers(system, smoother, np.random.default_rng([self._seed, 2]))
-        batch_size = max(1, system.batch_size * system.cells // max(system.cells, math.prod(targets.shape)))
-        return FieldEstimate(system, smoother.variance_if_diagonal(), samplers, batch_size)
-
-    def _drawn_estimate(self, targets: Targets) -> FieldEstimate:
-        """Per-cell noise is far from any Kronecker structure, so the variance is that of pathwise draws."""
-        paths = Paths(self._covariance, targets, self._system.precise.backend, joint=False)
-        rng, noise_std = np.random.default_rng([self._seed, 2]), self._noise_std()
-
-        def sample(count: int) -> Array:
-            return paths.draw(rng.integers(2**63, size=count).tolist(), noise_std, self._solve_draws) ** 2 / self._unit
-
-        return FieldEstimate(self._system, paths.unseen_variance() / self._unit, [sample], paths.batch_size)
+        return xp.clip(backend.asarray(targets.variances(cells)) - self._unit * xp.concat(explained), min=0.0)

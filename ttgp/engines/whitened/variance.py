@@ -1,10 +1,16 @@
 """Unbiased estimates of a variance at every target at once, each with its standard error."""
 
+import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
-from ttgp.engines.whitened.smoother import Smoother
+from ttgp.backend import Backend
+from ttgp.engines.whitened.local_predictor import LocalKriging
+from ttgp.engines.whitened.separable_predictor import Smoother
+from ttgp.kernels.lattice import Indices
+from ttgp.operators.subset import CellSubset
 from ttgp.protocols import Array
 from ttgp.whitening.gaps.projection import Gaps
 from ttgp.whitening.probes import Allocation, batch_sizes, signs
@@ -13,7 +19,11 @@ from ttgp.whitening.system import System
 Sampler = Callable[[int], Array]
 """Returns so many independent terms of a mean, shape (count, *targets.shape)."""
 
-_FIRST_PROBES = 16
+_FIRST_PROBES = 16  # fewer give too rough a standard error to plan by
+_EXCESS_ERROR = 1e-3  # squared residual for each cell, in a solve that only corrects a small correction
+_QUICK_FLOPS = 1.5e11  # about five seconds
+SPARED = 0.01  # of the cells, which on a large grid may stay short of the tolerance
+_BATCH_ENTRIES = 1 << 23  # in the probes that are handled together
 _WORST_CELL = 1.15  # the largest of many estimated errors lies about this far above their true size
 _SOLVE_ERROR = 1e-5  # squared residual for each cell
 
@@ -22,40 +32,61 @@ class FieldEstimate:
     """A positive field: a known part plus the means of some samplers."""
 
     def __init__(self, system: System, known: Array, samplers: Sequence[Sampler], batch_size: int) -> None:
-        self._system, self._known, self._xp = system, known, system.precise.backend.xp
-        self._means = [_Mean(self, sampler, system, batch_size) for sampler in samplers]
+        self._system, self._known, self._backend = system, known, system.precise.backend
+        self._means = [_Mean(self._worst, sampler, self._backend, batch_size) for sampler in samplers]
+        self._spared = 0
 
-    def refine(self, tolerance: float, budget: float) -> bool:
-        """Sample until the field's root has this relative standard error everywhere, or the budget ends."""
+    def refine(self, tolerance: float, budget: float, solve_flops: float = math.inf) -> Indices:
+        """Sample until the field's root has this relative standard error, and return the cells where it has not.
+
+        It aims for every cell while that is quick, and then for 99 in 100 until the budget ends. A caller that can
+        find one cell's exact value for ``solve_flops`` is left as many cells as are cheaper to get that way.
+        """
+        wanted, size = (2 * _WORST_CELL * tolerance) ** 2, math.prod(self._known.shape)
         allocation = Allocation(self._means, [_FIRST_PROBES] * len(self._means), self._system.meter)
-        return allocation.reach((2 * _WORST_CELL * tolerance) ** 2, budget)
+        for share, flops in ((0.0, min(budget, _QUICK_FLOPS)), (SPARED, budget)):
+            self._spared = int(share * size)
+            allocation.reach(wanted, flops, lambda: len(self._short_of(wanted)) * solve_flops)
+            if len(short := self._short_of(wanted)) * solve_flops <= allocation.spent or not len(short):
+                break
+        return short
 
     def stderr(self) -> Array:
-        return self._xp.sqrt(sum((mean.squared_error() for mean in self._means), start=0.0 * self._known))
+        return self._backend.xp.sqrt(sum((mean.squared_error() for mean in self._means), start=0.0 * self._known))
 
     def value(self) -> Array:
         """Return the field. An estimate below its own standard error is raised to it."""
-        return self._xp.maximum(sum((mean.value() for mean in self._means), start=self._known), self.stderr())
+        return self._backend.xp.maximum(sum((mean.value() for mean in self._means), start=self._known), self.stderr())
+
+    def _relative(self, squared_error: Array) -> Array:
+        return self._backend.xp.reshape(squared_error / (self.value() ** 2 + 1e-200), (-1,))
+
+    def _short_of(self, wanted: float) -> Indices:
+        return np.flatnonzero(self._backend.to_numpy(self._relative(self.stderr() ** 2) > wanted))
+
+    def _worst(self, squared_error: Array) -> float:
+        """Return a squared error relative to the field, in the worst cell that is not spared."""
+        xp, relative = self._backend.xp, self._relative(squared_error)
+        return float(xp.sort(relative, stable=False)[-1 - self._spared] if self._spared else xp.max(relative))
 
 
 class _Mean:
-    def __init__(self, field: FieldEstimate, sampler: Sampler, system: System, batch_size: int) -> None:
-        self._field, self._sampler, self._backend, self._batch_size = field, sampler, system.precise.backend, batch_size
+    def __init__(self, judge: Callable[[Array], float], sampler: Sampler, backend: Backend, batch_size: int) -> None:
+        self._judge, self._sampler, self._backend, self._batch_size = judge, sampler, backend, batch_size
         self._sum: Array = 0.0
         self._squares: Array = 0.0
         self.count = 0
 
     @property
     def variance(self) -> float:
-        """The squared standard error relative to the whole field, in the worst cell."""
-        xp = self._backend.xp
-        return float(xp.max(self.squared_error() / (self._field.value() ** 2 + 1e-200)))
+        return self._judge(self.squared_error())
 
     def add(self, count: int) -> None:
         for size in batch_sizes(count, self._batch_size):
             terms = self._backend.asarray(self._sampler(size))
             self._sum = self._sum + self._backend.xp.sum(terms, axis=0)
-            self._squares = self._squares + self._backend.xp.sum(terms**2, axis=0)
+            terms *= terms
+            self._squares = self._squares + self._backend.xp.sum(terms, axis=0)
         self.count += count
 
     def value(self) -> Array:
@@ -65,44 +96,80 @@ class _Mean:
         return abs(self._squares / self.count - self.value() ** 2) / (self.count - 1)
 
 
-def variance_samplers(system: System, smoother: Smoother, rng: np.random.Generator) -> list[Sampler]:
-    """Return samplers of what `Smoother.variance_if_diagonal` leaves out, where all cells have the same noise.
+def smoothed_estimate(
+    system: System, smoother: Smoother, wanted: CellSubset, rng: np.random.Generator
+) -> FieldEstimate:
+    """Return the variance under the bases, with even noise: its value if A were the identity, and probes of the rest.
 
-    Gaps add the variance of the mean's response to the unknown values in them. It is large, but nearly all of it
-    is already there with A as the identity, where a probe needs only the gap system.
+    Gaps add the variance of the mean's response to the unknown values in them. That is large, so it comes in three
+    levels, each a smaller and dearer correction: with the gaps' factor as exact, with their system, and with A.
     """
-    target, gaps = _SOLVE_ERROR * system.cells, system.gaps
+    target, gaps, backend = _SOLVE_ERROR * system.cells, system.gaps, system.fast.backend
 
-    def probe(count: int) -> Array:
-        return system.fast.backend.asarray(signs(rng, (count, *system.shape)))
+    def probe(count: int, shape: tuple[int, ...]) -> Array:
+        return backend.asarray(signs(rng, (count, *shape)))
 
     def solve_complete(batch: Array) -> Array:
         return system.iterate(batch, target, complete=True).solution.array
 
-    def into_gaps(gaps: Gaps, batch: Array) -> tuple[Array, Array]:
-        """Return the part of each member that Π removes, and H times the values in the gaps that make it."""
-        coefficients = gaps.solve(gaps.restrict(batch), _SOLVE_ERROR * gaps.index.count).solution.array
-        return gaps.expand(coefficients), smoother.predict(gaps.fill(coefficients))
+    def complete_remainder(count: int) -> Array:
+        probes = probe(count, system.shape)
+        return wanted.gather(smoother.correction(probes) * smoother.correction(probes - solve_complete(probes)))
 
-    def gap_response(gaps: Gaps, count: int) -> Array:
-        removed, predicted = into_gaps(gaps, probe(count))
-        return (predicted + smoother.correction(removed)) ** 2
+    def rough_response(gaps: Gaps, coefficients: Array) -> Array:
+        values = gaps.fill(coefficients)
+        system.meter.flops += gaps.factor.flops(values.shape[0])
+        return wanted.gather(smoother.interpolate(values - system.fast.unwhiten(system.fast.whiten(values))))
+
+    def solve_gaps(gaps: Gaps, coefficients: Array) -> Array:
+        return gaps.solve(coefficients, _EXCESS_ERROR * gaps.index.count).solution.array
+
+    def by_factor(gaps: Gaps, count: int) -> Array:
+        return rough_response(gaps, probe(count, (gaps.index.count,))) ** 2
+
+    def by_system(gaps: Gaps, count: int) -> Array:
+        probes = probe(count, (gaps.index.count,))
+        return rough_response(gaps, probes) * rough_response(gaps, solve_gaps(gaps, probes) - probes)
+
+    def by_covariance(gaps: Gaps, count: int) -> Array:
+        probes, loose = probe(count, (gaps.index.count,)), _EXCESS_ERROR * gaps.index.count
+        solved = solve_gaps(gaps, probes)
+        # The probes as they are on one side, and through the inverse of the exact (K⁻¹)_mm on the other.
+        first = smoother.predict(gaps.fill(probes)) + smoother.correction(solve_complete(gaps.expand(probes)))
+        exact = gaps.expand(solved)
+        exact -= system.iterate(system.project_fast(system.fast.apply(exact) - exact, loose), loose).solution.array
+        values = gaps.fill(solved + solve_gaps(gaps, gaps.restrict(system.fast.apply(exact)) - probes))
+        second = smoother.predict(values) + smoother.correction(exact)
+        return wanted.gather(first * second) - rough_response(gaps, probes) * rough_response(gaps, solved)
+
+    samplers: list[Sampler] = [] if system.diagonal else [complete_remainder]
+    if gaps is not None:
+        samplers += [partial(level, gaps) for level in (by_factor, by_system, by_covariance)]
+    known = wanted.gather(smoother.variance_if_diagonal()[None, ...])[0, :]
+    batch_size = max(1, system.batch_size * system.cells // max(system.cells, math.prod(wanted.shape)))
+    return FieldEstimate(system, known, samplers, batch_size)
+
+
+def local_estimate(system: System, local: LocalKriging, unit: float, rng: np.random.Generator) -> FieldEstimate:
+    """Return the variance at the wanted targets, in units of ``unit``: the local bound, less probes of its excess.
+
+    Nearly all of the excess is already there with A as the identity, where a probe needs no solve.
+    """
+    target = _EXCESS_ERROR * system.cells
+
+    def probe(count: int) -> Array:
+        return system.project_fast(system.fast.backend.asarray(signs(rng, (count, *system.shape))), target)
+
+    def response(batch: Array) -> Array:
+        system.meter.flops += batch.shape[0] * local.flops
+        return local.response(system.fast.unwhiten(batch)) / unit
 
     def remainder(count: int) -> Array:
         probes = probe(count)
-        terms = smoother.correction(probes) * smoother.correction(probes - solve_complete(probes))
-        if gaps is None:
-            return terms
-        removed, predicted = into_gaps(gaps, probes)
-        rough = predicted + smoother.correction(removed)
-        # Filling the gaps once through G^-1 and once through the exact (K^-1)_mm^-1 makes the product unbiased.
-        exact = removed - system.iterate(system.project_fast(system.fast.apply(removed), target), target).solution.array
-        first = into_gaps(gaps, system.fast.apply(exact))[1] + smoother.correction(exact)
-        second = predicted + smoother.correction(solve_complete(removed))
-        return terms + first * second - rough**2
+        return response(probes) * response(probes - system.iterate(probes, target).solution.array)
 
-    samplers: list[Sampler] = [] if system.diagonal else [remainder]
-    return samplers if gaps is None else [*samplers, lambda count: gap_response(gaps, count)]
+    samplers = [lambda count: -(response(probe(count)) ** 2), *([] if system.diagonal else [remainder])]
+    return FieldEstimate(system, local.variance / unit, samplers, max(1, min(256, _BATCH_ENTRIES // local.cells)))
 
 
 def precision_estimate(system: System, rng: np.random.Generator, observed: Array | float) -> FieldEstimate:

@@ -13,7 +13,8 @@ from typing import TypeAlias
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
-from ttgp.kernels.matrices import Covariance
+from ttgp.kernels.factors import MatrixFactor
+from ttgp.kernels.matrices import Covariance, as_factors
 from ttgp.krylov.diagonalisation import fixed_signs
 from ttgp.protocols import HostArray
 
@@ -112,10 +113,12 @@ def restricted(covariance: Covariance, bases: Sequence[Basis]) -> Covariance:
     """Return the covariance of the data's coordinates in the bases."""
     factors = [list(map(_congruent, term, bases)) for term in covariance.factors]
     directions = [
-        slope if slope.matrix is None else replace(slope, matrix=_congruent(slope.matrix, bases[slope.axis]))
+        slope
+        if slope.matrix is None
+        else replace(slope, factor=MatrixFactor(_congruent(slope.matrix, bases[slope.axis]), slope.axis))
         for slope in covariance.directions
     ]
-    return Covariance(factors, covariance.noise_variance, directions)
+    return Covariance(as_factors(factors), covariance.noise_variance, directions)
 
 
 def correlations(matrix: HostArray) -> HostArray:

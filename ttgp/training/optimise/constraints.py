@@ -7,6 +7,7 @@ from fnmatch import fnmatchcase
 from typing import Any, Self, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ttgp.checks import positive
 from ttgp.errors import InputError
@@ -14,35 +15,50 @@ from ttgp.inference.problem import Problem
 from ttgp.kernels.base import check_names
 from ttgp.model.process import Process
 from ttgp.protocols import HostArray
+from ttgp.training import thresholds
 from ttgp.training.optimise.priors import Prior, support
 from ttgp.training.scales import Scales
 
 Interval: TypeAlias = tuple[float | None, float | None]
 Value = TypeVar("Value")
 
-_UNLIMITED = 1e12  # how far from its default a bound of zero or infinity lies
-_ROOM = 1e3  # kept between a user's bound and a default one on the other side
-
 
 @dataclass(frozen=True)
 class Space:
-    """The logarithms of a process's free parameters, each within its bounds."""
+    """A process's free parameters, each within its bounds: angles in radians, and the others by their logarithms."""
 
     gp: Process
     names: Sequence[str]
     lower: HostArray
     upper: HostArray
     priors: Mapping[str, Prior]
+    is_angle: NDArray[np.bool_]
+
+    @property
+    def bounds(self) -> tuple[HostArray, HostArray]:
+        """The least and the greatest position."""
+        return self._position(self.lower), self._position(self.upper)
 
     def position(self, gp: Process) -> HostArray:
         """Return the position that is nearest to a process's parameters."""
         values = gp.parameters
-        return np.asarray(np.log([values[name] for name in self.names]).clip(np.log(self.lower), np.log(self.upper)))
+        return self._position(np.clip([values[name] for name in self.names], self.lower, self.upper))
+
+    def values(self, position: HostArray) -> HostArray:
+        """Return the parameters at a position. An angle that is free to turn is given between 1° and 181°."""
+        values = np.where(self.is_angle, np.degrees(position), np.exp(position * ~self.is_angle))
+        return np.where(self.lower < 0, (values - 1) % 180 + 1, values.clip(self.lower, self.upper))
+
+    def rates(self, position: HostArray) -> HostArray:
+        """Return how fast each parameter's logarithm changes with its coordinate."""
+        return np.where(self.is_angle, 1 / np.radians(self.values(position)), 1.0)
 
     def process(self, position: HostArray) -> Process:
         """Return the process at a position."""
-        values = np.exp(position).clip(self.lower, self.upper)
-        return self.gp.with_parameters(dict(zip(self.names, values.tolist(), strict=True)))
+        return self.gp.with_parameters(dict(zip(self.names, self.values(position).tolist(), strict=True)))
+
+    def _position(self, values: HostArray) -> HostArray:
+        return np.where(self.is_angle, np.radians(values), np.log(np.where(self.is_angle, 1.0, values)))
 
     def at_bounds(self, gp: Process) -> dict[str, str]:
         """Return the side of each parameter that is on a bound."""
@@ -97,6 +113,10 @@ class Constraints:
         for argument, keys in self.unmatched(gp).items():
             check_names(keys, gp.parameters, argument)
 
+    def touch(self, names: Iterable[str]) -> bool:
+        """Say whether any of these parameters is fixed, or has bounds or a prior of the user's."""
+        return any(_matches(name, key) for name in names for table in vars(self).values() for key in table)
+
     def limits(self, name: str) -> bool:
         """Say whether a parameter is fixed or has bounds of the user's."""
         return any(_matches(name, key) for key in (*self.fixed, *self.bounds))
@@ -122,8 +142,10 @@ class Constraints:
             name = parameter.name
             if any(_matches(name, key) for key in self.fixed):
                 continue
-            default = scales.bounds(parameter, kernel, problem)
+            default = scales.bounds(parameter, kernel)
             lower, upper = _overridden(default, _lookup(self.bounds, name) or (None, None))
+            if parameter.kind == "angle" and not any(_matches(name, key) for key in (*self.bounds, *self.priors)):
+                lower, upper = -thresholds.UNLIMITED, thresholds.UNLIMITED
             if (prior := _lookup(self.priors, name)) is not None:
                 priors[name] = prior
                 lower, upper = _within_support(name, prior, (lower, upper), _lookup(self.bounds, name) is None)
@@ -132,7 +154,9 @@ class Constraints:
             else:
                 gp = gp.with_parameters({name: lower})
         lowest, highest = np.reshape(list(limits.values()), (-1, 2)).T
-        return Space(gp, list(limits), lowest, highest, {name: priors[name] for name in priors if name in limits})
+        is_angle = np.array([p.kind == "angle" for p in kernel.parameters if p.name in limits], dtype=bool)
+        priors = {name: priors[name] for name in priors if name in limits}
+        return Space(gp, list(limits), lowest, highest, priors, is_angle)
 
 
 def _matches(name: str, key: str) -> bool:
@@ -168,10 +192,13 @@ def _interval(pair: Any, where: str) -> Interval:
 
 def _overridden(default: tuple[float, float], given: Interval) -> tuple[float, float]:
     lower, upper = given
-    least, most = min(default[0], (upper or math.inf) / _ROOM), max(default[1], (lower or 0.0) * _ROOM)
+    least, most = (
+        min(default[0], (upper or math.inf) / thresholds.WIDE),
+        max(default[1], (lower or 0.0) * thresholds.WIDE),
+    )
     return (
-        least if lower is None else lower or least / _UNLIMITED,
-        most if upper is None else upper if upper < math.inf else most * _UNLIMITED,
+        least if lower is None else lower or least / thresholds.UNLIMITED,
+        most if upper is None else upper if upper < math.inf else most * thresholds.UNLIMITED,
     )
 
 

@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ttgp.protocols import HostArray
+from ttgp.training import thresholds
 
 
 @dataclass(frozen=True)
@@ -30,14 +31,13 @@ Secant: TypeAlias = tuple[Point, Point]
 Curvature: TypeAlias = Callable[[Point, Sequence[Secant]], HostArray]
 """Maps the current point and the steps tried so far, oldest first, to a positive semidefinite matrix."""
 
-_LBFGS_MEMORY, _FISHER_MEMORY = 30, 2
-_REACH = 2.0  # a step further away than this says little about the curvature here
-_STRETCH = 5.0
-
 
 def lbfgs(point: Point, secants: Sequence[Secant]) -> HostArray:
     """Return the limited-memory BFGS matrix, which needs gradients alone."""
-    pairs = [(end.position - start.position, end.gradient - start.gradient) for start, end in secants[-_LBFGS_MEMORY:]]
+    pairs = [
+        (end.position - start.position, end.gradient - start.gradient)
+        for start, end in secants[-thresholds.LBFGS_MEMORY :]
+    ]
     convex = [(step, change) for step, change in pairs if step @ change > 0]
     if not convex:
         return np.eye(len(point.position)) * float(np.abs(point.gradient).max())
@@ -62,12 +62,16 @@ def corrected_fisher(point: Point, secants: Sequence[Secant]) -> HostArray:
     if point.information is None:
         return lbfgs(point, secants)
     matrix = point.information
-    for start, end in secants[-_FISHER_MEMORY:]:
-        if np.abs((start.position + end.position) / 2 - point.position).max() <= _REACH:
+    for start, end in secants[-thresholds.FISHER_MEMORY :]:
+        if np.abs((start.position + end.position) / 2 - point.position).max() <= thresholds.SECANT_REACH:
             step = end.position - start.position
             expected = matrix @ step
             if (modelled := float(step @ expected)) > 0:
-                stretch = np.clip(step @ (end.gradient - start.gradient) / modelled, 1 / _STRETCH, _STRETCH)
+                stretch = np.clip(
+                    step @ (end.gradient - start.gradient) / modelled,
+                    1 / thresholds.SECANT_STRETCH,
+                    thresholds.SECANT_STRETCH,
+                )
                 matrix = matrix + (stretch - 1) * np.outer(expected, expected) / modelled
     return matrix
 

@@ -8,18 +8,16 @@ import numpy as np
 
 from ttgp.engines.base import Effort
 from ttgp.errors import ConvergenceError, TooLargeError
+from ttgp.heartbeat import beat
 from ttgp.inference.likelihood import Likelihood
 from ttgp.inference.problem import Problem
 from ttgp.model.process import Process
 from ttgp.protocols import HostArray
+from ttgp.training import thresholds
 from ttgp.training.optimise.constraints import Space
 from ttgp.training.optimise.curvature import Point, Secant
 from ttgp.training.optimise.priors import penalty
 from ttgp.training.optimise.trust_region import Settings, Stop, minimize
-
-_RETRIES = 6
-_FURTHEST = 0.3  # in the logarithm of a parameter, for a step that nothing checks
-_NEGLIGIBLE = 1e-4  # nats
 
 
 @dataclass(frozen=True)
@@ -50,27 +48,34 @@ class Descent:
     def evaluate(self, position: HostArray, effort: Effort) -> Point:
         """Return the objective at a position, or raise ConvergenceError or TooLargeError."""
         self.evaluations += 1
+        beat()
         covariance = self.problem.covariance(self.space.process(position))
         by_name = {direction.name: direction for direction in covariance.directions}
         covariance = replace(covariance, directions=[by_name[name] for name in self.space.names])
         result = self._solver.evaluate(covariance, self.problem.tolerance, effort)
-        costs = np.zeros((len(position), 3))
+        costs, logarithms, rates = (
+            np.zeros((len(position), 3)),
+            np.log(self.space.values(position)),
+            self.space.rates(position),
+        )
         for i, name in enumerate(self.space.names):
             if name in self.space.priors:
-                costs[i] = penalty(name, self.space.priors[name], position[i])
+                costs[i] = penalty(name, self.space.priors[name], logarithms[i])
         total = float(costs[:, 0].sum())
         value = Likelihood.from_evaluation(result, self.space.names, "").nll + total
-        information = None if result.information is None else result.information + np.diag(costs[:, 2])
+        information = (
+            None if result.information is None else (result.information + np.diag(costs[:, 2])) * np.outer(rates, rates)
+        )
         if not math.isfinite(value + result.gradient.sum() + (0.0 if information is None else information.sum())):
             raise ConvergenceError("The likelihood is not finite at these parameters.", "Raise noise_std.")
-        gradient = result.gradient + costs[:, 1]
-        is_exact = not result.probes and result.stderr < _NEGLIGIBLE
-        return Point(position, value, gradient, result.stderr, result.gradient_stderr, information, total, is_exact)
+        gradient, errors = rates * (result.gradient + costs[:, 1]), rates * result.gradient_stderr
+        is_exact = not result.probes and result.stderr < thresholds.EXACT_STDERR
+        return Point(position, value, gradient, result.stderr, errors, information, total, is_exact)
 
     def begin(self, gp: Process, effort: Effort) -> Point:
         """Evaluate a start. If that fails and the noise is free, try again with more of it."""
         position = self.space.position(gp)
-        for _ in range(_RETRIES):
+        for _ in range(thresholds.NOISIER_TRIES + 1):
             try:
                 return self.evaluate(position, effort)
             except ConvergenceError:
@@ -94,8 +99,7 @@ class Descent:
                 self.observe(self.space.process(point.position), point.value - point.penalty)
 
         observe(start)
-        bounds = np.log(self.space.lower), np.log(self.space.upper)
-        end, stop = minimize(objective, start, bounds, settings, observe, self.secants)
+        end, stop = minimize(objective, start, self.space.bounds, settings, observe, self.secants)
         gp = self.space.process(end.position)
         return Outcome(gp, end.value, end.value - end.penalty, len(end.position), stop, self.evaluations)
 
@@ -103,7 +107,7 @@ class Descent:
         """Return the process that lies a share of a descent's way past its end, but not far past it."""
         end = self.space.position(outcome.gp)
         step = share * (end - start.position)
-        return self.space.process(end + step / max(1.0, float(np.abs(step).max()) / _FURTHEST))
+        return self.space.process(end + step / max(1.0, float(np.abs(step).max()) / thresholds.FURTHEST_LEAP))
 
     def release(self) -> None:
         """Free the solver's memory. No evaluation can follow."""

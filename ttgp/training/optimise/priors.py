@@ -7,7 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 from ttgp.checks import positive
 from ttgp.errors import InputError
 
-_DIFFERENCE = 1e-4
+_DIFFERENCE = 1e-4  # in the logarithm; it balances truncation and rounding in a second difference
 
 
 @runtime_checkable

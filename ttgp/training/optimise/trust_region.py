@@ -1,6 +1,7 @@
 """Minimisation within bounds, for an objective whose value and gradient are slightly noisy."""
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
@@ -10,19 +11,11 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from ttgp.protocols import HostArray
+from ttgp.training import thresholds
 from ttgp.training.optimise.curvature import Curvature, Point, Secant
 
-Objective: TypeAlias = Callable[[HostArray], Point | None]
+Function: TypeAlias = Callable[[HostArray], Point | None]
 Bounds: TypeAlias = tuple[HostArray, HostArray]
-
-# Positions are logarithms, so a radius of one changes no parameter by more than a factor of e.
-FIRST_RADIUS = 0.7
-LARGEST_RADIUS = 1.5
-SMALLEST_RADIUS = 1e-4
-_SHORT = 0.1
-PATIENCE = 4
-_CRAWL = 0.01  # nats in so many steps: the pace along a ridge on which the data cannot tell parameters apart
-OPTIMISM = 3.0  # the most that a descent is expected to gain, over its model's prediction or its last step
 
 
 class Stop(Enum):
@@ -37,28 +30,33 @@ class Stop(Enum):
     ROUNDING = "the data look noise-free, and noise_std is as small as rounding allows"
     BEHIND = "another model is out of reach"
     BUDGET = "max_evaluations was reached"
+    SETTLED = "another completed field would change the parameters little"
+    UNSETTLED = "the parameters still changed from one completed field to the next"
+    RAISED_NOISE = "noise_std was raised until an accurate solve succeeded"
+    DEADLINE = "max_seconds was reached"
 
     @property
     def converged(self) -> bool:
-        return self not in (Stop.FAILING, Stop.BEHIND, Stop.BUDGET)
+        return self not in (Stop.FAILING, Stop.BEHIND, Stop.BUDGET, Stop.DEADLINE, Stop.UNSETTLED, Stop.RAISED_NOISE)
 
 
 @dataclass(frozen=True)
 class Settings:
     """How to minimise, and when to stop.
 
-    That is once less than ``gain`` is left, after ``evaluations`` (the start's included), or once the value
-    ``rival`` is out of reach.
+    That is once less than ``gain`` is left, after ``evaluations`` (the start's included), once the value
+    ``rival`` is out of reach, or at ``deadline`` by `time.time`, which other processes share.
     """
 
     curvature: Curvature
     gain: float
     evaluations: int
     rival: float = math.inf
+    deadline: float = math.inf
 
 
 def minimize(
-    objective: Objective,
+    objective: Function,
     start: Point,
     bounds: Bounds,
     settings: Settings,
@@ -85,11 +83,11 @@ class _Walk:
     """The state of one minimisation."""
 
     def __init__(
-        self, objective: Objective, start: Point, bounds: Bounds, settings: Settings, secants: list[Secant]
+        self, objective: Function, start: Point, bounds: Bounds, settings: Settings, secants: list[Secant]
     ) -> None:
         self._objective, self._bounds, self._settings, self._secants = objective, bounds, settings, secants
         self.best = self._lowest = start
-        self._radius, self._spent, self._is_failing = FIRST_RADIUS, 1, False
+        self._radius, self._spent, self._is_failing = thresholds.FIRST_RADIUS, 1, False
         self._gains: list[float] = []
         self._idle = 0  # steps since the lowest value last fell, among those too short to show above its noise
 
@@ -97,14 +95,18 @@ class _Walk:
         return _Model(point, self._settings.curvature(point, self._secants), self._bounds, self._settings.gain)
 
     def reason_to_stop(self, model: "_Model") -> Stop | None:
-        hope = OPTIMISM * max([model.left, *self._gains[-1:]])
+        hope = thresholds.OPTIMISM * max([model.left, *self._gains[-1:]])
         if self._spent > 1 and self.best.value - hope > self._settings.rival:
             return Stop.BEHIND
-        least = max(self._settings.gain, self.best.stderr / 10, _CRAWL)
-        if self._radius < SMALLEST_RADIUS or (len(self._gains) >= PATIENCE and sum(self._gains[-PATIENCE:]) < least):
+        least = max(self._settings.gain, self.best.stderr / 10, thresholds.CRAWL)
+        if self._radius < thresholds.SMALLEST_RADIUS or (
+            len(self._gains) >= thresholds.PATIENCE and sum(self._gains[-thresholds.PATIENCE :]) < least
+        ):
             return Stop.FAILING if self._is_failing else Stop.STALLED
-        if self._idle >= PATIENCE:
+        if self._idle >= thresholds.PATIENCE:
             return Stop.NOISE_IN_VALUES
+        if time.time() >= self._settings.deadline:
+            return Stop.DEADLINE
         return Stop.BUDGET if self._spent >= self._settings.evaluations else None
 
     def advance(self, model: "_Model") -> None:
@@ -124,7 +126,7 @@ class _Walk:
             self._radius = _next_radius(self._radius, length, gain, promised)
             if gain > 0:
                 self.best, self._lowest = trial, min(self._lowest, trial, key=lambda point: point.value)
-                self._is_failing &= length < _SHORT
+                self._is_failing &= length < thresholds.SHORT_STEP
         # A long step that fails says little about what is left; a short one that promised nothing does.
         if gain > 0 or promised < max(self._settings.gain, self.best.stderr):
             self._gains.append(max(gain, 0.0))
@@ -158,7 +160,7 @@ def _next_radius(radius: float, length: float, gain: float, promised: float) -> 
         return length / 3
     if gain < 0.25 * promised:
         return length / 2
-    return min(max(radius, 2 * length), LARGEST_RADIUS) if gain > 0.6 * promised else radius
+    return min(max(radius, 2 * length), thresholds.LARGEST_RADIUS) if gain > 0.6 * promised else radius
 
 
 class _Model:

@@ -1,22 +1,25 @@
 """The choice of terms and kernel families, by the Bayesian information criterion."""
 
 import math
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 
 from ttgp.kernels import AxisKernel, Matern12, Matern32, Matern52, Periodic, SquaredExponential
+from ttgp.kernels.description import kernel_name
+from ttgp.kernels.warped import Warped
 from ttgp.model.process import Process
-from ttgp.training.imputation import is_irregular
+from ttgp.training import thresholds
 from ttgp.training.optimise.descent import Outcome
 from ttgp.training.report import Candidate
-from ttgp.training.search.multistart import HEAT, Races
+from ttgp.training.search.multistart import MultiStart
 from ttgp.training.search.starts import seasonal, silenced, splits, with_members, with_terms
 
-MOST_TERMS = 4
-_CHANCE = 2.5  # nats; a needless parameter seldom gains more
-
-LADDER: dict[type[AxisKernel], float] = {Matern12: 2.5, Matern32: 1.0, Matern52: 0.7, SquaredExponential: 0.5}
+FAMILIES: dict[type[AxisKernel], float] = {Matern12: 2.5, Matern32: 1.0, Matern52: 0.7, SquaredExponential: 0.5}
 """The families from rough to smooth, each with the length scale at which it resembles the others."""
+
+
+Slots = frozenset[tuple[int, int]]
+"""Some of a process's kernels, each by its term and its position there."""
 
 
 @dataclass
@@ -24,39 +27,51 @@ class Selection:
     """Grows a model term by term, and after each new term tries smoother and rougher families.
 
     ``terms`` is the range allowed. Families, a seasonal term, and noise in place of a term are tried only on request.
+    ``completion`` gives a field completed under a process. That favours the process, so each new term gets a new one.
     """
 
-    races: Races
+    multistart: MultiStart
     terms: range
     choose_families: bool
     try_seasons: bool
     prefer_noise: bool = False
+    completion: Callable[[Process], MultiStart] | None = None
     _compared: dict[str, Outcome] = field(default_factory=dict)
 
     def choose(self, starts: Sequence[Sequence[Process]]) -> Process:
         """Return the best model found, given groups of one-term starts; other families are tried from the first."""
-        firsts = [self.races.best(group) for group in starts]
-        held, may_grow = self._begin(firsts) if self.choose_families else (self._hold(firsts), True)
+        firsts = [self.multistart.best(group) for group in starts]
+        return self._grown(*(self._begin(firsts) if self.choose_families else (self._hold(firsts), True)))
+
+    def best_of(self, starts: Sequence[Process]) -> Outcome:
+        """Descend from each start, and return the best model."""
+        return self._hold(self.multistart.all(starts))
+
+    def extend(self, starts: Sequence[Process]) -> Process:
+        """Return the best model found, given starts that are nearly right but for their families and further terms."""
+        held = self.best_of(starts)
+        return self._grown(self._climb(held, _each(held.gp)) if self.choose_families else held, True)
+
+    def _on_new_field(self, held: Outcome) -> Outcome:
+        if self.completion is None or self.multistart.is_late:
+            return held
+        self.multistart, self._compared = self.completion(held.gp), {}
+        return self._hold(self.multistart.all([held.gp]))
+
+    def _grown(self, held: Outcome, may_grow: bool) -> Process:
         while may_grow and (count := len(held.gp.kernel.terms)) < self.terms[-1]:
+            held = self._on_new_field(held)
             held = self._grow(held, held)
             may_grow = len(held.gp.kernel.terms) > count
-            if may_grow and self.choose_families and count + 1 < MOST_TERMS:
-                held = self._climb(held, [self._axes])
+            if may_grow and self.choose_families and count + 1 < thresholds.MOST_TERMS:
+                held = self._climb(held, [_every(held.gp)])
         if self.choose_families and len(held.gp.kernel.terms) > 1:
-            held = self._climb(held, [[d] for d in self._axes])
+            held = self._climb(held, _each(held.gp))
         held = self._prune(held)
         held = self._silence(held) if self.prefer_noise else held
-        if self._has_choice:
-            self.races.run.candidates = self._candidates(held)
+        if self.choose_families or len(self.terms) > 1:
+            self.multistart.run.candidates = self._candidates(held)
         return held.gp
-
-    @property
-    def _has_choice(self) -> bool:
-        return self.choose_families or len(self.terms) > 1
-
-    @property
-    def _axes(self) -> range:
-        return range(len(self.races.course.problem.axes))
 
     def _begin(self, firsts: Sequence[Outcome]) -> tuple[Outcome, bool]:
         """Choose between one term and two, with their families. Also say whether another term is worth a try.
@@ -64,44 +79,37 @@ class Selection:
         The choices are tangled: one rough term can pass for two smooth ones, and several smooth ones for
         a term that is rough on one axis alone.
         """
-        neighbours = [_shifted(firsts[0].gp, [(self._axes, step)]) for step in (1, -1)]
+        neighbours = [_shifted(firsts[0].gp, _every(firsts[0].gp), step) for step in (1, -1)]
         uniform = self._hold(firsts)
-        uniform = self._hold([uniform, *self.races.all(neighbours, rival=uniform.value)])
-        mixed = uniform if len(self._axes) == 1 else self._climb(uniform, [[d] for d in self._axes])
+        uniform = self._hold([uniform, *self.multistart.all(neighbours, rival=uniform.value)])
+        mixed = uniform if len(_every(uniform.gp)) == 1 else self._climb(uniform, _each(uniform.gp))
         if self.terms[-1] == 1:
             return mixed, False
         pair = self._grow(uniform, uniform)
         if pair is uniform and _is_roughest(uniform.gp):
             pair = self._grow(firsts[0], uniform)
         if pair is not uniform:
-            pair = self._climb(pair, [self._axes])
+            pair = self._climb(pair, [_every(pair.gp)])
             if mixed is not uniform:
-                pair = self._hold([pair, *self.races.all([_like(pair.gp, mixed.gp)], rival=pair.value)])
+                pair = self._hold([pair, *self.multistart.all([_like(pair.gp, mixed.gp)], rival=pair.value)])
         held = self._hold([pair] if self.terms[0] > 1 else [mixed, pair])
         return held, held is not uniform
 
     def _grow(self, base: Outcome, held: Outcome) -> Outcome:
         """Return the best model with a term more than ``base``, or ``held`` if an optional term does not pay."""
-        count, course = len(base.gp.kernel.terms), self.races.course
-        groups = [splits(base.gp, course), seasonal(base.gp, course) if self.try_seasons else []]
-        heats = self.races.near(base.gp)
-        grown = [self.races.best_near(group, heats) for group in groups if group]
-        if not self._has_choice:
-            # The training curve shows the observed cells' values, which a stand-in's are not.
-            exact = grown[0] if heats is self.races else self.races.all([grown[0].gp], 1, grown[0].value)[0]
-            if exact is not None:
-                self.races.hold(exact)
-            return grown[0]
-        is_optional = count >= self.terms[0]
-        rival = held.value - self._penalty(held.free // count) / 2 if is_optional else math.inf
-        checked = grown if heats is self.races else self.races.all([outcome.gp for outcome in grown], rival=rival)
-        return self._hold([held, *checked] if is_optional else checked)
+        objective, is_optional = self.multistart.objective, len(base.gp.kernel.terms) >= self.terms[0]
+        if is_optional and self.multistart.is_late:
+            self.multistart.run.was_hurried = True
+            return held
+        groups = [splits(base.gp, objective), seasonal(base.gp, objective) if self.try_seasons else []]
+        grown = [self.multistart.best(group) for group in groups if group]
+        return self._hold([held, *grown] if is_optional else grown)
 
     def _penalty(self, free: int) -> float:
-        """Return the criterion's penalty. A gain on a sample stands for a larger one, but must still beat chance."""
-        cells = self.races.run.problem.data.count
+        """Return the criterion's penalty. A gain on a subgrid stands for a larger one, but must still beat chance."""
+        cells = self.multistart.run.problem.data.count
         each = math.log(max(cells, 3)) / 2
-        return free * max(each * self.races.course.problem.data.count / cells, min(each, _CHANCE))
+        return free * max(each * self.multistart.objective.problem.data.count / cells, min(each, thresholds.CHANCE))
 
     def _score(self, outcome: Outcome) -> float:
         return outcome.value + self._penalty(outcome.free)
@@ -113,20 +121,21 @@ class Selection:
             key = self._describe(outcome.gp)
             self._compared[key] = min(outcome, self._compared.get(key, outcome), key=self._score)
         best = min(finished, key=self._score)
-        self.races.hold(best)
+        self.multistart.hold(best)
         return best
 
-    def _climb(self, held: Outcome, groups: Sequence[Collection[int]]) -> Outcome:
-        """Move each group of axes up or down the ladder of families, for as long as that pays."""
-        moves = [(axes, step) for axes in groups for step in (1, -1)]
-        while moves := [move for move in moves if _shifted(held.gp, [move]) != held.gp]:
+    def _climb(self, held: Outcome, groups: Sequence[Slots]) -> Outcome:
+        """Move each group of kernels to a smoother or a rougher family, for as long as that pays."""
+        moves = [(slots, step) for slots in groups for step in (1, -1)]
+        while moves := [move for move in moves if _shifted(held.gp, *move) != held.gp]:
             # A change of family costs no parameter, but should still be worth one.
             rival = held.value - self._penalty(1)
-            outcomes = self.races.all([_shifted(held.gp, [move]) for move in moves], rival=rival)
+            outcomes = self.multistart.all([_shifted(held.gp, *move) for move in moves], rival=rival)
             winners = [(o, move) for o, move in zip(outcomes, moves, strict=True) if o and o.value < rival]
-            self._hold([held, *outcomes]) if winners else self._note(outcomes)
             if not winners:
+                self._note(outcomes)
                 break
+            self._hold([held, *outcomes])
             winners.sort(key=lambda winner: winner[0].value)
             held = winners[0][0]
             moves = [move for _, move in winners if move[0] != winners[0][1][0] or move == winners[0][1]]
@@ -143,24 +152,31 @@ class Selection:
             return held
         fewer = [with_terms(held.gp, [*terms[:r], *terms[r + 1 :]]) for r in range(len(terms))]
         rival = held.value + self._penalty(held.free // len(terms))
-        best = self._hold([held, *self.races.all(fewer, rival=rival)])
+        best = self._hold([held, *self.multistart.all(fewer, rival=rival)])
         return held if best is held else self._prune(best)
 
     def _silence(self, held: Outcome) -> Outcome:
         """Call noise what is as good as noise. The likelihood cannot tell, but the posterior mean would keep it."""
-        starts = silenced(held.gp, self.races.course)
-        if not starts or (is_irregular(self.races.course.problem) and not self._has_choice):
-            return held  # in the second case its value may be that of a stand-in
+        starts = silenced(held.gp, self.multistart.objective)
         rival = held.value + held.free / len(held.gp.kernel.terms)
-        quiet = [outcome for outcome in self.races.all(starts, HEAT, rival) if outcome and outcome.value < rival]
+        quiet = [
+            outcome
+            for outcome in self.multistart.all(starts, thresholds.FIRST_ROUND, rival)
+            if outcome and outcome.value < rival
+        ]
         return self._silence(min(quiet, key=self._score)) if quiet else held
 
     def _describe(self, gp: Process) -> str:
-        terms, axes = gp.kernel.terms, self.races.course.problem.axes
-        names = [type(member.factors[-1]).__name__ for member in terms[0].kernels]
-        families = (
-            names[0] if len(set(names)) == 1 else ", ".join(f"{a.name} {n}" for a, n in zip(axes, names, strict=True))
-        )
+        terms = gp.kernel.terms
+        names = [
+            [kernel_name(member.factors[-1]) for member in row] for row in zip(*(t.kernels for t in terms), strict=True)
+        ]
+        labels = terms[0].labels if terms[0].names else [axis.name for axis in self.multistart.objective.problem.axes]
+        columns = [
+            " + ".join(sorted(row)) if "," in label else row[0] for label, row in zip(labels, names, strict=True)
+        ]
+        is_uniform = len(set(columns)) == 1 and not any("," in label for label in labels)
+        families = columns[0] if is_uniform else ", ".join(map(" ".join, zip(labels, columns, strict=True)))
         cycles = sum(isinstance(member.factors[0], Periodic) for term in terms for member in term.kernels)
         return f"{len(terms)} term{'s' * (len(terms) > 1)}{f' ({cycles} seasonal)' * bool(cycles)}: {families}"
 
@@ -176,28 +192,45 @@ def _is_roughest(gp: Process) -> bool:
     return any(isinstance(member, Matern12) for member in gp.kernel.terms[0].kernels)
 
 
-def _shifted(gp: Process, moves: Sequence[tuple[Collection[int], int]]) -> Process:
-    """Return a process whose families on some axes are so many steps smoother."""
-    steps = {d: step for axes, step in moves for d in axes}
+def _every(gp: Process) -> Slots:
+    return frozenset((r, k) for r, term in enumerate(gp.kernel.terms) for k in range(len(term.kernels)))
+
+
+def _each(gp: Process) -> list[Slots]:
+    """Return the groups that choose a family together: an axis's kernels in all the terms, or one term's on a map."""
+    terms, groups = range(len(gp.kernel.terms)), []
+    for k, key in enumerate(gp.kernel.terms[0].names or gp.kernel.terms[0].labels):
+        groups += [frozenset((r, k) for r in terms)] if isinstance(key, str) else [frozenset({(r, k)}) for r in terms]
+    return groups
+
+
+def _shifted(gp: Process, slots: Slots, step: int) -> Process:
+    """Return a process in which some kernels' families are so many steps smoother."""
     terms = [
-        with_members(term, [_moved(member, steps.get(d, 0)) for d, member in enumerate(term.kernels)])
-        for term in gp.kernel.terms
+        with_members(
+            term, [_moved(member, step) if (r, k) in slots else member for k, member in enumerate(term.kernels)]
+        )
+        for r, term in enumerate(gp.kernel.terms)
     ]
     return with_terms(gp, terms)
 
 
 def _like(gp: Process, model: Process) -> Process:
     """Return a process with another's family on each axis."""
-    rungs = {family: rung for rung, family in enumerate(LADDER)}
-    ours, theirs = ([rungs.get(type(m.factors[-1]), 0) for m in each.kernel.terms[0].kernels] for each in (gp, model))
-    return _shifted(gp, [([d], new - old) for d, (old, new) in enumerate(zip(ours, theirs, strict=True))])
+    ranks = {family: rank for rank, family in enumerate(FAMILIES)}
+    ours, theirs = ([ranks.get(type(m.factors[-1]), 0) for m in each.kernel.terms[0].kernels] for each in (gp, model))
+    for slots, old, new in zip(_each(gp), ours, theirs, strict=True):
+        gp = _shifted(gp, slots, new - old)
+    return gp
 
 
 def _moved(member: AxisKernel, step: int) -> AxisKernel:
+    if isinstance(member, Warped):
+        return replace(member, kernel=_moved(member.kernel, step))
     *others, last = member.factors
-    families = list(LADDER)
-    if type(last) not in LADDER or not 0 <= (rung := families.index(type(last)) + step) < len(families):
+    families = list(FAMILIES)
+    if type(last) not in FAMILIES or not 0 <= (rank := families.index(type(last)) + step) < len(families):
         return member
-    family = families[rung]
-    moved = family(**{"lengthscale": last.parameters["lengthscale"] * (LADDER[family] / LADDER[type(last)])})
+    family = families[rank]
+    moved = family(**{"lengthscale": last.parameters["lengthscale"] * (FAMILIES[family] / FAMILIES[type(last)])})
     return others[0] * moved if others else moved

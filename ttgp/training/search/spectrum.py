@@ -19,12 +19,12 @@ _SIGNIFICANCE = 5.0  # standard deviations
 _QUIET_SHARE = 0.15  # of an axis's waves, the fastest, that must hold only noise
 _LEAST_NOISE = 1e-12  # of the variance: below this, rounding would pass for signal
 _SCATTER = 10.0  # how far a wave's energy may exceed its expectation in one draw
-_MARGIN = 0.7
-_BISECTIONS = 7
+_MARGIN = 0.7  # the bound lies so far below the estimate, which is rough
+_BISECTIONS = 7  # find a length scale to a few percent
 
 
 @dataclass(frozen=True)
-class Survey:
+class Spectrum:
     """What a smooth field looks like. Length scales are squared-exponential ones, or None where unknown.
 
     Attributes
@@ -42,7 +42,7 @@ class Survey:
     lengthscales: Sequence[float | None]
 
 
-def survey(values: Any, coordinates: Sequence[HostArray]) -> Survey | None:
+def estimate_spectrum(values: Any, coordinates: Sequence[HostArray]) -> Spectrum | None:
     """Describe complete data, an array or a ChunkedField; return None unless its fast waves are all noise."""
     if isinstance(values, ChunkedField):
         projection = values.projection
@@ -67,7 +67,7 @@ def survey(values: Any, coordinates: Sequence[HostArray]) -> Survey | None:
         if scale is None or not spectrum.ends_in_noise(scale, _fibres(core, axis), exactly=noise == outside):
             return None
         shortest[axis], typical[axis] = _MARGIN * scale, max(spectrum.typical(scale), scale)
-    return Survey(projection.mean, projection.variance, outside, shortest, typical)
+    return Spectrum(projection.mean, projection.variance, outside, shortest, typical)
 
 
 class _AxisSpectrum:

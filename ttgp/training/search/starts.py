@@ -10,22 +10,14 @@ from scipy.spatial import KDTree
 
 from ttgp.inference.problem import Problem
 from ttgp.kernels import AxisKernel, Constant, Coregion, Periodic, Separable, Sum, White
-from ttgp.kernels.assembly import Parameter
+from ttgp.model.assembly import Parameter
 from ttgp.model.process import Process
 from ttgp.protocols import Array
-from ttgp.training.scales import Scales, root_mean_square
-from ttgp.training.search.multistart import Course
+from ttgp.training import thresholds
+from ttgp.training.objective import Objective
+from ttgp.training.scales import Extent, Scales, root_mean_square
 
 Family = Callable[[float], AxisKernel]
-
-MOST_OUTPUTS = 10  # a free covariance between more labels has too many parameters to train
-_MOST_SPLITS = 9, 6  # of up to two terms, and of more
-_SPLIT_AMPLITUDE = 0.22
-_SPLIT_ALL, _SPLIT_ONE = 2.0, 3.0  # the factors by which the halves of a split term move apart
-_SPLIT_BROAD = 4.0
-_SILENT = 1e-5  # of the noise; training leaves so weak a term alone
-_FLAT = 5.0  # spans of the axis; a term with such a length scale hardly varies along it
-_TWINS = 0.3  # terms whose parameters all differ by less, in the logarithm, are as good as the same
 
 
 def one_term(
@@ -37,7 +29,7 @@ def one_term(
         if axis.kind != "label":
             members[axis.name] = family(length or 1.0)
         else:
-            members[axis.name] = Coregion(len(axis.labels)) if len(axis.labels) <= MOST_OUTPUTS else White()
+            members[axis.name] = Coregion(len(axis.labels)) if len(axis.labels) <= thresholds.MOST_OUTPUTS else White()
     return Separable(members if problem.named else list(members.values()), amplitude)
 
 
@@ -78,46 +70,53 @@ def with_members(term: Separable, members: Sequence[AxisKernel], amplitude: floa
     return Separable(kernels, amplitude or term.amplitude)
 
 
-def _lengths(gp: Process, course: Course, term: int) -> list[Parameter]:
+def _lengths(gp: Process, objective: Objective, term: int) -> list[Parameter]:
     """Return a term's free length scales."""
-    free = course.space(gp).names
-    return [p for p in course.problem.bind(gp).parameters if p.term == term and p.kind == "length" and p.name in free]
+    free = objective.space(gp).names
+    return [
+        p for p in objective.problem.bind(gp).parameters if p.term == term and p.kind == "length" and p.name in free
+    ]
 
 
-def splits(gp: Process, course: Course) -> list[Process]:
+def _reach(parameter: Parameter, gp: Process, objective: Objective) -> Extent:
+    return objective.scales.reach(parameter.member, objective.problem.bind(gp))
+
+
+def splits(gp: Process, objective: Objective) -> list[Process]:
     """Return processes with one more term, a weak copy of another.
 
     It is shorter, on all axes or on one, while the original grows longer; or it is longer on all axes.
     """
-    terms, extents = gp.kernel.terms, course.scales.extents
-    shortest = min(range(len(terms)), key=lambda r: sum(math.log(p.value) for p in _lengths(gp, course, r)))
+    terms = gp.kernel.terms
+    shortest = min(range(len(terms)), key=lambda r: sum(math.log(p.value) for p in _lengths(gp, objective, r)))
     ranked = []
     for r, term in enumerate(terms):
-        grown = with_terms(gp, [*terms, with_members(term, term.kernels, _SPLIT_AMPLITUDE * term.amplitude)])
-        old, new = _lengths(grown, course, r), _lengths(grown, course, len(terms))
+        grown = with_terms(gp, [*terms, with_members(term, term.kernels, thresholds.SPLIT_AMPLITUDE * term.amplitude)])
+        old, new = _lengths(grown, objective, r), _lengths(grown, objective, len(terms))
         axes = sorted({p.axis for p in new if p.axis is not None})
-        moves = [(axes, _SPLIT_ALL)] + [([d], _SPLIT_ONE) for d in axes if len(axes) > 1]
+        moves = [(axes, thresholds.SPLIT_ALL)] + [([d], thresholds.SPLIT_ONE) for d in axes if len(axes) > 1]
         for k, (moved, factor) in enumerate(moves):
             values = {p.name: p.value * factor for p in old if p.axis in moved}
             for p in new:
-                shortened = min(p.value, extents[p.axis or 0].span) / (factor if p.axis in moved else 1.0)
-                values[p.name] = max(shortened, course.scales.shortest[p.axis or 0])
+                shortened = min(p.value, _reach(p, gp, objective).span) / (factor if p.axis in moved else 1.0)
+                values[p.name] = max(shortened, objective.scales.shortest[p.axis or 0])
             # Where there are too many, keep every split on all axes, and give the terms different single axes.
             ranked.append((k and 1 + (k + r) % len(axes), grown.with_parameters(values)))
         if r == shortest and new:
-            ranked.append((0, grown.with_parameters({p.name: p.value * _SPLIT_BROAD for p in new})))
+            ranked.append((0, grown.with_parameters({p.name: p.value * thresholds.SPLIT_BROAD for p in new})))
         if White() in term.kernels:
             shared = with_members(term, [Constant() if member == White() else member for member in term.kernels])
             ranked.append((0, with_terms(gp, [*terms, shared])))
-    return [start for _, start in sorted(ranked, key=lambda pair: pair[0])][: _MOST_SPLITS[len(terms) > 2]]
+    return [start for _, start in sorted(ranked, key=lambda pair: pair[0])][: thresholds.MOST_SPLITS[len(terms) > 2]]
 
 
-def seasonal(gp: Process, course: Course) -> list[Process]:
+def seasonal(gp: Process, objective: Objective) -> list[Process]:
     """Return processes with one more term, which repeats and drifts slowly: yearly or daily, on a date axis."""
     terms = gp.kernel.terms
     largest = max(terms, key=lambda term: term.amplitude)
     starts = []
-    for d, (axis, reach) in enumerate(zip(course.problem.axes, course.scales.extents, strict=True)):
+    for d, member in enumerate(objective.problem.bind(gp).members[0]):
+        axis, reach = objective.problem.axes[member.domain.axes[0]], objective.scales.extents[member.domain.axes[0]]
         taken = [first.period for term in terms if isinstance(first := term.kernels[d].factors[0], Periodic)]
         for period in (axis.year, 1.0) if axis.year else ():
             if period in taken or reach.spacing > 0.45 * period or reach.span < 1.5 * period:
@@ -129,54 +128,59 @@ def seasonal(gp: Process, course: Course) -> list[Process]:
     return starts
 
 
-def silenced(gp: Process, course: Course) -> list[Process]:
+def silenced(gp: Process, objective: Objective) -> list[Process]:
     """Return processes in which the noise has taken over a term that hardly correlates neighbouring cells."""
-    free, extents = course.space(gp).names, course.scales.extents
+    free = objective.space(gp).names
     starts = []
     for r, term in enumerate(gp.kernel.terms):
-        spacings = np.array([p.value / extents[p.axis or 0].spacing for p in _lengths(gp, course, r)])
-        is_audible = term.amplitude > 10 * _SILENT * gp.noise_std
-        if {"noise_std", f"term{r}.amplitude"} <= set(free) and is_audible and spacings.size and spacings.min() < 1:
+        spacings = np.array([p.value / _reach(p, gp, objective).spacing for p in _lengths(gp, objective, r)])
+        is_visible = term.amplitude > 10 * thresholds.SILENT * gp.noise_std
+        if {"noise_std", f"term{r}.amplitude"} <= set(free) and is_visible and spacings.size and spacings.min() < 1:
             values = {
-                f"term{r}.amplitude": _SILENT * gp.noise_std,
+                f"term{r}.amplitude": thresholds.SILENT * gp.noise_std,
                 "noise_std": math.hypot(gp.noise_std, term.amplitude),
             }
             starts.append(gp.with_parameters(values))
     return starts
 
 
-def apart(gp: Process, course: Course) -> list[Process]:
+def apart(gp: Process, objective: Objective) -> list[Process]:
     """Return starts in which terms that are nearly the same differ, or none if they all do already.
 
     The gradient treats equal terms equally, so it cannot part them.
     """
     terms = gp.kernel.terms
     twins = sorted({s for r, s in combinations(range(len(terms)), 2) if _are_twins(terms[r], terms[s])})
-    lengths = [_lengths(gp, course, r) for r in twins]
+    lengths = [_lengths(gp, objective, r) for r in twins]
     if not any(lengths):
         return []
-    free = course.space(gp).names
+    free = objective.space(gp).names
     weaker = {
-        name: terms[r].amplitude * _SPLIT_AMPLITUDE**k
+        name: terms[r].amplitude * thresholds.SPLIT_AMPLITUDE**k
         for k, r in enumerate(twins, 1)
         if (name := f"term{r}.amplitude") in free
     }
-    longer = {p.name: p.value * _SPLIT_ALL**k for k, row in enumerate(lengths, 1) for p in row}
-    shorter = {p.name: p.value / _SPLIT_ALL**k for k, row in enumerate(lengths, 1) for p in row}
-    crossed = {p.name: p.value * _SPLIT_ONE for k, row in enumerate(lengths) for p in row if p is not row[k % len(row)]}
+    longer = {p.name: p.value * thresholds.SPLIT_ALL**k for k, row in enumerate(lengths, 1) for p in row}
+    shorter = {p.name: p.value / thresholds.SPLIT_ALL**k for k, row in enumerate(lengths, 1) for p in row}
+    crossed = {
+        p.name: p.value * thresholds.SPLIT_ONE
+        for k, row in enumerate(lengths)
+        for p in row
+        if p is not row[k % len(row)]
+    }
     return [gp.with_parameters(values) for values in (longer, longer | weaker, shorter | weaker, crossed)]
 
 
-def within_reach(gp: Process, course: Course) -> list[Process]:
+def within_reach(gp: Process, objective: Objective) -> list[Process]:
     """Return a start without the length scales that far exceed their axes, or none if there are none.
 
     Such terms explain nothing, so a descent may silence them before it has shortened them.
     """
     values = {}
     for r in range(len(gp.kernel.terms)):
-        for p in _lengths(gp, course, r):
-            if p.value > _FLAT * (span := course.scales.extents[p.axis or 0].span):
-                values[p.name] = span / _SPLIT_ONE ** (r + 1)
+        for p in _lengths(gp, objective, r):
+            if p.value > thresholds.FLAT * (span := _reach(p, gp, objective).span):
+                values[p.name] = span / thresholds.SPLIT_ONE ** (r + 1)
     return [gp.with_parameters(values)] if values else []
 
 
@@ -192,6 +196,9 @@ def _are_twins(first: Separable, second: Separable) -> bool:
         type(member) is type(other := theirs.get(label))
         and other is not None
         and member.parameters.keys() == other.parameters.keys()
-        and all(abs(math.log(value / other.parameters[name])) < _TWINS for name, value in member.parameters.items())
+        and all(
+            abs(math.log(value / other.parameters[name])) < thresholds.TWINS
+            for name, value in member.parameters.items()
+        )
         for label, member in ours.items()
     )

@@ -11,11 +11,8 @@ from ttgp.inference.problem import Problem
 from ttgp.model.axes import Axis, Indices
 from ttgp.model.data import select
 from ttgp.model.fields.chunked import is_chunked
+from ttgp.training import thresholds
 from ttgp.tt import TensorTrain
-
-CELLS = 50_000
-_LONG_AXIS = 200, 500  # the points kept of a long axis, whose matrices cost more than the cells do
-_RUN = 12  # neighbours in a row
 
 
 def subgrid(problem: Problem, *, smooth: bool = False) -> Problem:
@@ -41,9 +38,9 @@ def subgrid(problem: Problem, *, smooth: bool = False) -> Problem:
 
 def _sizes(shape: Sequence[int], axes: Sequence[Axis]) -> list[int]:
     """Shorten the longest axes until the grid is small. Axes of labels are spared."""
-    sizes = [min(n, int(np.clip(n // 3, *_LONG_AXIS))) for n in shape]
+    sizes = [min(n, int(np.clip(n // 3, *thresholds.LONG_AXIS_POINTS))) for n in shape]
     thinnable = [d for d, axis in enumerate(axes) if axis.kind != "label"]
-    while thinnable and math.prod(sizes) > CELLS:
+    while thinnable and math.prod(sizes) > thresholds.SUBGRID_CELLS:
         sizes[max(thinnable, key=sizes.__getitem__)] -= 1
         thinnable = [d for d in thinnable if sizes[d] > 1]
     return sizes
@@ -52,11 +49,11 @@ def _sizes(shape: Sequence[int], axes: Sequence[Axis]) -> list[int]:
 def _kept(length: int, size: int, smooth: bool) -> Indices:
     if size == length:
         return np.arange(length)
-    if 1 < size <= _RUN // 2:  # so few points would otherwise miss much of the axis, at its two ends
+    if 1 < size <= thresholds.RUN_POINTS // 2:  # so few points would otherwise miss much of the axis, at its two ends
         return np.linspace(0, length - 1, size).round().astype(np.intp)
     if smooth or size == 1:
         return ((np.arange(size) + 0.5) * length / size).astype(np.intp)
-    runs = max(2, size // _RUN)
+    runs = max(2, size // thresholds.RUN_POINTS)
     # Uneven gaps keep the runs from all falling in the same phase of a cycle.
     gaps = np.cumsum(np.r_[0, 1 + np.arange(1, runs) * (math.sqrt(5) - 1) / 2 % 1])
     skipped = (gaps / gaps[-1] * (length - size)).astype(np.intp)

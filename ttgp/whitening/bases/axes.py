@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ttgp.backend import Backend
+from ttgp.heartbeat import beat
 from ttgp.krylov.diagonalisation import fixed_signs, improve_basis
 from ttgp.operators.kronecker import contract_others, outer_sum
 from ttgp.protocols import HostArray
@@ -112,6 +113,7 @@ def refine(stacks: Sequence[HostArray], start: Whitening, weigh: Weigh, *, sweep
     gains = np.array([math.inf if size > 1 else 0.0 for size in start.shape])
     for _ in range(sweeps):
         for axis in np.flatnonzero(gains >= enough).tolist():
+            beat()
             weights, basis = weigh([_diagonals(stack) for stack in rotated], axis), bases[axis]
             gains[axis] = 0.0
             for part in start.parts[axis]:

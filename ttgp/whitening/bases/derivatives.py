@@ -1,4 +1,4 @@
-"""Traces and bilinear forms of the covariance's derivatives, in whitened coordinates."""
+"""Traces and bilinear forms of the covariance's derivatives, in the coordinates of the bases."""
 
 from collections.abc import Sequence
 
@@ -6,16 +6,18 @@ import numpy as np
 
 from ttgp.backend import backend_of
 from ttgp.kernels.matrices import Covariance
+from ttgp.operators.factors.base import upload
 from ttgp.operators.kronecker import by_members, contract_others, cycle
 from ttgp.protocols import Array, HostArray
-from ttgp.whitening.bases.axes import Whitening, congruence
-from ttgp.whitening.bases.operator import WhitenedOperator, upload
+from ttgp.whitening.bases.axes import congruence
+from ttgp.whitening.bases.operator import BasisOperator
 
 
-class Derivatives:
+class BasisDerivatives:
     """The directions E of a covariance, whitened to ``Ẽ = V' E V``: each is a term with one factor replaced."""
 
-    def __init__(self, covariance: Covariance, whitening: Whitening, noise_unit: float) -> None:
+    def __init__(self, covariance: Covariance, noise_unit: float, precise: BasisOperator, fast: BasisOperator) -> None:
+        self._precise, self._fast, whitening = precise, fast, precise.whitening
         self._places: list[tuple[int, int]] = []
         self._matrices: list[HostArray] = []
         for direction in covariance.directions:
@@ -32,8 +34,9 @@ class Derivatives:
     def __len__(self) -> int:
         return len(self._places)
 
-    def traces(self, operator: WhitenedOperator) -> HostArray:
+    def traces(self) -> HostArray:
         """Return tr Ẽ for each direction."""
+        operator = self._precise
         backend, inverse = operator.backend, operator.scale**2
         diagonals = [backend.asarray(diagonal) for diagonal in operator.whitening.diagonals]
         axes = {axis for _, axis in self._places}
@@ -41,11 +44,12 @@ class Derivatives:
         pairs = zip(self._places, self._matrices, strict=True)
         return np.array([weights[axis][term] @ np.diagonal(matrix) for (term, axis), matrix in pairs])
 
-    def forms(self, operator: WhitenedOperator, left: Array, right: Array) -> HostArray:
+    def forms(self, left: Array, right: Array) -> HostArray:
         """Return ``left' Ẽ right`` for each member and direction, shape (b, directions).
 
         The work is that of a gradient per factor matrix, however many parameters the factor has.
         """
+        operator = self._fast
         backend, xp = operator.backend, operator.backend.xp
         if not self._places:
             return np.zeros((left.shape[0], 0))
@@ -67,9 +71,9 @@ class Derivatives:
         operator.charge(left, 2 * len(operator.sectors[0].terms))
         return np.asarray(backend.to_numpy(by_members(of_group, left, right)))
 
-    def products(self, operator: WhitenedOperator, vector: Array) -> Array:
+    def products(self, vector: Array) -> Array:
         """Return Ẽ times a batch of one for each direction, shape (directions, n_1, ..., n_D)."""
-        backend = operator.backend
+        operator, backend = self._fast, self._fast.backend
         vector, products = backend.asarray(vector), backend.zeros((len(self), *operator.shape))
         for index, ((term, axis), matrix) in enumerate(zip(self._places, self._matrices, strict=True)):
             for sector in operator.sectors:

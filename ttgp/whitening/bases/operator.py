@@ -13,26 +13,16 @@ from functools import cached_property
 import numpy as np
 
 from ttgp.backend import Backend
-from ttgp.operators.kronecker import by_members, kron_apply, outer_sum
+from ttgp.operators.factors.base import upload
+from ttgp.operators.kronecker import by_members, kron_apply, outer_sum, row_products
 from ttgp.protocols import Array, HostArray
+from ttgp.whitening.base import Meter, Whitened
 from ttgp.whitening.bases.axes import Whitening
-
-
-@dataclass
-class Meter:
-    """Counts work, so that budgets give the same answer on any machine."""
-
-    flops: float = 0.0
 
 
 def product_flops(shape: tuple[int, ...]) -> float:
     """Return the cost of one Kronecker product, with an allowance for the memory traffic of each axis."""
     return math.prod(shape) * sum(2.0 * size + 60 for size in shape)
-
-
-def upload(backend: Backend, matrix: HostArray) -> Array:
-    """Move a matrix to the backend, without entries so small that products of them would be subnormal and slow."""
-    return backend.asarray(np.where(np.abs(matrix) > 1e-17 * np.abs(matrix).max(initial=0.0), matrix, 0.0))
 
 
 @dataclass(frozen=True)
@@ -67,7 +57,7 @@ class Sector:
         return total
 
 
-class WhitenedOperator:
+class BasisOperator(Whitened):
     """A and the maps between cells and whitened coordinates, in one precision.
 
     Parameters
@@ -103,6 +93,20 @@ class WhitenedOperator:
         rotated = by_members(lambda group: kron_apply([basis.mT for basis in self._bases], group), cells)
         rotated *= self.scale
         return rotated
+
+    def whiten_products(self, rows: Sequence[HostArray], axes: Sequence[tuple[int, ...]]) -> Array:
+        rotated = [self.backend.asarray(row @ basis) for row, basis in zip(rows, self.whitening.bases, strict=True)]
+        return self.backend.xp.reshape(row_products(rotated), (-1, *self.shape)) * self.scale
+
+    def weights(self, batch: Array) -> tuple[Array, Sequence[HostArray]]:
+        return batch * self.scale, self.whitening.bases
+
+    @cached_property
+    def _rotations(self) -> list[Array]:
+        return [self.backend.asarray((u @ vh).T) for u, _, vh in map(np.linalg.svd, self.whitening.bases)]
+
+    def from_cells(self, probes: Array) -> Array:
+        return kron_apply(self._rotations, probes)
 
     def unwhiten(self, batch: Array) -> Array:
         """Return V times each member."""

@@ -1,17 +1,16 @@
 """From a covariance to its whitened system: the bases, and the checks on memory and precision."""
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from ttgp.backend import Backend
 from ttgp.backend.selection import host_backend
-from ttgp.errors import ConvergenceError
-from ttgp.kernels.matrices import Covariance
+from ttgp.kernels.matrices import Covariance, spans_maps
 from ttgp.model.observations import VISIBLE_ROUNDING, Observations, default_tolerance
 from ttgp.protocols import Array, HostArray
+from ttgp.whitening.base import Meter, ill_conditioned
 from ttgp.whitening.bases.axes import (
     Parts,
     Whitening,
@@ -23,37 +22,43 @@ from ttgp.whitening.bases.axes import (
     rotate,
     stack_terms,
 )
-from ttgp.whitening.gaps.layout import GapLayout, lay_out
-from ttgp.whitening.gaps.projection import GapIndex, Gaps
+from ttgp.whitening.bases.derivatives import BasisDerivatives
+from ttgp.whitening.bases.operator import BasisOperator, product_flops, spectrum
+from ttgp.whitening.gaps.plan import GapPlan
 from ttgp.whitening.iteration import squared_norms
-from ttgp.whitening.system import System
+from ttgp.whitening.system import Setup, System
 
 _FLOAT32_CELLS = 5000  # below this, float32 iterations save too little to be worth a correction
-_FLOAT32_RANGE = 1e15
-_QUICK_STEPS = 10  # of a solve for the gaps
+_FLOAT32_RANGE = 1e15  # of the spectrum, whose square must stay within float32
+_FLOAT32_GROWTH = 1e7  # beyond this the gap preconditioner magnifies float32 rounding too much
+_SOLVE_PRODUCTS = 30  # with A, in a few solves
+_UNEVEN_NOISE = 30  # times as many again for each unit of spread in the log noise, mostly for further probes
 _REFINEMENT_FLOPS = 2e12  # keeps the bases of very long axes from taking hours
 
 
-@dataclass(frozen=True)
-class Setup:
-    """A whitened system, the noise variance that is its unit, and the rounding error to expect, in nats."""
-
-    system: System
-    noise_unit: float
-    rounding: float
-
-
-class Whitener:
+class BasisWhitener:
     """What depends on the data alone, and the last bases, from which the next ones start."""
 
     def __init__(self, data: Observations, max_steps: int) -> None:
         self._data, self._max_steps = data, max_steps
         self._shape = tuple(data.values.shape)
         self._last: Whitening | None = None
-        self._index = None
-        if data.missing is not None:
-            self._index = GapIndex(lay_out(data.backend.to_numpy(data.missing)), data.backend)
-        self.count = math.prod(self._shape) - (0 if self._index is None else self._index.count)
+        self.count = data.count
+
+    @cached_property
+    def _gaps(self) -> GapPlan | None:
+        return None if self._data.missing is None else GapPlan(self._data, self._max_steps)
+
+    def cost(self, covariance: Covariance, rival: float) -> float:
+        if spans_maps(covariance.terms):
+            return math.inf
+        terms, products = len(covariance.terms), float(_SOLVE_PRODUCTS)
+        bases = (10 if terms == 1 else 60 * terms) * sum(float(size) ** 3 for size in self._shape)
+        if self._data.cell_variance is not None:
+            products *= 1 + _UNEVEN_NOISE * float(np.std(np.log(self._data.noise(covariance.noise_variance))))
+        if self._gaps is None:
+            return bases + products * (terms + 1) * product_flops(self._shape)
+        return bases + self._gaps.flops + products * (terms + 1 + 3 * self._gaps.steps) * product_flops(self._shape)
 
     def set_up(self, covariance: Covariance, *, warm: bool, tolerance: float | None) -> Setup:
         self._check_memory(covariance, warm)
@@ -61,7 +66,7 @@ class Whitener:
         stacks = stack_terms(covariance.factors, unit)
         largest = sum(math.prod(float(np.trace(stack[term])) for stack in stacks) for term in range(len(stacks[0])))
         if not largest < 1e100:
-            raise _ill_conditioned("float64")
+            raise ill_conditioned("float64")
         cells = math.prod(self._shape)
         single = cells >= _FLOAT32_CELLS or self._data.backend.dtype_name == "float32"
         fast = self._data.backend.with_dtype("float32" if single and largest < _FLOAT32_RANGE else "float64")
@@ -77,26 +82,26 @@ class Whitener:
             whitening = rotate(stacks, _exact_bases(stacks, parts), parts)
         else:
             whitening = self._whiten(stacks, parts, fast, warm)
-        system = System(whitening, excess, self._index, fast=fast, diagonal=diagonal, max_steps=self._max_steps)
-        if system.gaps is not None and self._took_larger_blocks(system.gaps):
-            del system  # its factors go before the larger ones are made
-            system = System(whitening, excess, self._index, fast=fast, diagonal=diagonal, max_steps=self._max_steps)
-        rounding = self._rounding(system, unit, max(tolerance or 0.0, default_tolerance(self.count)))
-        return Setup(system, unit, rounding)
+        scale = spectrum(whitening, precise := fast.with_dtype("float64"))
+        smallest, bound = (
+            float(precise.xp.min(scale)),
+            float(precise.xp.sum(precise.xp.log(scale))) - whitening.volume(),
+        )
+        scale **= -0.5
+        operator = BasisOperator(whitening, scale, excess, precise, Meter())
+        rounding = self._rounding(operator, smallest, unit, max(tolerance or 0.0, default_tolerance(self.count)))
 
-    @cached_property
-    def _dear_layout(self) -> GapLayout:
-        return lay_out(self._data.backend.to_numpy(self._data.missing), dear=True)
+        def in_precision(backend: Backend) -> BasisOperator:
+            return operator if backend == precise else BasisOperator(whitening, scale, excess, backend, operator.meter)
 
-    def _took_larger_blocks(self, gaps: Gaps) -> bool:
-        """Change to the dear layout if the solves for the gaps are so slow that it is the cheaper one."""
-        if gaps.pilot.steps <= _QUICK_STEPS:
-            return False
-        backend, layout, dear = self._data.backend, gaps.index.layout, self._dear_layout
-        if not layout.flops < dear.flops < gaps.pilot.flops or 2 * dear.memory > backend.free_memory():
-            return False
-        self._index = GapIndex(dear, backend)
-        return True
+        quick, gaps = in_precision(fast), None
+        if self._gaps is not None:
+            gaps = self._gaps.systems(covariance, operator, quick, unit, _FLOAT32_GROWTH * smallest)
+            quick, bound = gaps[1].operator, bound + gaps[0].factor.logdet
+        system = System(
+            operator, quick, bound, gaps=gaps, diagonal=diagonal and excess is None, max_steps=self._max_steps
+        )
+        return Setup(system, unit, rounding, partial(BasisDerivatives, covariance, unit, operator, quick))
 
     def _whiten(self, stacks: list[HostArray], parts: list[Parts], backend: Backend, warm: bool) -> Whitening:
         last = self._last if warm and self._last is not None and self._last.parts == parts else None
@@ -121,31 +126,31 @@ class Whitener:
         excess = xp.expm1((logarithms - centre) * observed)
         return math.exp(centre), excess if float(xp.max(xp.abs(excess))) > 1e-14 else None
 
-    def _rounding(self, system: System, unit: float, allowed: float) -> float:
+    def _rounding(self, operator: BasisOperator, smallest: float, unit: float, allowed: float) -> float:
         """Return the first-order effect of rounding on the likelihood where it is visible, or refuse."""
-        backend, diagonals = self._data.backend, system.precise.whitening.diagonals
+        backend, diagonals = self._data.backend, operator.whitening.diagonals
         # Each rotated factor is right to eps times its largest entry, which reaches λ through the other axes.
         largest = sum(math.prod(float(d[term].max()) for d in diagonals) for term in range(len(diagonals[0])))
         eps, error = float(np.finfo(float).eps), 0.0
-        if eps * largest / system.smallest * math.sqrt(system.cells) > VISIBLE_ROUNDING:
-            weigh = full_grid_weights(system.precise.backend)
+        if eps * largest / smallest * math.sqrt(math.prod(self._shape)) > VISIBLE_ROUNDING:
+            weigh = full_grid_weights(operator.backend)
             changes = [eps * d.max(axis=1) @ weigh(diagonals, axis) for axis, d in enumerate(diagonals)]
             error = float(np.linalg.norm(np.concatenate(changes))) / 2
         if error > allowed:
-            raise _ill_conditioned("float64")
+            raise ill_conditioned("float64")
         if backend.dtype_name == "float32":
             norm = math.sqrt(squared_norms(self._data.values[None, ...])[0])
-            whitened = backend.eps * norm / math.sqrt(unit * system.smallest)
-            if not whitened <= min(allowed, 1e-3 * math.sqrt(system.cells)):
-                raise _ill_conditioned("float32")
+            whitened = backend.eps * norm / math.sqrt(unit * smallest)
+            if not whitened <= min(allowed, 1e-3 * math.sqrt(math.prod(self._shape))):
+                raise ill_conditioned("float32")
             error = math.hypot(error, whitened)
         return error if error > VISIBLE_ROUNDING else 0.0
 
     def _check_memory(self, covariance: Covariance, training: bool) -> None:
         data, cells, terms = self._data, math.prod(self._shape), len(covariance.factors) + 1
         tensors = 10 + 7 * len(data.trend) + (len(covariance.directions) / 2 if training else 0)
-        tensors += 3 * (self._index is not None) + 4 * (data.cell_variance is not None)
-        blocks = 0 if self._index is None else self._index.layout.memory
+        tensors += 3 * (self._gaps is not None) + 4 * (data.cell_variance is not None)
+        blocks = 0 if self._gaps is None else self._gaps.layout.memory
         remedy = "Use a coarser grid or smoother kernels, or give the data as a TensorTrain."
         data.backend.require_memory(8 * tensors * cells + blocks, f"the kronecker engine on {cells:,} cells", remedy)
         matrices = sum(8 * size**2 * (4 * terms + 4) for size in self._shape)
@@ -158,10 +163,3 @@ def _exact_bases(stacks: list[HostArray], parts: list[Parts]) -> list[HostArray]
     scales = np.prod([stack[:-1, 0, 0] for stack in stacks if stack.shape[1] == 1], axis=0)
     weights = np.ones(1) if len(stacks[0]) == 2 else scales * np.ones(len(stacks[0]) - 1)
     return [eigenvectors(np.tensordot(weights, s[:-1], 1), halves) for s, halves in zip(stacks, parts, strict=True)]
-
-
-def _ill_conditioned(precision: str) -> ConvergenceError:
-    remedy = 'Use dtype="float64", or raise noise_std.' if precision == "float32" else "Raise noise_std."
-    return ConvergenceError(
-        f"The covariance is too ill-conditioned for {precision}: the noise is lost in rounding.", remedy
-    )

@@ -7,6 +7,8 @@ This runs once per data set, on a host copy of the mask.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
 from typing import TypeAlias
 
 import numpy as np
@@ -18,12 +20,13 @@ Mask: TypeAlias = NDArray[np.bool_]
 
 _WHOLE_FLOPS = 2e9  # factorise all gaps at once whenever that is cheaper than this
 _WHOLE_ENTRIES = 1 << 26  # the most room that its rows may take
-_BLOCK_ENTRIES = 1 << 27
+_BLOCK_ENTRIES = 1 << 26  # in all the blocks, which take 12 bytes for each
 _ENTRIES_PER_CELL = 256  # keeps applying the blocks about as cheap as a Kronecker product
-_LARGEST_BLOCK, _LARGEST_DEAR_BLOCK = 2048, 8192
-_PAIR_ENTRIES = 1 << 24
-_MOST_BLOCKS = 256
-_SMALLEST_ISLAND = 100
+_LARGEST_BLOCK = 2048  # cells; its factorisation takes a fraction of a second
+_PAIR_ENTRIES = 1 << 24  # in the products of an axis's basis rows, from which a block is made
+_MOST_BLOCKS = 256  # each costs a pass over the grid
+_SMALLEST_ISLAND = 100  # cells; the sparse factor does well enough on smaller ones
+_LEAST_EXTRUDED = 0.1  # of the missing cells
 _ISLAND_FILL = 0.25  # of the box around it
 
 
@@ -71,6 +74,16 @@ class GapLayout:
         """The cells in no block."""
         return self.order[sum(math.prod(block.counts(self.shape)) for block in self.blocks) :]
 
+    @cached_property
+    def solid_share(self) -> float:
+        """The share of the single cells that lie deep in a gap, in some plane of the grid."""
+        single = np.zeros(self.shape, dtype=bool)
+        single.flat[self.singles] = True
+        long = [axis for axis, size in enumerate(self.shape) if size > 2]
+        planes = combinations(long, min(2, len(long)))
+        boxes = ([3 if axis in plane else 1 for axis in range(single.ndim)] for plane in planes)
+        return max(int(scipy.ndimage.minimum_filter(single, box).sum()) for box in boxes) / max(len(self.singles), 1)
+
     @property
     def flops(self) -> float:
         """The cost of factorising the blocks."""
@@ -85,24 +98,24 @@ class GapLayout:
         return sum(12 * copies * n * n for copies, n in sizes) + 32 * max((n * n for _, n in sizes), default=0)
 
 
-def lay_out(missing: Mask, *, dear: bool = False) -> GapLayout:
-    """Return the layout of a mask that is true at the missing cells; if ``dear``, with the largest blocks possible."""
+def lay_out(missing: Mask) -> GapLayout:
+    """Return the layout of a mask that is true at the missing cells."""
     if int(missing.sum()) * missing.size <= _WHOLE_ENTRIES:
         whole = GapLayout(missing.shape, [Block(np.argwhere(missing))], np.flatnonzero(missing), whole=True)
-        if dear or whole.flops <= _WHOLE_FLOPS:
+        if whole.flops <= _WHOLE_FLOPS:
             return whole
 
     along = max(range(missing.ndim), key=lambda axis: _extruded_count(missing, axis))
     extruded = np.asarray(missing.all(axis=along, keepdims=True))
-    largest = _LARGEST_DEAR_BLOCK if dear else _LARGEST_BLOCK
-    islands = _islands(missing & ~extruded, largest)
+    # A few lines that happen to run through a cloud are tied to the rest of it, which their block would not see.
+    extruded &= _extruded_count(missing, along) >= _LEAST_EXTRUDED * missing.sum()
+    islands = _islands(missing & ~extruded, _LARGEST_BLOCK)
     in_blocks = int(extruded.sum()) * missing.shape[along] + sum(map(len, islands))
-    budget = _BLOCK_ENTRIES if dear else min(_BLOCK_ENTRIES, _ENTRIES_PER_CELL * missing.size)
-    largest = max(1, min(largest, budget // max(in_blocks, 1)))
+    budget = min(_BLOCK_ENTRIES, _ENTRIES_PER_CELL * missing.size)
+    largest = max(1, min(_LARGEST_BLOCK, budget // max(in_blocks, 1)))
     blocks = [Block(cells, along) for cells in _bisect(np.argwhere(extruded), missing.shape, largest)]
     # An island that has to be cut does better with the sparse factor.
     blocks += [Block(cells) for cells in islands if _fits(cells, missing.shape, largest)]
-    # Each block costs a pass over the grid, so only the largest are kept.
     blocks = sorted(blocks, key=lambda block: -math.prod(block.counts(missing.shape)))[:_MOST_BLOCKS]
 
     grouped = [block.flat(missing.shape).ravel() for block in blocks]
@@ -138,18 +151,16 @@ def _fits(cells: Indices, shape: tuple[int, ...], largest: int) -> bool:
 
 
 def _bisect(cells: Indices, shape: tuple[int, ...], largest: int) -> Iterator[Indices]:
-    """Cut cells at their narrowest places, until each group fits in a block."""
-    if len(cells) == 0:
-        return
-    if len(cells) == 1 or _fits(cells, shape, largest):
-        yield cells
-        return
+    """Cut cells at their narrowest places, until each group fits in a block and is not several that lie apart."""
     cuts = []
-    for axis, count in enumerate(map(np.bincount, cells.T)):
+    for axis, count in enumerate(map(np.bincount, cells.T) if len(cells) else ()):
         below = np.cumsum(count)[:-1]
         # Cells severed for each cell set free, so that a cut is both narrow and worth making.
         costs = (np.minimum(count[:-1], count[1:]) + 1) / np.minimum(below, len(cells) - below).clip(1e-9)
         cuts += [(float(costs.min()), axis, int(costs.argmin()))] if np.count_nonzero(count) > 1 else []
+    if not cuts or (min(cuts)[0] > 1 / _SMALLEST_ISLAND and _fits(cells, shape, largest)):
+        yield from [cells] if len(cells) else []
+        return
     _, axis, index = min(cuts)
     yield from _bisect(cells[cells[:, axis] <= index], shape, largest)
     yield from _bisect(cells[cells[:, axis] > index], shape, largest)

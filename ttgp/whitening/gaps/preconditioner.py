@@ -1,4 +1,4 @@
-"""A factor L of the gap system G, which is V V' on the missing cells: sparse on single cells, dense on blocks."""
+"""A factor L of the gap system G, which is V V' on the missing cells: dense on blocks, and sparse elsewhere."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -7,11 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ttgp.backend import Backend
+from ttgp.heartbeat import beat
 from ttgp.operators.kronecker import kron_apply, row_products
+from ttgp.operators.triangular import inverse_root
 from ttgp.protocols import Array
-from ttgp.whitening.bases.operator import WhitenedOperator
+from ttgp.whitening.bases.operator import BasisOperator
 from ttgp.whitening.gaps.layout import Block, GapLayout
-from ttgp.whitening.gaps.sparse_factor import JITTER, SparseFactor, SparsePattern, factorise_sparse
+from ttgp.whitening.gaps.slices import SliceFactor
+from ttgp.whitening.gaps.sparse_factor import JITTER, SparseFactor
 from ttgp.whitening.gaps.stencil import pair_numbers
 
 _PAIR_TENSOR = 1 << 22  # entries formed at once
@@ -39,9 +42,14 @@ class GapPreconditioner:
 
     backend: Backend
     factors: Sequence[_Factor]
-    singles: SparseFactor | None
+    singles: SparseFactor | SliceFactor | None
     logdet: float
     growth: float
+
+    @property
+    def has_unit_diagonal(self) -> bool:
+        """Whether ``L⁻¹ G L⁻ᵀ`` has, which makes `logdet` an upper bound."""
+        return not isinstance(self.singles, SliceFactor)
 
     def on(self, backend: Backend) -> "GapPreconditioner":
         """Return the same factor in another precision."""
@@ -83,20 +91,20 @@ class GapPreconditioner:
         return parts[0] if len(parts) == 1 else xp.concat(parts, axis=1)
 
 
-def factorise_gaps(operator: WhitenedOperator, layout: GapLayout, pattern: SparsePattern | None) -> GapPreconditioner:
+def factorise_gaps(
+    operator: BasisOperator, layout: GapLayout, singles: SparseFactor | SliceFactor | None
+) -> GapPreconditioner:
     """Return the preconditioner, in the operator's precision, which should be float64."""
     backend, xp = operator.backend, operator.backend.xp
-    singles = None if pattern is None else factorise_sparse(operator, pattern)
     logdet, growth = (0.0, 0.0) if singles is None else (singles.logdet, singles.growth)
     factors = []
     for block in layout.blocks:
         copies, size = block.counts(layout.shape)
         inverse, index = backend.zeros((copies, size, size)), 0
         for grams in [_whole_gram(operator, block)] if layout.whole else _grams(operator, block):
-            inverse[index : index + grams.shape[0], ...] = _inverse_root(
-                grams * (1 + JITTER * backend.eye(size)), backend
-            )
+            inverse[index : index + grams.shape[0], ...] = inverse_root(grams * (1 + JITTER * backend.eye(size)))
             index += grams.shape[0]
+            beat()
         logdet -= 2 * float(xp.sum(xp.log(xp.linalg.diagonal(inverse))))
         growth = max(growth, float(xp.max(xp.vecdot(inverse, inverse))))
         unmix = None
@@ -109,7 +117,7 @@ def factorise_gaps(operator: WhitenedOperator, layout: GapLayout, pattern: Spars
     return GapPreconditioner(backend, factors, singles, logdet, growth)
 
 
-def _whole_gram(operator: WhitenedOperator, block: Block) -> Array:
+def _whole_gram(operator: BasisOperator, block: Block) -> Array:
     """Return G from its rows of V, shape (1, m, m)."""
     backend, bases = operator.backend, operator.whitening.bases
     rows = row_products([backend.asarray(basis[index]) for basis, index in zip(bases, block.cells.T, strict=True)])
@@ -117,7 +125,7 @@ def _whole_gram(operator: WhitenedOperator, block: Block) -> Array:
     return (rows @ rows.mT)[None, ...]
 
 
-def _grams(operator: WhitenedOperator, block: Block) -> Iterator[Array]:
+def _grams(operator: BasisOperator, block: Block) -> Iterator[Array]:
     """Yield the block's matrices in stacks, from one Kronecker product over all pairs of cells in its box."""
     backend, xp = operator.backend, operator.backend.xp
     axes = [axis for axis in range(len(operator.shape)) if axis != block.along]
@@ -136,19 +144,3 @@ def _grams(operator: WhitenedOperator, block: Block) -> Iterator[Array]:
     for start in range(0, inverse.shape[0], step):
         table = kron_apply(pairs, inverse[start : min(start + step, inverse.shape[0]), ...])
         yield xp.reshape(xp.take(xp.reshape(table, (table.shape[0], -1)), chosen, axis=1), (-1, size, size))
-
-
-def _inverse_root(grams: Array, backend: Backend) -> Array:
-    """Return the inverse Cholesky factors of a stack. Halving turns nearly all the work into matrix products."""
-    xp, size = backend.xp, grams.shape[-1]
-    if size <= 48:
-        lower = xp.tril(backend.ones((size, size)))
-        return backend.solve(backend.cholesky(grams), backend.eye(size)) * lower
-    half = size // 2
-    first = _inverse_root(grams[:, :half, :half], backend)
-    coupling = grams[:, half:, :half] @ first.mT
-    second = _inverse_root(grams[:, half:, half:] - coupling @ coupling.mT, backend)
-    inverse = backend.zeros(grams.shape)
-    inverse[:, :half, :half], inverse[:, half:, half:] = first, second
-    inverse[:, half:, :half] = -(second @ (coupling @ first))
-    return inverse

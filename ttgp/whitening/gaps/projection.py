@@ -14,35 +14,17 @@ from functools import cached_property
 
 import numpy as np
 
-from ttgp.backend import Backend
 from ttgp.krylov.cg import CGRun
 from ttgp.krylov.full import FullBatch
 from ttgp.operators.subset import CellSubset
 from ttgp.protocols import Array, HostArray
-from ttgp.whitening.bases.operator import WhitenedOperator
-from ttgp.whitening.gaps.layout import GapLayout
-from ttgp.whitening.gaps.preconditioner import GapPreconditioner, factorise_gaps
-from ttgp.whitening.gaps.sparse_factor import SparsePattern, choose_pattern
+from ttgp.whitening.bases.operator import BasisOperator
+from ttgp.whitening.gaps.preconditioner import GapPreconditioner
 from ttgp.whitening.iteration import attempt, iterate
 from ttgp.whitening.probes import signs
 
 _PILOT_TARGET = 0.05  # of a probe that has unit energy in every mode, so that none is left unseen
 _PROJECTIONS = 100  # in a typical evaluation
-
-
-class GapIndex(CellSubset):
-    """The missing cells in the order of the gap system, and the sparse pattern that last suited them."""
-
-    def __init__(self, layout: GapLayout, backend: Backend) -> None:
-        super().__init__(layout.order, layout.shape, backend)
-        self.layout = layout
-        self._pattern: SparsePattern | None = None
-
-    def factorise(self, operator: WhitenedOperator) -> GapPreconditioner:
-        """Return the preconditioner for an operator in float64."""
-        if len(self.layout.singles):
-            self._pattern = choose_pattern(operator, self.layout, self._pattern)
-        return factorise_gaps(operator, self.layout, self._pattern)
 
 
 @dataclass(frozen=True)
@@ -57,14 +39,18 @@ class Pilot:
 class Gaps:
     """The gap system of one whitened operator, in that operator's precision."""
 
-    def __init__(self, operator: WhitenedOperator, index: GapIndex, factor: GapPreconditioner, max_steps: int) -> None:
+    def __init__(self, operator: BasisOperator, index: CellSubset, factor: GapPreconditioner, max_steps: int) -> None:
         self.operator, self.index, self.factor, self._max_steps = operator, index, factor, max_steps
 
     @cached_property
     def pilot(self) -> Pilot:
+        return self.trial(self._max_steps)
+
+    def trial(self, max_steps: int) -> Pilot:
+        """Solve for one probe, in at most so many steps."""
         probe = self.operator.backend.asarray(signs(np.random.default_rng(0), (1, self.index.count)))
         began = self.operator.meter.flops
-        run = attempt(self._apply, probe, _PILOT_TARGET, self._max_steps)
+        run = attempt(self._apply, probe, _PILOT_TARGET, max_steps)
         flops = _PROJECTIONS * (self.operator.meter.flops - began) if run.converged else math.inf
         return Pilot(float(run.quadrature()[0].nodes.min(initial=1.0).clip(1e-12)), run.steps, flops)
 

@@ -14,7 +14,7 @@ import numpy as np
 from ttgp.backend import Backend, backend_of
 from ttgp.operators.kronecker import mode_apply
 from ttgp.protocols import Array, HostArray
-from ttgp.whitening.bases.operator import WhitenedOperator
+from ttgp.whitening.bases.operator import BasisOperator
 from ttgp.whitening.gaps.layout import GapLayout, Indices
 from ttgp.whitening.gaps.stencil import find_neighbours, inverse_permutation, strongest_offsets
 
@@ -80,7 +80,7 @@ class SparseFactor:
         return self.pattern.forms[transpose].multiply(self.values[transpose], batch)
 
 
-def choose_pattern(operator: WhitenedOperator, layout: GapLayout, last: SparsePattern | None) -> SparsePattern:
+def choose_pattern(operator: BasisOperator, layout: GapLayout, last: SparsePattern | None) -> SparsePattern:
     """Return the pattern that suits this operator: the last one, while that is nearly as good."""
     correlations, centre = _central_correlations(operator)
     offsets = strongest_offsets(correlations, centre)
@@ -97,7 +97,7 @@ def choose_pattern(operator: WhitenedOperator, layout: GapLayout, last: SparsePa
     return SparsePattern(layout, offsets, operator.backend)
 
 
-def factorise_sparse(operator: WhitenedOperator, pattern: SparsePattern) -> SparseFactor:
+def factorise_sparse(operator: BasisOperator, pattern: SparsePattern) -> SparseFactor:
     """Return the factor, in the operator's precision, which should be float64."""
     backend, xp = operator.backend, operator.backend.xp
     # Offsets that agree on the long axes share the dear products.
@@ -119,7 +119,7 @@ def factorise_sparse(operator: WhitenedOperator, pattern: SparsePattern) -> Spar
     return SparseFactor(pattern, stored, -float(xp.sum(xp.log(pivot))), float(xp.max(pivot)))
 
 
-def _central_correlations(operator: WhitenedOperator) -> tuple[HostArray, tuple[int, ...]]:
+def _central_correlations(operator: BasisOperator) -> tuple[HostArray, tuple[int, ...]]:
     """Return the entries of V V' between the middle cell and those around it, over its own, and where it lies."""
     backend, box, centre = operator.backend, operator.scale[None, ...] ** 2, []
     for axis, basis in enumerate(operator.whitening.bases):
@@ -131,7 +131,7 @@ def _central_correlations(operator: WhitenedOperator) -> tuple[HostArray, tuple[
 
 
 def _offset_tables(
-    operator: WhitenedOperator, partial: Array, axes: Sequence[int], offsets: Sequence[tuple[int, ...]]
+    operator: BasisOperator, partial: Array, axes: Sequence[int], offsets: Sequence[tuple[int, ...]]
 ) -> Iterator[tuple[tuple[int, ...], Array]]:
     """Yield, for each offset, the entry of V V' between every cell and the one at that offset from it."""
     if not axes:

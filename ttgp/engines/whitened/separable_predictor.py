@@ -5,25 +5,31 @@ an error g instead. Then the variance is ``var g - C K^-1 C'`` with ``C = cov(g,
 both terms are of the size of the result.
 """
 
+import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from ttgp.engines.sampling import at_targets, sum_at_targets
 from ttgp.kernels.matrices import Covariance, Targets
+from ttgp.operators.factors.base import upload
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.bases.axes import stack_terms
-from ttgp.whitening.bases.operator import upload
+from ttgp.whitening.bases.operator import BasisOperator
 from ttgp.whitening.system import System
 
-_SWEEPS = 6
+_RIDGE = 1e-12  # of the trace: just enough to solve with a smooth kernel
+_SWEEPS = 6  # of the alternation; any predictor is valid, so it need not converge
 
 
 class Smoother:
     """H and ``C V`` for some targets, in units of the noise."""
 
     def __init__(self, system: System, covariance: Covariance, targets: Targets, noise_unit: float) -> None:
-        self._system, self._scattered = system, targets.scattered
+        assert isinstance(system.precise, BasisOperator)
+        assert isinstance(system.fast, BasisOperator)
+        self._precise, self._fast, self._scattered = system.precise, system.fast, targets.scattered
         whitening, stacks = system.precise.whitening, stack_terms(covariance.factors, noise_unit)
         crosses = [np.stack(axis) for axis in zip(*targets.cross, strict=True)]
         priors = [np.stack(axis) for axis in zip(*targets.diagonals, strict=True)]
@@ -50,10 +56,11 @@ class Smoother:
         self._terms = list(zip(*per_axis, strict=True))
         self._fast_terms = [[upload(system.fast.backend, factor) for factor in term] for term in self._terms]
         self._predictors = [upload(system.fast.backend, predictor) for predictor in predictors]
+        self._mixes, self._stacks, self._crosses = _mixes(whitening.diagonals), stacks, crosses
 
     def variance_if_diagonal(self) -> Array:
         """Return the posterior variance on a complete grid if A were the identity."""
-        backend, inverse = self._system.precise.backend, self._system.precise.scale[None, ...] ** 2
+        backend, inverse = self._precise.backend, self._precise.scale[None, ...] ** 2
         variance = self._error_variance
         for r, first in enumerate(self._terms):
             for s, second in enumerate(self._terms[: r + 1]):
@@ -63,16 +70,36 @@ class Smoother:
 
     def predict(self, cells: Array) -> Array:
         """Return H times each member."""
-        return at_targets(self._predictors, cells, self._scattered)
+        return self._carried(self._predictors, cells)
+
+    def interpolate(self, cells: Array) -> Array:
+        """Carry each member, a noise-free field on the training grid, roughly to the targets."""
+        return self._carried(self._interpolators, cells)
+
+    @cached_property
+    def _interpolators(self) -> list[Array | None]:
+        matrices = []
+        for (gains, _), stack, cross in zip(self._mixes, self._stacks, self._crosses, strict=True):
+            signal = np.tensordot(gains, stack[:-1], 1)
+            ridge = _RIDGE * np.trace(signal) * stack[-1]
+            is_same = not self._scattered and np.array_equal(cross, stack[:-1])
+            matrix = None if is_same else np.linalg.solve(signal + ridge, np.tensordot(gains, cross, 1).T).T
+            matrices.append(None if matrix is None else upload(self._fast.backend, matrix))
+        return matrices
+
+    def _carried(self, factors: Sequence[Array | None], cells: Array) -> Array:
+        rows = sum(factor.shape[0] for factor in factors[: 1 if self._scattered else None] if factor is not None)
+        self._fast.meter.flops += 2.0 * rows * math.prod(cells.shape)
+        return at_targets(factors, cells, self._scattered)
 
     def correction(self, batch: Array) -> Array:
         """Return C V times each whitened member."""
-        scaled = batch * self._system.fast.scale
+        scaled = batch * self._fast.scale
         total = sum(at_targets(term, scaled, self._scattered) for term in self._fast_terms)
-        rows = self._predictors[0].shape[0]
-        meter, fast = self._system.meter, self._system.fast
+        rows = self._terms[0][0].shape[0]
+        meter, fast = self._fast.meter, self._fast
         if self._scattered:
-            meter.flops += 2.0 * len(self._terms) * batch.shape[0] * rows * self._system.cells
+            meter.flops += 2.0 * len(self._terms) * batch.shape[0] * rows * math.prod(fast.shape)
         else:
             fast.charge(batch, len(self._terms) / 2)
             fast.charge(total, len(self._terms) / 2)

@@ -1,0 +1,137 @@
+"""Kriging each target from the observations around it: a predictor L whose error variance is known exactly.
+
+That variance is an upper bound. The exact one is less by ``C K⁻¹ C'`` with ``C = L K - K*``, the variance of the
+difference between the two predictions, which is small and so needs few probes.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from ttgp.backend import Backend, backend_of
+from ttgp.kernels.factors import Grid
+from ttgp.kernels.lattice import Indices
+from ttgp.kernels.matrices import Covariance, Targets
+from ttgp.model.observations import Observations
+from ttgp.operators.entries import Entries
+from ttgp.operators.subset import CellSubset
+from ttgp.operators.terms import TermProduct, entry_accuracy
+from ttgp.protocols import Array, HostArray
+from ttgp.whitening.neighbours.factor import ObservedBlocks, by_chunks, weighted_sums
+from ttgp.whitening.neighbours.metric import Metric, find_metric
+from ttgp.whitening.neighbours.ordering import ABSENT, Pool, filled, first_distinct, spaced
+
+_TILE, _OBSERVATIONS = 64, 128  # targets at most that share observations: those among them, a ring, and some far ones
+_TRAFFIC = 400  # what gathering one number and summing its powers costs, in the operations of a matrix product
+_WITHIN_SLICE = 30.0  # stretches one factor's distances until the nearest cells all share its site
+_FAR_RANK = 4  # how much less a far observation is worth than the near one of the same rank
+_THINNINGS = 4, 8  # from one scale of observations to the next: in the metric itself, and within slices
+
+
+class LocalKriging:
+    """L and C for the wanted targets.
+
+    Attributes
+    ----------
+    variance : (k,)
+        The error variance of L, in float64.
+    flops : float
+        The cost of `response` for one member.
+    """
+
+    def __init__(self, data: Observations, covariance: Covariance, targets: Targets, backend: Backend) -> None:
+        precise, xp, cells = backend.with_dtype("float64"), backend.xp, targets.cells
+        self.cells = max(math.prod(covariance.shape), math.prod(targets.shape))
+        metric = find_metric(covariance, data.cells)
+        grouped = _tiles(metric.embed(targets.grid, cells))
+        sets = _observations_around(metric, (covariance.grid, data.cells), (targets.grid, cells), filled(grouped))
+        noise = data.noise(covariance.noise_variance)
+        observed = ObservedBlocks(covariance, data.cells, noise, precise, sets.size * sets.shape[1])
+        is_training_grid = targets.grid is covariance.grid
+        cross = observed.entries
+        if not is_training_grid:
+            cross = Entries(
+                targets.terms, targets.grid, covariance.grid, precise, observed.slack, grouped.size * sets.shape[1]
+            )
+        backend.require_memory(
+            backend.itemsize * grouped.size * sets.shape[1],
+            f"the spread at {len(cells):,} targets",
+            "Predict on fewer at a time.",
+        )
+        self._weights, explained = backend.zeros((*grouped.shape, sets.shape[1])), precise.zeros(grouped.shape)
+
+        def krige(chunk: slice) -> None:
+            roots = observed.whitened(sets[chunk])
+            whitened = cross.blocks(cells[filled(grouped[chunk])], data.cells[filled(sets[chunk])]) @ roots.mT
+            explained[chunk, :] = xp.vecdot(whitened, whitened)
+            self._weights[chunk, ...] = backend.asarray(whitened @ roots)
+
+        by_chunks(krige, sets, precise)
+        self._owners = backend.asarray(np.argsort(grouped, axis=None)[-len(cells) :], "int64")
+        self.variance = precise.asarray(targets.variances(cells)) - xp.take(xp.reshape(explained, (-1,)), self._owners)
+        self._slots, self._noise = backend.asarray(filled(sets), "int64"), backend.asarray(noise)
+        self._observed = CellSubset(data.cells, covariance.shape, backend)
+        # Where one grid holds the other, one product serves both.
+        accuracy = entry_accuracy(observed.signal, float(noise.min()))
+        known, wanted = (covariance.terms, covariance.grid), (targets.terms, targets.grid)
+        if (inside := covariance.grid.find(targets.grid, cells)) is not None:
+            sides, self._picks = [known], (data.cells, inside)
+        elif (inside := targets.grid.find(covariance.grid, data.cells)) is not None:
+            sides, self._picks = [wanted], (inside, cells)
+        else:
+            sides, self._picks = [known, wanted], (data.cells, cells)
+        self._products = [TermProduct(terms, grid, backend, accuracy) for terms, grid in sides]
+        products = sum(product.flops for product in self._products) * backend.itemsize / 4
+        self.flops = products + 4.0 * math.prod(self._weights.shape) + _TRAFFIC * (sets.size + grouped.size)
+
+    def response(self, weights: Array) -> Array:
+        """Return C times each member of a batch on the training grid, shape (b, k)."""
+        backend, xp = backend_of(weights), backend_of(weights).xp
+        fields = [xp.reshape(product.apply(weights), (weights.shape[0], -1)) for product in self._products]
+        signal, exact = (xp.take(fields[k], backend.asarray(self._picks[k], "int64"), axis=1) for k in (0, -1))
+        measured = signal + self._noise * self._observed.gather(weights)
+        return xp.take(weighted_sums(self._weights, self._slots, measured), self._owners, axis=0).mT - exact
+
+
+def _tiles(points: HostArray) -> Indices:
+    """Group the targets by the leaves of a k-d tree, which never cut through a slice to make up their numbers."""
+    tree, leaves = cKDTree(points, leafsize=_TILE), []
+    nodes = [tree.tree]
+    while nodes:
+        if (node := nodes.pop()).split_dim >= 0:
+            nodes += [node.greater, node.lesser]
+        else:  # equal points make a leaf of any size
+            leaves += np.array_split(node.indices, -(-len(node.indices) // _TILE))
+    sizes = np.array([len(leaf) for leaf in leaves])
+    grouped = np.full((len(leaves), sizes.max()), ABSENT)
+    grouped[np.arange(sizes.max()) < sizes[:, None]] = np.concatenate(leaves)
+    return grouped
+
+
+def _observations_around(
+    metric: Metric, known: tuple[Grid, Indices], wanted: tuple[Grid, Indices], grouped: Indices
+) -> Indices:
+    """Return the observations for each group of targets: the nearest, and the nearest of ever fewer.
+
+    The very nearest alone would all lie on one side of a hole, and say little of a broad term. Some are also sought
+    within the targets' own slices, since a product of kernels reaches much further along those.
+    """
+    stretches = [1.0] if len(metric.scales) == 1 else [1.0, *(_WITHIN_SLICE ** np.eye(len(metric.scales)))]
+    order, lists = cKDTree(metric.embed(*known)).indices, []
+    for k, stretch in enumerate(stretches):
+        stretched = replace(metric, scales=metric.scales * stretch)
+        points, groups = stretched.embed(*known), stretched.embed(*wanted)[grouped]
+        if k == 0:
+            pool = Pool(points, order)
+            lists += [
+                (pool.nearest(groups, _TILE, 2), 0, 1),
+                (pool.nearest(groups, _TILE // 5, _OBSERVATIONS // 6), 2, 1),
+            ]
+        count = len(order) // (_THINNINGS[0] if k == 0 else 1)
+        while count >= _FAR_RANK:
+            found = Pool(points, order[spaced(len(order), count)]).nearest(groups, 2, _FAR_RANK + 1)
+            lists.append((found, _FAR_RANK, _FAR_RANK))
+            count //= _THINNINGS[k > 0]
+    return first_distinct(lists, min(_OBSERVATIONS, len(order)))

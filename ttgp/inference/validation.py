@@ -1,0 +1,128 @@
+"""How well gaps are filled, judged by hiding observed cells under copies of the data's own gaps."""
+
+import math
+from dataclasses import asdict, dataclass, replace
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import scipy.ndimage
+from numpy.typing import NDArray
+from scipy.special import ndtr
+
+from ttgp.errors import InputError
+from ttgp.inference.conditioned import Conditioned
+from ttgp.inference.leave_one_out import LEVELS
+from ttgp.inference.problem import Problem
+from ttgp.model.data import with_filler
+from ttgp.model.fields.chunked import is_chunked
+from ttgp.protocols import Array
+from ttgp.tt import TensorTrain
+
+_HIDDEN_SHARES = 0.1, 0.3  # of the observed cells: enough to score, yet leaving gaps much like the data's own
+_COPIES = 12  # of the gaps, laid over each other where one hides too few cells
+_STREAM = 11  # keeps these draws apart from the probes and the samples
+
+
+@dataclass(frozen=True)
+class Validation:
+    """Scores of the predictions at hidden cells, in the data's units; in multiples of ``output_scales`` if any.
+
+    Attributes
+    ----------
+    count : int
+        The cells that were hidden.
+    rmse, mae, bias : float
+        The root mean square, the mean size and the mean of the prediction less the data.
+    crps : float
+        The continuous ranked probability score, which also judges the spread. Lower is better.
+    coverage : {level: float}
+        The share of the cells inside their central 50%, 80%, 95% and 99% intervals, noise included.
+    rmse_stderr : float
+        The standard error of ``rmse``, which counts each connected gap as one draw, or each tenth of a single one.
+    """
+
+    count: int
+    rmse: float
+    mae: float
+    bias: float
+    crps: float
+    coverage: dict[float, float]
+    rmse_stderr: float
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the scores as data for ``json``."""
+        return asdict(self) | {"coverage": {str(level): share for level, share in self.coverage.items()}}
+
+    def __str__(self) -> str:
+        covered = ", ".join(f"{level:.0%} cover {share:.1%}" for level, share in self.coverage.items())
+        return (
+            f"{self.count:,} observed cells were hidden and predicted from the rest.\n"
+            f"RMSE {self.rmse:.4g} ± {self.rmse_stderr:.2g}, MAE {self.mae:.4g}, bias {self.bias:.2g}, "
+            f"CRPS {self.crps:.4g}\nIntervals, noise included: {covered}"
+        )
+
+
+def split(source: Conditioned, seed: int) -> tuple[Problem, NDArray[np.bool_]]:
+    """Return the problem with more cells missing, and which those are on its sorted grid."""
+    problem, data, backend = source.problem, source.problem.data, source.backend
+    if is_chunked(data.values) or isinstance(data.values, TensorTrain):
+        raise InputError("validate needs the data as an array in memory. Condition on a part of it that is one.")
+    if data.count < 2:
+        raise InputError("validate needs at least two observed cells: one to hide, and one to predict it from.")
+    missing = np.zeros(data.values.shape, dtype=bool) if data.missing is None else backend.to_numpy(data.missing)
+    hidden = _hidden_cells(missing, problem.output_axis, np.random.default_rng([seed, _STREAM]))
+    gaps = backend.asarray(missing | hidden, "bool")
+    # Engines expect a harmless filler in the gaps, and the hidden values are none.
+    shown = replace(
+        data, values=with_filler(data.values, gaps, backend, per_output=problem.output_axis is not None), missing=gaps
+    )
+    engine = "auto" if problem.engine_for(source.gp).name.startswith("tt") else problem.engine
+    return Problem(shown, engine, problem.seed, problem.tolerance, problem.executor), hidden
+
+
+def score(source: Conditioned, hidden: NDArray[np.bool_], mean: Array, std: Array) -> Validation:
+    """Compare the mean and the spread of the noise-free field, on the sorted grid, with the hidden data."""
+    data, gp, host = source.problem.data, source.gp, source.backend.to_numpy
+    units = np.broadcast_to(gp.output_scales or 1.0, hidden.shape)[hidden]
+    own = 0.0 if data.cell_variance is None else host(data.cell_variance)[hidden]
+    errors = (host(mean)[hidden] - host(data.values)[hidden]) / units
+    spreads = np.sqrt((host(std)[hidden] ** 2 + own) / units**2 + gp.noise_std**2)
+    z, rmse = errors / spreads, math.sqrt(float(np.mean(errors**2)))
+    crps = spreads * (z * (2 * ndtr(z) - 1) + np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2) - 1 / np.sqrt(np.pi))
+    gaps = scipy.ndimage.label(hidden)[0][hidden]
+    gaps = gaps if gaps.max() >= 10 else np.arange(len(errors)) * 10 // len(errors)
+    return Validation(
+        count=len(errors),
+        rmse=rmse,
+        mae=float(np.abs(errors).mean()),
+        bias=float(errors.mean()),
+        crps=float(crps.mean()),
+        coverage={level: float(np.mean(np.abs(z) <= NormalDist().inv_cdf((1 + level) / 2))) for level in LEVELS},
+        rmse_stderr=float(np.linalg.norm(np.bincount(gaps, errors**2 - rmse**2))) / (2 * len(errors) * rmse or 1.0),
+    )
+
+
+def _hidden_cells(missing: NDArray[np.bool_], output_axis: int | None, rng: np.random.Generator) -> NDArray[np.bool_]:
+    """Return observed cells that lie under shifted copies of the gaps; or scattered ones, where those hide none."""
+    observed, (least, most) = ~missing, _HIDDEN_SHARES
+    moving = [d for d in range(missing.ndim) if d != output_axis]
+    # What is missing all along an axis, as land is in time, is no gap that anyone wants filled.
+    lasting = [missing.all(axis=d, keepdims=True) for d in moving if len(moving) > 2 and missing.shape[d] > 1]
+    land = max(lasting, key=np.mean, default=np.zeros((), dtype=bool))
+    gaps, hidden = missing & ~land if (missing & ~land).any() else missing, np.zeros_like(missing)
+    for _ in range(_COPIES if gaps.any() else 0):
+        copy = np.roll(gaps, [int(rng.integers(missing.shape[d])) for d in moving], moving) & observed & ~hidden
+        # Whole pieces are taken while there is room, so that the shapes stay the data's own.
+        labels = scipy.ndimage.label(copy)[0]
+        sizes, room = np.bincount(labels.ravel()), most * observed.sum() - hidden.sum()
+        order = rng.permutation(np.flatnonzero(sizes[1:] <= room) + 1)
+        hidden |= np.isin(labels, order[np.cumsum(sizes[order]) <= room])
+        if hidden.sum() >= least * observed.sum():
+            break
+    if not hidden.any():
+        cells = np.flatnonzero(observed)
+        hidden.flat[rng.choice(cells, max(1, round(least * len(cells))), replace=False)] = True
+    if output_axis is not None:  # each variable keeps some data, for its mean
+        hidden &= (observed & ~hidden).any(axis=tuple(moving))
+    return hidden

@@ -1,0 +1,223 @@
+"""A kernel matched to the axes of a grid, and set on their coordinates."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+
+import numpy as np
+
+from ttgp.errors import ConvergenceError, InputError
+from ttgp.kernels import Anisotropic, AxisKernel, Cosine, Isotropic, Kernel, Linear, OnSphere, Periodic, Product
+from ttgp.kernels.base import Kind
+from ttgp.kernels.factors import Domain, Grid, KernelFactor
+from ttgp.kernels.maps import MapKernel
+from ttgp.kernels.matrices import Covariance, Direction, Targets
+from ttgp.kernels.separable import Separable
+from ttgp.kernels.warped import Chordal, plain
+from ttgp.model.geography import Geography
+from ttgp.protocols import HostArray
+
+_CHECKED_POINTS = 100  # neighbours, and as many again along the whole axis
+_INDEFINITE = 1e-6  # of the largest eigenvalue; it leaves room for a kernel that computes in float32
+
+
+@dataclass(frozen=True)
+class Member:
+    """One kernel of a term: as given, on the circles of its axes, and with what it sees."""
+
+    kernel: AxisKernel
+    closed: AxisKernel
+    domain: Domain
+
+    @property
+    def is_spherical(self) -> bool:
+        return _is_spherical(self.kernel)
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One parameter and its place. ``leaf`` is its name within its member."""
+
+    name: str
+    value: float
+    kind: Kind
+    term: int | None = None
+    member: Member | None = None
+    leaf: str = ""
+
+    @property
+    def axis(self) -> int | None:
+        """The first of its member's axes."""
+        return None if self.member is None else self.member.domain.axes[0]
+
+
+class GridKernel:
+    """A kernel and a noise level on the data's grid. Raises InputError if the kernel does not suit that.
+
+    Attributes
+    ----------
+    members : [term] of list of Member
+        In the order of their first axes.
+    parameters : list of Parameter
+        In the order of ``kernel.parameters``, with the noise last.
+    grid : Grid
+        The training coordinates.
+    """
+
+    def __init__(self, kernel: Kernel, noise_std: float, geography: Geography) -> None:
+        self.noise_variance, self._geography = noise_std**2, geography
+        self.variances = [term.amplitude**2 for term in kernel.terms]
+        self.members: list[list[Member]] = []
+        self.parameters: list[Parameter] = []
+        for r, term in enumerate(kernel.terms):
+            members = _members(term, r, geography)
+            self.members.append(sorted(members, key=lambda member: member.domain.axes))
+            self.parameters.append(Parameter(f"term{r}.amplitude", term.amplitude, "amplitude", r))
+            for label, member in zip(term.labels, members, strict=True):
+                self.parameters += [
+                    Parameter(f"term{r}.{label}.{leaf}", value, member.kernel.kind(leaf), r, member, leaf)
+                    for leaf, value in member.kernel.parameters.items()
+                ]
+        self.parameters.append(Parameter("noise_std", noise_std, "noise"))
+        self.grid = geography.training_grid(self.places)
+
+    @property
+    def places(self) -> tuple[str, ...]:
+        """The coordinates that the kernel sees besides the axes."""
+        sources = (source for row in self.members for member in row for source in member.domain.sources)
+        return tuple(dict.fromkeys(source for source in sources if isinstance(source, str)))
+
+    @property
+    def has_maps(self) -> bool:
+        """Whether any kernel spans several axes."""
+        return any(len(member.domain.axes) > 1 for row in self.members for member in row)
+
+    def covariance(self, *, gradient: bool = True) -> Covariance:
+        """Return the covariance on the training grid; with ``gradient``, also one direction per parameter."""
+        terms = self._factors(self.grid, self.grid)
+        for term in terms:
+            for factor in term:
+                _check_covariance(factor)
+        directions = []
+        for parameter in self.parameters if gradient else ():
+            if parameter.term is None or parameter.member is None:
+                directions.append(Direction(parameter.name, parameter.term))
+            else:
+                position = self.members[parameter.term].index(parameter.member)
+                slope = terms[parameter.term][position].slope(parameter.leaf)
+                directions.append(Direction(parameter.name, parameter.term, position, slope))
+        return Covariance(terms, self.noise_variance, directions)
+
+    def locate(
+        self, points: Sequence[HostArray], *, scattered: bool, places: Mapping[str, HostArray] | None = None
+    ) -> Grid:
+        """Return a new grid, or scattered points with one row in every array, with the places that the kernel needs."""
+        if not scattered and all(map(np.array_equal, points, self.grid.points)):
+            return self.grid
+        sources = {source for row in self.members for member in row for source in member.domain.sources}
+        if unknown := [d for d, x in enumerate(points) if d in sources and np.isnan(x).any()]:
+            raise InputError(
+                f"The kernel tells the data's {self._geography.axes[unknown[0]].name} apart by more than their places, "
+                "so it cannot predict at a place alone. Give every term a kernel of the places on that axis."
+            )
+        found = {name: self._geography.place_at(name, points, scattered) for name in self.places if not places}
+        return Grid(points, places or found, scattered)
+
+    def targets(self, new: Grid) -> Targets:
+        """Return the covariances of new coordinates."""
+        terms = self._factors(new, self.grid)
+        diagonals = [[factor.diagonal() for factor in term] for term in terms]
+        return Targets(terms, diagonals, cache(partial(_priors, terms)), new.scattered)
+
+    def _factors(self, rows: Grid, columns: Grid) -> list[list[KernelFactor]]:
+        return [
+            [KernelFactor(m.closed, m.domain, rows, columns, 1.0 if k else variance) for k, m in enumerate(row)]
+            for row, variance in zip(self.members, self.variances, strict=True)
+        ]
+
+
+def _priors(terms: Sequence[Sequence[KernelFactor]]) -> list[list[HostArray]]:
+    return [[replace(factor, columns=factor.rows).matrix for factor in term] for term in terms]
+
+
+def _is_spherical(kernel: AxisKernel) -> bool:
+    return any(isinstance(factor, OnSphere) for factor in kernel.factors)
+
+
+def _members(term: Separable, index: int, geography: Geography) -> list[Member]:
+    """Return a term's kernels in its own order, each with the data's axes that it belongs to."""
+    names = [axis.name for axis in geography.axes]
+    if term.names is None and len(term.kernels) != len(names):
+        raise InputError(
+            f"kernel term {index} has {len(term.kernels)} axis kernels, but the data has {len(names)} axes "
+            f"({', '.join(names)}); expected one for each."
+        )
+    keys = [(key,) if isinstance(key, str) else key for key in term.names or names]
+    domains = [geography.domain(key, _is_spherical(kernel)) for key, kernel in zip(keys, term.kernels, strict=True)]
+    if None in domains or sorted(d for domain in domains if domain for d in domain.axes) != list(range(len(names))):
+        raise InputError(
+            f"kernel term {index} names the axes {', '.join(name for key in keys for name in key)}, but the data's "
+            f"axes are {', '.join(names)}. Give each axis one kernel; Constant() suits one along which the term does "
+            "not vary."
+        )
+    pairs = zip(term.kernels, filter(None, domains), strict=True)
+    return [Member(kernel, _fitted_to(kernel, domain, geography), domain) for kernel, domain in pairs]
+
+
+def _fitted_to(kernel: AxisKernel, domain: Domain, geography: Geography) -> AxisKernel:
+    """Return the kernel to use on a domain, whose axes may be circles; or refuse one that is not valid there."""
+    axes = [geography.axes[source] for source in domain.sources if isinstance(source, int)]
+    where = ", ".join(geography.axes[s].name if isinstance(s, int) else s for s in domain.sources)
+    width = sum(axis.width for axis in axes) + len(domain.sources) - len(axes)
+    is_on_map = any(isinstance(factor, MapKernel) for factor in kernel.factors)
+    needs_distance = is_on_map or any(isinstance(f, Isotropic | Periodic | Cosine | Linear) for f in kernel.factors)
+    if needs_distance and (labelled := [axis for axis in axes if axis.kind == "label"]):
+        raise InputError(
+            f"kernel has {kernel!r} on the axis {labelled[0].name}, which holds labels; "
+            f"expected Coregion({len(labelled[0].labels)}), White() or Constant()."
+        )
+    if is_on_map and width != 2:
+        raise InputError(
+            f"kernel has {kernel!r} on {where}, which gives it {width} coordinate{'s' * (width > 1)}; expected two. "
+            'Give it a pair of axes, as in Separable({("y", "x"): ...}).'
+        )
+    if _is_spherical(kernel) and (units := geography.foreign_units(domain)):
+        raise InputError(f"kernel has {kernel!r} on {where}, which is in {units}; expected degrees.")
+    if all(axis.period is None for axis in axes):
+        return kernel
+    if width == 1:
+        return kernel.on_circle(axes[0].period or 0.0)
+    if any(isinstance(factor, Anisotropic) for factor in kernel.factors):
+        raise InputError(
+            f"kernel has {kernel!r} on {where}, but it cannot be turned on an axis that wraps around. "
+            "Use OnSphere, a kernel of distance alone, or circular=False."
+        )
+    periods = tuple(
+        period
+        for source in domain.sources
+        for period in (
+            [None] if isinstance(source, str) else [geography.axes[source].period] * geography.axes[source].width
+        )
+    )
+    closed = tuple(Chordal(f, periods) if isinstance(f, Isotropic) else f for f in kernel.factors)
+    return Product(closed) if isinstance(kernel, Product) else closed[0]
+
+
+def _check_covariance(factor: KernelFactor) -> None:
+    """Refuse a user's kernel that is no covariance, as engines take negative eigenvalues for rounding errors.
+
+    It may be one at other parameters, so the error is of the kind that training steps back from.
+    """
+    members = [plain(each) for each in factor.kernel.factors]
+    if all(type(part).__module__.startswith("ttgp.kernels.") for member in members for part in member.factors):
+        return
+    x = factor.sites[0]
+    count = min(len(x), _CHECKED_POINTS)
+    x = x[np.union1d(np.arange(count), np.arange(count) * len(x) // count)]
+    part = factor.block(x, x)
+    values = np.linalg.eigvalsh(part)
+    if max(-values[0], np.abs(part - part.T).max()) > _INDEFINITE * np.abs(values).max():
+        raise ConvergenceError(
+            f"The kernel {factor.kernel!r} is not symmetric and positive semidefinite on these coordinates.",
+            "Correct its matrix method, or bound its parameters to where it is a covariance.",
+        )

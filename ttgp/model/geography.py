@@ -1,0 +1,170 @@
+"""Where the cells lie: on the axes' own coordinates, or at places that the data carries, such as a 2-D latitude."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ttgp.errors import InputError
+from ttgp.kernels import Matern12, OnSphere
+from ttgp.kernels.factors import Domain, Grid
+from ttgp.kernels.lattice import STORAGE_ERROR, find_lattice
+from ttgp.model.axes import Axis
+from ttgp.model.forms import Coordinate
+from ttgp.model.names import role_of
+from ttgp.protocols import HostArray
+
+_LARGE_MAP = 4096  # sites, beyond which a map's matrix is too dear, and even spacing is worth a tiny shift
+_NEWTON_STEPS = 4  # from the nearest cell, a smooth grid's place is found to rounding in so many
+_GLOBE = ("latitude", "longitude")
+
+
+class Geography:
+    """The data's axes and its other coordinates, as kernels can use them."""
+
+    def __init__(self, axes: Sequence[Axis], coordinates: Mapping[str, Coordinate]) -> None:
+        self.axes, self._names = axes, [axis.name for axis in axes]
+        self.places = {
+            name: place for name, place in coordinates.items() if place.dims and place.values.dtype.kind in "fiu"
+        }
+        self._grids: dict[tuple[str, ...], Grid] = {}
+        self._domains: dict[tuple[tuple[str, ...], bool], Domain | None] = {}
+
+    def domain(self, key: tuple[str, ...], spherical: bool) -> Domain | None:
+        """Return what a kernel under these names sees, or None if a name is unknown or repeated."""
+        if (key, spherical) not in self._domains:
+            known = len(set(key)) == len(key) and all(name in self._names or name in self.places for name in key)
+            self._domains[key, spherical] = self._domain(key, spherical) if known else None
+        return self._domains[key, spherical]
+
+    def on_globe(self, names: Sequence[str]) -> tuple[str, str] | None:
+        """Return the latitude and the longitude that locate the cells of these axes, if the data has them."""
+        spanned = {self._names.index(name) for name in names}
+        roles = {
+            role_of(name, self._attrs(name)): name
+            for name in (*reversed(self.places), *names)
+            if spanned.issuperset(self.axes_of(name))
+        }
+        pair = roles.get("latitude", ""), roles.get("longitude", "")
+        return pair if all(pair) and {*self.axes_of(pair[0]), *self.axes_of(pair[1])} == spanned else None
+
+    def axes_of(self, name: str) -> list[int]:
+        """Return the axes along which a coordinate varies."""
+        return [self._names.index(dim) for dim in (self.places[name].dims if name in self.places else [name])]
+
+    def units(self, domain: Domain) -> str:
+        """Return the units that a domain's coordinates share, or else each one's."""
+        return ", ".join(
+            dict.fromkeys("degrees" if _are_degrees(u) and len(domain.sources) > 1 else u for u in self._units(domain))
+        )
+
+    def foreign_units(self, domain: Domain) -> str | None:
+        """Return the units of one of a domain's coordinates that is known not to be in degrees."""
+        return next((units for units in self._units(domain) if not _are_degrees(units)), None)
+
+    def _units(self, domain: Domain) -> list[str]:
+        own = (self.axes[s].units if isinstance(s, int) else self.places[s].attrs.get("units") for s in domain.sources)
+        return [str(units) for units in own if units]
+
+    def training_grid(self, places: tuple[str, ...]) -> Grid:
+        """Return the sorted coordinates, with the named places."""
+        if places not in self._grids:
+            found = {}
+            for name in places:
+                values, axes = self._in_axis_order(name)
+                found[name] = self._checked(name, values[np.ix_(*(self.axes[d].order for d in axes))], axes)
+            self._grids[places] = Grid([axis.points for axis in self.axes], found)
+        return self._grids[places]
+
+    def place_at(self, name: str, points: Sequence[HostArray], scattered: bool) -> HostArray:
+        """Return a place at other coordinates of the axes, by linear interpolation between the data's."""
+        values, axes = self._in_axis_order(name)
+        brackets = [self._bracket(d, points[d][:, 0], name) for d in axes]
+        if not scattered:
+            brackets = [
+                b.reshape(2, 2, *(-1 if k == j else 1 for k in range(len(axes)))) for j, b in enumerate(brackets)
+            ]
+        first = values[tuple(bracket[0, 0].astype(np.intp) for bracket in brackets)]
+        total = first.copy()
+        for corner in np.ndindex((2,) * len(axes)):
+            sides = [bracket[side] for bracket, side in zip(brackets, corner, strict=True)]
+            change = values[tuple(side[0].astype(np.intp) for side in sides)] - first
+            if role_of(name, self._attrs(name)) == "longitude":
+                change = (change + 180) % 360 - 180
+            total += change * math.prod(side[1] for side in sides)
+        return self._checked(name, total, None if scattered else axes)
+
+    def coordinates_at(self, places: Mapping[str, HostArray]) -> dict[int, HostArray]:
+        """Return where on its two axes a curvilinear grid has the (m,) given places; beyond its edge, by extension."""
+        (first, axes), (second, _) = map(self._in_axis_order, places)
+        roles = [role_of(name, self._attrs(name)) for name in places]
+        warp = OnSphere(Matern12()).warp if roles == list(_GLOBE) else np.asarray
+        orders = [np.argsort(self.axes[d].encode(self.axes[d].values)[:, 0], kind="stable") for d in axes]
+        known = np.stack([first, second], axis=-1)[np.ix_(*orders)]
+        self._checked(" or ".join(places), known, None)
+        mesh, wanted = warp(known.reshape(-1, 2)), warp(np.column_stack(list(places.values())))
+        index = np.column_stack(np.unravel_index(KDTree(mesh).query(wanted)[1], first.shape)).astype(np.float64)
+        mesh, last = mesh.reshape(*first.shape, -1), np.array(first.shape) - 1
+        for _ in range(_NEWTON_STEPS):
+            low = np.floor(index).clip(0, np.maximum(last - 1, 0)).astype(np.intp)
+            (i, j), (k, n), (u, v) = low.T, np.minimum(low + 1, last).T, (index - low).clip(0, 1).T[:, :, None]
+            along = (1 - v) * (mesh[k, j] - mesh[i, j]) + v * (mesh[k, n] - mesh[i, n])
+            across = (1 - u) * (mesh[i, n] - mesh[i, j]) + u * (mesh[k, n] - mesh[k, j])
+            miss = wanted - (mesh[i, j] + u * along + v * (mesh[i, n] - mesh[i, j]))
+            index = (
+                low + np.hstack([u, v]) + (np.linalg.pinv(np.stack([along, across], axis=2)) @ miss[..., None])[..., 0]
+            )
+        found = {}
+        for d, order, position in zip(axes, orders, index.T, strict=True):
+            x = self.axes[d].encode(self.axes[d].values)[order, 0]
+            beyond = position - position.clip(0, len(x) - 1)
+            found[d] = np.interp(position, np.arange(len(x)), x) + beyond * np.ptp(x) / max(len(x) - 1, 1)
+        return found
+
+    def _domain(self, key: tuple[str, ...], spherical: bool) -> Domain:
+        axes = tuple(sorted({d for name in key for d in self.axes_of(name)}))
+        if spherical and (globe := self.on_globe([self._names[d] for d in axes])):
+            is_named = {role_of(name, self._attrs(name)) for name in key} == set(_GLOBE)
+            key = tuple(sorted(key, key=lambda name: role_of(name, self._attrs(name)) or "")) if is_named else globe
+        sources = tuple(name if name in self.places else self._names.index(name) for name in key)
+        if len(axes) == 1 or math.prod(len(self.axes[d].values) for d in axes) <= _LARGE_MAP:
+            return Domain(axes, sources)
+        plain = [d for d in axes if d in sources and self.axes[d].width == 1]
+        lattices = {d: find_lattice(self.axes[d].encode(self.axes[d].values), STORAGE_ERROR) for d in plain}
+        return Domain(axes, sources, {d: lattice for d, lattice in lattices.items() if lattice})
+
+    def _attrs(self, name: str) -> Mapping[str, Any]:
+        return (self.places[name] if name in self.places else self.axes[self._names.index(name)]).attrs
+
+    def _in_axis_order(self, name: str) -> tuple[HostArray, list[int]]:
+        axes = self.axes_of(name)
+        return self.places[name].values.astype(np.float64).transpose(np.argsort(axes)), sorted(axes)
+
+    def _bracket(self, d: int, wanted: HostArray, name: str) -> HostArray:
+        """Return, for the data's coordinate below and the one above, the position and the weight; shape (2, 2, m)."""
+        axis = self.axes[d]
+        known = axis.encode(axis.values)[:, 0]
+        order = np.argsort(known, kind="stable")
+        if axis.width > 1 or wanted.min() < known.min() or wanted.max() > known.max():
+            raise InputError(
+                f"The kernel sees {name}, which is known only within the data's own {axis.name}. "
+                f"To predict elsewhere, give {name} itself, with the coordinates that go with it."
+            )
+        place = np.interp(wanted, known[order], np.arange(len(order)))
+        below, above = np.floor(place).astype(np.intp), np.ceil(place).astype(np.intp)
+        return np.array([[order[below], 1 - (place - below)], [order[above], place - below]])
+
+    def _checked(self, name: str, values: HostArray, axes: Sequence[int] | None) -> HostArray:
+        """Refuse a place that is missing, and return it with one dimension for each axis of a grid."""
+        if count := np.count_nonzero(~np.isfinite(values)):
+            raise InputError(
+                f"The kernel sees the coordinate {name}, which is missing at {count:,} of its points. "
+                "Fill it in, or leave those points out."
+            )
+        return values if axes is None else np.expand_dims(values, [d for d in range(len(self.axes)) if d not in axes])
+
+
+def _are_degrees(units: str) -> bool:
+    return units.lower().startswith(("deg", "°"))

@@ -1,0 +1,121 @@
+"""Stacks of small blocks of a sum of terms, between any cells.
+
+Along an evenly spaced axis on which every kernel is stationary, an entry depends on the lag alone. Where that makes the
+distinct entries few, they are evaluated once, into a table, and a block is then one indexed read on the device.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+
+from ttgp.backend import Backend
+from ttgp.kernels.factors import Factor, Grid, KernelFactor
+from ttgp.kernels.lattice import STORAGE_ERROR, Indices, find_lattice
+from ttgp.kernels.matrices import Terms, entries
+from ttgp.protocols import Array, HostArray
+
+_LARGEST_TABLE = 1 << 24  # entries, which take 134 MB
+_HARMLESS_SHIFT = 0.03  # noise standard deviations, by which taking an axis as even may change a value at most
+
+
+def even_slack(signal: float, noise: float) -> float:
+    """Return the share of a step by which a coordinate may be moved onto a lattice, beside these variances."""
+    return min(STORAGE_ERROR, _HARMLESS_SHIFT * math.sqrt(noise / signal))
+
+
+@dataclass(frozen=True)
+class AxisPairs:
+    """Numbers the pairs of one axis's coordinates, as ``row_codes[i] + column_codes[j]``, alike where entries are.
+
+    The numbers count the entries of a matrix between the coordinates ``rows`` and ``columns``.
+    """
+
+    rows: HostArray
+    columns: HostArray
+    row_codes: Indices
+    column_codes: Indices
+
+    @property
+    def size(self) -> int:
+        return len(self.rows) * len(self.columns)
+
+
+def axis_pairs(terms: Terms, rows: Grid, columns: Grid, slack: float) -> list[AxisPairs]:
+    """Return each axis's pairs: by their lag where that is all that counts, or else one by one."""
+    pairs = []
+    for d, (x, z) in enumerate(zip(rows.points, columns.points, strict=True)):
+        spanning = [factor for term in terms for factor in term if d in factor.axes]
+        is_stationary = all(isinstance(factor, KernelFactor) and factor.is_stationary(d) for factor in spanning)
+        lattice = find_lattice(z[:, 0], slack) if is_stationary and len(z) > 1 else None
+        ours, theirs = (None, None) if lattice is None else (lattice.nodes(x[:, 0]), lattice.nodes(z[:, 0]))
+        if lattice is None or ours is None or theirs is None or np.ptp(ours) + np.ptp(theirs) >= len(x) * len(z):
+            pairs.append(AxisPairs(x, z, np.arange(len(x)) * len(z), np.arange(len(z))))
+            continue
+        least, origin = ours.min() - theirs.max(), np.array([[lattice.origin]])
+        lags = np.arange(least, ours.max() - theirs.min() + 1)[:, None]
+        pairs.append(AxisPairs(origin + lattice.step * lags, origin, ours - least, -theirs))
+    return pairs
+
+
+def cell_codes(pairs: Sequence[AxisPairs], grid: Grid, cells: Indices, *, as_rows: bool) -> Indices:
+    """Return one side's share of the number of a pair of cells."""
+    codes = np.zeros_like(cells)
+    for d, axis in enumerate(pairs):
+        codes = codes * axis.size + (axis.row_codes if as_rows else axis.column_codes)[grid.cell_sites([d], cells)]
+    return codes
+
+
+class Entries:
+    """A sum of terms between the cells of two grids, of which about ``count`` entries will be read."""
+
+    def __init__(self, terms: Terms, rows: Grid, columns: Grid, backend: Backend, slack: float, count: float) -> None:
+        self._terms, self._grids, self._backend = terms, (rows, columns), backend
+        self._pairs = [] if rows.scattered else axis_pairs(terms, rows, columns, slack)
+        size = math.prod(axis.size for axis in self._pairs)
+        is_tabled = self._pairs and size <= min(_LARGEST_TABLE, count) and isinstance(terms[0][0], KernelFactor)
+        self._table = self._tabulated(terms) if is_tabled else None
+
+    def blocks(self, rows: Indices, columns: Indices) -> Array:
+        """Return the (B, m, n) entries between (B, m) and (B, n) cells, given by their flat indices."""
+        if self._table is None:
+            return self._backend.asarray(entries(self._terms, self._grids, rows[:, :, None], columns[:, None, :]))
+        return self._backend.take(self._table, self._codes(rows, columns))
+
+    def contractions(self, products: Terms, stacks: Sequence[tuple[Indices, Array]]) -> HostArray:
+        """Return, for each of some other products on the same axes, the sum of ``R B R'`` over stacks of its blocks.
+
+        A stack has its cells (B, n), and rows R of shape (B, g, n).
+        """
+        backend, xp = self._backend, self._backend.xp
+        totals, summed = np.zeros(len(products)), 0.0
+        for cells, rows in stacks:
+            weights = rows.mT @ rows
+            if self._table is None:
+                blocks = (entries([p], self._grids, cells[:, :, None], cells[:, None, :]) for p in products)
+                totals += [float(xp.sum(weights * backend.asarray(block))) for block in blocks]
+            else:
+                codes = xp.reshape(self._codes(cells, cells), (-1,))
+                summed += backend.scatter_add(xp.reshape(weights, (-1, 1)), codes, self._table.shape[0])[:, 0]
+        return totals if self._table is None else np.array([float(self._tabulated([p]) @ summed) for p in products])
+
+    def _codes(self, rows: Indices, columns: Indices) -> Array:
+        ours = self._backend.asarray(cell_codes(self._pairs, self._grids[0], rows, as_rows=True), "int64")
+        theirs = self._backend.asarray(cell_codes(self._pairs, self._grids[1], columns, as_rows=False), "int64")
+        return ours[:, :, None] + theirs[:, None, :]
+
+    def _tabulated(self, terms: Terms) -> Array:
+        rows = Grid([axis.rows for axis in self._pairs], self._grids[0].places)
+        columns = Grid([axis.columns for axis in self._pairs], self._grids[1].places)
+
+        def spread(factor: Factor) -> Array:
+            count = len(factor.axes)
+            matrix = replace(cast(KernelFactor, factor), rows=rows, columns=columns).matrix
+            paired = matrix.reshape(rows.extent(factor.axes) + columns.extent(factor.axes))
+            paired = paired.transpose([k + side * count for k in range(count) for side in (0, 1)])
+            shape = [axis.size if d in factor.axes else 1 for d, axis in enumerate(self._pairs)]
+            return self._backend.asarray(paired.reshape(shape))
+
+        return self._backend.xp.reshape(sum(math.prod(map(spread, term)) for term in terms), (-1,))

@@ -1,0 +1,198 @@
+"""A factor between any two large sets of sites, in time and memory that grow with their number.
+
+Boxes that lie far apart see each other through a few of their sites, chosen by an interpolative decomposition from
+those of their halves (Martinsson and Rokhlin 2007, "An accelerated kernel-independent fast multipole method").
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy.linalg
+
+from ttgp.backend import Backend
+from ttgp.backend.threads import map_on_host, one_host_thread
+from ttgp.errors import ConvergenceError
+from ttgp.kernels.factors import Factor, KernelFactor
+from ttgp.kernels.lattice import Indices
+from ttgp.operators.factors.base import FactorProduct
+from ttgp.protocols import Array, HostArray
+
+_LEAF = 96  # sites; about twice a typical rank, which balances near and far work
+_SEPARATION = 0.45  # of the larger diameter: squares with one square between them count as far apart
+_ENTRIES_PER_SITE = 2500  # measured on curvilinear maps, near and far blocks together
+_SAMPLES = (12, 48, 192)  # sites that speak for a far box; each count is tried if the one before fails the check
+_CHECKED_ROWS = 24
+_MARGIN = 100.0  # the decompositions aim this far inside the accuracy, as their errors add up over the levels
+
+
+@dataclass(eq=False)
+class _Box:
+    """Some sites, and the boxes of the other side that it meets at its own level."""
+
+    sites: Indices
+    lower: list[float]
+    upper: list[float]
+    halves: list["_Box"]
+    far: list["_Box"] = field(default_factory=list)
+    near: list["_Box"] = field(default_factory=list)
+    skeleton: Indices = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
+    interpolation: Array = None
+    far_block: Array = None
+    near_block: Array = None
+
+    def upwards(self) -> Iterator["_Box"]:
+        for half in self.halves:
+            yield from half.upwards()
+        yield self
+
+
+class HierarchicalProduct(FactorProduct):
+    """An H² matrix, checked against some exact rows."""
+
+    def __init__(self, factor: Factor, backend: Backend, accuracy: float) -> None:
+        super().__init__(factor, backend, accuracy)
+        assert isinstance(factor, KernelFactor)
+        what = f"a kernel between {factor.shape[0]:,} and {factor.shape[1]:,} unevenly spaced sites"
+        backend.require_memory(backend.itemsize * self.stored(factor), what, "Use fewer sites, or an even grid.")
+        x, z = factor.sites
+        exact = factor.block(x[(checked := _spread(np.arange(len(x)), _CHECKED_ROWS))], z)
+        probe, size = np.random.default_rng(0).standard_normal(len(z)), float(np.abs(exact).max())
+        size = max(size, float(np.abs(factor.block(z[:1], z)).max()))
+        accuracy = max(accuracy, 1e-9 if factor.parameter else 1e-12)  # what rounding leaves of the entries
+        for samples in _SAMPLES:
+            with one_host_thread():
+                self._build(factor, accuracy * size / _MARGIN, samples)
+            product = backend.to_numpy(self.multiply(backend.asarray(probe[None, :])))[0, checked]
+            if np.abs(product - exact @ probe).max() <= (accuracy + 10 * backend.eps) * size * math.sqrt(len(z)):
+                return
+        raise ConvergenceError(
+            f"The kernel {factor.kernel!r} is too irregular to compress on {len(z):,} unevenly spaced sites.",
+            "Use an even grid, or a kernel that is smooth away from zero distance.",
+        )
+
+    @staticmethod
+    def stored(factor: Factor) -> float:
+        return (
+            _ENTRIES_PER_SITE * sum(factor.shape) / 2
+            if isinstance(factor, KernelFactor) and min(factor.shape) > _ENTRIES_PER_SITE
+            else math.inf
+        )
+
+    def multiply(self, encoded: Array) -> Array:
+        backend, xp = self.backend, self.backend.xp
+        x = xp.reshape(encoded, (-1, encoded.shape[-1])).mT
+        own: dict[_Box, Array] = {}
+        summed: dict[_Box, Array] = {}
+        for box in self._columns.upwards():
+            if box.halves:
+                below = xp.concat([summed[half] for half in box.halves], axis=0)
+            else:
+                below = own[box] = backend.take(x, box.sites)
+            summed[box] = box.interpolation @ below
+
+        def downwards(box: _Box, incoming: Array) -> Iterator[Array]:
+            if box.far:
+                incoming = incoming + box.far_block @ xp.concat([summed[other] for other in box.far], axis=0)
+            values, start = box.interpolation.mT @ incoming, 0
+            for half in box.halves:
+                yield from downwards(half, values[start : (start := start + len(half.skeleton)), :])
+            if box.near:
+                values = values + box.near_block @ xp.concat([own[other] for other in box.near], axis=0)
+            if not box.halves:
+                yield values
+
+        leaves = xp.concat(list(downwards(self._rows, backend.zeros((len(self._rows.skeleton), x.shape[1])))), axis=0)
+        return xp.reshape(backend.take(leaves, self._places).mT, (*encoded.shape[:-1], len(self._places)))
+
+    def _build(self, factor: KernelFactor, tolerance: float, samples: int) -> None:
+        (x, z), backend = factor.sites, self.backend
+        warped = factor.kernel.warp(x), factor.kernel.warp(z)
+        self._rows = _split(warped[0], np.arange(len(x)))
+        self._columns = self._rows if x is z else _split(warped[1], np.arange(len(z)))
+        _pair(self._rows, self._columns, both=x is not z)
+        sides = [(self._rows, x, z, *warped), (self._columns, z, x, *warped[::-1])]
+        for root, ours, theirs, here, there in sides[: 1 if x is z else 2]:
+
+            def block(rows: Indices, columns: Indices, ours: HostArray = ours, theirs: HostArray = theirs) -> HostArray:
+                return factor.block(ours[rows], theirs[columns])
+
+            _compress(root, np.zeros(0, dtype=np.intp), block, (here, there), tolerance, samples)
+            for box in root.upwards():
+                box.interpolation = backend.asarray(box.interpolation)
+
+        def fill(box: _Box) -> int:
+            far, near = (
+                np.concatenate([box.sites[:0], *parts])
+                for parts in ([b.skeleton for b in box.far], [b.sites for b in box.near])
+            )
+            box.far_block = backend.asarray(factor.block(x[box.skeleton], z[far]))
+            box.near_block = backend.asarray(factor.block(x[box.sites], z[near])) if box.near else None
+            return len(box.skeleton) * len(far) + len(box.sites) * len(near)
+
+        boxes = list(self._rows.upwards())
+        self.flops = 4.0 * sum(map_on_host(fill, boxes, backend.name))
+        self._places = np.argsort(np.concatenate([box.sites for box in boxes if not box.halves]))
+
+
+def _split(points: HostArray, sites: Indices) -> _Box:
+    own = points[sites]
+    lower, upper, halves = own.min(axis=0), own.max(axis=0), []
+    if len(sites) > _LEAF:
+        order = sites[np.argpartition(own[:, np.argmax(upper - lower)], len(sites) // 2)]
+        halves = [_split(points, part) for part in np.split(order, [len(sites) // 2])]
+        sites = np.concatenate([half.sites for half in halves])
+    return _Box(sites, lower.tolist(), upper.tolist(), halves)
+
+
+def _pair(row: _Box, column: _Box, *, both: bool) -> None:
+    """Sort the pairs of sites in two boxes into far and near blocks. With ``both``, the columns learn theirs too."""
+    corners = zip(row.lower, row.upper, column.lower, column.upper, strict=True)
+    gap = math.hypot(*(max(a - d, c - b, 0.0) for a, b, c, d in corners))
+    ours, theirs = math.dist(row.lower, row.upper), math.dist(column.lower, column.upper)
+    if gap >= _SEPARATION * max(ours, theirs):
+        row.far.append(column)
+        if both:
+            column.far.append(row)
+    elif not row.halves and not column.halves:
+        row.near.append(column)
+    else:
+        # A box that is much the smaller waits for the other to shrink.
+        for first in row.halves if row.halves and (1.5 * ours >= theirs or not column.halves) else [row]:
+            for second in column.halves if column.halves and (1.5 * theirs >= ours or not row.halves) else [column]:
+                _pair(first, second, both=both)
+
+
+def _compress(
+    box: _Box,
+    inherited: Indices,
+    block: Callable[[Indices, Indices], HostArray],
+    points: tuple[HostArray, HostArray],
+    tolerance: float,
+    samples: int,
+) -> None:
+    """Find the sites through which a box and all inside it see a sample of what is far from them."""
+    seen, centre = [inherited], np.add(box.lower, box.upper) / 2
+    for other in box.far:
+        some = _spread(other.sites, 16 * samples)
+        nearest = np.argsort(np.sum((points[1][some] - centre) ** 2, axis=1))[: samples // 2]
+        seen += [_spread(some, samples), some[nearest]]
+    far = np.concatenate(seen)
+    for half in box.halves:
+        _compress(half, _spread(far, 12 * samples), block, points, tolerance, samples)
+    candidates = np.concatenate([half.skeleton for half in box.halves]) if box.halves else box.sites
+    box.interpolation = np.zeros((0, len(candidates)))
+    if len(far) and len(candidates):
+        triangle, order = scipy.linalg.qr(block(candidates, far).T, mode="r", pivoting=True, check_finite=False)
+        rank = int(np.count_nonzero(np.abs(np.diagonal(triangle)) > tolerance * math.sqrt(len(far))))
+        box.skeleton = candidates[order[:rank]]
+        box.interpolation = np.linalg.solve(triangle[:rank, :rank], triangle[:rank])[:, np.argsort(order)]
+
+
+def _spread(sites: Indices, count: int) -> Indices:
+    """Return at most so many of the sites, from all along their list, and in no step with any pattern in it."""
+    if len(sites) <= count:
+        return sites
+    shifts = np.arange(count) * (math.sqrt(5) - 1) / 2 % 1
+    return sites[((np.arange(count) + shifts) * len(sites) / count).astype(np.intp)]

@@ -1,0 +1,166 @@
+"""A factor as a table of lags, applied by Fourier transforms along its evenly spaced coordinates.
+
+Any other coordinates, such as latitude on a sphere, leave one small matrix for each frequency.
+"""
+
+import math
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy.fft import next_fast_len
+
+from ttgp.backend import Backend
+from ttgp.kernels.factors import Domain, Factor, Grid, KernelFactor
+from ttgp.kernels.lattice import ROUNDING_ERROR, Indices, find_lattice
+from ttgp.operators.factors.base import FactorProduct
+from ttgp.protocols import Array, HostArray
+
+_TRANSFORM_ENTRIES = 300  # for each point of the padded lattice: a row of a matrix that is as slow to multiply
+_SLAB_ENTRIES = 1 << 21  # of the table, evaluated at once
+
+
+@dataclass(frozen=True, eq=False)
+class _Side:
+    """The rows' or the columns' sites, within a box of (other coordinates, lattice nodes...)."""
+
+    others: HostArray
+    shape: tuple[int, ...]
+    corner: Indices
+    cells: Indices
+
+    @property
+    def fills_box(self) -> bool:
+        return np.array_equal(self.cells, np.arange(math.prod(self.shape)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Layout:
+    """Which columns of the coordinates are even, their steps, and the lengths of the transforms along them."""
+
+    even: list[int]
+    steps: HostArray
+    lengths: tuple[int, ...]
+    rows: _Side
+    columns: _Side
+
+
+# Finding a layout sorts the sites, and every term and parameter on the same grids would find the same.
+_LAYOUTS: WeakKeyDictionary[Grid, dict[tuple[Grid | None, Domain, tuple[int, ...]], _Layout | None]]
+_LAYOUTS = WeakKeyDictionary()
+
+
+class LagProduct(FactorProduct):
+    """The circulant embedding of a stationary kernel, which is exact for products."""
+
+    def __init__(self, factor: Factor, backend: Backend, accuracy: float) -> None:
+        super().__init__(factor, backend, accuracy)
+        layout = _layout_of(factor)
+        assert layout is not None
+        assert isinstance(factor, KernelFactor)
+        self.transform = self._layout = layout
+        entries = self.stored(factor)
+        backend.require_memory(2 * backend.itemsize * entries, "the table of a map's kernel", "Use a coarser grid.")
+        self._table = _spectra(factor, layout, backend)
+        self._cells = [
+            None if s.fills_box else backend.asarray(s.cells, "int64") for s in (layout.rows, layout.columns)
+        ]
+        self.flops = 8.0 * entries + 2.0 * _TRANSFORM_ENTRIES * _padded_points(layout)
+
+    @staticmethod
+    def stored(factor: Factor) -> float:
+        if math.prod(factor.shape) < _TRANSFORM_ENTRIES * sum(factor.shape) or (layout := _layout_of(factor)) is None:
+            return math.inf
+        return layout.rows.shape[0] * layout.columns.shape[0] * math.prod(layout.lengths)
+
+    @classmethod
+    def cost(cls, factor: Factor) -> float:
+        if (stored := cls.stored(factor)) == math.inf or (layout := _layout_of(factor)) is None:
+            return math.inf
+        return 2 * stored + _TRANSFORM_ENTRIES * _padded_points(layout)
+
+    def encode(self, x: Array) -> Array:
+        backend, layout, leading = self.backend, self._layout, tuple(x.shape[:-1])
+        if self._cells[1] is not None:
+            sites = backend.xp.reshape(x, (-1, x.shape[-1])).mT
+            x = backend.scatter_add(sites, self._cells[1], math.prod(layout.columns.shape)).mT
+        # One axis at a time, so that rows of padding alone are never transformed.
+        x = backend.fft.rfft(backend.xp.reshape(x, leading + layout.columns.shape), n=layout.lengths[-1], axis=-1)
+        for axis in range(-2, -len(layout.lengths) - 1, -1):
+            x = backend.fft.fft(x, n=layout.lengths[axis], axis=axis)
+        return x
+
+    def multiply(self, encoded: Array) -> Array:
+        xp, (count, rows, columns) = self.backend.xp, self._table.shape
+        split = encoded.ndim - len(self._layout.lengths)
+        if rows == columns == 1:
+            return encoded * xp.reshape(self._table, encoded.shape[split:])
+        product = self._table @ xp.permute_dims(xp.reshape(encoded, (-1, columns, count)), (2, 1, 0))
+        return xp.reshape(
+            xp.permute_dims(product, (2, 1, 0)), (*encoded.shape[: split - 1], rows, *encoded.shape[split:])
+        )
+
+    def decode(self, encoded: Array) -> Array:
+        backend, layout, x = self.backend, self._layout, encoded
+        for axis in range(-len(layout.lengths), 0):
+            x = backend.fft.ifft(x, axis=axis) if axis < -1 else backend.fft.irfft(x, n=layout.lengths[-1], axis=-1)
+            x = x[(..., slice(0, layout.rows.shape[axis]), *(slice(None),) * (-1 - axis))]
+        x = backend.xp.reshape(x, (*x.shape[: -len(layout.rows.shape)], math.prod(layout.rows.shape)))
+        return x if self._cells[0] is None else backend.xp.take(x, self._cells[0], axis=x.ndim - 1)
+
+
+def _padded_points(layout: _Layout) -> float:
+    return (layout.rows.shape[0] + layout.columns.shape[0]) / 2 * math.prod(layout.lengths)
+
+
+def _layout_of(factor: Factor) -> _Layout | None:
+    if not isinstance(factor, KernelFactor):
+        return None
+    x, z = factor.sites
+    stationary = tuple(column for column in range(x.shape[1]) if factor.kernel.is_stationary(column))
+    known = _LAYOUTS.setdefault(factor.rows, {})
+    key = None if factor.columns is factor.rows else factor.columns, factor.domain, stationary
+    if key not in known:
+        known[key] = _lay_out(x, z, stationary)
+    return known[key]
+
+
+def _lay_out(x: HostArray, z: HostArray, stationary: tuple[int, ...]) -> _Layout | None:
+    lattices = {c: found for c in stationary if (found := find_lattice(np.r_[x[:, c], z[:, c]], ROUNDING_ERROR))}
+    if not lattices:
+        return None
+
+    def side(points: HostArray) -> _Side:
+        others, which = np.zeros_like(points[:1]), np.zeros(len(points), dtype=np.intp)
+        if len(lattices) < points.shape[1]:
+            rest = np.where(np.isin(np.arange(points.shape[1]), list(lattices)), 0.0, points)
+            others, which = np.unique(rest, axis=0, return_inverse=True)
+        nodes = np.array([lattice.nodes(points[:, column]) for column, lattice in lattices.items()])
+        corner = nodes.min(axis=1)
+        shape = (len(others), *(nodes.max(axis=1) - corner + 1).tolist())
+        return _Side(others, shape, corner, np.ravel_multi_index((which.ravel(), *(nodes - corner[:, None])), shape))
+
+    rows = side(x)
+    columns = rows if z is x else side(z)
+    lengths = tuple(next_fast_len(m + n - 1, real=True) for m, n in zip(rows.shape[1:], columns.shape[1:], strict=True))
+    return _Layout(list(lattices), np.array([lattice.step for lattice in lattices.values()]), lengths, rows, columns)
+
+
+def _spectra(factor: KernelFactor, layout: _Layout, backend: Backend) -> Array:
+    """Return the transformed table, shape (frequencies, rows' others, columns' others)."""
+    rows, columns, count = layout.rows, layout.columns, len(layout.lengths)
+    # A circular convolution reads the negative lags from the far end.
+    lags = [
+        np.r_[np.arange(m), np.arange(m - length, 0)] for m, length in zip(rows.shape[1:], layout.lengths, strict=True)
+    ]
+    offsets = np.zeros((math.prod(layout.lengths), rows.others.shape[1]))
+    nodes = np.stack(np.meshgrid(*lags, indexing="ij"), axis=-1).reshape(-1, count)
+    offsets[:, layout.even] = (nodes + rows.corner - columns.corner) * layout.steps
+    slabs, dtype = [], "complex64" if backend.dtype_name == "float32" else "complex128"
+    step = max(1, _SLAB_ENTRIES // (len(offsets) * len(columns.others)))
+    for start in range(0, len(rows.others), step):
+        points = (offsets[:, None, :] + rows.others[start : start + step]).reshape(-1, offsets.shape[1])
+        table = factor.block(points, columns.others).reshape(*layout.lengths, -1, len(columns.others))
+        spectra = np.fft.rfftn(table, axes=tuple(range(count)))
+        slabs.append(backend.asarray(spectra.reshape(-1, *table.shape[count:]), dtype))
+    return backend.xp.concat(slabs, axis=1)

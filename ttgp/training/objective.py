@@ -1,0 +1,43 @@
+"""What a descent minimises: the likelihood of all the data, or of a part that is quicker to evaluate."""
+
+from dataclasses import dataclass, replace
+
+from ttgp.engines.whitened.sampled import SampledRegressions
+from ttgp.inference.problem import Problem
+from ttgp.model.process import Process
+from ttgp.training import thresholds
+from ttgp.training.optimise.constraints import Constraints, Space
+from ttgp.training.scales import Scales
+
+
+@dataclass(frozen=True)
+class Objective:
+    """All that a worker needs to descend from a start. ``count`` is the number of cells in its likelihood."""
+
+    problem: Problem
+    constraints: Constraints
+    scales: Scales
+    count: int
+
+    def space(self, gp: Process) -> Space:
+        """Return the free parameters of a process, and their bounds."""
+        return self.constraints.space(gp, self.problem, self.scales)
+
+    def on(self, sample: Problem) -> "Objective":
+        """Return the objective on a subgrid, whose rounding errors allow less noise."""
+        least = min(self.scales.least_noise, thresholds.NOISE_FLOORS[1] * self.scales.spread)
+        return Objective(sample, self.constraints, replace(self.scales, least_noise=least), sample.data.count)
+
+    def on_regressions(self, gp: Process, cells: int) -> "Objective":
+        """Return the objective on the regressions of about so many cells, with neighbours that suit a process."""
+        problem = self.problem
+        if self.count <= thresholds.DENSE_SEARCH_CELLS:
+            return replace(self, problem=problem.with_engine("cholesky"))
+        engine = SampledRegressions.draw(problem.observations(), problem.covariance(gp, gradient=False), cells)
+        return replace(self, problem=problem.with_engine(engine), count=engine.count)
+
+    def resolvable(self, gp: Process) -> Process:
+        """Return a process from a subgrid with noise that all the cells can resolve, unless the user limits that."""
+        if self.constraints.limits("noise_std"):
+            return gp
+        return replace(gp, noise_std=max(gp.noise_std, self.scales.least_noise))

@@ -1,0 +1,106 @@
+"""Kernels over a map, as rivals to one kernel per axis."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from ttgp.inference.problem import Problem
+from ttgp.kernels import OnSphere, Separable
+from ttgp.kernels.base import AxisKernel
+from ttgp.kernels.isotropic import Matern12
+from ttgp.kernels.maps import Anisotropic
+from ttgp.model.assembly import GridKernel
+from ttgp.model.names import direction_of
+from ttgp.model.process import Process
+from ttgp.operators.factors import best_method
+from ttgp.training import thresholds
+from ttgp.training.objective import Objective
+from ttgp.training.search.starts import Family, with_members, with_terms
+
+_FIRST_ANGLE = 20.0  # degrees; along an axis or a diagonal, symmetry could leave the angle without a gradient
+
+
+def map_axes(objective: Objective) -> tuple[int, int] | None:
+    """Return the two axes that are a map: by what they say of themselves, or else the last two that could be."""
+    axes, extents = objective.problem.axes, objective.scales.extents
+    plain = [d for d, axis in enumerate(axes) if axis.kind == "number" and axis.width == 1 and extents[d].span]
+    directions = {d: direction_of(axes[d].name, axes[d].attrs) for d in plain}
+    known = [d for d in plain if directions[d] in ("X", "Y")]
+    pair = known if len(known) == 2 else [d for d in plain if directions[d] != "T"][-2:]
+    return (pair[0], pair[1]) if len(pair) == 2 else None
+
+
+def on_maps(gp: Process, objective: Objective) -> list[Process]:
+    """Return a process with one kernel per axis as processes with a kernel over the map, in each way that suits it.
+
+    There are none if the user has constrained a parameter of an axis, which must then keep its name.
+    """
+    problem, pair = objective.problem, map_axes(objective)
+    if pair is None or objective.constraints.touch(p.name for p in problem.bind(gp).parameters if p.member):
+        return []
+    axes, (first, second) = [problem.axes[d] for d in pair], (objective.scales.extents[d].spacing for d in pair)
+    names, wraps = tuple(axis.name for axis in axes), any(axis.period for axis in axes)
+    forms: list[Callable[[Family, float, float], AxisKernel]] = []
+    if 1 / thresholds.MAP_RATIO <= first / second <= thresholds.MAP_RATIO and not wraps:
+        forms.append(_turned)
+    if (globe := problem.geography.on_globe(names)) is not None:
+        probe = GridKernel(_term(gp.kernel.terms[0], pair, problem, OnSphere(Matern12())), 1.0, problem.geography)
+        member = next(member for member in probe.members[0] if member.is_spherical)
+        latitudes = probe.grid.sites(member.domain)[:, 0]
+        widths, cell = (
+            np.cos(np.radians(latitudes)),
+            objective.scales.reach(member, probe).spacing / math.sqrt(first * second),
+        )
+        if wraps or set(globe) != set(names) or widths.max() > thresholds.CURVED_MAP * widths.min():
+            forms.append(lambda family, along, across: OnSphere(family(cell * math.sqrt(along * across))))
+    elif wraps:
+        forms.append(lambda family, along, across: family(math.sqrt(along * across)))
+    rivals = []
+    for form in forms:
+        terms = []
+        for term in gp.kernel.terms:
+            lengths = (
+                min(term.kernels[d].parameters["lengthscale"], objective.scales.extents[d].span / 2) for d in pair
+            )
+            terms.append(_term(term, pair, problem, form(cast(Family, type(term.kernels[pair[0]])), *lengths)))
+        rivals.append(with_terms(gp, terms))
+    return [rival for rival in rivals if _stored(rival, problem) <= thresholds.MAP_ENTRIES]
+
+
+def along_major_axes(gp: Process) -> Process:
+    """Return the same process with each turned kernel given by its longer direction, so that its ratio is below one."""
+
+    def major(kernel: AxisKernel) -> AxisKernel:
+        if not isinstance(kernel, Anisotropic) or kernel.ratio <= 1:
+            return kernel
+        lengthscale = kernel.parameters["lengthscale"] * kernel.ratio
+        return replace(
+            kernel.with_parameters({"lengthscale": lengthscale}),
+            ratio=1 / kernel.ratio,
+            angle=(kernel.angle + 90) % 180 or 180.0,
+        )
+
+    return with_terms(gp, [with_members(term, list(map(major, term.kernels))) for term in gp.kernel.terms])
+
+
+def _turned(family: Family, along: float, across: float) -> AxisKernel:
+    # Not one, where the angle would have no gradient; and inside the bounds.
+    ratio = float(np.clip(0.8 * across / along, 1 / thresholds.BROAD_RATIO, thresholds.BROAD_RATIO))
+    return Anisotropic(family(math.sqrt(along * across / ratio)), ratio, _FIRST_ANGLE)
+
+
+def _term(term: Separable, pair: tuple[int, int], problem: Problem, kernel: AxisKernel) -> Separable:
+    names = [axis.name for axis in problem.axes]
+    kernels = {
+        (name, names[pair[1]]) if d == pair[0] else name: kernel if d == pair[0] else member
+        for d, (name, member) in enumerate(zip(names, term.kernels, strict=True))
+        if d != pair[1]
+    }
+    return Separable(kernels, term.amplitude)
+
+
+def _stored(gp: Process, problem: Problem) -> float:
+    return sum(best_method(factor).stored(factor) for factor in problem.covariance(gp, gradient=False).terms[0])

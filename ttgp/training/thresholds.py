@@ -1,0 +1,158 @@
+"""Every threshold of training, with its reason. Counts of evaluations include the start's."""
+
+# How much data each stage sees
+
+SUBGRID_CELLS = 50_000
+"""Of complete data, on which models are compared: an evaluation then takes a few hundredths of a second."""
+
+LONG_AXIS_POINTS = 200, 500
+"""The least and the most that a subgrid keeps of a long axis, whose matrices would cost more than the cells."""
+
+RUN_POINTS = 12
+"""Neighbours in a row in a subgrid: enough to tell noise from a short length scale."""
+
+SEARCH_CELLS = 8_000
+"""Whose regressions compare models of data with gaps. They cost about as much as a subgrid does."""
+
+FINAL_CELLS = 40_000
+"""Whose regressions train the chosen model. They fix its parameters to a few percent, which no prediction shows."""
+
+DENSE_SEARCH_CELLS = 300
+"""Up to so many observed cells, the exact likelihood is as quick as their regressions."""
+
+COMPRESSIBLE_CELLS = 2_000_000
+"""From here, complete data is checked for being smooth enough to compress, which costs one pass over it."""
+
+EXACT_FLOPS = 3e10
+"""About a second. Where the solves of one evaluation cost more, training takes no steps on the exact likelihood."""
+
+SCREENING_LOSS = 0.05
+"""Nats a cell by which the neighbours' bound exceeds the likelihood.
+Cloudy images lose about 0.01, and climate fields over 0.1."""
+
+# The optimiser. Positions are logarithms, so a radius of one changes no parameter by more than a factor of e.
+
+MOST_EVALUATIONS = 400
+"""The default for ``max_evaluations``: ten times what L-BFGS typically needs."""
+
+FIRST_RADIUS, LARGEST_RADIUS, SMALLEST_RADIUS = 0.7, 1.5, 1e-4
+"""A factor of two; a factor of 4.5, beyond which a length scale can jump to where it has no gradient; no change."""
+
+SHORT_STEP = 0.1
+"""Success at a step this short does not show that the walk has got away from where evaluations fail."""
+
+PATIENCE = 4
+"""Steps without a gain before stopping: one bad model of the curvature is mended in two or three."""
+
+CRAWL = 0.01
+"""Nats in so many steps: the pace along a ridge on which the data cannot tell parameters apart."""
+
+OPTIMISM = 3.0
+"""The most that a descent is expected to gain, over its model's prediction or its last step."""
+
+LBFGS_MEMORY, FISHER_MEMORY = 30, 2
+"""Steps remembered: more than most models have parameters; and only as many as are still near the point."""
+
+SECANT_REACH, SECANT_STRETCH = 2.0, 5.0
+"""A step further away says little of the curvature here, and one that differs by more has crossed a bend."""
+
+EXACT_STDERR = 1e-4
+"""Nats. A likelihood with less error is trained as if it had none."""
+
+NOISIER_TRIES = 5
+"""Times that the noise is raised after a failed solve: by then it has crossed its whole default range."""
+
+LEAST_FOR_A_SEARCH = 20
+"""With fewer ``max_evaluations``, the user wants a few steps from the very start that was given."""
+
+# Default bounds
+
+WIDE = 1e3
+"""The factor by which a bound lies beyond anything that the data could show."""
+
+LEAST_AMPLITUDE = 1e-6
+"""Of the data's spread: its variance is then at the level of rounding beside the others."""
+
+NOISE_FLOORS = 1e-6, 1e-3
+"""Of the spread. The floor rises between these with the cells, as the covariance's condition does."""
+
+SHORTEST, SHORTEST_SMOOTH = 0.15, 0.27
+"""Of the spacing; the second for the squared exponential. Neighbours then correlate by 0.001, and any less would
+leave no gradient by which a length scale could come back."""
+
+MAP_RATIO, BROAD_RATIO, BROAD_SPANS, MAP_SPANS = 8.0, 2.0, 0.1, 1.0
+"""Bounds on a map's stretch; a tighter one for a term that is not the finest and is longer than so many diagonals of
+the map; and the bound on a length scale, in diagonals. Left free, a broad term turns into a ridge that raises the
+likelihood a little and fills holes badly."""
+
+UNLIMITED = 1e12
+"""How far from its default a bound of zero or infinity lies, so that its logarithm stays finite."""
+
+RELAXATIONS, RELAXATION = 4, 1.5
+"""How often, and by what factor, a bound that keeps smooth data compressible gives way. Each costs a pass."""
+
+# The search
+
+MOST_TERMS = 4
+"""Each term adds to the cost of every later solve, and a fifth has not been seen to change predictions."""
+
+MOST_OUTPUTS = 10
+"""A free covariance between more labels has too many parameters to train."""
+
+FIRST_ROUND, LAST_ROUND = 4, 30
+"""Evaluations that every start gets, by when the leader seldom changes; and that the leader then gets."""
+
+CHANCE = 2.5
+"""Nats. A needless parameter gains more only one time in forty."""
+
+MOST_SPLITS = 9, 6
+"""Starts for one more term, from up to two terms and from more, whose evaluations are dearer."""
+
+SPLIT_AMPLITUDE = 0.22
+"""Of the term that is split, for its copy: a twentieth of the variance, which leaves the fit nearly as it was."""
+
+SPLIT_ALL, SPLIT_ONE, SPLIT_BROAD = 2.0, 3.0, 4.0
+"""Factors that part the halves of a term: on all axes, on one, and for a broader copy. Less lets them merge again."""
+
+TWINS = 0.3
+"""Terms whose parameters all differ by less, in the logarithm, get nearly the same gradient and cannot part."""
+
+FLAT = 5.0
+"""Spans of an axis. A term with a longer length scale hardly varies along it."""
+
+SILENT = 1e-5
+"""Of the noise: an amplitude that has no gradient to speak of, so that training leaves it alone."""
+
+NOISE_FREE = 1e-3
+"""Of the spread. Evaluations that fail below this noise do so by rounding, and that is no fault of the fit."""
+
+CURVED_MAP = 1.15
+"""The most that a degree of longitude may vary in length across a map, before the sphere is worth a try."""
+
+MAP_ENTRIES = 1 << 26
+"""The most that a product with a map's kernel may store, for the search to try it unasked: about 0.5 GB."""
+
+# Imputation
+
+IMPUTATIONS = 6
+"""Each round leaves about the missing share of the way, so from a searched start two or three are usual."""
+
+NEAR_OPTIMUM = 0.005
+"""Nats a cell left to gain, which is half a percent in the error of a prediction."""
+
+FURTHEST_LEAP = 0.3
+"""In the logarithm of a parameter, for the last extrapolated step, which nothing checks."""
+
+IMPUTATION_ERROR = 0.03
+"""Noise standard deviations that a draw's solve may leave: a thousandth of the variance that it draws."""
+
+# Time
+
+SEARCH_SHARE = 0.7
+"""Of the time that ``max_seconds`` leaves for training. The rest goes to the chosen model."""
+
+FLOPS_PER_SECOND = 3e10
+"""Of two ordinary cores, by which time is set aside for the last solve."""
+
+FIRST_BEAT, BEAT = 1.5, 5.0
+"""Seconds without a step after which ``progress`` is called all the same: at first, and later."""

@@ -1,0 +1,150 @@
+"""Which cells are regressed together, in which order, and on which others. This is index work on the host.
+
+Cells come in levels, each twice as dense as the one before, so that early regressions reach far, as in a maximin
+order (Schäfer, Katzfuss and Owhadi, arXiv 2004.14455). Within a level, close cells form a block that shares its
+neighbours and one factorisation.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ttgp.backend.threads import thread_count
+from ttgp.heartbeat import beat
+from ttgp.kernels.lattice import Indices
+from ttgp.protocols import HostArray
+
+ABSENT = -1
+"""Fills the slots of a block that has fewer cells than the others."""
+
+_COLOURS = 8  # stages in a level: blocks of one stage ignore each other, and in up to three axes do not touch
+_ASKING = 24  # members of a block, whose nearest cells between them include the others'
+_SUREST = 12  # cells of earlier levels that each member asks for, so that none is left without neighbours
+_QUERIES = 1 << 21  # neighbours sought at once
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Regressions of some cells on others.
+
+    Attributes
+    ----------
+    neighbours : (B, m)
+    members : (B, g)
+        Each is regressed on the neighbours and on the members before it.
+    stages : (B,)
+        Ascending. A block's neighbours are members of earlier stages.
+    """
+
+    neighbours: Indices
+    members: Indices
+    stages: Indices
+
+    @property
+    def slots(self) -> Indices:
+        """The neighbours and then the members, shape (B, m + g)."""
+        return np.hstack([self.neighbours, self.members])
+
+
+def tiles(points: HostArray, size: int) -> Indices:
+    """Split (n, k) points into compact groups of about this size, shape (G, g).
+
+    They are cut into up to seven slabs, and then halved, so any power of two of consecutive groups is compact too.
+    """
+    count = len(points)
+    depth = max(0, math.floor(math.log2(count / size)) - 2)
+    slabs = max(1, round(count / (size << depth)))
+    total = -(-count // (slabs << depth)) * (slabs << depth)
+    # Copies of some points make the parts equal, and are marked as absent at the end.
+    sources = np.r_[np.arange(count), spaced(count, total - count)]
+    order = np.arange(total)
+    # A slight slant keeps a cut from falling among equal coordinates, where it would be ragged.
+    columns = (points + 1e-6 * points.sum(axis=1, keepdims=True))[sources].T.copy()
+    for parts in (1, *(slabs << level for level in range(depth + 1))):
+        grouped = columns.reshape(len(columns), parts, -1)
+        keys = grouped[np.argmax(np.ptp(grouped, axis=2), axis=0), np.arange(parts)]
+        is_halving = 1 < parts < slabs << depth
+        ranks = np.argpartition(keys, keys.shape[1] // 2, axis=1) if is_halving else np.argsort(keys, axis=1)
+        moved = (ranks + keys.shape[1] * np.arange(parts)[:, None]).ravel()
+        order, columns = order[moved], columns.take(moved, axis=1)
+        beat()
+    return np.where(order < count, order, ABSENT).reshape(slabs << depth, -1)
+
+
+def spaced(length: int, count: int) -> Indices:
+    """Return at most ``count`` positions from all along a list, and in no step with any pattern in it."""
+    if length <= count:
+        return np.arange(length)
+    edges = np.arange(count + 1) * length // max(count, 1)
+    return np.asarray(edges[:-1] + (np.arange(1, count + 1) * _GOLDEN % 1 * np.diff(edges)).astype(np.intp))
+
+
+def regressions(
+    points: HostArray, size: int, neighbours: int, *, given: HostArray | None = None, per_level: int | None = None
+) -> Blocks:
+    """Return blocks of about ``size`` of the (n, k) points, by their positions.
+
+    ``given`` are further points, numbered from n, that any block may have as neighbours.
+    With ``per_level``, only a sample of so many blocks of each level is returned.
+    """
+    grouped = tiles(points, size)
+    flat, depth = grouped.ravel(), (len(grouped) & -len(grouped)).bit_length() - 1
+    # Scattered cells could not share the given ones that lie around each, so with those the blocks stay whole.
+    units = flat if given is None else grouped
+    levels = [units[:: 1 << depth], *(units[1 << j :: 2 << j] for j in reversed(range(depth)))]
+    everything = points if given is None else np.vstack([points, given])
+    stages = np.where(np.arange(len(everything)) < len(points), np.iinfo(np.intp).max, -1)
+    parts, pool = [], None if given is None else Pool(everything, np.flatnonzero(stages < 0))
+    for level, cells in enumerate(levels):
+        members = cells.reshape(-1, grouped.shape[1])
+        own = level * _COLOURS + np.arange(len(members)) % _COLOURS
+        stages[members[members != ABSENT]] = np.broadcast_to(own[:, None], members.shape)[members != ABSENT]
+        kept = spaced(len(members), per_level or len(members))
+        kept = kept[np.argsort(own[kept], kind="stable")]
+        earlier, pool = pool, Pool(everything, np.flatnonzero(stages < (level + 1) * _COLOURS))
+        groups, width = points[filled(members[kept])], members.shape[1]
+        found = pool.nearest(groups, _ASKING, neighbours // 3 + 8)
+        lists = [(np.where(stages[found] < own[kept, None, None], found, ABSENT), 0, 1)]
+        if earlier is not None and given is not None:  # the nearest to a whole block's members may all be its own
+            lists.append((earlier.nearest(groups, width, _SUREST), 0, 1))
+        parts.append((first_distinct(lists, neighbours), members[kept], own[kept]))
+    return Blocks(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def filled(slots: Indices) -> Indices:
+    """Return the slots with some cell of the same block in place of each absent one."""
+    return np.where(slots == ABSENT, slots.max(axis=-1, keepdims=True).clip(0), slots)
+
+
+class Pool:
+    """Some of the (n, k) points, among which neighbours are sought."""
+
+    def __init__(self, points: HostArray, members: Indices) -> None:
+        self._members, self._tree = members, KDTree(points[members], balanced_tree=False, compact_nodes=False)
+
+    def nearest(self, groups: HostArray, asking: int, count: int) -> Indices:
+        """Return the nearest to so many points of each (g, k) group; shape (B, asking, count) if there are enough."""
+        queries, ranks = groups[:, spaced(groups.shape[1], asking)], np.arange(1, min(count, len(self._members)) + 1)
+        found = []
+        for part in np.array_split(queries, min(len(queries), queries[..., 0].size * count // _QUERIES + 1)):
+            found.append(self._members[self._tree.query(part, ranks, workers=thread_count())[1]])
+            beat()
+        return np.concatenate(found)
+
+
+def first_distinct(lists: Sequence[tuple[Indices, int, int]], count: int) -> Indices:
+    """Return the ``count`` distinct cells that rank best for each block.
+
+    Each list has its (B, q, c) candidates, the rank of the nearest, and the step in rank to the next.
+    """
+    found = np.hstack([cells.reshape(len(cells), -1) for cells, _, _ in lists])
+    ranks = np.concatenate([np.tile(first + step * np.arange(c.shape[2]), c.shape[1]) for c, first, step in lists])
+    span, beyond = int(ranks.max()) + 1, int(found.max()) + 2
+    cells, rank = np.divmod(np.sort(found * span + ranks, axis=1), span)
+    is_new = np.diff(cells, axis=1, prepend=ABSENT) > 0
+    keys = np.sort(np.where(is_new, rank * beyond + cells + 1, span * beyond), axis=1)[:, :count]
+    return np.pad(keys % beyond - 1, ((0, 0), (0, count - keys.shape[1])), constant_values=ABSENT)
