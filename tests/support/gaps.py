@@ -1,6 +1,7 @@
 """A three-term process, and the kinds of gap and of noise that are laid on its draws."""
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 from support.fields import draw_on_grid
 from ttgp import GaussianProcess
@@ -36,3 +37,9 @@ def observed(kind, shape, gp=GP, seed=0):
         cell_std = rng.uniform(0.05, 0.75, shape)
         y += cell_std * rng.standard_normal(shape)
     return np.where(mask(kind, shape, seed), np.nan, y), axes, cell_std
+
+
+def clouds(shape, share=0.4, width=4, seed=0):
+    """Return a mask from noise that is smoothed over the last two axes, and cut to cover a share of the cells."""
+    smooth = gaussian_filter(np.random.default_rng(seed).standard_normal(shape), width, axes=(-2, -1))
+    return smooth > np.quantile(smooth, 1 - share)

@@ -5,12 +5,14 @@ from functools import reduce
 import numpy as np
 
 from support.problems import problem_of
-from ttgp.whitening.bases.whitener import Whitener
+from ttgp.whitening.bases.whitener import BasisWhitener
 
 
 def whitened(gp, y, axes):
     problem = problem_of(y, axes)
-    return Whitener(problem.observations(gp), 500).set_up(problem.covariance(gp), warm=False, tolerance=None).system
+    return (
+        BasisWhitener(problem.observations(gp), 500).set_up(problem.covariance(gp), warm=False, tolerance=None).system
+    )
 
 
 def whitening_matrix(system):

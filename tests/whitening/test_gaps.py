@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 
-from support.gaps import GP, mask, observed
+from support.gaps import GP, clouds, mask, observed
 from support.systems import matrix_of, whitened, whitening_matrix
 from ttgp import GaussianProcess
 from ttgp.kernels import Matern52, Separable
 from ttgp.whitening.gaps import layout as gap_layout
+from ttgp.whitening.gaps import slices
 
 SHAPE = (9, 12, 8)
 KINDS = ["scattered", "island", "coast"]
@@ -32,7 +33,7 @@ def test_a_layout_holds_each_missing_cell_once(kind, monkeypatch):
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_factor_conditions_the_gap_system_and_knows_its_determinant(backend, kind):
     system = whitened(GP, *observed(kind, SHAPE)[:2])
-    factor, order = system.gaps.factor, system.gaps.index.layout.order
+    factor, order = system.gaps.factor, system.gaps.index.flat
     rows = whitening_matrix(system)[order]
     gram = rows @ rows.T
     inverse, transposed = (
@@ -50,7 +51,7 @@ def test_the_factor_conditions_the_gap_system_and_knows_its_determinant(backend,
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_projection_is_orthogonal_and_empties_the_gaps(backend, kind):
     system = whitened(GP, *observed(kind, SHAPE)[:2])
-    rows = whitening_matrix(system)[system.gaps.index.layout.order]
+    rows = whitening_matrix(system)[system.gaps.index.flat]
     batch = np.random.default_rng(0).standard_normal((2, *system.shape))
     found = backend.to_numpy(system.project(backend.asarray(batch.copy()), 1e-18)).reshape(2, -1)
     expected = batch.reshape(2, -1) - batch.reshape(2, -1) @ np.linalg.pinv(rows) @ rows
@@ -63,14 +64,29 @@ def with_a_large_hole():
     return whitened(GaussianProcess(Separable([Matern52(10.0), Matern52(10.0)]), 0.01), y, None)
 
 
-def test_a_hole_that_is_slow_to_solve_for_gets_a_dense_block(monkeypatch):
-    monkeypatch.setattr(gap_layout, "_LARGEST_BLOCK", 10)
-    assert with_a_large_hole().gaps.index.layout.blocks
+@pytest.mark.parametrize("land", [False, True])
+def test_clouds_get_a_factor_by_slices_that_conditions_them_and_knows_its_determinant(backend, monkeypatch, land):
+    monkeypatch.setattr(slices, "_SLOTS", (24, 24))
+    shape = (5, 16, 14)
+    y, axes, _ = observed("complete", shape)
+    y[clouds(shape, width=2)] = np.nan
+    y[:, :5, :6] = np.nan if land else y[:, :5, :6]
+    system = whitened(GP, y, axes)
+    factor, order = system.gaps.factor, system.gaps.index.flat
+    assert isinstance(factor.singles, slices.SliceFactor)
+    assert bool(factor.factors) == land
+    rows = whitening_matrix(system)[order]
+    inverse, transposed = (
+        matrix_of(lambda batch, t=t: factor.apply(batch, transpose=t), (len(order),), backend) for t in (False, True)
+    )
+    np.testing.assert_allclose(transposed, inverse.T, atol=1e-10)
+    assert factor.logdet == pytest.approx(-2 * np.linalg.slogdet(inverse)[1])
+    assert np.linalg.cond(inverse @ rows @ rows.T @ inverse.T) < np.linalg.cond(rows @ rows.T) / 3
 
 
 def test_the_broad_modes_of_a_hole_with_no_block_are_not_missed(monkeypatch):
     monkeypatch.setattr(gap_layout, "_SMALLEST_ISLAND", 10**6)
     system = with_a_large_hole()
-    basis = np.linalg.qr(whitening_matrix(system)[system.gaps.index.layout.order].T)[0]
+    basis = np.linalg.qr(whitening_matrix(system)[system.gaps.index.flat].T)[0]
     found = system.project_fast(np.random.default_rng(0).standard_normal((4, 36, 36)), 1.0)
     assert np.sum((found.reshape(4, -1) @ basis) ** 2, axis=1).max() < 1.0

@@ -21,7 +21,7 @@ from ttgp.training.scales import measure, spectrum_if_large, with_spectrum
 from ttgp.training.search.maps import along_major_axes, on_maps
 from ttgp.training.search.multistart import MultiStart
 from ttgp.training.search.selection import Selection
-from ttgp.training.search.starts import Family, first_guesses, one_term, with_members, with_terms
+from ttgp.training.search.starts import Family, first_guesses, one_term, patterned, with_members, with_terms
 from ttgp.training.search.subgrid import subgrid
 from ttgp.training.stages import Fitted, finish, is_for_bases, leave_time_to_solve, screens, train_from
 
@@ -112,7 +112,7 @@ def _search_with_gaps(
     fine, broad = (gp.kernel.terms[0] for gp in guesses)
     pair = with_terms(guesses[0], [with_members(fine, fine.kernels, fine.amplitude / 3), broad])
     selection = select(MultiStart(objective.on_regressions(pair, thresholds.SEARCH_CELLS), run))
-    pilot = selection.multistart.best(guesses if selection.terms[-1] == 1 else [pair])
+    pilot = selection.multistart.best(guesses if selection.terms[-1] == 1 else [pair, *patterned(pair, objective)])
     selection.multistart.hold(pilot)
     if selection.multistart.is_late:
         return selection.extend([pilot.gp])

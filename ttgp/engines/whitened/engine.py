@@ -10,7 +10,7 @@ import numpy as np
 from ttgp.checks import check_count, positive
 from ttgp.engines.base import Effort, Evaluation
 from ttgp.engines.whitened.probing import Probing
-from ttgp.engines.whitened.regression import Regression, gram
+from ttgp.engines.whitened.regression import Fit, Regression, gram
 from ttgp.engines.whitened.solution import KroneckerSolution
 from ttgp.errors import AccuracyWarning
 from ttgp.kernels.matrices import Covariance, spans_maps
@@ -21,7 +21,7 @@ from ttgp.whitening.choice import choose_whitener
 from ttgp.whitening.system import Setup, Whitener
 
 _SMALL_GRID = 2000  # cells, up to which a solve to rounding costs next to nothing
-_REPORT_FLOPS = 1e11  # a few seconds, for a likelihood that nobody has asked for
+_REPORT_FLOPS = 5e10  # a second or two, for a likelihood that nobody has asked for
 _PATIENCE = 10  # how much more work a tolerance that the caller chose may take
 
 
@@ -66,7 +66,7 @@ class KroneckerSolver:
     def __init__(self, engine: KroneckerEngine, data: Observations, seed: int, executor: Any) -> None:
         self._engine, self._data, self._seed, self._executor = engine, data, seed, executor
         self._whiteners: dict[bool, Whitener] = {}
-        self._last: tuple[Covariance, Setup] | None = None
+        self._last: tuple[Covariance, Setup, Fit] | None = None
 
     def _set_up(self, covariance: Covariance, *, warm: bool, tolerance: float | None) -> Setup:
         if self._last is not None and self._last[0] is covariance:
@@ -79,10 +79,11 @@ class KroneckerSolver:
 
     def condition(self, covariance: Covariance) -> KroneckerSolution:
         engine, setup = self._engine, self._set_up(covariance, warm=False, tolerance=None)
-        self._last = covariance, setup  # the likelihood may be asked for next
-        return KroneckerSolution(
+        solution = KroneckerSolution(
             self._data, covariance, setup, self._seed, engine.max_flops, engine.solve_tol, self._executor
         )
+        self._last = covariance, setup, solution.fit  # the likelihood may be asked for next
+        return solution
 
     def evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
         count, final = self._data.count, effort in ("report", "full")
@@ -90,7 +91,11 @@ class KroneckerSolver:
         setup = self._set_up(covariance, warm=not final, tolerance=tolerance)
         system, derivatives = setup.system, setup.derivatives()
         probing = Probing(system, derivatives, self._seed, wanted, effort)
-        fit = probing.solve(self._regression(setup, wanted, final))
+        fit = (
+            self._last[2]
+            if self._last and effort == "report"
+            else probing.solve(self._regression(setup, wanted, final))
+        )
         budget = self._engine.max_flops * (1 if tolerance is None else _PATIENCE)
         remainders, variances = probing.finish(min(budget, _REPORT_FLOPS) if effort == "report" else budget)
 

@@ -13,6 +13,7 @@ from ttgp.whitening.system import System
 _FREE_PROBE_CELLS = 1 << 15  # probes cost next to nothing while they hold this few cells in all
 _CHEAP_MARGIN = 0.8  # on such a grid, aim this far inside the tolerance
 _PATIENCE = 4.0  # times the first probes' work, which a grid so large that they exhaust the budget may still take
+_BRIEF_ERROR = 1e-5  # squared residual for each cell; its bias, which counts in the standard error, is about a nat
 _TINY_GRID = 128  # cells, up to which probing each one in turn is as quick as sampling
 _FEWEST_COLOURED = 16  # for a standard error with eight degrees of freedom
 _NOISY_TRAINING = 5.0  # nats of standard error, from which the gradient's error would lead training astray...
@@ -46,8 +47,10 @@ class Probing:
             return
         # A quadrature errs by less than its squared residual.
         self._target = min(0.02 * tolerance, 1e-6 * cells) if final else min(0.5, 1e-5 * cells)
+        is_brief = effort == "report" and cells > _FREE_PROBE_CELLS
+        self._target = _BRIEF_ERROR * cells if is_brief else self._target
         free = int(np.clip(_FREE_PROBE_CELLS // cells + 1, 2, 32))
-        coloured = max(_FEWEST_COLOURED, 8 * free) if final else 2
+        coloured = max(_FEWEST_COLOURED, 8 * free) // (1 + is_brief) if final else 2
         if final and cells <= _TINY_GRID:
             self._target *= 1e-12
             self._use(self._cellwise(), cells)
@@ -55,7 +58,7 @@ class Probing:
             self._use(self._cellwise(), coloured if final else 2 * free)
         else:
             self._spectral = SpectralTrace(system, self._forms, self._streams[0], self._target)
-            self._use(self._spectral, 2 * free if final and not plain else free)
+            self._use(self._spectral, 2 * free if final and not plain and not is_brief else free)
         if system.gaps is not None:
             self._use(gap_trace(system, system.gaps, self._linear, self._streams[1], self._target), coloured)
 
@@ -93,6 +96,7 @@ class Probing:
             allocation.reach(wanted, budget)
         elif self._spectral is not None and self._is_too_noisy_to_train_on(self._spectral):
             self._spectral.add(_STEADY_PROBES - self._spectral.count)
+        self.steps = self.steps or (0 if self._spectral is None else self._spectral.steps)
         means, variances = np.zeros((2, 1 + len(self._derivatives)))
         means[0] = self._linear.trace
         for mean, variance in (estimator.estimates() for estimator in self._estimators):

@@ -20,6 +20,7 @@ from ttgp.kernels.matrices import Covariance, Targets
 from ttgp.model.observations import Observations
 from ttgp.operators.subset import CellSubset
 from ttgp.protocols import Array, HostArray
+from ttgp.tt.interpolation.sampler import Sampler
 from ttgp.whitening.bases.operator import BasisOperator
 from ttgp.whitening.probes import batch_slices
 from ttgp.whitening.system import Setup
@@ -60,7 +61,7 @@ class KroneckerSolution:
         fit = Regression(self._system, data.values, data.trend, math.sqrt(self._unit), self._target(error)).solve()
         self._solve_flops = max(1.0, self._system.meter.flops - began) / (1 + len(data.trend))
 
-        self._solution = fit.solution
+        self.fit = replace(fit, column_solutions=None)
         self.coefficients, self.coefficient_covariance = fit.coefficients, fit.coefficient_covariance
         self.weights = self._kept_weights(fit.solution)
         self.trend_weights: list[Weights] = []
@@ -102,7 +103,9 @@ class KroneckerSolution:
             draws = paths.draw(rng.integers(2**63, size=count).tolist(), noise_std, self._solve_draws)
             return wanted.gather(draws) ** 2 / self._unit
 
-        return FieldEstimate(system, paths.unseen_variance(wanted.flat) / self._unit, [sample], paths.batch_size)
+        return FieldEstimate(
+            system, paths.unseen_variance(wanted.flat) / self._unit, [Sampler(sample, paths.batch_size)]
+        )
 
     def _refined(
         self, estimate: FieldEstimate, targets: Targets, cells: Indices, tolerance: float
@@ -154,7 +157,7 @@ class KroneckerSolution:
 
     def information(self) -> HostArray:
         system, target = self._system, 1e-5 * self._system.cells
-        products = self._derivatives().products(self._solution)
+        products = self._derivatives().products(self.fit.solution)
         norms = np.sqrt(np.diagonal(gram(products, products)) / system.cells).clip(1e-30)
         products = system.project_fast(mix(np.diag(1 / norms), products), target)
         solutions = (system.iterate(products[rows, ...], target).solution.array for rows in self._batches(len(norms)))

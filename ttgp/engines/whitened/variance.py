@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -13,13 +14,13 @@ from ttgp.kernels.lattice import Indices
 from ttgp.operators.subset import CellSubset
 from ttgp.protocols import Array
 from ttgp.whitening.gaps.projection import Gaps
-from ttgp.whitening.probes import Allocation, batch_sizes, signs
+from ttgp.whitening.gaps.sparse_factor import colouring
+from ttgp.whitening.probes import Allocation, batch_sizes, batch_slices, signs
 from ttgp.whitening.system import System
 
-Sampler = Callable[[int], Array]
-"""Returns so many independent terms of a mean, shape (count, *targets.shape)."""
-
 _FIRST_PROBES = 16  # fewer give too rough a standard error to plan by
+_FIRST_DEAR_PROBES = 6  # of a small correction that needs nested solves, or of a round through all the colours
+_COLOURS = 12  # enough to part each cell from those around it in a plane, and in the next
 _EXCESS_ERROR = 1e-3  # squared residual for each cell, in a solve that only corrects a small correction
 _QUICK_FLOPS = 1.5e11  # about five seconds
 SPARED = 0.01  # of the cells, which on a large grid may stay short of the tolerance
@@ -28,12 +29,21 @@ _WORST_CELL = 1.15  # the largest of many estimated errors lies about this far a
 _SOLVE_ERROR = 1e-5  # squared residual for each cell
 
 
+@dataclass(frozen=True)
+class Sampler:
+    """Draws so many independent terms of a mean, shape (count, ...); at most ``batch_size`` at once."""
+
+    draw: Callable[[int], Array]
+    batch_size: int
+    first: int = _FIRST_PROBES
+
+
 class FieldEstimate:
     """A positive field: a known part plus the means of some samplers."""
 
-    def __init__(self, system: System, known: Array, samplers: Sequence[Sampler], batch_size: int) -> None:
+    def __init__(self, system: System, known: Array, samplers: Sequence[Sampler]) -> None:
         self._system, self._known, self._backend = system, known, system.precise.backend
-        self._means = [_Mean(self._worst, sampler, self._backend, batch_size) for sampler in samplers]
+        self._means = [_Mean(self._worst, sampler, self._backend) for sampler in samplers]
         self._spared = 0
 
     def refine(self, tolerance: float, budget: float, solve_flops: float = math.inf) -> Indices:
@@ -43,7 +53,7 @@ class FieldEstimate:
         find one cell's exact value for ``solve_flops`` is left as many cells as are cheaper to get that way.
         """
         wanted, size = (2 * _WORST_CELL * tolerance) ** 2, math.prod(self._known.shape)
-        allocation = Allocation(self._means, [_FIRST_PROBES] * len(self._means), self._system.meter)
+        allocation = Allocation(self._means, [mean.sampler.first for mean in self._means], self._system.meter)
         for share, flops in ((0.0, min(budget, _QUICK_FLOPS)), (SPARED, budget)):
             self._spared = int(share * size)
             allocation.reach(wanted, flops, lambda: len(self._short_of(wanted)) * solve_flops)
@@ -71,8 +81,8 @@ class FieldEstimate:
 
 
 class _Mean:
-    def __init__(self, judge: Callable[[Array], float], sampler: Sampler, backend: Backend, batch_size: int) -> None:
-        self._judge, self._sampler, self._backend, self._batch_size = judge, sampler, backend, batch_size
+    def __init__(self, judge: Callable[[Array], float], sampler: Sampler, backend: Backend) -> None:
+        self._judge, self.sampler, self._backend = judge, sampler, backend
         self._sum: Array = 0.0
         self._squares: Array = 0.0
         self.count = 0
@@ -82,8 +92,8 @@ class _Mean:
         return self._judge(self.squared_error())
 
     def add(self, count: int) -> None:
-        for size in batch_sizes(count, self._batch_size):
-            terms = self._backend.asarray(self._sampler(size))
+        for size in batch_sizes(count, self.sampler.batch_size):
+            terms = self._backend.asarray(self.sampler.draw(size))
             self._sum = self._sum + self._backend.xp.sum(terms, axis=0)
             terms *= terms
             self._squares = self._squares + self._backend.xp.sum(terms, axis=0)
@@ -121,15 +131,21 @@ def smoothed_estimate(
         system.meter.flops += gaps.factor.flops(values.shape[0])
         return wanted.gather(smoother.interpolate(values - system.fast.unwhiten(system.fast.whiten(values))))
 
-    def solve_gaps(gaps: Gaps, coefficients: Array) -> Array:
-        return gaps.solve(coefficients, _EXCESS_ERROR * gaps.index.count).solution.array
+    def solve_gaps(gaps: Gaps, coefficients: Array, share: float = 1.0) -> Array:
+        return gaps.solve(coefficients, _EXCESS_ERROR * share * gaps.index.count).solution.array
 
-    def by_factor(gaps: Gaps, count: int) -> Array:
-        return rough_response(gaps, probe(count, (gaps.index.count,))) ** 2
+    def by_factor(gaps: Gaps, probes: Array, share: float) -> Array:
+        return rough_response(gaps, probes) ** 2
 
-    def by_system(gaps: Gaps, count: int) -> Array:
-        probes = probe(count, (gaps.index.count,))
-        return rough_response(gaps, probes) * rough_response(gaps, solve_gaps(gaps, probes) - probes)
+    def by_system(gaps: Gaps, probes: Array, share: float) -> Array:
+        return rough_response(gaps, probes) * rough_response(gaps, solve_gaps(gaps, probes, share) - probes)
+
+    def in_colours(gaps: Gaps, masks: Array, level: Callable[[Gaps, Array, float], Array], count: int) -> Array:
+        """Probe each colour apart and add up, so that gaps of different colours add no variance to each other."""
+        colours, size = masks.shape
+        probes = backend.xp.reshape(probe(count, (1, size)) * masks, (-1, size))
+        parts = [level(gaps, probes[rows, :], 1 / colours) for rows in batch_slices(count * colours, batch_size)]
+        return backend.xp.sum(backend.xp.reshape(backend.xp.concat(parts), (count, colours, -1)), axis=1)
 
     def by_covariance(gaps: Gaps, count: int) -> Array:
         probes, loose = probe(count, (gaps.index.count,)), _EXCESS_ERROR * gaps.index.count
@@ -142,12 +158,19 @@ def smoothed_estimate(
         second = smoother.predict(values) + smoother.correction(exact)
         return wanted.gather(first * second) - rough_response(gaps, probes) * rough_response(gaps, solved)
 
-    samplers: list[Sampler] = [] if system.diagonal else [complete_remainder]
-    if gaps is not None:
-        samplers += [partial(level, gaps) for level in (by_factor, by_system, by_covariance)]
-    known = wanted.gather(smoother.variance_if_diagonal()[None, ...])[0, :]
     batch_size = max(1, system.batch_size * system.cells // max(system.cells, math.prod(wanted.shape)))
-    return FieldEstimate(system, known, samplers, batch_size)
+    samplers = [] if system.diagonal else [Sampler(complete_remainder, batch_size)]
+    if gaps is not None:
+        # In a cloud every cell is tied to every other, and no colouring parts them.
+        count = _COLOURS if gaps.factor.has_unit_diagonal else 1
+        masks = backend.asarray(colouring(gaps.operator, gaps.index.flat, count) == np.arange(count)[:, None])
+        sizes = max(1, batch_size // count), max(_FIRST_DEAR_PROBES, _FIRST_PROBES // count)
+        samplers = [
+            *(replace(sampler, first=_FIRST_DEAR_PROBES) for sampler in samplers),
+            *(Sampler(partial(in_colours, gaps, masks, level), *sizes) for level in (by_factor, by_system)),
+            Sampler(partial(by_covariance, gaps), batch_size, _FIRST_DEAR_PROBES),
+        ]
+    return FieldEstimate(system, wanted.gather(smoother.variance_if_diagonal()[None, ...])[0, :], samplers)
 
 
 def local_estimate(system: System, local: LocalKriging, unit: float, rng: np.random.Generator) -> FieldEstimate:
@@ -168,8 +191,12 @@ def local_estimate(system: System, local: LocalKriging, unit: float, rng: np.ran
         probes = probe(count)
         return response(probes) * response(probes - system.iterate(probes, target).solution.array)
 
-    samplers = [lambda count: -(response(probe(count)) ** 2), *([] if system.diagonal else [remainder])]
-    return FieldEstimate(system, local.variance / unit, samplers, max(1, min(256, _BATCH_ENTRIES // local.cells)))
+    size = max(1, min(256, _BATCH_ENTRIES // local.cells))
+    samplers = [
+        Sampler(lambda count: -(response(probe(count)) ** 2), size),
+        Sampler(remainder, size, _FIRST_DEAR_PROBES),
+    ]
+    return FieldEstimate(system, local.variance / unit, samplers[: 1 if system.diagonal else 2])
 
 
 def precision_estimate(system: System, rng: np.random.Generator, observed: Array | float) -> FieldEstimate:
@@ -187,4 +214,6 @@ def precision_estimate(system: System, rng: np.random.Generator, observed: Array
         return mask * cells * (system.fast.unwhiten(solutions) - share * cells)
 
     known = observed * system.precise.backend.asarray(share) * diagonal + (1 - observed)
-    return FieldEstimate(system, known, [] if system.diagonal and system.gaps is None else [sample], system.batch_size)
+    return FieldEstimate(
+        system, known, [] if system.diagonal and system.gaps is None else [Sampler(sample, system.batch_size)]
+    )

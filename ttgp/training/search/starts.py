@@ -110,6 +110,21 @@ def splits(gp: Process, objective: Objective) -> list[Process]:
     return [start for _, start in sorted(ranked, key=lambda pair: pair[0])][: thresholds.MOST_SPLITS[len(terms) > 2]]
 
 
+def patterned(pair: Process, objective: Objective) -> list[Process]:
+    """Return a fine and a broad term as a fixed pattern and weather, on three axes or more.
+
+    The pattern lasts along the axis on which the fine term reaches furthest, and the weather changes at each step.
+    """
+    lengths = _lengths(pair, objective, 0)
+    if len(lengths) < 3:
+        return []
+    lasting = max(lengths, key=lambda p: p.value / _reach(p, pair, objective).spacing)
+    reach, (fine, broad) = _reach(lasting, pair, objective), pair.kernel.terms
+    values = {lasting.name: thresholds.FLAT * reach.span, lasting.name.replace("term0", "term1", 1): reach.spacing}
+    amplitudes = {"term0.amplitude": broad.amplitude, "term1.amplitude": thresholds.SPLIT_AMPLITUDE * fine.amplitude}
+    return [pair.with_parameters(values | amplitudes)]
+
+
 def seasonal(gp: Process, objective: Objective) -> list[Process]:
     """Return processes with one more term, which repeats and drifts slowly: yearly or daily, on a date axis."""
     terms = gp.kernel.terms

@@ -20,6 +20,7 @@ from ttgp.whitening.gaps.stencil import find_neighbours, inverse_permutation, st
 
 JITTER = 1e-12  # any factor is valid, so a singular system may be nudged
 _REACH = 6  # cells from the centre, within which neighbours are sought
+_LATTICES = 256  # tried for a colouring; in three axes that is most of the distinct ones
 _STALE = 1.2  # offsets are kept while they miss less than this times what the best ones miss
 _GATHER_FLOPS = 300  # what one indexed read costs beside matrix products
 
@@ -117,6 +118,15 @@ def factorise_sparse(operator: BasisOperator, pattern: SparsePattern) -> SparseF
     values, pivot = xp.concat(rows), xp.concat(pivots)
     stored = [xp.take(values, form.stored) for form in pattern.forms]
     return SparseFactor(pattern, stored, -float(xp.sum(xp.log(pivot))), float(xp.max(pivot)))
+
+
+def colouring(operator: BasisOperator, cells: Indices, count: int) -> Indices:
+    """Give each of some cells one of so many colours, on the lattice that best parts those that V V' ties together."""
+    correlations, centre = _central_correlations(operator)
+    offsets = np.indices(correlations.shape).reshape(len(centre), -1).T - centre
+    strides = np.random.default_rng(0).integers(count, size=(len(centre), _LATTICES))
+    best = strides[:, np.argmin(correlations.ravel() ** 2 @ (offsets @ strides % count == 0))]
+    return np.asarray(best @ np.array(np.unravel_index(cells, operator.shape)) % count)
 
 
 def _central_correlations(operator: BasisOperator) -> tuple[HostArray, tuple[int, ...]]:
