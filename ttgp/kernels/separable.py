@@ -128,7 +128,7 @@ class Sum(Kernel):
         if not kernels or not all(isinstance(kernel, Kernel) for kernel in kernels):
             raise InputError(f"kernels must be one or more Separable terms, but is {kernels!r}.")
         terms = tuple(term for kernel in kernels for term in kernel.terms)
-        counts = [sum(1 if isinstance(key, str) else len(key) for key in term.names or term.labels) for term in terms]
+        counts = [len(t.kernels) + sum(len(key) - 1 for key in t.names or () if isinstance(key, tuple)) for t in terms]
         if len(set(counts)) > 1:
             raise InputError(f"Every term must have one kernel per axis, but the terms have {counts} kernels.")
         object.__setattr__(self, "_terms", terms)

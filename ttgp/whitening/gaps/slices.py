@@ -17,6 +17,7 @@ from scipy.optimize import nnls
 from ttgp.backend import Backend, backend_of
 from ttgp.kernels.elementary import White
 from ttgp.kernels.factors import KernelFactor
+from ttgp.kernels.lattice import Indices
 from ttgp.kernels.matrices import Covariance
 from ttgp.operators.triangular import invert_lower
 from ttgp.protocols import Array
@@ -91,7 +92,7 @@ class Slices:
         missing, self._passed = layout.singles, len(layout.order) - len(layout.singles)
         observed = np.setdiff1d(np.arange(math.prod(layout.shape)), layout.order, assume_unique=True)
         self._cells, self._count = np.r_[missing, layout.order[: self._passed], observed], len(missing)
-        self._axis = loosest_axis(operator)
+        self._axis = _loosest_axis(operator, missing)
         within = self._conditional(covariance, operator, unit)
         metric = find_metric(within, observed)
         points = metric.embed(within.grid, self._cells)
@@ -151,14 +152,17 @@ class Slices:
         return Covariance(sliced, max(float(noise), 1.0))
 
 
-def loosest_axis(operator: BasisOperator) -> int | None:
-    """Return the axis whose slices V V' ties together least; None where slices would be mere lines."""
+def _loosest_axis(operator: BasisOperator, missing: Indices) -> int | None:
+    """Return the axis whose slices' gaps V V' ties together least; None where slices would be mere lines."""
     if sum(size > 1 for size in operator.shape) < 3:
         return None
     backend, inverse = operator.backend, operator.scale**2
-    ties = []
+    ties, gaps = [], np.zeros(operator.shape, dtype=np.int8)
+    gaps.flat[missing] = 1
     for axis, size in enumerate(operator.shape):
         # Slices are independent where the precision is the same in all of their axis's modes.
         means = backend.xp.mean(inverse, axis=axis, keepdims=True)
-        ties.append(float(backend.xp.mean(backend.xp.log(means / inverse))) if size > 1 else math.inf)
+        tie = float(backend.xp.mean(backend.xp.log(means / inverse))) if size > 1 else math.inf
+        # A tie adds up along a run of missing cells, so slices should not cut through the clouds.
+        ties.append(tie / np.count_nonzero(np.diff(gaps, axis=axis, prepend=0) > 0))
     return int(np.argmin(ties))
