@@ -13,7 +13,7 @@ import pytest
 PUBLIC = {
     "ttgp": (
         "AccuracyWarning BackendError ConvergenceError FitInterrupted FitReport GaussianProcess "
-        "InputError Likelihood LogNormal Posterior Prediction TooLargeError config fit load"
+        "InputError Likelihood LogNormal Posterior Prediction TooLargeError config fill fit load"
     ),
     "ttgp.backend": "Backend backend_of config hookimpl resolve_backend",
     "ttgp.engines": "CholeskyEngine KroneckerEngine TTEngine",

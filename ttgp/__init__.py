@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from ttgp.errors import AccuracyWarning, BackendError, ConvergenceError, InputError, TooLargeError
 
 if TYPE_CHECKING:
+    from ttgp.api.filling import fill
     from ttgp.api.fitting import fit
     from ttgp.api.loading import load
     from ttgp.api.posterior import Posterior
@@ -30,6 +31,7 @@ __all__ = [
     "Prediction",
     "TooLargeError",
     "config",
+    "fill",
     "fit",
     "load",
 ]
@@ -44,6 +46,7 @@ _HOMES = {
     "Posterior": "ttgp.api.posterior",
     "Prediction": "ttgp.api.prediction",
     "config": "ttgp.backend",
+    "fill": "ttgp.api.filling",
     "fit": "ttgp.api.fitting",
     "load": "ttgp.api.loading",
 }

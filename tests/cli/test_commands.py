@@ -9,9 +9,12 @@ import numpy as np
 import pytest
 
 from support.posteriors import smooth_field
-from ttgp.cli import fitting, main, terminal
+from ttgp.cli import main, terminal
+from ttgp.cli.commands import fit as fitting
+from ttgp.cli.remedies import explain
+from ttgp.errors import InputError
 from ttgp.inference.problem import Problem
-from ttgp.io import writing
+from ttgp.io.formats.netcdf import NetCDF
 
 TERM = 'time = "constant"\nlat = "constant"\n'
 
@@ -68,6 +71,7 @@ def test_a_user_error_is_one_line_that_names_the_cause(run, model, line, cause):
     Path("points.csv").write_text("lat,lon\n1,2\n")
     is_usage = cause in ("No such command", "Missing option", "--terms")
     lines = run(line, code=2 if is_usage else 1).err.splitlines()
+    lines = [line for line in lines if not line.startswith("[")]  # Progress, if the machine is slow.
     assert len(lines) <= 2
     assert lines[-1].startswith("Error: ")
     assert cause in lines[-1]
@@ -104,7 +108,7 @@ def test_an_unwritable_output_is_found_before_the_fit(run, monkeypatch, flags):
 
 
 def test_a_terminated_command_leaves_no_draft(run, model, monkeypatch):
-    monkeypatch.setattr(writing, "_write_netcdf", lambda *_: signal.raise_signal(signal.SIGTERM))
+    monkeypatch.setattr(NetCDF, "write", lambda *_: signal.raise_signal(signal.SIGTERM))
     with pytest.raises(SystemExit, match="143"):
         main(["predict", "model", "-o", "out.nc"])
     assert [path.name for path in Path().iterdir()] == ["model"]
@@ -112,11 +116,13 @@ def test_a_terminated_command_leaves_no_draft(run, model, monkeypatch):
 
 def test_a_log_shows_signs_of_life_during_a_long_solve(monkeypatch):
     lines, spoke = [], threading.Event()
-    monkeypatch.setattr(terminal, "_SILENT_SECONDS", 0.01)
-    monkeypatch.setattr(terminal, "say", lambda line: (lines.append(line), spoke.set()))
-    with terminal.working("Solving"):
+    monkeypatch.setattr(terminal, "_LOG_SECONDS", 0.01)
+    monkeypatch.setattr(terminal, "_SILENT_SECONDS", 0.02)
+    monkeypatch.setattr(terminal, "say", lambda line: (lines.append(line), "Solving (still" in line and spoke.set()))
+    with terminal.showing_progress(quiet=False):
+        terminal.doing("Solving")
         assert spoke.wait(60)
-    assert lines[0].endswith("Solving (still working)")
+    assert any(line.endswith("s] Solving") for line in lines)
 
 
 def test_a_quick_show_solves_nothing(run, model, monkeypatch):
@@ -144,3 +150,36 @@ def test_help_loads_no_numerical_library():
     assert "predict" in done.stdout
     assert "typer" in loaded
     assert not loaded & {"numpy", "scipy", "xarray", "pandas", "matplotlib"}
+
+
+@pytest.mark.parametrize(
+    ("python", "prompt"),
+    [
+        ('Use engine="kronecker" or "cholesky" on it.', "Use --engine kronecker or cholesky on it."),
+        (
+            "Pass a larger tolerance=, or allow more work with KroneckerEngine(max_flops=).",
+            "Pass a larger --tolerance.",
+        ),
+        (
+            'Use dtype="float64", or raise noise_std.',
+            "Use --dtype float64, or raise noise_std (--fixed noise_std=VALUE).",
+        ),
+        ("The tt engine cannot take cell_std: no.", "The tt engine cannot take --cell-std: no."),
+        ("max_seconds must be positive", "--max-seconds must be positive"),
+        ("y has no observed cell", "The data has no observed cell"),
+        ("y.nc: It has no column y.", "y.nc: It has no column y."),
+        ("like.nc['lat'] is in m", "like.nc lat is in m"),
+    ],
+)
+def test_a_remedy_names_a_flag_and_no_python(python, prompt):
+    assert explain(InputError(python)) == prompt
+
+
+@pytest.mark.parametrize(("name", "remedy"), [("KilledWorker", "--scheduler"), ("OutOfMemoryError", "--device cpu")])
+def test_a_lost_worker_or_a_full_device_is_one_line(run, model, monkeypatch, name, remedy):
+    def fail(*_):
+        raise type(name, (RuntimeError,), {})
+
+    monkeypatch.setattr(NetCDF, "write", fail)
+    assert remedy in run("predict model -o out.nc --quiet", code=1).err
+    assert [path.name for path in Path().iterdir()] == ["model"]

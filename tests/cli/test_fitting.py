@@ -2,7 +2,6 @@ import json
 import os
 import signal
 import sys
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +10,7 @@ import xarray as xr
 
 import ttgp
 from support.posteriors import smooth_field, with_gaps
-from ttgp.cli import fitting
+from ttgp.cli import training
 
 QUICK = "--terms 1 --kernel matern52"
 KERNEL_FILE = """
@@ -87,16 +86,12 @@ def test_backends_and_schedulers_give_the_same_model(run, flags):
 def test_ctrl_c_saves_the_best_model_so_far(run, monkeypatch):
     seen = []
 
-    @contextmanager
-    def interrupting(quiet):
-        def progress(step):
-            seen.extend([step] * (step.stage == "train"))
-            if len(seen) == 2:
-                signal.raise_signal(signal.SIGINT)
+    def progress(step):
+        seen.extend([step] * (step.stage == "train"))
+        if len(seen) == 2:
+            signal.raise_signal(signal.SIGINT)
 
-        yield progress
-
-    monkeypatch.setattr(fitting, "fit_progress", interrupting)
+    monkeypatch.setattr(training, "training_step", progress)
     smooth_field().to_netcdf("data.nc")
     Path("kernel.toml").write_text(KERNEL_FILE)
     assert "Saved the best model so far to model" in run("fit data.nc -o model --kernel kernel.toml", code=130).err

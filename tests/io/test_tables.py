@@ -1,7 +1,9 @@
 import codecs
 import datetime
 import gzip
+import re
 import tracemalloc
+import zipfile
 
 import cftime
 import numpy as np
@@ -259,3 +261,57 @@ def test_a_coordinate_that_never_recurs_is_named_as_scattered(load):
     lines = [f"{day:%Y-%m-%d},{depth},{lat},{np.sin(99 * lat)}" for day, depth, lat in rows]
     with pytest.raises(InputError, match="among lat, v, it looks scattered"):
         load("\n".join(["date,depth,lat,v", *lines]))
+
+
+@pytest.mark.parametrize(
+    ("header", "spelling", "step"),
+    [
+        ("Year,Month,Day", "%Y,%m,%d", "D"),
+        ("DY,MO,YEAR", "%d,%b,%Y", "D"),
+        ("year,doy", "%Y,%j", "D"),
+        ("year,month,day,hour", "%Y,%m,%d,%H", "6h"),
+        ("date", "%Y%m", "MS"),
+        ("time", "%Y%m%d%H", "6h"),
+    ],
+)
+def test_dates_in_parts_or_in_digits_are_one_axis(load, header, spelling, step):
+    dates = pd.date_range("2019-12-01", periods=100, freq=step)
+    series = load("\n".join([f"{header},v", *(f"{date:{spelling}},{np.sin(i)}" for i, date in enumerate(dates))]))
+    np.testing.assert_array_equal(series[series.dims[0]], dates)
+    np.testing.assert_array_equal(series, np.sin(np.arange(100)))
+
+
+def test_years_and_months_are_dates_unless_they_are_named_as_axes(load):
+    text = "year,month,v\n2019,11,0.5\n2019,12,0.1\n2020,11,0.7\n2020,12,0.3\n"
+    with pytest.warns(ReadingWarning, match="joined into dates"):
+        assert load(text).date.values[2] == np.datetime64("2020-11-01")
+    assert load(text, axes=["year", "month"]).shape == (2, 2)
+
+
+@pytest.mark.parametrize(
+    "text", ["year,month,day,v\n2019,2,28,0.5\n2019,2,30,1\n", "year,doy,v\n2019,365,0.5\n2019,366,1\n"]
+)
+def test_a_day_that_the_calendar_lacks_is_refused(load, text):
+    with pytest.raises(InputError, match="--calendar"):
+        load(text)
+
+
+def with_formulas(path, stored):
+    """Write a workbook whose values are formulas, with what a program would store for them."""
+    book = openpyxl.Workbook()
+    for row in [("x", "v"), (1, 0.5), (2, "=A3/4"), (3, "=A4/4")]:
+        book.active.append(row)
+    book.save(path)
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, re.sub(rb"<v ?/>|<v></v>", stored, content))
+    return path
+
+
+def test_formulas_are_read_by_their_stored_values_and_refused_without(tmp_path):
+    np.testing.assert_array_equal(read(with_formulas(tmp_path / "a.xlsx", b"<v>0.75</v>")), [0.5, 0.75, 0.75])
+    for stored in (b"", b"<v>0</v>"):
+        with pytest.raises(InputError, match=r"cell B3 has no stored value.*save it again"):
+            read(with_formulas(tmp_path / "a.xlsx", stored))

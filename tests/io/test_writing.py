@@ -14,7 +14,7 @@ import xarray as xr
 from ttgp.errors import InputError
 from ttgp.io import read, write
 from ttgp.io.atomic import check_writable, replacing
-from ttgp.io.tables import output
+from ttgp.io.formats.tables import output
 
 FORMATS = ["out.nc", "out.zarr", "out.csv", "out.tsv"]
 
@@ -109,7 +109,7 @@ def test_paths_that_cannot_be_written_are_found_beforehand(tmp_path):
     with pytest.raises(InputError, match="is a folder"):
         write(field(), tmp_path / "thesis.zarr")
     with pytest.raises(InputError, match=r"must end in \.nc"):
-        write(field(), tmp_path / "a.xlsx")
+        write(field(), tmp_path / "a.docx")
 
 
 def test_a_table_names_the_places_behind_a_bare_index(tmp_path):

@@ -6,8 +6,8 @@ import xarray as xr
 
 import ttgp
 from ttgp.kernels import Matern32, Separable
+from ttgp.model.conventions.units import converted
 from ttgp.model.matching import on_axes
-from ttgp.model.units import converted
 
 LEVELS = ("plev", [85000.0, 70000, 50000], {"units": "Pa", "standard_name": "air_pressure"})
 LATS = ("lat", [10.1, 20.1, 30.1, 40.1], {"units": "degrees_north"})

@@ -1,13 +1,18 @@
 """A posterior as plain data, for model files: a header that JSON can hold, and numeric arrays by name."""
 
+import re
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, fields, replace
-from typing import Any
+from functools import cache
+from types import UnionType
+from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ttgp.backend import Backend, resolve_backend
+from ttgp.checks import positive
 from ttgp.engines.base import Weights
 from ttgp.engines.choice import NAMES
 from ttgp.inference.conditioned import Conditioned
@@ -18,7 +23,7 @@ from ttgp.model import dates
 from ttgp.model.axes import Axis, make_axis
 from ttgp.model.data import Data
 from ttgp.model.fields.chunked import ChunkedField
-from ttgp.model.forms import Coordinate, Form
+from ttgp.model.forms import Container, Coordinate, Form
 from ttgp.model.process import Process
 from ttgp.training.report import Candidate, FitReport, Step
 from ttgp.tt import TensorTrain
@@ -26,6 +31,10 @@ from ttgp.tt import TensorTrain
 Arrays = dict[str, NDArray[Any]]
 
 _DATE_FIELDS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
+_PLAIN_TYPE = re.compile(r"bool|u?int\d\d?|float\d{2,3}|(datetime|timedelta)64(\[\w{1,6}\])?")
+_NUMBERS = re.compile(r"(values|weights)(\.(core|basis)\d*|\.moments)?|coefficients|cell_variance")
+_LABEL_CHARACTERS = 2**24  # An array gives every label the room of the longest.
+_MOST_DATES = 2**20  # Those of other calendars are objects, and are made one by one.
 
 
 def pack(source: Conditioned, report: FitReport | None) -> tuple[dict[str, Any], Arrays]:
@@ -66,6 +75,8 @@ def unpack(
     Contents that do not fit together raise KeyError, IndexError, TypeError or ValueError.
     """
     backend = resolve_backend()
+    for name in filter(_NUMBERS.fullmatch, arrays):
+        _require(arrays[name].dtype.kind == "f" and bool(np.isfinite(arrays[name]).all()), f"{name} is not all numbers")
     axes = tuple(_unpack_axis(entry, f"axis{d}", arrays) for d, entry in enumerate(header["axes"]))
     shape = tuple(len(axis.order) for axis in axes)
     values = _unpack_field(header["values"], "values", arrays, backend)
@@ -73,6 +84,7 @@ def unpack(
     variance = backend.asarray(arrays["cell_variance"]) if "cell_variance" in arrays else None
     _check_shapes([field.shape for field in (values, missing, variance) if field is not None], shape)
     form = replace(_unpack_form(header["form"], arrays, backend), chunked=isinstance(values, ChunkedField))
+    _check_form(form, axes)
     data = Data(axes, form, backend, values, missing, variance)
 
     # Weights cancel heavily, so they keep their digits whatever the working precision.
@@ -86,9 +98,25 @@ def unpack(
     gp = process(restore(header["kernel"]), header["noise_std"], header["mean"], output_scales=header["output_scales"])
     problem = Problem(data, header["engine"], header["seed"], header["tolerance"], executor)
     _check_shapes([arrays["coefficients"].shape], (len(problem.trend(gp).regressors),))
-    report = header["report"] and _unpack_report(header["report"])
-    likelihood = header["likelihood"] and Likelihood(**_known(header["likelihood"], Likelihood))
+    report = None if header["report"] is None else _unpack_report(header["report"])
+    likelihood = None if header["likelihood"] is None else Likelihood(**_known(header["likelihood"], Likelihood))
     return Conditioned(gp, problem, (weights, arrays["coefficients"]), likelihood), report
+
+
+def _check_form(form: Form, axes: Sequence[Axis]) -> None:
+    """Find now what would otherwise fail when a result is labelled."""
+    sizes = {axis.name: len(axis.values) for axis in axes}
+    _require(form.container in get_args(Container) and len(sizes) == len(axes), "its form is of no known kind")
+    _require(form.name is None or isinstance(form.name, str), "its name is not text")
+    if form.container == "dataset":
+        _require(list(form.variable_attrs) == axes[-1].values.tolist(), "its variables are not those of its last axis")
+    for name, other in form.coordinates.items():
+        _require(name not in sizes, f"{name} is both an axis and not")
+        _check_shapes([other.values.shape], [sizes[dim] for dim in other.dims])
+    for other in form.companions.values():
+        _check_shapes(
+            [other.values.shape], [sizes.get(d, n) for d, n in zip(other.dims, other.values.shape, strict=True)]
+        )
 
 
 def _unpack_report(entry: Mapping[str, Any]) -> FitReport:
@@ -98,8 +126,36 @@ def _unpack_report(entry: Mapping[str, Any]) -> FitReport:
 
 
 def _known(entry: Mapping[str, Any], cls: Any) -> dict[str, Any]:
-    """Leave out the keys that a later version may have added."""
-    return {field.name: entry[field.name] for field in fields(cls) if field.name in entry}
+    """Return the fields of a dataclass, without the keys that a later version may have added."""
+    known = {name: entry[name] for name in _types(cls) if name in entry}
+    for name, value in known.items():
+        _require(_is_of(value, _types(cls)[name]), f"its {name} is of the wrong type")
+    return known
+
+
+@cache
+def _types(cls: Any) -> dict[str, Any]:
+    hints = get_type_hints(cls)
+    return {field.name: hints[field.name] for field in fields(cls)}
+
+
+def _is_of(value: Any, hint: Any) -> bool:
+    """Tell whether a value from JSON has a type that is made of numbers, text and containers. Others pass."""
+    kind, parts = get_origin(hint) or hint, get_args(hint)
+    if kind is UnionType:
+        return any(_is_of(value, part) for part in parts)
+    if kind in (dict, Mapping):
+        return isinstance(value, dict) and all(_is_of(item, parts[1]) for item in value.values())
+    if kind in (list, tuple, Sequence):
+        return isinstance(value, list) and all(_is_of(item, parts[0]) for item in value)
+    if kind in (int, float):
+        return isinstance(value, float) or (isinstance(value, int) and abs(value) < 2**63)
+    return isinstance(value, kind) if kind in (bool, str, type(None)) else True
+
+
+def _require(condition: bool, problem: str) -> None:
+    if not condition:
+        raise ValueError(problem)
 
 
 def _check_shapes(shapes: Sequence[Sequence[Any]], expected: Sequence[Any]) -> None:
@@ -155,12 +211,17 @@ def _pack_coordinates(values: NDArray[Any], name: str, arrays: Arrays) -> dict[s
 
 def _unpack_coordinates(entry: Mapping[str, Any], name: str, arrays: Mapping[str, NDArray[Any]]) -> NDArray[Any]:
     if "labels" in entry:
-        return np.array(entry["labels"], dtype=str)
+        labels = np.array(entry["labels"], dtype=object)
+        _require(labels.size * max(map(len, labels.flat)) <= _LABEL_CHARACTERS, f"the labels of {name} are too long")
+        return labels.astype(str)
     if "dtype" in entry:
+        _require(bool(_PLAIN_TYPE.fullmatch(entry["dtype"])), f"{name} is of no plain type")
         return arrays[name].astype(entry["dtype"])
+    _require(arrays[name].size <= len(_DATE_FIELDS) * _MOST_DATES, f"{name} has more than {_MOST_DATES:,} dates")
     date_type = dates.date_class(entry["calendar"])
     rows = arrays[name].reshape(-1, len(_DATE_FIELDS)).tolist()
-    values = [date_type(*row, has_year_zero=entry["has_year_zero"]) for row in rows]
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # of a year 0, which the data had too
+        values = [date_type(*row, has_year_zero=entry["has_year_zero"]) for row in rows]
     return np.array(values, dtype=object).reshape(arrays[name].shape[:-1])
 
 
@@ -174,7 +235,11 @@ def _pack_axis(axis: Axis, name: str, arrays: Arrays) -> dict[str, Any]:
 def _unpack_axis(entry: Mapping[str, Any], name: str, arrays: Mapping[str, NDArray[Any]]) -> Axis:
     values = _unpack_coordinates(entry["values"], name, arrays)
     axis = make_axis(str(entry["name"]), values, len(values), entry["attrs"])
-    return replace(axis, period=entry["period"], occupied=arrays.get(f"{name}.occupied"))
+    occupied = arrays.get(f"{name}.occupied")
+    _require(occupied is None or (occupied.dtype == bool and occupied.shape == (len(values),)), f"{name} is misshapen")
+    return replace(
+        axis, period=None if entry["period"] is None else positive(entry["period"], "period"), occupied=occupied
+    )
 
 
 def _pack_others(others: Mapping[str, Coordinate], prefix: str, arrays: Arrays) -> list[dict[str, Any]]:
@@ -228,5 +293,5 @@ def _unpack_form(entry: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]], b
         coordinates=_unpack_others(entry["coordinates"], "coordinate", arrays),
         companions=_unpack_others(entry.get("companions", ()), "companion", arrays),
         links={owner: {key: str(text) for key, text in own.items()} for owner, own in entry.get("links", {}).items()},
-        encodings=dict(entry["encodings"]),
+        encodings={name: dict(encoding) for name, encoding in entry["encodings"].items()},
     )

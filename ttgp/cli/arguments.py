@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from ttgp.cli.flags import IntervalFlags
 from ttgp.errors import InputError
 
 
@@ -25,6 +26,19 @@ def number(text: str, flag: str) -> float:
         return float(text)
     except ValueError:
         raise InputError(f"{flag} needs a number, not {text!r}.") from None
+
+
+def interval_level(flags: IntervalFlags) -> float | None:
+    """Return the level of the interval, which may be typed as 0.95 or as 95%."""
+    if flags.interval is None:
+        if flags.noise:
+            raise InputError("--noise widens the interval that --interval writes. Give --interval too.")
+        return None
+    text = flags.interval.strip()
+    level = number(text.removesuffix("%"), "--interval") / (100 if text.endswith("%") else 1)
+    if not 0 < level < 1:
+        raise InputError(f"--interval must lie between 0 and 1, as in 0.95 or 95%, but is {text}.")
+    return level
 
 
 def refuse_overwriting(output: Path | None, *others: Path | None) -> None:

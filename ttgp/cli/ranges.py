@@ -10,26 +10,20 @@ from numpy.typing import NDArray
 
 from ttgp.cli.arguments import number
 from ttgp.errors import InputError
-from ttgp.io.coordinates import match_axes
 from ttgp.io.options import note
-from ttgp.model.axes import Axis
+from ttgp.model.axes import Axis, is_full_circle, is_longitude
 from ttgp.model.names import match_name
 
 GRID_FORM = "NAME=START:STOP:COUNT or NAME=A,B,C"
 
-_MOST_COUNT = 10**7
-_DATE = r"-?\d{4,5}(?:-\d\d?){0,2}(?:[T ]\d\d(?::\d\d){0,2}(?:\.\d+)?Z?)?"
-_STEP = r"[1-9]\d*(?:min|h|d|mo|y)"
+_MOST_COUNT = 10**7  # far beyond any axis that could be predicted on, and still quick to make
+_MOST_OBJECTS = 10**6  # Dates of other calendars are made one by one.
+_DATE = r"-?\d{4,5}(?:-\d\d?){0,2}(?:[T ]\d\d(?::\d\d(?::\d\d(?:\.\d{1,9})?)?)?Z?)?"
+_STEP = r"[1-9]\d{0,8}(?:min|h|d|mo|y)"
 # The colons in times of day must not be taken for those between START, STOP and COUNT.
 _DATE_RANGE = re.compile(rf"({_DATE}):({_DATE}):(\d+|{_STEP})")
 _DAYS = {"min": 1 / 1440, "h": 1 / 24, "d": 1.0}
 _MONTHS = {"mo": 1, "y": 12}
-
-
-def axis_named(name: str, axes: Sequence[Axis]) -> Axis:
-    """Return the axis of this name, in any case, or of this meaning: lon finds longitude."""
-    names = [axis.name for axis in axes]
-    return axes[names.index(next(iter(match_axes(axes, {name: {}})), None) or match_name(name, names, "axis"))]
 
 
 def coordinate(axis: Axis, text: str, flag: str) -> Any:
@@ -56,19 +50,36 @@ def axis_from_text(axis: Axis, text: str) -> NDArray[Any]:
     *ends, count = dates.groups() if dates else text.split(":")
     if dates and not count.isdecimal():
         return _stepped(replace(axis, period=None), ends, count)
-    if len(ends) != 2 or not count.strip().isdecimal() or not 0 < int(count) <= _MOST_COUNT:
+    if len(ends) != 2 or not re.fullmatch(r"\s*\d{1,9}\s*", count) or not 0 < int(count) <= _most(axis):
         step = " or a step such as 6h, 1d, 1mo or 1y" if axis.kind == "date" else ""
         raise InputError(
-            f"--grid must be {GRID_FORM}, where COUNT is the number of points (1 to {_MOST_COUNT:,}){step}, "
+            f"--grid must be {GRID_FORM}, where COUNT is the number of points (1 to {_most(axis):,}){step}, "
             f"not {axis.name}={text}."
         )
     first, last = (coordinate(axis, end, "--grid") for end in ends)
     if int(count) == 1 and first != last:
         note(f"{axis.name}={text} gives one point: the last number is a count, not a step.")
     if axis.kind == "number":  # Not through encode, which would wrap a longitude.
-        return np.linspace(first, last, int(count))
+        return np.linspace(first, _reached(axis, first, last) if is_longitude(axis) else last, int(count))
     start, stop = replace(axis, period=None).encode(np.array([first, last]))[:, 0]
     return axis.decode(np.linspace(start, stop, int(count)))
+
+
+def _most(axis: Axis) -> int:
+    return _MOST_OBJECTS if axis.values.dtype == object else _MOST_COUNT
+
+
+def _reached(axis: Axis, first: float, last: float) -> float:
+    """Return the longitude at which a range ends. Across the date line, 170 to -170 is 170 to 190."""
+    if abs(last - first) >= 360:
+        return last
+    if axis.period is not None or is_full_circle(axis):
+        return last + 360 if first - last > 180 else last
+    # These are counted so that the data's region is in one piece.
+    (start, stop), known = axis.encode(np.array([first, last]))[:, 0], axis.encode(axis.values)[:, 0]
+    turns = round((stop - start - (last - first)) / 360)
+    are_inside = known.min() <= min(start, stop) and max(start, stop) <= known.max()
+    return last + 360 * turns if first > last or are_inside else last
 
 
 def _stepped(axis: Axis, ends: Sequence[str], step: str) -> NDArray[Any]:
@@ -78,8 +89,8 @@ def _stepped(axis: Axis, ends: Sequence[str], step: str) -> NDArray[Any]:
     start, stop = axis.encode(np.array([first, last]))[:, 0]
     days = int(size) * (_DAYS.get(unit) or 28 * _MONTHS[unit])
     count = int((stop - start) / days + 1e-6) + 1
-    if stop < start or count > _MOST_COUNT:
-        raise InputError(f"--grid {axis.name} in steps of {step} must run forwards, for at most {_MOST_COUNT:,} steps.")
+    if stop < start or count > _most(axis):
+        raise InputError(f"--grid {axis.name} in steps of {step} must run forwards, for at most {_most(axis):,} steps.")
     if unit in _DAYS:
         offsets = (np.arange(count) * round(1440 * days)).astype("timedelta64[m]")
         return np.asarray(offsets.astype(object) + first if axis.values.dtype == object else offsets + first)

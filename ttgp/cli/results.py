@@ -1,7 +1,6 @@
 """A prediction as one Dataset, whatever kind of data the model came from."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any
 
@@ -10,84 +9,72 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ttgp.api.posterior import Posterior
-from ttgp.api.prediction import PointPrediction, Prediction
 from ttgp.backend import backend_of
+from ttgp.cli.flags import ResultFlags
+from ttgp.cli.places import Target
+from ttgp.model.conventions.frames import is_mapping
+from ttgp.model.conventions.roles import attributes_of
 from ttgp.model.fields.chunked import is_chunked
 from ttgp.model.forms import unused_name
 from ttgp.tt import TensorTrain
 
-_MEANINGS = {
-    "mean": "posterior mean",
-    "std": "posterior standard deviation",
-    "components": "posterior mean of each term",
-    "trend": "mean function",
-    "samples": "posterior samples",
-}
 
+class Results:
+    """The fields of a prediction, by their roles. With several variables, each name begins with the variable's."""
 
-@dataclass(frozen=True)
-class Wanted:
-    """What to write beside the mean."""
+    def __init__(self, posterior: Posterior, target: Target) -> None:
+        self._posterior, self._target = posterior, target
+        self._level: float | None = None
+        self._fields = {"mean": self._labelled(target.prediction.mean)}
+        self._taken = {*self._fields["mean"].dims, *self._fields["mean"].coords}
 
-    std: bool = False
-    components: bool = False
-    samples: int = 0
-    seed: int = 0
-
-
-def result_dataset(
-    posterior: Posterior, prediction: Prediction, places: Mapping[str, NDArray[Any]], wanted: Wanted
-) -> xr.Dataset:
-    """Return ``mean`` and what else is wanted. With several variables, each name begins with the variable's."""
-
-    def labelled(field: Any) -> xr.Dataset:
-        if not isinstance(field, xr.DataArray | xr.Dataset):
-            field = _with_labels(field, posterior, places, scattered=isinstance(prediction, PointPrediction))
-        return field if isinstance(field, xr.Dataset) else field.to_dataset(name="")
-
-    fields = {"mean": labelled(prediction.mean)}
-    taken = {*fields["mean"].dims, *fields["mean"].coords}
-    if wanted.std:
-        fields["std"] = labelled(prediction.std)
-    if wanted.components:
-        terms = [labelled(component) for component in prediction.components]
-        dim = unused_name("term", taken)
-        fields["components"] = xr.concat(
-            terms, dim, data_vars="all", coords="minimal", compat="override", join="override"
-        )
-        fields["trend"] = labelled(prediction.trend)
-    if wanted.samples:
-        fields["samples"] = labelled(prediction.sample(wanted.samples, seed=wanted.seed))
-
-    coordinates = fields["mean"].coords
-    mappings = [name for name, coordinate in coordinates.items() if "grid_mapping_name" in coordinate.attrs]
-    variables = {}
-    for role, dataset in fields.items():
-        for name, field in dataset.data_vars.items():
-            attrs = _attributes(field.attrs, str(name or getattr(prediction.mean, "name", None) or ""), role)
-            attrs |= {"grid_mapping": mappings[0]} if len(mappings) == 1 else {}
-            variables[unused_name(f"{name}_{role}" if name else role, taken)] = (
-                field.dims,
-                _on_host(field.data),
-                attrs,
+    def add(self, wanted: ResultFlags, level: float | None, *, noise: bool) -> None:
+        """Compute what else is wanted."""
+        prediction, fields, self._level = self._target.prediction, self._fields, level
+        if wanted.std:
+            fields["std"] = self._labelled(prediction.std)
+        if level is not None:
+            fields["lower"], fields["upper"] = map(self._labelled, prediction.interval(level, noise=noise))
+        if wanted.components:
+            terms, dim = list(map(self._labelled, prediction.components)), unused_name("term", self._taken)
+            fields["components"] = xr.concat(
+                terms, dim, data_vars="all", coords="minimal", compat="override", join="override"
             )
-    return xr.Dataset(variables, coordinates, {"Conventions": "CF-1.8", "source": f"ttgp {version('ttgp')}"})
+            fields["trend"] = self._labelled(prediction.trend)
+        if wanted.samples:
+            fields["samples"] = self._labelled(prediction.sample(wanted.samples, seed=wanted.seed))
 
+    def dataset(self) -> xr.Dataset:
+        """Return them as one Dataset, with the bounds and the grid mapping that are true of it."""
+        posterior, target = self._posterior, self._target
+        variables = {}
+        for role, dataset in self._fields.items():
+            for name, field in dataset.data_vars.items():
+                source = str(name or posterior.form.name or "")
+                attrs = attributes_of(field.attrs, source, role, self._level) | (
+                    {"source_variable": source} if source else {}
+                )
+                variables[unused_name(f"{name}_{role}" if name else role, self._taken)] = (
+                    field.dims,
+                    _on_host(field.data),
+                    attrs,
+                )
+        result = xr.Dataset(
+            variables, self._fields["mean"].coords, {"Conventions": "CF-1.8", "source": f"ttgp {version('ttgp')}"}
+        )
+        # The other columns of a table of points, such as the names of stations, lie along the points.
+        along, taken = next(iter(variables.values()))[0][:1], {*result.variables, *result.dims}
+        others = {unused_name(name, taken): (along[: c.ndim], c.values, c.attrs) for name, c in target.others.items()}
+        result = result.assign_coords(others)
+        mappings = [name for name, other in result.coords.items() if not other.ndim and is_mapping(other.attrs)]
+        for field in result.data_vars.values() if len(mappings) == 1 else ():
+            field.encoding["grid_mapping"] = mappings[0]
+        return posterior.form.described(result, posterior.axes) if target.is_rectangular else result
 
-def with_columns(result: xr.Dataset, columns: Mapping[str, xr.Variable]) -> xr.Dataset:
-    """Give a result at points the other columns of their table, such as the names of stations."""
-    dim, taken = next(iter(result.data_vars.values())).dims[0], {*result.variables, *result.dims}
-    return result.assign_coords({unused_name(name, taken): (dim, c.values, c.attrs) for name, c in columns.items()})
-
-
-def _attributes(original: Mapping[Any, Any], name: str, role: str) -> dict[Any, Any]:
-    """The mean and the samples are the quantity itself. The others share only its units."""
-    kept = dict(original) if role in ("mean", "samples") else {key: original[key] for key in {"units"} & set(original)}
-    if role == "std" and "standard_name" in original and " " not in str(original["standard_name"]):
-        kept["standard_name"] = f"{original['standard_name']} standard_error"
-    subject = original.get("long_name", name)
-    kept["long_name"] = f"{subject}, {_MEANINGS[role]}" if subject else _MEANINGS[role]
-    return kept | ({"source_variable": name} if name else {})
+    def _labelled(self, field: Any) -> xr.Dataset:
+        if not isinstance(field, xr.DataArray | xr.Dataset):
+            field = _with_labels(field, self._posterior, self._target.new, scattered=not self._target.is_rectangular)
+        return field if isinstance(field, xr.Dataset) else field.to_dataset(name="")
 
 
 def _on_host(array: Any) -> Any:

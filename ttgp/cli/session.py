@@ -1,33 +1,32 @@
-"""The flags that several commands share."""
+"""What is in force while a command runs: its progress, its backend, its scheduler and the user's own kernels."""
 
 import importlib
-import importlib.util
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import typer
 
-from ttgp.backend.selection import settings_block
-from ttgp.backend.settings import KEYS
+from ttgp.cli.flags import RunFlags
+from ttgp.cli.terminal import showing_progress
 from ttgp.errors import InputError
-from ttgp.schedulers import open_scheduler
-
-if TYPE_CHECKING:
-    from ttgp.io import ReadOptions
 
 
 @contextmanager
-def running(context: typer.Context, imports: Sequence[str] | None = None) -> Iterator[Any]:
-    """Put the backend flags in force, wherever on the line they stand, and yield the scheduler's executor."""
-    for name in imports or ():
-        _import(name)
-    settings = {key: context.params.get(key) or context.find_root().params.get(key) for key in KEYS}
-    with settings_block(settings, "the command line"), open_scheduler(context.params.get("scheduler")) as executor:
-        yield executor
+def running(context: typer.Context, flags: RunFlags) -> Iterator[Any]:
+    """Put the flags in force, wherever on the line they stand, and yield the scheduler's executor."""
+    with showing_progress(quiet=flags.quiet):  # First, since the imports alone take seconds on a slow disk.
+        from ttgp.backend.selection import settings_block
+        from ttgp.backend.settings import KEYS
+        from ttgp.schedulers import open_scheduler
+
+        for name in flags.imports or ():
+            _import(name)
+        settings = {key: getattr(flags, key) or context.find_root().params.get(key) for key in KEYS}
+        with settings_block(settings, "the command line"), open_scheduler(flags.scheduler) as executor:
+            yield executor
 
 
 def _import(name: str) -> None:
@@ -38,11 +37,3 @@ def _import(name: str) -> None:
         importlib.import_module(Path(name).stem if name.endswith(".py") else name)
     except Exception as error:  # It is the user's code, which may raise anything.
         raise InputError(f"--import {name} failed with {type(error).__name__}: {error}") from error
-
-
-def read_options(context: typer.Context) -> "ReadOptions":
-    from ttgp.io import ReadOptions
-
-    given = {field.name: value for field in fields(ReadOptions) if (value := context.params.get(field.name))}
-    axes = [name.strip() for names in given.pop("axes", ()) for name in names.split(",")]
-    return ReadOptions(axes=axes, **given)

@@ -5,28 +5,35 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TextIO
+
+from ttgp.cli.remedies import with_flags
 
 if TYPE_CHECKING:
     from ttgp.training.report import Progress
 
+INTERRUPTED = 130
+"""The exit code that shells give to a process ended by Ctrl-C."""
+
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
-_LOG_SECONDS = 2.0
-_SILENT_SECONDS = 30.0
+_LOG_SECONDS = 2.0  # between the lines of a log; also before the first, so that a quick command stays silent
+_SILENT_SECONDS = 7.0  # before a sign of life; under ten, with room for a busy machine
 
 
 def _emit(text: str, stream: TextIO) -> None:
     """Names come from files, so they may hold terminal escapes, or letters that the stream cannot encode."""
     text = _CONTROL.sub(lambda found: repr(found[0])[1:-1], text)
     encoding = getattr(stream, "encoding", None) or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    stream.write(text.encode(encoding, "backslashreplace").decode(encoding) + "\n")
+    stream.flush()
 
 
 def show(text: str) -> None:
     """Print a result."""
-    _emit(text, sys.stdout)
+    with _display.paused():
+        _emit(text, sys.stdout)
 
 
 def say(message: str) -> None:
@@ -41,84 +48,117 @@ def showing_warnings() -> None:
     def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in seen:
             seen.add(str(message))
-            say(f"Note: {message}")
+            say(f"Note: {with_flags(str(message))}")
 
     warnings.simplefilter("always", UserWarning)
     warnings.showwarning = show_warning
 
 
-@contextmanager
-def fit_progress(*, quiet: bool = False) -> Iterator[Callable[["Progress"], None] | None]:
-    """Yield a progress callback: a live line on a terminal, and a plain line now and then in a log."""
-    if quiet:
-        yield None
-    elif _is_live():
-        with working("Starting") as update:
-            yield lambda step: update(_describe(step))
-    else:
-        with _logging("Starting") as log:
-            yield log.step
+def doing(text: str) -> None:
+    """Say what the command is busy with, if that takes long."""
+    _display.update(text)
+
+
+def announce(text: str) -> None:
+    """Say what the command is about to do, unless it is to be quiet."""
+    _display.announce(text)
+
+
+def training_step(step: "Progress") -> None:
+    """Show a step of a fit."""
+    _display.update(f"{step.stage}: evaluation {step.evaluation}, NLL {step.nll:,.1f}", step.stage)
 
 
 @contextmanager
-def working(text: str) -> Iterator[Callable[[str], None]]:
-    """Show a spinner and a clock on a terminal, or signs of life in a log. Yield what changes their text."""
-    if not _is_live():
-        with _logging(text) as log:
-            yield log.write
-        return
-    from rich.console import Console
-    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
-
-    console = Console(stderr=True)
-    columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
-    with Progress(*columns, console=console, transient=True, redirect_stdout=False, refresh_per_second=4) as display:
-        task = display.add_task(text, total=None)
-        yield lambda text: display.update(task, description=text)
+def showing_progress(*, quiet: bool) -> Iterator[None]:
+    """Show a spinner and a clock on a terminal, and a plain line now and then in a log."""
+    global _display
+    _display = _Silence() if quiet else _Spinner() if _is_live() else _Log()
+    try:
+        yield
+    finally:
+        _display.close()
+        _display = _Silence()
 
 
 def _is_live() -> bool:
+    if not sys.stderr.isatty():
+        return False
     from rich.console import Console
 
-    return sys.stderr.isatty() and Console(stderr=True).is_interactive
+    return Console(stderr=True).is_interactive
 
 
-def _describe(step: "Progress") -> str:
-    return f"{step.stage}: evaluation {step.evaluation}, NLL {step.nll:,.1f}"
+class _Silence:
+    def update(self, text: str, stage: str = "") -> None: ...
+
+    def announce(self, text: str) -> None: ...
+
+    def close(self) -> None: ...
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        yield
 
 
-class _Log:
-    def __init__(self, text: str) -> None:
-        self._text, self._stage = text, ""
+class _Spinner(_Silence):
+    def __init__(self) -> None:
+        from rich.console import Console
+        from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+        columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+        console = Console(stderr=True)
+        self._line = Progress(*columns, console=console, transient=True, redirect_stdout=False, refresh_per_second=4)
+        self._task = self._line.add_task("Starting", total=None)
+        self._line.start()
+
+    def update(self, text: str, stage: str = "") -> None:
+        self._line.update(self._task, description=_CONTROL.sub("?", text))
+
+    def announce(self, text: str) -> None:
+        say(text)
+
+    def close(self) -> None:
+        self._line.stop()
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        self._line.stop()
+        yield
+        self._line.start()
+
+
+class _Log(_Silence):
+    def __init__(self) -> None:
+        self._text, self._stage, self._printed = "Starting", "", ""
         self._start = self._last = time.monotonic()
+        self._done = threading.Event()
+        self._watcher = threading.Thread(target=self._break_silences, daemon=True)
+        self._watcher.start()
 
-    def step(self, step: "Progress") -> None:
-        is_new, self._stage = step.stage != self._stage, step.stage
-        self.write(_describe(step), force=is_new)
+    def update(self, text: str, stage: str = "") -> None:
+        self._text, is_new, self._stage = text, stage not in ("", self._stage), stage
+        if is_new:
+            self._print()
 
-    def write(self, text: str, *, force: bool = False) -> None:
-        self._text = text
-        if force or time.monotonic() - self._last >= _LOG_SECONDS:
-            self._print(text)
-
-    def break_silences(self, done: threading.Event) -> None:
-        """One solve on a large grid with gaps may take minutes, which in a log would look like a hang."""
-        while not done.wait(_SILENT_SECONDS / 4):
-            if time.monotonic() - self._last >= _SILENT_SECONDS:
-                self._print(f"{self._text} (still working)")
-
-    def _print(self, text: str) -> None:
+    def announce(self, text: str) -> None:
         self._last = time.monotonic()
-        say(f"[{self._last - self._start:6.1f} s] {text}")
+        say(text)
+
+    def close(self) -> None:
+        self._done.set()
+        self._watcher.join()
+
+    def _break_silences(self) -> None:
+        """One solve on a large grid may take minutes, which in a log would look like a hang."""
+        while not self._done.wait(_LOG_SECONDS / 10):
+            if time.monotonic() - self._last >= (_SILENT_SECONDS if self._text == self._printed else _LOG_SECONDS):
+                self._print()
+
+    def _print(self) -> None:
+        suffix = " (still working)" * (self._text == self._printed)
+        self._last, self._printed = time.monotonic(), self._text
+        say(f"[{self._last - self._start:6.1f} s] {self._printed}{suffix}")
 
 
-@contextmanager
-def _logging(text: str) -> Iterator[_Log]:
-    log, done = _Log(text), threading.Event()
-    watcher = threading.Thread(target=log.break_silences, args=(done,), daemon=True)
-    watcher.start()
-    try:
-        yield log
-    finally:
-        done.set()
-        watcher.join()
+_display = _Silence()

@@ -3,7 +3,7 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeAlias
@@ -40,18 +40,26 @@ def check_writable(path: PathLike, *, store: bool = False) -> None:
 
 
 @contextmanager
-def replacing(path: PathLike, *, store: bool = False) -> Iterator[Path]:
-    """Yield a temporary path, and move what was written there to ``path`` if the block ends well."""
+def replacing(path: PathLike, *, store: bool = False, stale: Iterable[Path] = ()) -> Iterator[Path]:
+    """Yield a temporary path, and move what was written there to ``path`` if the block ends well.
+
+    Files that were written beside it go beside ``path``. Those in ``stale`` are removed, unless they were.
+    """
     check_writable(path, store=store)
     target = _resolved(path)
     try:
         with _scratch_beside(target) as scratch:
-            draft = scratch / target.name
+            draft = scratch / Path(path).name  # Libraries tell formats by the name, which a link's target may lack.
             yield draft
+            beside = {file: Path(path).expanduser().with_name(file.name) for file in scratch.iterdir() if file != draft}
+            for place in beside.values():
+                check_writable(place)
             if store:
                 _swap_folder(draft, target)
             else:
-                _swap_file(draft, target)
+                _swap_files({file: _resolved(place) for file, place in beside.items()} | {draft: target})
+            for file in set(stale) - set(beside.values()):
+                file.unlink(missing_ok=True)
     except OSError as error:
         if error.errno is None:
             raise
@@ -73,12 +81,15 @@ def _scratch_beside(target: Path) -> Iterator[Path]:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
-def _swap_file(draft: Path, target: Path) -> None:
-    with draft.open("rb+") as file:
-        os.fsync(file.fileno())
-    if target.exists():
-        shutil.copymode(target, draft)
-    os.replace(draft, target)
+def _swap_files(targets: Mapping[Path, Path]) -> None:
+    """All are on disk before any is renamed, so a full disk leaves all the earlier ones."""
+    for draft, target in targets.items():
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+    for draft, target in targets.items():
+        os.replace(draft, target)
 
 
 def _swap_folder(draft: Path, target: Path) -> None:

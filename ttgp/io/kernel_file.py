@@ -1,44 +1,72 @@
 """A hand-built model in a TOML file. docs/command-line.md describes it."""
 
+import re
 import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ttgp.errors import InputError
+from ttgp.errors import InputError, TooLargeError
 from ttgp.io.atomic import PathLike
-from ttgp.io.tables.rows import decode
+from ttgp.io.limits import check_kernel_size
+from ttgp.io.text.decoding import decode
 from ttgp.kernels import Separable, Sum
 from ttgp.kernels.base import AxisKernel
-from ttgp.kernels.description import restore_axis
-from ttgp.model.names import folded, listing, match_name
+from ttgp.kernels.description import family, restore_axis
+from ttgp.model.axes import Axis
+from ttgp.model.forms import Coordinate
+from ttgp.model.matching import match_axes
+from ttgp.model.names import find_name, folded, listing, match_name, role_of
 
 _SETTINGS = ("noise_std", "mean", "fixed", "bounds")
+_MOST_BYTES = 2**18  # A hundred terms with their comments take a tenth of it.
+_LONG_KEY = re.compile(
+    r"""(?:(?:(?<![\w-])[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){16}"""
+)  # TOML's parser is quadratic in these.
+_MAP_KEY = re.compile(r"\s*[,;*×+&]\s*|\s+(?:and\s+)?")
+_DIRECTED = ("ratio", "angle")
 
 
-def read_kernel_file(path: PathLike, axes: Sequence[str]) -> dict[str, Any]:
-    """Return the arguments for `ttgp.fit`: the kernel on the named axes, and the settings that the file gives."""
+def read_kernel_file(path: PathLike, axes: Sequence[Axis], others: Mapping[str, Coordinate]) -> dict[str, Any]:
+    """Return the arguments for `ttgp.fit`: the kernel on the data's axes, and the settings that the file gives.
+
+    ``others`` are the data's other coordinates, such as the latitudes and longitudes of a curvilinear grid.
+    """
     try:
-        text = decode(Path(path).expanduser().read_bytes()).replace("\N{NO-BREAK SPACE}", " ")
-        return _arguments(tomllib.loads("\n".join(text.splitlines())), axes)
+        with Path(path).expanduser().open("rb") as file:
+            data = file.read(_MOST_BYTES + 1)
+        if len(data) > _MOST_BYTES:
+            raise TooLargeError(f"It has more than the {_MOST_BYTES:,} bytes that a kernel file may have.")
+        return _arguments(_document(decode(data)), axes, others)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: It is not valid TOML: {error}.") from error
     except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+        raise type(error)(f"{path}: {error}") from error
+    except (ValueError, TypeError, OverflowError, RecursionError) as error:  # From a kernel that is given nonsense.
+        raise InputError(f"{path}: It does not describe a kernel ({error}).") from error
 
 
-def _arguments(document: Mapping[str, Any], axes: Sequence[str]) -> dict[str, Any]:
+def _document(text: str) -> dict[str, Any]:
+    if _LONG_KEY.search(re.sub(r"(?m)^\s*#.*", "", text)):
+        raise InputError("It has a key of more than 16 parts.")
+    try:
+        return tomllib.loads("\n".join(text.replace("\N{NO-BREAK SPACE}", " ").splitlines()))
+    except tomllib.TOMLDecodeError as error:
+        hint = ' A key that names two axes needs quotes, as in "y,x".' * bool(re.search(r"(?m)^[ \t(]*\w+ ?,", text))
+        raise InputError(f"It is not valid TOML: {error}.{hint}") from error
+
+
+def _arguments(document: Mapping[str, Any], axes: Sequence[Axis], others: Mapping[str, Coordinate]) -> dict[str, Any]:
     settings = {match_name(key, ("term", *_SETTINGS), "setting"): value for key, value in document.items()}
     tables = settings.pop("term", None)
     tables = [tables] if isinstance(tables, dict) else tables
     if not isinstance(tables, list) or not tables or not all(isinstance(table, dict) for table in tables):
         raise InputError("It needs a [[term]] table for each term, with an amplitude and a kernel for each axis.")
+    check_kernel_size([_spelled_out(list(table.values())) for table in tables])
     terms = []
     for index, table in enumerate(tables):
         try:
-            terms.append(_term(table, axes))
+            terms.append(_term(table, axes, others))
         except InputError as error:
             raise InputError(f"In term{index}: {error}") from error
     if isinstance(settings.get("mean"), str):
@@ -53,6 +81,13 @@ def _arguments(document: Mapping[str, Any], axes: Sequence[str]) -> dict[str, An
     return settings | {"kernel": terms[0] if len(terms) == 1 else Sum(terms), "fixed": fixed, "bounds": bounds}
 
 
+def _spelled_out(entry: Any) -> Any:
+    """Return a term's entries with a table for each bare name in a list, so that those count as kernels too."""
+    if isinstance(entry, list):
+        return [{} if isinstance(item, str) else _spelled_out(item) for item in entry]
+    return {key: _spelled_out(value) for key, value in entry.items()} if isinstance(entry, dict) else entry
+
+
 def _dotted(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Undo the nesting that TOML gives to a key with dots and no quotes."""
     flat: dict[str, Any] = {}
@@ -61,22 +96,74 @@ def _dotted(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def _term(table: Mapping[str, Any], axes: Sequence[str]) -> Separable:
-    if misplaced := [key for key in table if key in _SETTINGS and key not in axes]:
+def _term(table: Mapping[str, Any], axes: Sequence[Axis], others: Mapping[str, Coordinate]) -> Separable:
+    names = [axis.name for axis in axes]
+    if misplaced := [key for key in table if key in _SETTINGS and key not in names]:
         raise InputError(f"{misplaced[0]} belongs at the top of the file, above the first [[term]].")
-    entries = {match_name(key, ["amplitude", *axes], "axis or setting"): value for key, value in table.items()}
-    if absent := [name for name in axes if name not in entries]:
+    amplitude = next((key for key in table if folded(key) == "amplitude" and key not in names), "")
+    members: dict[Any, AxisKernel] = {}
+    covered: list[str] = []
+    for key, entry in table.items():
+        if key != amplitude:
+            parts = _named(key, axes, others)
+            covered += dict.fromkeys(dim for part in parts for dim in (others[part].dims if part in others else [part]))
+            members[parts[0] if len(parts) == 1 else tuple(parts)] = restore_axis(_description(entry, key))
+    if twice := [name for name in names if covered.count(name) > 1]:
+        raise InputError(f"{twice[0]} has two kernels. For their product, put them in one list.")
+    if absent := [name for name in names if name not in covered]:
         raise InputError(
             f'{listing(absent)} needs a kernel, as in {absent[0]} = {{type = "matern32", lengthscale = 1}}.'
         )
-    return Separable({name: _axis_kernel(entries[name], name) for name in axes}, entries.get("amplitude", 1.0))
+    in_order = sorted(members, key=lambda key: _position(key, names, others))
+    return Separable({key: members[key] for key in in_order}, table.get(amplitude, 1.0))
 
 
-def _axis_kernel(entry: Any, axis: str) -> AxisKernel:
-    """A list is a product of kernels, and a bare name is a kernel without parameters."""
-    factors = [{"type": f} if isinstance(f, str) else f for f in (entry if isinstance(entry, list) else [entry])]
-    if not factors or not all(isinstance(factor, dict) and "type" in factor for factor in factors):
+def _position(key: str | tuple[str, ...], names: list[str], others: Mapping[str, Coordinate]) -> int:
+    first = key if isinstance(key, str) else key[0]
+    return names.index(others[first].dims[0] if first in others else first)
+
+
+def _named(key: str, axes: Sequence[Axis], others: Mapping[str, Coordinate]) -> list[str]:
+    """Return the axis that a key names, or the axes or coordinates of a map, as in ``"y,x"`` or ``"(lat, lon)"``."""
+    if found := match_axes(axes, {key: {}}):
+        return list(found)
+    placing = {name: other for name, other in others.items() if other.dims}
+    parts = [part.strip("'\"") for part in _MAP_KEY.split(key.strip("()[] "))]
+    names = []
+    for part in parts:
+        alike = [
+            name
+            for name, other in placing.items()
+            if role_of(part, {}) and role_of(part, {}) == role_of(name, other.attrs)
+        ]
+        name = next(iter(match_axes(axes, {part: {}})), None)
+        name = name or (find_name(part, placing) or next(iter(alike), None) if len(parts) > 1 else None)
+        names.append(name or match_name(part, ["amplitude", *(axis.name for axis in axes)], "axis or setting"))
+    if "amplitude" in names or len(set(names)) < len(names):
+        raise InputError(f'{key!r} must name an axis, or the different axes of a map, as in "y,x".')
+    return names
+
+
+def _description(entry: Any, key: str) -> dict[str, Any]:
+    """A list is a product of kernels, a bare name a kernel without parameters, and a ratio or an angle a direction."""
+    if isinstance(entry, list) and entry:
+        factors = [_description(factor, key) for factor in entry]
+        return factors[0] if len(factors) == 1 else {"type": "Product", "kernels": factors}
+    entry = {"type": entry} if isinstance(entry, str) else entry
+    if not isinstance(entry, dict) or "type" not in entry:
         raise InputError(
-            f'{axis} must be like {{type = "matern32", lengthscale = 1}}, or a list of such, not {entry!r}.'
+            f'{key} must be like {{type = "matern32", lengthscale = 1}}, or a list of such, not {str(entry)[:80]}.'
         )
-    return restore_axis(factors[0] if len(factors) == 1 else {"type": "Product", "kernels": factors})
+    if "kernel" in entry:
+        return entry | {"kernel": _description(entry["kernel"], key)}
+    direction = {name: entry[name] for name in _DIRECTED if name in entry}
+    if direction and _is_family(entry["type"]):
+        return {"type": "Anisotropic", "kernel": {k: v for k, v in entry.items() if k not in direction}, **direction}
+    return entry
+
+
+def _is_family(name: Any) -> bool:
+    try:
+        return bool(family(name))
+    except InputError:
+        return False

@@ -1,11 +1,19 @@
-"""What a caller may say about a file that the file does not say itself."""
+"""What a reader is asked for, and how it tells of its assumptions."""
 
+import math
+import re
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
 
 from ttgp.errors import InputError
 from ttgp.model.names import listing
+
+ORIGINAL = "original"
+"""The key of a Dataset's encoding under which a format leaves what it needs to write its file again."""
+
+_ANCILLARY = re.compile(r"(?:(.+)_)?(?:std|lower|upper|filled|trend|components(?:_\d+)?|samples(?:_\d+)?)_*")
+_MARK = re.compile(r"-99+(\.9+)?|999+(\.9+)?|-3276[78]|32767|65535|-?2\.14748e\+09|-?[\d.]+e\+(20|3\d)")
 
 
 class ReadingWarning(UserWarning):
@@ -52,13 +60,36 @@ class ReadOptions:
                 object.__setattr__(self, name, (getattr(self, name),))
 
 
+@dataclass(frozen=True)
+class Request:
+    """The fields to read, the extras that go with them, and the size above which they may stay on disk."""
+
+    variables: Sequence[str] = ()
+    extras: Sequence[str] = ()
+    options: ReadOptions = field(default_factory=ReadOptions)
+    lazy_above: float = math.inf
+
+
 def note(message: str) -> None:
     """Tell the user of an assumption."""
     warnings.warn(message, ReadingWarning, stacklevel=2)
 
 
+def looks_like_a_mark(value: float) -> bool:
+    """Tell whether a number is one of those that commonly mark a gap."""
+    return bool(_MARK.fullmatch(f"{value:g}"))
+
+
+def is_ancillary(name: str, names: Collection[str]) -> bool:
+    """Tell whether a name is that of another's spread, flag or the like, as ttgp's own outputs name them."""
+    found = _ANCILLARY.fullmatch(name)
+    return found is not None and any(x in names for x in ([found[1], f"{found[1]}_mean"] if found[1] else ["mean"]))
+
+
 def only_variable(candidates: Sequence[str]) -> str:
     """Return the one candidate, or raise InputError with the choices."""
+    names = set(candidates)
+    candidates = [name for name in candidates if not is_ancillary(name, names)]
     if not candidates:
         raise InputError("It holds no numeric variable to fit.")
     if len(candidates) > 1:

@@ -1,162 +1,153 @@
-"""Data, grids and points from a file of any supported kind."""
+"""Fields, grids and points from a file of any supported kind, or from a stack of files."""
 
 import importlib.util
 import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import fields
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from ttgp.backend.selection import host_backend
 from ttgp.errors import InputError
-from ttgp.io import cf
-from ttgp.io.atomic import PathLike, is_zarr_store
-from ttgp.io.numpy_files import read_arrays
-from ttgp.io.options import ReadOptions, note
-from ttgp.io.stores import open_dataset
-from ttgp.io.tables.columns import read_table
-from ttgp.io.tables.grid import to_grid
-from ttgp.io.tables.numbers import parse_numbers
+from ttgp.io.atomic import PathLike
+from ttgp.io.formats import format_of
+from ttgp.io.formats.base import Format
+from ttgp.io.formats.tables.format import TextTable
+from ttgp.io.options import ReadOptions, Request, looks_like_a_mark, note
+from ttgp.io.stacks import expanded, stack
+from ttgp.io.text.numbers import parse_numbers
+from ttgp.model.axes import Axis
+from ttgp.model.conventions.companions import COMPANIONS
 
 LAZY_CELLS = 2**25
 """Variables with more cells than this stay on disk, as Dask arrays."""
 
-_SENTINEL = re.compile(r"-99+(\.9+)?|999+(\.9+)?|-3276[78]|32767|-?[\d.]+e\+(20|3\d)")
-_Kind = Literal["netcdf4", "zarr", "numpy", "table"]
-_SIGNATURES: dict[bytes, _Kind] = {b"\x89HDF": "netcdf4", b"\x93NUMPY": "numpy"}
-_SIGNATURES |= {b"CDF\x01": "netcdf4", b"CDF\x02": "netcdf4", b"CDF\x05": "netcdf4"}
-_SUFFIXES: dict[str, _Kind] = {".npy": "numpy", ".npz": "numpy"}
-_SUFFIXES |= dict.fromkeys((".nc", ".nc4", ".cdf", ".netcdf"), "netcdf4")
-_SUFFIXES |= dict.fromkeys((".csv", ".tsv", ".tab", ".txt", ".dat", ".xlsx", ".xlsm", ".xls"), "table")
-
 
 def read(
-    path: PathLike, variable: str | Sequence[str] = (), *, options: ReadOptions | None = None
+    path: PathLike | Sequence[PathLike], variable: str | Sequence[str] = (), *, options: ReadOptions | None = None
 ) -> xr.DataArray | xr.Dataset:
-    """Read a field from NetCDF, Zarr, .npy, .npz, or a table with one row per cell.
+    """Read a field from NetCDF, Zarr, GeoTIFF, an ESRI ASCII grid, NIfTI, GRIB, .npy, .npz or a table.
 
     Parameters
     ----------
-    path
-        The file, or the folder of a Zarr store.
-    variable
-        The variable or column to read; by default the only candidate. Several names give a Dataset.
-    options
+    path : path, or list of paths
+        The file, or the folder of a Zarr store. Several, or a pattern such as ``"sst_*.tif"``, make a time axis.
+    variable : str or list of str, optional
+        The variable, band or column to read; by default the only candidate. Several names give a Dataset.
+    options : ReadOptions, optional
         Settings for files that are ambiguous.
 
     Returns
     -------
-    DataArray or Dataset
+    (n_1, ..., n_D) DataArray or Dataset
         With NaN at the missing cells. A large variable stays on disk, if Dask is installed.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> table = pathlib.Path(folder.name, "profile.csv")
+    >>> _ = table.write_text("date;depth;temp\\n15.01.2020;0;11,3\\n15.01.2020;10;9,9\\n15.02.2020;0;10,8\\n")
+    >>> read(table).values
+    array([[11.3,  9.9],
+           [10.8,  nan]])
+    >>> folder.cleanup()
     """
-    dataset = read_variables(path, [variable] if isinstance(variable, str) else variable, (), options or ReadOptions())
-    names = list(dataset.data_vars)
-    return dataset[names[0]] if len(names) == 1 else dataset
+    variables = [variable] if isinstance(variable, str) else variable
+    try:
+        dataset = read_variables(path, variables, (), options or ReadOptions())
+    except InputError as error:
+        raise type(error)(f"{error}{_in_python(str(error))}") from error.__cause__
+    return as_field(dataset, list(map(str, dataset.data_vars)))
 
 
-def read_variables(path: PathLike, variables: Sequence[str], extras: Sequence[str], options: ReadOptions) -> xr.Dataset:
+def _in_python(message: str) -> str:
+    """Return what a Python caller passes in place of the flags that a message names."""
+    flags = {flag.replace("-", "_") for flag in re.findall(r"--([a-z-]+)", message)}
+    settings = ", ".join(f"{field.name}=..." for field in fields(ReadOptions) if field.name in flags)
+    arguments = ["variable=..."] * ("variable" in flags) + [f"options=ReadOptions({settings})"] * bool(settings)
+    return f" In Python, that is {' or '.join(arguments)}." if arguments else ""
+
+
+def as_field(dataset: xr.Dataset, names: Sequence[str]) -> xr.DataArray | xr.Dataset:
+    """Return one variable as a DataArray, or several as a Dataset, with the bounds and masks that go with them."""
+    field = (dataset[names[0]] if len(names) == 1 else dataset[list(names)]).copy(deep=False)
+    field.encoding = {key: dataset.encoding[key] for key in [COMPANIONS] if key in dataset.encoding}
+    return field
+
+
+def read_variables(
+    paths: PathLike | Sequence[PathLike], variables: Sequence[str], extras: Sequence[str], options: ReadOptions
+) -> xr.Dataset:
     """Return the named variables, or the only candidate, followed by the extras that go with them."""
-    lazy_above = LAZY_CELLS if importlib.util.find_spec("dask") else math.inf
-    with opened(path) as (file, kind):
-        if kind == "table":
-            return _checked(to_grid(read_table(file, options), variables, options.axes, extras))
-        if kind == "numpy":
-            dataset = read_arrays(file, variables, options.axes, extras, lazy_above)
-        elif options.axes:
-            raise InputError("It names its own dimensions. --axes is for tables and .npz files.")
-        else:
-            dataset = _load_or_chunk(open_dataset(file, kind), variables, extras, lazy_above)
-        return _checked(dataset.assign({name: _masked(dataset[name], options.missing) for name in dataset.data_vars}))
-
-
-def _checked(dataset: xr.Dataset) -> xr.Dataset:
-    """Tell of gaps that the file does not declare. Variables that stay on disk are not read for this."""
-    for dim, index in dataset.indexes.items():
-        if dataset[dim].isnull().any():
-            raise InputError(f"The coordinate {dim!r} is missing at {int(np.sum(index.isna()))} of its positions.")
+    files = expanded(paths)
+    lazy_above = LAZY_CELLS / len(files) if importlib.util.find_spec("dask") else math.inf
+    parts = [_read_one(file, Request(variables, extras, options, lazy_above)) for file in files]
+    dataset = parts[0] if len(parts) == 1 else stack(parts, files)
     for name, variable in dataset.data_vars.items():
-        if variable.chunks is None and variable.dtype.kind in "fi" and variable.size:
-            _check_extremes(str(name), variable.values)
+        # Variables that stay on disk are not read for this.
+        if variable.chunks is None and variable.dtype.kind in "fiu" and variable.size:
+            _tell_of_marks(str(name), variable.values, files[0] if len(files) == 1 else "The stack")
     return dataset
 
 
-def _check_extremes(name: str, values: NDArray[Any]) -> None:
-    for extreme in (np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)):
-        if np.isinf(extreme):
-            raise InputError(f"{name!r} holds {extreme}. If that marks a gap, give --missing={extreme}.")
-        if _SENTINEL.fullmatch(f"{extreme:g}"):
-            others = np.abs(values[values != extreme], dtype=np.float64)
-            if np.fmax.reduce(others, initial=0) < abs(float(extreme)) / 2:
-                note(f"{name!r} holds {extreme:g}, far from its other values. If a gap, give --missing={extreme:g}.")
+def read_grid(path: PathLike, axes: Sequence[Axis], options: ReadOptions) -> xr.Dataset:
+    """Return a file's coordinates, among which `ttgp.model.matching` finds those that stand for the axes."""
+    with opened(path) as (file, form):
+        return form.coordinates(file, axes, options)
 
 
-def _load_or_chunk(whole: xr.Dataset, variables: Sequence[str], extras: Sequence[str], lazy_above: float) -> xr.Dataset:
-    dataset = cf.select(whole, variables, extras)
-    cells = max(variable.size for variable in dataset.data_vars.values())
-    if cells > lazy_above:
-        return dataset.assign({name: _chunked(dataset[name].variable) for name in dataset.data_vars})
-    remedy = "Install Dask to leave it on disk: pip install 'ttgp[dask]'."
-    host_backend().require_memory(2 * dataset.nbytes, "Reading the variable", remedy)
-    try:
-        with whole:
-            return dataset.load()
-    except (OSError, RuntimeError, ValueError) as error:
-        raise InputError(f"Its data is damaged ({error}).") from error
-
-
-def _chunked(variable: xr.Variable) -> xr.Variable:
-    """Chunk in whole multiples of the chunks on disk, so that none is decompressed twice."""
-    import dask.array.core
-
-    stored = variable.encoding.get("preferred_chunks", {})
-    previous = tuple(stored.get(dim, size) for dim, size in variable.sizes.items()) if stored else None
-    normalize: Any = dask.array.core.normalize_chunks
-    wanted = "auto" if stored else ("auto", *(size if size < 4096 else "auto" for size in variable.shape[1:]))
-    if not stored and math.prod(variable.shape[1:]) > 2**23:
-        wanted = "auto"
-    chunks = normalize(wanted, variable.shape, limit=2**26, dtype="float64", previous_chunks=previous)
-    return variable.chunk(dict(zip(variable.dims, chunks, strict=True)))
-
-
-def _masked(variable: xr.DataArray, missing: Sequence[str]) -> xr.DataArray:
-    variable = cf.mask_invalid(variable)
-    for value in parse_numbers(missing, "point"):
-        # Single-precision values only come near to what was typed.
-        slack = 1e-7 * abs(float(value)) if np.isfinite(value) else 0.0
-        variable = variable.where((variable < value - slack) | (variable > value + slack) | np.isnan(value))
-    return variable
+def read_points(path: PathLike, axes: Sequence[Axis], options: ReadOptions) -> dict[str, xr.Variable]:
+    """Return a table's columns in the order of its rows. Those that stand for the axes come under the axes' names."""
+    with opened(path) as (file, form):
+        if not isinstance(form, TextTable):
+            raise InputError("Points must be a table (CSV, TSV or xlsx) with a column for each axis.")
+        return form.points(file, axes, options)
 
 
 @contextmanager
-def opened(path: PathLike) -> Iterator[tuple[Path, _Kind]]:
-    """Yield the file and its kind, and name the file in any error."""
-    file = Path(path).expanduser()
+def opened(path: PathLike) -> Iterator[tuple[Path, Format]]:
+    """Yield the file and its format, and name the file in any error."""
+    file = Path(path).expanduser().absolute()  # Workers that read it later may have started in another folder.
     try:
-        yield file, _kind_of(file)
+        yield file, format_of(file)
     except InputError as error:
         raise type(error)(f"{path}: {error}") from error
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
 
 
-def _kind_of(file: Path) -> _Kind:
-    if file.is_dir():
-        if not is_zarr_store(file):
-            raise InputError("It is a folder, and not a Zarr store.")
-        return "zarr"
-    with file.open("rb") as stream:
-        start = stream.read(8)
-    if not start:
-        raise InputError("It is empty.")
-    kind = next((kind for mark, kind in _SIGNATURES.items() if start.startswith(mark)), None)
-    kind = kind or _SUFFIXES.get(file.suffix.lower())
-    if kind is None and _SUFFIXES.get(Path(file.name.lower().removesuffix(".gz")).suffix) == "table":
-        return "table"
-    if kind is None:
-        raise InputError("Its kind is not known. Expected .nc, .zarr, .npy, .npz, .csv, .tsv, .txt or .xlsx.")
-    return kind
+def _read_one(path: Path, request: Request) -> xr.Dataset:
+    with opened(path) as (file, form):
+        dataset = form.read(file, request)
+        for dim, index in dataset.indexes.items():
+            if dataset[dim].isnull().any():
+                raise InputError(f"The coordinate {dim!r} is missing at {int(np.sum(index.isna()))} of its positions.")
+        for name in list(dataset.data_vars):
+            dataset[name] = _masked(dataset.variables[name], request.options.missing)
+        return dataset
+
+
+def _masked(variable: xr.Variable, missing: Sequence[str]) -> xr.Variable:
+    for value in parse_numbers(missing, "point"):
+        # Single-precision values only come near to what was typed.
+        slack = 1e-7 * abs(float(value)) if np.isfinite(value) else 0.0
+        kept = (variable < value - slack) | (variable > value + slack) | np.isnan(value)
+        variable = variable.copy(data=variable.where(kept).data)
+    return variable
+
+
+def _tell_of_marks(name: str, values: NDArray[Any], source: Path | str) -> None:
+    """Tell of gaps that the file does not declare."""
+    for extreme in (np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)):
+        if np.isinf(extreme):
+            raise InputError(f"{source}: {name!r} holds {extreme}. If that marks a gap, give --missing={extreme}.")
+        if looks_like_a_mark(extreme):
+            others = np.abs(values[values != extreme], dtype=np.float64)
+            if np.fmax.reduce(others, initial=0) < abs(float(extreme)) / 2:
+                note(f"{name!r} holds {extreme:g}, far from its other values. If a gap, give --missing={extreme!s}.")

@@ -8,9 +8,12 @@ from typing import Any, Self
 import numpy as np
 
 from ttgp.checks import positive
-from ttgp.errors import InputError
+from ttgp.errors import InputError, TooLargeError
 from ttgp.kernels.base import AxisKernel, Kind, check_names
 from ttgp.protocols import HostArray
+
+MOST_OUTPUTS = 1_000
+"""Every pair of outputs has a parameter, so this many have half a million."""
 
 
 @dataclass(frozen=True, init=False)
@@ -25,7 +28,7 @@ class Coregion(AxisKernel):
     Parameters
     ----------
     outputs : int
-        How many there are.
+        How many there are; at most 1,000.
     scales : (outputs,), optional
         Each output's standard deviation, as a multiple of the term's amplitude. One by default.
     correlation : (outputs, outputs) or float, optional
@@ -48,6 +51,8 @@ class Coregion(AxisKernel):
     ) -> None:
         if not isinstance(outputs, numbers.Integral) or outputs < 1:
             raise InputError(f"Coregion's outputs must be their number, at least 1, but is {outputs!r}.")
+        if outputs > MOST_OUTPUTS:
+            raise TooLargeError(f"Coregion may have at most {MOST_OUTPUTS:,} outputs, but has {outputs:,}.")
         if correlation is not None:
             if odds is not None:
                 raise InputError("Coregion takes either correlation or odds, not both.")

@@ -50,6 +50,14 @@ def date_class(calendar: str) -> Any:
     return type(cftime.num2date(0, "days since 2000-01-01", calendar))
 
 
+def year_and_month(date: Any) -> tuple[int, int]:
+    """Return the year and the month of a date of NumPy or cftime."""
+    if hasattr(date, "year"):
+        return date.year, date.month
+    years, month = divmod(int(date.astype("datetime64[M]").astype(int)), 12)
+    return 1970 + years, month + 1
+
+
 def year_length(calendar: str) -> float:
     """Return the mean number of days in a year."""
     return _YEARS.get(calendar, 365.2425)

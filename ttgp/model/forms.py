@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from ttgp.backend import Backend, backend_of
 from ttgp.model.axes import Axis
-from ttgp.model.companions import true_links
+from ttgp.model.conventions.companions import true_links
+from ttgp.model.conventions.frames import fitted_transform, geotransform_text, map_axes
 from ttgp.model.fields.chunked import is_chunked
-from ttgp.model.frames import fitted_transform, geotransform_text, map_axes
 from ttgp.protocols import Array
 from ttgp.tt import TensorTrain
 

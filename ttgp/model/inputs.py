@@ -12,13 +12,13 @@ from ttgp.backend.registry import owner_of
 from ttgp.checks import positive
 from ttgp.errors import InputError
 from ttgp.model.axes import Axis, is_full_circle, make_axis
-from ttgp.model.companions import LINKS, companions_of, linked_by, links_of
+from ttgp.model.conventions.companions import LINKS, companions_of, linked_by, links_of
+from ttgp.model.conventions.units import converted
 from ttgp.model.dates import are_dates
 from ttgp.model.fields.chunked import is_chunked
 from ttgp.model.forms import Container, Coordinate, Form
 from ttgp.model.matching import match_axes, on_axes
 from ttgp.model.names import is_latitude, is_longitude
-from ttgp.model.units import converted
 from ttgp.tt import TensorTrain
 
 OUTPUT_AXIS = "variable"
@@ -138,6 +138,11 @@ def _lasting(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     return {str(name): value for name, value in attrs.items() if name not in _STALE_ATTRIBUTES}
 
 
+def _lasting_links(owner: Any) -> dict[str, str]:
+    """Flags and errors describe the measurements, and not what is predicted from them."""
+    return {key: text for key, text in links_of(owner).items() if key != "ancillary_variables"}
+
+
 def _date_encoding(encoding: Mapping[str, Any]) -> dict[str, Any]:
     kept = {key: encoding[key] for key in ("units", "calendar") if key in encoding}
     return kept | {"dtype": "float64"} if "units" in kept else kept  # new dates need not be whole units
@@ -177,7 +182,9 @@ def _from_xarray(y: Any, axes: Any) -> tuple[Any, list[Axis], Form]:
         else:
             coordinate = _axis_coordinate(array, dim)
             checked.append(make_axis(name, coordinate.values, length, _lasting(coordinate.attrs)))
-    others = {str(name): fixed_in_time(array[name]) for name in array.coords if name not in array.dims}
+    others = {
+        str(name): fixed_in_time(str(name), array[name].variable) for name in array.coords if name not in array.dims
+    }
     others = {name: other for name, other in others.items() if other.ndim <= 2}
     companions = {name: variable for name, variable in companions_of(y).items() if name not in (*others, *names)}
     # A Dataset's variables lie on one grid, so the first speaks for all.
@@ -192,7 +199,7 @@ def _from_xarray(y: Any, axes: Any) -> tuple[Any, list[Axis], Form]:
         variable_attrs={str(name): _lasting(y[name].attrs) for name in array[OUTPUT_AXIS].values} if several else {},
         coordinates={name: _coordinate(other) for name, other in others.items()},
         companions={name: _coordinate(variable) for name, variable in companions.items()},
-        links={name: links for name, owner in owners.items() if (links := links_of(owner))},
+        links={name: links for name, owner in owners.items() if (links := _lasting_links(owner))},
         encodings={
             axis.name: _date_encoding(_axis_coordinate(array, dim).encoding)
             for dim, axis in zip(array.dims, checked, strict=True)
@@ -214,9 +221,8 @@ def _axis_coordinate(array: Any, dim: Any) -> Any:
     return own
 
 
-def fixed_in_time(coordinate: Any) -> Any:
+def fixed_in_time(name: str, variable: Any) -> Any:
     """Return a coordinate's Variable. Weather models repeat latitudes and longitudes at every time, which is undone."""
-    variable, name = coordinate.variable, coordinate.name
     if variable.ndim == 3 and (is_latitude(name, variable.attrs) or is_longitude(name, variable.attrs)):
         first = variable[0].load()
         if all(first.equals(step) for step in variable[1:]):

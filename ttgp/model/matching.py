@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from ttgp.errors import InputError
 from ttgp.model import dates
 from ttgp.model.axes import Axis, Indices, as_coordinates
-from ttgp.model.frames import check_same_frame, mapping_of
+from ttgp.model.conventions.frames import check_same_frame, mapping_of
+from ttgp.model.conventions.units import converted
 from ttgp.model.names import Attrs, declared_role, find_name, folded, listing, role_of
-from ttgp.model.units import converted
 
 _SAME_PLACE = 0.01  # of the smallest step: single precision moves a coordinate by less, another grid by more
 _LONE_ROUNDING = 1e-6  # relative, for a lone coordinate, which has no step

@@ -29,6 +29,7 @@ _DIRECTIONS = {
     "Z": {"z", "depth", "height", "altitude", "level", "lev", "plev", "pressure", "air_pressure"},
     "T": {"time"},
 }
+_INDIVIDUALS = {"station", "stn", "site", "sensor", "gauge", "buoy", "well", "location", "id", "member", "band"}
 
 
 def folded(text: str) -> str:
@@ -59,6 +60,11 @@ def is_latitude(name: Hashable, attrs: Attrs) -> bool:
 def is_longitude(name: Hashable, attrs: Attrs) -> bool:
     """Tell whether a coordinate is a true longitude, and not that of a rotated grid."""
     return role_of(name, attrs) == "longitude"
+
+
+def is_station(name: Hashable) -> bool:
+    """Tell whether an axis's name says that its numbers only tell stations, or other individuals, apart."""
+    return any(word.rstrip("s") in _INDIVIDUALS for word in folded(str(name)).split())
 
 
 def direction_of(name: Hashable, attrs: Attrs) -> str | None:

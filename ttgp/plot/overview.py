@@ -14,7 +14,7 @@ from ttgp.errors import InputError
 from ttgp.plot import panels
 from ttgp.plot.canvas import check_picture, drawing
 from ttgp.plot.results import Drawable
-from ttgp.plot.sections import Section, choose_point, free_axes
+from ttgp.plot.sections import Section, by_axis, choose_point, free_axes
 from ttgp.protocols import HostArray
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ def plot_posterior(
     matplotlib.figure.Figure
     """
     check_picture(path)
-    at, axes = dict(at or {}), posterior.axes
+    at, axes = by_axis(posterior.axes, at or {}), posterior.axes
     point = choose_point(axes, at)
     plane, across = free_axes(axes, list(at))
     section = Section.through(axes, plane, point)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ttgp.model.axes import Axis, is_longitude
-from ttgp.model.dates import shown
+from ttgp.model.dates import shown, year_and_month
 from ttgp.plot.sections import Section, is_line
 from ttgp.protocols import HostArray
 
@@ -93,7 +93,7 @@ def _date_positions(side: Any, axis: Axis, days: HostArray) -> HostArray:
     if np.ptp(days) < 3 * year:
         side.set_label_text(f"{axis.name} (days since {shown(first)})")
         return days
-    number = first.year if hasattr(first, "year") else int(first.astype("datetime64[Y]").astype(int)) + 1970
+    number = year_and_month(first)[0]
     new_year = axis.encode(axis.parse([f"{number + 1:04}-01-01"]))[0, 0]
     side.set_label_text(f"{axis.name} (year)")
     side.get_major_locator().set_params(integer=True, nbins=6)

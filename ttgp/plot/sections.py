@@ -11,6 +11,8 @@ from ttgp.errors import InputError
 from ttgp.model.axes import Axis, Indices
 from ttgp.model.dates import shown
 from ttgp.model.inputs import is_xarray, stacked
+from ttgp.model.matching import match_axes
+from ttgp.model.names import direction_of
 from ttgp.plot.results import Drawable
 from ttgp.protocols import HostArray
 from ttgp.tt import TensorTrain
@@ -77,11 +79,17 @@ def _ordered(axis: Axis, most: int | None) -> Indices:
     return first if most is None else first[:: -(-len(first) // most)]
 
 
+def by_axis(axes: Sequence[Axis], at: Mapping[str, Any]) -> dict[str, Any]:
+    """Return coordinates under the names of the axes that their own stand for."""
+    found = match_axes(axes, {str(name): {} for name in at})
+    if unknown := [name for name in at if name not in found.values()]:
+        names = ", ".join(axis.name for axis in axes)
+        raise InputError(f"at names {unknown[0]!r}, which is no axis; expected some of {names}.")
+    return {name: at[own] for name, own in found.items()}
+
+
 def choose_point(axes: Sequence[Axis], at: Mapping[str, Any]) -> list[int]:
     """Return a position on each axis: the nearest to what was asked, or else the middle one that holds data."""
-    names = [axis.name for axis in axes]
-    if unknown := [name for name in at if name not in names]:
-        raise InputError(f"at names {unknown[0]!r}, which is no axis; expected some of {', '.join(names)}.")
     point = []
     for axis in axes:
         if axis.name in at:
@@ -105,10 +113,4 @@ def free_axes(axes: Sequence[Axis], held: Sequence[str]) -> tuple[list[int], int
 
 
 def _direction(axis: Axis) -> str:
-    name = str(axis.attrs.get("standard_name", axis.name)).lower()
-    if axis.kind == "date":
-        return "T"
-    if axis.attrs.get("axis") in ("X", "Y", "Z", "T"):
-        return str(axis.attrs["axis"])
-    known = {"X": ("x", "lon", "long", "longitude"), "Y": ("y", "lat", "latitude"), "Z": ("depth", "height")}
-    return next((direction for direction, names in known.items() if name in names), "-")
+    return "T" if axis.kind == "date" else direction_of(axis.name, axis.attrs) or "-"

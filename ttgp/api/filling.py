@@ -1,0 +1,246 @@
+"""``ttgp.fill``."""
+
+import sys
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ttgp.api.fitting import fit
+from ttgp.api.posterior import Posterior
+from ttgp.backend import backend_of
+from ttgp.backend.selection import host_backend
+from ttgp.errors import InputError
+from ttgp.model.axes import Axis
+from ttgp.model.conventions.roles import attributes_of
+from ttgp.model.fields.chunked import is_chunked
+from ttgp.model.forms import Form, unused_name
+from ttgp.model.inputs import is_xarray, take_apart
+from ttgp.model.matching import on_axes
+from ttgp.model.names import direction_of, is_station
+from ttgp.model.steps import completed, is_time
+from ttgp.tt import TensorTrain
+
+Mask = NDArray[np.bool_]
+Layers = dict[str, NDArray[Any]]
+
+_ARRAYS_HELD = 8  # the data, its masks, and the mean, spread and interval, on their way to the result
+
+
+def fill(y: Any, axes: Any = None, *, where: Any = None, return_std: bool = False, **options: Any) -> Any:
+    """Fit a Gaussian process, and return the data with its gaps filled and its measured values as they were.
+
+    Parameters
+    ----------
+    y : (n_1, ..., n_D)
+        An array of any backend, a DataArray, a Dataset, a Series or a DataFrame. Gaps are marked by NaN or by a
+        mask. In the last four, steps that are absent from an evenly stepped axis are added and filled.
+    axes : list or dict of (n_d,) or (n_d, k), optional
+        As for `ttgp.fit`.
+    where : (n_1, ..., n_D) of bool, a DataArray that is broadcast by dimension, or True; optional
+        The cells that belong to the field. Others are neither fitted nor filled; but a mask that holds no
+        measured cell only says which gaps to fill. By default, cells that are never observed along time, such as
+        land, stay empty, and stations do not. True fills every gap.
+    return_std : bool
+        Whether to return the standard deviation too.
+    **options
+        Those of `ttgp.fit`.
+
+    Returns
+    -------
+    filled : (n_1, ..., n_D)
+        Of y's kind. For each variable, a Dataset gains ``<name>_std`` and the flag ``<name>_filled``, and a
+        DataArray gains them as coordinates.
+    std : (n_1, ..., n_D)
+        The standard deviation of the noise-free field. Only with ``return_std``.
+
+    Examples
+    --------
+    >>> import numpy as np, ttgp
+    >>> y = np.sin(np.arange(30) / 4)
+    >>> y[12:15] = np.nan
+    >>> ttgp.fill(y)[11:16].round(2)
+    array([ 0.38,  0.14, -0.11, -0.35, -0.57])
+    """
+    gaps = Gaps(y, axes, where)
+    is_labelled = is_xarray(y, "DataArray", "Dataset")
+    layers = gaps.layers(fit(gaps.training, gaps.training_axes, **options), spread=is_labelled or return_std)
+    if not is_labelled:
+        filled = gaps.dressed(layers["mean"])
+    else:
+        names = gaps.names(False, {*y.coords, *getattr(y, "data_vars", ())})
+        filled = gaps.described(layers, names, None)
+        if is_xarray(y, "DataArray"):
+            filled = filled.set_coords([*names["std"], *names["filled"]])[names["mean"][0]].rename(y.name)
+    return (filled, gaps.dressed(layers["std"])) if return_std else filled
+
+
+class Gaps:
+    """Which cells of some data are to be filled, and their filling.
+
+    Attributes
+    ----------
+    training, training_axes
+        What to fit.
+    grid : [axis] of (m_d,)
+        The coordinates of the result, with absent steps added.
+    filled : (m_1, ..., m_D) of bool
+        The cells that get a value.
+    """
+
+    def __init__(self, y: Any, axes: Any, where: Any) -> None:
+        if isinstance(y, TensorTrain):
+            raise InputError("y is a tensor train, which cannot have gaps. Use ttgp.fit to denoise it.")
+        values, self.axes, self._form = take_apart(y, axes, None)
+        host_backend().require_memory(_ARRAYS_HELD * 8 * int(np.prod(values.shape)), "Filling y", "Fill a part of it.")
+        self._y, own = y, [axis.values for axis in self.axes]
+        measured = on_host(values)
+        observed = ~np.isnan(measured)
+        inside = ever_observed(observed, self.axes, self._form) if where is None else self._mask(where, observed.shape)
+        self.training, self.training_axes = y, axes
+        if (observed & inside).any() and (observed & ~inside).any():
+            self.training = self._form.on_grid(np.where(inside, measured, np.nan), self.axes, own)
+            self.training_axes = list(y.axes) if axes is None and self._is_pandas else axes
+        may_grow = axes is None and (self._is_pandas or is_xarray(y, "DataArray", "Dataset"))
+        self.grid = list(own)
+        measured, inside = (
+            measured.astype(np.promote_types(measured.dtype, "float32")),
+            np.broadcast_to(inside, observed.shape),
+        )
+        for d, (whole, places) in enumerate(map(completed, self.axes) if may_grow else ()):
+            if len(whole) > len(places):
+                self.grid[d] = whole
+                measured = _spread_out(measured, np.nan, d, places, len(whole))
+                inside = _spread_out(inside, inside.any(axis=d, keepdims=True), d, places, len(whole))
+        self._measured, self._inside = measured, inside
+        self.filled: Mask = inside & np.isnan(measured)
+
+    @property
+    def left_empty(self) -> int:
+        """The number of gaps that are not filled."""
+        return int(np.count_nonzero(np.isnan(self._measured) & ~self._inside))
+
+    @property
+    def _is_pandas(self) -> bool:
+        pandas = sys.modules.get("pandas")
+        return pandas is not None and isinstance(self._y, pandas.Series | pandas.DataFrame)
+
+    def _mask(self, where: Any, shape: tuple[int, ...]) -> Mask:
+        if is_xarray(where, "DataArray") and self._form.named:
+            where = on_axes(where, self.axes, None, "where", self._form.coordinates)
+        mask = np.asarray(backend_of(where).to_numpy(where))
+        if mask.dtype != bool and not np.isin(mask, (0, 1)).all():
+            raise InputError(f"where must hold True and False, but has dtype {mask.dtype} and other values.")
+        if self._form.container == "dataset" and 0 < mask.ndim < len(shape):
+            mask = mask[..., None]
+        try:
+            return np.broadcast_to(mask.astype(bool), shape)
+        except ValueError:
+            raise InputError(f"where must have the shape of y, {shape}, but has shape {mask.shape}.") from None
+
+    def layers(
+        self, posterior: Posterior, level: float | None = None, *, noise: bool = False, spread: bool = True
+    ) -> Layers:
+        """Return ``mean``, with the measured values in it; ``std``; ``lower`` and ``upper``; and ``filled``."""
+        new = {
+            axis.name: values for axis, values in zip(self.axes, self.grid, strict=True) if values is not axis.values
+        }
+        prediction = posterior.predict(new)
+        layers = {"mean": np.where(self.filled, on_host(prediction.mean), self._measured)}
+        spreads = {"std": prediction.std} if spread else {}
+        if level is not None:
+            spreads["lower"], spreads["upper"] = prediction.interval(level, noise=noise)
+        layers |= {role: np.where(self._inside, on_host(field), np.nan) for role, field in spreads.items()}
+        return {role: layer.astype(self._measured.dtype) for role, layer in layers.items()} | {"filled": self.filled}
+
+    def dressed(self, layer: NDArray[Any]) -> Any:
+        """Return a layer as the kind that the data came in."""
+        if not self._is_pandas:
+            return self._form.on_grid(layer, self.axes, self.grid)
+        pandas, labels = sys.modules["pandas"], []
+        for index, values in zip(self._y.axes, self.grid, strict=True):
+            whole = index if len(index) == len(values) else pandas.Index(values, name=index.name)
+            is_zoned = whole is not index and getattr(index, "tz", None)
+            labels.append((whole.tz_localize("UTC") if is_zoned else whole).astype(index.dtype))
+        return pandas.Series(layer, *labels, name=self._y.name) if layer.ndim == 1 else pandas.DataFrame(layer, *labels)
+
+    def names(self, has_interval: bool, taken: Collection[Any]) -> dict[str, list[str]]:
+        """Return, for each layer, what it is called for each variable."""
+        variables = list(self._form.variable_attrs) or [self._form.name or "values"]
+        roles = ["std", *(["lower", "upper"] * has_interval), "filled"]
+        return {"mean": variables} | {
+            role: [unused_name(f"{name}_{role}", taken) for name in variables] for role in roles
+        }
+
+    def outline(self) -> Any:
+        """Return a Dataset of the result's grid, to try an output format on before any work."""
+        return self.described({"mean": self._measured}, {"mean": self.names(False, ())["mean"]}, None)
+
+    def described(self, layers: Layers, names: Mapping[str, Sequence[str]], level: float | None) -> Any:
+        """Return the layers of labelled data as one Dataset, with CF attributes."""
+        template = self._form.on_grid(layers["mean"], self.axes, self.grid)
+        is_several = is_xarray(template, "Dataset")
+        result = template if is_several else template.to_dataset(name=names["mean"][0])
+        originals = [(result[name].dims, dict(result[name].attrs)) for name in names["mean"]]
+        for role, layer in layers.items():
+            for j, (dims, attrs) in enumerate(originals):
+                values = layer[..., j] if is_several else layer
+                if role == "mean":
+                    own = attrs | {
+                        "ancillary_variables": " ".join(names[other][j] for other in layers if other != role)
+                    }
+                else:
+                    own = attributes_of(attrs, names["mean"][j], role, level)
+                result[names[role][j]] = (dims, values.astype(np.int8) if role == "filled" else values, own)
+        counted = [axis.name for axis in self.axes if axis.is_index and axis.name not in self._y.coords]
+        form, axes = self._form, list(self.axes)
+        for d, (axis, values) in enumerate(zip(self.axes, self.grid, strict=True)):
+            if values is not axis.values:
+                form, axes[d] = _with_longer_bounds(form, axis, len(values)), replace(axis, values=values)
+        return form.described(result, axes).drop_vars(counted)
+
+
+def _with_longer_bounds(form: Form, axis: Axis, length: int) -> Form:
+    """Return the form for an axis that was completed: its cell bounds are completed too, if they step as it does."""
+    companions = {name: other for name, other in form.companions.items() if axis.name not in other.dims}
+    for name in set(form.links.get(axis.name, {}).values()) & set(form.companions):
+        bounds = form.companions[name]
+        if bounds.values.shape == (len(axis.values), 2):
+            sides = [completed(replace(axis, values=side))[0] for side in bounds.values.T]
+            if all(len(side) == length for side in sides):
+                companions[name] = replace(bounds, values=np.column_stack(sides))
+    return replace(form, companions=companions)
+
+
+def _spread_out(array: NDArray[Any], filler: Any, axis: int, places: Any, length: int) -> NDArray[Any]:
+    longer = np.empty((*array.shape[:axis], length, *array.shape[axis + 1 :]), array.dtype)
+    longer[...] = filler
+    longer[(slice(None),) * axis + (places,)] = array
+    return longer
+
+
+def on_host(field: Any) -> NDArray[Any]:
+    """Return data or a result of any kind as a NumPy array, with a Dataset's variables along the last axis."""
+    values = take_apart(field, None, False)[0]
+    values = values.to_dense() if isinstance(values, TensorTrain) else values
+    return np.asarray(values if is_chunked(values) else backend_of(values).to_numpy(values))
+
+
+def ever_observed(observed: Mask, axes: Sequence[Axis], form: Form) -> Mask:
+    """Return, ready for broadcasting, the cells that are observed at some time. A station counts if any does."""
+    times = [d for d, axis in enumerate(axes) if is_time(axis) and len(axis.values) > 1]
+    if not times or len(times) == len(axes):
+        return np.ones((1,) * len(axes), dtype=bool)
+    places = [other for name, other in form.coordinates.items() if direction_of(name, other.attrs) in ("X", "Y")]
+    stations = [
+        d
+        for d, axis in enumerate(axes)
+        if axis.kind == "label"
+        or axis.width > 1
+        or is_station(axis.name)
+        or sum(p.dims == (axis.name,) for p in places) > 1
+    ]
+    outputs = [len(axes) - 1] if form.container == "dataset" else []
+    return np.asarray(observed.any(axis=tuple({*times, *stations} - {*outputs}), keepdims=True))

@@ -1,0 +1,1 @@
+"""The work of each command. `ttgp.cli.app` declares their flags, and imports one only when it runs."""

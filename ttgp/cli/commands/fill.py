@@ -1,0 +1,79 @@
+"""``ttgp fill``."""
+
+from pathlib import Path
+from typing import Any
+
+import typer
+import xarray as xr
+
+from ttgp.api.filling import Gaps
+from ttgp.api.fitting import fit
+from ttgp.api.posterior import Posterior
+from ttgp.cli.arguments import interval_level, refuse_overwriting
+from ttgp.cli.flags import DataFlags, FitFlags, IntervalFlags, TableFlags
+from ttgp.cli.pictures import check_plot, save_plot
+from ttgp.cli.terminal import INTERRUPTED, doing, say, show
+from ttgp.cli.training import Source, inputs_of
+from ttgp.io.formats import format_of
+from ttgp.io.options import ORIGINAL, note
+from ttgp.io.stacks import expanded
+from ttgp.io.writing import check_output, write
+from ttgp.model.names import listing
+from ttgp.training.report import FitInterrupted
+
+
+def run(
+    data: DataFlags, tables: TableFlags, model: FitFlags, interval: IntervalFlags, output: Path, executor: Any
+) -> None:
+    level, inputs = interval_level(interval), inputs_of(data, model)
+    refuse_overwriting(output, *inputs)
+    form = check_output(output)
+    check_plot(model.plot, output, *inputs)
+    source = Source.read(data, tables)
+    arguments = source.arguments(model, executor)
+    gaps = Gaps(source.field, None, source.where)
+    original = source.dataset.encoding.get(ORIGINAL)
+    names = gaps.names(level is not None, {*source.dataset.variables, *getattr(original, "variables", ())})
+    check_output(output, gaps.outline())
+    files = form.files(output, [name for by_variable in names.values() for name in by_variable])
+    for file in files:
+        refuse_overwriting(file, *inputs)
+    source.announce("Filling")
+    posterior, is_finished = _best_model(gaps, arguments)
+    doing("Filling the gaps, with their spread")
+    result = gaps.described(gaps.layers(posterior, level, noise=interval.noise), names, level)
+    result.attrs = source.dataset.attrs
+    if original is not None and form.takes_back(format_of(expanded(data.data)[0].expanduser())):
+        result = form.put_back(result, source.dataset)
+    doing(f"Writing {output}")
+    write(result, output)
+    show(repr(posterior))
+    _report(gaps, result, names, files, chosen=source.where is not None)
+    save_plot(posterior, model.plot)
+    if not is_finished:
+        raise typer.Exit(INTERRUPTED)
+
+
+def _best_model(gaps: Gaps, arguments: dict[str, Any]) -> tuple[Posterior, bool]:
+    """Return the fit, or after Ctrl-C the best model so far; and whether training was finished."""
+    try:
+        return fit(gaps.training, **arguments), True
+    except FitInterrupted as interruption:
+        say("Interrupted. Filling with the best model so far; press Ctrl-C again to give it up.")
+        if interruption.posterior is None:
+            say("There was no model yet. Nothing was written.")
+            raise typer.Exit(INTERRUPTED) from None
+        return interruption.posterior, False
+
+
+def _report(gaps: Gaps, result: xr.Dataset, names: dict[str, list[str]], files: list[Path], *, chosen: bool) -> None:
+    for axis, values in zip(gaps.axes, gaps.grid, strict=True):
+        if added := len(values) - len(axis.values):
+            say(f"Added {added:,} absent step{'s' * (added > 1)} along {axis.name}.")
+    if gaps.left_empty and not chosen:
+        note(f"{gaps.left_empty:,} cells that are never observed along time stay empty. --where all fills them too.")
+    beside = listing(name for role, by_variable in names.items() if role != "mean" for name in by_variable)
+    say(
+        f"Filled {int(gaps.filled.sum()):,} cells of {listing(names['mean'])}. "
+        f"Wrote it, with {beside}, to {', '.join(map(str, files))}"
+    )

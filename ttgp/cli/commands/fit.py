@@ -1,0 +1,75 @@
+"""``ttgp fit``."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import typer
+import xarray as xr
+
+from ttgp.api.fitting import fit
+from ttgp.api.posterior import Posterior
+from ttgp.cli.arguments import refuse_overwriting
+from ttgp.cli.flags import DataFlags, FitFlags, TableFlags
+from ttgp.cli.pictures import check_plot, save_plot
+from ttgp.cli.terminal import INTERRUPTED, doing, say, show
+from ttgp.cli.training import Source, inputs_of
+from ttgp.io.atomic import check_writable
+from ttgp.io.options import note
+from ttgp.model.steps import completed
+from ttgp.training.report import FitInterrupted
+
+
+def run(data: DataFlags, tables: TableFlags, model: FitFlags, output: Path, executor: Any) -> None:
+    inputs = inputs_of(data, model)
+    refuse_overwriting(output, *inputs)
+    check_writable(output)
+    check_plot(model.plot, output, *inputs)
+    source = Source.read(data, tables)
+    arguments = source.arguments(model, executor)
+    for axis in source.axes:
+        if absent := len(completed(axis)[0]) - len(axis.values):
+            note(f"{axis.name} lacks {absent:,} of its even steps. The model keeps this grid; `ttgp fill` adds them.")
+    source.announce("Fitting")
+    try:
+        posterior = fit(_inside(source), **arguments)
+    except KeyboardInterrupt as interruption:
+        _rescue(interruption, output)
+        raise typer.Exit(INTERRUPTED) from None
+    doing("Saving")
+    _save_despite_one_interrupt(posterior, output)
+    show(repr(posterior))
+    say(f"Saved the model to {output}")
+    save_plot(posterior, model.plot)
+
+
+def _inside(source: Source) -> xr.DataArray | xr.Dataset:
+    """Return the field with gaps outside ``--where``."""
+    field, where = source.field, source.where
+    if not isinstance(where, np.ndarray):
+        return field
+    dims = [axis.name for axis in source.axes if axis.name in field.dims]
+    inside = field.where(xr.DataArray(where if where.ndim == len(dims) else where.any(axis=-1), dims=dims))
+    inside.encoding = field.encoding
+    return inside
+
+
+def _rescue(interruption: KeyboardInterrupt, output: Path) -> None:
+    say("Interrupted. Finishing the best model so far; press Ctrl-C again to give it up.")
+    try:
+        posterior = interruption.posterior if isinstance(interruption, FitInterrupted) else None
+        if posterior is not None:
+            posterior.save(output)
+    except KeyboardInterrupt:
+        say("Given up. Nothing was written.")
+    else:
+        say(f"Saved the best model so far to {output}" if posterior else "There was no model yet. Nothing was written.")
+
+
+def _save_despite_one_interrupt(posterior: Posterior, output: Path) -> None:
+    """Saving needs one last solve, and a Ctrl-C that was meant for the training should not lose a finished fit."""
+    try:
+        posterior.save(output)
+    except KeyboardInterrupt:
+        _rescue(FitInterrupted(lambda: posterior), output)
+        raise typer.Exit(INTERRUPTED) from None

@@ -1,0 +1,68 @@
+"""Errors as one line for someone at a prompt. The library words its remedies for Python, and here they name flags."""
+
+import re
+
+from ttgp.errors import BackendError, ConvergenceError, InputError
+
+_ARGUMENTS = "terms|kernel|mean|fixed|circular|engine|seed|tolerance|where|backend|device|dtype|scheduler"
+_OBJECT = r"\w+Engine(?:\([^)]*\))?"
+
+# In order: options of Python's alone go first, so that the rules below do not make flags of them.
+_REWORDINGS = [
+    (rf",? or allow more work with {_OBJECT}| or {_OBJECT}", ""),
+    (rf"; std_stderr gives it for each cell| {_OBJECT} allows more work\.", ""),
+    (rf"Set more probes in {_OBJECT}, or use", "Use"),
+    (r"Keep whitening on, raise max_rank, use", "Use"),
+    (r"Loosen the engine's tolerances, or round the data to lower ranks", "Try --engine auto"),
+    (r"\(max_rank=\d+\)", "(the most)"),
+    (r"Pass it as a Dask array", "Install Dask to leave it on disk: pip install 'ttgp[dask]'"),
+    (r"ttgp\.config\([^)]*\)", "--backend and --device"),
+    (r"Posterior\.save", "Python"),
+    (r"import or define its class first", "give its module to --import"),
+    (r"\bpredict_at\b", "--points"),
+    (r"\bRaise noise_std\b", "Fix a larger noise with --fixed noise_std=VALUE"),
+    (r"\b(a larger|raise) noise_std\b|\ba noise_std (?=above)", r"\g<0> (--fixed noise_std=VALUE) "),
+    (r"(?<=VALUE\)) (?=[ .,;])", ""),
+    (
+        rf'\b({_ARGUMENTS})="([^"]*)"(?: or "([^"]*)")?',
+        lambda m: f"--{m[1]} {' or '.join(filter(None, m.groups()[1:]))}",
+    ),
+    (rf"(?<![\w.-])({_ARGUMENTS})=(?=[\s,.;)]|$)", r"--\1"),
+    (r"\b(cell|max)_(std|seconds|evaluations)\b=?", r"--\1-\2"),
+    (rf"^({_ARGUMENTS})(?=(?:\[[^]]*\])? (?:must|names|has|is)\b)", r"--\1"),
+    (r"^y\['([^']*)'\]", r"The variable \1"),
+    (r"^[yY](?=,? (?:has|holds|is|must|reaches|on)\b)", "The data"),
+    (r"\b(projection of|shape of|loading|Loading|Filling) y\b", r"\1 the data"),
+    (r"^axes\['([^']*)'\]", r"The axis \1"),
+    (r"(?<=\S)\['([^']*)'\]", r" \1"),
+    (r"\bCoregion\(\d+\), White\(\) or Constant\(\)", "coregion, white or constant, in the kernel file"),
+    (r"\bConstant\(\)", '"constant"'),
+]
+_LESS = "Use a smaller grid or fewer samples."
+
+
+def with_flags(message: str) -> str:
+    """Return a message with flags in place of Python's arguments."""
+    for pattern, replacement in _REWORDINGS:
+        message = re.sub(pattern, replacement, message)  # type: ignore[call-overload]
+    return message
+
+
+def explain(error: Exception) -> str | None:
+    """Return the message for an error that the user can mend, and None for a bug, which keeps its traceback."""
+    kinds = {kind.__name__ for kind in type(error).__mro__}  # By name, since their libraries may not be there.
+    if isinstance(error, InputError | BackendError | ConvergenceError):
+        return with_flags(str(error))
+    if kinds & {"KilledWorker", "BrokenExecutor"}:
+        return "A worker was killed, most likely for lack of memory. Give --scheduler fewer workers, or leave it out."
+    if "OutOfMemoryError" in kinds:
+        return f"The device is out of memory. {_LESS} Or give --dtype float32 or --device cpu."
+    if isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and "can't allocate memory" in str(error)):
+        return " ".join(filter(None, ["Out of memory.", str(error) * isinstance(error, MemoryError), _LESS]))
+    if isinstance(error, OSError):
+        return f"{error.filename}: {error.strerror}." if error.filename else str(error)
+    # Typer's usage errors come from click or from its own copy of click, depending on its version.
+    if hasattr(error, "format_message"):
+        command = getattr(getattr(error, "ctx", None), "command_path", "ttgp")
+        return f"{re.sub(r'(?<![.?])$', '.', error.format_message())} See `{command} --help`."
+    return None

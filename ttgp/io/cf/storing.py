@@ -1,0 +1,132 @@
+"""Making a Dataset fit for NetCDF or Zarr, and putting filled fields back among the rest of their file."""
+
+import re
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ttgp.io.cf.values import DEFAULT_FILL
+from ttgp.io.options import ORIGINAL, note
+from ttgp.model.conventions.companions import LINKS, linked_by, links_of, true_links
+from ttgp.model.dates import are_dates
+from ttgp.model.names import listing
+
+_VERBATIM = "verbatim"  # In an encoding: the variable is as its file had it, packing and all.
+_COMPRESSION = ("zlib", "complevel", "shuffle")
+
+
+def encodable(dataset: xr.Dataset) -> xr.Dataset:
+    """Keep the time units and calendars; drop the source's packing and chunks, and links to what is absent."""
+    names = {name: legal for name in {*dataset.variables, *dataset.dims} if (legal := _legal(name)) != name}
+    dataset = dataset.rename(names).copy()
+    dataset.attrs = _attributes(dataset.attrs)
+    for name, variable in dataset.variables.items():
+        links = true_links(links_of(variable), dataset.variables)
+        attrs = {key: value for key, value in _attributes(variable.attrs).items() if key not in LINKS}
+        # xarray leaves what an encoding links to out of the `coordinates` attribute, as CF wants for bounds.
+        in_encoding = {key: links.pop(key) for key in ("bounds", "climatology", "grid_mapping") if key in links}
+        if ":" in in_encoding.get("grid_mapping", ""):
+            links["grid_mapping"] = in_encoding.pop("grid_mapping")
+        variable.encoding = _encoding(variable, name in dataset.coords) | in_encoding
+        variable.attrs = attrs | links
+    for variable in dataset.variables.values():
+        for name in linked_by(variable, ["bounds", "climatology"]) if are_dates(variable) else ():
+            variable.encoding = {"units": "days since 1970-01-01", "dtype": "float64"} | variable.encoding
+            shared = {key: variable.encoding[key] for key in ("units", "calendar", "dtype") if key in variable.encoding}
+            dataset.variables[name].encoding |= shared if are_dates(dataset.variables[name]) else {}
+    described = [name for each in dataset.variables.values() for name in linked_by(each, ["cell_measures"])]
+    return dataset.reset_coords(
+        [name for name in set(described) if name in dataset.coords and name not in dataset.dims]
+    )
+
+
+def _encoding(variable: xr.Variable, is_coordinate: bool) -> dict[str, Any]:
+    own = variable.encoding
+    if _VERBATIM in own:
+        kept = {key: own[key] for key in (*_COMPRESSION, "char_dim_name", "_Encoding") if key in own}
+        kept |= {"dtype": "S1"} if "char_dim_name" in own else {}
+        return kept if "_FillValue" in variable.attrs else kept | {"_FillValue": None}
+    kept = {key: own[key] for key in ("units", "calendar") if key in own and variable.dtype.kind in "MmO"}
+    if "units" in kept:
+        kept["dtype"] = "float64"  # New times need not be whole numbers of the old unit.
+        # xarray reads months of a 360-day calendar, but cannot write them.
+        kept["units"] = re.sub(r"^\s*(months?|common_years?)\b", "days", kept["units"], flags=re.IGNORECASE)
+    if is_coordinate and (variable.dtype.kind == "f" or "dtype" in kept):
+        kept["_FillValue"] = None
+    return {**kept, **own.get("storage", {})}
+
+
+def _legal(name: Hashable) -> str:
+    """Return a name that NetCDF and Zarr accept, since a table's headings may be anything."""
+    return re.sub(r"^[^\w\x80-\U0010ffff]|[/\\\x00-\x1f\x7f]", "_", str(name)).rstrip()
+
+
+def _attributes(attrs: dict[Any, Any]) -> dict[str, Any]:
+    return {_legal(key): _attribute(value) for key, value in attrs.items() if value is not None and str(key).strip()}
+
+
+def _attribute(value: Any) -> Any:
+    if isinstance(value, bool | np.bool_):
+        return int(value)
+    is_plain = isinstance(value, str) or (not isinstance(value, dict) and np.asarray(value, dtype=object).ndim <= 1)
+    return value if is_plain and np.asarray(value).dtype.kind in "fiuU" else str(value)
+
+
+def put_back(result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
+    """Return new fields together with all else that their file held, under the file's own dimensions."""
+    raw: xr.Dataset = source.encoding[ORIGINAL]
+    swaps = {dim: raw.variables[dim].dims[0] for dim in result.dims if dim not in raw.dims}
+    grown = {
+        swaps.get(dim, dim): source.indexes[dim].get_indexer(result.indexes[dim])
+        for dim, size in result.sizes.items()
+        if source.sizes.get(dim, size) != size
+    }
+    result = result.swap_dims(swaps)
+    bounds = {name for each in raw.variables.values() for name in linked_by(each, ["bounds", "climatology"])}
+    variables, dropped = {}, []
+    for name, variable in raw.variables.items():
+        along = {dim: grown[dim] for dim in variable.dims if dim in grown}
+        if name in result.data_vars:
+            variables[name] = _stored_like(result.variables[name], variable)
+        elif along and name in result.coords:
+            variables[name] = result.variables[name]
+        elif variable.dtype.kind == "V" or (
+            along and (name in {*bounds, *source.coords} or variable.dtype.kind not in "fiu")
+        ):
+            dropped.append(name)
+        else:
+            variables[name] = _padded(variable, along) if along else variable.copy(deep=False)
+            variables[name].encoding[_VERBATIM] = True
+    if dropped:
+        note(f"The output lacks {listing(dropped)}, which could not be extended to its grid.")
+    added = {name: variable for name, variable in result.variables.items() if name not in raw.variables}
+    whole = xr.Dataset(variables | added, attrs=result.attrs).set_coords([c for c in result.coords if c not in dropped])
+    whole.encoding = dict(raw.encoding)
+    return whole
+
+
+def _stored_like(filled: xr.Variable, stored: xr.Variable) -> xr.Variable:
+    """Keep the order of dimensions, the compression and the fill value. Packing goes: new values may not fit it."""
+    filled = filled.transpose(*stored.dims).copy(deep=False)
+    storage = {key: stored.encoding[key] for key in _COMPRESSION if key in stored.encoding}
+    fill = stored.attrs.get("_FillValue")
+    if fill is not None and stored.dtype == filled.dtype and not (filled.values == fill).any():
+        storage["_FillValue"] = fill
+    filled.encoding["storage"] = storage
+    ancillary = (each.attrs.get("ancillary_variables", "") for each in (stored, filled))
+    filled.attrs = links_of(stored) | filled.attrs | {"ancillary_variables": " ".join(map(str, ancillary)).strip()}
+    return filled
+
+
+def _padded(variable: xr.Variable, along: dict[Hashable, Any]) -> xr.Variable:
+    """Return a stored variable on longer axes, with missing cells at the new steps, whose index is -1."""
+    spare = variable.encoding.get(DEFAULT_FILL, np.nan if variable.dtype.kind == "f" else np.iinfo(variable.dtype).max)
+    fill = variable.dtype.type(
+        np.ravel(variable.attrs.get("_FillValue", variable.attrs.get("missing_value", spare)))[0]
+    )
+    values = np.array(variable.compute().isel({dim: np.maximum(index, 0) for dim, index in along.items()}).values)
+    for dim, index in along.items():
+        values[(slice(None),) * variable.dims.index(dim) + (index < 0,)] = fill
+    return xr.Variable(variable.dims, values, variable.attrs | {"_FillValue": fill}, variable.encoding)

@@ -1,0 +1,69 @@
+"""Dates as files store them: counted from an epoch, as digits such as 20200131, or as text."""
+
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from ttgp.io.options import note
+from ttgp.io.text.dates import Stamp, split_date, split_digits, to_dates
+from ttgp.model.names import folded, role_of
+
+_COUNTED = re.compile(r"\s*\w+\s+since\s+\S", re.IGNORECASE)
+_DIGIT_UNITS = re.compile(r"|1|-|none|.*(yymm|%y%m).*", re.IGNORECASE)  # CDO writes "day as %Y%m%d.%f".
+
+
+def is_counted(variable: xr.Variable) -> bool:
+    """Tell whether a variable counts time from an epoch."""
+    return bool(_COUNTED.match(str(variable.attrs.get("units", ""))))
+
+
+def is_time(name: str, variable: xr.Variable) -> bool:
+    """Tell whether a variable's name or attributes say that it holds times."""
+    spelled = f"{folded(name)} {variable.attrs.get('units', '')}".lower()
+    return role_of(name, variable.attrs) == "time" or is_counted(variable) or "yymm" in spelled or "%y%m" in spelled
+
+
+def dated(name: str, variable: xr.Variable) -> xr.Variable:
+    """Return a coordinate as dates if it holds them, and otherwise as it is, with text decoded."""
+    if variable.dtype.kind == "S":
+        variable = xr.Variable(variable.dims, np.char.decode(variable.values, errors="replace"), variable.attrs)
+    if variable.dtype.kind in "fiu" and is_counted(variable):
+        return _counted(name, variable)
+    stamps = _stamps(variable) if is_time(name, variable) and variable.ndim <= 1 and variable.size else None
+    if stamps is None:
+        return variable
+    attrs = {key: value for key, value in variable.attrs.items() if key not in ("units", "calendar")}
+    dates = to_dates(stamps, None, variable.attrs.get("calendar"))
+    return xr.Variable(variable.dims, dates.reshape(variable.shape), attrs, {"spelled": True})
+
+
+def _counted(name: str, variable: xr.Variable) -> xr.Variable:
+    step, _, epoch = re.split(r"\s+(since)\s+", str(variable.attrs["units"]).strip(), maxsplit=1, flags=re.IGNORECASE)
+    attrs = variable.attrs | {"units": f"{step.lower()} since {epoch}"}
+    attrs |= {"calendar": str(attrs["calendar"]).strip().lower()} if "calendar" in attrs else {}
+    # Single precision would move the dates by minutes while they are scaled.
+    values = variable.values.astype(np.float64) if variable.dtype.kind == "f" else variable.values
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", xr.SerializationWarning)  # It falls back on cftime, as it should.
+            return xr.coders.CFDatetimeCoder().decode(xr.Variable(variable.dims, values, attrs), name).load()
+    except (ValueError, OverflowError, TypeError):
+        note(
+            f"The times in {name!r} cannot be read as dates (as with months, or a year 0), so they are kept as numbers."
+        )
+        return variable
+
+
+def _stamps(variable: xr.Variable) -> list[Stamp] | None:
+    values: NDArray[Any] = np.ravel(variable.values)
+    if values.dtype.kind in "UOT":
+        stamps = [split_date(str(text)) for text in values]
+    elif values.dtype.kind in "fiu" and _DIGIT_UNITS.fullmatch(str(variable.attrs.get("units", ""))):
+        stamps = [split_digits(f"{number:.6f}".rstrip("0").rstrip(".")) for number in values.tolist()]
+    else:
+        return None
+    return [stamp for stamp in stamps if stamp] if all(stamps) else None

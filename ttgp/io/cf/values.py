@@ -1,0 +1,142 @@
+"""From stored numbers to values: signs, missing cells and packing.
+
+xarray does part of this, but knows neither valid ranges nor default fill values, and both apply before unpacking.
+"""
+
+import re
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from ttgp.errors import InputError
+from ttgp.io.options import note
+
+DEFAULT_FILL = "default_fill"
+"""The key of a variable's encoding that holds what its format leaves in cells that were never written."""
+
+_FLOAT_FILL = 9.969209968386869e36  # NetCDF's default, which outlives conversion to other formats.
+_RANGES = ("valid_range", "valid_min", "valid_max")
+_STORAGE = ("_FillValue", "missing_value", "_Unsigned", "scale_factor", "add_offset")
+
+
+def unpacked(name: str, variable: xr.Variable, *, ranges: bool = True) -> xr.Variable:
+    """Return a stored variable's values, with NaN at its missing cells. Dask arrays stay lazy.
+
+    Without ``ranges`` the valid range is not applied: that of a longitude is often one of the other convention.
+    """
+    if variable.dtype.kind not in "fiu":
+        return variable
+    attrs, stored = variable.attrs, variable.dtype.newbyteorder("=")
+    raw = variable.data.astype(_meant_type(stored, attrs), copy=False)
+    scale, offset = (_number(name, attrs, key) for key in ("scale_factor", "add_offset"))
+    values = raw
+    if scale is not None or offset is not None:
+        values = raw.astype(_unpacked_type(raw.dtype, scale, offset))
+        values *= 1 if scale is None else scale
+        values += 0 if offset is None else offset
+    missing = np.zeros_like(raw, dtype=bool)
+    for mark in _marks(variable, stored):
+        if raw.dtype.kind == "f" or _fits(mark, stored, raw.dtype):
+            missing |= raw == _as_stored(mark, raw.dtype)
+        elif values is not raw:  # It is given unpacked.
+            missing |= abs(values - mark) <= abs(1 if scale is None else scale) / 2
+    if ranges and any(key in attrs for key in _RANGES):
+        invalid = _outside_range(raw, values, attrs, stored) & ~missing
+        if variable.chunks is None and np.count_nonzero(invalid) > np.count_nonzero(~missing) / 2:
+            note(f"Most values of {name!r} lie outside its valid range, and were read as missing.")
+        missing |= invalid
+    if variable.chunks is not None or missing.any():
+        values = np.where(missing, np.nan, values.astype(np.promote_types(values.dtype, "float32"), copy=False))
+    kept = {key: value for key, value in attrs.items() if key not in (*_STORAGE, *_RANGES)}
+    return xr.Variable(variable.dims, values, kept)
+
+
+def _numbers(value: Any) -> list[Any]:
+    """Return an attribute's numbers. Some writers, and all of GDAL's tags, give them as text."""
+    if isinstance(value, str):
+        texts = re.findall(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", value)
+        return [np.int64(text) if re.fullmatch(r"[-+]?\d{1,18}", text) else np.float64(text) for text in texts]
+    array = np.ravel(value)
+    return list(array) if array.dtype.kind in "fiu" else []
+
+
+def _number(name: str, attrs: dict[Any, Any], key: str) -> Any:
+    numbers = _numbers(attrs.get(key))
+    if key in attrs and (
+        len(numbers) != 1 or not np.isfinite(numbers[0]) or (key == "scale_factor" and not numbers[0])
+    ):
+        raise InputError(f"The {key} of {name!r} is {attrs[key]!r}, with which it cannot be unpacked.")
+    return numbers[0] if numbers else None
+
+
+def _limits(attrs: dict[Any, Any]) -> list[Any]:
+    both = _numbers(attrs.get("valid_range"))
+    return both if len(both) == 2 else [next(iter(_numbers(attrs.get(key))), None) for key in _RANGES[1:]]
+
+
+def _meant_type(stored: np.dtype[Any], attrs: dict[Any, Any]) -> np.dtype[Any]:
+    """Classic files have no unsigned types. They say so with _Unsigned, or with a range that only those can hold."""
+    if stored.kind == "f":
+        return stored
+    unsigned = np.dtype(f"u{stored.itemsize}")
+    if "_Unsigned" in attrs:
+        return unsigned if str(attrs["_Unsigned"]).strip().lower() == "true" else np.dtype(f"i{stored.itemsize}")
+    low, high = _limits(attrs)
+    if low is not None and high is not None and high.dtype.kind != "f" and low >= 0 and stored.itemsize <= 2:
+        is_unsigned = np.iinfo(stored).max < high <= np.iinfo(unsigned).max or (high < 0 and high.dtype == stored)
+        return unsigned if is_unsigned else stored
+    return stored
+
+
+def _unpacked_type(raw: np.dtype[Any], scale: Any, offset: Any) -> str:
+    """CF gives unpacked values the type of these attributes. Single precision holds no more than short integers."""
+    are_single = all(number.dtype == np.float32 for number in (scale, offset) if number is not None)
+    return "float32" if are_single and np.can_cast(raw, "float32") else "float64"
+
+
+def _marks(variable: xr.Variable, stored: np.dtype[Any]) -> list[Any]:
+    fills = _numbers(variable.attrs.get("_FillValue", variable.encoding.get(DEFAULT_FILL)))
+    marks = [*fills, *_numbers(variable.attrs.get("missing_value"))]
+    return [*marks, np.float64(_FLOAT_FILL)] if stored.kind == "f" and stored.itemsize >= 4 else marks
+
+
+def _fits(number: Any, *types: np.dtype[Any]) -> bool:
+    is_whole = np.isfinite(number) and number == np.round(number)
+    return bool(is_whole and any(np.iinfo(each).min <= int(number) <= np.iinfo(each).max for each in types))
+
+
+def _as_stored(number: Any, dtype: np.dtype[Any]) -> Any:
+    """Round a double as the values were rounded, and wrap a signed number as they were wrapped."""
+    with np.errstate(over="ignore"):
+        return (number if dtype.kind == "f" else np.array(int(number))).astype(dtype)
+
+
+def _outside_range(raw: Any, values: Any, attrs: dict[Any, Any], stored: np.dtype[Any]) -> NDArray[np.bool_]:
+    limits = _limits(attrs)
+    if values is not raw and _are_unpacked(limits, raw.dtype, attrs):
+        half_step = abs(next(iter(_numbers(attrs.get("scale_factor"))), 1)) / 2 * (raw.dtype.kind != "f")
+        compared = values
+        limits = [x if x is None else x + side * half_step for x, side in zip(limits, (-1, 1), strict=True)]
+    else:
+        compared = raw
+        wraps = [
+            x is not None and (raw.dtype.kind == "f" or (stored != raw.dtype and _fits(x, stored))) for x in limits
+        ]
+        limits = [_as_stored(x, raw.dtype) if wrap else x for x, wrap in zip(limits, wraps, strict=True)]
+    low, high = (bound if x is None else x for x, bound in zip(limits, (-np.inf, np.inf), strict=True))
+    outside: NDArray[np.bool_] = (compared < min(low, high)) | (compared > max(low, high))
+    return outside
+
+
+def _are_unpacked(limits: list[Any], raw: np.dtype[Any], attrs: dict[Any, Any]) -> bool:
+    """CF gives limits in the packed type. Some files give them unpacked, which shows in their being floats."""
+    given = [limit for limit in limits if limit is not None]
+    if raw.kind == "f" or not any(limit.dtype.kind == "f" for limit in given):
+        return False
+    scale, offset = (next(iter(_numbers(attrs.get(key))), x) for key, x in (("scale_factor", 1), ("add_offset", 0)))
+    reach = sorted(float(end) * float(scale) + float(offset) for end in (np.iinfo(raw).min, np.iinfo(raw).max))
+    margin = reach[1] - reach[0]  # Limits far beyond all that the type can hold are packed ones, written as floats.
+    is_near = all(reach[0] - margin <= limit <= reach[1] + margin for limit in given)
+    return is_near or not all(_fits(limit, raw) for limit in given)

@@ -1,0 +1,121 @@
+"""What a file format has to answer."""
+
+import importlib.util
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
+from typing import ClassVar
+
+import xarray as xr
+
+from ttgp.errors import InputError
+from ttgp.io.cf.groups import Groups
+from ttgp.io.cf.selection import read_coordinates, read_fields
+from ttgp.io.cf.storing import put_back
+from ttgp.io.options import ReadOptions, Request
+from ttgp.model.axes import Axis
+
+
+class Format(ABC):
+    """A kind of file. List an instance in `ttgp.io.formats.FORMATS` to put it to use.
+
+    Attributes
+    ----------
+    name : str
+        What messages call it.
+    suffixes, written : tuple of str
+        How the names end of the files that it reads, and of those that it writes.
+    signatures : tuple of bytes
+        How its files begin. These count before the name.
+    packages, extra
+        What must be installed, and the extra of ttgp that brings it.
+    is_folder : bool
+        Whether its "file" is a folder.
+    """
+
+    name: ClassVar[str]
+    suffixes: ClassVar[tuple[str, ...]]
+    written: ClassVar[tuple[str, ...]] = ()
+    signatures: ClassVar[tuple[bytes, ...]] = ()
+    packages: ClassVar[tuple[str, ...]] = ()
+    extra: ClassVar[str] = ""
+    is_folder: ClassVar[bool] = False
+
+    def recognises(self, path: Path, start: bytes) -> bool:
+        """Tell by its first bytes whether a file is of this format."""
+        return start.startswith(self.signatures)
+
+    def require_packages(self) -> None:
+        """Raise InputError, with the install command, unless the format's libraries are there."""
+        if absent := [package for package in self.packages if importlib.util.find_spec(package) is None]:
+            raise InputError(f"{self.name} needs {absent[0]}: pip install 'ttgp[{self.extra}]'.")
+
+    @abstractmethod
+    def read(self, path: Path, request: Request) -> xr.Dataset:
+        """Return the requested variables, or the only candidate, and then the extras; with NaN in their gaps."""
+
+    @abstractmethod
+    def coordinates(self, path: Path, axes: Sequence[Axis], options: ReadOptions) -> xr.Dataset:
+        """Return the file's coordinates, among which are those that stand for some of the axes."""
+
+    def check(self, dataset: xr.Dataset) -> None:  # noqa: B027
+        """Raise InputError if the format cannot hold this grid. Most hold any."""
+
+    def write(self, dataset: xr.Dataset, draft: Path) -> None:
+        """Write the file, and any that belong beside it."""
+        raise NotImplementedError
+
+    def files(self, path: Path, variables: Sequence[str]) -> list[Path]:
+        """Return the files that hold these variables when they are written to ``path``."""
+        return [path]
+
+    def sidecars(self, path: Path) -> list[Path]:
+        """Return the files that describe an earlier output at ``path``, and would mislead about a new one."""
+        return []
+
+    def takes_back(self, other: "Format") -> bool:
+        """Tell whether `put_back` understands what another format read."""
+        return isinstance(other, type(self)) or isinstance(self, type(other))
+
+    def put_back(self, result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
+        """Return filled fields with whatever else of their file the format keeps. ``source`` is from `read`."""
+        return result
+
+
+class CFFormat(Format):
+    """A format of named arrays, to which the CF conventions are applied."""
+
+    @abstractmethod
+    def open(self, path: Path, request: Request | None) -> AbstractContextManager[Groups]:
+        """Open the file undecoded. With no request, the values will not be looked at."""
+
+    def read(self, path: Path, request: Request) -> xr.Dataset:
+        if request.options.axes:
+            raise InputError("It names its own dimensions. --axes is for tables and .npz files.")
+        with self._naming_damage(), self.open(path, request) as groups:
+            return read_fields(groups, request)
+
+    def coordinates(self, path: Path, axes: Sequence[Axis], options: ReadOptions) -> xr.Dataset:
+        with self._naming_damage(), self.open(path, None) as groups:
+            return read_coordinates(groups, [axis.name for axis in axes])
+
+    def put_back(self, result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
+        return put_back(result, source)
+
+    @contextmanager
+    def _naming_damage(self) -> Iterator[None]:
+        try:
+            yield
+        except (InputError, PermissionError, MemoryError, Warning):
+            raise
+        except Exception as error:  # Each library, and each codec under it, has errors of its own.
+            cause = getattr(error, "strerror", None) or str(error.__cause__ or error).strip().partition("\n")[0]
+            raise InputError(f"It is damaged, or not a {self.name} file ({cause[:160]}).") from error
+
+
+def one_file_each(path: Path, variables: Sequence[str]) -> list[Path]:
+    """Return ``out.nii`` for the first variable, and ``out_std.nii`` and so on for the others."""
+    suffix = "".join(path.suffixes[-2:]) if path.suffix.lower() == ".gz" else path.suffix
+    ends = ["".join(c if c.isalnum() else "_" for c in name.removeprefix(f"{variables[0]}_")) for name in variables[1:]]
+    return [path, *(path.with_name(f"{path.name.removesuffix(suffix)}_{end}{suffix}") for end in ends)]

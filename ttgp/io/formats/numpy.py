@@ -1,0 +1,158 @@
+"""NumPy's .npy and .npz files, never unpickled."""
+
+import zipfile
+import zlib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from tokenize import TokenError
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from ttgp.backend.selection import host_backend
+from ttgp.errors import InputError
+from ttgp.io.cf.times import dated
+from ttgp.io.formats.base import Format, one_file_each
+from ttgp.io.options import ORIGINAL, ReadOptions, Request, note, only_variable
+from ttgp.model.axes import Axis
+from ttgp.model.names import listing, match_name
+
+
+class NumPy(Format):
+    name = "NumPy"
+    suffixes = written = (".npy", ".npz")
+    signatures = (b"\x93NUMPY",)
+
+    def read(self, path: Path, request: Request) -> xr.Dataset:
+        return _fields(path, request)
+
+    def coordinates(self, path: Path, axes: Sequence[Axis], options: ReadOptions) -> xr.Dataset:
+        vectors = {name: array for name, array in _load_arrays(path).items() if array.ndim == 1}
+        return xr.Dataset(coords={name: dated(name, xr.Variable(name, vector)) for name, vector in vectors.items()})
+
+    def write(self, dataset: xr.Dataset, draft: Path) -> None:
+        """An .npy file holds one array and no coordinates. An .npz file holds them all, the axes in their order."""
+        fields = {str(name): field.values for name, field in dataset.data_vars.items()}
+        axes = {str(dim): dataset[dim].values for dim in dataset.dims if dim in dataset.coords}
+        if draft.suffix.lower() == ".npy":
+            for path, values in zip(self.files(draft, list(fields)), fields.values(), strict=True):
+                with path.open("wb") as file:
+                    np.save(file, values)
+            return
+        with zipfile.ZipFile(draft, "w") as archive:
+            for name, values in (fields | axes | dataset.encoding.get("others", {})).items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as stream:
+                    np.lib.format.write_array(stream, values.astype(str) if values.dtype == object else values)
+
+    def files(self, path: Path, variables: Sequence[str]) -> list[Path]:
+        return one_file_each(path, variables) if path.suffix.lower() == ".npy" else [path]
+
+    def put_back(self, result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
+        is_same = result.sizes == source.sizes
+        arrays = source.encoding[ORIGINAL].items()
+        result.encoding["others"] = {name: x for name, x in arrays if name not in result.data_vars and is_same}
+        return result
+
+
+class _OnDisk:
+    """An .npy file that maps only the slice asked for, and travels to workers as a path."""
+
+    def __init__(self, path: Path, mapped: NDArray[Any]) -> None:
+        self.path, self.shape, self.dtype, self.ndim = path.resolve(), mapped.shape, mapped.dtype, mapped.ndim
+
+    def __getitem__(self, index: Any) -> NDArray[Any]:
+        return np.array(np.load(self.path, mmap_mode="r")[index])
+
+
+def _load_arrays(path: Path) -> dict[str, NDArray[Any]]:
+    """Return the arrays by name. That of an .npy file is called ``values``, and is mapped, not read."""
+    try:
+        if not zipfile.is_zipfile(path):
+            return {"values": np.lib.format.open_memmap(path, mode="r")}
+        with np.load(path, allow_pickle=False) as archive:
+            size = sum(member.file_size for member in archive.zip.infolist())
+            host_backend().require_memory(size, "Reading it", "Save the field alone, as .npy.")
+            return {name: array for name in archive.files if isinstance(array := archive[name], np.ndarray)}
+    except InputError:
+        raise
+    except (
+        ValueError,
+        EOFError,
+        MemoryError,
+        NotImplementedError,
+        TokenError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
+        if "object" in str(error).lower():
+            raise InputError("It holds pickled Python objects, which are never loaded. Save plain arrays.") from error
+        raise InputError("It is truncated, or not a NumPy .npy or .npz file.") from error
+
+
+def _fields(path: Path, request: Request) -> xr.Dataset:
+    """Return the variables, with the file's one-dimensional arrays as their coordinates."""
+    arrays = _load_arrays(path)
+    variables, axes, extras = (
+        [match_name(name, arrays, "array") for name in names]
+        for names in (request.variables, request.options.axes, request.extras)
+    )
+    variables = variables or [only_variable(_candidates(arrays, [*axes, *extras]))]
+    shape = arrays[variables[0]].shape
+    for name in (*variables, *extras):
+        array = arrays[name]
+        # A mask or a noise level may lack the first axes, as in NumPy's broadcasting.
+        fits = array.shape == (shape[len(shape) - array.ndim :] if name in extras else shape)
+        if array.dtype.kind not in "fiub" or not array.ndim or not fits:
+            expected = f"real numbers of shape {shape}" if shape else "an array of real numbers"
+            raise InputError(f"Array {name!r} holds {array.dtype} of shape {array.shape}. Expected {expected}.")
+    vectors = {name: array for name, array in arrays.items() if array.ndim == 1 and name not in (*variables, *extras)}
+    dims = list(axes) or _match_axes(shape, vectors)
+    if axes and [arrays[name].shape for name in axes] != [(size,) for size in shape]:
+        raise InputError(f"--axes must name one vector for each dimension of the shape {shape}, in that order.")
+    data = {
+        name: (dims[-arrays[name].ndim :], _loaded(path, arrays[name], request.lazy_above))
+        for name in (*variables, *extras)
+    }
+    dataset = xr.Dataset(
+        data, {name: dated(name, xr.Variable(name, vectors[name])) for name in dims if name in vectors}
+    )
+    dataset.encoding[ORIGINAL] = arrays
+    return dataset
+
+
+def _loaded(path: Path, array: NDArray[Any], lazy_above: float) -> Any:
+    if not isinstance(array, np.memmap) or array.size <= lazy_above:
+        return np.array(array, dtype=array.dtype.newbyteorder("="), copy=True if isinstance(array, np.memmap) else None)
+    import dask.array
+
+    from_array: Any = dask.array.from_array
+    return from_array(_OnDisk(path, array), chunks="auto", name=False, meta=np.empty((0,) * array.ndim, array.dtype))
+
+
+def _candidates(arrays: Mapping[str, NDArray[Any]], taken: Sequence[str]) -> list[str]:
+    numeric = {name: array.ndim for name, array in arrays.items() if array.dtype.kind in "fiub" and name not in taken}
+    fields = {name: ndim for name, ndim in numeric.items() if arrays[name].dtype.kind != "b"}
+    numeric = fields or numeric
+    return [name for name, ndim in numeric.items() if ndim == max(1, *numeric.values())]
+
+
+def _match_axes(shape: tuple[int, ...], vectors: Mapping[str, NDArray[Any]]) -> list[str]:
+    """Give each dimension the vector of its length, in the file's order where lengths are equal."""
+    dims = [f"axis{index}" for index in range(len(shape))]
+    for size in dict.fromkeys(shape):
+        places = [index for index, length in enumerate(shape) if length == size]
+        names = [name for name, vector in vectors.items() if len(vector) == size]
+        if names and len(names) != len(places):
+            raise InputError(
+                f"It is not clear which of {listing(names)} go with which dimension of the shape {shape}. "
+                "Name one for each dimension, in order, with --axes."
+            )
+        if len(names) > 1:
+            note(f"{listing(names)} have the same length, and were taken as axes in that order. If wrong, give --axes.")
+        for place, name in zip(places, names, strict=False):
+            dims[place] = name
+    if len(set(dims)) < len(dims):
+        raise InputError(f"The vectors {listing(vectors)} do not match the shape {shape}. Name them with --axes.")
+    return dims

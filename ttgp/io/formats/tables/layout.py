@@ -1,0 +1,177 @@
+"""Where the header, the units and the data lie among a table's rows."""
+
+import re
+from dataclasses import dataclass
+from itertools import zip_longest
+
+from ttgp.errors import InputError
+from ttgp.io.formats.tables.rows import Rows
+from ttgp.io.options import note
+from ttgp.io.text.dates import split_date
+from ttgp.io.text.numbers import is_number
+from ttgp.model.names import folded
+
+MISSING = frozenset(["", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none", "missing"])
+MISSING |= {"-", "--", "–", "—", "?", "."}
+
+_HEADER_ROWS = 200  # Instruments write long preambles, but none so long.
+_LONGEST = 200  # characters of a heading or a number with its unit; the patterns are slow on much longer text
+_WITH_UNIT = re.compile(r"(.*?\S)\s*[(\[（]([^()\[\]]+)[)\]）]")
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|-|1|%|°.*|deg(rees?|[ _]?[cfnew])?([ _].*)?|utc|\w+ since .*"
+    r"|psu|kelvin|celsius|(meter|metre|day|year|hour)s?"
+    r"|([kcmhµnd]?(m|g|s|pa|w|l|bar|mol)|k|h)(\^?-?\d)?([ /.].*)?",
+    re.IGNORECASE,
+)
+_TRAILING_UNIT = re.compile(r"^[-+−\d.,\s]*\d\s*([^\d\s.,-].*)")
+_TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Columns of text under their headings. A heading is empty where the file gives none."""
+
+    headings: list[str]
+    units: list[str]
+    columns: list[tuple[str, ...]]
+    lines: list[int]
+
+
+def split_heading(heading: str) -> tuple[str, str]:
+    """Return the name and the unit in a heading such as ``depth (m)``."""
+    found = _WITH_UNIT.fullmatch(heading) if len(heading) < _LONGEST else None
+    return (found[1], found[2].strip()) if found else (heading, "")
+
+
+def split_unit(texts: list[str]) -> tuple[list[str], str]:
+    """Take off a unit that is typed beside every number, as in ``850 hPa``."""
+    found = _TRAILING_UNIT.search(texts[0]) if texts and len(texts[0]) < _LONGEST else None
+    if found and _UNIT.fullmatch(found[1]):
+        bare = [text.removesuffix(found[1]).strip() for text in texts]
+        if all(map(is_number, bare)):
+            return bare, found[1]
+    return texts, ""
+
+
+def find_layout(rows: Rows) -> Layout:
+    """Set titles, comments and footnotes aside, and return the rest by column."""
+    if not rows.cells:
+        raise InputError("It is empty.")
+    valued = _valued_columns(rows.cells)
+    if not valued:
+        raise InputError("It has no rows of numbers. Expected a header, then one row for each cell of the grid.")
+    header, units, start = _find_header(rows, valued)
+    end = _end_of_data(rows, start, valued)
+    kept = [i for i in range(start, end) if not _is_comment(rows.cells[i], valued) and rows.cells[i] != header]
+    if not kept:
+        raise InputError("It has no rows of numbers below its header.")
+    columns = list(zip_longest(*(rows.cells[i] for i in kept), fillvalue=""))
+    lines = [rows.lines[i] for i in kept]
+    if header:
+        _refuse_overflow(columns[len(header) :], lines, len(header))
+    width = max(len(columns), len(header))
+    columns += [("",) * len(lines)] * (width - len(columns))
+    return Layout(_padded(header, width), [unit.strip("()[]-") for unit in _padded(units, width)], columns, lines)
+
+
+def _padded(cells: list[str], width: int) -> list[str]:
+    return [" ".join(cell.split()) for cell in cells[:width]] + [""] * (width - len(cells))
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(cell.strip()) or split_date(cell) is not None
+
+
+def _is_word(row: list[str], column: int) -> bool:
+    return column < len(row) and folded(row[column]) not in MISSING and not _is_value(row[column])
+
+
+def _is_comment(row: list[str], valued: list[int]) -> bool:
+    # A label or a spreadsheet error may begin with # too, but then values follow it.
+    is_marked = "#" in row[0] and row[0].lstrip()[0] == "#"
+    return is_marked and not (len(row) > valued[-1] > 0 and _is_value(row[valued[-1]]))
+
+
+def _valued_columns(cells: list[list[str]]) -> list[int]:
+    """Return the columns that hold numbers or dates, judged on the lower half of the table."""
+    lower = [row for row in cells[len(cells) // 2 :: max(1, len(cells) // 400)] if not row[0].startswith("#")]
+    return [
+        column
+        for column, texts in enumerate(zip_longest(*lower, fillvalue=""))
+        if sum(map(_is_value, texts)) > sum(_is_word(row, column) for row in lower)
+    ]
+
+
+def _find_header(rows: Rows, valued: list[int]) -> tuple[list[str], list[str], int]:
+    """Return the header, the row of units and the index of the first row of data."""
+    top = rows.cells[:_HEADER_ROWS]
+    is_data = [sum(c < len(row) and _is_value(row[c]) for c in valued) > len(valued) / 2 for row in top]
+    first_run = next((i for i in range(len(top)) if all(is_data[i : i + 3])), len(top))
+    worded = [i for i, row in enumerate(top[:first_run]) if _may_be_header(row, valued, top[i + 1 :])]
+    widest = max((min(len(top[i]), valued[-1] + 1) for i in worded), default=0)
+    worded = [i for i in worded if len(top[i]) >= widest]
+    worded = [i for i in worded if not top[i][0].startswith("#")] or worded
+    if not worded:
+        first = is_data.index(True) if any(is_data) else 0
+        if first < len(top) - 1 and any(_is_word(top[first], c) for c in valued):
+            raise InputError(
+                f"Line {rows.lines[first]} mixes names and numbers. Expected a header, then one row for each cell "
+                "of the grid, with a column for each coordinate and one for the value."
+            )
+        return [], [], first
+    index = worded[-1]
+    if index - 1 in worded and _is_units(top[index], valued):
+        index -= 1
+    header = list(top[index])
+    if header[0].startswith("# "):  # As numpy.savetxt writes it.
+        header[0] = header[0][2:]
+    elif header[0] == "#" and rows.separator == " ":
+        del header[0]
+    following = top[index + 1] if index + 1 < len(top) else []
+    if _is_units(following, valued):
+        return header, following, index + 2
+    return header, [], index + 1
+
+
+def _may_be_header(row: list[str], valued: list[int], below: list[list[str]]) -> bool:
+    """A header has words above the values. Above a lone column of values, so has a row with a typing error."""
+    # pandas and R leave the heading of their row numbers empty.
+    named = [c for c in valued if c < max(2, len(row)) and (c > 0 or row[0].strip())]
+    if len(valued) == 1:
+        labels = [c for c, cell in enumerate(row) if c not in valued and cell.strip()]
+        if any(other != row and other[c : c + 1] == [row[c]] for c in labels for other in below):
+            return False
+    return bool(named) and all(_is_word(row, c) for c in named)
+
+
+def _is_units(row: list[str], valued: list[int]) -> bool:
+    cells = [row[c].strip() for c in valued if c < len(row) and row[c].strip()]
+    if not cells or any(cell != "1" and _is_value(cell) for cell in cells) or set(cells) == {"1"}:
+        return False
+    return sum(bool(_UNIT.fullmatch(cell)) for cell in cells) >= len(cells) / 2
+
+
+def _end_of_data(rows: Rows, start: int, valued: list[int]) -> int:
+    end = len(rows.cells)
+    while end > start:
+        row = rows.cells[end - 1]
+        # In a column of labels, such a word may be one more label.
+        is_whole = all(c < len(row) and _is_value(row[c]) for c in valued)
+        is_total = not is_whole and any(_TOTAL.fullmatch(folded(cell)) for cell in row)
+        is_remark = len(valued) > 1 and not any(map(_is_value, row)) and sum(bool(cell.strip()) for cell in row) == 1
+        if not (is_total or is_remark):
+            break
+        if not _is_comment(row, valued):
+            note(f"Line {rows.lines[end - 1]} was left out as a {'total' if is_total else 'footnote'}.")
+        end -= 1
+    return end
+
+
+def _refuse_overflow(beyond: list[tuple[str, ...]], lines: list[int], width: int) -> None:
+    for column in beyond:
+        row = next((i for i, cell in enumerate(column) if cell.strip()), None)
+        if row is not None:
+            raise InputError(
+                f"Line {lines[row]} has more cells than the {width} of the header. "
+                "If it has decimal commas, separate the cells by semicolons or tabs."
+            )

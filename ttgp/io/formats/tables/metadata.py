@@ -1,0 +1,61 @@
+"""Units and calendars of a CSV file, kept beside it as the W3C's "CSV on the Web" places them.
+
+Inside the file they would get in the way of every program that expects a plain header.
+"""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+_PROPERTIES = {"units": "schema:unitText", "calendar": "schema:temporal", "long_name": "dc:description"}
+_CREATOR = "ttgp"
+_MOST_BYTES = 2**23  # some hundred bytes for each of the most columns that a table may have
+
+
+def _beside(table: Path) -> Path:
+    return table.with_name(table.name + "-metadata.json")
+
+
+def _load(table: Path) -> dict[str, Any]:
+    """Return the description, if ttgp wrote one."""
+    try:
+        with _beside(table).open("rb") as file:
+            document = json.loads(file.read(_MOST_BYTES))
+    except (OSError, ValueError, RecursionError):
+        return {}
+    return document if isinstance(document, dict) and document.get("dc:creator") == _CREATOR else {}
+
+
+def own_metadata(table: Path) -> list[Path]:
+    """Return the file that describes a table, if ttgp wrote one."""
+    return [_beside(table)] if _load(table) else []
+
+
+def read_metadata(table: Path) -> dict[str, dict[str, str]]:
+    """Return the attributes of each described column."""
+    try:
+        return {
+            column["titles"]: {name: str(column[key]) for name, key in _PROPERTIES.items() if key in column}
+            for column in _load(table)["tableSchema"]["columns"]
+        }
+    except (KeyError, TypeError):
+        return {}
+
+
+def write_metadata(table: Path, columns: Mapping[str, Mapping[str, Any]], separator: str | None) -> None:
+    """Describe the columns, if there is a unit or a calendar to tell of."""
+    if not any("units" in attrs or "calendar" in attrs for attrs in columns.values()):
+        return
+    described = [
+        {"titles": title} | {key: str(attrs[name]) for name, key in _PROPERTIES.items() if name in attrs}
+        for title, attrs in columns.items()
+    ]
+    document = {
+        "@context": "http://www.w3.org/ns/csvw",
+        "url": table.name,
+        "dc:creator": _CREATOR,
+        "dialect": {"delimiter": separator} if separator else {},
+        "tableSchema": {"columns": described},
+    }
+    _beside(table).write_text(json.dumps(document, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")

@@ -1,0 +1,120 @@
+"""A Dataset as rows of text."""
+
+import math
+import re
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+from itertools import pairwise, product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+_BLOCK_ROWS = 2**18  # some tens of megabytes of text
+# A spreadsheet may also start a cell after any of these separators, depending on its locale.
+_FORMULA = re.compile(r"(^|[;,\t\r\n])(?=[\s\"]*[-=+@＝＋－＠])")
+
+
+def defuse(text: str) -> str:
+    """Put an apostrophe before whatever a spreadsheet would run as a formula."""
+    return _FORMULA.sub(r"\1'", text)
+
+
+def _table_dims(dataset: xr.Dataset) -> tuple[Hashable, ...]:
+    """Return the dimensions that all variables share. The others, such as ``sample``, spread across columns."""
+    variables = list(dataset.data_vars.values())
+    return tuple(dim for dim in variables[0].dims if all(dim in variable.dims for variable in variables))
+
+
+def _spread(dataset: xr.Dataset) -> xr.Dataset:
+    dims = _table_dims(dataset)
+    columns = {}
+    for name, variable in dataset.data_vars.items():
+        others = [dim for dim in variable.dims if dim not in dims]
+        for index in np.ndindex(*(variable.sizes[dim] for dim in others)):
+            label = "_".join([str(name), *map(str, index)])
+            columns[label] = variable.variable.isel(dict(zip(others, index, strict=True))).transpose(*dims)
+    return xr.Dataset(columns, {name: dataset[name].variable for name in _coordinate_names(dataset)})
+
+
+def _coordinate_names(dataset: xr.Dataset) -> list[Hashable]:
+    dims = _table_dims(dataset)
+    if len(dims) == 1 and dims[0] not in dataset.coords:  # Scattered points.
+        return [name for name, variable in dataset.coords.items() if variable.dims == dims] or list(dims)
+    # A bare index says little without the coordinates that go with it, such as a station's name.
+    bare = {dim for dim in dims if np.array_equal(dataset[dim].values, np.arange(dataset.sizes[dim]))}
+    others = [name for name, other in dataset.coords.items() if bare & set(other.dims) and set(other.dims) <= set(dims)]
+    return list(dict.fromkeys([*dims, *others]))
+
+
+def _described(variable: xr.DataArray) -> dict[str, Any]:
+    calendar = (
+        getattr(variable.values.flat[0], "calendar", None) if variable.dtype == object and variable.size else None
+    )
+    attrs = {"units": "days"} if variable.dtype.kind == "m" else variable.attrs
+    return {str(key): value for key, value in attrs.items()} | ({"calendar": calendar} if calendar else {})
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A Dataset laid out as a table: each column's attributes by its heading, and the rows in blocks."""
+
+    columns: dict[str, dict[str, Any]]
+    blocks: Iterator[pd.DataFrame]
+    is_ascii: bool
+
+
+def laid_out(dataset: xr.Dataset) -> Sheet:
+    """Lay a Dataset out with one row per cell. Its encoding may give the ``headings`` by name, in their order."""
+    dims, table = _table_dims(dataset), _spread(dataset)
+    headings = dataset.encoding.get("headings") or {name: name for name in (*_coordinate_names(dataset), *table)}
+    coordinates = [name for name in headings if name not in table.data_vars]
+    table = table.assign_coords({name: _as_text(dataset[name].variable) for name in coordinates})
+    columns = {
+        defuse(str(heading)): _described(dataset[name] if name in coordinates else table[name])
+        for name, heading in headings.items()
+    }
+    labels = (text for name in coordinates if table[name].dtype == object for text in table[name].values.flat)
+
+    def blocks() -> Iterator[pd.DataFrame]:
+        for block in _blocks(table, dims):
+            block = block.compute()
+            sizes = {dim: block.sizes[dim] for dim in dims}
+            frame = pd.DataFrame(
+                dict(enumerate(block[name].variable.set_dims(sizes).values.ravel() for name in headings))
+            )
+            yield frame.astype({i: "Int64" for i, name in enumerate(headings) if "whole" in table[name].encoding})
+
+    return Sheet(columns, blocks(), "".join([*columns, *labels]).isascii())
+
+
+def _blocks(table: xr.Dataset, dims: tuple[Hashable, ...]) -> Iterator[xr.Dataset]:
+    """Yield runs of consecutive rows, each small enough to format in memory."""
+    shape = [table.sizes[dim] for dim in dims]
+    steps = [max(1, _BLOCK_ROWS // math.prod(shape[axis + 1 :])) for axis in range(len(shape))]
+    cuts = [pairwise([*range(0, size, step), size]) for size, step in zip(shape, steps, strict=True)]
+    for corner in product(*cuts):
+        yield table.isel({dim: slice(*ends) for dim, ends in zip(dims, corner, strict=True)})
+
+
+def _as_text(variable: xr.Variable) -> xr.Variable:
+    values: NDArray[Any] = variable.values
+    if values.dtype.kind in "fiub":
+        return variable
+    if values.dtype.kind == "m":
+        return xr.Variable(variable.dims, values / np.timedelta64(1, "D"))
+    if values.dtype.kind == "M":
+        known = values[~np.isnat(values)]
+        unit: Any = next(u for u in ("D", "s", "ms", "us", "ns") if (known == known.astype(f"M8[{u}]")).all())
+        texts = list(np.datetime_as_string(values.ravel(), unit=unit))
+    else:
+        texts = [_text(value) for value in values.flat]
+    return xr.Variable(variable.dims, np.array(texts, dtype=object).reshape(values.shape))
+
+
+def _text(value: Any) -> str:
+    if hasattr(value, "isoformat"):
+        return str(value.isoformat())
+    return defuse(value.decode(errors="replace") if isinstance(value, bytes) else str(value))

@@ -1,0 +1,168 @@
+"""Several files as one field with a time axis."""
+
+import glob
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ttgp.errors import InputError
+from ttgp.io.atomic import PathLike
+from ttgp.io.text.dates import dates_in_names
+from ttgp.model.conventions.companions import COMPANIONS, LINKS
+from ttgp.model.conventions.frames import check_same_frame, mapping_of, wkt_of
+from ttgp.model.conventions.units import converted
+from ttgp.model.dates import are_dates, as_dates, shown
+from ttgp.model.names import direction_of, listing
+
+_SIDECARS = (".aux.xml", ".prj", ".tfw", ".ovr", ".msk", ".idx", "-metadata.json")
+_SAME_PLACE = 0.01  # of a step, as when axes are matched
+_JOINING: dict[str, Any] = {"data_vars": "minimal", "coords": "minimal", "compat": "override", "join": "override"}
+
+
+def expanded(paths: PathLike | Sequence[PathLike]) -> list[Path]:
+    """Return the files that some paths and patterns name. Not every shell expands a pattern."""
+    files = []
+    for given in [paths] if isinstance(paths, str | os.PathLike) else paths:
+        text = os.path.expanduser(given)
+        if os.path.lexists(text) or not re.search(r"[*?\[]", text):
+            files.append(Path(given))
+        elif found := sorted(glob.glob(text, recursive=True)):
+            files += map(Path, found)
+        else:
+            raise InputError(f"No file matches {given}.")
+    if not files:
+        raise InputError("No file is named.")
+    return list(dict.fromkeys(file for file in files if not file.name.lower().endswith(_SIDECARS))) or files
+
+
+def stack(parts: Sequence[xr.Dataset], files: Sequence[Path]) -> xr.Dataset:
+    """Join the fields of several files in order of time: by their own times, or else by the dates in their names."""
+    companions = [part.encoding.get(COMPANIONS, xr.Dataset()) for part in parts]
+    dim = _time_dimension(parts[0])
+    if dim is None:
+        dim, parts = _with_time(parts, files)
+    first = parts[0]
+    parts = [_like(part, first, dim, file, files[0]) for part, file in zip(parts, files, strict=True)]
+    owners = [file for part, file in zip(parts, files, strict=True) for _ in range(part.sizes[dim])]
+    joined = xr.concat(parts, dim, **_JOINING)
+    order = np.argsort(joined[dim].values, kind="stable")
+    times = joined[dim].values[order]
+    for i in np.flatnonzero(times[1:] == times[:-1])[:1]:
+        raise InputError(
+            f"{owners[order[i]]} and {owners[order[i + 1]]} both hold {dim} {shown(times[i])}. Leave one out."
+        )
+    joined = joined if (np.diff(order) > 0).all() else joined.isel({dim: order})
+    joined.encoding = {COMPANIONS: _joined_companions(companions, dim, joined)}
+    return joined
+
+
+def _is_time(coordinate: xr.DataArray) -> bool:
+    return are_dates(coordinate) or direction_of(coordinate.name, coordinate.attrs) == "T"
+
+
+def _time_dimension(part: xr.Dataset) -> str | None:
+    """Return the dimension of times. A bare counter restarts in every file, so it is none."""
+    found = [dim for dim in part.dims if dim in part.coords and _is_time(part[dim])]
+    return next(
+        (str(dim) for dim in found if are_dates(part[dim]) or part[dim].attrs.get("units") or part[dim][0] > 1), None
+    )
+
+
+def _with_time(parts: Sequence[xr.Dataset], files: Sequence[Path]) -> tuple[str, list[xr.Dataset]]:
+    """Give each file's field a time axis of length one."""
+    scalars = [name for name, each in parts[0].coords.items() if not each.ndim and are_dates(each)]
+    scalars = [name for name in scalars if all(name in part.coords and not part[name].ndim for part in parts)]
+    scalars.sort(key=lambda name: direction_of(name, parts[0][name].attrs) != "T")
+    if scalars:
+        dated = [part.expand_dims(scalars[0]) for part in parts]
+        for part in dated:  # The bounds of a single time have no such axis.
+            part[scalars[0]].attrs = {key: x for key, x in part[scalars[0]].attrs.items() if key not in LINKS}
+        return str(scalars[0]), dated
+    top = os.path.commonpath([file.absolute() for file in files])
+    spellings = (
+        [file.name for file in files],
+        [os.path.relpath(file.absolute(), top) for file in files],
+        [str(part.attrs.get("time_coverage_start", "")) for part in parts],
+    )
+    dates = next((found for names in spellings if (found := dates_in_names(names)) is not None), None)
+    if dates is None:
+        undated = next((file for file in files if dates_in_names([file.name]) is None), files[-1])
+        raise InputError(
+            f"{undated} holds no time, and its name no date like those of the other files. "
+            "Name each with one, as in sst_2020-01-31."
+        )
+    dated = []
+    for part, date, file in zip(parts, dates, files, strict=True):
+        counters = [dim for dim in part.dims if _is_time(part[dim])]
+        if any(part.sizes[dim] > 1 for dim in counters):
+            raise InputError(f"{file} has several steps along {counters[0]}, but no dates or units to place them by.")
+        dated.append(part.squeeze(counters, drop=True).drop_vars("time", errors="ignore").expand_dims(time=[date]))
+    return "time", dated
+
+
+def _like(part: xr.Dataset, first: xr.Dataset, dim: str, file: Path, first_file: Path) -> xr.Dataset:
+    """Return one file's fields in the names, units and calendar of the first's, or say how it differs."""
+
+    def refuse(what: str) -> InputError:
+        return InputError(f"{file} does not go with {first_file}: {what}.")
+
+    # The descriptions of bands often hold their date.
+    if [re.sub(r"\d", "", str(name)) for name in part] != [re.sub(r"\d", "", str(name)) for name in first]:
+        raise refuse(f"it holds {listing(part)}, and not {listing(first)}")
+    part = part.rename(dict(zip(part, first, strict=True)))
+    sizes = [{str(name): size for name, size in each.sizes.items() if name != dim} for each in (part, first)]
+    if sizes[0] != sizes[1]:
+        raise refuse(f"it lies on another grid, of {sizes[0]} and not {sizes[1]}")
+    if dim not in part.indexes or are_dates(part[dim]) != are_dates(first[dim]):
+        raise refuse(f"it has no {dim} like the other's")
+    mappings = mapping_of(first.coords), mapping_of(part.coords)
+    check_same_frame(*mappings, str(file))
+    if wkt_of(mappings[0])[:4] != wkt_of(mappings[1])[:4]:
+        raise refuse("it has another coordinate reference system")
+    for name, ours in first.coords.items():
+        is_place = ours.ndim or direction_of(name, ours.attrs) in ("X", "Y", "Z")
+        if is_place and dim not in ours.dims and not (name in part.coords and _same_places(ours, part[name])):
+            raise refuse(f"it lies on another grid, with other coordinates along {name}")
+    for name in [*first.data_vars, dim]:
+        units = [str(each[name].attrs.get("units", "")) for each in (part, first)]
+        if units[0] != units[1]:
+            values = converted(part[name].data, units[0], units[1], f"{name} in {file}")
+            part[name] = (part[name].dims, values, first[name].attrs)
+    if are_dates(first[dim]):
+        try:
+            part[dim] = (dim, as_dates(part[dim].values, first[dim].values[0]), first[dim].attrs, first[dim].encoding)
+        except ValueError as error:
+            raise refuse(f"its calendar is another, as {error}") from None
+    others = [
+        name
+        for name, each in part.coords.items()
+        if name not in first.coords
+        or not (each.ndim or name in part.dims or each.variable.equals(first[name].variable))
+    ]
+    return part.drop_vars(others).transpose(*first.dims)
+
+
+def _same_places(ours: xr.DataArray, theirs: xr.DataArray) -> bool:
+    if ours.shape != theirs.shape or ours.dtype.kind not in "fiu" or theirs.dtype.kind not in "fiu":
+        return bool(ours.variable.equals(theirs.variable))
+    steps = np.abs(np.diff(ours.values.ravel().astype(np.float64)))
+    slack = _SAME_PLACE * np.median(steps[steps > 0]) if (steps > 0).any() else 0
+    return bool(np.allclose(ours, theirs, rtol=1e-7, atol=slack, equal_nan=True))
+
+
+def _joined_companions(companions: Sequence[xr.Dataset], dim: str, joined: xr.Dataset) -> xr.Dataset:
+    """Return the bounds and masks: along time those that every file has, and of the rest those that all share."""
+    first = companions[0]
+    shared = [name for name in first.data_vars if all(name in each for each in companions)]
+    timed = [name for name in shared if dim in first[name].dims]
+    fixed = [name for name in shared if all(each[name].variable.equals(first[name].variable) for each in companions)]
+    found = {name: first.variables[name] for name in fixed if name not in timed}
+    for name in timed:
+        order = np.argsort(np.concatenate([each[dim].values for each in companions]), kind="stable")
+        found[name] = xr.Variable.concat([each.variables[name] for each in companions], dim).isel({dim: order})
+    return xr.Dataset(found, joined.coords)

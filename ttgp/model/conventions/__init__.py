@@ -1,0 +1,1 @@
+"""What attributes say of a field: its units, where its grid lies, and the variables that describe it."""

@@ -1,0 +1,92 @@
+"""Completing an evenly stepped axis from which some steps are absent, such as days with no row in a table."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ttgp.model.axes import MAX_AXIS_LENGTH, Axis, Indices
+from ttgp.model.dates import year_and_month
+from ttgp.model.names import direction_of, folded, is_station
+from ttgp.protocols import HostArray
+
+_STRAY = 0.01  # of a step, by which a coordinate may miss its place
+_MOST_ADDED = 2  # per step that is there; with more, as for summers alone, the holes are the design
+# The share of the steps that must be single ones. Other axes than time are often uneven on purpose.
+_SINGLE_STEPS = {True: 1 / 3, False: 3 / 4}
+_MID_MONTH_DAYS = 2.0  # by which dates that stand for their months may differ in their day
+_TIME_NAMES = ("t", "year", "month", "week", "day", "hour", "minute", "second")
+
+
+def is_time(axis: Axis) -> bool:
+    """Tell whether an axis runs along time."""
+    is_named = direction_of(axis.name, axis.attrs) == "T" or folded(axis.name) in _TIME_NAMES
+    return axis.kind in ("date", "duration") or (axis.kind == "number" and is_named)
+
+
+def completed(axis: Axis) -> tuple[NDArray[Any], Indices]:
+    """Return an axis's coordinates with its absent steps added, and where its own stand among them."""
+    values = axis.values
+    is_open = axis.kind != "label" and not is_station(axis.name) and direction_of(axis.name, axis.attrs) != "Z"
+    if is_open and values.ndim == 1 and len(values) > 2 and values.dtype.kind != "b":
+        straight = replace(axis, name="", period=None, attrs={})
+        numbers = straight.encode(values)[:, 0]
+        order = np.argsort(numbers)
+        found = _filled_in(straight, values[order], numbers[order], is_time(axis))
+        if found is not None:
+            whole, places = found[0].astype(values.dtype), found[1][np.argsort(order)]
+            whole[places] = values
+            return (whole[::-1], len(whole) - 1 - places) if (np.diff(numbers) < 0).all() else (whole, places)
+    return values, np.arange(len(values))
+
+
+def _filled_in(
+    axis: Axis, values: NDArray[Any], numbers: HostArray, is_timed: bool
+) -> tuple[NDArray[Any], Indices] | None:
+    """Return the whole of a sorted axis, by calendar months or by a fixed step, or None."""
+    may_be_monthly = axis.kind == "date" and np.diff(numbers).min() > 27 - _MID_MONTH_DAYS
+    if may_be_monthly and (found := _by_months(axis, values, numbers, slack=1e-6)):
+        return found
+    places = _places(numbers, is_timed)
+    if places is None:
+        return _by_months(axis, values, numbers, slack=_MID_MONTH_DAYS) if may_be_monthly else None
+    whole = np.linspace(numbers[0], numbers[-1], places[-1] + 1)
+    if axis.kind == "number":
+        return axis.decode(np.round(whole).astype(np.int64) if values.dtype.kind in "iu" else _tidy(whole)), places
+    steps = (np.arange(len(whole)) * round(86_400e3 * (whole[1] - whole[0]))).astype("timedelta64[ms]")
+    return values[0] + (steps.astype(object) if values.dtype == object else steps), places
+
+
+def _tidy(numbers: HostArray) -> HostArray:
+    return np.array([float(f"{number:.14g}") for number in numbers])
+
+
+def _places(numbers: HostArray, is_timed: bool) -> Indices | None:
+    """Return each sorted number's place on the even axis that they lie on, if there is one and it has more places."""
+    steps = np.diff(numbers)
+    if steps.min() <= 0 or np.ptp(numbers) > MAX_AXIS_LENGTH * steps.min():
+        return None
+    multiples = np.round(steps / np.mean(steps[steps < 1.5 * steps.min()])).astype(np.intp)
+    places = np.concatenate([[0], np.cumsum(multiples)])
+    step = np.ptp(numbers) / places[-1]
+    is_even = np.abs(numbers - numbers[0] - step * places).max() <= _STRAY * step
+    is_short = len(numbers) <= places[-1] < min((1 + _MOST_ADDED) * len(numbers), MAX_AXIS_LENGTH)
+    return places if is_even and is_short and np.mean(multiples == 1) >= _SINGLE_STEPS[is_timed] else None
+
+
+def _by_months(axis: Axis, values: NDArray[Any], days: HostArray, slack: float) -> tuple[NDArray[Any], Indices] | None:
+    """Complete dates that keep their distance from the start, the middle or the end of their months."""
+    months = np.array([12 * year + month - 1 for year, month in map(year_and_month, values)])
+    places = _places(months.astype(np.float64), is_timed=True)
+    if places is None:
+        return None
+    every = months[0] + np.arange(places[-1] + 1) * ((months[-1] - months[0]) // places[-1])
+    starts, ends = (
+        axis.encode(axis.parse([f"{m // 12:04}-{m % 12 + 1:02}-01" for m in every + later]))[:, 0] for later in (0, 1)
+    )
+    anchors = min((starts, ends, (starts + ends) / 2), key=lambda anchor: np.ptp(days - anchor[places]).round(6))
+    offsets = np.sort(days - anchors[places])
+    if np.ptp(offsets) > slack:
+        return None
+    return axis.decode(np.round(86_400 * (anchors + offsets[len(offsets) // 2])) / 86_400), places

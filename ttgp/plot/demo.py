@@ -1,0 +1,48 @@
+"""The demo's picture: noise taken out of a map, and clouds filled in."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+from ttgp.model.axes import Axis
+from ttgp.plot import panels
+from ttgp.plot.canvas import drawing
+from ttgp.plot.sections import Section
+from ttgp.protocols import HostArray
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_TITLES = {
+    "noisy": "With noise",
+    "denoised": "Posterior mean",
+    "truth": "Truth",
+    "cloudy": "With noise and clouds",
+    "filled": "Filled",
+}
+
+
+def plot_demo(
+    axes: Sequence[Axis],
+    step: int,
+    anomalies: Mapping[str, HostArray],
+    spread: HostArray,
+    label: str,
+    credit: str,
+    path: str | os.PathLike[str],
+) -> "Figure":
+    """Draw five (y, x) anomalies and the spread of the fill, at one step of a (time, y, x) grid."""
+    section = Section.through(axes, (1, 2), [step, 0, 0])
+    colours = panels.signed_colours(*anomalies.values())
+    with drawing(path, 9.6, 5.4) as figure:
+        grid = figure.subplots(2, 3, sharex=True, sharey=True)
+        for panel, (name, title) in zip(grid.flat, _TITLES.items(), strict=False):
+            mesh = panels.draw_map(panel, section, anomalies[name], colours)
+            panel.set_title(title)
+        figure.colorbar(mesh, ax=grid[0, 2], label="anomaly")
+        figure.colorbar(panels.draw_map(grid[1, 2], section, spread, panels.spread_colours(spread)), label="std")
+        grid[1, 2].set_title("Spread of the fill")
+        for panel in grid.flat:
+            panel.label_outer()
+        figure.suptitle(f"{label} at {section.place}. {credit}", fontsize=9)
+    return figure
