@@ -4,8 +4,8 @@ import pytest
 import xarray as xr
 
 import ttgp
+from ttgp.api.steps import completed
 from ttgp.model.axes import make_axis
-from ttgp.model.steps import completed
 
 QUICK = {"terms": 1, "kernel": "matern52", "max_evaluations": 5}
 TRUTH = np.sin(np.arange(12) / 4)[:, None] + np.arange(5) / 10

@@ -180,7 +180,7 @@ def test_like_a_curvilinear_grid_predicts_at_its_places(run):
     np.testing.assert_allclose(
         [out["mean"].values.ravel(), out["std"].values.ravel()], [expected.mean, expected.std], atol=1e-4
     )
-    assert (out["mean"].dims, out.XLAT.values) == (("south_north", "west_east"), pytest.approx(lat))
+    assert (out["mean"].dims, out.lat.values) == (("south_north", "west_east"), pytest.approx(lat))
 
 
 def test_a_curvilinear_model_is_predicted_by_place_and_not_by_index(run):

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ttgp.api.fitting import fit
 from ttgp.api.posterior import Posterior
+from ttgp.api.steps import completed, is_time
 from ttgp.backend import backend_of
 from ttgp.backend.selection import host_backend
 from ttgp.errors import InputError
@@ -18,9 +19,8 @@ from ttgp.model.conventions.roles import attributes_of
 from ttgp.model.fields.chunked import is_chunked
 from ttgp.model.forms import Form, unused_name
 from ttgp.model.inputs import is_xarray, take_apart
-from ttgp.model.matching import on_axes
+from ttgp.model.masks import wanted_cells
 from ttgp.model.names import direction_of, is_station
-from ttgp.model.steps import completed, is_time
 from ttgp.tt import TensorTrain
 
 Mask = NDArray[np.bool_]
@@ -98,7 +98,11 @@ class Gaps:
         self._y, own = y, [axis.values for axis in self.axes]
         measured = on_host(values)
         observed = ~np.isnan(measured)
-        inside = ever_observed(observed, self.axes, self._form) if where is None else self._mask(where, observed.shape)
+        inside = (
+            ever_observed(observed, self.axes, self._form)
+            if where is None
+            else wanted_cells(where, self.axes, own, self._form)
+        )
         self.training, self.training_axes = y, axes
         if (observed & inside).any() and (observed & ~inside).any():
             self.training = self._form.on_grid(np.where(inside, measured, np.nan), self.axes, own)
@@ -127,19 +131,6 @@ class Gaps:
         pandas = sys.modules.get("pandas")
         return pandas is not None and isinstance(self._y, pandas.Series | pandas.DataFrame)
 
-    def _mask(self, where: Any, shape: tuple[int, ...]) -> Mask:
-        if is_xarray(where, "DataArray") and self._form.named:
-            where = on_axes(where, self.axes, None, "where", self._form.coordinates)
-        mask = np.asarray(backend_of(where).to_numpy(where))
-        if mask.dtype != bool and not np.isin(mask, (0, 1)).all():
-            raise InputError(f"where must hold True and False, but has dtype {mask.dtype} and other values.")
-        if self._form.container == "dataset" and 0 < mask.ndim < len(shape):
-            mask = mask[..., None]
-        try:
-            return np.broadcast_to(mask.astype(bool), shape)
-        except ValueError:
-            raise InputError(f"where must have the shape of y, {shape}, but has shape {mask.shape}.") from None
-
     def layers(
         self, posterior: Posterior, level: float | None = None, *, noise: bool = False, spread: bool = True
     ) -> Layers:
@@ -147,12 +138,12 @@ class Gaps:
         new = {
             axis.name: values for axis, values in zip(self.axes, self.grid, strict=True) if values is not axis.values
         }
-        prediction = posterior.predict(new)
+        prediction = posterior.predict(new, where=None if self._inside.all() else self._inside)
         layers = {"mean": np.where(self.filled, on_host(prediction.mean), self._measured)}
         spreads = {"std": prediction.std} if spread else {}
         if level is not None:
             spreads["lower"], spreads["upper"] = prediction.interval(level, noise=noise)
-        layers |= {role: np.where(self._inside, on_host(field), np.nan) for role, field in spreads.items()}
+        layers |= {role: on_host(field) for role, field in spreads.items()}
         return {role: layer.astype(self._measured.dtype) for role, layer in layers.items()} | {"filled": self.filled}
 
     def dressed(self, layer: NDArray[Any]) -> Any:

@@ -19,8 +19,8 @@ from ttgp.inference.conditioned import Conditioned
 from ttgp.inference.likelihood import Likelihood
 from ttgp.inference.problem import HOST, Problem
 from ttgp.kernels.description import describe, restore
-from ttgp.model import dates
 from ttgp.model.axes import Axis, make_axis
+from ttgp.model.conventions import dates
 from ttgp.model.data import Data
 from ttgp.model.fields.chunked import ChunkedField
 from ttgp.model.forms import Container, Coordinate, Form

@@ -20,8 +20,8 @@ from ttgp.errors import InputError
 from ttgp.io.options import ReadOptions, note
 from ttgp.io.reading import read_grid, read_points
 from ttgp.model.axes import Axis
+from ttgp.model.conventions.dates import shown
 from ttgp.model.conventions.frames import check_same_frame, is_mapping, mapping_of
-from ttgp.model.dates import shown
 from ttgp.model.inputs import OUTPUT_AXIS
 from ttgp.model.matching import axis_named, coordinates_in, in_axis_terms, nearest
 from ttgp.model.names import find_name, is_latitude, is_longitude, listing

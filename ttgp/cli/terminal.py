@@ -1,5 +1,6 @@
 """Messages and progress. Results go to standard output, and everything else to standard error."""
 
+import math
 import re
 import sys
 import threading
@@ -66,7 +67,8 @@ def announce(text: str) -> None:
 
 def training_step(step: "Progress") -> None:
     """Show a step of a fit."""
-    _display.update(f"{step.stage}: evaluation {step.evaluation}, NLL {step.nll:,.1f}", step.stage)
+    if math.isfinite(step.nll):  # It is NaN until there is a model.
+        _display.update(f"{step.stage}: evaluation {step.evaluation}, NLL {step.nll:,.1f}", step.stage)
 
 
 @contextmanager

@@ -14,9 +14,9 @@ from ttgp.errors import InputError
 from ttgp.io.atomic import PathLike
 from ttgp.io.text.dates import dates_in_names
 from ttgp.model.conventions.companions import COMPANIONS, LINKS
+from ttgp.model.conventions.dates import are_dates, as_dates, shown
 from ttgp.model.conventions.frames import check_same_frame, mapping_of, wkt_of
 from ttgp.model.conventions.units import converted
-from ttgp.model.dates import are_dates, as_dates, shown
 from ttgp.model.names import direction_of, listing
 
 _SIDECARS = (".aux.xml", ".prj", ".tfw", ".ovr", ".msk", ".idx", "-metadata.json")

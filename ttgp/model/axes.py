@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ttgp.backend import backend_of
 from ttgp.errors import InputError
-from ttgp.model import dates
+from ttgp.model.conventions import dates
 from ttgp.protocols import HostArray
 
 MAX_AXIS_LENGTH = 20_000

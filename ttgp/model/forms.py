@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from ttgp.backend import Backend, backend_of
+from ttgp.backend import Backend
 from ttgp.model.axes import Axis
 from ttgp.model.conventions.companions import true_links
 from ttgp.model.conventions.frames import fitted_transform, geotransform_text, map_axes
@@ -23,7 +23,7 @@ TRAIN_TOLERANCE = 1e-12
 
 def train_of(cores: Sequence[Array]) -> TensorTrain:
     """Return a train on its cores' own backend: a posterior may be used under other settings than it was made with."""
-    return TensorTrain._of(cores, backend_of(cores[0]))
+    return TensorTrain.unchecked(cores)
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from ttgp.checks import positive
 from ttgp.errors import InputError
 from ttgp.model.axes import Axis, is_full_circle, make_axis
 from ttgp.model.conventions.companions import LINKS, companions_of, linked_by, links_of
+from ttgp.model.conventions.dates import are_dates
 from ttgp.model.conventions.units import converted
-from ttgp.model.dates import are_dates
 from ttgp.model.fields.chunked import is_chunked
 from ttgp.model.forms import Container, Coordinate, Form
 from ttgp.model.matching import match_axes, on_axes

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ttgp.errors import InputError
-from ttgp.model import dates
 from ttgp.model.axes import Axis, Indices, as_coordinates
+from ttgp.model.conventions import dates
 from ttgp.model.conventions.frames import check_same_frame, mapping_of
 from ttgp.model.conventions.units import converted
 from ttgp.model.names import Attrs, declared_role, find_name, folded, listing, role_of

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ttgp.model.axes import Axis, is_longitude
-from ttgp.model.dates import shown, year_and_month
+from ttgp.model.conventions.dates import shown, year_and_month
 from ttgp.plot.sections import Section, is_line
 from ttgp.protocols import HostArray
 

@@ -9,7 +9,7 @@ import numpy as np
 from ttgp.backend import backend_of
 from ttgp.errors import InputError
 from ttgp.model.axes import Axis, Indices
-from ttgp.model.dates import shown
+from ttgp.model.conventions.dates import shown
 from ttgp.model.inputs import is_xarray, stacked
 from ttgp.model.matching import match_axes
 from ttgp.model.names import direction_of

@@ -9,6 +9,7 @@ import xarray as xr
 
 from ttgp.api.fitting import fit
 from ttgp.api.posterior import Posterior
+from ttgp.api.steps import completed
 from ttgp.cli.arguments import refuse_overwriting
 from ttgp.cli.flags import DataFlags, FitFlags, TableFlags
 from ttgp.cli.pictures import check_plot, save_plot
@@ -16,7 +17,6 @@ from ttgp.cli.terminal import INTERRUPTED, doing, say, show
 from ttgp.cli.training import Source, inputs_of
 from ttgp.io.atomic import check_writable
 from ttgp.io.options import note
-from ttgp.model.steps import completed
 from ttgp.training.report import FitInterrupted
 
 

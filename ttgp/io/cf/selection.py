@@ -15,8 +15,8 @@ from ttgp.io.cf.times import dated, is_counted, is_time
 from ttgp.io.cf.values import unpacked
 from ttgp.io.options import ORIGINAL, Request, note, only_variable
 from ttgp.model.conventions.companions import COMPANIONS, linked_by
+from ttgp.model.conventions.dates import are_dates
 from ttgp.model.conventions.frames import is_mapping
-from ttgp.model.dates import are_dates
 from ttgp.model.inputs import fixed_in_time
 from ttgp.model.names import find_name, folded, is_latitude, is_longitude, listing
 

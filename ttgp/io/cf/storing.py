@@ -10,7 +10,7 @@ import xarray as xr
 from ttgp.io.cf.values import DEFAULT_FILL
 from ttgp.io.options import ORIGINAL, note
 from ttgp.model.conventions.companions import LINKS, linked_by, links_of, true_links
-from ttgp.model.dates import are_dates
+from ttgp.model.conventions.dates import are_dates
 from ttgp.model.names import listing
 
 _VERBATIM = "verbatim"  # In an encoding: the variable is as its file had it, packing and all.
@@ -36,7 +36,10 @@ def encodable(dataset: xr.Dataset) -> xr.Dataset:
             variable.encoding = {"units": "days since 1970-01-01", "dtype": "float64"} | variable.encoding
             shared = {key: variable.encoding[key] for key in ("units", "calendar", "dtype") if key in variable.encoding}
             dataset.variables[name].encoding |= shared if are_dates(dataset.variables[name]) else {}
-    described = [name for each in dataset.variables.values() for name in linked_by(each, ["cell_measures"])]
+    # Cell areas, and the mappings of the extended form, would be listed as coordinates.
+    holders = [xr.Variable((), 0, each.attrs) for each in dataset.variables.values()]
+    described = [name for each in holders for name in linked_by(each, ["cell_measures"])]
+    described += [name for each in holders for name in re.findall(r"(\S+):", each.attrs.get("grid_mapping", ""))]
     return dataset.reset_coords(
         [name for name in set(described) if name in dataset.coords and name not in dataset.dims]
     )

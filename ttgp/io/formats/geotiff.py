@@ -21,7 +21,7 @@ from ttgp.io.formats.raster import MAPPING, georeferenced, map_coordinates, open
 from ttgp.io.options import ORIGINAL, Request, is_ancillary
 from ttgp.io.text.dates import dates_in_names
 from ttgp.model.conventions.companions import LINKS
-from ttgp.model.dates import are_dates, shown
+from ttgp.model.conventions.dates import are_dates, shown
 
 _NUMBERED = re.compile(r"(?:band[ _]?)?(\d{1,5})", re.IGNORECASE)
 _MOST_NAMED_BANDS = 16  # More are a spectrum, which is an axis, and not so many quantities.

@@ -15,8 +15,8 @@ from ttgp.errors import InputError
 from ttgp.io.cf.groups import Groups
 from ttgp.io.formats.base import CFFormat, one_file_each
 from ttgp.io.options import ORIGINAL, Request
+from ttgp.model.conventions.dates import are_dates, days_since
 from ttgp.model.conventions.frames import even_step, mapping_of, split_affine
-from ttgp.model.dates import are_dates, days_since
 from ttgp.model.names import direction_of, listing
 
 _SPACE = ("x", "y", "z")

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from ttgp.errors import InputError
 from ttgp.io.options import note
 from ttgp.io.text.numbers import plain
-from ttgp.model.dates import date_class
+from ttgp.model.conventions.dates import date_class
 
 _MONTHS = "january february march april may june july august september october november december"
 _GREGORIAN = (None, "standard", "gregorian", "proleptic_gregorian")

@@ -1,1 +1,1 @@
-"""What attributes say of a field: its units, where its grid lies, and the variables that describe it."""
+"""What the metadata of a field means: its units and calendar, where its grid lies, and what describes it."""

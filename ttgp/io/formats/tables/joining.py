@@ -12,7 +12,7 @@ from ttgp.errors import InputError
 from ttgp.io.formats.tables.columns import Column, Table, with_levels
 from ttgp.io.options import ReadOptions, note
 from ttgp.io.text.dates import Stamp, hours_of_day, month_number, to_dates
-from ttgp.model.dates import as_durations, shown
+from ttgp.model.conventions.dates import as_durations, shown
 from ttgp.model.names import find_name, folded
 
 DATE = "date"

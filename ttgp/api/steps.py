@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ttgp.model.axes import MAX_AXIS_LENGTH, Axis, Indices
-from ttgp.model.dates import year_and_month
+from ttgp.model.conventions.dates import year_and_month
 from ttgp.model.names import direction_of, folded, is_station
 from ttgp.protocols import HostArray
 
