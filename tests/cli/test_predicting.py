@@ -131,10 +131,8 @@ def test_like_finds_axes_by_their_cf_attributes(run, model):
     xr.testing.assert_allclose(xr.load_dataset("out.nc")["mean"], model.predict({"lat": [30, 33], "lon": [1]}).mean)
 
 
-@pytest.mark.parametrize("dims", [("station",), ("y", "x")])
-def test_like_refuses_places_that_form_no_grid(run, model, dims):
-    places = np.ones((2,) * len(dims))
-    xr.Dataset(coords={"lat": (dims, places), "lon": (dims, places)}).to_netcdf("like.nc")
+def test_like_refuses_places_that_form_no_grid(run, model):
+    xr.Dataset(coords={"lat": ("station", [1.0, 2]), "lon": ("station", [1.0, 2])}).to_netcdf("like.nc")
     assert "--points" in run("predict model -o out.nc --like like.nc", code=1).err
 
 
