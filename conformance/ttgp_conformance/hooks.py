@@ -126,6 +126,32 @@ def check_triangular_solves(backend: Backend, rng: Generator, size: int, columns
             require_close(x, np.linalg.solve(matrix, b), _ROUNDING * backend.eps, f"x with {lower=}, {transpose=}")
 
 
+@check(size=sizes, count=sizes, width=strategies.integers(1, 4))
+def check_indexed_sums(backend: Backend, rng: Generator, size: int, count: int, width: int) -> None:
+    """Rows that share an index all count, whether they are scattered or gathered."""
+    indices, tolerance = rng.integers(size, size=(count, 3)), _ROUNDING * backend.eps
+    values, table, weights = (rng.standard_normal(shape) for shape in [(count, width), (size, width), (count, 3)])
+    first, every = (backend.asarray(each, "int64") for each in (indices[:, 0], indices))
+    scattered = _apply(backend, lambda rows: backend.scatter_add(rows, first, size), values)
+    require_close(scattered, np.eye(size)[indices[:, 0]].T @ values, tolerance, "the scattered sums", count)
+    gathered = _apply(backend, lambda rows, shares: backend.gather_sum(rows, every, shares), table, weights)
+    require_close(gathered, np.einsum("kj,kjb->kb", weights, table[indices]), tolerance, "the gathered sums", count)
+
+
+@check(rows=sizes, columns=sizes)
+def check_fourier_transforms(backend: Backend, rng: Generator, rows: int, columns: int) -> None:
+    """Padded transforms along two axes, and their inverses, give a circular convolution."""
+    fft, padded = backend.fft, (rows + 3, columns + 2)
+
+    def convolve(*pair: Any) -> Any:
+        left, right = (fft.fft(fft.rfft(x, n=padded[1], axis=1), n=padded[0], axis=0) for x in pair)
+        return fft.irfft(fft.ifft(left * right, axis=0), n=padded[1], axis=1)
+
+    a, b = rng.standard_normal((2, rows, columns))
+    expected = np.fft.irfft2(np.fft.rfft2(a, padded) * np.fft.rfft2(b, padded), padded)
+    require_close(_apply(backend, convolve, a, b), expected, _ROUNDING * backend.eps, "the convolution")
+
+
 @check(cost=5, size=strategies.integers(2, 40))
 def check_failures_are_reported(backend: Backend, rng: Generator, size: int) -> None:
     """Indefinite, singular and non-finite matrices raise ConvergenceError, not the library's error or nothing."""

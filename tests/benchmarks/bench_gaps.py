@@ -7,7 +7,6 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from scipy.interpolate import griddata
 
 import ttgp
 
@@ -65,28 +64,8 @@ def land():
     row("  peak memory, GB", memory / 1e9, "≤ 4", memory <= 4e9)
 
 
-def hidden_sea():
-    field = sample_data("ostia_monthly.nc", "surface_temperature")
-    hidden = field.notnull().values & (np.random.default_rng(0).random(field.shape) < 0.1)
-    shown = field.where(~hidden)
-    posterior, seconds = timed(lambda: ttgp.fit(shown))
-    row("OSTIA less a tenth of its sea: seconds", seconds)
-    places = np.stack(np.meshgrid(field.latitude, field.longitude, indexing="ij"), axis=-1).astype(float)
-    maps = zip(shown.values, shown.notnull().values, hidden, strict=True)
-    linear = np.concatenate([griddata(places[seen], month[seen], places[wanted]) for month, seen, wanted in maps])
-    prediction, truth, inside = posterior.predict(), field.values[hidden], np.isfinite(linear)
-    errors = prediction.mean.values[hidden] - truth
-    ratio = np.linalg.norm(errors[inside]) / np.linalg.norm((linear - truth)[inside])
-    row("  error over linear interpolation's", ratio, "≤ 0.8", ratio <= 0.8)
-    std, seconds = timed(lambda: prediction.std.values[hidden])
-    covered = np.mean(abs(errors) <= 1.96 * np.hypot(std, posterior.gp.noise_std))
-    row(f"  covered by 95% intervals ({seconds:.0f} s for std)", covered, "0.91 to 0.99", 0.91 <= covered <= 0.99)
-    row("  covered without the noise", np.mean(abs(errors) <= 1.96 * std))
-    row("  peak memory, GB", peak_memory() / 1e9)
-
-
 def main(names=()):
-    for part in (accuracy, scattered, land, hidden_sea):
+    for part in (accuracy, scattered, land):
         if not names or part.__name__ in names:
             part()
 

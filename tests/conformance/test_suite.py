@@ -38,6 +38,12 @@ def losing_small_values(xp, good, a):
     return u, xp.where(s > 0.1 * s[..., :1], s, 0.0), vh
 
 
+def last_row_wins(xp, good, values, indices, size):
+    sums = 0 * good(values, indices, size)
+    sums[indices] = values
+    return sums
+
+
 # The hook, its faulty form given the namespace and the sound hook, and a check that must notice.
 FAULTS = {
     "upper factor": ("cholesky", lambda xp, good, a: good(a).mT, "check_cholesky"),
@@ -52,6 +58,9 @@ FAULTS = {
     "biased factor": ("cholesky", lambda xp, good, a: 1.001 * good(a), "check_exact_gradients"),
     "wrong dtype": ("to_device", lambda xp, good, a, _, device: good(a, xp.float32, device), "check_transfers"),
     "lost digits": ("to_device", lambda xp, good, *given: through_float32(xp, good(*given)), "check_arithmetic"),
+    "last row wins": ("scatter_add", last_row_wins, "check_indexed_sums"),
+    "no weights": ("gather_sum", lambda xp, good, a, rows, w: good(a, rows, 0 * w + 1), "check_indexed_sums"),
+    "overscaled factor": ("cholesky", lambda xp, good, a: 0.999 * good(a), "check_neighbour_bound"),
     "megabytes": ("free_memory", lambda xp, good, device: 16_000, "check_memory_and_synchronisation"),
 }
 

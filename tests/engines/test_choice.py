@@ -8,6 +8,7 @@ import pytest
 from support.gaps import GP, observed
 from support.problems import problem_of
 from ttgp import InputError
+from ttgp.engines import CholeskyEngine, choice
 from ttgp.tt import TensorTrain
 
 
@@ -35,3 +36,22 @@ def test_trains_are_expanded_unless_they_are_too_large():
 def test_an_unknown_engine_is_refused_with_the_choices(engine):
     with pytest.raises(InputError, match="cholesky, kronecker, tt"):
         GP.evaluate(*observed("complete", (3, 3, 3))[:2], engine=engine)
+
+
+class OnTinyGrids:
+    """An engine of one's own: free on up to 30 cells, and unable beyond."""
+
+    name = "tiny"
+
+    def cost(self, data, covariance, effort):
+        return 0.0 if data.count <= 30 else np.inf
+
+    def prepare(self, data, seed, executor=None):
+        return CholeskyEngine().prepare(data, seed, executor)
+
+
+def test_a_new_engine_is_one_class_and_one_line(monkeypatch):
+    monkeypatch.setattr(choice, "ENGINES", [*choice.ENGINES, OnTinyGrids()])
+    small, large = (observed("complete", shape)[:2] for shape in [(3, 3, 3), (4, 3, 3)])
+    assert [GP.evaluate(*data).engine for data in (small, large)] == ["tiny", "cholesky"]
+    assert GP.evaluate(*large, engine="tiny").nll == GP.evaluate(*large).nll

@@ -51,8 +51,9 @@ def fit(
         The number of separable terms. By default, as many as pay for their parameters, up to four.
     kernel : str, or a list or dict with one per axis; optional
         ``"matern12"``, ``"matern32"``, ``"matern52"``, ``"squared-exponential"``, ``"rational-quadratic"``, or a
-        kernel class that takes a length scale. By default the first four are compared, axis by axis, and a
-        seasonal term is tried on dates. An axis of labels always gets a covariance between its outputs.
+        kernel class that takes a length scale. By default the first four are compared, axis by axis; a
+        seasonal term is tried on dates, and kernels over a whole map on data with gaps.
+        An axis of labels always gets a covariance between its outputs.
         A whole kernel, made of `Separable` terms, is trained from its own parameters.
     noise_std : float, optional
         Where the noise level starts.
@@ -75,6 +76,15 @@ def fit(
     ------
     FitInterrupted
         On Ctrl-C. It is a KeyboardInterrupt, whose ``posterior`` is the best model so far.
+
+    Examples
+    --------
+    >>> import numpy as np, ttgp
+    >>> truth = np.outer(np.sin(np.arange(20) / 3), np.cos(np.arange(30) / 5))
+    >>> y = truth + np.random.default_rng(0).normal(0, 0.1, truth.shape)
+    >>> posterior = ttgp.fit(y, terms=1, kernel="matern52")
+    >>> round(posterior.gp.noise_std, 1), bool(np.std(posterior.predict().mean - truth) < 0.04)
+    (0.1, True)
     """
     terms = None if terms is None else check_count(terms, "terms", 1)
     noise_std = None if noise_std is None else positive(noise_std, "noise_std")

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -36,10 +37,23 @@ class Posterior:
         The process, with its fitted parameters.
     report : FitReport or None
         How training went; None if the parameters were kept.
+
+    Examples
+    --------
+    >>> import numpy as np, ttgp
+    >>> from ttgp.kernels import Matern52, Separable
+    >>> y = np.sin(np.arange(60) / 5) + np.random.default_rng(0).normal(0, 0.1, 60)
+    >>> posterior = ttgp.GaussianProcess(Separable([Matern52(12.0)]), noise_std=0.1).condition(y)
+    >>> posterior.predict_at([[10.5], [11.5]]).std.shape
+    (2,)
+    >>> posterior.validate().rmse < 0.2
+    True
     """
 
     def __init__(self, source: Conditioned, report: FitReport | None = None) -> None:
         self.gp: Any = source.gp
+        if source.problem.output_axis is not None:
+            self.gp = replace(source.gp, output_names=tuple(source.problem.axes[-1].values.tolist()))
         self.report, self._source, self._problem = report, source, source.problem
 
     @property

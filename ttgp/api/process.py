@@ -8,7 +8,7 @@ from ttgp.engines.base import Engine
 from ttgp.inference.conditioned import Conditioned
 from ttgp.inference.likelihood import Likelihood
 from ttgp.inference.problem import Problem
-from ttgp.model.data import check_data
+from ttgp.model.data import Data, check_data
 from ttgp.model.process import Process
 from ttgp.training.optimise.constraints import Constraints
 from ttgp.training.run import Run
@@ -30,7 +30,27 @@ class GaussianProcess(Process):
     output_scales : sequence of float, optional
         One unit for each variable of a Dataset. Amplitudes and ``noise_std`` are then multiples of these, so that
         variables of different sizes can share them.
+    output_names : sequence of str, optional
+        The variables that the outputs stand for. A posterior's process has them, so it takes them in any order.
+
+    Examples
+    --------
+    >>> import numpy as np, ttgp
+    >>> from ttgp.kernels import Matern32, Separable
+    >>> gp = ttgp.GaussianProcess(Separable([Matern32(4.0), Matern32(6.0)]), noise_std=0.1)
+    >>> y = np.outer(np.sin(np.arange(20) / 3), np.cos(np.arange(30) / 5))
+    >>> sorted(gp.evaluate(y).gradient)
+    ['noise_std', 'term0.amplitude', 'term0.axis0.lengthscale', 'term0.axis1.lengthscale']
+    >>> gp.condition(y).predict([np.linspace(0, 19, 77), None]).mean.shape
+    (77, 30)
     """
+
+    def _data(self, y: Any, axes: Any, cell_std: Any, circular: Any) -> Data:
+        """Return checked data. A Dataset's variables take the places of their namesakes, and others fill the rest."""
+        if self.output_names is not None and len(given := list(getattr(y, "data_vars", ()))) == len(self.output_names):
+            others = (name for name in given if name not in self.output_names)
+            y = y[[name if name in given else next(others) for name in self.output_names]]
+        return check_data(y, axes, cell_std, circular)
 
     def evaluate(
         self,
@@ -64,8 +84,13 @@ class GaussianProcess(Process):
             The axes that close on themselves. By default, an xarray longitude that goes all the way round.
         executor : concurrent.futures.Executor or dask.distributed.Client, optional
             Where independent work runs.
+
+        Returns
+        -------
+        Likelihood
+            With ``nll``, ``gradient`` in the logarithms of the parameters, and their standard errors.
         """
-        return Problem(check_data(y, axes, cell_std, circular), engine, seed, tolerance, executor).likelihood(self)
+        return Problem(self._data(y, axes, cell_std, circular), engine, seed, tolerance, executor).likelihood(self)
 
     def condition(
         self,
@@ -83,7 +108,7 @@ class GaussianProcess(Process):
 
         Data of more than eight million cells is not copied: leave it unchanged while the posterior is in use.
         """
-        problem = Problem(check_data(y, axes, cell_std, circular), engine, seed, tolerance, executor)
+        problem = Problem(self._data(y, axes, cell_std, circular), engine, seed, tolerance, executor)
         return Posterior(Conditioned(self, problem))
 
     def fit(
@@ -126,10 +151,8 @@ class GaussianProcess(Process):
 
         The other arguments are those of `evaluate`.
         """
-        problem = Problem(check_data(y, axes, cell_std, circular), engine, seed, tolerance, executor)
-        run, constraints = (
-            Run(problem, optimizer, max_evaluations, progress, max_seconds),
-            Constraints.parse(fixed, bounds, priors),
-        )
+        problem = Problem(self._data(y, axes, cell_std, circular), engine, seed, tolerance, executor)
+        run = Run(problem, optimizer, max_evaluations, progress, max_seconds)
+        constraints = Constraints.parse(fixed, bounds, priors)
         with watched(run):
             return Posterior(*train_from(run, self, constraints))

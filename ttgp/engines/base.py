@@ -1,12 +1,15 @@
 """What the model asks of an engine, and what it gets back."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol, TypeAlias
 
 from ttgp.kernels.matrices import Covariance, Targets
+from ttgp.model.fields.chunked import ChunkedField
 from ttgp.model.observations import Observations
 from ttgp.protocols import Array, HostArray
+from ttgp.tt import TensorTrain
 
 Effort: TypeAlias = Literal["screen", "train", "report", "full"]
 """How hard an evaluation works.
@@ -108,3 +111,20 @@ class Engine(Protocol):
 
     def prepare(self, data: Observations, seed: int, executor: Any = None) -> Solver:
         """Return a solver, or raise InputError for data that this engine cannot take."""
+
+
+class Competing(Engine, Protocol):
+    """An engine that ``engine="auto"`` may choose."""
+
+    def cost(self, data: Observations, covariance: Covariance, effort: Effort) -> float:
+        """Return about the operations in an evaluation and the spread after it; infinity if it should not be chosen.
+
+        The figure depends on the problem alone, so that one call gives one answer on any machine.
+        """
+
+
+def fits_in_memory(data: Observations) -> bool:
+    """Say whether the values are a full array, or may be turned into one unasked."""
+    if isinstance(data.values, TensorTrain):
+        return math.prod(data.values.shape) <= EXPANDABLE_CELLS
+    return not isinstance(data.values, ChunkedField)

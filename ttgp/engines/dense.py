@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ttgp.engines.base import Effort, Evaluation, Weights
+from ttgp.engines.base import Effort, Evaluation, Weights, fits_in_memory
 from ttgp.engines.cells import ObservedCells
 from ttgp.engines.least_squares import least_squares
 from ttgp.engines.sampling import pathwise_deviations
@@ -32,9 +32,17 @@ _CLEAR_OF_ROUNDING = 1e3  # a variance this many times its rounding error counts
 class CholeskyEngine:
     """Exact likelihoods and spreads, in time cubic and memory quadratic in the number of observed cells."""
 
+    lazy_fields = ()
+
     @property
     def name(self) -> str:
         return "cholesky"
+
+    def cost(self, data: Observations, covariance: Covariance, effort: Effort) -> float:
+        """Return about the operations in an evaluation, which needs the inverse and every entry of each term."""
+        return (
+            float(data.count) ** 3 + 200.0 * len(covariance.terms) * data.count**2 if fits_in_memory(data) else math.inf
+        )
 
     def prepare(self, data: Observations, seed: int, executor: Any = None) -> "CholeskySolver":
         """Return a solver for the data. Nothing here is random or spread over workers."""

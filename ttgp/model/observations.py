@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ttgp.backend import Backend
+from ttgp.model.fields.chunked import ChunkedField
 from ttgp.protocols import Array, HostArray
+from ttgp.tt import TensorTrain
 
 VISIBLE_ROUNDING = 1e-3
 """The rounding error, in nats, from which it counts in the standard error."""
@@ -59,6 +61,14 @@ class Observations:
     def cells(self) -> NDArray[np.intp]:
         """The flat indices of the observed cells, on the host."""
         return np.arange(self.count) if self.missing is None else np.flatnonzero(~self.backend.to_numpy(self.missing))
+
+    def in_memory(self) -> "Observations":
+        """Return the same with a full array of values."""
+        if isinstance(self.values, TensorTrain):
+            return replace(self, values=self.backend.asarray(self.values.to_dense()))
+        if isinstance(self.values, ChunkedField):
+            return replace(self, values=self.backend.asarray(self.values.load()))
+        return self
 
     def noise(self, noise_variance: float) -> HostArray:
         """Return each observed cell's noise variance, on the host."""

@@ -4,7 +4,7 @@ import math
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 from ttgp.checks import as_number, positive
 from ttgp.errors import InputError
@@ -20,6 +20,7 @@ class Process:
     noise_std: float
     mean: float | str = 0.0
     output_scales: Sequence[float] | None = field(default=None, kw_only=True)
+    output_names: Sequence[Any] | None = field(default=None, kw_only=True, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.kernel, Kernel):

@@ -12,6 +12,7 @@ from typing import cast
 import numpy as np
 
 from ttgp.backend import Backend
+from ttgp.heartbeat import beat
 from ttgp.kernels.factors import Factor, Grid, KernelFactor
 from ttgp.kernels.lattice import STORAGE_ERROR, Indices, find_lattice
 from ttgp.kernels.matrices import Terms, entries
@@ -49,7 +50,10 @@ def axis_pairs(terms: Terms, rows: Grid, columns: Grid, slack: float) -> list[Ax
     for d, (x, z) in enumerate(zip(rows.points, columns.points, strict=True)):
         spanning = [factor for term in terms for factor in term if d in factor.axes]
         is_stationary = all(isinstance(factor, KernelFactor) and factor.is_stationary(d) for factor in spanning)
-        lattice = find_lattice(z[:, 0], slack) if is_stationary and len(z) > 1 else None
+        is_snapped = is_stationary and all(d in cast(KernelFactor, factor).domain.lattices for factor in spanning)
+        lattice = (
+            find_lattice(z[:, 0], STORAGE_ERROR if is_snapped else slack) if is_stationary and len(z) > 1 else None
+        )
         ours, theirs = (None, None) if lattice is None else (lattice.nodes(x[:, 0]), lattice.nodes(z[:, 0]))
         if lattice is None or ours is None or theirs is None or np.ptp(ours) + np.ptp(theirs) >= len(x) * len(z):
             pairs.append(AxisPairs(x, z, np.arange(len(x)) * len(z), np.arange(len(z))))
@@ -60,28 +64,34 @@ def axis_pairs(terms: Terms, rows: Grid, columns: Grid, slack: float) -> list[Ax
     return pairs
 
 
-def cell_codes(pairs: Sequence[AxisPairs], grid: Grid, cells: Indices, *, as_rows: bool) -> Indices:
-    """Return one side's share of the number of a pair of cells."""
+def cell_codes(
+    pairs: Sequence[AxisPairs], grid: Grid, cells: Indices, axes: Sequence[int] | None = None, *, as_rows: bool
+) -> Indices:
+    """Return one side's share of the number of a pair of cells, on all the axes or on some."""
     codes = np.zeros_like(cells)
-    for d, axis in enumerate(pairs):
+    for d in range(len(pairs)) if axes is None else axes:
+        axis = pairs[d]
         codes = codes * axis.size + (axis.row_codes if as_rows else axis.column_codes)[grid.cell_sites([d], cells)]
     return codes
 
 
 class Entries:
-    """A sum of terms between the cells of two grids, of which about ``count`` entries will be read."""
+    """A sum of terms between the cells of two grids, of which about ``count`` entries will be read.
+
+    It has one table for the sum where that is small, or else one for each factor that is.
+    """
 
     def __init__(self, terms: Terms, rows: Grid, columns: Grid, backend: Backend, slack: float, count: float) -> None:
-        self._terms, self._grids, self._backend = terms, (rows, columns), backend
-        self._pairs = [] if rows.scattered else axis_pairs(terms, rows, columns, slack)
-        size = math.prod(axis.size for axis in self._pairs)
-        is_tabled = self._pairs and size <= min(_LARGEST_TABLE, count) and isinstance(terms[0][0], KernelFactor)
-        self._table = self._tabulated(terms) if is_tabled else None
+        self._grids, self._backend, self._largest = (rows, columns), backend, min(_LARGEST_TABLE, count)
+        has_pairs = not rows.scattered and isinstance(terms[0][0], KernelFactor)
+        self._pairs = axis_pairs(terms, rows, columns, slack) if has_pairs else []
+        self._table = self._tabulated(terms) if self._fits(range(len(self._pairs))) else None
+        self._terms = [self._with_tables(term) for term in terms] if self._table is None else []
 
     def blocks(self, rows: Indices, columns: Indices) -> Array:
         """Return the (B, m, n) entries between (B, m) and (B, n) cells, given by their flat indices."""
         if self._table is None:
-            return self._backend.asarray(entries(self._terms, self._grids, rows[:, :, None], columns[:, None, :]))
+            return sum(self._product(term, rows, columns) for term in self._terms)
         return self._backend.take(self._table, self._codes(rows, columns))
 
     def contractions(self, products: Terms, stacks: Sequence[tuple[Indices, Array]]) -> HostArray:
@@ -91,19 +101,34 @@ class Entries:
         """
         backend, xp = self._backend, self._backend.xp
         totals, summed = np.zeros(len(products)), 0.0
+        terms = [self._with_tables(product) for product in products] if self._table is None else []
         for cells, rows in stacks:
+            beat()
             weights = rows.mT @ rows
             if self._table is None:
-                blocks = (entries([p], self._grids, cells[:, :, None], cells[:, None, :]) for p in products)
-                totals += [float(xp.sum(weights * backend.asarray(block))) for block in blocks]
+                totals += [float(xp.sum(weights * self._product(term, cells, cells))) for term in terms]
             else:
                 codes = xp.reshape(self._codes(cells, cells), (-1,))
                 summed += backend.scatter_add(xp.reshape(weights, (-1, 1)), codes, self._table.shape[0])[:, 0]
         return totals if self._table is None else np.array([float(self._tabulated([p]) @ summed) for p in products])
 
-    def _codes(self, rows: Indices, columns: Indices) -> Array:
-        ours = self._backend.asarray(cell_codes(self._pairs, self._grids[0], rows, as_rows=True), "int64")
-        theirs = self._backend.asarray(cell_codes(self._pairs, self._grids[1], columns, as_rows=False), "int64")
+    def _fits(self, axes: Sequence[int]) -> bool:
+        return bool(self._pairs) and math.prod(self._pairs[d].size for d in axes) <= self._largest
+
+    def _with_tables(self, term: Sequence[Factor]) -> list[tuple[Factor, Array | None]]:
+        return [(factor, self._tabulated([[factor]]) if self._fits(factor.axes) else None) for factor in term]
+
+    def _product(self, term: Sequence[tuple[Factor, Array | None]], rows: Indices, columns: Indices) -> Array:
+        return math.prod(
+            self._backend.asarray(entries([[factor]], self._grids, rows[:, :, None], columns[:, None, :]))
+            if table is None
+            else self._backend.take(table, self._codes(rows, columns, factor.axes))
+            for factor, table in term
+        )
+
+    def _codes(self, rows: Indices, columns: Indices, axes: Sequence[int] | None = None) -> Array:
+        ours = self._backend.asarray(cell_codes(self._pairs, self._grids[0], rows, axes, as_rows=True), "int64")
+        theirs = self._backend.asarray(cell_codes(self._pairs, self._grids[1], columns, axes, as_rows=False), "int64")
         return ours[:, :, None] + theirs[:, None, :]
 
     def _tabulated(self, terms: Terms) -> Array:

@@ -30,6 +30,7 @@ class CompressedEngine:
     """Another engine, run on a projection of the data whenever the kernels are smooth enough for that to pay."""
 
     inner: Engine
+    lazy_fields = (ChunkedField,)
 
     @property
     def name(self) -> str:

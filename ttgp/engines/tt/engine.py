@@ -1,14 +1,17 @@
 """The tensor-train engine: its presets, and the data that it takes."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from ttgp.engines.base import Solver
+from ttgp.engines.base import Effort, Solver, fits_in_memory
 from ttgp.engines.tt.options import TTOptions
 from ttgp.engines.tt.solver import TTSolver
 from ttgp.errors import InputError
+from ttgp.kernels.matrices import Covariance, spans_maps
 from ttgp.model.fields.chunked import is_chunked
 from ttgp.model.observations import Observations
+from ttgp.tt import TensorTrain
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,6 +66,13 @@ class TTEngine(TTOptions):
         """``"tt-reference"`` for the published method, with any number of probes and any tolerances; else ``"tt"``."""
         method = (self.probe_kind, self.krylov, self.gradient, self.whitening)
         return "tt-reference" if method == ("rank-one", "polynomial", "block", False) else "tt"
+
+    def cost(self, data: Observations, covariance: Covariance, effort: Effort) -> float:
+        """Return the size of a train that is too large to expand; on anything else, other engines are quicker."""
+        is_suited = (
+            isinstance(data.values, TensorTrain) and not fits_in_memory(data) and not spans_maps(covariance.terms)
+        )
+        return float(sum(math.prod(core.shape) for core in data.values.cores)) if is_suited else math.inf
 
     def prepare(self, data: Observations, seed: int, executor: Any = None) -> Solver:
         """Return a solver for a train or a full array, or raise InputError for gaps or noise per cell."""

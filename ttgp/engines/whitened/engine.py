@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ttgp.checks import check_count, positive
-from ttgp.engines.base import Effort, Evaluation
+from ttgp.engines.base import Effort, Evaluation, fits_in_memory
 from ttgp.engines.whitened.probing import Probing
 from ttgp.engines.whitened.regression import Fit, Regression, gram
 from ttgp.engines.whitened.solution import KroneckerSolution
@@ -16,18 +16,26 @@ from ttgp.errors import AccuracyWarning
 from ttgp.kernels.matrices import Covariance, spans_maps
 from ttgp.model.observations import Observations, default_tolerance
 from ttgp.protocols import Array, HostArray
+from ttgp.tt import TensorTrain
 from ttgp.whitening.base import Derivatives
+from ttgp.whitening.bases.operator import product_flops
 from ttgp.whitening.choice import choose_whitener
 from ttgp.whitening.system import Setup, Whitener
 
 _SMALL_GRID = 2000  # cells, up to which a solve to rounding costs next to nothing
 _REPORT_FLOPS = 5e10  # a second or two, for a likelihood that nobody has asked for
+_FIXED_FLOPS = 3e8  # what an iterative evaluation costs however small the grid
+_MAP_FLOPS = 2.5e6  # for each cell: its regression on its neighbours, and as much again in solves
+# Typical counts of products with the covariance: in one evaluation and the spread that follows it, and in a screening.
+_PRODUCTS = {"complete": (100, 30), "gaps": (3000, 150), "cell noise": (10000, 300)}
 _PATIENCE = 10  # how much more work a tolerance that the caller chose may take
 
 
 @dataclass(frozen=True, kw_only=True)
 class KroneckerEngine:
-    """Whitens the covariance axis by axis, and iterates on what is left. One term on a complete grid is exact.
+    """Whitens the covariance, by a basis for each axis or by each cell's neighbours, and iterates on what is left.
+
+    It takes any kernel and any gaps. One separable term on a complete grid is exact.
 
     Parameters
     ----------
@@ -39,7 +47,7 @@ class KroneckerEngine:
         times as much.
     solve_tol : float, optional
         The typical error that solves may leave in the posterior mean, in noise standard deviations.
-        By default 1e-10, and 1e-6 above 100,000 cells.
+        By default 1e-10; 1e-6 above 100,000 cells; and 1e-3 above 25,000 with gaps, known noise or a map.
     """
 
     max_steps: int = 2000
@@ -55,6 +63,17 @@ class KroneckerEngine:
     @property
     def name(self) -> str:
         return "kronecker"
+
+    def cost(self, data: Observations, covariance: Covariance, effort: Effort) -> float:
+        """Return about the operations in an evaluation and the spread after it."""
+        shape, terms = tuple(data.values.shape), len(covariance.terms)
+        if spans_maps(covariance.terms):
+            return _FIXED_FLOPS + _MAP_FLOPS * data.count
+        if isinstance(data.values, TensorTrain) and not fits_in_memory(data):
+            return math.inf
+        kind = "cell noise" if data.cell_variance is not None else "complete" if data.missing is None else "gaps"
+        bases = (10 if terms == 1 else 60 * terms) * sum(float(size) ** 3 for size in shape)
+        return _FIXED_FLOPS + bases + _PRODUCTS[kind][effort == "screen"] * 2 * (terms + 1) * product_flops(shape)
 
     def prepare(self, data: Observations, seed: int, executor: Any = None) -> "KroneckerSolver":
         return KroneckerSolver(self, data, seed, executor)

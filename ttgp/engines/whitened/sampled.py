@@ -93,6 +93,8 @@ class SampledRegressions:
         slots = np.where(blocks.slots == ABSENT, ABSENT, data.cells[blocks.slots])
         return cls(slots, blocks.members.shape[1])
 
+    lazy_fields = ()
+
     @property
     def count(self) -> int:
         """The cells that are regressed."""

@@ -13,14 +13,20 @@ from ttgp.engines.sampling import Paths, pathwise_deviations
 from ttgp.engines.whitened.local_predictor import LocalKriging
 from ttgp.engines.whitened.regression import Regression, gram, mix
 from ttgp.engines.whitened.separable_predictor import Smoother
-from ttgp.engines.whitened.variance import SPARED, FieldEstimate, local_estimate, precision_estimate, smoothed_estimate
+from ttgp.engines.whitened.variance import (
+    SPARED,
+    FieldEstimate,
+    Sampler,
+    local_estimate,
+    precision_estimate,
+    smoothed_estimate,
+)
 from ttgp.errors import AccuracyWarning
 from ttgp.kernels.lattice import Indices
 from ttgp.kernels.matrices import Covariance, Targets
 from ttgp.model.observations import Observations
 from ttgp.operators.subset import CellSubset
 from ttgp.protocols import Array, HostArray
-from ttgp.tt.interpolation.sampler import Sampler
 from ttgp.whitening.bases.operator import BasisOperator
 from ttgp.whitening.probes import batch_slices
 from ttgp.whitening.system import Setup
@@ -28,6 +34,7 @@ from ttgp.whitening.system import Setup
 # In noise standard deviations: as good as exact where that is cheap, and else far below anything that shows.
 _MEAN_ERROR, _LARGE_MEAN_ERROR, _DEAR_MEAN_ERROR, _DRAW_ERROR = 1e-10, 1e-6, 1e-3, 1e-4
 _LARGE_CELLS, _DEAR_CELLS = 100_000, 25_000  # under the bases on a complete grid, and otherwise
+_LEAST_NOISE = 0.1  # of the error in predicting a cell from the others
 _DIRECT_TARGETS = 32  # so few are solved for one by one...
 _DIRECT_ENTRIES = 1 << 20  # ...and so are more on a small grid
 _PRECISION_TOLERANCE = 0.04  # leave-one-out residuals are mostly read as a whole
@@ -55,6 +62,8 @@ class KroneckerSolution:
             math.prod(covariance.shape),
         )
         largest, loose = (_LARGE_CELLS, _LARGE_MEAN_ERROR) if self._is_plain else (_DEAR_CELLS, _DEAR_MEAN_ERROR)
+        if not self._is_plain:  # a rough term may stand in for the noise, which then sets no scale
+            loose *= max(1.0, _LEAST_NOISE * math.exp(self._system.bound / (2 * data.count)))
         error = solve_tol or (_MEAN_ERROR if cells <= largest else loose)
         self._draw_target = self._target(max(error, _DRAW_ERROR))
         began = self._system.meter.flops
