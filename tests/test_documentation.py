@@ -1,5 +1,7 @@
-"""Runs the Python examples of the README and of each page of the manual, in order and in one namespace a page."""
+"""Runs the examples of the docstrings, the README and the manual; those of a page in order and in one namespace."""
 
+import doctest
+import importlib
 import re
 import runpy
 from pathlib import Path
@@ -34,6 +36,22 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     script = tmp_path / f"{page.stem}_examples.py"
     script.write_text(script_of(PAGES[page]), encoding="utf-8")
     runpy.run_path(str(script), run_name="__main__")
+
+
+WITH_EXAMPLES = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    for path in sorted(ROOT.glob("ttgp/**/*.py"))
+    if ">>> " in path.read_text(encoding="utf-8")
+]
+
+
+@pytest.mark.parametrize("module", WITH_EXAMPLES)
+def test_the_docstrings_examples_give_what_they_show(module, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    failed, attempted = doctest.testmod(importlib.import_module(module))
+    assert attempted > 0
+    assert failed == 0
 
 
 def test_ci_runs_the_readmes_test_command():

@@ -18,6 +18,7 @@ from ttgp.inference.leave_one_out import LeaveOneOut, leave_one_out
 from ttgp.inference.likelihood import Likelihood
 from ttgp.inference.validation import Validation, score, split
 from ttgp.model.axes import Axis
+from ttgp.model.conventions.frames import check_same_frame, mapping_of
 from ttgp.model.forms import Form
 from ttgp.model.geography import Geography
 from ttgp.model.locations import gridded, scattered
@@ -99,6 +100,8 @@ class Posterior:
         Prediction
             Of shape (m_1, ..., m_D).
         """
+        if hasattr(axes, "coords"):
+            check_same_frame(mapping_of(self.form.coordinates), mapping_of(axes.coords), "axes")
         if (locations := gridded(*self._naming, axes)) is not None:
             return PointPrediction(self._source, locations, std_tolerance, where)
         return GridPrediction(self._source, grid_coordinates(self.axes, axes), std_tolerance, where)
