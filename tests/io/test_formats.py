@@ -278,3 +278,12 @@ def test_a_file_that_does_not_belong_in_a_stack_is_named(name, settings, message
     geotiff(name, **{"bands": MAP} | settings)
     with pytest.raises(InputError, match=message):
         read("*.tif")
+
+
+def test_a_fine_rotated_grid_in_single_precision_can_be_written():
+    field = read(SAMPLES / "hybrid_height.nc")
+    write(field, "a.nc")
+    xr.testing.assert_equal(read("a.nc").drop_vars(field.grid_mapping), field.drop_vars(field.grid_mapping))
+    write(field[0], "a.tif")
+    _, (step, _, west, *_), crs, _ = raster("a.tif")
+    assert (west + step / 2, "ob_tran" in crs.to_proj4()) == (pytest.approx(field.grid_longitude.values[0]), True)

@@ -15,12 +15,11 @@ from ttgp.io.atomic import PathLike
 from ttgp.io.text.dates import dates_in_names
 from ttgp.model.conventions.companions import COMPANIONS, LINKS
 from ttgp.model.conventions.dates import are_dates, as_dates, shown
-from ttgp.model.conventions.frames import check_same_frame, mapping_of, wkt_of
+from ttgp.model.conventions.frames import check_same_frame, mapping_of, slack, wkt_of
 from ttgp.model.conventions.units import converted
 from ttgp.model.names import direction_of, listing
 
 _SIDECARS = (".aux.xml", ".prj", ".tfw", ".ovr", ".msk", ".idx", "-metadata.json")
-_SAME_PLACE = 0.01  # of a step, as when axes are matched
 _JOINING: dict[str, Any] = {"data_vars": "minimal", "coords": "minimal", "compat": "override", "join": "override"}
 
 
@@ -151,8 +150,8 @@ def _same_places(ours: xr.DataArray, theirs: xr.DataArray) -> bool:
     if ours.shape != theirs.shape or ours.dtype.kind not in "fiu" or theirs.dtype.kind not in "fiu":
         return bool(ours.variable.equals(theirs.variable))
     steps = np.abs(np.diff(ours.values.ravel().astype(np.float64)))
-    slack = _SAME_PLACE * np.median(steps[steps > 0]) if (steps > 0).any() else 0
-    return bool(np.allclose(ours, theirs, rtol=1e-7, atol=slack, equal_nan=True))
+    allowed = slack(float(np.median(steps[steps > 0])), ours.values, theirs.values) if (steps > 0).any() else 0
+    return bool(np.allclose(ours, theirs, rtol=1e-7, atol=allowed, equal_nan=True))
 
 
 def _joined_companions(companions: Sequence[xr.Dataset], dim: str, joined: xr.Dataset) -> xr.Dataset:

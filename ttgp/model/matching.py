@@ -9,11 +9,10 @@ from numpy.typing import NDArray
 from ttgp.errors import InputError
 from ttgp.model.axes import Axis, Indices, as_coordinates
 from ttgp.model.conventions import dates
-from ttgp.model.conventions.frames import check_same_frame, mapping_of
+from ttgp.model.conventions.frames import check_same_frame, mapping_of, slack
 from ttgp.model.conventions.units import converted
 from ttgp.model.names import Attrs, declared_role, find_name, folded, listing, role_of
 
-_SAME_PLACE = 0.01  # of the smallest step: single precision moves a coordinate by less, another grid by more
 _LONE_ROUNDING = 1e-6  # relative, for a lone coordinate, which has no step
 
 
@@ -172,9 +171,9 @@ def _positions(axis: Axis, coordinate: Any, wanted: NDArray[Any], argument: str)
         return np.arange(len(own))
     index, distance = nearest(own[:, 0], asked[:, 0], axis.period)
     steps = np.diff(np.unique(own[:, 0]))
-    slack = _SAME_PLACE * steps.min() if len(steps) else _LONE_ROUNDING * np.abs(asked).max()
+    allowed = slack(steps.min(), coordinate.values, wanted) if len(steps) else _LONE_ROUNDING * np.abs(asked).max()
     is_repeated = np.count_nonzero(np.isin(own[:, 0], own[index, 0])) > len(set(index.tolist()))
-    if distance.max() > slack or (is_repeated and axis.period is None):
+    if distance.max() > allowed or (is_repeated and axis.period is None):
         raise InputError(
             f"{argument} has other coordinates along {axis.name}: "
             f"expected one at {dates.shown(wanted[distance.argmax()])}, and at every other {axis.name}."

@@ -11,6 +11,7 @@ from ttgp.io.cf.values import DEFAULT_FILL
 from ttgp.io.options import ORIGINAL, note
 from ttgp.model.conventions.companions import LINKS, linked_by, links_of, true_links
 from ttgp.model.conventions.dates import are_dates
+from ttgp.model.conventions.frames import is_mapping
 from ttgp.model.names import listing
 
 _VERBATIM = "verbatim"  # In an encoding: the variable is as its file had it, packing and all.
@@ -25,24 +26,21 @@ def encodable(dataset: xr.Dataset) -> xr.Dataset:
     for name, variable in dataset.variables.items():
         links = true_links(links_of(variable), dataset.variables)
         attrs = {key: value for key, value in _attributes(variable.attrs).items() if key not in LINKS}
-        # xarray leaves what an encoding links to out of the `coordinates` attribute, as CF wants for bounds.
-        in_encoding = {key: links.pop(key) for key in ("bounds", "climatology", "grid_mapping") if key in links}
-        if ":" in in_encoding.get("grid_mapping", ""):
-            links["grid_mapping"] = in_encoding.pop("grid_mapping")
-        variable.encoding = _encoding(variable, name in dataset.coords) | in_encoding
-        variable.attrs = attrs | links
+        variable.attrs, variable.encoding = attrs | links, _encoding(variable, name in dataset.coords)
     for variable in dataset.variables.values():
         for name in linked_by(variable, ["bounds", "climatology"]) if are_dates(variable) else ():
             variable.encoding = {"units": "days since 1970-01-01", "dtype": "float64"} | variable.encoding
             shared = {key: variable.encoding[key] for key in ("units", "calendar", "dtype") if key in variable.encoding}
             dataset.variables[name].encoding |= shared if are_dates(dataset.variables[name]) else {}
-    # Cell areas, and the mappings of the extended form, would be listed as coordinates.
-    holders = [xr.Variable((), 0, each.attrs) for each in dataset.variables.values()]
-    described = [name for each in holders for name in linked_by(each, ["cell_measures"])]
-    described += [name for each in holders for name in re.findall(r"(\S+):", each.attrs.get("grid_mapping", ""))]
-    return dataset.reset_coords(
-        [name for name in set(described) if name in dataset.coords and name not in dataset.dims]
-    )
+    # What only describes other variables is not to be listed among their coordinates.
+    describing = {name for name in dataset.coords if not dataset[name].ndim and is_mapping(dataset[name].attrs)}
+    linked = {name for each in dataset.variables.values() for name in linked_by(each, ["grid_mapping"])}
+    describing &= linked
+    for each in dataset.variables.values():
+        describing |= set(linked_by(each, ["bounds", "climatology", "cell_measures"]))
+    for name in describing:
+        dataset.variables[name].encoding |= {} if "coordinates" in dataset[name].attrs else {"coordinates": None}
+    return dataset.reset_coords([name for name in describing if name in dataset.coords and name not in dataset.dims])
 
 
 def _encoding(variable: xr.Variable, is_coordinate: bool) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from ttgp.protocols import HostArray
 _MARKS = ("grid_mapping_name", "crs_wkt", "spatial_ref", "GeoTransform", "axis_directions")
 _AUTHORITY = re.compile(r'(?:AUTHORITY|ID)\["(\w+)",\s*"?(\w+)"?\]\s*\]\s*$')
 _PARAMETER = re.compile(r'PARAMETER\["[^"]*",\s*([-+\d.eE]+)')
-_EVEN = 0.01  # of a step: single-precision coordinates of a fine grid stray by a few thousandths
+_EVEN = 0.01  # of a step: printing moves a coordinate by less, and another grid by more
 
 
 def is_mapping(attrs: Attrs) -> bool:
@@ -37,6 +37,12 @@ def _is_geographic(mapping: Attrs) -> bool:
     return mapping.get("grid_mapping_name") == "latitude_longitude" or wkt_of(mapping).startswith("GEOGC")
 
 
+def slack(step: float, *coordinates: NDArray[Any]) -> float:
+    """Return how far a coordinate may miss its place. On a fine grid, single precision alone moves it visibly."""
+    rounding = [2 * float(np.spacing(np.abs(values).max())) for values in coordinates if values.dtype == np.float32]
+    return min(max([_EVEN * step, *rounding]), step / 4)
+
+
 def even_step(values: NDArray[Any]) -> float | None:
     """Return the step of evenly spaced numbers, or None."""
     if values.dtype.kind not in "fiu" or values.ndim != 1 or len(values) < 2:
@@ -44,7 +50,7 @@ def even_step(values: NDArray[Any]) -> float | None:
     numbers = values.astype(np.float64)
     step = float(numbers[-1] - numbers[0]) / (len(numbers) - 1)
     stray = np.abs(numbers - numbers[0] - step * np.arange(len(numbers))).max()
-    return step if step and stray <= _EVEN * abs(step) else None
+    return step if step and stray <= slack(abs(step), values) else None
 
 
 def map_axes(axes: Mapping[str, Attrs]) -> tuple[str, str] | None:
