@@ -213,7 +213,7 @@ def test_a_curvilinear_model_is_predicted_by_place_and_not_by_index(run):
 def test_a_kernel_file_gives_a_kernel_over_the_map_which_the_model_file_keeps(run, line, expected):
     on_lat_lon().to_netcdf("data.nc")
     Path("k.toml").write_text(f"[[term]]\n{line}\n")
-    run("fit data.nc -o model --kernel k.toml --fixed term0.lat,lon.lengthscale --max-evaluations 2 --plot fit.png")
+    run("fit data.nc -o model --kernel k.toml --fixed term0.lat,lon.lengthscale --max-evaluations 2")
     loaded = ttgp.load("model")
     (term,) = loaded.gp.kernel.terms
     assert (term.names, type(term.kernels[0]).__name__) == ((("lat", "lon"),), expected)

@@ -60,7 +60,7 @@ class DataFlags:
     data: Annotated[
         list[Path],
         Argument(
-            metavar="DATA...",
+            metavar="DATA",
             help="NetCDF, Zarr, GeoTIFF, an ESRI ASCII grid, NIfTI, GRIB, .npy, .npz, CSV, TSV or xlsx. "
             "Several files, or a pattern, make a time axis.",
             show_default=False,
