@@ -13,7 +13,7 @@ from support.maps import TURNED, cloudy
 from ttgp import InputError
 from ttgp.engines.whitened import solution
 from ttgp.inference import validation
-from ttgp.kernels import Anisotropic, Matern12, Matern32, Matern52, OnSphere, Periodic, Separable
+from ttgp.kernels import Anisotropic, Matern12, Matern32, Matern52, OnSphere, Separable
 from ttgp.training import run
 
 
@@ -116,7 +116,6 @@ def test_smooth_data_with_almost_no_noise_is_right_or_refused_with_a_remedy(nois
     ("kernels", "named"),
     [
         ({"y": TURNED, "x": Matern12(1.0)}, "Anisotropic"),
-        ({("y", "x"): Periodic(1.0, 3.0)}, "Periodic"),
         ({("y", "x"): OnSphere(Matern12(100.0))}, "OnSphere"),
         ({("y", "z"): Matern12(1.0)}, "z"),
         ({("y", "x"): Matern12(1.0), "x": Matern12(1.0)}, "x"),

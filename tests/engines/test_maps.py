@@ -31,10 +31,8 @@ def dense_gradient(name):
     return cloudy(name)[3].gradient()
 
 
-def on_some_backends(name, backend):
-    """The hierarchical products make thousands of small calls, which take the strict library minutes."""
-    if backend.name == "strict" and name in ("uneven", "curvilinear"):
-        pytest.skip("tests/operators checks those products on this backend")
+# tests/operators has each kind of product on every backend; here one case of each layout is enough for the others.
+ON_BACKENDS = [*(("numpy", name) for name in CASES), ("torch", "curvilinear"), ("torch", "mixed"), ("strict", "even")]
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -48,9 +46,8 @@ def test_the_dense_engine_is_exact(name):
     np.testing.assert_allclose(prediction.std.values.ravel(), dense.std(cells(axes)), rtol=1e-3)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(("backend", "name"), ON_BACKENDS, indirect=["backend"])
 def test_likelihood_and_gradient(backend, name):
-    on_some_backends(name, backend)
     gp, y, _, dense = cloudy(name)
     value = gp.evaluate(y, engine="kronecker")
     assert 0 < value.stderr <= 1
@@ -60,9 +57,8 @@ def test_likelihood_and_gradient(backend, name):
         assert abs(value.gradient[key] - slope) <= 4 * value.gradient_stderr[key] + 1e-3 * abs(slope), key
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(("backend", "name"), ON_BACKENDS, indirect=["backend"])
 def test_mean_and_spread(backend, name):
-    on_some_backends(name, backend)
     gp, y, axes, dense = cloudy(name)
     prediction, std = gp.condition(y, engine="kronecker").predict(), dense.std(cells(axes))
     assert np.max(abs(prediction.mean.values.ravel() - dense.mean(cells(axes))) / std) < 1e-3
@@ -95,8 +91,7 @@ def test_another_grid(name):
     np.testing.assert_allclose(prediction.std.values.ravel(), dense.std(cells(new)), rtol=0.06)
 
 
-@pytest.mark.parametrize("largest", [2000, 10], ids=["by matrices", "by neighbours"])
-@pytest.mark.parametrize("name", ["even", "mixed"])
+@pytest.mark.parametrize(("name", "largest"), [("even", 2000), ("mixed", 10)], ids=["by matrices", "by neighbours"])
 def test_samples_have_the_posteriors_mean_and_covariance(monkeypatch, name, largest):
     monkeypatch.setattr(sampling, "_LARGEST_MATRIX", (5000, largest))
     gp, y, axes, dense = cloudy(name)

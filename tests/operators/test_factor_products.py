@@ -6,7 +6,7 @@ import pytest
 from support.dense import cells, term_matrix
 from support.maps import cloudy
 from support.problems import problem_of
-from ttgp.operators.factors import hierarchical
+from ttgp.operators.factors import hierarchical, lags
 from ttgp.operators.factors.base import DenseProduct
 from ttgp.operators.factors.hierarchical import HierarchicalProduct
 from ttgp.operators.factors.lags import LagProduct
@@ -19,6 +19,8 @@ METHODS += [(HierarchicalProduct, "uneven"), (HierarchicalProduct, "curvilinear"
 @pytest.mark.parametrize(("method", "name"), METHODS)
 def test_a_product_is_that_with_the_matrix(backend, monkeypatch, method, name):
     monkeypatch.setattr(hierarchical, "_LEAF", 40)
+    monkeypatch.setattr(hierarchical, "_ENTRIES_PER_SITE", 200)
+    monkeypatch.setattr(lags, "_TRANSFORM_ENTRIES", 1)
     gp, y, axes, _ = cloudy(name)
     (factor,) = problem_of(y).covariance(gp).terms[0]
     x = np.random.default_rng(0).standard_normal((3, y.size))

@@ -5,8 +5,9 @@ from collections import Counter
 
 import numpy as np
 
+from support.problems import problem_of
+from ttgp import GaussianProcess
 from ttgp.kernels import Separable, SquaredExponential
-from ttgp.model.assembly import GridKernel
 
 
 def unit_axes(*lengths):
@@ -20,8 +21,7 @@ def smooth_kernel(*terms):
 
 
 def covariance_of(kernel, noise_std, axes, gradient=True):
-    bound = GridKernel(kernel, noise_std, [f"axis{d}" for d in range(len(axes))], [None] * len(axes))
-    return bound.covariance([np.reshape(axis, (len(axis), -1)) for axis in axes], gradient=gradient)
+    return problem_of(np.zeros([len(x) for x in axes]), axes).covariance(GaussianProcess(kernel, noise_std))
 
 
 def draw_parts(terms, axes, seed=0):

@@ -31,7 +31,8 @@ def test_a_layout_holds_each_missing_cell_once(kind, monkeypatch):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_the_factor_conditions_the_gap_system_and_knows_its_determinant(backend, kind):
+def test_the_factor_conditions_the_gap_system_and_knows_its_determinant(backend, monkeypatch, kind):
+    monkeypatch.setattr(gap_layout, "_SMALLEST_ISLAND", 50)
     system = whitened(GP, *observed(kind, SHAPE)[:2])
     factor, order = system.gaps.factor, system.gaps.index.flat
     rows = whitening_matrix(system)[order]
@@ -67,6 +68,7 @@ def with_a_large_hole():
 @pytest.mark.parametrize("land", [False, True])
 def test_clouds_get_a_factor_by_slices_that_conditions_them_and_knows_its_determinant(backend, monkeypatch, land):
     monkeypatch.setattr(slices, "_SLOTS", (24, 24))
+    monkeypatch.setattr(gap_layout, "_SMALLEST_ISLAND", 10**6)
     shape = (5, 16, 14)
     y, axes, _ = observed("complete", shape)
     y[clouds(shape, width=2)] = np.nan

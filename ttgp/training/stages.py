@@ -66,8 +66,10 @@ def leave_time_to_solve(run: Run, gp: Process) -> None:
 
 
 def is_for_bases(problem: Problem, gp: Process) -> bool:
-    """Say whether data with gaps or uneven noise is solved in the per-axis bases, under this process."""
-    return isinstance(_whitening(problem, gp)[0], BasisWhitener)
+    """Say whether data with gaps or uneven noise is too large for dense algebra, and best whitened by bases."""
+    if problem.data.count <= thresholds.DENSE_SEARCH_CELLS:
+        return False
+    return isinstance(choose_whitener(problem.observations(), problem.covariance(gp, gradient=False))[0], BasisWhitener)
 
 
 def screens(problem: Problem, gp: Process) -> bool:

@@ -128,8 +128,8 @@ class Selection:
         """Move each group of kernels to a smoother or a rougher family, for as long as that pays."""
         moves = [(slots, step) for slots in groups for step in (1, -1)]
         while moves := [move for move in moves if _shifted(held.gp, *move) != held.gp]:
-            # A change of family costs no parameter, but should still be worth one.
-            rival = held.value - self._penalty(1)
+            # A change of family costs no parameter, but should still be worth one. A completed field asks as much.
+            rival = held.value - (0.0 if self.completion else self._penalty(1))
             outcomes = self.multistart.all([_shifted(held.gp, *move) for move in moves], rival=rival)
             winners = [(o, move) for o, move in zip(outcomes, moves, strict=True) if o and o.value < rival]
             if not winners:
