@@ -156,7 +156,7 @@ def test_a_workbook_that_declares_too_much_is_refused(tmp_path, pattern, replace
 
 @pytest.mark.parametrize("parser", PARSERS)
 def test_mutated_input_raises_only_input_error(tmp_path, parser):
-    assert {survive(parser, seed, tmp_path) for seed in range(30)} == {"read", "refused"}
+    assert {survive(parser, seed, tmp_path) for seed in range(60)} == {"read", "refused"}
 
 
 @pytest.mark.parametrize(
