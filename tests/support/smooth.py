@@ -21,7 +21,9 @@ def smooth_kernel(*terms):
 
 
 def covariance_of(kernel, noise_std, axes, gradient=True):
-    return problem_of(np.zeros([len(x) for x in axes]), axes).covariance(GaussianProcess(kernel, noise_std))
+    return problem_of(np.zeros([len(x) for x in axes]), axes).covariance(
+        GaussianProcess(kernel, noise_std), gradient=gradient
+    )
 
 
 def draw_parts(terms, axes, seed=0):
