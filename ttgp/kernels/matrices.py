@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ttgp.backend.selection import host_backend
 from ttgp.errors import InputError
 from ttgp.kernels.factors import Factor, Grid, MatrixFactor
 from ttgp.kernels.lattice import Indices
@@ -35,6 +36,10 @@ def per_axis(terms: Terms) -> list[list[HostArray]]:
         raise InputError(
             'This engine needs one kernel per axis, but a term has one over a map. Use engine="kronecker" or "auto".'
         )
+    size = 8 * sum(math.prod(factor.shape) for term in terms for factor in term)
+    host_backend().require_memory(
+        size, "the kernel's matrices for the axes", "Shorten the longest axis or use fewer terms."
+    )
     return [[factor.matrix for factor in term] for term in terms]
 
 
