@@ -6,9 +6,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from support.paper import krylov_sample, sample, start, waves
-from support.paper_runs import taylor_errors
+from support.dense import DenseProcess
+from support.paper import krylov_sample, process, sample, start, waves
+from support.paper_runs import taylor_errors, train
 from support.trains import relative_error
+from ttgp.engines import TTEngine
+from ttgp.tt import TensorTrain
 
 
 def test_the_krylov_square_root_draws_from_the_true_process():
@@ -32,14 +35,29 @@ def test_test_points_lie_midway_between_training_points(make):
 
 
 def test_the_taylor_error_is_of_first_order():
-    errors = list(taylor_errors(waves(0, points=6), start(0), seed=0).values())
+    errors = list(taylor_errors(waves(0, points=4), start(0), seed=0).values())
     assert errors[5] / errors[4] == pytest.approx(10, rel=0.1)
+
+
+@pytest.mark.parametrize("krylov", ["polynomial", "rational"])
+def test_the_published_method_trains_on_every_backend(backend, krylov):
+    experiment, gp = waves(0, points=3), process([1.0], [[0.6, 0.5, 0.4]], noise_std=0.1)
+    y, engine = TensorTrain.from_dense(backend.asarray(experiment.y)), TTEngine.reference(probes=2, krylov=krylov)
+    if krylov == "rational":
+        trained = gp.fit(
+            y, experiment.axes, engine=engine, optimizer="lbfgs", fixed=["noise_std"], max_evaluations=3
+        ).gp
+    else:
+        trained = train(y, experiment.axes, gp, engine, 3).gp
+    before, after = (DenseProcess(each, experiment.y, experiment.axes).nll for each in (gp, trained))
+    assert after < before - 5
 
 
 def test_the_command_draws_its_figures(tmp_path, capsys):
     pytest.importorskip("matplotlib")
     main = runpy.run_path(str(Path(__file__).parent / "benchmarks/bench_paper.py"))["main"]
-    main(["--points", "4", "--probes", "2", "--draws", "1", "0", "--output", str(tmp_path)])
+    options = "--points 3 --probes 1 --bounded 1 --evaluations 2 --trace-probes 2 --draws 1 0 --output"
+    main([*options.split(), str(tmp_path)])
     assert sorted(path.name for path in tmp_path.iterdir()) == [
         f"paper-{n}.png" for n in ("checks", "errors", "slices")
     ]

@@ -17,12 +17,13 @@ def _count_ticks(panel, counts):
 def draw_errors(path, curves):
     with drawing(path, 7.5, 2.9) as figure:
         for panel, curve, title in zip(figure.subplots(1, 2), curves, _TITLES, strict=True):
-            panel.plot(list(curve.errors), list(curve.errors.values()), "o-", color="C3", label="optimised")
-            for (name, level), style in zip(curve.levels.items(), ("C0--", "C2:"), strict=True):
+            panel.plot(list(curve.errors), list(curve.errors.values()), "o-", color="C3", label="L-BFGS")
+            panel.plot(list(curve.bounded), list(curve.bounded.values()), "x", color="C1", label="with bounds")
+            for (name, level), style in zip(curve.levels.items(), ("C0--", "C2:", "k-."), strict=True):
                 panel.plot([min(curve.errors), max(curve.errors)], [level] * 2, style, label=name)
             panel.set(title=title, xlabel=_PROBES, ylabel="test error, Frobenius norm")
             _count_ticks(panel, curve.errors)
-            panel.legend(loc="center right")
+            panel.legend(loc="center right", fontsize="small")
 
 
 def draw_checks(path, traces, taylor):
@@ -31,7 +32,7 @@ def draw_checks(path, traces, taylor):
     with drawing(path, 7.5, 2.9) as figure:
         left, right = figure.subplots(1, 2)
         left.semilogy(counts, abs(np.cumsum(traces.plain) / counts - traces.exact) / size, ".-", label="as published")
-        left.semilogy(counts, traces.plain.std(ddof=1) / np.sqrt(counts) / size, "C0--", label="its standard error")
+        left.semilogy(counts, traces.plain.std(ddof=1) / np.sqrt(counts) / size, "C0--", label="its scatter")
         misses = [abs(logdet - traces.exact) / size for logdet in traces.whitened.values()]
         left.semilogy(list(traces.whitened), misses, "o-", color="C3", label="whitened")
         left.set(title="The estimate of log det K", xlabel=_PROBES, ylabel="relative error")

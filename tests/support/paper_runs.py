@@ -3,15 +3,17 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import minimize
 
+import ttgp
 from support.paper import NOISE_STD
 from support.trains import covariance_terms
 from ttgp.engines import TTEngine
 from ttgp.krylov import estimate_trace
-from ttgp.tt import TensorTrain, TTOperator
+from ttgp.tt import TTOperator
 
-EVALUATIONS = 19
-"""With so few, a fit descends from the very start, as the paper's does, and compares no other starts."""
+BOUNDS = {"amplitude": (1e-3, 10.0), "lengthscale": (0.025, 10.0)}
+"""From a tenth of the noise and a quarter of the grid's spacing, to well beyond the data's size and the grid's."""
 TAYLOR_STEPS = np.logspace(-7, 0, 8)
 
 
@@ -20,27 +22,60 @@ def whitened(probes):
 
 
 @dataclass(frozen=True)
+class Training:
+    """Where L-BFGS ended: the process with the lowest cost, all the costs, and the evaluations that raised."""
+
+    gp: ttgp.GaussianProcess
+    costs: list[float]
+    failures: int
+    converged: bool
+
+
+class _OutOfEvaluationsError(Exception):
+    pass
+
+
+def train(y, axes, start, engine, evaluations, *, bounded=False, seed=0):
+    """Minimise the cost at fixed probes by L-BFGS with a line search, in the logarithms, with the noise known."""
+    names = [name for name in start.parameters if name != "noise_std"]
+    tried = []
+
+    def objective(position):
+        if len(tried) == evaluations:
+            raise _OutOfEvaluationsError
+        try:
+            gp = start.with_parameters(dict(zip(names, np.exp(position.clip(-700, 700)), strict=True)))
+            value = gp.evaluate(y, axes, engine=engine, seed=seed)
+            tried.append((value.nll, np.array([value.gradient[name] for name in names]), gp))
+        except ttgp.ConvergenceError:
+            if not tried:
+                raise
+            tried.append((tried[0][0] + abs(tried[0][0]), 0 * position, None))  # the line search then steps back
+        unit = np.linalg.norm(tried[0][1])  # so that the first step has length one, with bounds or without
+        return tried[-1][0] / unit, tried[-1][1] / unit
+
+    position = np.log([start.parameters[name] for name in names])
+    bounds = np.log([BOUNDS[name.rsplit(".", 1)[1]] for name in names]) if bounded else None
+    try:
+        converged = minimize(
+            objective, position, jac=True, method="L-BFGS-B", bounds=bounds, options={"gtol": 1e-10}
+        ).success
+    except _OutOfEvaluationsError:
+        converged = False
+    best = min(tried, key=lambda point: point[0])[2]
+    return Training(best, [cost for cost, _, _ in tried], sum(gp is None for _, _, gp in tried), converged)
+
+
+@dataclass(frozen=True)
 class Curve:
-    """Test errors: after a fit with each number of probes, and of the models to compare with, by name."""
+    """Test errors: after training with each number of probes, without bounds and with; and of other models, by name."""
 
     errors: dict[int, float]
+    bounded: dict[int, float]
     levels: dict[str, float]
     test_y: np.ndarray
     mean: np.ndarray
-    """The posterior mean after the fit with the most probes."""
-
-
-def probe_curve(experiment, start, counts, seed):
-    y, axes, errors = TensorTrain.from_dense(experiment.y, tol=1e-8), experiment.axes, {}
-    for count in sorted(counts):
-        fit = start.fit(y, axes, engine=whitened(count), fixed=["noise_std"], max_evaluations=EVALUATIONS, seed=seed)
-        errors[count] = experiment.error(fit)
-    levels = {"start": experiment.error(start.condition(y, axes, engine="tt"))}
-    if experiment.truth is None:
-        levels["noise floor"] = experiment.noise_floor
-    else:
-        levels["true parameters"] = experiment.error(experiment.truth.condition(y, axes, engine="tt"))
-    return Curve(errors, levels, experiment.test_y, experiment.mean(fit))
+    """The posterior mean after the unbounded training with the most probes."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +84,7 @@ class Traces:
 
     exact: float
     plain: np.ndarray
+    stderr: float
     whitened: dict[int, float]
 
 
@@ -58,12 +94,12 @@ def trace_estimates(experiment, gp, counts, seed):
     factors = covariance_terms(lengthscales, len(y), [term.amplitude for term in terms], NOISE_STD)
     plain = estimate_trace("log", TTOperator.from_kronecker(factors), max(counts), seed, krylov="rational")
     logdets = {count: gp.evaluate(y, axes, engine=whitened(count), seed=seed).logdet for count in counts}
-    return Traces(gp.evaluate(y, axes, tolerance=1e-4).logdet, np.array(plain.samples), logdets)
+    return Traces(gp.evaluate(y, axes, tolerance=1e-4).logdet, np.array(plain.samples), plain.stderr, logdets)
 
 
 def taylor_errors(experiment, gp, seed):
     """Return the relative error of the gradient's slope in a random direction, against a step of each size."""
-    engine = TTEngine.reference(probes=1, krylov="rational", gradient="one-run")
+    engine = TTEngine.reference(probes=1, krylov="rational")
     names = [name for name in gp.parameters if name != "noise_std"]
     direction = np.random.default_rng(seed).standard_normal(len(names))
     direction /= np.linalg.norm(direction)
