@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from support.rounded import always_rounded  # noqa: F401
 from support.spectra import (
     SCALARS,
     covariance_terms,
@@ -11,7 +12,7 @@ from support.spectra import (
     train_on,
     with_spectrum,
 )
-from ttgp.errors import InputError
+from ttgp.errors import ConvergenceError, InputError
 from ttgp.krylov import frechet_quadratic
 from ttgp.tt import TensorTrain, TTOperator
 
@@ -41,6 +42,7 @@ def test_callable_matches_finite_differences(method):
     assert value == pytest.approx((above - below) / 2e-6, rel=1e-6)
 
 
+@pytest.mark.usefixtures("always_rounded")
 @pytest.mark.parametrize("method", METHODS)
 def test_trains_match_dense(backend, method):
     terms, v = covariance_terms((3, 4, 3), 2.0), np.random.default_rng(1).normal(size=(3, 4, 3))
@@ -107,3 +109,34 @@ def test_rational_block_form_of_the_exponential_of_a_small_operator(seed):
     A, E, v = TTOperator.from_kronecker(terms), TTOperator.from_kronecker(terms[:1]), TensorTrain.random((2,) * 7, 1)
     value = frechet_quadratic("exp", A, E, v, tol=1e-2, method="block", krylov="rational").value
     assert value == pytest.approx(block_reference("exp", A.to_dense(), E.to_dense(), v.to_dense().ravel()), rel=1e-2)
+
+
+@pytest.mark.parametrize("name", ["log", "invsqrt"])
+def test_a_polynomial_block_run_too_long_for_a_basis(name):
+    values, rng = np.geomspace(1e-5, 1, 700), np.random.default_rng(0)
+    v, direction = rng.normal(size=700), np.diag(values**0.5) @ rng.normal(size=(700, 700)) @ np.diag(values**0.5)
+    f, gaps = SCALARS[name](values), values[:, None] - values + np.eye(700)
+    slopes = (f[:, None] - f) / gaps + np.diag(1 / values if name == "log" else -(values**-1.5) / 2)
+    result = frechet_quadratic(name, np.diag(values), direction, v, tol=1e-4, method="block")
+    assert result.value == pytest.approx(v @ (slopes * direction) @ v, rel=1e-4)
+    assert result.iterations > 500
+
+
+@pytest.mark.parametrize("krylov", ["polynomial", "rational"])
+def test_block_forms_of_an_ill_conditioned_covariance_match_dense(krylov):
+    terms, v = covariance_terms((6, 5, 4), 1e-4), TensorTrain.random((6, 5, 4), 1, distribution="rademacher")
+    directions = [TTOperator.from_kronecker([term]) for term in terms]
+    values, vectors = np.linalg.eigh(dense_sum(terms))
+    slopes = np.log(values[:, None] / values) / (values[:, None] - values + np.eye(120)) + np.diag(1 / values)
+    q = v.to_dense().ravel() @ vectors
+    expected = [q @ (slopes * (vectors.T @ dense_sum([term]) @ vectors)) @ q for term in terms]
+    result = frechet_quadratic(
+        "log", TTOperator.from_kronecker(terms), directions, v, 1e-6, method="block", krylov=krylov
+    )
+    np.testing.assert_allclose(result.value, expected, rtol=1e-6)
+
+
+def test_a_block_run_that_fails_carries_its_partial_result():
+    with pytest.raises(ConvergenceError, match="max_steps") as caught:
+        frechet_quadratic("log", MATRIX, [MATRIX, DIRECTION], VECTOR, method="block", max_steps=5)
+    assert caught.value.result.value[0] == pytest.approx(VECTOR @ VECTOR)

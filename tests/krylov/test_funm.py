@@ -4,6 +4,7 @@ import scipy.linalg
 
 import ttgp
 from support import trains
+from support.rounded import always_rounded  # noqa: F401
 from support.spectra import (
     SCALARS,
     covariance_terms,
@@ -75,6 +76,7 @@ def test_dense_result_stays_on_its_backend(backend, krylov):
     assert relative_error(backend.to_numpy(value), symmetric_function("sqrt", matrix) @ b) < 1e-8
 
 
+@pytest.mark.usefixtures("always_rounded")
 @pytest.mark.parametrize("krylov", KINDS)
 def test_trains_match_dense(backend, krylov):
     terms, b = covariance_terms(SHAPE, 1.0), normal(SHAPE)
@@ -84,6 +86,7 @@ def test_trains_match_dense(backend, krylov):
     assert relative_error(backend.to_numpy(value.to_dense()), expected) < 1e-6
 
 
+@pytest.mark.usefixtures("always_rounded")
 @pytest.mark.parametrize("krylov", KINDS)
 def test_rounding_tightens_for_an_ill_conditioned_train(krylov):
     terms, b = covariance_terms((7, 6), 1e-7), normal((7, 6))

@@ -7,7 +7,7 @@ from numpy.random import default_rng
 from support.spectra import covariance_terms, dense_sum, operator_on, symmetric_function, with_spectrum
 from ttgp.errors import ConvergenceError, InputError
 from ttgp.krylov import estimate_trace
-from ttgp.tt import TTOperator
+from ttgp.tt import TensorTrain, TTOperator
 
 
 @pytest.mark.parametrize("probe_rank", [1, 3, "full"])
@@ -38,15 +38,23 @@ def test_standard_error_matches_the_spread_over_seeds():
     assert 0.75 < np.std(scores) < 1.5
 
 
-@pytest.mark.parametrize("order", [6, 11], ids=["every cell", "sampled cells"])
-def test_the_standard_error_allows_for_the_tail_that_a_sample_misses(order):
+def test_the_standard_error_allows_for_the_tail_that_a_sample_misses():
     """Here most of the trace comes from probes too rare to be drawn, so the scatter alone is far too small."""
-    factor = 0.01 * np.eye(3) + 0.99
+    order, factor = 6, 0.01 * np.eye(3) + 0.99
     operator = TTOperator.from_kronecker([[factor] * order, [np.eye(3)] * order])
     exact = np.log1p(reduce(np.kron, [np.linalg.eigvalsh(factor)] * order)).sum()
     runs = [estimate_trace("log", operator, probes=3, seed=seed, tol=1e-2, rounding=1e-6) for seed in range(3)]
     assert all(abs(run.value - exact) < 3 * run.stderr < 30 * exact for run in runs)
     assert any(abs(run.value - exact) > 4 * np.std(run.samples, ddof=1) / 3**0.5 for run in runs)
+
+
+def test_the_model_of_a_large_operator_gives_each_probes_error():
+    factor = 0.3 * np.eye(3) + 0.7
+    operator = TTOperator.from_kronecker([[factor] * 11, [np.eye(3)] * 11])
+    signs = [np.ones(3), np.array([1.0, 1.0, -1.0])]
+    probes = [TensorTrain.rank_one([signs[d < count] for d in range(11)]) for count in (0, 3, 11)]
+    expected = [z.dot(operator @ z) - operator.trace() for z in probes]
+    np.testing.assert_allclose(operator.probe_errors(lambda x: x, probes), expected, rtol=0.1)
 
 
 def test_signs_are_exact_on_a_diagonal():

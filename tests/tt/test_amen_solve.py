@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 
@@ -17,6 +19,7 @@ from ttgp.errors import ConvergenceError, InputError, TooLargeError
 from ttgp.tt import TensorTrain, TTOperator, amen_solve
 from ttgp.tt.amen import sweeps
 from ttgp.tt.amen.merging import merged
+from ttgp.tt.amen.solve import sweep_columns
 
 SHAPE = (7, 8, 6, 5)
 OPERATORS = {
@@ -151,3 +154,9 @@ def test_merging_finds_the_ranks_of_a_kronecker_sum(backend):
 def test_bad_input_is_named(changes, message):
     with pytest.raises(InputError, match=message):
         amen_solve(**{"A": TTOperator.identity((2, 3)), "b": TensorTrain.ones((2, 3)), **changes})
+
+
+def test_many_right_sides_are_solved_at_once(backend):
+    A, B = kronecker_sum([laplacian(n) for n in (4, 3, 5)]), random_operator((4, 3, 5), (2, 3, 1), 2)
+    *_, X = itertools.islice(sweep_columns(A, B, 50, 10), 4)
+    assert relative_error(dense(X), np.linalg.solve(dense(A), dense(B))) < 1e-9

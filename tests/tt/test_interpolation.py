@@ -3,7 +3,9 @@ import pytest
 
 from support.trains import dense, random_train, relative_error
 from ttgp.errors import ConvergenceError, InputError
-from ttgp.tt import cross
+from ttgp.tt import TensorTrain, cross
+from ttgp.tt.interpolation.sampler import Sampler
+from ttgp.tt.interpolation.validation import Validator
 
 
 def reciprocal(indices):
@@ -87,3 +89,29 @@ def test_a_limit_that_is_too_low_is_reported(shape, option, value):
 def test_bad_input_is_named(function, shape, message):
     with pytest.raises(InputError, match=message):
         cross(function, shape)
+
+
+@pytest.mark.parametrize("seed", [2, 3])
+def test_a_kink_in_a_corner_is_found(seed):
+    def hinge(indices):
+        return np.maximum(indices.sum(axis=1) - 60, 0)
+
+    result = cross(hinge, (20,) * 4, seed=seed)
+    assert relative_error(dense(result.value), on_grid(hinge, (20,) * 4)) <= 1e-8
+
+
+def test_the_check_sees_a_fault_that_uniform_entries_miss():
+    """The train lacks a term that lives on 1e-6 of the grid, where it has a feature of its own."""
+    shape, position = (10,) * 8, np.arange(10)
+    peak = TensorTrain.rank_one([np.exp(-2.0 * (position - 4) ** 2)] * 8)
+    train, fault = 1e-4 * TensorTrain.ones(shape) + peak, 0.1 * peak * TensorTrain.rank_one([position == 4] * 8)
+    validator = Validator(Sampler((train + fault).entries, shape, 10**6, 0))
+    verdict = validator.judge(train, 500, 2000)
+    assert verdict.error == pytest.approx(fault.norm() / train.norm(), rel=0.2)
+    assert verdict.worst[0].tolist() == [4] * 8
+
+
+def test_the_check_is_unbiased():
+    train, fault = random_train((9,) * 7, 3, 0), 1e-3 * random_train((9,) * 7, 2, 1)
+    verdict = Validator(Sampler((train + fault).entries, train.shape, 10**6, 0)).judge(train, 20_000, 20_000)
+    assert verdict.error == pytest.approx(fault.norm() / train.norm(), rel=0.1)

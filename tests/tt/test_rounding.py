@@ -3,6 +3,7 @@ import pytest
 
 from support.trains import dense, random_operator, random_train, relative_error
 from ttgp.tt import TensorTrain, round_product, round_sum, rounding
+from ttgp.tt.sums.rounded import column_squares
 
 METHODS = ["deterministic", "randomized"]
 
@@ -95,3 +96,37 @@ def test_sketched_products_find_the_true_rank(backend):
     square = round_product(bloated, 1e200 * bloated, tol=1e-10)
     assert max(square.ranks) == 6
     assert relative_error(dense(square / 1e200), 16 * dense(x) ** 2) < 1e-10
+
+
+@pytest.mark.parametrize("shape", [(12, 11, 10, 9, 13), (90, 3, 80)])
+def test_independent_terms_are_proved_to_leave_nothing_to_cut(backend, shape, monkeypatch):
+    terms, weights = [random_train(shape, 7 + k % 3, k) for k in range(9)], np.geomspace(1e200, 1e199, 9)
+    expected = sum(weight / 1e200 * dense(term) for weight, term in zip(weights, terms, strict=True))
+    ranks = sum(terms).round(1e-6).ranks
+    monkeypatch.delattr(rounding, "round_deterministic")
+    total = round_sum(terms, weights, tol=1e-6)
+    assert total.ranks == ranks
+    assert relative_error(dense(total / 1e200), expected) < 1e-14
+
+
+@pytest.mark.parametrize("last", [0.0, 1e-9, "repeated"])
+def test_one_needless_term_among_independent_ones_is_cut(last):
+    terms = [random_train((12,) * 5, 8, k) for k in range(9)]
+    terms.append(terms[0] if last == "repeated" else last * random_train((12,) * 5, 8, 9))
+    total = round_sum(terms, tol=1e-6)
+    assert max(total.ranks) == 72
+    assert relative_error(dense(total), dense(sum(terms))) <= 1e-6
+
+
+@pytest.mark.parametrize("cancelling", [False, True])
+def test_terms_are_left_out_only_if_small_beside_the_sum(cancelling):
+    terms = decaying_terms((8,) * 5, 20, 8, 0.1)
+    terms += [-terms[0], -terms[1]] * cancelling
+    total = round_sum(terms, tol=1e-5, method="randomized")
+    error = relative_error(dense(total), sum(map(dense, terms)))
+    assert total.rounding_error / 3 <= error <= 1e-5
+
+
+def test_the_squares_of_an_operators_columns_match_dense(backend):
+    A = random_operator((3, 4, 2, 3), (9, 8, 9, 8), 9)
+    assert relative_error(dense(column_squares(A, 1e-10)).ravel(), np.sum(dense(A) ** 2, axis=0)) < 1e-10

@@ -4,7 +4,7 @@ import numpy as np
 
 from ttgp.protocols import HostArray
 
-_SHORTEST_STEP = 2.0**-10
+_SHORTEST_STEP = 2.0**-10  # a direction that gains nothing even at this length is rounding error
 
 
 def improve_basis(rotated: HostArray, weights: HostArray) -> tuple[HostArray, float]:

@@ -59,6 +59,11 @@ def funm_multiply(
         If the arguments do not match, or f is not real on the spectrum of A.
     ConvergenceError
         With the last approximation as its ``result``.
+
+    Examples
+    --------
+    >>> funm_multiply("sqrt", np.diag([4.0, 9.0]), np.ones(2)).value.round(6)
+    array([2., 3.])
     """
     function, options = as_function(f), Options(tol, krylov, max_steps, rounding, max_rank=max_rank)
     check_same_library(A=A, b=b)
@@ -84,7 +89,23 @@ def funm_quadratic(
 ) -> Result[float]:
     """Return v' f(A) v, which for a symmetric A takes half the steps of f(A) v.
 
-    The arguments and errors are those of `funm_multiply`.
+    Parameters
+    ----------
+    f : str or callable
+    A : TTOperator, or array (n, n)
+    v : TensorTrain, or array (n,)
+    tol, krylov, max_steps, rounding, max_rank
+        As in `funm_multiply`, whose errors it raises too.
+
+    Returns
+    -------
+    Result
+        ``value`` is a float.
+
+    Examples
+    --------
+    >>> round(funm_quadratic("inv", np.diag([2.0, 4.0]), np.ones(2)).value, 6)
+    0.75
     """
     function, options = as_function(f), Options(tol, krylov, max_steps, rounding, max_rank=max_rank)
     check_same_library(A=A, v=v)

@@ -36,7 +36,13 @@ class Train:
 
     @classmethod
     def unchecked(cls, cores: Sequence[Array]) -> Self:
-        """Wrap valid cores as they are: on their own backend and in their own precision, whatever is configured."""
+        """Wrap valid cores as they are: on their own backend and in their own precision, whatever is configured.
+
+        Parameters
+        ----------
+        cores : list of arrays
+            As the class takes them.
+        """
         return cls._of(cores, backend_of(cores[0]))
 
     @property
@@ -80,7 +86,12 @@ class Train:
         return f"{type(self).__name__}(shape={self._modes}, ranks={self.ranks}, {describe(self._backend)})"
 
     def to_backend(self, backend: Backend) -> Self:
-        """Return the same train in another library, device or precision."""
+        """Return the same train in another library, device or precision.
+
+        Parameters
+        ----------
+        backend : Backend
+        """
         if backend == self._backend:
             return self
         cores = self._cores
@@ -111,7 +122,13 @@ class Train:
         return result
 
     def kron(self, other: Self) -> Self:
-        """Return the Kronecker product: this train's axes, followed by the other's."""
+        """Return the Kronecker product: this train's axes, followed by the other's.
+
+        Parameters
+        ----------
+        other
+            Of the same kind, on the same backend.
+        """
         self._check_kind(other, "other", type(self))
         return self._of([*self._cores, *other._cores], self._backend)
 

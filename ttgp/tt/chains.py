@@ -16,7 +16,7 @@ from ttgp.backend import Backend
 from ttgp.protocols import Array
 from ttgp.tt.scaling import ZERO_EXPONENT, comfortable, exponent_range, largest_entry, normalised, shifted
 
-_UNCHECKED_BYTES = 2**27
+_UNCHECKED_BYTES = 2**27  # asking how much memory is free would slow the many smaller contractions
 
 
 class Chain(Protocol):

@@ -36,13 +36,30 @@ class TTOperator(Train):
     ----------
     cores : list of arrays (r_d, rows_d, columns_d, r_{d+1})
         The first and last ranks are 1. They are not copied, and float32 stays float32.
+
+    Examples
+    --------
+    >>> A = TTOperator.from_kronecker([[2 * np.eye(3), np.eye(4)]])
+    >>> A.shape, (A @ TensorTrain.ones((3, 4))).sum()
+    ((12, 12), 24.0)
     """
 
     _LAYOUT = ("r", "rows", "columns", "r'")
 
     @classmethod
     def from_kronecker(cls, terms: Sequence[Sequence[Array]]) -> Self:
-        """Return a sum of Kronecker products: ``[[A1, A2], [B1, B2]]`` is A1⊗A2 + B1⊗B2, in `numpy.kron` order."""
+        """Return a sum of Kronecker products: ``[[A1, A2], [B1, B2]]`` is A1⊗A2 + B1⊗B2, in `numpy.kron` order.
+
+        Parameters
+        ----------
+        terms : list of lists of (rows_d, columns_d)
+            One matrix for each axis in every term.
+
+        Returns
+        -------
+        TTOperator
+            With the number of terms as its ranks.
+        """
         listed = as_list(terms, "terms", "lists of matrices")
         listed = [as_list(term, f"terms[{r}]", "matrices") for r, term in enumerate(listed)]
         names = [f"terms[{r}][{d}]" for r, term in enumerate(listed) for d in range(len(term))]
@@ -59,7 +76,15 @@ class TTOperator(Train):
 
     @classmethod
     def identity(cls, shape: Sequence[int], *, backend: Backend | None = None) -> Self:
-        """Return the identity on tensors of this shape."""
+        """Return the identity on tensors of this shape.
+
+        Parameters
+        ----------
+        shape : tuple of int
+            The lengths (n_1, ..., n_D).
+        backend : Backend, optional
+            By default the configured one.
+        """
         backend = backend or resolve_backend()
         return cls._of([backend.eye(n)[None, :, :, None] for n in check_shape(shape)], backend)
 
@@ -116,7 +141,20 @@ class TTOperator(Train):
         return kind._of(rescaled(cores, self._chain.exponent + other._chain.exponent, self._backend), self._backend)
 
     def apply(self, x: TensorTrain, tol: float = 1e-8) -> TensorTrain:
-        """Return ``A @ x`` rounded to ``tol``, without forming the product."""
+        """Return ``A @ x`` rounded to ``tol``, without forming the product.
+
+        Parameters
+        ----------
+        x : TensorTrain
+            Of `column_shape`.
+        tol : float
+            The relative error allowed.
+
+        Returns
+        -------
+        TensorTrain
+            Of `row_shape`.
+        """
         self._check_columns(x, "x", TensorTrain)
         check_accuracy(tol, None)
         if x._whole is not None and self._local is not None:

@@ -40,6 +40,11 @@ class Stack(TensorTrain):
         cores = arithmetic.block_diagonal(members + [self._member(k).cores for k in range(1, count)], backend)
         return [backend.eye(count)[None, ...], *cores[:-1], backend.xp.sum(cores[-1], axis=2, keepdims=True)]
 
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        members = [self._member(k).ranks[:-1] for k in range(self.shape[0])]
+        return (1, *map(sum, zip(*members, strict=True)), 1)
+
     def __repr__(self) -> str:
         return f"TensorTrain(shape={self.shape}, built a slice at a time, {describe(self._backend)})"
 

@@ -32,6 +32,13 @@ class TensorTrain(Train):
     ----------
     cores : list of arrays (r_d, n_d, r_{d+1})
         The first and last ranks are 1. They are not copied, and float32 stays float32.
+
+    Examples
+    --------
+    >>> t = np.linspace(0, 1, 8)
+    >>> x = TensorTrain.from_dense(np.sin(t[:, None, None] + t[:, None] + t))
+    >>> x.ranks, (x + x).ranks, (x + x).round().ranks
+    ((1, 2, 2, 1), (1, 4, 4, 1), (1, 2, 2, 1))
     """
 
     _LAYOUT = ("r", "n", "r'")
@@ -39,7 +46,18 @@ class TensorTrain(Train):
 
     @classmethod
     def from_dense(cls, array: Array, tol: float = 1e-8, max_rank: int | None = None) -> Self:
-        """Compress a full array (n_1, ..., n_D) by TT-SVD; the options are those of `round`."""
+        """Compress a full array by TT-SVD.
+
+        Parameters
+        ----------
+        array : (n_1, ..., n_D)
+        tol, max_rank
+            As in `round`.
+
+        Returns
+        -------
+        TensorTrain
+        """
         check_accuracy(tol, max_rank)
         (array,), backend = on_one_backend([array], ["array"])
         if array.ndim == 0:
@@ -55,7 +73,17 @@ class TensorTrain(Train):
 
     @classmethod
     def rank_one(cls, vectors: Sequence[Array]) -> Self:
-        """Return the outer product of vectors (n_d,)."""
+        """Return the outer product of vectors.
+
+        Parameters
+        ----------
+        vectors : list of (n_d,)
+
+        Returns
+        -------
+        TensorTrain
+            Of shape (n_1, ..., n_D).
+        """
         listed = as_list(vectors, "vectors", "arrays of shape (n,)")
         arrays, backend = on_one_backend(listed, [f"vectors[{k}]" for k in range(len(listed))])
         if any(array.ndim != 1 for array in arrays):
@@ -64,13 +92,29 @@ class TensorTrain(Train):
 
     @classmethod
     def ones(cls, shape: Sequence[int], *, backend: Backend | None = None) -> Self:
-        """Return the tensor of ones."""
+        """Return the tensor of ones.
+
+        Parameters
+        ----------
+        shape : tuple of int
+            The lengths (n_1, ..., n_D).
+        backend : Backend, optional
+            By default the configured one.
+        """
         backend = backend or resolve_backend()
         return cls._of([backend.ones((1, n, 1)) for n in check_shape(shape)], backend)
 
     @classmethod
     def zeros(cls, shape: Sequence[int], *, backend: Backend | None = None) -> Self:
-        """Return the tensor of zeros."""
+        """Return the tensor of zeros.
+
+        Parameters
+        ----------
+        shape : tuple of int
+            The lengths (n_1, ..., n_D).
+        backend : Backend, optional
+            By default the configured one.
+        """
         return cls.ones(shape, backend=backend) * 0.0
 
     @classmethod
@@ -83,7 +127,20 @@ class TensorTrain(Train):
         distribution: Literal["normal", "rademacher"] = "normal",
         backend: Backend | None = None,
     ) -> Self:
-        """Return a train with independent random cores, scaled so that its entries have the identity as covariance."""
+        """Return a train with independent random cores, scaled so that its entries have the identity as covariance.
+
+        Parameters
+        ----------
+        shape : tuple of int
+            The lengths (n_1, ..., n_D).
+        rank : int
+            Of every bond.
+        seed : int or numpy.random.Generator
+        distribution : {"normal", "rademacher"}
+            Of the cores' entries.
+        backend : Backend, optional
+            By default the configured one.
+        """
         check_choice(distribution, "distribution", ("normal", "rademacher"))
         shape, backend, rng = check_shape(shape), backend or resolve_backend(), np.random.default_rng(seed)
         ranks = [1, *[check_count(rank, "rank")] * (len(shape) - 1), 1]
@@ -108,14 +165,24 @@ class TensorTrain(Train):
         return math.prod(self.shape)
 
     def to_dense(self) -> Array:
-        """Return the full array, or raise TooLargeError if it would not fit in memory."""
+        """Return the full array (n_1, ..., n_D), or raise TooLargeError if it would not fit in memory."""
         what = f"The dense form of a tensor train of shape {self.shape}"
         arithmetic.require_entries(self.size, what, "Slice the train first, or read its entries.", self._backend)
         flat = arithmetic.expanded(self._chain.cores, self._chain.exponent, self._backend)
         return self._backend.xp.reshape(flat, self.shape)
 
     def entries(self, indices: Array) -> Array:
-        """Return the entries (m,) at integer indices (m, D)."""
+        """Return some entries.
+
+        Parameters
+        ----------
+        indices : (m, D) integers
+            Negative ones count from the end.
+
+        Returns
+        -------
+        (m,) array
+        """
         chain = self._chain
         return arithmetic.gathered(chain.cores, chain.exponent, check_indices(indices, self.shape), self._backend)
 
@@ -137,7 +204,17 @@ class TensorTrain(Train):
         return self._of(rescaled([*kept[:-1], kept[-1] @ carry], exponent, backend), backend)
 
     def dot(self, other: Self) -> float:
-        """Return the sum of the products of corresponding entries."""
+        """Return the sum of the products of corresponding entries.
+
+        Parameters
+        ----------
+        other : TensorTrain
+            Of the same shape.
+
+        Returns
+        -------
+        float
+        """
         self._check_match(other, "other")
         return to_float(*inner_product(self._chain, other._chain))
 
@@ -164,6 +241,15 @@ class TensorTrain(Train):
         """Return the same tensor with orthonormal cores on both sides of ``center``, which holds the norm.
 
         A norm too extreme for one core is spread over all of them, as powers of two.
+
+        Parameters
+        ----------
+        center : int
+            An axis; by default the last.
+
+        Returns
+        -------
+        TensorTrain
         """
         if not isinstance(center, int | np.integer) or not -self.ndim <= center < self.ndim:
             raise InputError(f"center must be an axis from {-self.ndim} to {self.ndim - 1}, not {center!r}.")

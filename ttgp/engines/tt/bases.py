@@ -12,9 +12,9 @@ from ttgp.engines.tt.diagonal import Cells
 from ttgp.protocols import HostArray
 from ttgp.whitening.bases.axes import Whitening, orthogonal_bases, rotate
 
-_CELLS = 4096
-_SWEEPS = 10
-_STEPS = 4
+_CELLS = 4096  # each stands for whole fibres, so few give sound weights
+_SWEEPS = 10  # a safeguard: the gains fall below the next threshold sooner
+_STEPS = 4  # on one axis, after which its weights are out of date
 _ENOUGH = 1e-3  # of the bound; what is left to gain only adds a little variance
 
 

@@ -14,7 +14,7 @@ from ttgp.tt import TensorTrain, round_sum
 
 Item = TypeVar("Item")
 
-_POLISH_RANK = 64
+_POLISH_RANK = 64  # reached in about a second, so a posterior gets it even where less would do
 _COLUMN_SHARE = 0.05  # a coefficient's error then adds at most this share to the error of the data's solve
 
 

@@ -7,6 +7,8 @@ too converges at the rate of a quadratic form (Weiße et al., "The kernel polyno
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Generic
 
 import numpy as np
 
@@ -24,7 +26,7 @@ _MARGINS = 0.9, 1.01  # Ritz values lie inside the spectrum, and the largest con
 _PAIRS_PER_STEP = 10  # a step costs about as much as orthogonalising so many pairs of basis vectors
 _PATIENCE = 3  # times the predicted steps, after which the spectrum must be wider than it seemed
 _WINDOW = 0.15  # the last share of the terms, over which they shrink about tenfold
-_CHECK_EVERY = 16
+_CHECK_EVERY = 16  # steps, which makes the partial sums a negligible cost
 
 
 def chebyshev_forms(
@@ -35,11 +37,13 @@ def chebyshev_forms(
     Return None where a basis is the better way: A is not positive definite, or a basis would stay short.
     """
     tol, limit = max(options.tol, 25 * matrix.eps), options.max_steps or _MOST_STEPS
+    if function.domain == "real":  # the exponential needs few steps whatever the condition number
+        return None
     with np.errstate(all="ignore"):
         run = conjugate_gradients(
-            matrix, unit, targets=_RESIDUAL**2, max_steps=limit, tol=options.rounding or tol / 1e3
+            _Capped(matrix, options), unit, targets=_RESIDUAL**2, max_steps=limit, tol=options.rounding or tol / 1e3
         )
-    if run.indefinite or not run.converged or function.domain == "real":
+    if run.indefinite or not run.converged:
         return None
     low, high = run.extreme_ritz_values() * _MARGINS
     predicted = math.ceil(math.sqrt(high / low) * math.log(1 / tol) / 4) if low > 0 else math.inf
@@ -61,6 +65,17 @@ def chebyshev_forms(
             if step > predicted / 4 and np.all(np.ptp(sums[-math.ceil(2 * _WINDOW * step) :], axis=0) <= tol * sizes):
                 return sums[-1], step
     return None
+
+
+@dataclass(frozen=True)
+class _Capped(Generic[V]):
+    """A matrix that maps a vector of too high a rank to zero, which ends CG."""
+
+    matrix: Matrix[V]
+    options: Options
+
+    def apply(self, x: V, tol: float) -> V:
+        return combination([x], np.zeros(1), 0.0) if self.options.excess_rank(x, tol) else self.matrix.apply(x, tol)
 
 
 def _coefficients(function: Function, low: float, high: float, count: int) -> HostArray:

@@ -41,8 +41,11 @@ def frechet_quadratic(
 
     Parameters
     ----------
+    f : str or callable
+    A : TTOperator, or array (n, n)
     E : TTOperator or array (n, n), or a list of them
         The direction, of the kind of A.
+    v : TensorTrain, or array (n,)
     method : {"one-run", "block"}
         ``"one-run"`` serves every direction from one Lanczos run on A. ``"block"`` runs a Krylov method on
         ``[[A, E], [0, A]]`` for each direction; a nonsymmetric A always takes this way.
@@ -55,6 +58,11 @@ def frechet_quadratic(
     Notes
     -----
     The other arguments and the errors are those of `funm_multiply`.
+
+    Examples
+    --------
+    >>> round(frechet_quadratic("log", np.diag([2.0, 4.0]), np.eye(2), np.ones(2), method="block").value, 6)
+    0.75
     """
     function, options = as_function(f), Options(tol, krylov, max_steps, rounding, max_rank=max_rank)
     check_choice(method, "method", get_args(Method))

@@ -40,6 +40,7 @@ def amen_solve(
     A : TTOperator
         Square.
     b : TensorTrain
+        Of A's column shape (n_1, ..., n_D).
     tol : float
         The bound on the true residual ``‖Ax - b‖ / ‖b‖``.
     x0 : TensorTrain, optional
@@ -61,6 +62,14 @@ def amen_solve(
     ------
     ConvergenceError
         If the residual stays above ``tol``. Its ``result`` holds the best solution found.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> T, I = 2 * np.eye(8) - np.eye(8, k=1) - np.eye(8, k=-1), np.eye(8)
+    >>> A = TTOperator.from_kronecker([[T, I, I], [I, T, I], [I, I, T]])
+    >>> amen_solve(A, TensorTrain.ones((8, 8, 8)), tol=1e-6).residual <= 1e-6
+    True
     """
     if not isinstance(A, TTOperator):
         raise InputError(f"A must be a TTOperator, not a {type(A).__name__}.")

@@ -55,6 +55,12 @@ def amen_sum(
     ------
     ConvergenceError
         If the error stays above ``tol``, with the last approximation as its ``result``.
+
+    Examples
+    --------
+    >>> x = TensorTrain.random((4, 5, 6), 2)
+    >>> amen_sum([x, x], [1.0, 2.0]).value.ranks
+    (1, 2, 2, 1)
     """
     total = weighted_sum(tensors, coefficients)
     check_accuracy(tol, max_rank, allow_zero=False)

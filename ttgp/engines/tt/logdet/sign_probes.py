@@ -65,7 +65,8 @@ class SignProbes:
         mean, stderr = mean_and_stderr(samples)
         if self.widens and len(draws) > 1:
             modelled = None
-            if self.rank is not None and not self.rotated:
+            # Signs of rank one are exact on a diagonal, so after a rotation the model has nothing to tell of them.
+            if self.rank is not None and not self.scales and (self.rank > 1 or not self.rotated):
                 modelled = self.system.operator.probe_errors(np.log, [self._probe(k) for k in range(len(draws))])
             widened = widened_stderr(samples[:, 0], modelled, self._exact_part[0] if self.scales else 0.0)
             # The derivatives come from the same probes, so their scatter falls short by about as much.

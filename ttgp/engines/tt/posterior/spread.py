@@ -32,6 +32,7 @@ from ttgp.tt.sums.rounded import column_squares
 
 _EPS = np.finfo(np.float64).eps
 _RANDOM_CHECKS = 8  # cells, besides the two at which the spread should be least and greatest
+_FEW_CELLS = 32  # up to so many, a solve for each is as quick as the one for all
 _LOCAL_STEPS = 6  # the rank limits a sweep's accuracy, so exact local solves would be wasted
 _LARGEST_CORE = 2**22  # numbers; a sweep over cores this large takes about a minute
 _PATIENCE = 4  # sweeps without a gain: two from each end
@@ -41,8 +42,10 @@ _RANDOM_RANKS = 4, 16  # below the first the tails are far too heavy, and above 
 
 @dataclass(frozen=True)
 class _Factor:
-    """One term on one axis, in terms of n independent normal variables: ``root`` (n, n) gives the training values
-    from them, and ``lift`` (m, n) as much of the targets' values as they determine."""
+    """One term on one axis, as a function of n independent normal variables.
+
+    ``root`` (n, n) gives the training values from them, and ``lift`` (m, n) as much of the targets' as they determine.
+    """
 
     root: HostArray
     lift: HostArray
@@ -89,13 +92,16 @@ class GridSpread:
 
     def quantile(self, mean: TensorTrain, deviations: float, noise_std: float) -> TensorTrain:
         """Return the mean plus so many standard deviations of the field with this much noise."""
-        return mean + deviations * (self._with_noise(noise_std) if noise_std else self.std)
+        return mean.to_backend(self._backend) + deviations * (self._with_noise(noise_std) if noise_std else self.std)
 
     @cached_property
     def _std(self) -> TensorTrain:
         return self._with_noise(0.0)
 
     def _with_noise(self, noise_std: float) -> TensorTrain:
+        if math.prod(shape := self._targets.shape) <= _FEW_CELLS:
+            with working_on(self._backend):
+                return TensorTrain.from_dense(np.sqrt(self._exact + noise_std**2).reshape(shape), tol=_EPS**0.75)
         variance = self._variance
 
         def root(indices: Array) -> Array:
@@ -133,14 +139,19 @@ class GridSpread:
                 AccuracyWarning,
                 stacklevel=2,
             )
-        return Stack(partial(_draw, mean, roots, self._modes, seeds), (len(seeds), *mean.shape), self._backend)
+        return Stack(
+            partial(_draw, mean.to_backend(self._backend), roots, self._modes, seeds),
+            (len(seeds), *mean.shape),
+            self._backend,
+        )
 
     def _checked_cells(self) -> Array:
         """Return random cells (k, D), and those of which the training grid determines the most and the least."""
+        if math.prod(shape := self._targets.shape) <= _FEW_CELLS:
+            return np.array(list(np.ndindex(shape)))
         unseen = [
             sum(term[d] / term[d].max().clip(1e-300) for term in self._unseen) for d in range(len(self._unseen[0]))
         ]
-        shape = self._targets.shape
         random = np.random.default_rng(0).integers(shape, size=(_RANDOM_CHECKS, len(shape)))
         return np.unique([*random, [np.argmin(u) for u in unseen], [np.argmax(u) for u in unseen]], axis=0)
 
