@@ -1,10 +1,11 @@
 """The tensor-train engine on grids beyond memory, and rational Krylov on an ill-conditioned covariance.
 
-python tests/benchmarks/bench_beyond_memory.py [reference differing honesty estimators orders borehole rational]
+python tests/benchmarks/bench_beyond_memory.py [reference differing honesty estimators orders study borehole rational]
 """
 
 import argparse
 import sys
+import warnings
 from dataclasses import replace
 from functools import reduce
 from pathlib import Path
@@ -18,7 +19,7 @@ from ttgp.krylov import funm_quadratic
 from ttgp.tt import TensorTrain, TTOperator, cross
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from support.large_grids import Grid, borehole
+from support.large_grids import Grid, borehole, ishigami, ishigami_indices
 from support.measure import apart, peak_memory, row, timed
 from support.trains import COVARIANCES, covariance_terms
 
@@ -41,7 +42,10 @@ def reference():
     grid = Grid()
     value, seconds, memory = apart(evaluated, grid)
     compare("10^10 cells", grid, value, *grid.exact())
-    row("10^10 cells: seconds, with the gradient", seconds, "≤ 120", seconds <= 120)
+    exact = grid.exact()[0]
+    error, share = abs(grid.informative(value) / exact - 1), 2 * value.stderr / exact
+    row("10^10 cells: log det, error ± stderr", f"{error:.3%} ± {share:.3%}", "0.05%", max(error, share) <= 5e-4)
+    row("10^10 cells: seconds, with the gradient", seconds, "≤ 10", seconds <= 10)
     row("10^10 cells: peak memory, GB", memory / 1e9, "≤ 2", memory <= 2e9)
 
 
@@ -116,23 +120,57 @@ def orders():
         print(apart(one_order, order), flush=True)
 
 
+def study():
+    x, (nodes, weights) = np.linspace(-np.pi, np.pi, 14), np.polynomial.legendre.leggauss(20)
+    y = cross(lambda indices: ishigami(x[indices]), (14,) * 7).value
+    kernel = Separable([SquaredExponential(scale) for scale in (2.5, 1.2, 2.5, 20, 20, 20, 20)], amplitude=30)
+    posterior, seconds = timed(lambda: ttgp.GaussianProcess(kernel, 0.1, mean="constant").condition(y, [x] * 7))
+    row("Ishigami, 14^7 cells: seconds to condition", seconds)
+    prediction = posterior.predict([np.pi * nodes] * 7)
+    indices, seconds = timed(lambda: prediction.sobol_indices(weights=[weights] * 7))
+    found = np.array([list(indices.first.values()), list(indices.total.values())])
+    row("  Sobol indices: largest error, seconds", f"{np.abs(found - ishigami_indices()).max():.1e}, {seconds:.2f}")
+    compare_std(posterior, np.pi * nodes)
+    row("  seconds for a sample", timed(lambda: prediction.sample(1)[0])[1])
+
+
+def compare_std(posterior, x):
+    order = len(posterior.shape)
+    prediction, cells = posterior.predict([x] * order), np.random.default_rng(1).integers(len(x), size=(8, order))
+    std, seconds = timed(lambda: prediction.std)
+    gap = np.abs(std.entries(cells) / posterior.predict_at(x[cells]).std - 1).max()
+    row(f"  std on {len(x)}^{order} cells: rank, seconds", f"{max(std.ranks)}, {seconds:.1f}")
+    row(
+        "  its largest gap from 8 solves, reported error", f"{gap:.2%}, {prediction.std_stderr.norm() / std.norm():.2%}"
+    )
+
+
 def borehole_example():
     axes, points = [np.linspace(0, 1, 14)] * 8, np.random.default_rng(1).random((1000, 8))
     sampled = cross(lambda indices: borehole(indices / 13), (14,) * 8, tol=1e-8)
     row("borehole: evaluations, largest rank", f"{sampled.evaluations}, {max(sampled.value.ranks)}")
-    kernel = Separable([SquaredExponential(0.5)] * 8, 50) + Separable([SquaredExponential(0.2)] * 8, 5)
-    gp, errors = ttgp.GaussianProcess(kernel, noise_std=1.0, mean="constant"), {}
-    for name, method in {"start": gp.condition, "gp.fit": gp.fit, "ttgp.fit": ttgp.fit}.items():
-        posterior, seconds = timed(lambda method=method: method(sampled.value, axes))
-        misses = np.abs(posterior.predict_at(points).mean - borehole(points))
-        errors[name] = np.sqrt(np.mean(misses**2))
-        figure = f"{errors[name]:.2g}, {np.median(misses):.2g}, {seconds:.0f} s"
-        lower = errors[name] < errors["start"] if name == "gp.fit" else None
-        row(f"borehole, {name}: rms and median error, time", figure, "lower" * (lower is not None), lower)
-        std, seconds = timed(lambda posterior=posterior: posterior.predict_at(points[:10]).std)
-        row("  at 10 points: median std, seconds a point", f"{np.median(std):.2g}, {seconds / 10:.2f}")
-        if posterior.report:
-            print(f"  {posterior.report.evaluations} evaluations: {posterior.report.reason}")
+    rows = {100: (1.2, 4, 10, 3, 4, 3, 1.5, 3), 0.3: (1, 0.15, 3, 3, 2, 3, 1.5, 3)}
+    kernel = sum(Separable(list(map(SquaredExponential, scales)), size) for size, scales in rows.items())
+    gp, near_well = ttgp.GaussianProcess(kernel, noise_std=0.8, mean="constant"), points[:, 1] < 1 / 13
+    # The second input enters through its logarithm, so a sweep that is even in that is tried too.
+    for name, warp in (("as given", lambda u: u), ("log of input 1", lambda u: np.log1p(499 * u) / np.log(500))):
+        grid = [np.expm1(x * np.log(500)) / 499 if d == 1 and "log" in name else x for d, x in enumerate(axes)]
+        y = cross(
+            lambda i, grid=grid: borehole(np.column_stack([x[k] for x, k in zip(grid, i.T, strict=True)])), (14,) * 8
+        ).value
+        posterior, warped = gp.condition(y, axes), points.copy()
+        warped[:, 1] = warp(points[:, 1])
+        misses = posterior.predict_at(warped).mean - borehole(points)
+        row(
+            f"borehole, {name}: rms error near the well, elsewhere",
+            f"{misses[near_well].std():.2g}, {misses[~near_well].std():.2g}",
+        )
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            worst = np.argmax(np.abs(misses))
+            std = posterior.predict_at(warped[[worst]]).std[0]
+        row("  the worst error, and its std", f"{abs(misses[worst]):.2g}, {std:.2g}")
+        print(*(f"  {warning.message}" for warning in caught), sep="\n")
 
 
 def rational():
@@ -172,6 +210,7 @@ PARTS = {
     "honesty": honesty,
     "estimators": estimators,
     "orders": orders,
+    "study": study,
     "borehole": borehole_example,
     "rational": rational,
 }

@@ -4,7 +4,7 @@
 
 Every method but Cholesky returns the negative log-likelihood with its gradient. Cholesky's time is that of the
 factorisation alone, and the least over the cases, since underflow slows some of them. It needs 2 GB.
-The published algorithm takes minutes, so it gets one seed and is stopped at the limit.
+The published algorithm can take minutes, so it gets one seed and is stopped at the limit.
 """
 
 import argparse

@@ -179,3 +179,35 @@ def test_gaps_and_cell_noise_are_refused(engine):
 def test_bad_options_are_named(options):
     with pytest.raises(ttgp.InputError, match=next(iter(options))):
         TTEngine(**options)
+
+
+@pytest.fixture
+def nothing_expands(monkeypatch):
+    monkeypatch.setattr("ttgp.inference.trains.EXPANDABLE_CELLS", 0)
+
+
+@pytest.mark.usefixtures("nothing_expands")
+def test_std_as_a_train_matches_dense_on_every_backend(backend):
+    gp, axes = ttgp.GaussianProcess(KERNEL, noise_std=0.1, mean="constant"), [np.linspace(1.2, 0, 5), *AXES[1:]]
+    posterior = gp.condition(TensorTrain.from_dense(backend.asarray(Y), tol=1e-14), AXES, engine="tt")
+    std = posterior.predict(axes, std_tolerance=1e-3).std
+    assert std.backend == backend
+    np.testing.assert_allclose(dense(std).ravel(), DenseProcess(gp, Y, AXES).std(cells(axes)), rtol=2e-3)
+
+
+@pytest.mark.usefixtures("nothing_expands")
+def test_samples_as_trains_have_the_posteriors_mean_and_covariance():
+    gp = ttgp.GaussianProcess(KERNEL, noise_std=0.1, mean="constant")
+    exact, count = DenseProcess(gp, Y, AXES), 300
+    samples = gp.condition(TensorTrain.from_dense(Y), AXES, engine="tt").predict(NEW_AXES).sample(count)
+    errors = samples.to_dense().reshape(count, -1) - exact.mean(cells(NEW_AXES))
+    white = np.linalg.solve(np.linalg.cholesky(exact.covariance(cells(NEW_AXES))), errors.T)
+    assert np.abs(white.mean(axis=1)).max() < 4 / count**0.5
+    assert np.abs(white @ white.T / count - np.eye(len(white))).max() < 6 / count**0.5
+
+
+@pytest.mark.usefixtures("nothing_expands")
+def test_far_from_the_data_the_train_is_the_priors_std():
+    far = [np.linspace(1e4, 2e4, 3), *AXES[1:]]
+    std = GP.condition(TensorTrain.from_dense(Y), AXES, engine="tt").predict(far).std
+    np.testing.assert_allclose(dense(std), np.hypot(1, 0.6), rtol=1e-3)

@@ -21,7 +21,7 @@ FEW = TTEngine(probes=128)
 
 @pytest.fixture(scope="module")
 def posterior():
-    return HUGE.gp.condition(HUGE.y, HUGE.axes)
+    return HUGE.gp.condition(HUGE.y, HUGE.axes, engine=FEW)
 
 
 def test_ten_billion_cells():
@@ -30,7 +30,7 @@ def test_ten_billion_cells():
     informative, quadratic = grid.exact()
     assert (informative, quadratic) == pytest.approx((22_830_082.87, 12.762617), rel=1e-7)
     assert (value.engine, value.count, value.converged) == ("tt", 10**10, True)
-    assert abs(grid.informative(value) - informative) <= 3 * 2 * value.stderr <= 3 * 0.02 * informative
+    assert abs(grid.informative(value) - informative) <= 3 * 2 * value.stderr <= 3 * 0.0005 * informative
     assert value.quadratic == pytest.approx(quadratic, rel=1e-3)
 
 
@@ -66,10 +66,10 @@ def test_one_term_needs_only_the_diagonal():
     assert abs(grid.informative(value) - informative) <= 4 * 2 * value.stderr <= 4 * 0.003 * informative
 
 
-def test_auto_takes_trains_only_where_it_cannot_expand_them(posterior):
+def test_auto_takes_trains_only_where_it_cannot_expand_them():
     small = replace(HUGE, shared=0)
     assert small.gp.evaluate(small.y, small.axes).engine != "tt"
-    assert posterior.likelihood.engine == "tt"
+    assert problem_of(HUGE.y, HUGE.axes).engine_for(HUGE.gp).name == "tt"
 
 
 def test_mean_and_spread_match_the_eigenvectors_of_one_term():
@@ -110,12 +110,30 @@ def test_spreads_on_a_small_grid_are_those_at_its_cells(posterior):
     assert at_points.sample(3).shape == (3, 2)
 
 
-def test_what_needs_the_whole_grid_is_refused(posterior):
-    coarse = posterior.predict([np.linspace(0, 1, 3)] * 10)
-    for request in (lambda: coarse.std, coarse.sample, posterior.leave_one_out):
-        with pytest.raises(ttgp.InputError, match="predict_at"):
-            request()
+def test_std_on_a_grid_is_a_train_of_the_solves_at_its_cells(posterior):
+    fine = np.linspace(-0.1, 1, 12)
+    prediction, indices = posterior.predict([fine] * 10), np.random.default_rng(1).integers(12, size=(3, 10))
+    np.testing.assert_allclose(prediction.std.entries(indices), posterior.predict_at(fine[indices]).std, rtol=0.02)
+    assert 0 < prediction.std_stderr.norm() < 0.02 * prediction.std.norm()
+    width = (prediction.interval(0.9)[1] - prediction.mean).entries(indices)
+    np.testing.assert_allclose(width, 1.644854 * prediction.std.entries(indices), rtol=1e-5)
+    samples = prediction.sample(1000)
+    assert samples.shape == (1000, *[12] * 10)
+    assert 0.2 < (samples[7] - prediction.mean).norm() / prediction.std.norm() < 5
+
+
+def test_what_needs_every_cell_is_refused(posterior):
+    with pytest.raises(ttgp.InputError, match="predict_at"):
+        posterior.leave_one_out()
     assert "60,466,176" in str(posterior.summary())
+
+
+def test_std_warns_of_data_that_is_rougher_than_the_kernel():
+    x = np.linspace(0, 1, 18)
+    gp = ttgp.GaussianProcess(Separable([SquaredExponential(1.0)] * 6), noise_std=0.1)
+    y = TensorTrain.rank_one([np.log(x + 0.01) if axis == 2 else np.cos(x) for axis in range(6)])
+    with pytest.warns(ttgp.AccuracyWarning, match="understate the error: along axis 2"):
+        assert gp.condition(y, [x] * 6).predict_at(np.full((1, 6), 0.5)).std > 0
 
 
 def test_a_saved_posterior_predicts_the_same(posterior, tmp_path):
@@ -161,6 +179,15 @@ def test_training_meets_a_barrier_before_the_limit_of_precision():
     assert train.quadratic > 1.5 * full.quadratic
     assert train.gradient[0] > full.gradient[0]  # against a larger amplitude
     assert train.gradient[-1] < full.gradient[-1]  # for more noise
+
+
+@pytest.mark.parametrize("noise_std", [0.1, 1e-6])
+def test_a_fit_says_whether_it_stopped_at_the_barrier(noise_std):
+    x = np.linspace(0, 1, 8)
+    y = TensorTrain.rank_one([np.exp(x), np.exp(x)])
+    gp = ttgp.GaussianProcess(Separable([SquaredExponential(3.0)] * 2), noise_std)
+    report = gp.fit(y, [x] * 2, engine="tt", fixed=["noise_std", "*.lengthscale"]).report
+    assert ("conditioning barrier" in report.reason, report.converged) == (noise_std < 0.1, noise_std == 0.1)
 
 
 @pytest.mark.parametrize("automatic", [False, True], ids=["gp.fit", "ttgp.fit"])

@@ -91,3 +91,18 @@ def borehole(u):
     rw, r, tu, hu, tl, hl, length, kw = (low + u * (high - low)).T
     spread = np.log(r / rw)
     return 2 * np.pi * tu * (hu - hl) / (spread * (1 + 2 * length * tu / (spread * rw**2 * kw) + tu / tl))
+
+
+SLOPES = np.array([0.8, 0.4, 0.2, 0.0])
+
+
+def ishigami(x):
+    """Return Ishigami's function of three inputs plus a plane in four more, at points (m, 7) of [-π, π]^7."""
+    return np.sin(x[:, 0]) * (1 + 0.1 * x[:, 2] ** 4) + 7 * np.sin(x[:, 1]) ** 2 + x[:, 3:] @ SLOPES
+
+
+def ishigami_indices():
+    """Return its first-order and total Sobol indices for uniform inputs, in closed form."""
+    first, shared = np.r_[(1 + np.pi**4 / 50) ** 2 / 2, 49 / 8, 0, (np.pi * SLOPES) ** 2 / 3], 8 * np.pi**8 / 22500
+    variance = first.sum() + shared
+    return first / variance, (first + shared * np.array([1, 0, 1, 0, 0, 0, 0])) / variance

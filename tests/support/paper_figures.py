@@ -23,7 +23,7 @@ def draw_errors(path, curves):
                 panel.plot([min(curve.errors), max(curve.errors)], [level] * 2, style, label=name)
             panel.set(title=title, xlabel=_PROBES, ylabel="test error, Frobenius norm")
             _count_ticks(panel, curve.errors)
-            panel.legend(loc="center right", fontsize="small")
+            panel.legend(loc="best", fontsize="x-small")
 
 
 def draw_checks(path, traces, taylor):

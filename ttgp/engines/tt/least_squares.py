@@ -1,4 +1,4 @@
-"""Generalised least squares for the data and its trend, all as trains."""
+"""The solves with the data and with the columns of its trend, all as trains, each as accurate as its use needs."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from ttgp.engines.least_squares import least_squares
 from ttgp.engines.tt.adaptive import RankAdaptive, Solve, quadratic_bound
 from ttgp.engines.tt.system import System
 from ttgp.protocols import HostArray
@@ -56,8 +57,7 @@ class LeastSquares:
         self._values, self._rough = values, np.zeros(0)
         if self._columns:
             # An offset far larger than the variation would set the scale of every relative tolerance.
-            inverse = _inverse_gram(self._columns, TensorTrain.dot)
-            self._rough = inverse @ [column.dot(values) for column in self._columns]
+            self._rough = least_squares(_gram([values, *self._columns], TensorTrain.dot))[1]
             self._values = _less(values, self._columns, self._rough)
 
     def fit(self, system: System, goal: Goal) -> Fit:
@@ -68,9 +68,8 @@ class LeastSquares:
             return Fit(method.solve(operator, rhs, goal.met_by, polish_rank=polish), [], self._rough, np.zeros((0, 0)))
         sides = [system.rotated(column) for column in self._columns]
         columns = [method.solve(operator, side, goal.met_by_column, polish_rank=polish // 2) for side in sides]
-        covariance = _inverse_gram(columns, lambda a, b: a.with_other(b, operator))
         first = method.solve(operator, rhs, Goal(goal.nats, goal.share).met_by, polish_rank=polish // 2)
-        step = covariance @ [column.with_other(first, operator) for column in columns]
+        _, step, covariance = least_squares(_gram([first, *columns], lambda a, b: a.with_other(b, operator)))
         rhs = _less(rhs, sides, step)
         x = _less(first.x, [column.x for column in columns], step)
         error = (math.sqrt(first.error) + np.abs(step) @ [math.sqrt(column.error) for column in columns]) ** 2
@@ -84,7 +83,9 @@ def _less(train: TensorTrain, others: Sequence[TensorTrain], coefficients: HostA
     return round_sum([train, *others], [1.0, *-coefficients], tol=1e-15, method="deterministic")
 
 
-def _inverse_gram(items: Sequence[Item], product: Callable[[Item, Item], float]) -> HostArray:
-    gram = np.array([[product(a, b) for a in items] for b in items])
-    scales = np.sqrt(np.outer(np.diagonal(gram), np.diagonal(gram)))
-    return np.asarray(np.linalg.pinv(gram / scales, 1e-13, hermitian=True) / scales)
+def _gram(items: Sequence[Item], product: Callable[[Item, Item], float]) -> HostArray:
+    """Return the symmetric products of the items, less the first one's own, which the coefficients do not need."""
+    gram = np.zeros((len(items), len(items)))
+    for i, j in list(zip(*np.triu_indices(len(items)), strict=True))[1:]:
+        gram[i, j] = gram[j, i] = product(items[i], items[j])
+    return gram
