@@ -243,7 +243,7 @@ class TTOperator(Train):
         if rank is not None:
             return TensorTrain.random(shape, rank, seed=rng, distribution="rademacher", backend=backend)
         arithmetic.require_entries(8 * self.shape[1], "A full probe", "Use probes of a fixed rank.", backend)
-        return TensorTrain._compressed(backend.asarray(rng.choice([-1.0, 1.0], shape)), 0.0, None, backend)
+        return TensorTrain.uncompressed(backend.asarray(rng.choice([-1.0, 1.0], shape)))
 
     def probe_errors(
         self, function: Callable[[HostArray], HostArray], probes: Sequence[TensorTrain]

@@ -9,7 +9,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from ttgp.backend import Backend, resolve_backend
+from ttgp.backend import Backend, backend_of, resolve_backend
 from ttgp.checks import check_choice, check_count
 from ttgp.errors import InputError
 from ttgp.protocols import Array, HostArray
@@ -268,6 +268,12 @@ class TensorTrain(Train):
         train = cls._of([*left, whole, *right], backend)
         train._whole, train._modes = whole, shape
         return train
+
+    @classmethod
+    def uncompressed(cls, array: Array) -> Self:
+        """Return a full array (n_1, ..., n_D) of moderate scale at full ranks, where Krylov steps need no rounding."""
+        backend, shape = backend_of(array), tuple(array.shape)
+        return cls._of_full_ranks(backend.xp.reshape(array, full_rank.core_shape(shape)), shape, backend)
 
     @cached_property
     def _as_whole(self) -> Array:

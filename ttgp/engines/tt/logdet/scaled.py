@@ -37,7 +37,7 @@ class Scaled:
 
     def scaled(self, x: TensorTrain) -> TensorTrain:
         """Return S x."""
-        return round_product(self.scale, x, tol=_TOL)
+        return round_product(x, self.scale, tol=_TOL)
 
     def apply(self, x: TensorTrain, tol: float) -> TensorTrain:
         # A Krylov step asks for the forms of its new vector, and the next step for the same product.

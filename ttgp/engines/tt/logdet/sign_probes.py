@@ -43,7 +43,7 @@ class SignProbes:
     def __call__(self, index: int) -> Estimate:
         system = self.system
         probe = self._probe(index)
-        squared = probe.dot(probe)
+        squared = float(probe.inner(probe)[0])
         try:
             values, steps = self._forms(probe) if squared else (np.zeros(1 + len(system.changes)), 0)
         except TooLargeError:
@@ -96,8 +96,7 @@ class SignProbes:
     @cached_property
     def _scale(self) -> TensorTrain:
         entries = (1 + self.system.diagonal.signal).reshape(self.system.whitening.shape) ** -0.5
-        scale = TensorTrain.from_dense(self.system.backend.asarray(entries), tol=1e-14)
-        return TensorTrain.combine([scale], np.ones((1, 1)), 0.0)  # in the form that the Krylov vectors will have
+        return TensorTrain.uncompressed(self.system.backend.asarray(entries))
 
     @cached_property
     def _exact_part(self) -> HostArray:

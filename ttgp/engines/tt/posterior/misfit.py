@@ -1,35 +1,56 @@
-"""A check that the kernel allows the data's finest structure, for grids too large for leave-one-out residuals.
+"""A check that the kernel suits the data along each axis, for grids too large for leave-one-out residuals.
 
-A simulator's output seldom is as smooth as a squared exponential. On a large grid the likelihood gains more from the
-many coefficients that are small than it loses on a few that are too large, so training leaves those unexplained.
-The spread between the grid's points depends on the kernel alone, and is then too small however well it is solved for.
+The spread between the grid's points depends on the kernel alone. If a simulator's output is rougher than the kernel
+allows, above all in one place such as near a singularity, the spread is too small there however well it is solved for.
+Training does not mend that: on a large grid the likelihood is ruled by the many places that are smooth.
 """
 
 import numpy as np
 
+from ttgp.engines.tt.diagonal import Cells
 from ttgp.engines.tt.system import System
+from ttgp.protocols import HostArray
 from ttgp.tt import TensorTrain
 
-_SURPRISE = 6.0  # standard deviations, which one of a thousand normal coefficients exceeds twice in a million fits
+_SURPRISE = 5.0  # standard deviations, which one of a hundred normal residuals exceeds in under 1 of 10,000 fits
+_DOUBT = 2.0  # standard deviations, which suffice where the data is also far rougher than elsewhere
+_UNEVEN = 30.0  # times the median difference, which a stationary process all but never shows
+_ORDER = 4  # of those differences: high enough to remove a smooth trend, and low enough for an axis of 8 points
 
 
 def misfit_notice(system: System, data: TensorTrain) -> str:
-    """Return what is wrong if some axis has coefficients that the model rules out, and else ''.
+    """Return what is wrong if the other slices along some axis predict one badly, and else ''.
 
-    ``data`` is in the system's bases and units, less its trend. Each coefficient then is normal under the model, with
-    the diagonal's variance. Those that are checked have the leading basis vector of a term on all axes but one.
+    ``data`` is in the system's bases and units, less its trend. Each slice is reduced to one number, its coefficient
+    of the leading basis vectors of the other axes. The model gives the covariance of these exactly.
     """
-    diagonals, scores = system.whitening.diagonals, []
-    peaks = np.array([diagonal[:-1].argmax(axis=1) for diagonal in diagonals]).T
-    for axis, size in enumerate(data.shape):
-        cells = np.repeat(peaks, size, axis=0)
-        cells[:, axis] = np.tile(np.arange(size), len(peaks))
-        variances = np.prod([diagonal[:, at] for diagonal, at in zip(diagonals, cells.T, strict=True)], axis=0)
-        scores.append(np.max(np.abs(data.backend.to_numpy(data.entries(cells))) / np.sqrt(variances.sum(axis=0))))
-    if max(scores) <= _SURPRISE:
+    whitening, found = system.whitening, []
+    peak = Cells.peak(whitening.rotated).indices[:, 0]
+    factors = np.array([diagonal[:, at] for diagonal, at in zip(whitening.diagonals, peak, strict=True)])
+    for axis, (basis, stack) in enumerate(zip(whitening.bases, whitening.rotated, strict=True)):
+        cells = np.tile(peak, (len(basis), 1))
+        cells[:, axis] = np.arange(len(basis))
+        fibre = data.backend.to_numpy(data.entries(cells))
+        covariance = np.tensordot(np.delete(factors, axis, axis=0).prod(axis=0), stack, 1)
+        scales = np.sqrt(np.diagonal(covariance).clip(1.0))
+        inverse = np.linalg.pinv(covariance / np.outer(scales, scales), hermitian=True) / np.outer(scales, scales)
+        scores = np.abs(basis @ inverse @ fibre) / np.sqrt(np.vecdot(basis @ inverse, basis).clip(1e-300))
+        is_uneven = _is_uneven(basis @ fibre)
+        if scores.max() > (_DOUBT if is_uneven else _SURPRISE):
+            found.append((is_uneven, scores.max(), axis, scores.argmax()))
+    if not found:
         return ""
+    _, score, axis, position = max(found)
     return (
-        f"std may understate the error: along axis {np.argmax(scores)} the data has structure {max(scores):.0f} times "
-        "the size that the kernel allows. Transform that coordinate so that the data is smoother in it (a logarithm, "
-        "say), or give it a rougher kernel or a shorter length scale."
+        f"std may understate the error: along axis {axis}, near point {position} in sorted order, the data is rougher "
+        f"than the kernel allows (the other slices miss it by {score:.1f} standard deviations). Sample more densely "
+        "there, transform that coordinate so that the data is smoother in it, or give it a rougher kernel."
     )
+
+
+def _is_uneven(values: HostArray) -> bool:
+    """Return whether values in units of the noise are far rougher in one place than in most."""
+    if len(values) < 2 * _ORDER:
+        return False
+    differences = np.abs(np.diff(values, _ORDER))
+    return bool(differences.max() > _UNEVEN * max(np.median(differences), 1.0))
