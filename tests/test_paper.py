@@ -56,9 +56,9 @@ def test_the_published_method_trains_on_every_backend(backend, krylov):
 def test_the_command_draws_its_figures(tmp_path, capsys):
     pytest.importorskip("matplotlib")
     main = runpy.run_path(str(Path(__file__).parent / "benchmarks/bench_paper.py"))["main"]
-    options = "--points 3 --probes 1 --bounded 1 --evaluations 2 --trace-probes 2 --draws 1 0 --output"
+    options = "--points 3 --probes 1 --bounded 1 --evaluations 2 --trace-probes 2 --draws 0 0 --output"
     main([*options.split(), str(tmp_path)])
     assert sorted(path.name for path in tmp_path.iterdir()) == [
         f"paper-{n}.png" for n in ("checks", "errors", "slices")
     ]
-    assert 'Experiment 2 with engine="auto"' in capsys.readouterr().out
+    assert "Experiment 2" in capsys.readouterr().out

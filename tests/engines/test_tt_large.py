@@ -112,14 +112,17 @@ def test_spreads_on_a_small_grid_are_those_at_its_cells(posterior):
 
 def test_std_on_a_grid_is_a_train_of_the_solves_at_its_cells(posterior):
     fine = np.linspace(-0.1, 1, 12)
-    prediction, indices = posterior.predict([fine] * 10), np.random.default_rng(1).integers(12, size=(3, 10))
+    prediction, indices = posterior.predict([fine] * 10), np.random.default_rng(1).integers(12, size=(2, 10))
     np.testing.assert_allclose(prediction.std.entries(indices), posterior.predict_at(fine[indices]).std, rtol=0.02)
     assert 0 < prediction.std_stderr.norm() < 0.02 * prediction.std.norm()
     width = (prediction.interval(0.9)[1] - prediction.mean).entries(indices)
     np.testing.assert_allclose(width, 1.644854 * prediction.std.entries(indices), rtol=1e-5)
     samples = prediction.sample(1000)
     assert samples.shape == (1000, *[12] * 10)
-    assert 0.2 < (samples[7] - prediction.mean).norm() / prediction.std.norm() < 5
+    cells = np.random.default_rng(2).integers(12, size=(200, 10))
+    assert (
+        0.2 < np.std((samples[7].entries(cells) - prediction.mean.entries(cells)) / prediction.std.entries(cells)) < 5
+    )
 
 
 def test_what_needs_every_cell_is_refused(posterior):

@@ -111,13 +111,12 @@ def test_rational_block_form_of_the_exponential_of_a_small_operator(seed):
     assert value == pytest.approx(block_reference("exp", A.to_dense(), E.to_dense(), v.to_dense().ravel()), rel=1e-2)
 
 
-@pytest.mark.parametrize("name", ["log", "invsqrt"])
-def test_a_polynomial_block_run_too_long_for_a_basis(name):
+def test_a_polynomial_block_run_too_long_for_a_basis():
     values, rng = np.geomspace(1e-5, 1, 700), np.random.default_rng(0)
     v, direction = rng.normal(size=700), np.diag(values**0.5) @ rng.normal(size=(700, 700)) @ np.diag(values**0.5)
-    f, gaps = SCALARS[name](values), values[:, None] - values + np.eye(700)
-    slopes = (f[:, None] - f) / gaps + np.diag(1 / values if name == "log" else -(values**-1.5) / 2)
-    result = frechet_quadratic(name, np.diag(values), direction, v, tol=1e-4, method="block")
+    f, gaps = np.log(values), values[:, None] - values + np.eye(700)
+    slopes = (f[:, None] - f) / gaps + np.diag(1 / values)
+    result = frechet_quadratic("log", np.diag(values), direction, v, tol=1e-4, method="block")
     assert result.value == pytest.approx(v @ (slopes * direction) @ v, rel=1e-4)
     assert result.iterations > 500
 

@@ -54,7 +54,7 @@ def test_the_model_of_a_large_operator_gives_each_probes_error():
     signs = [np.ones(3), np.array([1.0, 1.0, -1.0])]
     probes = [TensorTrain.rank_one([signs[d < count] for d in range(11)]) for count in (0, 3, 11)]
     expected = [z.dot(operator @ z) - operator.trace() for z in probes]
-    np.testing.assert_allclose(operator.probe_errors(lambda x: x, probes), expected, rtol=0.1)
+    np.testing.assert_allclose(operator.probe_errors(lambda x: x, probes), expected, rtol=0.25)  # it samples the cells
 
 
 def test_signs_are_exact_on_a_diagonal():

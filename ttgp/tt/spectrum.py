@@ -12,7 +12,7 @@ from ttgp.protocols import HostArray
 from ttgp.tt.base import Train
 from ttgp.tt.tensor import TensorTrain
 
-_CELLS = 2**15  # all of a grid this small, or else a sample that sums over it to a few per cent
+_CELLS = 2**15  # all of a grid this small, or else a sample that sums over it well enough for an error bar
 _POWERS = (
     0.0,
     0.25,

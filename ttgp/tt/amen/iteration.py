@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
+from ttgp.backend.threads import one_host_thread
 from ttgp.errors import TooLargeError
 from ttgp.protocols import Array
 from ttgp.tt.amen.merging import merged
@@ -17,6 +19,7 @@ from ttgp.tt.truncation import frobenius
 
 Stop = Literal["converged", "stalled", "rank", "sweeps", "memory"]
 
+_THREADED_CORE = 2**15  # entries, below which waking a second thread costs more than it gives
 _SETTLED = 10  # times the tolerance, from which one sweep usually gets below it
 _PATIENCE = 4
 """Sweeps without a larger rank or a smaller residual, after which the method has stalled."""
@@ -47,6 +50,12 @@ def _orthogonalised(train: Stored) -> Stored:
 
 def _rounded(train: Stored, tol: float, max_rank: int | None) -> Stored:
     return Stored(round_deterministic(_alone(train, train), tol, max_rank).cores, train.backend)
+
+
+def _threads_for(solution: Stored) -> AbstractContextManager[Any]:
+    """Return a block in which small cores get one thread of the host's BLAS."""
+    small = max(math.prod(core.shape) for core in solution.cores) <= _THREADED_CORE
+    return one_host_thread() if small else nullcontext()
 
 
 class LinearSystem:
@@ -98,7 +107,8 @@ class LinearSystem:
 
     def _judged(self, solution: Stored) -> Attempt:
         difference = ChainSum([Applied(self._operator, solution), self._rhs], [1.0, -1.0], self._backend)
-        norm, exponent = stable_norm(difference)
+        with _threads_for(solution):
+            norm, exponent = stable_norm(difference)
         return Attempt(solution, to_float(norm / self._norm, exponent - self._rhs.exponent))
 
     def _iterate(self, sweeper: Sweeper, max_sweeps: int) -> Attempt:
@@ -107,7 +117,8 @@ class LinearSystem:
         most_ranks, idle, tried = 0, 0, False
         for sweep in range(1, max_sweeps + 1):
             try:
-                sweeper.sweep(local_tol, self._max_rank)
+                with _threads_for(sweeper.solution()):
+                    sweeper.sweep(local_tol, self._max_rank)
                 solution = sweeper.solution()
                 growing, most_ranks = sum(solution.ranks) > 1.02 * most_ranks, max(most_ranks, sum(solution.ranks))
                 # The true residual costs as much as a sweep, so it waits while the lower bound rules success out.

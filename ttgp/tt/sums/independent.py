@@ -40,17 +40,19 @@ def uncut_cores(total: ChainSum, tol: float, max_rank: int | None) -> list[Array
     terms, exponent = _weighted(chains, total.weights, backend)
     flipped = [mirrored(term, backend) for term in terms]
     starts, ends = _explicit(terms, first + 1, backend), _explicit(flipped, order - last, backend)
-    rights = list(_grams(flipped, backend))[::-1]
+    rights: list[Array] = []
+    for bond, right in zip(range(order - 1, 0, -1), _grams(flipped, backend), strict=True):
+        if first < bond <= last and not _is_regular(right, backend):
+            return None
+        rights.insert(0, right)
     for bond, left, right in zip(range(1, order), _grams(terms, backend), rights, strict=True):
         noise = backend.eps**0.75 * float(backend.xp.sum(abs(left * right)))
         if bond <= first:
             side, other = starts[bond - 1], right
         elif bond > last:
             side, other = ends[order - bond - 1], left
-        elif exceeds(right, 0.0, backend):
-            side, other = backend.cholesky(right).T, left
         else:
-            return None
+            side, other = backend.cholesky(right).T, left
         squares = side @ other @ side.T
         # The explicit sides are not scaled as the Gram matrices are, so the threshold is set as a share.
         share = max(tol**2, noise / max(float(backend.xp.sum(left * right)), 1e-300))
@@ -62,6 +64,12 @@ def uncut_cores(total: ChainSum, tol: float, max_rank: int | None) -> list[Array
         *mirrored(_end_cores(ends[-1], shape[: last - 1 : -1], backend), backend),
     ]
     return rescaled(cores, exponent, backend)
+
+
+def _is_regular(gram: Array, backend: Backend) -> bool:
+    """Return whether the vectors behind a Gram matrix are independent by more than round-off."""
+    norms = abs(backend.xp.linalg.diagonal(gram)) ** 0.5
+    return float(backend.xp.min(norms)) > 0 and exceeds(gram / norms / norms[:, None], backend.eps**0.5, backend)
 
 
 def _weighted(chains: Sequence[Stored], weights: Sequence[float], backend: Backend) -> tuple[list[list[Array]], int]:
