@@ -1,5 +1,6 @@
 """The solves with the data and with the columns of its trend, all as trains, each as accurate as its use needs."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -86,6 +87,6 @@ def _less(train: TensorTrain, others: Sequence[TensorTrain], coefficients: HostA
 def _gram(items: Sequence[Item], product: Callable[[Item, Item], float]) -> HostArray:
     """Return the symmetric products of the items, less the first one's own, which the coefficients do not need."""
     gram = np.zeros((len(items), len(items)))
-    for i, j in list(zip(*np.triu_indices(len(items)), strict=True))[1:]:
+    for i, j in list(itertools.combinations_with_replacement(range(len(items)), 2))[1:]:
         gram[i, j] = gram[j, i] = product(items[i], items[j])
     return gram
