@@ -71,6 +71,38 @@ def test_validation_scores_cells_that_the_prediction_never_saw():
     assert scores.coverage[0.8] == np.mean(abs(errors) <= norm.ppf(0.9) * spreads)
 
 
+def test_a_series_is_validated_on_gaps_as_long_as_its_own():
+    y = np.sin(np.arange(200) / 7)
+    y[40:60] = np.nan
+    posterior = ttgp.GaussianProcess(Separable([Matern52(10.0)]), 0.01).condition(y)
+    hidden = validation.split(posterior._source, 0)[1]
+    assert np.convolve(hidden, np.ones(10), "valid").max() == 10
+    assert posterior.validate().rmse > 10 * posterior.leave_one_out().calibration.rmse
+
+
+def test_where_is_matched_by_coordinate_when_predicting_by_place():
+    gp, y, _, _ = cloudy("curvilinear")
+    places = {"lat": np.linspace(62, 70, 5), "lon": np.linspace(172, 179, 4)}
+    wanted = xr.DataArray(np.arange(20).reshape(5, 4) < 6, places)
+    posterior = gp.condition(y)
+    assert posterior.predict(places, where=wanted[::-1]).mean.notnull().values.tolist() == wanted.values.tolist()
+    with pytest.raises(InputError, match="where lacks"):
+        posterior.predict(places, where=wanted.assign_coords(lat=wanted.lat + 1))
+
+
+@pytest.mark.parametrize("kind", ["a gap off the subgrid", "unsound latitudes", "bounds on a point"])
+def test_awkward_fields_are_filled_with_no_options(monkeypatch, kind):
+    monkeypatch.setattr(run.thresholds, "SUBGRID_CELLS", 200)
+    axes = {"t": np.arange(1.0 if kind == "bounds on a point" else 3.0), "lat": np.arange(12.0), "lon": np.arange(14.0)}
+    truth = xr.DataArray(draw(ttgp.GaussianProcess(Separable([Matern52(8.0)] * 3), 0.01), list(axes.values())), axes)
+    y = truth.copy()
+    y[0, 5, 7] = np.nan
+    if kind == "unsound latitudes":
+        y, truth = (field[0].assign_coords(lat=field.lat + 85, lon=field.lon) for field in (y, truth))
+    bounds = {"*.lengthscale": (None, 50.0)} if kind == "bounds on a point" else None
+    assert abs(ttgp.fit(y, terms=1 + bool(bounds), bounds=bounds).predict().mean - truth).max() < 0.1
+
+
 def hard_mask(kind, shape):
     mask = np.zeros(shape, bool)
     if kind == "nine in ten":

@@ -403,7 +403,7 @@ class PointPrediction(Prediction):
             self._shape += (len(outputs),)
         grid = source.kernel.locate(points, scattered=True, places=places)
         if where is not None:
-            where = wanted_points(where, list(locations.dims), self._shape).ravel()
+            where = wanted_points(where, locations, self._shape).ravel()
             grid = grid.at(np.flatnonzero(where) if where.any() else np.zeros(1, dtype=np.intp))
         super().__init__(source, grid, std_tolerance, where)
 

@@ -134,7 +134,7 @@ class Problem:
         solver = self.engine_for(gp).prepare(self.observations(gp), self.seed, self.executor)
         if gp.output_scales is None:
             return solver
-        return _Rescaled(solver, 2 * float(self._output_counts @ np.log(gp.output_scales)))
+        return _Rescaled(solver, 2 * float(self._output_counts @ np.log(gp.output_scales)) / self.data.count)
 
     def solved(self, gp: Process, effort: Effort | None) -> tuple[Solution, Likelihood | None]:
         """Return the solve with the data and, given an effort, the likelihood. They share what they can."""
@@ -157,11 +157,11 @@ class _Rescaled:
     """A solver of data that was divided by its output scales, giving the likelihood of the data as it came."""
 
     inner: Solver
-    logdet: float
+    logdet_per_cell: float
 
     def evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
         value = self.inner.evaluate(covariance, tolerance, effort)
-        return replace(value, logdet=value.logdet + self.logdet)
+        return replace(value, logdet=value.logdet + value.count * self.logdet_per_cell)
 
     def condition(self, covariance: Covariance) -> Solution:
         return self.inner.condition(covariance)

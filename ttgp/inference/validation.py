@@ -71,7 +71,11 @@ def split(source: Conditioned, seed: int) -> tuple[Problem, NDArray[np.bool_]]:
     if data.count < 2:
         raise InputError("validate needs at least two observed cells: one to hide, and one to predict it from.")
     missing = np.zeros(data.values.shape, dtype=bool) if data.missing is None else backend.to_numpy(data.missing)
-    hidden = _hidden_cells(missing, problem.output_axis, np.random.default_rng([seed, _STREAM]))
+    # Wholly missing slices are gaps too, though the problem has dropped them.
+    occupied = [np.isin(replace(axis, occupied=None).order, axis.order) for axis in problem.axes]
+    whole = np.ones([len(each) for each in occupied], dtype=bool)
+    whole[np.ix_(*occupied)] = missing
+    hidden = _hidden_cells(whole, source.trend.output_axis, np.random.default_rng([seed, _STREAM]))[np.ix_(*occupied)]
     gaps = backend.asarray(missing | hidden, "bool")
     # Engines expect a harmless filler in the gaps, and the hidden values are none.
     shown = replace(

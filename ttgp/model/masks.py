@@ -11,6 +11,7 @@ from ttgp.errors import InputError
 from ttgp.model.axes import Axis
 from ttgp.model.forms import Form
 from ttgp.model.inputs import is_xarray, stacked
+from ttgp.model.locations import Locations
 from ttgp.model.matching import on_axes
 
 
@@ -27,9 +28,17 @@ def wanted_cells(where: Any, axes: Sequence[Axis], values: Sequence[NDArray[Any]
     return _checked(where, tuple(map(len, values)), per_output=form.container == "dataset")
 
 
-def wanted_points(where: Any, dims: Sequence[str], shape: tuple[int, ...]) -> NDArray[np.bool_]:
-    """Return a mask on targets that form an array with these dimensions, and perhaps a Dataset's variables."""
+def wanted_points(where: Any, locations: Locations, shape: tuple[int, ...]) -> NDArray[np.bool_]:
+    """Return a mask on targets that form an array, which has a last axis more for a Dataset's variables."""
+    dims = list(locations.dims)
     if is_xarray(where, "DataArray"):
+        import xarray as xr
+
+        theirs = xr.Coordinates(locations.coords).indexes
+        try:
+            where = where.sel({dim: theirs[dim] for dim in where.indexes if dim in theirs})
+        except KeyError:
+            raise InputError("where lacks some of the prediction's coordinates. Put it on the same grid.") from None
         sizes = dict(zip(dims, shape, strict=False))
         if any(sizes.get(dim) != size for dim, size in where.sizes.items()):
             raise InputError(f"where has the dimensions {dict(where.sizes)}; expected some of {sizes}.")

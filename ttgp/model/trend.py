@@ -31,7 +31,7 @@ class Trend:
     """
 
     def __init__(self, mean: float | str, data: Data, output_axis: int | None) -> None:
-        self._axes, self._output_axis = data.axes, output_axis
+        self._axes, self.output_axis = data.axes, output_axis
         self.regressors: list[Regressor] = []
         if not isinstance(mean, str):
             return
@@ -49,16 +49,16 @@ class Trend:
             if regressor.axis is not None:
                 coordinate = points[regressor.axis][:, regressor.component]
                 vectors[regressor.axis] = (coordinate - regressor.centre) / regressor.spread
-            if self._output_axis is not None:
-                vectors[self._output_axis] = 1.0 * (points[self._output_axis][:, 0] == regressor.output)
+            if self.output_axis is not None:
+                vectors[self.output_axis] = 1.0 * (points[self.output_axis][:, 0] == regressor.output)
             columns.append(vectors)
         return columns
 
     def check_outputs(self, points: Sequence[HostArray]) -> None:
         """Raise InputError at an output whose mean the data says nothing about."""
-        if self.regressors and self._output_axis is not None:
-            axis = self._axes[self._output_axis]
-            if len(unseen := np.setdiff1d(points[self._output_axis], axis.points)):
+        if self.regressors and self.output_axis is not None:
+            axis = self._axes[self.output_axis]
+            if len(unseen := np.setdiff1d(points[self.output_axis], axis.points)):
                 raise InputError(
                     f"The output {axis.decode(unseen[:1]).item()!r} has no observed cell, so its mean is unknown. "
                     "Predict the other outputs, or give the process a known mean."
@@ -74,18 +74,18 @@ class Trend:
                 axis = self._axes[regressor.axis]
                 name = f"{axis.name}.slope" + (str(regressor.component) if axis.width > 1 else "")
                 matrix[j, j], matrix[intercept, j] = 1 / regressor.spread, -regressor.centre / regressor.spread
-            if self._output_axis is not None:
-                name = f"{self._axes[self._output_axis].decode(np.array([regressor.output])).item()}.{name}"
+            if self.output_axis is not None:
+                name = f"{self._axes[self.output_axis].decode(np.array([regressor.output])).item()}.{name}"
             names.append(name)
         return names, matrix
 
     def _outputs(self) -> list[float | None]:
-        return [None] if self._output_axis is None else list(np.unique(self._axes[self._output_axis].points))
+        return [None] if self.output_axis is None else list(np.unique(self._axes[self.output_axis].points))
 
     def _slopes(self) -> list[tuple[int, int, float, float]]:
         slopes = []
         for d, axis in enumerate(self._axes):
-            if axis.kind == "label" or axis.period is not None or d == self._output_axis:
+            if axis.kind == "label" or axis.period is not None or d == self.output_axis:
                 continue
             varying = np.flatnonzero(np.ptp(axis.points, axis=0) > 0)
             centre, spread = axis.points.mean(axis=0), axis.points.std(axis=0)

@@ -75,7 +75,7 @@ def is_for_bases(problem: Problem, gp: Process) -> bool:
 def screens(problem: Problem, gp: Process) -> bool:
     """Say whether a cell's neighbours tell nearly all that the other cells can."""
     covariance = problem.covariance(gp, gradient=False)
-    return screening_loss(covariance, problem.observations().cells) <= thresholds.SCREENING_LOSS
+    return screening_loss(covariance, problem.observations(gp)) <= thresholds.SCREENING_LOSS
 
 
 def _whitening(problem: Problem, gp: Process) -> tuple[Whitener | None, float]:
@@ -132,7 +132,8 @@ def finish(run: Run, objective: Objective, gp: Process, fallback: Process | None
     elif (whitening := _whitening(problem, gp))[1] <= thresholds.EXACT_FLOPS:
         gp, stop = _on_likelihood(run, objective, gp, fallback, tolerance)
     elif isinstance(whitening[0], BasisWhitener):
-        gp, stop = _on_completed_fields(run, gp, tolerance)
+        part = problem if whitening[1] <= thresholds.COMPLETION_FLOPS else subgrid(problem)
+        gp, stop = _on_completed_fields(run, part, gp, tolerance)
     else:
         gp, stop = _on_regressions(run, objective, gp, tolerance)
     if stop is Stop.FAILING and gp.noise_std < thresholds.NOISE_FREE * objective.scales.spread:
@@ -189,13 +190,13 @@ def _on_regressions(run: Run, objective: Objective, gp: Process, tolerance: floa
     return outcome.gp, outcome.stop
 
 
-def _on_completed_fields(run: Run, gp: Process, tolerance: float) -> tuple[Process, Stop]:
+def _on_completed_fields(run: Run, part: Problem, gp: Process, tolerance: float) -> tuple[Process, Stop]:
     """Descend on completed fields, each drawn under the process that the last one gave."""
-    count, imputer = run.problem.data.count, Imputer(run.problem, gp)
-    share, enough = count / math.prod(run.problem.data.values.shape), thresholds.NEAR_OPTIMUM * count
+    count, imputer = part.data.count, Imputer(part, gp)
+    share, enough = count / math.prod(part.data.values.shape), thresholds.NEAR_OPTIMUM * count
     for _ in range(thresholds.IMPUTATIONS):
         gp, complete = _with_enough_noise(run, gp, imputer.completed)
-        descent = _descent(run, complete, "screen", share)
+        descent = _descent(run, complete, "screen", run.problem.data.count / complete.data.count)
         start = descent.begin(gp, "screen")
         outcome = descent.run(
             start, "screen", _settings(run, max(tolerance, enough / 10), run.budget - run.evaluations)

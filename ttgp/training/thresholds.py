@@ -26,6 +26,9 @@ COMPRESSIBLE_CELLS = 2_000_000
 EXACT_FLOPS = 3e10
 """About a second. Where the solves of one evaluation cost more, training takes no steps on the exact likelihood."""
 
+COMPLETION_FLOPS = 6e11
+"""About twenty seconds. Where the solves cost more, only a subgrid is completed: enough for a few percent."""
+
 SCREENING_LOSS = 0.05
 """Nats a cell by which the neighbours' bound exceeds the likelihood.
 Cloudy images lose about 0.01, and climate fields over 0.1."""

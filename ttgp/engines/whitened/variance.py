@@ -25,6 +25,7 @@ _EXCESS_ERROR = 1e-3  # squared residual for each cell, in a solve that only cor
 _QUICK_FLOPS = 1.5e11  # about five seconds
 SPARED = 0.01  # of the cells, which on a large grid may stay short of the tolerance
 _BATCH_ENTRIES = 1 << 23  # in the probes that are handled together
+_FACTOR_BATCH = 16  # probes that share one pass over the gaps' factor, whose weights are slow to read
 _WORST_CELL = 1.15  # the largest of many estimated errors lies about this far above their true size
 _SOLVE_ERROR = 1e-5  # squared residual for each cell
 
@@ -127,9 +128,11 @@ def smoothed_estimate(
         return wanted.gather(smoother.correction(probes) * smoother.correction(probes - solve_complete(probes)))
 
     def rough_response(gaps: Gaps, coefficients: Array) -> Array:
-        values = gaps.fill(coefficients)
-        system.meter.flops += gaps.factor.flops(values.shape[0])
-        return wanted.gather(smoother.interpolate(values - system.fast.unwhiten(system.fast.whiten(values))))
+        count, fields = coefficients.shape[0], gaps.factor.apply(coefficients, transpose=True)
+        system.meter.flops += gaps.factor.flops(count)
+        grids = (gaps.index.scatter(fields[rows, :]) for rows in batch_slices(count, batch_size))
+        kept = (values - system.fast.unwhiten(system.fast.whiten(values)) for values in grids)
+        return backend.xp.concat([wanted.gather(smoother.interpolate(values)) for values in kept])
 
     def solve_gaps(gaps: Gaps, coefficients: Array, share: float = 1.0) -> Array:
         return gaps.solve(coefficients, _EXCESS_ERROR * share * gaps.index.count).solution.array
@@ -140,11 +143,13 @@ def smoothed_estimate(
     def by_system(gaps: Gaps, probes: Array, share: float) -> Array:
         return rough_response(gaps, probes) * rough_response(gaps, solve_gaps(gaps, probes, share) - probes)
 
-    def in_colours(gaps: Gaps, masks: Array, level: Callable[[Gaps, Array, float], Array], count: int) -> Array:
+    def in_colours(
+        gaps: Gaps, masks: Array, level: Callable[[Gaps, Array, float], Array], width: int, count: int
+    ) -> Array:
         """Probe each colour apart and add up, so that gaps of different colours add no variance to each other."""
         colours, size = masks.shape
         probes = backend.xp.reshape(probe(count, (1, size)) * masks, (-1, size))
-        parts = [level(gaps, probes[rows, :], 1 / colours) for rows in batch_slices(count * colours, batch_size)]
+        parts = [level(gaps, probes[rows, :], 1 / colours) for rows in batch_slices(count * colours, width)]
         return backend.xp.sum(backend.xp.reshape(backend.xp.concat(parts), (count, colours, -1)), axis=1)
 
     def by_covariance(gaps: Gaps, count: int) -> Array:
@@ -164,10 +169,13 @@ def smoothed_estimate(
         # In a cloud every cell is tied to every other, and no colouring parts them.
         count = _COLOURS if gaps.factor.has_unit_diagonal else 1
         masks = backend.asarray(colouring(gaps.operator, gaps.index.flat, count) == np.arange(count)[:, None])
-        sizes = max(1, batch_size // count), max(_FIRST_DEAR_PROBES, _FIRST_PROBES // count)
+        first = max(_FIRST_DEAR_PROBES, _FIRST_PROBES // count)
         samplers = [
             *(replace(sampler, first=_FIRST_DEAR_PROBES) for sampler in samplers),
-            *(Sampler(partial(in_colours, gaps, masks, level), *sizes) for level in (by_factor, by_system)),
+            *(
+                Sampler(partial(in_colours, gaps, masks, level, width), max(1, width // count), first)
+                for level, width in ((by_factor, max(batch_size, _FACTOR_BATCH)), (by_system, batch_size))
+            ),
             Sampler(partial(by_covariance, gaps), batch_size, _FIRST_DEAR_PROBES),
         ]
     return FieldEstimate(system, wanted.gather(smoother.variance_if_diagonal()[None, ...])[0, :], samplers)

@@ -7,6 +7,7 @@ from typing import cast
 
 import numpy as np
 
+from ttgp.errors import InputError
 from ttgp.inference.problem import Problem
 from ttgp.kernels import OnSphere, Separable
 from ttgp.kernels.base import AxisKernel
@@ -42,19 +43,14 @@ def on_maps(gp: Process, objective: Objective) -> list[Process]:
     if pair is None or objective.constraints.touch(p.name for p in problem.bind(gp).parameters if p.member):
         return []
     axes, (first, second) = [problem.axes[d] for d in pair], (objective.scales.extents[d].spacing for d in pair)
-    names, wraps = tuple(axis.name for axis in axes), any(axis.period for axis in axes)
+    wraps = any(axis.period for axis in axes)
     forms: list[Callable[[Family, float, float], AxisKernel]] = []
     if 1 / thresholds.MAP_RATIO <= first / second <= thresholds.MAP_RATIO and not wraps:
         forms.append(_turned)
-    if (globe := problem.geography.on_globe(names)) is not None:
-        probe = GridKernel(_term(gp.kernel.terms[0], pair, problem, OnSphere(Matern12())), 1.0, problem.geography)
-        member = next(member for member in probe.members[0] if member.is_spherical)
-        latitudes = probe.grid.sites(member.domain)[:, 0]
-        widths, cell = (
-            np.cos(np.radians(latitudes)),
-            objective.scales.reach(member, probe).spacing / math.sqrt(first * second),
-        )
-        if wraps or set(globe) != set(names) or widths.max() > thresholds.CURVED_MAP * widths.min():
+    if (globe := _on_globe(gp, pair, objective)) is not None:
+        spacing, is_curved = globe
+        if wraps or is_curved:
+            cell = spacing / math.sqrt(first * second)
             forms.append(lambda family, along, across: OnSphere(family(cell * math.sqrt(along * across))))
     elif wraps:
         forms.append(lambda family, along, across: family(math.sqrt(along * across)))
@@ -84,6 +80,24 @@ def along_major_axes(gp: Process) -> Process:
         )
 
     return with_terms(gp, [with_members(term, list(map(major, term.kernels))) for term in gp.kernel.terms])
+
+
+def _on_globe(gp: Process, pair: tuple[int, int], objective: Objective) -> tuple[float, bool] | None:
+    """Return a map's spacing in km and whether it is far from flat; None without sound latitudes and longitudes."""
+    problem = objective.problem
+    names = tuple(problem.axes[d].name for d in pair)
+    try:
+        if (globe := problem.geography.on_globe(names)) is None:
+            return None
+        probe = GridKernel(_term(gp.kernel.terms[0], pair, problem, OnSphere(Matern12())), 1.0, problem.geography)
+        member = next(member for member in probe.members[0] if member.is_spherical)
+        places = probe.grid.sites(member.domain)
+        OnSphere(Matern12()).warp(places)  # refuses latitudes beyond the poles
+        spacing = objective.scales.reach(member, probe).spacing
+    except InputError:
+        return None
+    widths = np.cos(np.radians(places[:, 0]))
+    return spacing, set(globe) != set(names) or widths.max() > thresholds.CURVED_MAP * widths.min()
 
 
 def _turned(family: Family, along: float, across: float) -> AxisKernel:

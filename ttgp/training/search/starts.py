@@ -73,9 +73,8 @@ def with_members(term: Separable, members: Sequence[AxisKernel], amplitude: floa
 def _lengths(gp: Process, objective: Objective, term: int) -> list[Parameter]:
     """Return a term's free length scales."""
     free = objective.space(gp).names
-    return [
-        p for p in objective.problem.bind(gp).parameters if p.term == term and p.kind == "length" and p.name in free
-    ]
+    lengths = (p for p in objective.problem.bind(gp).parameters if p.term == term and p.kind == "length")
+    return [p for p in lengths if p.name in free and _reach(p, gp, objective).span]
 
 
 def _reach(parameter: Parameter, gp: Process, objective: Objective) -> Extent:

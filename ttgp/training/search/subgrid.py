@@ -28,9 +28,13 @@ def subgrid(problem: Problem, *, smooth: bool = False) -> Problem:
     shape = tuple(data.values.shape)
     indices = [_kept(n, size, smooth) for n, size in zip(shape, _sizes(shape, data.axes), strict=True)]
     values, missing, variance = (_picked(field, indices) for field in (data.values, data.missing, data.cell_variance))
+    gaps = np.zeros((), dtype=bool) if missing is None else data.backend.to_numpy(missing)
+    missing = missing if gaps.any() else None
     part = replace(data, axes=_narrowed(data.axes, indices), values=values, missing=missing, cell_variance=variance)
-    if missing is not None and part.count < min(data.count, math.prod(values.shape)) / 20:
-        part = data  # the observed cells lie elsewhere
+    if missing is not None:
+        labels = (np.moveaxis(gaps, d, 0) for d, axis in enumerate(data.axes) if axis.kind == "label")
+        if part.count < min(data.count, gaps.size) / 20 or any(each.all() for label in labels for each in label):
+            part = data  # the observed cells lie elsewhere, or those of one output do
     small = Problem(part, seed=problem.seed)
     small.output_scales = problem.output_scales
     return small

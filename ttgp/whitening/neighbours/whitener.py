@@ -11,7 +11,6 @@ import numpy as np
 from ttgp.backend import Backend
 from ttgp.backend.selection import host_backend
 from ttgp.kernels.factors import Grid, KernelFactor
-from ttgp.kernels.lattice import Indices
 from ttgp.kernels.matrices import Covariance
 from ttgp.model.observations import VISIBLE_ROUNDING, Observations, default_tolerance
 from ttgp.operators.subset import CellSubset
@@ -51,7 +50,7 @@ class NeighbourWhitener:
             return math.inf
         if not least < rival < math.inf:
             return least
-        return least + _SOLVES * _STEPS_PER_NAT * screening_loss(covariance, self._data.cells) * step
+        return least + _SOLVES * _STEPS_PER_NAT * screening_loss(covariance, self._data) * step
 
     def set_up(self, covariance: Covariance, *, warm: bool, tolerance: float | None) -> Setup:
         count, noise = self._data.count, float(self._data.noise(covariance.noise_variance).min())
@@ -87,13 +86,14 @@ class NeighbourWhitener:
         return regressions(find_metric(covariance, cells).embed(covariance.grid, cells), _MEMBERS, _NEIGHBOURS)
 
 
-def screening_loss(covariance: Covariance, observed: Indices) -> float:
+def screening_loss(covariance: Covariance, whole: Observations) -> float:
     """Return the nats a cell by which the neighbours' bound exceeds the likelihood, on a small box of the grid.
 
     Little is lost where the nearest cells screen off the rest. A fixed pattern under weather is the opposite case:
     a neighbour tells little until its own pattern is known.
     """
-    grid, backend = covariance.grid, host_backend()
+    grid, backend, observed = covariance.grid, host_backend(), whole.cells
+    noise = float(np.median(whole.noise(covariance.noise_variance)))
     sizes, index = list(grid.shape), np.array(np.unravel_index(observed, grid.shape))
     while math.prod(sizes) > _TRIAL_CELLS:
         sizes[int(np.argmax(sizes))] = max(sizes) * 9 // 10
@@ -108,7 +108,7 @@ def screening_loss(covariance: Covariance, observed: Indices) -> float:
     part = Grid([x[span] for x, span in zip(grid.points, box, strict=True)], kept)
     terms = [[replace(cast(KernelFactor, f), rows=part, columns=part) for f in term] for term in covariance.terms]
     data = Observations(backend.zeros(sizes), backend, missing[box])
-    operator = NeighbourWhitener(data, _TRIAL_STEPS).operator(Covariance(terms, covariance.noise_variance), warm=False)
+    operator = NeighbourWhitener(data, _TRIAL_STEPS).operator(Covariance(terms, noise), warm=False)
     probe = backend.asarray(signs(np.random.default_rng(0), (1, data.count)))
     rule = attempt(operator.apply, probe, 1e-3 * data.count, _TRIAL_STEPS).quadrature()[0]
     return float(rule.weights @ (rule.nodes - 1 - np.log(rule.nodes))) / (2 * data.count)
