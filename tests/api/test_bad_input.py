@@ -161,6 +161,7 @@ def test_a_kernel_that_is_no_covariance_is_named(engine):
         GaussianProcess(Separable([Matern32(1.0), Box(1.5)]), 0.1).evaluate(Y, engine=engine)
 
 
-def test_a_sample_along_a_huge_axis_is_refused_before_it_allocates():
-    with pytest.raises(TooLargeError, match="joint sample"):
-        GP.condition(Y).predict([np.arange(1e6), [0.0]]).sample()
+def test_a_sample_along_a_long_axis_needs_no_matrix_of_it():
+    draw = GP.condition(Y).predict([np.arange(2e4), [0.0]]).sample()[0, 20:, 0]
+    assert np.var(draw) == pytest.approx(1, abs=0.05)
+    assert np.mean(draw[1:] * draw[:-1]) == pytest.approx((1 + 3**0.5) * np.exp(-(3**0.5)), abs=0.05)

@@ -3,13 +3,18 @@ import json
 import numpy as np
 import pytest
 
+from support.problems import problem_of
+from ttgp import GaussianProcess
 from ttgp.errors import InputError
 from ttgp.kernels import Matern32, Periodic, Separable, SquaredExponential
 from ttgp.kernels.description import describe, restore
-from ttgp.model.assembly import GridKernel
 
 LISTED = Separable([Matern32(5.0), SquaredExponential(0.3)], amplitude=2.0)
 NAMED = Separable({"x.y": Matern32(1.0), "time": Matern32(9.0) * Periodic(0.5, 365.0)}, amplitude=0.2)
+
+
+def bound_to(*names):
+    return problem_of(np.zeros((2, 2)), dict.fromkeys(names, (0, 1))).bind(GaussianProcess(NAMED, 0.1))
 
 
 def test_parameters_are_named_by_term_and_axis():
@@ -32,8 +37,8 @@ def test_each_parameter_can_be_replaced_alone():
 
 
 def test_named_kernels_follow_the_order_of_the_data():
-    bound = GridKernel(NAMED, 0.1, ["time", "x.y"], [None, None])
-    assert bound.kernels == [[NAMED.kernels[1], NAMED.kernels[0]]]
+    bound = bound_to("time", "x.y")
+    assert [member.kernel for member in bound.members[0]] == [NAMED.kernels[1], NAMED.kernels[0]]
     assert [(p.kind, p.axis) for p in bound.parameters] == [
         ("amplitude", None),
         ("length", 1),
@@ -60,7 +65,7 @@ def test_descriptions_survive_json(kernel):
         (lambda: Separable([Matern32()], amplitude=0), "amplitude must be a positive"),
         (lambda: LISTED + Separable([Matern32()]), "one kernel per axis"),
         (lambda: LISTED.with_parameters({"term0.axis0.lengthscale": -1}), "term0.axis0.lengthscale must be"),
-        (lambda: GridKernel(NAMED, 0.1, ["time", "z"], [None, None]), "the data's axes are time, z"),
+        (lambda: bound_to("time", "z"), "the data's axes are time, z"),
     ],
 )
 def test_bad_terms_are_refused(make, message):

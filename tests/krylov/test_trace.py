@@ -7,7 +7,7 @@ from numpy.random import default_rng
 from support.spectra import covariance_terms, dense_sum, operator_on, symmetric_function, with_spectrum
 from ttgp.errors import ConvergenceError, InputError
 from ttgp.krylov import estimate_trace
-from ttgp.tt import TensorTrain, TTOperator
+from ttgp.tt import TensorTrain, TTOperator, spectrum
 
 
 @pytest.mark.parametrize("probe_rank", [1, 3, "full"])
@@ -48,13 +48,14 @@ def test_the_standard_error_allows_for_the_tail_that_a_sample_misses():
     assert any(abs(run.value - exact) > 4 * np.std(run.samples, ddof=1) / 3**0.5 for run in runs)
 
 
-def test_the_model_of_a_large_operator_gives_each_probes_error():
+def test_the_model_of_a_large_operator_gives_each_probes_error(monkeypatch):
+    monkeypatch.setattr(spectrum, "_CELLS", 3**11 - 1)  # the largest sample that is not the whole grid
     factor = 0.3 * np.eye(3) + 0.7
     operator = TTOperator.from_kronecker([[factor] * 11, [np.eye(3)] * 11])
     signs = [np.ones(3), np.array([1.0, 1.0, -1.0])]
     probes = [TensorTrain.rank_one([signs[d < count] for d in range(11)]) for count in (0, 3, 11)]
     expected = [z.dot(operator @ z) - operator.trace() for z in probes]
-    np.testing.assert_allclose(operator.probe_errors(lambda x: x, probes), expected, rtol=0.25)  # it samples the cells
+    np.testing.assert_allclose(operator.probe_errors(lambda x: x, probes), expected, rtol=0.1)
 
 
 def test_signs_are_exact_on_a_diagonal():

@@ -13,13 +13,8 @@ from ttgp.tt.base import Train
 from ttgp.tt.tensor import TensorTrain
 
 _CELLS = 2**15  # all of a grid this small, or else a sample that sums over it well enough for an error bar
-_POWERS = (
-    0.0,
-    0.25,
-    0.5,
-    1.0,
-    2.0,
-)  # of each axis's eigenvalues, by which cells are drawn: some power suits any function
+# Of each axis's eigenvalues, by which cells are drawn: some power suits any function.
+_POWERS = 0.0, 0.25, 0.5, 1.0, 2.0
 
 
 def probe_errors(

@@ -20,6 +20,7 @@ from ttgp.whitening.system import System
 
 _FIRST_PROBES = 16  # fewer give too rough a standard error to plan by
 _FIRST_DEAR_PROBES = 6  # of a small correction that needs nested solves, or of a round through all the colours
+_SMALL_GRID = 1 << 15  # cells, up to which rounds through the colours are cheap enough for a steady standard error
 _COLOURS = 12  # enough to part each cell from those around it in a plane, and in the next
 _EXCESS_ERROR = 1e-3  # squared residual for each cell, in a solve that only corrects a small correction
 _QUICK_FLOPS = 1.5e11  # about five seconds
@@ -169,7 +170,7 @@ def smoothed_estimate(
         # In a cloud every cell is tied to every other, and no colouring parts them.
         count = _COLOURS if gaps.factor.has_unit_diagonal else 1
         masks = backend.asarray(colouring(gaps.operator, gaps.index.flat, count) == np.arange(count)[:, None])
-        first = max(_FIRST_DEAR_PROBES, _FIRST_PROBES // count)
+        first = max(_FIRST_DEAR_PROBES, _FIRST_PROBES // (1 if system.cells <= _SMALL_GRID else count))
         samplers = [
             *(replace(sampler, first=_FIRST_DEAR_PROBES) for sampler in samplers),
             *(
