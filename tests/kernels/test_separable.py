@@ -47,7 +47,7 @@ def test_named_kernels_follow_the_order_of_the_data():
         ("period", 0),
         ("noise", None),
     ]
-    covariance = bound.covariance([np.arange(3.0)[:, None], np.arange(2.0)[:, None]])
+    covariance = bound.covariance(gradient=True)
     assert [direction.name for direction in covariance.directions] == [*NAMED.parameters, "noise_std"]
 
 
