@@ -10,6 +10,7 @@ import numpy as np
 
 from ttgp.backend import Backend
 from ttgp.backend.selection import host_backend
+from ttgp.errors import ConvergenceError
 from ttgp.kernels.factors import Grid, KernelFactor
 from ttgp.kernels.matrices import Covariance
 from ttgp.model.observations import VISIBLE_ROUNDING, Observations, default_tolerance
@@ -108,9 +109,12 @@ def screening_loss(covariance: Covariance, whole: Observations) -> float:
     part = Grid([x[span] for x, span in zip(grid.points, box, strict=True)], kept)
     terms = [[replace(cast(KernelFactor, f), rows=part, columns=part) for f in term] for term in covariance.terms]
     data = Observations(backend.zeros(sizes), backend, missing[box])
-    operator = NeighbourWhitener(data, _TRIAL_STEPS).operator(Covariance(terms, noise), warm=False)
-    probe = backend.asarray(signs(np.random.default_rng(0), (1, data.count)))
-    rule = attempt(operator.apply, probe, 1e-3 * data.count, _TRIAL_STEPS).quadrature()[0]
+    try:
+        operator = NeighbourWhitener(data, _TRIAL_STEPS).operator(Covariance(terms, noise), warm=False)
+        probe = backend.asarray(signs(np.random.default_rng(0), (1, data.count)))
+        rule = attempt(operator.apply, probe, 1e-3 * data.count, _TRIAL_STEPS).quadrature()[0]
+    except ConvergenceError:  # too little noise for the regressions, which another whitener may cope with
+        return math.inf
     return float(rule.weights @ (rule.nodes - 1 - np.log(rule.nodes))) / (2 * data.count)
 
 

@@ -44,7 +44,7 @@ def to_grid(table: Table, variables: Sequence[str], axes: Sequence[str], extras:
     )
     _refuse_repeats(columns, cells, table.lines, remedy)
     _note_stray_labels(columns)
-    variables = variables or [only_variable(_candidates(table, [*axes, *extras], columns))]
+    variables = variables or [only_variable(_measured(table, _candidates(table, [*axes, *extras], columns)))]
     shape = tuple(len(column.levels) for column in columns)
     host_backend().require_memory(8 * math.prod(shape) * len([*variables, *extras]), "Its grid", "Read a part of it.")
     data = {}
@@ -89,8 +89,13 @@ def _candidates(table: Table, taken: Sequence[str], axes: Sequence[Column]) -> l
     left = [c for c in table.columns.values() if c.name not in taken and c.kind == "number" and len(c.levels)]
     varying = [column for column in left if len(column.levels) > 1]
     fields = [column for column in varying if len(axes) == 1 or not any(_follows(column, axis) for axis in axes)]
-    measured = [c for c in fields if not (is_latitude(c.name, c.attrs) or is_longitude(c.name, c.attrs))]
-    return [column.name for column in measured or fields or varying or left]
+    return [column.name for column in fields or varying or left]
+
+
+def _measured(table: Table, names: list[str]) -> list[str]:
+    """Return the columns that are no latitude or longitude, if there are any."""
+    columns = (table.columns[name] for name in names)
+    return [c.name for c in columns if not (is_latitude(c.name, c.attrs) or is_longitude(c.name, c.attrs))] or names
 
 
 def _infer_axes(table: Table, variables: Sequence[str], extras: Sequence[str]) -> list[str]:
