@@ -9,10 +9,12 @@ from pathlib import Path
 
 import nox
 
-nox.needs_version = ">=2025.2.9"
-nox.options.default_venv_backend = "venv"
+nox.needs_version = ">=2026.10.20"
+nox.options.default_venv_backend = "virtualenv"
 nox.options.reuse_venv = "yes"
-nox.options.sessions = ["lint", "types", "tests", "docs", "plugin"]
+nox.options.sessions = ["tests", "lint", "types", "docs", "plugin"]
+# Installing and the short checks each use one core, so they run beside the tests. Benchmarks must run alone.
+nox.options.parallel = 2
 
 ROOT = Path(__file__).parent.resolve()
 PROJECT = nox.project.load_toml(ROOT / "pyproject.toml")
@@ -48,7 +50,7 @@ def cuda_major_version():
     return int(found[1]) if found and status.returncode == 0 else None
 
 
-@nox.session
+@nox.session(allow_parallel=True)
 def lint(session):
     """Check the style, the formatting and the direction of imports."""
     install(session, *group("lint"))
@@ -57,14 +59,14 @@ def lint(session):
     session.run("lint-imports", "--no-cache", env={"PYTHONPATH": os.pathsep.join([".", "backends", "conformance"])})
 
 
-@nox.session
+@nox.session(allow_parallel=True)
 def types(session):
     """Run strict mypy."""
     install(session, *editable("plot", "conformance"), *group("types"))
     session.run("mypy", *session.posargs)
 
 
-@nox.session
+@nox.session(allow_parallel=True)
 def tests(session):
     """Run the tests on NumPy, PyTorch and the stand-in device. Arguments go to pytest."""
     # Even with no GPU, CuPy's names and signatures are checked against the real package.
@@ -95,7 +97,7 @@ def conformance(session, backend, device):
     session.run("ttgp-conformance", "--backend", backend, "--device", device, *session.posargs)
 
 
-@nox.session
+@nox.session(allow_parallel=True)
 def plugin(session):
     """Install the manual's example backend as a package of its own, and pass it through the suite."""
     install(session, f"{ROOT}[conformance]", str(ROOT / "docs/example-backend"))
@@ -104,7 +106,7 @@ def plugin(session):
     session.run("ttgp-conformance", "--backend", "metered", "--examples", "3", *session.posargs, env=ONE_THREAD)
 
 
-@nox.session
+@nox.session(allow_parallel=True)
 def docs(session):
     """Build the manual into docs/_build, with warnings as errors."""
     install(session, *editable("conformance"), *group("docs"))

@@ -20,7 +20,7 @@ from ttgp.whitening.system import System
 
 _FIRST_PROBES = 16  # fewer give too rough a standard error to plan by
 _FIRST_DEAR_PROBES = 6  # of a small correction that needs nested solves, or of a round through all the colours
-_SMALL_GRID = 1 << 15  # cells, up to which rounds through the colours are cheap enough for a steady standard error
+_SMALL_GRID = 1 << 15  # cells, up to which those too are cheap enough for a steady standard error
 _COLOURS = 12  # enough to part each cell from those around it in a plane, and in the next
 _EXCESS_ERROR = 1e-3  # squared residual for each cell, in a solve that only corrects a small correction
 _QUICK_FLOPS = 1.5e11  # about five seconds
@@ -108,6 +108,10 @@ class _Mean:
         return abs(self._squares / self.count - self.value() ** 2) / (self.count - 1)
 
 
+def _dear_probes(system: System) -> int:
+    return _FIRST_PROBES if system.cells <= _SMALL_GRID else _FIRST_DEAR_PROBES
+
+
 def smoothed_estimate(
     system: System, smoother: Smoother, wanted: CellSubset, rng: np.random.Generator
 ) -> FieldEstimate:
@@ -170,14 +174,15 @@ def smoothed_estimate(
         # In a cloud every cell is tied to every other, and no colouring parts them.
         count = _COLOURS if gaps.factor.has_unit_diagonal else 1
         masks = backend.asarray(colouring(gaps.operator, gaps.index.flat, count) == np.arange(count)[:, None])
-        first = max(_FIRST_DEAR_PROBES, _FIRST_PROBES // (1 if system.cells <= _SMALL_GRID else count))
+        dear = _dear_probes(system)
+        first = max(dear, _FIRST_PROBES // count)
         samplers = [
-            *(replace(sampler, first=_FIRST_DEAR_PROBES) for sampler in samplers),
+            *(replace(sampler, first=dear) for sampler in samplers),
             *(
                 Sampler(partial(in_colours, gaps, masks, level, width), max(1, width // count), first)
                 for level, width in ((by_factor, max(batch_size, _FACTOR_BATCH)), (by_system, batch_size))
             ),
-            Sampler(partial(by_covariance, gaps), batch_size, _FIRST_DEAR_PROBES),
+            Sampler(partial(by_covariance, gaps), batch_size, dear),
         ]
     return FieldEstimate(system, wanted.gather(smoother.variance_if_diagonal()[None, ...])[0, :], samplers)
 
@@ -203,7 +208,7 @@ def local_estimate(system: System, local: LocalKriging, unit: float, rng: np.ran
     size = max(1, min(256, _BATCH_ENTRIES // local.cells))
     samplers = [
         Sampler(lambda count: -(response(probe(count)) ** 2), size),
-        Sampler(remainder, size, _FIRST_DEAR_PROBES),
+        Sampler(remainder, size, _dear_probes(system)),
     ]
     return FieldEstimate(system, local.variance / unit, samplers[: 1 if system.diagonal else 2])
 
