@@ -23,6 +23,8 @@ _FIRST_DEAR_PROBES = 6  # of a small correction that needs nested solves, or of 
 _SMALL_GRID = 1 << 15  # cells, up to which those too are cheap enough for a steady standard error
 _COLOURS = 12  # enough to part each cell from those around it in a plane, and in the next
 _EXCESS_ERROR = 1e-3  # squared residual for each cell, in a solve that only corrects a small correction
+_EVERY_MODE = 1e-3  # squared residual in all, of a probe that has unit energy in each mode
+_LOOSELY_BOUND = 0.002  # of the targets: fewer than the poles of a globe at a quarter of a degree
 _QUICK_FLOPS = 1.5e11  # about five seconds
 SPARED = 0.01  # of the cells, which on a large grid may stay short of the tolerance
 _BATCH_ENTRIES = 1 << 23  # in the probes that are handled together
@@ -206,6 +208,11 @@ def local_estimate(system: System, local: LocalKriging, unit: float, rng: np.ran
         return response(probes) * response(probes - system.iterate(probes, target).solution.array)
 
     size = max(1, min(256, _BATCH_ENTRIES // local.cells))
+    # A loose solve misses single modes of A, which shows where the excess is most of the bound, as at a pole.
+    host = system.fast.backend.to_numpy
+    excess = sum(host(response(probe(count)) ** 2).sum(axis=0) for count in batch_sizes(_FIRST_PROBES, size))
+    if np.mean(excess / _FIRST_PROBES > host(local.variance) / unit / 2) > _LOOSELY_BOUND:
+        target = min(target, _EVERY_MODE)
     samplers = [
         Sampler(lambda count: -(response(probe(count)) ** 2), size),
         Sampler(remainder, size, _dear_probes(system)),
