@@ -196,8 +196,8 @@ def local_estimate(system: System, local: LocalKriging, unit: float, rng: np.ran
     """
     target = _EXCESS_ERROR * system.cells
 
-    def probe(count: int) -> Array:
-        return system.project_fast(system.fast.backend.asarray(signs(rng, (count, *system.shape))), target)
+    def probe(count: int, stream: np.random.Generator = rng) -> Array:
+        return system.project_fast(system.fast.backend.asarray(signs(stream, (count, *system.shape))), target)
 
     def response(batch: Array) -> Array:
         system.meter.flops += batch.shape[0] * local.flops
@@ -209,8 +209,8 @@ def local_estimate(system: System, local: LocalKriging, unit: float, rng: np.ran
 
     size = max(1, min(256, _BATCH_ENTRIES // local.cells))
     # A loose solve misses single modes of A, which shows where the excess is most of the bound, as at a pole.
-    host = system.fast.backend.to_numpy
-    excess = sum(host(response(probe(count)) ** 2).sum(axis=0) for count in batch_sizes(_FIRST_PROBES, size))
+    host, pilot = system.fast.backend.to_numpy, rng.spawn(1)[0]
+    excess = sum(host(response(probe(count, pilot)) ** 2).sum(axis=0) for count in batch_sizes(_FIRST_PROBES, size))
     if np.mean(excess / _FIRST_PROBES > host(local.variance) / unit / 2) > _LOOSELY_BOUND:
         target = min(target, _EVERY_MODE)
     samplers = [
