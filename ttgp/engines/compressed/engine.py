@@ -162,10 +162,7 @@ class CompressedSolver:
 
     def _uncompressed(self) -> Solver:
         if self._whole is None:
-            data = self._data
-            if self._field is not None:
-                data = replace(data, values=data.backend.asarray(self._field.load()))
-            self._whole = self._engine.prepare(data, self._seed, self._executor)
+            self._whole = self._engine.prepare(self._data.in_memory(), self._seed, self._executor)
         return self._whole
 
     def _fits(self, cells: int) -> bool:

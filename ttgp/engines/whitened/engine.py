@@ -19,6 +19,7 @@ from ttgp.protocols import Array, HostArray
 from ttgp.tt import TensorTrain
 from ttgp.whitening.base import Derivatives
 from ttgp.whitening.bases.operator import product_flops
+from ttgp.whitening.bases.whitener import bases_flops
 from ttgp.whitening.choice import choose_whitener
 from ttgp.whitening.system import Setup, Whitener
 
@@ -72,7 +73,7 @@ class KroneckerEngine:
         if isinstance(data.values, TensorTrain) and not fits_in_memory(data):
             return math.inf
         kind = "cell noise" if data.cell_variance is not None else "complete" if data.missing is None else "gaps"
-        bases = (10 if terms == 1 else 60 * terms) * sum(float(size) ** 3 for size in shape)
+        bases = bases_flops(shape, terms)
         return _FIXED_FLOPS + bases + _PRODUCTS[kind][effort == "screen"] * 2 * (terms + 1) * product_flops(shape)
 
     def prepare(self, data: Observations, seed: int, executor: Any = None) -> "KroneckerSolver":

@@ -53,7 +53,7 @@ class BasisWhitener:
         if spans_maps(covariance.terms):
             return math.inf
         terms, products = len(covariance.terms), float(_SOLVE_PRODUCTS)
-        bases = (10 if terms == 1 else 60 * terms) * sum(float(size) ** 3 for size in self._shape)
+        bases = bases_flops(self._shape, terms)
         if self._data.cell_variance is not None:
             products *= 1 + _UNEVEN_NOISE * float(np.std(np.log(self._data.noise(covariance.noise_variance))))
         if self._gaps is None:
@@ -156,6 +156,11 @@ class BasisWhitener:
         matrices = sum(8 * size**2 * (4 * terms + 4) for size in self._shape)
         what = f"whitening an axis of {max(self._shape):,} points"
         host_backend().require_memory(matrices, what, "Use fewer terms, or fewer points on that axis.")
+
+
+def bases_flops(shape: tuple[int, ...], terms: int) -> float:
+    """Return about the cost of finding the bases: one eigendecomposition an axis for one term, and sweeps for more."""
+    return (10 if terms == 1 else 60 * terms) * sum(float(size) ** 3 for size in shape)
 
 
 def _exact_bases(stacks: list[HostArray], parts: list[Parts]) -> list[HostArray]:
