@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ttgp.whitening.base import Meter
+from ttgp.whitening.operator import Meter
 from ttgp.whitening.probes import Allocation, ColouredTrace
 
 SHAPE = (15, 14)

@@ -16,7 +16,6 @@ from ttgp.kernels.factors import Factor
 from ttgp.kernels.lattice import Indices
 from ttgp.kernels.matrices import Covariance, Targets, spans_maps
 from ttgp.model.observations import VISIBLE_ROUNDING, Observations
-from ttgp.operators.kronecker import outer
 from ttgp.operators.subset import CellSubset
 from ttgp.operators.terms import TermProduct, entry_accuracy
 from ttgp.operators.triangular import invert_lower
@@ -62,13 +61,8 @@ class CholeskySolver:
             'Use engine="auto", which never forms the covariance of so many cells.',
         )
         self.cells = ObservedCells(data.cells, tuple(data.values.shape), backend)
-        self.values = self._vector(data.values)
-        self.cell_variance = 0.0 if data.cell_variance is None else self._vector(data.cell_variance)
-        columns = [self._vector(outer([backend.asarray(vector) for vector in column])) for column in data.trend]
-        self.trend = backend.xp.stack(columns, axis=1) if columns else backend.zeros((count, 0))
-
-    def _vector(self, field: Array) -> Array:
-        return self.cells.gather(self.backend.asarray(field)[None, ...])[0, :]
+        self.values = self.cells.gather(backend.asarray(data.values)[None, ...])[0, :]
+        self.noise, self.trend = data.noise_at(data.cells), backend.asarray(data.regressors_at(data.cells))
 
     def evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
         """Return the exact likelihood and gradient, whatever the tolerance."""
@@ -91,8 +85,10 @@ class CholeskySolution:
         self._solver, self._covariance, self._cells = solver, covariance, solver.cells
         self._backend = backend = solver.backend
         xp = backend.xp
-        self._accuracy = entry_accuracy(sum(covariance.mean_variances), covariance.noise_variance)
-        self._noise = covariance.noise_variance + solver.cell_variance
+        noise = solver.noise.variance(covariance.noise_variance)
+        self._noise, self._least_noise = backend.asarray(noise), float(noise.min())
+        self._noise_slope = backend.asarray(solver.noise.slope(covariance.noise_variance))
+        self._accuracy = entry_accuracy(sum(covariance.mean_variances), self._least_noise)
         matrix = self._cells.covariance(covariance.terms)
         matrix += backend.eye(self._cells.count) * self._noise
         self._entry_error = backend.eps * xp.linalg.diagonal(matrix)
@@ -126,9 +122,8 @@ class CholeskySolution:
             return np.zeros(0)
         sensitivity = self._inverse_root.mT @ self._inverse_root
         sensitivity -= self._alpha[:, None] * self._alpha[None, :]
-        noise = self._covariance.noise_variance * float(
-            self._backend.xp.sum(self._backend.xp.linalg.diagonal(sensitivity))
-        )
+        xp = self._backend.xp
+        noise = float(xp.sum(self._noise_slope * xp.linalg.diagonal(sensitivity))) / 2
         contract = self._cells.contraction(sensitivity, per_axis=not spans_maps(self._covariance.terms))
 
         def slope(weight: float, factors: Sequence[Factor]) -> float:
@@ -154,8 +149,9 @@ class CholeskySolution:
         def product(weight: float, factors: Sequence[Factor]) -> Array:
             return weight * TermProduct([factors], covariance.grid, backend, self._accuracy).apply(alpha)
 
+        by_noise = self._cells.scatter((self._noise_slope * self._alpha)[None, :])
         moved = [
-            2 * covariance.noise_variance * alpha if direction.term is None else product(*covariance.along(direction))
+            by_noise if direction.term is None else product(*covariance.along(direction))
             for direction in covariance.directions
         ]
         whitened = self._cells.gather(backend.xp.concat(moved, axis=0)) @ self._inverse_root.mT
@@ -166,7 +162,7 @@ class CholeskySolution:
         backend, wanted = self._backend, CellSubset(targets.cells, targets.shape, self._backend)
         prior = backend.asarray(targets.variances(targets.cells))
         is_whole_grid = not targets.scattered and 2 * wanted.count > math.prod(targets.shape)
-        if is_whole_grid and float(backend.xp.max(prior)) < _SAFE_SIGNAL * self._covariance.noise_variance:
+        if is_whole_grid and float(backend.xp.max(prior)) < _SAFE_SIGNAL * self._least_noise:
             explained = wanted.gather(self._explained_on_grid(targets)[None, ...])[0, :]
         else:
             parts = np.array_split(targets.cells, wanted.count * self._cells.count // _BLOCK_ENTRIES + 1)
@@ -206,10 +202,8 @@ class CholeskySolution:
         def solve(batch: Array) -> Weights:
             return Weights(self._cells.scatter(self._cells.gather(batch) @ self._inverse_root.mT @ self._inverse_root))
 
-        noise_std = self._noise**0.5
-        if not isinstance(noise_std, float):
-            noise_std = self._cells.scatter(noise_std[None, :])[0, ...]
-        draws = pathwise_deviations(self._covariance, targets, seeds, self._backend, noise_std, solve)
+        noise = self._cells.scatter((self._noise - self._least_noise)[None, :])[0, ...] + self._least_noise
+        draws = pathwise_deviations(self._covariance, targets, seeds, noise, solve)
         return self._solver.result_backend.asarray(draws)
 
     def precision_diagonal(self) -> Array:

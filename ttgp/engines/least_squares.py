@@ -4,6 +4,11 @@ import numpy as np
 
 from ttgp.protocols import HostArray
 
+UNDETERMINED = (
+    "The observed cells do not determine the mean: on them, a slope or a covariate is constant or a combination of "
+    'the others. Drop that covariate, or use mean="constant".'
+)
+
 
 def least_squares(forms: HostArray) -> tuple[float, HostArray, HostArray]:
     """Return the residual's quadratic form, the coefficients (q,) and their covariance (q, q).

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ttgp.backend import Backend
+from ttgp.backend import Backend, backend_of
 from ttgp.engines.base import Weights
 from ttgp.kernels.factors import Factor, KernelFactor
 from ttgp.kernels.lattice import Indices
@@ -53,15 +53,18 @@ class Paths:
 
     With ``joint``, on a grid only, the draws are exact. Without it, for kernels axis by axis, they leave out the part
     of each term that the training grid does not determine. That is independent of the rest, with `unseen_variance`.
+    ``noise`` is the data's noise variance; it broadcasts to the training grid, and sets the backend.
     """
 
-    def __init__(self, covariance: Covariance, targets: Targets, backend: Backend, *, joint: bool = True) -> None:
+    def __init__(self, covariance: Covariance, targets: Targets, noise: Array, *, joint: bool = True) -> None:
+        backend = backend_of(noise)
+        self._noise_std, least = backend.xp.sqrt(noise), float(backend.xp.min(noise))
         self._targets = replace(targets, prior=list)  # which need not pickle
         self._backend, self._grid = backend, covariance.grid
-        self._accuracy = entry_accuracy(sum(covariance.mean_variances), covariance.noise_variance)
+        self._accuracy = entry_accuracy(sum(covariance.mean_variances), least)
         self._roots: list[list[_MatrixRoot | NeighbourRoot]] = []
         for r, (factors, crosses) in enumerate(zip(covariance.terms, targets.terms, strict=True)):
-            floor = covariance.noise_variance / (covariance.mean_variances[r] or 1.0)
+            floor = least / (covariance.mean_variances[r] or 1.0)
             self._roots.append(
                 [
                     NeighbourRoot(cross, floor, backend)
@@ -84,7 +87,7 @@ class Paths:
             self._targets.variances(cells) - replace(self._targets, diagonals=seen).variances(cells)
         )
 
-    def draw(self, seeds: Sequence[int], noise_std: Array | float, solve: Callable[[Array], Weights]) -> Array:
+    def draw(self, seeds: Sequence[int], solve: Callable[[Array], Weights]) -> Array:
         """Return one draw per seed, shape (len(seeds), *targets.shape)."""
         backend, targets = self._backend, self._targets
         generators = [np.random.default_rng(seed) for seed in seeds]
@@ -92,7 +95,7 @@ class Paths:
         def normal(shape: Sequence[int]) -> Array:
             return backend.asarray(np.stack([rng.standard_normal(tuple(shape)) for rng in generators]))
 
-        data, errors = normal(self._grid.shape) * noise_std, backend.zeros((len(seeds), *targets.shape))
+        data, errors = normal(self._grid.shape) * self._noise_std, backend.zeros((len(seeds), *targets.shape))
         for roots, factors in zip(self._roots, targets.terms, strict=True):
             seen = wanted = normal([root.size for root in roots])
             for position, root in enumerate(roots, 1):
@@ -136,8 +139,7 @@ def pathwise_deviations(
     covariance: Covariance,
     targets: Targets,
     seeds: Sequence[int],
-    backend: Backend,
-    noise_std: Array | float,
+    noise: Array,
     solve: Callable[[Array], Weights],
     executor: Any = None,
 ) -> Array:
@@ -145,12 +147,12 @@ def pathwise_deviations(
 
     ``solve`` takes a batch on the training grid, and ignores its missing cells.
     """
-    paths = Paths(covariance, targets, backend)
+    paths = Paths(covariance, targets, noise)
     # The batches do not depend on the executor, so neither does the result.
     size = min(paths.batch_size, max(4, math.ceil(len(seeds) / _TASKS)))
     batches = [seeds[rows] for rows in batch_slices(len(seeds), size)]
-    draws = map_tasks(partial(paths.draw, noise_std=noise_std, solve=solve), batches, executor)
-    return backend.xp.concat(draws, axis=0)
+    draws = map_tasks(partial(paths.draw, solve=solve), batches, executor)
+    return backend_of(noise).xp.concat(draws, axis=0)
 
 
 def _root(matrix: HostArray, size: float, least: int = 1) -> HostArray:

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ttgp.backend import Backend
+from ttgp.backend import Backend, backend_of
+from ttgp.kernels.lattice import Indices
 from ttgp.model.fields.chunked import ChunkedField
 from ttgp.protocols import Array, HostArray
 from ttgp.tt import TensorTrain
@@ -17,10 +18,30 @@ from ttgp.tt import TensorTrain
 VISIBLE_ROUNDING = 1e-3
 """The rounding error, in nats, from which it counts in the standard error."""
 
+Column: TypeAlias = Sequence[HostArray] | HostArray
+"""A regressor: the outer product of one (n_d,) vector per axis, or one finite array of the grid's shape."""
+
 
 def default_tolerance(count: int) -> float:
     """Return the standard error wanted on the likelihood of so many cells, in nats."""
     return max(1.0, math.sqrt(count) / 500)
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The noise of some cells, on the host: ``noise_variance * levels + known``. Both have the cells' shape."""
+
+    levels: HostArray
+    known: HostArray | None = None
+
+    def variance(self, noise_variance: float) -> HostArray:
+        """Return each cell's variance."""
+        shared = noise_variance * self.levels
+        return shared if self.known is None else shared + self.known
+
+    def slope(self, noise_variance: float) -> HostArray:
+        """Return its derivative in the logarithm of ``noise_std``."""
+        return 2 * noise_variance * self.levels
 
 
 @dataclass(frozen=True)
@@ -36,19 +57,22 @@ class Observations:
         True at the missing cells, on the backend's device.
     cell_variance : (n_1, ..., n_D), or None
         Known noise per cell, on the backend's device; zero at the missing cells.
-    trend : [column][axis] of (n_d,)
-        Rank-one regressors whose coefficients are estimated by generalised least squares.
+    trend : list of Column
+        Regressors whose coefficients are estimated by generalised least squares.
+    noise_levels : [axis] of (n_d,), or None
+        Positive. A cell's noise variance is ``noise_variance`` times its level on each axis, plus ``cell_variance``.
     """
 
     values: Any
     backend: Backend
     missing: Array | None = None
     cell_variance: Array | None = None
-    trend: Sequence[Sequence[HostArray]] = ()
+    trend: Sequence[Column] = ()
+    noise_levels: Sequence[HostArray] | None = field(default=None, kw_only=True)
 
     @property
     def is_regular(self) -> bool:
-        """Whether every cell is observed, with the same noise."""
+        """Whether every cell is observed, with a noise that is a product over the axes."""
         return self.missing is None and self.cell_variance is None
 
     @cached_property
@@ -72,6 +96,49 @@ class Observations:
 
     def noise(self, noise_variance: float) -> HostArray:
         """Return each observed cell's noise variance, on the host."""
-        if self.cell_variance is None:
-            return np.broadcast_to(noise_variance, self.count)
-        return noise_variance + self.backend.to_numpy(self.cell_variance).ravel()[self.cells].astype(np.float64)
+        return self.noise_at(self.cells).variance(noise_variance)
+
+    def noise_slope(self, noise_variance: float) -> HostArray:
+        """Return its derivative in the logarithm of ``noise_std``."""
+        return Noise(self._levels_at(self.cells)).slope(noise_variance)
+
+    def noise_at(self, cells: Indices) -> Noise:
+        """Return the noise of the cells with some flat indices."""
+        return Noise(self._levels_at(cells), None if self.cell_variance is None else self.at(self.cell_variance, cells))
+
+    def noise_field(self, noise_variance: float, backend: Backend) -> Array:
+        """Return the noise variance as an array of a backend that broadcasts to the grid."""
+        variance = noise_variance * backend.ones((1,) * len(self.values.shape))
+        for levels in np.meshgrid(*self.noise_levels or (), indexing="ij", sparse=True):
+            variance = variance * backend.asarray(levels)
+        return variance if self.cell_variance is None else variance + backend.asarray(self.cell_variance)
+
+    def regressors_at(self, cells: Indices) -> HostArray:
+        """Return the trend's columns at some flat indices, shape (*cells.shape, q)."""
+        regressors = np.empty((*cells.shape, len(self.trend)))
+        for j, column in enumerate(self.trend):
+            regressors[..., j] = column.take(cells) if isinstance(column, np.ndarray) else self._product(column, cells)
+        return regressors
+
+    def at(self, grid: Array, cells: Indices) -> HostArray:
+        """Return an array of the grid's shape at some flat indices, on the host in float64."""
+        backend = backend_of(grid)
+        return backend.to_numpy(backend.take(backend.xp.reshape(grid, (-1,)), cells)).astype(np.float64)
+
+    @property
+    def irregularity(self) -> str | None:
+        """What keeps these from being a complete grid with one noise and a separable mean, in the user's words."""
+        causes = {
+            "missing cells": self.missing is not None,
+            "cell_std": self.cell_variance is not None,
+            "noise_by": self.noise_levels is not None,
+            "covariates that are no product over the axes": any(isinstance(c, np.ndarray) for c in self.trend),
+        }
+        return next((cause for cause, holds in causes.items() if holds), None)
+
+    def _levels_at(self, cells: Indices) -> HostArray:
+        return np.ones(cells.shape) if self.noise_levels is None else self._product(self.noise_levels, cells)
+
+    def _product(self, vectors: Sequence[HostArray], cells: Indices) -> HostArray:
+        index = np.unravel_index(cells, tuple(self.values.shape))
+        return np.asarray(math.prod(vector[i] for vector, i in zip(vectors, index, strict=True)))

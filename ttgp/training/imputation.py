@@ -27,7 +27,7 @@ class Imputer:
         self._solver = self._problem.solver(gp)
 
     def completed(self, gp: Process) -> Problem:
-        """Return the problem with a complete field of even noise. The random numbers are the same each time."""
+        """Return the problem with a complete field, whose noise follows the levels. It is repeatable."""
         problem, data, backend, xp = self._problem, self._problem.data, self._problem.backend, self._problem.backend.xp
         rng = np.random.default_rng([problem.seed, _STREAM])
         source = Conditioned(gp, problem, solution=self._solver.condition(problem.covariance(gp, gradient=False)))
@@ -39,19 +39,19 @@ class Imputer:
         )
         given, units = problem.observations(gp), backend.asarray(gp.output_scales or 1.0)
         observed = backend.ones(field.shape) if data.missing is None else backend.asarray(~data.missing)
-        own = gp.noise_std**2 + (backend.zeros(field.shape) if given.cell_variance is None else given.cell_variance)
-        even = (
-            gp.noise_std**2
-            if given.cell_variance is None
-            else math.exp(float(xp.sum(observed * xp.log(own))) / data.count)
-        )
+        own = given.noise_field(gp.noise_std**2, backend)
+        levels = replace(given, cell_variance=None).noise_field(1.0, backend)
+        typical = gp.noise_std**2
+        if given.cell_variance is not None:
+            typical = math.exp(float(xp.sum(observed * xp.log(own / levels))) / data.count)
+        even = typical * levels
         # Each cell keeps as much of its own residual as the even noise level allows, and fresh noise makes up the rest.
         kept = observed * xp.clip(even / own, max=1.0)
         fresh = xp.sqrt(xp.clip(even - kept**2 * own, min=0.0)) * backend.asarray(rng.standard_normal(field.shape))
         values = (field + kept * (given.values - field) + fresh) * units + gp.known_mean
         variance = None
         if given.cell_variance is not None:
-            variance = backend.ones(field.shape) * units**2 * max(even - gp.noise_std**2, 0.0)
+            variance = backend.ones(field.shape) * units**2 * levels * max(typical - gp.noise_std**2, 0.0)
         complete = replace(data, values=values, missing=None, cell_variance=variance)
         result = Problem(complete, engine="auto" if variance is None else "kronecker", seed=problem.seed)
         result.output_scales = problem.output_scales

@@ -31,10 +31,10 @@ from ttgp.training.search.multistart import MultiStart
 from ttgp.training.search.selection import Selection
 from ttgp.training.search.starts import apart, are_all_twins, with_terms, within_reach
 from ttgp.training.search.subgrid import subgrid
+from ttgp.whitening.base import Whitener
 from ttgp.whitening.bases.whitener import BasisWhitener
 from ttgp.whitening.choice import choose_whitener
 from ttgp.whitening.neighbours.whitener import screening_loss
-from ttgp.whitening.system import Whitener
 
 Value = TypeVar("Value")
 Fitted = tuple[Conditioned, FitReport]

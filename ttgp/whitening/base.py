@@ -4,85 +4,43 @@ A whitener is a V for which ``A = V' K V`` is near the identity and has a unit d
 upper bound on ``log det K``, solves take few steps, and a few probes estimate what the bound leaves.
 """
 
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from ttgp.backend import Backend
 from ttgp.errors import ConvergenceError
-from ttgp.protocols import Array, HostArray
+from ttgp.kernels.matrices import Covariance
+from ttgp.model.observations import Observations
+from ttgp.whitening.operator import Derivatives
+from ttgp.whitening.system import System
 
 
-@dataclass
-class Meter:
-    """Counts work, so that budgets give the same answer on any machine."""
+@dataclass(frozen=True)
+class Setup:
+    """A whitened system, with the noise variance that is its unit and the rounding error to expect, in nats.
 
-    flops: float = 0.0
-
-
-class Derivatives(Protocol):
-    """The directions E of a covariance, whitened to ``Ẽ = V' E V``."""
-
-    def __len__(self) -> int: ...
-
-    def traces(self) -> HostArray:
-        """Return tr Ẽ for each direction."""
-
-    def forms(self, left: Array, right: Array) -> HostArray:
-        """Return ``left' Ẽ right`` for each member and direction, shape (b, directions)."""
-
-    def products(self, vector: Array) -> Array:
-        """Return Ẽ times a batch of one for each direction."""
-
-
-class Whitened(ABC):
-    """A, V and V' in one precision, with K in units of the noise.
-
-    Attributes
-    ----------
-    shape : tuple of int
-        That of one whitened vector.
-    excess : (n_1, ..., n_D) or None
-        The part of each cell's noise that V leaves out, and that A therefore has beside its unit diagonal.
+    ``derivatives`` whitens the covariance's directions.
     """
 
-    backend: Backend
-    meter: Meter
-    shape: tuple[int, ...]
-    excess: Array | None = None
+    system: System
+    noise_unit: float
+    rounding: float
+    derivatives: Callable[[], Derivatives]
 
-    @abstractmethod
-    def whiten(self, cells: Array) -> Array:
-        """Return V' times each member of a batch on the grid."""
 
-    @abstractmethod
-    def whiten_products(self, rows: Sequence[HostArray], axes: Sequence[tuple[int, ...]]) -> Array:
-        """Return V' times b outer products, whose vectors over each group of axes are the (b, n_f) rows."""
+class Whitener(Protocol):
+    """One way to whiten, at work on one data set. It keeps what the next covariance can start from."""
 
-    @abstractmethod
-    def unwhiten(self, batch: Array) -> Array:
-        """Return V times each member, on the grid."""
+    def __init__(self, data: Observations, max_steps: int) -> None: ...
 
-    @abstractmethod
-    def apply(self, batch: Array, excess_weight: float = 1.0) -> Array:
-        """Return A times each member, with the part from the excess weighted."""
+    def cost(self, covariance: Covariance, rival: float) -> float:
+        """Return about the operations in setting up and a few solves; infinity for a covariance that it cannot take.
 
-    @abstractmethod
-    def precision_diagonal(self) -> Array:
-        """Return the diagonal of V V', on the grid."""
+        Any figure above ``rival`` will do, where a true one would be dear to find.
+        """
 
-    def weights(self, batch: Array) -> tuple[Array, Sequence[HostArray] | None]:
-        """Return V times each member, as cores and the bases per axis that they are still to be multiplied by."""
-        return self.unwhiten(batch), None
-
-    def from_cells(self, probes: Array) -> Array:
-        """Turn probes by the rotation that lies nearest to V', so that each entry stands for one cell."""
-        return probes
-
-    def squared_distance(self) -> float | None:
-        """Return the squared Frobenius norm of A - I, where that is cheap."""
-        return None
+    def set_up(self, covariance: Covariance, *, warm: bool, tolerance: float | None) -> Setup:
+        """Return the system. With ``warm``, it may start from the last one, so need not be repeatable alone."""
 
 
 def ill_conditioned(precision: str) -> ConvergenceError:

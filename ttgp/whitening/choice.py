@@ -4,9 +4,9 @@ import math
 
 from ttgp.kernels.matrices import Covariance
 from ttgp.model.observations import Observations
+from ttgp.whitening.base import Whitener
 from ttgp.whitening.bases.whitener import BasisWhitener
 from ttgp.whitening.neighbours.whitener import NeighbourWhitener
-from ttgp.whitening.system import Whitener
 
 WHITENERS: list[type[Whitener]] = [BasisWhitener, NeighbourWhitener]
 

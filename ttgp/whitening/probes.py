@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ttgp.protocols import HostArray
-from ttgp.whitening.base import Meter
+from ttgp.whitening.operator import Meter
 
 _GROWTH = 4  # a variance from few probes is rough, so trust it only this far
 _MARGIN = 1.1

@@ -2,20 +2,16 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from ttgp.errors import ConvergenceError
-from ttgp.kernels.matrices import Covariance
 from ttgp.krylov.cg import CGRun
 from ttgp.krylov.full import FullBatch
-from ttgp.model.observations import Observations
 from ttgp.protocols import Array, HostArray
-from ttgp.whitening.base import Derivatives, Whitened
 from ttgp.whitening.gaps.projection import Gaps
 from ttgp.whitening.iteration import iterate, reachable, squared_norms
+from ttgp.whitening.operator import Whitened
 
 _BATCH_ENTRIES = 1 << 22  # in the tensors that are iterated on together
 _INNER_MARGIN = 0.2  # squared error allowed in a projection, as a share of the outer target
@@ -123,31 +119,3 @@ class System:
                 + " Mark cells whose cell_std is huge as NaN." * (self.precise.excess is not None),
             )
         return solution, residual
-
-
-@dataclass(frozen=True)
-class Setup:
-    """A whitened system, with the noise variance that is its unit and the rounding error to expect, in nats.
-
-    ``derivatives`` whitens the covariance's directions.
-    """
-
-    system: System
-    noise_unit: float
-    rounding: float
-    derivatives: Callable[[], Derivatives]
-
-
-class Whitener(Protocol):
-    """One way to whiten, at work on one data set. It keeps what the next covariance can start from."""
-
-    def __init__(self, data: Observations, max_steps: int) -> None: ...
-
-    def cost(self, covariance: Covariance, rival: float) -> float:
-        """Return about the operations in setting up and a few solves; infinity for a covariance that it cannot take.
-
-        Any figure above ``rival`` will do, where a true one would be dear to find.
-        """
-
-    def set_up(self, covariance: Covariance, *, warm: bool, tolerance: float | None) -> Setup:
-        """Return the system. With ``warm``, it may start from the last one, so need not be repeatable alone."""

@@ -38,10 +38,12 @@ class CompressedEngine:
 
     def prepare(self, data: Observations, seed: int, executor: Any = None) -> Solver:
         if isinstance(data.values, ChunkedField):
+            if cause := data.irregularity:
+                raise InputError(f"Data that is streamed through a projection cannot have {cause}. Load it first.")
             return CompressedSolver(self.inner, data, seed, executor)
         shape = tuple(data.values.shape)
         small = math.prod(shape) < _LEAST_CELLS and max(shape) < _LEAST_LENGTH
-        if small or data.missing is not None or data.cell_variance is not None:
+        if small or data.irregularity:
             return self.inner.prepare(data, seed, executor)
         return CompressedSolver(self.inner, data, seed, executor)
 

@@ -9,7 +9,6 @@ from ttgp.engines.tt.options import TTOptions
 from ttgp.engines.tt.solver import TTSolver
 from ttgp.errors import InputError
 from ttgp.kernels.matrices import Covariance, spans_maps
-from ttgp.model.fields.chunked import is_chunked
 from ttgp.model.observations import Observations
 from ttgp.tt import TensorTrain
 
@@ -75,12 +74,10 @@ class TTEngine(TTOptions):
         return float(sum(math.prod(core.shape) for core in data.values.cores)) if is_suited else math.inf
 
     def prepare(self, data: Observations, seed: int, executor: Any = None) -> Solver:
-        """Return a solver for a train or a full array, or raise InputError for gaps or noise per cell."""
-        remedy = 'Use engine="kronecker" or "cholesky" on a full array.'
-        if data.missing is not None:
-            raise InputError(f"The {self.name} engine cannot take missing cells: a train has no gaps. {remedy}")
-        if data.cell_variance is not None:
-            raise InputError(f"The {self.name} engine cannot take cell_std: it needs one noise for all cells. {remedy}")
-        if is_chunked(data.values):
-            raise InputError(f'The {self.name} engine cannot stream chunked data. Load it, or leave engine as "auto".')
+        """Return a solver for a train or a full array, or raise InputError for what a train cannot hold."""
+        if cause := data.irregularity:
+            raise InputError(
+                f"The {self.name} engine cannot take {cause}: it needs a complete grid with one noise for all cells "
+                'and a separable mean. Use engine="kronecker" or "cholesky" on a full array.'
+            )
         return TTSolver(self, data, seed, executor)

@@ -17,11 +17,11 @@ from ttgp.kernels.matrices import Covariance, spans_maps
 from ttgp.model.observations import Observations, default_tolerance
 from ttgp.protocols import Array, HostArray
 from ttgp.tt import TensorTrain
-from ttgp.whitening.base import Derivatives
+from ttgp.whitening.base import Setup, Whitener
 from ttgp.whitening.bases.operator import product_flops
 from ttgp.whitening.bases.whitener import bases_flops
 from ttgp.whitening.choice import choose_whitener
-from ttgp.whitening.system import Setup, Whitener
+from ttgp.whitening.operator import Derivatives
 
 _SMALL_GRID = 2000  # cells, up to which a solve to rounding costs next to nothing
 _REPORT_FLOPS = 5e10  # a second or two, for a likelihood that nobody has asked for

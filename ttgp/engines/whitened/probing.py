@@ -6,7 +6,7 @@ from ttgp.engines.base import Effort
 from ttgp.engines.whitened.logdet import LinearPart, SpectralTrace, cellwise_trace, gap_trace
 from ttgp.engines.whitened.regression import Fit, Regression
 from ttgp.protocols import HostArray
-from ttgp.whitening.base import Derivatives
+from ttgp.whitening.operator import Derivatives
 from ttgp.whitening.probes import Allocation, ColouredTrace
 from ttgp.whitening.system import System
 

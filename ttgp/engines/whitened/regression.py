@@ -6,9 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ttgp.backend import backend_of
-from ttgp.engines.least_squares import least_squares
+from ttgp.engines.least_squares import UNDETERMINED, least_squares
 from ttgp.errors import InputError
+from ttgp.model.observations import Column
 from ttgp.protocols import Array, HostArray
+from ttgp.whitening.operator import Whitened
 from ttgp.whitening.system import System
 
 _TREND_TARGET = 1e-6  # for columns of unit norm
@@ -59,9 +61,7 @@ class Regression:
         The squared residual norms to reach.
     """
 
-    def __init__(
-        self, system: System, values: Array, trend: Sequence[Sequence[HostArray]], noise_std: float, target: float
-    ) -> None:
+    def __init__(self, system: System, values: Array, trend: Sequence[Column], noise_std: float, target: float) -> None:
         self._system, self._noise_std = system, noise_std
         operator, backend = system.precise, system.precise.backend
         data = operator.whiten(backend.asarray(values)[None, ...])
@@ -71,8 +71,7 @@ class Regression:
         if not trend:
             self.rhs = system.project(data, target)
             return
-        vectors = [np.stack(axis) for axis in zip(*trend, strict=True)]
-        columns = operator.whiten_products(vectors, [(d,) for d in range(len(vectors))])
+        columns = backend.xp.concat([_whitened(operator, column) for column in trend], axis=0)
         # Projection removes most of a column's norm if the gaps are large, so normalise on both sides of it.
         before = _orthonormaliser(gram(columns, columns))
         columns = system.project(mix(before, columns), 1e-2 * self.targets[1])
@@ -101,6 +100,12 @@ class Regression:
         )
 
 
+def _whitened(operator: Whitened, column: Column) -> Array:
+    if isinstance(column, np.ndarray):
+        return operator.whiten(operator.backend.asarray(column[None]))
+    return operator.whiten_products([vector[None, :] for vector in column], [(d,) for d in range(len(column))])
+
+
 def _orthonormaliser(products: HostArray) -> HostArray:
     """Return the matrix that mixes vectors with these inner products into orthonormal ones."""
     norms = np.sqrt(np.diagonal(products))
@@ -108,4 +113,4 @@ def _orthonormaliser(products: HostArray) -> HostArray:
         values, vectors = np.linalg.eigh(products / np.outer(norms, norms))
         if values[0] > 1e-13:
             return np.asarray((vectors / np.sqrt(values)).T / norms)
-    raise InputError('The observed cells do not determine a linear mean. Use mean="constant".')
+    raise InputError(UNDETERMINED)

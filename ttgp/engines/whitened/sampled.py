@@ -116,14 +116,8 @@ class _Solver:
     def __init__(self, sample: SampledRegressions, data: Observations) -> None:
         self._sample, self._backend = sample, data.backend.with_dtype("float64")
         backend, cells, self._live = self._backend, filled(sample.slots), sample.slots != ABSENT
-        index = np.unravel_index(cells, data.values.shape)
-
-        def at_cells(field: Array) -> HostArray:
-            return backend.to_numpy(backend.take(backend.xp.reshape(field, (-1,)), cells)).astype(np.float64)
-
-        self._cell_variance = np.zeros(cells.shape) if data.cell_variance is None else at_cells(data.cell_variance)
-        trend = [math.prod(vector[i] for vector, i in zip(column, index, strict=True)) for column in data.trend]
-        columns = np.stack([at_cells(data.values), *trend], axis=2)
+        self._noise = data.noise_at(cells)
+        columns = np.concatenate([data.at(data.values, cells)[..., None], data.regressors_at(cells)], axis=2)
         flat = columns.reshape(cells.size, -1)
         # A plain fit takes off any large offset, and shows which regressors the sample determines.
         basis, values, _ = np.linalg.svd(flat[:, 1:], full_matrices=False)
@@ -139,11 +133,11 @@ class _Solver:
         pairs, size = sample.pairs(covariance), sample.size
         values = [[pairs.entries(factor) for factor in term] for term in covariance.terms]
         table = backend.asarray(sum(math.prod(term) for term in values))
-        signal = sum(covariance.mean_variances)
+        signal, noise = sum(covariance.mean_variances), self._noise.variance(covariance.noise_variance)
 
         def factorise(chunk: slice) -> tuple[Array, Array, Array]:
-            noise, live = covariance.noise_variance + self._cell_variance[chunk], self._live[chunk]
-            roots = whiten_blocks(backend.take(table, pairs.places[chunk]), noise, live, signal)
+            live = self._live[chunk]
+            roots = whiten_blocks(backend.take(table, pairs.places[chunk]), noise[chunk], live, signal)
             pivots = xp.linalg.diagonal(roots)[:, -size:] + backend.asarray(~live[:, -size:])
             return roots, roots @ self._columns[chunk, ...], -2 * xp.sum(xp.log(pivots), axis=1)
 
@@ -161,7 +155,8 @@ class _Solver:
                 own = 2 * values[direction.term][0] if direction.factor is None else pairs.entries(direction.factor)
                 slope[:] = math.prod(others, start=own)
         slopes_table = backend.asarray(np.ascontiguousarray(slopes.T))
-        noises = backend.asarray([2 * covariance.noise_variance * (d.term is None) for d in covariance.directions])
+        is_noise = backend.asarray([float(d.term is None) for d in covariance.directions])
+        noise_slope = backend.asarray(self._noise.slope(covariance.noise_variance))
 
         def differentiate(chunk: slice) -> tuple[Array, Array]:
             rows = roots[chunk, -size:, :]
@@ -173,13 +168,13 @@ class _Solver:
             )
             places = backend.asarray(pairs.places[chunk].reshape(-1, rows.shape[2]), "int64")
             by_entry = backend.scatter_add(xp.reshape(sensitivity, (-1, 1)), xp.reshape(places, (-1,)), pairs.count)
-            gradient = by_entry[:, 0] @ slopes_table + noises * xp.sum(xp.linalg.diagonal(sensitivity))
+            by_noise = noise_slope[chunk, :]
+            gradient = by_entry[:, 0] @ slopes_table + is_noise * xp.sum(by_noise * xp.linalg.diagonal(sensitivity))
             # The average information: of the regression's weights through `known`, and of its variance through `added`.
             probe = known + added / math.sqrt(2)
             spread = xp.reshape(xp.broadcast_to(probe.mT, sensitivity.shape), places.shape)
-            moved = (
-                xp.reshape(backend.gather_sum(slopes_table, places, spread), (*probe.shape[:2], -1)) + probe * noises
-            )
+            moved = xp.reshape(backend.gather_sum(slopes_table, places, spread), (*probe.shape[:2], -1))
+            moved += probe * by_noise[:, :, None] * is_noise
             moved = xp.reshape(rows @ moved, (-1, len(slopes)))
             return gradient, moved.mT @ moved
 

@@ -30,7 +30,10 @@ class Smoother:
         assert isinstance(system.precise, BasisOperator)
         assert isinstance(system.fast, BasisOperator)
         self._precise, self._fast, self._scattered = system.precise, system.fast, targets.scattered
-        whitening, stacks = system.precise.whitening, stack_terms(covariance.factors, noise_unit)
+        whitening, stacks = (
+            system.precise.whitening,
+            stack_terms(covariance.factors, noise_unit, system.precise.noise.levels),
+        )
         crosses = [np.stack(axis) for axis in zip(*targets.cross, strict=True)]
         priors = [np.stack(axis) for axis in zip(*targets.diagonals, strict=True)]
         crosses[0], priors[0] = crosses[0] / noise_unit, priors[0] / noise_unit
@@ -81,7 +84,7 @@ class Smoother:
         matrices = []
         for (gains, _), stack, cross in zip(self._mixes, self._stacks, self._crosses, strict=True):
             signal = np.tensordot(gains, stack[:-1], 1)
-            ridge = _RIDGE * np.trace(signal) * stack[-1]
+            ridge = _RIDGE * np.trace(signal) * np.eye(len(signal))
             is_same = not self._scattered and np.array_equal(cross, stack[:-1])
             matrix = None if is_same else np.linalg.solve(signal + ridge, np.tensordot(gains, cross, 1).T).T
             matrices.append(None if matrix is None else upload(self._fast.backend, matrix))

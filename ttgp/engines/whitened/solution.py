@@ -27,9 +27,9 @@ from ttgp.kernels.matrices import Covariance, Targets
 from ttgp.model.observations import Observations
 from ttgp.operators.subset import CellSubset
 from ttgp.protocols import Array, HostArray
+from ttgp.whitening.base import Setup
 from ttgp.whitening.bases.operator import BasisOperator
 from ttgp.whitening.probes import batch_slices
-from ttgp.whitening.system import Setup
 
 # In noise standard deviations: as good as exact where that is cheap, and else far below anything that shows.
 _MEAN_ERROR, _LARGE_MEAN_ERROR, _DEAR_MEAN_ERROR, _DRAW_ERROR = 1e-10, 1e-6, 1e-3, 1e-4
@@ -106,10 +106,10 @@ class KroneckerSolution:
         if system.precise.excess is None:
             return smoothed_estimate(system, Smoother(system, self._covariance, targets, self._unit), wanted, rng)
         # Noise per cell is far from any Kronecker structure, so the variance is that of pathwise draws.
-        paths, noise_std = Paths(self._covariance, targets, system.precise.backend, joint=False), self._noise_std()
+        paths = Paths(self._covariance, targets, self._noise(), joint=False)
 
         def sample(count: int) -> Array:
-            draws = paths.draw(rng.integers(2**63, size=count).tolist(), noise_std, self._solve_draws)
+            draws = paths.draw(rng.integers(2**63, size=count).tolist(), self._solve_draws)
             return wanted.gather(draws) ** 2 / self._unit
 
         return FieldEstimate(
@@ -151,10 +151,7 @@ class KroneckerSolution:
         return self._data.backend.asarray(prior - self._unit * (explained + explained.T) / 2)
 
     def deviations(self, targets: Targets, seeds: Sequence[int]) -> Array:
-        backend = self._system.precise.backend
-        draws = pathwise_deviations(
-            self._covariance, targets, seeds, backend, self._noise_std(), self._solve_draws, self._executor
-        )
+        draws = pathwise_deviations(self._covariance, targets, seeds, self._noise(), self._solve_draws, self._executor)
         return self._data.backend.asarray(draws)
 
     def precision_diagonal(self) -> Array:
@@ -196,10 +193,8 @@ class KroneckerSolution:
             core=weights.core[0, ...] if weights.bases is None else self._data.backend.asarray(weights.core[0, ...]),
         )
 
-    def _noise_std(self) -> Array | float:
-        variance = self._data.cell_variance
-        own = 0.0 if variance is None else self._system.precise.backend.asarray(variance)
-        return (self._covariance.noise_variance + own) ** 0.5
+    def _noise(self) -> Array:
+        return self._data.noise_field(self._covariance.noise_variance, self._system.precise.backend)
 
     def _solve_draws(self, batch: Array) -> Weights:
         system, target = self._system, self._draw_target

@@ -26,7 +26,7 @@ _ASYMMETRY = 1e-14
 
 @dataclass(frozen=True)
 class Whitening:
-    """One basis W per axis, with unit columns, and every term's factor W' K W in it.
+    """One basis W per axis, in whose columns the noise has unit variance, and every term's factor W' K W in it.
 
     Attributes
     ----------
@@ -55,9 +55,12 @@ class Whitening:
         return sum(2 * cells / len(basis) * float(np.linalg.slogdet(basis)[1]) for basis in self.bases)
 
 
-def stack_terms(factors: Sequence[Sequence[HostArray]], noise_variance: float) -> list[HostArray]:
-    """Return one (R + 1, n_d, n_d) stack per axis, in units of the noise, which is the last term."""
-    stacks = [np.stack([*axis, np.eye(len(axis[0]))]) for axis in zip(*factors, strict=True)]
+def stack_terms(
+    factors: Sequence[Sequence[HostArray]], noise_variance: float, levels: Sequence[HostArray] | None = None
+) -> list[HostArray]:
+    """Return one (R + 1, n_d, n_d) stack per axis, in units of the noise, whose levels are the last term."""
+    levels = levels or [np.ones(len(factor)) for factor in factors[0]]
+    stacks = [np.stack([*axis, np.diag(level)]) for *axis, level in zip(*factors, levels, strict=True)]
     stacks[0][:-1] /= noise_variance
     return stacks
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ttgp.backend import backend_of
 from ttgp.kernels.matrices import Covariance
+from ttgp.model.observations import Observations
 from ttgp.operators.factors.base import upload
 from ttgp.operators.kronecker import by_members, contract_others, cycle
 from ttgp.protocols import Array, HostArray
@@ -16,18 +17,29 @@ from ttgp.whitening.bases.operator import BasisOperator
 class BasisDerivatives:
     """The directions E of a covariance, whitened to ``Ẽ = V' E V``: each is a term with one factor replaced."""
 
-    def __init__(self, covariance: Covariance, noise_unit: float, precise: BasisOperator, fast: BasisOperator) -> None:
+    def __init__(self, covariance: Covariance, data: Observations, precise: BasisOperator, fast: BasisOperator) -> None:
         self._precise, self._fast, whitening = precise, fast, precise.whitening
+        # The bases' own noise term holds the known noise too, which no parameter moves.
+        levels = [np.diag(level) for level in data.noise_levels or map(np.ones, whitening.shape)]
+        levels[0] = levels[0] * (covariance.noise_variance / precise.noise.unit)
+        noise = map(congruence, levels, whitening.bases, whitening.parts)
+        self._rotated = [[*stack[:-1], last] for stack, last in zip(whitening.rotated, noise, strict=True)]
+        self._terms = [
+            [
+                *sector.terms[:-1],
+                [upload(fast.backend, s[-1][p, p]) for s, p in zip(self._rotated, sector.parts, strict=True)],
+            ]
+            for sector in fast.sectors
+        ]
         self._places: list[tuple[int, int]] = []
         self._matrices: list[HostArray] = []
         for direction in covariance.directions:
             axis, basis = direction.axis, whitening.bases[direction.axis]
             term = len(covariance.factors) if direction.term is None else direction.term
+            matrix = 2 * self._rotated[axis][term]
             if direction.matrix is not None:
-                matrix = congruence(direction.matrix, basis, whitening.parts[axis]) / (noise_unit if axis == 0 else 1.0)
-            else:
-                share = covariance.noise_variance / noise_unit if direction.term is None else 1.0
-                matrix = 2 * share * whitening.rotated[axis][term]
+                matrix = congruence(direction.matrix, basis, whitening.parts[axis])
+                matrix /= precise.noise.unit if axis == 0 else 1.0
             self._places.append((term, axis))
             self._matrices.append(matrix)
 
@@ -38,7 +50,7 @@ class BasisDerivatives:
         """Return tr Ẽ for each direction."""
         operator = self._precise
         backend, inverse = operator.backend, operator.scale**2
-        diagonals = [backend.asarray(diagonal) for diagonal in operator.whitening.diagonals]
+        diagonals = [backend.asarray(np.maximum([*map(np.diagonal, stack)], 0.0)) for stack in self._rotated]
         axes = {axis for _, axis in self._places}
         weights = {axis: backend.to_numpy(contract_others(diagonals, inverse, axis)) for axis in axes}
         pairs = zip(self._places, self._matrices, strict=True)
@@ -57,9 +69,9 @@ class BasisDerivatives:
 
         def of_group(left: Array, right: Array) -> Array:
             columns = [0.0] * len(self)
-            for sector in operator.sectors:
+            for sector, terms in zip(operator.sectors, self._terms, strict=True):
                 sides = left[sector.index] * sector.scale, right[sector.index] * sector.scale
-                for term, factors in enumerate(sector.terms):
+                for term, factors in enumerate(terms):
                     mine = {index: axis for index, (owner, axis) in enumerate(self._places) if owner == term}
                     gradients = _factor_gradients(factors, *sides, set(mine.values()))
                     for index, axis in mine.items():
@@ -76,8 +88,8 @@ class BasisDerivatives:
         operator, backend = self._fast, self._fast.backend
         vector, products = backend.asarray(vector), backend.zeros((len(self), *operator.shape))
         for index, ((term, axis), matrix) in enumerate(zip(self._places, self._matrices, strict=True)):
-            for sector in operator.sectors:
-                factors, part = list(sector.terms[term]), sector.parts[axis]
+            for sector, terms in zip(operator.sectors, self._terms, strict=True):
+                factors, part = list(terms[term]), sector.parts[axis]
                 factors[axis] = upload(backend, matrix[part, part])
                 products[(index, *sector.parts)] = sector.apply([factors], vector)[0, ...]
         return products

@@ -14,10 +14,11 @@ import numpy as np
 
 from ttgp.backend import Backend
 from ttgp.operators.factors.base import upload
-from ttgp.operators.kronecker import by_members, kron_apply, outer_sum, row_products
+from ttgp.operators.kronecker import by_members, kron_apply, outer, outer_sum, row_products
 from ttgp.protocols import Array, HostArray
-from ttgp.whitening.base import Meter, Whitened
 from ttgp.whitening.bases.axes import Whitening
+from ttgp.whitening.bases.noise import SplitNoise
+from ttgp.whitening.operator import Meter, Whitened
 
 
 def product_flops(shape: tuple[int, ...]) -> float:
@@ -64,15 +65,14 @@ class BasisOperator(Whitened):
     ----------
     scale : (n_1, ..., n_D)
         λ^-½, on the backend.
-    excess : (n_1, ..., n_D) or None
-        Each cell's noise variance, less one.
     """
 
-    def __init__(self, whitening: Whitening, scale: Array, excess: Array | None, backend: Backend, meter: Meter):
+    def __init__(self, whitening: Whitening, scale: Array, noise: SplitNoise, backend: Backend, meter: Meter):
         self.whitening, self.backend, self.meter = whitening, backend, meter
-        self.shape = whitening.shape
+        self.shape, self.noise = whitening.shape, noise
         self.scale = backend.asarray(scale)
-        self.excess = None if excess is None else backend.asarray(excess)
+        if noise.excess is not None:
+            self.excess = backend.asarray(noise.excess) * outer([backend.asarray(level) for level in noise.levels])
         self._bases = [upload(backend, basis) for basis in whitening.bases]
 
     @cached_property

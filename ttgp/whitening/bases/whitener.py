@@ -1,6 +1,7 @@
 """From a covariance to its whitened system: the bases, and the checks on memory and precision."""
 
 import math
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -9,8 +10,8 @@ from ttgp.backend import Backend
 from ttgp.backend.selection import host_backend
 from ttgp.kernels.matrices import Covariance, spans_maps
 from ttgp.model.observations import VISIBLE_ROUNDING, Observations, default_tolerance
-from ttgp.protocols import Array, HostArray
-from ttgp.whitening.base import Meter, ill_conditioned
+from ttgp.protocols import HostArray
+from ttgp.whitening.base import Setup, ill_conditioned
 from ttgp.whitening.bases.axes import (
     Parts,
     Whitening,
@@ -23,10 +24,12 @@ from ttgp.whitening.bases.axes import (
     stack_terms,
 )
 from ttgp.whitening.bases.derivatives import BasisDerivatives
+from ttgp.whitening.bases.noise import split_noise
 from ttgp.whitening.bases.operator import BasisOperator, product_flops, spectrum
 from ttgp.whitening.gaps.plan import GapPlan
 from ttgp.whitening.iteration import squared_norms
-from ttgp.whitening.system import Setup, System
+from ttgp.whitening.operator import Meter
+from ttgp.whitening.system import System
 
 _FLOAT32_CELLS = 5000  # below this, float32 iterations save too little to be worth a correction
 _FLOAT32_RANGE = 1e15  # of the spectrum, whose square must stay within float32
@@ -62,8 +65,11 @@ class BasisWhitener:
 
     def set_up(self, covariance: Covariance, *, warm: bool, tolerance: float | None) -> Setup:
         self._check_memory(covariance, warm)
-        unit, excess = self._split_noise(covariance.noise_variance)
+        noise = split_noise(self._data, covariance.noise_variance)
+        unit, excess, roots = noise.unit, noise.excess, [level**-0.5 for level in noise.levels]
         stacks = stack_terms(covariance.factors, unit)
+        for stack, root in zip(stacks, roots, strict=True):  # the bases are sought where the noise is even
+            stack[:-1] *= np.outer(root, root)
         largest = sum(math.prod(float(np.trace(stack[term])) for stack in stacks) for term in range(len(stacks[0])))
         if not largest < 1e100:
             raise ill_conditioned("float64")
@@ -72,27 +78,29 @@ class BasisWhitener:
         fast = self._data.backend.with_dtype("float32" if single and largest < _FLOAT32_RANGE else "float64")
 
         diagonal = len(covariance.factors) == 1 or sum(size > 1 for size in self._shape) <= 1
-        parts = [
-            mirror_parts(
-                [*stack, *(d.matrix for d in covariance.directions if d.axis == axis and d.matrix is not None)]
-            )
-            for axis, stack in enumerate(stacks)
+        slopes = [(d.axis, d.matrix) for d in covariance.directions if d.matrix is not None]
+        slopes += [
+            (axis, np.diag(level)) for each in (roots, self._data.noise_levels or ()) for axis, level in enumerate(each)
         ]
+        parts = [mirror_parts([*stack, *(m for d, m in slopes if d == axis)]) for axis, stack in enumerate(stacks)]
         if diagonal:
             whitening = rotate(stacks, _exact_bases(stacks, parts), parts)
         else:
             whitening = self._whiten(stacks, parts, fast, warm)
+        whitening = replace(
+            whitening, bases=[root[:, None] * w for root, w in zip(roots, whitening.bases, strict=True)]
+        )
         scale = spectrum(whitening, precise := fast.with_dtype("float64"))
         smallest, bound = (
             float(precise.xp.min(scale)),
             float(precise.xp.sum(precise.xp.log(scale))) - whitening.volume(),
         )
         scale **= -0.5
-        operator = BasisOperator(whitening, scale, excess, precise, Meter())
+        operator = BasisOperator(whitening, scale, noise, precise, Meter())
         rounding = self._rounding(operator, smallest, unit, max(tolerance or 0.0, default_tolerance(self.count)))
 
         def in_precision(backend: Backend) -> BasisOperator:
-            return operator if backend == precise else BasisOperator(whitening, scale, excess, backend, operator.meter)
+            return operator if backend == precise else BasisOperator(whitening, scale, noise, backend, operator.meter)
 
         quick, gaps = in_precision(fast), None
         if self._gaps is not None:
@@ -101,7 +109,7 @@ class BasisWhitener:
         system = System(
             operator, quick, bound, gaps=gaps, diagonal=diagonal and excess is None, max_steps=self._max_steps
         )
-        return Setup(system, unit, rounding, partial(BasisDerivatives, covariance, unit, operator, quick))
+        return Setup(system, unit, rounding, partial(BasisDerivatives, covariance, self._data, operator, quick))
 
     def _whiten(self, stacks: list[HostArray], parts: list[Parts], backend: Backend, warm: bool) -> Whitening:
         last = self._last if warm and self._last is not None and self._last.parts == parts else None
@@ -113,18 +121,6 @@ class BasisWhitener:
         if warm:
             self._last = whitening
         return whitening
-
-    def _split_noise(self, noise_variance: float) -> tuple[float, Array | None]:
-        """Return a typical cell's noise variance, and each cell's excess over it as a share."""
-        if self._data.cell_variance is None:
-            return noise_variance, None
-        backend = self._data.backend.with_dtype("float64")
-        xp, missing = backend.xp, self._data.missing
-        logarithms = xp.log(backend.asarray(self._data.cell_variance) + noise_variance)
-        observed = 1.0 if missing is None else 1.0 - backend.asarray(missing)
-        centre = float(xp.sum(logarithms * observed)) / self.count
-        excess = xp.expm1((logarithms - centre) * observed)
-        return math.exp(centre), excess if float(xp.max(xp.abs(excess))) > 1e-14 else None
 
     def _rounding(self, operator: BasisOperator, smallest: float, unit: float, allowed: float) -> float:
         """Return the first-order effect of rounding on the likelihood where it is visible, or refuse."""
@@ -140,7 +136,11 @@ class BasisWhitener:
             raise ill_conditioned("float64")
         if backend.dtype_name == "float32":
             norm = math.sqrt(squared_norms(self._data.values[None, ...])[0])
-            whitened = backend.eps * norm / math.sqrt(unit * smallest)
+            whitened = (
+                backend.eps
+                * norm
+                / math.sqrt(unit * smallest * math.prod(level.min() for level in operator.noise.levels))
+            )
             if not whitened <= min(allowed, 1e-3 * math.sqrt(math.prod(self._shape))):
                 raise ill_conditioned("float32")
             error = math.hypot(error, whitened)

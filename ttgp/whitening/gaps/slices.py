@@ -9,6 +9,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import cast
 
 import numpy as np
@@ -106,9 +107,8 @@ class Slices:
         backend, xp, blocks, count = operator.backend, operator.backend.xp, self._blocks, self._count
         within, size = self._conditional(covariance, operator, unit), blocks.members.shape[1]
         reads = blocks.slots.size * blocks.slots.shape[1]
-        factor = NeighbourFactor.of(
-            blocks, ObservedBlocks(within, self._cells, np.array(within.noise_variance), backend, reads), count
-        )
+        noise = within.noise_variance * reduce(np.multiply.outer, operator.noise.levels).take(self._cells)
+        factor = NeighbourFactor.of(blocks, ObservedBlocks(within, self._cells, noise, backend, reads), count)
         is_absent = backend.asarray(blocks.members == ABSENT)[:, :, None] * backend.eye(size)
         roots = invert_lower(factor.rows[:, :, -size:] + is_absent) - is_absent
         places = np.zeros(len(self._cells) + 1, dtype=np.intp)  # the last is read by absent slots

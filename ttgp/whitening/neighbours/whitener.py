@@ -17,13 +17,14 @@ from ttgp.model.observations import VISIBLE_ROUNDING, Observations, default_tole
 from ttgp.operators.subset import CellSubset
 from ttgp.operators.terms import TermProduct, entry_accuracy
 from ttgp.protocols import Array, HostArray
-from ttgp.whitening.base import Meter, Whitened, ill_conditioned
+from ttgp.whitening.base import Setup, ill_conditioned
 from ttgp.whitening.iteration import attempt
 from ttgp.whitening.neighbours.factor import NeighbourFactor, ObservedBlocks
 from ttgp.whitening.neighbours.metric import find_metric
 from ttgp.whitening.neighbours.ordering import Blocks, regressions, spaced
+from ttgp.whitening.operator import Meter, Whitened
 from ttgp.whitening.probes import signs
-from ttgp.whitening.system import Setup, System
+from ttgp.whitening.system import System
 
 _MEMBERS, _NEIGHBOURS = 24, 72  # on cloudy images, half of each takes twice the steps and a third less to set up
 _SET_UP_FLOPS, _STEP_FLOPS = 1.2e6, 2500  # for each cell, measured in the time of a matrix product's operations
@@ -64,7 +65,7 @@ class NeighbourWhitener:
             fast = single
         bound, is_exact = precise.factor.logdet - count * math.log(precise.unit), count <= _ONE_BLOCK
         system = System(precise, fast, bound, diagonal=is_exact, max_steps=self._max_steps)
-        derivatives = partial(_Derivatives, covariance, precise, fast)
+        derivatives = partial(_Derivatives, covariance, self._data, precise, fast)
         return Setup(system, precise.unit, rounding if rounding > VISIBLE_ROUNDING else 0.0, derivatives)
 
     def operator(self, covariance: Covariance, *, warm: bool) -> "NeighbourOperator":
@@ -184,8 +185,11 @@ def _agree(single: NeighbourOperator, double: NeighbourOperator) -> bool:
 class _Derivatives:
     """Each direction is one more product of factors, or the noise."""
 
-    def __init__(self, covariance: Covariance, precise: NeighbourOperator, fast: NeighbourOperator) -> None:
+    def __init__(
+        self, covariance: Covariance, data: Observations, precise: NeighbourOperator, fast: NeighbourOperator
+    ) -> None:
         self._covariance, self._precise, self._fast = covariance, precise, fast
+        self._noise_slope = precise.backend.asarray(data.noise_slope(covariance.noise_variance))
         self._kept: dict[int, TermProduct] = {}
 
     def __len__(self) -> int:
@@ -193,10 +197,8 @@ class _Derivatives:
 
     def traces(self) -> HostArray:
         covariance, operator = self._covariance, self._precise
-        traces = np.full(
-            len(self),
-            2 * covariance.noise_variance * float(operator.backend.xp.sum(operator.factor.precision_diagonal())),
-        )
+        by_noise = operator.backend.xp.sum(self._noise_slope * operator.factor.precision_diagonal())
+        traces = np.full(len(self), float(by_noise))
         within = {i: covariance.along(each) for i, each in enumerate(covariance.directions) if each.term is not None}
         if within:
             weights, products = zip(*within.values(), strict=True)
@@ -223,7 +225,7 @@ class _Derivatives:
         """Return one direction times each member, on the observed cells."""
         covariance, operator = self._covariance, self._fast
         if (direction := covariance.directions[index]).term is None:
-            return 2 * covariance.noise_variance * cells
+            return operator.backend.asarray(self._noise_slope) * cells
         weight, factors = covariance.along(direction)
         product = self._kept.get(index) or TermProduct([factors], covariance.grid, operator.backend, operator.accuracy)
         if product.stored * len(self) <= _KEPT_ENTRIES:
