@@ -187,7 +187,7 @@ def test_axes_are_found_in_any_column_order_among_gaps_and_coarse_values(load, s
         ("x,y,v\n0,0,\n0,1,\n1,0,\n1,1,\n", "'v' has no values"),
         ("x,x,v\n0,0,1\n0,1,2\n", "Two columns are named 'x'"),
         ("lat,2001,2002\n1,5,6\n2,7,8\n3,9,4\n", "one row for each cell"),
-        ("t,lat,lon,v\n0,1.5,7,1\n0,2.5,4,2\n0,4,9,3\n1,1.5,7,4\n1,2.5,4,5\n1,4,9,6\n", "change together"),
+        ("t,a,b,v\n0,1.5,7,1\n0,2.5,4,2\n0,4,9,3\n1,1.5,7,4\n1,2.5,4,5\n1,4,9,6\n", "change together"),
         ("date,depth,v\n", "no rows of numbers"),
         ("\n\n", "empty"),
         (b"\x00\x01\x02\xff" * 50, "not a text table"),
@@ -199,11 +199,11 @@ def test_a_faulty_table_is_refused_with_its_cause(load, content, message):
         load(content)
 
 
-@pytest.mark.parametrize("named", [{}, {"variable": "v"}, {"axes": ["x", "y", "z"]}])
+@pytest.mark.parametrize("named", [{}, {"variable": "v"}, {"axes": ["a", "b", "c"]}])
 @pytest.mark.parametrize("digits", [2, 9])
-def test_scattered_points_are_refused_before_their_grid_is_allocated(load, named, digits):
+def test_scattered_points_off_a_map_are_refused_before_their_grid_is_allocated(load, named, digits):
     points = np.round(np.random.default_rng(0).uniform(0, 10, (1000, 4)), digits)
-    content = pd.DataFrame(points, columns=["x", "y", "z", "v"]).to_csv(index=False)
+    content = pd.DataFrame(points, columns=["a", "b", "c", "v"]).to_csv(index=False)
     tracemalloc.start()
     try:
         with pytest.raises(InputError, match="scattered"):

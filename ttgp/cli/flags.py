@@ -81,6 +81,9 @@ class DataFlags:
     cell_std: Annotated[
         str | None, option("NAME", "The variable, or FILE[:VARIABLE], of each cell's known noise.", "--cell-std")
     ] = None
+    stations: Annotated[
+        str | None, option("CSV", "A table with a row for each station: its name and its place.", "--stations")
+    ] = None
     missing: Annotated[list[str] | None, option("VALUE", "A further mark of a gap, such as -999.", "--missing")] = None
     axes: Annotated[list[str] | None, option("A,B,...", "Tables and .npz: the coordinate columns.", "--axes")] = None
     calendar: Annotated[str | None, option("NAME", "Tables: the calendar, such as 360_day.", "--calendar")] = None

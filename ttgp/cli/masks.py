@@ -49,7 +49,7 @@ class Reference:
         assert self.file is not None
         try:
             dataset = read_variables(
-                self.file, [self.name] if self.name else [], (), replace(options, axes=(), missing=())
+                self.file, [self.name] if self.name else [], (), replace(options, axes=(), missing=(), stations=None)
             )
             if len(dataset.data_vars) > 1:
                 raise InputError(f"{self.file} holds {', '.join(map(str, dataset))}. Choose with --variable NAME.")

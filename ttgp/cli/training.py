@@ -13,25 +13,42 @@ from ttgp.cli.flags import DataFlags, FitFlags, TableFlags
 from ttgp.cli.masks import Reference, laid_on
 from ttgp.cli.terminal import announce, doing, training_step
 from ttgp.errors import InputError
+from ttgp.io.formats.tables.layout import split_heading
 from ttgp.io.kernel_file import read_kernel_file
-from ttgp.io.options import ReadOptions
-from ttgp.io.reading import as_field, read_variables
+from ttgp.io.options import OTHER_VARIABLE, ReadOptions
+from ttgp.io.reading import as_field, read_variables, split_sheet
 from ttgp.io.stacks import expanded
 from ttgp.model.axes import Axis
 from ttgp.model.conventions.units import converted
 from ttgp.model.inputs import take_apart
 from ttgp.model.matching import axis_named
+from ttgp.model.names import find_name
 
 
 def inputs_of(data: DataFlags, model: FitFlags) -> list[Path]:
     """Return every file that the flags have read."""
     files = [*expanded(data.data), *(reference.file for reference in _references(data).values()), model.kernel_file]
-    return [file for file in files if file is not None]
+    return [file for file in (*files, split_sheet(data.stations)[0] if data.stations else None) if file is not None]
 
 
 def _references(data: DataFlags) -> dict[str, Reference]:
     typed = {"--cell-std": data.cell_std, "--where": data.where}
     return {flag: Reference.parse(text, flag) for flag, text in typed.items() if text is not None}
+
+
+def _read(
+    data: DataFlags, options: ReadOptions, extras: list[str]
+) -> tuple[xr.Dataset, xr.DataArray | xr.Dataset, dict[str, xr.DataArray]]:
+    """Return all that was read, the field, and each extra, which is one of its coordinates or a further variable."""
+    extras = list(dict.fromkeys(extras))
+    dataset = read_variables(data.data, data.variable or [], extras, options)
+    names = {typed: name for typed in extras if (name := find_name(split_heading(typed)[0], dataset.coords))}
+    variables, further = list(map(str, dataset.data_vars)), [typed for typed in extras if typed not in names]
+    count = len(variables) - len(further)
+    if count < 1:
+        raise InputError(OTHER_VARIABLE)
+    names |= dict(zip(further, variables[count:], strict=True))
+    return dataset, as_field(dataset, variables[:count]), {typed: dataset[name] for typed, name in names.items()}
 
 
 @dataclass(frozen=True)
@@ -48,24 +65,17 @@ class Source:
     def read(cls, data: DataFlags, tables: TableFlags) -> Self:
         doing("Reading")
         columns = [name.strip() for names in data.axes or () for name in names.split(",")]
-        options = ReadOptions(axes=columns, missing=data.missing or (), calendar=data.calendar, **asdict(tables))
+        options = ReadOptions(
+            axes=columns, missing=data.missing or (), calendar=data.calendar, stations=data.stations, **asdict(tables)
+        )
         references = _references(data)
         words = [
             word for word in ("all", "observed") if "--where" in references and references["--where"].is_word(word)
         ]
         if words:
             del references["--where"]
-        own = list(dict.fromkeys(str(each.name) for each in references.values() if each.file is None))
-        dataset = read_variables(data.data, data.variable or [], own, options)
-        names = list(map(str, dataset.data_vars))
-        if len(names) <= len(own):
-            raise InputError("--cell-std and --where must name another variable than the one that is fitted.")
-        extras = dict(zip(own, names[len(names) - len(own) :], strict=True))
-        field = as_field(dataset, names[: len(names) - len(own)])
-        found = {
-            flag: each.read(options) if each.file else dataset[extras[str(each.name)]]
-            for flag, each in references.items()
-        }
+        dataset, field, own = _read(data, options, [str(each.name) for each in references.values() if not each.file])
+        found = {flag: each.read(options) if each.file else own[str(each.name)] for flag, each in references.items()}
         axes = take_apart(field, None, None)[1]
 
         def on_grid(flag: str, values: xr.DataArray) -> NDArray[Any]:

@@ -1,6 +1,7 @@
 """What a reader is asked for, and how it tells of its assumptions."""
 
 import math
+import os
 import re
 import warnings
 from collections.abc import Collection, Sequence
@@ -12,7 +13,9 @@ from ttgp.model.names import listing
 ORIGINAL = "original"
 """The key of a Dataset's encoding under which a format leaves what it needs to write its file again."""
 
-_ANCILLARY = re.compile(r"(?:(.+)_)?(?:std|lower|upper|filled|trend|components(?:_\d+)?|samples(?:_\d+)?)_*")
+OTHER_VARIABLE = "--cell-std, --where and --covariate must name another variable than the one that is fitted."
+
+_ANCILLARY = re.compile(r"(?:(.+)_)?(?:std|lower|upper|filled|outlier|trend|components(?:_\d+)?|samples(?:_\d+)?)_*")
 _MARK = re.compile(r"-99+(\.9+)?|999+(\.9+)?|-3276[78]|32767|65535|-?2\.14748e\+09|-?[\d.]+e\+(20|3\d)")
 
 
@@ -40,6 +43,8 @@ class ReadOptions:
         The worksheet of an ``.xlsx`` file.
     missing
         Further spellings of a missing value, such as ``"-999"``.
+    stations
+        A table with a row for each station: its name and its place. For a workbook's sheet, ``"FILE:SHEET"``.
     """
 
     axes: Sequence[str] = ()
@@ -49,6 +54,7 @@ class ReadOptions:
     calendar: str | None = None
     sheet: str | None = None
     missing: Sequence[str] = ()
+    stations: str | os.PathLike[str] | None = None
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, "point", "comma"):
@@ -86,12 +92,12 @@ def is_ancillary(name: str, names: Collection[str]) -> bool:
     return found is not None and any(x in names for x in ([found[1], f"{found[1]}_mean"] if found[1] else ["mean"]))
 
 
-def only_variable(candidates: Sequence[str]) -> str:
+def only_variable(candidates: Sequence[str], remedy: str = "") -> str:
     """Return the one candidate, or raise InputError with the choices."""
     names = set(candidates)
     candidates = [name for name in candidates if not is_ancillary(name, names)]
     if not candidates:
         raise InputError("It holds no numeric variable to fit.")
     if len(candidates) > 1:
-        raise InputError(f"It holds several variables: {listing(candidates, 30)}. Choose with --variable NAME.")
+        raise InputError(f"It holds several variables: {listing(candidates, 30)}. Choose with --variable NAME.{remedy}")
     return candidates[0]

@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +18,14 @@ from ttgp.io.atomic import PathLike
 from ttgp.io.formats import format_of
 from ttgp.io.formats.base import Format
 from ttgp.io.formats.tables.format import TextTable
+from ttgp.io.formats.tables.layout import split_heading
+from ttgp.io.formats.tables.stations.listed import StationList
 from ttgp.io.options import ReadOptions, Request, looks_like_a_mark, note
 from ttgp.io.stacks import expanded, stack
 from ttgp.io.text.numbers import parse_numbers
 from ttgp.model.axes import Axis
 from ttgp.model.conventions.companions import COMPANIONS
+from ttgp.model.names import find_name
 
 LAZY_CELLS = 2**25
 """Variables with more cells than this stay on disk, as Dask arrays."""
@@ -84,11 +87,15 @@ def as_field(dataset: xr.Dataset, names: Sequence[str]) -> xr.DataArray | xr.Dat
 def read_variables(
     paths: PathLike | Sequence[PathLike], variables: Sequence[str], extras: Sequence[str], options: ReadOptions
 ) -> xr.Dataset:
-    """Return the named variables, or the only candidate, followed by the extras that go with them."""
+    """Return the named variables, or the only candidate, followed by the extras that are no coordinates of them."""
     files = expanded(paths)
     lazy_above = LAZY_CELLS / len(files) if importlib.util.find_spec("dask") else math.inf
+    stations = None if options.stations is None else read_stations(options.stations, options)
+    listed = () if stations is None else stations.table.columns
+    extras = [name for name in extras if not find_name(split_heading(name)[0], listed)]
     parts = [_read_one(file, Request(variables, extras, options, lazy_above)) for file in files]
     dataset = parts[0] if len(parts) == 1 else stack(parts, files)
+    dataset = dataset if stations is None else stations.attached_to(dataset)
     for name, variable in dataset.data_vars.items():
         # Variables that stay on disk are not read for this.
         if variable.chunks is None and variable.dtype.kind in "fiu" and variable.size:
@@ -108,6 +115,24 @@ def read_points(path: PathLike, axes: Sequence[Axis], options: ReadOptions) -> d
         if not isinstance(form, TextTable):
             raise InputError("Points must be a table (CSV, TSV or xlsx) with a column for each axis.")
         return form.points(file, axes, options)
+
+
+def read_stations(path: PathLike, options: ReadOptions) -> StationList:
+    """Return a table of stations. The flags that describe the data's own columns and sheets do not apply."""
+    name, sheet = split_sheet(path)
+    try:
+        with opened(name) as (file, form):
+            if not isinstance(form, TextTable):
+                raise InputError("Stations must be a table (CSV, TSV or xlsx) with a row for each.")
+            return StationList(form.table(file, replace(options, axes=(), sheet=sheet)), str(name))
+    except InputError as error:
+        raise type(error)(str(error).replace("--sheet NAME", f"--stations {name}:SHEET")) from error.__cause__
+
+
+def split_sheet(path: PathLike) -> tuple[Path, str | None]:
+    """Return the file and the sheet in ``FILE`` or ``FILE:SHEET``."""
+    found = re.fullmatch(r"(.+\.xls[xm]):(.+)", str(path), re.IGNORECASE)
+    return (Path(found[1]), found[2]) if found else (Path(path), None)
 
 
 @contextmanager

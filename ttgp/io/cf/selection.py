@@ -11,9 +11,11 @@ from numpy.typing import NDArray
 from ttgp.backend.selection import host_backend
 from ttgp.errors import InputError
 from ttgp.io.cf.groups import Groups, catalogue, gathered, located, view
+from ttgp.io.cf.stations import station_dimensions, station_labels
 from ttgp.io.cf.times import dated, is_counted, is_time
 from ttgp.io.cf.values import unpacked
-from ttgp.io.options import ORIGINAL, Request, note, only_variable
+from ttgp.io.options import ORIGINAL, OTHER_VARIABLE, Request, note, only_variable
+from ttgp.io.sites import marked, place_role
 from ttgp.model.conventions.companions import COMPANIONS, linked_by
 from ttgp.model.conventions.dates import are_dates
 from ttgp.model.conventions.frames import is_mapping
@@ -27,7 +29,7 @@ _MASK_VALUES = 16  # as in a mask of sea, land, lakes and kinds of ice
 
 
 def read_fields(groups: Groups, request: Request) -> xr.Dataset:
-    """Return the named variables, or the only candidate, decoded, and followed by the extras."""
+    """Return the named variables, or the only candidate, decoded, and then the extras that are no coordinates."""
     known = catalogue(groups)
 
     def find(wanted: str) -> str:
@@ -37,12 +39,17 @@ def read_fields(groups: Groups, request: Request) -> xr.Dataset:
         choices += [title for title, (path, name) in known.items() if title not in choices and groups[path][name].ndim]
         raise InputError(f"There is no variable named {wanted!r}. Choose from: {listing(choices)}.")
 
-    extras, names = list(map(find, request.extras)), list(map(find, request.variables))
+    axes = [name for group in groups.values() for name in group.coords]
+    extras = [find(name) for name in request.extras if not find_name(name, axes)]
+    names = list(map(find, request.variables))
     if set(names) & set(extras):
-        raise InputError("--cell-std and --where must name another variable than the one that is fitted.")
+        raise InputError(OTHER_VARIABLE)
     names = list(dict.fromkeys(names)) or [only_variable(_choices(groups, extras))]
     raw = gathered(groups, known, [*names, *extras])
     _check_fields(raw, names, extras, groups)
+    coordinates = _coordinates(raw, names)
+    extras = [name for name in extras if name not in coordinates]
+    coordinates = _coordinates(raw, [*names, *extras]) if extras else coordinates
     fields = {name: raw.variables[name] for name in (*names, *extras)}
     if max(variable.size for variable in fields.values()) > request.lazy_above:
         fields = {name: _chunked(variable) for name, variable in fields.items()}
@@ -50,7 +57,7 @@ def read_fields(groups: Groups, request: Request) -> xr.Dataset:
         remedy = "Install Dask to leave it on disk: pip install 'ttgp[dask]'."
         host_backend().require_memory(sum(16 * each.size for each in fields.values()), "Reading the variable", remedy)
     decoded = {name: unpacked(name, variable) for name, variable in fields.items()}
-    dataset = xr.Dataset(decoded, _coordinates(raw, list(fields)), raw.attrs)
+    dataset = xr.Dataset(decoded, coordinates, raw.attrs)
     dataset.attrs.pop("coordinates", None)
     for name in fields:
         dataset[name].attrs.pop("coordinates", None)
@@ -93,7 +100,12 @@ def _ranked_fields(raw: xr.Dataset) -> dict[str, int]:
     describing = {name for each in variables for name in linked_by(each, ("bounds", "climatology", "grid_mapping"))}
     serving = {name for each in variables for name in linked_by(each)}
     placing = _placing(raw)
-    ranks = {}
+    stations, ranks = station_dimensions(raw), {}
+    recorded = {dim for each in variables if each.ndim > 1 and each.dtype.kind in "fiu" for dim in each.dims}
+    # What is said once of each station, such as its number of samples, only describes its record.
+    serving |= {
+        str(n) for n, each in raw.variables.items() if each.ndim == 1 and each.dims[0] in recorded & set(stations)
+    }
     for name, variable in ((str(name), raw.variables[name]) for name in raw.data_vars):
         is_bounds = name in describing or (name.endswith(("_bnds", "_bounds")) and variable.shape[-1:] == (2,))
         if variable.dtype.kind in "fiub" and variable.size > 1 and not is_bounds:
@@ -114,6 +126,7 @@ def _placing(raw: xr.Dataset) -> set[str]:
         for name, each in raw.variables.items()
         if is_latitude(name, each.attrs) or is_longitude(name, each.attrs) or is_time(str(name), each)
     }
+    unmarked |= {name for places in station_dimensions(raw).values() for name in places}
     return listed | unmarked | set(map(str, raw.coords))
 
 
@@ -158,6 +171,24 @@ def _coordinates(raw: xr.Dataset, names: Sequence[str]) -> dict[str, xr.Variable
             is_kept = name in own | terms or is_time(name, variable) or (not fields and is_mapping(variable.attrs))
         if is_kept and name not in (*names, *bounds) and set(variable.dims) <= dims:
             coordinates[name] = fixed_in_time(name, _decoded(name, raw))
+    return _with_stations(coordinates, raw, dims)
+
+
+def _with_stations(
+    coordinates: dict[str, xr.Variable], raw: xr.Dataset, dims: Collection[Any]
+) -> dict[str, xr.Variable]:
+    """Label the stations by their names, and keep their nominal places only, where a mooring has precise ones too."""
+    for dim, places in station_dimensions(raw).items():
+        places = tuple(name for name in places if name in coordinates)
+        roles = {place_role(name, coordinates[name].attrs) for name in places[:2]}
+        for name, variable in list(coordinates.items()):
+            if name in places:
+                variable.attrs = marked(name, variable.attrs)
+            elif dim in variable.dims and variable.ndim > 1 and place_role(name, variable.attrs) in roles:
+                del coordinates[name]
+        if dim in dims and (labelled := station_labels(raw, dim)):
+            coordinates.pop(labelled[0], None)
+            coordinates[str(dim)] = labelled[1]
     return coordinates
 
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ttgp.io.cf.values import DEFAULT_FILL
+from ttgp.io.cf.stations import UNFOLDED
+from ttgp.io.cf.values import gap_mark
 from ttgp.io.options import ORIGINAL, note
 from ttgp.model.conventions.companions import LINKS, linked_by, links_of, true_links
 from ttgp.model.conventions.dates import are_dates
@@ -102,8 +103,15 @@ def put_back(result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
             variables[name].encoding[_VERBATIM] = True
     if dropped:
         note(f"The output lacks {listing(dropped)}, which could not be extended to its grid.")
-    added = {name: variable for name, variable in result.variables.items() if name not in raw.variables}
-    whole = xr.Dataset(variables | added, attrs=result.attrs).set_coords([c for c in result.coords if c not in dropped])
+    if UNFOLDED in raw.encoding:
+        note(f"The input is in the {raw.encoding[UNFOLDED]} layout. The output has every time at every station.")
+    listed = {name for own in result.data_vars if own in raw for name in str(raw[own].attrs.get("coordinates")).split()}
+    naming = [name for name, each in raw.variables.items() if "cf_role" in each.attrs]
+    # Labels that were made from such a variable need no second one.
+    made = {raw.variables[name].dims[0] for name in naming if raw.variables[name].ndim == 1}
+    added = {name: each for name, each in result.variables.items() if name not in raw.variables and name not in made}
+    whole = xr.Dataset(variables | added, attrs=result.attrs)
+    whole = whole.set_coords([name for name in (*result.coords, *listed, *naming) if name in whole.variables])
     whole.encoding = dict(raw.encoding)
     return whole
 
@@ -123,10 +131,7 @@ def _stored_like(filled: xr.Variable, stored: xr.Variable) -> xr.Variable:
 
 def _padded(variable: xr.Variable, along: dict[Hashable, Any]) -> xr.Variable:
     """Return a stored variable on longer axes, with missing cells at the new steps, whose index is -1."""
-    spare = variable.encoding.get(DEFAULT_FILL, np.nan if variable.dtype.kind == "f" else np.iinfo(variable.dtype).max)
-    fill = variable.dtype.type(
-        np.ravel(variable.attrs.get("_FillValue", variable.attrs.get("missing_value", spare)))[0]
-    )
+    fill = gap_mark(variable)
     values = np.array(variable.compute().isel({dim: np.maximum(index, 0) for dim, index in along.items()}).values)
     for dim, index in along.items():
         values[(slice(None),) * variable.dims.index(dim) + (index < 0,)] = fill

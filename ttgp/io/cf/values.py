@@ -53,6 +53,13 @@ def unpacked(name: str, variable: xr.Variable, *, ranges: bool = True) -> xr.Var
     return xr.Variable(variable.dims, values, kept)
 
 
+def gap_mark(variable: xr.Variable) -> Any:
+    """Return what to store in a missing cell of a variable of numbers."""
+    spare = variable.encoding.get(DEFAULT_FILL, np.nan if variable.dtype.kind == "f" else np.iinfo(variable.dtype).max)
+    marks = [*_numbers(variable.attrs.get("_FillValue")), *_numbers(variable.attrs.get("missing_value")), spare]
+    return np.array(marks[0]).astype(variable.dtype)[()]
+
+
 def _numbers(value: Any) -> list[Any]:
     """Return an attribute's numbers. Some writers, and all of GDAL's tags, give them as text."""
     if isinstance(value, str):

@@ -12,6 +12,7 @@ import xarray as xr
 from ttgp.errors import InputError
 from ttgp.io.cf.groups import Groups
 from ttgp.io.cf.selection import read_coordinates, read_fields
+from ttgp.io.cf.stations import orthogonal
 from ttgp.io.cf.storing import put_back
 from ttgp.io.options import ReadOptions, Request
 from ttgp.model.axes import Axis
@@ -94,10 +95,11 @@ class CFFormat(Format):
         if request.options.axes:
             raise InputError("It names its own dimensions. --axes is for tables and .npz files.")
         with self._naming_damage(), self.open(path, request) as groups:
-            return read_fields(groups, request)
+            return read_fields({path: orthogonal(group) for path, group in groups.items()}, request)
 
     def coordinates(self, path: Path, axes: Sequence[Axis], options: ReadOptions) -> xr.Dataset:
         with self._naming_damage(), self.open(path, None) as groups:
+            groups = {path: orthogonal(group) for path, group in groups.items()}
             return read_coordinates(groups, [axis.name for axis in axes])
 
     def put_back(self, result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:

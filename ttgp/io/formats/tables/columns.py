@@ -22,6 +22,8 @@ from ttgp.model.names import find_name, folded, match_name, role_of
 _SPREADSHEET_ERRORS = frozenset(["#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"])
 _LABEL_CHARACTERS = 2**25  # An array gives every label the room of the longest.
 _DEFUSED = re.compile(r"^'(?=[-=+@])")
+_NAMES_LIKE_GAPS = frozenset(["NA", "Na", "NAN", "Nan", "NAT", "Nat"])  # Among labels: Namibia, a Thai province, Natal.
+_WHOLE = re.compile(r"(\d+)(\.0+)?")
 _DATE_HEADING = re.compile(r"\b(date|datum|fecha|yyyymm(dd)?(hh)?)\b")
 
 
@@ -29,7 +31,8 @@ _DATE_HEADING = re.compile(r"\b(date|datum|fecha|yyyymm(dd)?(hh)?)\b")
 class Column:
     """Row i holds ``levels[codes[i]]``, or nothing where the code is -1. Levels are distinct and sorted.
 
-    A column that cannot be read carries its ``problem``, which matters only if the column is used.
+    A column that cannot be read carries its ``problem``, which matters only if the column is used. ``typed`` holds
+    the distinct texts of its cells, and each row's index into them.
     """
 
     name: str
@@ -38,6 +41,7 @@ class Column:
     codes: NDArray[np.intp]
     attrs: Mapping[str, str] = field(default_factory=dict)
     problem: str | None = None
+    typed: tuple[list[str], NDArray[np.intp]] | None = None
 
     @property
     def tidy(self) -> NDArray[Any]:
@@ -51,6 +55,18 @@ class Column:
         ):
             return levels.astype(np.int64)
         return levels
+
+    def as_labels(self) -> "Column":
+        """Return the column as the names that were typed, so that ``007`` and ``NA`` stay what they are."""
+        if self.typed is None:
+            return self
+        texts, codes = self.typed
+        is_named = np.array([text in _NAMES_LIKE_GAPS for text in texts], dtype=bool)
+        is_named[codes[self.codes >= 0]] = True
+        names = [found[1] if (found := _WHOLE.fullmatch(text)) else text for text in compress(texts, is_named.tolist())]
+        return with_levels(
+            Column(self.name, "label", self.levels, _recode(codes, is_named), self.attrs), _labels(names)
+        )
 
     def by_row(self) -> NDArray[Any]:
         """Return each row's value: NaN where a row has no number, and empty text where it has no date or label."""
@@ -74,6 +90,10 @@ class Table:
     separator: str | None
     decimal: str
     parts: Mapping[str, str] = field(default_factory=dict)
+
+    def having(self, *columns: Column) -> "Table":
+        """Return the table with these columns, in place of any of their names."""
+        return replace(self, columns=self.columns | {column.name: column for column in columns})
 
     def match(self, wanted: str) -> str:
         return find_name(split_heading(wanted)[0], self.columns) or match_name(wanted, self.columns, "column")
@@ -105,7 +125,8 @@ class Table:
 def to_table(rows: Rows, described: Mapping[str, Mapping[str, str]], options: ReadOptions) -> Table:
     """Return the typed columns of some rows. ``described`` gives attributes by column name."""
     layout = find_layout(rows)
-    texts = [_distinct_texts(cells, options) for cells in layout.columns]
+    typed = [_distinct_texts(cells) for cells in layout.columns]
+    texts = [_without_gaps(*each, options) for each in typed]
     bare = [split_unit(levels) for levels, _ in texts]
     marks = [marks_shown(levels) for levels, _ in bare]
     in_table, has_headings = set().union(*marks), any(layout.headings)
@@ -123,7 +144,7 @@ def to_table(rows: Rows, described: Mapping[str, Mapping[str, str]], options: Re
             attrs["units"] = unit
         own = replace(options, calendar=options.calendar or attrs.pop("calendar", None))
         attrs.pop("calendar", None)
-        raw = Column(name, _kind_of(name, levels), np.array(levels, dtype=object), codes, attrs)
+        raw = Column(name, _kind_of(name, levels), np.array(levels, dtype=object), codes, attrs, None, typed[index])
         try:
             mark = options.decimal
             if raw.kind == "number" and mark is None:
@@ -146,10 +167,15 @@ def _counts_rows(levels: list[str], codes: NDArray[np.intp]) -> bool:
     return len(levels) == len(codes) and all(level.isdigit() for level in levels)
 
 
-def _distinct_texts(cells: Sequence[str], options: ReadOptions) -> tuple[list[str], NDArray[np.intp]]:
-    """Return the distinct texts that are not missing, so that each is parsed once, and each row's index into them."""
+def _distinct_texts(cells: Sequence[str]) -> tuple[list[str], NDArray[np.intp]]:
+    """Return the distinct texts, so that each is parsed once, and each row's index into them."""
     codes, distinct = pd.factorize(np.array(cells, dtype=object))
-    texts = [text.strip() for text in distinct]
+    return [text.strip() for text in distinct], codes
+
+
+def _without_gaps(
+    texts: list[str], codes: NDArray[np.intp], options: ReadOptions
+) -> tuple[list[str], NDArray[np.intp]]:
     lowered = [text.lower() for text in texts]
     errors = _SPREADSHEET_ERRORS.intersection(lowered)
     if errors:
@@ -186,7 +212,7 @@ def _parsed(raw: Column, mark: str, options: ReadOptions, lines: Sequence[int]) 
             raise InputError(f"line {line} has {texts[level][:40]!r}, which is not {expected}. {remedy}")
 
     if raw.kind == "label":
-        return with_levels(raw, _labels(texts))
+        return raw.as_labels()
     if raw.kind == "date":
         stamps = [split_date(text) or split_digits(text) for text in texts]
         refuse([stamp is None for stamp in stamps], "a date")
@@ -211,6 +237,8 @@ def _labels(texts: list[str]) -> NDArray[Any]:
 
 def with_levels(raw: Column, values: NDArray[Any]) -> Column:
     """Return a column with new values for its levels, which are sorted and merged where equal."""
-    keys = np.array([folded(label) for label in values]) if raw.kind == "label" else values
+    keys = values
+    if raw.kind == "label":  # Station 9 comes before station 10.
+        keys = np.array([label.rjust(20) if label.isdigit() else folded(label) for label in values.tolist()], dtype=str)
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
     return replace(raw, levels=values[first], codes=np.append(inverse, -1)[raw.codes])

@@ -1,9 +1,8 @@
 """The grid that a table's rows lie on."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
-from itertools import combinations
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,189 +12,114 @@ from numpy.typing import NDArray
 
 from ttgp.backend.selection import host_backend
 from ttgp.errors import InputError
+from ttgp.io.formats.tables.axes import (
+    along,
+    candidates,
+    cell_numbers,
+    infer_axes,
+    merge_round_off,
+    refuse_scattered,
+    unplaced,
+)
 from ttgp.io.formats.tables.columns import Column, Table
 from ttgp.io.formats.tables.rows import check_size
-from ttgp.io.options import ORIGINAL, is_ancillary, note, only_variable
-from ttgp.model.names import folded, is_latitude, is_longitude, listing, role_of
+from ttgp.io.formats.tables.stations.long import STATION, coordinates_of, find_stations, places_in
+from ttgp.io.formats.tables.stations.wide import WIDE_REMEDY, find_wide
+from ttgp.io.options import ORIGINAL, OTHER_VARIABLE, ReadOptions, is_ancillary, note, only_variable
+from ttgp.io.sites import names_stations
+from ttgp.model.forms import unused_name
+from ttgp.model.names import find_name, folded, listing
 
-_LEAST_FILL = 0.02  # Of the grid's cells. It also bounds the grid's memory by a multiple of the table's.
-_MOST_LEVELS = 0.75  # Per row. On a grid of several axes, coordinates repeat.
-_MOST_COLUMNS = 16  # The search for axes takes the columns with the fewest levels.
 _MOST_AXES = 32  # as many dimensions as every NumPy function takes
-_MOST_TRIALS = 200  # Grids that the search counts the cells of. A table that lies on one needs a few.
-_AXIS_NAMES = ("x", "t", "year", "month", "day", "hour", "depth", "distance", "position", "wavelength", "frequency")
-_NAME_THE_AXES = "Name the coordinate columns with --axes"
+_CLOCK_CHANGES = (3, 4, 9, 10, 11)  # the months in which summer time ends somewhere
 
 
-def to_grid(table: Table, variables: Sequence[str], axes: Sequence[str], extras: Sequence[str]) -> xr.Dataset:
-    """Return the variables and extras on the grid of the axes. Axes or variables that are not named are inferred."""
-    variables, axes, extras = ([table.match(name) for name in names] for names in (variables, axes, extras))
-    if both := set(axes) & {*variables, *extras} or {name for name in axes if axes.count(name) > 1}:
+@dataclass(frozen=True)
+class Origin:
+    """A table, its axes, the cell of each row among them, and in a wide table the column of each station."""
+
+    table: Table
+    axes: Mapping[str, NDArray[Any]]
+    cells: NDArray[np.intp]
+    wide: Sequence[str]
+
+
+def to_grid(table: Table, variables: Sequence[str], extras: Sequence[str], options: ReadOptions) -> xr.Dataset:
+    """Return the variables and extras on the grid of the axes. Axes or variables that are not named are inferred.
+
+    An extra that is one of the coordinates stays that.
+    """
+    variables, extras = ([table.match(name) for name in names] for names in (variables, extras))
+    axes = [_axis_name(table, name) for name in options.axes]
+    if set(variables) & set(extras):
+        raise InputError(OTHER_VARIABLE)
+    if both := set(axes) & set(variables) or {name for name in axes if axes.count(name) > 1}:
         raise InputError(f"Column {both.pop()!r} is named twice among the axes and the variables.")
-    inferred = not axes
+    inferred, places = not axes, places_in(table, variables)
     ancillary = [name for name in table.columns if is_ancillary(name, table.columns) and name not in variables]
-    axes = axes or _infer_axes(table, variables, [*extras, *ancillary])
-    columns = [_merge_round_off(table.coordinate(name)) for name in axes]
-    _refuse_scattered(columns, len(table.lines))
-    check_size("axes", len(columns), _MOST_AXES)
-    cells = _cell_numbers(columns)
-    remedy = (
-        _other_axes_remedy(_candidates(table, [*axes, *variables, *extras], columns), variables) if inferred else ""
+    aside = [name for name in (*extras, *ancillary) if name not in places.horizontal]
+    wide = (
+        None
+        if variables or places.horizontal
+        else find_wide(table, axes, aside, is_certain=options.stations is not None)
     )
-    _refuse_repeats(columns, cells, table.lines, remedy)
-    _note_stray_labels(columns)
-    variables = variables or [only_variable(_measured(table, _candidates(table, [*axes, *extras], columns)))]
+    if wide:
+        axes, station = wide.axes, None
+    else:
+        table, axes, station = find_stations(table, axes, variables, aside)
+        axes = [table.match(name) for name in axes] or infer_axes(table, variables, aside)
+        station = station or next(
+            (name for name in axes if table.columns[name].kind == "label" and names_stations(name)), None
+        )
+    columns = [merge_round_off(table.coordinate(name)) for name in axes]
+    refuse_scattered(columns, len(table.lines))
+    check_size("axes", len(columns), _MOST_AXES)
+    cells, is_listed = cell_numbers(columns), options.stations is not None
+    left = [] if wide else candidates(table, [*axes, *variables, *extras, *(places.names if station else ())], columns)
+    _refuse_repeats(columns, cells, table.lines, _other_axes_remedy(left, variables) if inferred else "")
+    _note_stray_labels([c for c in columns if c.name != station or not (places.horizontal or is_listed)])
+    if not variables and not wide:
+        remedy = WIDE_REMEDY if len(axes) == 1 and not places.horizontal else ""
+        variables = [only_variable(unplaced(table, left), remedy)]
+    others = (
+        coordinates_of(table, station, axes, variables, extras, is_strict=inferred and not is_listed) if station else {}
+    )
     shape = tuple(len(column.levels) for column in columns)
-    host_backend().require_memory(8 * math.prod(shape) * len([*variables, *extras]), "Its grid", "Read a part of it.")
+    count = len([*variables, *extras, *(wide.columns if wide else ())])
+    host_backend().require_memory(8 * math.prod(shape) * count, "Its grid", "Read a part of it.")
+
+    def on_grid(values: NDArray[np.float64]) -> NDArray[np.float64]:
+        grid = np.full((math.prod(shape), *values.shape[1:]), np.nan)
+        grid[cells] = values
+        return grid.reshape(*shape, *values.shape[1:])
+
+    coordinates = {column.name: xr.Variable(column.name, column.tidy, dict(column.attrs)) for column in columns}
     data = {}
-    for name in (*variables, *extras):
-        values = np.full(math.prod(shape), np.nan)
-        values[cells] = table.values(name)
-        data[name] = (axes, values.reshape(shape), dict(table.columns[name].attrs))
-    grid = xr.Dataset(data, {column.name: (column.name, column.tidy, dict(column.attrs)) for column in columns})
-    grid.encoding[ORIGINAL] = table, cells
+    if wide:
+        dim = unused_name(STATION, table.columns)
+        coordinates[dim] = xr.Variable(dim, np.array(wide.labels, dtype=str))
+        data[unused_name("value", table.columns)] = xr.Variable([*axes, dim], on_grid(wide.values(table)), wide.attrs)
+    for name in (*variables, *(name for name in extras if name not in (*axes, *others))):
+        data[name] = xr.Variable(axes, on_grid(table.values(name)), dict(table.columns[name].attrs))
+        if name in extras:
+            data[name] = next(_along_one_axis(table.columns[name], columns), data[name])
+    grid = xr.Dataset(data, coordinates | others)
+    grid.encoding[ORIGINAL] = Origin(table, {c.name: c.tidy for c in columns}, cells, wide.columns if wide else ())
     return grid
 
 
-def _merge_round_off(column: Column) -> Column:
-    """Treat 0.3 and 0.30000000000000004 as one coordinate."""
-    if column.kind != "number" or column.problem or len(column.levels) < 2:
-        return column
-    is_new = np.diff(column.levels, prepend=-np.inf) > 4 * np.finfo(float).eps * np.abs(column.levels).max()
-    return replace(column, levels=column.levels[is_new], codes=np.append(np.cumsum(is_new) - 1, -1)[column.codes])
+def _axis_name(table: Table, name: str) -> str:
+    """A table need have no column for its stations or its points."""
+    is_implied = folded(name) in (STATION, "point") and not find_name(name, table.columns)
+    return folded(name) if is_implied else table.match(name)
 
 
-def _size(columns: Sequence[Column]) -> int:
-    return math.prod(len(column.levels) for column in columns)
-
-
-def _cell_numbers(columns: Sequence[Column]) -> NDArray[np.intp]:
-    cells = np.zeros_like(columns[0].codes)
-    for column in columns:
-        cells = cells * len(column.levels) + np.maximum(column.codes, 0)
-    return cells
-
-
-def _count_cells(columns: Sequence[Column]) -> int:
-    return len(pd.unique(_cell_numbers(columns)))
-
-
-def _follows(column: Column, axis: Column) -> bool:
-    return _count_cells([axis, column]) == len(axis.levels)
-
-
-def _candidates(table: Table, taken: Sequence[str], axes: Sequence[Column]) -> list[str]:
-    """Return the numeric columns that are left, preferring those that vary along more than one axis."""
-    left = [c for c in table.columns.values() if c.name not in taken and c.kind == "number" and len(c.levels)]
-    varying = [column for column in left if len(column.levels) > 1]
-    fields = [column for column in varying if len(axes) == 1 or not any(_follows(column, axis) for axis in axes)]
-    return [column.name for column in fields or varying or left]
-
-
-def _measured(table: Table, names: list[str]) -> list[str]:
-    """Return the columns that are no latitude or longitude, if there are any."""
-    columns = (table.columns[name] for name in names)
-    return [c.name for c in columns if not (is_latitude(c.name, c.attrs) or is_longitude(c.name, c.attrs))] or names
-
-
-def _infer_axes(table: Table, variables: Sequence[str], extras: Sequence[str]) -> list[str]:
-    rows = len(table.lines)
-    free = [_merge_round_off(c) for c in table.columns.values() if c.name not in (*variables, *extras)]
-    free = [column for column in free if len(column.levels) > 1]
-    complete = [column for column in free if np.count_nonzero(column.codes < 0) <= max(1, rows // 10)]
-    measured = [column for column in free if column.kind != "label"]
-    if series := [c.name for c in complete if c.kind == "date" and len(c.levels) == rows and len(measured) > 1]:
-        is_placed = any(is_latitude(column.name, column.attrs) for column in measured)
-        if not is_placed and (variables or len(measured) < 4):
-            return series[:1]  # Every row has its own date.
-    axes = _best_grid([column for column in complete if len(column.levels) <= _MOST_LEVELS * rows], rows)
-    left = [column for column in measured if not any(column is axis for axis in axes)]
-    has_values = bool(variables or _candidates(table, [axis.name for axis in axes] + list(extras), axes))
-    if axes and has_values and (len(measured) > 2 or left or variables or _count_cells(axes) == rows):
-        _refuse_doubtful(axes, left, rows, named=bool(variables))
-        return [axis.name for axis in axes]
-    if not has_values and (empty := [name for name, column in table.columns.items() if not len(column.levels)]):
-        raise InputError(f"Column {empty[0]!r} has no values.")
-    if len(axes) > 2 and _count_cells(axes) == rows > _size(axes) / 2:
-        raise InputError(f"It has the coordinates {listing(axis.name for axis in axes)}, but no column of numbers.")
-    if len(measured) > 4 and all(name.startswith("column") for name in table.columns):
-        raise InputError(
-            "It looks like a bare matrix. Expected one row for each cell of the grid, with a column for each "
-            "coordinate and one for the value. A matrix can be given as .npy."
-        )
-    if len(measured) > (1 if variables else 2):
-        raise InputError(
-            f"Its {rows:,} rows look like scattered points: the columns {listing(c.name for c in measured)} "
-            f"form no grid. Bin them onto one; or, for a series along one axis, name that column with --axes."
-        )
-    usable = [column for column in complete if column.kind != "label"] or complete
-    if not usable or (len(table.columns) < 2):
-        raise InputError(f"It needs a column for each coordinate and one for the value. {_NAME_THE_AXES}.")
-    best, *others = sorted(usable, key=_likeness_to_an_axis, reverse=True)
-    if others and not any(_likeness_to_an_axis(best)):
-        note(f"{best.name!r} was taken as the coordinate. If wrong, give --axes.")
-    return [best.name]
-
-
-def _likeness_to_an_axis(column: Column) -> tuple[bool, bool, bool, bool]:
-    """Return the signs of a series' coordinate, strongest first: dates, even steps, a usual name, sorted rows."""
-    is_named = role_of(column.name, {}) is not None or folded(column.name) in _AXIS_NAMES
-    if column.kind != "number" or column.problem:
-        return column.kind == "date", False, is_named, False
-    steps, moves = np.diff(column.levels), np.diff(column.codes)
-    is_even = len(steps) > max(1, len(moves) / 2) and bool(np.ptp(steps) < 1e-3 * steps.min())
-    return False, is_even, is_named, bool((moves > 0).all() or (moves < 0).all())
-
-
-def _best_grid(columns: list[Column], rows: int) -> Sequence[Column]:
-    """Return the two or more columns that best tell the rows apart while leaving the fewest cells empty."""
-
-    def score(cells: int, size: int) -> float:
-        return (cells / rows) ** 4 * cells / size
-
-    fewest = sorted(columns, key=lambda column: len(column.levels))[:_MOST_COLUMNS]
-    columns = [column for column in columns if any(column is kept for kept in fewest)]
-    subsets = [subset for count in range(2, len(columns) + 1) for subset in combinations(columns, count)]
-    bounded = [(score(min(rows, size), size), s) for s in subsets if (size := _size(s)) * _LEAST_FILL <= rows]
-    # Among equals, such as a station's name and its height, numbers and dates make the better axis.
-    bounded.sort(key=lambda pair: (-pair[0], sum(column.kind == "label" for column in pair[1]), len(pair[1])))
-    best: Sequence[Column] = ()
-    best_score = 0.0
-    for trial, (bound, subset) in enumerate(bounded):
-        if bound <= best_score:
-            break
-        if trial == _MOST_TRIALS:
-            raise InputError(f"It is not clear which columns are coordinates. {_NAME_THE_AXES}.")
-        cells = _count_cells(subset)
-        is_crossed = cells > max(len(column.levels) for column in subset)
-        if is_crossed and score(cells, _size(subset)) > best_score:
-            best, best_score = subset, score(cells, _size(subset))
-    return best
-
-
-def _refuse_doubtful(axes: Sequence[Column], left: Sequence[Column], rows: int, *, named: bool) -> None:
-    """Stop where another reading of the columns is about as likely."""
-    fields = [column for column in left if not any(_follows(column, axis) for axis in axes)]
-    for column in left if named or fields else ():
-        for axis in axes:
-            if axis.kind == column.kind == "number" and _follows(column, axis) and _follows(axis, column):
-                raise InputError(
-                    f"Columns {axis.name!r} and {column.name!r} change together, as for scattered stations, "
-                    f"so they form no grid. {_NAME_THE_AXES}, leaving one of them out."
-                )
-    most = max(len(axis.levels) for axis in axes)
-    if not named and 2 * rows < _size(axes) and all(len(column.levels) < most for column in left):
-        raise InputError(f"It is not clear which columns are coordinates. {_NAME_THE_AXES}.")
-
-
-def _refuse_scattered(axes: Sequence[Column], rows: int) -> None:
-    unrepeated = sum(len(axis.levels) > max(4, _MOST_LEVELS * rows) for axis in axes)
-    if rows < _LEAST_FILL * _size(axes) or unrepeated > 1:
-        counts = " × ".join(f"{len(axis.levels):,} {axis.name}" for axis in axes)
-        raise InputError(
-            f"Its {rows:,} rows look like scattered points: they fill too little of the grid of {counts}. "
-            "Round or bin the coordinates onto a grid."
-        )
+def _along_one_axis(column: Column, axes: Sequence[Column]) -> Iterator[xr.Variable]:
+    """Yield a column that only follows one axis, such as the weather on each day, so that it holds for absent rows."""
+    for axis in axes:
+        codes = along(column, axis)
+        if (codes[axis.codes] == column.codes).all():
+            yield xr.Variable(axis.name, replace(column, codes=codes).by_row(), dict(column.attrs))
 
 
 def _other_axes_remedy(left: Sequence[str], variables: Sequence[str]) -> str:
@@ -212,10 +136,26 @@ def _refuse_repeats(axes: Sequence[Column], cells: NDArray[np.intp], lines: Sequ
         row = repeats[0]
         where = ", ".join(f"{axis.name}={_shown(axis.tidy[axis.codes[row]])}" for axis in axes)
         others = f" ({len(repeats):,} rows are repeats)" if len(repeats) > 1 else ""
+        advice = f"Remove or average the duplicates{remedy}."
+        if any(
+            _may_end_summer_time(axis.levels[np.unique(axis.codes[repeats])]) for axis in axes if axis.kind == "date"
+        ):
+            advice = (
+                "If the clocks went back there at the end of summer time, write the times in UTC or with their "
+                "offsets, as in 02:00+02:00 and 02:00+01:00. If not, remove or average the duplicates."
+            )
         raise InputError(
             f"A cell is repeated: lines {lines[first[inverse[row]]]} and {lines[row]} both give {where}{others}. "
-            f"Remove or average the duplicates{remedy}."
+            f"{advice}"
         )
+
+
+def _may_end_summer_time(dates: NDArray[Any]) -> bool:
+    """Tell whether some dates all lie in the small hours of a Sunday in spring or autumn."""
+    if dates.dtype.kind != "M":
+        return False
+    stamps = pd.DatetimeIndex(dates)
+    return bool(((stamps.day_of_week == 6) & stamps.hour.isin([1, 2, 3]) & stamps.month.isin(_CLOCK_CHANGES)).all())
 
 
 def _note_stray_labels(axes: Sequence[Column]) -> None:

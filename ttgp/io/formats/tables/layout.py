@@ -9,7 +9,7 @@ from ttgp.io.formats.tables.rows import Rows
 from ttgp.io.options import note
 from ttgp.io.text.dates import split_date
 from ttgp.io.text.numbers import is_number
-from ttgp.model.names import folded
+from ttgp.model.names import folded, role_of
 
 MISSING = frozenset(["", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none", "missing"])
 MISSING |= {"-", "--", "–", "—", "?", "."}
@@ -24,6 +24,7 @@ _UNIT = re.compile(
     re.IGNORECASE,
 )
 _TRAILING_UNIT = re.compile(r"^[-+−\d.,\s]*\d\s*([^\d\s.,-].*)")
+_TIMES = ("t", "step", "year", "month", "week", "day", "doy", "hour", "minute", "second")
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?")
 
 
@@ -108,6 +109,8 @@ def _find_header(rows: Rows, valued: list[int]) -> tuple[list[str], list[str], i
     is_data = [sum(c < len(row) and _is_value(row[c]) for c in valued) > len(valued) / 2 for row in top]
     first_run = next((i for i in range(len(top)) if all(is_data[i : i + 3])), len(top))
     worded = [i for i, row in enumerate(top[:first_run]) if _may_be_header(row, valued, top[i + 1 :])]
+    if not any(len(top[i]) > valued[-1] for i in worded):
+        worded += _numbered_header(top, valued)
     widest = max((min(len(top[i]), valued[-1] + 1) for i in worded), default=0)
     worded = [i for i in worded if len(top[i]) >= widest]
     worded = [i for i in worded if not top[i][0].startswith("#")] or worded
@@ -142,6 +145,30 @@ def _may_be_header(row: list[str], valued: list[int], below: list[list[str]]) ->
         if any(other != row and other[c : c + 1] == [row[c]] for c in labels for other in below):
             return False
     return bool(named) and all(_is_word(row, c) for c in named)
+
+
+def _numbered_header(top: list[list[str]], valued: list[int]) -> list[int]:
+    """Return the row, if there is one, that heads a column of times and then stations with names such as 007."""
+    time = valued[0]
+    first = next((i for i, row in enumerate(top) if time < len(row) and _is_value(row[time])), 0)
+    for index, row in enumerate(top[:first]):
+        names = [row[c] for c in valued[1:] if row[c].strip()] if len(row) > valued[-1] else []
+        is_dated = split_date(top[first][time]) is not None and not is_number(top[first][time].strip())
+        is_full = len(names) > (len(valued) - 1) / 2 and not row[0].startswith("#")
+        if is_full and (names_times(row[time]) or (is_dated and not re.search(r"\d", row[time]))):
+            return [index]
+    return []
+
+
+def names_times(heading: str) -> bool:
+    """Tell whether a heading is that of times, or of a part of a date."""
+    name = split_heading(heading.strip())[0]
+    return role_of(name, {}) == "time" or folded(name) in _TIMES
+
+
+def is_unit(text: str) -> bool:
+    """Tell whether some text, as from the brackets of a heading, is a unit."""
+    return bool(_UNIT.fullmatch(text))
 
 
 def _is_units(row: list[str], valued: list[int]) -> bool:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise, product
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -43,8 +43,9 @@ def _coordinate_names(dataset: xr.Dataset) -> list[Hashable]:
     dims = _table_dims(dataset)
     if len(dims) == 1 and dims[0] not in dataset.coords:  # Scattered points.
         return [name for name, variable in dataset.coords.items() if variable.dims == dims] or list(dims)
-    # A bare index says little without the coordinates that go with it, such as a station's name.
+    # A bare index or a label says little without the coordinates that go with it, such as a station's place.
     bare = {dim for dim in dims if np.array_equal(dataset[dim].values, np.arange(dataset.sizes[dim]))}
+    bare |= {dim for dim in dims if dataset[dim].dtype.kind == "U"}
     others = [name for name, other in dataset.coords.items() if bare & set(other.dims) and set(other.dims) <= set(dims)]
     return list(dict.fromkeys([*dims, *others]))
 
@@ -108,7 +109,8 @@ def _as_text(variable: xr.Variable) -> xr.Variable:
     if values.dtype.kind == "M":
         known = values[~np.isnat(values)]
         unit: Any = next(u for u in ("D", "s", "ms", "us", "ns") if (known == known.astype(f"M8[{u}]")).all())
-        texts = list(np.datetime_as_string(values.ravel(), unit=unit))
+        unit, zone = ("s" if unit == "D" else unit, "UTC") if "utc" in variable.encoding else (unit, "naive")
+        texts = list(np.datetime_as_string(values.ravel(), unit=unit, timezone=cast(Any, zone)))
     else:
         texts = [_text(value) for value in values.flat]
     return xr.Variable(variable.dims, np.array(texts, dtype=object).reshape(values.shape))

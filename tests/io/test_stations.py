@@ -1,0 +1,273 @@
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from support.stations import NAMES, long_frame, record, station_frame, time_series
+from ttgp.errors import InputError
+from ttgp.io import ReadingWarning, ReadOptions, read, write
+
+FIELD = record()
+LONG, LISTED = long_frame(FIELD), station_frame(FIELD)
+WIDE, BARE = FIELD.to_pandas().reset_index(), FIELD.reset_coords(drop=True)
+LAYOUTS = ["orthogonal", "incomplete", "contiguous", "indexed"]
+
+
+@pytest.fixture
+def load(tmp_path):
+    def load(table, variable=(), stations=None, **options):
+        for name, content in (("data.csv", table), ("stations.csv", stations)):
+            if content is not None:
+                (tmp_path / name).write_text(content if isinstance(content, str) else content.to_csv(index=False))
+        listed = None if stations is None else tmp_path / "stations.csv"
+        return read(tmp_path / "data.csv", variable, options=ReadOptions(stations=listed, **options))
+
+    return load
+
+
+def changed(frame, rows, column, value):
+    frame = frame.copy()
+    frame.loc[rows, column] = value
+    return frame
+
+
+def check(found, expected=FIELD):
+    xr.testing.assert_allclose(found.transpose(*expected.dims).sel(station=expected.station), expected)
+    assert found.shape in (expected.shape, expected.shape[::-1])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_long_table_in_any_order_is_time_by_station_with_the_places(load, seed):
+    columns = np.random.default_rng(seed).permutation(LONG.columns)
+    field = load(LONG.sample(frac=1, random_state=seed)[list(columns)])
+    assert field.dims == ("date", "station")
+    check(field)
+
+
+@pytest.mark.parametrize("options", [{}, {"variable": "pm10"}, {"axes": ["date", "station"]}])
+@pytest.mark.parametrize("heading", ["station", "STATIONS_ID", "site no", "code"])
+def test_the_numbers_of_stations_are_labels(load, heading, options):
+    numbers = dict(zip(NAMES, ["3", "9", "10", "0400", "2000"], strict=True))
+    options = options | ({"axes": ["date", heading]} if "axes" in options else {})
+    field = load(LONG.replace({"station": numbers}).rename(columns={"station": heading}), **options)
+    assert field[heading].values.tolist() == list(numbers.values())
+    np.testing.assert_array_equal(field, FIELD)
+
+
+def test_stations_without_places_are_labels_and_keep_what_describes_them(load):
+    with pytest.warns(ReadingWarning, match="Only one row has the station '6'"):
+        field = load(LONG.drop(columns=["lat", "lon"]).replace({"station": {"NA": "5", "Zoo": "6"}}))
+    assert (field.dims, set(field.station.values)) == (("date", "station"), {"007", "7", "12", "5", "6"})
+    assert field.height.sel(station="12") == 519
+
+
+def test_other_names_of_places_are_marked_and_a_place_need_be_given_only_once(load):
+    names = {"lat": "utm_y (km)", "lon": "utm_x (km)", "height": "Elev"}
+    table = changed(LONG, LONG.station.duplicated(), ["lat", "lon", "height"], np.nan).rename(columns=names)
+    field = load(table).sel(station=NAMES)
+    assert [field[name].attrs["axis"] for name in ("utm_x", "utm_y", "Elev")] == ["X", "Y", "Z"]
+    np.testing.assert_array_equal(field.utm_y, FIELD.lat)
+
+
+@pytest.mark.parametrize("axes", [(), ("date", "lat", "lon"), ("date", "station")])
+def test_places_alone_tell_stations_apart(load, axes):
+    field = load(LONG[LONG.station != "7"].drop(columns="station"), axes=axes)
+    assert field.dims == ("date", "station")
+    np.testing.assert_array_equal(field.sel(station="48.14/11.58"), FIELD.sel(station="12"))
+    assert field.height.sel(station="48.14/11.58") == 519
+
+
+def test_profiles_have_a_further_axis(load):
+    table = pd.concat([LONG.assign(depth=depth, pm10=LONG.pm10 + depth) for depth in (0, 5, 20)])
+    field = load(table)
+    assert field.dims == ("date", "depth", "station")
+    check(field.sel(depth=5, drop=True), FIELD + 5)
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        (changed(LONG, LONG.station == "NA", "lat", np.nan), "station 'NA' has no lat"),
+        (changed(LONG, LONG.station == "NA", "lat", -999), "station 'NA' has a lat such as -999"),
+        (changed(LONG, 7, "lon", 11.6), r"lon of station '12' changes from 11.58 on line 4 to 11.6 on line 9.*--axes"),
+        (changed(LONG, 7, "height", 520), "height of station '12' changes"),
+        (changed(LONG, 7, "station", ""), "Line 9 has no station"),
+        (pd.concat([LONG, LONG[7:8]]), "lines 9 and .* station=12"),
+        (LISTED[1:].assign(pm10=np.nan)[["lat", "lon", "pm10"]], "no numeric variable"),
+        (LONG.drop(columns="station"), r"both give date=2020-01-01, station=52.51/13.4"),
+    ],
+)
+def test_a_faulty_station_is_named(load, table, message):
+    with pytest.raises(InputError, match=message):
+        load(table)
+
+
+def test_places_that_cannot_be_used_are_left_out_with_a_note(load):
+    with pytest.warns(ReadingWarning, match="'NA' has no height"):
+        check(load(changed(LONG, LONG.station == "NA", "height", np.nan)), FIELD.drop_vars("height"))
+    with pytest.warns(ReadingWarning, match="lat of station '007' changes.*lat, lon will not be used"):
+        check(load(LONG.assign(lat=LONG.lat + np.arange(len(LONG)) / 100)), FIELD.drop_vars(["lat", "lon"]))
+
+
+@pytest.mark.parametrize("shape", ["long", "wide"])
+def test_the_hour_that_comes_twice_needs_its_offsets(load, shape):
+    times = pd.date_range("2020-10-24T21:00Z", periods=8, freq="h")
+    local = times.tz_convert("Europe/Berlin")
+
+    def table(dates):
+        return (LONG if shape == "long" else WIDE).assign(date=lambda t: dates[(t.date - t.date.min()).dt.days])
+
+    axes = ["date", "station"]
+    np.testing.assert_array_equal(load(table(local), axes=axes).date, times.tz_localize(None))
+    with pytest.raises(InputError, match=r"2020-10-25T02.*summer time.*offsets"):
+        load(table(local.tz_localize(None)), axes=axes)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        WIDE,
+        FIELD.to_pandas().rename_axis(None).to_csv().replace(",007", "date,007"),
+        "Air quality, daily means\n\n" + WIDE.to_csv(index=False, sep=";", decimal=",", na_rep="NA"),
+        WIDE.assign(year=2020, remark="checked"),
+    ],
+)
+def test_a_wide_table_is_time_by_station(load, content):
+    with pytest.warns(ReadingWarning, match="read as stations"):
+        field = load(content)
+    assert list(field.station) == NAMES
+    check(field, BARE)
+
+
+def test_a_wide_table_may_have_units_years_and_a_station_with_no_value(load):
+    text = "year,North (mm),South (mm),East (mm)\n2001,1,2,\n2002,1,3,\n2003,2,3,\n2004,2,2,\n"
+    with pytest.warns(ReadingWarning, match="read as stations"):
+        field = load(text)
+    assert (field.dims, field.units, list(field.station)) == (("year", "station"), "mm", ["North", "South", "East"])
+    assert field.sel(station="East").isnull().all()
+
+
+@pytest.mark.parametrize("header", ["date,temp,rain", "date,a (m),b (K)", "date,tmin,tmax"])
+def test_different_quantities_are_no_stations_unless_that_is_said(load, header):
+    text = f"{header}\n2020-01-01,1.5,7\n2020-01-02,2.5,3\n2020-01-03,2.1,4\n"
+    with pytest.raises(InputError, match=r"several variables.*--variable.*--axes date,station"):
+        load(text)
+    assert load(text, axes=["date", "station"]).shape == (3, 2)
+
+
+def test_columns_that_are_named_are_variables(load):
+    np.testing.assert_array_equal(load(WIDE, "NA"), FIELD.sel(station="NA"))
+    assert list(load(WIDE, ["NA", "12"]).data_vars) == ["NA", "12"]
+
+
+@pytest.mark.parametrize("table", [WIDE, LONG[["date", "station", "pm10"]], changed(LONG, LONG.index, "lat", 1.0)])
+def test_the_places_may_come_from_a_second_table(load, table):
+    more = pd.DataFrame([["far", np.nan, 1, 1]], columns=LISTED.columns)
+    check(load(table, stations=pd.concat([more, LISTED[::-1]]).rename(columns={"station": "WMO"})))
+
+
+def test_a_list_of_stations_may_have_lost_its_zeros_and_serves_other_formats(tmp_path):
+    field = BARE.drop_sel(station="7")
+    field.to_netcdf(tmp_path / "a.nc")
+    with pd.ExcelWriter(tmp_path / "b.xlsx") as book:
+        WIDE.to_excel(book, sheet_name="data", index=False)
+        LISTED.drop(1).replace("007", 7).to_excel(book, sheet_name="sites", index=False)
+    with pytest.raises(InputError, match=r"--stations .*b.xlsx:SHEET"):
+        read(tmp_path / "a.nc", options=ReadOptions(stations=tmp_path / "b.xlsx"))
+    check(
+        read(tmp_path / "a.nc", options=ReadOptions(stations=f"{tmp_path}/b.xlsx:sites")), FIELD.drop_sel(station="7")
+    )
+
+
+@pytest.mark.parametrize(
+    ("stations", "message"),
+    [
+        (LISTED.drop(3), "no row for the station 'NA'"),
+        (LISTED.drop(0), "no row for the station '007'"),
+        (changed(LISTED, 3, "lon", np.nan), "stations.csv: The station 'NA' has no lon"),
+        (pd.concat([LISTED, changed(LISTED, 3, "lon", 7.0)]), "lon of station 'NA' changes"),
+        (LISTED.assign(station=list("abcde")), "No column of it names the data's stations"),
+    ],
+)
+def test_a_faulty_list_of_stations_is_refused(load, stations, message):
+    with pytest.raises(InputError, match=message):
+        load(WIDE, stations=stations)
+
+
+@pytest.mark.parametrize("names", ["lat,lon,v", "v,x,y", "x,y,z", "easting,northing,altitude,v"])
+@pytest.mark.parametrize("count", [6, 300])
+def test_scattered_points_are_one_axis(load, names, count):
+    table = pd.DataFrame({n: np.random.default_rng(i).uniform(0, 50, count) for i, n in enumerate(names.split(","))})
+    value = "v" if "v" in table else "z"
+    table.loc[1, table.columns != value] = table.loc[0]
+    field = load(table.round(2))
+    assert (field.dims, field.name) == (("point",), value)
+    pd.testing.assert_frame_equal(field.to_dataframe()[table.columns].reset_index(drop=True), table.round(2))
+
+
+def test_grids_stay_grids(load):
+    j, i = np.indices((6, 5)).reshape(2, -1)
+    table = pd.DataFrame({"id": 1 + np.arange(30), "lat": 40 + j / 2, "lon": 1.0 * i, "v": np.sin(i + 0.7 * j)})[3:]
+    assert load(table).dims == ("lat", "lon")
+    assert load(table.assign(lat=table.lat + table.lon / 7, lon=table.lon + table.lat / 9, j=j[3:], i=i[3:])).dims == (
+        "j",
+        "i",
+    )
+
+
+def test_a_track_is_not_taken_for_points_unless_that_is_said(load):
+    lat, lon, v = np.random.default_rng(0).uniform(0, 50, (3, 20))
+    table = pd.DataFrame({"date": pd.date_range("2020-01-01", periods=20), "lat": lat, "lon": lon, "v": v})
+    with pytest.raises(InputError, match="--axes point"):
+        load(table)
+    assert (load(table, axes="point").dims, load(table, axes="date").dims) == (("point",), ("date",))
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.nc"])
+def test_stations_are_written_with_their_places(tmp_path, name):
+    write(FIELD, tmp_path / name)
+    check(read(tmp_path / name))
+
+
+@pytest.mark.parametrize("name", ["a.nc", "a.zarr"])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_every_layout_of_cf_time_series_is_the_same_field(tmp_path, layout, name):
+    raw = time_series(FIELD, layout)
+    if name == "a.nc":
+        raw.to_netcdf(tmp_path / name, format="NETCDF3_CLASSIC")
+    else:
+        raw.to_zarr(tmp_path / name, zarr_format=2, consolidated=False)
+    check(read(tmp_path / name))
+
+
+def test_cf_stations_may_have_numbers_projected_places_and_precise_ones(tmp_path):
+    raw = time_series(FIELD, "orthogonal").isel(station=slice(5))
+    raw["name"] = ("station", [40, 3, 500, 7, 1], raw["name"].attrs)
+    raw.assign(exact=(raw.pm10.dims, np.ones((5, 8)), raw.lat.attrs)).to_netcdf(tmp_path / "a.nc")
+    check(read(tmp_path / "a.nc"), FIELD.assign_coords(station=["40", "3", "500", "7", "1"]))
+    FIELD.rename(lat="y", lon="x", height="alt").to_dataset().reset_coords().to_netcdf(tmp_path / "b.nc")
+    check(read(tmp_path / "b.nc"), FIELD.rename(lat="y", lon="x", height="alt"))
+
+
+def test_a_single_cf_station_is_a_series_with_its_place(tmp_path):
+    raw = time_series(FIELD, "orthogonal").isel(station=2)
+    raw.pm10.attrs["coordinates"] = "lat lon height name"
+    raw.to_netcdf(tmp_path / "a.nc")
+    found = read(tmp_path / "a.nc")
+    xr.testing.assert_allclose(found.drop_vars("name"), FIELD.isel(station=2).drop_vars("station"))
+
+
+@pytest.mark.parametrize(
+    ("layout", "name", "value", "message"),
+    [
+        ("contiguous", "date", 1, "station '007' has 2 values at 2020-01-02"),
+        ("contiguous", "index", 99, "counts in 'index' do not fit"),
+        ("indexed", "index", 6, "must count the 6 stations from zero"),
+    ],
+)
+def test_faulty_ragged_series_are_refused(tmp_path, layout, name, value, message):
+    raw = time_series(FIELD, layout)
+    raw[name][0] = value
+    raw.to_netcdf(tmp_path / "a.nc")
+    with pytest.raises(InputError, match=message):
+        read(tmp_path / "a.nc")

@@ -1,0 +1,166 @@
+"""CF's time series at stations. Every layout becomes the orthogonal one, whose stations go by their names."""
+
+import math
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from ttgp.backend.selection import host_backend
+from ttgp.errors import InputError
+from ttgp.io.cf.times import dated, is_time
+from ttgp.io.cf.values import gap_mark, unpacked
+from ttgp.io.sites import as_labels, find_places, is_identifier, names_stations
+from ttgp.model.conventions.companions import linked_by
+from ttgp.model.conventions.dates import shown
+
+UNFOLDED = "unfolded"
+"""The key of a group's encoding that names the layout which it had in its file, if that was not orthogonal."""
+
+Indices = NDArray[np.intp]
+
+
+def station_dimensions(raw: xr.Dataset) -> dict[Hashable, tuple[str, ...]]:
+    """Return the dimensions of stations or points, each with the names of the places along it."""
+    found = {}
+    for dim in raw.dims:
+        along = {str(name): each for name, each in raw.variables.items() if each.dims == (dim,)}
+        places = find_places({n: each.attrs for n, each in along.items() if n != dim and each.dtype.kind in "fiu"})
+        is_named = names_stations(str(dim)) or any(map(_is_id, along.values()))
+        if (is_named or places.horizontal) and not any(
+            is_time(name, each) for name, each in along.items() if name == dim or not is_named
+        ):
+            found[dim] = places.names
+    return found
+
+
+def _is_id(variable: xr.Variable) -> bool:
+    return str(variable.attrs.get("cf_role", "")).strip().lower() == "timeseries_id"
+
+
+def station_labels(raw: xr.Dataset, dim: Hashable) -> tuple[str, xr.Variable] | None:
+    """Return the variable that names each station along a dimension, and its values as labels."""
+    along = {str(name): each for name, each in raw.variables.items() if each.dims == (dim,)}
+    names = [name for name, each in along.items() if _is_id(each)]
+    if dim not in along:
+        names += [name for name, each in along.items() if each.dtype.kind in "SUOT" and is_identifier(name)]
+    for name in names:
+        labels = _labels(name, along[name])
+        if len(set(labels.tolist()) - {""}) == len(labels):
+            kept = {key: along[name].attrs[key] for key in ("long_name", "cf_role") if key in along[name].attrs}
+            return name, xr.Variable([dim], labels, kept)
+    return None
+
+
+def _labels(name: str, variable: xr.Variable) -> NDArray[np.str_]:
+    return as_labels(unpacked(name, variable.to_base_variable().compute(), ranges=False).values)
+
+
+def orthogonal(raw: xr.Dataset) -> xr.Dataset:
+    """Return an undecoded group with its time series on one axis of times, less the stations that are only reserved."""
+    ids = {str(name): each for name, each in raw.variables.items() if _is_id(each)}
+    if str(raw.attrs.get("featureType", "timeseries" if ids else "")).strip().lower() != "timeseries":
+        return raw
+    if (layout := _layout(raw)) is not None:
+        raw = _unfolded(raw, *layout)
+    for name, variable in ids.items():
+        places = station_dimensions(raw).get(variable.dims[0], ()) if variable.ndim == 1 else ()
+        is_void = (_labels(name, variable) == "") if places else np.zeros(1, dtype=bool)
+        for place in places[:2]:
+            is_void &= np.isnan(unpacked(place, raw.variables[place].compute(), ranges=False).values)
+        if is_void.any():
+            raw = raw.isel({variable.dims[0]: ~is_void})
+    return raw
+
+
+def _layout(raw: xr.Dataset) -> tuple[str, Hashable, str, Indices, str | None] | None:
+    """Return the layout's name, the stations' dimension, the times, each element's station, and what tells those."""
+    bounds = {name for each in raw.variables.values() for name in linked_by(each, ["bounds", "climatology"])}
+    times = {
+        str(name): each
+        for name, each in raw.variables.items()
+        if name not in bounds and each.dtype.kind in "fiu" and is_time(str(name), each)
+    }
+    # A time of arrival or the like may stand beside that of the measurement.
+    order = sorted(times, key=lambda name: (times[name].attrs.get("standard_name") != "time", name.lower() != "time"))
+    for name, variable in ((str(name), each) for name, each in raw.variables.items() if each.ndim == 1):
+        samples, instances = (variable.attrs.get(key) for key in ("sample_dimension", "instance_dimension"))
+        if samples is None and instances is None:
+            continue
+        station, element = (variable.dims[0], samples) if instances is None else (instances, variable.dims[0])
+        time = next((each for each in order if times[each].dims == (element,)), None)
+        if time is None or station not in raw.dims:
+            raise InputError(
+                f"{name!r} lays out ragged series, but there are no times along {element} or no {station}."
+            )
+        numbers = unpacked(name, variable.compute(), ranges=False).values
+        if instances is not None:
+            if ((numbers < 0) | (numbers >= raw.sizes[station])).any():
+                raise InputError(f"{name!r} must count the {raw.sizes[station]} stations from zero, but holds others.")
+            return "indexed ragged", station, time, np.nan_to_num(numbers, nan=-1).astype(np.intp), name
+        counts = np.nan_to_num(numbers).astype(np.intp)
+        if (counts < 0).any() or counts.sum() > raw.sizes[element]:
+            raise InputError(f"The counts in {name!r} do not fit the {raw.sizes[element]:,} steps along {element}.")
+        owners = np.repeat([*range(len(counts)), -1], [*counts, raw.sizes[element] - counts.sum()])
+        return "contiguous ragged", station, time, owners, name
+    for time in order[:1]:
+        stations = [dim for dim in station_dimensions(raw) if dim in times[time].dims]
+        if times[time].ndim == 2 and stations:
+            owners = np.indices(times[time].shape)[times[time].dims.index(stations[0])]
+            return "incomplete multidimensional", stations[0], time, owners.ravel(), None
+    return None
+
+
+def _unfolded(
+    raw: xr.Dataset, layout: str, station: Hashable, time: str, owners: Indices, index: str | None
+) -> xr.Dataset:
+    stored = raw.variables[time].to_base_variable().compute()
+    moments = unpacked(time, stored, ranges=False).values.ravel()
+    used = np.flatnonzero((owners >= 0) & np.isfinite(moments))
+    _, first, steps = np.unique(moments[used], return_index=True, return_inverse=True)
+    shape, elements = (len(first), raw.sizes[station]), set(stored.dims) - {station}
+    cells = steps * shape[1] + owners[used]
+    _refuse_repeats(raw, station, time, cells, used)
+    of_time = {time, *linked_by(stored, ["bounds", "climatology"])}
+    folded = {name: each for name, each in raw.variables.items() if elements & set(each.dims) and name != index}
+    size = sum(each.nbytes // stored.size * math.prod(shape) for each in folded.values() if each.size >= stored.size)
+    remedy = f"Its {shape[1]:,} stations have {shape[0]:,} different times: round those, or read a part of it."
+    host_backend().require_memory(3 * size, "Laying the series out", remedy)
+    variables = {name: each for name, each in raw.variables.items() if name not in folded and name != index}
+    for name, variable in folded.items():
+        if set(stored.dims) - set(variable.dims) or (name in elements and name != time):
+            continue  # It only counts the elements.
+        variable = variable.to_base_variable().transpose(*stored.dims, ...)
+        rest, attrs = variable.dims[stored.ndim :], dict(variable.attrs)
+        values = variable.values.reshape(stored.size, *variable.shape[stored.ndim :])[used]
+        encoding = {key: value for key, value in variable.encoding.items() if "chunk" not in key}
+        if name in of_time:
+            attrs = {key: value for key, value in attrs.items() if key not in ("_FillValue", "missing_value")}
+            variables[name] = xr.Variable((time, *rest), values[first], attrs, encoding)
+            continue
+        if values.dtype.kind in "fiu":
+            attrs["_FillValue"] = gap_mark(variable)
+        grid = np.full((math.prod(shape), *values.shape[1:]), attrs.get("_FillValue", ""), values.dtype)
+        grid[cells] = values
+        variables[name] = xr.Variable((time, station, *rest), grid.reshape(*shape, *values.shape[1:]), attrs, encoding)
+    result = xr.Dataset(variables, attrs=raw.attrs)
+    result.encoding = {**raw.encoding, UNFOLDED: layout, "unlimited_dims": ()}
+    return result
+
+
+def _refuse_repeats(raw: xr.Dataset, station: Hashable, time: str, cells: Indices, used: Indices) -> None:
+    distinct, first, counts = np.unique(cells, return_index=True, return_counts=True)
+    for repeat in np.flatnonzero(counts > 1)[:1]:
+        stored, number = raw.variables[time], distinct[repeat] % raw.sizes[station]
+        moment: Any = xr.Variable("time", [stored.values.ravel()[used[first[repeat]]]], stored.attrs)
+        ids = [
+            _labels(str(name), each) for name, each in raw.variables.items() if each.dims == (station,) and _is_id(each)
+        ]
+        who = repr(str(ids[0][number])) if ids else f"at position {number}"
+        when = shown(dated(time, unpacked(time, moment, ranges=False)).values[0])
+        raise InputError(
+            f"The station {who} has {counts[repeat]} values at {when}. Remove or average the duplicates; "
+            "or if the clocks went back at the end of summer time, store the times in UTC."
+        )

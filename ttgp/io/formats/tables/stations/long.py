@@ -1,0 +1,233 @@
+"""Long tables of stations, and scattered points: one axis, with the places as coordinates along it."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from ttgp.errors import InputError
+from ttgp.io.formats.tables.axes import (
+    LEAST_FILL,
+    MOST_LEVELS,
+    along,
+    axes_beside,
+    cell_numbers,
+    count_cells,
+    follows,
+    is_named_as_an_axis,
+    merge_round_off,
+    times_in,
+)
+from ttgp.io.formats.tables.columns import Column, Table
+from ttgp.io.options import is_ancillary, note
+from ttgp.io.sites import Places, find_places, is_identifier, marked, names_stations, place_role
+from ttgp.model.forms import unused_name
+from ttgp.model.names import find_name, folded, is_latitude, listing
+
+STATION, POINT = "station", "point"
+"""The names of the axis where a table has no column for it."""
+
+_LEAST_CROSSING = 1.5  # places for each value of a coordinate. Stations share one only by chance.
+_SAME_PLACE = 1e-6  # relative; some metres, which covers a trip through single precision
+_MOST_MOVES = 2  # places for each station. With more, they are measurements, as of drifting buoys.
+_MOST_INDICES = 8  # columns that are tried as the row and the column of a curvilinear grid
+
+
+def with_identifiers(table: Table, apart: Sequence[str]) -> Table:
+    """Read the numbers of stations as their names. A lone counter of the rows stays a number."""
+    numeric = [column for column in table.columns.values() if column.kind == "number"]
+    has_places = bool(places_in(table, ()).horizontal)
+    named = [
+        column
+        for column in numeric
+        if is_identifier(column.name)
+        and not any(find_name(name, [column.name]) for name in apart)
+        and (column.problem or column.tidy.dtype.kind == "i")
+        and (column.problem or has_places or len(column.levels) < len(table.lines))
+    ]
+    return table.having(*(column.as_labels() for column in named)) if len(named) < len(numeric) else table
+
+
+def places_in(table: Table, variables: Sequence[str]) -> Places:
+    """Return the columns that give places, as long as they leave a column of values."""
+    numeric = {
+        n: c.attrs for n, c in table.columns.items() if c.kind == "number" and len(c.levels) and n not in variables
+    }
+    found = find_places(numeric)
+    values = [name for name in numeric if not is_ancillary(name, table.columns)]
+    if found.horizontal and is_latitude(found.horizontal[0], numeric[found.horizontal[0]]):
+        values += [name for name, column in table.columns.items() if not len(column.levels)]  # lon is no value.
+    for places in (found, replace(found, height=None)):
+        if variables or set(values) - set(places.names):
+            return places
+    return Places()
+
+
+def find_stations(
+    table: Table, axes: Sequence[str], variables: Sequence[str], aside: Sequence[str]
+) -> tuple[Table, list[str], str | None]:
+    """Return the table with a column of stations or points, the axes, and that column's name.
+
+    Where the places form a grid, or there are none, the table and ``axes`` come back as they are.
+    """
+    places, rows = places_in(table, variables), len(table.lines)
+    if not places.horizontal:
+        return table, list(axes), None
+    pair = [merge_round_off(table.columns[name]) for name in places.horizontal]
+    site, taken = _sites(pair, unused_name(STATION, table.columns)), [*aside, *places.horizontal]
+    times = times_in(table, [*taken, *variables])
+    is_grid = _form_a_grid(pair) or (not axes and _is_curvilinear(table, site, [*taken, *variables]))
+    is_once = len(site.levels) > MOST_LEVELS * rows
+    implied = [name for name in axes if name not in table.columns]
+    if not implied and not set(places.horizontal) & set(axes):
+        labels = [table.columns[name] for name in axes or table.columns if name not in (*aside, *variables)]
+        labels = [column.as_labels() if axes and _may_number_stations(column) else column for column in labels]
+        station = _identifier(labels, site, times)
+        if station and (axes or not is_grid or (names_stations(station.name) and len(station.levels) < rows)):
+            table = table.having(station)
+            return table, list(axes or [*axes_beside(station, table, variables, taken), station.name]), station.name
+    if not implied:
+        is_tracked = is_once and any(not axes or time.name in axes for time in times)
+        if is_grid or is_tracked or (axes and not set(places.horizontal) <= set(axes)):
+            return table, list(axes), None
+    for name in places.horizontal:
+        table.coordinate(name)
+    if axes:
+        is_fixed = places.height is not None and (is_once or follows(table.columns[places.height], site))
+        beside = [name for name in axes if name not in (*implied, *(places.names if is_fixed else places.horizontal))]
+    else:
+        beside = [] if is_once else axes_beside(site, table, variables, taken)
+    if not beside:  # Two samples at one place are two points.
+        site = Column(unused_name(POINT, table.columns), "number", np.arange(rows, dtype=float), np.arange(rows))
+    return table.having(site), [*beside, site.name], site.name
+
+
+def _sites(pair: Sequence[Column], name: str) -> Column:
+    """Return the distinct places as a column of labels, such as ``52.5/13.4``."""
+    is_known = (pair[0].codes >= 0) & (pair[1].codes >= 0)
+    codes = np.full(len(is_known), -1)
+    _, first, codes[is_known] = np.unique(cell_numbers(pair)[is_known], return_index=True, return_inverse=True)
+    texts = [column.tidy[column.codes[is_known][first]].astype(str) for column in pair]
+    return Column(name, "label", np.char.add(np.char.add(texts[0], "/"), texts[1]), codes)
+
+
+def _form_a_grid(pair: Sequence[Column], least_fill: float = LEAST_FILL) -> bool:
+    cells, lengths = count_cells(pair), [len(column.levels) for column in pair]
+    fill = cells / (lengths[0] * lengths[1])
+    return fill > 1 / 2 or (fill >= least_fill and cells >= _LEAST_CROSSING * max(lengths))
+
+
+def _is_curvilinear(table: Table, site: Column, taken: Sequence[str]) -> bool:
+    """Tell whether two other columns lay the places out as a grid."""
+    free = [c for c in table.columns.values() if c.name not in taken and c.kind == "number"]
+    free = sorted((c for c in free if 1 < len(c.levels) < len(site.levels)), key=lambda column: len(column.levels))
+    free = [column for column in free if (column.codes >= 0).all() and follows(column, site)][:_MOST_INDICES]
+    return any(count_cells(pair) == len(site.levels) and _form_a_grid(pair, 1 / 4) for pair in combinations(free, 2))
+
+
+def _may_number_stations(column: Column) -> bool:
+    is_whole = column.kind == "number" and (bool(column.problem) or column.tidy.dtype.kind == "i")
+    return is_whole and not is_named_as_an_axis(column.name) and not place_role(column.name, column.attrs)
+
+
+def _places_of(column: Column, site: Column) -> tuple[int, int]:
+    """Return how many of a column's labels have a place, and how many places they have between them."""
+    is_known = (column.codes >= 0) & (site.codes >= 0)
+    pairs = np.unique(cell_numbers([column, site])[is_known])
+    return len(np.unique(column.codes[is_known])), len(pairs)
+
+
+def _identifier(columns: Sequence[Column], site: Column, times: Sequence[Column]) -> Column | None:
+    """Return the column that names the stations: each label has one place, or at least one place at a time."""
+    rows = len(site.codes)
+    do_recur = len(site.levels) <= MOST_LEVELS * rows
+
+    def fits(column: Column) -> bool:
+        labels, places = _places_of(column, site)
+        is_named, is_steady = names_stations(column.name), places <= _MOST_MOVES * labels
+        if (do_recur and len(column.levels) == rows) or not (is_named or (column.codes >= 0).all()):
+            return False
+        if places == labels or not times:
+            return places == labels or (is_named and is_steady and do_recur)
+        is_known = site.codes >= 0
+        counts = [len(np.unique(cell_numbers([*times, *more])[is_known])) for more in ([], [site], [column])]
+        return (is_named or is_steady) and counts[0] < counts[2] >= counts[1]
+
+    def rank(column: Column) -> tuple[bool, bool, int]:
+        is_named = is_identifier(column.name)
+        return is_named and not re.search("name$", folded(column.name)), is_named, len(column.levels)
+
+    labels = [column for column in columns if column.kind == "label" and not column.problem and len(column.levels) > 1]
+    return next(filter(fits, sorted(labels, key=rank, reverse=True)), None)
+
+
+def coordinates_of(
+    table: Table, name: str, axes: Sequence[str], variables: Sequence[str], extras: Sequence[str], *, is_strict: bool
+) -> dict[str, xr.Variable]:
+    """Return the places of the stations in a column, and what else the table says of each.
+
+    A place that is missing or changes is refused if ``is_strict``, and otherwise left out with a note.
+    """
+    station, places = table.columns[name], places_in(table, variables)
+    taken = [*axes, *variables, *extras]
+    heights = places.names[len(places.horizontal) :]
+    found = {}
+    for group in (places.horizontal, heights):
+        if not group or set(group) & set(axes):
+            continue
+        is_moving = max(_places_of(station, table.columns[own])[1] for own in group) > _MOST_MOVES * len(station.levels)
+        try:
+            found |= places_along(table, station, group)
+        except MisplacedError as error:
+            if is_strict and not is_moving:
+                remedy = f"Correct it; or, to do without {listing(group)}, give --axes {','.join(axes)}."
+                raise InputError(f"{error} {remedy}") from None
+            if group is not heights or not is_moving:
+                note(f"{error} So {listing(group)} will not be used.")
+    for own, column in table.columns.items():
+        is_left = own not in (*taken, *places.names) and not is_ancillary(own, table.columns)
+        is_whole = not column.problem and len(column.levels) > 1 and (column.codes >= 0).all()
+        describes = column.kind == "label" or (column.kind == "number" and len(axes) > 1)
+        if is_left and is_whole and describes and follows(column, station):
+            found[own] = xr.Variable(name, column.tidy[along(column, station)], dict(column.attrs))
+    return found
+
+
+class MisplacedError(InputError):
+    """A station's place is missing, impossible, or not the same in all of its rows."""
+
+
+def places_along(table: Table, station: Column, names: Sequence[str]) -> dict[str, xr.Variable]:
+    """Return each station's value in some columns of places. One of its rows is enough to give it."""
+    found = {}
+    for name in names:
+        column, values = table.columns[name], table.values(name)
+        own = np.append(column.levels, np.nan)[along(column, station)]
+        role = place_role(name, column.attrs)
+        if np.isnan(own).any() and role == "Z":
+            note(f"{_stations(station, np.isnan(own))} no {name}, so that will not be used.")
+            continue
+        if np.isnan(own).any():
+            raise MisplacedError(f"{_stations(station, np.isnan(own))} no {name}.")
+        if (is_wrong := np.abs(own) > {"latitude": 90, "longitude": 360}.get(role or "", np.inf)).any():
+            raise MisplacedError(
+                f"{_stations(station, is_wrong)} a {name} such as {own[is_wrong][0]:g}, which is no {role}."
+            )
+        expected = np.append(own, np.nan)[station.codes]
+        for row in np.flatnonzero(np.abs(values - expected) > _SAME_PLACE * np.abs(expected))[:1]:
+            first = np.argmax((station.codes == station.codes[row]) & (values == expected[row]))
+            raise MisplacedError(
+                f"The {name} of {station.name} {str(station.levels[station.codes[row]])!r} changes from "
+                f"{values[first]:.10g} on line {table.lines[first]} to {values[row]:.10g} on line {table.lines[row]}."
+            )
+        found[name] = xr.Variable(station.name, own.astype(column.tidy.dtype), marked(name, column.attrs))
+    return found
+
+
+def _stations(station: Column, chosen: NDArray[np.bool_]) -> str:
+    names = listing((repr(str(label)) for label in station.tidy[chosen]), 5)
+    return f"The {station.name} {names} has" if chosen.sum() == 1 else f"Along {station.name}, {names} have"

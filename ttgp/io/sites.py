@@ -1,0 +1,84 @@
+"""What a name says about stations: which variable or column tells them apart, and which give their places."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ttgp.model.names import Attrs, declared_role, direction_of, folded, role_of
+
+_STATION = r"(station|stn|site|sensor|gauge|gage|buoy|well|location|monitor|point|estaci[oó]n)s?"
+_STATION_NAME = re.compile(rf"(.* )?{_STATION} ?(id|code|key|no\.?|nr\.?|num|number|name)|{_STATION}")
+_IDENTIFIER = re.compile(r"(.* )?(id|code)|name|wmo")
+_OWNER = rf"(({_STATION}|utm|ground|surface) ?)?"
+_SPELLINGS = {
+    "latitude": r"(.* )?(lat|latitude?)( .*)?|geobreite",
+    "longitude": r"(.* )?(lon|lng|longitude?)( .*)?|(.* )?long (dd|deg.*)|geol(ä|ae)nge",
+    "X": rf"{_OWNER}(x|easting)( ?(utm|coord\w*|k?m))?",
+    "Y": rf"{_OWNER}(y|northing)( ?(utm|coord\w*|k?m))?",
+    "Z": rf"{_OWNER}(z|alt|altitude?|elev|elevation|height|h(ö|oe)he)( (m|m?asl))?",
+}
+_STANDARD_NAMES = {"projection_x_coordinate": "X", "projection_y_coordinate": "Y"}
+_STANDARD_NAMES |= dict.fromkeys(["altitude", "surface_altitude", "height", "height_above_mean_sea_level"], "Z")
+
+
+@dataclass(frozen=True)
+class Places:
+    """The names of latitude and longitude, or of x and y, or nothing; and that of a height."""
+
+    horizontal: tuple[str, ...] = ()
+    height: str | None = None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*self.horizontal, self.height) if self.height else self.horizontal
+
+
+def names_stations(name: str) -> bool:
+    """Tell whether a name is one such as ``site`` or ``StationID``, and not one such as ``station_pressure``."""
+    return bool(_STATION_NAME.fullmatch(folded(name)))
+
+
+def is_identifier(name: str) -> bool:
+    """Tell whether a name says that its numbers only tell things apart."""
+    return names_stations(name) or bool(_IDENTIFIER.fullmatch(folded(name)))
+
+
+def place_role(name: str, attrs: Attrs) -> str | None:
+    """Return which part of a place something is: latitude, longitude, X, Y or Z."""
+    if (role := role_of(name, attrs)) in ("latitude", "longitude"):
+        return role
+    if (declared := declared_role(attrs)) is not None:
+        return _STANDARD_NAMES.get(declared)
+    if str(attrs.get("axis")) in ("X", "Y", "Z"):
+        return str(attrs["axis"])
+    return next((role for role, spelling in _SPELLINGS.items() if re.fullmatch(spelling, folded(name))), None)
+
+
+def find_places(present: Mapping[str, Attrs]) -> Places:
+    """Return the places among some names with attributes. Of several, the first counts."""
+    roles = {place_role(name, attrs): name for name, attrs in reversed(list(present.items()))}
+    pairs = [(roles[a], roles[b]) for a, b in (("latitude", "longitude"), ("X", "Y")) if a in roles and b in roles]
+    return Places(pairs[0] if pairs else (), roles.get("Z"))
+
+
+def marked(name: str, attrs: Attrs) -> dict[Any, Any]:
+    """Return a place's attributes, with the CF attribute that says what it is where its name is an unusual one."""
+    role = place_role(name, attrs)
+    if role in ("latitude", "longitude"):
+        return dict(attrs) if role_of(name, attrs) == role else {**attrs, "standard_name": role}
+    return dict(attrs) if direction_of(name, attrs) == role else {**attrs, "axis": role}
+
+
+def as_labels(values: NDArray[Any]) -> NDArray[np.str_]:
+    """Return identifiers as text without padding. One that is missing becomes empty."""
+
+    def text(value: Any) -> str:
+        if isinstance(value, float):
+            return f"{value:.15g}" if np.isfinite(value) else ""
+        return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip("\0 ")
+
+    return np.array([text(value) for value in values.tolist()], dtype=str)
