@@ -109,6 +109,11 @@ def test_places_that_cannot_be_used_are_left_out_with_a_note(load):
         check(load(LONG.assign(lat=LONG.lat + np.arange(len(LONG)) / 100)), FIELD.drop_vars(["lat", "lon"]))
 
 
+def test_a_height_that_is_measured_throughout_is_a_variable(load):
+    with pytest.raises(InputError, match="several variables: height, pm10"):
+        load(LONG.assign(height=np.sin(np.arange(len(LONG)))))
+
+
 @pytest.mark.parametrize("shape", ["long", "wide"])
 def test_the_hour_that_comes_twice_needs_its_offsets(load, shape):
     times = pd.date_range("2020-10-24T21:00Z", periods=8, freq="h")

@@ -1,8 +1,8 @@
 """The grid that a table's rows lie on."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -23,10 +23,10 @@ from ttgp.io.formats.tables.axes import (
 )
 from ttgp.io.formats.tables.columns import Column, Table
 from ttgp.io.formats.tables.rows import check_size
-from ttgp.io.formats.tables.stations.long import STATION, coordinates_of, find_stations, places_in
-from ttgp.io.formats.tables.stations.wide import WIDE_REMEDY, find_wide
+from ttgp.io.formats.tables.stations.long import STATION, coordinates_of, find_stations, fixed_places, places_in
+from ttgp.io.formats.tables.stations.wide import WIDE_REMEDY, Wide, find_wide
 from ttgp.io.options import ORIGINAL, OTHER_VARIABLE, ReadOptions, is_ancillary, note, only_variable
-from ttgp.io.sites import names_stations
+from ttgp.io.sites import Places, names_stations
 from ttgp.model.forms import unused_name
 from ttgp.model.names import find_name, folded, listing
 
@@ -55,71 +55,87 @@ def to_grid(table: Table, variables: Sequence[str], extras: Sequence[str], optio
         raise InputError(OTHER_VARIABLE)
     if both := set(axes) & set(variables) or {name for name in axes if axes.count(name) > 1}:
         raise InputError(f"Column {both.pop()!r} is named twice among the axes and the variables.")
-    inferred, places = not axes, places_in(table, variables)
+    places = places_in(table, variables)
     ancillary = [name for name in table.columns if is_ancillary(name, table.columns) and name not in variables]
     aside = [name for name in (*extras, *ancillary) if name not in places.horizontal]
-    wide = (
-        None
-        if variables or places.horizontal
-        else find_wide(table, axes, aside, is_certain=options.stations is not None)
-    )
-    if wide:
-        axes, station = wide.axes, None
-    else:
-        table, axes, station = find_stations(table, axes, variables, aside)
-        axes = [table.match(name) for name in axes] or infer_axes(table, variables, aside)
-        station = station or next(
-            (name for name in axes if table.columns[name].kind == "label" and names_stations(name)), None
-        )
+    is_listed = options.stations is not None
+    if not (variables or places.horizontal) and (wide := find_wide(table, axes, aside, is_certain=is_listed)):
+        return _from_wide(table, wide, extras)
+    table, axes, station = find_stations(table, axes, variables, aside)
+    axes = [table.match(name) for name in axes] or infer_axes(table, variables, aside)
+    station = station or next((n for n in axes if table.columns[n].kind == "label" and names_stations(n)), None)
+    columns = _checked_axes(table, axes)
+    horizontal, places = places.horizontal, fixed_places(table, station, axes, places) if station else Places()
+    left = candidates(table, [*axes, *variables, *extras, *places.names], columns)
+    cells = _cells(table, columns, "" if options.axes else _other_axes_remedy(left, variables))
+    _note_stray_labels([c for c in columns if c.name != station or not (horizontal or is_listed)])
+    variables = variables or [only_variable(unplaced(table, left), WIDE_REMEDY * (len(axes) == 1 and not station))]
+    others = {}
+    if station:
+        is_strict, taken = not (options.axes or is_listed), [*variables, *extras, *horizontal]
+        others = coordinates_of(table, station, axes, places, taken, is_strict=is_strict)
+    data = {name: _field(table, name, columns, cells) for name in variables}
+    data |= {name: _extra(table, name, columns, cells) for name in extras if name not in (*axes, *others)}
+    return _dataset(data, others, Origin(table, {c.name: c.tidy for c in columns}, cells, ()))
+
+
+def _from_wide(table: Table, wide: Wide, extras: Sequence[str]) -> xr.Dataset:
+    columns, dim = _checked_axes(table, wide.axes), unused_name(STATION, table.columns)
+    cells = _cells(table, columns, "")
+    field = xr.Variable([*wide.axes, dim], _on_grid(wide.values(table), columns, cells), wide.attrs)
+    data = {unused_name("value", table.columns): field}
+    data |= {name: _extra(table, name, columns, cells) for name in extras if name not in wide.axes}
+    origin = Origin(table, {c.name: c.tidy for c in columns}, cells, wide.columns)
+    return _dataset(data, {dim: xr.Variable(dim, np.array(wide.labels, dtype=str))}, origin)
+
+
+def _dataset(data: Mapping[str, xr.Variable], others: dict[str, xr.Variable], origin: Origin) -> xr.Dataset:
+    axes = {name: xr.Variable(name, own, dict(origin.table.columns[name].attrs)) for name, own in origin.axes.items()}
+    grid = xr.Dataset(data, axes | others)
+    grid.encoding[ORIGINAL] = origin
+    return grid
+
+
+def _checked_axes(table: Table, axes: Sequence[str]) -> list[Column]:
     columns = [merge_round_off(table.coordinate(name)) for name in axes]
     refuse_scattered(columns, len(table.lines))
     check_size("axes", len(columns), _MOST_AXES)
-    cells, is_listed = cell_numbers(columns), options.stations is not None
-    left = [] if wide else candidates(table, [*axes, *variables, *extras, *(places.names if station else ())], columns)
-    _refuse_repeats(columns, cells, table.lines, _other_axes_remedy(left, variables) if inferred else "")
-    _note_stray_labels([c for c in columns if c.name != station or not (places.horizontal or is_listed)])
-    if not variables and not wide:
-        remedy = WIDE_REMEDY if len(axes) == 1 and not places.horizontal else ""
-        variables = [only_variable(unplaced(table, left), remedy)]
-    others = (
-        coordinates_of(table, station, axes, variables, extras, is_strict=inferred and not is_listed) if station else {}
-    )
-    shape = tuple(len(column.levels) for column in columns)
-    count = len([*variables, *extras, *(wide.columns if wide else ())])
-    host_backend().require_memory(8 * math.prod(shape) * count, "Its grid", "Read a part of it.")
+    return columns
 
-    def on_grid(values: NDArray[np.float64]) -> NDArray[np.float64]:
-        grid = np.full((math.prod(shape), *values.shape[1:]), np.nan)
-        grid[cells] = values
-        return grid.reshape(*shape, *values.shape[1:])
 
-    coordinates = {column.name: xr.Variable(column.name, column.tidy, dict(column.attrs)) for column in columns}
-    data = {}
-    if wide:
-        dim = unused_name(STATION, table.columns)
-        coordinates[dim] = xr.Variable(dim, np.array(wide.labels, dtype=str))
-        data[unused_name("value", table.columns)] = xr.Variable([*axes, dim], on_grid(wide.values(table)), wide.attrs)
-    for name in (*variables, *(name for name in extras if name not in (*axes, *others))):
-        data[name] = xr.Variable(axes, on_grid(table.values(name)), dict(table.columns[name].attrs))
-        if name in extras:
-            data[name] = next(_along_one_axis(table.columns[name], columns), data[name])
-    grid = xr.Dataset(data, coordinates | others)
-    grid.encoding[ORIGINAL] = Origin(table, {c.name: c.tidy for c in columns}, cells, wide.columns if wide else ())
+def _cells(table: Table, axes: Sequence[Column], remedy: str) -> NDArray[np.intp]:
+    cells = cell_numbers(axes)
+    _refuse_repeats(axes, cells, table.lines, remedy)
+    return cells
+
+
+def _on_grid(values: NDArray[np.float64], axes: Sequence[Column], cells: NDArray[np.intp]) -> NDArray[np.float64]:
+    shape = (*(len(axis.levels) for axis in axes), *values.shape[1:])
+    host_backend().require_memory(8 * math.prod(shape), "Its grid", "Read a part of it.")
+    grid = np.full(shape, np.nan)
+    grid.reshape(-1, *values.shape[1:])[cells] = values
     return grid
+
+
+def _field(table: Table, name: str, axes: Sequence[Column], cells: NDArray[np.intp]) -> xr.Variable:
+    values = _on_grid(table.values(name), axes, cells)
+    return xr.Variable([axis.name for axis in axes], values, dict(table.columns[name].attrs))
+
+
+def _extra(table: Table, name: str, axes: Sequence[Column], cells: NDArray[np.intp]) -> xr.Variable:
+    """A column that follows one axis, such as each day's weather, lies along that, and so holds for absent rows."""
+    field, column = _field(table, name, axes, cells), table.columns[name]
+    for axis in axes:
+        codes = along(column, axis)
+        if (codes[axis.codes] == column.codes).all():
+            return xr.Variable(axis.name, np.append(column.levels, np.nan)[codes], field.attrs)
+    return field
 
 
 def _axis_name(table: Table, name: str) -> str:
     """A table need have no column for its stations or its points."""
     is_implied = folded(name) in (STATION, "point") and not find_name(name, table.columns)
     return folded(name) if is_implied else table.match(name)
-
-
-def _along_one_axis(column: Column, axes: Sequence[Column]) -> Iterator[xr.Variable]:
-    """Yield a column that only follows one axis, such as the weather on each day, so that it holds for absent rows."""
-    for axis in axes:
-        codes = along(column, axis)
-        if (codes[axis.codes] == column.codes).all():
-            yield xr.Variable(axis.name, replace(column, codes=codes).by_row(), dict(column.attrs))
 
 
 def _other_axes_remedy(left: Sequence[str], variables: Sequence[str]) -> str:

@@ -27,13 +27,13 @@ def put_back(result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
             others[name] = _on_grid(column, origin, result)
     headings = {name: text for name, text in table.headings.items() if name in (*others, *result.variables)}
     whole = result.assign_coords(others).copy()
-    for name in set(result.data_vars) & set(table.headings):
+    for name in set(map(str, result.data_vars)) & set(table.headings):
         if "(" in headings[name] or "[" in headings[name]:  # The heading gives the unit already.
             whole[name].attrs.pop("units", None)
     for name, column in table.columns.items():
         if column.kind == "date" and column.typed and any(map(_ZONED.search, column.typed[0])):
             whole.variables[name].encoding["utc"] = True  # Without the mark, they would pass for local times.
-    headings |= {name: name for name in result.data_vars if name not in headings}
+    headings |= {name: name for name in map(str, result.data_vars) if name not in headings}
     whole.encoding = {"headings": headings, "dialect": source.encoding["dialect"]}
     return whole
 

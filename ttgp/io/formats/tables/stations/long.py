@@ -165,31 +165,41 @@ def _identifier(columns: Sequence[Column], site: Column, times: Sequence[Column]
     return next(filter(fits, sorted(labels, key=rank, reverse=True)), None)
 
 
+def fixed_places(table: Table, name: str, axes: Sequence[str], places: Places) -> Places:
+    """Return the places that belong to the stations in a column, and are neither axes nor measured throughout."""
+    station = table.columns[name]
+
+    def is_fixed(own: str) -> bool:
+        return own not in axes and _places_of(station, table.columns[own])[1] <= _MOST_MOVES * len(station.levels)
+
+    horizontal = places.horizontal if all(map(is_fixed, places.horizontal)) else ()
+    if places.horizontal and not horizontal and not set(places.horizontal) & set(axes):
+        try:
+            places_along(table, station, places.horizontal)
+        except MisplacedError as error:
+            note(f"{error} So {listing(places.horizontal)} will not be used as places.")
+    return Places(horizontal, places.height if places.height and is_fixed(places.height) else None)
+
+
 def coordinates_of(
-    table: Table, name: str, axes: Sequence[str], variables: Sequence[str], extras: Sequence[str], *, is_strict: bool
+    table: Table, name: str, axes: Sequence[str], places: Places, taken: Sequence[str], *, is_strict: bool
 ) -> dict[str, xr.Variable]:
     """Return the places of the stations in a column, and what else the table says of each.
 
     A place that is missing or changes is refused if ``is_strict``, and otherwise left out with a note.
     """
-    station, places = table.columns[name], places_in(table, variables)
-    taken = [*axes, *variables, *extras]
-    heights = places.names[len(places.horizontal) :]
-    found = {}
-    for group in (places.horizontal, heights):
-        if not group or set(group) & set(axes):
-            continue
-        is_moving = max(_places_of(station, table.columns[own])[1] for own in group) > _MOST_MOVES * len(station.levels)
+    station = table.columns[name]
+    found: dict[str, xr.Variable] = {}
+    for group in (places.horizontal, places.names[len(places.horizontal) :]):
         try:
             found |= places_along(table, station, group)
         except MisplacedError as error:
-            if is_strict and not is_moving:
+            if is_strict:
                 remedy = f"Correct it; or, to do without {listing(group)}, give --axes {','.join(axes)}."
                 raise InputError(f"{error} {remedy}") from None
-            if group is not heights or not is_moving:
-                note(f"{error} So {listing(group)} will not be used.")
+            note(f"{error} So {listing(group)} will not be used.")
     for own, column in table.columns.items():
-        is_left = own not in (*taken, *places.names) and not is_ancillary(own, table.columns)
+        is_left = own not in (*axes, *taken, *places.names) and not is_ancillary(own, table.columns)
         is_whole = not column.problem and len(column.levels) > 1 and (column.codes >= 0).all()
         describes = column.kind == "label" or (column.kind == "number" and len(axes) > 1)
         if is_left and is_whole and describes and follows(column, station):
@@ -219,7 +229,7 @@ def places_along(table: Table, station: Column, names: Sequence[str]) -> dict[st
             )
         expected = np.append(own, np.nan)[station.codes]
         for row in np.flatnonzero(np.abs(values - expected) > _SAME_PLACE * np.abs(expected))[:1]:
-            first = np.argmax((station.codes == station.codes[row]) & (values == expected[row]))
+            first = int(np.argmax((station.codes == station.codes[row]) & (values == expected[row])))
             raise MisplacedError(
                 f"The {name} of {station.name} {str(station.levels[station.codes[row]])!r} changes from "
                 f"{values[first]:.10g} on line {table.lines[first]} to {values[row]:.10g} on line {table.lines[row]}."
