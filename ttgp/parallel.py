@@ -33,33 +33,59 @@ def check_executor(executor: Any) -> None:
         raise InputError(f"executor: expected a concurrent.futures executor or a Dask client, got {executor!r}.")
 
 
-def map_tasks(function: Callable[[Item], Value], items: Iterable[Item], executor: Any = None) -> list[Value]:
+def with_settings(function: Callable[[Item], Value]) -> Callable[[Item], Value]:
+    """Return a function that runs under the present configuration, wherever it is called."""
+    return _Task(function, {key: setting.value for key, setting in current_settings().items()})
+
+
+def map_tasks(
+    function: Callable[[Item], Value],
+    items: Iterable[Item],
+    executor: Any = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> list[Value]:
     """Return ``[function(item) for item in items]``, computed under the caller's configuration.
 
     Calls may run at the same time, and a Dask client repeats those of a lost worker, so ``function``
     must change no shared state. Process pools must be able to pickle it. An error in a task is
-    raised here, and the tasks that have not started are cancelled.
+    raised here, and the tasks that have not started are cancelled. ``progress`` is told how many are done, of how many.
     """
     check_executor(executor)
     items = list(items)
+
+    def collected(values: Iterable[Value]) -> list[Value]:
+        done = []
+        for value in values:
+            done.append(value)
+            if progress is not None:
+                progress(len(done), len(items))
+        return done
+
     if executor is None or len(items) < 2:
-        return [function(item) for item in items]
-    task = _Task(function, {key: setting.value for key, setting in current_settings().items()})
-    if _is_client(executor):
-        return _map_on_cluster(task, items, executor)
-    futures = []
+        return collected(map(function, items))
+    task, futures = with_settings(function), []
     try:
-        for item in items:
-            futures.append(executor.submit(task, item))
-        return [future.result() for future in futures]
+        if _is_client(executor):
+            futures = _submit_to_cluster(task, items, executor)
+        else:
+            futures.extend(executor.submit(task, item) for item in items)
+        return collected(future.result() for future in futures)
     except BrokenExecutor as error:
         raise BackendError(
             f"The executor lost a worker ({error}). Use fewer workers if memory ran out, "
             "or a Dask client, which repeats lost work."
         ) from error
+    except getattr(sys.modules.get("distributed"), "KilledWorker", ()) as error:
+        raise BackendError(
+            "The cluster lost a worker each time that it tried one task, most likely for lack of memory. "
+            "Use fewer workers, or give each more memory."
+        ) from error
     finally:
-        for future in futures:
-            future.cancel()
+        if _is_client(executor):
+            executor.cancel(futures)
+        else:
+            for future in futures:
+                future.cancel()
 
 
 def _is_client(executor: Any) -> bool:
@@ -71,7 +97,7 @@ def _run_pickled(task: bytes, item: bytes) -> Any:
     return pickle.loads(task)(pickle.loads(item))
 
 
-def _map_on_cluster(task: Callable[[Item], Value], items: list[Item], client: Any) -> list[Value]:
+def _submit_to_cluster(task: Callable[[Item], Value], items: list[Item], client: Any) -> list[Any]:
     import dask
     from distributed.protocol.pickle import dumps
 
@@ -80,8 +106,4 @@ def _map_on_cluster(task: Callable[[Item], Value], items: list[Item], client: An
     shared = dask.delayed(dumps(task), pure=False)
     run = dask.delayed(_run_pickled, pure=False)
     with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
-        futures = client.compute([run(shared, dumps(item)) for item in items], optimize_graph=False)
-    try:
-        return list(client.gather(futures))
-    finally:
-        client.cancel(futures)
+        return list(client.compute([run(shared, dumps(item)) for item in items], optimize_graph=False))

@@ -11,16 +11,21 @@ from numpy.typing import NDArray
 from ttgp.api.fitting import fit
 from ttgp.api.posterior import Posterior
 from ttgp.api.steps import completed, is_time
+from ttgp.api.tiled.fitting import is_large
+from ttgp.api.tiled.prediction import Progress, TiledPrediction
 from ttgp.backend import backend_of
 from ttgp.backend.selection import host_backend
 from ttgp.errors import InputError
 from ttgp.model.axes import Axis
 from ttgp.model.conventions.roles import attributes_of
+from ttgp.model.fields.blocks import as_dask, in_blocks
 from ttgp.model.fields.chunked import is_chunked
 from ttgp.model.forms import Form, unused_name
 from ttgp.model.inputs import is_xarray, take_apart
 from ttgp.model.masks import wanted_cells
 from ttgp.model.names import direction_of, is_station
+from ttgp.tiling.cube import mask_on
+from ttgp.tiling.seams import Seams
 from ttgp.tt import TensorTrain
 
 Mask = NDArray[np.bool_]
@@ -52,7 +57,7 @@ def fill(y: Any, axes: Any = None, *, where: Any = None, return_std: bool = Fals
     -------
     filled : (n_1, ..., n_D)
         Of y's kind. For each variable, a Dataset gains ``<name>_std`` and the flag ``<name>_filled``, and a
-        DataArray gains them as coordinates.
+        DataArray gains them as coordinates. Chunked data that is filled in tiles stays lazy.
     std : (n_1, ..., n_D)
         The standard deviation of the noise-free field. Only with ``return_std``.
 
@@ -64,9 +69,10 @@ def fill(y: Any, axes: Any = None, *, where: Any = None, return_std: bool = Fals
     >>> ttgp.fill(y)[11:16].round(2)
     array([ 0.38,  0.14, -0.11, -0.35, -0.57])
     """
-    gaps = Gaps(y, axes, where)
+    gaps = Gaps(y, axes, where, options.pop("tiles", None))
     is_labelled = is_xarray(y, "DataArray", "Dataset")
-    layers = gaps.layers(fit(gaps.training, gaps.training_axes, **options), spread=is_labelled or return_std)
+    posterior = fit(gaps.training, gaps.training_axes, tiles=gaps.tiles, **options)
+    layers = gaps.layers(posterior, spread=is_labelled or return_std)
     if not is_labelled:
         filled = gaps.dressed(layers["mean"])
     else:
@@ -82,42 +88,46 @@ class Gaps:
 
     Attributes
     ----------
-    training, training_axes
-        What to fit.
+    training, training_axes, tiles
+        What to fit, and how.
     grid : [axis] of (m_d,)
         The coordinates of the result, with absent steps added.
     filled : (m_1, ..., m_D) of bool
         The cells that get a value.
+    seams : Seams or None
+        How they were tiled, once they have been.
     """
 
-    def __init__(self, y: Any, axes: Any, where: Any) -> None:
+    def __init__(self, y: Any, axes: Any, where: Any, tiles: bool | int | None = None) -> None:
         if isinstance(y, TensorTrain):
             raise InputError("y is a tensor train, which cannot have gaps. Use ttgp.fit to denoise it.")
         values, self.axes, self._form = take_apart(y, axes, None)
-        host_backend().require_memory(_ARRAYS_HELD * 8 * int(np.prod(values.shape)), "Filling y", "Fill a part of it.")
+        self._is_lazy = is_chunked(values) and (is_large(y) if tiles is None else tiles is not False)
+        self.tiles = True if self._is_lazy and tiles is None else tiles
+        self.seams: Seams | None = None
+        if not self._is_lazy:
+            needed = _ARRAYS_HELD * 8 * int(np.prod(values.shape))
+            host_backend().require_memory(needed, "Filling y", "Fill a part of it.")
         self._y, own = y, [axis.values for axis in self.axes]
-        measured = on_host(values)
+        measured = as_dask(values) if self._is_lazy else on_host(values)
         observed = ~np.isnan(measured)
-        inside = (
-            ever_observed(observed, self.axes, self._form)
-            if where is None
-            else wanted_cells(where, self.axes, own, self._form)
-        )
+        if where is None:
+            inside = ever_observed(observed, self.axes, self._form)
+        else:
+            inside = (mask_on if self._is_lazy else wanted_cells)(where, self.axes, own, self._form)
         self.training, self.training_axes = y, axes
-        if (observed & inside).any() and (observed & ~inside).any():
+        if where is not None and (observed & inside).any() and (observed & ~inside).any():
             self.training = self._form.on_grid(np.where(inside, measured, np.nan), self.axes, own)
             self.training_axes = list(y.axes) if axes is None and self._is_pandas else axes
         may_grow = axes is None and (self._is_pandas or is_xarray(y, "DataArray", "Dataset"))
         self.grid = list(own)
-        measured, inside = (
-            measured.astype(np.promote_types(measured.dtype, "float32")),
-            np.broadcast_to(inside, observed.shape),
-        )
+        measured = measured.astype(np.promote_types(measured.dtype, "float32"))
         for d, (whole, places) in enumerate(map(completed, self.axes) if may_grow else ()):
             if len(whole) > len(places):
                 self.grid[d] = whole
                 measured = _spread_out(measured, np.nan, d, places, len(whole))
-                inside = _spread_out(inside, inside.any(axis=d, keepdims=True), d, places, len(whole))
+                if inside.shape[d] > 1:
+                    inside = _spread_out(inside, inside.any(axis=d, keepdims=True), d, places, len(whole))
         self._measured, self._inside = measured, inside
         self.filled: Mask = inside & np.isnan(measured)
 
@@ -132,19 +142,32 @@ class Gaps:
         return pandas is not None and isinstance(self._y, pandas.Series | pandas.DataFrame)
 
     def layers(
-        self, posterior: Posterior, level: float | None = None, *, noise: bool = False, spread: bool = True
+        self,
+        posterior: Posterior,
+        level: float | None = None,
+        *,
+        noise: bool = False,
+        spread: bool = True,
+        progress: Progress = None,
     ) -> Layers:
         """Return ``mean``, with the measured values in it; ``std``; ``lower`` and ``upper``; and ``filled``."""
         new = {
             axis.name: values for axis, values in zip(self.axes, self.grid, strict=True) if values is not axis.values
         }
         prediction = posterior.predict(new, where=None if self._inside.all() else self._inside)
-        layers = {"mean": np.where(self.filled, on_host(prediction.mean), self._measured)}
-        spreads = {"std": prediction.std} if spread else {}
+        if isinstance(prediction, TiledPrediction):
+            prediction.prepare(std=spread, level=level, noise=noise, progress=progress)
+            self.seams = prediction.seams
+        fields = {"mean": prediction.mean} | ({"std": prediction.std} if spread else {})
         if level is not None:
-            spreads["lower"], spreads["upper"] = prediction.interval(level, noise=noise)
-        layers |= {role: on_host(field) for role, field in spreads.items()}
-        return {role: layer.astype(self._measured.dtype) for role, layer in layers.items()} | {"filled": self.filled}
+            fields["lower"], fields["upper"] = prediction.interval(level, noise=noise)
+        layers = {role: take_apart(x, None, False)[0] if self._is_lazy else on_host(x) for role, x in fields.items()}
+        measured, inside = self._measured, self._inside
+        if self._is_lazy:
+            measured, inside = (in_blocks(x, measured.shape, layers["mean"].chunks) for x in (measured, inside))
+        filled = inside & np.isnan(measured)
+        layers["mean"] = np.where(filled, layers["mean"], measured)
+        return {role: layer.astype(measured.dtype) for role, layer in layers.items()} | {"filled": filled}
 
     def dressed(self, layer: NDArray[Any]) -> Any:
         """Return a layer as the kind that the data came in."""
@@ -206,10 +229,10 @@ def _with_longer_bounds(form: Form, axis: Axis, length: int) -> Form:
 
 
 def _spread_out(array: NDArray[Any], filler: Any, axis: int, places: Any, length: int) -> NDArray[Any]:
-    longer = np.empty((*array.shape[:axis], length, *array.shape[axis + 1 :]), array.dtype)
-    longer[...] = filler
-    longer[(slice(None),) * axis + (places,)] = array
-    return longer
+    index = np.full(length, -1)
+    index[places] = np.arange(len(places))
+    is_own = (index >= 0).reshape(-1, *[1] * (array.ndim - axis - 1))
+    return np.where(is_own, np.take(array, index.clip(0), axis), filler).astype(array.dtype, copy=False)
 
 
 def on_host(field: Any) -> NDArray[Any]:

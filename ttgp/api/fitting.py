@@ -1,10 +1,13 @@
 """``ttgp.fit``."""
 
+import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from ttgp.api.loading import open_model
 from ttgp.api.posterior import Posterior, watched
 from ttgp.api.process import GaussianProcess
+from ttgp.api.tiled.fitting import in_tiles
 from ttgp.checks import check_count, positive
 from ttgp.engines.base import Engine
 from ttgp.inference.problem import Problem
@@ -16,6 +19,7 @@ from ttgp.training.report import Progress
 from ttgp.training.run import Run
 
 
+@in_tiles(open_model)
 def fit(
     y: Any,
     axes: Any = None,
@@ -37,6 +41,8 @@ def fit(
     cell_std: Any = None,
     circular: Any = None,
     executor: Any = None,
+    tiles: bool | int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Posterior:
     """Fit a Gaussian process to data on a grid, choosing whatever is not given.
 
@@ -65,6 +71,12 @@ def fit(
         As for `GaussianProcess.fit`.
     engine, seed, tolerance, cell_std, circular, executor
         As for `GaussianProcess.evaluate`.
+    tiles : bool or int, optional
+        Whether to train on a sample and predict tile by tile; or the most cells in a tile, its halo included.
+        By default, for data with gaps that is too large for one solve.
+    checkpoint : path, optional
+        With tiles, a folder that keeps the trained model and each finished tile, so that the same call goes on
+        where an earlier one was cut short.
 
     Returns
     -------

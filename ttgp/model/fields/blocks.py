@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -39,6 +40,57 @@ def on_host(block: Any) -> np.ndarray:
     if np.ma.isMaskedArray(block):
         return np.ma.filled(block.astype(float), np.nan)
     return backend_of(block).to_numpy(block)
+
+
+def as_dask(array: Any) -> Any:
+    """Return a NumPy, Zarr or Dask array as a Dask array, with NaN where it is masked."""
+    lazy = import_dask().array
+    if isinstance(array, np.ndarray):
+        return lazy.from_array(array, chunks=_even_chunks(array.shape), name=False)
+    if not isinstance(array, lazy.Array):
+        return lazy.from_zarr(array)
+    if np.ma.isMaskedArray(lazy.utils.meta_from_array(array)):
+        return array.map_blocks(on_host, meta=np.empty((0,) * array.ndim))
+    return array
+
+
+def compact(array: Any) -> Any:
+    """Return an array with length one on the axes along which it is only repeated."""
+    return array[tuple(slice(None if step else 1) for step in getattr(array, "strides", ()))]
+
+
+def read_part(array: Any, index: Sequence[Any]) -> np.ndarray:
+    """Return some slices on each axis of a NumPy or Dask array, which is repeated where its length is one.
+
+    The chunks are read in this thread. Were they tasks of their own, chunks that span many tiles would all be
+    held until the last of those was done.
+    """
+    for d, own in enumerate(index):
+        if array.shape[d] > 1:
+            step = int(own[1] - own[0]) if len(own) > 1 else 1
+            is_run = step and (np.diff(own) == step).all()
+            part = slice(int(own[0]), int(own[-1]) + step if own[-1] + step >= 0 else None, step) if is_run else own
+            array = array[(slice(None),) * d + (part,)]
+    if not isinstance(array, np.ndarray):
+        array = on_host(_computed_here(array))
+    return np.broadcast_to(array, tuple(map(len, index)))
+
+
+def _computed_here(array: Any) -> Any:
+    from dask.local import get_sync
+
+    distributed = sys.modules.get("distributed")
+    is_persisted = distributed is not None and distributed.futures_of(array)  # Only its cluster has such chunks.
+    return array.compute() if is_persisted else array.compute(scheduler=get_sync)
+
+
+def in_blocks(array: Any, shape: Sequence[int], chunks: Any) -> Any:
+    """Return what `read_part` takes as a Dask array of other chunks, each of which reads for itself."""
+    return lazy_blocks(partial(_part_at, array), shape, chunks, array.dtype)
+
+
+def _part_at(array: Any, slices: Sequence[slice]) -> Any:
+    return read_part(array, [np.arange(part.start, part.stop) for part in slices])
 
 
 @dataclass(frozen=True)
@@ -87,16 +139,18 @@ def lazy_grid(parts: Sequence[Part], chunks: Any = None) -> Any:
     return lazy_blocks(partial(expand_block, host_parts), shape, chunks)
 
 
-def lazy_blocks(function: Callable[[Sequence[slice]], HostArray], shape: Sequence[int], chunks: Any = None) -> Any:
-    """Return a Dask array of float64 whose block at some slices is ``function(slices)``."""
+def lazy_blocks(
+    function: Callable[[Sequence[slice]], HostArray], shape: Sequence[int], chunks: Any = None, dtype: Any = float
+) -> Any:
+    """Return a Dask array whose block at some slices is ``function(slices)``."""
     dask = import_dask()
     if chunks is None:
         chunks = _even_chunks(shape)
-    chunks = dask.array.core.normalize_chunks(chunks, tuple(shape), dtype=float)
+    chunks = dask.array.core.normalize_chunks(chunks, tuple(shape), dtype=dtype)
     # A name of its own saves Dask from hashing the cores.
     name = f"ttgp-grid-{dask.base.tokenize(np.random.SeedSequence().entropy)}"
-    meta = np.empty((0,) * len(shape))
-    return dask.array.map_blocks(partial(_block_at, function), name=name, chunks=chunks, dtype=float, meta=meta)
+    meta = np.empty((0,) * len(shape), dtype)
+    return dask.array.map_blocks(partial(_block_at, function), name=name, chunks=chunks, dtype=dtype, meta=meta)
 
 
 def expand_block(parts: Sequence[Part], slices: Sequence[slice]) -> HostArray:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ttgp.backend.memory import free_host_memory
+from ttgp.backend.memory import format_bytes, free_host_memory
 from ttgp.backend.selection import host_backend
 from ttgp.errors import InputError, TooLargeError
 from ttgp.model.fields.blocks import Scan, import_dask, lazy_grid, on_host, scan
@@ -18,7 +18,7 @@ from ttgp.operators.compression.ranges import Basis, basis_sizes
 from ttgp.operators.compression.waves import wave_bases
 from ttgp.protocols import HostArray
 
-__all__ = ["ChunkedField", "is_chunked", "lazy_grid", "open_chunked"]
+__all__ = ["ChunkedField", "GapsInChunks", "is_chunked", "lazy_grid", "open_chunked"]
 
 SMALL_CELLS = 1 << 20
 """Chunked data of at most this many cells is simply loaded."""
@@ -27,6 +27,10 @@ WORKING_COPIES = 15
 """The memory that a solver needs, in multiples of the data it works on."""
 
 _BLOCK_CELLS = 1 << 18
+
+
+class GapsInChunks(TooLargeError):
+    """Streaming has come upon missing cells, which only tiles can cope with."""
 
 
 def is_chunked(values: Any) -> bool:
@@ -216,12 +220,10 @@ class ChunkedField:
 
     def _complete(self, found: Scan) -> Projection:
         if found.missing:
-            host_backend().require_memory(
-                WORKING_COPIES * 8 * self.size,
-                f"y has {found.missing:,} missing cells. Data with gaps cannot be streamed, and solving it whole",
-                "Use a coarser grid, or a part of the data that is smaller or complete.",
+            raise GapsInChunks(
+                f"y has {found.missing:,} missing cells, so it cannot be streamed, and solving it whole needs about "
+                f"{format_bytes(WORKING_COPIES * 8 * self.size)}. Give tiles=True to ttgp.fit, or a part of the data."
             )
-            raise TooLargeError(f"y has {found.missing:,} missing cells, so it cannot be streamed. Load it first.")
         return found.projection
 
 

@@ -1,0 +1,1 @@
+"""The posterior and the predictions of a field that is solved tile by tile."""

@@ -1,0 +1,126 @@
+"""When a field is worked on in tiles, and its training on a sample."""
+
+import inspect
+import math
+from collections.abc import Callable
+from functools import partial, wraps
+from importlib.util import find_spec
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from ttgp.api.posterior import Posterior
+from ttgp.api.tiled.posterior import TiledPosterior, Whole, folder_at
+from ttgp.backend.memory import free_host_memory
+from ttgp.checks import check_count
+from ttgp.engines.choice import NAMES
+from ttgp.errors import InputError
+from ttgp.model.fields.blocks import import_dask, read_part
+from ttgp.model.fields.chunked import SMALL_CELLS, GapsInChunks, is_chunked
+from ttgp.model.inputs import is_xarray
+from ttgp.tiling.cube import Cube
+from ttgp.tiling.survey import overview_ranks, sample_ranks, survey
+from ttgp.training.report import FitInterrupted
+
+Method = TypeVar("Method", bound=Callable[..., Posterior])
+
+TILE_CELLS = 700_000
+"""In a tile with its halo, by default. A process that solves one stays under 2 GB."""
+
+LARGEST_WHOLE = 1 << 24
+"""Cells with gaps. One solve of more would take over 15 GB, and could use only one machine."""
+
+_BYTES_PER_CELL = 1000  # of a solve around gaps
+_LEAST_TILE_CELLS = 100
+_GLANCES, _GLANCE_CELLS = 5, 1 << 18  # boxes along the grid's diagonal, in which gaps are first looked for
+
+# Any other option may need more of the whole field than a tile's process carries, and is refused.
+_ON_A_SAMPLE = (
+    *("self", "terms", "kernel", "noise_std", "mean", "fixed", "bounds", "priors", "optimizer", "max_evaluations"),
+    *("max_seconds", "progress", "engine", "seed", "tolerance", "executor"),
+)
+
+
+def is_large(y: Any) -> bool:
+    """Tell whether data on the host is too large for one solve, if it has gaps."""
+    arrays = list(y.data_vars.values()) if is_xarray(y, "Dataset") else [y]
+    cells = sum(math.prod(getattr(array, "shape", ())) for array in arrays)
+    if not (cells > SMALL_CELLS and cells > min(LARGEST_WHOLE, free_host_memory() // _BYTES_PER_CELL)):
+        return False
+    arrays = [array.data if is_xarray(array, "DataArray") else array for array in arrays]
+    return find_spec("dask") is not None and all(is_chunked(each) or isinstance(each, np.ndarray) for each in arrays)
+
+
+def _shows_gaps(cube: Cube) -> bool:
+    """Chunks get a glance only, so that complete data is still read just once."""
+    if not cube.form.chunked:
+        return bool(np.isnan(cube.values.max()))
+    sizes = cube.shortened(_GLANCE_CELLS)
+    corners = np.linspace(0, np.subtract(cube.shape, sizes), _GLANCES).astype(np.intp)
+    boxes = ([first + np.arange(size) for first, size in zip(corner, sizes, strict=True)] for corner in corners)
+    # Several variables are never streamed, so tiles are their only way.
+    return cube.form.container == "dataset" or any(np.isnan(read_part(cube.values, box)).any() for box in boxes)
+
+
+def in_tiles(load: Callable[..., Posterior] | None = None) -> Callable[[Method], Method]:
+    """Let a function from ``y`` to a posterior take large data: it is given a sample, and tiles do the rest.
+
+    Its ``tiles`` is dealt with here. So is its ``checkpoint``, if it has one, for which ``load`` reads a model.
+    """
+
+    def decorate(method: Method) -> Method:
+        signature = inspect.signature(method)
+
+        @wraps(method)
+        def choose(*arguments: Any, **keywords: Any) -> Posterior:
+            options = signature.bind(*arguments, **keywords).arguments
+            tiles, checkpoint, y = options.pop("tiles", None), options.pop("checkpoint", None), options["y"]
+            if tiles is False or (tiles is None and not (is_large(y) and _shows_gaps(Cube.of(y, options.get("axes"))))):
+                try:
+                    return method(**options)
+                except GapsInChunks:
+                    if tiles is False:
+                        raise
+            cells = TILE_CELLS if tiles is None or tiles is True else check_count(tiles, "tiles", _LEAST_TILE_CELLS)
+            return _tiled(method, options, cells, checkpoint, load)
+
+        return cast(Method, choose)
+
+    return decorate
+
+
+def _tiled(
+    method: Callable[..., Posterior], options: dict[str, Any], cells: int, checkpoint: Any, load: Any
+) -> Posterior:
+    y, axes, cell_std, circular = (options.pop(name, None) for name in ("y", "axes", "cell_std", "circular"))
+    for name, value in options.items():
+        if name not in _ON_A_SAMPLE and value is not None and value is not False:
+            raise InputError(
+                f"{name} cannot be used on data that is solved in tiles. Leave it out, or fit a part of the data."
+            )
+    cube = Cube.of(y, axes, cell_std, circular)
+    folder = None if checkpoint is None else folder_at(checkpoint)
+    found, overview = survey(cube), cube.part(overview_ranks(cube))
+    training = cube.part(sample_ranks(cube, overview, cells)).arguments()
+    data = cube, {"y": y, "axes": axes, "cell_std": cell_std}
+
+    def whole_of(sample: Posterior) -> Posterior:
+        broad = sample.gp.condition(**overview.arguments(), seed=options.get("seed", 0))
+        engine = options.get("engine", "auto")
+        name = next((name for name in NAMES if name == getattr(engine, "name", engine)), "auto")
+        whole = Whole(list(cube.shape), found.observed, found.digest, cells, [], broad.trend, broad.trend_stderr, name)
+        return TiledPosterior(sample, whole, lambda: data, engine, checkpoint)
+
+    train = partial(method, **training, **options)
+    try:
+        if folder is None:
+            return whole_of(train())
+        settings = {name: value for name, value in options.items() if name not in ("progress", "executor")}
+        periods = [axis.period for axis in cube.axes]
+        file = folder / f"sample-{import_dask().base.tokenize(found.digest, cells, periods, settings)}.ttgp"
+        if not file.exists():
+            train().save(file)
+        return whole_of(load(file, spreads=False, executor=options.get("executor")))
+    except FitInterrupted as interruption:
+        best = partial(getattr, interruption, "posterior")
+        raise FitInterrupted(lambda: best() and whole_of(best())) from None

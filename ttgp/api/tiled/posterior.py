@@ -1,0 +1,201 @@
+"""The posterior of a field that is solved tile by tile."""
+
+import hashlib
+import json
+import math
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NoReturn, Self
+
+import numpy as np
+
+from ttgp.api.posterior import Posterior
+from ttgp.api.prediction import Prediction
+from ttgp.api.state import pack
+from ttgp.api.summary import Summary
+from ttgp.api.tiled.prediction import TiledGrid, TiledPoints, refuse
+from ttgp.checks import check_choice, check_count
+from ttgp.engines.choice import NAMES
+from ttgp.errors import InputError
+from ttgp.inference.validation import Validation
+from ttgp.model.axes import Axis
+from ttgp.model.conventions.frames import check_same_frame, mapping_of
+from ttgp.model.fields.blocks import import_dask
+from ttgp.model.forms import Form
+from ttgp.model.geography import Geography
+from ttgp.model.locations import gridded, scattered
+from ttgp.model.places import grid_coordinates
+from ttgp.tiling.cube import Cube
+from ttgp.tiling.solver import Solver
+
+KEY = "tiled"
+"""The key of a model file's header that holds a `Whole`."""
+
+
+@dataclass(frozen=True)
+class Whole:
+    """What is known of the whole field without reading it. docs/model-file.md describes each part."""
+
+    shape: list[int]
+    observed: int
+    digest: str
+    cells: int
+    undivided: list[str]
+    trend: dict[str, float]
+    trend_stderr: dict[str, float]
+    engine: str
+
+    @classmethod
+    def from_dict(cls, entry: Mapping[str, Any]) -> Self:
+        """Rebuild it from a model file. Damage raises KeyError, TypeError or ValueError."""
+        check_choice(entry["engine"], "engine", NAMES)
+        trend, errors = ({name: float(x) for name, x in entry[key].items()} for key in ("trend", "trend_stderr"))
+        shape = [check_count(length, "shape") for length in entry["shape"]]
+        observed, cells = (check_count(entry[key], key) for key in ("observed", "cells"))
+        undivided = list(map(str, entry["undivided"]))
+        return cls(shape, observed, str(entry["digest"]), cells, undivided, trend, errors, entry["engine"])
+
+
+class TiledPosterior(Posterior):
+    """What `ttgp.fit` returns for a field that it works on in tiles. Predictions read the data again.
+
+    Attributes
+    ----------
+    sample : Posterior
+        That of the part which was trained on. Standard errors, variance shares, validation and pictures are its.
+    checkpoint : path or None
+        A folder that keeps each finished tile, so that a prediction which was cut short goes on where it stopped.
+    """
+
+    def __init__(
+        self,
+        sample: Posterior,
+        whole: Whole,
+        open_data: Callable[[], tuple[Cube, Mapping[str, Any]]],
+        engine: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+    ) -> None:
+        super().__init__(sample._source, sample.report)
+        self.sample, self.checkpoint = sample, checkpoint
+        self._whole, self._open, self._engine = whole, open_data, engine or whole.engine
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_data": self._data, "_open": None}
+
+    @cached_property
+    def _data(self) -> tuple[Cube, Mapping[str, Any]]:
+        """The field, and the arguments that it came as."""
+        return self._open()
+
+    @property
+    def _cube(self) -> Cube:
+        return self._data[0]
+
+    @property
+    def form(self) -> Form:
+        return self._cube.form
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return tuple(self._cube.axes)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self._whole.shape)
+
+    @property
+    def data(self) -> Any:
+        """The data, as lazy as it came."""
+        return self.form.on_grid(1.0 * self._cube.values, self.axes, [axis.values for axis in self.axes])
+
+    @property
+    def trend(self) -> dict[str, float]:
+        return dict(self._whole.trend)
+
+    @property
+    def trend_stderr(self) -> dict[str, float]:
+        return dict(self._whole.trend_stderr)
+
+    @property
+    def likelihood(self) -> NoReturn:
+        refuse("The likelihood, but for that of posterior.sample,")
+
+    def leave_one_out(self) -> NoReturn:
+        refuse("leave_one_out, but for that of posterior.sample,")
+
+    def validate(self, **options: Any) -> Validation:
+        return self.sample.validate(**options)
+
+    def plot(self, path: str | os.PathLike[str] | None = None, **options: Any) -> Any:
+        return self.sample.plot(path, **options)
+
+    def predict(self, axes: Any = None, *, where: Any = None, std_tolerance: float = 0.02) -> Prediction:
+        if hasattr(axes, "coords"):
+            check_same_frame(mapping_of(self.form.coordinates), mapping_of(axes.coords), "axes")
+        if (locations := gridded(*self._naming, axes)) is not None:
+            return TiledPoints(locations, where, *self._working(), std_tolerance)
+        return TiledGrid(grid_coordinates(self.axes, axes), where, *self._working(), std_tolerance)
+
+    def predict_at(self, points: Any, *, std_tolerance: float = 0.02) -> Prediction:
+        return TiledPoints(scattered(*self._naming, points), None, *self._working(), std_tolerance)
+
+    @property
+    def _naming(self) -> tuple[Geography, Any, Any]:
+        geography = Geography(self.axes, self.form.coordinates)
+        return geography, self.axes[: self._problem.output_axis], self._source.kernel.places
+
+    def _working(self) -> tuple[Solver, int, Any]:
+        """Return the solver, the cells in a tile, and the executor."""
+        problem, whole = self._problem, self._whole
+        values = Cube.of(self.sample.data).values
+        typical = np.asarray(np.nanmedian(values, axis=tuple(range(problem.output_axis or values.ndim))))
+        solver = Solver(self._cube, self.gp, whole.trend, typical, {"engine": self._engine, "seed": problem.seed})
+        if self.checkpoint is not None:
+            model = json.dumps([asdict(whole), repr(self._engine), [axis.period for axis in self.axes]])
+            token = import_dask().base.tokenize(self.gp, problem.seed, problem.backend.dtype_name)
+            identity = hashlib.sha256(f"{model}{token}".encode()).hexdigest()
+            solver = replace(solver, folder=folder_at(self.checkpoint), identity=identity)
+        return solver, whole.cells, problem.executor
+
+    def summary(self, *, quick: bool = False) -> Summary:
+        own, whole = self.sample.summary(quick=quick), self._whole
+        note = (
+            f"The data is solved in tiles of up to {whole.cells:,} cells. Training, the likelihood and the errors "
+            f"of the kernel are those of a sample of {math.prod(own.shape):,}."
+        )
+        return replace(
+            own,
+            shape=whole.shape,
+            observed=whole.observed,
+            trend=self.trend,
+            trend_stderr={} if quick else self.trend_stderr,
+            notes=[*own.notes, note],
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model, with where its data came from and a digest of that, but not the data itself."""
+        from ttgp.api.tiled.reference import refer  # here, so that fitting an array loads no file library
+        from ttgp.io.model_file import write_model
+
+        header, arrays = pack(self._source, self.report)
+        sources, more = refer(self._data[1], self._cube.cell_std, path)
+        write_model(header | {KEY: asdict(self._whole) | {"sources": sources}}, arrays | more, path)
+
+    def __repr__(self) -> str:
+        return str(self.summary(quick=True))
+
+    def _repr_html_(self) -> str:
+        return self.summary(quick=True)._repr_html_()
+
+
+def folder_at(checkpoint: str | os.PathLike[str]) -> Path:
+    """Return a folder, made if need be, by a path that workers which started elsewhere can use."""
+    folder = Path(checkpoint).expanduser().absolute()
+    try:
+        folder.mkdir(exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot keep the finished tiles in {checkpoint}: {error.strerror or error}.") from error
+    return folder

@@ -1,0 +1,241 @@
+"""Predictions that are solved tile by tile."""
+
+import itertools
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ttgp.api.prediction import Prediction
+from ttgp.checks import check_probability, positive
+from ttgp.errors import InputError
+from ttgp.model.data import select
+from ttgp.model.fields.blocks import lazy_blocks
+from ttgp.model.locations import Locations
+from ttgp.model.masks import wanted_points
+from ttgp.parallel import map_tasks, with_settings
+from ttgp.protocols import HostArray
+from ttgp.tiling.cube import mask_on
+from ttgp.tiling.layout import GridTargets, Piece
+from ttgp.tiling.seams import TRIALS, Seams, settle
+from ttgp.tiling.solver import Role, Solver
+
+Progress = Callable[[int, int], None] | None
+
+
+def refuse(what: str) -> NoReturn:
+    raise InputError(
+        f"{what} needs one solve of all the data, and this is solved in tiles. "
+        "Work on a part of it, or give tiles=False if there is memory enough."
+    )
+
+
+class TiledPrediction(Prediction):
+    """A prediction of a tiled posterior. It has ``mean``, ``std``, ``std_stderr``, ``quantile`` and ``interval``.
+
+    Each of these solves the tiles anew, unless `prepare` has asked for them together.
+    """
+
+    def __init__(self, solver: Solver, cells: int, executor: Any, std_tolerance: float) -> None:
+        self._solver, self._cells, self._executor = solver, cells, executor
+        self._cube, self._tolerance = solver.cube, positive(std_tolerance, "std_tolerance")
+        self._rng = np.random.default_rng(solver.options["seed"])
+        self._layers: dict[Role, Any] = {}
+
+    @cached_property
+    def seams(self) -> Seams:
+        """The tiles, their halo, and the error that was measured where they meet."""
+        targets, sites, spans = self._trial_sites()
+
+        def trials(sides: Sequence[int]) -> list[Piece]:
+            return [targets.around(site, sides) for site in sites]
+
+        return settle(self._solver, spans, trials, self._cells, self._executor)
+
+    def prepare(
+        self, *, std: bool = False, level: float | None = None, noise: bool = False, progress: Progress = None
+    ) -> None:
+        """Have the mean, ``std`` and ``interval(level, noise=noise)`` come from one solve of each tile.
+
+        If the posterior has a ``checkpoint``, the tiles are solved now, on its executor, and results are read from
+        their files. ``progress`` is then told how many are done, and of how many.
+        """
+        roles: list[Role] = ["mean", *["std"] * std, *(() if level is None else _ends(level, noise))]
+        self._layers |= zip(roles, self._solved(roles, progress, now=self._solver.folder is not None), strict=True)
+
+    @property
+    def mean(self) -> Any:
+        return self._results(["mean"])[0]
+
+    @property
+    def std(self) -> Any:
+        return self._results(["std", "std_stderr"] if "std" not in self._layers else ["std"])[0]
+
+    @property
+    def std_stderr(self) -> Any:
+        return self._results(["std_stderr", "std"])[0]
+
+    def quantile(self, probability: float, *, noise: bool = False) -> Any:
+        return self._results([(check_probability(probability, "probability"), noise)])[0]
+
+    def interval(self, level: float = 0.95, *, noise: bool = False) -> tuple[Any, Any]:
+        low, high = self._results(_ends(level, noise))
+        return low, high
+
+    @property
+    def components(self) -> NoReturn:
+        refuse("components")
+
+    @property
+    def trend(self) -> NoReturn:
+        refuse("trend")
+
+    @property
+    def covariance(self) -> NoReturn:
+        refuse("covariance")
+
+    def sample(self, count: int = 1, *, seed: int | None = None) -> NoReturn:
+        refuse("A joint sample")
+
+    def marginal_mean(self, over: Any, *, weights: Any = None) -> NoReturn:
+        refuse("marginal_mean")
+
+    def sobol_indices(self, *, weights: Any = None) -> NoReturn:
+        refuse("sobol_indices")
+
+    def _field(self, *_: Any) -> NoReturn:
+        refuse("This")
+
+    _variance = _draw = _rows = _field
+
+    def _results(self, roles: Sequence[Role]) -> list[Any]:
+        if absent := [role for role in roles if role not in self._layers]:
+            absent += [] if "mean" in (*absent, *self._layers) else ["mean"]  # It comes free with any other.
+            self._layers |= zip(absent, self._solved(absent, None, now=False), strict=True)
+        return [self._dress(self._layers[role]) for role in roles]
+
+    def _task(self, method: Callable[..., Any], roles: Sequence[Role]) -> Callable[[Piece], Any]:
+        halo = [self.seams.halo.get(axis.name, len(axis.values)) for axis in self._cube.axes]
+        return partial(method, halo=halo, roles=roles, tolerance=self._tolerance)
+
+    @abstractmethod
+    def _trial_sites(self) -> tuple[GridTargets, list[list[int]], list[int]]:
+        """Return a grid, the places on it where seams are tried, and the slices that all the targets span."""
+
+    @abstractmethod
+    def _solved(self, roles: Sequence[Role], progress: Progress, *, now: bool) -> list[Any]:
+        """Return a layer for each role. Unless they are wanted ``now``, they may be solved as they are used."""
+
+
+def _ends(level: float, noise: bool) -> list[Role]:
+    tail = (1 - check_probability(level, "level")) / 2
+    return [(tail, noise), (1 - tail, noise)]
+
+
+class TiledGrid(TiledPrediction):
+    """On a grid. Results are Dask arrays with a chunk for each tile, if the data was chunked."""
+
+    def __init__(self, values: Sequence[NDArray[Any]], where: Any, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        cube, self._values = self._cube, values
+        points = [axis.encode(new) for axis, new in zip(cube.axes, values, strict=True)]
+        mask = None if where is None else mask_on(where, cube.axes, values, cube.form)
+        self._orders = [np.arange(len(x)) for x in points]
+        for d in cube.divisible:
+            if len(set(np.sign(np.diff(points[d][:, 0]))) - {0}) > 1:
+                self._orders[d] = np.argsort(points[d][:, 0], kind="stable")
+        if mask is not None:
+            mask = select(
+                mask, [order if n > 1 else order[:1] * 0 for order, n in zip(self._orders, mask.shape, strict=True)]
+            )
+        self._targets = GridTargets(cube, [x[order] for x, order in zip(points, self._orders, strict=True)], mask)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._targets.shape
+
+    def _trial_sites(self) -> tuple[GridTargets, list[list[int]], list[int]]:
+        return self._targets, self._targets.sites(TRIALS, self._rng), self._targets.spans
+
+    def _solved(self, roles: Sequence[Role], progress: Progress, *, now: bool) -> list[Any]:
+        targets, shape = self._targets, (len(roles), *self.shape)
+        chunks = targets.chunks(list(self.seams.tile.values()), self._cells)
+        if self._cube.form.chunked and not now:
+            solve = with_settings(partial(_on_box, targets, self._task(self._solver.solve, roles)))
+            stack = lazy_blocks(solve, shape, [shape[:1], *chunks])
+        else:
+            edges = (itertools.pairwise(np.cumsum((0, *sizes)).tolist()) for sizes in [shape[:1], *chunks])
+            boxes = [tuple(slice(*ends) for ends in box) for box in itertools.product(*edges)]
+            finish = partial(_on_box, targets, self._task(self._solver.finish, roles))
+            done = dict(zip(map(_corner, boxes), map_tasks(finish, boxes, self._executor, progress), strict=True))
+            if self._cube.form.chunked:
+                stack = lazy_blocks(partial(_finished, done), shape, [shape[:1], *chunks])
+            else:
+                stack = np.empty(shape)
+                for box in boxes:
+                    stack[box] = _finished(done, box)
+        return [select(stack[j], [np.argsort(order) for order in self._orders]) for j in range(len(roles))]
+
+    def _dress(self, array: Any, *, samples: bool = False) -> Any:
+        return self._cube.form.on_grid(array, self._cube.axes, self._values)
+
+
+def _on_box(targets: GridTargets, task: Callable[[Piece], Any], box: Sequence[slice]) -> Any:
+    return task(targets.piece(box[1:]))
+
+
+def _corner(box: Sequence[slice]) -> tuple[int, ...]:
+    return tuple(part.start for part in box)
+
+
+def _finished(done: dict[tuple[int, ...], HostArray | Path], box: Sequence[slice]) -> HostArray:
+    found = done[_corner(box)]
+    return np.broadcast_to(np.load(found) if isinstance(found, Path) else found, [s.stop - s.start for s in box])
+
+
+class TiledPoints(TiledPrediction):
+    """At scattered points. Only the tiles that hold one are solved."""
+
+    def __init__(self, locations: Locations, where: Any, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        cube, self._locations = self._cube, locations
+        if any(np.isnan(x).any() for x in locations.points):
+            refuse("A prediction at a place that is none of the data's")
+        self._outputs = cube.shape[len(locations.points) :]
+        self._shape = (*(locations.dims.values() or [len(locations.points[0])]), *self._outputs)
+        wanted = np.ones(self._shape, dtype=bool) if where is None else wanted_points(where, locations, self._shape)
+        self._wanted = wanted.reshape(-1, *self._outputs)
+        self._chosen = np.flatnonzero(self._wanted.reshape(len(self._wanted), -1).any(axis=1))
+        self._ranks = np.zeros((len(self._chosen), len(cube.axes)), dtype=np.intp)
+        for d in cube.divisible:
+            self._ranks[:, d] = cube.ranks_of(d, locations.points[d][self._chosen])
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._shape
+
+    def _trial_sites(self) -> tuple[GridTargets, list[list[int]], list[int]]:
+        """A few points would show little, so the data's own cells around them are tried."""
+        cube = self._cube
+        sites = self._rng.permutation(self._ranks)[:TRIALS].tolist()
+        return GridTargets(cube, [axis.points for axis in cube.axes]), sites, list(cube.shape)
+
+    def _solved(self, roles: Sequence[Role], progress: Progress, *, now: bool) -> list[Any]:
+        tiles, which = np.unique(self._ranks // list(self.seams.tile.values()), axis=0, return_inverse=True)
+        groups = [self._chosen[which.ravel() == j] for j in range(len(tiles))]
+        pieces = [Piece([x[group] for x in self._locations.points], scattered=True) for group in groups]
+        stack = np.full((len(roles), *self._wanted.shape), np.nan)
+        solved = map_tasks(self._task(self._solver.solve, roles), pieces, self._executor, progress)
+        for group, layers in zip(groups, solved, strict=True):
+            stack[:, group] = layers
+        return list(np.where(self._wanted, stack, np.nan).reshape(len(roles), -1))
+
+    def _dress(self, array: Any, *, samples: bool = False) -> Any:
+        locations, last, form = self._locations, self._cube.axes[-1], self._cube.form
+        if locations.dims:
+            return form.at_places(array, locations.dims, locations.coords, last)
+        return form.at_points(array, [*locations.axes, *[last] * len(self._outputs)], locations.values)

@@ -1,0 +1,152 @@
+"""How wide a halo must be: first by the kernel, and then by the error that is measured at seams."""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ttgp.errors import AccuracyWarning, TooLargeError
+from ttgp.model.assembly import GridKernel
+from ttgp.model.geography import Geography
+from ttgp.parallel import map_tasks
+from ttgp.protocols import HostArray
+from ttgp.tiling.cube import Cube
+from ttgp.tiling.layout import Piece, plan
+from ttgp.tiling.solver import Solver
+
+ALLOWED = 0.05
+"""Of the spread, in 99 cells of 100. An error of that size adds an eighth of a percent to the spread."""
+
+TRIALS = 6
+"""Small tiles on which the error is measured. Together they cost about as much as two real ones."""
+
+_TRIAL_SIDE = 16  # slices, so that every cell of a trial is near a seam, as most cells of a real tile are not
+_LINE = 256  # slices along which the kernel is asked
+_LEAST_HALO = 4
+_WIDENING = 1.5  # Work grows with a power of the halo, so doubling would often overshoot by much.
+_ROUGH = 0.2  # the relative error allowed in the spread, which here only scales the error
+
+
+@dataclass(frozen=True)
+class Seams:
+    """How a prediction is tiled, and what that costs in accuracy.
+
+    Attributes
+    ----------
+    tile, halo : {axis name: int}
+        The slices of the data that a tile answers for; and on the axes that are cut, those read on either side.
+    error : float
+        The change in the mean near seams when the halo is doubled, as a share of ``std``, in 99 cells of 100.
+    """
+
+    tile: Mapping[str, int]
+    halo: Mapping[str, int]
+    error: float
+
+    def __str__(self) -> str:
+        if not self.halo:
+            return "One tile holds all the data, so there are no seams."
+        tile, halo = (", ".join(f"{n} {name}" for name, n in each.items()) for each in (self.tile, self.halo))
+        return (
+            f"Tiles of {tile.replace(', ', ' × ')} have a halo of {halo}. "
+            f"At the seams, the mean errs by under {self.error:.1%} of the spread in 99 cells of 100."
+        )
+
+
+def settle(
+    solver: Solver,
+    spans: Sequence[int],
+    trials: Callable[[Sequence[int]], list[Piece]],
+    cells: int,
+    executor: Any,
+) -> Seams:
+    """Widen the halo until the error is small, or tiles of so many cells have no more room for it.
+
+    ``spans`` is as for `plan`, and ``trials`` returns some pieces of the targets with given sides.
+    """
+    cube = solver.cube
+    halo = [_kernel_halo(cube, solver.gp, d) if d in cube.divisible else 0 for d in range(len(cube.axes))]
+    while (core := plan(cube, spans, halo, cells)) is None:
+        if max(halo) <= 1:
+            whole = ", ".join(axis.name for d, axis in enumerate(cube.axes) if d not in cube.divisible) or "none"
+            raise TooLargeError(
+                f"Tiles of {cells:,} cells are too small for this grid, whose axes that cannot be cut are: {whole}. "
+                "Give a larger tiles=, or a part of the data."
+            )
+        halo[halo.index(max(halo))] = int(max(halo) / _WIDENING)
+    while True:
+        # An axis that is one tile long is cut all the same if the targets leave some of it out of reach.
+        cut = [d for d in cube.divisible if core[d] < cube.shape[d] and halo[d] < cube.shape[d] - 1]
+        changes = _measured(solver, trials([min(_TRIAL_SIDE, n) for n in core]), halo, cut, executor)
+        error, wider = _high(changes.sum(axis=0)), None
+        if error > ALLOWED:
+            wider = _widened(cube, spans, halo, dict(zip(cut, map(_high, changes), strict=True)), cells)
+        if wider is None:
+            break
+        halo, core = wider
+    names = [axis.name for axis in cube.axes]
+    seams = Seams(dict(zip(names, core, strict=True)), {names[d]: halo[d] for d in cut}, error)
+    if error > ALLOWED:
+        warnings.warn(
+            f"At the seams between tiles, the mean errs by {error:.0%} of the spread, above the {ALLOWED:.0%} wanted. "
+            "Give a larger tiles=, or leave out cells that are far from all data with where=.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+    return seams
+
+
+def _widened(
+    cube: Cube, spans: Sequence[int], halo: Sequence[int], errors: Mapping[int, float], cells: int
+) -> tuple[list[int], list[int]] | None:
+    """Return a halo that is wider on the axes that err most, by as much as there is room for, and its plan."""
+    worst = [d for d, error in errors.items() if error >= max(errors.values()) / 2]
+    for factor in (_WIDENING, math.sqrt(_WIDENING)):
+        wider = [math.ceil(h * factor) if d in worst else h for d, h in enumerate(halo)]
+        if (core := plan(cube, spans, wider, cells)) is not None:
+            return wider, core
+    return None
+
+
+def _high(changes: HostArray) -> float:
+    return float(np.quantile(abs(changes), 0.99)) if len(changes) else 0.0
+
+
+def _measured(
+    solver: Solver, pieces: Sequence[Piece], halo: Sequence[int], cut: Sequence[int], executor: Any
+) -> HostArray:
+    """Return the `_changes` of all the pieces. The widest halo stands in for an axis that real tiles hold whole."""
+    reach = [h if d in cut else max(halo) for d, h in enumerate(halo)]
+    found = map_tasks(partial(_changes, solver, reach, cut), pieces if cut else (), executor)
+    return np.hstack([np.zeros((len(cut), 0)), *found])
+
+
+def _changes(solver: Solver, halo: Sequence[int], cut: Sequence[int], piece: Piece) -> HostArray:
+    """Return how the mean moves, over the spread, as the halo is doubled on each axis in turn; shape (len(cut), m)."""
+    mean, std = solver.solve(piece, halo, ["mean", "std"], _ROUGH)
+    doubled = ([h * (1 + (k == d)) for k, h in enumerate(halo)] for d in cut)
+    changes = np.array([solver.solve(piece, wider, ["mean"], _ROUGH)[0] - mean for wider in doubled])
+    return np.asarray(changes[:, std > 0] / std[std > 0])
+
+
+def _kernel_halo(cube: Cube, gp: Any, axis: int) -> int:
+    """Return the slices beyond which more of them tell next to nothing, on a line through complete data.
+
+    The mean square that further cells would move a prediction by is the variance that they would remove.
+    """
+    length = min(cube.shape[axis], _LINE)
+    ranks = [np.array([n // 2]) for n in cube.shape]
+    ranks[axis] = (cube.shape[axis] - length) // 2 + np.arange(length)
+    line = cube.outline(ranks, encoded=True)
+    kernel = GridKernel(gp.kernel, gp.noise_std, Geography(line.axes, line.form.coordinates))
+    cells = np.arange(length) * math.prod(line.shape[axis + 1 :])
+    prior = sum(math.prod(term) for term in kernel.targets(kernel.grid.at(cells)).prior())
+    noise = max(gp.noise_std**2, 1e-10 * float(np.trace(prior)))
+    gains = np.linalg.solve(np.linalg.cholesky(prior[1:, 1:] + noise * np.eye(length - 1)), prior[1:, 0]) ** 2
+    beyond = np.cumsum(gains[::-1])[::-1]
+    least = (ALLOWED / 2.6) ** 2 * (prior[0, 0] - beyond[0])  # 2.6 deviations hold 99 cells of 100
+    return max(_LEAST_HALO, int(np.count_nonzero(beyond > least)))

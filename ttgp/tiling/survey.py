@@ -1,0 +1,97 @@
+"""The one pass over a large field, and the part of it that is trained on."""
+
+import hashlib
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ttgp.errors import InputError
+from ttgp.model.axes import Indices
+from ttgp.model.fields.blocks import as_dask, import_dask, on_host
+from ttgp.tiling.cube import Cube
+
+_OVERVIEW_CELLS = 50_000  # far apart, they fix the mean to under a hundredth of the field's spread
+_SAMPLE_CELLS = 200_000  # several times what training regresses, so that it has broad scales to choose from
+_RUNS, _SHORTEST_RUN = 3, 32  # on each axis; a run must be as long as the gaps that are to be filled
+_ODD = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBF58476D1CE4E5B9)  # the multipliers of SplitMix64
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A digest of the values and coordinates that does not depend on the chunks, and the count of observed cells."""
+
+    digest: str
+    observed: int
+
+
+def survey(cube: Cube) -> Survey:
+    """Read every chunk once, on Dask's current scheduler."""
+    total, observed = _sums(cube.values, "y")
+    if not observed:
+        raise InputError("y has no observed cell: every value is NaN or masked. Expected at least one number.")
+    noise = None if cube.cell_std is None else _sums(cube.cell_std, "cell_std")
+    digest = hashlib.sha256(repr((cube.shape, total, noise)).encode())
+    for axis in cube.axes:
+        numbers = replace(axis, period=None, attrs={}).encode(axis.values)
+        start = str(axis.decode(np.zeros(1)))[:21] if axis.kind == "date" else ""  # to the second
+        digest.update(repr((axis.name, start, axis.labels if axis.kind == "label" else None)).encode())
+        digest.update(numbers.astype("<f8").tobytes())
+    for _, other in sorted(cube.form.coordinates.items()):
+        if other.dims and other.values.dtype.kind in "fiu":
+            digest.update(np.nan_to_num(other.values.astype("<f8")).tobytes())
+    return Survey(digest.hexdigest(), observed)
+
+
+def _sums(array: Any, name: str) -> tuple[int, int]:
+    dask, array = import_dask(), as_dask(array)
+    starts = itertools.product(*(np.cumsum((0, *sizes[:-1])).tolist() for sizes in array.chunks))
+    task = dask.delayed(partial(_block_sums, array.shape, name), name="survey")
+    found = dask.compute(*(task(block, start) for block, start in zip(array.to_delayed().flat, starts, strict=True)))
+    return sum(total for total, _ in found) % 2**64, sum(count for _, count in found)
+
+
+def _block_sums(shape: Sequence[int], name: str, block: Any, start: Sequence[int]) -> tuple[int, int]:
+    """Return the sum of a hash of each observed cell's place and value, and the number of those cells."""
+    values = on_host(block)
+    if name == "y" and np.isinf(values).any():
+        raise InputError("y holds infinities; expected finite numbers, and NaN at missing cells.")
+    lines = [np.arange(first, first + n, dtype=np.uint64) for first, n in zip(start, values.shape, strict=True)]
+    places = sum(line * np.uint64(math.prod(shape[d + 1 :])) for d, line in enumerate(np.ix_(*lines)))
+    seen = ~np.isnan(values)
+    hashes = np.asarray(places)[seen] * _ODD[0] + (values[seen].astype(np.float64) + 0.0).view(np.uint64)
+    for odd in _ODD:
+        hashes ^= hashes >> np.uint64(31)
+        hashes *= odd
+    return int(hashes.sum(dtype=np.uint64)), len(hashes)
+
+
+def overview_ranks(cube: Cube) -> list[Indices]:
+    """Return a thin grid over the whole field. Its steps are uneven, so that it falls in every phase of a cycle."""
+    rng, ranks = np.random.default_rng(0), []
+    for length, size in zip(cube.shape, cube.shortened(_OVERVIEW_CELLS), strict=True):
+        edges = np.arange(size + 1) * length // size
+        ranks.append(np.r_[0, rng.integers(edges[1:-1], edges[2:])])  # Trends count from the first date.
+    return ranks
+
+
+def sample_ranks(cube: Cube, overview: Cube, cells: int) -> list[Indices]:
+    """Return a few runs of neighbours on each axis. They cross in blocks, which are spread over where the data is."""
+    seen = np.nonzero(~np.isnan(overview.values))
+    if not len(seen[0]):
+        raise InputError("y has too few observed cells for its grid to be tiled. Keep only the slices that hold data.")
+    seen_at = np.column_stack([ranks[index] for ranks, index in zip(overview_ranks(cube), seen, strict=True)])
+    weights = np.isin(range(len(cube.shape)), cube.divisible) / np.array(cube.shape)
+    aims = np.quantile(seen_at, (np.arange(_RUNS) + 0.5) / _RUNS, axis=0)
+    centres = np.array([seen_at[np.abs((seen_at - aim) * weights).sum(axis=1).argmin()] for aim in aims])
+    ranks = []
+    for d, (length, size) in enumerate(zip(cube.shape, cube.shortened(min(cells, _SAMPLE_CELLS)), strict=True)):
+        # All axes take the middle centre, so that one block at least holds data.
+        own = centres[:, d] if _RUNS * _SHORTEST_RUN <= size < length else centres[_RUNS // 2 :, d][:1]
+        run = size // len(own)
+        ranks.append(np.unique(np.clip(own - run // 2, 0, length - run)[:, None] + np.arange(run)))
+    return ranks
