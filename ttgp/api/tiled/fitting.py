@@ -15,7 +15,7 @@ from ttgp.backend.memory import free_host_memory
 from ttgp.checks import check_count
 from ttgp.engines.choice import NAMES
 from ttgp.errors import InputError
-from ttgp.model.fields.blocks import import_dask, read_part
+from ttgp.model.fields.blocks import compact, import_dask, read_part
 from ttgp.model.fields.chunked import SMALL_CELLS, GapsInChunks, is_chunked
 from ttgp.model.inputs import is_xarray
 from ttgp.tiling.cube import Cube
@@ -54,12 +54,11 @@ def is_large(y: Any) -> bool:
 def _shows_gaps(cube: Cube) -> bool:
     """Chunks get a glance only, so that complete data is still read just once."""
     if not cube.form.chunked:
-        return bool(np.isnan(cube.values.max()))
+        return bool(np.isnan(compact(cube.values).max()))
     sizes = cube.shortened(_GLANCE_CELLS)
     corners = np.linspace(0, np.subtract(cube.shape, sizes), _GLANCES).astype(np.intp)
     boxes = ([first + np.arange(size) for first, size in zip(corner, sizes, strict=True)] for corner in corners)
-    # Several variables are never streamed, so tiles are their only way.
-    return cube.form.container == "dataset" or any(np.isnan(read_part(cube.values, box)).any() for box in boxes)
+    return any(np.isnan(read_part(cube.values, box)).any() for box in boxes)
 
 
 def in_tiles(load: Callable[..., Posterior] | None = None) -> Callable[[Method], Method]:
