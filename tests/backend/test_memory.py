@@ -1,8 +1,12 @@
+import ctypes
+import os
 import resource
+import struct
+from types import SimpleNamespace
 
 import pytest
 
-from ttgp.backend import memory, resolve_backend
+from ttgp.backend import memory, resolve_backend, threads
 from ttgp.errors import TooLargeError
 
 GB = 10**9
@@ -62,3 +66,66 @@ def test_a_refusal_gives_both_sizes_and_the_remedy(machine):
         resolve_backend().require_memory(9 * GB, "the job", "Shrink it.")
     with pytest.raises(TooLargeError):
         resolve_backend().require_memory(10**400, "a count beyond any float", "")
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {
+            "proc/self/cgroup": "0::/",
+            "cgroup/memory.max": 4 * GB,
+            "cgroup/memory.high": 2 * GB,
+            "cgroup/memory.current": GB,
+        },
+        {
+            "proc/self/cgroup": "4:memory:/pod/container",
+            "cgroup/memory/memory.limit_in_bytes": 2**63 - 4096,
+            "cgroup/memory/memory.stat": f"hierarchical_memory_limit {2 * GB}",
+            "cgroup/memory/memory.usage_in_bytes": GB,
+        },
+    ],
+    ids=["throttled", "hidden parent"],
+)
+def test_limits_other_than_a_groups_own_count(machine, files):
+    machine(files)
+    assert memory.free_host_memory() == GB
+
+
+def test_windows_is_asked_for_its_free_memory_and_commit(machine, monkeypatch):
+    def fill(status):
+        """Write a MEMORYSTATUSEX, after checking its dwLength as Windows does."""
+        struct.pack_into("<I4Q", status, 4, 50, 8 * GB, 3 * GB, 9 * GB, 2 * GB)
+        return struct.unpack_from("<I", status)[0] == ctypes.sizeof(status) == 64
+
+    windll = SimpleNamespace(kernel32=SimpleNamespace(GlobalMemoryStatusEx=fill))
+    monkeypatch.setattr(ctypes, "windll", windll, raising=False)
+    assert memory.free_host_memory() == 2 * GB
+
+
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [
+        ({"proc/self/cgroup": "0::/a/b", "cgroup/a/b/cpu.max": "max 100000", "cgroup/a/cpu.max": "150000 100000"}, 2),
+        (
+            {
+                "proc/self/cgroup": "2:cpu,cpuacct:/a",
+                "cgroup/cpu/cpu.cfs_quota_us": 50,
+                "cgroup/cpu/cpu.cfs_period_us": 100,
+            },
+            1,
+        ),
+        (
+            {
+                "proc/self/cgroup": "2:cpu,cpuacct:/a",
+                "cgroup/cpu/cpu.cfs_quota_us": -1,
+                "cgroup/cpu/cpu.cfs_period_us": 100,
+            },
+            64,
+        ),
+    ],
+)
+def test_a_quota_of_time_limits_the_cores(machine, monkeypatch, files, cores):
+    machine(files)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda process: range(64), raising=False)
+    monkeypatch.setattr(threads, "_quota", memory.cpu_quota)
+    assert threads.usable_cores() == cores

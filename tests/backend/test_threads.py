@@ -31,14 +31,17 @@ def test_only_the_main_thread_sets_the_limit(threads):
         assert (count(), pool.submit(count).result(), threads()) == (1, 2, 2)
 
 
-def test_only_a_backend_with_threads_of_its_own_limits_the_host(threads, cpu_backend, monkeypatch):
+@pytest.mark.parametrize("shape", [(3, 3), (40, 50)])
+def test_the_host_keeps_its_threads_for_large_products_that_have_the_cores(threads, cpu_backend, monkeypatch, shape):
     def failing(*arguments):
         raise RuntimeError(f"{threads()} threads")
 
     monkeypatch.setattr(CholeskySolver, "evaluate", failing)
-    gp = ttgp.GaussianProcess(Separable([Matern32(1.0)]), 0.1)
-    with pytest.raises(RuntimeError, match="1 threads" if cpu_backend.name == "torch" else "2 threads"):
-        gp.evaluate(np.zeros(3), [np.arange(3)], engine=CholeskyEngine())
+    gp = ttgp.GaussianProcess(Separable([Matern32(1.0)] * 2), 0.1)
+    with pytest.raises(
+        RuntimeError, match="1 threads" if cpu_backend.name == "torch" or shape == (3, 3) else "2 threads"
+    ):
+        gp.evaluate(np.zeros(shape), engine=CholeskyEngine())
     assert threads() == 2
 
 

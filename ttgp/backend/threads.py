@@ -3,6 +3,7 @@
 OpenBLAS's idle threads spin for a while after each call, which halves the speed of whatever runs next.
 """
 
+import math
 import os
 import threading
 from collections.abc import Callable, Iterable, Sequence
@@ -11,12 +12,14 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
+from ttgp.backend.memory import cpu_quota
 from ttgp.heartbeat import beat
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 _MOST_THREADS = 8  # the work between two calls of NumPy holds the interpreter's lock, so more gain little
+_quota = cache(cpu_quota)
 
 
 @cache
@@ -36,8 +39,9 @@ def one_host_thread() -> AbstractContextManager[Any]:
 
 
 def usable_cores() -> int:
-    """Return the cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Return the cores that this process may run on, or has the time to keep busy if those are fewer."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(cores, _quota()))
 
 
 def thread_count() -> int:

@@ -6,7 +6,7 @@ from typing import Any
 from ttgp.engines.base import Competing, Effort, Engine, Evaluation, Solution, Solver
 from ttgp.engines.compressed.engine import CompressedEngine
 from ttgp.engines.dense import CholeskyEngine
-from ttgp.engines.threads import sharing_cores
+from ttgp.engines.threads import SharingCores
 from ttgp.engines.tt import TTEngine
 from ttgp.engines.whitened.engine import KroneckerEngine
 from ttgp.errors import InputError
@@ -85,4 +85,4 @@ class _Expanding:
     def prepare(self, data: Observations, seed: int, executor: Any = None) -> Solver:
         if not isinstance(data.values, getattr(self.inner, "lazy_fields", TensorTrain)):
             data = data.in_memory()
-        return sharing_cores(self.inner.prepare(data, seed, executor), data)
+        return SharingCores(self.inner.prepare(data, seed, executor), data, isinstance(self.inner, CholeskyEngine))

@@ -1,5 +1,6 @@
 """Conjugate gradients on plain arrays, with failures turned into advice."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -11,6 +12,9 @@ from ttgp.krylov.cg import CGRun, conjugate_gradients
 from ttgp.krylov.full import ArrayMap, FullBatch
 from ttgp.protocols import Array, HostArray
 
+_REACH = 30  # times the rounding error: the least relative residual that one run can be asked for
+_FLOOR = 0.1  # of the rounding error of a typical entry
+
 
 def squared_norms(batch: Array) -> HostArray:
     """Return each member's squared norm."""
@@ -19,7 +23,7 @@ def squared_norms(batch: Array) -> HostArray:
 
 def reachable(batch: Array, targets: HostArray | float) -> HostArray:
     """Raise targets for squared residuals to what one run can reach in the batch's precision."""
-    return np.asarray(np.maximum(targets, (30 * backend_of(batch).eps) ** 2 * squared_norms(batch)))
+    return np.asarray(np.maximum(targets, (_REACH * backend_of(batch).eps) ** 2 * squared_norms(batch)))
 
 
 def attempt(
@@ -31,7 +35,13 @@ def attempt(
         beat()
         return function(batch)
 
-    return conjugate_gradients(ArrayMap(step), FullBatch(rhs), targets=reachable(rhs, targets), max_steps=max_steps)
+    backend, squares = backend_of(rhs), squared_norms(rhs)
+    if backend.itemsize < 8:
+        # A smooth right side has next to nothing in most modes. Products of that are subnormal, and ten times slower.
+        floors = _FLOOR * backend.eps * np.sqrt(squares / math.prod(rhs.shape[1:]))
+        rhs = rhs + backend.asarray(floors.reshape(-1, *[1] * (rhs.ndim - 1)))
+    targets = np.maximum(targets, (_REACH * backend.eps) ** 2 * squares)
+    return conjugate_gradients(ArrayMap(step), FullBatch(rhs), targets=targets, max_steps=max_steps)
 
 
 def iterate(

@@ -2,13 +2,15 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from ttgp.backend.threads import map_on_host
 from ttgp.checks import check_count, positive
 from ttgp.engines.base import Effort, Evaluation, fits_in_memory
+from ttgp.engines.whitened.mirror import Signs, joined, piece_of_covariance, piece_of_data, pieces
 from ttgp.engines.whitened.probing import Probing
 from ttgp.engines.whitened.regression import Fit, Regression, gram
 from ttgp.engines.whitened.solution import KroneckerSolution
@@ -29,6 +31,7 @@ _FIXED_FLOPS = 3e8  # what an iterative evaluation costs however small the grid
 _MAP_FLOPS = 2.5e6  # for each cell: its regression on its neighbours, and as much again in solves
 # Typical counts of products with the covariance: in one evaluation and the spread that follows it, and in a screening.
 _PRODUCTS = {"complete": (100, 30), "gaps": (3000, 150), "cell noise": (10000, 300)}
+_ALL_AT_ONCE = 20  # copies of the data, with room for which its pieces are solved side by side
 _PATIENCE = 10  # how much more work a tolerance that the caller chose may take
 
 
@@ -86,6 +89,7 @@ class KroneckerSolver:
     def __init__(self, engine: KroneckerEngine, data: Observations, seed: int, executor: Any) -> None:
         self._engine, self._data, self._seed, self._executor = engine, data, seed, executor
         self._whiteners: dict[bool, Whitener] = {}
+        self._pieces: dict[Signs, KroneckerSolver] = {}
         self._last: tuple[Covariance, Setup, Fit] | None = None
 
     def _set_up(self, covariance: Covariance, *, warm: bool, tolerance: float | None) -> Setup:
@@ -106,38 +110,65 @@ class KroneckerSolver:
         return solution
 
     def evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
+        wanted = default_tolerance(self._data.count) if tolerance is None else tolerance
+        budget = self._engine.max_flops * (1 if tolerance is None else _PATIENCE)
+        if len(parts := pieces(self._data, covariance)) == 1:
+            value = self._estimate(covariance, wanted, effort, budget)
+        else:
+            self._last = None
+            value = self._by_pieces(parts, covariance, wanted, effort, budget)
+        if effort == "full" and value.stderr > wanted:
+            warnings.warn(
+                f"The likelihood's standard error is {value.stderr:.3g} nats, above the tolerance of {wanted:.3g}. "
+                "Pass a larger tolerance=, or allow more work with KroneckerEngine(max_flops=).",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        return replace(value, converged=effort in ("screen", "train") or value.stderr <= wanted)
+
+    def _by_pieces(
+        self, parts: list[Signs], covariance: Covariance, wanted: float, effort: Effort, budget: float
+    ) -> Evaluation:
+        data, count = self._data, len(parts)
+        covariances = [piece_of_covariance(covariance, signs) for signs in parts]
+
+        def estimate(index: int) -> Evaluation:
+            signs, seed = parts[index], self._seed * count + index
+            solver = self._pieces.get(signs) or KroneckerSolver(self._engine, piece_of_data(data, signs), seed, None)
+            if effort in ("screen", "train"):  # the next step starts from its bases
+                self._pieces[signs] = solver
+            own, lone = covariances[index], index < count - 1
+            return solver._estimate(own, wanted / math.sqrt(count), effort, budget / count, lone=lone)
+
+        has_room = data.backend.free_memory() > 8 * _ALL_AT_ONCE * data.count
+        return joined(
+            map_on_host(estimate, range(count), data.backend.name) if has_room else [*map(estimate, range(count))]
+        )
+
+    def _estimate(
+        self, covariance: Covariance, wanted: float, effort: Effort, budget: float, *, lone: bool = False
+    ) -> Evaluation:
         count, final = self._data.count, effort in ("report", "full")
-        wanted = default_tolerance(count) if tolerance is None else tolerance
-        setup = self._set_up(covariance, warm=not final, tolerance=tolerance)
+        setup = self._set_up(covariance, warm=not final, tolerance=wanted)
         system, derivatives = setup.system, setup.derivatives()
-        probing = Probing(system, derivatives, self._seed, wanted, effort)
+        probing = Probing(system, derivatives, self._seed, wanted, effort, lone=lone)
         fit = (
             self._last[2]
             if self._last and effort == "report"
             else probing.solve(self._regression(setup, wanted, final))
         )
-        budget = self._engine.max_flops * (1 if tolerance is None else _PATIENCE)
         remainders, variances = probing.finish(min(budget, _REPORT_FLOPS) if effort == "report" else budget)
 
         solution = system.fast.backend.asarray(fit.solution)
         data_forms = derivatives.forms(solution, solution)[0]
-        stderr = math.hypot(math.sqrt(variances[0]) / 2, setup.rounding)
-        if effort == "full" and stderr > wanted:
-            warnings.warn(
-                f"The likelihood's standard error is {stderr:.3g} nats, above the tolerance of {wanted:.3g}. "
-                "Pass a larger tolerance=, or allow more work with KroneckerEngine(max_flops=).",
-                AccuracyWarning,
-                stacklevel=2,
-            )
         return Evaluation(
             count=count,
             logdet=system.bound + count * math.log(setup.noise_unit) + float(remainders[0]),
             quadratic=fit.quadratic,
-            stderr=stderr,
+            stderr=math.hypot(math.sqrt(variances[0]) / 2, setup.rounding),
             gradient=(derivatives.traces() + remainders[1:] - data_forms) / 2,
             gradient_stderr=np.sqrt(variances[1:]) / 2,
             information=None if final else _average_information(derivatives, solution),
-            converged=not final or stderr <= wanted,
             probes=probing.probes,
             iterations=probing.steps,
         )

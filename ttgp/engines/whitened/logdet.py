@@ -47,7 +47,7 @@ class SpectralTrace:
     def estimates(self) -> tuple[HostArray, HostArray]:
         """Return the log-determinant's remainder followed by the gradient's traces, and their variances."""
         gradients, (mean, variance) = np.concatenate(self._gradients), self._logdet()
-        spread = gradients.var(axis=0, ddof=1) / self.count
+        spread = gradients.var(axis=0) / max(self.count - 1, 1)
         return np.r_[mean, gradients.mean(axis=0)], np.r_[variance, spread]
 
     def use_second_moment(self) -> None:

@@ -14,6 +14,7 @@ _FREE_PROBE_CELLS = 1 << 15  # probes cost next to nothing while they hold this 
 _CHEAP_MARGIN = 0.8  # on such a grid, aim this far inside the tolerance
 _PATIENCE = 4.0  # times the first probes' work, which a grid so large that they exhaust the budget may still take
 _BRIEF_ERROR = 1e-5  # squared residual for each cell; its bias, which counts in the standard error, is about a nat
+_PLAIN_RESIDUAL, _NESTED_RESIDUAL = 0.15, 0.02  # squared, over the tolerance; projections add errors of their own
 _TINY_GRID = 128  # cells, up to which probing each one in turn is as quick as sampling
 _FEWEST_COLOURED = 16  # for a standard error with eight degrees of freedom
 _NOISY_TRAINING = 5.0  # nats of standard error, from which the gradient's error would lead training astray...
@@ -28,9 +29,20 @@ class Probing:
     ----------
     tolerance : float
         The standard error wanted on the likelihood. Training does not aim for it, and takes a fixed few probes.
+    lone : bool
+        Whether one probe will do if it meets the tolerance, though it gives the gradient no standard error.
     """
 
-    def __init__(self, system: System, derivatives: Derivatives, seed: int, tolerance: float, effort: Effort) -> None:
+    def __init__(
+        self,
+        system: System,
+        derivatives: Derivatives,
+        seed: int,
+        tolerance: float,
+        effort: Effort,
+        *,
+        lone: bool = False,
+    ) -> None:
         final = effort in ("report", "full")
         self._system, self._derivatives, self._tolerance = system, derivatives, tolerance if final else None
         self._streams = [np.random.default_rng([seed, stream]) for stream in range(2)]
@@ -46,10 +58,11 @@ class Probing:
         if plain and (system.diagonal or effort == "screen"):
             return
         # A quadrature errs by less than its squared residual.
-        self._target = min(0.02 * tolerance, 1e-6 * cells) if final else min(0.5, 1e-5 * cells)
+        share = _PLAIN_RESIDUAL if plain else _NESTED_RESIDUAL
+        self._target = share * min(tolerance, 5e-5 * cells) if final else min(0.5, 1e-5 * cells)
         is_brief = effort == "report" and cells > _FREE_PROBE_CELLS
         self._target = _BRIEF_ERROR * cells if is_brief else self._target
-        free = int(np.clip(_FREE_PROBE_CELLS // cells + 1, 2, 32))
+        free = int(np.clip(_FREE_PROBE_CELLS // cells + 1, 1 if lone and final else 2, 32))
         coloured = max(_FEWEST_COLOURED, 8 * free) // (1 + is_brief) if final else 2
         if final and cells <= _TINY_GRID:
             self._target *= 1e-12

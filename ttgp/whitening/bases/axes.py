@@ -65,6 +65,11 @@ def stack_terms(
     return stacks
 
 
+def is_mirrored(matrices: Sequence[HostArray]) -> bool:
+    """Say whether reversing an axis changes none of its matrices."""
+    return all(np.abs(m - m[::-1, ::-1]).max() <= _ASYMMETRY * np.abs(m).max() for m in matrices)
+
+
 def mirror_parts(matrices: Sequence[HostArray]) -> Parts:
     """Return the even and the odd half of a long axis if reversing it changes no matrix, or else the whole of it.
 
@@ -72,9 +77,7 @@ def mirror_parts(matrices: Sequence[HostArray]) -> Parts:
     halves the work on that axis.
     """
     size = len(matrices[0])
-    if size >= _SHORTEST_SPLIT and all(
-        np.abs(m - m[::-1, ::-1]).max() <= _ASYMMETRY * np.abs(m).max() for m in matrices
-    ):
+    if size >= _SHORTEST_SPLIT and is_mirrored(matrices):
         return slice(0, (size + 1) // 2), slice((size + 1) // 2, size)
     return (slice(0, size),)
 
