@@ -2,6 +2,7 @@
 
 import importlib.util
 import math
+import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -21,6 +22,7 @@ from ttgp.io.formats.tables.format import TextTable
 from ttgp.io.formats.tables.layout import split_heading
 from ttgp.io.formats.tables.stations.listed import StationList
 from ttgp.io.options import ReadOptions, Request, looks_like_a_mark, note
+from ttgp.io.origin import ORIGIN, Origin
 from ttgp.io.stacks import expanded, stack
 from ttgp.io.text.numbers import parse_numbers
 from ttgp.model.axes import Axis
@@ -80,7 +82,8 @@ def _in_python(message: str) -> str:
 def as_field(dataset: xr.Dataset, names: Sequence[str]) -> xr.DataArray | xr.Dataset:
     """Return one variable as a DataArray, or several as a Dataset, with the bounds and masks that go with them."""
     field = (dataset[names[0]] if len(names) == 1 else dataset[list(names)]).copy(deep=False)
-    field.encoding = {key: dataset.encoding[key] for key in [COMPANIONS] if key in dataset.encoding}
+    kept = ((dataset.encoding, COMPANIONS), (field.encoding, ORIGIN))
+    field.encoding = {key: held[key] for held, key in kept if key in held}
     return field
 
 
@@ -92,15 +95,24 @@ def read_variables(
     lazy_above = LAZY_CELLS / len(files) if importlib.util.find_spec("dask") else math.inf
     stations = None if options.stations is None else read_stations(options.stations, options)
     listed = () if stations is None else stations.table.columns
-    extras = [name for name in extras if not find_name(split_heading(name)[0], listed)]
-    parts = [_read_one(file, Request(variables, extras, options, lazy_above)) for file in files]
+    unlisted = [name for name in extras if not find_name(split_heading(name)[0], listed)]
+    parts = [_read_one(file, Request(variables, unlisted, options, lazy_above)) for file in files]
     dataset = parts[0] if len(parts) == 1 else stack(parts, files)
     dataset = dataset if stations is None else stations.attached_to(dataset)
     for name, variable in dataset.data_vars.items():
         # Variables that stay on disk are not read for this.
         if variable.chunks is None and variable.dtype.kind in "fiu" and variable.size:
             _tell_of_marks(str(name), variable.values, files[0] if len(files) == 1 else "The stack")
+    if options.stations is not None:
+        options = replace(options, stations=_absolute(options.stations))
+    origin = Origin(list(map(_absolute, files)), list(variables), list(extras), options)
+    for name in dataset.data_vars:
+        dataset.variables[name].encoding[ORIGIN] = origin
     return dataset
+
+
+def _absolute(path: PathLike) -> str:
+    return os.path.abspath(os.path.expanduser(path))
 
 
 def read_grid(path: PathLike, axes: Sequence[Axis], options: ReadOptions) -> xr.Dataset:

@@ -121,7 +121,7 @@ def _stored_like(filled: xr.Variable, stored: xr.Variable) -> xr.Variable:
     filled = filled.transpose(*stored.dims).copy(deep=False)
     storage = {key: stored.encoding[key] for key in _COMPRESSION if key in stored.encoding}
     fill = stored.attrs.get("_FillValue")
-    if fill is not None and stored.dtype == filled.dtype and not (filled.values == fill).any():
+    if fill is not None and stored.dtype == filled.dtype and not (filled == fill).any():
         storage["_FillValue"] = fill
     filled.encoding["storage"] = storage
     ancillary = (each.attrs.get("ancillary_variables", "") for each in (stored, filled))

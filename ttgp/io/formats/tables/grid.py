@@ -35,7 +35,7 @@ _CLOCK_CHANGES = (3, 4, 9, 10, 11)  # the months in which summer time ends somew
 
 
 @dataclass(frozen=True)
-class Origin:
+class Arrangement:
     """A table, its axes, the cell of each row among them, and in a wide table the column of each station."""
 
     table: Table
@@ -76,7 +76,7 @@ def to_grid(table: Table, variables: Sequence[str], extras: Sequence[str], optio
         others = coordinates_of(table, station, axes, places, taken, is_strict=is_strict)
     data = {name: _field(table, name, columns, cells) for name in variables}
     data |= {name: _extra(table, name, columns, cells) for name in extras if name not in (*axes, *others)}
-    return _dataset(data, others, Origin(table, {c.name: c.tidy for c in columns}, cells, ()))
+    return _dataset(data, others, Arrangement(table, {c.name: c.tidy for c in columns}, cells, ()))
 
 
 def _from_wide(table: Table, wide: Wide, extras: Sequence[str]) -> xr.Dataset:
@@ -85,14 +85,17 @@ def _from_wide(table: Table, wide: Wide, extras: Sequence[str]) -> xr.Dataset:
     field = xr.Variable([*wide.axes, dim], _on_grid(wide.values(table), columns, cells), wide.attrs)
     data = {unused_name("value", table.columns): field}
     data |= {name: _extra(table, name, columns, cells) for name in extras if name not in wide.axes}
-    origin = Origin(table, {c.name: c.tidy for c in columns}, cells, wide.columns)
-    return _dataset(data, {dim: xr.Variable(dim, np.array(wide.labels, dtype=str))}, origin)
+    arrangement = Arrangement(table, {c.name: c.tidy for c in columns}, cells, wide.columns)
+    return _dataset(data, {dim: xr.Variable(dim, np.array(wide.labels, dtype=str))}, arrangement)
 
 
-def _dataset(data: Mapping[str, xr.Variable], others: dict[str, xr.Variable], origin: Origin) -> xr.Dataset:
-    axes = {name: xr.Variable(name, own, dict(origin.table.columns[name].attrs)) for name, own in origin.axes.items()}
+def _dataset(data: Mapping[str, xr.Variable], others: dict[str, xr.Variable], arrangement: Arrangement) -> xr.Dataset:
+    axes = {
+        name: xr.Variable(name, own, dict(arrangement.table.columns[name].attrs))
+        for name, own in arrangement.axes.items()
+    }
     grid = xr.Dataset(data, axes | others)
-    grid.encoding[ORIGINAL] = origin
+    grid.encoding[ORIGINAL] = arrangement
     return grid
 
 

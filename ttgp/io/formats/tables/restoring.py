@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ttgp.io.formats.tables.columns import Column
-from ttgp.io.formats.tables.grid import Origin
+from ttgp.io.formats.tables.grid import Arrangement
 from ttgp.io.formats.tables.joining import DATE
 from ttgp.io.options import ORIGINAL
 from ttgp.model.forms import unused_name
@@ -18,13 +18,13 @@ _ZONED = re.compile(r":\d\d(\.\d+)?\s*(z|utc|gmt|[-+]\d\d(:?\d\d)?)$", re.IGNORE
 
 def put_back(result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
     """Keep the table's other columns, its headings and their order, and its separator and decimal mark."""
-    origin: Origin = source.encoding[ORIGINAL]
-    table = origin.table
-    result = _widened(result, origin) if origin.wide else result
+    arrangement: Arrangement = source.encoding[ORIGINAL]
+    table = arrangement.table
+    result = _widened(result, arrangement) if arrangement.wide else result
     others = {name: getattr(result[DATE].dt, part).variable for name, part in table.parts.items()}
     for name, column in table.columns.items():
         if name not in result.variables:
-            others[name] = _on_grid(column, origin, result)
+            others[name] = _on_grid(column, arrangement, result)
     headings = {name: text for name, text in table.headings.items() if name in (*others, *result.variables)}
     whole = result.assign_coords(others).copy()
     for name in set(map(str, result.data_vars)) & set(table.headings):
@@ -38,27 +38,27 @@ def put_back(result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
     return whole
 
 
-def _widened(result: xr.Dataset, origin: Origin) -> xr.Dataset:
+def _widened(result: xr.Dataset, arrangement: Arrangement) -> xr.Dataset:
     """Return a variable for each station, and then one for each station's spread, its flag and so on."""
     field = str(next(iter(result.data_vars)))
-    (station,) = (dim for dim in result[field].dims if dim not in origin.axes)
+    (station,) = (dim for dim in result[field].dims if dim not in arrangement.axes)
     columns = {}
     for name, layer in result.data_vars.items():
         suffix = str(name).removeprefix(field)
-        for index, own in enumerate(origin.wide):
-            title = unused_name(f"{own}{suffix}", origin.wide) if suffix else own
+        for index, own in enumerate(arrangement.wide):
+            title = unused_name(f"{own}{suffix}", arrangement.wide) if suffix else own
             columns[title] = layer.variable.isel({station: index})
             columns[title].attrs = {key: layer.attrs[key] for key in {"units"} & set(layer.attrs)}
-    return xr.Dataset(columns, {name: result.variables[name] for name in origin.axes})
+    return xr.Dataset(columns, {name: result.variables[name] for name in arrangement.axes})
 
 
-def _on_grid(column: Column, origin: Origin, result: xr.Dataset) -> xr.Variable:
+def _on_grid(column: Column, arrangement: Arrangement, result: xr.Dataset) -> xr.Variable:
     """Return a column on the result's grid. One that follows an axis, like a station's height, fills new rows."""
-    dims, shape = list(origin.axes), [len(values) for values in origin.axes.values()]
+    dims, shape = list(arrangement.axes), [len(values) for values in arrangement.axes.values()]
     codes = np.full(math.prod(shape), -1)
-    codes[origin.cells] = column.codes
-    grid = xr.DataArray(codes.reshape(shape), origin.axes, dims)
-    for dim, index in zip(dims, np.unravel_index(origin.cells, shape), strict=True):
+    codes[arrangement.cells] = column.codes
+    grid = xr.DataArray(codes.reshape(shape), arrangement.axes, dims)
+    for dim, index in zip(dims, np.unravel_index(arrangement.cells, shape), strict=True):
         along = grid.max([other for other in dims if other != dim])
         if len(dims) > 1 and (along.values[index] == column.codes).all():
             grid = along
