@@ -26,7 +26,7 @@ from ttgp.whitening.bases.whitener import bases_flops
 Signs: TypeAlias = tuple[int, ...]
 """Names a piece. For each axis: 1 for its even part, -1 for its odd part, or 0 for the whole."""
 
-_LEAST_CELLS, _LEAST_LENGTH = 50_000, 16  # of a piece and of its axes, below which its set-up outweighs the gain
+_LEAST_CELLS, _LEAST_LENGTH = 100_000, 16  # of a piece and of its axes, below which its set-up outweighs the gain
 _PRODUCTS = 50  # in an evaluation; every piece finds bases of its own, which should cost less
 _PARITY = 1e-13  # a regressor whose other part is smaller has none but rounding error
 

@@ -36,6 +36,7 @@ _FLOAT32_RANGE = 1e15  # of the spectrum, whose square must stay within float32
 _FLOAT32_GROWTH = 1e7  # beyond this the gap preconditioner magnifies float32 rounding too much
 _SOLVE_PRODUCTS = 30  # with A, in a few solves
 _UNEVEN_NOISE = 30  # times as many again for each unit of spread in the log noise, mostly for further probes
+_LEAST_GAIN = 0.1  # nats from one step on an axis, at a tolerance of one; less spares no probe and misleads no search
 _REFINEMENT_FLOPS = 2e12  # keeps the bases of very long axes from taking hours
 
 
@@ -116,7 +117,7 @@ class BasisWhitener:
         start = rotate(stacks, orthogonal_bases(stacks, parts) if last is None else last.bases, parts)
         sweep_flops = sum(8.0 * stack.size * stack.shape[1] for stack in stacks)
         sweeps = int(np.clip(_REFINEMENT_FLOPS / sweep_flops, 1, 12))
-        enough = 0.01 * default_tolerance(math.prod(self._shape)) ** 2
+        enough = _LEAST_GAIN * default_tolerance(math.prod(self._shape)) ** 2
         whitening = refine(stacks, start, full_grid_weights(backend), sweeps=sweeps, enough=enough)
         if warm:
             self._last = whitening
