@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import sys
 from collections.abc import Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -30,6 +31,16 @@ def open_scheduler(scheduler: str | None) -> Iterator[Any]:
     """
     with ExitStack() as stack:
         yield None if scheduler is None else _open(scheduler.strip(), stack)
+
+
+@contextmanager
+def on_threads() -> Iterator[None]:
+    """Keep Dask's computations in this process within a ``with`` block, even if a cluster is its default."""
+    with ExitStack() as stack:
+        dask = sys.modules.get("dask")
+        if dask is not None and dask.config.get("scheduler", None) != "synchronous":
+            _direct_dask(stack, scheduler="threads")
+        yield
 
 
 def _open(scheduler: str, stack: ExitStack) -> Any:

@@ -103,7 +103,12 @@ class CFFormat(Format):
             return read_coordinates(groups, [axis.name for axis in axes])
 
     def put_back(self, result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
-        return put_back(result, source)
+        whole = put_back(result, source)
+        # Beside a result that is too large to hold, the file's other variables may well be too.
+        for name in whole.data_vars if any(field.chunks for field in result.data_vars.values()) else ():
+            if whole[name].chunks is None and whole[name].dtype.kind in "fiu":
+                whole[name] = whole.variables[name].chunk("auto")
+        return whole
 
     @contextmanager
     def _naming_damage(self) -> Iterator[None]:

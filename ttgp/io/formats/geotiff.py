@@ -1,10 +1,13 @@
 """GeoTIFF, through rasterio. Bands are described as GDAL describes those that it makes from NetCDF."""
 
 import itertools
+import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,10 +25,14 @@ from ttgp.io.options import ORIGINAL, Request, is_ancillary
 from ttgp.io.text.dates import dates_in_names
 from ttgp.model.conventions.companions import LINKS
 from ttgp.model.conventions.dates import are_dates, shown
+from ttgp.model.fields.blocks import import_dask, lazy_blocks
+from ttgp.schedulers import on_threads
 
 _NUMBERED = re.compile(r"(?:band[ _]?)?(\d{1,5})", re.IGNORECASE)
 _MOST_NAMED_BANDS = 16  # More are a spectrum, which is an axis, and not so many quantities.
 _MOST_BANDS = 65_535  # TIFF counts them in 16 bits.
+_CHUNK_CELLS = 1 << 20  # A tile reads a chunk or more of every file in a stack, and uses little of each.
+_OPENING = threading.Lock()  # Opening a file sets the filters of warnings, which all threads share.
 _PACKING = ("scale_factor", "add_offset")
 _MISSING = ("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max")
 _VARIABLE, _DIMENSION = "NETCDF_VARNAME", "NETCDF_DIM_"
@@ -56,15 +63,16 @@ class GeoTiff(CFFormat):
             asked = [*request.variables, *request.extras] if request else []
             if any(name not in layout and _NUMBERED.fullmatch(name) for name in asked):
                 layout = _layout(file, apart=True)
-            if request is not None:
-                host_backend().require_memory(
-                    24 * file.count * file.height * file.width, "Reading it", "Crop it first."
-                )
+            cells = file.count * file.height * file.width
+            read = _no_values if request is None else _lazy_values if cells > request.lazy_above else _band_values
+            if read is _band_values:
+                remedy = "Install Dask to leave it on disk: pip install 'ttgp[dask]'."
+                host_backend().require_memory(24 * cells, "Reading it", remedy)
             tags = {key: text for key, text in file.tags().items() if "#" not in key and "NETCDF_" not in key}
             attrs = {key: text for key, text in tags.items() if key not in (*_PACKING, *_MISSING)}
             dataset = xr.Dataset(coords=map_coordinates(file), attrs=attrs)
             for name, bands in layout.items():
-                dataset[name] = _variable(file, name, bands, with_values=request is not None)
+                dataset[name] = _variable(file, name, bands, read)
             dataset.encoding = {"nodata": file.nodata, "gcps": file.gcps}
             yield {"/": dataset}
 
@@ -85,13 +93,12 @@ class GeoTiff(CFFormat):
         numbers = {dim: _as_tags(dataset[dim], tags) for field in fields for dim in field.dims[:-2]}
         bands = [(field, index) for field in fields for index in np.ndindex(field.shape[:-2])]
         profile |= {"count": len(bands), "dtype": dtype, "nodata": nodata, "interleave": "band"}
+        profile |= {"tiled": True} if any(field.chunks for field in fields) else {}  # Chunks would cut every strip.
         with open_raster(draft, "GTiff", "w", compress="deflate", predictor=3, BIGTIFF="IF_SAFER", **profile) as file:
             file.update_tags(**_legal(tags))
             if encoding.get("gcps", [()])[0]:
                 file.gcps = encoding["gcps"]
             for band, (field, index) in enumerate(bands, start=1):
-                values = field[index].values.astype(dtype)
-                file.write(np.where(np.isnan(values), dtype.type(nodata), values), band)
                 place = list(zip(field.dims, index, strict=False))
                 own = {key: _tag(value) for key, value in field.attrs.items() if key not in LINKS}
                 own |= {_VARIABLE: str(field.name)} | {f"{_DIMENSION}{dim}": numbers[dim][i] for dim, i in place}
@@ -99,6 +106,7 @@ class GeoTiff(CFFormat):
                 file.set_band_unit(band, str(field.attrs.get("units", "")))
                 title = [str(field.name), *(f"{dim}={shown(dataset[dim].values[i])}" for dim, i in place)]
                 file.set_band_description(band, " ".join(title))
+            _write_values(file, fields)
 
     def sidecars(self, path: Path) -> list[Path]:
         return [path.with_name(path.name + end) for end in (".aux.xml", ".ovr", ".msk")]
@@ -109,6 +117,37 @@ class GeoTiff(CFFormat):
         whole = raw.reindex_like(result).assign(result.data_vars).assign_attrs(result.attrs)
         whole.encoding = raw.encoding
         return whole
+
+
+@dataclass(frozen=True, eq=False)
+class _Writer:
+    """One variable of an open file, which boxes of values can be assigned to. ``bands`` has its shape off the map."""
+
+    file: Any
+    bands: NDArray[Any]
+
+    def __setitem__(self, box: Sequence[slice], values: Any) -> None:
+        bands, window = self.bands[(*box[:-2], ...)], tuple((part.start, part.stop) for part in box[-2:])
+        for index in np.ndindex(bands.shape):
+            layer = np.asarray(values[index]).astype(self.file.dtypes[0])
+            layer[np.isnan(layer)] = self.file.nodata
+            self.file.write(layer, int(bands[index]), window=window)
+
+
+def _write_values(file: Any, fields: Sequence[xr.DataArray]) -> None:
+    """Lazy variables are computed together, by threads of this process, since only it has the file open."""
+    lazy, first = {}, 1
+    for field in fields:
+        count = math.prod(field.shape[:-2])
+        writer = _Writer(file, np.arange(first, first + count).reshape(field.shape[:-2]))
+        first += count
+        if field.chunks:
+            lazy[writer] = field.data
+        else:
+            writer[tuple(slice(0, length) for length in field.shape)] = field.values
+    if lazy:
+        with on_threads():
+            import_dask().array.store(list(lazy.values()), list(lazy), lock=threading.Lock())
 
 
 Bands = dict[int, dict[str, Any]]
@@ -148,12 +187,12 @@ def _fills_a_grid(bands: Bands) -> bool:
     return len(set(places)) == len(places) == np.prod([len(level) for level in levels.values()])
 
 
-def _variable(file: Any, name: str, bands: Bands, *, with_values: bool) -> xr.DataArray:
+def _variable(file: Any, name: str, bands: Bands, read: Callable[[Any, Sequence[int]], Any]) -> xr.DataArray:
     levels = _levels(bands)
     shape = (*map(len, levels.values()), file.height, file.width)
     by_place = {tuple(place[dim] for dim in levels): band for band, place in bands.items()}
     ordered = [by_place[place] for place in itertools.product(*levels.values())]
-    values = _band_values(file, ordered).reshape(shape) if with_values else np.broadcast_to(np.float32(0), shape)
+    values = read(file, ordered).reshape(shape)
     first = ordered[0]
     attrs = {key: text for key, text in file.tags(first).items() if not key.startswith(("NETCDF_", "STATISTICS_"))}
     attrs = {key: text for key, text in attrs.items() if key not in (*_PACKING, *_MISSING, *LINKS, "dimensions")}
@@ -162,8 +201,28 @@ def _variable(file: Any, name: str, bands: Bands, *, with_values: bool) -> xr.Da
     return xr.DataArray(values, coordinates, [*levels, "y", "x"], name, attrs)
 
 
-def _band_values(file: Any, bands: Sequence[int]) -> NDArray[Any]:
-    stored, tags = file.read(bands), file.tags()
+def _no_values(file: Any, bands: Sequence[int]) -> NDArray[Any]:
+    return np.broadcast_to(np.float32(0), (len(bands), file.height, file.width))
+
+
+def _lazy_values(file: Any, bands: Sequence[int]) -> Any:
+    """Return a Dask array whose chunks are whole blocks of the file, so that none is decompressed twice."""
+    shape, block = (len(bands), file.height, file.width), file.block_shapes[0]
+    depth = len(bands) if file.profile.get("interleave") == "pixel" else 1
+    blocks = max(1, _CHUNK_CELLS // (depth * math.prod(block)))
+    across = min(math.isqrt(blocks), math.ceil(file.width / block[1]))
+    dtype = np.promote_types(_band_values(file, bands, ((0, 1), (0, 1))).dtype, "float32")
+    chunks = depth, blocks // across * block[0], across * block[1]
+    return lazy_blocks(partial(_window_values, Path(file.name), bands, dtype), shape, chunks, dtype)
+
+
+def _window_values(path: Path, bands: Sequence[int], dtype: Any, box: Sequence[slice]) -> NDArray[Any]:
+    with _OPENING, open_raster(path, "GTiff") as file:
+        return _band_values(file, bands[box[0]], tuple((part.start, part.stop) for part in box[1:])).astype(dtype)
+
+
+def _band_values(file: Any, bands: Sequence[int], window: Any = None) -> NDArray[Any]:
+    stored, tags = file.read(bands, window=window), file.tags()
     scales, offsets, nodata, mask_flags = file.scales, file.offsets, file.nodatavals, file.mask_flag_enums
     layers = []
     for band, layer in zip(bands, stored, strict=True):
@@ -177,7 +236,9 @@ def _band_values(file: Any, bands: Sequence[int]) -> NDArray[Any]:
         flags = {flag.name for flag in mask_flags[band - 1]}
         # GDAL also knows of mask bands and alpha, and forgives a no-data value that was rounded.
         if "all_valid" not in flags and (flags != {"nodata"} or layer.dtype.kind == "f"):
-            values = np.where(file.read_masks(band) == 0, np.nan, values.astype(np.promote_types(values.dtype, "f4")))
+            values = np.where(
+                file.read_masks(band, window=window) == 0, np.nan, values.astype(np.promote_types(values.dtype, "f4"))
+            )
         layers.append(values)
     return np.stack(layers)
 

@@ -19,13 +19,15 @@ from ttgp.model.names import Attrs, is_latitude, is_longitude, listing
 MAPPING = "spatial_ref"
 """The name of the grid mapping, as rioxarray has it."""
 
+_CACHE_BYTES = 2**28  # GDAL would otherwise keep a twentieth of the machine's memory full of written blocks.
+
 
 @contextmanager
 def open_raster(path: Path, driver: str, mode: str = "r", **options: Any) -> Iterator[Any]:
     """Open a file with the one driver, since others follow references to further files."""
     import rasterio
 
-    with warnings.catch_warnings(), rasterio.Env():
+    with warnings.catch_warnings(), rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         warnings.filterwarnings("ignore", category=PendingDeprecationWarning, module="rasterio|affine")
         with rasterio.open(path, mode, driver=driver, **options) as file:
