@@ -105,7 +105,7 @@ class GridTargets:
         """Return some wanted targets at random, spread evenly over each axis; none if none is wanted."""
         mask = np.ones((1,) * len(self.shape), dtype=bool) if self.mask is None else self.mask
         totals = np.asarray(mask.sum(axis=tuple(range(1, mask.ndim))))
-        strata = (rng.permuted(np.tile(np.arange(count), (mask.ndim, 1)), axis=1).T + rng.random()) / count
+        strata = (rng.permuted(np.tile(np.arange(count), (mask.ndim, 1)), axis=1).T + rng.random((count, 1))) / count
         sites = []
         for shares in strata if totals.any() else ():
             site, rest, weights = [], mask, totals

@@ -21,9 +21,8 @@ from ttgp.tiling.solver import Solver
 ALLOWED = 0.05
 """Of the spread, in 99 cells of 100. An error of that size adds an eighth of a percent to the spread."""
 
-TRIALS = 6
-"""Small tiles on which the error is measured. Together they cost about as much as two real ones."""
-
+_TRIALS, _TRIAL_CELLS = 6, 400  # the least of each; a trial on a line has but two cells at a seam
+_FIRST_TRIALS = 2  # are enough to turn down a halo that is far too narrow
 _TRIAL_SIDE = 16  # slices, so that every cell of a trial is near a seam, as most cells of a real tile are not
 _LINE = 256  # slices along which the kernel is asked
 _LEAST_HALO = 4
@@ -57,6 +56,12 @@ class Seams:
         )
 
 
+def trial_count(cube: Cube) -> int:
+    """Return on how many small tiles the error is to be measured."""
+    cells = math.prod(min(n, _TRIAL_SIDE) if d in cube.divisible else n for d, n in enumerate(cube.shape))
+    return max(_TRIALS, _TRIAL_CELLS // cells)
+
+
 def settle(
     solver: Solver,
     spans: Sequence[int],
@@ -81,10 +86,15 @@ def settle(
     while True:
         # An axis that is one tile long is cut all the same if the targets leave some of it out of reach.
         cut = [d for d in cube.divisible if core[d] < cube.shape[d] and halo[d] < cube.shape[d] - 1]
-        changes = _measured(solver, trials([min(_TRIAL_SIDE, n) for n in core]), halo, cut, executor)
-        error, wider = _high(changes.sum(axis=0)), None
-        if error > ALLOWED:
-            wider = _widened(cube, spans, halo, dict(zip(cut, map(_high, changes), strict=True)), cells)
+        pieces, changes = trials([min(_TRIAL_SIDE, n) for n in core]) if cut else [], np.zeros((len(cut), 0))
+        # The widest halo stands in for an axis that real tiles hold whole.
+        measure = partial(_changes, solver, [h if d in cut else max(halo) for d, h in enumerate(halo)], cut)
+        for some in (pieces[:_FIRST_TRIALS], pieces[_FIRST_TRIALS:]):
+            changes = np.hstack([changes, *map_tasks(measure, some, executor)])
+            error = _high(changes.sum(axis=0))
+            wider = _widened(cube, spans, halo, dict(zip(cut, map(_high, changes), strict=True)), error, cells)
+            if wider is not None and error > 2 * ALLOWED:
+                break
         if wider is None:
             break
         halo, core = wider
@@ -101,11 +111,13 @@ def settle(
 
 
 def _widened(
-    cube: Cube, spans: Sequence[int], halo: Sequence[int], errors: Mapping[int, float], cells: int
+    cube: Cube, spans: Sequence[int], halo: Sequence[int], errors: Mapping[int, float], error: float, cells: int
 ) -> tuple[list[int], list[int]] | None:
     """Return a halo that is wider on the axes that err most, by as much as there is room for, and its plan."""
+    if error <= ALLOWED:
+        return None
     worst = [d for d, error in errors.items() if error >= max(errors.values()) / 2]
-    for factor in (_WIDENING, math.sqrt(_WIDENING)):
+    for factor in (*[2] * (error > 5 * ALLOWED), _WIDENING, math.sqrt(_WIDENING)):
         wider = [math.ceil(h * factor) if d in worst else h for d, h in enumerate(halo)]
         if (core := plan(cube, spans, wider, cells)) is not None:
             return wider, core
@@ -114,15 +126,6 @@ def _widened(
 
 def _high(changes: HostArray) -> float:
     return float(np.quantile(abs(changes), 0.99)) if len(changes) else 0.0
-
-
-def _measured(
-    solver: Solver, pieces: Sequence[Piece], halo: Sequence[int], cut: Sequence[int], executor: Any
-) -> HostArray:
-    """Return the `_changes` of all the pieces. The widest halo stands in for an axis that real tiles hold whole."""
-    reach = [h if d in cut else max(halo) for d, h in enumerate(halo)]
-    found = map_tasks(partial(_changes, solver, reach, cut), pieces if cut else (), executor)
-    return np.hstack([np.zeros((len(cut), 0)), *found])
 
 
 def _changes(solver: Solver, halo: Sequence[int], cut: Sequence[int], piece: Piece) -> HostArray:

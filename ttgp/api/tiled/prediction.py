@@ -21,7 +21,7 @@ from ttgp.parallel import map_tasks, with_settings
 from ttgp.protocols import HostArray
 from ttgp.tiling.cube import mask_on
 from ttgp.tiling.layout import GridTargets, Piece
-from ttgp.tiling.seams import TRIALS, Seams, settle
+from ttgp.tiling.seams import Seams, settle, trial_count
 from ttgp.tiling.solver import Role, Solver
 
 Progress = Callable[[int, int], None] | None
@@ -159,7 +159,7 @@ class TiledGrid(TiledPrediction):
         return self._targets.shape
 
     def _trial_sites(self) -> tuple[GridTargets, list[list[int]], list[int]]:
-        return self._targets, self._targets.sites(TRIALS, self._rng), self._targets.spans
+        return self._targets, self._targets.sites(trial_count(self._cube), self._rng), self._targets.spans
 
     def _solved(self, roles: Sequence[Role], progress: Progress, *, now: bool) -> list[Any]:
         targets, shape = self._targets, (len(roles), *self.shape)
@@ -221,7 +221,7 @@ class TiledPoints(TiledPrediction):
     def _trial_sites(self) -> tuple[GridTargets, list[list[int]], list[int]]:
         """A few points would show little, so the data's own cells around them are tried."""
         cube = self._cube
-        sites = self._rng.permutation(self._ranks)[:TRIALS].tolist()
+        sites = self._rng.permutation(self._ranks)[: trial_count(cube)].tolist()
         return GridTargets(cube, [axis.points for axis in cube.axes]), sites, list(cube.shape)
 
     def _solved(self, roles: Sequence[Role], progress: Progress, *, now: bool) -> list[Any]:
