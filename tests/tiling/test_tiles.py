@@ -158,7 +158,7 @@ def test_fill_stays_lazy_and_equals_the_whole_fill():
 
 
 def test_only_large_data_with_gaps_is_tiled_unasked(monkeypatch):
-    for name, value in {"SMALL_CELLS": 100, "LARGEST_WHOLE": 300, "TILE_CELLS": TILE, "_GLANCE_CELLS": 12}.items():
+    for name, value in {"SMALL_CELLS": 100, "LARGEST_WHOLE": 300, "_GLANCE_CELLS": 12}.items():
         monkeypatch.setattr(fitting, name, value)
     kinds = [type(tiled(y, tiles=tiles)) for y, tiles in [(Y, None), (Y, False), (Y[:2], None), (Y.fillna(5), None)]]
     assert kinds == [TiledPosterior, *[ttgp.Posterior] * 3]

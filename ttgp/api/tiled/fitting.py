@@ -10,9 +10,8 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from ttgp.api.posterior import Posterior
-from ttgp.api.tiled.posterior import TiledPosterior, Whole, folder_at
+from ttgp.api.tiled.posterior import TiledPosterior, Whole, folder_at, tile_cells
 from ttgp.backend.memory import free_host_memory
-from ttgp.checks import check_count
 from ttgp.engines.choice import NAMES
 from ttgp.errors import InputError
 from ttgp.model.fields.blocks import compact, import_dask, read_part
@@ -24,14 +23,10 @@ from ttgp.training.report import FitInterrupted
 
 Method = TypeVar("Method", bound=Callable[..., Posterior])
 
-TILE_CELLS = 700_000
-"""In a tile with its halo, by default. A process that solves one stays under 2 GB."""
-
 LARGEST_WHOLE = 1 << 24
 """Cells with gaps. One solve of more would take over 15 GB, and could use only one machine."""
 
 _BYTES_PER_CELL = 1000  # of a solve around gaps
-_LEAST_TILE_CELLS = 100
 _GLANCES, _GLANCE_CELLS = 5, 1 << 18  # boxes along the grid's diagonal, in which gaps are first looked for
 
 # Any other option may need more of the whole field than a tile's process carries, and is refused.
@@ -80,8 +75,7 @@ def in_tiles(load: Callable[..., Posterior] | None = None) -> Callable[[Method],
                 except GapsInChunks:
                     if tiles is False:
                         raise
-            cells = TILE_CELLS if tiles is None or tiles is True else check_count(tiles, "tiles", _LEAST_TILE_CELLS)
-            return _tiled(method, options, cells, checkpoint, load)
+            return _tiled(method, options, tile_cells(tiles), checkpoint, load)
 
         return cast(Method, choose)
 

@@ -31,6 +31,11 @@ from ttgp.model.places import grid_coordinates
 from ttgp.tiling.cube import Cube
 from ttgp.tiling.solver import Solver
 
+TILE_CELLS = 700_000
+"""In a tile with its halo, by default. A process that solves one stays under 2 GB."""
+
+_LEAST_TILE_CELLS = 100
+
 KEY = "tiled"
 """The key of a model file's header that holds a `Whole`."""
 
@@ -66,6 +71,8 @@ class TiledPosterior(Posterior):
     ----------
     sample : Posterior
         That of the part which was trained on. Standard errors, variance shares, validation and pictures are its.
+    tiles : int
+        The most cells in a tile, its halo included.
     checkpoint : path or None
         A folder that keeps each finished tile, so that a prediction which was cut short goes on where it stopped.
     """
@@ -79,7 +86,7 @@ class TiledPosterior(Posterior):
         checkpoint: str | os.PathLike[str] | None = None,
     ) -> None:
         super().__init__(sample._source, sample.report)
-        self.sample, self.checkpoint = sample, checkpoint
+        self.sample, self.tiles, self.checkpoint = sample, whole.cells, checkpoint
         self._whole, self._open, self._engine = whole, open_data, engine or whole.engine
 
     def __getstate__(self) -> dict[str, Any]:
@@ -154,16 +161,16 @@ class TiledPosterior(Posterior):
         typical = np.asarray(np.nanmedian(values, axis=tuple(range(problem.output_axis or values.ndim))))
         solver = Solver(self._cube, self.gp, whole.trend, typical, {"engine": self._engine, "seed": problem.seed})
         if self.checkpoint is not None:
-            model = json.dumps([asdict(whole), repr(self._engine), [axis.period for axis in self.axes]])
+            model = json.dumps([whole.digest, whole.trend, repr(self._engine), [axis.period for axis in self.axes]])
             token = import_dask().base.tokenize(self.gp, problem.seed, problem.backend.dtype_name)
             identity = hashlib.sha256(f"{model}{token}".encode()).hexdigest()
             solver = replace(solver, folder=folder_at(self.checkpoint), identity=identity)
-        return solver, whole.cells, problem.executor
+        return solver, tile_cells(self.tiles), problem.executor
 
     def summary(self, *, quick: bool = False) -> Summary:
         own, whole = self.sample.summary(quick=quick), self._whole
         note = (
-            f"The data is solved in tiles of up to {whole.cells:,} cells. Training, the likelihood and the errors "
+            f"The data is solved in tiles of up to {tile_cells(self.tiles):,} cells. Training, the likelihood and the errors "
             f"of the kernel are those of a sample of {math.prod(own.shape):,}."
         )
         return replace(
@@ -182,13 +189,22 @@ class TiledPosterior(Posterior):
 
         header, arrays = pack(self._source, self.report)
         sources, more = refer(self._data[1], self._cube.cell_std, path)
-        write_model(header | {KEY: asdict(self._whole) | {"sources": sources}}, arrays | more, path)
+        write_model(
+            header | {KEY: asdict(self._whole) | {"cells": tile_cells(self.tiles), "sources": sources}},
+            arrays | more,
+            path,
+        )
 
     def __repr__(self) -> str:
         return str(self.summary(quick=True))
 
     def _repr_html_(self) -> str:
         return self.summary(quick=True)._repr_html_()
+
+
+def tile_cells(tiles: Any) -> int:
+    """Return the cells in a tile, as ``tiles`` gives them or leaves them open."""
+    return TILE_CELLS if tiles is None or tiles is True else check_count(tiles, "tiles", _LEAST_TILE_CELLS)
 
 
 def folder_at(checkpoint: str | os.PathLike[str]) -> Path:
