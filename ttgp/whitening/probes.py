@@ -8,11 +8,13 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from ttgp.kernels.lattice import Indices
 from ttgp.protocols import HostArray
 from ttgp.whitening.operator import Meter
 
 _GROWTH = 4  # a variance from few probes is rough, so trust it only this far
 _MARGIN = 1.1
+_LATTICES = 256  # tried for a colouring; in three axes that is most of the distinct ones
 
 
 class Estimator(Protocol):
@@ -43,6 +45,15 @@ def batch_sizes(count: int, largest: int) -> list[int]:
 def batch_slices(count: int, largest: int) -> list[slice]:
     """Split a range into nearly equal batches."""
     return [slice(*ends) for ends in pairwise(accumulate(batch_sizes(count, largest), initial=0))]
+
+
+def lattice_colours(
+    cells: Indices, shape: tuple[int, ...], count: int, offsets: Indices, ties: HostArray, rng: np.random.Generator
+) -> Indices:
+    """Colour some cells on the lattice that leaves the least of the ties, at (k, D) offsets, within one colour."""
+    strides = rng.integers(count, size=(len(shape), _LATTICES))
+    best = strides[:, np.argmin(ties @ (offsets @ strides % count == 0))]
+    return np.asarray(best @ np.array(np.unravel_index(cells, shape)) % count)
 
 
 class Allocation:
@@ -158,9 +169,7 @@ class ColouredTrace:
         )
 
     def _colouring(self, colours: int) -> NDArray[np.intp]:
-        """Return the lattice colouring, of some random ones, in which near neighbours least often match."""
-        offsets = np.rint(self._rng.standard_cauchy((4096, len(self._shape))).clip(-1e6, 1e6)).astype(np.intp)
+        """Return a colouring in which near neighbours seldom match."""
+        offsets = np.rint(self._rng.standard_cauchy((1024, len(self._shape))).clip(-1e6, 1e6)).astype(np.intp)
         offsets = offsets[np.all(np.abs(offsets) < self._shape, axis=1)]
-        strides = self._rng.integers(colours, size=(len(self._shape), 64))
-        best = strides[:, np.argmin(np.sum(offsets @ strides % colours == 0, axis=0))]
-        return np.asarray(best @ np.array(np.unravel_index(self._cells, self._shape)) % colours)
+        return lattice_colours(self._cells, self._shape, colours, offsets, np.ones(len(offsets)), self._rng)

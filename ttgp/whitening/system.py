@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -54,6 +55,12 @@ class System:
         """How many tensors to iterate on together."""
         return max(1, min(256, _BATCH_ENTRIES // self.cells))
 
+    @cached_property
+    def widening(self) -> float:
+        """About the largest eigenvalue that the excess noise gives A, which magnifies errors by as much."""
+        xp, excess = self.precise.backend.xp, self.precise.excess
+        return 1.0 if excess is None else 1 + max(0.0, float(xp.max(excess * self.precise.precision_diagonal())))
+
     def project(self, batch: Array, target: float) -> Array:
         """Return Π times each member of a float64 batch, which is overwritten."""
         if self.gaps is None or self._precise_gaps is None:
@@ -81,7 +88,7 @@ class System:
         if self.diagonal:
             function = lambda batch: 1.0 * batch  # noqa: E731
         elif (gaps := self.gaps) is not None and not complete:
-            inner_target = _INNER_MARGIN * float(np.min(reachable(rhs, targets)))
+            inner_target = _INNER_MARGIN * float(np.min(reachable(rhs, targets))) / self.widening**2
             # Projecting E p alone, not A p, lets later steps remove what an inexact projection leaves.
             function = lambda batch: batch + gaps.project(self.fast.apply(batch) - batch, inner_target)  # noqa: E731
         return iterate(function, rhs, targets, self._max_steps, "the covariance")

@@ -17,11 +17,13 @@ from ttgp.engines.whitened.variance import (
     SPARED,
     FieldEstimate,
     Sampler,
+    coloured_estimate,
     local_estimate,
     precision_estimate,
     smoothed_estimate,
 )
 from ttgp.errors import AccuracyWarning
+from ttgp.kernels.factors import KernelFactor
 from ttgp.kernels.lattice import Indices
 from ttgp.kernels.matrices import Covariance, Targets
 from ttgp.model.observations import Observations
@@ -94,18 +96,20 @@ class KroneckerSolution:
         if len(cells) <= few and not (self._is_plain and system.diagonal):
             variance, stderr = self._direct_variance(targets, cells), backend.zeros(len(cells))
         else:
-            variance, stderr = self._refined(self._estimate(targets, wanted), targets, cells, tolerance)
+            variance, stderr = self._refined(self._estimate(targets, wanted, tolerance), targets, cells, tolerance)
         both = self._data.backend.asarray(wanted.scatter(xp.stack([variance, stderr])))
         return both[0, ...], both[1, ...]
 
-    def _estimate(self, targets: Targets, wanted: CellSubset) -> FieldEstimate:
+    def _estimate(self, targets: Targets, wanted: CellSubset, tolerance: float) -> FieldEstimate:
         system, rng = self._system, np.random.default_rng([self._seed, 2])
         if not isinstance(system.precise, BasisOperator):
             local = LocalKriging(self._data, self._covariance, targets, system.fast.backend)
             return local_estimate(system, local, self._unit, rng)
         if system.precise.excess is None:
             return smoothed_estimate(system, Smoother(system, self._covariance, targets, self._unit), wanted, rng)
-        # Noise per cell is far from any Kronecker structure, so the variance is that of pathwise draws.
+        if system.gaps is None and (cells := self._training_cells(targets)) is not None:
+            return coloured_estimate(system, self._noise() / self._unit, cells, tolerance, rng)
+        # Elsewhere nothing has a Kronecker structure or a short reach, so the variance is that of pathwise draws.
         paths = Paths(self._covariance, targets, self._noise(), joint=False)
 
         def sample(count: int) -> Array:
@@ -115,6 +119,13 @@ class KroneckerSolution:
         return FieldEstimate(
             system, paths.unseen_variance(wanted.flat) / self._unit, [Sampler(sample, paths.batch_size)]
         )
+
+    def _training_cells(self, targets: Targets) -> Indices | None:
+        """Return the wanted targets as cells of the training grid, if they all are."""
+        grid = self._covariance.grid
+        if targets.grid is grid:
+            return targets.cells
+        return grid.find(targets.grid, targets.cells) if isinstance(targets.terms[0][0], KernelFactor) else None
 
     def _refined(
         self, estimate: FieldEstimate, targets: Targets, cells: Indices, tolerance: float

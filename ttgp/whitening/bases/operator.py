@@ -8,7 +8,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -72,7 +72,8 @@ class BasisOperator(Whitened):
         self.shape, self.noise = whitening.shape, noise
         self.scale = backend.asarray(scale)
         if noise.excess is not None:
-            self.excess = backend.asarray(noise.excess) * outer([backend.asarray(level) for level in noise.levels])
+            self._levels = outer([backend.asarray(level) for level in noise.levels])
+            self.excess = backend.asarray(noise.excess) * self._levels
         self._bases = [upload(backend, basis) for basis in whitening.bases]
 
     @cached_property
@@ -115,11 +116,11 @@ class BasisOperator(Whitened):
 
     def apply(self, batch: Array, excess_weight: float = 1.0) -> Array:
         """Return A times each member, with the per-cell part weighted."""
-        self.charge(batch, len(self.sectors[0].terms))
-        product = by_members(self._apply_terms, batch)
-        if self.excess is not None:
-            product += self.whiten(self.unwhiten(batch) * (excess_weight * self.excess))
-        return product
+        if self.excess is None:
+            return by_members(partial(self._apply_terms, slice(None)), batch)
+        # On the cells, where the excess has to be applied, the noise's own term costs nothing more.
+        noise = self._levels + excess_weight * self.excess
+        return by_members(lambda x: self._apply_terms(slice(-1), x) + self.whiten(self.unwhiten(x) * noise), batch)
 
     def precision_diagonal(self) -> Array:
         """Return the diagonal of V V', which stands in for the inverse covariance."""
@@ -142,12 +143,13 @@ class BasisOperator(Whitened):
             batch.shape[0] * products * product_flops(tuple(batch.shape[1:])) * self.backend.itemsize / 4
         )
 
-    def _apply_terms(self, batch: Array) -> Array:
+    def _apply_terms(self, which: slice, batch: Array) -> Array:
+        self.charge(batch, len(self.sectors[0].terms[which]))
         if len(self.sectors) == 1:
-            return self.sectors[0].apply(self.sectors[0].terms, batch)
+            return self.sectors[0].apply(self.sectors[0].terms[which], batch)
         product = self.backend.xp.empty_like(batch)
         for sector in self.sectors:
-            product[sector.index] = sector.apply(sector.terms, batch)
+            product[sector.index] = sector.apply(sector.terms[which], batch)
         return product
 
 

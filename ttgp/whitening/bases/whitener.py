@@ -34,6 +34,7 @@ from ttgp.whitening.system import System
 _FLOAT32_CELLS = 5000  # below this, float32 iterations save too little to be worth a correction
 _FLOAT32_RANGE = 1e15  # of the spectrum, whose square must stay within float32
 _FLOAT32_GROWTH = 1e7  # beyond this the gap preconditioner magnifies float32 rounding too much
+_FLOAT32_EXCESS = 1e4  # beyond this, the rounding error of the noisiest cells drowns the others
 _SOLVE_PRODUCTS = 30  # with A, in a few solves
 _UNEVEN_NOISE = 30  # times as many again for each unit of spread in the log noise, mostly for further probes
 _LEAST_GAIN = 0.1  # nats from one step on an axis, at a tolerance of one; less spares no probe and misleads no search
@@ -58,8 +59,9 @@ class BasisWhitener:
             return math.inf
         terms, products = len(covariance.terms), float(_SOLVE_PRODUCTS)
         bases = bases_flops(self._shape, terms)
-        if self._data.cell_variance is not None:
-            products *= 1 + _UNEVEN_NOISE * float(np.std(np.log(self._data.noise(covariance.noise_variance))))
+        if (excess := split_noise(self._data, covariance.noise_variance).excess) is not None:
+            xp = self._data.backend.xp
+            products *= 1 + _UNEVEN_NOISE * math.sqrt(float(xp.sum(xp.log1p(excess) ** 2)) / self.count)
         if self._gaps is None:
             return bases + products * (terms + 1) * product_flops(self._shape)
         return bases + self._gaps.flops + products * (terms + 1 + 3 * self._gaps.steps) * product_flops(self._shape)
@@ -76,6 +78,7 @@ class BasisWhitener:
             raise ill_conditioned("float64")
         cells = math.prod(self._shape)
         single = cells >= _FLOAT32_CELLS or self._data.backend.dtype_name == "float32"
+        single &= excess is None or float(self._data.backend.xp.max(excess)) < _FLOAT32_EXCESS
         fast = self._data.backend.with_dtype("float32" if single and largest < _FLOAT32_RANGE else "float64")
 
         diagonal = len(covariance.factors) == 1 or sum(size > 1 for size in self._shape) <= 1

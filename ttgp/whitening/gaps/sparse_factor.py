@@ -17,10 +17,10 @@ from ttgp.protocols import Array, HostArray
 from ttgp.whitening.bases.operator import BasisOperator
 from ttgp.whitening.gaps.layout import GapLayout, Indices
 from ttgp.whitening.gaps.stencil import find_neighbours, inverse_permutation, strongest_offsets
+from ttgp.whitening.probes import lattice_colours
 
 JITTER = 1e-12  # any factor is valid, so a singular system may be nudged
 _REACH = 6  # cells from the centre, within which neighbours are sought
-_LATTICES = 256  # tried for a colouring; in three axes that is most of the distinct ones
 _STALE = 1.2  # offsets are kept while they miss less than this times what the best ones miss
 _GATHER_FLOPS = 300  # what one indexed read costs beside matrix products
 
@@ -124,9 +124,7 @@ def colouring(operator: BasisOperator, cells: Indices, count: int) -> Indices:
     """Give each of some cells one of so many colours, on the lattice that best parts those that V V' ties together."""
     correlations, centre = _central_correlations(operator)
     offsets = np.indices(correlations.shape).reshape(len(centre), -1).T - centre
-    strides = np.random.default_rng(0).integers(count, size=(len(centre), _LATTICES))
-    best = strides[:, np.argmin(correlations.ravel() ** 2 @ (offsets @ strides % count == 0))]
-    return np.asarray(best @ np.array(np.unravel_index(cells, operator.shape)) % count)
+    return lattice_colours(cells, operator.shape, count, offsets, correlations.ravel() ** 2, np.random.default_rng(0))
 
 
 def _central_correlations(operator: BasisOperator) -> tuple[HostArray, tuple[int, ...]]:
