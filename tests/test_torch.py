@@ -38,6 +38,21 @@ def test_every_engine_gives_its_own_value_and_the_exact_gradient_in_the_data(cpu
     torch.testing.assert_close(in_data, exact, rtol=0, atol=1e-4)
 
 
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_autocast_changes_nothing(dtype):
+    axes = [np.linspace(0, 1, 72), np.linspace(0, 1, 70)]  # enough cells for iterations in float32
+
+    def outcome():
+        inputs = log_parameters(GP), data((72, 70))
+        with ttgp.config(dtype=dtype):
+            loss = nll(GP, *inputs, axes)
+        return loss, *torch.autograd.grad(loss, inputs)
+
+    with torch.autocast("cpu"):
+        found = outcome()
+    torch.testing.assert_close(found, outcome(), rtol=0, atol=0)
+
+
 def test_the_gradient_in_compressed_data_includes_what_the_projection_drops():
     axes, y = [np.linspace(0, 1, 130)] * 2, data((130, 130))
     kernel = Separable([SquaredExponential(0.5)] * 2) + Separable([SquaredExponential(0.2)] * 2, amplitude=0.5)

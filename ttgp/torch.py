@@ -82,7 +82,8 @@ def nll(
             return open_backend("torch", "cpu", "float64").asarray(evaluation.gradient)
         # An estimated mean is at its optimum, so it adds no term.
         solution = solver.condition(covariance)
-        solve = Conditioned(gp, problem, (solution.weights, solution.coefficients)).residual_solve()
+        with problem.backend.working():
+            solve = Conditioned(gp, problem, (solution.weights, solution.coefficients)).residual_solve()
         return problem.data.restored(solve).nan_to_num(0.0, math.inf, -math.inf)
 
     return attach(value, gradient, [log_parameters, y] if backend_of(y).name == "torch" else [log_parameters])

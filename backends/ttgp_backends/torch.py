@@ -118,6 +118,11 @@ def ttgp_has_host_threads(device: Any) -> bool:
 
 
 @hookimpl
+def ttgp_full_precision(device: Any) -> Any:
+    return _torch().autocast(device.type, enabled=False)
+
+
+@hookimpl
 def ttgp_synchronize(device: Any) -> None:
     if device.type == "cuda":
         _torch().cuda.synchronize(device)

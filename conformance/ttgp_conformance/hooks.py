@@ -168,6 +168,14 @@ def check_failures_are_reported(backend: Backend, rng: Generator, size: int) -> 
                 factorise(backend.asarray(a))
 
 
+@check(size=sizes)
+def check_products_keep_their_precision(backend: Backend, rng: Generator, size: int) -> None:
+    """Within `Backend.working`, a matrix product is right to the backend's own rounding error."""
+    a, b = rng.standard_normal((2, size, size))
+    with backend.working():
+        require_close(_apply(backend, lambda x, y: x @ y, a, b), a @ b, _ROUNDING * backend.eps, "the product", size)
+
+
 @check(cost=100)
 def check_memory_and_synchronisation(backend: Backend, rng: Generator) -> None:
     """Free memory is a plausible count of bytes, so that a small job is let through and an absurd one refused."""

@@ -1,5 +1,7 @@
 """Runs the conformance suite on every backend, and shows that it can fail."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 
@@ -44,6 +46,10 @@ def last_row_wins(xp, good, values, indices, size):
     return sums
 
 
+def in_half_precision(xp, good, device):
+    return mock.patch.object(xp.Tensor, "__matmul__", lambda a, b: (a.bfloat16().mm(b.bfloat16())).to(a.dtype))
+
+
 # The hook, its faulty form given the namespace and the sound hook, and a check that must notice.
 FAULTS = {
     "upper factor": ("cholesky", lambda xp, good, a: good(a).mT, "check_cholesky"),
@@ -61,6 +67,7 @@ FAULTS = {
     "last row wins": ("scatter_add", last_row_wins, "check_indexed_sums"),
     "no weights": ("gather_sum", lambda xp, good, a, rows, w: good(a, rows, 0 * w + 1), "check_indexed_sums"),
     "overscaled factor": ("cholesky", lambda xp, good, a: 0.999 * good(a), "check_neighbour_bound"),
+    "half precision": ("full_precision", in_half_precision, "check_products_keep_their_precision"),
     "megabytes": ("free_memory", lambda xp, good, device: 16_000, "check_memory_and_synchronisation"),
 }
 

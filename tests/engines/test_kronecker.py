@@ -131,6 +131,17 @@ def test_a_rough_solve_errs_by_about_what_it_is_allowed(kind):
     assert 1e-5 < np.std(mean.ravel() - dense.mean(cells(data["axes"]))) / GP.noise_std < 0.03
 
 
+@pytest.mark.parametrize("cell_std", [1e6, 1e12])
+def test_cells_with_enormous_noise_are_as_good_as_left_out(cell_std):
+    (y, axes, _), hidden = observed("complete", SHAPE), np.zeros(SHAPE, dtype=bool)
+    hidden[4, 5, 3] = True
+    found = GP.condition(np.where(hidden, -999.0, y), axes, cell_std=cell_std * hidden, engine="kronecker")
+    expected = GP.condition(np.where(hidden, np.nan, y), axes, engine="cholesky")
+    np.testing.assert_allclose(found.predict().mean, expected.predict().mean, atol=1e-7)
+    own = np.log(2 * np.pi * cell_std**2) / 2
+    assert abs(found.likelihood.nll - own - expected.likelihood.nll) <= 3.5 * found.likelihood.stderr
+
+
 def test_too_few_steps_end_in_an_error_with_a_remedy():
     with pytest.raises(ttgp.ConvergenceError, match="max_steps"):
         GP.evaluate(**case("complete")[0], engine=KroneckerEngine(max_steps=2))

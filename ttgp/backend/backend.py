@@ -1,10 +1,11 @@
 """One array library, on one device, in one precision."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import cache
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -71,6 +72,9 @@ class Backend:
         owner = owner_of(x)
         if owner is None or owner.name != self.name:
             x = self.to_numpy(x)
+        self.activate()  # results are computed on first use, in any thread, and all of them start with a call of this
+        if self.device_name != "cpu" and type(x) is np.ndarray and x.dtype == np.int8:
+            x = self._hooks.to_device(x, self.xp.int8, self.device)  # or else the cast is made first, on the host
         return self._hooks.to_device(x, dtype, self.device)
 
     def to_numpy(self, x: Any) -> NDArray[Any]:
@@ -186,6 +190,11 @@ class Backend:
     def activate(self) -> None:
         """Make the device the current one of this thread, where the library has such a notion."""
         self._hooks.activate(self.device)
+
+    def working(self) -> AbstractContextManager[Any]:
+        """Return a ``with`` block on this device, in which no mode of the library's lowers the precision."""
+        self.activate()
+        return cast(AbstractContextManager[Any], self._hooks.full_precision(self.device))
 
     def synchronize(self) -> None:
         """Wait for the work queued on the device, as a timing must."""

@@ -1,6 +1,7 @@
 """What stands in for the hooks that a plugin leaves out."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,7 @@ def default_hooks(xp: Any, to_numpy: Callable[[Array], Array]) -> dict[str, Call
         "free_memory": lambda device: None,
         "has_host_threads": lambda device: False,
         "activate": lambda device: None,
+        "full_precision": lambda device: nullcontext(),
         "synchronize": lambda device: None,
     }
 

@@ -132,5 +132,10 @@ def ttgp_activate(device: Any) -> None:
 
 
 @hookspec
+def ttgp_full_precision(device: Any) -> Any:
+    """Return a context manager within which products keep their arrays' precision, whatever mode the caller is in."""
+
+
+@hookspec
 def ttgp_synchronize(device: Any) -> None:
     """Wait for the work queued on a device."""

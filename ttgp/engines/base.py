@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias, runtime_checkable
 
 from ttgp.kernels.matrices import Covariance, Targets
 from ttgp.model.fields.chunked import ChunkedField
@@ -121,6 +121,23 @@ class Competing(Engine, Protocol):
 
         The figure depends on the problem alone, so that one call gives one answer on any machine.
         """
+
+
+@runtime_checkable
+class Lazy(Protocol):
+    """An engine that works on some kinds of field as they are. Any other is given a full array, or a train."""
+
+    @property
+    def lazy_fields(self) -> tuple[type, ...]: ...
+
+
+@runtime_checkable
+class Limited(Protocol):
+    """A solution whose engine has a limit of precision that can hold training back."""
+
+    @property
+    def barrier_notice(self) -> str:
+        """Why a fit that ends here has not converged, if that limit stopped it; else ''."""
 
 
 def fits_in_memory(data: Observations) -> bool:

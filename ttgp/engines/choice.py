@@ -1,14 +1,15 @@
 """The engines, and the choice among them. A new one is a class with the `Competing` protocol, listed here."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-from ttgp.engines.base import Competing, Effort, Engine, Evaluation, Solution, Solver
+from ttgp.engines.base import Competing, Effort, Engine, Evaluation, Lazy, Solution, Solver
 from ttgp.engines.compressed.engine import CompressedEngine
 from ttgp.engines.dense import CholeskyEngine
-from ttgp.engines.threads import SharingCores
 from ttgp.engines.tt import TTEngine
 from ttgp.engines.whitened.engine import KroneckerEngine
+from ttgp.engines.workplace import workplace
 from ttgp.errors import InputError
 from ttgp.kernels.matrices import Covariance
 from ttgp.model.observations import Observations
@@ -20,30 +21,9 @@ ENGINES: list[Competing] = [CholeskyEngine(), KroneckerEngine(), TTEngine(), TTE
 NAMES = ("auto", *(engine.name for engine in ENGINES))
 
 
-def choose_engine(engine: str | Engine, data: Observations, covariance: Covariance) -> Engine:
-    """Return the engine that a name or an object stands for, ready for this kind of data."""
-    named = {each.name: each for each in ENGINES}
-    if isinstance(engine, str) and engine == "auto":
-        main, screening = _cheapest(data, covariance, "full"), _cheapest(data, covariance, "screen")
-        return _ready(main) if main is screening else _Screened(_ready(main), _ready(screening))
-    if isinstance(engine, str) and engine in named:
-        return _ready(named[engine])
-    if isinstance(engine, str | type) or not (hasattr(engine, "prepare") and hasattr(engine, "name")):
-        raise InputError(f"engine must be an engine object or one of auto, {', '.join(named)}, not {engine!r}.")
-    return _ready(engine)
-
-
-def _cheapest(data: Observations, covariance: Covariance, effort: Effort) -> Engine:
-    return min(ENGINES, key=lambda engine: engine.cost(data, covariance, effort))
-
-
-def _ready(engine: Engine) -> Engine:
-    return _Expanding(CompressedEngine(engine) if isinstance(engine, KroneckerEngine) else engine)
-
-
 @dataclass(frozen=True)
-class _Screened:
-    """An engine that leaves the ranking of candidates to a quicker one."""
+class Chosen:
+    """An engine, and another that ranks candidates if that is quicker at it. Each gets the data in a form it takes."""
 
     main: Engine
     screening: Engine
@@ -52,12 +32,54 @@ class _Screened:
     def name(self) -> str:
         return self.main.name
 
+    @property
+    def minimises_its_estimate(self) -> bool:
+        """Whether training must descend on one estimate from the very start, as the published method does."""
+        return isinstance(self.main, TTEngine) and self.main.minimises_its_estimate
+
     def prepare(self, data: Observations, seed: int, executor: Any = None) -> Solver:
-        return _ScreenedSolver(self.main.prepare(data, seed, executor), self.screening.prepare(data, seed, executor))
+        main = _AtWork(self.main, data, seed, executor)
+        return main if self.screening is self.main else _Screened(main, _AtWork(self.screening, data, seed, executor))
+
+
+def choose_engine(engine: str | Engine, data: Observations, covariance: Covariance) -> Chosen:
+    """Return the engine that a name or an object stands for, ready for this kind of data."""
+    named = {each.name: each for each in ENGINES}
+    if isinstance(engine, str) and engine == "auto":
+        return Chosen(_cheapest(data, covariance, "full"), _cheapest(data, covariance, "screen"))
+    if isinstance(engine, str) and engine in named:
+        return Chosen(named[engine], named[engine])
+    if isinstance(engine, str | type) or not (hasattr(engine, "prepare") and hasattr(engine, "name")):
+        raise InputError(f"engine must be an engine object or one of auto, {', '.join(named)}, not {engine!r}.")
+    return engine if isinstance(engine, Chosen) else Chosen(engine, engine)
+
+
+def _cheapest(data: Observations, covariance: Covariance, effort: Effort) -> Engine:
+    return min(ENGINES, key=lambda engine: engine.cost(data, covariance, effort))
+
+
+class _AtWork:
+    """An engine's solver, within its `workplace`."""
+
+    def __init__(self, engine: Engine, data: Observations, seed: int, executor: Any) -> None:
+        engine = CompressedEngine(engine) if isinstance(engine, KroneckerEngine) else engine
+        if not isinstance(data.values, engine.lazy_fields if isinstance(engine, Lazy) else TensorTrain):
+            data = data.in_memory()
+        self._place = partial(workplace, data, dense=isinstance(engine, CholeskyEngine))
+        with self._place():
+            self._solver = engine.prepare(data, seed, executor)
+
+    def evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
+        with self._place():
+            return self._solver.evaluate(covariance, tolerance, effort)
+
+    def condition(self, covariance: Covariance) -> Solution:
+        with self._place():
+            return self._solver.condition(covariance)
 
 
 @dataclass(frozen=True)
-class _ScreenedSolver:
+class _Screened:
     main: Solver
     screening: Solver
 
@@ -66,23 +88,3 @@ class _ScreenedSolver:
 
     def condition(self, covariance: Covariance) -> Solution:
         return self.main.condition(covariance)
-
-
-@dataclass(frozen=True)
-class _Expanding:
-    """An engine that is given a full array in place of any field that its ``lazy_fields`` does not list."""
-
-    inner: Engine
-
-    @property
-    def name(self) -> str:
-        return self.inner.name
-
-    @property
-    def minimises_its_estimate(self) -> bool:
-        return bool(getattr(self.inner, "minimises_its_estimate", False))
-
-    def prepare(self, data: Observations, seed: int, executor: Any = None) -> Solver:
-        if not isinstance(data.values, getattr(self.inner, "lazy_fields", TensorTrain)):
-            data = data.in_memory()
-        return SharingCores(self.inner.prepare(data, seed, executor), data, isinstance(self.inner, CholeskyEngine))

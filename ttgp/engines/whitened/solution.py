@@ -2,9 +2,10 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from ttgp.engines.whitened.variance import (
     precision_estimate,
     smoothed_estimate,
 )
+from ttgp.engines.workplace import workplace
 from ttgp.errors import AccuracyWarning
 from ttgp.kernels.factors import KernelFactor
 from ttgp.kernels.lattice import Indices
@@ -40,6 +42,19 @@ _LEAST_NOISE = 0.1  # of the error in predicting a cell from the others
 _DIRECT_TARGETS = 32  # so few are solved for one by one...
 _DIRECT_ENTRIES = 1 << 20  # ...and so are more on a small grid
 _PRECISION_TOLERANCE = 0.04  # leave-one-out residuals are mostly read as a whole
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _at_work(method: Method) -> Method:
+    """Run a method in the `workplace`, whichever thread asks and however long after the solve."""
+
+    @wraps(method)
+    def wrapped(self: "KroneckerSolution", *arguments: Any, **options: Any) -> Any:
+        with workplace(self._data):
+            return method(self, *arguments, **options)
+
+    return cast(Method, wrapped)
 
 
 class KroneckerSolution:
@@ -85,6 +100,7 @@ class KroneckerSolution:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_executor": None}
 
+    @_at_work
     def variance(self, targets: Targets, tolerance: float) -> tuple[Array, Array]:
         system, backend, cells = self._system, self._system.precise.backend, targets.cells
         xp, count = backend.xp, math.prod(targets.shape)
@@ -151,6 +167,7 @@ class KroneckerSolution:
             )
         return variance, stderr
 
+    @_at_work
     def covariance(self, targets: Targets) -> Array:
         backend, count = self._system.precise.backend, targets.shape[0]
         what = f"the covariance of {count:,} points"
@@ -161,10 +178,12 @@ class KroneckerSolution:
         prior = sum(math.prod(term) for term in targets.prior())
         return self._data.backend.asarray(prior - self._unit * (explained + explained.T) / 2)
 
+    @_at_work
     def deviations(self, targets: Targets, seeds: Sequence[int]) -> Array:
         draws = pathwise_deviations(self._covariance, targets, seeds, self._noise(), self._solve_draws, self._executor)
         return self._data.backend.asarray(draws)
 
+    @_at_work
     def precision_diagonal(self) -> Array:
         backend, missing = self._system.precise.backend, self._data.missing
         observed = 1.0 if missing is None else 1.0 - backend.asarray(missing)
@@ -172,6 +191,7 @@ class KroneckerSolution:
         estimate.refine(_PRECISION_TOLERANCE, self._budget / 8)
         return self._data.backend.asarray(estimate.value() / self._unit)
 
+    @_at_work
     def information(self) -> HostArray:
         system, target = self._system, 1e-5 * self._system.cells
         products = self._derivatives().products(self.fit.solution)

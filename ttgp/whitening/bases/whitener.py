@@ -35,6 +35,8 @@ _FLOAT32_CELLS = 5000  # below this, float32 iterations save too little to be wo
 _FLOAT32_RANGE = 1e15  # of the spectrum, whose square must stay within float32
 _FLOAT32_GROWTH = 1e7  # beyond this the gap preconditioner magnifies float32 rounding too much
 _FLOAT32_EXCESS = 1e4  # beyond this, the rounding error of the noisiest cells drowns the others
+_LARGEST_EXCESS = 1e6  # beyond this the probes' quadrature fails, while regressions just ignore such a cell
+_DEVICE_COPIES = 2  # a GPU library may copy the transposed side of a product, and a permuted array that is reshaped
 _SOLVE_PRODUCTS = 30  # with A, in a few solves
 _UNEVEN_NOISE = 30  # times as many again for each unit of spread in the log noise, mostly for further probes
 _LEAST_GAIN = 0.1  # nats from one step on an axis, at a tolerance of one; less spares no probe and misleads no search
@@ -61,6 +63,8 @@ class BasisWhitener:
         bases = bases_flops(self._shape, terms)
         if (excess := split_noise(self._data, covariance.noise_variance).excess) is not None:
             xp = self._data.backend.xp
+            if float(xp.max(excess)) > _LARGEST_EXCESS:
+                return math.inf
             products *= 1 + _UNEVEN_NOISE * math.sqrt(float(xp.sum(xp.log1p(excess) ** 2)) / self.count)
         if self._gaps is None:
             return bases + products * (terms + 1) * product_flops(self._shape)
@@ -154,6 +158,7 @@ class BasisWhitener:
         data, cells, terms = self._data, math.prod(self._shape), len(covariance.factors) + 1
         tensors = 10 + 7 * len(data.trend) + (len(covariance.directions) / 2 if training else 0)
         tensors += 3 * (self._gaps is not None) + 4 * (data.cell_variance is not None)
+        tensors += _DEVICE_COPIES * (data.backend.device_name != "cpu")
         blocks = 0 if self._gaps is None else self._gaps.layout.memory
         remedy = "Use a coarser grid or smoother kernels, or give the data as a TensorTrain."
         data.backend.require_memory(8 * tensors * cells + blocks, f"the kronecker engine on {cells:,} cells", remedy)

@@ -80,7 +80,9 @@ class GapPreconditioner:
             part = xp.reshape(batch[:, start : start + copies * size], (members, copies, size))
             if factor.unmix is not None and not transpose:
                 part = factor.unmix @ part
-            part = xp.permute_dims(part, (1, 0, 2)) @ (factor.inverse if transpose else factor.inverse.mT)
+            part = xp.permute_dims(part, (1, 0, 2))
+            # The blocks are never the transposed side, which CuPy would copy.
+            part = part @ factor.inverse if transpose else (factor.inverse @ part.mT).mT
             part = xp.permute_dims(part, (1, 0, 2))
             if factor.unmix is not None and transpose:
                 part = factor.unmix.mT @ part
