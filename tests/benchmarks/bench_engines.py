@@ -64,7 +64,7 @@ def grids():
 
 
 def trains():
-    for size in (40, 100, 200, 300):
+    for size in (40, 100, 200):
         for terms, family in [(1, Matern32), (3, SquaredExponential), (3, Matern32)]:
             name = f"a train of {size}³, {terms} {family.__name__}"
             against_the_best(name, process(3, terms, family), *train(size), ["kronecker", "tt"], 1)

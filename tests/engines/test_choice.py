@@ -7,8 +7,9 @@ import pytest
 
 from support.gaps import GP, observed
 from support.problems import problem_of
-from ttgp import InputError
+from ttgp import GaussianProcess, InputError
 from ttgp.engines import CholeskyEngine, choice
+from ttgp.kernels import Matern32, Separable
 from ttgp.tt import TensorTrain
 
 
@@ -25,6 +26,11 @@ def test_both_sides_of_the_switch_agree_with_the_other_engine(kind):
         value, reference = GP.evaluate(y, axes), GP.evaluate(y, axes, engine=other)
         assert value.engine == engine
         assert abs(value.nll - reference.nll) <= 3 * np.hypot(value.stderr, reference.stderr)
+
+
+def test_one_term_on_a_complete_grid_is_soon_left_to_its_exact_solve():
+    gp = GaussianProcess(Separable([Matern32(3.0)] * 2), 0.1)
+    assert [gp.evaluate(np.zeros((size, size))).engine for size in (5, 25)] == ["cholesky", "kronecker"]
 
 
 def test_trains_are_expanded_unless_they_are_too_large():

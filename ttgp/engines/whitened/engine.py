@@ -27,10 +27,10 @@ from ttgp.whitening.operator import Derivatives
 
 _SMALL_GRID = 2000  # cells, up to which a solve to rounding costs next to nothing
 _REPORT_FLOPS = 5e10  # a second or two, for a likelihood that nobody has asked for
-_FIXED_FLOPS = 3e8  # what an iterative evaluation costs however small the grid
+_FIXED_FLOPS, _FIXED_BASES = 3e8, 7e7  # what iterating costs however small the grid: by neighbours, and by bases
 _MAP_FLOPS = 2.5e6  # for each cell: its regression on its neighbours, and as much again in solves
 # Typical counts of products with the covariance: in one evaluation and the spread that follows it, and in a screening.
-_PRODUCTS = {"complete": (100, 30), "gaps": (3000, 150), "cell noise": (10000, 300)}
+_PRODUCTS = {"complete": (100, 30), "gaps": (250, 100), "cell noise": (2000, 300)}
 _ALL_AT_ONCE = 20  # copies of the data, with room for which its pieces are solved side by side
 _PATIENCE = 10  # how much more work a tolerance that the caller chose may take
 
@@ -76,8 +76,10 @@ class KroneckerEngine:
         if isinstance(data.values, TensorTrain) and not fits_in_memory(data):
             return math.inf
         kind = "cell noise" if data.cell_variance is not None else "complete" if data.missing is None else "gaps"
-        bases = bases_flops(shape, terms)
-        return _FIXED_FLOPS + bases + _PRODUCTS[kind][effort == "screen"] * 2 * (terms + 1) * product_flops(shape)
+        crowding = min((math.prod(shape) / data.count) ** 2, 12.0)  # gaps that touch take more steps and probes
+        products = _PRODUCTS[kind][effort == "screen"] * crowding * 2 * (terms + 1)
+        is_exact = terms == 1 and kind == "complete"
+        return _FIXED_BASES * (not is_exact) + bases_flops(shape, terms) + products * product_flops(shape)
 
     def prepare(self, data: Observations, seed: int, executor: Any = None) -> "KroneckerSolver":
         return KroneckerSolver(self, data, seed, executor)
