@@ -86,7 +86,8 @@ class Cube:
                 )
         coordinates = dict(self.form.coordinates)
         for name, other in coordinates.items():
-            coordinates[name] = replace(other, values=other.values[(*np.ix_(*map(index.__getitem__, other.dims)), ...)])
+            if other.dims:
+                coordinates[name] = replace(other, values=other.values[np.ix_(*(index[dim] for dim in other.dims))])
         container = "array" if self.form.container == "masked" else self.form.container
         form = replace(self.form, container=container, chunked=False, coordinates=coordinates, companions={})
         return Cube(None, None, axes, form)

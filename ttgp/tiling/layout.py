@@ -76,7 +76,7 @@ class GridTargets:
 
     def chunks(self, core: Sequence[int], cells: int) -> list[tuple[int, ...]]:
         """Return how many targets each tile takes along each axis."""
-        chunks = [(n,) for n in self.shape]
+        chunks: list[tuple[int, ...]] = [(n,) for n in self.shape]
         for d in self.cube.divisible:
             ranks = self._ranks(d)
             chunks[d] = tuple(np.unique(abs(ranks - ranks[0]) // core[d], return_counts=True)[1].tolist())

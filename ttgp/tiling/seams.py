@@ -147,7 +147,7 @@ def _kernel_halo(cube: Cube, gp: Any, axis: int) -> int:
     line = cube.outline(ranks, encoded=True)
     kernel = GridKernel(gp.kernel, gp.noise_std, Geography(line.axes, line.form.coordinates))
     cells = np.arange(length) * math.prod(line.shape[axis + 1 :])
-    prior = sum(math.prod(term) for term in kernel.targets(kernel.grid.at(cells)).prior())
+    prior = np.sum([np.prod(term, axis=0) for term in kernel.targets(kernel.grid.at(cells)).prior()], axis=0)
     noise = max(gp.noise_std**2, 1e-10 * float(np.trace(prior)))
     gains = np.linalg.solve(np.linalg.cholesky(prior[1:, 1:] + noise * np.eye(length - 1)), prior[1:, 0]) ** 2
     beyond = np.cumsum(gains[::-1])[::-1]

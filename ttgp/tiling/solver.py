@@ -52,12 +52,13 @@ class Solver:
     def solve(self, piece: Piece, halo: Sequence[int], roles: Sequence[Role], tolerance: float) -> HostArray:
         """Return one layer for each role, shape (len(roles), ...)."""
         found = self.finish(piece, halo, roles, tolerance)
-        return np.load(found) if isinstance(found, Path) else found
+        found = np.load(found) if isinstance(found, Path) else found
+        return found if piece.wanted is None else np.broadcast_to(found, (len(roles), *piece.wanted.shape))
 
     def finish(self, piece: Piece, halo: Sequence[int], roles: Sequence[Role], tolerance: float) -> HostArray | Path:
-        """Return the same, or with a folder, the file that holds it. A tile that has one is not solved again."""
+        """Return what broadcasts to the same, or the file that holds it. A tile that has one is not solved again."""
         if piece.wanted is not None and not piece.wanted.any():
-            return np.broadcast_to(np.nan, (len(roles), *piece.wanted.shape))
+            return np.full((), np.nan)
         window = piece.window(self.cube, halo)
         if self.folder is None:
             return self._solved(piece, window, roles, tolerance)

@@ -170,8 +170,8 @@ class TiledPosterior(Posterior):
     def summary(self, *, quick: bool = False) -> Summary:
         own, whole = self.sample.summary(quick=quick), self._whole
         note = (
-            f"The data is solved in tiles of up to {tile_cells(self.tiles):,} cells. Training, the likelihood and the errors "
-            f"of the kernel are those of a sample of {math.prod(own.shape):,}."
+            f"The data is solved in tiles of up to {tile_cells(self.tiles):,} cells. Training, the likelihood "
+            f"and the errors of the kernel are those of a sample of {math.prod(own.shape):,}."
         )
         return replace(
             own,

@@ -107,7 +107,7 @@ class TiledPrediction(Prediction):
     def sobol_indices(self, *, weights: Any = None) -> NoReturn:
         refuse("sobol_indices")
 
-    def _field(self, *_: Any) -> NoReturn:
+    def _field(self, *_: Any, **__: Any) -> NoReturn:
         refuse("This")
 
     _variance = _draw = _rows = _field

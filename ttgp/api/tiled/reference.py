@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from ttgp.io.atomic import PathLike
 from ttgp.io.options import ReadOptions
 from ttgp.io.origin import ORIGIN, Origin
 from ttgp.io.reading import as_field, read_variables
+from ttgp.model.fields.blocks import import_dask
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -43,8 +44,9 @@ def _origin(field: Any) -> Origin | None:
         origin: Origin = parts[0].encoding[ORIGIN]
         return origin
     source = parts[0].encoding.get("source", field.encoding.get("source"))  # as xarray's own readers leave it
-    is_file = isinstance(source, str) and os.path.exists(source)
-    return Origin([os.path.abspath(source)], [str(part.name) for part in parts]) if is_file else None
+    if not isinstance(source, str) or not os.path.exists(source):
+        return None
+    return Origin([os.path.abspath(source)], [str(part.name) for part in parts])
 
 
 def _source(field: Any, model: PathLike) -> dict[str, Any] | None:
@@ -83,7 +85,7 @@ def checked(source: Mapping[str, Any] | None, arrays: Mapping[str, NDArray[Any]]
         found = nearby if all(map(os.path.exists, nearby)) else files
         try:
             dataset = read_variables(found, variables, extras, options)
-            field = as_field(dataset, names)
+            field = lazy(as_field(dataset, names))
             return field if inside is None else masked(field, inside)
         except (InputError, KeyError, ValueError) as error:
             cause = str(error) if isinstance(error, InputError) else f"{found[0]} has changed."
@@ -94,6 +96,12 @@ def checked(source: Mapping[str, Any] | None, arrays: Mapping[str, NDArray[Any]]
     return read
 
 
+def lazy(field: Any) -> Any:
+    """Return a field in chunks, so that results from it are too, however it was read."""
+    import_dask()
+    return field if field.chunks else field.chunk("auto")
+
+
 def masked(field: Any, inside: xr.DataArray) -> Any:
     """Return a field with gaps outside a mask, which a model file that refers to the field will then hold."""
     result = field.where(inside)
@@ -101,5 +109,5 @@ def masked(field: Any, inside: xr.DataArray) -> Any:
     for name in field.data_vars if isinstance(field, xr.Dataset) else [None]:
         old, new = (each if name is None else each[name] for each in (field, result))
         if ORIGIN in old.encoding:
-            new.encoding[ORIGIN] = Origin(**vars(old.encoding[ORIGIN]) | {"inside": inside})
+            new.encoding[ORIGIN] = replace(old.encoding[ORIGIN], inside=inside)
     return result

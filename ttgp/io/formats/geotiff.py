@@ -127,7 +127,7 @@ class _Writer:
     bands: NDArray[Any]
 
     def __setitem__(self, box: Sequence[slice], values: Any) -> None:
-        bands, window = self.bands[(*box[:-2], ...)], tuple((part.start, part.stop) for part in box[-2:])
+        bands, window = np.asarray(self.bands[tuple(box[:-2])]), tuple((part.start, part.stop) for part in box[-2:])
         for index in np.ndindex(bands.shape):
             layer = np.asarray(values[index]).astype(self.file.dtypes[0])
             layer[np.isnan(layer)] = self.file.nodata
