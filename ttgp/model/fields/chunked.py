@@ -222,7 +222,7 @@ class ChunkedField:
         if found.missing:
             raise GapsInChunks(
                 f"y has {found.missing:,} missing cells, so it cannot be streamed, and solving it whole needs about "
-                f"{format_bytes(WORKING_COPIES * 8 * self.size)}. Give tiles=True to ttgp.fit, or a part of the data."
+                f"{format_bytes(WORKING_COPIES * 8 * self.size)}. Give tiles=True, or a part of the data."
             )
         return found.projection
 
