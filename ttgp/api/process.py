@@ -70,7 +70,7 @@ class GaussianProcess(Process):
         ----------
         y : (n_1, ..., n_D)
             An array of any backend, a DataArray, a Dataset of variables on one grid, or a TensorTrain.
-            Gaps are marked by NaN or by a mask. An axis has at most 20,000 points.
+            Gaps are marked by NaN or by a mask.
         axes : list or dict of (n_d,) or (n_d, k), optional
             Numbers, dates, durations or labels, in any order. By default y's own, or 0, 1, 2, ....
         engine : {"auto", "cholesky", "kronecker", "tt", "tt-reference"} or an engine

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ttgp.model.axes import MAX_AXIS_LENGTH, Axis, Indices
+from ttgp.model.axes import Axis, Indices
 from ttgp.model.conventions.dates import year_and_month
 from ttgp.model.names import direction_of, folded, is_station
 from ttgp.protocols import HostArray
@@ -65,13 +65,13 @@ def _tidy(numbers: HostArray) -> HostArray:
 def _places(numbers: HostArray, is_timed: bool) -> Indices | None:
     """Return each sorted number's place on the even axis that they lie on, if there is one and it has more places."""
     steps = np.diff(numbers)
-    if steps.min() <= 0 or np.ptp(numbers) > MAX_AXIS_LENGTH * steps.min():
+    if steps.min() <= 0 or np.ptp(numbers) > 2 * (1 + _MOST_ADDED) * len(numbers) * steps.min():
         return None
     multiples = np.round(steps / np.mean(steps[steps < 1.5 * steps.min()])).astype(np.intp)
     places = np.concatenate([[0], np.cumsum(multiples)])
     step = np.ptp(numbers) / places[-1]
     is_even = np.abs(numbers - numbers[0] - step * places).max() <= _STRAY * step
-    is_short = len(numbers) <= places[-1] < min((1 + _MOST_ADDED) * len(numbers), MAX_AXIS_LENGTH)
+    is_short = len(numbers) <= places[-1] < (1 + _MOST_ADDED) * len(numbers)
     return places if is_even and is_short and np.mean(multiples == 1) >= _SINGLE_STEPS[is_timed] else None
 
 

@@ -12,6 +12,7 @@ from ttgp.backend.selection import host_backend
 from ttgp.checks import check_count, positive
 from ttgp.engines.base import Effort, Engine, Evaluation, Solution, Solver
 from ttgp.engines.choice import choose_engine
+from ttgp.engines.whitened.engine import has_long_axis
 from ttgp.errors import InputError
 from ttgp.inference.likelihood import Likelihood
 from ttgp.kernels import Coregion
@@ -65,6 +66,16 @@ class Problem:
     @cached_property
     def geography(self) -> Geography:
         return Geography(self.axes, self.data.form.coordinates)
+
+    def is_ordered(self, axis: int) -> bool:
+        """Say whether an axis's coordinates are distances, and do not merely tell labels or stations apart."""
+        stations = self.geography.stations
+        return self.axes[axis].kind != "label" and (stations is None or stations.axis != self.axes[axis].name)
+
+    @cached_property
+    def has_long_axis(self) -> bool:
+        """Whether an axis is too long for its bases to be worth finding, beside the number of cells."""
+        return self.data.is_in_memory and has_long_axis(tuple(self.data.values.shape))
 
     @cached_property
     def output_scales(self) -> tuple[float, ...] | None:

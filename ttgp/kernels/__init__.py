@@ -4,9 +4,11 @@ from ttgp.kernels.base import AxisKernel, Product
 from ttgp.kernels.coregion import Coregion
 from ttgp.kernels.elementary import Constant, Linear, White
 from ttgp.kernels.isotropic import Isotropic, Matern12, Matern32, Matern52, RationalQuadratic, SquaredExponential
+from ttgp.kernels.learned import Learned
 from ttgp.kernels.maps import Anisotropic, OnSphere
 from ttgp.kernels.periodic import Cosine, Periodic
 from ttgp.kernels.separable import Kernel, Separable, Sum
+from ttgp.kernels.stations import Stations
 
 __all__ = [
     "Anisotropic",
@@ -16,6 +18,7 @@ __all__ = [
     "Cosine",
     "Isotropic",
     "Kernel",
+    "Learned",
     "Linear",
     "Matern12",
     "Matern32",
@@ -26,6 +29,7 @@ __all__ = [
     "RationalQuadratic",
     "Separable",
     "SquaredExponential",
+    "Stations",
     "Sum",
     "White",
 ]

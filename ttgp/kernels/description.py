@@ -9,7 +9,7 @@ from ttgp.errors import InputError
 from ttgp.kernels.base import AxisKernel, Product
 from ttgp.kernels.isotropic import Matern12, Matern32, Matern52, RationalQuadratic, SquaredExponential
 from ttgp.kernels.separable import Kernel, Separable, Sum
-from ttgp.kernels.warped import Warped
+from ttgp.kernels.warped import Wrapper
 
 FAMILIES: Mapping[str, type[AxisKernel]] = {
     "matern12": Matern12,
@@ -39,7 +39,7 @@ def family(name: str) -> type[AxisKernel]:
 def kernel_name(kernel: AxisKernel) -> str:
     """Return the kernel's families, without their parameters."""
     return " × ".join(
-        type(factor).__name__ + (f"({kernel_name(factor.kernel)})" if isinstance(factor, Warped) else "")
+        type(factor).__name__ + (f"({kernel_name(factor.kernel)})" if isinstance(factor, Wrapper) else "")
         for factor in kernel.factors
     )
 

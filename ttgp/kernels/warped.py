@@ -1,4 +1,4 @@
-"""Kernels that move the points before another kernel sees them."""
+"""Kernels that are built on another, such as those that move the points before it sees them."""
 
 import math
 from collections.abc import Mapping
@@ -13,25 +13,13 @@ from ttgp.protocols import HostArray
 
 
 @dataclass(frozen=True)
-class Warped(AxisKernel):
-    """``kernel(warp(x), warp(z))``, which is a covariance whatever the warp. It has the kernel's parameters."""
+class Wrapper(AxisKernel):
+    """A kernel that is built on another, and has its parameters."""
 
     kernel: AxisKernel
 
     def __post_init__(self) -> None:
         pass
-
-    def matrix(self, x: HostArray, z: HostArray) -> HostArray:
-        return self.kernel.matrix(self.warp(x), self.warp(z))
-
-    def entries(self, x: HostArray, z: HostArray, rows: Indices, columns: Indices) -> HostArray:
-        return self.kernel.entries(self.warp(x), self.warp(z), rows, columns)
-
-    def diagonal(self, x: HostArray) -> HostArray:
-        return self.kernel.diagonal(self.warp(x))
-
-    def derivatives(self, x: HostArray) -> dict[str, HostArray]:
-        return self.kernel.derivatives(self.warp(x))
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -44,9 +32,31 @@ class Warped(AxisKernel):
         return self.kernel.kind(name)
 
 
+def layers(kernel: AxisKernel) -> list[AxisKernel]:
+    """Return a kernel and those that it is built on, from the outside in."""
+    return [kernel, *(layers(kernel.kernel) if isinstance(kernel, Wrapper) else ())]
+
+
 def plain(kernel: AxisKernel) -> AxisKernel:
-    """Return a kernel without its warp, if it has one."""
-    return kernel.kernel if isinstance(kernel, Warped) else kernel
+    """Return the innermost kernel."""
+    return layers(kernel)[-1]
+
+
+@dataclass(frozen=True)
+class Warped(Wrapper):
+    """``kernel(warp(x), warp(z))``, which is a covariance whatever the warp."""
+
+    def matrix(self, x: HostArray, z: HostArray) -> HostArray:
+        return self.kernel.matrix(self.warp(x), self.warp(z))
+
+    def entries(self, x: HostArray, z: HostArray, rows: Indices, columns: Indices) -> HostArray:
+        return self.kernel.entries(self.warp(x), self.warp(z), rows, columns)
+
+    def diagonal(self, x: HostArray) -> HostArray:
+        return self.kernel.diagonal(self.warp(x))
+
+    def derivatives(self, x: HostArray) -> dict[str, HostArray]:
+        return self.kernel.derivatives(self.warp(x))
 
 
 @dataclass(frozen=True)

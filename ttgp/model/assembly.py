@@ -7,13 +7,26 @@ from functools import cache, partial
 import numpy as np
 
 from ttgp.errors import ConvergenceError, InputError
-from ttgp.kernels import Anisotropic, AxisKernel, Cosine, Isotropic, Kernel, Linear, OnSphere, Periodic, Product
+from ttgp.kernels import (
+    Anisotropic,
+    AxisKernel,
+    Cosine,
+    Isotropic,
+    Kernel,
+    Learned,
+    Linear,
+    Matern12,
+    OnSphere,
+    Periodic,
+    Product,
+    Stations,
+)
 from ttgp.kernels.base import Kind
 from ttgp.kernels.factors import Domain, Grid, KernelFactor
 from ttgp.kernels.maps import MapKernel
 from ttgp.kernels.matrices import Covariance, Direction, Targets
 from ttgp.kernels.separable import Separable
-from ttgp.kernels.warped import Chordal, plain
+from ttgp.kernels.warped import Chordal, layers, plain
 from ttgp.model.geography import Geography
 from ttgp.protocols import HostArray
 
@@ -32,6 +45,11 @@ class Member:
     @property
     def is_spherical(self) -> bool:
         return _is_spherical(self.kernel)
+
+    def measured(self, grid: Grid) -> HostArray:
+        """Return its sites in the units of its length scales."""
+        sites = grid.sites(self.domain)[:, : 2 if _places(self.kernel) else None]
+        return OnSphere(Matern12()).warp(sites) if self.is_spherical else sites
 
 
 @dataclass(frozen=True)
@@ -141,7 +159,19 @@ def _priors(terms: Sequence[Sequence[KernelFactor]]) -> list[list[HostArray]]:
 
 
 def _is_spherical(kernel: AxisKernel) -> bool:
-    return any(isinstance(factor, OnSphere) for factor in kernel.factors)
+    return any(isinstance(layer, OnSphere) for factor in kernel.factors for layer in layers(factor))
+
+
+def _places(kernel: AxisKernel) -> tuple[str, ...]:
+    return next((layer.places for layer in layers(kernel) if isinstance(layer, Stations)), ())
+
+
+def _domain(key: tuple[str, ...], kernel: AxisKernel, geography: Geography) -> Domain | None:
+    if not (places := _places(kernel)):
+        return geography.domain(key, _is_spherical(kernel))
+    if absent := [name for name in places if name not in geography.places or geography.places[name].dims != key]:
+        raise InputError(f"kernel has {kernel!r} on {key[0]}, but the data has no coordinate {absent[0]} along that.")
+    return geography.domain((*places, *key), False)
 
 
 def _members(term: Separable, index: int, geography: Geography) -> list[Member]:
@@ -153,7 +183,7 @@ def _members(term: Separable, index: int, geography: Geography) -> list[Member]:
             f"({', '.join(names)}); expected one for each."
         )
     keys = [(key,) if isinstance(key, str) else key for key in term.names or names]
-    domains = [geography.domain(key, _is_spherical(kernel)) for key, kernel in zip(keys, term.kernels, strict=True)]
+    domains = [_domain(key, kernel, geography) for key, kernel in zip(keys, term.kernels, strict=True)]
     if None in domains or sorted(d for domain in domains if domain for d in domain.axes) != list(range(len(names))):
         raise InputError(
             f"kernel term {index} names the axes {', '.join(name for key in keys for name in key)}, but the data's "
@@ -167,6 +197,11 @@ def _members(term: Separable, index: int, geography: Geography) -> list[Member]:
 def _fitted_to(kernel: AxisKernel, domain: Domain, geography: Geography) -> AxisKernel:
     """Return the kernel to use on a domain, whose axes may be circles; or refuse one that is not valid there."""
     axes = [geography.axes[source] for source in domain.sources if isinstance(source, int)]
+    if isinstance(kernel, Learned):
+        inner = replace(kernel, kernel=_fitted_to(kernel.kernel, domain, geography))
+        if len(axes) != 1 or axes[0].width > 1 or (axes[0].kind == "label") != isinstance(kernel.sites[0], str):
+            raise InputError(f"kernel has {kernel!r} on an axis of another kind than the one that it was learned on.")
+        return inner.numbered(axes[0].labels) if axes[0].kind == "label" else inner
     where = ", ".join(geography.axes[s].name if isinstance(s, int) else s for s in domain.sources)
     width = sum(axis.width for axis in axes) + len(domain.sources) - len(axes)
     is_on_map = any(isinstance(factor, MapKernel) for factor in kernel.factors)
@@ -174,7 +209,7 @@ def _fitted_to(kernel: AxisKernel, domain: Domain, geography: Geography) -> Axis
     if needs_distance and (labelled := [axis for axis in axes if axis.kind == "label"]):
         raise InputError(
             f"kernel has {kernel!r} on the axis {labelled[0].name}, which holds labels; "
-            f"expected Coregion({len(labelled[0].labels)}), White() or Constant()."
+            f"expected Coregion({len(labelled[0].labels)}), Stations(), White() or Constant()."
         )
     if is_on_map and width != 2:
         raise InputError(

@@ -12,15 +12,14 @@ from numpy.typing import NDArray
 from ttgp.backend import backend_of
 from ttgp.errors import InputError
 from ttgp.model.conventions import dates
+from ttgp.model.names import direction_of, folded
 from ttgp.protocols import HostArray
-
-MAX_AXIS_LENGTH = 20_000
-"""Every term holds a dense matrix per axis, which at this length takes 3.2 GB."""
 
 AxisKind: TypeAlias = Literal["number", "date", "duration", "label"]
 Indices: TypeAlias = NDArray[np.intp]
 
 _EXACT_INTEGERS = 2**53
+_TIME_NAMES = ("t", "year", "month", "week", "day", "hour", "minute", "second")
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +66,12 @@ class Axis:
     def width(self) -> int:
         """The numbers in one coordinate."""
         return int(self.values.size // len(self.values))
+
+    @property
+    def is_time(self) -> bool:
+        """Whether the axis runs along time."""
+        is_named = direction_of(self.name, self.attrs) == "T" or folded(self.name) in _TIME_NAMES
+        return self.kind in ("date", "duration") or (self.kind == "number" and is_named)
 
     @property
     def is_index(self) -> bool:
@@ -157,11 +162,6 @@ class Axis:
 def make_axis(name: str, values: Any, length: int, attrs: Mapping[str, Any] | None = None) -> Axis:
     """Check one axis's coordinates against the data's length along it. None counts from zero."""
     where = f"axes[{name!r}]"
-    if length > MAX_AXIS_LENGTH:
-        raise InputError(
-            f"y has {length:,} points along {name}; expected at most {MAX_AXIS_LENGTH:,}. "
-            "Average or thin that axis, or fold it into two, such as year and day of the year."
-        )
     array, kind = _classify(as_coordinates(np.arange(length) if values is None else values, where), where)
     if len(array) != length:
         raise InputError(f"{where} has {len(array)} coordinates, but y has {length} along that axis; expected as many.")

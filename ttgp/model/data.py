@@ -42,6 +42,11 @@ class Data:
         """Whether every cell is observed, with the same noise."""
         return self.missing is None and self.cell_variance is None
 
+    @property
+    def is_in_memory(self) -> bool:
+        """Whether the values are a full array."""
+        return not is_chunked(self.values) and not isinstance(self.values, TensorTrain)
+
     def original(self) -> Any:
         """Return a copy of the data as it came in."""
         return self.restored(self.values.load() if is_chunked(self.values) else 1.0 * self.values)

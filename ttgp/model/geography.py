@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,12 +15,21 @@ from ttgp.kernels.factors import Domain, Grid
 from ttgp.kernels.lattice import STORAGE_ERROR, find_lattice
 from ttgp.model.axes import Axis
 from ttgp.model.forms import Coordinate
-from ttgp.model.names import role_of
+from ttgp.model.names import direction_of, is_station, listing, role_of
 from ttgp.protocols import HostArray
 
 _LARGE_MAP = 4096  # sites, beyond which a map's matrix is too dear, and even spacing is worth a tiny shift
 _NEWTON_STEPS = 4  # from the nearest cell, a smooth grid's place is found to rounding in so many
 _GLOBE = ("latitude", "longitude")
+
+
+@dataclass(frozen=True)
+class Network:
+    """An axis of stations, with the names of their two horizontal coordinates, if any, and of their height."""
+
+    axis: str
+    places: tuple[str, ...] = ()
+    height: str | None = None
 
 
 class Geography:
@@ -31,6 +42,20 @@ class Geography:
         }
         self._grids: dict[tuple[str, ...], Grid] = {}
         self._domains: dict[tuple[tuple[str, ...], bool], Domain | None] = {}
+
+    @cached_property
+    def stations(self) -> Network | None:
+        """The axis that has places along it; or else one that is called a station's; or else one of labels."""
+        plain = [a for a in self.axes if a.width == 1 and not a.is_time and not direction_of(a.name, a.attrs)]
+        for axis in plain:
+            along = [name for name in reversed(self.places) if self.places[name].dims == (axis.name,)]
+            by_direction = {direction_of(name, self._attrs(name)): name for name in along}
+            pair = self.on_globe([axis.name]) or (by_direction.get("X", ""), by_direction.get("Y", ""))
+            if all(pair):
+                return Network(axis.name, pair, by_direction.get("Z"))
+        named = [axis for axis in plain if is_station(axis.name) and "band" not in axis.name.lower()]
+        labelled = [axis for axis in plain if axis.kind == "label" and axis.name != "variable"]
+        return next((Network(axis.name) for axis in (*named, *labelled)), None)
 
     def domain(self, key: tuple[str, ...], spherical: bool) -> Domain | None:
         """Return what a kernel under these names sees, or None if a name is unknown or repeated."""
@@ -65,7 +90,8 @@ class Geography:
         return next((units for units in self._units(domain) if not _are_degrees(units)), None)
 
     def _units(self, domain: Domain) -> list[str]:
-        own = (self.axes[s].units if isinstance(s, int) else self.places[s].attrs.get("units") for s in domain.sources)
+        sources = domain.sources[:2] if isinstance(domain.sources[0], str) else domain.sources  # without a height
+        own = (self.axes[s].units if isinstance(s, int) else self.places[s].attrs.get("units") for s in sources)
         return [str(units) for units in own if units]
 
     def training_grid(self, places: tuple[str, ...]) -> Grid:
@@ -74,7 +100,8 @@ class Geography:
             found = {}
             for name in places:
                 values, axes = self._in_axis_order(name)
-                found[name] = self._checked(name, values[np.ix_(*(self.axes[d].order for d in axes))], axes)
+                orders = [self.axes[d].order for d in axes]
+                found[name] = self._checked(name, values[np.ix_(*orders)], axes, self.axes[axes[0]].values[orders[0]])
             self._grids[places] = Grid([axis.points for axis in self.axes], found)
         return self._grids[places]
 
@@ -82,6 +109,7 @@ class Geography:
         """Return a place at other coordinates of the axes, by linear interpolation between the data's."""
         values, axes = self._in_axis_order(name)
         brackets = [self._bracket(d, points[d][:, 0], name) for d in axes]
+        labels = self.axes[axes[0]].values[brackets[0][0, 0].astype(np.intp)]
         if not scattered:
             brackets = [
                 b.reshape(2, 2, *(-1 if k == j else 1 for k in range(len(axes)))) for j, b in enumerate(brackets)
@@ -94,7 +122,7 @@ class Geography:
             if role_of(name, self._attrs(name)) == "longitude":
                 change = (change + 180) % 360 - 180
             total += change * math.prod(side[1] for side in sides)
-        return self._checked(name, total, None if scattered else axes)
+        return self._checked(name, total, None if scattered else axes, labels)
 
     def coordinates_at(self, places: Mapping[str, HostArray]) -> dict[int, HostArray]:
         """Return where on its two axes a curvilinear grid has the (m,) given places; beyond its edge, by extension."""
@@ -147,7 +175,11 @@ class Geography:
         axis = self.axes[d]
         known = axis.encode(axis.values)[:, 0]
         order = np.argsort(known, kind="stable")
-        if axis.width > 1 or wanted.min() < known.min() or wanted.max() > known.max():
+        is_apart = self.stations is not None and self.stations.axis == axis.name
+        is_known = (
+            np.isin(wanted, known).all() if is_apart else known.min() <= wanted.min() <= wanted.max() <= known.max()
+        )
+        if axis.width > 1 or not is_known:
             raise InputError(
                 f"The kernel sees {name}, which is known only within the data's own {axis.name}. "
                 f"To predict elsewhere, give {name} itself, with the coordinates that go with it."
@@ -156,12 +188,14 @@ class Geography:
         below, above = np.floor(place).astype(np.intp), np.ceil(place).astype(np.intp)
         return np.array([[order[below], 1 - (place - below)], [order[above], place - below]])
 
-    def _checked(self, name: str, values: HostArray, axes: Sequence[int] | None) -> HostArray:
+    def _checked(self, name: str, values: HostArray, axes: Sequence[int] | None, labels: Any = None) -> HostArray:
         """Refuse a place that is missing, and return it with one dimension for each axis of a grid."""
-        if count := np.count_nonzero(~np.isfinite(values)):
+        if (is_missing := ~np.isfinite(values)).any():
+            dims = self.places[name].dims if name in self.places else ()
+            where = f"{dims[0]} {listing(dict.fromkeys(labels[is_missing]))}" if len(dims) == 1 else ""
             raise InputError(
-                f"The kernel sees the coordinate {name}, which is missing at {count:,} of its points. "
-                "Fill it in, or leave those points out."
+                f"The kernel sees the coordinate {name}, which is missing at "
+                f"{where or f'{is_missing.sum():,} of its points'}. Fill it in, or leave those points out."
             )
         return values if axes is None else np.expand_dims(values, [d for d in range(len(self.axes)) if d not in axes])
 

@@ -26,7 +26,21 @@ _ROLE_NAMES = {
 _DIRECTIONS = {
     "X": {"x", "longitude", "grid_longitude", "projection_x_coordinate"},
     "Y": {"y", "latitude", "grid_latitude", "projection_y_coordinate"},
-    "Z": {"z", "depth", "height", "altitude", "level", "lev", "plev", "pressure", "air_pressure"},
+    "Z": {
+        "z",
+        "depth",
+        "height",
+        "altitude",
+        "alt",
+        "elevation",
+        "elev",
+        "surface_altitude",
+        "level",
+        "lev",
+        "plev",
+        "pressure",
+        "air_pressure",
+    },
     "T": {"time"},
 }
 _INDIVIDUALS = {"station", "stn", "site", "sensor", "gauge", "buoy", "well", "location", "id", "member", "band"}

@@ -8,9 +8,10 @@ from typing import Any, cast
 
 from ttgp.errors import InputError
 from ttgp.inference.problem import Problem
-from ttgp.kernels import AxisKernel, Kernel, Matern32, SquaredExponential
+from ttgp.kernels import AxisKernel, Kernel, Matern32, SquaredExponential, Stations
 from ttgp.kernels.description import family
 from ttgp.model.fields.chunked import is_chunked
+from ttgp.model.names import direction_of
 from ttgp.model.process import Process
 from ttgp.training import thresholds
 from ttgp.training.imputation import Imputer
@@ -18,10 +19,11 @@ from ttgp.training.objective import Objective
 from ttgp.training.optimise.constraints import Constraints
 from ttgp.training.run import Run
 from ttgp.training.scales import measure, spectrum_if_large, with_spectrum
+from ttgp.training.search.cycles import find_cycles
 from ttgp.training.search.maps import along_major_axes, on_maps
 from ttgp.training.search.multistart import MultiStart
 from ttgp.training.search.selection import Selection
-from ttgp.training.search.starts import Family, first_guesses, one_term, patterned, with_members, with_terms
+from ttgp.training.search.starts import Family, first_guesses, one_term, patterned, record, with_members, with_terms
 from ttgp.training.search.subgrid import subgrid
 from ttgp.training.stages import Fitted, finish, is_for_bases, leave_time_to_solve, screens, train_from
 
@@ -39,7 +41,8 @@ def fit_automatically(
         gp = replace(blank, kernel=kernel, noise_std=noise_std or 1.0, output_scales=problem.output_scales)
         return train_from(run, gp if noise_std else _with_guessed_noise(gp, problem), constraints)
     families = None if kernel is None else _families(kernel, problem)
-    term = one_term(problem, families or [Matern32] * len(problem.axes), [1.0] * len(problem.axes))
+    order, is_named = len(problem.axes), _is_named(families, constraints)
+    term = one_term(problem, families or [Matern32] * order, [1.0] * order, is_named=is_named)
     template = replace(blank, kernel=term, output_scales=problem.output_scales)
     counts = _term_counts(template, terms, constraints)
     problem.engine_for(template)  # a wrong engine is refused before the search
@@ -47,6 +50,10 @@ def fit_automatically(
     if not constraints.tell_terms_apart:
         gp = with_terms(gp, sorted(gp.kernel.terms, key=lambda term: -term.amplitude))
     return finish(run, objective, gp)
+
+
+def _is_named(families: Sequence[Family] | None, constraints: Constraints) -> bool:
+    return families is not None or any(key != "noise_std" for table in vars(constraints).values() for key in table)
 
 
 def _with_guessed_noise(gp: Process, problem: Problem) -> Process:
@@ -69,6 +76,7 @@ def _search(
     sample = subgrid(problem, smooth=spectrum is not None)
     scales = with_spectrum(measure(problem, sample, template), spectrum)
     guesses = first_guesses(sample, scales)
+    is_named = _is_named(families, constraints)
     if spectrum is not None:
         families = [SquaredExponential] * order
         typical = [length or guess for length, guess in zip(spectrum.lengthscales, guesses[1][0], strict=True)]
@@ -76,24 +84,43 @@ def _search(
     choices: list[Sequence[Any]] = [families] if families else [[Matern32] * order, [SquaredExponential] * order]
     starts = [
         [
-            replace(template, kernel=one_term(problem, choice, lengths, scales.size), noise_std=noise_std or noise)
+            replace(
+                template,
+                kernel=one_term(problem, choice, lengths, scales.size, is_named=is_named),
+                noise_std=noise_std or noise,
+            )
             for lengths, noise in guesses
         ]
         for choice in choices
     ]
-    try_seasons = families is None and not constraints.tell_terms_apart
-    if try_seasons:
+    cycles = find_cycles(problem, scales) if families is None and not constraints.tell_terms_apart else []
+    if cycles:
         constraints = replace(constraints, fixed={**constraints.fixed, _CYCLE: None})
     objective = Objective(problem, constraints, scales, problem.data.count)
     leave_time_to_solve(run, starts[0][0])
-    select = partial(
-        Selection, terms=counts, choose_families=families is None, try_seasons=try_seasons, prefer_noise=True
-    )
-    if not problem.data.is_regular:
+    select = partial(Selection, terms=counts, choose_families=families is None, cycles=cycles, prefer_noise=True)
+    if len(counts) > 1 and not is_named and _is_record(problem, starts[0][0]):
+        return objective, _search_record(run, objective, record(starts[0][0], objective, cycles), select)
+    if not problem.data.is_regular or problem.has_long_axis:
         return objective, _search_with_gaps(run, objective, sample, starts[0], select, maps=families is None)
     # The sample of chunked data is one block, which misses its broad scales, and its projection is as cheap.
     searched = objective if spectrum and is_chunked(problem.data.values) else objective.on(sample)
     return objective, objective.resolvable(select(MultiStart(searched, run)).choose(starts))
+
+
+def _is_record(problem: Problem, gp: Process) -> bool:
+    """Say whether the data is a long series or those of stations, with no map among its other axes."""
+    has_stations = any(isinstance(member, Stations) for member in gp.kernel.terms[0].kernels)
+    on_map = sum(direction_of(axis.name, axis.attrs) in ("X", "Y") for axis in problem.axes) > 1
+    is_series = problem.has_long_axis and sum(map(problem.is_ordered, range(len(problem.axes)))) == 1
+    return problem.data.is_in_memory and (has_stations or is_series) and not on_map
+
+
+def _search_record(run: Run, objective: Objective, start: Process, select: Callable[..., Selection]) -> Process:
+    """Trim a model that has every term that a record may need, which is far quicker than growing one."""
+    pilot = MultiStart(objective.on_regressions(start, thresholds.PILOT_CELLS), run)
+    pilot.hold(outcome := pilot.best([start]))
+    return select(MultiStart(objective.on_regressions(outcome.gp, thresholds.SEARCH_CELLS), run)).trim(outcome.gp)
 
 
 def _search_with_gaps(

@@ -71,8 +71,7 @@ class Scales:
         if domain.sources == domain.axes[:1] and not member.is_spherical:
             return self.extents[domain.axes[0]]
         if (key := (domain, member.is_spherical)) not in self._maps:
-            sites = kernel.grid.sites(domain)
-            self._maps[key] = extent(member.kernel.warp(sites) if member.is_spherical else sites)
+            self._maps[key] = extent(member.measured(kernel.grid))
         return self._maps[key]
 
     def bounds(self, parameter: Parameter, kernel: GridKernel) -> tuple[float, float]:

@@ -79,7 +79,7 @@ def screens(problem: Problem, gp: Process) -> bool:
 
 
 def _whitening(problem: Problem, gp: Process) -> tuple[Whitener | None, float]:
-    """Return the whitener and the work of an evaluation, for data with gaps, uneven noise or a map; else nothing."""
+    """Return the whitener and the work of an evaluation, for data with gaps, uneven noise, a long axis or a map; else nothing."""
     if not _is_irregular(problem, gp) or problem.engine_for(gp).name != "kronecker":
         return None, 0.0
     return choose_whitener(problem.observations(), problem.covariance(gp, gradient=False))
@@ -91,7 +91,7 @@ def _is_literal(problem: Problem, gp: Process) -> bool:
 
 
 def _is_irregular(problem: Problem, gp: Process) -> bool:
-    return not problem.data.is_regular or problem.bind(gp).has_maps
+    return not problem.data.is_regular or problem.has_long_axis or problem.bind(gp).has_maps
 
 
 def _head_start(run: Run, objective: Objective, sample: Problem, gp: Process) -> Process:
@@ -117,7 +117,7 @@ def _head_start(run: Run, objective: Objective, sample: Problem, gp: Process) ->
 def _regrown(multistart: MultiStart, gp: Process) -> Process:
     """Fit one of several equal terms alone, and add the others one by one, where each explains most."""
     terms = gp.kernel.terms
-    growth = Selection(multistart, range(len(terms), len(terms) + 1), choose_families=False, try_seasons=False)
+    growth = Selection(multistart, range(len(terms), len(terms) + 1), choose_families=False)
     first = with_terms(gp, terms[:1])
     return growth.choose([[start] for start in (first, *within_reach(first, multistart.objective))])
 

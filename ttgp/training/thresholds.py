@@ -14,6 +14,8 @@ RUN_POINTS = 12
 SEARCH_CELLS = 8_000
 """Whose regressions compare models of data with gaps. They cost about as much as a subgrid does."""
 
+PILOT_CELLS = 4_000
+"""Whose regressions find a model's rough parameters, from which its neighbours are then chosen anew."""
 FINAL_CELLS = 40_000
 """Whose regressions train the chosen model. They fix its parameters to a few percent, which no prediction shows."""
 
@@ -100,8 +102,18 @@ MOST_TERMS = 4
 """Each term adds to the cost of every later solve, and a fifth has not been seen to change predictions."""
 
 MOST_OUTPUTS = 10
-"""A free covariance between more labels has too many parameters to train."""
+"""A free covariance between more labels has too many parameters for the trust region; theirs is learned."""
 
+SPECTRUM_POINTS = 100
+"""On a shorter axis the spectrum's background cannot be measured, so only the calendar's cycles are tried."""
+CALENDAR_PEAK, STRONG_PEAK = 5.0, 30.0
+"""Times the background's median power. Chance passes the first in one try of 30, and the second in one of 10⁹."""
+PEAK_SHARE, MOST_PEAKS = 0.002, 2
+"""Of the variance, below which a cycle changes no prediction; and the peaks that get a term each, on one axis."""
+SLOW = 12.0
+"""How much longer a record's slow term starts than its fast one: weeks beside days, or a day beside hours."""
+NUGGETS = 0.3, 1.0
+"""Where a station's own variance starts, over what it shares: in fast changes, and in slow ones, which are more local."""
 FIRST_ROUND, LAST_ROUND = 4, 30
 """Evaluations that every start gets, by when the leader seldom changes; and that the leader then gets."""
 

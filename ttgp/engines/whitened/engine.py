@@ -32,7 +32,13 @@ _MAP_FLOPS = 2.5e6  # for each cell: its regression on its neighbours, and as mu
 # Typical counts of products with the covariance: in one evaluation and the spread that follows it, and in a screening.
 _PRODUCTS = {"complete": (100, 30), "gaps": (250, 100), "cell noise": (2000, 300)}
 _ALL_AT_ONCE = 20  # copies of the data, with room for which its pieces are solved side by side
+_SLOW_BASES = 6e10  # a few seconds, which an axis of 800 points reaches
 _PATIENCE = 10  # how much more work a tolerance that the caller chose may take
+
+
+def has_long_axis(shape: tuple[int, ...]) -> bool:
+    """Say whether the bases of a sum of terms would cost more than regressing every cell on its neighbours."""
+    return bases_flops(shape, 2) > max(_SLOW_BASES, _MAP_FLOPS * math.prod(shape))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,7 +77,7 @@ class KroneckerEngine:
     def cost(self, data: Observations, covariance: Covariance, effort: Effort) -> float:
         """Return about the operations in an evaluation and the spread after it."""
         shape, terms = tuple(data.values.shape), len(covariance.terms)
-        if spans_maps(covariance.terms):
+        if spans_maps(covariance.terms) or (has_long_axis(shape) and fits_in_memory(data)):
             return _FIXED_FLOPS + _MAP_FLOPS * data.count
         if isinstance(data.values, TensorTrain) and not fits_in_memory(data):
             return math.inf

@@ -6,11 +6,12 @@ from dataclasses import dataclass, field, replace
 
 from ttgp.kernels import AxisKernel, Matern12, Matern32, Matern52, Periodic, SquaredExponential
 from ttgp.kernels.description import kernel_name
-from ttgp.kernels.warped import Warped
+from ttgp.kernels.warped import Wrapper
 from ttgp.model.process import Process
 from ttgp.training import thresholds
 from ttgp.training.optimise.descent import Outcome
 from ttgp.training.report import Candidate
+from ttgp.training.search.cycles import Cycle
 from ttgp.training.search.multistart import MultiStart
 from ttgp.training.search.starts import seasonal, silenced, splits, with_members, with_terms
 
@@ -26,14 +27,14 @@ Slots = frozenset[tuple[int, int]]
 class Selection:
     """Grows a model term by term, and after each new term tries smoother and rougher families.
 
-    ``terms`` is the range allowed. Families, a seasonal term, and noise in place of a term are tried only on request.
+    ``terms`` is the range allowed. Families, cycles, and noise in place of a term are tried only on request.
     ``completion`` gives a field completed under a process. That favours the process, so each new term gets a new one.
     """
 
     multistart: MultiStart
     terms: range
     choose_families: bool
-    try_seasons: bool
+    cycles: Sequence[Cycle] = ()
     prefer_noise: bool = False
     completion: Callable[[Process], MultiStart] | None = None
     _compared: dict[str, Outcome] = field(default_factory=dict)
@@ -52,6 +53,11 @@ class Selection:
         held = self.best_of(starts)
         return self._grown(self._climb(held, _each(held.gp)) if self.choose_families else held, True)
 
+    def trim(self, start: Process) -> Process:
+        """Return the best model found, given a start that has all the terms that it could need."""
+        held = self.best_of([start])
+        return self._finished(self._climb(held, _each(held.gp)))
+
     def _on_new_field(self, held: Outcome) -> Outcome:
         if self.completion is None or self.multistart.is_late:
             return held
@@ -67,6 +73,9 @@ class Selection:
                 held = self._climb(held, [_every(held.gp)])
         if self.choose_families and len(held.gp.kernel.terms) > 1:
             held = self._climb(held, _each(held.gp))
+        return self._finished(held)
+
+    def _finished(self, held: Outcome) -> Process:
         held = self._prune(held)
         held = self._silence(held) if self.prefer_noise else held
         if self.choose_families or len(self.terms) > 1:
@@ -101,7 +110,7 @@ class Selection:
         if is_optional and self.multistart.is_late:
             self.multistart.run.was_hurried = True
             return held
-        groups = [splits(base.gp, objective), seasonal(base.gp, objective) if self.try_seasons else []]
+        groups = [splits(base.gp, objective), seasonal(base.gp, objective, self.cycles)]
         grown = [self.multistart.best(group) for group in groups if group]
         return self._hold([held, *grown] if is_optional else grown)
 
@@ -225,7 +234,7 @@ def _like(gp: Process, model: Process) -> Process:
 
 
 def _moved(member: AxisKernel, step: int) -> AxisKernel:
-    if isinstance(member, Warped):
+    if isinstance(member, Wrapper):
         return replace(member, kernel=_moved(member.kernel, step))
     *others, last = member.factors
     families = list(FAMILIES)

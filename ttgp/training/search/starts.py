@@ -9,28 +9,54 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ttgp.inference.problem import Problem
-from ttgp.kernels import AxisKernel, Constant, Coregion, Periodic, Separable, Sum, White
+from ttgp.kernels import AxisKernel, Coregion, Matern12, OnSphere, Periodic, Separable, Stations, Sum
 from ttgp.model.assembly import Parameter
+from ttgp.model.geography import Network
+from ttgp.model.names import is_station
 from ttgp.model.process import Process
 from ttgp.protocols import Array
 from ttgp.training import thresholds
 from ttgp.training.objective import Objective
 from ttgp.training.scales import Extent, Scales, root_mean_square
+from ttgp.training.search.cycles import Cycle
 
 Family = Callable[[float], AxisKernel]
 
 
 def one_term(
-    problem: Problem, families: Sequence[Family], lengths: Sequence[float], amplitude: float = 1.0
+    problem: Problem, families: Sequence[Family], lengths: Sequence[float], amplitude: float = 1.0, *, is_named: bool
 ) -> Separable:
-    """Return a term with a family and a length scale on each axis, and a covariance between labels."""
-    members = {}
+    """Return a term with a family and a length scale on each axis, and a covariance between labels or stations.
+
+    If the user ``is_named`` a family or a parameter, an axis keeps any parameters that it would have without places.
+    """
+    members, stations = {}, problem.geography.stations
     for axis, family, length in zip(problem.axes, families, lengths, strict=True):
-        if axis.kind != "label":
-            members[axis.name] = family(length or 1.0)
+        network = stations if stations and stations.axis == axis.name else Network(axis.name)
+        is_few = axis.kind == "label" and len(axis.labels) <= thresholds.MOST_OUTPUTS
+        if is_few and (is_named or not (network.places or is_station(axis.name))):
+            members[axis.name] = Coregion(len(axis.labels))
+        elif network.places:
+            members[axis.name] = _placed(problem, network, family)
+        elif axis.kind == "label" or (network is stations and not is_named):
+            members[axis.name] = Stations(nugget=thresholds.NUGGETS[0])
         else:
-            members[axis.name] = Coregion(len(axis.labels)) if len(axis.labels) <= thresholds.MOST_OUTPUTS else White()
+            members[axis.name] = family(length or 1.0)
     return Separable(members if problem.named else list(members.values()), amplitude)
+
+
+def _placed(problem: Problem, network: Network, family: Family) -> AxisKernel:
+    geography, places = problem.geography, network.places
+    for name in places:  # also refuses a station with no data that has no place
+        geography.place_at(name, [axis.encode(axis.values) for axis in problem.axes], scattered=False)
+    flat = np.column_stack([geography.training_grid(places).places[name].ravel() for name in places])
+    is_spherical = places == geography.on_globe([network.axis])
+    span = float(np.linalg.norm(np.ptp(OnSphere(Matern12()).warp(flat) if is_spherical else flat, axis=0))) or 1.0
+    kernel = OnSphere(family(span / 3)) if is_spherical else family(span / 3)
+    nugget = thresholds.NUGGETS[0] if len(problem.axes) > 1 else None  # on its own axis, it would be the noise
+    if network.height is None or not (rise := float(np.ptp(geography.places[network.height].values))):
+        return Stations(kernel, nugget, places=places)
+    return Stations(kernel, nugget, span / 3 / (rise if rise > 0 else 1.0), places=(*places, network.height))
 
 
 def first_guesses(sample: Problem, scales: Scales) -> list[tuple[list[float], float]]:
@@ -38,7 +64,7 @@ def first_guesses(sample: Problem, scales: Scales) -> list[tuple[list[float], fl
     values = sample.data.values / sample.backend.asarray(sample.output_scales or 1.0)
     lengths, roughest = [], [1.0]
     for d, reach in enumerate(scales.extents):
-        if not reach.span or sample.axes[d].kind == "label" or len(sample.points[d]) == 1:
+        if not reach.span or not sample.is_ordered(d) or len(sample.points[d]) == 1:
             lengths.append(reach.span)
             continue
         distance, change = _neighbours(values, sample, d)
@@ -103,9 +129,6 @@ def splits(gp: Process, objective: Objective) -> list[Process]:
             ranked.append((k and 1 + (k + r) % len(axes), grown.with_parameters(values)))
         if r == shortest and new:
             ranked.append((0, grown.with_parameters({p.name: p.value * thresholds.SPLIT_BROAD for p in new})))
-        if White() in term.kernels:
-            shared = with_members(term, [Constant() if member == White() else member for member in term.kernels])
-            ranked.append((0, with_terms(gp, [*terms, shared])))
     return [start for _, start in sorted(ranked, key=lambda pair: pair[0])][: thresholds.MOST_SPLITS[len(terms) > 2]]
 
 
@@ -124,22 +147,49 @@ def patterned(pair: Process, objective: Objective) -> list[Process]:
     return [pair.with_parameters(values | amplitudes)]
 
 
-def seasonal(gp: Process, objective: Objective) -> list[Process]:
-    """Return processes with one more term, which repeats and drifts slowly: yearly or daily, on a date axis."""
+def seasonal(gp: Process, objective: Objective, cycles: Sequence[Cycle]) -> list[Process]:
+    """Return processes with one more term, for one of the cycles that have none yet."""
     terms = gp.kernel.terms
     largest = max(terms, key=lambda term: term.amplitude)
-    starts = []
-    for d, member in enumerate(objective.problem.bind(gp).members[0]):
-        axis, reach = objective.problem.axes[member.domain.axes[0]], objective.scales.extents[member.domain.axes[0]]
-        taken = [first.period for term in terms if isinstance(first := term.kernels[d].factors[0], Periodic)]
-        for period in (axis.year, 1.0) if axis.year else ():
-            if period in taken or reach.spacing > 0.45 * period or reach.span < 1.5 * period:
-                continue
-            drift = largest.kernels[d].factors[-1].with_parameters({"lengthscale": 3 * reach.span})
-            members = [*largest.kernels[:d], Periodic(1.0, period) * drift, *largest.kernels[d + 1 :]]
-            cycles = (with_members(largest, members, share * largest.amplitude) for share in (1, 0.2))
-            starts += [with_terms(gp, [*terms, cycle]) for cycle in cycles]
-    return starts
+    taken = [first.period for term in terms for k in term.kernels if isinstance(first := k.factors[0], Periodic)]
+    return [
+        with_terms(gp, [*terms, term])
+        for cycle in cycles
+        for share in (1, 0.2)
+        if cycle.period not in taken and (term := _repeating(gp, largest, cycle, share * largest.amplitude, objective))
+    ]
+
+
+def _repeating(gp: Process, like: Separable, cycle: Cycle, amplitude: float, objective: Objective) -> Separable | None:
+    """Return a term that repeats along an axis and drifts slowly; None if that axis is part of a map."""
+    spans = [member.domain.axes for member in objective.problem.bind(gp).members[0]]
+    if (cycle.axis,) not in spans:
+        return None
+    members, k = list(like.kernels), spans.index((cycle.axis,))
+    drift = members[k].factors[-1].with_parameters({"lengthscale": 3 * objective.scales.extents[cycle.axis].span})
+    members[k] = Periodic(1.0, cycle.period) * drift
+    return with_members(like, members, amplitude)
+
+
+def record(gp: Process, objective: Objective, cycles: Sequence[Cycle]) -> Process:
+    """Return a fine term as a record is made: of fast and slow changes, each station's own level, and cycles."""
+    problem, (fine,), size = objective.problem, gp.kernel.terms, objective.scales.size
+    lengths, nuggets = _lengths(gp, objective, 0), [name for name in gp.parameters if name.endswith(".nugget")]
+    ordered = [p for p in lengths if problem.is_ordered(p.axis or 0)] or lengths
+    timed = [p for p in ordered if problem.axes[p.axis or 0].is_time] or ordered
+
+    def varied(values: dict[str, float], nugget: float, share: float) -> Separable:
+        values = values | dict.fromkeys(nuggets, nugget) | {"term0.amplitude": share * size}
+        return gp.with_parameters(values).kernel.terms[0]
+
+    slow = {p.name: min(thresholds.SLOW * p.value, _reach(p, gp, objective).span / 4) for p in ordered}
+    terms = [varied({}, thresholds.NUGGETS[0], 0.6), varied(slow, thresholds.NUGGETS[1], 0.4)]
+    if nuggets and timed:
+        lasting = max(timed, key=lambda p: len(problem.points[p.axis or 0]))
+        level = {lasting.name: thresholds.FLAT * _reach(lasting, gp, objective).span}
+        terms.append(varied(level, thresholds.NUGGETS[1], 0.5))
+    repeating = (_repeating(gp, fine, cycle, size * math.sqrt(max(cycle.share, 0.01)), objective) for cycle in cycles)
+    return with_terms(gp, [*terms, *filter(None, repeating)])
 
 
 def silenced(gp: Process, objective: Objective) -> list[Process]:

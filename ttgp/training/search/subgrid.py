@@ -26,13 +26,13 @@ def subgrid(problem: Problem, *, smooth: bool = False) -> Problem:
         block = [np.arange(part.start, part.stop) for part in data.values.block_slices]
         data = replace(data, axes=_narrowed(data.axes, block), values=data.backend.asarray(data.values.block))
     shape = tuple(data.values.shape)
-    indices = [_kept(n, size, smooth) for n, size in zip(shape, _sizes(shape, data.axes), strict=True)]
+    indices = [_kept(n, size, smooth) for n, size in zip(shape, _sizes(shape, problem), strict=True)]
     values, missing, variance = (_picked(field, indices) for field in (data.values, data.missing, data.cell_variance))
     gaps = np.zeros((), dtype=bool) if missing is None else data.backend.to_numpy(missing)
     missing = missing if gaps.any() else None
     part = replace(data, axes=_narrowed(data.axes, indices), values=values, missing=missing, cell_variance=variance)
     if missing is not None:
-        labels = (np.moveaxis(gaps, d, 0) for d, axis in enumerate(data.axes) if axis.kind == "label")
+        labels = (np.moveaxis(gaps, d, 0) for d, axis in enumerate(data.axes) if _are_outputs(axis, problem))
         if part.count < min(data.count, gaps.size) / 20 or any(each.all() for label in labels for each in label):
             part = data  # the observed cells lie elsewhere, or those of one output do
     small = Problem(part, seed=problem.seed)
@@ -40,10 +40,17 @@ def subgrid(problem: Problem, *, smooth: bool = False) -> Problem:
     return small
 
 
-def _sizes(shape: Sequence[int], axes: Sequence[Axis]) -> list[int]:
-    """Shorten the longest axes until the grid is small. Axes of labels are spared."""
+def _are_outputs(axis: Axis, problem: Problem) -> bool:
+    is_last = problem.output_axis is not None and axis is problem.axes[-1]
+    return is_last or (axis.kind == "label" and len(axis.labels) <= thresholds.MOST_OUTPUTS)
+
+
+def _sizes(shape: Sequence[int], problem: Problem) -> list[int]:
+    """Shorten the longest axes until the grid is small. Labels and stations are spared."""
     sizes = [min(n, int(np.clip(n // 3, *thresholds.LONG_AXIS_POINTS))) for n in shape]
-    thinnable = [d for d, axis in enumerate(axes) if axis.kind != "label"]
+    if problem.output_axis is not None:
+        sizes[-1] = shape[-1]
+    thinnable = list(filter(problem.is_ordered, range(len(shape))))
     while thinnable and math.prod(sizes) > thresholds.SUBGRID_CELLS:
         sizes[max(thinnable, key=sizes.__getitem__)] -= 1
         thinnable = [d for d in thinnable if sizes[d] > 1]
