@@ -22,7 +22,7 @@ from ttgp.whitening.probes import batch_slices
 
 _BATCH_ENTRIES = 1 << 22  # in the draws that are made together
 _TASKS = 8  # into which the draws are split, for an executor
-_LARGEST_MATRIX = 5000, 2000  # sites of an axis and of a map, up to which a root comes from an eigendecomposition
+_LARGEST_MATRIX = 1000, 2000  # sites of an axis and of a map, up to which a root comes from an eigendecomposition
 
 
 def at_targets(factors: Sequence[Array], batch: Array, scattered: bool) -> Array:
@@ -87,8 +87,8 @@ class Paths:
             self._targets.variances(cells) - replace(self._targets, diagonals=seen).variances(cells)
         )
 
-    def draw(self, seeds: Sequence[int], solve: Callable[[Array], Weights]) -> Array:
-        """Return one draw per seed, shape (len(seeds), *targets.shape)."""
+    def prior(self, seeds: Sequence[int]) -> tuple[Array, Array]:
+        """Return one draw from the prior per seed: with noise on the training grid, and without it at the targets."""
         backend, targets = self._backend, self._targets
         generators = [np.random.default_rng(seed) for seed in seeds]
 
@@ -117,6 +117,11 @@ class Paths:
             data += ungrouped(kron_apply([pair[0] for pair in matrices], seen), factors, self._grid)
             wanted = at_targets([pair[1] for pair in matrices], wanted, targets.scattered)
             errors += wanted if targets.scattered else ungrouped(wanted, factors, targets.grid)
+        return data, errors
+
+    def draw(self, seeds: Sequence[int], solve: Callable[[Array], Weights]) -> Array:
+        """Return one draw per seed, shape (len(seeds), *targets.shape)."""
+        backend, targets, (data, errors) = self._backend, self._targets, self.prior(seeds)
         solved = solve(data)
         if solved.bases is None:
             return errors - TermProduct(targets.terms, targets.grid, backend, self._accuracy).apply(solved.core)

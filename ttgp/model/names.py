@@ -44,6 +44,7 @@ _DIRECTIONS = {
     "T": {"time"},
 }
 _INDIVIDUALS = {"station", "stn", "site", "sensor", "gauge", "buoy", "well", "location", "id", "member", "band"}
+_WITHIN_CYCLES = {"hour", "minute", "slot", "month", "weekday", "dayofweek", "dayofyear", "doy", "tod", "timeofday"}
 
 
 def folded(text: str) -> str:
@@ -79,6 +80,11 @@ def is_longitude(name: Hashable, attrs: Attrs) -> bool:
 def is_station(name: Hashable) -> bool:
     """Tell whether an axis's name says that its numbers only tell stations, or other individuals, apart."""
     return any(word.rstrip("s") in _INDIVIDUALS for word in folded(str(name)).split())
+
+
+def is_position_in_cycle(name: Hashable) -> bool:
+    """Tell whether an axis's name says that it counts within a day, a week or a year."""
+    return any(word.rstrip("s") in _WITHIN_CYCLES for word in folded(str(name)).split()) or " of " in folded(str(name))
 
 
 def direction_of(name: Hashable, attrs: Attrs) -> str | None:

@@ -15,8 +15,10 @@ from ttgp.model.names import direction_of
 from ttgp.model.process import Process
 from ttgp.training import thresholds
 from ttgp.training.imputation import Imputer
+from ttgp.training.learning.factors import learn_factors
 from ttgp.training.objective import Objective
 from ttgp.training.optimise.constraints import Constraints
+from ttgp.training.optimise.trust_region import Stop
 from ttgp.training.run import Run
 from ttgp.training.scales import measure, spectrum_if_large, with_spectrum
 from ttgp.training.search.cycles import find_cycles
@@ -25,7 +27,7 @@ from ttgp.training.search.multistart import MultiStart
 from ttgp.training.search.selection import Selection
 from ttgp.training.search.starts import Family, first_guesses, one_term, patterned, record, with_members, with_terms
 from ttgp.training.search.subgrid import subgrid
-from ttgp.training.stages import Fitted, finish, is_for_bases, leave_time_to_solve, screens, train_from
+from ttgp.training.stages import Fitted, conditioned, finish, is_for_bases, leave_time_to_solve, screens, train_from
 
 _CYCLE = "*.factor0.period"  # of a seasonal term
 
@@ -47,9 +49,14 @@ def fit_automatically(
     counts = _term_counts(template, terms, constraints)
     problem.engine_for(template)  # a wrong engine is refused before the search
     objective, gp = _search(run, template, constraints, counts, families, noise_std)
+    learned = None if _is_named(None, constraints) else learn_factors(run, objective, gp, ordered=families is None)
+    gp = learned or gp
     if not constraints.tell_terms_apart:
         gp = with_terms(gp, sorted(gp.kernel.terms, key=lambda term: -term.amplitude))
-    return finish(run, objective, gp)
+    if learned is None:
+        return finish(run, objective, gp)
+    run.space = objective.space(gp)
+    return conditioned(run, gp, Stop.LEARNED)
 
 
 def _is_named(families: Sequence[Family] | None, constraints: Constraints) -> bool:

@@ -48,6 +48,11 @@ class Run:
         self._history.append(step)
         self._tell(step)
 
+    @property
+    def last_nll(self) -> float:
+        """The value of the model held; NaN before the first."""
+        return self._history[-1].nll if self._history else math.nan
+
     def beat(self) -> None:
         """Tell the callback of the model held, if it has heard nothing for a while."""
         if (seconds := time.perf_counter() - self._began) >= self._next_beat:

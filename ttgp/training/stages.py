@@ -79,7 +79,7 @@ def screens(problem: Problem, gp: Process) -> bool:
 
 
 def _whitening(problem: Problem, gp: Process) -> tuple[Whitener | None, float]:
-    """Return the whitener and the work of an evaluation, for data with gaps, uneven noise, a long axis or a map; else nothing."""
+    """Return the whitener and the work of an evaluation, for irregular data; else nothing."""
     if not _is_irregular(problem, gp) or problem.engine_for(gp).name != "kronecker":
         return None, 0.0
     return choose_whitener(problem.observations(), problem.covariance(gp, gradient=False))
@@ -138,7 +138,7 @@ def finish(run: Run, objective: Objective, gp: Process, fallback: Process | None
         gp, stop = _on_regressions(run, objective, gp, tolerance)
     if stop is Stop.FAILING and gp.noise_std < thresholds.NOISE_FREE * objective.scales.spread:
         stop = Stop.ROUNDING
-    return _conditioned(run, gp, Stop.DEADLINE if run.was_hurried else stop)
+    return conditioned(run, gp, stop)
 
 
 def _descent(run: Run, problem: Problem, stage: str, scale: float = 1.0) -> Descent:
@@ -268,14 +268,14 @@ def _with_enough_noise(run: Run, gp: Process, solve: Callable[[Process], Value])
     return gp, solve(gp)
 
 
-def _conditioned(run: Run, trained: Process, stop: Stop) -> Fitted:
+def conditioned(run: Run, trained: Process, stop: Stop) -> Fitted:
     """Solve for the posterior, and evaluate the likelihood as far as is quick, or as the user has asked."""
     problem = run.problem
     effort: Effort | None = "full" if problem.tolerance or not _is_irregular(problem, trained) else "report"
     if time.time() >= run.deadline and not problem.tolerance:
         effort = None
     gp, (solution, likelihood) = _with_enough_noise(run, trained, partial(problem.solved, effort=effort))
-    stop = stop if gp is trained else Stop.RAISED_NOISE
+    stop = Stop.RAISED_NOISE if gp is not trained else Stop.DEADLINE if run.was_hurried else stop
     source = Conditioned(gp, problem, likelihood=likelihood, solution=solution)
     notice = getattr(solution, "barrier_notice", "")  # an engine may know that its own limit stopped training
     return source, run.report(gp, notice or stop.value, converged=stop.converged and not notice)

@@ -113,7 +113,7 @@ PEAK_SHARE, MOST_PEAKS = 0.002, 2
 SLOW = 12.0
 """How much longer a record's slow term starts than its fast one: weeks beside days, or a day beside hours."""
 NUGGETS = 0.3, 1.0
-"""Where a station's own variance starts, over what it shares: in fast changes, and in slow ones, which are more local."""
+"""Where a station's own variance starts, over what it shares: in fast changes, and in slow ones, which are local."""
 FIRST_ROUND, LAST_ROUND = 4, 30
 """Evaluations that every start gets, by when the leader seldom changes; and that the leader then gets."""
 
@@ -146,6 +146,22 @@ CURVED_MAP = 1.15
 
 MAP_ENTRIES = 1 << 26
 """The most that a product with a map's kernel may store, for the search to try it unasked: about 0.5 GB."""
+
+# Learned factors
+
+MOST_LEARNED, MOST_RANK, FEWEST_REPLICATES = 1000, 40, 10
+"""Sites, whose cube a step costs; directions, more than real records have shown; and series that share the sites."""
+REPLICATES, LEARNING_CELLS = 1500, (25_000, 250_000)
+"""Cells for each site that learning sees, where the data has more; and the least and the most in all."""
+LEARNING_ROUNDS, LEARNING_GAIN = 8, 0.005
+"""Each round covers about half the way, and the last gains less than so many nats a cell."""
+LEARNING_RATE, LEARNING_REACH = 0.5, 0.3
+"""All factors step at once to explain the same misfit, so each goes this share of its way, and changes by at most this
+share of its degrees of freedom."""
+TWIN_DRAWS = 2
+"""Their mean adds half to the variance of a step, which the damping takes off again."""
+SCALE_SPREAD = 0.3
+"""The prior standard deviation of a site's log scale: stations of one network seldom differ by twice."""
 
 # Imputation
 

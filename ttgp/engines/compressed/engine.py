@@ -10,6 +10,7 @@ import numpy as np
 from ttgp.backend import Backend
 from ttgp.engines.base import Effort, Engine, Evaluation, Solution, Solver
 from ttgp.engines.compressed.solution import CompressedSolution, outside_information
+from ttgp.engines.whitened.engine import has_long_axis
 from ttgp.errors import InputError
 from ttgp.kernels.matrices import Covariance, spans_maps
 from ttgp.model.fields.chunked import WORKING_COPIES, ChunkedField
@@ -43,7 +44,7 @@ class CompressedEngine:
             return CompressedSolver(self.inner, data, seed, executor)
         shape = tuple(data.values.shape)
         small = math.prod(shape) < _LEAST_CELLS and max(shape) < _LEAST_LENGTH
-        if small or data.irregularity:
+        if small or data.irregularity or has_long_axis(shape):
             return self.inner.prepare(data, seed, executor)
         return CompressedSolver(self.inner, data, seed, executor)
 

@@ -176,7 +176,7 @@ class KroneckerSolver:
             stderr=math.hypot(math.sqrt(variances[0]) / 2, setup.rounding),
             gradient=(derivatives.traces() + remainders[1:] - data_forms) / 2,
             gradient_stderr=np.sqrt(variances[1:]) / 2,
-            information=None if final else _average_information(derivatives, solution),
+            information=None if final else average_information(derivatives, solution),
             probes=probing.probes,
             iterations=probing.steps,
         )
@@ -190,7 +190,7 @@ class KroneckerSolver:
         return Regression(setup.system, self._data.values, self._data.trend, math.sqrt(setup.noise_unit), target)
 
 
-def _average_information(derivatives: Derivatives, solution: Array) -> HostArray:
+def average_information(derivatives: Derivatives, solution: Array) -> HostArray:
     """Return ``(E_i α)' V V' (E_j α) / 2``, which follows the Hessian even where the model does not fit the data."""
     products = derivatives.products(solution)
     return gram(products, products) / 2

@@ -6,11 +6,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ttgp.engines.base import Effort
+from ttgp.engines.base import Effort, Evaluation
 from ttgp.errors import ConvergenceError, TooLargeError
 from ttgp.heartbeat import beat
 from ttgp.inference.likelihood import Likelihood
 from ttgp.inference.problem import Problem
+from ttgp.kernels.matrices import Covariance
 from ttgp.model.process import Process
 from ttgp.protocols import HostArray
 from ttgp.training import thresholds
@@ -49,10 +50,16 @@ class Descent:
         """Return the objective at a position, or raise ConvergenceError or TooLargeError."""
         self.evaluations += 1
         beat()
+        return self.point(position, self._solver.evaluate(self.covariance(position), self.problem.tolerance, effort))
+
+    def covariance(self, position: HostArray) -> Covariance:
+        """Return the covariance at a position, with the directions of the free parameters."""
         covariance = self.problem.covariance(self.space.process(position))
         by_name = {direction.name: direction for direction in covariance.directions}
-        covariance = replace(covariance, directions=[by_name[name] for name in self.space.names])
-        result = self._solver.evaluate(covariance, self.problem.tolerance, effort)
+        return replace(covariance, directions=[by_name[name] for name in self.space.names])
+
+    def point(self, position: HostArray, result: Evaluation) -> Point:
+        """Return an evaluation with the priors added, in the space's coordinates."""
         costs, logarithms, rates = (
             np.zeros((len(position), 3)),
             np.log(self.space.values(position)),

@@ -31,6 +31,7 @@ class Stop(Enum):
     BEHIND = "another model is out of reach"
     BUDGET = "max_evaluations was reached"
     SETTLED = "another completed field would change the parameters little"
+    LEARNED = "the factors were learned together with the parameters"
     UNSETTLED = "the parameters still changed from one completed field to the next"
     RAISED_NOISE = "noise_std was raised until an accurate solve succeeded"
     DEADLINE = "max_seconds was reached"
@@ -91,10 +92,10 @@ class _Walk:
         self._gains: list[float] = []
         self._idle = 0  # steps since the lowest value last fell, among those too short to show above its noise
 
-    def model_at(self, point: Point) -> "_Model":
-        return _Model(point, self._settings.curvature(point, self._secants), self._bounds, self._settings.gain)
+    def model_at(self, point: Point) -> "Quadratic":
+        return Quadratic(point, self._settings.curvature(point, self._secants), self._bounds, self._settings.gain)
 
-    def reason_to_stop(self, model: "_Model") -> Stop | None:
+    def reason_to_stop(self, model: "Quadratic") -> Stop | None:
         hope = thresholds.OPTIMISM * max([model.left, *self._gains[-1:]])
         if self._spent > 1 and self.best.value - hope > self._settings.rival:
             return Stop.BEHIND
@@ -109,7 +110,7 @@ class _Walk:
             return Stop.DEADLINE
         return Stop.BUDGET if self._spent >= self._settings.evaluations else None
 
-    def advance(self, model: "_Model") -> None:
+    def advance(self, model: "Quadratic") -> None:
         """Try one step, keep it if it gains, and adjust the radius."""
         step = model.step(self._radius)
         length, promised = float(np.abs(step).max()), max(model.gain(step), np.finfo(float).tiny)
@@ -163,7 +164,7 @@ def _next_radius(radius: float, length: float, gain: float, promised: float) -> 
     return min(max(radius, 2 * length), thresholds.LARGEST_RADIUS) if gain > 0.6 * promised else radius
 
 
-class _Model:
+class Quadratic:
     """A convex quadratic model of the objective about a point."""
 
     def __init__(self, point: Point, hessian: HostArray, bounds: Bounds, tolerance: float) -> None:

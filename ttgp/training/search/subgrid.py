@@ -1,7 +1,7 @@
 """A small part of the grid, on which starts and models are compared."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from ttgp.inference.problem import Problem
 from ttgp.model.axes import Axis, Indices
-from ttgp.model.data import select
+from ttgp.model.data import Data, select
 from ttgp.model.fields.chunked import is_chunked
 from ttgp.training import thresholds
 from ttgp.tt import TensorTrain
@@ -27,6 +27,20 @@ def subgrid(problem: Problem, *, smooth: bool = False) -> Problem:
         data = replace(data, axes=_narrowed(data.axes, block), values=data.backend.asarray(data.values.block))
     shape = tuple(data.values.shape)
     indices = [_kept(n, size, smooth) for n, size in zip(shape, _sizes(shape, problem), strict=True)]
+    return _part(problem, data, indices)
+
+
+def shortened(problem: Problem, spared: Collection[int], cells: int) -> Problem:
+    """Return the problem on about so many cells, in three long runs of each ordered axis that is not spared."""
+    sizes = list(problem.data.values.shape)
+    free = [d for d in range(len(sizes)) if d not in spared and problem.is_ordered(d)]
+    while math.prod(sizes) > cells and any(sizes[d] > 1 for d in free):
+        sizes[longest] = sizes[longest := max(free, key=sizes.__getitem__)] * 19 // 20
+    indices = [_kept(len(x), size, False, max(1, size // 3)) for x, size in zip(problem.points, sizes, strict=True)]
+    return _part(problem, problem.data, indices)
+
+
+def _part(problem: Problem, data: Data, indices: Sequence[Indices]) -> Problem:
     values, missing, variance = (_picked(field, indices) for field in (data.values, data.missing, data.cell_variance))
     gaps = np.zeros((), dtype=bool) if missing is None else data.backend.to_numpy(missing)
     missing = missing if gaps.any() else None
@@ -57,14 +71,14 @@ def _sizes(shape: Sequence[int], problem: Problem) -> list[int]:
     return sizes
 
 
-def _kept(length: int, size: int, smooth: bool) -> Indices:
+def _kept(length: int, size: int, smooth: bool, run: int = thresholds.RUN_POINTS) -> Indices:
     if size == length:
         return np.arange(length)
     if 1 < size <= thresholds.RUN_POINTS // 2:  # so few points would otherwise miss much of the axis, at its two ends
         return np.linspace(0, length - 1, size).round().astype(np.intp)
     if smooth or size == 1:
         return ((np.arange(size) + 0.5) * length / size).astype(np.intp)
-    runs = max(2, size // thresholds.RUN_POINTS)
+    runs = max(2, size // run)
     # Uneven gaps keep the runs from all falling in the same phase of a cycle.
     gaps = np.cumsum(np.r_[0, 1 + np.arange(1, runs) * (math.sqrt(5) - 1) / 2 % 1])
     skipped = (gaps / gaps[-1] * (length - size)).astype(np.intp)

@@ -1,0 +1,74 @@
+"""The likelihood's gradient in every entry of some factors, from the data and a few simulated twins of it.
+
+With ``α = K⁻¹ y``, the gradient in a factor is half of ``M - S``. S contracts ``α α'`` with the term's other factors,
+and M is what the model expects of S, which draws from the prior show. Both go through the same loose solve, so its
+error does not bias their difference (Lin, Padhy, Mlodozeniec, Antorán and Hernández-Lobato, arXiv 2405.18457).
+"""
+
+import math
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from ttgp.engines.base import Evaluation
+from ttgp.engines.sampling import Paths
+from ttgp.engines.whitened.engine import KroneckerEngine, average_information
+from ttgp.kernels.factors import MatrixFactor
+from ttgp.kernels.matrices import Covariance, Targets
+from ttgp.model.observations import Observations
+from ttgp.operators.subset import CellSubset
+from ttgp.operators.terms import TermProduct, entry_accuracy
+from ttgp.protocols import Array, HostArray
+from ttgp.whitening.choice import choose_whitener
+
+Slot: TypeAlias = tuple[int, int]
+"""A factor on one axis, by its term and its position there."""
+
+_SOLVE_ERROR = 2e-3  # squared residual for each cell, far below the scatter between twins
+
+
+def moments(
+    data: Observations, covariance: Covariance, own: Targets, slots: Sequence[Slot], seeds: Sequence[int]
+) -> tuple[Evaluation, list[HostArray]]:
+    """Return the gradient along the directions with no value, and for each slot S of the data and of each twin.
+
+    ``own`` are the training grid's targets. Each slot's result has shape (1 + len(seeds), n, n).
+    """
+    setup = choose_whitener(data, covariance, KroneckerEngine.max_steps)[0].set_up(
+        covariance, warm=False, tolerance=None
+    )
+    system, backend, target = setup.system, setup.system.precise.backend, _SOLVE_ERROR * data.count
+    twins = Paths(covariance, own, data.noise_field(covariance.noise_variance, backend)).prior(seeds)[0]
+    fields = backend.xp.concat([_less_trend(data), twins], axis=0) / math.sqrt(setup.noise_unit)
+    solutions = system.iterate(system.project(system.precise.whiten(fields), target), target).solution.array
+    derivatives = setup.derivatives()
+    forms = derivatives.forms(solutions, solutions)
+    gradient, errors = (forms[1:].mean(axis=0) - forms[0]) / 2, forms[1:].std(axis=0, ddof=1) / (2 * len(seeds) ** 0.5)
+    information = average_information(derivatives, solutions[1:2, ...])
+    alpha = backend.asarray(system.fast.unwhiten(solutions)) / math.sqrt(setup.noise_unit)
+    if data.missing is not None:
+        alpha = backend.xp.where(data.missing, 0.0, alpha)
+    evaluation = Evaluation(data.count, 0.0, 0.0, 0.0, gradient, errors, information, probes=len(seeds))
+    return evaluation, [_contracted(alpha, covariance, slot, data) for slot in slots]
+
+
+def _less_trend(data: Observations) -> Array:
+    """Return the data less a plain fit of its trend, as a batch of one. A broad term takes up what that misses."""
+    values, regressors = data.at(data.values, data.cells), data.regressors_at(data.cells)
+    values -= regressors @ np.linalg.lstsq(regressors, values)[0]
+    backend = data.backend.with_dtype("float64")
+    return CellSubset(data.cells, tuple(data.values.shape), backend).scatter(backend.asarray(values[None, :]))
+
+
+def _contracted(alpha: Array, covariance: Covariance, slot: Slot, data: Observations) -> HostArray:
+    backend, factors = data.backend.with_dtype("float64"), list(covariance.terms[slot[0]])
+    (axis,), size = factors[slot[1]].axes, factors[slot[1]].shape[0]
+    factors[slot[1]] = MatrixFactor(np.eye(size), axis)
+    accuracy = entry_accuracy(sum(covariance.mean_variances), covariance.noise_variance)
+    moved = TermProduct([factors], covariance.grid, backend, accuracy).apply(alpha)
+    left, right = (
+        backend.xp.reshape(backend.xp.moveaxis(x, axis + 1, 1), (alpha.shape[0], size, -1)) for x in (alpha, moved)
+    )
+    products = backend.to_numpy(left @ right.mT)
+    return np.asarray((products + products.mT) / 2)

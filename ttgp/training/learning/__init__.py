@@ -1,0 +1,1 @@
+"""What has too many numbers for the trust region: factors, noise levels and outliers."""

@@ -1,0 +1,121 @@
+"""Learning the factors of stations, and of axes along which a pattern repeats, together with the other parameters."""
+
+import math
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from ttgp.engines.whitened.moments import Slot, moments
+from ttgp.errors import ConvergenceError
+from ttgp.inference.problem import Problem
+from ttgp.kernels import Learned, Stations
+from ttgp.model.axes import Axis
+from ttgp.model.names import is_position_in_cycle
+from ttgp.model.process import Process
+from ttgp.training import thresholds
+from ttgp.training.learning.factor_step import improved
+from ttgp.training.objective import Objective
+from ttgp.training.optimise.descent import Descent
+from ttgp.training.optimise.trust_region import Quadratic
+from ttgp.training.run import Run
+from ttgp.training.search.starts import with_members, with_terms
+from ttgp.training.search.subgrid import shortened
+
+_STREAM = 13  # keeps the twins apart from the probes and the samples
+
+
+def learn_factors(run: Run, objective: Objective, gp: Process, *, ordered: bool) -> Process | None:
+    """Return the process with learned factors, or None where they would add little. ``ordered`` axes are optional."""
+    slots = _learnable(objective.problem, gp, ordered)
+    if not slots:
+        return None
+    axes = set(slots.values())
+    cells = thresholds.REPLICATES * max(len(objective.problem.points[d]) for d in axes)
+    part = replace(
+        objective, problem=shortened(objective.problem, axes, int(np.clip(cells, *thresholds.LEARNING_CELLS)))
+    )
+    learned = solved = None
+    rng = np.random.default_rng([part.problem.seed, _STREAM])
+    gp = _replaced(gp, {slot: (_blank(gp, slot, part.problem.axes[d]), 1.0) for slot, d in slots.items()})
+    for _ in range(min(thresholds.LEARNING_ROUNDS, run.budget)):
+        if time.time() >= run.deadline:
+            run.was_hurried = True
+            break
+        try:
+            moved, gain = _round(part, gp, list(slots), rng.integers(1 << 62, size=thresholds.TWIN_DRAWS).tolist())
+        except ConvergenceError:  # the last model that could be solved stands
+            return solved
+        run.evaluations, solved = run.evaluations + 1, learned
+        if gain < thresholds.LEARNING_GAIN * part.problem.data.count:
+            return learned and moved
+        learned = gp = moved
+        run.record("screen", gp, run.last_nll - gain * objective.count / part.problem.data.count)
+    return learned
+
+
+def _learnable(problem: Problem, gp: Process, ordered: bool) -> dict[Slot, int]:
+    """Return the factors to learn, with their axes: those of stations, and ordered ones that many series share."""
+    members, cells = problem.bind(gp).members, math.prod(map(len, problem.points))
+    has_stations = any(isinstance(member.kernel, Stations) for member in members[0])
+    slots = {}
+    for r, term in enumerate(members):
+        for k, member in enumerate(term):
+            axis, count = problem.axes[d := member.domain.axes[0]], len(problem.points[member.domain.axes[0]])
+            is_shared = is_position_in_cycle(axis.name) or axis.kind == "duration" or (has_stations and len(term) > 2)
+            is_pattern = ordered and is_shared and problem.is_ordered(d) and axis.kind != "date" and not axis.period
+            is_plain = len(member.domain.axes) == axis.width == 1 and len(np.unique(axis.points)) == count
+            is_wanted = isinstance(member.kernel, Stations) or is_pattern
+            if (
+                is_wanted
+                and is_plain
+                and 2 < count <= min(thresholds.MOST_LEARNED, cells / thresholds.FEWEST_REPLICATES)
+            ):
+                slots[r, k] = d
+    return slots if problem.data.is_in_memory else {}
+
+
+def _blank(gp: Process, slot: Slot, axis: Axis) -> Learned:
+    sites = axis.values[axis.order] if axis.kind == "label" else axis.points[:, 0]
+    kernel, count = gp.kernel.terms[slot[0]].kernels[slot[1]], len(sites)
+    return Learned(kernel, sites=tuple(sites.tolist()), scales=(1.0,) * count, loadings=((),) * count)
+
+
+def _replaced(gp: Process, changes: dict[Slot, tuple[Learned, float]]) -> Process:
+    """Return a process with other kernels, whose terms' amplitudes are multiplied by the numbers beside them."""
+    terms = list(gp.kernel.terms)
+    for (r, k), (kernel, factor) in changes.items():
+        members = [*terms[r].kernels[:k], kernel, *terms[r].kernels[k + 1 :]]
+        terms[r] = with_members(terms[r], members, factor * terms[r].amplitude)
+    return with_terms(gp, terms)
+
+
+def _round(objective: Objective, gp: Process, slots: list[Slot], seeds: list[int]) -> tuple[Process, float]:
+    """Take a damped step in the parameters and in every factor at once. Also return the factors' likely gain."""
+    problem, space = objective.problem, objective.space(gp)
+    descent, position = Descent(problem, space), space.position(gp)
+    gp = space.process(position)
+    kernel, covariance = problem.bind(gp), descent.covariance(position)
+    evaluation, found = moments(problem.observations(gp), covariance, kernel.targets(kernel.grid), slots, seeds)
+    point = descent.point(position, evaluation)
+    assert point.information is not None
+    # The twins make the gradient noisy, so a parameter that the data hardly sees must not follow it far.
+    steadied = point.information + np.eye(len(position)) / thresholds.SCALE_SPREAD**2
+    step = Quadratic(point, steadied / thresholds.LEARNING_RATE, space.bounds, 0.0).step(thresholds.FIRST_RADIUS)
+    moved, changes, total = space.process(position + step), {}, 0.0
+    for (r, k), each in zip(slots, found, strict=True):
+        old, new = (process.kernel.terms[r].kernels[k] for process in (gp, moved))
+        assert isinstance(old, Learned)
+        assert isinstance(new, Learned)
+        sites, variance = kernel.grid.sites(kernel.members[r][k].domain), 1.0 if k else kernel.variances[r]
+        better, factor, gain = improved(old, sites, variance * each)
+        changes[r, k], total = (replace(better, kernel=new.kernel), factor), total + gain
+    if __import__("os").environ.get("DBG"):
+        print(
+            time.process_time(),
+            total / problem.data.count,
+            __import__("c").short(moved),
+            [c[0].rank for c in changes.values()],
+            flush=True,
+        )
+    return _replaced(moved, changes), total
