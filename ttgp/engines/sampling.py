@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,7 @@ from ttgp.kernels.factors import Factor, KernelFactor
 from ttgp.kernels.lattice import Indices
 from ttgp.kernels.matrices import Covariance, Targets
 from ttgp.operators.kronecker import kron_apply, outer_sum, rows_apply
+from ttgp.operators.low_rank import partial_root
 from ttgp.operators.terms import TermProduct, entry_accuracy, ungrouped
 from ttgp.parallel import map_tasks
 from ttgp.protocols import Array, HostArray
@@ -21,6 +22,7 @@ from ttgp.whitening.neighbours.root import NeighbourRoot
 from ttgp.whitening.probes import batch_slices
 
 _BATCH_ENTRIES = 1 << 22  # in the draws that are made together
+_LOW_RANK, _ROOT_ENTRIES, _LEFT_OUT = 400, 1 << 25, 1e-4  # the last is a share of the noise's variance
 _TASKS = 8  # into which the draws are split, for an executor
 _LARGEST_MATRIX = 1000, 2000  # sites of an axis and of a map, up to which a root comes from an eigendecomposition
 
@@ -37,15 +39,35 @@ def sum_at_targets(terms: Sequence[Sequence[HostArray]], backend: Backend, scatt
     return outer_sum([backend.asarray(np.stack(axis)) for axis in zip(*terms, strict=True)])
 
 
+@dataclass(frozen=True)
 class _MatrixRoot:
-    """A square root of one factor, jointly on the training sites and the targets', from its matrices."""
+    """A square root of one factor, jointly on the training sites and the targets'. The first may have fewer columns."""
 
-    def __init__(self, factor: Factor, cross: Factor, prior: HostArray | None) -> None:
-        self.training = _root(factor.matrix, float(np.trace(factor.matrix)))
-        self.targets = lift = cross.matrix @ self.training / np.sum(self.training**2, axis=0).clip(np.finfo(float).tiny)
-        if prior is not None:
-            self.targets = np.hstack([lift, _root(prior - lift @ lift.T, 100 * float(np.trace(prior)), least=0)])
-        self.size = self.targets.shape[1]
+    training: HostArray
+    targets: HostArray
+
+    @property
+    def size(self) -> int:
+        return int(self.targets.shape[1])
+
+
+def _exact_root(factor: Factor, cross: Factor, prior: HostArray | None) -> _MatrixRoot:
+    training = _root(factor.matrix, float(np.trace(factor.matrix)))
+    lift = cross.matrix @ training / np.sum(training**2, axis=0).clip(np.finfo(float).tiny)
+    if prior is None:
+        return _MatrixRoot(training, lift)
+    return _MatrixRoot(training, np.hstack([lift, _root(prior - lift @ lift.T, 100 * float(np.trace(prior)), least=0)]))
+
+
+def _large_root(cross: KernelFactor, noise: float, backend: Backend) -> _MatrixRoot | NeighbourRoot:
+    """Neighbours are slow on just the factors that have a low rank, such as a cycle's."""
+    x, z = cross.sites
+    if len(cross.axes) == 1:
+        sites, tolerance = z if x is z else np.vstack([x, z]), _LEFT_OUT * min(noise, 1.0)
+        root, left = partial_root(cross, sites, min(_LOW_RANK, _ROOT_ENTRIES // len(sites)), tolerance)
+        if left <= tolerance:
+            return _MatrixRoot(root[-len(z) :], root[: len(x)])
+    return NeighbourRoot(cross, noise, backend)
 
 
 class Paths:
@@ -67,11 +89,11 @@ class Paths:
             floor = least / (covariance.mean_variances[r] or 1.0)
             self._roots.append(
                 [
-                    NeighbourRoot(cross, floor, backend)
+                    _large_root(cross, floor, backend)
                     if joint
                     and isinstance(cross, KernelFactor)
                     and max(cross.shape) > _LARGEST_MATRIX[len(cross.axes) > 1]
-                    else _MatrixRoot(factor, cross, _prior(targets, r, k) if joint else None)
+                    else _exact_root(factor, cross, _prior(targets, r, k) if joint else None)
                     for k, (factor, cross) in enumerate(zip(factors, crosses, strict=True))
                 ]
             )

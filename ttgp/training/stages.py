@@ -272,7 +272,8 @@ def conditioned(run: Run, trained: Process, stop: Stop) -> Fitted:
     """Solve for the posterior, and evaluate the likelihood as far as is quick, or as the user has asked."""
     problem = run.problem
     effort: Effort | None = "full" if problem.tolerance or not _is_irregular(problem, trained) else "report"
-    if time.time() >= run.deadline and not problem.tolerance:
+    is_dear = (problem.has_long_axis or stop is Stop.LEARNED) and problem.data.count > thresholds.REPORTED_CELLS
+    if (is_dear or time.time() >= run.deadline) and not problem.tolerance:
         effort = None
     gp, (solution, likelihood) = _with_enough_noise(run, trained, partial(problem.solved, effort=effort))
     stop = Stop.RAISED_NOISE if gp is not trained else Stop.DEADLINE if run.was_hurried else stop

@@ -23,6 +23,7 @@ from ttgp.whitening.base import Setup, Whitener
 from ttgp.whitening.bases.operator import product_flops
 from ttgp.whitening.bases.whitener import bases_flops
 from ttgp.whitening.choice import choose_whitener
+from ttgp.whitening.neighbours.deflation import deflated
 from ttgp.whitening.operator import Derivatives
 
 _SMALL_GRID = 2000  # cells, up to which a solve to rounding costs next to nothing
@@ -98,7 +99,7 @@ class KroneckerSolver:
         self._engine, self._data, self._seed, self._executor = engine, data, seed, executor
         self._whiteners: dict[bool, Whitener] = {}
         self._pieces: dict[Signs, KroneckerSolver] = {}
-        self._last: tuple[Covariance, Setup, Fit] | None = None
+        self._last: tuple[Covariance, Setup, Fit | None] | None = None
 
     def _set_up(self, covariance: Covariance, *, warm: bool, tolerance: float | None) -> Setup:
         if self._last is not None and self._last[0] is covariance:
@@ -111,10 +112,11 @@ class KroneckerSolver:
 
     def condition(self, covariance: Covariance) -> KroneckerSolution:
         engine, setup = self._engine, self._set_up(covariance, warm=False, tolerance=None)
+        solving = deflated(setup, covariance, engine.max_steps)
         solution = KroneckerSolution(
-            self._data, covariance, setup, self._seed, engine.max_flops, engine.solve_tol, self._executor
+            self._data, covariance, solving, self._seed, engine.max_flops, engine.solve_tol, self._executor
         )
-        self._last = covariance, setup, solution.fit  # the likelihood may be asked for next
+        self._last = covariance, setup, solution.fit if solving is setup else None  # the likelihood may come next
         return solution
 
     def evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
@@ -162,7 +164,7 @@ class KroneckerSolver:
         probing = Probing(system, derivatives, self._seed, wanted, effort, lone=lone)
         fit = (
             self._last[2]
-            if self._last and effort == "report"
+            if self._last and self._last[2] and effort == "report"
             else probing.solve(self._regression(setup, wanted, final))
         )
         remainders, variances = probing.finish(min(budget, _REPORT_FLOPS) if effort == "report" else budget)

@@ -24,6 +24,8 @@ from ttgp.whitening.neighbours.metric import Metric, find_metric
 from ttgp.whitening.neighbours.ordering import ABSENT, Pool, filled, first_distinct, spaced
 
 _TILE, _OBSERVATIONS = 64, 128  # targets at most that share observations: those among them, a ring, and some far ones
+# Fewer share them while that costs less than whitening did: gaps at stations each need their own times' observations.
+_SMALLEST_TILE, _FEWEST_TILES, _CELLS_PER_TILE = 4, 1500, 25
 _TRAFFIC = 400  # what gathering one number and summing its powers costs, in the operations of a matrix product
 _WITHIN_SLICE = 30.0  # stretches one factor's distances until the nearest cells all share its site
 _FAR_RANK = 4  # how much less a far observation is worth than the near one of the same rank
@@ -45,7 +47,7 @@ class LocalKriging:
         precise, xp, cells = backend.with_dtype("float64"), backend.xp, targets.cells
         self.cells = max(math.prod(covariance.shape), math.prod(targets.shape))
         metric = find_metric(covariance, data.cells)
-        grouped = _tiles(metric.embed(targets.grid, cells))
+        grouped = _tiles(metric.embed(targets.grid, cells), max(_FEWEST_TILES, data.count // _CELLS_PER_TILE))
         sets = _observations_around(metric, (covariance.grid, data.cells), (targets.grid, cells), filled(grouped))
         noise = data.noise(covariance.noise_variance)
         observed = ObservedBlocks(covariance, data.cells, noise, precise, sets.size * sets.shape[1])
@@ -95,15 +97,16 @@ class LocalKriging:
         return xp.take(weighted_sums(self._weights, self._slots, measured), self._owners, axis=0).mT - exact
 
 
-def _tiles(points: HostArray) -> Indices:
+def _tiles(points: HostArray, count: int) -> Indices:
     """Group the targets by the leaves of a k-d tree, which never cut through a slice to make up their numbers."""
-    tree, leaves = cKDTree(points, leafsize=_TILE), []
+    size = int(np.clip(1.5 * len(points) / count, _SMALLEST_TILE, _TILE))
+    tree, leaves = cKDTree(points, leafsize=size), []
     nodes = [tree.tree]
     while nodes:
         if (node := nodes.pop()).split_dim >= 0:
             nodes += [node.greater, node.lesser]
         else:  # equal points make a leaf of any size
-            leaves += np.array_split(node.indices, -(-len(node.indices) // _TILE))
+            leaves += np.array_split(node.indices, -(-len(node.indices) // size))
     sizes = np.array([len(leaf) for leaf in leaves])
     grouped = np.full((len(leaves), sizes.max()), ABSENT)
     grouped[np.arange(sizes.max()) < sizes[:, None]] = np.concatenate(leaves)
@@ -120,6 +123,8 @@ def _observations_around(
     """
     stretches = [1.0] if len(metric.scales) == 1 else [1.0, *(_WITHIN_SLICE ** np.eye(len(metric.scales)))]
     order, lists = cKDTree(metric.embed(*known)).indices, []
+    asking = min(grouped.shape[1], _TILE // 5)
+    far_rank = _FAR_RANK * (_TILE // 5) // asking
     for k, stretch in enumerate(stretches):
         stretched = replace(metric, scales=metric.scales * stretch)
         points, groups = stretched.embed(*known), stretched.embed(*wanted)[grouped]
@@ -127,11 +132,11 @@ def _observations_around(
             pool = Pool(points, order)
             lists += [
                 (pool.nearest(groups, _TILE, 2), 0, 1),
-                (pool.nearest(groups, _TILE // 5, _OBSERVATIONS // 6), 2, 1),
+                (pool.nearest(groups, asking, 2 * _OBSERVATIONS // asking), 2, 1),
             ]
         count = len(order) // (_THINNINGS[0] if k == 0 else 1)
         while count >= _FAR_RANK:
             found = Pool(points, order[spaced(len(order), count)]).nearest(groups, 2, _FAR_RANK + 1)
-            lists.append((found, _FAR_RANK, _FAR_RANK))
+            lists.append((found, far_rank, far_rank))
             count //= _THINNINGS[k > 0]
     return first_distinct(lists, min(_OBSERVATIONS, len(order)))

@@ -11,6 +11,8 @@ from ttgp.kernels.factors import Factor
 from ttgp.operators.kronecker import mode_apply
 from ttgp.protocols import Array, HostArray
 
+_CACHED_ENTRIES, _OUT_OF_CACHE = 1 << 19, 4  # a larger matrix is slow to read for a few vectors, and slower to evaluate
+
 
 def upload(backend: Backend, matrix: HostArray) -> Array:
     """Move a matrix to the backend, without entries so small that products of them would be subnormal and slow."""
@@ -72,6 +74,10 @@ class DenseProduct(FactorProduct):
     @staticmethod
     def stored(factor: Factor) -> float:
         return math.prod(factor.shape)
+
+    @classmethod
+    def cost(cls, factor: Factor) -> float:
+        return cls.stored(factor) * (_OUT_OF_CACHE if cls.stored(factor) > _CACHED_ENTRIES else 1)
 
     def multiply(self, encoded: Array) -> Array:
         return self.along(encoded, encoded.ndim - 1)
