@@ -29,8 +29,6 @@ from ttgp.training.search.starts import Family, first_guesses, one_term, pattern
 from ttgp.training.search.subgrid import subgrid
 from ttgp.training.stages import Fitted, conditioned, finish, is_for_bases, leave_time_to_solve, screens, train_from
 
-_CYCLE = "*.factor0.period"  # of a seasonal term
-
 
 def fit_automatically(
     run: Run, blank: Process, constraints: Constraints, terms: int | None, kernel: Any, noise_std: float | None
@@ -102,7 +100,8 @@ def _search(
     ]
     cycles = find_cycles(problem, scales) if families is None and not constraints.tell_terms_apart else []
     if cycles:
-        constraints = replace(constraints, fixed={**constraints.fixed, _CYCLE: None})
+        shapes = {"*.factor0.lengthscale": (None, thresholds.SMOOTHEST_CYCLE), **constraints.bounds}
+        constraints = replace(constraints, fixed={**constraints.fixed, "*.factor0.period": None}, bounds=shapes)
     objective = Objective(problem, constraints, scales, problem.data.count)
     leave_time_to_solve(run, starts[0][0])
     select = partial(Selection, terms=counts, choose_families=families is None, cycles=cycles, prefer_noise=True)

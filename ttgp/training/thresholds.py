@@ -112,6 +112,8 @@ CALENDAR_PEAK, STRONG_PEAK = 5.0, 30.0
 """Times the background's median power. Chance passes the first in one try of 30, and the second in one of 10⁹."""
 PEAK_SHARE, MOST_PEAKS = 0.002, 2
 """Of the variance, below which a cycle changes no prediction; and the peaks that get a term each, on one axis."""
+SMOOTHEST_CYCLE = 3.0
+"""The periodic kernel's length scale. Its cycle is then a sine wave, and a longer one only inflates the amplitude."""
 SLOW = 12.0
 """How much longer a record's slow term starts than its fast one: weeks beside days, or a day beside hours."""
 NUGGETS = 0.3, 1.0

@@ -23,7 +23,8 @@ from ttgp.whitening.base import Setup, Whitener
 from ttgp.whitening.bases.operator import product_flops
 from ttgp.whitening.bases.whitener import bases_flops
 from ttgp.whitening.choice import choose_whitener
-from ttgp.whitening.neighbours.deflation import deflated
+from ttgp.whitening.neighbours.deflation import Deflated, deflated
+from ttgp.whitening.neighbours.whitener import NeighbourWhitener
 from ttgp.whitening.operator import Derivatives
 
 _SMALL_GRID = 2000  # cells, up to which a solve to rounding costs next to nothing
@@ -99,24 +100,33 @@ class KroneckerSolver:
         self._engine, self._data, self._seed, self._executor = engine, data, seed, executor
         self._whiteners: dict[bool, Whitener] = {}
         self._pieces: dict[Signs, KroneckerSolver] = {}
-        self._last: tuple[Covariance, Setup, Fit | None] | None = None
+        self._last: tuple[Covariance, Setup, Fit] | None = None
 
     def _set_up(self, covariance: Covariance, *, warm: bool, tolerance: float | None) -> Setup:
         if self._last is not None and self._last[0] is covariance:
             self._last[1].system.meter.flops = 0.0  # budgets count from the start of their own task
             return self._last[1]
         self._last = None
+        return self._whitener(covariance).set_up(covariance, warm=warm, tolerance=tolerance)
+
+    def _whitener(self, covariance: Covariance) -> Whitener:
         if (form := spans_maps(covariance.terms)) not in self._whiteners:  # the first chooses for all of its form
             self._whiteners[form] = choose_whitener(self._data, covariance, self._engine.max_steps)[0]
-        return self._whiteners[form].set_up(covariance, warm=warm, tolerance=tolerance)
+        return self._whiteners[form]
+
+    def set_up_solves(self, covariance: Covariance) -> Setup:
+        """Return the quickest system to solve with, which need not serve the log-determinant."""
+        by_neighbours = isinstance(self._whitener(covariance), NeighbourWhitener)
+        setup = deflated(self._data, covariance, self._engine.max_steps) if by_neighbours else None
+        return setup or self._set_up(covariance, warm=False, tolerance=None)
 
     def condition(self, covariance: Covariance) -> KroneckerSolution:
-        engine, setup = self._engine, self._set_up(covariance, warm=False, tolerance=None)
-        solving = deflated(setup, covariance, engine.max_steps)
+        engine, setup = self._engine, self.set_up_solves(covariance)
         solution = KroneckerSolution(
-            self._data, covariance, solving, self._seed, engine.max_flops, engine.solve_tol, self._executor
+            self._data, covariance, setup, self._seed, engine.max_flops, engine.solve_tol, self._executor
         )
-        self._last = covariance, setup, solution.fit if solving is setup else None  # the likelihood may come next
+        if not isinstance(setup.system.precise, Deflated):
+            self._last = covariance, setup, solution.fit  # the likelihood may be asked for next
         return solution
 
     def evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
@@ -164,7 +174,7 @@ class KroneckerSolver:
         probing = Probing(system, derivatives, self._seed, wanted, effort, lone=lone)
         fit = (
             self._last[2]
-            if self._last and self._last[2] and effort == "report"
+            if self._last and effort == "report"
             else probing.solve(self._regression(setup, wanted, final))
         )
         remainders, variances = probing.finish(min(budget, _REPORT_FLOPS) if effort == "report" else budget)

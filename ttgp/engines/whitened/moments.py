@@ -20,8 +20,6 @@ from ttgp.model.observations import Observations
 from ttgp.operators.subset import CellSubset
 from ttgp.operators.terms import TermProduct, entry_accuracy
 from ttgp.protocols import Array, HostArray
-from ttgp.whitening.choice import choose_whitener
-from ttgp.whitening.neighbours.deflation import deflated
 
 Slot: TypeAlias = tuple[int, int]
 """A factor on one axis, by its term and its position there."""
@@ -36,10 +34,7 @@ def moments(
 
     ``own`` are the training grid's targets. Each slot's result has shape (1 + len(seeds), n, n).
     """
-    steps = KroneckerEngine.max_steps
-    setup = deflated(
-        choose_whitener(data, covariance, steps)[0].set_up(covariance, warm=False, tolerance=None), covariance, steps
-    )
+    setup = KroneckerEngine().prepare(data, 0).set_up_solves(covariance)
     system, backend, target = setup.system, setup.system.precise.backend, _SOLVE_ERROR * data.count
     twins = Paths(covariance, own, data.noise_field(covariance.noise_variance, backend)).prior(seeds)[0]
     fields = backend.xp.concat([_less_trend(data), twins], axis=0) / math.sqrt(setup.noise_unit)

@@ -16,6 +16,7 @@ from ttgp.protocols import Array
 from ttgp.whitening.gaps.projection import Gaps
 from ttgp.whitening.gaps.sparse_factor import colouring
 from ttgp.whitening.iteration import squared_norms
+from ttgp.whitening.neighbours.deflation import Deflated
 from ttgp.whitening.probes import Allocation, batch_sizes, batch_slices, lattice_colours, signs
 from ttgp.whitening.system import System
 
@@ -251,17 +252,24 @@ def local_estimate(system: System, local: LocalKriging, unit: float, rng: np.ran
         probes = probe(count)
         return response(probes) * response(probes - system.iterate(probes, target).solution.array)
 
-    size = max(1, min(256, _BATCH_ENTRIES // local.cells))
+    def sampled(count: int, stream: np.random.Generator = rng) -> Array:
+        probes = probe(count, stream)
+        return response(system.fast.without_leading(probes) if isinstance(system.fast, Deflated) else probes) ** 2
+
+    size, bound = max(1, min(256, _BATCH_ENTRIES // local.cells)), local.variance / unit
+    # Fixed patterns make most of the excess, in so few directions that those are summed and not sampled.
+    for directions in system.fast.leading() if isinstance(system.fast, Deflated) else ():
+        bound = bound - system.precise.backend.asarray(system.fast.backend.xp.sum(response(directions) ** 2, axis=0))
     # A loose solve misses single modes of A, which shows where the excess is most of the bound, as at a pole.
     host, pilot = system.fast.backend.to_numpy, rng.spawn(1)[0]
-    excess = sum(host(response(probe(count, pilot)) ** 2).sum(axis=0) for count in batch_sizes(_FIRST_PROBES, size))
-    if np.mean(excess / _FIRST_PROBES > host(local.variance) / unit / 2) > _LOOSELY_BOUND:
+    excess = sum(host(sampled(count, pilot)).sum(axis=0) for count in batch_sizes(_FIRST_PROBES, size))
+    if np.mean(excess / _FIRST_PROBES > host(bound) / 2) > _LOOSELY_BOUND:
         target = min(target, _EVERY_MODE)
     samplers = [
-        Sampler(lambda count: -(response(probe(count)) ** 2), size),
+        Sampler(lambda count: -sampled(count), size),
         Sampler(remainder, size, _dear_probes(system)),
     ]
-    return FieldEstimate(system, local.variance / unit, samplers[: 1 if system.diagonal else 2])
+    return FieldEstimate(system, bound, samplers[: 1 if system.diagonal else 2])
 
 
 def precision_estimate(system: System, rng: np.random.Generator, observed: Array | float) -> FieldEstimate:

@@ -56,7 +56,8 @@ class Selection:
     def trim(self, start: Process) -> Process:
         """Return the best model found, given a start that has all the terms that it could need."""
         held = self.best_of([start])
-        return self._finished(self._climb(held, _each(held.gp)))
+        drifts = {(r, k) for r, k in _every(held.gp) if len(held.gp.kernel.terms[r].kernels[k].factors) > 1}
+        return self._finished(self._climb(held, [slots - drifts for slots in _each(held.gp)]))
 
     def _on_new_field(self, held: Outcome) -> Outcome:
         if self.completion is None or self.multistart.is_late:

@@ -9,7 +9,18 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ttgp.inference.problem import Problem
-from ttgp.kernels import AxisKernel, Coregion, Matern12, OnSphere, Periodic, Separable, Stations, Sum
+from ttgp.kernels import (
+    AxisKernel,
+    Constant,
+    Coregion,
+    Matern12,
+    OnSphere,
+    Periodic,
+    Separable,
+    SquaredExponential,
+    Stations,
+    Sum,
+)
 from ttgp.model.assembly import Parameter
 from ttgp.model.geography import Network
 from ttgp.model.names import is_station
@@ -184,11 +195,18 @@ def record(gp: Process, objective: Objective, cycles: Sequence[Cycle]) -> Proces
 
     slow = {p.name: min(thresholds.SLOW * p.value, _reach(p, gp, objective).span / 4) for p in ordered}
     terms = [varied({}, thresholds.NUGGETS[0], 0.6), varied(slow, thresholds.NUGGETS[1], 0.4)]
-    if nuggets and timed:
-        lasting = max(timed, key=lambda p: len(problem.points[p.axis or 0]))
-        level = {lasting.name: thresholds.FLAT * _reach(lasting, gp, objective).span}
-        terms.append(varied(level, thresholds.NUGGETS[1], 0.5))
-    repeating = (_repeating(gp, fine, cycle, size * math.sqrt(max(cycle.share, 0.01)), objective) for cycle in cycles)
+    if nuggets and timed and problem.is_ordered(lasting := timed[0].axis or 0):
+        level = varied({}, thresholds.NUGGETS[1], 0.5)
+        terms.append(with_members(level, [Constant() if d == lasting else k for d, k in enumerate(level.kernels)]))
+    # A smooth drift leaves a cycle a low rank, which makes solves with it quick.
+    smooth = [
+        with_members(fine, [SquaredExponential() if d == c.axis else k for d, k in enumerate(fine.kernels)])
+        for c in cycles
+    ]
+    repeating = (
+        _repeating(gp, like, c, size * math.sqrt(max(c.share, 0.01)), objective)
+        for like, c in zip(smooth, cycles, strict=True)
+    )
     return with_terms(gp, [*terms, *filter(None, repeating)])
 
 

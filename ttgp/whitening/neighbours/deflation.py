@@ -1,73 +1,101 @@
-"""A second whitening, for what a cell's neighbours cannot show: cycles, each station's level, and other fixed patterns.
+"""Whitening for what a cell's neighbours cannot show: cycles, each station's level, and other fixed patterns.
 
-Such a term is nearly ``L L'`` with few columns, and gives A a few large eigenvalues, along ``U = V' L``. With
-``C = (I + U U')^-½``, the whitener ``V C`` has none of them, and solves take a tenth of the steps. Its A has no unit
-diagonal, so it serves solves and spreads, but not the log-determinant.
+Such terms are ``L L'`` with few columns. V then comes from the other terms alone, which leaves A large along
+``U = V' L`` only, and ``C = (I + U U')^-½`` takes that out. Solves with ``V C`` take a tenth of the steps. Its A has no
+unit diagonal, so it serves solves and spreads, but not the log-determinant.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import cast
 
 import numpy as np
 
-from ttgp.backend import backend_of
+from ttgp.backend import Backend, backend_of
 from ttgp.heartbeat import beat
 from ttgp.kernels.factors import KernelFactor
-from ttgp.kernels.lattice import Indices
 from ttgp.kernels.matrices import Covariance, spans_maps
+from ttgp.model.observations import Observations
 from ttgp.operators.kronecker import kron_apply
 from ttgp.operators.low_rank import partial_root
 from ttgp.operators.subset import CellSubset
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.base import Setup
-from ttgp.whitening.neighbours.whitener import NeighbourOperator
+from ttgp.whitening.neighbours.metric import roughest_term
+from ttgp.whitening.neighbours.whitener import NeighbourDerivatives, NeighbourWhitener
 from ttgp.whitening.operator import Derivatives, Whitened
+from ttgp.whitening.probes import batch_slices
 from ttgp.whitening.system import System
 
-_AXIS_RANK, _AXIS_TOLERANCE = 48, 1e-4  # directions of one axis, and the share of its variance that they may leave
-_BATCH = 16  # columns that are whitened together
-_WORTHWHILE, _NEGLIGIBLE = 40.0, 3.0  # eigenvalues of U U' that pay for steps twice as dear, and that add none
-_MOST_COLUMNS, _MOST_ENTRIES = 1024, 1.5e8  # of U, whose Gram matrix then costs about as much as 200 plain steps
-_ROUNDING = 1e-5  # of the largest eigenvalue, added to all so that errors in float32 cannot make C singular
+_LONG_RANK, _SHORT_AXIS = 96, 400  # directions sought on a long axis; and the length up to which all are
+_INNOVATION = 0.05  # of the roughest term's variance: with the noise, about what neighbours leave of a cell
+_WORTHWHILE, _NEGLIGIBLE = 200.0, 3.0  # eigenvalues over that, which pay for steps twice as dear, and which add none
+_MOST_COLUMNS, _CELLS_PER_COLUMN = 1500, 20  # each column costs about half a step, and needs cells to show in
+_BATCH_ENTRIES = 1 << 22
+_DEPENDENT = 1e-4  # the squared norm of a unit mixture of columns, below which float32 cannot tell its direction
+_FLOAT32_EIGENVALUE = 1e7  # beyond this, C cancels more digits than float32 has
 
 
 @dataclass(frozen=True)
 class _Pattern:
-    """Columns of L from one term: some outer products of its axes' leading directions."""
+    """Columns of L from one term: some outer products of its axes' eigenvectors, scaled by the eigenvalues' roots."""
 
     bases: Sequence[Array]
     chosen: CellSubset
+    largest: float
 
-    def expand(self, coefficients: Array) -> Array:
-        return kron_apply(self.bases, self.chosen.scatter(coefficients))
-
-    def restrict(self, fields: Array) -> Array:
-        return self.chosen.gather(kron_apply([basis.mT for basis in self.bases], fields))
+    def on(self, backend: Backend) -> "_Pattern":
+        return replace(self, bases=[backend.asarray(basis) for basis in self.bases])
 
 
-class _Deflated(Whitened):
-    """``C = I - U H U'``, around the neighbours' operator."""
+class _Columns:
+    """U, which is never formed."""
 
-    def __init__(self, inner: Whitened, patterns: Sequence[_Pattern], vectors: HostArray, values: HostArray) -> None:
+    def __init__(self, inner: Whitened, patterns: Sequence[_Pattern]) -> None:
+        self._inner, self._patterns = inner, [pattern.on(inner.backend) for pattern in patterns]
+        self._ends = np.cumsum([0, *(pattern.chosen.count for pattern in patterns)]).tolist()
+
+    def apply(self, coefficients: Array) -> Array:
+        parts = zip(self._patterns, self._ends, self._ends[1:], strict=False)
+        return self._inner.whiten(sum(kron_apply(p.bases, p.chosen.scatter(coefficients[:, a:b])) for p, a, b in parts))
+
+    def apply_transpose(self, batch: Array) -> Array:
+        fields = self._inner.unwhiten(batch)
+        parts = [p.chosen.gather(kron_apply([basis.mT for basis in p.bases], fields)) for p in self._patterns]
+        return backend_of(batch).xp.concat(parts, axis=1)
+
+    def mixtures(self, rows: HostArray) -> Iterator[Array]:
+        """Yield U times each row, in batches."""
+        for part in batch_slices(len(rows), max(1, _BATCH_ENTRIES // math.prod(self._inner.shape))):
+            beat()
+            yield self.apply(self._inner.backend.asarray(rows[part]))
+
+
+class Deflated(Whitened):
+    """``C = I - Q H Q'`` around another operator. The orthonormal Q is U times ``mixing``, and H is diagonal."""
+
+    def __init__(
+        self, inner: Whitened, patterns: Sequence[_Pattern], mixing: HostArray, eigenvalues: HostArray
+    ) -> None:
         self.backend, self.meter, self.shape, self._inner = inner.backend, inner.meter, inner.shape, inner
-        self._patterns = [replace(p, bases=[self.backend.asarray(basis) for basis in p.bases]) for p in patterns]
-        raised = values + _ROUNDING * values.max()
-        weights = (1 - (1 + raised) ** -0.5) / raised
-        self._middle = self.backend.asarray((vectors * weights) @ vectors.T)
-        self._lost = (vectors * np.sqrt(2 * weights - weights**2 * values)).T  # I - C² is U times its square times U'
+        self._columns, self._mixing, self._eigenvalues = _Columns(inner, patterns), mixing, eigenvalues
+        self._device_mixing = self.backend.asarray(mixing)
+        self._weights = self.backend.asarray(1 - (1 + eigenvalues) ** -0.5)
 
-    def _columns(self, coefficients: Array) -> Array:
-        """Return U times each member."""
-        ends = np.cumsum([0, *(pattern.chosen.count for pattern in self._patterns)]).tolist()
-        parts = (p.expand(coefficients[:, a:b]) for p, a, b in zip(self._patterns, ends, ends[1:], strict=False))
-        return self._inner.whiten(sum(parts))
+    def leading(self) -> Iterator[Array]:
+        """Yield the columns of Q, in batches."""
+        return self._columns.mixtures(self._mixing.T)
+
+    def without_leading(self, batch: Array, weights: Array | float = 1.0) -> Array:
+        """Return each member less its weighted parts along Q."""
+        along = (self._columns.apply_transpose(batch) @ self._device_mixing) * weights
+        return batch - self._columns.apply(along @ self._device_mixing.mT)
 
     def shrink(self, batch: Array) -> Array:
         """Return C times each member."""
-        return batch - self._columns(_restricted(self._patterns, self._inner.unwhiten(batch)) @ self._middle)
+        return self.without_leading(batch, self._weights)
 
     def whiten(self, cells: Array) -> Array:
         return self.shrink(self._inner.whiten(cells))
@@ -82,18 +110,16 @@ class _Deflated(Whitened):
         return self.shrink(self._inner.apply(self.shrink(batch)))
 
     def precision_diagonal(self) -> Array:
-        diagonal = self._inner.precision_diagonal()
-        for rows in np.array_split(self._lost, len(self._lost) // _BATCH + 1):
-            diagonal -= self.backend.xp.sum(
-                self._inner.unwhiten(self._columns(self.backend.asarray(rows))) ** 2, axis=0
-            )
+        diagonal, lost = self._inner.precision_diagonal(), np.sqrt(self._eigenvalues / (1 + self._eigenvalues))
+        for batch in self._columns.mixtures((self._mixing * lost).T):
+            diagonal -= self.backend.xp.sum(self._inner.unwhiten(batch) ** 2, axis=0)
         return diagonal
 
 
 @dataclass(frozen=True)
 class _Derivatives:
     inner: Derivatives
-    operator: _Deflated
+    operator: Deflated
 
     def __len__(self) -> int:
         return len(self.inner)
@@ -108,78 +134,59 @@ class _Derivatives:
         return self.operator.shrink(self.inner.products(self.operator.shrink(self.operator.backend.asarray(vector))))
 
 
-def deflated(setup: Setup, covariance: Covariance, max_steps: int) -> Setup:
-    """Return a set-up for solves alone, or the same one where it has no large eigenvalues to lose."""
-    system = setup.system
-    if not isinstance(system.fast, NeighbourOperator) or system.diagonal or spans_maps(covariance.terms):
-        return setup
-    most = int(min(_MOST_COLUMNS, _MOST_ENTRIES / system.cells))
-    candidates = [
-        _Candidates(cast(list[KernelFactor], term), system.fast, setup.noise_unit) for term in covariance.terms
-    ]
-    if max(each.energy for each in candidates) < _WORTHWHILE:
-        return setup
-    while sum(len(each.batches) for each in candidates) * _BATCH < most:
-        if (largest := max(candidates, key=lambda each: each.energy)).energy < _NEGLIGIBLE:
-            break
-        largest.extend()
-    candidates = [each for each in candidates if each.count]
-    patterns = [each.pattern(slice(each.count)) for each in candidates]
-    gram = np.vstack([each.gram(k, patterns) for each in candidates for k in range(len(each.batches))])
-    values, vectors = np.linalg.eigh((gram + gram.T) / 2)
-    exact = [replace(pattern, bases=each.bases) for pattern, each in zip(patterns, candidates, strict=True)]
-    precise, fast = (_Deflated(each, exact, vectors, values.clip(0)) for each in (system.precise, system.fast))
-    solving = System(precise, fast, system.bound, diagonal=False, max_steps=max_steps)
-    return replace(setup, system=solving, derivatives=partial(_Derivatives, setup.derivatives(), fast))
+def deflated(data: Observations, covariance: Covariance, max_steps: int) -> Setup | None:
+    """Return a set-up for solves alone, or None where no term is a pattern that would slow them."""
+    if (
+        spans_maps(covariance.terms)
+        or len(covariance.terms) == 1
+        or not isinstance(covariance.terms[0][0], KernelFactor)
+    ):
+        return None
+    patterns = _patterns(data, covariance)
+    if (largest := max((pattern.largest for pattern in patterns.values()), default=0.0)) < _WORTHWHILE:
+        return None
+    rest = replace(covariance, terms=[term for r, term in enumerate(covariance.terms) if r not in patterns])
+    whitener = NeighbourWhitener(data, max_steps)
+    precise = whitener.operator(covariance, warm=False, regressed=rest)
+    fast = whitener.quicker(precise) if largest < _FLOAT32_EIGENVALUE else precise
+    count, found = sum(pattern.chosen.count for pattern in patterns.values()), list(patterns.values())
+    columns = _Columns(fast, found)
+    gram = np.vstack([fast.backend.to_numpy(columns.apply_transpose(u)) for u in columns.mixtures(np.eye(count))])
+    # Columns differ in size by many orders, so they are made orthonormal at unit size.
+    norms = np.sqrt(np.diagonal(gram).astype(np.float64).clip(np.finfo(float).tiny))
+    values, vectors = np.linalg.eigh((gram + gram.T) / 2 / norms / norms[:, None])
+    values, vectors = values[values > _DEPENDENT], vectors[:, values > _DEPENDENT]
+    turn, sizes, _ = np.linalg.svd((vectors * np.sqrt(values)).T * norms / math.sqrt(precise.unit), full_matrices=False)
+    exact, quick = (
+        Deflated(each, found, (vectors / np.sqrt(values) / norms[:, None]) @ turn, sizes**2) for each in (precise, fast)
+    )
+    bound = precise.factor.logdet - data.count * math.log(precise.unit) + float(np.log1p(sizes**2).sum())
+    system = System(exact, quick, bound, diagonal=False, max_steps=max_steps)
+    derivatives = NeighbourDerivatives(covariance, data, precise, fast)
+    return Setup(system, precise.unit, 0.0, partial(_Derivatives, derivatives, quick))
 
 
-def _restricted(patterns: Sequence[_Pattern], fields: Array) -> Array:
-    return backend_of(fields).xp.concat([pattern.restrict(fields) for pattern in patterns], axis=1)
-
-
-class _Candidates:
-    """One term's leading eigenvectors, taken a batch at a time for as long as V leaves them large.
-
-    Attributes
-    ----------
-    energy : float
-        About the largest squared norm in the next batch, once whitened.
-    """
-
-    def __init__(self, factors: Sequence[KernelFactor], operator: NeighbourOperator, unit: float) -> None:
-        self._operator, self.bases, sizes = operator, [], np.ones(())
-        for factor in factors:
-            root = partial_root(factor, factor.sites[1], _AXIS_RANK, _AXIS_TOLERANCE)[0]
+def _patterns(data: Observations, covariance: Covariance) -> dict[int, _Pattern]:
+    """Return the terms that a few columns hold, up to what neighbours leave of a cell; those with fewest first."""
+    roughest, cells, found = roughest_term(covariance, data.cells), math.prod(covariance.shape), {}
+    floor = float(np.median(data.noise(covariance.noise_variance))) + _INNOVATION * covariance.mean_variances[roughest]
+    floor *= cells / data.count  # gaps thin each column out
+    for r, term in enumerate(covariance.terms):
+        if r == roughest or (variance := covariance.mean_variances[r]) * cells < _NEGLIGIBLE * floor:
+            continue
+        bases, sizes = [], np.ones(())
+        for factor in cast(list[KernelFactor], term):
+            sites, tolerance = factor.sites[1], min(1e-2, _NEGLIGIBLE * floor / (variance * math.sqrt(cells)))
+            root, left = partial_root(factor, sites, len(sites) if len(sites) <= _SHORT_AXIS else _LONG_RANK, tolerance)
             values, vectors = np.linalg.eigh(root.T @ root)
-            self.bases.append(root @ vectors / (1.0 if self.bases else math.sqrt(unit)))
+            bases.append(root @ vectors)
             sizes = np.multiply.outer(sizes, values)
-        self._single = [operator.backend.asarray(basis) for basis in self.bases]
-        self._order: Indices = np.argsort(-sizes, axis=None)[:_MOST_COLUMNS]
-        self._shape, self.count, self.energy = sizes.shape, 0, 0.0
-        self.batches: list[slice] = []
-        self._peek()
-
-    def pattern(self, columns: slice) -> _Pattern:
-        return _Pattern(self._single, CellSubset(self._order[columns], self._shape, self._operator.backend))
-
-    def extend(self) -> None:
-        """Take the batch that was last measured, and measure the next."""
-        self.batches.append(slice(self.count, min(self.count + _BATCH, len(self._order))))
-        self.count = self.batches[-1].stop
-        self._peek()
-
-    def _peek(self) -> None:
-        self.energy = 0.0
-        if self.count < len(self._order):
-            # One sum with random signs has the energy of all its columns.
-            pattern, backend = self.pattern(slice(self.count, self.count + _BATCH)), self._operator.backend
-            signs = np.random.default_rng(self.count).choice([-1.0, 1.0], (1, pattern.chosen.count))
-            whitened = self._operator.whiten(pattern.expand(backend.asarray(signs)))
-            self.energy = float(backend.xp.sum(whitened**2)) / math.sqrt(pattern.chosen.count)
-
-    def gram(self, batch: int, patterns: Sequence[_Pattern]) -> HostArray:
-        """Return one batch's rows of ``U' U``."""
-        beat()
-        pattern, backend = self.pattern(self.batches[batch]), self._operator.backend
-        whitened = self._operator.whiten(pattern.expand(backend.eye(pattern.chosen.count)))
-        return backend.to_numpy(_restricted(patterns, self._operator.unwhiten(whitened))).astype(np.float64)
+            if left > 10 * tolerance:
+                break
+        else:
+            if len(chosen := np.flatnonzero(sizes > _NEGLIGIBLE * floor)):
+                found[r] = _Pattern(bases, CellSubset(chosen, sizes.shape, data.backend), float(sizes.max()) / floor)
+    order = sorted(found, key=lambda r: found[r].chosen.count)
+    totals = np.cumsum([found[r].chosen.count for r in order])
+    most = min(_MOST_COLUMNS, data.count // _CELLS_PER_COLUMN)
+    return {r: found[r] for r, total in zip(order, totals, strict=True) if total <= most}

@@ -43,7 +43,7 @@ def find_metric(covariance: Covariance, observed: Indices) -> Metric:
     Correlation would be a poor guide: a broad term makes it high or low, but tells nothing that a few cells do not.
     """
     pilots = observed[spaced(len(observed), _PILOTS)]
-    factors = cast(list[KernelFactor], covariance.terms[_roughest(covariance, pilots)])
+    factors = cast(list[KernelFactor], covariance.terms[roughest_term(covariance, observed)])
     if len(factors) == 1:
         return Metric(factors, np.ones(1))
     windows, spacings = _windows(factors, covariance.grid, pilots)
@@ -57,9 +57,9 @@ def find_metric(covariance: Covariance, observed: Indices) -> Metric:
     return Metric(factors, scales)
 
 
-def _roughest(covariance: Covariance, cells: Indices) -> int:
+def roughest_term(covariance: Covariance, observed: Indices) -> int:
     """Return the term that changes most from one cell to the next, along the axis on which it changes least."""
-    grid = covariance.grid
+    grid, cells = covariance.grid, observed[spaced(len(observed), _PILOTS)]
     index = np.array(np.unravel_index(cells, grid.shape))
     steps = (index + np.eye(len(index), dtype=np.intp)[:, :, None]).swapaxes(0, 1)
     beside = np.ravel_multi_index(tuple(steps), grid.shape, mode="clip")

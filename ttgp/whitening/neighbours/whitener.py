@@ -30,6 +30,7 @@ _MEMBERS, _NEIGHBOURS = 24, 72  # on cloudy images, half of each takes twice the
 _SET_UP_FLOPS, _STEP_FLOPS = 1.2e6, 2500  # for each cell, measured in the time of a matrix product's operations
 _SOLVES, _FEWEST_STEPS, _STEPS_PER_NAT = 3, 12, 1000  # steps were seen to grow about so with the screening loss
 _TRIAL_CELLS, _TRIAL_BOXES, _TRIAL_STEPS = 10_000, 5, 25  # half a second's work, on the box with the median of gaps
+_HOPELESS = 30  # times the least cost: a rival that needs more loses however poorly the neighbours screen
 _STACK_ENTRIES = 1 << 22  # of the blocks whose traces are taken at once
 _KEPT_ENTRIES = 1 << 25  # of the directions' factors; larger ones are made again for each use
 _ONE_BLOCK = 256  # cells; so few are regressed on all the others, which is exact
@@ -50,7 +51,7 @@ class NeighbourWhitener:
         least = _SET_UP_FLOPS * count + _SOLVES * _FEWEST_STEPS * step
         if not isinstance(covariance.terms[0][0], KernelFactor):  # bare matrices have no places to be near in
             return math.inf
-        if not least < rival < math.inf:
+        if not least < rival < _HOPELESS * least:
             return least
         return least + _SOLVES * _STEPS_PER_NAT * screening_loss(covariance, self._data) * step
 
@@ -60,21 +61,28 @@ class NeighbourWhitener:
         rounding = float(np.finfo(float).eps) * sum(covariance.mean_variances) / noise * math.sqrt(count)
         if rounding > max(tolerance or 0.0, default_tolerance(count)):
             raise ill_conditioned("float64")
-        precise = fast = self.operator(covariance, warm=warm)
-        if count >= _FLOAT32_CELLS and _agree(single := precise.in_float32(), precise):
-            fast = single
+        fast = self.quicker(precise := self.operator(covariance, warm=warm))
         bound, is_exact = precise.factor.logdet - count * math.log(precise.unit), count <= _ONE_BLOCK
         system = System(precise, fast, bound, diagonal=is_exact, max_steps=self._max_steps)
-        derivatives = partial(_Derivatives, covariance, self._data, precise, fast)
+        derivatives = partial(NeighbourDerivatives, covariance, self._data, precise, fast)
         return Setup(system, precise.unit, rounding if rounding > VISIBLE_ROUNDING else 0.0, derivatives)
 
-    def operator(self, covariance: Covariance, *, warm: bool) -> "NeighbourOperator":
-        """Return the whitened covariance in float64."""
+    def quicker(self, precise: "NeighbourOperator") -> "NeighbourOperator":
+        """Return the operator to iterate with."""
+        is_single = self._data.count >= _FLOAT32_CELLS and _agree(single := precise.in_float32(), precise)
+        return single if is_single else precise
+
+    def operator(
+        self, covariance: Covariance, *, warm: bool, regressed: Covariance | None = None
+    ) -> "NeighbourOperator":
+        """Return the whitened covariance in float64. The regressions may be those of a part of it."""
         data, backend = self._data, self._data.backend.with_dtype("float64")
-        blocks = self._last if warm and self._last is not None else self._blocks(covariance)
+        blocks = self._last if warm and self._last is not None else self._blocks(regressed or covariance)
         self._last = blocks if warm else self._last
         reads = blocks.slots.size * blocks.slots.shape[1]
-        observed = ObservedBlocks(covariance, data.cells, data.noise(covariance.noise_variance), backend, reads)
+        observed = ObservedBlocks(
+            regressed or covariance, data.cells, data.noise(covariance.noise_variance), backend, reads
+        )
         factor, subset = (
             NeighbourFactor.of(blocks, observed, data.count),
             CellSubset(data.cells, covariance.shape, backend),
@@ -134,7 +142,10 @@ class NeighbourOperator(Whitened):
         self.backend, self.meter, self.shape = backend, meter, (subset.count,)
         self.observed, self.factor, self.subset, self._covariance = observed, factor.on(backend), subset, covariance
         self.unit = math.exp(float(np.mean(np.log(observed.noise))))
-        self.accuracy, self._grid = entry_accuracy(observed.signal, float(observed.noise.min())), covariance.grid
+        self.accuracy, self._grid = (
+            entry_accuracy(max(observed.signal, sum(covariance.mean_variances)), float(observed.noise.min())),
+            covariance.grid,
+        )
         self._signal = TermProduct(covariance.terms, covariance.grid, backend, self.accuracy)
         self._noise = backend.asarray(observed.noise)
 
@@ -182,7 +193,7 @@ def _agree(single: NeighbourOperator, double: NeighbourOperator) -> bool:
         return bool(np.linalg.norm(rough - exact) <= _FLOAT32_ERROR * np.linalg.norm(exact))
 
 
-class _Derivatives:
+class NeighbourDerivatives:
     """Each direction is one more product of factors, or the noise."""
 
     def __init__(
