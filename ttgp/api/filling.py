@@ -1,5 +1,6 @@
 """``ttgp.fill``."""
 
+import logging
 import sys
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 
 from ttgp.api.fitting import fit
 from ttgp.api.posterior import Posterior
-from ttgp.api.steps import completed, is_time
+from ttgp.api.steps import completed
 from ttgp.api.tiled.fitting import is_large
 from ttgp.api.tiled.prediction import Progress, TiledPrediction
 from ttgp.backend import backend_of
@@ -57,7 +58,8 @@ def fill(y: Any, axes: Any = None, *, where: Any = None, return_std: bool = Fals
     -------
     filled : (n_1, ..., n_D)
         Of y's kind. For each variable, a Dataset gains ``<name>_std`` and the flag ``<name>_filled``, and a
-        DataArray gains them as coordinates. Chunked data that is filled in tiles stays lazy.
+        DataArray gains them as coordinates. With ``outliers=True`` spikes keep their values, and gain the flag
+        ``<name>_outlier``. Chunked data that is filled in tiles stays lazy.
     std : (n_1, ..., n_D)
         The standard deviation of the noise-free field. Only with ``return_std``.
 
@@ -72,14 +74,18 @@ def fill(y: Any, axes: Any = None, *, where: Any = None, return_std: bool = Fals
     gaps = Gaps(y, axes, where, options.pop("tiles", None))
     is_labelled = is_xarray(y, "DataArray", "Dataset")
     posterior = fit(gaps.training, gaps.training_axes, tiles=gaps.tiles, **options)
+    for note in posterior.report.notes if posterior.report else ():
+        logging.getLogger("ttgp").warning(note)  # no posterior is returned that could show it
     layers = gaps.layers(posterior, spread=is_labelled or return_std)
     if not is_labelled:
         filled = gaps.dressed(layers["mean"])
     else:
-        names = gaps.names(False, {*y.coords, *getattr(y, "data_vars", ())})
+        names = gaps.names(False, {*y.coords, *getattr(y, "data_vars", ())}, has_outliers="outlier" in layers)
         filled = gaps.described(layers, names, None)
         if is_xarray(y, "DataArray"):
-            filled = filled.set_coords([*names["std"], *names["filled"]])[names["mean"][0]].rename(y.name)
+            filled = filled.set_coords([names[role][0] for role in layers if role != "mean"])[names["mean"][0]].rename(
+                y.name
+            )
     return (filled, gaps.dressed(layers["std"])) if return_std else filled
 
 
@@ -121,10 +127,12 @@ class Gaps:
             self.training_axes = list(y.axes) if axes is None and self._is_pandas else axes
         may_grow = axes is None and (self._is_pandas or is_xarray(y, "DataArray", "Dataset"))
         self.grid = list(own)
+        self._added: list[tuple[int, Any, int]] = []
         measured = measured.astype(np.promote_types(measured.dtype, "float32"))
         for d, (whole, places) in enumerate(map(completed, self.axes) if may_grow else ()):
             if len(whole) > len(places):
                 self.grid[d] = whole
+                self._added.append((d, places, len(whole)))
                 measured = _spread_out(measured, np.nan, d, places, len(whole))
                 if inside.shape[d] > 1:
                     inside = _spread_out(inside, inside.any(axis=d, keepdims=True), d, places, len(whole))
@@ -167,7 +175,12 @@ class Gaps:
             measured, inside = (in_blocks(x, measured.shape, layers["mean"].chunks) for x in (measured, inside))
         filled = inside & np.isnan(measured)
         layers["mean"] = np.where(filled, layers["mean"], measured)
-        return {role: layer.astype(measured.dtype) for role, layer in layers.items()} | {"filled": filled}
+        flags = {"filled": filled}
+        if (outliers := posterior.outliers) is not None:
+            flags["outlier"] = on_host(outliers).astype(bool)
+            for d, places, length in self._added:
+                flags["outlier"] = _spread_out(flags["outlier"], False, d, places, length)
+        return {role: layer.astype(measured.dtype) for role, layer in layers.items()} | flags
 
     def dressed(self, layer: NDArray[Any]) -> Any:
         """Return a layer as the kind that the data came in."""
@@ -180,10 +193,10 @@ class Gaps:
             labels.append((whole.tz_localize("UTC") if is_zoned else whole).astype(index.dtype))
         return pandas.Series(layer, *labels, name=self._y.name) if layer.ndim == 1 else pandas.DataFrame(layer, *labels)
 
-    def names(self, has_interval: bool, taken: Collection[Any]) -> dict[str, list[str]]:
+    def names(self, has_interval: bool, taken: Collection[Any], *, has_outliers: bool = False) -> dict[str, list[str]]:
         """Return, for each layer, what it is called for each variable."""
         variables = list(self._form.variable_attrs) or [self._form.name or "values"]
-        roles = ["std", *(["lower", "upper"] * has_interval), "filled"]
+        roles = ["std", *(["lower", "upper"] * has_interval), "filled", *(["outlier"] * has_outliers)]
         return {"mean": variables} | {
             role: [unused_name(f"{name}_{role}", taken) for name in variables] for role in roles
         }
@@ -207,7 +220,11 @@ class Gaps:
                     }
                 else:
                     own = attributes_of(attrs, names["mean"][j], role, level)
-                result[names[role][j]] = (dims, values.astype(np.int8) if role == "filled" else values, own)
+                result[names[role][j]] = (
+                    dims,
+                    values.astype(np.int8) if role in ("filled", "outlier") else values,
+                    own,
+                )
         counted = [axis.name for axis in self.axes if axis.is_index and axis.name not in self._y.coords]
         form, axes = self._form, list(self.axes)
         for d, (axis, values) in enumerate(zip(self.axes, self.grid, strict=True)):
@@ -244,7 +261,7 @@ def on_host(field: Any) -> NDArray[Any]:
 
 def ever_observed(observed: Mask, axes: Sequence[Axis], form: Form) -> Mask:
     """Return, ready for broadcasting, the cells that are observed at some time. A station counts if any does."""
-    times = [d for d, axis in enumerate(axes) if is_time(axis) and len(axis.values) > 1]
+    times = [d for d, axis in enumerate(axes) if axis.is_time and len(axis.values) > 1]
     if not times or len(times) == len(axes):
         return np.ones((1,) * len(axes), dtype=bool)
     places = [other for name, other in form.coordinates.items() if direction_of(name, other.attrs) in ("X", "Y")]

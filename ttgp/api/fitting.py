@@ -14,6 +14,7 @@ from ttgp.inference.problem import Problem
 from ttgp.kernels import Constant, Separable
 from ttgp.model.data import check_data
 from ttgp.training.automatic import fit_automatically
+from ttgp.training.learning.measurement import Wishes
 from ttgp.training.optimise.constraints import Constraints
 from ttgp.training.report import Progress
 from ttgp.training.run import Run
@@ -41,6 +42,10 @@ def fit(
     cell_std: Any = None,
     circular: Any = None,
     executor: Any = None,
+    covariates: Any = None,
+    transform: Any = None,
+    noise_by: Any = None,
+    outliers: bool = False,
     tiles: bool | int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Posterior:
@@ -57,9 +62,9 @@ def fit(
         The number of separable terms. By default, as many as pay for their parameters, up to four.
     kernel : str, or a list or dict with one per axis; optional
         ``"matern12"``, ``"matern32"``, ``"matern52"``, ``"squared-exponential"``, ``"rational-quadratic"``, or a
-        kernel class that takes a length scale. By default the first four are compared, axis by axis; a
-        seasonal term is tried on dates, and kernels over a whole map on data with gaps.
-        An axis of labels always gets a covariance between its outputs.
+        kernel class that takes a length scale. By default the first four are compared, axis by axis;
+        cycles are tried, and kernels over a whole map on data with gaps. Stations get a kernel of their places
+        and a learned factor, and a few other labels a free covariance.
         A whole kernel, made of `Separable` terms, is trained from its own parameters.
     noise_std : float, optional
         Where the noise level starts.
@@ -71,6 +76,15 @@ def fit(
         As for `GaussianProcess.fit`.
     engine, seed, tolerance, cell_std, circular, executor
         As for `GaussianProcess.evaluate`.
+    covariates : {name: array}, or a list of the names of y's coordinates; optional
+        Regressors in the mean. A DataArray is broadcast by the names of its dimensions, and others by position.
+    transform : "auto", "log", "sqrt" or (lower, upper); optional
+        Model the data on a scale that keeps it within bounds, of which one may be None. ``"auto"`` picks one by the
+        likelihood, and may pick none. Predictions are in the data's units; the parameters are on that scale.
+    noise_by : list of axis names, optional
+        Learn a noise level along these axes. ``noise_std`` is then the root mean square of the noise.
+    outliers : bool
+        Whether to find spikes, and give them no weight. The posterior's ``outliers`` marks them.
     tiles : bool or int, optional
         Whether to train on a sample and predict tile by tile; or the most cells in a tile, its halo included.
         By default, for data with gaps that is too large for one solve.
@@ -101,8 +115,11 @@ def fit(
     terms = None if terms is None else check_count(terms, "terms", 1)
     noise_std = None if noise_std is None else positive(noise_std, "noise_std")
     constraints = Constraints.parse(fixed, bounds, priors)
-    problem = Problem(check_data(y, axes, cell_std, circular), engine, seed, tolerance, executor)
+    wishes = Wishes.parse(transform, noise_by, outliers)
+    problem = Problem(
+        check_data(y, axes, cell_std, circular, covariates, whole=wishes.first), engine, seed, tolerance, executor
+    )
     run = Run(problem, optimizer, max_evaluations, progress, max_seconds)
     blank = GaussianProcess(Separable([Constant()]), 1.0, mean)
     with watched(run):
-        return Posterior(*fit_automatically(run, blank, constraints, terms, kernel, noise_std))
+        return Posterior(*fit_automatically(run, blank, constraints, wishes, terms, kernel, noise_std))

@@ -1,16 +1,18 @@
 """A Gaussian process conditioned on data."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-from ttgp.api.prediction import GridPrediction, PointPrediction, Prediction
+from ttgp.api.layouts import GridPrediction, PointPrediction, StationPrediction
+from ttgp.api.prediction import Prediction
 from ttgp.api.state import pack
 from ttgp.api.summary import Summary, parameter_errors, summarise
 from ttgp.checks import check_count
+from ttgp.errors import InputError
 from ttgp.heartbeat import listening
 from ttgp.inference.conditioned import Conditioned
 from ttgp.inference.diagnostics import trend_errors, trend_estimates, variance_shares
@@ -20,8 +22,8 @@ from ttgp.inference.validation import Validation, score, split
 from ttgp.model.axes import Axis
 from ttgp.model.conventions.frames import check_same_frame, mapping_of
 from ttgp.model.forms import Form
-from ttgp.model.geography import Geography
-from ttgp.model.locations import gridded, scattered
+from ttgp.model.geography import Geography, Network
+from ttgp.model.locations import columns_of, gridded, scattered
 from ttgp.model.places import grid_coordinates
 from ttgp.training.report import FitInterrupted, FitReport
 from ttgp.training.run import Run
@@ -52,9 +54,10 @@ class Posterior:
     """
 
     def __init__(self, source: Conditioned, report: FitReport | None = None) -> None:
-        self.gp: Any = source.gp
+        transforms = source.problem.data.transforms
+        self.gp: Any = replace(source.gp, transform=transforms[0] if len(transforms) == 1 else transforms or None)
         if source.problem.output_axis is not None:
-            self.gp = replace(source.gp, output_names=tuple(source.problem.axes[-1].values.tolist()))
+            self.gp = replace(self.gp, output_names=tuple(source.problem.axes[-1].values.tolist()))
         self.report, self._source, self._problem = report, source, source.problem
 
     @property
@@ -82,14 +85,35 @@ class Posterior:
         """A copy of the training data, with NaN at the missing cells."""
         return self._problem.data.original()
 
-    def predict(self, axes: Any = None, *, where: Any = None, std_tolerance: float = 0.02) -> Prediction:
+    @property
+    def outliers(self) -> Any:
+        """Which cells were left out as spikes, in the data's form; None unless the fit had ``outliers=True``."""
+        return self._problem.data.outliers() if self._problem.data.marks_outliers else None
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The names of the regressors in the mean. `trend` has their coefficients."""
+        return tuple(self._problem.data.covariates)
+
+    @property
+    def stations(self) -> Network | None:
+        """The ``axis`` of stations, with the names of their two horizontal ``places`` and their ``height``; or None."""
+        return self._problem.geography.stations
+
+    def predict(
+        self, axes: Any = None, *, where: Any = None, covariates: Any = None, std_tolerance: float = 0.02
+    ) -> Prediction:
         """Return the posterior on a grid.
 
         Parameters
         ----------
         axes : list or dict of (m_d,) or (m_d, k), or an xarray object to take coordinates from; optional
             Axes that are left out, or None, keep the training coordinates. Dates may be ISO strings. Latitude and
-            longitude may be 2-D in an xarray object, and may stand in for the axes of a curvilinear grid.
+            longitude may be 2-D in an xarray object, and may stand in for the axes of a curvilinear grid. For an axis
+            of stations, give a DataFrame or a Dataset of new ones with their places; or give a map's two coordinates
+            in its stead. A height that is not given is interpolated from the nearest stations.
+        covariates : {name: array}, optional
+            Their values on the grid, where the data's own do not reach. They may also come with ``axes``.
         where : (m_1, ..., m_D) of bool, optional
             The cells to predict. The others hold NaN, and cost no work. It is broadcast, by name if it is a DataArray.
         std_tolerance : float
@@ -102,11 +126,22 @@ class Posterior:
         """
         if hasattr(axes, "coords"):
             check_same_frame(mapping_of(self.form.coordinates), mapping_of(axes.coords), "axes")
-        if (locations := gridded(*self._naming, axes)) is not None:
-            return PointPrediction(self._source, locations, std_tolerance, where)
-        return GridPrediction(self._source, grid_coordinates(self.axes, axes), std_tolerance, where)
+        given = self._covariates_with(axes, covariates)
+        if isinstance(axes, dict):
+            names = {*self._source.kernel.places, *(axis.name for axis in self.axes)}
+            axes = {name: values for name, values in axes.items() if name not in given or name in names}
+        if (locations := gridded(*self._naming, axes)) is None:
+            return GridPrediction(self._source, grid_coordinates(self.axes, axes), std_tolerance, where, given)
+        layout = PointPrediction if locations.stations is None else StationPrediction
+        return layout(self._source, locations, std_tolerance, where, given)
 
-    def predict_at(self, points: Any, *, std_tolerance: float = 0.02) -> Prediction:
+    def _covariates_with(self, targets: Any, covariates: Any) -> dict[str, Any]:
+        if covariates is not None and not isinstance(covariates, Mapping):
+            raise InputError(f"covariates must be a dict of arrays by name, but is a {type(covariates).__name__}.")
+        columns = columns_of(targets) if self.covariates else {}
+        return {name: columns[name] for name in self.covariates if name in columns} | dict(covariates or {})
+
+    def predict_at(self, points: Any, *, covariates: Any = None, std_tolerance: float = 0.02) -> Prediction:
         """Return the posterior at scattered points.
 
         Parameters
@@ -114,6 +149,8 @@ class Posterior:
         points : (m, D), or a dict or DataFrame of columns by axis name
             A vector-valued axis takes k columns of the array. A Dataset's axis of variables takes none.
             Latitude and longitude may stand in for the axes of a curvilinear grid.
+        covariates : {name: (m,)}, optional
+            As for `predict`. They may also be columns of ``points``.
         std_tolerance : float
             As for `predict`.
 
@@ -122,7 +159,13 @@ class Posterior:
         Prediction
             Of shape (m,).
         """
-        return PointPrediction(self._source, scattered(*self._naming, points), std_tolerance)
+        return PointPrediction(
+            self._source,
+            scattered(*self._naming, points),
+            std_tolerance,
+            None,
+            self._covariates_with(points, covariates),
+        )
 
     @property
     def _naming(self) -> tuple[Geography, Sequence[Axis], Sequence[str]]:
@@ -131,7 +174,10 @@ class Posterior:
 
     @property
     def trend(self) -> dict[str, float]:
-        """The estimated mean: ``intercept`` (at zero, or at the first date) and ``<axis>.slope``, per output."""
+        """The estimated mean: ``intercept`` (at zero, or at the first date), ``<axis>.slope`` and covariates.
+
+        Each output has its own. Under a transform they are on its scale.
+        """
         return trend_estimates(self._source)
 
     @property
@@ -174,7 +220,7 @@ class Posterior:
         """
         problem, hidden = split(self._source, self._problem.seed if seed is None else check_count(seed, "seed", 0))
         values = [axis.values[axis.order] for axis in self.axes]
-        prediction = GridPrediction(Conditioned(self.gp, problem), values, _VALIDATION_TOLERANCE, hidden)
+        prediction = GridPrediction(Conditioned(self.gp, problem), values, _VALIDATION_TOLERANCE, hidden, {})
         return score(self._source, hidden, *prediction.moments())
 
     def summary(self, *, quick: bool = False) -> Summary:

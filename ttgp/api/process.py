@@ -4,15 +4,18 @@ from dataclasses import dataclass
 from typing import Any
 
 from ttgp.api.posterior import Posterior, watched
+from ttgp.api.tiled.fitting import in_tiles
 from ttgp.engines.base import Engine
+from ttgp.errors import InputError
 from ttgp.inference.conditioned import Conditioned
 from ttgp.inference.likelihood import Likelihood
 from ttgp.inference.problem import Problem
 from ttgp.model.data import Data, check_data
+from ttgp.model.measurement.transform import Transform, parse_transform
 from ttgp.model.process import Process
 from ttgp.training.optimise.constraints import Constraints
 from ttgp.training.run import Run
-from ttgp.training.stages import train_from
+from ttgp.training.stages import conditioned, train_from
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,10 @@ class GaussianProcess(Process):
     output_scales : sequence of float, optional
         One unit for each variable of a Dataset. Amplitudes and ``noise_std`` are then multiples of these, so that
         variables of different sizes can share them.
+    transform : "log", "sqrt" or (lower, upper); optional
+        The scale on which the data is Gaussian. The kernel, the noise and the mean are then on it too.
+    noise_levels : {axis name: {coordinate: float}}, optional
+        Multiples of ``noise_std``, as ``noise_by`` learns them. They are interpolated along an ordered axis.
     output_names : sequence of str, optional
         The variables that the outputs stand for. A posterior's process has them, so it takes them in any order.
 
@@ -45,12 +52,18 @@ class GaussianProcess(Process):
     (77, 30)
     """
 
-    def _data(self, y: Any, axes: Any, cell_std: Any, circular: Any) -> Data:
+    def _data(self, y: Any, axes: Any, cell_std: Any, circular: Any, covariates: Any) -> Data:
         """Return checked data. A Dataset's variables take the places of their namesakes, and others fill the rest."""
         if self.output_names is not None and len(given := list(getattr(y, "data_vars", ()))) == len(self.output_names):
             others = (name for name in given if name not in self.output_names)
             y = y[[name if name in given else next(others) for name in self.output_names]]
-        return check_data(y, axes, cell_std, circular)
+        data = check_data(y, axes, cell_std, circular, covariates, whole="transform" * (self.transform is not None))
+        if self.transform is None:
+            return data
+        is_fitted = isinstance(self.transform, tuple) and all(isinstance(each, Transform) for each in self.transform)
+        if not (transforms := self.transform if is_fitted else parse_transform(self.transform)[:1]):
+            raise InputError('A process needs a transform by name or by its bounds; only ttgp.fit takes "auto".')
+        return data.transformed(transforms)
 
     def evaluate(
         self,
@@ -63,6 +76,7 @@ class GaussianProcess(Process):
         cell_std: Any = None,
         circular: Any = None,
         executor: Any = None,
+        covariates: Any = None,
     ) -> Likelihood:
         """Return the negative log-likelihood of the data, and its gradient.
 
@@ -84,14 +98,19 @@ class GaussianProcess(Process):
             The axes that close on themselves. By default, an xarray longitude that goes all the way round.
         executor : concurrent.futures.Executor or dask.distributed.Client, optional
             Where independent work runs.
+        covariates : {name: array}, or a list of the names of y's coordinates; optional
+            Regressors in the mean. A DataArray is broadcast by the names of its dimensions, and others by position.
 
         Returns
         -------
         Likelihood
             With ``nll``, ``gradient`` in the logarithms of the parameters, and their standard errors.
         """
-        return Problem(self._data(y, axes, cell_std, circular), engine, seed, tolerance, executor).likelihood(self)
+        return Problem(
+            self._data(y, axes, cell_std, circular, covariates), engine, seed, tolerance, executor
+        ).likelihood(self)
 
+    @in_tiles()
     def condition(
         self,
         y: Any,
@@ -103,14 +122,18 @@ class GaussianProcess(Process):
         cell_std: Any = None,
         circular: Any = None,
         executor: Any = None,
+        covariates: Any = None,
+        tiles: bool | int | None = None,
     ) -> Posterior:
         """Return the posterior given the data, keeping the parameters. The arguments are those of `evaluate`.
 
         Data of more than eight million cells is not copied: leave it unchanged while the posterior is in use.
+        ``tiles`` is as for `ttgp.fit`.
         """
-        problem = Problem(self._data(y, axes, cell_std, circular), engine, seed, tolerance, executor)
+        problem = Problem(self._data(y, axes, cell_std, circular, covariates), engine, seed, tolerance, executor)
         return Posterior(Conditioned(self, problem))
 
+    @in_tiles()
     def fit(
         self,
         y: Any,
@@ -129,6 +152,8 @@ class GaussianProcess(Process):
         cell_std: Any = None,
         circular: Any = None,
         executor: Any = None,
+        covariates: Any = None,
+        tiles: bool | int | None = None,
     ) -> Posterior:
         """Train the parameters from their present values, and return the posterior.
 
@@ -149,10 +174,10 @@ class GaussianProcess(Process):
         progress : callable, optional
             Called after each step, and every few seconds in between.
 
-        The other arguments are those of `evaluate`.
+        The other arguments are those of `condition`.
         """
-        problem = Problem(self._data(y, axes, cell_std, circular), engine, seed, tolerance, executor)
+        problem = Problem(self._data(y, axes, cell_std, circular, covariates), engine, seed, tolerance, executor)
         run = Run(problem, optimizer, max_evaluations, progress, max_seconds)
         constraints = Constraints.parse(fixed, bounds, priors)
         with watched(run):
-            return Posterior(*train_from(run, self, constraints))
+            return Posterior(*conditioned(run, *train_from(run, self, constraints)))

@@ -24,6 +24,8 @@ from ttgp.model.conventions import dates
 from ttgp.model.data import Data
 from ttgp.model.fields.chunked import ChunkedField
 from ttgp.model.forms import Container, Coordinate, Form
+from ttgp.model.measurement.noise import sites_of
+from ttgp.model.measurement.transform import Transform
 from ttgp.model.process import Process
 from ttgp.training.report import Candidate, FitReport, Step
 from ttgp.tt import TensorTrain
@@ -43,9 +45,10 @@ def pack(source: Conditioned, report: FitReport | None) -> tuple[dict[str, Any],
     problem, data = source.problem, source.problem.data
     arrays: Arrays = {"coefficients": np.asarray(source.coefficients)}
     arrays |= {f"weights.basis{d}": basis for d, basis in enumerate(source.weights.bases or ()) if basis is not None}
-    for name, field in (("missing", data.missing), ("cell_variance", data.cell_variance)):
+    for name, field in (("missing", data.missing), ("cell_variance", data.cell_variance), ("measured", data.measured)):
         if field is not None:
             arrays[name] = HOST.to_numpy(field)
+    arrays |= {f"covariate{j}": each for j, each in enumerate(data.covariates.values())}
     values, engine = data.values, problem.engine_for(gp).name
     if isinstance(values, ChunkedField) and not values.is_detached:
         values = getattr(source.solution, "data", None) or values.load()
@@ -54,6 +57,18 @@ def pack(source: Conditioned, report: FitReport | None) -> tuple[dict[str, Any],
         "noise_std": gp.noise_std,
         "mean": gp.mean,
         "output_scales": _plain(gp.output_scales),
+        "transforms": [asdict(each) for each in data.transforms],
+        "log_slope": data.log_slope,
+        "marks_outliers": data.marks_outliers,
+        "covariates": list(data.covariates),
+        "noise_levels": [
+            {
+                "axis": name,
+                "sites": _pack_coordinates(np.array(list(each)), f"noise{j}", arrays),
+                "levels": list(each.values()),
+            }
+            for j, (name, each) in enumerate((gp.noise_levels or {}).items())
+        ],
         "engine": engine if engine in NAMES else "auto",
         "seed": problem.seed,
         "tolerance": problem.tolerance,
@@ -85,7 +100,7 @@ def unpack(
     _check_shapes([field.shape for field in (values, missing, variance) if field is not None], shape)
     form = replace(_unpack_form(header["form"], arrays, backend), chunked=isinstance(values, ChunkedField))
     _check_form(form, axes)
-    data = Data(axes, form, backend, values, missing, variance)
+    data = _with_measurement(Data(axes, form, backend, values, missing, variance), header, arrays)
 
     # Weights cancel heavily, so they keep their digits whatever the working precision.
     precise = "weights" in arrays and arrays["weights"].dtype == np.float64
@@ -95,12 +110,41 @@ def unpack(
     _check_shapes([found], list(zip(shape, core.shape, strict=True)))
     weights = Weights(core, bases if any(basis is not None for basis in bases) else None)
 
-    gp = process(restore(header["kernel"]), header["noise_std"], header["mean"], output_scales=header["output_scales"])
+    levels = {
+        each["axis"]: dict(
+            zip(sites_of(_unpack_coordinates(each["sites"], f"noise{j}", arrays)), each["levels"], strict=True)
+        )
+        for j, each in enumerate(header["noise_levels"])
+    }
+    _require(set(levels) <= {axis.name for axis in axes}, "its noise levels lie along no axis")
+    gp = process(
+        restore(header["kernel"]),
+        header["noise_std"],
+        header["mean"],
+        output_scales=header["output_scales"],
+        noise_levels=levels or None,
+    )
     problem = Problem(data, header["engine"], header["seed"], header["tolerance"], executor)
     _check_shapes([arrays["coefficients"].shape], (len(problem.trend(gp).regressors),))
     report = None if header["report"] is None else _unpack_report(header["report"])
     likelihood = None if header["likelihood"] is None else Likelihood(**_known(header["likelihood"], Likelihood))
     return Conditioned(gp, problem, (weights, arrays["coefficients"]), likelihood), report
+
+
+def _with_measurement(data: Data, header: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> Data:
+    transforms = tuple(Transform(**_known(each, Transform)) for each in header["transforms"])
+    outputs = len(data.axes[-1].values) if data.form.container == "dataset" else 1
+    _require(len(transforms) in (0, outputs), "its transforms are not one for each variable")
+    measured = data.backend.asarray(arrays["measured"]) if "measured" in arrays else None
+    _check_shapes([] if measured is None else [measured.shape], data.values.shape)
+    whole = tuple(len(axis.values) for axis in data.axes)
+    covariates = {str(name): arrays[f"covariate{j}"].astype(np.float64) for j, name in enumerate(header["covariates"])}
+    _require(
+        all(np.broadcast_shapes(c.shape, whole) == whole and c.ndim == len(whole) for c in covariates.values()),
+        "a covariate is misshapen",
+    )
+    scalars = _known({name: header[name] for name in ("log_slope", "marks_outliers")}, Data)
+    return replace(data, covariates=covariates, transforms=transforms, measured=measured, **scalars)
 
 
 def _check_form(form: Form, axes: Sequence[Axis]) -> None:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ttgp.model.axes import Axis, Indices
 from ttgp.model.conventions.dates import year_and_month
-from ttgp.model.names import direction_of, folded, is_station
+from ttgp.model.names import direction_of, is_station
 from ttgp.protocols import HostArray
 
 _STRAY = 0.01  # of a step, by which a coordinate may miss its place
@@ -16,13 +16,6 @@ _MOST_ADDED = 2  # per step that is there; with more, as for summers alone, the 
 # The share of the steps that must be single ones. Other axes than time are often uneven on purpose.
 _SINGLE_STEPS = {True: 1 / 3, False: 3 / 4}
 _MID_MONTH_DAYS = 2.0  # by which dates that stand for their months may differ in their day
-_TIME_NAMES = ("t", "year", "month", "week", "day", "hour", "minute", "second")
-
-
-def is_time(axis: Axis) -> bool:
-    """Tell whether an axis runs along time."""
-    is_named = direction_of(axis.name, axis.attrs) == "T" or folded(axis.name) in _TIME_NAMES
-    return axis.kind in ("date", "duration") or (axis.kind == "number" and is_named)
 
 
 def completed(axis: Axis) -> tuple[NDArray[Any], Indices]:
@@ -33,7 +26,7 @@ def completed(axis: Axis) -> tuple[NDArray[Any], Indices]:
         straight = replace(axis, name="", period=None, attrs={})
         numbers = straight.encode(values)[:, 0]
         order = np.argsort(numbers)
-        found = _filled_in(straight, values[order], numbers[order], is_time(axis))
+        found = _filled_in(straight, values[order], numbers[order], axis.is_time)
         if found is not None:
             whole, places = found[0].astype(values.dtype), found[1][np.argsort(order)]
             whole[places] = values

@@ -3,7 +3,7 @@
 import html
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, TypeVar
 
 from ttgp.errors import ConvergenceError, InputError
@@ -22,7 +22,9 @@ class Summary:
     """What `Posterior.summary` returns. Print it, or call `to_dict`.
 
     ``parameters``, ``units`` and ``standard_errors`` go by parameter name, ``terms`` and ``variance_shares`` by
-    term. ``held`` says why a parameter has no standard error, and ``notes`` why anything else is absent.
+    term. ``held`` says why a parameter has no standard error, and ``notes`` what else is absent, or what to try.
+    ``transform`` goes by variable, ``noise_levels`` has the least and the greatest along each axis, and ``outliers``
+    counts the cells that were left out.
     """
 
     name: str | None
@@ -46,6 +48,9 @@ class Summary:
     training: str | None
     calibration: Calibration | None
     notes: list[str]
+    transform: dict[str, str] = field(default_factory=dict)
+    noise_levels: dict[str, tuple[float, float]] = field(default_factory=dict)
+    outliers: int | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Return the summary as data for ``json``, with None for what is not finite."""
@@ -63,7 +68,7 @@ class Summary:
 
     def _heading(self) -> list[str]:
         grid = " × ".join(f"{size} {name}" for name, size in zip(self.axes, self.shape, strict=True))
-        gaps = math.prod(self.shape) - self.observed
+        gaps = math.prod(self.shape) - self.observed - (self.outliers or 0)
         lines = [
             f"Posterior{f' of {self.name}' if self.name else ''} on {grid}",
             f"{self.observed:,} cells observed{f', {gaps:,} missing' if gaps else ''}; {self.engine} engine",
@@ -86,6 +91,13 @@ class Summary:
 
     def _footing(self) -> list[str]:
         lines = [f"Known mean {self.mean:g}."] if self.mean and not isinstance(self.mean, str) else []
+        if self.transform:
+            scale = "; ".join(text.replace("y", name, 1) for name, text in self.transform.items())
+            lines.append(f"Amplitudes, noise, the mean's coefficients and the calibration are those of {scale}.")
+        lines += [
+            f"The noise is {a:.2g} to {b:.2g} times noise_std along {n}." for n, (a, b) in self.noise_levels.items()
+        ]
+        lines += [] if self.outliers is None else [f"{self.outliers:,} cells were left out as outliers."]
         if self.output_scales:
             scales = ", ".join(f"{scale:.4g} for {name}" for name, scale in self.output_scales.items())
             lines.append(f"Amplitudes, noise and errors are in multiples of {scales}.")
@@ -104,7 +116,7 @@ def parameter_errors(source: Conditioned, report: FitReport | None) -> dict[str,
 
 def summarise(source: Conditioned, report: FitReport | None, *, thorough: bool) -> Summary:
     """Describe a posterior. Unless ``thorough``, leave out whatever would need a solve."""
-    problem, gp, notes = source.problem, source.gp, list[str]()
+    problem, gp, notes = source.problem, source.gp, list(report.notes if report else ())
 
     def attempt(what: str, compute: Callable[[], T]) -> T | None:
         try:
@@ -116,7 +128,7 @@ def summarise(source: Conditioned, report: FitReport | None, *, thorough: bool) 
     likelihood = attempt("likelihood", lambda: source.likelihood) or source.known_likelihood
     if likelihood is not None and not likelihood.converged:
         notes.append("The likelihood stopped short of the usual standard error; a tolerance of your own sharpens it.")
-    names = [axis.name for axis in problem.axes]
+    names, data = [axis.name for axis in problem.axes], problem.data
     held = {} if report is None else {name: f"{side} bound" for name, side in report.at_bounds.items()}
     return Summary(
         name=problem.data.form.name or ", ".join(problem.data.form.variable_attrs) or None,
@@ -147,6 +159,11 @@ def summarise(source: Conditioned, report: FitReport | None, *, thorough: bool) 
         training=None if report is None else str(report) if thorough else str(report).splitlines()[0],
         calibration=attempt("calibration", lambda: cross_validate(source)[2]),
         notes=notes,
+        transform=dict(
+            zip(data.form.variable_attrs or [data.form.name or "y"], map(str, data.transforms), strict=False)
+        ),
+        noise_levels={name: (min(each.values()), max(each.values())) for name, each in (gp.noise_levels or {}).items()},
+        outliers=data.outlier_count if data.marks_outliers else None,
     )
 
 
@@ -156,6 +173,7 @@ def _units(parameter: Parameter, source: Conditioned) -> str:
     if parameter.kind in ("length", "period") and (member := parameter.member) is not None:
         return "km" if member.is_spherical else source.problem.geography.units(member.domain)
     in_data_units = parameter.kind in ("amplitude", "noise") and source.problem.output_axis is None
+    in_data_units &= not source.problem.data.transforms
     return str(source.problem.data.form.attrs.get("units", "")) if in_data_units else ""
 
 
@@ -165,6 +183,7 @@ def _trend_units(source: Conditioned) -> dict[str, str]:
     for name, regressor in zip(source.trend.in_user_units()[0], source.trend.regressors, strict=True):
         own = str((variables[int(regressor.output or 0)] if variables else form.attrs).get("units", ""))
         per = "" if regressor.axis is None else source.problem.axes[regressor.axis].units
+        own = "" if regressor.covariate or source.problem.data.transforms else own
         units[name] = own if regressor.axis is None else f"{own} / {per}" if own and per else ""
     return units
 

@@ -15,6 +15,8 @@ from ttgp.inference.problem import Problem
 from ttgp.kernels.matrices import Targets
 from ttgp.model.fields.chunked import lazy_grid
 from ttgp.model.forms import TRAIN_TOLERANCE, train_of
+from ttgp.model.measurement.covariates import Covariates
+from ttgp.model.observations import Column
 from ttgp.model.process import Process
 from ttgp.operators.kronecker import kron_apply, rows_apply
 from ttgp.operators.terms import TermProduct, are_matrices, entry_accuracy
@@ -94,21 +96,27 @@ class Conditioned:
         product = TermProduct(targets.terms[terms], targets.grid, backend, accuracy)
         return [(product.apply(weights.core[None, ...])[0, ...], [])]
 
-    def trend_parts(self, points: Sequence[HostArray], coefficients: HostArray) -> list[Part]:
+    def trend_parts(
+        self, points: Sequence[HostArray], coefficients: HostArray, covariates: Covariates | None = None
+    ) -> list[Part]:
         """Return the parts of the regressors, weighted."""
-        return [self._rank_one(*pair) for pair in zip(coefficients, self.trend.columns(points), strict=True)]
+        return [self._part(*pair) for pair in zip(coefficients, self.trend.columns(points, covariates), strict=True)]
 
     def trend_errors(self, points: Sequence[HostArray], targets: Targets) -> list[list[Part]]:
         """Return the change in the posterior mean per unit of each of the trend's coefficients."""
         if not self.trend.regressors:
             return []
         errors = []
-        for weights, column in zip(self.solution.trend_weights, self.trend.columns(points), strict=True):
+        for weights, column in zip(
+            self.solution.trend_weights, self.trend.columns(points, targets.covariates), strict=True
+        ):
             explained = self.term_parts(targets, replace(weights, core=-1.0 * weights.core))
-            errors.append([*explained, self._rank_one(1.0, column)])
+            errors.append([*explained, self._part(1.0, column)])
         return errors
 
-    def _rank_one(self, size: float, vectors: Sequence[HostArray]) -> Part:
+    def _part(self, size: float, vectors: Column) -> Part:
+        if isinstance(vectors, np.ndarray):
+            return self.backend.asarray(size * vectors), []
         first, *rest = (vector[:, None] for vector in vectors)
         if isinstance(core := self.weights.core, TensorTrain):
             return TensorTrain.ones([1] * core.ndim, backend=backend_of(core.cores[0])), [size * first, *rest]
@@ -116,7 +124,7 @@ class Conditioned:
 
     def constant(self, value: float, points: Sequence[HostArray]) -> Part:
         """Return the part that is the same everywhere."""
-        return self._rank_one(value, [np.ones(len(x)) for x in points])
+        return self._part(value, [np.ones(len(x)) for x in points])
 
     def at_points(self, parts: Sequence[Part]) -> Array:
         """Return a field at scattered points, shape (m,)."""

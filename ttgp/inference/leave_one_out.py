@@ -46,6 +46,8 @@ class Calibration:
 class LeaveOneOut:
     """Each observed cell against its prediction from all the others. Missing cells hold NaN.
 
+    Under a transform, all is on its scale.
+
     Attributes
     ----------
     residuals : (n_1, ..., n_D)

@@ -20,6 +20,7 @@ from ttgp.kernels.matrices import Covariance
 from ttgp.model.assembly import GridKernel
 from ttgp.model.data import Data
 from ttgp.model.geography import Geography
+from ttgp.model.measurement.noise import levels_at
 from ttgp.model.observations import Observations
 from ttgp.model.process import Process
 from ttgp.model.trend import Trend
@@ -44,8 +45,9 @@ class Problem:
         self.seed = check_count(seed, "seed", 0)
         self.tolerance = None if tolerance is None else positive(tolerance, "tolerance")
         check_executor(executor)
+        self._trends: dict[tuple[float | str, int | None], Trend] = {}
         self.engine, self.executor = engine, executor
-        self.data = data
+        self.data, self.is_sample = data, False
         self.axes, self.backend, self.named = self.data.axes, self.data.backend, self.data.form.named
         self.output_axis = len(self.axes) - 1 if self.data.form.container == "dataset" else None
 
@@ -58,6 +60,10 @@ class Problem:
         other.engine = engine
         return other
 
+    def with_data(self, data: Data) -> "Problem":
+        """Return the same options for other values on the same grid."""
+        return Problem(data, self.engine, self.seed, self.tolerance, self.executor)
+
     @property
     def points(self) -> list[HostArray]:
         """The sorted coordinates, one (n_d, k_d) array per axis."""
@@ -66,11 +72,6 @@ class Problem:
     @cached_property
     def geography(self) -> Geography:
         return Geography(self.axes, self.data.form.coordinates)
-
-    def is_ordered(self, axis: int) -> bool:
-        """Say whether an axis's coordinates are distances, and do not merely tell labels or stations apart."""
-        stations = self.geography.stations
-        return self.axes[axis].kind != "label" and (stations is None or stations.axis != self.axes[axis].name)
 
     @cached_property
     def has_long_axis(self) -> bool:
@@ -118,7 +119,10 @@ class Problem:
             for member in term
             if any(isinstance(factor, Coregion) for factor in member.kernel.factors)
         )
-        return Trend(gp.mean, self.data, next(with_coregion, None) if self.output_axis is None else self.output_axis)
+        key = gp.mean, next(with_coregion, None) if self.output_axis is None else self.output_axis
+        if key not in self._trends:
+            self._trends[key] = Trend(key[0], self.data, key[1], is_sample=self.is_sample)
+        return self._trends[key]
 
     def observations(self, gp: Process | None = None) -> Observations:
         """Return the data as an engine takes it: as it is, or less a process's known mean and over its scales."""
@@ -134,18 +138,20 @@ class Problem:
         if gp.output_scales is not None:
             scales = self.backend.asarray(gp.output_scales)
             values, variance = values / scales, None if variance is None else variance / scales**2
-        return Observations(values, self.backend, data.missing, variance, trend)
+        levels = gp.noise_levels and [level**2 for level in levels_at(gp.noise_levels, self.geography, self.points)]
+        return Observations(values, self.backend, data.missing, variance, trend, noise_levels=levels or None)
 
     def engine_for(self, gp: Process) -> Engine:
         """Return the engine that works on this data with a process of this form."""
-        return choose_engine(self.engine, self.observations(), self.covariance(gp, gradient=False))
+        data = self.observations(gp if gp.noise_levels or self.data.covariates else None)
+        return choose_engine(self.engine, data, self.covariance(gp, gradient=False))
 
     def solver(self, gp: Process) -> Solver:
         """Return a fresh solver, which serves every process with the same mean and output scales."""
         solver = self.engine_for(gp).prepare(self.observations(gp), self.seed, self.executor)
-        if gp.output_scales is None:
-            return solver
-        return _Rescaled(solver, 2 * float(self._output_counts @ np.log(gp.output_scales)) / self.data.count)
+        scaling = 0.0 if gp.output_scales is None else float(self._output_counts @ np.log(gp.output_scales))
+        jacobian = scaling / self.data.count - self.data.log_slope
+        return _Rescaled(solver, 2 * jacobian) if jacobian else solver
 
     def solved(self, gp: Process, effort: Effort | None) -> tuple[Solution, Likelihood | None]:
         """Return the solve with the data and, given an effort, the likelihood. They share what they can."""
@@ -165,7 +171,7 @@ class Problem:
 
 @dataclass(frozen=True)
 class _Rescaled:
-    """A solver of data that was divided by its output scales, giving the likelihood of the data as it came."""
+    """A solver of data that was transformed or scaled, giving the likelihood of the data as it came."""
 
     inner: Solver
     logdet_per_cell: float

@@ -14,13 +14,14 @@ from ttgp.errors import InputError
 from ttgp.inference.conditioned import Conditioned
 from ttgp.inference.leave_one_out import LEVELS
 from ttgp.inference.problem import Problem
-from ttgp.model.data import with_filler
 from ttgp.model.fields.chunked import is_chunked
-from ttgp.protocols import Array
+from ttgp.model.measurement.transform import Transform
+from ttgp.protocols import Array, HostArray
 from ttgp.tt import TensorTrain
 
 _HIDDEN_SHARES = 0.1, 0.3  # of the observed cells: enough to score, yet leaving gaps much like the data's own
 _COPIES = 12  # of the gaps, laid over each other where one hides too few cells
+_QUANTILES = 200  # give the CRPS to a part in a thousand
 _STREAM = 11  # keeps these draws apart from the probes and the samples
 
 
@@ -76,24 +77,36 @@ def split(source: Conditioned, seed: int) -> tuple[Problem, NDArray[np.bool_]]:
     whole = np.ones([len(each) for each in occupied], dtype=bool)
     whole[np.ix_(*occupied)] = missing
     hidden = _hidden_cells(whole, source.trend.output_axis, np.random.default_rng([seed, _STREAM]))[np.ix_(*occupied)]
-    gaps = backend.asarray(missing | hidden, "bool")
-    # Engines expect a harmless filler in the gaps, and the hidden values are none.
-    shown = replace(
-        data, values=with_filler(data.values, gaps, backend, per_output=problem.output_axis is not None), missing=gaps
-    )
+    shown = data.without(backend.asarray(hidden, "bool"))
     engine = "auto" if problem.engine_for(source.gp).name.startswith("tt") else problem.engine
     return Problem(shown, engine, problem.seed, problem.tolerance, problem.executor), hidden
 
 
-def score(source: Conditioned, hidden: NDArray[np.bool_], mean: Array, std: Array) -> Validation:
-    """Compare the mean and the spread of the noise-free field, on the sorted grid, with the hidden data."""
+def score(source: Conditioned, hidden: NDArray[np.bool_], mean: Array, std: Array, expectation: Array) -> Validation:
+    """Compare the hidden data with the noise-free field on the sorted grid.
+
+    ``mean`` and ``std`` are on the Gaussian scale, and ``expectation`` is in the data's units.
+    """
     data, gp, host = source.problem.data, source.gp, source.backend.to_numpy
     units = np.broadcast_to(gp.output_scales or 1.0, hidden.shape)[hidden]
-    own = 0.0 if data.cell_variance is None else host(data.cell_variance)[hidden]
-    errors = (host(mean)[hidden] - host(data.values)[hidden]) / units
-    spreads = np.sqrt((host(std)[hidden] ** 2 + own) / units**2 + gp.noise_std**2)
-    z, rmse = errors / spreads, math.sqrt(float(np.mean(errors**2)))
-    crps = spreads * (z * (2 * ndtr(z) - 1) + np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2) - 1 / np.sqrt(np.pi))
+    noise = source.problem.observations(gp).noise_at(np.flatnonzero(hidden)).variance(gp.noise_std**2)
+    centres, spreads = host(mean)[hidden], np.sqrt(host(std)[hidden] ** 2 + noise * units**2)
+    values, outputs = host(data.values if data.measured is None else data.measured)[hidden], np.nonzero(hidden)[-1]
+    if data.transforms and gp.output_scales:  # which are those of the transformed variables
+        units = np.array([np.std(values[outputs == j]) or 1.0 for j in range(hidden.shape[-1])])[outputs]
+
+    def quantile(probability: float) -> HostArray:
+        gaussian = centres + spreads * NormalDist().inv_cdf(probability)
+        return data.each_output(Transform.inverse, gaussian, outputs=outputs) if data.transforms else gaussian
+
+    errors = (host(expectation)[hidden] - values) / units
+    z, rmse = (centres - values) / spreads, math.sqrt(float(np.mean(errors**2)))
+    if data.transforms:  # the score is twice the average loss of the quantiles
+        misses = ((p, values - quantile(p)) for p in (np.arange(_QUANTILES) + 0.5) / _QUANTILES)
+        crps = sum(miss * (p - (miss < 0)) for p, miss in misses) * 2 / _QUANTILES / units
+    else:
+        crps = spreads * (z * (2 * ndtr(z) - 1) + np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2) - 1 / np.sqrt(np.pi)) / units
+    covered = {level: (quantile((1 - level) / 2) <= values) & (values <= quantile((1 + level) / 2)) for level in LEVELS}
     gaps = scipy.ndimage.label(hidden)[0][hidden]
     gaps = gaps if gaps.max() >= 10 else np.arange(len(errors)) * 10 // len(errors)
     return Validation(
@@ -102,7 +115,7 @@ def score(source: Conditioned, hidden: NDArray[np.bool_], mean: Array, std: Arra
         mae=float(np.abs(errors).mean()),
         bias=float(errors.mean()),
         crps=float(crps.mean()),
-        coverage={level: float(np.mean(np.abs(z) <= NormalDist().inv_cdf((1 + level) / 2))) for level in LEVELS},
+        coverage={level: float(inside.mean()) for level, inside in covered.items()},
         rmse_stderr=float(np.linalg.norm(np.bincount(gaps, errors**2 - rmse**2))) / (2 * len(errors) * rmse or 1.0),
     )
 

@@ -24,7 +24,7 @@ from ttgp.kernels.description import restore
 Built = TypeVar("Built")
 
 FORMAT = "ttgp-model"
-VERSION = 1
+VERSION = 2
 
 _HEADER = "ttgp-model.json"
 _FOREIGN = "It is not a ttgp model file. `ttgp fit` and Posterior.save write those."
@@ -120,7 +120,17 @@ def _read_header(archive: zipfile.ZipFile) -> dict[str, Any]:
         raise InputError(_FOREIGN)
     _check_version(header)
     check_kernel_size(header["model"]["kernel"])
-    return dict(header["model"])
+    model = dict(header["model"])
+    for migrate in _MIGRATIONS[header["version"] - 1 :]:
+        model = migrate(model)
+    return model
+
+
+def _from_format_1(model: dict[str, Any]) -> dict[str, Any]:
+    return model | {"transforms": [], "log_slope": 0.0, "marks_outliers": False, "covariates": [], "noise_levels": []}
+
+
+_MIGRATIONS = [_from_format_1]
 
 
 class _Arrays(Mapping[str, NDArray[Any]]):

@@ -4,7 +4,7 @@ A term's factors are in the order of their first axes, and its variance is folde
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -119,6 +119,8 @@ class Targets:
         Prior covariances among the targets, built on demand.
     wanted : (k,) or None
         The flat indices of the only targets whose variance will be read.
+    covariates : {name: array} or None
+        The mean's regressors at the targets; None on the training grid.
     """
 
     terms: Terms
@@ -126,6 +128,7 @@ class Targets:
     prior: Callable[[], Sequence[Sequence[HostArray]]]
     scattered: bool
     wanted: Indices | None = None
+    covariates: Mapping[str, HostArray] | None = None
 
     @cached_property
     def cross(self) -> list[list[HostArray]]:

@@ -130,7 +130,7 @@ class GridKernel:
         self, points: Sequence[HostArray], *, scattered: bool, places: Mapping[str, HostArray] | None = None
     ) -> Grid:
         """Return a new grid, or scattered points with one row in every array, with the places that the kernel needs."""
-        if not scattered and all(map(np.array_equal, points, self.grid.points)):
+        if not scattered and not places and all(map(np.array_equal, points, self.grid.points)):
             return self.grid
         sources = {source for row in self.members for member in row for source in member.domain.sources}
         if unknown := [d for d, x in enumerate(points) if d in sources and np.isnan(x).any()]:

@@ -112,7 +112,7 @@ class Form:
 
     def _companions_on(self, pairs: Sequence[tuple[Axis, NDArray[Any]]]) -> dict[str, tuple[Any, ...]]:
         """Return the companions that a new grid leaves true: all, or some slices of each."""
-        picks = {axis.name: _picked(axis, new) for axis, new in pairs}
+        picks = {axis.name: own_slices(axis, new) for axis, new in pairs}
         carried: dict[str, tuple[Any, ...]] = {}
         for name, other in self.companions.items():
             values, indices = other.values, {d: picks[dim] for d, dim in enumerate(other.dims) if dim in picks}
@@ -179,7 +179,7 @@ def _is_same(axis: Axis, new: NDArray[Any]) -> bool:
     return new.shape == axis.values.shape and bool((new == axis.values).all())
 
 
-def _picked(axis: Axis, new: NDArray[Any]) -> slice | list[int] | None:
+def own_slices(axis: Axis, new: NDArray[Any]) -> slice | list[int] | None:
     """Return which of an axis's slices new coordinates are, or None unless all of them are the data's own."""
     if _is_same(axis, new):
         return slice(None)

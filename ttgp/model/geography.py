@@ -57,6 +57,10 @@ class Geography:
         labelled = [axis for axis in plain if axis.kind == "label" and axis.name != "variable"]
         return next((Network(axis.name) for axis in (*named, *labelled)), None)
 
+    def is_ordered(self, axis: int) -> bool:
+        """Say whether an axis's coordinates are distances, and do not merely tell labels or stations apart."""
+        return self.axes[axis].kind != "label" and (self.stations is None or self.stations.axis != self.axes[axis].name)
+
     def domain(self, key: tuple[str, ...], spherical: bool) -> Domain | None:
         """Return what a kernel under these names sees, or None if a name is unknown or repeated."""
         if (key, spherical) not in self._domains:

@@ -30,20 +30,7 @@ def wanted_cells(where: Any, axes: Sequence[Axis], values: Sequence[NDArray[Any]
 
 def wanted_points(where: Any, locations: Locations, shape: tuple[int, ...]) -> NDArray[np.bool_]:
     """Return a mask on targets that form an array, which has a last axis more for a Dataset's variables."""
-    dims = list(locations.dims)
-    if is_xarray(where, "DataArray"):
-        import xarray as xr
-
-        theirs = xr.Coordinates(locations.coords).indexes
-        try:
-            where = where.sel({dim: theirs[dim] for dim in where.indexes if dim in theirs})
-        except KeyError:
-            raise InputError("where lacks some of the prediction's coordinates. Put it on the same grid.") from None
-        sizes = dict(zip(dims, shape, strict=False))
-        if any(sizes.get(dim) != size for dim, size in where.sizes.items()):
-            raise InputError(f"where has the dimensions {dict(where.sizes)}; expected some of {sizes}.")
-        where = where.variable.set_dims(sizes).transpose(*dims).values
-    return _checked(where, shape, per_output=len(shape) > len(dims))
+    return _checked(locations.spread(where, "where"), shape, per_output=len(shape) > len(locations.dims))
 
 
 def _checked(where: Any, shape: tuple[int, ...], *, per_output: bool) -> NDArray[np.bool_]:

@@ -10,6 +10,7 @@ from ttgp.checks import as_number, positive
 from ttgp.errors import InputError
 from ttgp.kernels import Kernel
 from ttgp.kernels.base import check_names
+from ttgp.model.measurement.noise import Levels, check_levels
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,8 @@ class Process:
     noise_std: float
     mean: float | str = 0.0
     output_scales: Sequence[float] | None = field(default=None, kw_only=True)
+    transform: Any = field(default=None, kw_only=True)
+    noise_levels: Levels | None = field(default=None, kw_only=True, hash=False, repr=False)
     output_names: Sequence[Any] | None = field(default=None, kw_only=True, compare=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -30,6 +33,8 @@ class Process:
             object.__setattr__(self, "mean", level)
         elif not isinstance(self.mean, str) or self.mean not in ("constant", "linear"):
             raise InputError(f'mean must be a finite number, "constant" or "linear", but is {self.mean!r}.')
+        if self.noise_levels is not None:
+            object.__setattr__(self, "noise_levels", check_levels(self.noise_levels))
         if self.output_scales is not None:
             if isinstance(self.output_scales, numbers.Real | Mapping):
                 raise InputError(f"output_scales must list one number per variable, but is {self.output_scales!r}.")

@@ -15,7 +15,9 @@ from ttgp.model.names import direction_of
 from ttgp.model.process import Process
 from ttgp.training import thresholds
 from ttgp.training.imputation import Imputer
+from ttgp.training.learning.advice import advice
 from ttgp.training.learning.factors import learn_factors
+from ttgp.training.learning.measurement import Measurement, Wishes
 from ttgp.training.objective import Objective
 from ttgp.training.optimise.constraints import Constraints
 from ttgp.training.optimise.trust_region import Stop
@@ -27,34 +29,96 @@ from ttgp.training.search.multistart import MultiStart
 from ttgp.training.search.selection import Selection
 from ttgp.training.search.starts import Family, first_guesses, one_term, patterned, record, with_members, with_terms
 from ttgp.training.search.subgrid import subgrid
-from ttgp.training.stages import Fitted, conditioned, finish, is_for_bases, leave_time_to_solve, screens, train_from
+from ttgp.training.stages import (
+    Fitted,
+    Trained,
+    conditioned,
+    finish,
+    is_for_bases,
+    leave_time_to_solve,
+    screens,
+    train_from,
+)
 
 
 def fit_automatically(
-    run: Run, blank: Process, constraints: Constraints, terms: int | None, kernel: Any, noise_std: float | None
+    run: Run,
+    blank: Process,
+    constraints: Constraints,
+    wishes: Wishes,
+    terms: int | None,
+    kernel: Any,
+    noise_std: float | None,
 ) -> Fitted:
     """Choose and train a process. ``blank`` gives its class and its mean; `ttgp.fit` describes the rest."""
-    problem = run.problem
-    if isinstance(kernel, Kernel):
-        if terms not in (None, len(kernel.terms)):
-            raise InputError(f"terms is {terms}, but kernel has {len(kernel.terms)}; leave terms out.")
-        gp = replace(blank, kernel=kernel, noise_std=noise_std or 1.0, output_scales=problem.output_scales)
-        return train_from(run, gp if noise_std else _with_guessed_noise(gp, problem), constraints)
-    families = None if kernel is None else _families(kernel, problem)
+    problem, is_given = run.problem, isinstance(kernel, Kernel)
+    if is_given and terms not in (None, len(kernel.terms)):
+        raise InputError(f"terms is {terms}, but kernel has {len(kernel.terms)}; leave terms out.")
+    families = None if kernel is None or is_given else _families(kernel, problem)
     order, is_named = len(problem.axes), _is_named(families, constraints)
-    term = one_term(problem, families or [Matern32] * order, [1.0] * order, is_named=is_named)
-    template = replace(blank, kernel=term, output_scales=problem.output_scales)
-    counts = _term_counts(template, terms, constraints)
-    problem.engine_for(template)  # a wrong engine is refused before the search
-    objective, gp = _search(run, template, constraints, counts, families, noise_std)
-    learned = None if _is_named(None, constraints) else learn_factors(run, objective, gp, ordered=families is None)
+    first = kernel if is_given else one_term(problem, families or [Matern32] * order, [1.0] * order, is_named=is_named)
+    template = replace(blank, kernel=first, noise_std=noise_std or 1.0, output_scales=problem.output_scales)
+    counts = range(0) if is_given else _term_counts(template, terms, constraints)
+    # A wrong engine, mean or option is refused before any work.
+    problem.engine_for(template), problem.trend(template)
+    measurement = Measurement(problem, wishes, is_noise_free=not constraints.limits("noise_std"))
+    measurement.check(template)
+    pilot = measurement.settle(partial(_pilot, run, template))
+    run.problem = problem = measurement.problem
+    template = replace(template, output_scales=problem.output_scales, noise_levels=pilot and pilot.noise_levels)
+    if is_given:
+        gp, stop = train_from(run, template if noise_std else _with_guessed_noise(template, problem), constraints)
+        if pilot is not None:
+            gp, run.problem = measurement.update(gp), measurement.problem
+            gp, stop = train_from(run, replace(gp, output_scales=run.problem.output_scales), constraints)
+    else:
+        objective, gp = _search(run, template, constraints, counts, families, noise_std)
+        gp, run.problem = measurement.update(gp), measurement.problem
+        gp = replace(gp, output_scales=run.problem.output_scales)
+        gp, stop = _trained(run, replace(objective, problem=run.problem), gp, constraints, ordered=families is None)
+    run.problem = measurement.final
+    source, report = conditioned(run, gp, stop)
+    return source, replace(report, notes=tuple(filter(None, [advice(source)])))
+
+
+def _trained(run: Run, objective: Objective, gp: Process, constraints: Constraints, *, ordered: bool) -> Trained:
+    """Learn the chosen model's factors, or where that would add little train its parameters alone."""
+    learned = None if _is_named(None, constraints) else learn_factors(run, objective, gp, ordered=ordered)
     gp = learned or gp
     if not constraints.tell_terms_apart:
         gp = with_terms(gp, sorted(gp.kernel.terms, key=lambda term: -term.amplitude))
     if learned is None:
         return finish(run, objective, gp)
     run.space = objective.space(gp)
-    return conditioned(run, gp, Stop.LEARNED)
+    return gp, Stop.LEARNED
+
+
+def _pilot(run: Run, template: Process, problem: Problem, earlier: Process | None) -> Process:
+    """Fit a fine and a broad term roughly, whatever the user's kernel; or go on from an earlier such fit."""
+    sample, order, free = subgrid(problem), len(problem.axes), Constraints({}, {}, {})
+    gp = replace(earlier or template, output_scales=problem.output_scales, mean=template.mean)
+    scales = measure(problem, sample, gp)
+    if earlier is None:
+        guesses = first_guesses(sample, scales)
+        terms = [
+            one_term(problem, [Matern32] * order, lengths, scales.size * share, is_named=False)
+            for (lengths, _), share in zip(guesses, (1 / 3, 1), strict=True)
+        ]
+        gp = replace(with_terms(gp, terms), noise_std=guesses[0][1])
+    objective = Objective(problem, free, scales, problem.data.count).on_regressions(gp, thresholds.PILOT_CELLS)
+    if earlier is not None:  # on another scale, or without its spikes
+        size = (
+            math.sqrt(
+                objective.problem.solver(gp).evaluate(problem.covariance(gp, gradient=False), None, "screen").quadratic
+                / objective.count
+            )
+            or 1.0
+        )
+        gp = gp.with_parameters(
+            {p.name: size * p.value for p in problem.bind(gp).parameters if p.kind in ("amplitude", "noise")}
+        )
+    outcome = MultiStart(objective, run).all([gp], thresholds.PILOT_STEPS[earlier is not None])[0]
+    return gp if outcome is None else outcome.gp
 
 
 def _is_named(families: Sequence[Family] | None, constraints: Constraints) -> bool:
@@ -118,7 +182,7 @@ def _is_record(problem: Problem, gp: Process) -> bool:
     """Say whether the data is a long series or those of stations, with no map among its other axes."""
     has_stations = any(isinstance(member, Stations) for member in gp.kernel.terms[0].kernels)
     on_map = sum(direction_of(axis.name, axis.attrs) in ("X", "Y") for axis in problem.axes) > 1
-    is_series = problem.has_long_axis and sum(map(problem.is_ordered, range(len(problem.axes)))) == 1
+    is_series = problem.has_long_axis and sum(map(problem.geography.is_ordered, range(len(problem.axes)))) == 1
     return problem.data.is_in_memory and (has_stations or is_series) and not on_map
 
 

@@ -77,6 +77,8 @@ class FitReport:
         The training curve.
     candidates : tuple of Candidate
         The models compared, where there was a choice.
+    notes : tuple of str
+        Advice on an option that the data calls for.
     """
 
     reason: str
@@ -91,6 +93,7 @@ class FitReport:
     prior_information: Mapping[str, float] = field(default_factory=dict)
     history: tuple[Step, ...] = field(default=(), repr=False)
     candidates: tuple[Candidate, ...] = field(default=(), repr=False)
+    notes: tuple[str, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         """Return the report as data that ``json`` can write."""
@@ -101,6 +104,7 @@ class FitReport:
         """Rebuild a report from the result of `to_dict`."""
         nested: dict[str, Any] = {
             "fixed": tuple(fields["fixed"]),
+            "notes": tuple(fields.get("notes", ())),
             "history": tuple(Step(**step) for step in fields["history"]),
             "candidates": tuple(Candidate(**candidate) for candidate in fields["candidates"]),
         }

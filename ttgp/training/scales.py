@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from ttgp.backend import backend_of
 from ttgp.engines.base import EXPANDABLE_CELLS
 from ttgp.inference.problem import Problem
-from ttgp.kernels import SquaredExponential
+from ttgp.kernels import SquaredExponential, Stations
 from ttgp.kernels.factors import Domain
 from ttgp.kernels.warped import plain
 from ttgp.model.assembly import GridKernel, Member, Parameter
@@ -102,7 +102,8 @@ class Scales:
             return min(2 * reach.closest, value), max(wide * reach.span, value)
         is_smooth = isinstance(plain(member.kernel), SquaredExponential)
         shortest = reach.closest * (thresholds.SHORTEST_SMOOTH if is_smooth else thresholds.SHORTEST)
-        longest = reach.span * (wide if len(axes) == 1 else thresholds.MAP_SPANS)
+        spans = thresholds.NETWORK_SPANS if isinstance(member.kernel, Stations) else wide
+        longest = reach.span * (spans if len(axes) == 1 else thresholds.MAP_SPANS)
         return max(shortest, min(self.shortest[axes[0]], value)), max(longest, value)
 
     def _is_broad(self, parameter: Parameter, kernel: GridKernel) -> bool:

@@ -38,9 +38,10 @@ from ttgp.whitening.neighbours.whitener import screening_loss
 
 Value = TypeVar("Value")
 Fitted = tuple[Conditioned, FitReport]
+Trained = tuple[Process, Stop]
 
 
-def train_from(run: Run, gp: Process, constraints: Constraints) -> Fitted:
+def train_from(run: Run, gp: Process, constraints: Constraints) -> Trained:
     """Train a process from its present parameters, after moving apart terms that start alike."""
     problem = run.problem
     constraints.check(gp)
@@ -69,7 +70,9 @@ def is_for_bases(problem: Problem, gp: Process) -> bool:
     """Say whether data with gaps or uneven noise is too large for dense algebra, and best whitened by bases."""
     if problem.data.count <= thresholds.DENSE_SEARCH_CELLS:
         return False
-    return isinstance(choose_whitener(problem.observations(), problem.covariance(gp, gradient=False))[0], BasisWhitener)
+    return isinstance(
+        choose_whitener(problem.observations(gp), problem.covariance(gp, gradient=False))[0], BasisWhitener
+    )
 
 
 def screens(problem: Problem, gp: Process) -> bool:
@@ -82,7 +85,7 @@ def _whitening(problem: Problem, gp: Process) -> tuple[Whitener | None, float]:
     """Return the whitener and the work of an evaluation, for irregular data; else nothing."""
     if not _is_irregular(problem, gp) or problem.engine_for(gp).name != "kronecker":
         return None, 0.0
-    return choose_whitener(problem.observations(), problem.covariance(gp, gradient=False))
+    return choose_whitener(problem.observations(gp), problem.covariance(gp, gradient=False))
 
 
 def _is_literal(problem: Problem, gp: Process) -> bool:
@@ -122,8 +125,8 @@ def _regrown(multistart: MultiStart, gp: Process) -> Process:
     return growth.choose([[start] for start in (first, *within_reach(first, multistart.objective))])
 
 
-def finish(run: Run, objective: Objective, gp: Process, fallback: Process | None = None) -> Fitted:
-    """Train on all the data, and condition on it. Steps on the exact likelihood end no worse than ``fallback``."""
+def finish(run: Run, objective: Objective, gp: Process, fallback: Process | None = None) -> Trained:
+    """Train on all the data. Steps on the exact likelihood end no worse than ``fallback``."""
     problem, tolerance = objective.problem, objective.problem.tolerance or default_tolerance(objective.count)
     run.space = objective.space(fallback or gp)
     if time.time() >= run.deadline or not run.space.names:
@@ -138,7 +141,7 @@ def finish(run: Run, objective: Objective, gp: Process, fallback: Process | None
         gp, stop = _on_regressions(run, objective, gp, tolerance)
     if stop is Stop.FAILING and gp.noise_std < thresholds.NOISE_FREE * objective.scales.spread:
         stop = Stop.ROUNDING
-    return conditioned(run, gp, stop)
+    return gp, stop
 
 
 def _descent(run: Run, problem: Problem, stage: str, scale: float = 1.0) -> Descent:
@@ -158,9 +161,7 @@ def _settings(run: Run, gain: float, evaluations: int) -> Settings:
     return Settings(run.curvature, gain, evaluations, deadline=run.deadline)
 
 
-def _on_likelihood(
-    run: Run, objective: Objective, gp: Process, fallback: Process | None, tolerance: float
-) -> tuple[Process, Stop]:
+def _on_likelihood(run: Run, objective: Objective, gp: Process, fallback: Process | None, tolerance: float) -> Trained:
     """Descend on the engine's cheapest objective, and then on the likelihood with a few probes."""
     problem = objective.problem
     descent = Descent(problem, objective.space(fallback or gp))
@@ -181,7 +182,7 @@ def _on_likelihood(
     return outcome.gp, outcome.stop
 
 
-def _on_regressions(run: Run, objective: Objective, gp: Process, tolerance: float) -> tuple[Process, Stop]:
+def _on_regressions(run: Run, objective: Objective, gp: Process, tolerance: float) -> Trained:
     """Descend on a large sample of the cells' regressions."""
     sample = objective.on_regressions(gp, thresholds.FINAL_CELLS)
     descent = _descent(run, sample.problem, "screen", objective.count / sample.count)
@@ -190,7 +191,7 @@ def _on_regressions(run: Run, objective: Objective, gp: Process, tolerance: floa
     return outcome.gp, outcome.stop
 
 
-def _on_completed_fields(run: Run, part: Problem, gp: Process, tolerance: float) -> tuple[Process, Stop]:
+def _on_completed_fields(run: Run, part: Problem, gp: Process, tolerance: float) -> Trained:
     """Descend on completed fields, each drawn under the process that the last one gave."""
     count, imputer = part.data.count, Imputer(part, gp)
     share, enough = count / math.prod(part.data.values.shape), thresholds.NEAR_OPTIMUM * count

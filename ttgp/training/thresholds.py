@@ -92,6 +92,8 @@ MAP_RATIO, BROAD_RATIO, BROAD_SPANS, MAP_SPANS = 8.0, 2.0, 0.1, 1.0
 the map; and the bound on a length scale, in diagonals. Left free, a broad term turns into a ridge that raises the
 likelihood a little and fills holes badly."""
 
+NETWORK_SPANS = 3.0
+"""The same bound between stations. A longer scale with a larger amplitude fits no better, and is harder to solve."""
 UNLIMITED = 1e12
 """How far from its default a bound of zero or infinity lies, so that its logarithm stays finite."""
 
@@ -166,6 +168,23 @@ TWIN_DRAWS = 2
 """Their mean adds half to the variance of a step, which the damping takes off again."""
 SCALE_SPREAD = 0.3
 """The prior standard deviation of a site's log scale: stations of one network seldom differ by twice."""
+
+# Transforms, noise levels and outliers
+
+PILOT_ROUNDS, PILOT_STEPS = 2, (14, 6)
+"""Under spikes or uneven noise the first pilot is far off, and the second is near enough for the search. Evaluations
+for a pilot from a guess, and from another pilot."""
+TRANSFORM_GAIN = 0.005
+"""Nats a cell that a transform must gain over the one that bends least: half a percent in the width of an interval."""
+NOISE_KNOTS, CELLS_PER_LEVEL = 100, 200
+"""Levels along an ordered axis, between which the noise is interpolated; and cells that give one to 5%."""
+SPIKE, FEATURE_SHARE = 5.0, 0.6
+"""Standard deviations. Normal noise passes it once in two million cells, and a smaller error moves its neighbours
+little. Cells beyond this share of it join a cluster."""
+ADVICE_CELLS = 6_000
+"""Whose residuals are checked after a fit: a fifth of a second's work, which shows one spike in 2,000 cells."""
+SPIKY, UNEVEN = 0.001, 3.0
+"""The share of spikes, and the ratio between the sizes of residuals, from which intervals would visibly mislead."""
 
 # Imputation
 

@@ -14,6 +14,7 @@ import numpy as np
 from ttgp.engines.base import Evaluation
 from ttgp.engines.sampling import Paths
 from ttgp.engines.whitened.engine import KroneckerEngine, average_information
+from ttgp.engines.whitened.residuals import less_trend
 from ttgp.kernels.factors import MatrixFactor
 from ttgp.kernels.matrices import Covariance, Targets
 from ttgp.model.observations import Observations
@@ -37,7 +38,8 @@ def moments(
     setup = KroneckerEngine().prepare(data, 0).set_up_solves(covariance)
     system, backend, target = setup.system, setup.system.precise.backend, _SOLVE_ERROR * data.count
     twins = Paths(covariance, own, data.noise_field(covariance.noise_variance, backend)).prior(seeds)[0]
-    fields = backend.xp.concat([_less_trend(data), twins], axis=0) / math.sqrt(setup.noise_unit)
+    values = CellSubset(data.cells, covariance.shape, backend).scatter(backend.asarray(less_trend(data)[None, :]))
+    fields = backend.xp.concat([values, twins], axis=0) / math.sqrt(setup.noise_unit)
     solutions = system.iterate(system.project(system.precise.whiten(fields), target), target).solution.array
     derivatives = setup.derivatives()
     forms = derivatives.forms(solutions, solutions)
@@ -48,14 +50,6 @@ def moments(
         alpha = backend.xp.where(data.missing, 0.0, alpha)
     evaluation = Evaluation(data.count, 0.0, 0.0, 0.0, gradient, errors, information, probes=len(seeds))
     return evaluation, [_contracted(alpha, covariance, slot, data) for slot in slots]
-
-
-def _less_trend(data: Observations) -> Array:
-    """Return the data less a plain fit of its trend, as a batch of one. A broad term takes up what that misses."""
-    values, regressors = data.at(data.values, data.cells), data.regressors_at(data.cells)
-    values -= regressors @ np.linalg.lstsq(regressors, values)[0]
-    backend = data.backend.with_dtype("float64")
-    return CellSubset(data.cells, tuple(data.values.shape), backend).scatter(backend.asarray(values[None, :]))
 
 
 def _contracted(alpha: Array, covariance: Covariance, slot: Slot, data: Observations) -> HostArray:

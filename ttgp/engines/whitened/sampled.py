@@ -128,7 +128,15 @@ class _Solver:
     def condition(self, covariance: Covariance) -> Solution:
         raise NotImplementedError("A sample of regressions only suggests parameters.")
 
-    def evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
+    def residuals(self, covariance: Covariance) -> tuple[Indices, HostArray, HostArray]:
+        """Return the regressed cells, their standardised residuals, and the deviations that those are in units of."""
+        _, roots, residuals, _, _ = self._regressed(covariance)
+        size, host, xp = self._sample.size, self._backend.to_numpy, self._backend.xp
+        live, pivots = self._live[:, -size:], host(xp.linalg.diagonal(roots))[:, -size:]
+        return self._sample.slots[:, -size:][live], host(residuals)[:, -size:, 0][live], 1 / pivots[live]
+
+    def _regressed(self, covariance: Covariance) -> tuple[list[list[HostArray]], Array, Array, float, float]:
+        """Return the factors' entries, the blocks' inverse roots and residuals, and the two parts of the likelihood."""
         sample, backend, xp = self._sample, self._backend, self._backend.xp
         pairs, size = sample.pairs(covariance), sample.size
         values = [[pairs.entries(factor) for factor in term] for term in covariance.terms]
@@ -147,7 +155,12 @@ class _Solver:
         members = whitened[:, -size:, :]
         quadratic, coefficients, _ = least_squares(backend.to_numpy(xp.sum(members.mT @ members, axis=0)))
         residuals = whitened @ backend.asarray(np.r_[1.0, -coefficients][:, None])
+        return values, roots, residuals, float(xp.sum(logdets)), quadratic
 
+    def evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
+        sample, backend, xp = self._sample, self._backend, self._backend.xp
+        pairs, size = sample.pairs(covariance), sample.size
+        values, roots, residuals, logdet, quadratic = self._regressed(covariance)
         slopes = np.zeros((len(covariance.directions), pairs.count))
         for slope, direction in zip(slopes, covariance.directions, strict=True):
             if direction.term is not None:
@@ -181,5 +194,4 @@ class _Solver:
         gradient, information = np.zeros(len(slopes)), np.zeros((len(slopes),) * 2)
         for part, curvature in by_chunks(differentiate, sample.slots, backend) if len(slopes) else ():
             gradient, information = gradient + backend.to_numpy(part), information + backend.to_numpy(curvature)
-        logdet = float(xp.sum(logdets))
         return Evaluation(sample.count, logdet, quadratic, 0.0, gradient, np.zeros_like(gradient), information)

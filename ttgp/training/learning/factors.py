@@ -9,7 +9,7 @@ import numpy as np
 from ttgp.engines.whitened.moments import Slot, moments
 from ttgp.errors import ConvergenceError
 from ttgp.inference.problem import Problem
-from ttgp.kernels import Learned, Stations
+from ttgp.kernels import Constant, Learned, Stations
 from ttgp.model.axes import Axis
 from ttgp.model.names import is_position_in_cycle
 from ttgp.model.process import Process
@@ -27,8 +27,8 @@ _STREAM = 13  # keeps the twins apart from the probes and the samples
 
 def learn_factors(run: Run, objective: Objective, gp: Process, *, ordered: bool) -> Process | None:
     """Return the process with learned factors, or None where they would add little. ``ordered`` axes are optional."""
-    slots = _learnable(objective.problem, gp, ordered)
-    if not slots:
+    gp, objective = _beside_places(gp, objective)
+    if not (slots := _learnable(objective.problem, gp, ordered)):
         return None
     axes = set(slots.values())
     cells = thresholds.REPLICATES * max(len(objective.problem.points[d]) for d in axes)
@@ -50,7 +50,7 @@ def learn_factors(run: Run, objective: Objective, gp: Process, *, ordered: bool)
         if gain < thresholds.LEARNING_GAIN * part.problem.data.count:
             return learned and moved
         learned = gp = moved
-        run.record("screen", gp, run.last_nll - gain * objective.count / part.problem.data.count)
+        run.record("screen", gp, run.last_nll)
     return learned
 
 
@@ -58,14 +58,19 @@ def _learnable(problem: Problem, gp: Process, ordered: bool) -> dict[Slot, int]:
     """Return the factors to learn, with their axes: those of stations, and ordered ones that many series share."""
     members, cells = problem.bind(gp).members, math.prod(map(len, problem.points))
     has_stations = any(isinstance(member.kernel, Stations) for member in members[0])
+    is_placed = any(isinstance(member.kernel, Stations) and member.kernel.places for member in members[0])
     slots = {}
     for r, term in enumerate(members):
         for k, member in enumerate(term):
             axis, count = problem.axes[d := member.domain.axes[0]], len(problem.points[member.domain.axes[0]])
             is_shared = is_position_in_cycle(axis.name) or axis.kind == "duration" or (has_stations and len(term) > 2)
-            is_pattern = ordered and is_shared and problem.is_ordered(d) and axis.kind != "date" and not axis.period
+            is_pattern = (
+                ordered and is_shared and problem.geography.is_ordered(d) and axis.kind != "date" and not axis.period
+            )
             is_plain = len(member.domain.axes) == axis.width == 1 and len(np.unique(axis.points)) == count
-            is_wanted = isinstance(member.kernel, Stations) or is_pattern
+            is_wanted = (isinstance(member.kernel, Stations) and not member.kernel.places) or (
+                is_pattern and not is_placed
+            )
             if (
                 is_wanted
                 and is_plain
@@ -73,6 +78,24 @@ def _learnable(problem: Problem, gp: Process, ordered: bool) -> dict[Slot, int]:
             ):
                 slots[r, k] = d
     return slots if problem.data.is_in_memory else {}
+
+
+def _beside_places(gp: Process, objective: Objective) -> tuple[Process, Objective]:
+    """Move what placed stations have to themselves into a term of its own, which can be learned.
+
+    New stations and maps have only the places to go by. So the placed kernels are held, or it would take them over.
+    """
+    terms, stations = gp.kernel.terms, objective.problem.geography.stations
+    placed = [(term, k) for term in terms for k in term.kernels if isinstance(k, Stations) and k.places and k.nugget]
+    changing = [(term, k) for term, k in placed if Constant() not in term.kernels]
+    if stations is None or not changing:
+        return gp, objective
+    term, kernel = max(changing, key=lambda pair: pair[0].amplitude ** 2 / (1 + 1 / (pair[1].nugget or 1.0)))
+    size = math.hypot(term.amplitude / math.sqrt(1 + 1 / (kernel.nugget or 1.0)), gp.noise_std) / 2
+    own = with_members(term, [Stations(nugget=thresholds.WIDE) if k is kernel else k for k in term.kernels], size)
+    held = dict.fromkeys(name for name in gp.kernel.parameters if not name.endswith(".nugget"))
+    constraints = replace(objective.constraints, fixed={**objective.constraints.fixed, **held})
+    return with_terms(gp, [*terms, own]), replace(objective, constraints=constraints)
 
 
 def _blank(gp: Process, slot: Slot, axis: Axis) -> Learned:

@@ -33,7 +33,7 @@ def find_cycles(problem: Problem, scales: Scales) -> list[Cycle]:
     """Return the cycles to try, the strongest first. Data that is no array in memory gets the calendar's, untested."""
     found = []
     for d, (axis, reach) in enumerate(zip(problem.axes, scales.extents, strict=True)):
-        if axis.width > 1 or axis.period or not problem.is_ordered(d) or not reach.span:
+        if axis.width > 1 or axis.period or not problem.geography.is_ordered(d) or not reach.span:
             continue
         calendar = (1.0, 7.0, axis.year) if axis.year else (1.0, 7.0) if axis.kind == "duration" else ()
         periods = [period for period in calendar if reach.spacing <= 0.45 * period <= 0.3 * reach.span]

@@ -28,7 +28,7 @@ def map_axes(objective: Objective) -> tuple[int, int] | None:
     """Return the two axes that are a map: by what they say of themselves, or else the last two that could be."""
     axes, extents = objective.problem.axes, objective.scales.extents
     plain = [d for d, axis in enumerate(axes) if axis.kind == "number" and axis.width == 1 and extents[d].span]
-    plain = list(filter(objective.problem.is_ordered, plain))
+    plain = list(filter(objective.problem.geography.is_ordered, plain))
     directions = {d: direction_of(axes[d].name, axes[d].attrs) for d in plain}
     known = [d for d in plain if directions[d] in ("X", "Y")]
     pair = known if len(known) == 2 else [d for d in plain if directions[d] != "T"][-2:]

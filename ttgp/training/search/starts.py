@@ -75,7 +75,7 @@ def first_guesses(sample: Problem, scales: Scales) -> list[tuple[list[float], fl
     values = sample.data.values / sample.backend.asarray(sample.output_scales or 1.0)
     lengths, roughest = [], [1.0]
     for d, reach in enumerate(scales.extents):
-        if not reach.span or not sample.is_ordered(d) or len(sample.points[d]) == 1:
+        if not reach.span or not sample.geography.is_ordered(d) or len(sample.points[d]) == 1:
             lengths.append(reach.span)
             continue
         distance, change = _neighbours(values, sample, d)
@@ -186,7 +186,7 @@ def record(gp: Process, objective: Objective, cycles: Sequence[Cycle]) -> Proces
     """Return a fine term as a record is made: of fast and slow changes, each station's own level, and cycles."""
     problem, (fine,), size = objective.problem, gp.kernel.terms, objective.scales.size
     lengths, nuggets = _lengths(gp, objective, 0), [name for name in gp.parameters if name.endswith(".nugget")]
-    ordered = [p for p in lengths if problem.is_ordered(p.axis or 0)] or lengths
+    ordered = [p for p in lengths if problem.geography.is_ordered(p.axis or 0)] or lengths
     timed = [p for p in ordered if problem.axes[p.axis or 0].is_time] or ordered
 
     def varied(values: dict[str, float], nugget: float, share: float) -> Separable:
@@ -195,7 +195,7 @@ def record(gp: Process, objective: Objective, cycles: Sequence[Cycle]) -> Proces
 
     slow = {p.name: min(thresholds.SLOW * p.value, _reach(p, gp, objective).span / 4) for p in ordered}
     terms = [varied({}, thresholds.NUGGETS[0], 0.6), varied(slow, thresholds.NUGGETS[1], 0.4)]
-    if nuggets and timed and problem.is_ordered(lasting := timed[0].axis or 0):
+    if nuggets and timed and problem.geography.is_ordered(lasting := timed[0].axis or 0):
         level = varied({}, thresholds.NUGGETS[1], 0.5)
         terms.append(with_members(level, [Constant() if d == lasting else k for d, k in enumerate(level.kernels)]))
     # A smooth drift leaves a cycle a low rank, which makes solves with it quick.

@@ -33,7 +33,7 @@ def subgrid(problem: Problem, *, smooth: bool = False) -> Problem:
 def shortened(problem: Problem, spared: Collection[int], cells: int) -> Problem:
     """Return the problem on about so many cells, in three long runs of each ordered axis that is not spared."""
     sizes = list(problem.data.values.shape)
-    free = [d for d in range(len(sizes)) if d not in spared and problem.is_ordered(d)]
+    free = [d for d in range(len(sizes)) if d not in spared and problem.geography.is_ordered(d)]
     while math.prod(sizes) > cells and any(sizes[d] > 1 for d in free):
         sizes[longest] = sizes[longest := max(free, key=sizes.__getitem__)] * 19 // 20
     indices = [_kept(len(x), size, False, max(1, size // 3)) for x, size in zip(problem.points, sizes, strict=True)]
@@ -45,12 +45,13 @@ def _part(problem: Problem, data: Data, indices: Sequence[Indices]) -> Problem:
     gaps = np.zeros((), dtype=bool) if missing is None else data.backend.to_numpy(missing)
     missing = missing if gaps.any() else None
     part = replace(data, axes=_narrowed(data.axes, indices), values=values, missing=missing, cell_variance=variance)
+    part = replace(part, measured=None)
     if missing is not None:
         labels = (np.moveaxis(gaps, d, 0) for d, axis in enumerate(data.axes) if _are_outputs(axis, problem))
         if part.count < min(data.count, gaps.size) / 20 or any(each.all() for label in labels for each in label):
             part = data  # the observed cells lie elsewhere, or those of one output do
     small = Problem(part, seed=problem.seed)
-    small.output_scales = problem.output_scales
+    small.output_scales, small.is_sample = problem.output_scales, True
     return small
 
 
@@ -64,7 +65,7 @@ def _sizes(shape: Sequence[int], problem: Problem) -> list[int]:
     sizes = [min(n, int(np.clip(n // 3, *thresholds.LONG_AXIS_POINTS))) for n in shape]
     if problem.output_axis is not None:
         sizes[-1] = shape[-1]
-    thinnable = list(filter(problem.is_ordered, range(len(shape))))
+    thinnable = list(filter(problem.geography.is_ordered, range(len(shape))))
     while thinnable and math.prod(sizes) > thresholds.SUBGRID_CELLS:
         sizes[max(thinnable, key=sizes.__getitem__)] -= 1
         thinnable = [d for d in thinnable if sizes[d] > 1]

@@ -37,16 +37,19 @@ class Metric:
         )
 
 
-def find_metric(covariance: Covariance, observed: Indices) -> Metric:
+def find_metric(covariance: Covariance, observed: Indices, *, tuned: bool = True) -> Metric:
     """Return the metric whose nearest observed cells leave the least variance at some pilot cells.
 
     Correlation would be a poor guide: a broad term makes it high or low, but tells nothing that a few cells do not.
+    Unless it is ``tuned``, one step counts alike along every factor.
     """
     pilots = observed[spaced(len(observed), _PILOTS)]
     factors = cast(list[KernelFactor], covariance.terms[roughest_term(covariance, observed)])
     if len(factors) == 1:
         return Metric(factors, np.ones(1))
     windows, spacings = _windows(factors, covariance.grid, pilots)
+    if not tuned:
+        return Metric(factors, 1 / spacings)
     trials, scales = _Trials(covariance, factors, observed, pilots, windows), 1 / spacings
     least = trials.log_variance(scales)
     # Only the ratios count, so one scale of two is left alone.

@@ -1,0 +1,108 @@
+"""Regressors in the mean: their values on the data's grid, and at the targets of a prediction.
+
+Each is a host array with one dimension for each axis, of length one where it does not vary.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ttgp.backend import backend_of
+from ttgp.errors import InputError
+from ttgp.model.axes import Axis, Indices
+from ttgp.model.forms import Form, own_slices
+from ttgp.model.inputs import is_xarray, real_array
+from ttgp.model.matching import on_axes
+from ttgp.model.names import listing, match_name
+from ttgp.protocols import HostArray
+
+Covariates: TypeAlias = Mapping[str, HostArray]
+
+
+def check_covariates(given: Any, y: Any, axes: Sequence[Axis], form: Form) -> Covariates:
+    """Return the covariates of a dict, a Dataset, or a list of the names of y's coordinates."""
+    names = [given] if isinstance(given, str) else given
+    if isinstance(names, list | tuple) and all(isinstance(name, str) for name in names):
+        given = {name: y[match_name(name, getattr(y, "coords", ()), "coordinate")] for name in names}
+    if not isinstance(given, Mapping) or "intercept" in given:
+        raise InputError(
+            'covariates must be a dict of arrays by name, such as {"height": h}, with none named intercept.'
+        )
+    values = [axis.values for axis in axes]
+    return {str(name): on_grid(field, axes, values, form, f"covariates[{name!r}]") for name, field in given.items()}
+
+
+def on_grid(field: Any, axes: Sequence[Axis], values: Sequence[NDArray[Any]], form: Form, argument: str) -> HostArray:
+    """Return a DataArray or a Series by its labels, and any other array by position."""
+    if hasattr(field, "to_xarray") and getattr(field, "ndim", 0) == 1 and field.index.name is not None:
+        field = field.to_xarray()
+    if is_xarray(field, "DataArray"):
+        field = on_axes(field, axes, values, argument, form.coordinates)
+    return broadcast(field, tuple(map(len, values)), argument, per_output=form.container == "dataset")
+
+
+def broadcast(field: Any, shape: tuple[int, ...], argument: str, *, per_output: bool = False) -> HostArray:
+    """Return numbers in the covariates' form. A vector that fits just one axis lies along it."""
+    array = real_array(field, argument)
+    array = np.asarray(backend_of(array).to_numpy(array))
+    if array.ndim == 1 and shape.count(len(array)) == 1:
+        array = array.reshape([n if n == len(array) else 1 for n in shape])
+    elif per_output and array.ndim < len(shape):
+        array = array[..., None]
+    try:
+        whole = np.broadcast_to(array, shape)
+    except ValueError:
+        raise InputError(f"{argument} has shape {array.shape}; expected one that broadcasts to {shape}.") from None
+    compact = whole[tuple(slice(None) if stride else slice(1) for stride in whole.strides)].astype(np.float64)
+    if np.isinf(compact).any():
+        raise InputError(f"{argument} holds infinities; expected finite numbers.")
+    return compact
+
+
+def picked(covariate: HostArray, indices: Sequence[Indices]) -> HostArray:
+    """Return some slices along each axis."""
+    for d, index in enumerate(indices):
+        covariate = covariate.take(index, axis=d) if covariate.shape[d] > 1 else covariate
+    return covariate
+
+
+def at_targets(
+    known: Covariates,
+    axes: Sequence[Axis],
+    values: Mapping[str, NDArray[Any]],
+    given: Mapping[str, Any],
+    place: Callable[[Any, str], HostArray],
+    *,
+    scattered: bool,
+) -> Covariates:
+    """Return each covariate at the targets: as given, through ``place``; or else the data's own, where those reach.
+
+    ``values`` has the targets' coordinates on those axes by which they are known.
+    """
+    if unknown := [name for name in given if name not in known]:
+        raise InputError(f"covariates names {listing(unknown)}, but the model's covariates are: {listing(known)}.")
+    found = {}
+    for name, covariate in known.items():
+        if name in given:
+            found[name] = place(given[name], f"covariates[{name!r}]")
+            continue
+        indices = []
+        for axis, length in zip(axes, covariate.shape, strict=True):
+            own = slice(1) if length == 1 else own_slices(axis, values[axis.name]) if axis.name in values else None
+            if own is None:
+                raise InputError(
+                    f"The mean depends on {name}, which is known only at the data's own {axis.name}. "
+                    f'Give its values at the new places, as in covariates={{"{name}": ...}}.'
+                )
+            indices.append(np.arange(length)[own])
+        found[name] = covariate[tuple(indices)] if scattered else picked(covariate, indices)
+    return found
+
+
+def check_known(covariates: Covariates, needed: Any, what: str, remedy: str) -> None:
+    """Refuse a covariate that is NaN where the mask ``needed`` holds."""
+    for name, covariate in covariates.items():
+        if np.isnan(covariate).any() and (count := np.count_nonzero(np.isnan(covariate) & needed)):
+            raise InputError(f"The covariate {name} is missing at {count:,} of the {what}. {remedy}")

@@ -1,0 +1,91 @@
+"""The one note that names an option to try, where the data plainly calls for it."""
+
+import numpy as np
+
+from ttgp.engines.whitened.residuals import Residuals, local_residuals
+from ttgp.errors import ConvergenceError
+from ttgp.inference.conditioned import Conditioned
+from ttgp.inference.problem import Problem
+from ttgp.kernels.lattice import Indices
+from ttgp.model.axes import Axis
+from ttgp.protocols import HostArray
+from ttgp.training import thresholds
+from ttgp.training.learning.spikes import find_spikes
+from ttgp.training.search.subgrid import shortened
+
+_GROUPS, _GROUP_CELLS = 12, 40  # compared along an axis, and the fewest cells that give one's noise to a tenth
+
+
+def advice(source: Conditioned) -> str | None:
+    """Return a note on the first of these: fills below zero, spikes, noise that grows with the values, uneven noise."""
+    data = source.problem.data
+    if not data.is_in_memory or data.count > thresholds.COMPRESSIBLE_CELLS:
+        return None
+    may_transform = not data.transforms and float(data.backend.xp.min(data.values)) >= 0
+    if may_transform and (count := _negative_fills(source)):
+        return f'{count:,} of the filled values are negative, though no datum is. Try transform="auto".'
+    if data.count < 4 * _GROUP_CELLS:
+        return None
+    part, gp = shortened(source.problem, (), thresholds.ADVICE_CELLS), source.gp
+    observations, covariance = part.observations(gp), part.covariance(gp, gradient=False)
+    try:
+        residuals = local_residuals(
+            observations, covariance, most=thresholds.ADVICE_CELLS, spike=thresholds.SPIKE, tuned=False
+        )
+    except ConvergenceError:  # noise-free data, which calls for none of these
+        return None
+    if not data.marks_outliers and (share := find_spikes(part, residuals).mean()) > max(
+        thresholds.SPIKY, 1.5 / len(residuals.cells)
+    ):
+        return f"The residuals are heavy-tailed: {share:.1%} of the cells look like spikes. Try outliers=True."
+    levels = observations.at(part.data.values, residuals.cells) - residuals.errors * np.take(
+        gp.output_scales or [1.0], residuals.cells, mode="wrap"
+    )
+    ratios = {axis.name: _ratio(residuals, groups) for axis, groups in _along_axes(part, residuals.cells)}
+    name = max(ratios, key=ratios.__getitem__, default="")
+    by_value = _ratio(residuals, _ranks(levels)) if may_transform and part.output_axis is None else 0.0
+    if by_value >= max(thresholds.UNEVEN, ratios.get(name, 0.0)):
+        return f'The residuals differ {by_value:.0f}-fold in size between small and large values. Try transform="auto".'
+    if ratios.get(name, 0.0) >= thresholds.UNEVEN and name not in (gp.noise_levels or ()):
+        return f'The residuals differ {ratios[name]:.0f}-fold in size along {name}. Try noise_by=["{name}"].'
+    return None
+
+
+def _negative_fills(source: Conditioned) -> int:
+    """Count them on the whole of the user's grid, with the slices that hold no data where those can be predicted."""
+    problem, backend = source.problem, source.backend
+    is_open = not problem.data.covariates and source.trend.output_axis is None
+    points = [np.sort(a.encode(a.values), axis=0) if is_open and a.width == 1 else a.points for a in problem.axes]
+    gaps = np.ones(tuple(map(len, points)), dtype=bool)
+    own = np.ix_(*(np.isin(x[:, 0], axis.points[:, 0]) for x, axis in zip(points, problem.axes, strict=True)))
+    if gaps[own].shape != tuple(problem.data.values.shape):  # a repeated coordinate has an empty slice
+        return 0
+    gaps[own] = False if problem.data.missing is None else backend.to_numpy(problem.data.missing)
+    if not gaps.any():
+        return 0
+    parts = source.term_parts(source.targets(points, scattered=False)) + source.trend_parts(points, source.coefficients)
+    mean = backend.to_numpy(source.on_grid(parts, lazy=False)) * (source.gp.output_scales or 1.0) + source.gp.known_mean
+    return int(np.count_nonzero(mean[gaps] < 0))
+
+
+def _along_axes(problem: Problem, cells: Indices) -> list[tuple[Axis, Indices]]:
+    index = np.unravel_index(cells, problem.data.values.shape)
+    return [
+        (axis, _ranks(i) if problem.geography.is_ordered(d) else i)
+        for d, (axis, i) in enumerate(zip(problem.axes, index, strict=True))
+        if axis.width == 1
+    ]
+
+
+def _ranks(values: HostArray | Indices) -> Indices:
+    count = min(_GROUPS, len(values) // (2 * _GROUP_CELLS))
+    return np.asarray(np.searchsorted(np.quantile(values, np.arange(1, count) / count), values))
+
+
+def _ratio(residuals: Residuals, groups: Indices) -> float:
+    """Return the residuals' mean size in the noisiest group over that in the quietest, a twentieth aside."""
+    counts = np.bincount(groups)
+    sizes = (np.bincount(groups, np.abs(residuals.standardised)) / counts.clip(1))[counts >= _GROUP_CELLS]
+    if len(sizes) < 2:
+        return 0.0
+    return float(np.quantile(sizes, 0.95, method="higher") / max(np.quantile(sizes, 0.05, method="lower"), 1e-12))

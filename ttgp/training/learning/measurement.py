@@ -1,0 +1,171 @@
+"""``transform``, ``noise_by`` and ``outliers``: what is settled around the search, from pilot models' residuals."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from ttgp.engines.whitened.residuals import Residuals, local_residuals
+from ttgp.engines.whitened.sampled import SampledRegressions
+from ttgp.errors import InputError
+from ttgp.inference.problem import Problem
+from ttgp.model.data import Data
+from ttgp.model.matching import axis_named
+from ttgp.model.measurement.transform import Transform, parse_transform, plausible
+from ttgp.model.process import Process
+from ttgp.protocols import Array
+from ttgp.training import thresholds
+from ttgp.training.learning.levels import with_levels
+from ttgp.training.learning.spikes import find_spikes
+
+Pilot = Callable[[Problem, Process | None], Process]
+"""Roughly fits a small model to a problem, from an earlier one if there is one."""
+
+_STREAM = 17  # keeps the noise that replaces spikes apart from the probes and the samples
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """The three options, checked as far as they can be without the data."""
+
+    transforms: list[Transform] | None
+    noise_by: list[str]
+    outliers: bool
+
+    @classmethod
+    def parse(cls, transform: Any, noise_by: Any, outliers: Any) -> Self:
+        names = [] if noise_by is None else [noise_by] if isinstance(noise_by, str | int) else noise_by
+        if not np.iterable(names) or not all(isinstance(name, str | int) for name in names):
+            raise InputError(f'noise_by must list axes, as in ["station"], but is {noise_by!r}.')
+        if not isinstance(outliers, bool | np.bool_):
+            raise InputError(f"outliers must be True or False, but is {outliers!r}.")
+        return cls(None if transform is None else parse_transform(transform), list(names), bool(outliers))
+
+    @property
+    def first(self) -> str:
+        """The name of the first option that is on; empty if none is."""
+        options = {"transform": self.transforms is not None, "noise_by": self.noise_by, "outliers": self.outliers}
+        return next((name for name, is_on in options.items() if is_on), "")
+
+
+class Measurement:
+    """Learns how some data was measured.
+
+    Attributes
+    ----------
+    problem : Problem
+        What to train on: transformed, and with each spike replaced by a draw from its prediction, so that a complete
+        grid stays complete.
+    final : Problem
+        What to condition on, in which the spikes are missing.
+    """
+
+    def __init__(self, problem: Problem, wishes: Wishes, *, is_noise_free: bool) -> None:
+        self._raw = self._whole = self.problem = self.final = problem
+        self._wishes, self._rescale = wishes, is_noise_free
+        self._axes = sorted({_noise_axis(name, problem) for name in wishes.noise_by})
+        self._spikes: Array | None = None
+
+    def check(self, gp: Process) -> None:
+        """Refuse now an engine that could not do what was asked."""
+        problem = self._raw
+        if self._axes:
+            levels = {problem.axes[d].name: {problem.axes[d].values[0]: 1.0} for d in self._axes}
+            problem.solver(replace(gp, noise_levels=levels))
+        if self._wishes.outliers and problem.engine != "auto" and problem.engine_for(gp).name.startswith("tt"):
+            raise InputError('The tensor-train engine cannot leave out outliers. Use engine="auto".')
+
+    def settle(self, pilot: Pilot) -> Process | None:
+        """Choose the transform, and find first noise levels and spikes. Return the last pilot model, if any."""
+        candidates, gp = self._candidates(), None
+        self._use(self._raw.data.transformed([each[0] for each in candidates]))
+        if any(len(each) > 1 for each in candidates):
+            if self._wishes.outliers:  # spikes would pass for skew
+                self.update(pilot(self.problem, None), levels=False)
+            data = self._raw.data if self._spikes is None else self._raw.data.without(self._spikes)
+            self._use(self._raw.data.transformed(_likeliest(self._raw.with_data(data), candidates, pilot)))
+        for _ in range(thresholds.PILOT_ROUNDS if self._axes or self._wishes.outliers else 0):
+            gp = self.update(pilot(self.problem, gp))
+        return gp
+
+    def update(self, gp: Process, *, levels: bool = True) -> Process:
+        """Find the spikes anew under a process, and return that with better noise levels."""
+        whole, outliers = self._whole, self._wishes.outliers
+        if not outliers and not self._axes:
+            return gp
+        gp = replace(gp, output_scales=self.problem.output_scales)
+        sites = max((len(whole.points[d]) for d in self._axes if not whole.geography.is_ordered(d)), default=0)
+        most = None if outliers else max(thresholds.FINAL_CELLS, thresholds.CELLS_PER_LEVEL * sites)
+        covariance, spike = whole.covariance(gp, gradient=False), thresholds.SPIKE if outliers else math.inf
+        residuals = local_residuals(whole.observations(gp), covariance, most=most, spike=spike)
+        if outliers:
+            is_spike = find_spikes(whole, residuals)
+            self._set_aside(gp, Residuals(*(each[is_spike] for each in vars(residuals).values())))
+            residuals = Residuals(*(each[~is_spike] for each in vars(residuals).values()))
+        return with_levels(whole, gp, self._axes, residuals, rescale=self._rescale) if self._axes and levels else gp
+
+    def _candidates(self) -> list[list[Transform]]:
+        observed, wanted = [] if self._wishes.transforms is None else self._raw.data.observed(), self._wishes.transforms
+        return [wanted or plausible(values) for values in observed]
+
+    def _use(self, data: Data) -> None:
+        if data is not self._raw.data or self._wishes.outliers or self._whole is not self._raw:
+            self._whole = self.problem = self.final = self._raw.with_data(
+                replace(data, marks_outliers=self._wishes.outliers)
+            )
+
+    def _set_aside(self, gp: Process, spikes: Residuals) -> None:
+        data, backend = self._whole.data, self._whole.backend
+        change, is_spike = np.zeros(data.values.shape), np.zeros(data.values.shape, dtype=bool)
+        draws = np.random.default_rng([self._whole.seed, _STREAM]).standard_normal(len(spikes.cells))
+        change.flat[spikes.cells], is_spike.flat[spikes.cells] = draws * np.sqrt(spikes.variances) - spikes.errors, True
+        self._spikes = backend.asarray(is_spike, "bool")
+        values = data.values + backend.asarray(change * (gp.output_scales or 1.0))
+        self.problem, self.final = (
+            self._whole.with_data(each) for each in (replace(data, values=values), data.without(self._spikes))
+        )
+        self.final.output_scales = self.problem.output_scales
+
+
+def _noise_axis(name: str | int, problem: Problem) -> int:
+    axes = problem.axes
+    if isinstance(name, int) and not -len(axes) <= name < len(axes):
+        raise InputError(f"noise_by names axis {name}, but y has {len(axes)} axes.")
+    try:
+        axis = axes[name] if isinstance(name, int) else axis_named(name, axes)
+    except InputError as error:
+        raise InputError(f"noise_by: {error}") from None
+    if axis.width > 1:
+        raise InputError(f"noise_by names {axis.name}, whose coordinates are vectors; expected labels or numbers.")
+    return axes.index(axis)
+
+
+def _likeliest(problem: Problem, candidates: list[list[Transform]], pilot: Pilot) -> list[Transform]:
+    """Return each variable's transform under which the same regressions are likeliest, with the Jacobian.
+
+    A value on a bound counts by the chance of lying beyond it, since a density there could be made to be anything.
+    """
+    sample, gp, scores = None, None, []
+    for k in range(max(map(len, candidates))):
+        data = problem.data.transformed([each[min(k, len(each) - 1)] for each in candidates])
+        trial = problem.with_data(data)
+        gp = pilot(trial, gp)
+        observations, covariance = trial.observations(gp), trial.covariance(gp, gradient=False)
+        sample = sample or SampledRegressions.draw(observations, covariance, thresholds.SEARCH_CELLS)
+        cells, z, deviations = sample.prepare(observations, problem.seed).residuals(covariance)
+        outputs, y = cells % len(candidates), observations.at(problem.data.values, cells)
+        losses = z**2 / 2 + np.log(math.sqrt(2 * math.pi) * deviations * np.take(gp.output_scales or [1.0], outputs))
+        if data.transforms:
+            lower, upper = np.array([each.bounds for each in data.transforms])[outputs].T
+            losses -= np.log(data.each_output(Transform.slope, y, outputs=outputs))
+            losses = np.where(y == lower, -log_ndtr(z), np.where(y == upper, -log_ndtr(-z), losses))
+        scores.append(np.bincount(outputs, losses, len(candidates)))
+    margin = thresholds.CHANCE + thresholds.TRANSFORM_GAIN * len(cells) / len(candidates)
+    chosen = []
+    for each, own in zip(candidates, np.transpose(scores), strict=True):
+        own[len(each) - 1] -= margin  # the one that bends least
+        chosen.append(each[int(np.argmin(own[: len(each)]))])
+    return chosen

@@ -1,0 +1,42 @@
+"""Which cells are spikes.
+
+The noise is taken for a mixture of the normal one and another so wide that its cells tell nothing, and each cell is
+given to the likelier part. Noise is independent from cell to cell, so suspects that cluster are a feature of the field.
+"""
+
+import math
+
+import numpy as np
+import scipy.ndimage
+from numpy.typing import NDArray
+
+from ttgp.engines.whitened.residuals import Residuals
+from ttgp.inference.problem import Problem
+from ttgp.training import thresholds
+
+_SHUFFLES = 3  # of the suspects over the grid, which show how large a cluster chance makes
+
+
+def find_spikes(problem: Problem, residuals: Residuals) -> NDArray[np.bool_]:
+    """Return which of the residuals' cells are spikes."""
+    z, shape = residuals.standardised, tuple(problem.data.values.shape)
+    is_spike = np.abs(z) > thresholds.SPIKE * residuals.scales.clip(1.0)
+    adjacent = np.zeros((3,) * len(shape), dtype=bool)
+    adjacent[tuple(slice(None) if problem.geography.is_ordered(d) else slice(1, 2) for d in range(len(shape)))] = True
+    adjacent &= np.abs(np.indices(adjacent.shape) - 1).sum(axis=0) <= 2
+    rng = np.random.default_rng(0)
+
+    def cluster_sizes(cells: NDArray[np.intp]) -> NDArray[np.intp]:
+        marked = np.zeros(math.prod(shape), dtype=bool)
+        marked[cells] = True
+        labels = scipy.ndimage.label(marked.reshape(shape), adjacent)[0].ravel()[cells]
+        return np.asarray(np.bincount(labels)[labels])
+
+    for sign in (1, -1):
+        # Along a feature's edge some cells fall short of being suspects, and would cut it into pieces.
+        if not (is_large := sign * z > thresholds.SPIKE * thresholds.FEATURE_SHARE).any():
+            continue
+        shuffled = (rng.choice(residuals.cells, is_large.sum(), replace=False) for _ in range(_SHUFFLES))
+        by_chance = max(2, *(cluster_sizes(cells).max() for cells in shuffled))
+        is_spike[is_large] &= cluster_sizes(residuals.cells[is_large]) <= by_chance
+    return np.asarray(is_spike)
