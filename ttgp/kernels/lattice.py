@@ -50,5 +50,8 @@ def find_lattice(values: HostArray, slack: float) -> Lattice | None:
         return None
     centred = nodes - nodes.mean()
     step = float(centred @ (levels - levels.mean()) / (centred @ centred))
-    lattice = Lattice(float(levels.mean() - step * nodes.mean()), step, slack)
+    origin = float(levels.mean() - step * nodes.mean())
+    misses = levels - origin - step * nodes  # on a long axis, the rounding in those sums is more than the slack
+    tilt = float(centred @ misses / (centred @ centred))
+    lattice = Lattice(origin + float(misses.mean() - tilt * nodes.mean()), step + tilt, slack)
     return None if lattice.nodes(levels) is None else lattice

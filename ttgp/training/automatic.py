@@ -27,7 +27,16 @@ from ttgp.training.search.cycles import find_cycles
 from ttgp.training.search.maps import along_major_axes, on_maps
 from ttgp.training.search.multistart import MultiStart
 from ttgp.training.search.selection import Selection
-from ttgp.training.search.starts import Family, first_guesses, one_term, patterned, record, with_members, with_terms
+from ttgp.training.search.starts import (
+    Family,
+    first_guesses,
+    one_term,
+    patterned,
+    record,
+    with_flicker,
+    with_members,
+    with_terms,
+)
 from ttgp.training.search.subgrid import subgrid
 from ttgp.training.stages import (
     Fitted,
@@ -190,6 +199,9 @@ def _search_record(run: Run, objective: Objective, start: Process, select: Calla
     """Trim a model that has every term that a record may need, which is far quicker than growing one."""
     pilot = MultiStart(objective.on_regressions(start, thresholds.PILOT_CELLS), run)
     pilot.hold(outcome := pilot.best([start]))
+    if sum(map(objective.problem.geography.is_ordered, range(len(objective.problem.axes)))) > 1:
+        # Its factors will be learned, and only then is it clear what each term is worth.
+        return with_flicker(outcome.gp, objective)
     return select(MultiStart(objective.on_regressions(outcome.gp, thresholds.SEARCH_CELLS), run)).trim(outcome.gp)
 
 

@@ -17,6 +17,7 @@ from ttgp.kernels import Learned
 from ttgp.protocols import HostArray
 from ttgp.training import thresholds
 
+_FAINT = 0.2  # of the degrees of freedom that chance gives a direction; one that earlier steps left then fades out
 _TINY = 1e-4  # of a unit eigenvalue, below which a whitened matrix is taken for singular
 
 
@@ -29,8 +30,9 @@ def improved(kernel: Learned, sites: HostArray, moments: HostArray) -> tuple[Lea
     base, low_rank = scales[:, None] * kernel.kernel.matrix(sites, sites) * scales, loadings @ loadings.T
     seen, expected, count = _regularised(base + low_rank, moments)
     root = np.linalg.cholesky(expected)
+    aspect = len(sites) / count * (1 + 1 / (len(moments) - 1))  # the twins' own scatter adds to chance
     count = max(count, float(np.linalg.eigvalsh(root.T @ (base + low_rank) @ root)[-1]))  # or N would be negative
-    change = _spikes(low_rank, seen / count, root / math.sqrt(count), len(sites) / count) - low_rank
+    change = _spikes(low_rank, seen / count, root / math.sqrt(count), aspect) - low_rank
     size = float(np.sum((base + low_rank) * expected))
     reach = thresholds.LEARNING_REACH * size / (np.abs(np.linalg.eigvalsh(root.T @ change @ root)).sum() + _TINY)
     low_rank = low_rank + min(thresholds.LEARNING_RATE, reach) * change
@@ -40,7 +42,7 @@ def improved(kernel: Learned, sites: HostArray, moments: HostArray) -> tuple[Lea
     # The term's size is its amplitude's business, so the step keeps it.
     shrink, variance = size / float(np.sum(matrix * expected)), float(np.diagonal(matrix).mean())
     gain = float(np.sum((shrink * matrix - base - loadings @ loadings.T) * (seen - expected))) / 2
-    loadings = _leading(low_rank, root) / math.sqrt(variance)
+    loadings = _leading(low_rank, root, _FAINT * math.sqrt(len(sites) * count)) / math.sqrt(variance)
     return replace(kernel, scales=scales / math.sqrt(variance), loadings=loadings), math.sqrt(shrink * variance), gain
 
 
@@ -93,10 +95,10 @@ def _scale_step(base: HostArray, scales: HostArray, seen: HostArray, expected: H
     return np.asarray(np.linalg.solve(information + prior, gradient).clip(-1, 1))
 
 
-def _leading(low_rank: HostArray, root: HostArray) -> HostArray:
-    """Return loadings, largest first, without the directions that hold less than a degree of freedom."""
+def _leading(low_rank: HostArray, root: HostArray, least: float) -> HostArray:
+    """Return loadings, largest first, without the directions that hold fewer degrees of freedom than ``least``."""
     values, vectors = np.linalg.eigh(root.T @ low_rank @ root)
-    kept = np.flatnonzero(values > 1.0)[-thresholds.MOST_RANK :]
+    kept = np.flatnonzero(values > least)[-thresholds.MOST_RANK :]
     loadings = scipy.linalg.solve_triangular(root.T, vectors[:, kept] * np.sqrt(values[kept]))
     left, sizes, _ = np.linalg.svd(loadings, full_matrices=False)
     return np.asarray(left * sizes)

@@ -36,6 +36,7 @@ def learn_factors(run: Run, objective: Objective, gp: Process, *, ordered: bool)
         objective, problem=shortened(objective.problem, axes, int(np.clip(cells, *thresholds.LEARNING_CELLS)))
     )
     learned = solved = None
+    gains: list[float] = []
     rng = np.random.default_rng([part.problem.seed, _STREAM])
     gp = _replaced(gp, {slot: (_blank(gp, slot, part.problem.axes[d]), 1.0) for slot, d in slots.items()})
     for _ in range(min(thresholds.LEARNING_ROUNDS, run.budget)):
@@ -47,7 +48,10 @@ def learn_factors(run: Run, objective: Objective, gp: Process, *, ordered: bool)
         except ConvergenceError:  # the last model that could be solved stands
             return solved
         run.evaluations, solved = run.evaluations + 1, learned
-        if gain < thresholds.LEARNING_GAIN * part.problem.data.count:
+        if gains and gain > gains[-1]:  # the twins' noise has taken over
+            break
+        gains.append(gain)
+        if gain < max(thresholds.LEARNING_GAIN * part.problem.data.count, thresholds.LEARNING_LEFT * gains[0]):
             return learned and moved
         learned = gp = moved
         run.record("screen", gp, run.last_nll)
@@ -137,7 +141,7 @@ def _round(objective: Objective, gp: Process, slots: list[Slot], seeds: list[int
         print(
             time.process_time(),
             total / problem.data.count,
-            __import__("c").short(moved),
+            round(moved.noise_std, 3),
             [c[0].rank for c in changes.values()],
             flush=True,
         )

@@ -194,7 +194,9 @@ def record(gp: Process, objective: Objective, cycles: Sequence[Cycle]) -> Proces
         return gp.with_parameters(values).kernel.terms[0]
 
     slow = {p.name: min(thresholds.SLOW * p.value, _reach(p, gp, objective).span / 4) for p in ordered}
-    terms = [varied({}, thresholds.NUGGETS[0], 0.6), varied(slow, thresholds.NUGGETS[1], 0.4)]
+    terms = [varied({}, thresholds.NUGGETS[0], 0.6), varied(slow, thresholds.NUGGETS[1], 0.4)][
+        : 1 + (len(ordered) == 1)
+    ]
     if nuggets and timed and problem.geography.is_ordered(lasting := timed[0].axis or 0):
         level = varied({}, thresholds.NUGGETS[1], 0.5)
         terms.append(with_members(level, [Constant() if d == lasting else k for d, k in enumerate(level.kernels)]))
@@ -208,6 +210,19 @@ def record(gp: Process, objective: Objective, cycles: Sequence[Cycle]) -> Proces
         for like, c in zip(smooth, cycles, strict=True)
     )
     return with_terms(gp, [*terms, *filter(None, repeating)])
+
+
+def with_flicker(gp: Process, objective: Objective) -> Process:
+    """Return a process with half its noise in a term that hardly joins neighbours, whose scales can then be learned."""
+    first, share = gp.kernel.terms[0], math.sqrt(0.5)
+    short = {
+        p.name: _reach(p, gp, objective).spacing
+        for p in _lengths(gp, objective, 0)
+        if objective.problem.geography.is_ordered(p.axis or 0)
+    }
+    nuggets = {name: thresholds.NUGGETS[1] for name in first.parameters if name.endswith(".nugget")}
+    flicker = first.with_parameters(short | nuggets | {"term0.amplitude": share * gp.noise_std}).terms
+    return replace(with_terms(gp, [*gp.kernel.terms, *flicker]), noise_std=share * gp.noise_std)
 
 
 def silenced(gp: Process, objective: Objective) -> list[Process]:

@@ -23,14 +23,14 @@ from ttgp.operators.low_rank import partial_root
 from ttgp.operators.subset import CellSubset
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.base import Setup
-from ttgp.whitening.neighbours.metric import roughest_term
 from ttgp.whitening.neighbours.whitener import NeighbourDerivatives, NeighbourWhitener
 from ttgp.whitening.operator import Derivatives, Whitened
 from ttgp.whitening.probes import batch_slices
 from ttgp.whitening.system import System
 
 _LONG_RANK, _SHORT_AXIS = 96, 400  # directions sought on a long axis; and the length up to which all are
-_INNOVATION = 0.05  # of the roughest term's variance: with the noise, about what neighbours leave of a cell
+_LEFT_OUT, _LEEWAY = 30.0, 300.0  # the trace that a root should leave, in noise variances; and the factor that it may
+_INNOVATION = 0.05  # of the other terms' variance: with the noise, about what neighbours leave of a cell
 _WORTHWHILE, _NEGLIGIBLE = 200.0, 3.0  # eigenvalues over that, which pay for steps twice as dear, and which add none
 _MOST_COLUMNS, _CELLS_PER_COLUMN = 1500, 20  # each column costs about half a step, and needs cells to show in
 _BATCH_ENTRIES = 1 << 22
@@ -167,26 +167,34 @@ def deflated(data: Observations, covariance: Covariance, max_steps: int) -> Setu
 
 
 def _patterns(data: Observations, covariance: Covariance) -> dict[int, _Pattern]:
-    """Return the terms that a few columns hold, up to what neighbours leave of a cell; those with fewest first."""
-    roughest, cells, found = roughest_term(covariance, data.cells), math.prod(covariance.shape), {}
-    floor = float(np.median(data.noise(covariance.noise_variance))) + _INNOVATION * covariance.mean_variances[roughest]
-    floor *= cells / data.count  # gaps thin each column out
-    for r, term in enumerate(covariance.terms):
-        if r == roughest or (variance := covariance.mean_variances[r]) * cells < _NEGLIGIBLE * floor:
-            continue
-        bases, sizes = [], np.ones(())
-        for factor in cast(list[KernelFactor], term):
-            sites, tolerance = factor.sites[1], min(1e-2, _NEGLIGIBLE * floor / (variance * math.sqrt(cells)))
-            root, left = partial_root(factor, sites, len(sites) if len(sites) <= _SHORT_AXIS else _LONG_RANK, tolerance)
-            values, vectors = np.linalg.eigh(root.T @ root)
-            bases.append(root @ vectors)
-            sizes = np.multiply.outer(sizes, values)
-            if left > 10 * tolerance:
-                break
-        else:
-            if len(chosen := np.flatnonzero(sizes > _NEGLIGIBLE * floor)):
-                found[r] = _Pattern(bases, CellSubset(chosen, sizes.shape, data.backend), float(sizes.max()) / floor)
-    order = sorted(found, key=lambda r: found[r].chosen.count)
+    """Return the terms that a few columns hold, up to what neighbours leave of a cell. One term is always left."""
+    noise, variances = float(np.median(data.noise(covariance.noise_variance))), covariance.mean_variances
+    cells, found = math.prod(covariance.shape), {}
+    spectra = {
+        r: spectrum
+        for r, term in enumerate(covariance.terms)
+        if (spectrum := _spectrum(cast(list[KernelFactor], term), _LEFT_OUT * noise / (variances[r] * cells or noise)))
+    }
+    rough = sum(variance for r, variance in enumerate(variances) if r not in spectra)
+    floor = (noise + _INNOVATION * rough) * cells / data.count  # gaps thin each column out
+    for r, (bases, sizes) in spectra.items():
+        if len(chosen := np.flatnonzero(sizes > _NEGLIGIBLE * floor)):
+            found[r] = _Pattern(bases, CellSubset(chosen, sizes.shape, data.backend), float(sizes.max()) / floor)
+    order = sorted(found, key=lambda r: found[r].chosen.count)[: len(variances) - 1]
     totals = np.cumsum([found[r].chosen.count for r in order])
     most = min(_MOST_COLUMNS, data.count // _CELLS_PER_COLUMN)
     return {r: found[r] for r, total in zip(order, totals, strict=True) if total <= most}
+
+
+def _spectrum(factors: Sequence[KernelFactor], tolerance: float) -> tuple[list[HostArray], HostArray] | None:
+    """Return each axis's scaled eigenvectors and the term's eigenvalues; None if a long axis has no low rank."""
+    bases, sizes, tolerance = [], np.ones(()), float(np.clip(tolerance, 1e-12, 1e-3))
+    for factor in factors:
+        sites = factor.sites[1]
+        root, left = partial_root(factor, sites, len(sites) if len(sites) <= _SHORT_AXIS else _LONG_RANK, tolerance)
+        if left > _LEEWAY * tolerance:
+            return None
+        values, vectors = np.linalg.eigh(root.T @ root)
+        bases.append(root @ vectors)
+        sizes = np.multiply.outer(sizes, values)
+    return bases, sizes

@@ -8,6 +8,7 @@ from typing import cast
 import numpy as np
 from scipy.spatial import KDTree
 
+from ttgp.kernels import Periodic
 from ttgp.kernels.factors import Grid, KernelFactor
 from ttgp.kernels.lattice import Indices
 from ttgp.kernels.matrices import Covariance, entries
@@ -17,6 +18,7 @@ from ttgp.whitening.neighbours.ordering import spaced
 _PILOTS, _PILOT_NEIGHBOURS = 24, 32  # for each kind of pool; enough to rank scales that differ by the factor below
 _POOL = 2048  # cells, among which a pilot's neighbours are sought
 _STRETCHES = 2.5 ** np.array([0, 1, -1, 2, -2, 3, -3, 4, -4])  # beyond these, slices are as good as separate or equal
+_CYCLE = 1e-6  # the weight that leaves a cycle to set the metric only where it is the one term
 _WORTHWHILE = 0.003  # in the mean log variance
 
 
@@ -44,7 +46,7 @@ def find_metric(covariance: Covariance, observed: Indices, *, tuned: bool = True
     Unless it is ``tuned``, one step counts alike along every factor.
     """
     pilots = observed[spaced(len(observed), _PILOTS)]
-    factors = cast(list[KernelFactor], covariance.terms[roughest_term(covariance, observed)])
+    factors = cast(list[KernelFactor], covariance.terms[_roughest(covariance, pilots)])
     if len(factors) == 1:
         return Metric(factors, np.ones(1))
     windows, spacings = _windows(factors, covariance.grid, pilots)
@@ -60,16 +62,18 @@ def find_metric(covariance: Covariance, observed: Indices, *, tuned: bool = True
     return Metric(factors, scales)
 
 
-def roughest_term(covariance: Covariance, observed: Indices) -> int:
+def _roughest(covariance: Covariance, cells: Indices) -> int:
     """Return the term that changes most from one cell to the next, along the axis on which it changes least."""
-    grid, cells = covariance.grid, observed[spaced(len(observed), _PILOTS)]
+    grid = covariance.grid
     index = np.array(np.unravel_index(cells, grid.shape))
     steps = (index + np.eye(len(index), dtype=np.intp)[:, :, None]).swapaxes(0, 1)
     beside = np.ravel_multi_index(tuple(steps), grid.shape, mode="clip")
     changes = []
+    # A cycle changes quickly too, but its few shapes tell nothing of which cells are near.
     for term in covariance.terms:
         here, there = (entries([term], (grid, grid), cells, other) for other in (cells, beside))
-        changes.append(np.median(np.abs(here - there).mean(axis=1)))
+        repeats = any(isinstance(k, Periodic) for f in cast(list[KernelFactor], term) for k in f.kernel.factors)
+        changes.append(np.median(np.abs(here - there).mean(axis=1)) * (_CYCLE if repeats else 1.0))
     return int(np.argmax(changes))
 
 
