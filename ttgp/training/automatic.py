@@ -202,7 +202,7 @@ def _search_record(run: Run, objective: Objective, start: Process, select: Calla
     if sum(map(objective.problem.geography.is_ordered, range(len(objective.problem.axes)))) > 1:
         # Its factors will be learned, and only then is it clear what each term is worth.
         return with_flicker(outcome.gp, objective)
-    return select(MultiStart(objective.on_regressions(outcome.gp, thresholds.SEARCH_CELLS), run)).trim(outcome.gp)
+    return select(MultiStart(objective.on_regressions(outcome.gp, thresholds.PILOT_CELLS), run)).trim(outcome.gp)
 
 
 def _search_with_gaps(

@@ -71,7 +71,8 @@ class Run:
 
     def report(self, gp: Process, reason: str, *, converged: bool, interrupted: bool = False) -> FitReport:
         """Return the report on a fit that ends with this process."""
-        space, values = self.space, gp.parameters
+        values = gp.parameters
+        space = self.space if self.space and set(self.space.names) <= set(values) else None  # of a later model
         priors = space.priors if space else {}
         return FitReport(
             reason=reason,

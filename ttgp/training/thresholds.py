@@ -160,7 +160,7 @@ MOST_LEARNED, MOST_RANK, FEWEST_REPLICATES = 1000, 40, 10
 REPLICATES, LEARNING_CELLS = 1500, (25_000, 250_000)
 """Cells for each site that learning sees, where the data has more; and the least and the most in all."""
 LEARNING_ROUNDS, LEARNING_GAIN, LEARNING_LEFT = 8, 0.005, 0.05
-"""Each round covers about half the way, and the last gains less than so many nats a cell, or this share of the first."""
+"""Each round covers half the way. The last gains less than so many nats a cell, or this share of the first."""
 LEARNING_RATE, LEARNING_REACH = 0.5, 0.3
 """All factors step at once to explain the same misfit, so each goes this share of its way, and changes by at most this
 share of its degrees of freedom."""

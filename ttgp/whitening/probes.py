@@ -78,6 +78,11 @@ class Allocation:
         """The work so far."""
         return self._meter.flops - self._began
 
+    def needed(self, wanted: float) -> float:
+        """Return about the least work after which the variances would sum to ``wanted``."""
+        spreads = np.sqrt([estimator.variance * estimator.count for estimator in self._estimators])
+        return float(spreads @ np.sqrt(self._costs)) ** 2 / wanted
+
     def reach(self, wanted: float, budget: float, instead: Callable[[], float] = lambda: math.inf) -> bool:
         """Add probes until the variances sum to at most ``wanted``, or the budget in flops is used. Say which.
 

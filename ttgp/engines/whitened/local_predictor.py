@@ -5,6 +5,7 @@ difference between the two predictions, which is small and so needs few probes.
 """
 
 import math
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -25,7 +26,7 @@ from ttgp.whitening.neighbours.ordering import ABSENT, Pool, filled, first_disti
 
 _TILE, _OBSERVATIONS = 64, 128  # targets at most that share observations: those among them, a ring, and some far ones
 # Fewer share them while that costs less than whitening did: gaps at stations each need their own times' observations.
-_SMALLEST_TILE, _FEWEST_TILES, _CELLS_PER_TILE = 4, 1500, 25
+_SMALLEST_TILE, _FEWEST_TILES, _CELLS_PER_TILE = 4, 1500, 60
 _TRAFFIC = 400  # what gathering one number and summing its powers costs, in the operations of a matrix product
 _WITHIN_SLICE = 30.0  # stretches one factor's distances until the nearest cells all share its site
 _FAR_RANK = 4  # how much less a far observation is worth than the near one of the same rank
@@ -35,6 +36,9 @@ _THINNINGS = 4, 8  # from one scale of observations to the next: in the metric i
 class LocalKriging:
     """L and C for the wanted targets.
 
+    The weights ignore the terms listed in ``patterns``. A few observations would estimate those poorly, and leave much
+    to the probes; ignored, they add a large error that has a low rank, and can be taken off exactly.
+
     Attributes
     ----------
     variance : (k,)
@@ -43,20 +47,31 @@ class LocalKriging:
         The cost of `response` for one member.
     """
 
-    def __init__(self, data: Observations, covariance: Covariance, targets: Targets, backend: Backend) -> None:
+    def __init__(
+        self,
+        data: Observations,
+        covariance: Covariance,
+        targets: Targets,
+        backend: Backend,
+        patterns: Collection[int] = (),
+    ) -> None:
         precise, xp, cells = backend.with_dtype("float64"), backend.xp, targets.cells
         self.cells = max(math.prod(covariance.shape), math.prod(targets.shape))
-        metric = find_metric(covariance, data.cells)
+        kept = [r for r in range(len(covariance.terms)) if r not in patterns]
+        metric = find_metric(replace(covariance, terms=[covariance.terms[r] for r in kept]), data.cells)
         grouped = _tiles(metric.embed(targets.grid, cells), max(_FEWEST_TILES, data.count // _CELLS_PER_TILE))
         sets = _observations_around(metric, (covariance.grid, data.cells), (targets.grid, cells), filled(grouped))
         noise = data.noise(covariance.noise_variance)
-        observed = ObservedBlocks(covariance, data.cells, noise, precise, sets.size * sets.shape[1])
-        is_training_grid = targets.grid is covariance.grid
-        cross = observed.entries
-        if not is_training_grid:
-            cross = Entries(
-                targets.terms, targets.grid, covariance.grid, precise, observed.slack, grouped.size * sets.shape[1]
-            )
+
+        def blocks_of(terms: Collection[int]) -> tuple[ObservedBlocks, Entries]:
+            part = replace(covariance, terms=[covariance.terms[r] for r in terms])
+            among = ObservedBlocks(part, data.cells, noise, precise, sets.size * sets.shape[1])
+            if targets.grid is covariance.grid:
+                return among, among.entries
+            crosses, reads = [targets.terms[r] for r in terms], grouped.size * sets.shape[1]
+            return among, Entries(crosses, targets.grid, covariance.grid, precise, among.slack, reads)
+
+        (observed, cross), ignored = blocks_of(kept), blocks_of(patterns) if patterns else None
         backend.require_memory(
             backend.itemsize * grouped.size * sets.shape[1],
             f"the spread at {len(cells):,} targets",
@@ -66,9 +81,13 @@ class LocalKriging:
 
         def krige(chunk: slice) -> None:
             roots = observed.whitened(sets[chunk])
-            whitened = cross.blocks(cells[filled(grouped[chunk])], data.cells[filled(sets[chunk])]) @ roots.mT
-            explained[chunk, :] = xp.vecdot(whitened, whitened)
-            self._weights[chunk, ...] = backend.asarray(whitened @ roots)
+            ours, theirs = cells[filled(grouped[chunk])], data.cells[filled(sets[chunk])]
+            whitened = cross.blocks(ours, theirs) @ roots.mT
+            explained[chunk, :], weights = xp.vecdot(whitened, whitened), whitened @ roots
+            self._weights[chunk, ...] = backend.asarray(weights)
+            if ignored is not None:
+                gained = 2 * ignored[1].blocks(ours, theirs) - weights @ ignored[0].entries.blocks(theirs, theirs)
+                explained[chunk, :] += xp.vecdot(weights, gained)
 
         by_chunks(krige, sets, precise)
         self._owners = backend.asarray(np.argsort(grouped, axis=None)[-len(cells) :], "int64")
@@ -76,7 +95,7 @@ class LocalKriging:
         self._slots, self._noise = backend.asarray(filled(sets), "int64"), backend.asarray(noise)
         self._observed = CellSubset(data.cells, covariance.shape, backend)
         # Where one grid holds the other, one product serves both.
-        accuracy = entry_accuracy(observed.signal, float(noise.min()))
+        accuracy = entry_accuracy(sum(covariance.mean_variances), float(noise.min()))
         known, wanted = (covariance.terms, covariance.grid), (targets.terms, targets.grid)
         if (inside := covariance.grid.find(targets.grid, cells)) is not None:
             sides, self._picks = [known], (data.cells, inside)

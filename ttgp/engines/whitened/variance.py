@@ -24,11 +24,13 @@ _FIRST_PROBES = 16  # fewer give too rough a standard error to plan by
 _FIRST_DEAR_PROBES = 6  # of a small correction that needs nested solves, or of a round through all the colours
 _SMALL_GRID = 1 << 15  # cells, up to which those too are cheap enough for a steady standard error
 _COLOURS = 12  # enough to part each cell from those around it in a plane, and in the next
+_QUICK_STEPS = 25  # of a solve for scattered gaps; more show that they are tied to each other all the same
 _EXCESS_ERROR = 1e-3  # squared residual for each cell, in a solve that only corrects a small correction
 _EVERY_MODE = 1e-3  # squared residual in all, of a probe that has unit energy in each mode
 _LOOSELY_BOUND = 0.002  # of the targets: fewer than the poles of a globe at a quarter of a degree
 _QUICK_FLOPS = 1.5e11  # about five seconds
 SPARED = 0.01  # of the cells, which on a large grid may stay short of the tolerance
+_OUT_OF_REACH = 4.0  # budgets, of which one would leave twice the error that is wanted
 _BATCH_ENTRIES = 1 << 23  # in the probes that are handled together
 _FACTOR_BATCH = 16  # probes that share one pass over the gaps' factor, whose weights are slow to read
 _WORST_CELL = 1.15  # the largest of many estimated errors lies about this far above their true size
@@ -60,13 +62,16 @@ class FieldEstimate:
     def refine(self, tolerance: float, budget: float, solve_flops: float = math.inf) -> Indices:
         """Sample until the field's root has this relative standard error, and return the cells where it has not.
 
-        It aims for every cell while that is quick, and then for 99 in 100 until the budget ends. A caller that can
+        It aims for every cell while that is quick, and then for 99 in 100 until the budget ends; or for
+        the typical cell, if the whole budget would come nowhere near that. A caller that can
         find one cell's exact value for ``solve_flops`` is left as many cells as are cheaper to get that way.
         """
         wanted, size = (2 * _WORST_CELL * tolerance) ** 2, math.prod(self._known.shape)
         allocation = Allocation(self._means, [mean.sampler.first for mean in self._means], self._system.meter)
         for share, flops in ((0.0, min(budget, _QUICK_FLOPS)), (SPARED, budget)):
             self._spared = int(share * size)
+            if share and allocation.needed(wanted) > _OUT_OF_REACH * budget:
+                self._spared = size // 2
             allocation.reach(wanted, flops, lambda: len(self._short_of(wanted)) * solve_flops)
             if len(short := self._short_of(wanted)) * solve_flops <= allocation.spent or not len(short):
                 break
@@ -181,7 +186,7 @@ def smoothed_estimate(
     samplers = [] if system.diagonal else [Sampler(complete_remainder, batch_size)]
     if gaps is not None:
         # In a cloud every cell is tied to every other, and no colouring parts them.
-        count = _COLOURS if gaps.factor.has_unit_diagonal else 1
+        count = _COLOURS if gaps.factor.has_unit_diagonal and gaps.pilot.steps <= _QUICK_STEPS else 1
         masks = backend.asarray(colouring(gaps.operator, gaps.index.flat, count) == np.arange(count)[:, None])
         dear = _dear_probes(system)
         first = max(dear, _FIRST_PROBES // count)
@@ -244,21 +249,22 @@ def local_estimate(system: System, local: LocalKriging, unit: float, rng: np.ran
     def probe(count: int, stream: np.random.Generator = rng) -> Array:
         return system.project_fast(system.fast.backend.asarray(signs(stream, (count, *system.shape))), target)
 
-    def response(batch: Array) -> Array:
-        system.meter.flops += batch.shape[0] * local.flops
-        return local.response(system.fast.unwhiten(batch)) / unit
+    def response(weights: Array) -> Array:
+        system.meter.flops += weights.shape[0] * local.flops
+        return local.response(weights) / unit
 
     def remainder(count: int) -> Array:
         probes = probe(count)
-        return response(probes) * response(probes - system.iterate(probes, target).solution.array)
+        changes = probes - system.iterate(probes, target).solution.array
+        return response(system.fast.unwhiten(probes)) * response(system.fast.unwhiten(changes))
 
     def sampled(count: int, stream: np.random.Generator = rng) -> Array:
-        probes = probe(count, stream)
-        return response(system.fast.without_leading(probes) if isinstance(system.fast, Deflated) else probes) ** 2
+        unwhiten = system.fast.unwhiten_rest if isinstance(system.fast, Deflated) else system.fast.unwhiten
+        return response(unwhiten(probe(count, stream))) ** 2
 
     size, bound = max(1, min(256, _BATCH_ENTRIES // local.cells)), local.variance / unit
     # Fixed patterns make most of the excess, in so few directions that those are summed and not sampled.
-    for directions in system.fast.leading() if isinstance(system.fast, Deflated) else ():
+    for directions in system.fast.unwhitened_leading() if isinstance(system.fast, Deflated) else ():
         bound = bound - system.precise.backend.asarray(system.fast.backend.xp.sum(response(directions) ** 2, axis=0))
     # A loose solve misses single modes of A, which shows where the excess is most of the bound, as at a pole.
     host, pilot = system.fast.backend.to_numpy, rng.spawn(1)[0]

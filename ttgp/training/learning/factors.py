@@ -137,12 +137,4 @@ def _round(objective: Objective, gp: Process, slots: list[Slot], seeds: list[int
         sites, variance = kernel.grid.sites(kernel.members[r][k].domain), 1.0 if k else kernel.variances[r]
         better, factor, gain = improved(old, sites, variance * each)
         changes[r, k], total = (replace(better, kernel=new.kernel), factor), total + gain
-    if __import__("os").environ.get("DBG"):
-        print(
-            time.process_time(),
-            total / problem.data.count,
-            round(moved.noise_std, 3),
-            [c[0].rank for c in changes.values()],
-            flush=True,
-        )
     return _replaced(moved, changes), total

@@ -163,8 +163,6 @@ def _likeliest(problem: Problem, candidates: list[list[Transform]], pilot: Pilot
             losses -= np.log(data.each_output(Transform.slope, y, outputs=outputs))
             losses = np.where(y == lower, -log_ndtr(z), np.where(y == upper, -log_ndtr(-z), losses))
         scores.append(np.bincount(outputs, losses, len(candidates)))
-    if __import__("os").environ.get("DBG"):
-        print(np.ravel(scores) / len(cells))
     margin = thresholds.CHANCE + thresholds.TRANSFORM_GAIN * len(cells) / len(candidates)
     chosen = []
     for each, own in zip(candidates, np.transpose(scores), strict=True):

@@ -6,7 +6,7 @@ unit diagonal, so it serves solves and spreads, but not the log-determinant.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import cast
@@ -23,6 +23,7 @@ from ttgp.operators.low_rank import partial_root
 from ttgp.operators.subset import CellSubset
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.base import Setup
+from ttgp.whitening.bases.operator import product_flops
 from ttgp.whitening.neighbours.whitener import NeighbourDerivatives, NeighbourWhitener
 from ttgp.whitening.operator import Derivatives, Whitened
 from ttgp.whitening.probes import batch_slices
@@ -55,13 +56,18 @@ class _Columns:
 
     def __init__(self, inner: Whitened, patterns: Sequence[_Pattern]) -> None:
         self._inner, self._patterns = inner, [pattern.on(inner.backend) for pattern in patterns]
+        self._flops = sum(
+            product_flops(p.chosen.shape) * math.prod(inner.shape) / math.prod(p.chosen.shape) for p in patterns
+        )
         self._ends = np.cumsum([0, *(pattern.chosen.count for pattern in patterns)]).tolist()
 
     def apply(self, coefficients: Array) -> Array:
+        self._inner.meter.flops += coefficients.shape[0] * self._flops
         parts = zip(self._patterns, self._ends, self._ends[1:], strict=False)
         return self._inner.whiten(sum(kron_apply(p.bases, p.chosen.scatter(coefficients[:, a:b])) for p, a, b in parts))
 
     def apply_transpose(self, batch: Array) -> Array:
+        self._inner.meter.flops += batch.shape[0] * self._flops
         fields = self._inner.unwhiten(batch)
         parts = [p.chosen.gather(kron_apply([basis.mT for basis in p.bases], fields)) for p in self._patterns]
         return backend_of(batch).xp.concat(parts, axis=1)
@@ -74,28 +80,36 @@ class _Columns:
 
 
 class Deflated(Whitened):
-    """``C = I - Q H Q'`` around another operator. The orthonormal Q is U times ``mixing``, and H is diagonal."""
+    """``C = I - Q H Q'`` around another operator. The orthonormal Q is U times ``mixing``, and H is diagonal.
+
+    ``terms`` lists the patterns.
+    """
 
     def __init__(
-        self, inner: Whitened, patterns: Sequence[_Pattern], mixing: HostArray, eigenvalues: HostArray
+        self, inner: Whitened, patterns: Mapping[int, _Pattern], mixing: HostArray, eigenvalues: HostArray
     ) -> None:
         self.backend, self.meter, self.shape, self._inner = inner.backend, inner.meter, inner.shape, inner
-        self._columns, self._mixing, self._eigenvalues = _Columns(inner, patterns), mixing, eigenvalues
+        self._columns, self._mixing, self._eigenvalues = _Columns(inner, [*patterns.values()]), mixing, eigenvalues
+        self.terms = list(patterns)
         self._device_mixing = self.backend.asarray(mixing)
         self._weights = self.backend.asarray(1 - (1 + eigenvalues) ** -0.5)
 
-    def leading(self) -> Iterator[Array]:
-        """Yield the columns of Q, in batches."""
-        return self._columns.mixtures(self._mixing.T)
+    def unwhitened_leading(self) -> Iterator[Array]:
+        """Yield ``V C`` times the columns of Q, in batches."""
+        return map(self._inner.unwhiten, self._columns.mixtures((self._mixing / np.sqrt(1 + self._eigenvalues)).T))
 
-    def without_leading(self, batch: Array, weights: Array | float = 1.0) -> Array:
+    def unwhiten_rest(self, batch: Array) -> Array:
+        """Return ``V C`` times each member's part that is orthogonal to Q."""
+        return self._inner.unwhiten(self._less(batch, 1.0))
+
+    def _less(self, batch: Array, weights: Array | float) -> Array:
         """Return each member less its weighted parts along Q."""
         along = (self._columns.apply_transpose(batch) @ self._device_mixing) * weights
         return batch - self._columns.apply(along @ self._device_mixing.mT)
 
     def shrink(self, batch: Array) -> Array:
         """Return C times each member."""
-        return self.without_leading(batch, self._weights)
+        return self._less(batch, self._weights)
 
     def whiten(self, cells: Array) -> Array:
         return self.shrink(self._inner.whiten(cells))
@@ -158,7 +172,8 @@ def deflated(data: Observations, covariance: Covariance, max_steps: int) -> Setu
     values, vectors = values[values > _DEPENDENT], vectors[:, values > _DEPENDENT]
     turn, sizes, _ = np.linalg.svd((vectors * np.sqrt(values)).T * norms / math.sqrt(precise.unit), full_matrices=False)
     exact, quick = (
-        Deflated(each, found, (vectors / np.sqrt(values) / norms[:, None]) @ turn, sizes**2) for each in (precise, fast)
+        Deflated(each, patterns, (vectors / np.sqrt(values) / norms[:, None]) @ turn, sizes**2)
+        for each in (precise, fast)
     )
     bound = precise.factor.logdet - data.count * math.log(precise.unit) + float(np.log1p(sizes**2).sum())
     system = System(exact, quick, bound, diagonal=False, max_steps=max_steps)
