@@ -19,8 +19,8 @@ PUBLIC = {
     "ttgp.engines": "CholeskyEngine KroneckerEngine TTEngine",
     "ttgp.io": "ReadOptions ReadingWarning read write",
     "ttgp.kernels": (
-        "Anisotropic AxisKernel Constant Coregion Cosine Isotropic Kernel Linear Matern12 Matern32 Matern52 "
-        "OnSphere Periodic Product RationalQuadratic Separable SquaredExponential Sum White"
+        "Anisotropic AxisKernel Constant Coregion Cosine Isotropic Kernel Learned Linear Matern12 Matern32 Matern52 "
+        "OnSphere Periodic Product RationalQuadratic Separable SquaredExponential Stations Sum White"
     ),
     "ttgp.krylov": "Result TraceResult estimate_trace frechet_quadratic funm_multiply funm_quadratic",
     "ttgp.plot": "plot_posterior",

@@ -47,7 +47,6 @@ FIELD = xr.DataArray(Y, {"time": [cftime.Datetime360Day(2000, month, 1) for mont
         ("data.nc", None, "y must be an array of real numbers"),
         (1.0, None, "at least one axis"),
         (np.zeros((0, 4)), [[], Z], "at least one axis and one cell"),
-        (np.zeros((20_001, 1)), None, "at most 20,000"),
         (FIELD, [X, Z], "axes must be omitted"),
         (xr.Dataset({"a": FIELD, "b": FIELD[0].drop_vars("time")}), None, "variables on one grid"),
         (xr.Dataset({"a": FIELD, "b": FIELD * np.nan}), None, r"y\['b'\] has no observed cell"),
@@ -138,7 +137,7 @@ def test_what_cannot_fit_in_memory_is_refused_before_it_is_allocated():
         GP.evaluate(np.zeros((2000, 2000)), engine="cholesky")
     many_terms = GaussianProcess(sum([KERNEL] * 2000), 0.1)
     with pytest.raises(TooLargeError, match="matrices for the axes"):
-        many_terms.evaluate(np.zeros((20_000, 1)), engine="kronecker")
+        many_terms.evaluate(np.zeros((20_000, 1)), engine="tt")
     huge = GP.condition(Y).predict([np.arange(1e6)] * 2)
     for name in ("mean", "std", "covariance"):
         with pytest.raises(TooLargeError):

@@ -17,6 +17,7 @@ _NAMED = {"log": 0.0, "sqrt": 0.5}
 _NODES, _TAIL = np.polynomial.legendre.leggauss(64), 8.0  # integrate a normal variable to 1e-9, in deviations
 _LARGEST_EXPONENT = {"float64": 300.0, "float32": 40.0}  # whose exponential can still be squared
 _NEARLY_LINEAR = 0.5  # least value over greatest, above which no power would bend the data visibly
+_SHIFT = 0.25  # the quantile of the values that is added under the shifted logarithm
 _CEILINGS, _NEAR_CEILING = (1.0, 100.0), 0.95  # of shares and percentages
 
 
@@ -32,7 +33,8 @@ class Transform:
         The logarithm, the square root, or the distance itself. Between two bounds, the logit, the arcsine of the
         square root, or the share of the way.
     offset : float
-        The distance that a value on a bound stands for. It is added under a logarithm; zero if no value is on one.
+        The distance that a value on a bound stands for. It is added under a logarithm; zero if no value is on one,
+        unless the logarithm was chosen with a shift.
     """
 
     lower: float | None = None
@@ -171,7 +173,9 @@ def plausible(values: HostArray) -> list[Transform]:
     between = [] if ceiling is None else [Transform(0.0, ceiling, power) for power in (0.5, 0.0)]
     if ceiling is not None and np.count_nonzero(values == ceiling) > 1:
         return [*between, Transform(0.0, ceiling)]
-    return [Transform(0.0, None, 0.5), Transform(0.0, None, 0.0), *between, Transform(None if least else 0.0)]
+    # Counts scatter as their root while they are small, and as they do themselves when large: a shifted logarithm.
+    shifted = Transform(0.0, None, 0.0, float(np.quantile(values[values > 0], _SHIFT)))
+    return [Transform(0.0, None, 0.5), shifted, Transform(0.0, None, 0.0), *between, Transform(None if least else 0.0)]
 
 
 def by_output(

@@ -213,8 +213,8 @@ def record(gp: Process, objective: Objective, cycles: Sequence[Cycle]) -> Proces
 
 
 def with_flicker(gp: Process, objective: Objective) -> Process:
-    """Return a process with half its noise in a term that hardly joins neighbours, whose scales can then be learned."""
-    first, share = gp.kernel.terms[0], math.sqrt(0.5)
+    """Return a process with most of its noise in a term that hardly joins neighbours, whose scales can then be learned."""
+    first, share = gp.kernel.terms[0], thresholds.FLICKER
     short = {
         p.name: _reach(p, gp, objective).spacing
         for p in _lengths(gp, objective, 0)
@@ -222,7 +222,7 @@ def with_flicker(gp: Process, objective: Objective) -> Process:
     }
     nuggets = {name: thresholds.NUGGETS[1] for name in first.parameters if name.endswith(".nugget")}
     flicker = first.with_parameters(short | nuggets | {"term0.amplitude": share * gp.noise_std}).terms
-    return replace(with_terms(gp, [*gp.kernel.terms, *flicker]), noise_std=share * gp.noise_std)
+    return replace(with_terms(gp, [*gp.kernel.terms, *flicker]), noise_std=math.sqrt(1 - share**2) * gp.noise_std)
 
 
 def silenced(gp: Process, objective: Objective) -> list[Process]:
