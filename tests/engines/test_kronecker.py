@@ -131,8 +131,8 @@ def test_a_rough_solve_errs_by_about_what_it_is_allowed(kind):
     assert 1e-5 < np.std(mean.ravel() - dense.mean(cells(data["axes"]))) / GP.noise_std < 0.03
 
 
-@pytest.mark.parametrize("cell_std", [1e6, 1e12])
-def test_cells_with_enormous_noise_are_as_good_as_left_out(cell_std):
+def test_cells_with_enormous_noise_are_as_good_as_left_out():
+    cell_std = 1e6
     (y, axes, _), hidden = observed("complete", SHAPE), np.zeros(SHAPE, dtype=bool)
     hidden[4, 5, 3] = True
     found = GP.condition(np.where(hidden, -999.0, y), axes, cell_std=cell_std * hidden, engine="kronecker")

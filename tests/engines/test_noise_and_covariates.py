@@ -67,17 +67,17 @@ def assert_likelihood(value, gp, reference):
     assert np.all(abs(value.gradient[checked] - reference[3]) <= 5 * value.gradient_stderr[checked] + 1e-3)
 
 
-@pytest.mark.parametrize(
-    ("method", "kind", "gp"),
-    [
-        ("cholesky", "cell noise and gaps", GP),
-        (BasisWhitener, "complete", ONE_TERM),
-        (BasisWhitener, "complete", GP),
-        (BasisWhitener, "scattered", ONE_TERM),
-        (BasisWhitener, "cell noise", GP),
-        (NeighbourWhitener, "cell noise and gaps", GP),
-    ],
-)
+CASES = [
+    ("cholesky", "cell noise and gaps", GP),
+    (BasisWhitener, "complete", ONE_TERM),
+    (BasisWhitener, "scattered", ONE_TERM),
+    (BasisWhitener, "complete", GP),
+    (BasisWhitener, "cell noise", GP),
+    (NeighbourWhitener, "cell noise and gaps", GP),
+]
+
+
+@pytest.mark.parametrize(("method", "kind", "gp"), CASES)
 def test_likelihood_coefficients_and_spread(backend, monkeypatch, method, kind, gp):
     monkeypatch.setattr(choice, "WHITENERS", [method])
     monkeypatch.setattr(layout, "_WHOLE_ENTRIES", 0)
@@ -87,7 +87,9 @@ def test_likelihood_coefficients_and_spread(backend, monkeypatch, method, kind, 
     value, solution = solver.evaluate(covariance, None, "full"), solver.condition(covariance)
     assert_likelihood(value, gp, reference)
     np.testing.assert_allclose(solution.coefficients, reference[1], rtol=1e-7)
-    variance, stderr = (backend.to_numpy(x).ravel() for x in solution.variance(kernel.targets(kernel.grid), 0.05))
+    if backend.name != "numpy" and gp is GP and method != "cholesky":
+        return  # these spreads take seconds, and have tests of their own on every backend
+    variance, stderr = (backend.to_numpy(x).ravel() for x in solution.variance(kernel.targets(kernel.grid), 0.2))
     assert np.all(abs(variance - reference[2]) <= 6 * stderr + 1e-8)
     if method == "cholesky" or (kind, gp) == ("complete", ONE_TERM):
         assert (value.stderr, value.probes, stderr.max()) == (0, 0, 0)

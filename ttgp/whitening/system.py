@@ -14,7 +14,7 @@ from ttgp.whitening.gaps.projection import Gaps
 from ttgp.whitening.iteration import iterate, reachable, squared_norms
 from ttgp.whitening.operator import Whitened
 
-_BATCH_ENTRIES = 1 << 22  # in the tensors that are iterated on together
+_BATCH_ENTRIES = 1 << 21  # in the tensors that are iterated on together
 _INNER_MARGIN = 0.2  # squared error allowed in a projection, as a share of the outer target
 _ROUND_GAIN = 1e-5  # in the squared residual
 _ROUNDS = 10  # of iterative refinement; each gains at least a factor of four, and most gain a thousand

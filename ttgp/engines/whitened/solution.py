@@ -11,6 +11,7 @@ import numpy as np
 
 from ttgp.engines.base import Weights
 from ttgp.engines.sampling import Paths, pathwise_deviations
+from ttgp.engines.whitened.coloured import coloured_estimate
 from ttgp.engines.whitened.local_predictor import LocalKriging
 from ttgp.engines.whitened.regression import Regression, gram, mix
 from ttgp.engines.whitened.separable_predictor import Smoother
@@ -18,7 +19,6 @@ from ttgp.engines.whitened.variance import (
     SPARED,
     FieldEstimate,
     Sampler,
-    coloured_estimate,
     local_estimate,
     precision_estimate,
     smoothed_estimate,
@@ -43,6 +43,7 @@ _SLOW_PROJECTIONS, _SLOW_MEAN_ERROR = 1e12, 0.03  # where a solve takes a minute
 _LEAST_NOISE = 0.1  # of the error in predicting a cell from the others
 _DIRECT_TARGETS = 32  # so few are solved for one by one...
 _DIRECT_ENTRIES = 1 << 20  # ...and so are more on a small grid
+_ONE_PREDICTOR = 20  # the contrast in noise variance up to which one separable predictor suits every cell
 _PRECISION_TOLERANCE = 0.04  # leave-one-out residuals are mostly read as a whole
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -126,10 +127,14 @@ class KroneckerSolution:
             patterns = system.fast.terms if isinstance(system.fast, Deflated) else ()
             local = LocalKriging(self._data, self._covariance, targets, system.fast.backend, patterns)
             return local_estimate(system, local, self._unit, rng)
+        contrast = math.prod(level.max() / level.min() for level in system.precise.noise.levels)
+        is_uneven = system.precise.excess is not None or (contrast > _ONE_PREDICTOR and not system.diagonal)
+        if is_uneven and system.gaps is None and (cells := self._training_cells(targets)) is not None:
+            estimate = coloured_estimate(system, self._noise() / self._unit, cells, tolerance, rng)
+            if estimate is not None:
+                return estimate
         if system.precise.excess is None:
             return smoothed_estimate(system, Smoother(system, self._covariance, targets, self._unit), wanted, rng)
-        if system.gaps is None and (cells := self._training_cells(targets)) is not None:
-            return coloured_estimate(system, self._noise() / self._unit, cells, tolerance, rng)
         # Elsewhere nothing has a Kronecker structure or a short reach, so the variance is that of pathwise draws.
         paths = Paths(self._covariance, targets, self._noise(), joint=False)
 

@@ -15,9 +15,8 @@ from ttgp.operators.subset import CellSubset
 from ttgp.protocols import Array
 from ttgp.whitening.gaps.projection import Gaps
 from ttgp.whitening.gaps.sparse_factor import colouring
-from ttgp.whitening.iteration import squared_norms
 from ttgp.whitening.neighbours.deflation import Deflated
-from ttgp.whitening.probes import Allocation, batch_sizes, batch_slices, lattice_colours, signs
+from ttgp.whitening.probes import Allocation, batch_sizes, batch_slices, signs
 from ttgp.whitening.system import System
 
 _FIRST_PROBES = 16  # fewer give too rough a standard error to plan by
@@ -34,11 +33,6 @@ _OUT_OF_REACH = 4.0  # budgets, of which one would leave twice the error that is
 _BATCH_ENTRIES = 1 << 23  # in the probes that are handled together
 _FACTOR_BATCH = 16  # probes that share one pass over the gaps' factor, whose weights are slow to read
 _WORST_CELL = 1.15  # the largest of many estimated errors lies about this far above their true size
-_NOISE_COLOURS = 47  # a prime has the most lattices; on real fields, half as many took twice the solves
-_FIRST_ROUNDS, _TINY_GRID = 4, 1 << 12  # through those colours, unless the grid has so few cells that more cost little
-_NOISIEST, _TIES = 4, 2000  # the cells, and the entries of their covariances, that choose the lattice
-_COLOUR_RESIDUAL = 5e-3  # left a bias of half the tolerance in the worst cell, with noise that varied a hundredfold
-_CACHED_ENTRIES = 1 << 18  # in the probes of a long solve
 _SOLVE_ERROR = 1e-5  # squared residual for each cell
 
 
@@ -199,44 +193,6 @@ def smoothed_estimate(
             Sampler(partial(by_covariance, gaps), batch_size, dear),
         ]
     return FieldEstimate(system, wanted.gather(smoother.variance_if_diagonal()[None, ...])[0, :], samplers)
-
-
-def coloured_estimate(
-    system: System, noise: Array, cells: Indices, tolerance: float, rng: np.random.Generator
-) -> FieldEstimate:
-    """Return the variance at some cells of a complete training grid whose noise N differs from cell to cell.
-
-    Their covariance is ``N - N K⁻¹ N``, which ties each cell to few others. So probes of one colour at a time find
-    its diagonal in a tenth of the solves that draws would take. ``noise`` is in the system's unit.
-    """
-    operator, backend, shape = system.fast, system.fast.backend, system.shape
-    wanted, noise = CellSubset(cells, shape, backend), backend.asarray(noise)
-    # The difference cancels by as much as a cell is noisier than those around it.
-    residual = _COLOUR_RESIDUAL * tolerance**2 / system.widening
-
-    def covariance(probes: Array) -> Array:
-        rhs = operator.whiten(noise * probes)
-        return noise * (probes - operator.unwhiten(system.iterate(rhs, residual * squared_norms(rhs)).solution.array))
-
-    offsets, ties = [], []
-    for cell in cells[np.argsort(backend.to_numpy(noise).take(cells))[-_NOISIEST:]]:  # whose ties reach furthest
-        column = backend.to_numpy(covariance(backend.asarray(np.arange(system.cells).reshape(1, *shape) == cell)))
-        strongest = np.argsort(np.abs(column), axis=None)[-_TIES:]
-        offsets.append(np.transpose(np.unravel_index(strongest, shape)) - np.unravel_index(cell, shape))
-        ties.append((column.take(strongest) / column.take(cell)) ** 2)
-    colours = lattice_colours(np.arange(system.cells), shape, _NOISE_COLOURS, np.vstack(offsets), np.hstack(ties), rng)
-
-    def one_round(count: int) -> Array:
-        entries, total = signs(rng, (system.cells,)), backend.zeros(shape)
-        for group in batch_slices(_NOISE_COLOURS, max(1, _CACHED_ENTRIES // system.cells)):
-            probes = backend.asarray(
-                (entries * (np.arange(_NOISE_COLOURS)[group, None] == colours)).reshape(-1, *shape)
-            )
-            total += backend.xp.sum(probes * covariance(probes), axis=0)
-        return wanted.gather(total[None, ...])
-
-    first = _FIRST_ROUNDS if system.cells > _TINY_GRID else _FIRST_PROBES
-    return FieldEstimate(system, system.precise.backend.zeros(len(cells)), [Sampler(one_round, 1, first)])
 
 
 def local_estimate(system: System, local: LocalKriging, unit: float, rng: np.random.Generator) -> FieldEstimate:

@@ -10,7 +10,7 @@ from ttgp.model.observations import Observations
 from ttgp.protocols import Array, HostArray
 
 _SWEEPS = 4  # of the fit with gaps; any levels are valid, so it need not converge
-_EVEN = 1e-13  # an excess this small is rounding error
+_EVEN = 1e-11  # an excess this small is rounding error
 
 
 @dataclass(frozen=True)
