@@ -126,6 +126,12 @@ class Observations:
         return backend.to_numpy(backend.take(backend.xp.reshape(grid, (-1,)), cells)).astype(np.float64)
 
     @property
+    def separable_trend(self) -> Sequence[Sequence[HostArray]]:
+        """The trend, for a method that has refused any `irregularity`."""
+        assert not any(isinstance(column, np.ndarray) for column in self.trend)
+        return [list(column) for column in self.trend]
+
+    @property
     def irregularity(self) -> str | None:
         """What keeps these from being a complete grid with one noise and a separable mean, in the user's words."""
         causes = {

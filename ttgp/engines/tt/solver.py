@@ -58,7 +58,7 @@ class TTSolver:
             self._method = RankAdaptive(
                 engine.max_rank or max(256, 2 * max(values.ranks)), engine.amen_tol, self._small
             )
-            self._data = LeastSquares(values.to_backend(self._backend), data.trend, self._method)
+            self._data = LeastSquares(values.to_backend(self._backend), data.separable_trend, self._method)
 
     def evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
         with working_on(self._backend):

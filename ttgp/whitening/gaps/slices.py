@@ -107,7 +107,7 @@ class Slices:
         backend, xp, blocks, count = operator.backend, operator.backend.xp, self._blocks, self._count
         within, size = self._conditional(covariance, operator, unit), blocks.members.shape[1]
         reads = blocks.slots.size * blocks.slots.shape[1]
-        noise = within.noise_variance * reduce(np.multiply.outer, operator.noise.levels).take(self._cells)
+        noise = within.noise_variance * np.ravel(reduce(np.multiply.outer, operator.noise.levels))[self._cells]
         factor = NeighbourFactor.of(blocks, ObservedBlocks(within, self._cells, noise, backend, reads), count)
         is_absent = backend.asarray(blocks.members == ABSENT)[:, :, None] * backend.eye(size)
         roots = invert_lower(factor.rows[:, :, -size:] + is_absent) - is_absent
