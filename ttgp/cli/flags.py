@@ -17,6 +17,9 @@ def switch(name: str, text: str) -> Any:
 
 Model = Annotated[Path, Argument(metavar="MODEL", help="A model file.", show_default=False)]
 Seed = Annotated[int, Option(min=0, metavar="N", help="The seed of all random draws.")]
+Tiles = Annotated[
+    str | None, option("yes|no|CELLS", "Work in tiles, or in tiles of this size; by default, on large data.", "--tiles")
+]
 Json = Annotated[bool, switch("--json", "Print JSON.")]
 
 
@@ -112,6 +115,7 @@ class FitFlags:
     max_seconds: Annotated[
         float | None, option("SECONDS", "Take the best model found in about this time.", "--max-seconds")
     ] = None
+    tiles: Tiles = None
     plot: Annotated[Path | None, option("PNG", "Also draw the fit.", "--plot")] = None
 
     @property
@@ -162,4 +166,5 @@ class ResultFlags:
     std: Annotated[bool, switch("--std", "Also write the standard deviation of the noise-free field.")] = False
     components: Annotated[bool, switch("--components", "Also write each term's part of the mean.")] = False
     samples: Annotated[int, Option(min=0, metavar="N", help="Also write so many joint samples.")] = 0
+    tiles: Tiles = None
     seed: Seed = 0

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from ttgp.api.posterior import Posterior
+from ttgp.api.tiled.posterior import TiledPosterior
 from ttgp.cli.arguments import refuse_overwriting
 from ttgp.cli.terminal import doing, say
 from ttgp.io.atomic import check_writable, replacing
@@ -23,5 +24,5 @@ def save_plot(posterior: Posterior, plot: Path | None, at: Mapping[str, object] 
     if plot is not None:
         doing("Drawing")
         with replacing(plot) as draft:
-            plot_posterior(posterior, draft, at=at)
+            plot_posterior(posterior.sample if isinstance(posterior, TiledPosterior) else posterior, draft, at=at)
         say(f"Wrote {plot}")

@@ -22,7 +22,9 @@ from ttgp.io.reading import read_grid, read_points
 from ttgp.model.axes import Axis
 from ttgp.model.conventions.dates import shown
 from ttgp.model.conventions.frames import check_same_frame, is_mapping, mapping_of
-from ttgp.model.inputs import OUTPUT_AXIS
+from ttgp.model.fields.blocks import compact
+from ttgp.model.fields.chunked import is_chunked
+from ttgp.model.inputs import OUTPUT_AXIS, take_apart
 from ttgp.model.matching import axis_named, coordinates_in, in_axis_terms, nearest
 from ttgp.model.names import find_name, is_latitude, is_longitude, listing
 from ttgp.model.places import axes_of_grid
@@ -167,7 +169,8 @@ class Places:
             nearest(a.encode(a.values)[:, 0], a.encode(new)[:, 0], a.period)[0]
             for a, new in zip(axes, grid, strict=True)
         ]
-        return inside[np.ix_(*index)]
+        inside = compact(inside)
+        return inside[np.ix_(*(own if n > 1 else [0] for own, n in zip(index, inside.shape, strict=True)))]
 
 
 def _own_mask(posterior: Posterior, where: Reference) -> xr.DataArray:
@@ -180,7 +183,8 @@ def _own_mask(posterior: Posterior, where: Reference) -> xr.DataArray:
     elif where.is_word("observed") or (
         where.test is None and find_name(str(where.name), [form.name, *form.variable_attrs])
     ):
-        values = ever_observed(np.isfinite(on_host(posterior.data)), axes, form)
+        data = take_apart(posterior.data, None, False)[0]
+        values = ever_observed(np.isfinite(data if is_chunked(data) else on_host(data)), axes, form)
         dims = tuple(name for name, size in zip(names, values.shape, strict=True) if size > 1)
         values = values.squeeze()
     else:

@@ -4,7 +4,7 @@ import re
 
 from ttgp.errors import BackendError, ConvergenceError, InputError
 
-_ARGUMENTS = "terms|kernel|mean|fixed|circular|engine|seed|tolerance|where|backend|device|dtype|scheduler"
+_ARGUMENTS = "terms|kernel|mean|fixed|circular|engine|seed|tolerance|where|backend|device|dtype|scheduler|tiles"
 _OBJECT = r"\w+Engine(?:\([^)]*\))?"
 
 # In order: options of Python's alone go first, so that the rules below do not make flags of them.
@@ -17,6 +17,8 @@ _REWORDINGS = [
     (r"\(max_rank=\d+\)", "(the most)"),
     (r"Pass it as a Dask array", "Install Dask to leave it on disk: pip install 'ttgp[dask]'"),
     (r"ttgp\.config\([^)]*\)", "--backend and --device"),
+    (r"\btiles=True\b", "--tiles yes"),
+    (r"\btiles=False\b", "--tiles no"),
     (r"Posterior\.save", "Python"),
     (r"import or define its class first", "give its module to --import"),
     (r"\bpredict_at\b", "--points"),

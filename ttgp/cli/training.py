@@ -12,6 +12,7 @@ from ttgp.cli.arguments import assignments, number
 from ttgp.cli.flags import DataFlags, FitFlags, TableFlags
 from ttgp.cli.masks import Reference, laid_on
 from ttgp.cli.terminal import announce, doing, training_step
+from ttgp.cli.tiles import tiles_of
 from ttgp.errors import InputError
 from ttgp.io.formats.tables.layout import split_heading
 from ttgp.io.kernel_file import read_kernel_file
@@ -126,5 +127,6 @@ class Source:
             "circular": circular or None,
             "cell_std": self.cell_std,
             "executor": executor,
+            "tiles": tiles_of(flags.tiles),
             "progress": training_step,
         }

@@ -13,11 +13,12 @@ from ttgp.cli.arguments import interval_level, refuse_overwriting
 from ttgp.cli.flags import DataFlags, FitFlags, IntervalFlags, TableFlags
 from ttgp.cli.pictures import check_plot, save_plot
 from ttgp.cli.terminal import INTERRUPTED, doing, say, show
+from ttgp.cli.tiles import for_filling, resumable, tile_done, write_result
 from ttgp.cli.training import Source, inputs_of
 from ttgp.io.formats import format_of
 from ttgp.io.options import ORIGINAL, note
 from ttgp.io.stacks import expanded
-from ttgp.io.writing import check_output, write
+from ttgp.io.writing import check_output
 from ttgp.model.names import listing
 from ttgp.training.report import FitInterrupted
 
@@ -31,7 +32,8 @@ def run(
     check_plot(model.plot, output, *inputs)
     source = Source.read(data, tables)
     arguments = source.arguments(model, executor)
-    gaps = Gaps(source.field, None, source.where)
+    tiles = arguments.pop("tiles")
+    gaps = Gaps(for_filling(source.field, tiles), None, source.where, tiles)
     original = source.dataset.encoding.get(ORIGINAL)
     names = gaps.names(level is not None, {*source.dataset.variables, *getattr(original, "variables", ())})
     check_output(output, gaps.outline())
@@ -39,14 +41,14 @@ def run(
     for file in files:
         refuse_overwriting(file, *inputs)
     source.announce("Filling")
-    posterior, is_finished = _best_model(gaps, arguments)
-    doing("Filling the gaps, with their spread")
-    result = gaps.described(gaps.layers(posterior, level, noise=interval.noise), names, level)
-    result.attrs = source.dataset.attrs
-    if original is not None and form.takes_back(format_of(expanded(data.data)[0].expanduser())):
-        result = form.put_back(result, source.dataset)
-    doing(f"Writing {output}")
-    write(result, output)
+    with resumable(output) as checkpoint:
+        posterior, is_finished = _best_model(gaps, arguments | {"tiles": gaps.tiles, "checkpoint": checkpoint})
+        doing("Filling the gaps, with their spread")
+        result = gaps.described(gaps.layers(posterior, level, noise=interval.noise, progress=tile_done), names, level)
+        result.attrs = source.dataset.attrs
+        if original is not None and form.takes_back(format_of(expanded(data.data)[0].expanduser())):
+            result = form.put_back(result, source.dataset)
+        write_result(result, output, gaps.seams)
     show(repr(posterior))
     _report(gaps, result, names, files, chosen=source.where is not None)
     save_plot(posterior, model.plot)

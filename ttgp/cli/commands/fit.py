@@ -10,6 +10,7 @@ import xarray as xr
 from ttgp.api.fitting import fit
 from ttgp.api.posterior import Posterior
 from ttgp.api.steps import completed
+from ttgp.api.tiled.reference import masked
 from ttgp.cli.arguments import refuse_overwriting
 from ttgp.cli.flags import DataFlags, FitFlags, TableFlags
 from ttgp.cli.pictures import check_plot, save_plot
@@ -17,6 +18,7 @@ from ttgp.cli.terminal import INTERRUPTED, doing, say, show
 from ttgp.cli.training import Source, inputs_of
 from ttgp.io.atomic import check_writable
 from ttgp.io.options import note
+from ttgp.model.fields.blocks import compact
 from ttgp.training.report import FitInterrupted
 
 
@@ -49,9 +51,8 @@ def _inside(source: Source) -> xr.DataArray | xr.Dataset:
     if not isinstance(where, np.ndarray):
         return field
     dims = [axis.name for axis in source.axes if axis.name in field.dims]
-    inside = field.where(xr.DataArray(where if where.ndim == len(dims) else where.any(axis=-1), dims=dims))
-    inside.encoding = field.encoding
-    return inside
+    where = compact(where)
+    return masked(field, xr.DataArray(where if where.ndim == len(dims) else where.any(axis=-1), dims=dims).squeeze())
 
 
 def _rescue(interruption: KeyboardInterrupt, output: Path) -> None:
