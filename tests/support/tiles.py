@@ -10,6 +10,8 @@ from ttgp.kernels import Matern12, Matern32, Separable
 
 GP = ttgp.GaussianProcess(Separable([Matern12(1.5), Matern32(1.5)]), 0.3, "constant")
 TILE = 130
+HELD = {"kernel": GP.kernel, "noise_std": GP.noise_std, "fixed": "*"}
+"""With these, `ttgp.fit` arrives at GP."""
 
 
 def cloudy(rows=3, columns=120):
@@ -20,5 +22,4 @@ def cloudy(rows=3, columns=120):
 
 
 def tiled(y, gp=GP, tiles=TILE, **options):
-    settings = {"kernel": gp.kernel, "noise_std": gp.noise_std, "mean": gp.mean, "fixed": "*"}
-    return ttgp.fit(y, **settings, tiles=tiles, **options)
+    return gp.condition(y, tiles=tiles, **options)

@@ -3,6 +3,7 @@
 import pickle
 import shutil
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ import xarray as xr
 
 import ttgp
 from support.dense import DenseProcess, cells, draw
-from support.tiles import GP, TILE, cloudy, tiled
+from support.tiles import GP, HELD, TILE, cloudy, tiled
 from ttgp.api.tiled import fitting
 from ttgp.api.tiled.posterior import TiledPosterior
 from ttgp.kernels import Coregion, Matern12, Matern32, OnSphere, Separable, SquaredExponential
@@ -132,7 +133,7 @@ def test_a_curvilinear_grid_keeps_its_places():
 
 def test_several_variables_on_dates_keep_their_own_trends():
     days = np.arange(150.0)
-    gp = ttgp.GaussianProcess(Separable([Matern32(1.5), Coregion(2)]), 0.3, "linear")
+    gp = ttgp.GaussianProcess(Separable([Matern32(1.5), Coregion(2)]), 0.3, "linear", output_scales=(1, 2))
     values = draw(gp, [days, [0, 1]]) + np.column_stack([5 + days / 50, -days / 90])
     values[::4, 0] = values[70:, 1] = np.nan
     dates = xr.date_range("2001-01-01", periods=150, calendar="360_day", use_cftime=True)
@@ -147,9 +148,21 @@ def test_several_variables_on_dates_keep_their_own_trends():
     )
 
 
+def test_a_transform_and_noise_levels_reach_every_tile():
+    y = np.exp(cloudy(14, 40).where(lambda y: y.x < 22) - 5)
+    posterior = ttgp.fit(y, tiles=330, transform="log", noise_by=["time"], **HELD)
+    assert len(posterior.gp.noise_levels["time"]) == 14
+    whole = replace(posterior.gp, mean=posterior.trend["intercept"]).condition(y).predict()
+    xr.testing.assert_allclose(
+        posterior.predict().quantile(0.8, noise=True), whole.quantile(0.8, noise=True), rtol=0.02
+    )
+    with pytest.raises(ttgp.InputError, match="runs from 0 to"):
+        tiled(Y.where(Y.x < 119, 0), replace(GP, transform="log"))
+
+
 def test_fill_stays_lazy_and_equals_the_whole_fill():
     y = cloudy(4).assign_coords(time=[0, 1, 2, 4])
-    options = {"kernel": GP.kernel, "noise_std": 0.3, "fixed": "*", "mean": 5.0, "where": (y.x > 9).chunk(x=50)}
+    options = HELD | {"mean": 5.0, "where": (y.x > 9).chunk(x=50)}
     filled = ttgp.fill(y.chunk(time=1), tiles=250, **options)
     assert filled.chunks is not None
     expected = ttgp.fill(y, **options | {"where": y.x > 9})
@@ -175,6 +188,11 @@ def test_what_needs_the_whole_is_refused(posterior):
     for ask in (prediction.sample, lambda: prediction.covariance, lambda: posterior.likelihood):
         with pytest.raises(ttgp.InputError, match="solved in tiles"):
             ask()
+    for options in ({"outliers": True}, {"covariates": {"x2": Y.x**2}}, {"transform": "log", "mean": "linear"}):
+        with pytest.raises(ttgp.InputError, match="n tiles"):
+            ttgp.fit(Y, tiles=True, **options)
+    with pytest.raises(ttgp.TooLargeError, match="time, x cannot be cut"):
+        ttgp.fit(Y, tiles=TILE, noise_by=["x"])
     with pytest.raises(ttgp.InputError, match="tiles must be an integer"):
         tiled(Y, tiles=0.5)
     with pytest.raises(ttgp.InputError, match="where has shape"):
@@ -187,16 +205,17 @@ def test_a_run_that_was_cut_short_goes_on(tmp_path, solves, monkeypatch):
         if done == 2:
             raise KeyboardInterrupt
 
+    fit = partial(ttgp.fit, tiles=TILE, checkpoint=tmp_path, **HELD)
     with pytest.raises(KeyboardInterrupt):
-        tiled(Y.chunk(), checkpoint=tmp_path).predict().prepare(progress=stop)
+        fit(Y.chunk()).predict().prepare(progress=stop)
     solves.clear()
     with monkeypatch.context() as patch:
         patch.setattr("ttgp.api.fitting.fit_automatically", None)
-        prediction = tiled(Y.chunk(x=7), checkpoint=tmp_path).predict()
+        prediction = fit(Y.chunk(x=7)).predict()
     prediction.prepare()
     assert len(solves) == prediction.mean.data.npartitions - 2
     np.testing.assert_allclose(prediction.mean, tiled(Y).predict().mean)
-    np.testing.assert_allclose(tiled(Y + 1, checkpoint=tmp_path).predict().mean, prediction.mean + 1)
+    np.testing.assert_allclose(fit(Y + 1).predict().mean, prediction.mean + 1)
 
 
 def test_a_model_refers_to_its_data_and_notices_change(tmp_path, posterior):

@@ -14,9 +14,9 @@ from ttgp.model.axes import Axis, Indices
 from ttgp.model.fields.blocks import as_dask, compact, read_part
 from ttgp.model.fields.chunked import is_chunked
 from ttgp.model.forms import Form
+from ttgp.model.geography import Geography
 from ttgp.model.inputs import aligned_like, is_xarray, real_array, stacked, take_apart
 from ttgp.model.matching import on_axes
-from ttgp.model.names import direction_of, is_station
 from ttgp.protocols import HostArray
 
 _SHORT_AXIS = 12  # points; no halo would pay, and such an axis may stand for outputs
@@ -53,7 +53,9 @@ class Cube:
             if tuple(cell_std.shape) not in ((), values.shape):
                 raise InputError(f"cell_std must have the shape of y, {values.shape}, but has shape {cell_std.shape}.")
             cell_std = as_dask(cell_std) if is_chunked(cell_std) else compact(np.broadcast_to(cell_std, values.shape))
-        divisible = [d for d, axis in enumerate(checked) if axis.name not in whole and _is_divisible(axis, form)]
+        geography = Geography(checked, form.coordinates)
+        long = [d for d, axis in enumerate(checked) if len(axis.values) > _SHORT_AXIS and axis.name not in whole]
+        divisible = [d for d in long if geography.is_ordered(d) and checked[d].width == 1]
         form = replace(form, home=host_backend())
         return cls(as_dask(values) if is_chunked(values) else values, cell_std, checked, form, tuple(divisible))
 
@@ -124,12 +126,6 @@ class Cube:
             longest = max(self.divisible, key=sizes.__getitem__)
             sizes[longest] -= 1 + sizes[longest] // 64
         return sizes
-
-
-def _is_divisible(axis: Axis, form: Form) -> bool:
-    along = [(name, other) for name, other in form.coordinates.items() if other.dims == (axis.name,)]
-    is_list = is_station(axis.name) or sum(direction_of(name, c.attrs) in ("X", "Y") for name, c in along) > 1
-    return axis.kind != "label" and axis.width == 1 and len(axis.values) > _SHORT_AXIS and not is_list
 
 
 def mask_on(where: Any, axes: Sequence[Axis], values: Sequence[NDArray[Any]], form: Form) -> Any:

@@ -56,6 +56,15 @@ class Seams:
         )
 
 
+def too_small(cube: Cube, cells: int) -> TooLargeError:
+    """Return the error for tiles that cannot hold the axes which are kept whole, with a halo on the others."""
+    whole = ", ".join(axis.name for d, axis in enumerate(cube.axes) if d not in cube.divisible)
+    reason = f", since {whole} cannot be cut" * bool(whole)
+    return TooLargeError(
+        f"Tiles of {cells:,} cells are too small{reason}. Give a larger tiles=, or a part of the data."
+    )
+
+
 def trial_count(cube: Cube) -> int:
     """Return on how many small tiles the error is to be measured."""
     cells = math.prod(min(n, _TRIAL_SIDE) if d in cube.divisible else n for d, n in enumerate(cube.shape))
@@ -77,11 +86,7 @@ def settle(
     halo = [_kernel_halo(cube, solver.gp, d) if d in cube.divisible else 0 for d in range(len(cube.axes))]
     while (core := plan(cube, spans, halo, cells)) is None:
         if max(halo) <= 1:
-            whole = ", ".join(axis.name for d, axis in enumerate(cube.axes) if d not in cube.divisible) or "none"
-            raise TooLargeError(
-                f"Tiles of {cells:,} cells are too small for this grid, whose axes that cannot be cut are: {whole}. "
-                "Give a larger tiles=, or a part of the data."
-            )
+            raise too_small(cube, cells)
         halo[halo.index(max(halo))] = int(max(halo) / _WIDENING)
     while True:
         # An axis that is one tile long is cut all the same if the targets leave some of it out of reach.

@@ -84,7 +84,7 @@ class Solver:
         if self.trend and not is_level:
             points = [axis.encode(axis.values) for axis in part.axes]
             part = replace(part, values=part.values - _trend(self.trend, cube.axes, points, scattered=False))
-        posterior = gp.condition(**self._never_empty(part).arguments(), **self.options)
+        posterior = gp.condition(**self._never_empty(part).arguments(), **self.options, tiles=False)
         new = {
             axis.name: x[:, 0] if d in cube.divisible else _decoded(axis, x)
             for d, (axis, x) in enumerate(zip(cube.axes, piece.points, strict=False))

@@ -23,18 +23,21 @@ _ODD = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBF58476D1CE4E5B9)  # the multi
 
 @dataclass(frozen=True)
 class Survey:
-    """A digest of the values and coordinates that does not depend on the chunks, and the count of observed cells."""
+    """A digest of the values and coordinates that does not depend on the chunks, and what is observed."""
 
     digest: str
     observed: int
+    extremes: tuple[float, float]
 
 
 def survey(cube: Cube) -> Survey:
     """Read every chunk once, on Dask's current scheduler."""
-    total, observed = _sums(cube.values, "y")
+    total, observed, least, most = _sums(cube.values)
     if not observed:
         raise InputError("y has no observed cell: every value is NaN or masked. Expected at least one number.")
-    noise = None if cube.cell_std is None else _sums(cube.cell_std, "cell_std")
+    if np.isinf([least, most]).any():
+        raise InputError("y holds infinities; expected finite numbers, and NaN at missing cells.")
+    noise = None if cube.cell_std is None else _sums(cube.cell_std)[:2]
     digest = hashlib.sha256(repr((cube.shape, total, noise)).encode())
     for axis in cube.axes:
         numbers = replace(axis, period=None, attrs={}).encode(axis.values)
@@ -44,30 +47,30 @@ def survey(cube: Cube) -> Survey:
     for _, other in sorted(cube.form.coordinates.items()):
         if other.dims and other.values.dtype.kind in "fiu":
             digest.update(np.nan_to_num(other.values.astype("<f8")).tobytes())
-    return Survey(digest.hexdigest(), observed)
+    return Survey(digest.hexdigest(), observed, (least, most))
 
 
-def _sums(array: Any, name: str) -> tuple[int, int]:
+def _sums(array: Any) -> tuple[int, int, float, float]:
     dask, array = import_dask(), as_dask(array)
     starts = itertools.product(*(np.cumsum((0, *sizes[:-1])).tolist() for sizes in array.chunks))
-    task = dask.delayed(partial(_block_sums, array.shape, name), name="survey")
+    task = dask.delayed(partial(_block_sums, array.shape), name="survey")
     found = dask.compute(*(task(block, start) for block, start in zip(array.to_delayed().flat, starts, strict=True)))
-    return sum(total for total, _ in found) % 2**64, sum(count for _, count in found)
+    totals, counts, least, most = zip(*found, strict=True)
+    return sum(totals) % 2**64, sum(counts), min(least), max(most)
 
 
-def _block_sums(shape: Sequence[int], name: str, block: Any, start: Sequence[int]) -> tuple[int, int]:
-    """Return the sum of a hash of each observed cell's place and value, and the number of those cells."""
+def _block_sums(shape: Sequence[int], block: Any, start: Sequence[int]) -> tuple[int, int, float, float]:
+    """Return the sum of a hash of each observed cell's place and value, their number, and their extremes."""
     values = on_host(block)
-    if name == "y" and np.isinf(values).any():
-        raise InputError("y holds infinities; expected finite numbers, and NaN at missing cells.")
     lines = [np.arange(first, first + n, dtype=np.uint64) for first, n in zip(start, values.shape, strict=True)]
     places = sum(line * np.uint64(math.prod(shape[d + 1 :])) for d, line in enumerate(np.ix_(*lines)))
     seen = ~np.isnan(values)
-    hashes = np.asarray(places)[seen] * _ODD[0] + (values[seen].astype(np.float64) + 0.0).view(np.uint64)
+    numbers = values[seen].astype(np.float64) + 0.0  # which makes the two zeros one
+    hashes = np.asarray(places)[seen] * _ODD[0] + numbers.view(np.uint64)
     for odd in _ODD:
         hashes ^= hashes >> np.uint64(31)
         hashes *= odd
-    return int(hashes.sum(dtype=np.uint64)), len(hashes)
+    return int(hashes.sum(dtype=np.uint64)), len(hashes), numbers.min(initial=np.inf), numbers.max(initial=-np.inf)
 
 
 def overview_ranks(cube: Cube) -> list[Indices]:

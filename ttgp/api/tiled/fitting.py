@@ -2,7 +2,8 @@
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial, wraps
 from importlib.util import find_spec
 from typing import Any, TypeVar, cast
@@ -17,8 +18,12 @@ from ttgp.errors import InputError
 from ttgp.model.fields.blocks import compact, import_dask, read_part
 from ttgp.model.fields.chunked import SMALL_CELLS, GapsInChunks, is_chunked
 from ttgp.model.inputs import is_xarray
+from ttgp.model.matching import axis_named
+from ttgp.model.measurement.transform import Transform
 from ttgp.tiling.cube import Cube
+from ttgp.tiling.seams import too_small
 from ttgp.tiling.survey import overview_ranks, sample_ranks, survey
+from ttgp.training.learning.measurement import Wishes
 from ttgp.training.report import FitInterrupted
 
 Method = TypeVar("Method", bound=Callable[..., Posterior])
@@ -29,10 +34,14 @@ LARGEST_WHOLE = 1 << 24
 _BYTES_PER_CELL = 1000  # of a solve around gaps
 _GLANCES, _GLANCE_CELLS = 5, 1 << 18  # boxes along the grid's diagonal, in which gaps are first looked for
 
+_ONE_LEVEL = (
+    "In tiles, a transform needs one variable with a constant mean. Fit each alone, or leave the transform out."
+)
+
 # Any other option may need more of the whole field than a tile's process carries, and is refused.
 _ON_A_SAMPLE = (
     *("self", "terms", "kernel", "noise_std", "mean", "fixed", "bounds", "priors", "optimizer", "max_evaluations"),
-    *("max_seconds", "progress", "engine", "seed", "tolerance", "executor"),
+    *("max_seconds", "progress", "engine", "seed", "tolerance", "executor", "transform", "noise_by"),
 )
 
 
@@ -91,17 +100,23 @@ def _tiled(
             raise InputError(
                 f"{name} cannot be used on data that is solved in tiles. Leave it out, or fit a part of the data."
             )
-    cube = Cube.of(y, axes, cell_std, circular)
+    cube, undivided = _cube(y, axes, cell_std, circular, options)
+    if math.prod(cube.shortened(cells)) > cells:
+        raise too_small(cube, cells)
     folder = None if checkpoint is None else folder_at(checkpoint)
     found, overview = survey(cube), cube.part(overview_ranks(cube))
     training = cube.part(sample_ranks(cube, overview, cells)).arguments()
     data = cube, {"y": y, "axes": axes, "cell_std": cell_std}
 
     def whole_of(sample: Posterior) -> Posterior:
-        broad = sample.gp.condition(**overview.arguments(), seed=options.get("seed", 0))
+        if sample.gp.transform is not None:
+            _check_transform(sample.gp.transform, found.extremes, is_level=list(sample.trend) in ([], ["intercept"]))
+        broad = sample.gp.condition(**overview.arguments(), seed=options.get("seed", 0), tiles=False)
         engine = options.get("engine", "auto")
         name = next((name for name in NAMES if name == getattr(engine, "name", engine)), "auto")
-        whole = Whole(list(cube.shape), found.observed, found.digest, cells, [], broad.trend, broad.trend_stderr, name)
+        whole = Whole(
+            list(cube.shape), found.observed, found.digest, cells, undivided, broad.trend, broad.trend_stderr, name
+        )
         return TiledPosterior(sample, whole, lambda: data, engine, checkpoint)
 
     train = partial(method, **training, **options)
@@ -117,3 +132,28 @@ def _tiled(
     except FitInterrupted as interruption:
         best = partial(getattr, interruption, "posterior")
         raise FitInterrupted(lambda: best() and whole_of(best())) from None
+
+
+def _cube(y: Any, axes: Any, cell_std: Any, circular: Any, options: Mapping[str, Any]) -> tuple[Cube, list[str]]:
+    """Return the field, and the axes that are kept whole because the noise has a level for each of their points."""
+    cube, gp = Cube.of(y, axes, cell_std, circular), options.get("self")
+    transform, mean = (getattr(gp, name, options.get(name)) for name in ("transform", "mean"))
+    if transform is not None and (cube.form.container == "dataset" or mean == "linear"):
+        raise InputError(_ONE_LEVEL)
+    given = [*(getattr(gp, "noise_levels", None) or ()), *Wishes.parse(None, options.get("noise_by"), False).noise_by]
+    names = [axis.name for axis in cube.axes]
+    whole = [names[key] if key in range(-len(names), len(names)) else axis_named(str(key), cube.axes).name for key in given]
+    return replace(cube, divisible=tuple(d for d in cube.divisible if names[d] not in whole)), whole
+
+
+def _check_transform(transform: Transform, extremes: tuple[float, float], *, is_level: bool) -> None:
+    """Refuse a transform that suits the sample, but would fail on some tile or differ from one to the next."""
+    if not is_level:
+        raise InputError(_ONE_LEVEL)
+    (lower, upper), (least, most) = transform.bounds, extremes
+    needs_room = transform.power == 0 and not transform.offset
+    if least < lower or most > upper or (needs_room and (least == lower or most == upper)):
+        raise InputError(
+            f"y runs from {least:g} to {most:g}, which the transform {transform} of its training sample cannot take. "
+            "Make such cells NaN, or give transform= wider bounds."
+        )

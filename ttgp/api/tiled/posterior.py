@@ -139,14 +139,20 @@ class TiledPosterior(Posterior):
     def plot(self, path: str | os.PathLike[str] | None = None, **options: Any) -> Any:
         return self.sample.plot(path, **options)
 
-    def predict(self, axes: Any = None, *, where: Any = None, std_tolerance: float = 0.02) -> Prediction:
+    def predict(
+        self, axes: Any = None, *, where: Any = None, covariates: Any = None, std_tolerance: float = 0.02
+    ) -> Prediction:
+        if covariates:
+            refuse("covariates")
         if hasattr(axes, "coords"):
             check_same_frame(mapping_of(self.form.coordinates), mapping_of(axes.coords), "axes")
         if (locations := gridded(*self._naming, axes)) is not None:
             return TiledPoints(locations, where, *self._working(), std_tolerance)
         return TiledGrid(grid_coordinates(self.axes, axes), where, *self._working(), std_tolerance)
 
-    def predict_at(self, points: Any, *, std_tolerance: float = 0.02) -> Prediction:
+    def predict_at(self, points: Any, *, covariates: Any = None, std_tolerance: float = 0.02) -> Prediction:
+        if covariates:
+            refuse("covariates")
         return TiledPoints(scattered(*self._naming, points), None, *self._working(), std_tolerance)
 
     @property

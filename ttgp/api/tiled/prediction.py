@@ -203,7 +203,7 @@ class TiledPoints(TiledPrediction):
     def __init__(self, locations: Locations, where: Any, *arguments: Any) -> None:
         super().__init__(*arguments)
         cube, self._locations = self._cube, locations
-        if any(np.isnan(x).any() for x in locations.points):
+        if locations.stations is not None or any(np.isnan(x).any() for x in locations.points):
             refuse("A prediction at a place that is none of the data's")
         self._outputs = cube.shape[len(locations.points) :]
         self._shape = (*(locations.dims.values() or [len(locations.points[0])]), *self._outputs)
