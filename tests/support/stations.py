@@ -1,64 +1,55 @@
-"""A small record of stations, and the files that people keep such records in."""
+"""Small station records, and dense algebra for them that shares no code with the library."""
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-NAMES = ["007", "7", "12", "NA", "Zoo"]
+
+def matern32(distance, lengthscale):
+    s = np.sqrt(3) * distance / lengthscale
+    return (1 + s) * np.exp(-s)
 
 
-def record(days=8):
-    """Return days × 5 stations. Two stand at one place, one has a single value, and some cells are missing."""
-    lat, lon = np.array([52.51, 52.51, 48.14, 50.94, 53.55]), np.array([13.4, 13.4, 11.58, 6.96, 9.99])
-    height = np.array([34.0, 36, 519, 53, 6])
-    values = 20 + 5 * np.sin(np.arange(days)[:, None] / 3 + lat / 5) - height / 200
-    values = np.round(values + 0.1 * np.random.default_rng(0).normal(size=values.shape), 2)
-    values[2, 0] = values[4:6, 2] = values[1:, 4] = np.nan
-    places = {"lat": ("station", lat), "lon": ("station", lon), "height": ("station", height)}
-    coordinates = {"date": pd.date_range("2020-01-01", periods=days).values.astype("M8[ns]"), "station": NAMES}
-    return xr.DataArray(values, coordinates | places, ("date", "station"), name="pm10")
+def apart(x, z):
+    x, z = (np.asarray(each, float).reshape(len(each), -1) for each in (x, z))
+    return np.linalg.norm(x[:, None] - z, axis=2)
 
 
-def long_frame(field):
-    """Return a row for each value."""
-    return field.to_dataframe().dropna().reset_index()[["date", "station", "lat", "lon", "height", "pm10"]]
+def record(days=40, stations=8, seed=0, *, places=True, hidden=0.2, noise=0.1):
+    """Return a noise-free field of weather and height, and the same with noise and gaps."""
+    rng = np.random.default_rng(seed)
+    x, y, height = rng.random((3, stations)) * [[100], [100], [800]]
+    in_time = np.linalg.cholesky(matern32(apart(*[np.arange(days)] * 2), 3.0) + 1e-9 * np.eye(days))
+    in_space = np.linalg.cholesky(matern32(apart(*[np.c_[x, y]] * 2), 80.0) + 1e-9 * np.eye(stations))
+    values = 10 + in_time @ rng.standard_normal((days, stations)) @ in_space.T - 0.002 * height
+    coords = {"time": pd.date_range("2020", periods=days), "station": [f"{k:03}" for k in rng.permutation(stations)]}
+    truth = xr.DataArray(values, coords, name="t")
+    if places:
+        truth = truth.assign_coords(x=("station", x), y=("station", y), height=("station", height))
+    return truth, (truth + rng.normal(0, noise, truth.shape)).where(rng.random(truth.shape) >= hidden)
 
 
-def station_frame(field):
-    """Return a row for each station."""
-    return pd.DataFrame({name: field[name].values for name in ("station", "lat", "lon", "height")})
+class Dense:
+    """Universal kriging from the prior covariance of all the cells, of which those with a finite value are observed."""
+
+    def __init__(self, prior, noise, values, regressors=None):
+        values = np.ravel(values)
+        seen = np.isfinite(values)
+        design = np.zeros((len(values), 0)) if regressors is None else regressors
+        covariance = prior[np.ix_(seen, seen)] + np.diag(np.broadcast_to(np.ravel(noise), seen.shape)[seen])
+        inverse = np.linalg.inv(covariance)
+        self.coefficient_covariance = np.linalg.inv(design[seen].T @ inverse @ design[seen])
+        self.coefficients = self.coefficient_covariance @ design[seen].T @ inverse @ values[seen]
+        rest, weights = values[seen] - design[seen] @ self.coefficients, prior[:, seen] @ inverse
+        self.nll = (seen.sum() * np.log(2 * np.pi) + np.linalg.slogdet(covariance)[1] + rest @ inverse @ rest) / 2
+        self.mean = design @ self.coefficients + weights @ rest
+        left = design - weights @ design[seen]
+        explained = np.sum(weights * prior[:, seen], axis=1) - np.sum(left @ self.coefficient_covariance * left, axis=1)
+        self.std = np.sqrt(np.diag(prior) - explained)
 
 
-def time_series(field, layout):
-    """Return an undecoded Dataset in one of CF's layouts, with a further station that is only reserved."""
+def values_of(result):
+    """Return a DataArray's values on the host, whatever its backend."""
+    from support.posteriors import as_numpy
 
-    def reserved(values, fill):
-        return np.append(values, fill)
-
-    mark = {"_FillValue": -999.0}
-    variables = {
-        "lat": ("station", reserved(field.lat, -999), {"units": "degrees_north"} | mark),
-        "lon": ("station", reserved(field.lon, -999), {"units": "degrees_east"} | mark),
-        "height": ("station", reserved(field.height, -999), {"standard_name": "surface_altitude"} | mark),
-        "name": ("station", np.char.ljust(reserved(field.station, ""), 5).astype("S"), {"cf_role": "timeseries_id"}),
-        "network": ("station", np.arange(6, dtype="int32") * 7),
-    }
-    days, stations = np.nonzero(field.notnull().values)
-    units, packing = {"units": "days since 2020-01-01"}, {"scale_factor": 0.01, "_FillValue": np.int16(-1)}
-    packed = np.round(100 * field.fillna(-0.01).values).astype("int16")
-    if layout == "orthogonal":
-        variables["date"] = ("date", np.arange(len(packed), dtype=float), units)
-        variables["pm10"] = (("station", "date"), np.vstack([packed.T, np.full(len(packed), -1, "int16")]), packing)
-    elif layout == "incomplete":
-        times, values = np.full((6, len(packed)), -999.0), np.full((6, len(packed)), -1, "int16")
-        for station in range(5):
-            own = days[stations == station]
-            times[station, : len(own)], values[station, : len(own)] = own, packed[own, station]
-        variables |= {"date": (("station", "obs"), times, units | mark), "pm10": (("station", "obs"), values, packing)}
-    else:
-        order = np.argsort(stations, kind="stable") if layout == "contiguous" else np.arange(len(days))[::-1]
-        days, stations = days[order], stations[order].astype("int32")
-        variables |= {"date": ("obs", days.astype(float), units), "pm10": ("obs", packed[days, stations], packing)}
-        counts = ("station", np.bincount(stations, minlength=6).astype("int32"), {"sample_dimension": "obs"})
-        variables["index"] = counts if layout == "contiguous" else ("obs", stations, {"instance_dimension": "station"})
-    return xr.Dataset(variables, attrs={"featureType": "timeSeries"})
+    return as_numpy(getattr(result, "data", result) if isinstance(result, xr.DataArray) else result)

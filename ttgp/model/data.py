@@ -125,7 +125,7 @@ class Data:
         is_outside = ((values < lower) | (values > upper)) & (
             self.missing is None or ~self.backend.to_numpy(self.missing)
         )
-        if count := np.count_nonzero(is_outside):
+        if count := int(is_outside.sum()):
             places = np.array([axis.order[i] for axis, i in zip(self.axes, np.nonzero(is_outside), strict=True)])
             first = np.lexsort(places[::-1])[0]
             cell = ", ".join(f"{a.name}={shown(a.values[i])}" for a, i in zip(self.axes, places[:, first], strict=True))

@@ -253,7 +253,7 @@ def _numbers(geography: Geography, d: int, labels: Any, places: Mapping[str, Hos
             else ()
         )
         if here and np.allclose(*zip(*here[:2], strict=True), rtol=1e-6, atol=0):
-            numbers[j] = axis.encode(axis.values[known[label]][None])[0, 0]
+            numbers[j] = axis.encode(axis.values[[known[label]]])[0, 0]
     return numbers
 
 

@@ -35,6 +35,7 @@ _MAP_FLOPS = 2.5e6  # for each cell: its regression on its neighbours, and as mu
 _PRODUCTS = {"complete": (100, 30), "gaps": (250, 100), "cell noise": (2000, 300)}
 _ALL_AT_ONCE = 20  # copies of the data, with room for which its pieces are solved side by side
 _SLOW_BASES = 6e10  # a few seconds, which an axis of 800 points reaches
+_POSTERIOR_SOLVES = 16  # the mean, its trend, and the first probes of a spread
 _PATIENCE = 10  # how much more work a tolerance that the caller chose may take
 
 
@@ -114,14 +115,14 @@ class KroneckerSolver:
             self._whiteners[form] = choose_whitener(self._data, covariance, self._engine.max_steps)[0]
         return self._whiteners[form]
 
-    def set_up_solves(self, covariance: Covariance) -> Setup:
-        """Return the quickest system to solve with, which need not serve the log-determinant."""
+    def set_up_solves(self, covariance: Covariance, count: int) -> Setup:
+        """Return the quickest system for about so many solves. It need not serve the log-determinant."""
         by_neighbours = isinstance(self._whitener(covariance), NeighbourWhitener)
-        setup = deflated(self._data, covariance, self._engine.max_steps) if by_neighbours else None
+        setup = deflated(self._data, covariance, self._engine.max_steps, count) if by_neighbours else None
         return setup or self._set_up(covariance, warm=False, tolerance=None)
 
     def condition(self, covariance: Covariance) -> KroneckerSolution:
-        engine, setup = self._engine, self.set_up_solves(covariance)
+        engine, setup = self._engine, self.set_up_solves(covariance, _POSTERIOR_SOLVES)
         solution = KroneckerSolution(
             self._data, covariance, setup, self._seed, engine.max_flops, engine.solve_tol, self._executor
         )

@@ -14,7 +14,6 @@ from ttgp.whitening.operator import Whitened
 from ttgp.whitening.system import System
 
 _TREND_TARGET = 1e-6  # for columns of unit norm
-_TREND_SHARE = 1e-4  # of the data's target, where that is looser: a column's error is multiplied by its coefficient
 
 
 def gram(left: Array, right: Array) -> HostArray:
@@ -68,7 +67,7 @@ class Regression:
         data = operator.whiten(backend.asarray(values)[None, ...])
         data /= noise_std
         self._to_basis, self._rough = np.zeros((0, 0)), np.zeros(0)
-        self.targets = np.array([target] + [min(target, max(_TREND_TARGET, _TREND_SHARE * target))] * len(trend))
+        self.targets = np.array([target] + [min(target, _TREND_TARGET)] * len(trend))
         if not trend:
             self.rhs = system.project(data, target)
             return

@@ -39,7 +39,6 @@ from ttgp.whitening.probes import batch_slices
 # In noise standard deviations: as good as exact where that is cheap, and else far below anything that shows.
 _MEAN_ERROR, _LARGE_MEAN_ERROR, _DEAR_MEAN_ERROR, _DRAW_ERROR = 1e-10, 1e-6, 1e-3, 1e-4
 _LARGE_CELLS, _DEAR_CELLS = 100_000, 25_000  # under the bases on a complete grid, and otherwise
-_SLOW_PROJECTIONS, _SLOW_MEAN_ERROR = 1e12, 0.03  # where a solve takes a minute; it adds 0.05% to a prediction's error
 _LEAST_NOISE = 0.1  # of the error in predicting a cell from the others
 _DIRECT_TARGETS = 32  # so few are solved for one by one...
 _DIRECT_ENTRIES = 1 << 20  # ...and so are more on a small grid
@@ -84,8 +83,6 @@ class KroneckerSolution:
         largest, loose = (_LARGE_CELLS, _LARGE_MEAN_ERROR) if self._is_plain else (_DEAR_CELLS, _DEAR_MEAN_ERROR)
         if not self._is_plain:  # a rough term may stand in for the noise, which then sets no scale
             loose *= max(1.0, _LEAST_NOISE * math.exp(self._system.bound / (2 * data.count)))
-        if (gaps := self._system.gaps) is not None and gaps.pilot.flops > _SLOW_PROJECTIONS:
-            loose = max(loose, _SLOW_MEAN_ERROR)
         error = solve_tol or (_MEAN_ERROR if cells <= largest else loose)
         self._draw_target = self._target(max(error, _DRAW_ERROR))
         began = self._system.meter.flops

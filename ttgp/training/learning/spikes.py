@@ -32,11 +32,12 @@ def find_spikes(problem: Problem, residuals: Residuals) -> NDArray[np.bool_]:
         labels = scipy.ndimage.label(marked.reshape(shape), adjacent)[0].ravel()[cells]
         return np.asarray(np.bincount(labels)[labels])
 
+    features = np.zeros(shape, dtype=bool)
     for sign in (1, -1):
         # Along a feature's edge some cells fall short of being suspects, and would cut it into pieces.
-        if not (is_large := sign * z > thresholds.SPIKE * thresholds.FEATURE_SHARE).any():
-            continue
-        shuffled = (rng.choice(residuals.cells, is_large.sum(), replace=False) for _ in range(_SHUFFLES))
-        by_chance = max(2, *(cluster_sizes(cells).max() for cells in shuffled))
-        is_spike[is_large] &= cluster_sizes(residuals.cells[is_large]) <= by_chance
-    return np.asarray(is_spike)
+        if len(large := residuals.cells[sign * z > thresholds.SPIKE * thresholds.FEATURE_SHARE]):
+            shuffled = (rng.choice(residuals.cells, len(large), replace=False) for _ in range(_SHUFFLES))
+            by_chance = max(2, *(cluster_sizes(cells).max() for cells in shuffled))
+            features.flat[large[cluster_sizes(large) > by_chance]] = True
+    # A feature also spoils the predictions right beside it.
+    return np.asarray(is_spike & ~scipy.ndimage.binary_dilation(features, adjacent).ravel()[residuals.cells])

@@ -78,6 +78,8 @@ class _Periodogram:
         is_top = self._power == maximum_filter1d(self._power, 4 * _PADDING + 1)
         is_strong = (self._excess > thresholds.STRONG_PEAK) & (self._power > thresholds.PEAK_SHARE * self._total)
         peaks = [b for b in np.flatnonzero(is_top & is_strong) if 4 * _PADDING <= b < len(self._power) - 1]
+        # Gaps that recur echo each peak to either side.
+        peaks = [b for b in peaks if not any(_is_echo(b, c, self._power[b] / self._power[c]) for c in peaks if c != b)]
         others = []
         for peak in peaks:
             below, top, above = np.log(self._power[peak - 1 : peak + 2] + 1e-300)
@@ -86,6 +88,10 @@ class _Periodogram:
                 others.append(Cycle(self._axis, float(1 / frequency), float(self._power[peak]) / self._total))
                 taken.append(frequency)
         return found + sorted(others, key=lambda cycle: -cycle.share)[: thresholds.MOST_PEAKS]
+
+
+def _is_echo(frequency: float, other: float, share: float) -> bool:
+    return share < 1 and abs(frequency / other - 1) < _SIDEBAND / max(share, _SIDEBAND) ** 0.5
 
 
 def _is_harmonic(frequency: float, fundamental: float, resolution: float) -> bool:

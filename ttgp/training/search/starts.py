@@ -213,7 +213,7 @@ def record(gp: Process, objective: Objective, cycles: Sequence[Cycle]) -> Proces
 
 
 def with_flicker(gp: Process, objective: Objective) -> Process:
-    """Return a process with most of its noise in a term that hardly joins neighbours, whose scales can then be learned."""
+    """Return a process with most of its noise in a term that hardly joins neighbours, whose scales can be learned."""
     first, share = gp.kernel.terms[0], thresholds.FLICKER
     short = {
         p.name: _reach(p, gp, objective).spacing

@@ -16,6 +16,7 @@ _SOLID = 0.1  # of the single cells; up to seven in ten missing at random stay b
 _SLOW_STEPS = 60  # of a solve for the gaps; the slices' factor takes a quarter of that, and is made in about as many
 _SCATTERED_STEPS, _SLICE_STEPS = 5, 8  # typical, in a projection
 _UNSLICED_STEPS = 500  # on one map the factor is no better than neighbours on their own, so let those win
+_CLEAR = 0.3  # the share of observed cells below which those steps grow, since each gap then reaches many others
 _SLICE_FLOPS = 1.5e6  # for each missing cell, to find its neighbours and regress it
 
 
@@ -25,6 +26,7 @@ class GapPlan:
     def __init__(self, data: Observations, max_steps: int) -> None:
         self.layout, self._max_steps = lay_out(data.backend.to_numpy(data.missing)), max_steps
         self._index = CellSubset(self.layout.order, self.layout.shape, data.backend)
+        self._observed_share = data.count / math.prod(self.layout.shape)
         self._pattern: SparsePattern | None = None
         self._slices: Slices | None = None
         self.is_cloudy = self.layout.solid_share > _SOLID
@@ -39,7 +41,11 @@ class GapPlan:
         """About the steps in a projection."""
         if not self.is_cloudy:
             return _SCATTERED_STEPS
-        return _SLICE_STEPS if sum(size > 1 for size in self.layout.shape) > 2 else _UNSLICED_STEPS
+        return (
+            round(_SLICE_STEPS * max(1.0, _CLEAR / self._observed_share) ** 2)
+            if sum(size > 1 for size in self.layout.shape) > 2
+            else _UNSLICED_STEPS
+        )
 
     def systems(
         self, covariance: Covariance, precise: BasisOperator, fast: BasisOperator, unit: float, growth: float

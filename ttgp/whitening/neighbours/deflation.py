@@ -33,7 +33,7 @@ _LONG_RANK, _SHORT_AXIS = 96, 400  # directions sought on a long axis; and the l
 _LEFT_OUT, _LEEWAY = 30.0, 300.0  # the trace that a root should leave, in noise variances; and the factor that it may
 _INNOVATION = 0.05  # of the other terms' variance: with the noise, about what neighbours leave of a cell
 _WORTHWHILE, _NEGLIGIBLE = 200.0, 3.0  # eigenvalues over that, which pay for steps twice as dear, and which add none
-_MOST_COLUMNS, _CELLS_PER_COLUMN = 1500, 20  # each column costs about half a step, and needs cells to show in
+_COLUMNS_PER_SOLVE, _CELLS_PER_COLUMN = 100, 12  # each column costs about half a step, and needs cells to show in
 _BATCH_ENTRIES = 1 << 22
 _DEPENDENT = 1e-4  # the squared norm of a unit mixture of columns, below which float32 cannot tell its direction
 _FLOAT32_EIGENVALUE = 1e7  # beyond this, C cancels more digits than float32 has
@@ -148,15 +148,15 @@ class _Derivatives:
         return self.operator.shrink(self.inner.products(self.operator.shrink(self.operator.backend.asarray(vector))))
 
 
-def deflated(data: Observations, covariance: Covariance, max_steps: int) -> Setup | None:
-    """Return a set-up for solves alone, or None where no term is a pattern that would slow them."""
+def deflated(data: Observations, covariance: Covariance, max_steps: int, solves: int) -> Setup | None:
+    """Return a set-up for solves alone, or None where no term is a pattern that would slow so many of them."""
     if (
         spans_maps(covariance.terms)
         or len(covariance.terms) == 1
         or not isinstance(covariance.terms[0][0], KernelFactor)
     ):
         return None
-    patterns = _patterns(data, covariance)
+    patterns = _patterns(data, covariance, min(_COLUMNS_PER_SOLVE * solves, data.count // _CELLS_PER_COLUMN))
     if (largest := max((pattern.largest for pattern in patterns.values()), default=0.0)) < _WORTHWHILE:
         return None
     rest = replace(covariance, terms=[term for r, term in enumerate(covariance.terms) if r not in patterns])
@@ -181,7 +181,7 @@ def deflated(data: Observations, covariance: Covariance, max_steps: int) -> Setu
     return Setup(system, precise.unit, 0.0, partial(_Derivatives, derivatives, quick))
 
 
-def _patterns(data: Observations, covariance: Covariance) -> dict[int, _Pattern]:
+def _patterns(data: Observations, covariance: Covariance, most: int) -> dict[int, _Pattern]:
     """Return the terms that a few columns hold, up to what neighbours leave of a cell. One term is always left."""
     noise, variances = float(np.median(data.noise(covariance.noise_variance))), covariance.mean_variances
     cells, found = math.prod(covariance.shape), {}
@@ -197,7 +197,6 @@ def _patterns(data: Observations, covariance: Covariance) -> dict[int, _Pattern]
             found[r] = _Pattern(bases, CellSubset(chosen, sizes.shape, data.backend), float(sizes.max()) / floor)
     order = sorted(found, key=lambda r: found[r].chosen.count)[: len(variances) - 1]
     totals = np.cumsum([found[r].chosen.count for r in order])
-    most = min(_MOST_COLUMNS, data.count // _CELLS_PER_COLUMN)
     return {r: found[r] for r, total in zip(order, totals, strict=True) if total <= most}
 
 
