@@ -21,7 +21,7 @@ from ttgp.kernels import Anisotropic, Matern12, Matern32, OnSphere, Separable
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from support.dense import cells, kernel_matrix, some
 from support.fields import draw_on_grid, sample_data
-from support.measure import apart, peak_memory, row, timed
+from support.measure import peak_memory, row, run_parts, timed
 
 
 def clouds(shape):
@@ -149,17 +149,5 @@ def accuracy():
     against_dense("Bases", pattern + weather, {"t": line[:16], "y": line[:25], "x": line[:25]})
 
 
-def main(arguments):
-    real, others = (satellite, alboran), (climate, ocean, million, accuracy)
-    folder = Path(arguments.pop(0)) if arguments and Path(arguments[0]).is_dir() else None
-    for part in (*real, *others):
-        if arguments and part.__name__ not in arguments:
-            continue
-        if part in real and folder is None:
-            row(part.__name__, "skipped: no folder of data")
-        else:
-            apart(part, *[folder] * (part in real))
-
-
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    run_parts(sys.argv[1:], (satellite, alboran), (climate, ocean, million, accuracy))

@@ -32,6 +32,18 @@ def apart(function, *arguments):
         return pool.submit(function, *arguments).result()
 
 
+def run_parts(arguments, real, others):
+    """Run each part in a process of its own, or those that are named. The ``real`` ones need a folder, given first."""
+    folder = Path(arguments.pop(0)) if arguments and Path(arguments[0]).is_dir() else None
+    for part in (*real, *others):
+        if arguments and part.__name__ not in arguments:
+            continue
+        if part in real and folder is None:
+            row(part.__name__, "skipped: no folder of data")
+        else:
+            apart(part, *[folder] * (part in real))
+
+
 def row(name, figure, target="", met=None):
     """Print a figure beside its target, and whether the target is met."""
     verdict = "" if met is None else "met" if met else "MISSED"

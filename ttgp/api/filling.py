@@ -76,7 +76,13 @@ def fill(y: Any, axes: Any = None, *, where: Any = None, return_std: bool = Fals
     posterior = fit(gaps.training, gaps.training_axes, tiles=gaps.tiles, **options)
     for note in posterior.report.notes if posterior.report else ():
         logging.getLogger("ttgp").warning(note)  # no posterior is returned that could show it
-    layers = gaps.layers(posterior, spread=is_labelled or return_std)
+    given = options.get("covariates")  # labelled ones may cover the steps that were added
+    covariates = (
+        {name: each for name, each in given.items() if is_xarray(each, "DataArray")}
+        if isinstance(given, Mapping)
+        else None
+    )
+    layers = gaps.layers(posterior, spread=is_labelled or return_std, covariates=covariates)
     if not is_labelled:
         filled = gaps.dressed(layers["mean"])
     else:
@@ -157,12 +163,17 @@ class Gaps:
         noise: bool = False,
         spread: bool = True,
         progress: Progress = None,
+        covariates: Any = None,
     ) -> Layers:
         """Return ``mean``, with the measured values in it; ``std``; ``lower`` and ``upper``; and ``filled``."""
         new = {
             axis.name: values for axis, values in zip(self.axes, self.grid, strict=True) if values is not axis.values
         }
-        prediction = posterior.predict(new, where=None if self._inside.all() else self._inside)
+        prediction = posterior.predict(
+            new,
+            where=None if self._inside.all() else self._inside,
+            **({"covariates": covariates} if covariates else {}),
+        )
         if isinstance(prediction, TiledPrediction):
             prediction.prepare(std=spread, level=level, noise=noise, progress=progress)
             self.seams = prediction.seams

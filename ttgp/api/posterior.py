@@ -5,7 +5,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
+from importlib import import_module
 from typing import Any
+
+import numpy as np
 
 from ttgp.api.layouts import GridPrediction, PointPrediction, StationPrediction
 from ttgp.api.prediction import Prediction
@@ -129,6 +132,9 @@ class Posterior:
         given = self._covariates_with(axes, covariates)
         if isinstance(axes, dict):
             names = {*self._source.kernel.places, *(axis.name for axis in self.axes)}
+            for name in set(axes) & names & set(given) - set(covariates or ()):  # a coordinate lies along itself
+                if np.ndim(axes[name]) == 1 and not hasattr(axes[name], "dims"):
+                    given[name] = import_module("xarray").DataArray(np.asarray(axes[name]), dims=name)
             axes = {name: values for name, values in axes.items() if name not in given or name in names}
         if (locations := gridded(*self._naming, axes)) is None:
             return GridPrediction(self._source, grid_coordinates(self.axes, axes), std_tolerance, where, given)

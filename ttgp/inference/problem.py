@@ -11,7 +11,7 @@ import numpy as np
 from ttgp.backend.selection import host_backend
 from ttgp.checks import check_count, positive
 from ttgp.engines.base import Effort, Engine, Evaluation, Solution, Solver
-from ttgp.engines.choice import choose_engine
+from ttgp.engines.choice import Chosen, choose_engine
 from ttgp.engines.whitened.engine import has_long_axis
 from ttgp.errors import InputError
 from ttgp.inference.likelihood import Likelihood
@@ -141,7 +141,7 @@ class Problem:
         levels = gp.noise_levels and [level**2 for level in levels_at(gp.noise_levels, self.geography, self.points)]
         return Observations(values, self.backend, data.missing, variance, trend, noise_levels=levels or None)
 
-    def engine_for(self, gp: Process) -> Engine:
+    def engine_for(self, gp: Process) -> Chosen:
         """Return the engine that works on this data with a process of this form."""
         data = self.observations(gp if gp.noise_levels or self.data.covariates else None)
         return choose_engine(self.engine, data, self.covariance(gp, gradient=False))

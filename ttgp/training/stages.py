@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ttgp.engines.base import Effort
+from ttgp.engines.base import Effort, Limited
 from ttgp.engines.compressed.engine import refuse_rough_kernels
 from ttgp.errors import ConvergenceError
 from ttgp.inference.conditioned import Conditioned
@@ -90,7 +90,7 @@ def _whitening(problem: Problem, gp: Process) -> tuple[Whitener | None, float]:
 
 def _is_literal(problem: Problem, gp: Process) -> bool:
     """Say whether the engine follows a published method, which descends on one estimate from the very start."""
-    return bool(getattr(problem.engine_for(gp), "minimises_its_estimate", False))
+    return problem.engine_for(gp).minimises_its_estimate
 
 
 def _is_irregular(problem: Problem, gp: Process) -> bool:
@@ -279,5 +279,7 @@ def conditioned(run: Run, trained: Process, stop: Stop) -> Fitted:
     gp, (solution, likelihood) = _with_enough_noise(run, trained, partial(problem.solved, effort=effort))
     stop = Stop.RAISED_NOISE if gp is not trained else Stop.DEADLINE if run.was_hurried else stop
     source = Conditioned(gp, problem, likelihood=likelihood, solution=solution)
-    notice = getattr(solution, "barrier_notice", "")  # an engine may know that its own limit stopped training
+    notice = (
+        solution.barrier_notice if isinstance(solution, Limited) else ""
+    )  # an engine may know that its own limit stopped training
     return source, run.report(gp, notice or stop.value, converged=stop.converged and not notice)

@@ -161,8 +161,8 @@ MOST_LEARNED, MOST_RANK, FEWEST_REPLICATES = 1000, 40, 10
 """Sites, whose cube a step costs; directions, more than real records have shown; and series that share the sites."""
 REPLICATES, LEARNING_CELLS = 1500, (25_000, 250_000)
 """Cells for each site that learning sees, where the data has more; and the least and the most in all."""
-LEARNING_ROUNDS, LEARNING_GAIN, LEARNING_LEFT = 8, 0.005, 0.05
-"""Each round covers half the way. The last gains less than so many nats a cell, or this share of the first."""
+LEARNING_ROUNDS, LEARNING_GAIN = 12, 0.005
+"""Each round covers up to half the way. The last gains under so many nats a cell, or more where rounds are dearer."""
 LEARNING_RATE, LEARNING_REACH = 0.5, 0.3
 """All factors step at once to explain the same misfit, so each goes this share of its way, and changes by at most this
 share of its degrees of freedom."""

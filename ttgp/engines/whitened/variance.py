@@ -27,6 +27,7 @@ _QUICK_STEPS = 25  # of a solve for scattered gaps; more show that they are tied
 _EXCESS_ERROR = 1e-3  # squared residual for each cell, in a solve that only corrects a small correction
 _EVERY_MODE = 1e-3  # squared residual in all, of a probe that has unit energy in each mode
 _LOOSELY_BOUND = 0.002  # of the targets: fewer than the poles of a globe at a quarter of a degree
+_WIDELY_LOOSE = 0.25  # of the targets: the excess then lies in many modes, of which none matters alone
 _QUICK_FLOPS = 1.5e11  # about five seconds
 SPARED = 0.01  # of the cells, which on a large grid may stay short of the tolerance
 _OUT_OF_REACH = 4.0  # budgets, of which one would leave twice the error that is wanted
@@ -225,7 +226,7 @@ def local_estimate(system: System, local: LocalKriging, unit: float, rng: np.ran
     # A loose solve misses single modes of A, which shows where the excess is most of the bound, as at a pole.
     host, pilot = system.fast.backend.to_numpy, rng.spawn(1)[0]
     excess = sum(host(sampled(count, pilot)).sum(axis=0) for count in batch_sizes(_FIRST_PROBES, size))
-    if np.mean(excess / _FIRST_PROBES > host(bound) / 2) > _LOOSELY_BOUND:
+    if _LOOSELY_BOUND < np.mean(excess / _FIRST_PROBES > host(bound) / 2) < _WIDELY_LOOSE:
         target = min(target, _EVERY_MODE)
     samplers = [
         Sampler(lambda count: -sampled(count), size),

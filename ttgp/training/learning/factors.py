@@ -36,7 +36,7 @@ def learn_factors(run: Run, objective: Objective, gp: Process, *, ordered: bool)
         objective, problem=shortened(objective.problem, axes, int(np.clip(cells, *thresholds.LEARNING_CELLS)))
     )
     learned = solved = None
-    gains: list[float] = []
+    least, count = math.inf, part.problem.data.count
     rng = np.random.default_rng([part.problem.seed, _STREAM])
     gp = _replaced(gp, {slot: (_blank(gp, slot, part.problem.axes[d]), 1.0) for slot, d in slots.items()})
     for _ in range(min(thresholds.LEARNING_ROUNDS, run.budget)):
@@ -48,10 +48,11 @@ def learn_factors(run: Run, objective: Objective, gp: Process, *, ordered: bool)
         except ConvergenceError:  # the last model that could be solved stands
             return solved
         run.evaluations, solved = run.evaluations + 1, learned
-        if gains and gain > gains[-1]:  # the twins' noise has taken over
+        if gain > 2 * least:  # the twins' noise has taken over
             break
-        gains.append(gain)
-        if gain < max(thresholds.LEARNING_GAIN * part.problem.data.count, thresholds.LEARNING_LEFT * gains[0]):
+        if (least := min(least, gain)) < thresholds.LEARNING_GAIN * count * max(
+            1.0, count / thresholds.LEARNING_CELLS[0]
+        ):
             return learned and moved
         learned = gp = moved
         run.record("screen", gp, run.last_nll)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
-from ttgp.kernels import AxisKernel, Matern12, Matern32, Matern52, Periodic, SquaredExponential
+from ttgp.kernels import AxisKernel, Constant, Matern12, Matern32, Matern52, Periodic, Separable, SquaredExponential
 from ttgp.kernels.description import kernel_name
 from ttgp.kernels.warped import Wrapper
 from ttgp.model.process import Process
@@ -160,7 +160,9 @@ class Selection:
         terms = held.gp.kernel.terms
         if len(terms) <= self.terms[0]:
             return held
-        fewer = [with_terms(held.gp, [*terms[:r], *terms[r + 1 :]]) for r in range(len(terms))]
+        fewer = [
+            with_terms(held.gp, [*terms[:r], *terms[r + 1 :]]) for r in range(len(terms)) if not _is_level(terms[r])
+        ]
         rival = held.value + self._penalty(held.free // len(terms))
         best = self._hold([held, *self.multistart.all(fewer, rival=rival)])
         return held if best is held else self._prune(best)
@@ -196,6 +198,11 @@ class Selection:
             Candidate(description, len(o.gp.kernel.terms), o.free, o.nll, self._score(o), o is chosen)
             for description, o in outcomes.items()
         ]
+
+
+def _is_level(term: Separable) -> bool:
+    """The stations' own levels cost next to nothing to solve, and another term would take their place only dearly."""
+    return Constant() in term.kernels
 
 
 def _is_roughest(gp: Process) -> bool:

@@ -14,10 +14,12 @@ from typing import cast
 import numpy as np
 
 from ttgp.backend import Backend, backend_of
+from ttgp.backend.selection import host_backend
 from ttgp.heartbeat import beat
-from ttgp.kernels.factors import KernelFactor
+from ttgp.kernels.factors import Factor, KernelFactor
 from ttgp.kernels.matrices import Covariance, spans_maps
 from ttgp.model.observations import Observations
+from ttgp.operators.factors import product_with
 from ttgp.operators.kronecker import kron_apply
 from ttgp.operators.low_rank import partial_root
 from ttgp.operators.subset import CellSubset
@@ -31,12 +33,12 @@ from ttgp.whitening.system import System
 
 _LONG_RANK, _SHORT_AXIS = 96, 400  # directions sought on a long axis; and the length up to which all are
 _LEFT_OUT, _LEEWAY = 30.0, 300.0  # the trace that a root should leave, in noise variances; and the factor that it may
-_INNOVATION = 0.05  # of the other terms' variance: with the noise, about what neighbours leave of a cell
-_WORTHWHILE, _NEGLIGIBLE = 200.0, 3.0  # eigenvalues over that, which pay for steps twice as dear, and which add none
+_WORTHWHILE = 50.0  # an eigenvalue of U U' that pays for steps twice as dear
+_NEGLIGIBLE, _CELLS_PER_EIGENVALUE = (0.3, 10.0), 15_000  # those that may be left, on a small grid and on a large one
 _COLUMNS_PER_SOLVE, _CELLS_PER_COLUMN = 100, 12  # each column costs about half a step, and needs cells to show in
 _BATCH_ENTRIES = 1 << 22
 _DEPENDENT = 1e-4  # the squared norm of a unit mixture of columns, below which float32 cannot tell its direction
-_FLOAT32_EIGENVALUE = 1e7  # beyond this, C cancels more digits than float32 has
+_FLOAT32_EIGENVALUE = 1e6  # beyond this, C cancels more digits than float32 has
 
 
 @dataclass(frozen=True)
@@ -182,7 +184,7 @@ def deflated(data: Observations, covariance: Covariance, max_steps: int, solves:
 
 
 def _patterns(data: Observations, covariance: Covariance, most: int) -> dict[int, _Pattern]:
-    """Return the terms that a few columns hold, up to what neighbours leave of a cell. One term is always left."""
+    """Return the terms that a few columns hold, beside the rougher terms and the noise. One term is always left."""
     noise, variances = float(np.median(data.noise(covariance.noise_variance))), covariance.mean_variances
     cells, found = math.prod(covariance.shape), {}
     spectra = {
@@ -190,14 +192,29 @@ def _patterns(data: Observations, covariance: Covariance, most: int) -> dict[int
         for r, term in enumerate(covariance.terms)
         if (spectrum := _spectrum(cast(list[KernelFactor], term), _LEFT_OUT * noise / (variances[r] * cells or noise)))
     }
-    rough = sum(variance for r, variance in enumerate(variances) if r not in spectra)
-    floor = (noise + _INNOVATION * rough) * cells / data.count  # gaps thin each column out
+    # A dropped column leaves A one eigenvalue, and the cells its variance: the more cells, the less that matters.
+    least = float(np.clip(data.count / _CELLS_PER_EIGENVALUE, *_NEGLIGIBLE))
     for r, (bases, sizes) in spectra.items():
-        if len(chosen := np.flatnonzero(sizes > _NEGLIGIBLE * floor)):
-            found[r] = _Pattern(bases, CellSubset(chosen, sizes.shape, data.backend), float(sizes.max()) / floor)
+        rough = [
+            term
+            for s, term in enumerate(covariance.terms)
+            if s != r and (s not in spectra or spectra[s][1].size > 4 * sizes.size)
+        ]
+        eigenvalues = sizes * (data.count / cells) / sum((_along(term, bases) for term in rough), noise)
+        if len(chosen := np.flatnonzero(eigenvalues > least)):
+            found[r] = _Pattern(bases, CellSubset(chosen, sizes.shape, data.backend), float(eigenvalues.max()))
     order = sorted(found, key=lambda r: found[r].chosen.count)[: len(variances) - 1]
     totals = np.cumsum([found[r].chosen.count for r in order])
     return {r: found[r] for r, total in zip(order, totals, strict=True) if total <= most}
+
+
+def _along(term: Sequence[Factor], bases: Sequence[HostArray]) -> HostArray:
+    """Return a term's variance along each outer product of the bases' columns."""
+    forms = []
+    for factor, basis in zip(term, bases, strict=True):
+        rows = (basis / np.linalg.norm(basis, axis=0)).T
+        forms.append(np.vecdot(rows, product_with(factor, host_backend(), 1e-6).along(rows, 1)).clip(0))
+    return np.asarray(math.prod(np.meshgrid(*forms, indexing="ij", sparse=True)))
 
 
 def _spectrum(factors: Sequence[KernelFactor], tolerance: float) -> tuple[list[HostArray], HostArray] | None:
@@ -209,6 +226,6 @@ def _spectrum(factors: Sequence[KernelFactor], tolerance: float) -> tuple[list[H
         if left > _LEEWAY * tolerance:
             return None
         values, vectors = np.linalg.eigh(root.T @ root)
-        bases.append(root @ vectors)
-        sizes = np.multiply.outer(sizes, values)
+        bases.append(root @ vectors[:, values > 0])
+        sizes = np.multiply.outer(sizes, values[values > 0])
     return bases, sizes
