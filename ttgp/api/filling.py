@@ -180,7 +180,9 @@ class Gaps:
         fields = {"mean": prediction.mean} | ({"std": prediction.std} if spread else {})
         if level is not None:
             fields["lower"], fields["upper"] = prediction.interval(level, noise=noise)
-        layers = {role: take_apart(x, None, False)[0] if self._is_lazy else on_host(x) for role, x in fields.items()}
+        layers: dict[str, Any] = {
+            role: take_apart(x, None, False)[0] if self._is_lazy else on_host(x) for role, x in fields.items()
+        }
         measured, inside = self._measured, self._inside
         if self._is_lazy:
             measured, inside = (in_blocks(x, measured.shape, layers["mean"].chunks) for x in (measured, inside))

@@ -246,7 +246,7 @@ class Prediction(ABC):
         """The noise's standard deviation at the targets, before the output scales."""
         gp, grid = self._source.gp, self._grid
         levels = levels_at(gp.noise_levels, self._problem.geography, grid.points) if gp.noise_levels else []
-        levels = levels if grid.scattered else np.meshgrid(*levels, indexing="ij", sparse=True)
+        levels = levels if grid.scattered else list(np.meshgrid(*levels, indexing="ij", sparse=True))
         return self._backend.asarray(math.prod(levels, start=gp.noise_std))
 
     @cached_property

@@ -97,7 +97,7 @@ class Summary:
         lines += [
             f"The noise is {a:.2g} to {b:.2g} times noise_std along {n}." for n, (a, b) in self.noise_levels.items()
         ]
-        lines += [] if self.outliers is None else [f"{self.outliers:,} cells were left out as outliers."]
+        lines += [] if self.outliers is None else [f"Cells left out as outliers: {self.outliers:,}."]
         if self.output_scales:
             scales = ", ".join(f"{scale:.4g} for {name}" for name, scale in self.output_scales.items())
             lines.append(f"Amplitudes, noise and errors are in multiples of {scales}.")

@@ -16,7 +16,7 @@ from ttgp.inference.leave_one_out import LEVELS
 from ttgp.inference.problem import Problem
 from ttgp.model.fields.chunked import is_chunked
 from ttgp.model.measurement.transform import Transform
-from ttgp.protocols import Array, HostArray
+from ttgp.protocols import Array
 from ttgp.tt import TensorTrain
 
 _HIDDEN_SHARES = 0.1, 0.3  # of the observed cells: enough to score, yet leaving gaps much like the data's own
@@ -95,7 +95,7 @@ def score(source: Conditioned, hidden: NDArray[np.bool_], mean: Array, std: Arra
     if data.transforms and gp.output_scales:  # which are those of the transformed variables
         units = np.array([np.std(values[outputs == j]) or 1.0 for j in range(hidden.shape[-1])])[outputs]
 
-    def quantile(probability: float) -> HostArray:
+    def quantile(probability: float) -> Array:
         gaussian = centres + spreads * NormalDist().inv_cdf(probability)
         return data.each_output(Transform.inverse, gaussian, outputs=outputs) if data.transforms else gaussian
 

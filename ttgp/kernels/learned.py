@@ -32,8 +32,8 @@ class Learned(Wrapper):
     """
 
     sites: tuple[Any, ...] = field(kw_only=True)
-    scales: tuple[float, ...] = field(kw_only=True)
-    loadings: tuple[tuple[float, ...], ...] = field(kw_only=True)
+    scales: Any = field(kw_only=True)
+    loadings: Any = field(kw_only=True)
 
     def __post_init__(self) -> None:
         try:

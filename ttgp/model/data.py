@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ttgp.backend import Backend, backend_of, resolve_backend
 from ttgp.errors import InputError
@@ -90,7 +91,7 @@ class Data:
             return self.measured
         return self.values if self.missing is None else self.backend.xp.where(self.missing, math.nan, self.values)
 
-    def each_output(self, apply: Callable[..., Array], *arrays: Array, outputs: HostArray | None = None) -> Array:
+    def each_output(self, apply: Callable[..., Array], *arrays: Array, outputs: NDArray[Any] | None = None) -> Array:
         """Return ``apply(transform, *arrays)``. ``outputs`` says which lie along the last axis, if not all."""
         return by_output(self.transforms, self.axes[-1].points[:, 0] if outputs is None else outputs, apply, *arrays)
 

@@ -1,5 +1,6 @@
 """Targets that are given by place, such as by latitude and longitude, where the data's axes are something else."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -179,14 +180,16 @@ def _at_stations(geography: Geography, axes: Sequence[Axis], seen: Sequence[str]
             raise InputError(f"The new stations need {listing(seen[:2])}, but have only: {listing(source)}.")
         return None
     arrays = {}
-    for axis in sorted((a for a in wanted if a.name in found), key=lambda a: direction_of(a.name, a.attrs) != "Y"):
+    for axis in sorted(
+        (a for a in wanted if a.name in found), key=lambda a: (a.name in seen[2:], direction_of(a.name, a.attrs) != "Y")
+    ):
         own = source[found[axis.name]]
-        values = in_axis_terms(axis, own.variable.stack(cell=own.dims) if getattr(own, "dims", ()) else own, "axes")
+        parsed = in_axis_terms(axis, own.variable.stack(cell=own.dims) if getattr(own, "dims", ()) else own, "axes")
         shaped = own.dims if hasattr(own, "dims") else (axis.name,) * (axis.name in seen[:2])
-        if not shaped and len(values) > 1:
+        if not shaped and len(parsed) > 1:
             raise InputError(f"axes[{axis.name!r}] must be one number, or a DataArray on the map's coordinates.")
         arrays[axis.name] = xr.Variable(
-            shaped, values.reshape(getattr(own, "shape", None) or (-1,) * len(shaped)), axis.attrs
+            shaped, parsed.reshape(getattr(own, "shape", None) or (-1,) * len(shaped)), axis.attrs
         )
     sizes = {str(dim): size for name in arrays if name in seen[:2] for dim, size in arrays[name].sizes.items()}
     if any(sizes.get(str(dim)) != size for array in arrays.values() for dim, size in array.sizes.items()):
@@ -247,12 +250,8 @@ def _numbers(geography: Geography, d: int, labels: Any, places: Mapping[str, Hos
     numbers = _new_numbers(axis, np.arange(len(next(iter(places.values())))))
     known = {label: i for i, label in enumerate(axis.values.tolist())}
     for j, label in enumerate([] if labels is None else labels.values.tolist()):
-        here = (
-            [(geography.places[name].values[known[label]], places[name][j]) for name in places]
-            if label in known
-            else ()
-        )
-        if here and np.allclose(*zip(*here[:2], strict=True), rtol=1e-6, atol=0):
+        pairs = ((geography.places[name].values[known[label]], places[name][j]) for name in list(places)[:2])
+        if label in known and all(math.isclose(*pair, rel_tol=1e-6) for pair in pairs):
             numbers[j] = axis.encode(axis.values[[known[label]]])[0, 0]
     return numbers
 

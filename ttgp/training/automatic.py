@@ -74,7 +74,9 @@ def fit_automatically(
     measurement.check(template)
     pilot = measurement.settle(partial(_pilot, run, template))
     run.problem = problem = measurement.problem
-    template = replace(template, output_scales=problem.output_scales, noise_levels=pilot and pilot.noise_levels)
+    template = replace(
+        template, output_scales=problem.output_scales, noise_levels=pilot.noise_levels if pilot else None
+    )
     if is_given:
         gp, stop = train_from(run, template if noise_std else _with_guessed_noise(template, problem), constraints)
         if pilot is not None:

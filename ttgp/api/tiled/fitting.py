@@ -142,7 +142,9 @@ def _cube(y: Any, axes: Any, cell_std: Any, circular: Any, options: Mapping[str,
         raise InputError(_ONE_LEVEL)
     given = [*(getattr(gp, "noise_levels", None) or ()), *Wishes.parse(None, options.get("noise_by"), False).noise_by]
     names = [axis.name for axis in cube.axes]
-    whole = [names[key] if key in range(-len(names), len(names)) else axis_named(str(key), cube.axes).name for key in given]
+    whole = [
+        names[key] if key in range(-len(names), len(names)) else axis_named(str(key), cube.axes).name for key in given
+    ]
     return replace(cube, divisible=tuple(d for d in cube.divisible if names[d] not in whole)), whole
 
 

@@ -73,7 +73,7 @@ class CompressedSolver:
         if spans_maps(covariance.terms) or (effort == "full" and self._is_cheaply_exact(covariance)):
             return self._uncompressed().evaluate(covariance, tolerance, effort)
         wanted = default_tolerance(self._count) if tolerance is None else tolerance
-        ranges = axis_ranges(covariance, self._data.trend, min(_LEAKS[effort], (wanted / 20) ** 2))
+        ranges = axis_ranges(covariance, self._data.separable_trend, min(_LEAKS[effort], (wanted / 20) ** 2))
         if (stage := self._stage_for(covariance, ranges, effort)) is None:
             return self._uncompressed().evaluate(covariance, tolerance, effort)
         projection = stage.projection
@@ -92,7 +92,7 @@ class CompressedSolver:
     def condition(self, covariance: Covariance) -> Solution:
         if spans_maps(covariance.terms) or self._is_cheaply_exact(covariance):
             return self._uncompressed().condition(covariance)
-        ranges = axis_ranges(covariance, self._data.trend, _LEAKS["full"])
+        ranges = axis_ranges(covariance, self._data.separable_trend, _LEAKS["full"])
         if (stage := self._stage_for(covariance, ranges, "full")) is None:
             return self._uncompressed().condition(covariance)
         projection = stage.projection
@@ -143,7 +143,9 @@ class CompressedSolver:
         return self._stored
 
     def _saved_stage(self, projection: Projection, covariance: Covariance) -> _Stage:
-        if not _spans(projection, axis_ranges(replace(covariance, directions=()), self._data.trend, _LEAKS["train"])):
+        if not _spans(
+            projection, axis_ranges(replace(covariance, directions=()), self._data.separable_trend, _LEAKS["train"])
+        ):
             raise InputError(
                 "This model holds only a projection of its training data, made for other kernels. "
                 "Condition it on the data again."
@@ -174,8 +176,8 @@ class CompressedSolver:
 
 def refuse_rough_kernels(covariance: Covariance, data: Observations) -> None:
     """Raise TooLargeError, without reading a chunk, if streamed data cannot be solved with this covariance."""
-    if isinstance(data.values, ChunkedField) and not spans_maps(covariance.terms):
-        bases = [axis.basis() for axis in axis_ranges(covariance, data.trend, _LEAKS["screen"])]
+    if isinstance(data.values, ChunkedField) and not spans_maps(covariance.terms) and not data.irregularity:
+        bases = [axis.basis() for axis in axis_ranges(covariance, data.separable_trend, _LEAKS["screen"])]
         _require_memory(basis_sizes(bases, covariance.shape), data)
 
 

@@ -85,7 +85,7 @@ class KroneckerEngine:
         if isinstance(data.values, TensorTrain) and not fits_in_memory(data):
             return math.inf
         kind = "cell noise" if data.cell_variance is not None else "complete" if data.missing is None else "gaps"
-        crowding = min((math.prod(shape) / data.count) ** 2, 12.0)  # gaps that touch take more steps and probes
+        crowding: float = min((math.prod(shape) / data.count) ** 2, 12.0)  # gaps that touch take more steps and probes
         products = _PRODUCTS[kind][effort == "screen"] * crowding * 2 * (terms + 1)
         is_exact = terms == 1 and kind == "complete"
         return _FIXED_BASES * (not is_exact) + bases_flops(shape, terms) + products * product_flops(shape)

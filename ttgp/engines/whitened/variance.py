@@ -58,7 +58,7 @@ class FieldEstimate:
         """Sample until the field's root has this relative standard error, and return the cells where it has not.
 
         It aims for every cell while that is quick, and then for 99 in 100 until the budget ends; or for
-        the typical cell, if the whole budget would come nowhere near that. A caller that can
+        the typical cell and with a part of the budget, if all of it would come nowhere near that. A caller that can
         find one cell's exact value for ``solve_flops`` is left as many cells as are cheaper to get that way.
         """
         wanted, size = (2 * _WORST_CELL * tolerance) ** 2, math.prod(self._known.shape)
@@ -66,7 +66,7 @@ class FieldEstimate:
         for share, flops in ((0.0, min(budget, _QUICK_FLOPS)), (SPARED, budget)):
             self._spared = int(share * size)
             if share and allocation.needed(wanted) > _OUT_OF_REACH * budget:
-                self._spared = size // 2
+                self._spared, flops = size // 2, budget / _OUT_OF_REACH
             allocation.reach(wanted, flops, lambda: len(self._short_of(wanted)) * solve_flops)
             if len(short := self._short_of(wanted)) * solve_flops <= allocation.spent or not len(short):
                 break

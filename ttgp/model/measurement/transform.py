@@ -7,6 +7,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ttgp.backend import backend_of
 from ttgp.checks import as_number
@@ -179,14 +180,14 @@ def plausible(values: HostArray) -> list[Transform]:
 
 
 def by_output(
-    transforms: Sequence[Transform], outputs: HostArray, apply: Callable[..., Array], *arrays: Array
+    transforms: Sequence[Transform], outputs: NDArray[Any], apply: Callable[..., Array], *arrays: Array
 ) -> Array:
     """Return ``apply(transform, *arrays)``, with each entry of the last axis under the transform of its output."""
     if len(transforms) == 1:
         return apply(transforms[0], *arrays)
     backend, groups = backend_of(arrays[0]), [np.flatnonzero(outputs == j) for j in range(len(transforms))]
 
-    def taken(array: Array, index: HostArray) -> Array:
+    def taken(array: Array, index: NDArray[np.intp]) -> Array:
         return backend.xp.take(array, backend.asarray(index, "int64"), axis=-1)
 
     parts = [apply(t, *(taken(a, g) for a in arrays)) for t, g in zip(transforms, groups, strict=True) if len(g)]

@@ -29,7 +29,7 @@ def improved(kernel: Learned, sites: HostArray, moments: HostArray) -> tuple[Lea
     scales, loadings = np.array(kernel.scales), np.array(kernel.loadings)
     base, low_rank = scales[:, None] * kernel.kernel.matrix(sites, sites) * scales, loadings @ loadings.T
     seen, expected, count = _regularised(base + low_rank, moments)
-    root = np.linalg.cholesky(expected)
+    root = np.linalg.cholesky(expected).astype(np.float64)
     aspect = len(sites) / count * (1 + 1 / (len(moments) - 1))  # the twins' own scatter adds to chance
     count = max(count, float(np.linalg.eigvalsh(root.T @ (base + low_rank) @ root)[-1]))  # or N would be negative
     change = _spikes(low_rank, seen / count, root / math.sqrt(count), aspect) - low_rank

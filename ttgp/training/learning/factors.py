@@ -36,6 +36,7 @@ def learn_factors(run: Run, objective: Objective, gp: Process, *, ordered: bool)
         objective, problem=shortened(objective.problem, axes, int(np.clip(cells, *thresholds.LEARNING_CELLS)))
     )
     learned = solved = None
+    dearness = max(1.0, math.prod(part.problem.data.values.shape) / thresholds.LEARNING_CELLS[0])
     least, count = math.inf, part.problem.data.count
     rng = np.random.default_rng([part.problem.seed, _STREAM])
     gp = _replaced(gp, {slot: (_blank(gp, slot, part.problem.axes[d]), 1.0) for slot, d in slots.items()})
@@ -50,9 +51,7 @@ def learn_factors(run: Run, objective: Objective, gp: Process, *, ordered: bool)
         run.evaluations, solved = run.evaluations + 1, learned
         if gain > 2 * least:  # the twins' noise has taken over
             break
-        if (least := min(least, gain)) < thresholds.LEARNING_GAIN * count * max(
-            1.0, count / thresholds.LEARNING_CELLS[0]
-        ):
+        if (least := min(least, gain)) < thresholds.LEARNING_GAIN * count * dearness:
             return learned and moved
         learned = gp = moved
         run.record("screen", gp, run.last_nll)

@@ -40,7 +40,9 @@ def with_levels(problem: Problem, gp: Process, axes: Sequence[int], residuals: R
                 for each in (share * (residuals.errors**2 / (rest + noise) - 1), share**2)
             )
             step = (gradient / (information + 1e-12)).clip(-1, 1)
-            smooth = _smoothed(logarithms[d] + step, information + 1e-6, problem.geography.is_ordered(d))
+            smooth = _smoothed(
+                logarithms[d] + step, information.astype(np.float64) + 1e-6, problem.geography.is_ordered(d)
+            )
             logarithms[d] = smooth.clip(smooth.max() - _RANGE)
     levels, noise_std = {}, gp.noise_std
     for d, (centres, groups) in knots.items():

@@ -32,7 +32,7 @@ class Wishes:
     """The three options, checked as far as they can be without the data."""
 
     transforms: list[Transform] | None
-    noise_by: list[str]
+    noise_by: list[Any]
     outliers: bool
 
     @classmethod

@@ -77,7 +77,7 @@ class _Periodogram:
                 taken.append(1 / period)
         is_top = self._power == maximum_filter1d(self._power, 4 * _PADDING + 1)
         is_strong = (self._excess > thresholds.STRONG_PEAK) & (self._power > thresholds.PEAK_SHARE * self._total)
-        peaks = [b for b in np.flatnonzero(is_top & is_strong) if 4 * _PADDING <= b < len(self._power) - 1]
+        peaks = [b for b in np.flatnonzero(is_top & is_strong).tolist() if 4 * _PADDING <= b < len(self._power) - 1]
         # Gaps that recur echo each peak to either side.
         peaks = [b for b in peaks if not any(_is_echo(b, c, self._power[b] / self._power[c]) for c in peaks if c != b)]
         others = []

@@ -41,7 +41,8 @@ def one_term(
 
     If the user ``is_named`` a family or a parameter, an axis keeps any parameters that it would have without places.
     """
-    members, stations = {}, problem.geography.stations
+    members: dict[str, AxisKernel] = {}
+    stations = problem.geography.stations
     for axis, family, length in zip(problem.axes, families, lengths, strict=True):
         network = stations if stations and stations.axis == axis.name else Network(axis.name)
         is_few = axis.kind == "label" and len(axis.labels) <= thresholds.MOST_OUTPUTS

@@ -35,7 +35,8 @@ def shortened(problem: Problem, spared: Collection[int], cells: int) -> Problem:
     sizes = list(problem.data.values.shape)
     free = [d for d in range(len(sizes)) if d not in spared and problem.geography.is_ordered(d)]
     while math.prod(sizes) > cells and any(sizes[d] > 1 for d in free):
-        sizes[longest] = sizes[longest := max(free, key=sizes.__getitem__)] * 19 // 20
+        longest = max(free, key=sizes.__getitem__)
+        sizes[longest] = sizes[longest] * 19 // 20
     indices = [_kept(len(x), size, False, max(1, size // 3)) for x, size in zip(problem.points, sizes, strict=True)]
     return _part(problem, problem.data, indices)
 
