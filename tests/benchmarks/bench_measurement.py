@@ -22,7 +22,7 @@ def fields():
         sample_data("A1B_north_america.nc", "air_temperature"),
         sample_data("ostia_monthly.nc", "surface_temperature"),
     )
-    for seed, field in enumerate((climate[:12], ocean[:, 9, 200:400], climate[100:, 18])):
+    for seed, field in enumerate((climate[:12], ocean[:, 9, 200:400].dropna("longitude"), climate[100:, 18])):
         field = field.reset_coords(drop=True)
         yield (field - field.mean()) / field.std(), np.random.default_rng(seed)
 

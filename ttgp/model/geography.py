@@ -46,12 +46,16 @@ class Geography:
     @cached_property
     def stations(self) -> Network | None:
         """The axis that has places along it; or else one that is called a station's; or else one of labels."""
-        plain = [a for a in self.axes if a.width == 1 and not a.is_time and not direction_of(a.name, a.attrs)]
+        plain = [axis for axis in self.axes if _may_be_names(axis)]
         for axis in plain:
             along = [name for name in reversed(self.places) if self.places[name].dims == (axis.name,)]
             by_direction = {direction_of(name, self._attrs(name)): name for name in along}
             pair = self.on_globe([axis.name]) or (by_direction.get("X", ""), by_direction.get("Y", ""))
-            if all(pair):
+            # Along a transect or a track, the axis's own numbers are the better distances.
+            is_counted = (
+                axis.kind == "label" or is_station(axis.name) or np.all(np.abs(np.diff(axis.values * 1.0)) == 1)
+            )
+            if all(pair) and is_counted:
                 return Network(axis.name, pair, by_direction.get("Z"))
         named = [axis for axis in plain if is_station(axis.name) and "band" not in axis.name.lower()]
         labelled = [axis for axis in plain if axis.kind == "label" and axis.name != "variable"]
@@ -202,6 +206,15 @@ class Geography:
                 f"{where or f'{is_missing.sum():,} of its points'}. Fill it in, or leave those points out."
             )
         return values if axes is None else np.expand_dims(values, [d for d in range(len(self.axes)) if d not in axes])
+
+
+def _may_be_names(axis: Axis) -> bool:
+    """Tell whether an axis holds labels, or whole numbers that measure nothing."""
+    if axis.width > 1 or axis.is_time or direction_of(axis.name, axis.attrs) or axis.units not in ("", "1"):
+        return False
+    return axis.kind == "label" or (
+        axis.kind == "number" and not axis.period and not np.mod(axis.values * 1.0, 1).any()
+    )
 
 
 def _are_degrees(units: str) -> bool:

@@ -118,6 +118,8 @@ SMOOTHEST_CYCLE = 3.0
 """The periodic kernel's length scale. Its cycle is then a sine wave, and a longer one only inflates the amplitude."""
 SLOW = 12.0
 """How much longer a record's slow term starts than its fast one: weeks beside days, or a day beside hours."""
+ORDERED = 0.6
+"""The change between consecutive stations over that between distant ones, below which their numbers are an order."""
 FLICKER = 0.9
 """Of the noise's standard deviation. What stays noise is then about that of the quietest sites."""
 NUGGETS = 0.3, 1.0

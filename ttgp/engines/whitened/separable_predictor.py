@@ -14,6 +14,7 @@ import numpy as np
 from ttgp.engines.sampling import at_targets, sum_at_targets
 from ttgp.kernels.matrices import Covariance, Targets
 from ttgp.operators.factors.base import upload
+from ttgp.operators.kronecker import outer
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.bases.axes import stack_terms
 from ttgp.whitening.bases.operator import BasisOperator
@@ -74,6 +75,11 @@ class Smoother:
     def predict(self, cells: Array) -> Array:
         """Return H times each member."""
         return self._carried(self._predictors, cells)
+
+    @cached_property
+    def noise(self) -> Array:
+        """The noise on the training grid, in units of its typical level."""
+        return outer([self._fast.backend.asarray(level) for level in self._precise.noise.levels])
 
     def interpolate(self, cells: Array) -> Array:
         """Carry each member, a noise-free field on the training grid, roughly to the targets."""

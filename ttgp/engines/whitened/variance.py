@@ -145,7 +145,7 @@ def smoothed_estimate(
         count, fields = coefficients.shape[0], gaps.factor.apply(coefficients, transpose=True)
         system.meter.flops += gaps.factor.flops(count)
         grids = (gaps.index.scatter(fields[rows, :]) for rows in batch_slices(count, batch_size))
-        kept = (values - system.fast.unwhiten(system.fast.whiten(values)) for values in grids)
+        kept = (values - smoother.noise * system.fast.unwhiten(system.fast.whiten(values)) for values in grids)
         return backend.xp.concat([wanted.gather(smoother.interpolate(values)) for values in kept])
 
     def solve_gaps(gaps: Gaps, coefficients: Array, share: float = 1.0) -> Array:

@@ -21,6 +21,7 @@ from ttgp.kernels import (
     Stations,
     Sum,
 )
+from ttgp.kernels.lattice import Indices
 from ttgp.model.assembly import Parameter
 from ttgp.model.geography import Network
 from ttgp.model.names import is_station
@@ -30,6 +31,7 @@ from ttgp.training import thresholds
 from ttgp.training.objective import Objective
 from ttgp.training.scales import Extent, Scales, root_mean_square
 from ttgp.training.search.cycles import Cycle
+from ttgp.training.search.subgrid import subgrid
 
 Family = Callable[[float], AxisKernel]
 
@@ -50,11 +52,23 @@ def one_term(
             members[axis.name] = Coregion(len(axis.labels))
         elif network.places:
             members[axis.name] = _placed(problem, network, family)
-        elif axis.kind == "label" or (network is stations and not is_named):
+        elif axis.kind == "label" or (
+            network is stations and not is_named and not _follows_numbers(problem, axis.name)
+        ):
             members[axis.name] = Stations(nugget=thresholds.NUGGETS[0])
         else:
             members[axis.name] = family(length or 1.0)
     return Separable(members if problem.named else list(members.values()), amplitude)
+
+
+def _follows_numbers(problem: Problem, name: str) -> bool:
+    """Say whether stations with consecutive numbers are more alike than others, as the sensors of an array are."""
+    sample, d = subgrid(problem), problem.geography.axes_of(name)[0]
+    count, values = len(sample.points[d]), sample.data.values / sample.backend.asarray(sample.output_scales or 1.0)
+    if count < thresholds.MOST_OUTPUTS // 2:
+        return False
+    far = _change(values, sample, d, np.roll(np.arange(count), count // 2))
+    return _neighbours(values, sample, d)[1] < thresholds.ORDERED * far
 
 
 def _placed(problem: Problem, network: Network, family: Family) -> AxisKernel:
@@ -88,13 +102,18 @@ def first_guesses(sample: Problem, scales: Scales) -> list[tuple[list[float], fl
 
 def _neighbours(values: Array, sample: Problem, axis: int) -> tuple[float, float]:
     """Return the typical distance between neighbours along an axis, and the root mean square change over it."""
-    xp, points, missing = sample.backend.xp, sample.points[axis], sample.data.missing
+    points = sample.points[axis]
     distances, nearest = KDTree(points).query(points, k=2)
     is_first_itself = nearest[:, 0] == np.arange(len(points))
-    others = sample.backend.asarray(np.where(is_first_itself, nearest[:, 1], nearest[:, 0]), "int64")
-    changes = values - xp.take(values, others, axis=axis)
+    others = np.where(is_first_itself, nearest[:, 1], nearest[:, 0])
+    return float(np.median(distances[:, 1])), _change(values, sample, axis, others)
+
+
+def _change(values: Array, sample: Problem, axis: int, partners: Indices) -> float:
+    """Return the root mean square difference between each slice along an axis and its partner."""
+    xp, missing, others = sample.backend.xp, sample.data.missing, sample.backend.asarray(partners, "int64")
     gaps = None if missing is None else missing | xp.take(missing, others, axis=axis)
-    return float(np.median(distances[:, 1])), root_mean_square(changes, gaps)
+    return root_mean_square(values - xp.take(values, others, axis=axis), gaps)
 
 
 def with_terms(gp: Process, terms: Sequence[Separable]) -> Process:
