@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
+README = ROOT / "README.md"
 EXAMPLE = re.compile(r"^(?P<skip><!-- not run -->\n+)?```python\n(?P<code>.*?)^```$", re.MULTILINE | re.DOTALL)
 
 
@@ -21,7 +22,7 @@ def script_of(text):
     return script
 
 
-PAGES = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {path: path.read_text(encoding="utf-8") for path in [README, *sorted(ROOT.glob("docs/*.md"))]}
 
 
 def test_examples_are_found_on_their_lines_unless_marked():
@@ -29,13 +30,32 @@ def test_examples_are_found_on_their_lines_unless_marked():
     assert {n: line for n, line in enumerate(script_of(page).splitlines(), 1) if line} == {3: "a = 1", 13: "d"}
 
 
-@pytest.mark.parametrize("page", [path for path, text in PAGES.items() if script_of(text)], ids=lambda path: path.name)
+def test_the_readmes_example_is_the_first_of_a_page_that_runs():
+    (example,) = EXAMPLE.finditer(PAGES[README])
+    assert example["code"] == EXAMPLE.search(PAGES[ROOT / "docs/clouds.md"])["code"]
+
+
+@pytest.mark.parametrize(
+    "page", [path for path, text in PAGES.items() if script_of(text) and path != README], ids=lambda path: path.name
+)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
     script = tmp_path / f"{page.stem}_examples.py"
     script.write_text(script_of(PAGES[page]), encoding="utf-8")
     runpy.run_path(str(script), run_name="__main__")
+
+
+def test_links_lead_to_files_and_headings():
+    def anchors(text):
+        return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in re.findall(r"(?m)^#+ (.*)", text)}
+
+    for page, text in PAGES.items():
+        prose = re.sub(r"(?ms)^```.*?^```$", "", text)
+        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
+            target = page.parent / file if file else page
+            assert target.exists(), (page.name, file)
+            assert not anchor or anchor in anchors(PAGES[target]), (page.name, file, anchor)
 
 
 WITH_EXAMPLES = [
@@ -56,4 +76,4 @@ def test_the_docstrings_examples_give_what_they_show(module, tmp_path, monkeypat
 
 def test_ci_runs_the_readmes_test_command():
     command = (ROOT / ".ci/run").read_text().splitlines()[-1]
-    assert command in PAGES[ROOT / "README.md"]
+    assert command in PAGES[README]
