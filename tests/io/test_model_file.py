@@ -18,6 +18,7 @@ from ttgp.errors import InputError
 from ttgp.kernels import AxisKernel, Separable
 
 FORMAT_1 = Path(__file__).parent / "format1"
+FORMAT_2 = FORMAT_1.with_name("format2")
 HEADER = "ttgp-model.json"
 
 
@@ -65,6 +66,28 @@ def test_format_1_loads_on_every_backend(backend, kind):
     prediction = corner(ttgp.load(FORMAT_1 / f"{kind}.ttgp"))
     np.testing.assert_allclose(as_numpy(prediction.mean).ravel(), expected["mean"], rtol=1e-8)
     np.testing.assert_allclose(as_numpy(prediction.std).ravel(), expected["std"], rtol=0.1)  # It may be sampled.
+
+
+@pytest.mark.parametrize("kind", ["stations", "several", "train"])
+def test_format_2_loads_on_every_backend(backend, kind):
+    """Nor are these ever written again."""
+    expected = json.loads((FORMAT_2 / "expected.json").read_text())[kind]
+    prediction = corner(ttgp.load(FORMAT_2 / f"{kind}.ttgp"))
+    np.testing.assert_allclose(as_numpy(prediction.mean).ravel(), expected["mean"], rtol=1e-8)
+    np.testing.assert_allclose(as_numpy(prediction.std).ravel(), expected["std"], rtol=0.1)
+
+
+def test_format_2_keeps_how_the_data_was_measured():
+    posterior = ttgp.load(FORMAT_2 / "stations.ttgp")
+    assert (posterior.covariates, str(posterior.gp.transform)) == (("height",), "log(y)")
+    assert [len(levels) for levels in posterior.gp.noise_levels.values()] == [12, 5]
+    assert posterior.data.values[posterior.outliers.values].tolist() == [400.0]
+
+
+def test_format_2_finds_the_data_of_a_tiled_model_beside_it():
+    expected = json.loads((FORMAT_2 / "expected.json").read_text())["tiled"]
+    mean = as_numpy(corner(ttgp.load(FORMAT_2 / "tiled.ttgp")).mean)
+    np.testing.assert_allclose(mean, expected["mean"], atol=0.02)  # The halo is settled at each prediction.
 
 
 def test_format_1_keeps_its_report_and_likelihood():

@@ -4,8 +4,9 @@ import numpy as np
 import xarray as xr
 
 import ttgp
+from support.stations import record
 from ttgp.backend import backend_of
-from ttgp.kernels import Coregion, Matern32, Matern52, Periodic, Separable, SquaredExponential
+from ttgp.kernels import Coregion, Learned, Matern32, Matern52, Periodic, Separable, SquaredExponential, Stations
 from ttgp.tt import TensorTrain
 
 
@@ -80,6 +81,21 @@ def streamed():
     kernel = Separable([SquaredExponential(1.0)] * 3) + Separable([SquaredExponential(2.0)] * 3, 0.3)
     field = xr.DataArray(dask.array.from_array(values, chunks=55), dict.fromkeys("abc", x), tuple("abc"))
     return ttgp.GaussianProcess(kernel, 0.5, "constant").condition(field)
+
+
+def stations():
+    """Return a model with all that format 2 added, but for tiles."""
+    y = np.exp(record(12, 5)[1] - 10)
+    y[6, 2] = 400.0
+    near = Stations(Matern32(70.0), 0.1, 0.05, places=("x", "y", "height"))
+    own = Learned(
+        Stations(nugget=2.0), sites=y.station.values.tolist(), scales=np.linspace(0.5, 1, 5), loadings=np.eye(5, 2)
+    )
+    kernel = Separable({"time": Matern32(3.0), "station": near}) + Separable(
+        {"time": Matern32(9.0), "station": own}, 0.1
+    )
+    options = {"covariates": ["height"], "transform": "log", "noise_by": ["time", "station"], "outliers": True}
+    return ttgp.fit(y, kernel=kernel, noise_std=0.1, fixed="*", **options)
 
 
 POSTERIORS = {build.__name__: build for build in (labelled, several, bare, line, train, streamed)}

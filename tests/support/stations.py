@@ -46,10 +46,3 @@ class Dense:
         left = design - weights @ design[seen]
         explained = np.sum(weights * prior[:, seen], axis=1) - np.sum(left @ self.coefficient_covariance * left, axis=1)
         self.std = np.sqrt(np.diag(prior) - explained)
-
-
-def values_of(result):
-    """Return a DataArray's values on the host, whatever its backend."""
-    from support.posteriors import as_numpy
-
-    return as_numpy(getattr(result, "data", result) if isinstance(result, xr.DataArray) else result)

@@ -265,4 +265,4 @@ def watched(run: Run) -> Iterator[None]:
         if (best := run.interrupted()) is None:
             raise FitInterrupted from None
         gp, report = best
-        raise FitInterrupted(lambda: Posterior(Conditioned(gp, run.problem), report)) from None
+        raise FitInterrupted(lambda: Posterior(Conditioned(gp, run.final), report)) from None

@@ -70,24 +70,26 @@ def fit_automatically(
     counts = range(0) if is_given else _term_counts(template, terms, constraints)
     # A wrong engine, mean or option is refused before any work.
     problem.engine_for(template), problem.trend(template)
-    measurement = Measurement(problem, wishes, is_noise_free=not constraints.limits("noise_std"))
+    measurement = Measurement(problem, wishes)
     measurement.check(template)
     pilot = measurement.settle(partial(_pilot, run, template))
-    run.problem = problem = measurement.problem
+    run.use(problem := measurement.problem, measurement.final)
     template = replace(
         template, output_scales=problem.output_scales, noise_levels=pilot.noise_levels if pilot else None
     )
+
+    def remeasured(gp: Process) -> Process:
+        gp = measurement.update(gp)
+        run.use(measurement.problem, measurement.final)
+        return replace(gp, output_scales=run.problem.output_scales)
+
     if is_given:
         gp, stop = train_from(run, template if noise_std else _with_guessed_noise(template, problem), constraints)
-        if pilot is not None:
-            gp, run.problem = measurement.update(gp), measurement.problem
-            gp, stop = train_from(run, replace(gp, output_scales=run.problem.output_scales), constraints)
+        gp, stop = (gp, stop) if pilot is None else train_from(run, remeasured(gp), constraints)
     else:
         objective, gp = _search(run, template, constraints, counts, families, noise_std)
-        gp, run.problem = measurement.update(gp), measurement.problem
-        gp = replace(gp, output_scales=run.problem.output_scales)
+        gp = remeasured(gp)
         gp, stop = _trained(run, replace(objective, problem=run.problem), gp, constraints, ordered=families is None)
-    run.problem = measurement.final
     source, report = conditioned(run, gp, stop)
     return source, replace(report, notes=tuple(filter(None, [advice(source)])))
 

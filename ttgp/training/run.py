@@ -31,6 +31,7 @@ class Run:
         limit = thresholds.MOST_EVALUATIONS if max_evaluations is None else max_evaluations
         self.budget = check_count(limit, "max_evaluations", 1)
         self.problem, self.curvature = problem, CURVATURES[self.optimizer]
+        self.final = problem  # what is conditioned on, where training sees other values in place of outliers
         self.evaluations = self.search_evaluations = 0
         self.was_hurried = False
         self.candidates: list[Candidate] = []
@@ -40,6 +41,10 @@ class Run:
         self.search_deadline, self._next_beat = self.deadline, thresholds.FIRST_BEAT
         self._history: list[Step] = []
         self._best: Process | None = None
+
+    def use(self, problem: Problem, final: Problem) -> None:
+        """Go on with other values on the same grid."""
+        self.problem, self.final = problem, final
 
     def record(self, stage: str, gp: Process, nll: float) -> None:
         """Note the model that is now held, and tell the callback."""

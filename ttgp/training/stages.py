@@ -271,7 +271,7 @@ def _with_enough_noise(run: Run, gp: Process, solve: Callable[[Process], Value])
 
 def conditioned(run: Run, trained: Process, stop: Stop) -> Fitted:
     """Solve for the posterior, and evaluate the likelihood as far as is quick, or as the user has asked."""
-    problem = run.problem
+    problem = run.final
     effort: Effort | None = "full" if problem.tolerance or not _is_irregular(problem, trained) else "report"
     is_dear = (problem.has_long_axis or stop is Stop.LEARNED) and problem.data.count > thresholds.REPORTED_CELLS
     if (is_dear or time.time() >= run.deadline) and not problem.tolerance:

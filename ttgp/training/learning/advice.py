@@ -3,7 +3,7 @@
 import numpy as np
 
 from ttgp.engines.whitened.residuals import Residuals, local_residuals
-from ttgp.errors import ConvergenceError
+from ttgp.errors import ConvergenceError, InputError
 from ttgp.inference.conditioned import Conditioned
 from ttgp.inference.problem import Problem
 from ttgp.kernels.lattice import Indices
@@ -21,19 +21,24 @@ def advice(source: Conditioned) -> str | None:
     data = source.problem.data
     if not data.is_in_memory or data.count > thresholds.COMPRESSIBLE_CELLS:
         return None
-    may_transform = not data.transforms and float(data.backend.xp.min(data.values)) >= 0
+    try:
+        return _first_note(source)
+    except (ConvergenceError, InputError):  # noise-free data, or gaps that cannot be predicted: the fit still stands
+        return None
+
+
+def _first_note(source: Conditioned) -> str | None:
+    data, xp = source.problem.data, source.backend.xp
+    may_transform = not data.transforms and 0 <= float(xp.min(data.values)) < 2 * float(xp.std(data.values))
     if may_transform and (count := _negative_fills(source)):
         return f'{count:,} of the filled values are negative, though no datum is. Try transform="auto".'
     if data.count < 4 * _GROUP_CELLS:
         return None
     part, gp = shortened(source.problem, (), thresholds.ADVICE_CELLS), source.gp
     observations, covariance = part.observations(gp), part.covariance(gp, gradient=False)
-    try:
-        residuals = local_residuals(
-            observations, covariance, most=thresholds.ADVICE_CELLS, spike=thresholds.SPIKE, tuned=False
-        )
-    except ConvergenceError:  # noise-free data, which calls for none of these
-        return None
+    residuals = local_residuals(
+        observations, covariance, most=thresholds.ADVICE_CELLS, spike=thresholds.SPIKE, tuned=False
+    )
     if not data.marks_outliers and (share := find_spikes(part, residuals).mean()) > max(
         thresholds.SPIKY, 1.5 / len(residuals.cells)
     ):

@@ -20,10 +20,10 @@ _PRECISIONS = 10.0 ** np.arange(-1, 6.1, 0.5)  # of the prior, from next to free
 _RANGE = 14.0  # of a log variance below the greatest: a thousandfold in the standard deviation
 
 
-def with_levels(problem: Problem, gp: Process, axes: Sequence[int], residuals: Residuals, *, rescale: bool) -> Process:
+def with_levels(problem: Problem, gp: Process, axes: Sequence[int], residuals: Residuals) -> Process:
     """Return the process with the levels that best explain the residuals' sizes.
 
-    With ``rescale`` their mean square is one, and ``noise_std`` takes up the rest.
+    Their mean square is one, and ``noise_std`` takes up the rest.
     """
     index = np.unravel_index(residuals.cells, problem.data.values.shape)
     before = levels_at(gp.noise_levels or {}, problem.geography, problem.points)
@@ -46,7 +46,7 @@ def with_levels(problem: Problem, gp: Process, axes: Sequence[int], residuals: R
             logarithms[d] = smooth.clip(smooth.max() - _RANGE)
     levels, noise_std = {}, gp.noise_std
     for d, (centres, groups) in knots.items():
-        axis, size = problem.axes[d], math.sqrt(np.exp(logarithms[d][groups]).mean()) if rescale else 1.0
+        axis, size = problem.axes[d], math.sqrt(np.exp(logarithms[d][groups]).mean())
         sites, found = sites_of(axis.values[axis.order[centres]]), np.exp(logarithms[d] / 2) / size
         levels[axis.name], noise_std = dict(zip(sites, found.tolist(), strict=True)), noise_std * size
     return replace(gp, noise_std=noise_std, noise_levels=levels)

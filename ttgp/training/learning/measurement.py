@@ -63,9 +63,9 @@ class Measurement:
         What to condition on, in which the spikes are missing.
     """
 
-    def __init__(self, problem: Problem, wishes: Wishes, *, is_noise_free: bool) -> None:
+    def __init__(self, problem: Problem, wishes: Wishes) -> None:
         self._raw = self._whole = self.problem = self.final = problem
-        self._wishes, self._rescale = wishes, is_noise_free
+        self._wishes = wishes
         self._axes = sorted({_noise_axis(name, problem) for name in wishes.noise_by})
         self._spikes: Array | None = None
 
@@ -105,7 +105,7 @@ class Measurement:
             is_spike = find_spikes(whole, residuals)
             self._set_aside(gp, Residuals(*(each[is_spike] for each in vars(residuals).values())))
             residuals = Residuals(*(each[~is_spike] for each in vars(residuals).values()))
-        return with_levels(whole, gp, self._axes, residuals, rescale=self._rescale) if self._axes and levels else gp
+        return with_levels(whole, gp, self._axes, residuals) if self._axes and levels else gp
 
     def _candidates(self) -> list[list[Transform]]:
         observed, wanted = [] if self._wishes.transforms is None else self._raw.data.observed(), self._wishes.transforms
