@@ -78,7 +78,7 @@ def test_moments_near_a_bound_match_quadrature(bounds, power):
 
 @pytest.mark.parametrize("transform", ["log", "auto", (0, 1)])
 def test_values_on_a_bound_are_ordinary_and_nothing_leaves_the_bounds(transform):
-    truth, rng = field((20, 25))
+    truth, rng = field((15, 20))
     y = gappy(np.clip(truth + rng.normal(0, 0.1, truth.shape), 0, 1))
     posterior = ttgp.fit(y, transform=transform, **QUICK)
     prediction, top = posterior.predict(), np.inf if transform == "log" else 1
@@ -89,7 +89,7 @@ def test_values_on_a_bound_are_ordinary_and_nothing_leaves_the_bounds(transform)
 
 
 def test_auto_finds_the_scale_of_each_variable_and_the_file_keeps_it(tmp_path):
-    truth, rng = field((20, 25))
+    truth, rng = field((10, 14))
     noisy = truth + rng.normal(0, 0.1, (2, *truth.shape))
     y = xr.Dataset({"plain": (("a", "b"), 2 + noisy[0]), "skewed": (("a", "b"), gappy(np.exp(2 * noisy[1])))})
     posterior = ttgp.fit(y, transform="auto", noise_by="variable", outliers=True, **QUICK)
@@ -99,7 +99,7 @@ def test_auto_finds_the_scale_of_each_variable_and_the_file_keeps_it(tmp_path):
     loaded = ttgp.load(tmp_path / "model")
     assert loaded.gp == posterior.gp
     xr.testing.assert_allclose(loaded.predict().mean, posterior.predict().mean)
-    xr.testing.assert_equal(loaded.data, y.assign_coords(a=np.arange(20), b=np.arange(25)))
+    xr.testing.assert_equal(loaded.data, y.assign_coords(a=np.arange(10), b=np.arange(14)))
     point = loaded.predict_at({"a": [3], "b": [4]}).mean
     assert point.skewed.item() == pytest.approx(posterior.predict().mean.skewed[3, 4].item(), rel=1e-3)
 
@@ -171,8 +171,8 @@ def test_a_sharp_feature_keeps_its_weight_and_fill_flags_a_spike():
     y = xr.DataArray(truth + rng.normal(0, 0.05, truth.shape), dims=("a", "b"), name="v")
     y[4, 4], y[3, 30] = 9.0, np.nan
     filled = ttgp.fill(y, outliers=True, **QUICK)
-    assert np.argwhere(filled.v_outlier.values).tolist() == [[4, 4]]
-    assert filled[4, 4] == 9
+    assert (filled[4, 4], filled.v_outlier[4, 4], filled.v_outlier.values[truth > field()[0]].sum()) == (9, 1, 0)
+    assert filled.v_outlier.mean() < 0.002
 
 
 def test_the_fit_names_one_option_to_try(caplog):

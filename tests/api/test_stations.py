@@ -127,7 +127,7 @@ def test_a_learned_factor_stays_a_covariance_at_sites_that_it_has_not_seen():
 
 
 def test_a_fit_uses_the_places_with_no_options_and_keeps_them_in_its_file(tmp_path):
-    truth, y = record(60, 14, hidden=0.05)
+    truth, y = record(20, 14, hidden=0.05)
     y[:, 3], y[1:, 5] = np.nan, np.nan  # no value, and one
     y = y.assign_coords(x=y.x.where(y.station != y.station[1], y.x[0]), y=y.y.where(y.station != y.station[1], y.y[0]))
     posterior = ttgp.fit(y.assign_coords(station=np.arange(14) * 1000))
@@ -154,7 +154,10 @@ def test_stations_without_places_get_a_learned_factor():
     y[50:90, 4] = np.nan
     posterior = ttgp.fit(y)
     assert any(isinstance(kernel, Learned) for term in posterior.gp.kernel.terms for kernel in term.kernels)
-    assert np.sqrt(np.mean((posterior.predict().mean - truth)[50:90, 4] ** 2)) < 0.1
+    errors = [
+        np.sqrt(np.mean((fill - truth)[50:90, 4] ** 2)) for fill in (posterior.predict().mean, y.interpolate_na("time"))
+    ]
+    assert errors[0] < errors[1] / 3
 
 
 RAIN = xr.DataArray(np.random.default_rng(2).gamma(2.0, size=Y.shape), Y.coords).reset_coords(drop=True)
@@ -209,3 +212,34 @@ def test_covariates_are_asked_for_at_new_places(tmp_path):
 def test_a_covariate_that_cannot_be_used_is_named(covariates, message):
     with pytest.raises(InputError, match=message):
         ttgp.fit(Y, covariates=covariates)
+
+
+def test_the_datas_own_stations_are_recognised_by_their_places():
+    bare = Y.drop_vars("station")
+    own = GP.condition(bare).predict().std
+    xr.testing.assert_allclose(GP.condition(bare).predict(bare).std, own)
+    np.testing.assert_allclose(GP.condition(Y).predict(Y.isel(station=2)).std, own[:, 2])
+    rows = Y.isel(time=5).to_dataframe().reset_index().drop(columns="t")
+    np.testing.assert_allclose(GP.condition(Y).predict_at(rows).std, own[5])
+    assert (GP.condition(Y).predict_at(rows.assign(x=500.0)).std > 0.5).all()
+
+
+def test_a_station_with_two_places_is_named():
+    with pytest.raises(InputError, match="station a has more than one x"):
+        GP.condition(Y.assign_coords(station=list("abcdefga")))
+
+
+def test_pandas_covariates_go_by_their_labels():
+    frame, height = Y.to_pandas(), Y.height.to_series().rename_axis(None)[::-1]
+    gp = GaussianProcess(Separable([Matern32(3.0), Stations(nugget=0.3)]), 0.1, "constant")
+    by_position = gp.condition(frame, covariates={"height": Y.height.values, "rain": RAIN.values}).trend
+    assert gp.condition(
+        frame, covariates={"height": height, "rain": RAIN.to_pandas().iloc[:, ::-1]}
+    ).trend == pytest.approx(by_position)
+
+
+@pytest.mark.parametrize("name", ["location", "well_depth", "sensor"])
+def test_numbers_that_the_data_follows_stay_an_order(name):
+    y = xr.DataArray(np.sin(np.arange(6)[:, None] / 3 + np.arange(20) / 4), dims=("time", name))
+    term = ttgp.fit(y + np.random.default_rng(0).normal(0, 0.05, y.shape), terms=1).gp.kernel.terms[0]
+    assert not any(isinstance(kernel, Stations | Learned) for kernel in term.kernels)

@@ -116,7 +116,7 @@ def test_cycles_are_found_in_the_calendar_and_the_spectrum():
 
 
 def test_a_fit_fills_missing_days_with_the_cycle():
-    rng, hours = np.random.default_rng(0), np.arange(1500)
+    rng, hours = np.random.default_rng(0), np.arange(900)
     truth = np.sin(2 * np.pi * hours / 31.7) + 0.3 * np.sin(hours / 200)
-    y = np.where(abs(hours - 700) < 50, np.nan, truth + rng.normal(0, 0.2, 1500))
+    y = np.where(abs(hours - 700) < 50, np.nan, truth + rng.normal(0, 0.2, 900))
     assert np.abs(ttgp.fill(y) - truth)[651:750].max() < 0.2

@@ -23,8 +23,8 @@ from ttgp.model.fields.blocks import as_dask, in_blocks
 from ttgp.model.fields.chunked import is_chunked
 from ttgp.model.forms import Form, unused_name
 from ttgp.model.inputs import is_xarray, take_apart
-from ttgp.model.masks import wanted_cells
 from ttgp.model.names import direction_of, is_station
+from ttgp.model.targets.masks import wanted_cells
 from ttgp.tiling.cube import mask_on
 from ttgp.tiling.seams import Seams
 from ttgp.tt import TensorTrain
@@ -78,7 +78,7 @@ def fill(y: Any, axes: Any = None, *, where: Any = None, return_std: bool = Fals
         logging.getLogger("ttgp").warning(note)  # no posterior is returned that could show it
     given = options.get("covariates")  # labelled ones may cover the steps that were added
     covariates = (
-        {name: each for name, each in given.items() if is_xarray(each, "DataArray")}
+        {name: each for name, each in given.items() if is_xarray(each, "DataArray") or hasattr(each, "to_xarray")}
         if isinstance(given, Mapping)
         else None
     )

@@ -20,9 +20,9 @@ from ttgp.kernels.matrices import Targets
 from ttgp.model.axes import sorting_order
 from ttgp.model.data import select
 from ttgp.model.fields.chunked import is_chunked
-from ttgp.model.locations import Locations
-from ttgp.model.masks import wanted_cells, wanted_points
 from ttgp.model.measurement.covariates import Covariates, at_targets, broadcast, check_known, on_grid, picked
+from ttgp.model.targets.locations import Locations
+from ttgp.model.targets.masks import wanted_cells, wanted_points
 from ttgp.protocols import Array, HostArray
 
 _CROSS_ENTRIES = 1 << 22  # in the per-axis matrices of one block of scattered points

@@ -26,8 +26,10 @@ from ttgp.model.axes import Axis
 from ttgp.model.conventions.frames import check_same_frame, mapping_of
 from ttgp.model.forms import Form
 from ttgp.model.geography import Geography, Network
-from ttgp.model.locations import columns_of, gridded, scattered
-from ttgp.model.places import grid_coordinates
+from ttgp.model.measurement.covariates import picked
+from ttgp.model.targets.grids import grid_coordinates
+from ttgp.model.targets.places import gridded, scattered
+from ttgp.model.targets.stations import columns_of
 from ttgp.training.report import FitInterrupted, FitReport
 from ttgp.training.run import Run
 
@@ -226,7 +228,8 @@ class Posterior:
         """
         problem, hidden = split(self._source, self._problem.seed if seed is None else check_count(seed, "seed", 0))
         values = [axis.values[axis.order] for axis in self.axes]
-        prediction = GridPrediction(Conditioned(self.gp, problem), values, _VALIDATION_TOLERANCE, hidden, {})
+        own = {name: picked(each, [a.order for a in self.axes]) for name, each in problem.data.covariates.items()}
+        prediction = GridPrediction(Conditioned(self.gp, problem), values, _VALIDATION_TOLERANCE, hidden, own)
         return score(self._source, hidden, *prediction.moments())
 
     def summary(self, *, quick: bool = False) -> Summary:

@@ -27,7 +27,7 @@ from ttgp.model.fields.chunked import is_chunked
 from ttgp.model.inputs import OUTPUT_AXIS, take_apart
 from ttgp.model.matching import axis_named, coordinates_in, in_axis_terms, nearest
 from ttgp.model.names import find_name, is_latitude, is_longitude, listing
-from ttgp.model.places import axes_of_grid
+from ttgp.model.targets.grids import axes_of_grid
 
 Coordinates = dict[str, NDArray[Any]]
 

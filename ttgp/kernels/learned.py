@@ -92,7 +92,10 @@ class Learned(Wrapper):
             return self.kernel.warp(x)
         scales, loadings, _ = self._at(x)
         sizes = np.sqrt(scales**2 + np.sum(loadings**2, axis=1))
-        return np.asarray(loadings[:, :_DIMENSIONS] / sizes[:, None] + 1e-3 * x[:, -1:] / len(self.sites))
+        return np.asarray(
+            loadings[:, :_DIMENSIONS] / sizes[:, None]
+            + 1e-3 * np.searchsorted(self._table[0], x[:, -1:]) / len(self.sites)
+        )
 
     def __repr__(self) -> str:
         return f"Learned({self.kernel!r}, <rank {self.rank} on {len(self.sites)} sites>)"

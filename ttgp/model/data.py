@@ -22,6 +22,7 @@ from ttgp.protocols import Array, HostArray
 from ttgp.tt import TensorTrain
 
 _LARGEST_COPIED = 1 << 23  # cells; larger data is used in place, so the caller must leave it unchanged
+_SINGLE = 1e-7  # by which storage in float32 may have moved a value off its bound
 _LARGEST_VALUE = {"float64": 1e150, "float32": 1e18}  # beyond these, squares overflow
 
 
@@ -123,7 +124,7 @@ class Data:
     def _check_bounds(self, observed: Sequence[HostArray]) -> None:
         lower, upper = np.transpose([each.bounds for each in self.transforms])
         values = self.backend.to_numpy(self.values)
-        is_outside = ((values < lower) | (values > upper)) & (
+        is_outside = ((values < lower - _SINGLE * np.abs(lower)) | (values > upper + _SINGLE * np.abs(upper))) & (
             self.missing is None or ~self.backend.to_numpy(self.missing)
         )
         if count := int(is_outside.sum()):

@@ -15,11 +15,12 @@ from ttgp.kernels.factors import Domain, Grid
 from ttgp.kernels.lattice import STORAGE_ERROR, find_lattice
 from ttgp.model.axes import Axis
 from ttgp.model.forms import Coordinate
-from ttgp.model.names import direction_of, is_station, listing, role_of
+from ttgp.model.names import direction_of, folded, is_station, listing, role_of
 from ttgp.protocols import HostArray
 
 _LARGE_MAP = 4096  # sites, beyond which a map's matrix is too dear, and even spacing is worth a tiny shift
 _NEWTON_STEPS = 4  # from the nearest cell, a smooth grid's place is found to rounding in so many
+_NUMBERINGS = ("id", "ids", "number", "num", "no", "nr", "code", "name", "index")
 _GLOBE = ("latitude", "longitude")
 
 
@@ -52,12 +53,12 @@ class Geography:
             by_direction = {direction_of(name, self._attrs(name)): name for name in along}
             pair = self.on_globe([axis.name]) or (by_direction.get("X", ""), by_direction.get("Y", ""))
             # Along a transect or a track, the axis's own numbers are the better distances.
-            is_counted = (
-                axis.kind == "label" or is_station(axis.name) or np.all(np.abs(np.diff(axis.values * 1.0)) == 1)
-            )
+            is_counted = axis.kind == "label" or names_stations(axis) or np.all(np.abs(np.diff(axis.values * 1.0)) == 1)
             if all(pair) and is_counted:
-                return Network(axis.name, pair, by_direction.get("Z"))
-        named = [axis for axis in plain if is_station(axis.name) and "band" not in axis.name.lower()]
+                height = by_direction.get("Z")
+                is_known = height is not None and np.isfinite(self.places[height].values).all()
+                return Network(axis.name, pair, height if is_known else None)
+        named = [axis for axis in plain if names_stations(axis) and len(self.axes) > 1]
         labelled = [axis for axis in plain if axis.kind == "label" and axis.name != "variable"]
         return next((Network(axis.name) for axis in (*named, *labelled)), None)
 
@@ -108,6 +109,7 @@ class Geography:
             found = {}
             for name in places:
                 values, axes = self._in_axis_order(name)
+                self._check_fixed(name, values, self.axes[axes[0]])
                 orders = [self.axes[d].order for d in axes]
                 found[name] = self._checked(name, values[np.ix_(*orders)], axes, self.axes[axes[0]].values[orders[0]])
             self._grids[places] = Grid([axis.points for axis in self.axes], found)
@@ -171,6 +173,15 @@ class Geography:
         lattices = {d: find_lattice(self.axes[d].encode(self.axes[d].values), STORAGE_ERROR) for d in plain}
         return Domain(axes, sources, {d: lattice for d, lattice in lattices.items() if lattice})
 
+    def _check_fixed(self, name: str, values: HostArray, axis: Axis) -> None:
+        if values.ndim == 1 and axis.width == 1:
+            _, first, which = np.unique(axis.encode(axis.values)[:, 0], return_index=True, return_inverse=True)
+            if (has_moved := np.abs(values - values[first][which]) > 0).any():
+                raise InputError(
+                    f"{axis.name} {listing(dict.fromkeys(axis.values[has_moved]))} has more than one {name}. "
+                    "Give each place a name of its own."
+                )
+
     def _attrs(self, name: str) -> Mapping[str, Any]:
         return (self.places[name] if name in self.places else self.axes[self._names.index(name)]).attrs
 
@@ -206,6 +217,12 @@ class Geography:
                 f"{where or f'{is_missing.sum():,} of its points'}. Fill it in, or leave those points out."
             )
         return values if axes is None else np.expand_dims(values, [d for d in range(len(self.axes)) if d not in axes])
+
+
+def names_stations(axis: Axis) -> bool:
+    """Tell whether an axis is called a station, or a station's number; and not, say, a sensor's depth."""
+    words = [word for word in folded(str(axis.attrs.get("alias", axis.name))).split() if word not in _NUMBERINGS]
+    return is_station(words[-1] if words else axis.name) and not any(word.startswith("band") for word in words)
 
 
 def _may_be_names(axis: Axis) -> bool:

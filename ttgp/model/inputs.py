@@ -46,6 +46,11 @@ def take_apart(y: Any, axes: Any, circular: Any) -> tuple[Any, list[Axis], Form]
     else:
         values = real_array(y, "y")
         checked = _plain_axes(_pandas_axes(y) if axes is None else axes, _checked_shape(values))
+        if axes is None and (indexes := _pandas_axes(y)):  # its axes keep their plain names, and answer to these too
+            checked = [
+                replace(a, attrs={"alias": i.name}) if isinstance(i.name, str) else a
+                for a, i in zip(checked, indexes, strict=True)
+            ]
         container: Container = "train" if isinstance(y, TensorTrain) else "masked" if np.ma.isMA(y) else "array"
         form = Form(container, backend_of(first_array(values)), isinstance(axes, Mapping), is_chunked(values))
     return values, _with_periods(checked, circular), form

@@ -26,6 +26,7 @@ def match_axes(axes: Sequence[Axis], present: Mapping[str, Attrs]) -> dict[str, 
         lambda axis, name: name == axis.name and not _contradicts(axis, present[name]),
         lambda axis, name: folded(name) == folded(axis.name) and not _contradicts(axis, present[name]),
         lambda axis, name: folded(name) == folded(str(axis.attrs.get("standard_name", ""))),
+        lambda axis, name: name == axis.attrs.get("alias"),
         lambda axis, name: _role(axis) is not None and _role(axis) == role_of(name, present[name]),
         lambda axis, name: name == axis.name,  # `in_axis_terms` then says what is wrong with it.
     ]

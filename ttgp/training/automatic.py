@@ -89,14 +89,27 @@ def fit_automatically(
     else:
         objective, gp = _search(run, template, constraints, counts, families, noise_std)
         gp = remeasured(gp)
-        gp, stop = _trained(run, replace(objective, problem=run.problem), gp, constraints, ordered=families is None)
+        gp, stop = _trained(
+            run,
+            replace(objective, problem=run.problem),
+            gp,
+            constraints,
+            ordered=families is None,
+            may_grow=terms is None,
+        )
     source, report = conditioned(run, gp, stop)
-    return source, replace(report, notes=tuple(filter(None, [advice(source)])))
+    return source, replace(
+        report, notes=tuple(filter(None, [advice(source, tried_transforms=wishes.transforms is not None)]))
+    )
 
 
-def _trained(run: Run, objective: Objective, gp: Process, constraints: Constraints, *, ordered: bool) -> Trained:
+def _trained(
+    run: Run, objective: Objective, gp: Process, constraints: Constraints, *, ordered: bool, may_grow: bool
+) -> Trained:
     """Learn the chosen model's factors, or where that would add little train its parameters alone."""
-    learned = None if _is_named(None, constraints) else learn_factors(run, objective, gp, ordered=ordered)
+    learned = (
+        None if _is_named(None, constraints) else learn_factors(run, objective, gp, ordered=ordered, may_grow=may_grow)
+    )
     gp = learned or gp
     if not constraints.tell_terms_apart:
         gp = with_terms(gp, sorted(gp.kernel.terms, key=lambda term: -term.amplitude))

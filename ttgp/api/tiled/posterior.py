@@ -26,8 +26,8 @@ from ttgp.model.conventions.frames import check_same_frame, mapping_of
 from ttgp.model.fields.blocks import import_dask
 from ttgp.model.forms import Form
 from ttgp.model.geography import Geography
-from ttgp.model.locations import gridded, scattered
-from ttgp.model.places import grid_coordinates
+from ttgp.model.targets.grids import grid_coordinates
+from ttgp.model.targets.places import gridded, scattered
 from ttgp.tiling.cube import Cube
 from ttgp.tiling.solver import Solver
 

@@ -15,8 +15,8 @@ from ttgp.checks import check_probability, positive
 from ttgp.errors import InputError
 from ttgp.model.data import select
 from ttgp.model.fields.blocks import lazy_blocks
-from ttgp.model.locations import Locations
-from ttgp.model.masks import wanted_points
+from ttgp.model.targets.locations import Locations
+from ttgp.model.targets.masks import wanted_points
 from ttgp.parallel import map_tasks, with_settings
 from ttgp.protocols import HostArray
 from ttgp.tiling.cube import mask_on

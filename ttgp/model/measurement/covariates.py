@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from ttgp.backend import backend_of
 from ttgp.errors import InputError
-from ttgp.model.axes import Axis, Indices
+from ttgp.model.axes import Axis, Indices, make_axis
 from ttgp.model.forms import Form, own_slices
 from ttgp.model.inputs import is_xarray, real_array
-from ttgp.model.matching import on_axes
+from ttgp.model.matching import match_axes, on_axes
 from ttgp.model.names import listing, match_name
 from ttgp.protocols import HostArray
 
@@ -35,12 +35,29 @@ def check_covariates(given: Any, y: Any, axes: Sequence[Axis], form: Form) -> Co
 
 
 def on_grid(field: Any, axes: Sequence[Axis], values: Sequence[NDArray[Any]], form: Form, argument: str) -> HostArray:
-    """Return a DataArray or a Series by its labels, and any other array by position."""
-    if hasattr(field, "to_xarray") and getattr(field, "ndim", 0) == 1 and field.index.name is not None:
-        field = field.to_xarray()
+    """Return a DataArray, a Series or a DataFrame by its labels, and any other array by position."""
+    if hasattr(field, "to_xarray"):
+        field = _labelled(field, axes, argument)
     if is_xarray(field, "DataArray"):
         field = on_axes(field, axes, values, argument, form.coordinates)
     return broadcast(field, tuple(map(len, values)), argument, per_output=form.container == "dataset")
+
+
+def _labelled(table: Any, axes: Sequence[Axis], argument: str) -> Any:
+    """Return a Series or a DataFrame as a DataArray on the axes that hold its labels; as values, if it only counts."""
+    import pandas as pd
+    import xarray as xr
+
+    if all(isinstance(index, pd.RangeIndex) and index.name is None for index in table.axes):
+        return table.to_numpy()
+    coords: dict[str, Any] = {}
+    for index in table.axes:
+        own, free = make_axis("", index, len(index)), [axis for axis in axes if axis.name not in coords]
+        holding = [a.name for a in free if a.kind == own.kind and a.width == 1 and np.isin(own.values, a.values).any()]
+        if not (names := list(match_axes(free, {str(index.name): {}})) or holding) or len(names) > 1:
+            raise InputError(f"It is not clear along which axis {argument} lies. Name its index after one of them.")
+        coords[names[0]] = own.values
+    return xr.DataArray(table.to_numpy(), coords, list(coords))
 
 
 def broadcast(field: Any, shape: tuple[int, ...], argument: str, *, per_output: bool = False) -> HostArray:

@@ -168,7 +168,7 @@ def parse_transform(given: Any) -> list[Transform]:
 def plausible(values: HostArray) -> list[Transform]:
     """Return the transforms that "auto" compares on some observed values. The last bends them least."""
     least, most = float(values.min()), float(values.max())
-    if least < 0 or least >= _NEARLY_LINEAR * most:
+    if least < 0 or least >= _NEARLY_LINEAR * most or np.isin(values, (0.0, *_CEILINGS)).all():
         return [Transform()]
     ceiling = next((top for top in _CEILINGS if _NEAR_CEILING * top <= most <= top), None)
     between = [] if ceiling is None else [Transform(0.0, ceiling, power) for power in (0.5, 0.0)]

@@ -16,22 +16,22 @@ from ttgp.training.search.subgrid import shortened
 _GROUPS, _GROUP_CELLS = 12, 40  # compared along an axis, and the fewest cells that give one's noise to a tenth
 
 
-def advice(source: Conditioned) -> str | None:
+def advice(source: Conditioned, *, tried_transforms: bool) -> str | None:
     """Return a note on the first of these: fills below zero, spikes, noise that grows with the values, uneven noise."""
     data = source.problem.data
     if not data.is_in_memory or data.count > thresholds.COMPRESSIBLE_CELLS:
         return None
     try:
-        return _first_note(source)
+        return _first_note(source, "transform=(0, None)" if tried_transforms else 'transform="auto"')
     except (ConvergenceError, InputError):  # noise-free data, or gaps that cannot be predicted: the fit still stands
         return None
 
 
-def _first_note(source: Conditioned) -> str | None:
+def _first_note(source: Conditioned, transform: str) -> str | None:
     data, xp = source.problem.data, source.backend.xp
     may_transform = not data.transforms and 0 <= float(xp.min(data.values)) < 2 * float(xp.std(data.values))
     if may_transform and (count := _negative_fills(source)):
-        return f'{count:,} of the filled values are negative, though no datum is. Try transform="auto".'
+        return f"{count:,} of the filled values are negative, though no datum is. Try {transform}."
     if data.count < 4 * _GROUP_CELLS:
         return None
     part, gp = shortened(source.problem, (), thresholds.ADVICE_CELLS), source.gp
@@ -50,7 +50,7 @@ def _first_note(source: Conditioned) -> str | None:
     name = max(ratios, key=ratios.__getitem__, default="")
     by_value = _ratio(residuals, _ranks(levels)) if may_transform and part.output_axis is None else 0.0
     if by_value >= max(thresholds.UNEVEN, ratios.get(name, 0.0)):
-        return f'The residuals differ {by_value:.0f}-fold in size between small and large values. Try transform="auto".'
+        return f"The residuals differ {by_value:.0f}-fold in size between small and large values. Try {transform}."
     if ratios.get(name, 0.0) >= thresholds.UNEVEN and name not in (gp.noise_levels or ()):
         return f'The residuals differ {ratios[name]:.0f}-fold in size along {name}. Try noise_by=["{name}"].'
     return None

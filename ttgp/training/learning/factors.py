@@ -25,9 +25,12 @@ from ttgp.training.search.subgrid import shortened
 _STREAM = 13  # keeps the twins apart from the probes and the samples
 
 
-def learn_factors(run: Run, objective: Objective, gp: Process, *, ordered: bool) -> Process | None:
-    """Return the process with learned factors, or None where they would add little. ``ordered`` axes are optional."""
-    gp, objective = _beside_places(gp, objective)
+def learn_factors(run: Run, objective: Objective, gp: Process, *, ordered: bool, may_grow: bool) -> Process | None:
+    """Return the process with learned factors, or None where they would add little.
+
+    Only with ``ordered`` are such axes learned too, and only with ``may_grow`` is a term added beside the places.
+    """
+    gp, objective = _beside_places(gp, objective) if may_grow else (gp, objective)
     if not (slots := _learnable(objective.problem, gp, ordered)):
         return None
     axes = set(slots.values())

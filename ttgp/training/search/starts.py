@@ -23,8 +23,7 @@ from ttgp.kernels import (
 )
 from ttgp.kernels.lattice import Indices
 from ttgp.model.assembly import Parameter
-from ttgp.model.geography import Network
-from ttgp.model.names import is_station
+from ttgp.model.geography import Network, names_stations
 from ttgp.model.process import Process
 from ttgp.protocols import Array
 from ttgp.training import thresholds
@@ -47,10 +46,11 @@ def one_term(
     stations = problem.geography.stations
     for axis, family, length in zip(problem.axes, families, lengths, strict=True):
         network = stations if stations and stations.axis == axis.name else Network(axis.name)
+        is_full, is_own = len(axis.order) == len(axis.values), axis.kind == "label" or names_stations(axis)
         is_few = axis.kind == "label" and len(axis.labels) <= thresholds.MOST_OUTPUTS
-        if is_few and (is_named or not (network.places or is_station(axis.name))):
+        if is_few and (is_named or not names_stations(axis)) and (not network.places or (is_named and is_full)):
             members[axis.name] = Coregion(len(axis.labels))
-        elif network.places:
+        elif network.places and (is_own or not is_named or len(problem.axes) == 1):
             members[axis.name] = _placed(problem, network, family)
         elif axis.kind == "label" or (
             network is stations and not is_named and not _follows_numbers(problem, axis.name)

@@ -11,8 +11,8 @@ from ttgp.errors import InputError
 from ttgp.model.axes import Axis
 from ttgp.model.forms import Form
 from ttgp.model.inputs import is_xarray, stacked
-from ttgp.model.locations import Locations
 from ttgp.model.matching import on_axes
+from ttgp.model.targets.locations import Locations
 
 
 def wanted_cells(where: Any, axes: Sequence[Axis], values: Sequence[NDArray[Any]], form: Form) -> NDArray[np.bool_]:

@@ -1,0 +1,108 @@
+"""Targets that are given by place, such as by latitude and longitude, where the data's axes are something else."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ttgp.model.axes import Axis
+from ttgp.model.geography import Geography
+from ttgp.model.inputs import is_xarray
+from ttgp.model.matching import attrs_of, coordinates_in, in_axis_terms, match_axes
+from ttgp.model.names import role_of
+from ttgp.model.targets.grids import grid_coordinates, point_coordinates
+from ttgp.model.targets.locations import Locations
+from ttgp.model.targets.stations import at_stations, heights_at, place_axes, station_numbers
+from ttgp.protocols import HostArray
+
+
+def scattered(geography: Geography, axes: Sequence[Axis], seen: Sequence[str], points: Any) -> Locations:
+    """Return the targets in a table. ``seen`` names the places that the kernel uses."""
+    table = points.variables if is_xarray(points, "Dataset") else points
+    headings = list(table) if isinstance(table, Mapping) or hasattr(table, "columns") else []
+    present = {name: attrs_of(table[name]) for name in headings if isinstance(name, str)}
+    has_axes, by_place = len(match_axes(axes, present)) == len(axes), _by_place(geography, axes, seen, present)
+    network = geography.stations
+    asked = by_place if by_place and (not has_axes or (network and network.places and seen)) else axes
+    key = network and match_axes([a for a in axes if a.name == network.axis], present).get(network.axis)
+    return _located(geography, axes, asked, point_coordinates(asked, points), table[key] if key else None)
+
+
+def gridded(geography: Geography, axes: Sequence[Axis], seen: Sequence[str], new: Any) -> Locations | None:
+    """Return the targets of a grid that is not one of the data's axes, or None for a grid that is."""
+    is_labelled = is_xarray(new, "DataArray", "Dataset", "Coordinates")
+    if not is_labelled and not isinstance(new, Mapping):
+        return None
+    if (stations := at_stations(geography, axes, seen, new)) is not None:
+        return stations
+    given = getattr(new, "coords", new)
+    present = {str(name): attrs_of(given[name]) for name in given}
+    asked = _by_place(geography, axes, seen, present) or axes
+    variables: dict[str, tuple[tuple[str, ...], Any]]
+    if not is_labelled:
+        if asked is axes:
+            return None
+        pairs = zip(asked, grid_coordinates(asked, new), strict=True)
+        variables = {axis.name: ((axis.name,), values) for axis, values in pairs}
+    else:
+        found = coordinates_in(asked, new)
+        if all(found[name].ndim < 2 for name in found) if asked is axes else _is_own_grid(geography, found):
+            return None
+        variables = {axis.name: ((axis.name,), axis.values) for axis in asked}
+        for axis in asked:
+            if (own := found.get(axis.name)) is not None:
+                values = in_axis_terms(axis, own.variable.stack(cell=own.dims) if own.ndim else own, "axes")
+                variables[axis.name] = (tuple(map(str, own.dims)) or (axis.name,), values.reshape(own.shape or 1))
+    dims = {dim: size for names, values in variables.values() for dim, size in zip(names, values.shape, strict=False)}
+    index = dict(zip(dims, np.indices(tuple(dims.values())).reshape(len(dims), -1), strict=True))
+    columns = [values[tuple(index[dim] for dim in names)] for names, values in variables.values()]
+    coords = {a.name: (*variables[a.name], a.attrs) for a in asked if a.width == 1}
+    coords |= {dim: given[dim].variable for dim in dims if is_labelled and dim in given and dim not in coords}
+    located = _located(geography, axes, asked, columns)
+    return Locations(located.points, located.places, asked, columns, dims, coords)
+
+
+def _is_own_grid(geography: Geography, found: Mapping[str, Any]) -> bool:
+    places = [(geography.places[name], own) for name, own in found.items() if name in geography.places]
+    return all(place.dims == own.dims and np.array_equal(place.values, own.values) for place, own in places)
+
+
+def _by_place(
+    geography: Geography, axes: Sequence[Axis], seen: Sequence[str], present: Mapping[str, Any]
+) -> list[Axis] | None:
+    """Return the axes with places instead of those that they locate, if the user has given those places."""
+    roles = {role_of(name, place.attrs): name for name, place in reversed(list(geography.places.items()))}
+    names = list(seen) or [roles[role] for role in ("latitude", "longitude") if role in roles]
+    if (
+        (network := geography.stations)
+        and network.height in names
+        and not match_axes(place_axes(geography, names[2:]), present)
+    ):
+        names = names[:2]
+    places = place_axes(geography, names)
+    if len(places) < 2 - bool(seen) or len(match_axes(places, present)) < len(places):
+        return None
+    covered = sorted({d for name in names for d in geography.axes_of(name)})
+    if not seen and len(covered) != 2:
+        return None
+    return [*axes[: covered[0]], *places, *(axis for d, axis in enumerate(axes) if d > covered[0] and d not in covered)]
+
+
+def _located(
+    geography: Geography, axes: Sequence[Axis], asked: Sequence[Axis], columns: Sequence[Any], labels: Any = None
+) -> Locations:
+    given = dict(zip((axis.name for axis in asked), columns, strict=True))
+    places = {name: np.asarray(given[name], dtype=np.float64) for name in given if name in geography.places}
+    found: dict[int, HostArray] = {}
+    if (network := geography.stations) and network.places and network.axis not in given:
+        places |= heights_at(geography, network, places)
+        found[geography.axes_of(network.axis)[0]] = station_numbers(geography, network, labels, places)
+    if len(places) == 2 and all(len(geography.axes_of(name)) == 2 for name in places):
+        found = geography.coordinates_at(places)
+    points = []
+    for d, axis in enumerate(axes):
+        if axis.name in given:
+            points.append(axis.encode(given[axis.name]))
+        else:  # NaN, where the places do not tell, and nothing may then depend on this axis
+            points.append(found[d][:, None] if d in found else np.full((len(columns[0]), axis.width), np.nan))
+    return Locations(points, places, asked, columns)

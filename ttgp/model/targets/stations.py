@@ -1,0 +1,148 @@
+"""New stations, and maps of them, as targets."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ttgp.errors import InputError
+from ttgp.kernels import Matern12, OnSphere
+from ttgp.model.axes import Axis
+from ttgp.model.geography import Geography, Network
+from ttgp.model.inputs import is_xarray
+from ttgp.model.matching import attrs_of, coordinates_in, in_axis_terms, match_axes
+from ttgp.model.names import direction_of, listing
+from ttgp.model.targets.grids import grid_coordinates
+from ttgp.model.targets.locations import Locations
+from ttgp.protocols import HostArray
+
+_HEIGHT_NEIGHBOURS = 4
+
+
+def place_axes(geography: Geography, names: Sequence[str]) -> list[Axis]:
+    """Return some of the data's places as axes, by which a user's names and units can be matched."""
+    places = geography.places
+    return [Axis(name, places[name].values.ravel()[:1], "number", None, {**places[name].attrs}) for name in names]
+
+
+def at_stations(geography: Geography, axes: Sequence[Axis], seen: Sequence[str], new: Any) -> Locations | None:
+    """Return the grid with other stations: those of a table, or one at each point of a map; else None."""
+    import xarray as xr
+
+    network = geography.stations
+    if network is None:
+        return None
+    d, is_labelled = geography.axes_of(network.axis)[0], is_xarray(new, "DataArray", "Dataset", "Coordinates")
+    given = dict(getattr(new, "coords", new)) | dict(getattr(new, "data_vars", {}))
+    key = match_axes(axes[d : d + 1], {str(name): {} for name in given}).get(network.axis)
+    table = None if is_labelled or key is None else _as_dataset(given[key], network.axis)
+    if table is not None and not seen:
+        raise InputError(f"The model's kernel sees no places along {network.axis}, so it cannot predict at new ones.")
+    source = given if table is None else {name: table[name] for name in table.variables}
+    wanted = place_axes(geography, seen)
+    found = match_axes(wanted, {str(name): attrs_of(values) for name, values in source.items()})
+    if not seen or not set(seen[:2]) <= set(found) or geography.axes_of(seen[0]) != [d]:
+        if table is not None:
+            raise InputError(f"The new stations need {listing(seen[:2])}, but have only: {listing(source)}.")
+        return None
+    arrays = {}
+    for axis in sorted(
+        (a for a in wanted if a.name in found), key=lambda a: (a.name in seen[2:], direction_of(a.name, a.attrs) != "Y")
+    ):
+        own = source[found[axis.name]]
+        parsed = in_axis_terms(axis, own.variable.stack(cell=own.dims) if getattr(own, "dims", ()) else own, "axes")
+        shaped = own.dims if hasattr(own, "dims") else (axis.name,) * (axis.name in seen[:2])
+        if not shaped and len(parsed) > 1:
+            raise InputError(f"axes[{axis.name!r}] must be one number, or a DataArray on the map's coordinates.")
+        arrays[axis.name] = xr.Variable(
+            shaped, parsed.reshape(getattr(own, "shape", None) or (-1,) * len(shaped)), axis.attrs
+        )
+    sizes = {str(dim): size for name in arrays if name in seen[:2] for dim, size in arrays[name].sizes.items()}
+    if any(sizes.get(str(dim)) != size for array in arrays.values() for dim, size in array.sizes.items()):
+        raise InputError(f"{listing(seen[2:])} must have the dimensions of the new places, {sizes}.")
+    places = {name: array.set_dims(sizes).transpose(*sizes).values.ravel() * 1.0 for name, array in arrays.items()}
+    for name, heights in heights_at(geography, network, places).items() if len(seen) > 2 else ():
+        attrs = {**geography.places[name].attrs, "comment": "interpolated from the nearest stations"}
+        places[name], arrays[name] = heights, xr.Variable(tuple(sizes), heights.reshape(tuple(sizes.values())), attrs)
+    others = [axis for axis in axes if axis.name != network.axis]
+    rest = (
+        coordinates_in(others, new)
+        if is_labelled
+        else {n: v for n, v in new.items() if n != key and n not in found.values()}
+    )
+    values = grid_coordinates(others, rest)
+    labels = {
+        dim: source[dim].variable
+        for dim in sizes
+        if dim in source and dim not in arrays and hasattr(source[dim], "dims")
+    }
+    if len(sizes) > 1 and table is None and key is not None and not is_labelled:
+        raise InputError(f"axes has both {network.axis} and a map. For new stations, give {network.axis} a DataFrame.")
+    numbers = station_numbers(geography, network, source.get(network.axis) if len(sizes) < 2 else None, places)
+    if len(sizes) > 1:  # a map is smooth, even where it passes through a station
+        numbers = min(axes[d].encode(axes[d].values).min(), 0.0) - 1 - np.arange(len(numbers))
+    elif is_labelled and np.array_equal(numbers, axes[d].encode(axes[d].values)[:, 0]):
+        return None
+    points = [axis.encode(own) for axis, own in zip(others, values, strict=True)]
+    dims = [(axis.name, len(own)) for axis, own in zip(others, values, strict=True)]
+    coords = {a.name: ((a.name,), own, a.attrs) for a, own in zip(others, values, strict=True) if a.width == 1}
+    layout = dict([*dims[:d], *sizes.items(), *dims[d:]])
+    return Locations(
+        [*points[:d], numbers[:, None], *points[d:]], places, others, values, layout, coords | labels | arrays, d
+    )
+
+
+def _as_dataset(table: Any, dim: str) -> Any:
+    """Return a table of stations as a Dataset along their axis, or None for anything else."""
+    import pandas as pd
+
+    if isinstance(table, Mapping) and not is_xarray(table, "Dataset"):
+        table = pd.DataFrame({name: np.atleast_1d(column) for name, column in table.items()})
+    if isinstance(table, pd.DataFrame):
+        table = table.set_index(dim) if dim in table.columns else table
+        dataset = table.reset_index(drop=True).rename_axis(dim).to_xarray()
+        return dataset.assign_coords({dim: np.asarray(table.index)})
+    return table if is_xarray(table, "Dataset") else None
+
+
+def columns_of(new: Any) -> dict[str, Any]:
+    """Return whatever comes by name with the targets, as covariates may: variables, columns, and those of a table."""
+    if is_xarray(new, "DataArray", "Dataset", "Coordinates"):
+        return {str(name): new[name] for name in (*getattr(new, "coords", new), *getattr(new, "data_vars", ()))}
+    found: dict[str, Any] = {}
+    for name in new if isinstance(new, Mapping) or hasattr(new, "columns") else ():
+        table = _as_dataset(new[name], name) if isinstance(new, Mapping) else None
+        found |= {str(name): new[name]} if table is None else columns_of(table)
+    return found
+
+
+def station_numbers(geography: Geography, network: Network, labels: Any, places: Mapping[str, HostArray]) -> HostArray:
+    """Return what tells (m,) stations apart: the data's own number for one with its place, and any name."""
+    axis = geography.axes[geography.axes_of(network.axis)[0]]
+    numbers = axis.encode(axis.values)[:, 0]
+
+    def keys(columns: Sequence[Any], names: Any) -> list[tuple[Any, ...]]:
+        rounded = (np.asarray(column, np.float32).tolist() for column in columns)  # as a file may have stored them
+        return list(zip(*rounded, *([] if labels is None else [map(str, np.ravel(names))]), strict=True))
+
+    ours = keys([geography.places[name].values for name in network.places], axis.values)
+    known = dict(zip(reversed(ours), reversed(numbers.tolist()), strict=True))
+    theirs = keys(
+        [places[name] for name in network.places], np.resize(np.asarray(labels), len(places[network.places[0]]))
+    )
+    first = min(numbers.min(), 0.0) - 1
+    return np.array([known.setdefault(key, first - len(known)) for key in theirs])
+
+
+def heights_at(geography: Geography, network: Network, places: Mapping[str, HostArray]) -> dict[str, HostArray]:
+    """Return the height, if it is not given, from the nearest stations, by their inverse squared distances."""
+    if network.height is None or network.height in places:
+        return {}
+    warp = OnSphere(Matern12()).warp if network.places == geography.on_globe([network.axis]) else np.asarray
+    *flat, heights = (geography.places[name].values.astype(np.float64) for name in (*network.places, network.height))
+    ranks = np.arange(1, min(_HEIGHT_NEIGHBOURS, len(heights)) + 1)
+    wanted = warp(np.column_stack([places[name] for name in network.places]))
+    distances, nearest = KDTree(warp(np.column_stack(flat))).query(wanted, ranks)
+    weights = (distances + 1e-9 * distances.max() + 1e-100) ** -2
+    return {network.height: np.sum(weights * heights[nearest], axis=1) / weights.sum(axis=1)}
