@@ -3,9 +3,10 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from support.stations import NAMES, long_frame, record, station_frame, time_series
+from support.station_files import NAMES, long_frame, record, station_frame, time_series
 from ttgp.errors import InputError
 from ttgp.io import ReadingWarning, ReadOptions, read, write
+from ttgp.model.names import direction_of
 
 FIELD = record()
 LONG, LISTED = long_frame(FIELD), station_frame(FIELD)
@@ -65,7 +66,7 @@ def test_other_names_of_places_are_marked_and_a_place_need_be_given_only_once(lo
     names = {"lat": "utm_y (km)", "lon": "utm_x (km)", "height": "Elev"}
     table = changed(LONG, LONG.station.duplicated(), ["lat", "lon", "height"], np.nan).rename(columns=names)
     field = load(table).sel(station=NAMES)
-    assert [field[name].attrs["axis"] for name in ("utm_x", "utm_y", "Elev")] == ["X", "Y", "Z"]
+    assert [direction_of(name, field[name].attrs) for name in ("utm_x", "utm_y", "Elev")] == ["X", "Y", "Z"]
     np.testing.assert_array_equal(field.utm_y, FIELD.lat)
 
 

@@ -3,7 +3,8 @@ import pytest
 
 import ttgp
 from support.posteriors import POSTERIORS, labelled, smooth_field
-from ttgp.kernels import Coregion, Matern32, Separable
+from support.station_files import record
+from ttgp.kernels import Coregion, Matern32, OnSphere, Separable, Stations
 
 
 def titled(figure):
@@ -60,3 +61,39 @@ def test_names_are_not_read_as_formulas(tmp_path):
 def test_a_slice_that_does_not_exist_is_refused(at, cause):
     with pytest.raises(ttgp.InputError, match=cause):
         POSTERIORS["line"]().plot(at=at)
+
+
+def station_model(field):
+    near = (
+        Stations(OnSphere(Matern32(900.0)), 0.1, places=("lat", "lon"))
+        if "lat" in field.coords
+        else Stations(nugget=0.1)
+    )
+    kernels = {"date": Matern32(6.0), "station": near}
+    return ttgp.GaussianProcess(Separable({dim: kernels[dim] for dim in field.dims}, 3.0), 0.1, "constant").condition(
+        field
+    )
+
+
+def test_stations_are_drawn_as_series_with_intervals_beside_their_map():
+    field = record().T
+    posterior = station_model(field)
+    panels = {panel.get_title("left").split(":")[0] or panel.get_title(): panel for panel in posterior.plot().axes}
+    prediction, series = posterior.predict(), panels["station Zoo"]
+    np.testing.assert_array_equal(series.lines[0].get_ydata(), field.sel(station="Zoo"))
+    np.testing.assert_allclose(series.lines[1].get_ydata(), prediction.mean.sel(station="Zoo"))
+    band = series.collections[0].get_paths()[0].vertices[:, 1]
+    low, high = (end.sel(station="Zoo") for end in prediction.interval(0.95, noise=True))
+    np.testing.assert_allclose([band.min(), band.max()], [low.min(), high.max()])
+    sites = panels["Each station's average"].collections[0]
+    np.testing.assert_array_equal(sites.get_offsets(), np.column_stack([field.lon, field.lat]))
+    np.testing.assert_allclose(sites.get_array(), field.mean("date"))
+
+
+def test_stations_without_places_show_all_their_data_and_points_are_maps():
+    field = record()
+    np.testing.assert_array_equal(drawn(titled(station_model(field.reset_coords(drop=True)).plot())["Data"]), field.T)
+    points = station_model(field[2].drop_vars("date"))
+    np.testing.assert_allclose(
+        titled(points.plot())["Posterior mean"].collections[0].get_array(), points.predict().mean
+    )

@@ -1,6 +1,8 @@
 """Checks of what was typed: assignments, numbers and output paths."""
 
+import math
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -39,6 +41,21 @@ def interval_level(flags: IntervalFlags) -> float | None:
     if not 0 < level < 1:
         raise InputError(f"--interval must lie between 0 and 1, as in 0.95 or 95%, but is {text}.")
     return level
+
+
+def transform_of(text: str) -> str | tuple[float | None, float | None] | None:
+    """Return a transform's name, or bounds that are typed as 0:1, 0,1 or (0, None); a side may be left open."""
+    text = text.strip().lower()
+    if text in ("auto", "log", "sqrt", "none"):
+        return None if text == "none" else text
+    sides = [side.strip() for side in re.split(":" if ":" in text else ",", text.strip("()[]"))]
+    try:
+        low, high = (None if side in ("", "none") or math.isinf(float(side)) else float(side) for side in sides)
+    except ValueError:
+        raise InputError(
+            f"--transform must be auto, log, sqrt, or bounds such as 0:1, 0: and :100, not {text!r}."
+        ) from None
+    return low, high
 
 
 def refuse_overwriting(output: Path | None, *others: Path | None) -> None:

@@ -87,6 +87,14 @@ class DataFlags:
     stations: Annotated[
         str | None, option("CSV", "A table with a row for each station: its name and its place.", "--stations")
     ] = None
+    covariate: Annotated[
+        list[str] | None,
+        option(
+            "NAME",
+            "A regressor in the mean: a variable, coordinate or column, or [NAME=]FILE[:VARIABLE]. Repeatable.",
+            "--covariate",
+        ),
+    ] = None
     missing: Annotated[list[str] | None, option("VALUE", "A further mark of a gap, such as -999.", "--missing")] = None
     axes: Annotated[list[str] | None, option("A,B,...", "Tables and .npz: the coordinate columns.", "--axes")] = None
     calendar: Annotated[str | None, option("NAME", "Tables: the calendar, such as 360_day.", "--calendar")] = None
@@ -102,6 +110,14 @@ class FitFlags:
         option("FAMILY", "matern12, matern32, matern52, se, rq or a .toml file; by default, chosen.", "--kernel"),
     ] = None
     mean: Annotated[str | None, option("KIND", "constant (the default), linear or a number.", "--mean")] = None
+    transform: Annotated[
+        str | None,
+        option("KIND", "For skewed or bounded data: auto, log, sqrt, or bounds such as 0:1 and 0:.", "--transform"),
+    ] = None
+    noise_by: Annotated[
+        list[str] | None, option("AXIS", "Learn a noise level along this axis. Repeatable.", "--noise-by")
+    ] = None
+    outliers: Annotated[bool, switch("--outliers", "Let spikes lose their weight, and mark them.")] = False
     fixed: Annotated[
         list[str] | None, option("NAME[=VALUE]", "A parameter to leave untrained. Repeatable.", "--fixed", "--fix")
     ] = None
@@ -148,6 +164,18 @@ class PlaceFlags:
     ] = None
     like: Annotated[Path | None, option("FILE", "Take the grid from this file.", "--like")] = None
     points: Annotated[Path | None, option("CSV", "A table of points, with a column for each axis.", "--points")] = None
+    stations: Annotated[
+        str | None,
+        option("CSV", "A table of new stations, with their places, to predict a series at each.", "--stations"),
+    ] = None
+    covariate: Annotated[
+        list[str] | None,
+        option(
+            "NAME=FILE",
+            "A covariate, or the height, at the new places: [NAME=]FILE[:VARIABLE] or NAME=NUMBER. Repeatable.",
+            "--covariate",
+        ),
+    ] = None
     where: Annotated[
         str | None,
         option(

@@ -89,12 +89,16 @@ def laid_on(
     reference: Reference,
     coordinates: Mapping[Any, Any],
 ) -> NDArray[Any]:
-    """Return a field on a grid. Where either has no names for its axes, they are matched by their lengths."""
+    """Return a field on a grid."""
+    return np.asarray(on_axes(named_like(field, axes, values), axes, values, str(reference), coordinates))
+
+
+def named_like(field: xr.DataArray, axes: Sequence[Axis], values: Sequence[NDArray[Any]]) -> xr.DataArray:
+    """Where a field or the grid has no names for its axes, match them by their lengths."""
     long = [(axis.name, len(along)) for axis, along in zip(axes, values, strict=True) if len(along) > 1]
     if any(all(re.fullmatch(r"axis\d+", str(name)) for name in names) for names in (field.dims, dict(long))):
         field = field.squeeze(drop=True)
         for part in (long[len(long) - field.ndim :], long[: field.ndim]):  # The last axes, as NumPy would take.
             if tuple(size for _, size in part) == field.shape:
-                field = xr.DataArray(field.data, dims=[name for name, _ in part])
-                break
-    return np.asarray(on_axes(field, axes, values, str(reference), coordinates))
+                return xr.DataArray(field.data, dims=[name for name, _ in part], name=field.name, attrs=field.attrs)
+    return field

@@ -1,4 +1,4 @@
-"""From ``--grid``, ``--like``, ``--points`` and ``--where`` to a prediction."""
+"""From ``--grid``, ``--like``, ``--points``, ``--stations`` and ``--where`` to a prediction."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
@@ -13,19 +14,20 @@ from ttgp.api.filling import ever_observed, on_host
 from ttgp.api.posterior import Posterior
 from ttgp.api.prediction import Prediction
 from ttgp.cli.arguments import assignments
+from ttgp.cli.covariates import Covariate, Givens, without_gaps
 from ttgp.cli.flags import PlaceFlags
-from ttgp.cli.masks import Reference, laid_on
+from ttgp.cli.masks import Reference, laid_on, named_like
 from ttgp.cli.ranges import GRID_FORM, axis_from_text
 from ttgp.errors import InputError
 from ttgp.io.options import ReadOptions, note
-from ttgp.io.reading import read_grid, read_points
+from ttgp.io.reading import read_grid, read_points, read_stations, split_sheet
 from ttgp.model.axes import Axis
 from ttgp.model.conventions.dates import shown
 from ttgp.model.conventions.frames import check_same_frame, is_mapping, mapping_of
 from ttgp.model.fields.blocks import compact
 from ttgp.model.fields.chunked import is_chunked
 from ttgp.model.inputs import OUTPUT_AXIS, take_apart
-from ttgp.model.matching import axis_named, coordinates_in, in_axis_terms, nearest
+from ttgp.model.matching import axis_named, coordinates_in, in_axis_terms, nearest, on_axes
 from ttgp.model.names import find_name, is_latitude, is_longitude, listing
 from ttgp.model.targets.grids import axes_of_grid
 
@@ -46,33 +48,43 @@ class Places:
     """The flags that say where to predict, and how to read their files."""
 
     def __init__(self, flags: PlaceFlags, options: ReadOptions) -> None:
-        if flags.points and (flags.grid or flags.like or flags.where):
-            raise InputError("--points cannot be combined with --grid, --like or --where. Give one of them.")
+        if flags.points and (flags.grid or flags.like or flags.where or flags.stations):
+            raise InputError(
+                "--points cannot be combined with --grid, --like, --stations or --where. Give one of them."
+            )
         self._flags, self._options = flags, options
         self._where = Reference.parse(flags.where, "--where") if flags.where is not None else None
-        self.files = [file for file in (flags.like, flags.points, self._where and self._where.file) if file]
+        self._covariates = [Covariate.parse(text) for text in flags.covariate or ()]
+        files = [flags.like, flags.points, self._where and self._where.file, *(each.file for each in self._covariates)]
+        self.files = [file for file in (*files, flags.stations and split_sheet(flags.stations)[0]) if file]
 
     def target(self, posterior: Posterior) -> Target:
         """Return the prediction at these places. ``--grid`` overrides ``--like``."""
+        givens = Givens(posterior, self._covariates, self._flags.like, self._options)
         if self._flags.points:
-            return self._at_points(posterior, self._flags.points)
+            return self._at_points(posterior, self._flags.points, givens)
         axes, places, like = posterior.axes, _place_axes(posterior), self._flags.like
         new = self._typed([*axes, *places])
         grid = None if like is None else read_grid(like, [*axes, *places], self._options)
+        found = {} if grid is None else coordinates_in(places, grid)
+        lines = {each.dims for each in found.values() if each.ndim == 1}
+        if self._flags.stations or (posterior.stations and len(found) == 2 and len(lines) == 1):
+            return self._at_stations(posterior, grid, new, givens)
         if grid is not None and _is_curvilinear(grid, posterior):
-            return self._on_curvilinear(posterior, grid, new)
-        lines = set() if grid is None else {c.dims for c in coordinates_in(places, grid).values() if c.ndim == 1}
+            return self._on_curvilinear(posterior, grid, new, givens)
         if len(lines) == 2 or any(axis.name in new for axis in places):
-            return self._by_place(posterior, [*_off_map(posterior), *places], grid, new)
+            return self._by_place(posterior, [*_off_map(posterior), *places], grid, new, givens)
         others = {}
         if grid is not None:
             check_same_frame(mapping_of(posterior.form.coordinates), mapping_of(grid.coords), str(like))
             new = self._taken_from(grid, axes, new)
             if not mapping_of(posterior.form.coordinates):
-                others = {str(n): c.variable for n, c in grid.coords.items() if not c.ndim and is_mapping(c.attrs)}
+                others = _mappings(grid)
         _note_extrapolation(axes, new)
-        where = self._mask_on(posterior, [new.get(axis.name, axis.values) for axis in axes])
-        return Target(posterior.predict(new, where=where), new, others, is_rectangular=True)
+        values = [new.get(axis.name, axis.values) for axis in axes]
+        fields = {name: named_like(field, axes, values) for name, field in givens.typed.items()}
+        prediction = posterior.predict(new, where=self._mask_on(posterior, values), **givens.as_covariates(fields))
+        return Target(prediction, new, others, is_rectangular=True)
 
     def _typed(self, axes: Sequence[Axis]) -> Coordinates:
         typed = assignments(self._flags.grid or [], "--grid", GRID_FORM)
@@ -100,35 +112,90 @@ class Places:
             note(f"{path} has no {listing(kept)}, so the training coordinates are kept there.")
         return new
 
-    def _at_points(self, posterior: Posterior, path: Path) -> Target:
+    def _at_points(self, posterior: Posterior, path: Path, givens: Givens) -> Target:
         """An axis of length one needs no column, and a curvilinear grid's may give way to latitude and longitude."""
         axes = posterior.axes[:-1] if posterior.form.container == "dataset" else posterior.axes
         places = _place_axes(posterior)
         columns = read_points(path, [*axes, *places], self._options)
-        if places and all(axis.name in columns for axis in places) and not all(axis.name in columns for axis in axes):
+        is_placed = places and all(axis.name in columns for axis in places)
+        if is_placed and not _are_known(axes, columns, posterior):
             axes = (*_off_map(posterior), *places)
         found = {axis.name: columns.pop(axis.name) for axis in axes if axis.name in columns}
         if absent := [axis.name for axis in axes if axis.name not in found and (len(axis.values) > 1 or not found)]:
-            raise InputError(f"{path}: It has no column {listing(absent)}. Expected {listing(a.name for a in axes)}.")
+            remedy = " For a whole series at each, give it to --stations." * bool(is_placed and posterior.stations)
+            expected = listing(axis.name for axis in axes)
+            raise InputError(f"{path}: It has no column {listing(absent)}. Expected {expected}.{remedy}")
         new = {a.name: in_axis_terms(a, found[a.name], str(path)) if a.name in found else a.values for a in axes}
         _note_extrapolation(axes, new)
-        return Target(posterior.predict_at(new), new, columns)
+        given = givens.among(found | columns, are_new=places[-1] in axes if places else False)
+        if mapped := [name for name, each in given.items() if each.dims not in ((), ("row",))]:
+            raise InputError(f"At --points, give {mapped[0]} as a column of {path}, and not as a file.")
+        values = {name: each.values for name, each in given.items()}
+        prediction = posterior.predict_at(new | givens.as_places(values), **givens.as_covariates(values))
+        return Target(prediction, new, columns)
 
-    def _by_place(self, posterior: Posterior, axes: list[Axis], grid: xr.Dataset | None, new: Coordinates) -> Target:
-        """Predict a model of a curvilinear grid on a rectangular one of latitudes and longitudes."""
+    def _at_stations(self, posterior: Posterior, grid: xr.Dataset | None, new: Coordinates, givens: Givens) -> Target:
+        """Predict a series at each station of ``--stations``, or of a ``--like`` that is a record of stations."""
+        places, off_map, path = _place_axes(posterior), _off_map(posterior), self._flags.stations or self._flags.like
+        if posterior.stations is None or not posterior.stations.places:
+            raise InputError(
+                "--stations needs a model of stations with places. Give `ttgp fit` those, or use --points."
+            )
+        if on_map := set(new) - {axis.name for axis in off_map}:
+            raise InputError(f"--grid {min(on_map)} cannot be combined with the stations of {path}.")
+        dim, listed = posterior.stations.axis, grid
+        if self._flags.stations:
+            listed = read_stations(self._flags.stations, self._options).new_stations(dim)
+        assert listed is not None
+        found = coordinates_in(places, listed)
+        if len(found) < 2:
+            raise InputError(
+                f"{path}: It needs the places {listing(a.name for a in places)}, but has {listing(listed.coords)}."
+            )
+        (own,) = found[places[0].name].dims
+        if grid is not None and coordinates_in(off_map, rest := grid.drop_dims(own, errors="ignore")):
+            new = self._taken_from(rest, off_map, new)
+        _note_extrapolation(
+            [*off_map, *places], new | {a.name: in_axis_terms(a, found[a.name], str(path)) for a in places}
+        )
+        columns = {
+            str(n): xr.Variable(dim, c.values, c.attrs)
+            for n, c in listed.coords.items()
+            if c.dims == (own,) and n != own
+        }
+        given = givens.among(columns, are_new=True)
+        located = {name: columns.pop(str(each.name)) for name, each in found.items()}
+        stations = xr.Dataset(located | givens.as_places(given), {dim: listed[own].values})
+        prediction = posterior.predict(new | {dim: stations}, where=self._foreign_mask(), **givens.as_covariates(given))
+        return Target(prediction, new, columns)
+
+    def _by_place(
+        self, posterior: Posterior, axes: list[Axis], grid: xr.Dataset | None, new: Coordinates, givens: Givens
+    ) -> Target:
+        """Predict a model of stations, or of a curvilinear grid, on a rectangular map."""
+        if grid is not None and posterior.stations:
+            check_same_frame(mapping_of(posterior.form.coordinates), mapping_of(grid.coords), str(self._flags.like))
         new = new if grid is None else self._taken_from(grid, axes, new)
         if not {axis.name for axis in axes[-2:]} <= set(new) <= {axis.name for axis in axes}:
             raise InputError(
                 f"--grid must give both {listing(a.name for a in axes[-2:])}, and then not the map's own axes."
             )
         _note_extrapolation(axes, new)
-        where, mask = None, self._foreign_mask()
-        if mask is not None and self._where is not None:
-            inside = laid_on(mask, axes, [new.get(axis.name, axis.values) for axis in axes], self._where, {})
-            where = xr.DataArray(inside, dims=[axis.name for axis in axes])
-        return Target(posterior.predict(new, where=where), new)
+        values = [new.get(axis.name, axis.values) for axis in axes]
 
-    def _on_curvilinear(self, posterior: Posterior, grid: xr.Dataset, new: Coordinates) -> Target:
+        def on_map(field: xr.DataArray, flag: str) -> xr.DataArray:
+            array = compact(np.asarray(on_axes(named_like(field, axes, values), axes, values, flag, {})))
+            return xr.DataArray(array, dims=[axis.name for axis in axes]).squeeze()
+
+        mask = self._foreign_mask()
+        own = {axis.name: xr.Variable(axis.name, new[axis.name]) for axis in axes[-2:]}
+        given = {name: on_map(each, f"--covariate {name}") for name, each in givens.among(own, are_new=True).items()}
+        whole, where = without_gaps(given, None if mask is None else on_map(mask, str(self._where)))
+        prediction = posterior.predict(new | givens.as_places(whole), where=where, **givens.as_covariates(whole))
+        heights = {name: each.variable for name, each in givens.as_places(given).items()}
+        return Target(prediction, new, heights | ({} if grid is None else _mappings(grid)))
+
+    def _on_curvilinear(self, posterior: Posterior, grid: xr.Dataset, new: Coordinates, givens: Givens) -> Target:
         places, off_map = _map_coordinates(grid.coords), _off_map(posterior)
         if on_map := set(new) - {axis.name for axis in off_map}:
             raise InputError(f"--grid {min(on_map)} cannot be combined with --like a curvilinear grid.")
@@ -136,8 +203,11 @@ class Places:
             raise InputError("The model was fitted to a bare array, so list the places in a table, for --points.")
         rest = grid.drop_dims(grid[places[0]].dims)
         new = self._taken_from(rest, off_map, new) if coordinates_in(off_map, rest) else new
-        target = xr.Dataset(coords={name: grid[name].variable for name in places} | new)
-        return Target(posterior.predict(target, where=self._foreign_mask()), new)
+        given = givens.among(grid.coords, are_new=True)
+        whole, where = without_gaps(given, self._foreign_mask())
+        heights = [{name: each.variable for name, each in givens.as_places(own).items()} for own in (whole, given)]
+        target = xr.Dataset(coords={name: grid[name].variable for name in places} | new | heights[0])
+        return Target(posterior.predict(target, where=where, **givens.as_covariates(whole)), new, heights[1])
 
     def _foreign_mask(self) -> xr.DataArray | None:
         """Return the mask for a map that is not along the model's axes, which only a file can give."""
@@ -170,7 +240,7 @@ class Places:
             for a, new in zip(axes, grid, strict=True)
         ]
         inside = compact(inside)
-        return inside[np.ix_(*(own if n > 1 else [0] for own, n in zip(index, inside.shape, strict=True)))]
+        return np.asarray(inside[np.ix_(*(own if n > 1 else [0] for own, n in zip(index, inside.shape, strict=True)))])
 
 
 def _own_mask(posterior: Posterior, where: Reference) -> xr.DataArray:
@@ -196,6 +266,26 @@ def _own_mask(posterior: Posterior, where: Reference) -> xr.DataArray:
     return xr.DataArray(values, xr.Coordinates(coordinates), dims)
 
 
+def _mappings(grid: xr.Dataset) -> dict[str, xr.Variable]:
+    return {str(name): each.variable for name, each in grid.coords.items() if not each.ndim and is_mapping(each.attrs)}
+
+
+def _are_known(axes: Sequence[Axis], columns: Mapping[str, xr.Variable], posterior: Posterior) -> bool:
+    """Tell whether there is a column for each axis, and any stations among them are the data's own."""
+    if not all(axis.name in columns for axis in axes):
+        return False
+    stations = [axis for axis in axes if posterior.stations and axis.name == posterior.stations.axis]
+    if not stations or not np.isin(columns[stations[0].name].values, stations[0].values).all():
+        return not stations
+    index = pd.Index(stations[0].values).get_indexer_for(columns[stations[0].name].values)
+    known = {axis.name: posterior.form.coordinates[axis.name].values[index] for axis in _place_axes(posterior)}
+    asked = {axis.name: in_axis_terms(axis, columns[axis.name], "--points") for axis in _place_axes(posterior)}
+    return all(
+        np.shape(known[name]) == asked[name].shape and np.allclose(known[name], asked[name], rtol=1e-6)
+        for name in known
+    )
+
+
 def _map_coordinates(coordinates: Mapping[Any, Any]) -> list[str]:
     """Return the names of a 2-D latitude and longitude, or nothing."""
     alike = {str(name): each.attrs for name, each in coordinates.items() if len(each.dims) == 2}
@@ -204,19 +294,18 @@ def _map_coordinates(coordinates: Mapping[Any, Any]) -> list[str]:
 
 
 def _place_axes(posterior: Posterior) -> list[Axis]:
-    """Return a curvilinear model's latitude and longitude as axes that span them, to parse new ones by."""
-    others = posterior.form.coordinates
-    spans = {
-        name: np.unique(others[name].values[np.isfinite(others[name].values)]) for name in _map_coordinates(others)
-    }
+    """Return the places of a curvilinear grid, or of stations, as axes that span them, to parse new ones by."""
+    others, stations = posterior.form.coordinates, posterior.stations
+    names = _map_coordinates(others) or (stations.places if stations else ())
+    spans = {name: np.unique(others[name].values[np.isfinite(others[name].values)]) for name in names}
     return [Axis(name, span, "number", attrs=others[name].attrs) for name, span in spans.items()]
 
 
 def _on_map(posterior: Posterior) -> list[Axis]:
     """Return the axes that latitude and longitude run along."""
     others = posterior.form.coordinates
-    if places := _map_coordinates(others):
-        return [axis for axis in posterior.axes if axis.name in others[places[0]].dims]
+    if places := _place_axes(posterior):
+        return [axis for axis in posterior.axes if axis.name in others[places[0].name].dims]
     return [a for a in posterior.axes if is_latitude(a.name, a.attrs) or is_longitude(a.name, a.attrs)]
 
 
@@ -229,7 +318,10 @@ def _is_curvilinear(grid: xr.Dataset, posterior: Posterior) -> bool:
     """Tell whether a grid's places are known by its 2-D latitude and longitude alone, and are not the model's own."""
     places, others, on_map = _map_coordinates(grid.coords), posterior.form.coordinates, _on_map(posterior)
     if not places or len(on_map) < 2:
-        return False
+        return (
+            bool(places and _place_axes(posterior))
+            and len({c.dims for c in coordinates_in(_place_axes(posterior), grid).values()}) == 1
+        )
     own = _map_coordinates(others)
     if own and all(np.array_equal(others[a].values, grid[b], equal_nan=True) for a, b in zip(own, places, strict=True)):
         return not all(axis.name in grid.dims for axis in on_map)

@@ -4,7 +4,9 @@ import re
 
 from ttgp.errors import BackendError, ConvergenceError, InputError
 
-_ARGUMENTS = "terms|kernel|mean|fixed|circular|engine|seed|tolerance|where|backend|device|dtype|scheduler|tiles"
+_ARGUMENTS = (
+    "terms|kernel|mean|fixed|circular|engine|seed|tolerance|where|backend|device|dtype|scheduler|tiles|transform"
+)
 _OBJECT = r"\w+Engine(?:\([^)]*\))?"
 
 # In order: options of Python's alone go first, so that the rules below do not make flags of them.
@@ -19,6 +21,16 @@ _REWORDINGS = [
     (r"ttgp\.config\([^)]*\)", "--backend and --device"),
     (r"\btiles=True\b", "--tiles yes"),
     (r"\btiles=False\b", "--tiles no"),
+    (
+        r'Give its values at the new places, as in covariates=\{"([^"]*)": \.\.\.\}',
+        r"Give it with --covariate \1=FILE, or as a column of --stations or --points",
+    ),
+    (r"\bcovariates\['([^']*)'\]", r"--covariate \1"),
+    (r"\bcovariates=", "--covariate"),
+    (r"\boutliers=True\b", "--outliers"),
+    (r'\bnoise_by=\["([^"]*)"\]', r"--noise-by \1"),
+    (r"\bnoise_by\b=?", "--noise-by"),
+    (r"\btransform=\(([^(),]*), ([^(),]*)\)", lambda m: f"--transform {m[1]}:{m[2]}".replace("None", "")),
     (r"Posterior\.save", "Python"),
     (r"import or define its class first", "give its module to --import"),
     (r"\bpredict_at\b", "--points"),

@@ -41,6 +41,8 @@ class Results:
                 terms, dim, data_vars="all", coords="minimal", compat="override", join="override"
             )
             fields["trend"] = self._labelled(prediction.trend)
+        if self._target.is_rectangular and not self._target.new and self._posterior.outliers is not None:
+            fields["outlier"] = self._labelled(self._posterior.outliers).astype("int8")
         if wanted.samples:
             fields["samples"] = self._labelled(prediction.sample(wanted.samples, seed=wanted.seed))
 
@@ -63,8 +65,13 @@ class Results:
             variables, self._fields["mean"].coords, {"Conventions": "CF-1.8", "source": f"ttgp {version('ttgp')}"}
         )
         # The other columns of a table of points, such as the names of stations, lie along the points.
-        along, taken = next(iter(variables.values()))[0][:1], {*result.variables, *result.dims}
-        others = {unused_name(name, taken): (along[: c.ndim], c.values, c.attrs) for name, c in target.others.items()}
+        dims, taken, others = next(iter(variables.values()))[0], {*result.variables, *result.dims}, {}
+        for name, column in target.others.items():
+            if name in result.coords and result[name].dims == column.dims:  # as it was given, with its gaps
+                others[name] = (column.dims, column.values, result[name].attrs | column.attrs)
+            elif name not in result.coords or not np.array_equal(result[name], column):
+                along = column.dims if set(column.dims) <= set(dims) else dims[:1]
+                others[unused_name(name, taken)] = (along, column.values, column.attrs)
         result = result.assign_coords(others)
         mappings = [name for name, other in result.coords.items() if not other.ndim and is_mapping(other.attrs)]
         for field in result.data_vars.values() if len(mappings) == 1 else ():

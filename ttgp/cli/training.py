@@ -1,6 +1,6 @@
 """What ``ttgp fit`` and ``ttgp fill`` share: reading the data, and the arguments of `ttgp.fit`."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -8,9 +8,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from ttgp.cli.arguments import assignments, number
+from ttgp.api.posterior import Posterior
+from ttgp.cli.arguments import assignments, number, transform_of
+from ttgp.cli.covariates import Covariate, by_name
 from ttgp.cli.flags import DataFlags, FitFlags, TableFlags
-from ttgp.cli.masks import Reference, laid_on
+from ttgp.cli.masks import Reference, laid_on, named_like
+from ttgp.cli.remedies import with_flags
 from ttgp.cli.terminal import announce, doing, training_step
 from ttgp.cli.tiles import tiles_of
 from ttgp.errors import InputError
@@ -29,7 +32,14 @@ from ttgp.model.names import find_name
 def inputs_of(data: DataFlags, model: FitFlags) -> list[Path]:
     """Return every file that the flags have read."""
     files = [*expanded(data.data), *(reference.file for reference in _references(data).values()), model.kernel_file]
+    files += [Covariate.parse(text).file for text in data.covariate or ()]
     return [file for file in (*files, split_sheet(data.stations)[0] if data.stations else None) if file is not None]
+
+
+def described(posterior: Posterior) -> str:
+    """Return what is printed after a fit, with flags in its advice."""
+    summary = posterior.summary(quick=True)
+    return str(replace(summary, notes=list(map(with_flags, summary.notes))))
 
 
 def _references(data: DataFlags) -> dict[str, Reference]:
@@ -54,13 +64,14 @@ def _read(
 
 @dataclass(frozen=True)
 class Source:
-    """The data as its reader gave it, the field in it, and that field's axes, known noise and mask."""
+    """The data as its reader gave it, the field in it, and that field's axes, known noise, mask and covariates."""
 
     dataset: xr.Dataset
     field: xr.DataArray | xr.Dataset
     axes: list[Axis]
     cell_std: xr.DataArray | None
     where: NDArray[np.bool_] | bool | None
+    covariates: dict[str, xr.DataArray]
 
     @classmethod
     def read(cls, data: DataFlags, tables: TableFlags) -> Self:
@@ -75,7 +86,10 @@ class Source:
         ]
         if words:
             del references["--where"]
-        dataset, field, own = _read(data, options, [str(each.name) for each in references.values() if not each.file])
+        wanted = [Covariate.parse(text) for text in data.covariate or ()]
+        sources = [*references.values(), *(each.source for each in wanted)]
+        extras = [str(each.name) for each in sources if isinstance(each, Reference) and not each.file]
+        dataset, field, own = _read(data, options, extras)
         found = {flag: each.read(options) if each.file else own[str(each.name)] for flag, each in references.items()}
         axes = take_apart(field, None, None)[1]
 
@@ -90,7 +104,8 @@ class Source:
             )
             cell_std = xr.DataArray(spread, dims=[axis.name for axis in axes])
         where = on_grid("--where", references["--where"].mask(found["--where"])) if "--where" in found else None
-        return cls(dataset, field, axes, cell_std, True if words == ["all"] else where)
+        covariates = [named_like(each.read(options, own), axes, [axis.values for axis in axes]) for each in wanted]
+        return cls(dataset, field, axes, cell_std, True if words == ["all"] else where, by_name(covariates))
 
     def announce(self, verb: str) -> None:
         field = self.field
@@ -121,6 +136,14 @@ class Source:
             axis_named(name, self.axes).name: False if period.lower() == "no" else number(period, "--circular")
             for name, period in assignments(flags.circular or [], "--circular", "AXIS=PERIOD").items()
         }
+        noise_by = [name.strip() for names in flags.noise_by or () for name in names.split(",")]
+        optional = {
+            "covariates": self.covariates,
+            "transform": flags.transform and transform_of(flags.transform),
+            "noise_by": [axis_named(name, self.axes).name for name in noise_by],
+            "outliers": flags.outliers,
+        }
+        arguments |= {name: value for name, value in optional.items() if value}
         passed = ("terms", "engine", "seed", "tolerance", "max_evaluations", "max_seconds")
         arguments |= {name: value for name in passed if (value := getattr(flags, name)) is not None}
         return arguments | {

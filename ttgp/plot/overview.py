@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ttgp.errors import InputError
 from ttgp.plot import panels
 from ttgp.plot.canvas import check_picture, drawing
-from ttgp.plot.results import Drawable
-from ttgp.plot.sections import Section, by_axis, choose_point, free_axes
+from ttgp.plot.results import Drawable, unless_refused
+from ttgp.plot.sections import Section, by_axis, choose_point, free_axes, station_axes
+from ttgp.plot.stations import Sites, draw_record
 from ttgp.protocols import HostArray
 
 if TYPE_CHECKING:
@@ -25,6 +25,7 @@ Panel = Callable[["Axes"], None]
 
 _COLUMNS = 4
 _PANEL_INCHES = (3.9, 2.9)
+_RECORD_INCHES = (13.0, 7.5)
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,8 @@ def plot_posterior(
 ) -> "Figure":
     """Draw a slice of the data, the mean, the residual, the spread and each term, and the training curve.
 
+    Of station records it draws a few series with their intervals, and a map of the sites.
+
     Parameters
     ----------
     path : path, optional
@@ -49,6 +52,7 @@ def plot_posterior(
     at : {axis name: coordinate}, optional
         Axes to hold fixed, at the nearest training coordinate. By default the slice is a map, or else the
         last two axes, through the middle of the others. For a Dataset, ``{"variable": name}`` picks the variable.
+        A station gives that one's series in full, and a time gives maps of the sites.
 
     Returns
     -------
@@ -58,13 +62,23 @@ def plot_posterior(
     at, axes = by_axis(posterior.axes, at or {}), posterior.axes
     point = choose_point(axes, at)
     plane, across = free_axes(axes, list(at))
-    section = Section.through(axes, plane, point)
     name, units = _name_and_units(posterior, point)
-    data = _unless_refused(lambda: posterior.data)
+    of_stations = station_axes(posterior, list(at))
+    if len(of_stations) == 2:
+        record = Section.through(axes, of_stations, point, most=None)
+        with drawing(path, *_RECORD_INCHES) as figure:
+            figure.suptitle(textwrap.fill(f"{name} at {record.place}" if record.place else name, 120))
+            draw_record(figure, posterior, record, panels.with_units(name, units))
+        return figure
+    section, across = Section.through(axes, of_stations or plane, point), None if of_stations else across
+    data = unless_refused(lambda: posterior.data)
     fields = _fields(posterior, section, data)
-    drawn = (
-        _maps(section, fields, units) if len(plane) == 2 else _lines(section, fields, panels.with_units(name, units))
-    )
+    if of_stations:
+        drawn = _maps(Sites.of(posterior, section.indices[of_stations[0]]).draw, fields, units, "as ×")
+    elif len(plane) == 2:
+        drawn = _maps(lambda panel, *field: panels.draw_map(panel, section, *field), fields, units, "in grey")
+    else:
+        drawn = _lines(section, fields, panels.with_units(name, units))
     if across is not None:
         line = Section.through(axes, [across], _observed_point(section, fields.data, point))
         drawn.append(partial(_draw_across, posterior, line, data, panels.with_units(name, units)))
@@ -88,34 +102,27 @@ def _name_and_units(posterior: Drawable, point: list[int]) -> tuple[str, str]:
     return form.name or "y", str(form.attrs.get("units", ""))
 
 
-def _unless_refused(compute: Callable[[], Any]) -> Any:
-    """A model of data beyond memory has no data to draw, and a tensor-train model may have no spread on a grid."""
-    try:
-        return compute()
-    except InputError:
-        return None
-
-
 def _fields(posterior: Drawable, section: Section, data: Any) -> _Fields:
     prediction, shares = section.predict(posterior), posterior.variance_shares
+    scale = ", transformed" if posterior.gp.transform else ""
     components = {
-        f"term{r}: {shares[f'term{r}']:.1%} of the variance": section.flat(component)
+        f"term{r}: {shares[f'term{r}']:.1%} of the variance{scale}": section.flat(component)
         for r, component in enumerate(prediction.components)
     }
-    std = _unless_refused(lambda: section.flat(prediction.std))
+    std = unless_refused(lambda: section.flat(prediction.std))
     return _Fields(None if data is None else section.cut(data), section.flat(prediction.mean), std, components)
 
 
-def _maps(section: Section, fields: _Fields, units: str) -> list[Panel]:
+def _maps(draw_map: Callable[..., Any], fields: _Fields, units: str, gaps: str) -> list[Panel]:
     def draw(title: str, field: HostArray, colours: Mapping[str, Any], panel: "Axes") -> None:
-        panel.figure.colorbar(panels.draw_map(panel, section, field, colours), ax=panel, label=units)
+        panel.figure.colorbar(draw_map(panel, field, colours), ax=panel, label=units)
         panel.set_title(title)
 
     levels = panels.level_colours(fields.mean, *([] if fields.data is None else [fields.data]))
     maps = [("Posterior mean", fields.mean, levels)]
     if fields.data is not None:
         residual = fields.data - fields.mean
-        title = "Data (gaps in grey)" if np.isnan(fields.data).any() else "Data"
+        title = f"Data (gaps {gaps})" if np.isnan(fields.data).any() else "Data"
         maps = [
             (title, fields.data, levels),
             *maps,

@@ -88,8 +88,16 @@ def _positions(side: Any, section: Section, which: int) -> HostArray:
 
 
 def _date_positions(side: Any, axis: Axis, days: HostArray) -> HostArray:
-    """Matplotlib knows one calendar only, so dates are drawn as years or as days."""
+    """Matplotlib knows one calendar only, so dates in others are drawn as years or as days."""
+    import matplotlib.dates
+
     first, year = axis.values.min(), axis.year or 365.0
+    if axis.values.dtype.kind == "M" and np.ptp(days) < 3 * year:
+        dates: Any = matplotlib.dates
+        side.set_major_locator(dates.AutoDateLocator(minticks=3, maxticks=7))
+        side.set_major_formatter(dates.ConciseDateFormatter(side.get_major_locator()))
+        side.set_label_text(axis.name)
+        return np.asarray(dates.date2num(first) + days)
     if np.ptp(days) < 3 * year:
         side.set_label_text(f"{axis.name} (days since {shown(first)})")
         return days

@@ -1,7 +1,7 @@
 """Planes and lines through the training grid, and the fields on them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +12,7 @@ from ttgp.model.axes import Axis, Indices
 from ttgp.model.conventions.dates import shown
 from ttgp.model.inputs import is_xarray, stacked
 from ttgp.model.matching import match_axes
-from ttgp.model.names import direction_of
+from ttgp.model.names import direction_of, is_station
 from ttgp.plot.results import Drawable
 from ttgp.protocols import HostArray
 from ttgp.tt import TensorTrain
@@ -30,10 +30,16 @@ class Section:
     indices: Sequence[Indices]
 
     @classmethod
-    def through(cls, axes: Sequence[Axis], free: Sequence[int], point: Sequence[int]) -> Self:
-        most = _MOST_POINTS if len(free) > 1 else None
+    def through(
+        cls, axes: Sequence[Axis], free: Sequence[int], point: Sequence[int], most: int | None = _MOST_POINTS
+    ) -> Self:
+        most = most if len(free) > 1 else None
         indices = [_ordered(axis, most) if d in free else np.array([point[d]]) for d, axis in enumerate(axes)]
         return cls(axes, tuple(free), indices)
+
+    def narrowed(self, kept: Mapping[int, Indices]) -> Self:
+        """Return the section with only some of its own positions along some axes."""
+        return replace(self, indices=[index[kept.get(d, slice(None))] for d, index in enumerate(self.indices)])
 
     @property
     def place(self) -> str:
@@ -110,6 +116,19 @@ def free_axes(axes: Sequence[Axis], held: Sequence[str]) -> tuple[list[int], int
     ranked = sorted(lines, key=lambda d: (_direction(axes[d]) in ("X", "Y"), axes[d].kind == "number", d))
     plane = sorted(ranked[-2:], key=lambda d: ("ZY-XT".index(_direction(axes[d])), d))
     return plane, min(ranked[:-2], default=None)
+
+
+def station_axes(posterior: Drawable, held: Sequence[str]) -> list[int]:
+    """Return the axis of a record's series and that of its stations; the latter alone, for a map of sites; or none."""
+    axes, stations = posterior.axes, posterior.stations
+    free = [d for d, axis in enumerate(axes) if len(axis.values) > 1 and axis.name not in held]
+    across = [d for d in free if stations is not None and axes[d].name == stations.axis]
+    lines = [d for d in free if d not in across and is_line(axes[d])]
+    if not across or not (stations.places or (lines and is_station(stations.axis)) or len(lines) == 1):
+        return []
+    if sum(_direction(axes[d]) in ("X", "Y") for d in lines) > 1:  # as for the members of an ensemble of maps
+        return []
+    return [*sorted(lines, key=lambda d: (_direction(axes[d]) != "T", -len(axes[d].values)))[:1], *across]
 
 
 def _direction(axis: Axis) -> str:

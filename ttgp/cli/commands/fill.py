@@ -3,10 +3,11 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import typer
 import xarray as xr
 
-from ttgp.api.filling import Gaps
+from ttgp.api.filling import Gaps, on_host
 from ttgp.api.fitting import fit
 from ttgp.api.posterior import Posterior
 from ttgp.cli.arguments import interval_level, refuse_overwriting
@@ -14,11 +15,13 @@ from ttgp.cli.flags import DataFlags, FitFlags, IntervalFlags, TableFlags
 from ttgp.cli.pictures import check_plot, save_plot
 from ttgp.cli.terminal import INTERRUPTED, doing, say, show
 from ttgp.cli.tiles import for_filling, resumable, tile_done, write_result
-from ttgp.cli.training import Source, inputs_of
+from ttgp.cli.training import Source, described, inputs_of
 from ttgp.io.formats import format_of
 from ttgp.io.options import ORIGINAL, note
 from ttgp.io.stacks import expanded
 from ttgp.io.writing import check_output
+from ttgp.model.fields.blocks import compact
+from ttgp.model.matching import coordinates_in, on_axes
 from ttgp.model.names import listing
 from ttgp.training.report import FitInterrupted
 
@@ -33,9 +36,12 @@ def run(
     source = Source.read(data, tables)
     arguments = source.arguments(model, executor)
     tiles = arguments.pop("tiles")
-    gaps = Gaps(for_filling(source.field, tiles), None, source.where, tiles)
+    gaps = everywhere = Gaps(for_filling(source.field, tiles), None, source.where, tiles)
+    if source.covariates:
+        gaps, arguments["covariates"] = _where_known(source, gaps)
     original = source.dataset.encoding.get(ORIGINAL)
-    names = gaps.names(level is not None, {*source.dataset.variables, *getattr(original, "variables", ())})
+    taken = {*source.dataset.variables, *getattr(original, "variables", ())}
+    names = gaps.names(level is not None, taken, has_outliers=model.outliers)
     check_output(output, gaps.outline())
     files = form.files(output, [name for by_variable in names.values() for name in by_variable])
     for file in files:
@@ -49,11 +55,30 @@ def run(
         if original is not None and form.takes_back(format_of(expanded(data.data)[0].expanduser())):
             result = form.put_back(result, source.dataset)
         write_result(result, output, gaps.seams)
-    show(repr(posterior))
-    _report(gaps, result, names, files, chosen=source.where is not None)
+    show(described(posterior))
+    _tell_of_the_grid(everywhere, chosen=source.where is not None)
+    _report(gaps, result, names, files)
     save_plot(posterior, model.plot)
     if not is_finished:
         raise typer.Exit(INTERRUPTED)
+
+
+def _where_known(source: Source, gaps: Gaps) -> tuple[Gaps, dict[str, xr.DataArray]]:
+    """Return the gaps at which every covariate is known, and the covariates. Both take in the absent steps."""
+    grown = {axis.name: values for axis, values in zip(gaps.axes, gaps.grid, strict=True) if values is not axis.values}
+    covariates, is_known, is_grown = {}, np.ones((), dtype=bool), False
+    for name, field in source.covariates.items():
+        own = coordinates_in([axis for axis in gaps.axes if axis.name in grown], field)
+        steps = {each.dims[0]: grown[axis] for axis, each in own.items() if each.ndim == 1}
+        covariates[name], is_grown = field.reindex(steps), is_grown or bool(steps)
+        values = on_axes(covariates[name], gaps.axes, gaps.grid, f"--covariate {name}")
+        is_known = is_known & ~np.isnan(compact(np.asarray(values)))
+    if unknown := int((gaps.filled & ~is_known).sum()):
+        note(f"{unknown:,} gaps stay empty, since a covariate is missing there.")
+    elif not is_grown:
+        return gaps, source.covariates
+    inside = ~np.isnan(on_host(gaps.training.reindex(grown))) | (gaps.filled & is_known)
+    return Gaps(source.field.reindex(grown), None, np.asarray(inside), gaps.tiles), covariates
 
 
 def _best_model(gaps: Gaps, arguments: dict[str, Any]) -> tuple[Posterior, bool]:
@@ -68,13 +93,17 @@ def _best_model(gaps: Gaps, arguments: dict[str, Any]) -> tuple[Posterior, bool]
         return interruption.posterior, False
 
 
-def _report(gaps: Gaps, result: xr.Dataset, names: dict[str, list[str]], files: list[Path], *, chosen: bool) -> None:
+def _tell_of_the_grid(gaps: Gaps, *, chosen: bool) -> None:
     for axis, values in zip(gaps.axes, gaps.grid, strict=True):
         if added := len(values) - len(axis.values):
             say(f"Added {added:,} absent step{'s' * (added > 1)} along {axis.name}.")
     if gaps.left_empty and not chosen:
         note(f"{gaps.left_empty:,} cells that are never observed along time stay empty. --where all fills them too.")
-    beside = listing(name for role, by_variable in names.items() if role != "mean" for name in by_variable)
+
+
+def _report(gaps: Gaps, result: xr.Dataset, names: dict[str, list[str]], files: list[Path]) -> None:
+    added = [(role, name) for role, by_variable in names.items() if role != "mean" for name in by_variable]
+    beside = listing(name if name in result else f"each station's {role}" for role, name in added)
     say(
         f"Filled {int(gaps.filled.sum()):,} cells of {listing(names['mean'])}. "
         f"Wrote it, with {beside}, to {', '.join(map(str, files))}"

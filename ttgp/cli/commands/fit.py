@@ -15,7 +15,7 @@ from ttgp.cli.arguments import refuse_overwriting
 from ttgp.cli.flags import DataFlags, FitFlags, TableFlags
 from ttgp.cli.pictures import check_plot, save_plot
 from ttgp.cli.terminal import INTERRUPTED, doing, say, show
-from ttgp.cli.training import Source, inputs_of
+from ttgp.cli.training import Source, described, inputs_of
 from ttgp.io.atomic import check_writable
 from ttgp.io.options import note
 from ttgp.model.fields.blocks import compact
@@ -40,7 +40,7 @@ def run(data: DataFlags, tables: TableFlags, model: FitFlags, output: Path, exec
         raise typer.Exit(INTERRUPTED) from None
     doing("Saving")
     _save_despite_one_interrupt(posterior, output)
-    show(repr(posterior))
+    show(described(posterior))
     say(f"Saved the model to {output}")
     save_plot(posterior, model.plot)
 
@@ -52,7 +52,9 @@ def _inside(source: Source) -> xr.DataArray | xr.Dataset:
         return field
     dims = [axis.name for axis in source.axes if axis.name in field.dims]
     where = compact(where)
-    return masked(field, xr.DataArray(where if where.ndim == len(dims) else where.any(axis=-1), dims=dims).squeeze())
+    mask = xr.DataArray(where if where.ndim == len(dims) else where.any(axis=-1), dims=dims)
+    inside: xr.DataArray | xr.Dataset = masked(field, mask.squeeze())
+    return inside
 
 
 def _rescue(interruption: KeyboardInterrupt, output: Path) -> None:

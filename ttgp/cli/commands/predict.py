@@ -38,9 +38,7 @@ def run(
         seams = solve_tiles(posterior, target, output, std=wanted.std, level=level, noise=interval.noise)
         try:
             results = Results(posterior, target)
-            check_output(
-                output, results.dataset()
-            )  # The mean is quick, and tells whether the format can hold the grid.
+            check_output(output, results.dataset())  # The mean tells whether the format can hold the grid.
             doing("Predicting the spread" if spreads else "Predicting")
             results.add(wanted, level, noise=interval.noise)
             result = results.dataset()

@@ -1,0 +1,152 @@
+"""Panels for station records and scattered points: a few series with their intervals, and maps of the sites."""
+
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from ttgp.model.axes import Indices
+from ttgp.model.conventions.dates import shown
+from ttgp.model.names import direction_of, is_longitude
+from ttgp.plot import panels
+from ttgp.plot.results import Drawable, unless_refused
+from ttgp.plot.sections import Section
+from ttgp.protocols import HostArray
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_SERIES = 4
+_MOST_STEPS = 300  # More, and single gaps no longer show.
+_LEVEL = 0.95
+_WIDE_METRES = 1e4  # Ticks of a wider map are shorter in kilometres.
+_INK = 5000.0  # square points that all the sites of a map share
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Where the stations lie on the page, what its sides are called, and how long a unit of y is against one of x."""
+
+    x: HostArray
+    y: HostArray
+    labels: tuple[str, str]
+    aspect: float
+
+    @classmethod
+    def of(cls, posterior: Drawable, indices: Indices) -> Self:
+        """Return some of the stations of a model that has places."""
+        places = {name: posterior.form.coordinates[name] for name in posterior.stations.places}
+        east, north = sorted(places, key=lambda name: direction_of(name, places[name].attrs) != "X")
+        x, y = (places[name].values.astype(np.float64)[indices] for name in (east, north))
+        units = [str(places[name].attrs.get("units", "")) for name in (east, north)]
+        if units == ["m", "m"] and np.nanmax(x) - np.nanmin(x) > _WIDE_METRES:
+            x, y, units = x / 1000, y / 1000, ["km", "km"]
+        labels = list(map(panels.with_units, (east, north), units))
+        if not is_longitude(east, places[east].attrs):
+            return cls(x, y, (labels[0], labels[1]), 1.0)
+        # A network that spans the date line, or Greenwich, stays in one piece.
+        x = min((x, x % 360, (x + 180) % 360 - 180), key=lambda degrees: round(np.nanmax(degrees) - np.nanmin(degrees)))
+        return cls(x, y, (labels[0], labels[1]), 1 / max(0.2, float(np.cos(np.radians(np.nanmean(y))))))
+
+    def draw(self, panel: "Axes", values: HostArray, colours: Mapping[str, Any]) -> Any:
+        """Draw a value at each site, or a cross where there is none, and return the dots for a colour bar."""
+        size, is_known = float(np.clip(_INK / len(values), 3, 70)), np.isfinite(values)
+        edge: dict[str, Any] = {"edgecolors": "0.3", "linewidths": 0.4 if size > 15 else 0}
+        dots = panel.scatter(self.x[is_known], self.y[is_known], size, values[is_known], **edge, **colours)
+        panel.scatter(self.x[~is_known], self.y[~is_known], size / 2, panels.DATA, marker="x", linewidths=1)
+        panel.set(xlabel=self.labels[0], ylabel=self.labels[1])
+        panel.set_aspect(self.aspect, adjustable="datalim")
+        panel.locator_params(nbins=5)
+        return dots
+
+
+def draw_record(figure: "Figure", posterior: Drawable, record: Section, label: str) -> None:
+    """Draw a few series, the network and the training curve. ``record`` runs along the series, then the stations."""
+    whole = unless_refused(lambda: posterior.data)
+    data = None if whole is None else record.cut(whole)
+    along, across = record.free
+    is_gap = np.zeros([len(record.indices[d]) for d in record.free], dtype=bool) if data is None else np.isnan(data)
+    chosen = _representative(is_gap)
+    steps = _window(is_gap[:, chosen])
+    part = record.narrowed({along: steps, across: chosen})
+    prediction = part.predict(posterior)
+    mean = part.flat(prediction.mean)
+    ends = unless_refused(lambda: [part.flat(end) for end in prediction.interval(_LEVEL, noise=True)])
+    names = [textwrap.shorten(shown(name), 40) for name in record.axes[across].values[part.indices[across]]]
+
+    left, right = figure.subfigures(1, 2, width_ratios=(2, 1), squeeze=False)[0]
+    rows = left.subplots(len(chosen), sharex=True, squeeze=False)[:, 0]
+    line = replace(part, free=(along,))
+    for k, panel in enumerate(rows):
+        if data is not None:
+            panels.draw_dots(panel, line, data[steps, chosen[k]], "data")
+        x = panels.draw_line(panel, line, mean[:, k], label="mean", linewidth=1)
+        if ends is not None:
+            style: dict[str, Any] = {"color": panels.MEAN, "alpha": 0.2, "linewidth": 0}
+            panel.fill_between(x, ends[0][:, k], ends[1][:, k], label=f"{_LEVEL:.0%} interval, with noise", **style)
+        missing = "" if data is None else f": {is_gap[:, chosen[k]].mean():.0%} missing"
+        panel.set_title(f"{record.axes[across].name} {names[k]}{missing}", loc="left")
+        panel.set_ylabel(label)
+        panel.label_outer()
+    left.legend(*rows[0].get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False)
+
+    has_history = posterior.report is not None and bool(posterior.report.history)
+    sides = right.subplots(1 + has_history, height_ratios=(2, 1)[: 1 + has_history], squeeze=False)[:, 0]
+    _draw_network(sides[0], posterior, record, data, dict(zip(chosen.tolist(), names, strict=True)), label)
+    if has_history:
+        panels.draw_training(sides[1], posterior.report)
+
+
+def _representative(is_gap: Any) -> Indices:
+    """Return a few stations, from the most complete to the least."""
+    order = np.argsort(is_gap.sum(axis=0), kind="stable")
+    return order[np.unique(np.linspace(0, len(order) - 1, _SERIES).round().astype(np.intp))]
+
+
+def _window(is_gap: Any) -> Indices:
+    """Return the run of steps in which the series best show both data and gaps; of equals, the middle one."""
+    length = min(len(is_gap), _MOST_STEPS)
+    totals = np.vstack([np.zeros_like(is_gap[:1], dtype=np.intp), np.cumsum(is_gap, axis=0)])
+    gaps = totals[length:] - totals[:-length]
+    mixture = np.sqrt(np.minimum(gaps, length - gaps)).sum(axis=1)
+    starts = np.flatnonzero(mixture == mixture.max())
+    return np.arange(length) + int(starts[len(starts) // 2])
+
+
+def _draw_network(
+    panel: "Axes", posterior: Drawable, record: Section, data: HostArray | None, named: Mapping[int, str], label: str
+) -> None:
+    """Draw each station's average on a map; or where there are no places, all the data, station by station."""
+    values = record.flat(record.predict(posterior).mean) if data is None else data
+    if posterior.stations.places:
+        counts, sites = np.isfinite(values).sum(axis=0), Sites.of(posterior, record.indices[record.free[1]])
+        averages = np.nansum(values, axis=0) / np.where(counts, counts, np.nan)
+        drawn = sites.draw(panel, averages, panels.level_colours(averages))
+        panel.set_title("Each station's average" + " (× has no data)" * (not counts.all()))
+        _name_sites(panel, sites, named)
+    else:
+        most = {record.free[0]: np.arange(0, len(values), -(-len(values) // (4 * _MOST_STEPS)))}
+        thinned = replace(record.narrowed(most), free=record.free[::-1])
+        drawn = panels.draw_map(panel, thinned, values[most[record.free[0]]].T, panels.level_colours(values))
+        panel.set_title("Posterior mean" if data is None else "Data" + " (gaps in grey)" * bool(np.isnan(data).any()))
+    panel.figure.colorbar(drawn, ax=panel, label=label, aspect=30)
+
+
+def _name_sites(panel: "Axes", sites: Sites, named: Mapping[int, str]) -> None:
+    box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none", "alpha": 0.8}
+    for k, (index, name) in enumerate(named.items()):
+        side = 1 if sites.x[index] < np.nanmean(sites.x) else -1
+        panel.annotate(
+            name,
+            (sites.x[index], sites.y[index]),
+            (12 * side, 12 * (-1) ** k),  # above and below in turn, since two stations may share a place
+            textcoords="offset points",
+            ha="left" if side > 0 else "right",
+            va="center",
+            fontsize=8,
+            bbox=box,
+            arrowprops={"arrowstyle": "-", "linewidth": 0.6, "shrinkA": 0},
+        )
