@@ -18,6 +18,7 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 import ttgp
+from ttgp.kernels import Constant, Matern12, Matern32, Separable
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from support.measure import apart, row
@@ -95,11 +96,14 @@ def growth(side=1000):
     row("  the largest process, GB", larger, f"{peak:.2f}, within a fifth", larger <= 1.2 * peak)
 
 
-def seams(side=150):
+def seams(side=128):
     """Tiles are made small, so that a field which fits has seams; a far larger share of it lies near one."""
-    y = cube(side)
-    posterior = ttgp.fit(y, tiles=DAYS * 110**2)
-    prediction, whole = posterior.predict(), posterior.gp.condition(y).predict(std_tolerance=0.1)
+    y = cube(side)[:8]
+    pattern = Separable({"time": Constant(), ("y", "x"): Matern32(30.0)})
+    gp = ttgp.GaussianProcess(
+        pattern + Separable({"time": Matern12(2.0), ("y", "x"): Matern32(12.0)}), NOISE, "constant"
+    )
+    prediction, whole = gp.condition(y, tiles=8 * 90**2).predict(), gp.condition(y).predict(std_tolerance=0.1)
     print(prediction.seams)
     errors = (abs(prediction.mean - whole.mean) / whole.std).values
     high = float(np.quantile(errors, 0.99))

@@ -27,6 +27,8 @@ _TRIAL_SIDE = 16  # slices, so that every cell of a trial is near a seam, as mos
 _LINE = 256  # slices along which the kernel is asked
 _LEAST_HALO = 4
 _WIDENING = 1.5  # Work grows with a power of the halo, so doubling would often overshoot by much.
+# A spread costs several means. Where the mean errs by less than this share of it, no halo narrows it by over 6%.
+_STEADY = 1 / 3
 _ROUGH = 0.2  # the relative error allowed in the spread, which here only scales the error
 
 
@@ -88,14 +90,19 @@ def settle(
         if max(halo) <= 1:
             raise too_small(cube, cells)
         halo[halo.index(max(halo))] = int(max(halo) / _WIDENING)
+    pieces = trials([min(_TRIAL_SIDE, n) for n in core])
+    spreads: list[HostArray | None] = [None] * len(pieces)
     while True:
         # An axis that is one tile long is cut all the same if the targets leave some of it out of reach.
         cut = [d for d in cube.divisible if core[d] < cube.shape[d] and halo[d] < cube.shape[d] - 1]
-        pieces, changes = trials([min(_TRIAL_SIDE, n) for n in core]) if cut else [], np.zeros((len(cut), 0))
+        indices, changes = range(len(pieces) if cut else 0), np.zeros((len(cut), 0))
         # The widest halo stands in for an axis that real tiles hold whole.
         measure = partial(_changes, solver, [h if d in cut else max(halo) for d, h in enumerate(halo)], cut)
-        for some in (pieces[:_FIRST_TRIALS], pieces[_FIRST_TRIALS:]):
-            changes = np.hstack([changes, *map_tasks(measure, some, executor)])
+        for some in (indices[:_FIRST_TRIALS], indices[_FIRST_TRIALS:]):
+            found = map_tasks(measure, [(pieces[j], spreads[j]) for j in some], executor)
+            for j, (own, spread) in zip(some, found, strict=True):
+                changes = np.hstack([changes, own])
+                spreads[j] = spread if _high(own.sum(axis=0)) < _STEADY else None
             error = _high(changes.sum(axis=0))
             wider = _widened(cube, spans, halo, dict(zip(cut, map(_high, changes), strict=True)), error, cells)
             if wider is not None and error > 2 * ALLOWED:
@@ -133,12 +140,19 @@ def _high(changes: HostArray) -> float:
     return float(np.quantile(abs(changes), 0.99)) if len(changes) else 0.0
 
 
-def _changes(solver: Solver, halo: Sequence[int], cut: Sequence[int], piece: Piece) -> HostArray:
-    """Return how the mean moves, over the spread, as the halo is doubled on each axis in turn; shape (len(cut), m)."""
-    mean, std = solver.solve(piece, halo, ["mean", "std"], _ROUGH)
+def _changes(
+    solver: Solver, halo: Sequence[int], cut: Sequence[int], trial: tuple[Piece, HostArray | None]
+) -> tuple[HostArray, HostArray]:
+    """Return how the mean moves, over the spread, as the halo is doubled on each axis in turn; and that spread.
+
+    The first has shape (len(cut), m). The spread is found unless the trial comes with one.
+    """
+    piece, std = trial
+    mean, *more = solver.solve(piece, halo, ["mean", *["std"] * (std is None)], _ROUGH)
+    spread = more[0] if std is None else std
     doubled = ([h * (1 + (k == d)) for k, h in enumerate(halo)] for d in cut)
     changes = np.array([solver.solve(piece, wider, ["mean"], _ROUGH)[0] - mean for wider in doubled])
-    return np.asarray(changes[:, std > 0] / std[std > 0])
+    return changes[:, spread > 0] / spread[spread > 0], spread
 
 
 def _kernel_halo(cube: Cube, gp: Any, axis: int) -> int:
