@@ -96,15 +96,15 @@ def checked(source: Mapping[str, Any] | None, arrays: Mapping[str, NDArray[Any]]
     return read
 
 
-def lazy(field: Any) -> Any:
+def lazy(field: xr.DataArray | xr.Dataset) -> xr.DataArray | xr.Dataset:
     """Return a field in chunks, so that results from it are too, however it was read."""
     import_dask()
     return field if field.chunks else field.chunk("auto")
 
 
-def masked(field: Any, inside: xr.DataArray) -> Any:
+def masked(field: Any, inside: xr.DataArray) -> xr.DataArray | xr.Dataset:
     """Return a field with gaps outside a mask, which a model file that refers to the field will then hold."""
-    result = field.where(inside)
+    result: xr.DataArray | xr.Dataset = field.where(inside)
     result.encoding = dict(field.encoding)
     for name in field.data_vars if isinstance(field, xr.Dataset) else [None]:
         old, new = (each if name is None else each[name] for each in (field, result))

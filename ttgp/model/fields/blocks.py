@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from ttgp.protocols import Array, HostArray
 _BLOCK_CELLS = 1 << 22  # smaller chunks are joined: each task returns a whole core, whatever it reads
 _FAN_IN = 4
 
+Held = TypeVar("Held")
 Part = tuple[Array, Sequence[HostArray | None]]
 """A core (m_1, ..., m_D) and one (n_d, m_d) factor per axis; None is an identity."""
 
@@ -54,9 +55,10 @@ def as_dask(array: Any) -> Any:
     return array
 
 
-def compact(array: Any) -> Any:
+def compact(array: Held) -> Held:
     """Return an array with length one on the axes along which it is only repeated."""
-    return array[tuple(slice(None if step else 1) for step in getattr(array, "strides", ()))]
+    box = tuple(slice(None if step else 1) for step in getattr(array, "strides", ()))
+    return cast(Held, cast(Any, array)[box])
 
 
 def read_part(array: Any, index: Sequence[Any]) -> np.ndarray:
