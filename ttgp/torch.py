@@ -14,7 +14,7 @@ from ttgp.errors import InputError
 from ttgp.inference.conditioned import Conditioned
 from ttgp.inference.likelihood import Likelihood
 from ttgp.inference.problem import Problem
-from ttgp.model.data import check_data
+from ttgp.model.checking import check_data
 from ttgp.protocols import Array
 
 __all__ = ["log_parameters", "nll", "with_log_parameters"]

@@ -12,7 +12,7 @@ from ttgp.engines import sampling
 from ttgp.engines.whitened import moments, solution
 from ttgp.inference.problem import Problem
 from ttgp.kernels import Constant, Matern32, Periodic, Separable, SquaredExponential, Stations
-from ttgp.model.data import check_data
+from ttgp.model.checking import check_data
 from ttgp.training.scales import measure
 from ttgp.training.search.cycles import find_cycles
 from ttgp.whitening import choice

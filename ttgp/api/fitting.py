@@ -12,7 +12,7 @@ from ttgp.checks import check_count, positive
 from ttgp.engines.base import Engine
 from ttgp.inference.problem import Problem
 from ttgp.kernels import Constant, Separable
-from ttgp.model.data import check_data
+from ttgp.model.checking import check_data
 from ttgp.training.automatic import fit_automatically
 from ttgp.training.learning.measurement import Wishes
 from ttgp.training.optimise.constraints import Constraints

@@ -10,7 +10,8 @@ from ttgp.errors import InputError
 from ttgp.inference.conditioned import Conditioned
 from ttgp.inference.likelihood import Likelihood
 from ttgp.inference.problem import Problem
-from ttgp.model.data import Data, check_data
+from ttgp.model.checking import check_data
+from ttgp.model.data import Data
 from ttgp.model.measurement.transform import Transform, parse_transform
 from ttgp.model.process import Process
 from ttgp.training.optimise.constraints import Constraints

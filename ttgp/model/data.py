@@ -9,21 +9,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ttgp.backend import Backend, backend_of, resolve_backend
+from ttgp.backend import Backend, backend_of
 from ttgp.errors import InputError
 from ttgp.model.axes import Axis, Indices
 from ttgp.model.conventions.dates import shown
-from ttgp.model.fields.chunked import ChunkedField, is_chunked, open_chunked
+from ttgp.model.fields.chunked import is_chunked
 from ttgp.model.forms import Form, train_of
-from ttgp.model.inputs import aligned_like, first_array, real_array, take_apart
-from ttgp.model.measurement.covariates import Covariates, check_covariates, check_known, picked
+from ttgp.model.measurement.covariates import Covariates
 from ttgp.model.measurement.transform import Transform, by_output
 from ttgp.protocols import Array, HostArray
 from ttgp.tt import TensorTrain
 
-_LARGEST_COPIED = 1 << 23  # cells; larger data is used in place, so the caller must leave it unchanged
 _SINGLE = 1e-7  # by which storage in float32 may have moved a value off its bound
-_LARGEST_VALUE = {"float64": 1e150, "float32": 1e18}  # beyond these, squares overflow
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,120 +192,8 @@ def select(field: Any, indices: Sequence[Indices]) -> Any:
     return field
 
 
-def check_data(y: Any, axes: Any, cell_std: Any, circular: Any, covariates: Any = None, *, whole: str = "") -> Data:
-    """Return the data checked, sorted and on the backend, or raise InputError.
-
-    ``whole`` names an option that needs every cell in memory.
-    """
-    values, checked, form = take_apart(y, axes, circular)
-    if whole and isinstance(values, TensorTrain):
-        raise InputError(f"{whole} needs each cell's value, but y is a tensor train. Pass y.to_dense(), if that fits.")
-    if covariates is None:
-        return _checked(y, values, checked, form, cell_std, bool(whole))
-    regressors = check_covariates(covariates, y, checked, form)
-    data = replace(_checked(y, values, checked, form, cell_std, True), covariates=regressors)
-    observed = data.missing is None or ~data.backend.to_numpy(data.missing)
-    own = {name: picked(each, [axis.order for axis in data.axes]) for name, each in regressors.items()}
-    check_known(own, observed, "observed cells", "Fill it in there, or make those cells NaN.")
-    return data
-
-
-def _checked(y: Any, values: Any, checked: list[Axis], form: Form, cell_std: Any, is_whole: bool) -> Data:
-    form = replace(form, chunked=form.chunked and not is_whole)
-    if cell_std is not None:
-        cell_std = real_array(aligned_like(cell_std, y, "cell_std"), "cell_std")
-    backend = resolve_backend(first_array(values), first_array(cell_std))
-    form = replace(form, home=form.home.with_dtype(backend.dtype_name))
-    orders = [axis.order for axis in checked]
-    if is_chunked(values):
-        moved = [None if np.array_equal(order, np.arange(len(order))) else order for order in orders]
-        points = [axis.points[:, 0] if axis.width == 1 else axis.points for axis in checked]
-        values = open_chunked(values, points, moved)
-        if is_chunked(values) and cell_std is None and form.container != "dataset" and not is_whole:
-            return Data(tuple(checked), form, backend, values)
-        loaded = values.load() if isinstance(values, ChunkedField) else values
-        values = select(loaded, [np.argsort(order) for order in orders])
-    if not isinstance(values, TensorTrain):
-        return _checked_array(values, checked, form, backend, cell_std)
-    cores = [backend.xp.asarray(backend.asarray(core), copy=True) for core in values.cores]
-    if not all(bool(backend.xp.all(backend.xp.isfinite(core))) for core in cores):
-        raise InputError("y is a tensor train with NaN or infinity in its cores; a train cannot have missing cells.")
-    variance = None if cell_std is None else select(_cell_variance(cell_std, values.shape, None, backend), orders)
-    return Data(tuple(checked), form, backend, select(train_of(cores), orders), None, variance)
-
-
-def _checked_array(given: Array, axes: list[Axis], form: Form, backend: Backend, cell_std: Any) -> Data:
-    xp, shape = backend.xp, tuple(given.shape)
-    if backend_of(given) != backend:
-        backend.require_memory(math.prod(shape) * backend.itemsize, f"y, on {backend},", "Pass it as a Dask array.")
-    with np.errstate(over="ignore"):
-        values = backend.asarray(given)
-    missing = _find_gaps(values, backend)
-    variance = None if cell_std is None else _cell_variance(cell_std, shape, missing, backend)
-    if missing is not None:
-        axes = [replace(axis, occupied=_occupied(missing, d, backend)) for d, axis in enumerate(axes)]
-        if form.container == "dataset" and len(axes[-1].order) < shape[-1]:
-            empty = np.delete(axes[-1].values, axes[-1].order)[0]
-            raise InputError(f"y[{str(empty)!r}] has no observed cell: every value is NaN. Leave that variable out.")
-    orders = [axis.order for axis in axes]
-    values = select(values, orders)
-    if missing is not None:
-        missing = select(missing, orders)
-        values = with_filler(values, missing, backend, per_output=form.container == "dataset")
-        missing = missing if bool(xp.any(missing)) else None
-    elif math.prod(shape) <= _LARGEST_COPIED:
-        values = xp.reshape(1.0 * xp.reshape(values, (-1,)), shape)  # a copy, in row-major order
-    return Data(tuple(axes), form, backend, values, missing, None if variance is None else select(variance, orders))
-
-
-def _find_gaps(values: Array, backend: Backend) -> Array | None:
-    """Return the missing cells, or None; complete data is checked with no temporary of its size."""
-    xp = backend.xp
-    missing = None
-    if math.isnan(float(xp.max(values))):
-        missing = xp.isnan(values)
-        if bool(xp.all(missing)):
-            raise InputError("y has no observed cell: every value is NaN or masked. Expected at least one number.")
-        values = xp.where(missing, 0.0, values)
-    largest, limit = max(float(xp.max(values)), -float(xp.min(values))), _LARGEST_VALUE[backend.dtype_name]
-    if largest == math.inf:
-        raise InputError("y holds infinities; expected finite numbers, and NaN at missing cells.")
-    if largest > limit:
-        raise InputError(
-            f"y reaches {largest:.3g}; expected at most {limit:.0e} in {backend.dtype_name}. "
-            "Rescale it, or put NaN where this is a fill value."
-        )
-    return missing
-
-
-def _occupied(missing: Array, axis: int, backend: Backend) -> Any:
-    others = tuple(d for d in range(missing.ndim) if d != axis)
-    return ~backend.to_numpy(backend.xp.all(missing, axis=others) if others else missing)
-
-
 def with_filler(values: Array, missing: Array, backend: Backend, *, per_output: bool) -> Array:
     """Return the values with the average of the observed ones in the gaps."""
     xp, over = backend.xp, tuple(range(values.ndim - per_output))
     total = xp.sum(xp.where(missing, 0.0, values), axis=over)
     return xp.where(missing, total / backend.asarray(xp.count_nonzero(~missing, axis=over)), values)
-
-
-def _cell_variance(cell_std: Any, shape: tuple[int, ...], missing: Array | None, backend: Backend) -> Array:
-    xp, shape = backend.xp, tuple(shape)
-    if tuple(cell_std.shape) not in ((), shape):
-        raise InputError(f"cell_std must have the shape of y, {shape}, but has shape {tuple(cell_std.shape)}.")
-    backend.require_memory(
-        2 * math.prod(shape) * backend.itemsize,
-        "the noise in cell_std, a number for every cell,",
-        "Data of this size can only have the one noise level, noise_std.",
-    )
-    std = xp.broadcast_to(
-        backend.asarray(cell_std.to_dense() if isinstance(cell_std, TensorTrain) else cell_std), shape
-    )
-    if missing is not None:
-        std = xp.where(missing, 0.0, std)
-    if not bool(xp.all(xp.isfinite(std))):
-        raise InputError("cell_std is NaN or infinite at an observed cell; expected a finite standard deviation.")
-    if (least := float(xp.min(std))) < 0:
-        raise InputError(f"cell_std must not be negative, but reaches {least:.3g}; expected standard deviations.")
-    return std * std

@@ -19,7 +19,8 @@ from ttgp.model.process import Process
 from ttgp.operators.factors import best_method
 from ttgp.training import thresholds
 from ttgp.training.objective import Objective
-from ttgp.training.search.starts import Family, with_members, with_terms
+from ttgp.training.search.first_term import Family
+from ttgp.training.search.starts import with_members, with_terms
 
 _FIRST_ANGLE = 20.0  # degrees; along an axis or a diagonal, symmetry could leave the angle without a gradient
 

@@ -1,0 +1,105 @@
+"""The first term of a model: a kernel that suits each axis, with lengths and noise guessed from the data."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ttgp.inference.problem import Problem
+from ttgp.kernels import (
+    AxisKernel,
+    Coregion,
+    Matern12,
+    OnSphere,
+    Separable,
+    Stations,
+)
+from ttgp.kernels.lattice import Indices
+from ttgp.model.geography import Network, names_stations
+from ttgp.protocols import Array
+from ttgp.training import thresholds
+from ttgp.training.scales import Scales, root_mean_square
+from ttgp.training.search.subgrid import subgrid
+
+Family = Callable[[float], AxisKernel]
+
+
+def one_term(
+    problem: Problem, families: Sequence[Family], lengths: Sequence[float], amplitude: float = 1.0, *, is_named: bool
+) -> Separable:
+    """Return a term with a family and a length scale on each axis, and a covariance between labels or stations.
+
+    If the user ``is_named`` a family or a parameter, an axis keeps any parameters that it would have without places.
+    """
+    members: dict[str, AxisKernel] = {}
+    stations = problem.geography.stations
+    for axis, family, length in zip(problem.axes, families, lengths, strict=True):
+        network = stations if stations and stations.axis == axis.name else Network(axis.name)
+        is_full, is_own = len(axis.order) == len(axis.values), axis.kind == "label" or names_stations(axis)
+        is_few = axis.kind == "label" and len(axis.labels) <= thresholds.MOST_OUTPUTS
+        if is_few and (is_named or not names_stations(axis)) and (not network.places or (is_named and is_full)):
+            members[axis.name] = Coregion(len(axis.labels))
+        elif network.places and (is_own or not is_named or len(problem.axes) == 1):
+            members[axis.name] = _placed(problem, network, family)
+        elif axis.kind == "label" or (
+            network is stations and not is_named and not _follows_numbers(problem, axis.name)
+        ):
+            members[axis.name] = Stations(nugget=thresholds.NUGGETS[0])
+        else:
+            members[axis.name] = family(length or 1.0)
+    return Separable(members if problem.named else list(members.values()), amplitude)
+
+
+def _follows_numbers(problem: Problem, name: str) -> bool:
+    """Say whether stations with consecutive numbers are more alike than others, as the sensors of an array are."""
+    sample, d = subgrid(problem), problem.geography.axes_of(name)[0]
+    count, values = len(sample.points[d]), sample.data.values / sample.backend.asarray(sample.output_scales or 1.0)
+    if count < thresholds.MOST_OUTPUTS // 2:
+        return False
+    far = _change(values, sample, d, np.roll(np.arange(count), count // 2))
+    return _neighbours(values, sample, d)[1] < thresholds.ORDERED * far
+
+
+def _placed(problem: Problem, network: Network, family: Family) -> AxisKernel:
+    geography, places = problem.geography, network.places
+    for name in places:  # also refuses a station with no data that has no place
+        geography.place_at(name, [axis.encode(axis.values) for axis in problem.axes], scattered=False)
+    flat = np.column_stack([geography.training_grid(places).places[name].ravel() for name in places])
+    is_spherical = places == geography.on_globe([network.axis])
+    span = float(np.linalg.norm(np.ptp(OnSphere(Matern12()).warp(flat) if is_spherical else flat, axis=0))) or 1.0
+    kernel = OnSphere(family(span / 3)) if is_spherical else family(span / 3)
+    nugget = thresholds.NUGGETS[0] if len(problem.axes) > 1 else None  # on its own axis, it would be the noise
+    if network.height is None or not (rise := float(np.ptp(geography.places[network.height].values))):
+        return Stations(kernel, nugget, places=places)
+    return Stations(kernel, nugget, span / 3 / (rise if rise > 0 else 1.0), places=(*places, network.height))
+
+
+def first_guesses(sample: Problem, scales: Scales) -> list[tuple[list[float], float]]:
+    """Return length scales and a noise level: as neighbouring cells suggest, and for a broad field in much noise."""
+    values = sample.data.values / sample.backend.asarray(sample.output_scales or 1.0)
+    lengths, roughest = [], [1.0]
+    for d, reach in enumerate(scales.extents):
+        if not reach.span or not sample.geography.is_ordered(d) or len(sample.points[d]) == 1:
+            lengths.append(reach.span)
+            continue
+        distance, change = _neighbours(values, sample, d)
+        roughest.append(max(change / scales.spread, 1e-2))
+        lengths.append(min(max(distance, reach.spacing) / roughest[-1], reach.span))
+    broad = [reach.span / 3 for reach in scales.extents]
+    return [(lengths, min(roughest) * scales.spread / 3), (broad, scales.spread / 2)]
+
+
+def _neighbours(values: Array, sample: Problem, axis: int) -> tuple[float, float]:
+    """Return the typical distance between neighbours along an axis, and the root mean square change over it."""
+    points = sample.points[axis]
+    distances, nearest = KDTree(points).query(points, k=2)
+    is_first_itself = nearest[:, 0] == np.arange(len(points))
+    others = np.where(is_first_itself, nearest[:, 1], nearest[:, 0])
+    return float(np.median(distances[:, 1])), _change(values, sample, axis, others)
+
+
+def _change(values: Array, sample: Problem, axis: int, partners: Indices) -> float:
+    """Return the root mean square difference between each slice along an axis and its partner."""
+    xp, missing, others = sample.backend.xp, sample.data.missing, sample.backend.asarray(partners, "int64")
+    gaps = None if missing is None else missing | xp.take(missing, others, axis=axis)
+    return root_mean_square(values - xp.take(values, others, axis=axis), gaps)

@@ -1,0 +1,86 @@
+"""The model of a long series or of stations, which starts with every term that it may need."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from ttgp.inference.problem import Problem
+from ttgp.kernels import (
+    Constant,
+    Separable,
+    SquaredExponential,
+    Stations,
+)
+from ttgp.model.names import direction_of
+from ttgp.model.process import Process
+from ttgp.training import thresholds
+from ttgp.training.objective import Objective
+from ttgp.training.run import Run
+from ttgp.training.search.cycles import Cycle
+from ttgp.training.search.multistart import MultiStart
+from ttgp.training.search.selection import Selection
+from ttgp.training.search.starts import free_lengths, reach_of, repeating_term, with_members, with_terms
+
+
+def _start(gp: Process, objective: Objective, cycles: Sequence[Cycle]) -> Process:
+    """Return a fine term as a record is made: of fast and slow changes, each station's own level, and cycles."""
+    problem, (fine,), size = objective.problem, gp.kernel.terms, objective.scales.size
+    lengths, nuggets = free_lengths(gp, objective, 0), [name for name in gp.parameters if name.endswith(".nugget")]
+    ordered = [p for p in lengths if problem.geography.is_ordered(p.axis or 0)] or lengths
+    timed = [p for p in ordered if problem.axes[p.axis or 0].is_time] or ordered
+
+    def varied(values: dict[str, float], nugget: float, share: float) -> Separable:
+        values = values | dict.fromkeys(nuggets, nugget) | {"term0.amplitude": share * size}
+        return gp.with_parameters(values).kernel.terms[0]
+
+    slow = {p.name: min(thresholds.SLOW * p.value, reach_of(p, gp, objective).span / 4) for p in ordered}
+    terms = [varied({}, thresholds.NUGGETS[0], 0.6), varied(slow, thresholds.NUGGETS[1], 0.4)][
+        : 1 + (len(ordered) == 1)
+    ]
+    if nuggets and timed and problem.geography.is_ordered(lasting := timed[0].axis or 0):
+        level = varied({}, thresholds.NUGGETS[1], 0.5)
+        terms.append(with_members(level, [Constant() if d == lasting else k for d, k in enumerate(level.kernels)]))
+    # A smooth drift leaves a cycle a low rank, which makes solves with it quick.
+    smooth = [
+        with_members(fine, [SquaredExponential() if d == c.axis else k for d, k in enumerate(fine.kernels)])
+        for c in cycles
+    ]
+    repeating = (
+        repeating_term(gp, like, c, size * math.sqrt(max(c.share, 0.01)), objective)
+        for like, c in zip(smooth, cycles, strict=True)
+    )
+    return with_terms(gp, [*terms, *filter(None, repeating)])
+
+
+def _with_flicker(gp: Process, objective: Objective) -> Process:
+    """Return a process with most of its noise in a term that hardly joins neighbours, whose scales can be learned."""
+    first, share = gp.kernel.terms[0], thresholds.FLICKER
+    short = {
+        p.name: reach_of(p, gp, objective).spacing
+        for p in free_lengths(gp, objective, 0)
+        if objective.problem.geography.is_ordered(p.axis or 0)
+    }
+    nuggets = {name: thresholds.NUGGETS[1] for name in first.parameters if name.endswith(".nugget")}
+    flicker = first.with_parameters(short | nuggets | {"term0.amplitude": share * gp.noise_std}).terms
+    return replace(with_terms(gp, [*gp.kernel.terms, *flicker]), noise_std=math.sqrt(1 - share**2) * gp.noise_std)
+
+
+def is_record(problem: Problem, gp: Process) -> bool:
+    """Say whether the data is a long series or those of stations, with no map among its other axes."""
+    has_stations = any(isinstance(member, Stations) for member in gp.kernel.terms[0].kernels)
+    on_map = sum(direction_of(axis.name, axis.attrs) in ("X", "Y") for axis in problem.axes) > 1
+    is_series = problem.has_long_axis and sum(map(problem.geography.is_ordered, range(len(problem.axes)))) == 1
+    return problem.data.is_in_memory and (has_stations or is_series) and not on_map
+
+
+def search_record(
+    run: Run, objective: Objective, fine: Process, cycles: Sequence[Cycle], select: Callable[..., Selection]
+) -> Process:
+    """Trim a model that has every term that a record may need, which is far quicker than growing one."""
+    start = _start(fine, objective, cycles)
+    pilot = MultiStart(objective.on_regressions(start, thresholds.PILOT_CELLS), run)
+    pilot.hold(outcome := pilot.best([start]))
+    if sum(map(objective.problem.geography.is_ordered, range(len(objective.problem.axes)))) > 1:
+        # Its factors will be learned, and only then is it clear what each term is worth.
+        return _with_flicker(outcome.gp, objective)
+    return select(MultiStart(objective.on_regressions(outcome.gp, thresholds.PILOT_CELLS), run)).trim(outcome.gp)
