@@ -12,7 +12,7 @@ from ttgp.backend import Backend
 from ttgp.backend.backend import open_backend
 from ttgp.inference.problem import Problem
 from ttgp.kernels import Anisotropic, Matern12, Separable
-from ttgp.model import data
+from ttgp.model import checking
 from ttgp.protocols import HostArray
 from ttgp.whitening.choice import choose_whitener
 from ttgp_conformance.harness import by_precision, check, fetch, require, require_close, shapes, using
@@ -59,7 +59,7 @@ def _problem(backend: Backend, rng: Generator, shape: tuple[int, ...], even: boo
 def check_neighbour_bound(backend: Backend, rng: Generator, shape: tuple[int, ...], even: bool) -> None:
     """The neighbours' bound lies above the true log-determinant, and close to it."""
     gp, y, axes = _problem(backend, rng, shape, even)
-    problem = Problem(data.check_data(backend.asarray(y), axes, None, None))
+    problem = Problem(checking.check_data(backend.asarray(y), axes, None, None))
     covariance, count = problem.covariance(gp), problem.data.count
     setup = choose_whitener(problem.observations(), covariance)[0].set_up(covariance, warm=False, tolerance=None)
     bound = setup.system.bound + count * np.log(setup.noise_unit)
