@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ttgp.engines.whitened.moments import Slot, moments
-from ttgp.errors import ConvergenceError
+from ttgp.errors import ConvergenceError, TooLargeError
 from ttgp.inference.problem import Problem
 from ttgp.kernels import Constant, Learned, Stations
 from ttgp.model.axes import Axis
@@ -49,7 +49,7 @@ def learn_factors(run: Run, objective: Objective, gp: Process, *, ordered: bool,
             break
         try:
             moved, gain = _round(part, gp, list(slots), rng.integers(1 << 62, size=thresholds.TWIN_DRAWS).tolist())
-        except ConvergenceError:  # the last model that could be solved stands
+        except (ConvergenceError, TooLargeError):  # the last model that could be solved stands
             return solved
         run.evaluations, solved = run.evaluations + 1, learned
         if gain > 2 * least:  # the twins' noise has taken over
