@@ -197,6 +197,8 @@ def test_covariates_are_asked_for_at_new_places(tmp_path):
     found = posterior.predict({"station": NEW}, covariates={"rain": there}).mean
     np.testing.assert_allclose(found, exact.mean.reshape(40, 10)[:, 8:], atol=1e-6)
     assert "rain" in str(posterior.summary())
+    with pytest.raises(InputError, match="fitted with the covariates height, rain"):
+        posterior.gp.condition(Y)
 
 
 @pytest.mark.parametrize(

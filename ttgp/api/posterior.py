@@ -61,6 +61,7 @@ class Posterior:
     def __init__(self, source: Conditioned, report: FitReport | None = None) -> None:
         transforms = source.problem.data.transforms
         self.gp: Any = replace(source.gp, transform=transforms[0] if len(transforms) == 1 else transforms or None)
+        self.gp = replace(self.gp, covariate_names=tuple(source.problem.data.covariates))
         if source.problem.output_axis is not None:
             self.gp = replace(self.gp, output_names=tuple(source.problem.axes[-1].values.tolist()))
         self.report, self._source, self._problem = report, source, source.problem

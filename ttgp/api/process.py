@@ -38,6 +38,8 @@ class GaussianProcess(Process):
         The scale on which the data is Gaussian. The kernel, the noise and the mean are then on it too.
     noise_levels : {axis name: {coordinate: float}}, optional
         Multiples of ``noise_std``, as ``noise_by`` learns them. They are interpolated along an ordered axis.
+    covariate_names : sequence of str, optional
+        A posterior's process has those that it was fitted with, and asks for their values.
     output_names : sequence of str, optional
         The variables that the outputs stand for. A posterior's process has them, so it takes them in any order.
 
@@ -58,6 +60,11 @@ class GaussianProcess(Process):
         if self.output_names is not None and len(given := list(getattr(y, "data_vars", ()))) == len(self.output_names):
             others = (name for name in given if name not in self.output_names)
             y = y[[name if name in given else next(others) for name in self.output_names]]
+        if covariates is None and self.covariate_names:
+            raise InputError(
+                f"This process was fitted with the covariates {', '.join(self.covariate_names)}. Give their values "
+                "with covariates=, or covariates={} to go without."
+            )
         data = check_data(y, axes, cell_std, circular, covariates, whole="transform" * (self.transform is not None))
         if self.transform is None:
             return data

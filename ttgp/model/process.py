@@ -23,6 +23,7 @@ class Process:
     output_scales: Sequence[float] | None = field(default=None, kw_only=True)
     transform: Any = field(default=None, kw_only=True)
     noise_levels: Levels | None = field(default=None, kw_only=True, hash=False, repr=False)
+    covariate_names: Sequence[str] = field(default=(), kw_only=True, compare=False, repr=False)
     output_names: Sequence[Any] | None = field(default=None, kw_only=True, compare=False, repr=False)
 
     def __post_init__(self) -> None:

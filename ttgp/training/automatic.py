@@ -1,6 +1,7 @@
 """A model, its start and its training, all from the data."""
 
 import math
+import time
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -56,14 +57,14 @@ def fit_automatically(
     problem.engine_for(template), problem.trend(template)
     measurement = Measurement(problem, wishes)
     measurement.check(template)
-    pilot = measurement.settle(partial(_pilot, run, template))
+    pilot = measurement.settle(partial(_pilot, run, template), run.deadline)
     run.use(problem := measurement.problem, measurement.final)
     template = replace(
         template, output_scales=problem.output_scales, noise_levels=pilot.noise_levels if pilot else None
     )
 
     def remeasured(gp: Process) -> Process:
-        gp = measurement.update(gp)
+        gp = measurement.update(gp) if time.time() < run.deadline else gp
         run.use(measurement.problem, measurement.final)
         return replace(gp, output_scales=run.problem.output_scales)
 

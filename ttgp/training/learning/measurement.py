@@ -1,6 +1,7 @@
 """``transform``, ``noise_by`` and ``outliers``: what is settled around the search, from pilot models' residuals."""
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -78,7 +79,7 @@ class Measurement:
         if self._wishes.outliers and problem.engine != "auto" and problem.engine_for(gp).name.startswith("tt"):
             raise InputError('The tensor-train engine cannot leave out outliers. Use engine="auto".')
 
-    def settle(self, pilot: Pilot) -> Process | None:
+    def settle(self, pilot: Pilot, deadline: float) -> Process | None:
         """Choose the transform, and find first noise levels and spikes. Return the last pilot model, if any."""
         candidates, gp = self._candidates(), None
         self._use(self._raw.data.transformed([each[0] for each in candidates]))
@@ -89,6 +90,8 @@ class Measurement:
             self._use(self._raw.data.transformed(_likeliest(self._raw.with_data(data), candidates, pilot)))
         for _ in range(thresholds.PILOT_ROUNDS if self._axes or self._wishes.outliers else 0):
             gp = self.update(pilot(self.problem, gp))
+            if time.time() >= deadline:
+                break
         return gp
 
     def update(self, gp: Process, *, levels: bool = True) -> Process:
