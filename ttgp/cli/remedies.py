@@ -26,6 +26,7 @@ _REWORDINGS = [
         r"Give it with --covariate \1=FILE, or as a column of --stations or --points",
     ),
     (r"\bcovariates\['([^']*)'\]", r"--covariate \1"),
+    (r"^transform's bounds must be \(lower, upper\) with", "The bounds of --transform must be LOWER:UPPER with"),
     (r"\bcovariates=", "--covariate"),
     (r"\boutliers=True\b", "--outliers"),
     (r'\bnoise_by=\["([^"]*)"\]', r"--noise-by \1"),

@@ -103,7 +103,7 @@ def _tell_of_the_grid(gaps: Gaps, *, chosen: bool) -> None:
 
 def _report(gaps: Gaps, result: xr.Dataset, names: dict[str, list[str]], files: list[Path]) -> None:
     added = [(role, name) for role, by_variable in names.items() if role != "mean" for name in by_variable]
-    beside = listing(name if name in result else f"each station's {role}" for role, name in added)
+    beside = listing(name if name in result else f"<station>_{role}" for role, name in added)
     say(
         f"Filled {int(gaps.filled.sum()):,} cells of {listing(names['mean'])}. "
         f"Wrote it, with {beside}, to {', '.join(map(str, files))}"
