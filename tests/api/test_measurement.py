@@ -183,3 +183,10 @@ def test_the_fit_names_one_option_to_try(caplog):
     assert "outliers=True" in repr(ttgp.fit(y + 3 * (rng.random(y.shape) < 0.01), **QUICK))
     ttgp.fill(gappy(np.maximum(y, 0) ** 2), **QUICK)
     assert ['transform="auto"' in record.message for record in caplog.records] == [True]
+
+
+def test_spikes_so_many_that_they_pass_for_noise_are_still_found():
+    rng = np.random.default_rng(0)
+    y, is_spike = np.sin(np.arange(200) / 15) + rng.normal(0, 0.03, 200), np.arange(200) % 13 == 5
+    posterior = ttgp.fit(y + 5 * is_spike * rng.choice([-1, 1], 200), outliers=True, **QUICK)
+    np.testing.assert_array_equal(posterior.outliers, is_spike)

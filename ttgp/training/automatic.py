@@ -83,6 +83,8 @@ def fit_automatically(
             may_grow=terms is None,
         )
     source, report = conditioned(run, gp, stop)
+    if time.time() >= run.deadline:
+        return source, report
     return source, replace(
         report, notes=tuple(filter(None, [advice(source, tried_transforms=wishes.transforms is not None)]))
     )
@@ -92,18 +94,16 @@ def _trained(
     run: Run, objective: Objective, gp: Process, constraints: Constraints, *, ordered: bool, may_grow: bool
 ) -> Trained:
     """Learn the chosen model's factors, or where that would add little train its parameters alone."""
-    learned = (
-        None
-        if names_parameters(None, constraints)
-        else learn_factors(run, objective, gp, ordered=ordered, may_grow=may_grow)
-    )
+    learned, stop = None, Stop.LEARNED
+    if not names_parameters(None, constraints):
+        learned, stop = learn_factors(run, objective, gp, ordered=ordered, may_grow=may_grow)
     gp = learned or gp
     if not constraints.tell_terms_apart:
         gp = with_terms(gp, sorted(gp.kernel.terms, key=lambda term: -term.amplitude))
     if learned is None:
         return finish(run, objective, gp)
     run.space = objective.space(gp)
-    return gp, Stop.LEARNED
+    return gp, stop
 
 
 def _pilot(run: Run, template: Process, problem: Problem, earlier: Process | None) -> Process:

@@ -14,7 +14,7 @@ from ttgp.engines.compressed.engine import refuse_rough_kernels
 from ttgp.errors import ConvergenceError
 from ttgp.inference.conditioned import Conditioned
 from ttgp.inference.problem import Problem
-from ttgp.kernels import SquaredExponential
+from ttgp.kernels import Learned, SquaredExponential
 from ttgp.model.observations import default_tolerance
 from ttgp.model.process import Process
 from ttgp.training import thresholds
@@ -273,7 +273,8 @@ def conditioned(run: Run, trained: Process, stop: Stop) -> Fitted:
     """Solve for the posterior, and evaluate the likelihood as far as is quick, or as the user has asked."""
     problem = run.final
     effort: Effort | None = "full" if problem.tolerance or not _is_irregular(problem, trained) else "report"
-    is_dear = (problem.has_long_axis or stop is Stop.LEARNED) and problem.data.count > thresholds.REPORTED_CELLS
+    is_learned = any(isinstance(member, Learned) for term in trained.kernel.terms for member in term.kernels)
+    is_dear = (problem.has_long_axis or is_learned) and problem.data.count > thresholds.REPORTED_CELLS
     if (is_dear or time.time() >= run.deadline) and not problem.tolerance:
         effort = None
     gp, (solution, likelihood) = _with_enough_noise(run, trained, partial(problem.solved, effort=effort))

@@ -32,16 +32,15 @@ def _first_note(source: Conditioned, transform: str) -> str | None:
     may_transform = not data.transforms and 0 <= float(xp.min(data.values)) < 2 * float(xp.std(data.values))
     if may_transform and (count := _negative_fills(source)):
         return f"{count:,} of the filled values are negative, though no datum is. Try {transform}."
-    if data.count < 4 * _GROUP_CELLS:
+    spread = float(xp.std(data.values / source.backend.asarray(source.gp.output_scales or 1.0)))
+    if data.count < _GROUP_CELLS or source.gp.noise_std < thresholds.NOISE_FREE * spread:
         return None
     part, gp = shortened(source.problem, (), thresholds.ADVICE_CELLS), source.gp
     observations, covariance = part.observations(gp), part.covariance(gp, gradient=False)
     residuals = local_residuals(
         observations, covariance, most=thresholds.ADVICE_CELLS, spike=thresholds.SPIKE, tuned=False
     )
-    if not data.marks_outliers and (share := find_spikes(part, residuals).mean()) > max(
-        thresholds.SPIKY, 1.5 / len(residuals.cells)
-    ):
+    if not data.marks_outliers and (share := find_spikes(part, residuals).mean()) > thresholds.SPIKY:
         return f"The residuals are heavy-tailed: {share:.1%} of the cells look like spikes. Try outliers=True."
     levels = observations.at(part.data.values, residuals.cells) - residuals.errors * np.take(
         gp.output_scales or [1.0], residuals.cells, mode="wrap"
@@ -83,7 +82,7 @@ def _along_axes(problem: Problem, cells: Indices) -> list[tuple[Axis, Indices]]:
 
 
 def _ranks(values: HostArray | Indices) -> Indices:
-    count = min(_GROUPS, len(values) // (2 * _GROUP_CELLS))
+    count = max(1, min(_GROUPS, len(values) // (2 * _GROUP_CELLS)))
     return np.asarray(np.searchsorted(np.quantile(values, np.arange(1, count) / count), values))
 
 

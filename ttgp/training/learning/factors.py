@@ -17,7 +17,7 @@ from ttgp.training import thresholds
 from ttgp.training.learning.factor_step import improved
 from ttgp.training.objective import Objective
 from ttgp.training.optimise.descent import Descent
-from ttgp.training.optimise.trust_region import Quadratic
+from ttgp.training.optimise.trust_region import Quadratic, Stop
 from ttgp.training.run import Run
 from ttgp.training.search.starts import with_members, with_terms
 from ttgp.training.search.subgrid import shortened
@@ -25,14 +25,16 @@ from ttgp.training.search.subgrid import shortened
 _STREAM = 13  # keeps the twins apart from the probes and the samples
 
 
-def learn_factors(run: Run, objective: Objective, gp: Process, *, ordered: bool, may_grow: bool) -> Process | None:
-    """Return the process with learned factors, or None where they would add little.
+def learn_factors(
+    run: Run, objective: Objective, gp: Process, *, ordered: bool, may_grow: bool
+) -> tuple[Process | None, Stop]:
+    """Return the process with learned factors, or None where they would add little; and why learning ended.
 
     Only with ``ordered`` are such axes learned too, and only with ``may_grow`` is a term added beside the places.
     """
     gp, objective = _beside_places(gp, objective) if may_grow else (gp, objective)
     if not (slots := _learnable(objective.problem, gp, ordered)):
-        return None
+        return None, Stop.LEARNED
     axes = set(slots.values())
     cells = thresholds.REPLICATES * max(len(objective.problem.points[d]) for d in axes)
     part = replace(
@@ -50,15 +52,15 @@ def learn_factors(run: Run, objective: Objective, gp: Process, *, ordered: bool,
         try:
             moved, gain = _round(part, gp, list(slots), rng.integers(1 << 62, size=thresholds.TWIN_DRAWS).tolist())
         except (ConvergenceError, TooLargeError):  # the last model that could be solved stands
-            return solved
+            return solved, Stop.FAILING
         run.evaluations, solved = run.evaluations + 1, learned
         if gain > 2 * least:  # the twins' noise has taken over
-            break
+            return learned, Stop.LEARNED
         if (least := min(least, gain)) < thresholds.LEARNING_GAIN * count * dearness:
-            return learned and moved
+            return learned and moved, Stop.LEARNED
         learned = gp = moved
         run.record("screen", gp, run.last_nll)
-    return learned
+    return learned, Stop.BUDGET if run.evaluations >= run.budget else Stop.LEARNING
 
 
 def _learnable(problem: Problem, gp: Process, ordered: bool) -> dict[Slot, int]:

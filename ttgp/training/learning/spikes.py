@@ -14,13 +14,16 @@ from ttgp.engines.whitened.residuals import Residuals
 from ttgp.inference.problem import Problem
 from ttgp.training import thresholds
 
+_LEAST_SCALE = 0.1  # the spikes then hold 99% of the noise; smaller residuals are those of flat data
 _SHUFFLES = 3  # of the suspects over the grid, which show how large a cluster chance makes
 
 
 def find_spikes(problem: Problem, residuals: Residuals) -> NDArray[np.bool_]:
     """Return which of the residuals' cells are spikes."""
     z, shape = residuals.standardised, tuple(problem.data.values.shape)
-    is_spike = np.abs(z) > thresholds.SPIKE * residuals.scales.clip(1.0)
+    # A model that was fitted with the spikes has taken them for noise, so that most residuals are far too small.
+    z = z / (typical := float(np.clip(np.median(residuals.scales), _LEAST_SCALE, 1.0)))
+    is_spike = np.abs(z) > thresholds.SPIKE * (residuals.scales / typical).clip(1.0)
     adjacent = np.zeros((3,) * len(shape), dtype=bool)
     adjacent[tuple(slice(None) if problem.geography.is_ordered(d) else slice(1, 2) for d in range(len(shape)))] = True
     adjacent &= np.abs(np.indices(adjacent.shape) - 1).sum(axis=0) <= 2

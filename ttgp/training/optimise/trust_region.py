@@ -32,13 +32,22 @@ class Stop(Enum):
     BUDGET = "max_evaluations was reached"
     SETTLED = "another completed field would change the parameters little"
     LEARNED = "the factors were learned together with the parameters"
+    LEARNING = "the learned factors were still improving after the last round"
     UNSETTLED = "the parameters still changed from one completed field to the next"
     RAISED_NOISE = "noise_std was raised until an accurate solve succeeded"
     DEADLINE = "max_seconds was reached"
 
     @property
     def converged(self) -> bool:
-        return self not in (Stop.FAILING, Stop.BEHIND, Stop.BUDGET, Stop.DEADLINE, Stop.UNSETTLED, Stop.RAISED_NOISE)
+        return self not in (
+            Stop.FAILING,
+            Stop.BEHIND,
+            Stop.BUDGET,
+            Stop.DEADLINE,
+            Stop.UNSETTLED,
+            Stop.LEARNING,
+            Stop.RAISED_NOISE,
+        )
 
 
 @dataclass(frozen=True)
