@@ -18,6 +18,7 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 import ttgp
+from ttgp.engines import KroneckerEngine
 from ttgp.kernels import Constant, Matern12, Matern32, Separable
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
@@ -103,7 +104,9 @@ def seams(side=128):
     gp = ttgp.GaussianProcess(
         pattern + Separable({"time": Matern12(2.0), ("y", "x"): Matern32(12.0)}), NOISE, "constant"
     )
-    prediction, whole = gp.condition(y, tiles=8 * 90**2).predict(), gp.condition(y).predict(std_tolerance=0.1)
+    prediction = gp.condition(y, tiles=8 * 90**2).predict()
+    # At its default tolerance, the whole solve would itself err by more than the tiles do.
+    whole = gp.condition(y, engine=KroneckerEngine(solve_tol=1e-5)).predict(std_tolerance=0.1)
     print(prediction.seams)
     errors = (abs(prediction.mean - whole.mean) / whole.std).values
     high = float(np.quantile(errors, 0.99))
