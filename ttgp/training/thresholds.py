@@ -182,6 +182,8 @@ TRANSFORM_GAIN = 0.005
 """Nats a cell that a transform must gain over the one that bends least: half a percent in the width of an interval."""
 NOISE_KNOTS, CELLS_PER_LEVEL = 100, 200
 """Levels along an ordered axis, between which the noise is interpolated; and cells that give one to 5%."""
+MILD_LEVELS = 2.5
+"""The greatest level over the least, up to which a real field's own roughness has been seen to pass for noise."""
 SPIKE, FEATURE_SHARE = 5.0, 0.6
 """Standard deviations. Normal noise passes it once in two million cells, and a smaller error moves its neighbours
 little. Cells beyond this share of it join a cluster."""

@@ -108,7 +108,25 @@ class Measurement:
             is_spike = find_spikes(whole, residuals)
             self._set_aside(gp, Residuals(*(each[is_spike] for each in vars(residuals).values())))
             residuals = Residuals(*(each[~is_spike] for each in vars(residuals).values()))
-        return with_levels(whole, gp, self._axes, residuals) if self._axes and levels else gp
+        if not self._axes or not levels:
+            return gp
+        return self._unless_harmful(with_levels(whole, gp, self._axes, residuals), most)
+
+    def _unless_harmful(self, gp: Process, most: int | None) -> Process:
+        """Level out mild levels that predict worse: they follow the field's own roughness, and would smooth it away."""
+        assert gp.noise_levels is not None
+        if max(max(each.values()) / min(each.values()) for each in gp.noise_levels.values()) > thresholds.MILD_LEVELS:
+            return gp
+        even = replace(gp, noise_levels={name: dict.fromkeys(each, 1.0) for name, each in gp.noise_levels.items()})
+        covariance = self.problem.covariance(gp, gradient=False)
+
+        def loss(candidate: Process) -> float:
+            found = local_residuals(
+                self.problem.observations(candidate), covariance, most=most or thresholds.FINAL_CELLS
+            )
+            return float(np.mean(found.errors**2))
+
+        return min(even, gp, key=loss)
 
     def _candidates(self) -> list[list[Transform]]:
         observed, wanted = [] if self._wishes.transforms is None else self._raw.data.observed(), self._wishes.transforms
