@@ -137,7 +137,7 @@ def test_what_cannot_fit_in_memory_is_refused_before_it_is_allocated():
         GP.evaluate(np.zeros((2000, 2000)), engine="cholesky")
     many_terms = GaussianProcess(sum([KERNEL] * 2000), 0.1)
     with pytest.raises(TooLargeError, match="matrices for the axes"):
-        many_terms.evaluate(np.zeros((20_000, 1)), engine="tt")
+        many_terms.evaluate(np.zeros((2500, 2500)), engine="kronecker")
     huge = GP.condition(Y).predict([np.arange(1e6)] * 2)
     for name in ("mean", "std", "covariance"):
         with pytest.raises(TooLargeError):

@@ -151,13 +151,13 @@ def test_stations_without_places_get_a_learned_factor():
         walks @ rng.normal(size=(2, 16)), {"time": np.arange(150), "station": list("abcdefghijklmnop")}
     )
     y = truth + rng.normal(0, 0.1, truth.shape)
-    y[50:90, 4] = np.nan
+    for k in range(6):
+        y[10 + 18 * k : 50 + 18 * k, k] = np.nan
     posterior = ttgp.fit(y)
     assert any(isinstance(kernel, Learned) for term in posterior.gp.kernel.terms for kernel in term.kernels)
-    errors = [
-        np.sqrt(np.mean((fill - truth)[50:90, 4] ** 2)) for fill in (posterior.predict().mean, y.interpolate_na("time"))
-    ]
-    assert errors[0] < errors[1] / 3
+    fills = posterior.predict().mean, y.interpolate_na("time")
+    learned, linear = (np.sqrt(np.mean((fill - truth).values[y.isnull()] ** 2)) for fill in fills)
+    assert learned < linear / 3
 
 
 RAIN = xr.DataArray(np.random.default_rng(2).gamma(2.0, size=Y.shape), Y.coords).reset_coords(drop=True)

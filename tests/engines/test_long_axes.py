@@ -120,3 +120,12 @@ def test_a_fit_fills_missing_days_with_the_cycle():
     truth = np.sin(2 * np.pi * hours / 31.7) + 0.3 * np.sin(hours / 200)
     y = np.where(abs(hours - 700) < 50, np.nan, truth + rng.normal(0, 0.2, 900))
     assert np.abs(ttgp.fill(y) - truth)[651:750].max() < 0.2
+
+
+def test_a_loose_solve_is_checked_where_a_broad_term_magnifies_its_error(by_neighbours, monkeypatch):
+    monkeypatch.setattr(solution, "_DEAR_CELLS", 0)
+    monkeypatch.setattr(solution, "_LEAST_NOISE", 0)
+    monkeypatch.setattr(deflation, "_WORTHWHILE", np.inf)
+    y, axes, exact = series(True)
+    mean = GP.condition(y, axes, engine="kronecker").predict().mean
+    assert np.sqrt(np.mean((mean.ravel() - exact.mean) ** 2)) < 3e-3 * GP.noise_std

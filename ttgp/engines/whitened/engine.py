@@ -59,8 +59,9 @@ class KroneckerEngine:
         still short of its tolerance comes with an `AccuracyWarning`. A ``tolerance=`` of your own may take ten
         times as much.
     solve_tol : float, optional
-        The typical error that solves may leave in the posterior mean, in noise standard deviations.
+        The error that solves aim to leave in the posterior mean, in noise standard deviations, by their residual.
         By default 1e-10; 1e-6 above 100,000 cells; and 1e-3 above 25,000 with gaps, known noise or a map.
+        A broad term can magnify that last one, so the error is then measured too, and kept to three times as much.
     """
 
     max_steps: int = 2000

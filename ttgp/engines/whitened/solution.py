@@ -30,15 +30,18 @@ from ttgp.kernels.lattice import Indices
 from ttgp.kernels.matrices import Covariance, Targets
 from ttgp.model.observations import Observations
 from ttgp.operators.subset import CellSubset
+from ttgp.operators.terms import TermProduct
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.base import Setup
 from ttgp.whitening.bases.operator import BasisOperator
 from ttgp.whitening.neighbours.deflation import Deflated
+from ttgp.whitening.neighbours.whitener import NeighbourOperator
 from ttgp.whitening.probes import batch_slices
 
 # In noise standard deviations: as good as exact where that is cheap, and else far below anything that shows.
 _MEAN_ERROR, _LARGE_MEAN_ERROR, _DEAR_MEAN_ERROR, _DRAW_ERROR = 1e-10, 1e-6, 1e-3, 1e-4
 _LARGE_CELLS, _DEAR_CELLS = 100_000, 25_000  # under the bases on a complete grid, and otherwise
+_CHECKED_SHARE = 3.0  # times that last error, which the residual only suggests: what the mean is then seen to meet
 _LEAST_NOISE = 0.1  # of the error in predicting a cell from the others
 _DIRECT_TARGETS = 32  # so few are solved for one by one...
 _DIRECT_ENTRIES = 1 << 20  # ...and so are more on a small grid
@@ -86,7 +89,9 @@ class KroneckerSolution:
         error = solve_tol or (_MEAN_ERROR if cells <= largest else loose)
         self._draw_target = self._target(max(error, _DRAW_ERROR))
         began = self._system.meter.flops
-        fit = Regression(self._system, data.values, data.trend, math.sqrt(self._unit), self._target(error)).solve()
+        regression = Regression(self._system, data.values, data.trend, math.sqrt(self._unit), self._target(error))
+        is_checked = not (self._is_plain or solve_tol or isinstance(self._system.precise, Deflated)) and cells > largest
+        fit = regression.solve_checked(self._effect(_CHECKED_SHARE * error)) if is_checked else regression.solve()
         self._solve_flops = max(1.0, self._system.meter.flops - began) / (1 + len(data.trend))
 
         self.fit = replace(fit, column_solutions=None)
@@ -98,6 +103,21 @@ class KroneckerSolution:
             self.trend_weights = [
                 self._kept_weights(columns[index : index + 1, ...]) for index in range(len(data.trend))
             ]
+
+    def _effect(self, allowed: float) -> Callable[[Array], float]:
+        """Return what a change in the solution does to the mean, in multiples of so many noise deviations."""
+        operator, covariance = self._system.precise, self._covariance
+        signal = (
+            operator.signal
+            if isinstance(operator, NeighbourOperator)
+            else TermProduct(covariance.terms, covariance.grid, operator.backend, 1e-7)
+        )
+
+        def effect(change: Array) -> float:
+            moved = signal.apply(operator.unwhiten(change))[0, ...] / self._unit
+            return float(operator.backend.xp.mean(moved**2)) ** 0.5 / allowed
+
+        return effect
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_executor": None}

@@ -146,7 +146,7 @@ class NeighbourOperator(Whitened):
             entry_accuracy(max(observed.signal, sum(covariance.mean_variances)), float(observed.noise.min())),
             covariance.grid,
         )
-        self._signal = TermProduct(covariance.terms, covariance.grid, backend, self.accuracy)
+        self.signal = TermProduct(covariance.terms, covariance.grid, backend, self.accuracy)
         self._noise = backend.asarray(observed.noise)
 
     def in_float32(self) -> "NeighbourOperator":
@@ -174,7 +174,7 @@ class NeighbourOperator(Whitened):
     def colour(self, batch: Array) -> Array:
         """Return K V times each member, on the observed cells and in the data's units."""
         cells = self.factor.apply_transpose(batch)
-        return self.multiply(self._signal, cells) + self._noise * cells
+        return self.multiply(self.signal, cells) + self._noise * cells
 
     def multiply(self, product: TermProduct, cells: Array) -> Array:
         """Return a sum of terms times each member, from the observed cells to the observed cells."""
