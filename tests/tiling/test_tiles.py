@@ -149,9 +149,12 @@ def test_several_variables_on_dates_keep_their_own_trends():
 
 
 def test_a_transform_and_noise_levels_reach_every_tile():
-    y = np.exp(cloudy(14, 40).where(lambda y: y.x < 22) - 5)
-    posterior = ttgp.fit(y, tiles=330, transform="log", noise_by=["time"], **HELD)
-    assert len(posterior.gp.noise_levels["time"]) == 14
+    noise = np.geomspace(0.1, 3, 14)[:, None] * np.random.default_rng(0).standard_normal((14, 40))
+    y = np.exp(cloudy(14, 40).where(lambda y: y.x < 22) - 5 + noise)
+    brief = Separable([Matern12(1.5), Matern32(0.4)])  # so that the seams add nothing to what is compared
+    posterior = ttgp.fit(y, tiles=330, transform="log", noise_by=["time"], **HELD | {"kernel": brief})
+    levels = posterior.gp.noise_levels["time"]
+    assert levels[13] > 2 * levels[0]
     whole = replace(posterior.gp, mean=posterior.trend["intercept"]).condition(y).predict()
     xr.testing.assert_allclose(
         posterior.predict().quantile(0.8, noise=True), whole.quantile(0.8, noise=True), rtol=0.02
