@@ -28,7 +28,7 @@ _EXCESS_ERROR = 1e-3  # squared residual for each cell, in a solve that only cor
 _EVERY_MODE = 1e-3  # squared residual in all, of a probe that has unit energy in each mode
 _LOOSELY_BOUND = 0.002  # of the targets: fewer than the poles of a globe at a quarter of a degree
 _WIDELY_LOOSE = 0.25  # of the targets: the excess then lies in many modes, of which none matters alone
-_QUICK_FLOPS = 1.5e11  # about five seconds
+_TRIFLING_FLOPS, _QUICK_FLOPS = 3e9, 1.5e11  # a tenth of a second, and about five seconds
 SPARED = 0.01  # of the cells, which on a large grid may stay short of the tolerance
 _OUT_OF_REACH = 4.0  # budgets, of which one would leave twice the error that is wanted
 _BATCH_ENTRIES = 1 << 23  # in the probes that are handled together
@@ -63,6 +63,8 @@ class FieldEstimate:
         """
         wanted, size = (2 * _WORST_CELL * tolerance) ** 2, math.prod(self._known.shape)
         allocation = Allocation(self._means, [mean.sampler.first for mean in self._means], self._system.meter)
+        # Squared probes are skewed: a few that lack a large one understate their error, and would stop too soon.
+        allocation.reach(wanted / 4, min(budget, _TRIFLING_FLOPS))
         for share, flops in ((0.0, min(budget, _QUICK_FLOPS)), (SPARED, budget)):
             self._spared = int(share * size)
             if share and allocation.needed(wanted) > _OUT_OF_REACH * budget:
