@@ -115,7 +115,7 @@ class KroneckerSolution:
 
         def effect(change: Array) -> float:
             moved = signal.apply(operator.unwhiten(change))[0, ...] / self._unit
-            return float(operator.backend.xp.mean(moved**2)) ** 0.5 / allowed
+            return math.sqrt(float(operator.backend.xp.mean(moved**2))) / allowed
 
         return effect
 
