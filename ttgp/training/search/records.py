@@ -83,4 +83,8 @@ def search_record(
     if sum(map(objective.problem.geography.is_ordered, range(len(objective.problem.axes)))) > 1:
         # Its factors will be learned, and only then is it clear what each term is worth.
         return _with_flicker(outcome.gp, objective)
-    return select(MultiStart(objective.on_regressions(outcome.gp, thresholds.PILOT_CELLS), run)).trim(outcome.gp)
+    selection = select(MultiStart(objective.on_regressions(outcome.gp, thresholds.PILOT_CELLS), run))
+    if any(isinstance(member, Stations) and not member.places for member in fine.kernel.terms[0].kernels):
+        # A term that is needless while all stations are alike may be the one that sets them apart.
+        selection = replace(selection, terms=range(count := len(start.kernel.terms), count + 1))
+    return selection.trim(outcome.gp)
