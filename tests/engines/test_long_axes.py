@@ -61,6 +61,19 @@ def test_deflated_solves_and_spreads(backend, by_neighbours, is_even):
         assert abs(posterior.likelihood.nll - exact.nll) <= 4 * posterior.likelihood.stderr + 1e-3
 
 
+def test_a_model_of_cycles_alone_is_deflated_whole(backend, by_neighbours):
+    rng = np.random.default_rng(0)
+    t = np.sort(rng.uniform(0, 320, 500))
+    y = np.where(abs(t - 100) < 10, np.nan, np.sin(2 * np.pi * t / 24) + rng.normal(0, 0.3, 500))
+    exact = Dense(4 * np.exp(-2 * (np.sin(np.pi * apart(t, t) / 24) / 1.5) ** 2), 0.09, y, np.ones((500, 1)))
+    gp = ttgp.GaussianProcess(Separable([Periodic(1.5, 24.0)], 2.0), 0.3, "constant")
+    posterior = gp.condition(y, [t], engine="kronecker")
+    assert posterior._source.solution._system.fast.terms == [0]
+    prediction = posterior.predict()
+    np.testing.assert_allclose(as_numpy(prediction.mean), exact.mean, atol=1e-6)
+    np.testing.assert_allclose(as_numpy(prediction.std), exact.std, rtol=0.06)
+
+
 def test_samples_and_diagnostics_under_deflation(by_neighbours):
     y, axes, exact = series(True)
     posterior, dense = (GP.condition(y, axes, engine=engine) for engine in ("kronecker", "cholesky"))

@@ -34,7 +34,7 @@ from ttgp.training.search.subgrid import subgrid
 from ttgp.whitening.base import Whitener
 from ttgp.whitening.bases.whitener import BasisWhitener
 from ttgp.whitening.choice import choose_whitener
-from ttgp.whitening.neighbours.whitener import screening_loss
+from ttgp.whitening.neighbours.whitener import NeighbourWhitener, screening_loss
 
 Value = TypeVar("Value")
 Fitted = tuple[Conditioned, FitReport]
@@ -132,7 +132,10 @@ def finish(run: Run, objective: Objective, gp: Process, fallback: Process | None
     if time.time() >= run.deadline or not run.space.names:
         stop = Stop.DEADLINE if run.space.names else Stop.FIXED
         gp = run.space.process(run.space.position(gp))
-    elif (whitening := _whitening(problem, gp))[1] <= thresholds.EXACT_FLOPS:
+    # Along a long axis, each derivative's product takes longer to set up than the count of operations shows.
+    elif (whitening := _whitening(problem, gp))[1] <= thresholds.EXACT_FLOPS and not (
+        problem.has_long_axis and isinstance(whitening[0], NeighbourWhitener)
+    ):
         gp, stop = _on_likelihood(run, objective, gp, fallback, tolerance)
     elif isinstance(whitening[0], BasisWhitener):
         part = problem if whitening[1] <= thresholds.COMPLETION_FLOPS else subgrid(problem)

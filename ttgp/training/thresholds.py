@@ -31,7 +31,7 @@ EXACT_FLOPS = 3e10
 COMPLETION_FLOPS = 6e11
 """About twenty seconds. Where the solves cost more, only a subgrid is completed: enough for a few percent."""
 
-REPORTED_CELLS = 25_000
+REPORTED_CELLS = 5000
 """Beyond this, a record's likelihood would take as long as its fit, so it is evaluated only when it is asked for."""
 SCREENING_LOSS = 0.05
 """Nats a cell by which the neighbours' bound exceeds the likelihood.

@@ -141,7 +141,7 @@ class KroneckerSolution:
     def _estimate(self, targets: Targets, wanted: CellSubset, tolerance: float) -> FieldEstimate:
         system, rng = self._system, np.random.default_rng([self._seed, 2])
         if not isinstance(system.precise, BasisOperator):
-            patterns = system.fast.terms if isinstance(system.fast, Deflated) else ()
+            patterns = system.fast.terms[: len(self._covariance.terms) - 1] if isinstance(system.fast, Deflated) else ()
             local = LocalKriging(self._data, self._covariance, targets, system.fast.backend, patterns)
             return local_estimate(system, local, self._unit, rng)
         contrast = math.prod(level.max() / level.min() for level in system.precise.noise.levels)

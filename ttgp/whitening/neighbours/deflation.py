@@ -152,16 +152,15 @@ class _Derivatives:
 
 def deflated(data: Observations, covariance: Covariance, max_steps: int, solves: int) -> Setup | None:
     """Return a set-up for solves alone, or None where no term is a pattern that would slow so many of them."""
-    if (
-        spans_maps(covariance.terms)
-        or len(covariance.terms) == 1
-        or not isinstance(covariance.terms[0][0], KernelFactor)
-    ):
+    if spans_maps(covariance.terms) or not isinstance(first := covariance.terms[0][0], KernelFactor):
         return None
     patterns = _patterns(data, covariance, min(_COLUMNS_PER_SOLVE * solves, data.count // _CELLS_PER_COLUMN))
     if (largest := max((pattern.largest for pattern in patterns.values()), default=0.0)) < _WORTHWHILE:
         return None
     rest = replace(covariance, terms=[term for r, term in enumerate(covariance.terms) if r not in patterns])
+    if not rest.terms:  # only noise is left, but neighbours are chosen by a kernel: one too faint to matter
+        faint = covariance.noise_variance / (covariance.mean_variances[0] * data.count)
+        rest = replace(rest, terms=[[replace(first, scale=faint * first.scale), *covariance.terms[0][1:]]])
     whitener = NeighbourWhitener(data, max_steps)
     precise = whitener.operator(covariance, warm=False, regressed=rest)
     fast = whitener.quicker(precise) if largest < _FLOAT32_EIGENVALUE else precise
@@ -184,7 +183,7 @@ def deflated(data: Observations, covariance: Covariance, max_steps: int, solves:
 
 
 def _patterns(data: Observations, covariance: Covariance, most: int) -> dict[int, _Pattern]:
-    """Return the terms that a few columns hold, beside the rougher terms and the noise. One term is always left."""
+    """Return the terms that a few columns hold, beside the rougher terms and the noise."""
     noise, variances = float(np.median(data.noise(covariance.noise_variance))), covariance.mean_variances
     cells, found = math.prod(covariance.shape), {}
     spectra = {
@@ -203,7 +202,7 @@ def _patterns(data: Observations, covariance: Covariance, most: int) -> dict[int
         eigenvalues = sizes * (data.count / cells) / sum((_along(term, bases) for term in rough), noise)
         if len(chosen := np.flatnonzero(eigenvalues > least)):
             found[r] = _Pattern(bases, CellSubset(chosen, sizes.shape, data.backend), float(eigenvalues.max()))
-    order = sorted(found, key=lambda r: found[r].chosen.count)[: len(variances) - 1]
+    order = sorted(found, key=lambda r: found[r].chosen.count)
     totals = np.cumsum([found[r].chosen.count for r in order])
     return {r: found[r] for r, total in zip(order, totals, strict=True) if total <= most}
 
