@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ttgp.backend import backend_of
 from ttgp.errors import InputError
 from ttgp.model.axes import Axis, Indices, make_axis
+from ttgp.model.fields.blocks import compact
 from ttgp.model.forms import Form, own_slices
 from ttgp.model.inputs import is_xarray, real_array
 from ttgp.model.matching import match_axes, on_axes
@@ -72,10 +73,10 @@ def broadcast(field: Any, shape: tuple[int, ...], argument: str, *, per_output: 
         whole = np.broadcast_to(array, shape)
     except ValueError:
         raise InputError(f"{argument} has shape {array.shape}; expected one that broadcasts to {shape}.") from None
-    compact = whole[tuple(slice(None) if stride else slice(1) for stride in whole.strides)].astype(np.float64)
-    if np.isinf(compact).any():
+    values = compact(whole).astype(np.float64)
+    if np.isinf(values).any():
         raise InputError(f"{argument} holds infinities; expected finite numbers.")
-    return compact
+    return values
 
 
 def picked(covariate: HostArray, indices: Sequence[Indices]) -> HostArray:
