@@ -62,6 +62,11 @@ class Geography:
         labelled = [axis for axis in plain if axis.kind == "label" and axis.name != "variable"]
         return next((Network(axis.name) for axis in (*named, *labelled)), None)
 
+    @property
+    def ordered_axes(self) -> list[int]:
+        """The axes that `is_ordered` holds for."""
+        return [d for d in range(len(self.axes)) if self.is_ordered(d)]
+
     def is_ordered(self, axis: int) -> bool:
         """Say whether an axis's coordinates are distances, and do not merely tell labels or stations apart."""
         return self.axes[axis].kind != "label" and (self.stations is None or self.stations.axis != self.axes[axis].name)

@@ -28,12 +28,13 @@ def improved(kernel: Learned, sites: HostArray, moments: HostArray) -> tuple[Lea
     """
     scales, loadings = np.array(kernel.scales), np.array(kernel.loadings)
     base, low_rank = scales[:, None] * kernel.kernel.matrix(sites, sites) * scales, loadings @ loadings.T
-    seen, expected, count = _regularised(base + low_rank, moments)
+    before = base + low_rank
+    seen, expected, count = _regularised(before, moments)
     root = np.linalg.cholesky(expected).astype(np.float64)
     aspect = len(sites) / count * (1 + 1 / (len(moments) - 1))  # the twins' own scatter adds to chance
-    count = max(count, float(np.linalg.eigvalsh(root.T @ (base + low_rank) @ root)[-1]))  # or N would be negative
+    count = max(count, float(np.linalg.eigvalsh(root.T @ before @ root)[-1]))  # or N would be negative
     change = _spikes(low_rank, seen / count, root / math.sqrt(count), aspect) - low_rank
-    size = float(np.sum((base + low_rank) * expected))
+    size = float(np.sum(before * expected))
     reach = thresholds.LEARNING_REACH * size / (np.abs(np.linalg.eigvalsh(root.T @ change @ root)).sum() + _TINY)
     low_rank = low_rank + min(thresholds.LEARNING_RATE, reach) * change
     scales = scales * np.exp(thresholds.LEARNING_RATE * (step := _scale_step(base, scales, seen, expected, count)))
@@ -41,7 +42,7 @@ def improved(kernel: Learned, sites: HostArray, moments: HostArray) -> tuple[Lea
     matrix = stretch[:, None] * base * stretch + low_rank
     # The term's size is its amplitude's business, so the step keeps it.
     shrink, variance = size / float(np.sum(matrix * expected)), float(np.diagonal(matrix).mean())
-    gain = float(np.sum((shrink * matrix - base - loadings @ loadings.T) * (seen - expected))) / 2
+    gain = float(np.sum((shrink * matrix - before) * (seen - expected))) / 2
     loadings = _leading(low_rank, root, _FAINT * math.sqrt(len(sites) * count)) / math.sqrt(variance)
     return replace(kernel, scales=scales / math.sqrt(variance), loadings=loadings), math.sqrt(shrink * variance), gain
 

@@ -69,7 +69,7 @@ def is_record(problem: Problem, gp: Process) -> bool:
     """Say whether the data is a long series or those of stations, with no map among its other axes."""
     has_stations = any(isinstance(member, Stations) for member in gp.kernel.terms[0].kernels)
     on_map = sum(direction_of(axis.name, axis.attrs) in ("X", "Y") for axis in problem.axes) > 1
-    is_series = problem.has_long_axis and sum(map(problem.geography.is_ordered, range(len(problem.axes)))) == 1
+    is_series = problem.has_long_axis and len(problem.geography.ordered_axes) == 1
     return problem.data.is_in_memory and (has_stations or is_series) and not on_map
 
 
@@ -80,7 +80,7 @@ def search_record(
     start = _start(fine, objective, cycles)
     pilot = MultiStart(objective.on_regressions(start, thresholds.PILOT_CELLS), run)
     pilot.hold(outcome := pilot.best([start]))
-    if sum(map(objective.problem.geography.is_ordered, range(len(objective.problem.axes)))) > 1:
+    if len(objective.problem.geography.ordered_axes) > 1:
         # Its factors will be learned, and only then is it clear what each term is worth.
         return _with_flicker(outcome.gp, objective)
     selection = select(MultiStart(objective.on_regressions(outcome.gp, thresholds.PILOT_CELLS), run))

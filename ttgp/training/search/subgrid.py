@@ -33,7 +33,7 @@ def subgrid(problem: Problem, *, smooth: bool = False) -> Problem:
 def shortened(problem: Problem, spared: Collection[int], cells: int) -> Problem:
     """Return the problem on about so many cells, in three long runs of each ordered axis that is not spared."""
     sizes = list(problem.data.values.shape)
-    free = [d for d in range(len(sizes)) if d not in spared and problem.geography.is_ordered(d)]
+    free = [d for d in problem.geography.ordered_axes if d not in spared]
     while math.prod(sizes) > cells and any(sizes[d] > 1 for d in free):
         longest = max(free, key=sizes.__getitem__)
         sizes[longest] = sizes[longest] * 19 // 20
@@ -66,7 +66,7 @@ def _sizes(shape: Sequence[int], problem: Problem) -> list[int]:
     sizes = [min(n, int(np.clip(n // 3, *thresholds.LONG_AXIS_POINTS))) for n in shape]
     if problem.output_axis is not None:
         sizes[-1] = shape[-1]
-    thinnable = list(filter(problem.geography.is_ordered, range(len(shape))))
+    thinnable = problem.geography.ordered_axes
     while thinnable and math.prod(sizes) > thresholds.SUBGRID_CELLS:
         sizes[max(thinnable, key=sizes.__getitem__)] -= 1
         thinnable = [d for d in thinnable if sizes[d] > 1]

@@ -113,11 +113,12 @@ class LinearSystem:
 
     def _iterate(self, sweeper: Sweeper, max_sweeps: int) -> Attempt:
         local_tol = min(self._tol, 0.1) / (2 * math.sqrt(len(self._rhs.shape)))
-        best = Attempt(sweeper.solution(), math.inf)
+        solution = sweeper.solution()
+        best = Attempt(solution, math.inf)
         most_ranks, idle, tried = 0, 0, False
         for sweep in range(1, max_sweeps + 1):
             try:
-                with _threads_for(sweeper.solution()):
+                with _threads_for(solution):
                     sweeper.sweep(local_tol, self._max_rank)
                 solution = sweeper.solution()
                 growing, most_ranks = sum(solution.ranks) > 1.02 * most_ranks, max(most_ranks, sum(solution.ranks))
