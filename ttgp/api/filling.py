@@ -14,13 +14,12 @@ from ttgp.api.posterior import Posterior
 from ttgp.api.steps import completed
 from ttgp.api.tiled.fitting import is_large
 from ttgp.api.tiled.prediction import Progress, TiledPrediction
-from ttgp.backend import backend_of
 from ttgp.backend.selection import host_backend
 from ttgp.errors import InputError
 from ttgp.model.axes import Axis
 from ttgp.model.conventions.roles import attributes_of
 from ttgp.model.fields.blocks import as_dask, in_blocks
-from ttgp.model.fields.chunked import is_chunked
+from ttgp.model.fields.kinds import field_of
 from ttgp.model.forms import Form, unused_name
 from ttgp.model.inputs import is_xarray, take_apart
 from ttgp.model.names import direction_of, is_station
@@ -114,7 +113,7 @@ class Gaps:
         if isinstance(y, TensorTrain):
             raise InputError("y is a tensor train, which cannot have gaps. Use ttgp.fit to denoise it.")
         values, self.axes, self._form = take_apart(y, axes, None)
-        self._is_lazy = is_chunked(values) and (is_large(y) if tiles is None else tiles is not False)
+        self._is_lazy = self._form.chunked and (is_large(y) if tiles is None else tiles is not False)
         self.tiles = True if self._is_lazy and tiles is None else tiles
         self.seams: Seams | None = None
         if not self._is_lazy:
@@ -267,9 +266,7 @@ def _spread_out(array: NDArray[Any], filler: Any, axis: int, places: Any, length
 
 def on_host(field: Any) -> NDArray[Any]:
     """Return data or a result of any kind as a NumPy array, with a Dataset's variables along the last axis."""
-    values = take_apart(field, None, False)[0]
-    values = values.to_dense() if isinstance(values, TensorTrain) else values
-    return np.asarray(values if is_chunked(values) else backend_of(values).to_numpy(values))
+    return host_backend().to_numpy(field_of(take_apart(field, None, False)[0]).whole())
 
 
 def ever_observed(observed: Mask, axes: Sequence[Axis], form: Form) -> Mask:

@@ -18,8 +18,7 @@ from ttgp.kernels.factors import Grid
 from ttgp.kernels.lattice import Indices
 from ttgp.kernels.matrices import Targets
 from ttgp.model.axes import sorting_order
-from ttgp.model.data import select
-from ttgp.model.fields.chunked import is_chunked
+from ttgp.model.fields.kinds import select
 from ttgp.model.measurement.covariates import Covariates, at_targets, broadcast, check_known, on_grid, picked
 from ttgp.model.targets.locations import Locations
 from ttgp.model.targets.masks import wanted_cells, wanted_points
@@ -130,11 +129,10 @@ class GridPrediction(Prediction):
         modes = self._trend_modes(targets)
         normals = normals_of(seeds, len(modes)).reshape(len(seeds), len(modes), *[1] * len(self._grid.shape))
         for j, mode in enumerate(modes):
-            weights = self._like(self._backend.asarray(normals[:, j]), mode)
-            draws = self._like(draws, mode) + self._like(mode * weights, draws)
-        mean = source.on_grid(self._mean_parts(targets))
-        draws = self._rescaled(draws, targets.grid.points)
-        return select(self._like(draws, mean) + self._like(mean, draws), self._places)
+            draws, mode, weights = self._alike(draws, mode, normals[:, j])
+            draws = draws + mode * weights
+        mean, draws = self._alike(source.on_grid(self._mean_parts(targets)), self._rescaled(draws, targets.grid.points))
+        return select(mean + draws, self._places)
 
     def _require_fields(self, count: int) -> None:
         if not self._form.chunked:
@@ -146,8 +144,8 @@ class GridPrediction(Prediction):
     def _blanked(self, array: Any) -> Any:
         if self._where is None:
             return array
-        blank = np.where(self._where, 0.0, np.nan)
-        return array + (blank if is_chunked(array) else self._backend.asarray(blank))
+        array, blank = self._alike(array, np.where(self._where, 0.0, np.nan))
+        return array + blank
 
     def _rows(self) -> Targets:
         cells = np.arange(math.prod(self.shape)) if self._where is None else np.flatnonzero(self._where)

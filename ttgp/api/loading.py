@@ -17,7 +17,6 @@ from ttgp.inference.conditioned import Conditioned
 from ttgp.inference.problem import Problem
 from ttgp.tiling.cube import Cube
 from ttgp.tiling.survey import survey
-from ttgp.tt import TensorTrain
 
 PathLike = str | os.PathLike[str]
 
@@ -64,7 +63,7 @@ def open_model(
 
     posterior = read_model(path, build)
     source, saved = posterior._source, posterior._problem
-    is_array_for_trains = saved.engine in ("tt", "tt-reference") and not isinstance(saved.data.values, TensorTrain)
+    is_array_for_trains = saved.engine in ("tt", "tt-reference") and saved.data.field.is_in_memory
     if spreads and is_array_for_trains and not isinstance(posterior, TiledPosterior):
         problem = Problem(saved.data, "auto", saved.seed, saved.tolerance, executor)
         return Posterior(Conditioned(source.gp, problem, likelihood=source.known_likelihood), posterior.report)

@@ -19,12 +19,11 @@ from ttgp.inference.sensitivity import SobolIndices
 from ttgp.kernels.factors import Grid
 from ttgp.kernels.lattice import Indices
 from ttgp.kernels.matrices import Targets
-from ttgp.model.fields.chunked import is_chunked
+from ttgp.model.fields.kinds import field_of
 from ttgp.model.measurement.covariates import Covariates
 from ttgp.model.measurement.noise import levels_at
 from ttgp.model.measurement.transform import Transform
 from ttgp.protocols import Array, HostArray
-from ttgp.tt import TensorTrain
 
 Builder = Callable[[Targets], list[Part]]
 
@@ -121,11 +120,10 @@ class Prediction(ABC):
             return self._dress(self._untransformed(1.0 * self._mean))
         if self._trains:
             return self._dress(self._trains.quantile(self._mean_train, deviations, noise * self._source.gp.noise_std))
-        mean, std = self._mean.to_dense() if isinstance(self._mean, TensorTrain) else self._mean, self._spread[0]
+        mean, std, level = self._alike(self._mean, self._spread[0], self._noise if noise else np.zeros(()))
         if noise:
-            level = self._rescaled(0 * std + self._like(self._noise, std), self._grid.points)
-            std = (std**2 + level**2) ** 0.5
-        return self._dress(self._untransformed(self._like(mean, std) + deviations * self._like(std, mean)))
+            std = (std**2 + self._rescaled(0 * std + level, self._grid.points) ** 2) ** 0.5
+        return self._dress(self._untransformed(mean + deviations * std))
 
     def interval(self, level: float = 0.95, *, noise: bool = False) -> tuple[Any, Any]:
         """Return the ends of the central interval that holds the field with a given probability, at each target.
@@ -271,7 +269,8 @@ class Prediction(ABC):
     def _rescaled(self, array: Array, points: Sequence[HostArray]) -> Array:
         if self._source.gp.output_scales is None:
             return array
-        return array * (self._units(points) if is_chunked(array) else self._backend.asarray(self._units(points)))
+        array, units = self._alike(array, self._units(points))
+        return array * units
 
     def _scaled(self, parts: Sequence[Part], targets: Targets) -> list[Part]:
         if self._source.gp.output_scales is None:
@@ -308,18 +307,22 @@ class Prediction(ABC):
         variance, error = self._source.solution.variance(targets, self._tolerance)
         variance = (variance + abs(variance)) / 2
         for mode in self._trend_modes(targets):
-            variance = self._like(variance, mode) + self._like(mode, variance) ** 2
+            variance, mode = self._alike(variance, mode)
+            variance = variance + mode**2
         return variance, error
 
-    def _like(self, array: Array, other: Array) -> Array:
-        """Return an array that can be combined with another, which may be lazy."""
-        return self._backend.to_numpy(array) if is_chunked(other) and not is_chunked(array) else array
+    def _alike(self, *arrays: Any) -> list[Array]:
+        """Return fields as arrays that can be combined: on the host if any is lazy, and else on the backend."""
+        fields = [field_of(array) for array in arrays]
+        if any(field.is_lazy for field in fields):
+            return [field.on_host() for field in fields]
+        return [self._backend.asarray(field.whole()) for field in fields]
 
     @cached_property
     def _spread(self) -> tuple[Array, Array]:
-        variance, error = self._variance()
+        variance, error = self._alike(*self._variance())
         std, points = variance**0.5, self._grid.points
-        return self._rescaled(std, points), self._rescaled((variance + self._like(error, std)) ** 0.5 - std, points)
+        return self._rescaled(std, points), self._rescaled((variance + error) ** 0.5 - std, points)
 
     @cached_property
     def _covariance(self) -> Array:

@@ -15,6 +15,7 @@ from ttgp.backend import Backend, resolve_backend
 from ttgp.checks import positive
 from ttgp.engines.base import Weights
 from ttgp.engines.choice import NAMES
+from ttgp.engines.compressed.solution import CompressedSolution
 from ttgp.inference.conditioned import Conditioned
 from ttgp.inference.likelihood import Likelihood
 from ttgp.inference.problem import HOST, Problem
@@ -23,12 +24,12 @@ from ttgp.model.axes import Axis, make_axis
 from ttgp.model.conventions import dates
 from ttgp.model.data import Data
 from ttgp.model.fields.chunked import ChunkedField
-from ttgp.model.forms import Container, Coordinate, Form
+from ttgp.model.fields.kinds import FIELDS, field_of, kind_with
+from ttgp.model.forms import Coordinate, Form
 from ttgp.model.measurement.noise import sites_of
 from ttgp.model.measurement.transform import Transform
 from ttgp.model.process import Process
 from ttgp.training.report import Candidate, FitReport, Step
-from ttgp.tt import TensorTrain
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -50,8 +51,8 @@ def pack(source: Conditioned, report: FitReport | None) -> tuple[dict[str, Any],
             arrays[name] = HOST.to_numpy(field)
     arrays |= {f"covariate{j}": each for j, each in enumerate(data.covariates.values())}
     values, engine = data.values, problem.engine_for(gp).name
-    if isinstance(values, ChunkedField) and not values.is_detached:
-        values = getattr(source.solution, "data", None) or values.load()
+    if isinstance(values, ChunkedField) and isinstance(source.solution, CompressedSolution):
+        values = source.solution.projection.shifted(gp.known_mean)
     header = {
         "kernel": describe(gp.kernel),
         "noise_std": gp.noise_std,
@@ -74,8 +75,8 @@ def pack(source: Conditioned, report: FitReport | None) -> tuple[dict[str, Any],
         "tolerance": problem.tolerance,
         "axes": [_pack_axis(axis, f"axis{d}", arrays) for d, axis in enumerate(data.axes)],
         "form": _pack_form(data.form, arrays),
-        "values": _pack_field(values, "values", arrays),
-        "weights": _pack_field(source.weights.core, "weights", arrays),
+        "values": field_of(values).pack("values", arrays),
+        "weights": field_of(source.weights.core).pack("weights", arrays),
         "likelihood": None if likelihood is None else asdict(likelihood),
         "report": None if report is None else report.to_dict(),
     }
@@ -98,7 +99,7 @@ def unpack(
     missing = backend.asarray(arrays["missing"], "bool") if "missing" in arrays else None
     variance = backend.asarray(arrays["cell_variance"]) if "cell_variance" in arrays else None
     _check_shapes([field.shape for field in (values, missing, variance) if field is not None], shape)
-    form = replace(_unpack_form(header["form"], arrays, backend), chunked=isinstance(values, ChunkedField))
+    form = replace(_unpack_form(header["form"], arrays, backend), chunked=field_of(values).is_lazy)
     _check_form(form, axes)
     data = _with_measurement(Data(axes, form, backend, values, missing, variance), header, arrays)
 
@@ -136,7 +137,7 @@ def _with_measurement(data: Data, header: Mapping[str, Any], arrays: Mapping[str
     outputs = len(data.axes[-1].values) if data.form.container == "dataset" else 1
     _require(len(transforms) in (0, outputs), "its transforms are not one for each variable")
     measured = data.backend.asarray(arrays["measured"]) if "measured" in arrays else None
-    _check_shapes([] if measured is None else [measured.shape], data.values.shape)
+    _check_shapes([] if measured is None else [measured.shape], data.shape)
     whole = tuple(len(axis.values) for axis in data.axes)
     covariates = {str(name): arrays[f"covariate{j}"].astype(np.float64) for j, name in enumerate(header["covariates"])}
     _require(
@@ -150,7 +151,8 @@ def _with_measurement(data: Data, header: Mapping[str, Any], arrays: Mapping[str
 def _check_form(form: Form, axes: Sequence[Axis]) -> None:
     """Find now what would otherwise fail when a result is labelled."""
     sizes = {axis.name: len(axis.values) for axis in axes}
-    _require(form.container in get_args(Container) and len(sizes) == len(axes), "its form is of no known kind")
+    containers = ("masked", "dataarray", "dataset", "array", *(kind.container for kind in FIELDS))
+    _require(form.container in containers and len(sizes) == len(axes), "its form is of no known kind")
     _require(form.name is None or isinstance(form.name, str), "its name is not text")
     if form.container == "dataset":
         _require(list(form.variable_attrs) == axes[-1].values.tolist(), "its variables are not those of its last axis")
@@ -221,24 +223,8 @@ def _plain(value: Any) -> Any:
     return value if value is None or isinstance(value, str | int) else str(value)
 
 
-def _pack_field(field: Any, name: str, arrays: Arrays) -> dict[str, Any]:
-    if isinstance(field, TensorTrain):
-        arrays |= {f"{name}.core{d}": HOST.to_numpy(core) for d, core in enumerate(field.cores)}
-        return {"format": "train", "cores": len(field.cores)}
-    if isinstance(field, ChunkedField):
-        parts = field.to_arrays()
-        arrays |= {f"{name}.{key}": part for key, part in parts.items()}
-        return {"format": "projection", "parts": list(parts)}
-    arrays[name] = HOST.to_numpy(field)
-    return {"format": "array"}
-
-
 def _unpack_field(entry: Mapping[str, Any], name: str, arrays: Mapping[str, NDArray[Any]], backend: Backend) -> Any:
-    if entry["format"] == "train":
-        return TensorTrain([backend.asarray(arrays[f"{name}.core{d}"]) for d in range(entry["cores"])])
-    if entry["format"] == "projection":
-        return ChunkedField.from_arrays({key: arrays[f"{name}.{key}"] for key in entry["parts"]})
-    return backend.asarray(arrays[name])
+    return kind_with("format", entry["format"]).unpack(entry, name, arrays, backend)
 
 
 def _pack_coordinates(values: NDArray[Any], name: str, arrays: Arrays) -> dict[str, Any]:

@@ -1,15 +1,14 @@
 """What the model asks of an engine, and what it gets back."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol, TypeAlias, runtime_checkable
 
 from ttgp.kernels.matrices import Covariance, Targets
-from ttgp.model.fields.chunked import ChunkedField
+from ttgp.model.fields.base import EXPANDABLE_CELLS as EXPANDABLE_CELLS
+from ttgp.model.fields.base import Field
 from ttgp.model.observations import Observations
 from ttgp.protocols import Array, HostArray
-from ttgp.tt import TensorTrain
 
 Effort: TypeAlias = Literal["screen", "train", "report", "full"]
 """How hard an evaluation works.
@@ -18,9 +17,6 @@ Effort: TypeAlias = Literal["screen", "train", "report", "full"]
 call's state and adds the information matrix. ``screen`` may also be biased: it only ranks candidates.
 ``report`` is ``full`` with a few seconds' work at most, and no warning; it is asked only where probes are dear.
 """
-
-EXPANDABLE_CELLS = 1 << 24
-"""The largest grid on which a tensor train is turned into a full array unasked."""
 
 
 @dataclass(frozen=True)
@@ -128,7 +124,7 @@ class Lazy(Protocol):
     """An engine that works on some kinds of field as they are. Any other is given a full array, or a train."""
 
     @property
-    def lazy_fields(self) -> tuple[type, ...]: ...
+    def lazy_fields(self) -> tuple[type[Field], ...]: ...
 
 
 @runtime_checkable
@@ -142,6 +138,4 @@ class Limited(Protocol):
 
 def fits_in_memory(data: Observations) -> bool:
     """Say whether the values are a full array, or may be turned into one unasked."""
-    if isinstance(data.values, TensorTrain):
-        return math.prod(data.values.shape) <= EXPANDABLE_CELLS
-    return not isinstance(data.values, ChunkedField)
+    return data.field.fits_in_memory

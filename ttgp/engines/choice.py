@@ -12,8 +12,8 @@ from ttgp.engines.whitened.engine import KroneckerEngine
 from ttgp.engines.workplace import workplace
 from ttgp.errors import InputError
 from ttgp.kernels.matrices import Covariance
+from ttgp.model.fields.train import TrainField
 from ttgp.model.observations import Observations
-from ttgp.tt import TensorTrain
 
 ENGINES: list[Competing] = [CholeskyEngine(), KroneckerEngine(), TTEngine(), TTEngine.reference()]
 """Where costs tie, the first wins."""
@@ -63,7 +63,7 @@ class _AtWork:
 
     def __init__(self, engine: Engine, data: Observations, seed: int, executor: Any) -> None:
         engine = CompressedEngine(engine) if isinstance(engine, KroneckerEngine) else engine
-        if not isinstance(data.values, engine.lazy_fields if isinstance(engine, Lazy) else TensorTrain):
+        if not isinstance(data.field, engine.lazy_fields if isinstance(engine, Lazy) else TrainField):
             data = data.in_memory()
         self._place = partial(workplace, data, dense=isinstance(engine, CholeskyEngine))
         with self._place():

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ttgp.engines.base import Effort, Evaluation, Weights, fits_in_memory
+from ttgp.engines.base import Effort, Evaluation, Weights
 from ttgp.engines.cells import ObservedCells
 from ttgp.engines.least_squares import least_squares
 from ttgp.engines.sampling import pathwise_deviations
@@ -39,9 +39,8 @@ class CholeskyEngine:
 
     def cost(self, data: Observations, covariance: Covariance, effort: Effort) -> float:
         """Return about the operations in an evaluation, which needs the inverse and every entry of each term."""
-        return (
-            float(data.count) ** 3 + 200.0 * len(covariance.terms) * data.count**2 if fits_in_memory(data) else math.inf
-        )
+        work = float(data.count) ** 3 + 200.0 * len(covariance.terms) * data.count**2
+        return work if data.field.fits_in_memory else math.inf
 
     def prepare(self, data: Observations, seed: int, executor: Any = None) -> "CholeskySolver":
         """Return a solver for the data. Nothing here is random or spread over workers."""
@@ -60,7 +59,7 @@ class CholeskySolver:
             f"the cholesky engine, on {count:,} observed cells,",
             'Use engine="auto", which never forms the covariance of so many cells.',
         )
-        self.cells = ObservedCells(data.cells, tuple(data.values.shape), backend)
+        self.cells = ObservedCells(data.cells, data.shape, backend)
         self.values = self.cells.gather(backend.asarray(data.values)[None, ...])[0, :]
         self.noise, self.trend = data.noise_at(data.cells), backend.asarray(data.regressors_at(data.cells))
 

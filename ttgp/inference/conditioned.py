@@ -13,12 +13,13 @@ from ttgp.engines.base import Solution, Weights
 from ttgp.inference.likelihood import Likelihood
 from ttgp.inference.problem import Problem
 from ttgp.kernels.matrices import Targets
-from ttgp.model.fields.chunked import lazy_grid
-from ttgp.model.forms import TRAIN_TOLERANCE, train_of
+from ttgp.model.fields.blocks import lazy_grid
+from ttgp.model.fields.kinds import field_of
+from ttgp.model.fields.train import TRAIN_TOLERANCE
 from ttgp.model.measurement.covariates import Covariates
 from ttgp.model.observations import Column
 from ttgp.model.process import Process
-from ttgp.operators.kronecker import kron_apply, rows_apply
+from ttgp.operators.kronecker import kron_apply
 from ttgp.operators.terms import TermProduct, are_matrices, entry_accuracy
 from ttgp.protocols import Array, HostArray
 from ttgp.tt import TensorTrain
@@ -89,7 +90,7 @@ class Conditioned:
         if weights.bases is not None:
             pairs = (zip(term, weights.bases, strict=True) for term in targets.cross[terms])
             return [(weights.core, [k @ basis for k, basis in term]) for term in pairs]
-        if isinstance(weights.core, TensorTrain) or are_matrices(targets.terms):
+        if not field_of(weights.core).is_in_memory or are_matrices(targets.terms):
             return [(weights.core, term) for term in targets.cross[terms]]
         backend = backend_of(weights.core)
         accuracy = entry_accuracy(sum(self.kernel.variances), self.kernel.noise_variance)
@@ -118,8 +119,6 @@ class Conditioned:
         if isinstance(vectors, np.ndarray):
             return self.backend.asarray(size * vectors), []
         first, *rest = (vector[:, None] for vector in vectors)
-        if isinstance(core := self.weights.core, TensorTrain):
-            return TensorTrain.ones([1] * core.ndim, backend=backend_of(core.cores[0])), [size * first, *rest]
         return self.backend.ones((1,) * len(vectors)), [size * first, *rest]
 
     def constant(self, value: float, points: Sequence[HostArray]) -> Part:
@@ -130,19 +129,16 @@ class Conditioned:
         """Return a field at scattered points, shape (m,)."""
         total = self.backend.zeros(_shape_of(parts[0])[0])
         for core, factors in parts:
-            if not factors:
-                total += self.backend.asarray(core)
-            elif isinstance(core, TensorTrain):
-                total += self.backend.asarray(_train_rows(core, factors))
-            else:
-                rows = [backend_of(core).asarray(factor) for factor in factors]
-                total += self.backend.asarray(rows_apply(rows, core[None, ...])[0, :])
+            total += self.backend.asarray(field_of(core).at_rows(factors) if factors else core)
         return total
 
     def on_grid(self, parts: Sequence[Part], *, compact: bool = False, lazy: bool = True) -> Any:
         """Return a field on a grid: lazily for chunked data; with ``compact``, as a train if the weights are one."""
-        if isinstance(parts[0][0], TensorTrain):
-            trains = [_train_product(core, factors) for core, factors in parts]
+        if isinstance(weights := self.weights.core, TensorTrain):
+            trains = []
+            for core, factors in parts:
+                train = field_of(core).as_train(TRAIN_TOLERANCE).to_backend(weights.backend)
+                trains.append(field_of(train).mapped(factors) if factors else train)
             train = sum(trains[1:], start=trains[0]).round(tol=TRAIN_TOLERANCE)
             if compact:
                 return train
@@ -166,10 +162,9 @@ class Conditioned:
 
     def expanded(self, weights: Weights) -> Array:
         """Return weights as a full array on the training grid."""
-        core = weights.core.to_dense() if isinstance(weights.core, TensorTrain) else weights.core
+        core = field_of(weights.core).whole()
         if weights.bases is not None:
-            precise = self.backend.with_dtype("float64")
-            core = kron_apply([precise.asarray(b) for b in weights.bases], precise.asarray(core)[None, ...])[0, ...]
+            core = field_of(self.backend.with_dtype("float64").asarray(core)).mapped(weights.bases)
         return self.backend.asarray(core)
 
     def residual_solve(self) -> Array:
@@ -194,24 +189,3 @@ class Conditioned:
 def _shape_of(part: Part) -> tuple[int, ...]:
     core, factors = part
     return tuple(map(len, factors)) or tuple(core.shape)
-
-
-def _train_product(train: TensorTrain, factors: Sequence[HostArray]) -> TensorTrain:
-    return train_of(
-        [backend_of(core).asarray(factor) @ core for core, factor in zip(train.cores, factors, strict=True)]
-    )
-
-
-def _train_rows(train: TensorTrain, factors: Sequence[HostArray]) -> Array:
-    """Contract a train with m rank-one tensors, whose vectors are the rows of the (m, n_d) factors."""
-    backend = backend_of(train.cores[0])
-    xp, count = backend.xp, len(factors[0])
-    step = max(1, _SLAB_ENTRIES // max(core.shape[1] * core.shape[2] for core in train.cores))
-    blocks = []
-    for start in range(0, count, step):
-        left = backend.ones((min(step, count - start), 1))
-        for core, factor in zip(train.cores, factors, strict=True):
-            opened = xp.reshape(left @ xp.reshape(core, (core.shape[0], -1)), (-1, *core.shape[1:]))
-            left = (backend.asarray(factor[start : start + step])[:, None, :] @ opened)[:, 0, :]
-        blocks.append(left[:, 0])
-    return xp.concat(blocks)

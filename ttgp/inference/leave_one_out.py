@@ -8,7 +8,6 @@ from typing import Any
 from ttgp.backend import backend_of
 from ttgp.errors import TooLargeError
 from ttgp.inference.conditioned import Conditioned
-from ttgp.model.fields.chunked import is_chunked
 from ttgp.protocols import Array
 
 LEVELS = (0.5, 0.8, 0.95, 0.99)
@@ -79,9 +78,9 @@ def cross_validate(source: Conditioned) -> tuple[Array, Array, Calibration]:
     data, backend = source.problem.data, source.backend
     xp = backend.xp
     remedy = "Condition on a part of the data to check the calibration."
-    if is_chunked(data.values):
+    if data.field.is_lazy:
         raise TooLargeError(f"Leave-one-out residuals need the data in memory, but it is streamed. {remedy}")
-    backend.require_memory(_FIELDS_HELD * math.prod(data.values.shape) * backend.itemsize, "leave-one-out", remedy)
+    backend.require_memory(_FIELDS_HELD * math.prod(data.shape) * backend.itemsize, "leave-one-out", remedy)
     plain = precision = backend.asarray(source.solution.precision_diagonal())
     solves = [source.expanded(weights) for weights in source.solution.trend_weights]
     for row in source.coefficient_root:

@@ -26,7 +26,6 @@ from ttgp.model.process import Process
 from ttgp.model.trend import Trend
 from ttgp.parallel import check_executor
 from ttgp.protocols import HostArray
-from ttgp.tt import TensorTrain
 
 HOST = host_backend()
 
@@ -76,7 +75,7 @@ class Problem:
     @cached_property
     def has_long_axis(self) -> bool:
         """Whether an axis is too long for its bases to be worth finding, beside the number of cells."""
-        return self.data.is_in_memory and has_long_axis(tuple(self.data.values.shape))
+        return self.data.field.is_in_memory and has_long_axis(self.data.shape)
 
     @cached_property
     def output_scales(self) -> tuple[float, ...] | None:
@@ -92,7 +91,7 @@ class Problem:
 
     @cached_property
     def _output_counts(self) -> HostArray:
-        shape, missing = self.data.values.shape, self.data.missing
+        shape, missing = self.data.shape, self.data.missing
         counts = np.full(shape[-1], float(math.prod(shape[:-1])))
         if missing is not None:
             counts -= self.backend.to_numpy(self.backend.xp.count_nonzero(missing, axis=tuple(range(len(shape) - 1))))
@@ -130,11 +129,7 @@ class Problem:
         if gp is None:
             return Observations(data.values, self.backend, data.missing, data.cell_variance)
         trend = self.trend(gp).columns(self.points)
-        values, variance = data.values, data.cell_variance
-        if gp.known_mean and isinstance(values, TensorTrain):
-            values = values - gp.known_mean * TensorTrain.ones(values.shape, backend=self.backend)
-        elif gp.known_mean:
-            values = values - gp.known_mean
+        values, variance = data.field.shifted(-gp.known_mean) if gp.known_mean else data.values, data.cell_variance
         if gp.output_scales is not None:
             scales = self.backend.asarray(gp.output_scales)
             values, variance = values / scales, None if variance is None else variance / scales**2

@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ttgp.backend import backend_of
 from ttgp.errors import InputError
 from ttgp.inference.problem import HOST
-from ttgp.model.fields.chunked import is_chunked
+from ttgp.model.fields.kinds import field_of
 from ttgp.protocols import HostArray
 from ttgp.tt import TensorTrain
 
@@ -78,23 +77,15 @@ def axis_weights(weights: Any, names: Sequence[str], shape: Sequence[int]) -> li
 
 def marginal_mean(field: Any, over: Sequence[int], weights: Sequence[HostArray]) -> Any:
     """Return a train or an array averaged over some axes: of the same kind, or a float if no axis is left."""
-    if isinstance(field, TensorTrain):
-        cores = [field.backend.asarray(weights[d][None]) @ c if d in over else c for d, c in enumerate(field.cores)]
-        return TensorTrain.unchecked(cores)[tuple(0 if d in over else slice(None) for d in range(field.ndim))]
-    for d in sorted(over, reverse=True):
-        if is_chunked(field):
-            field = np.tensordot(field, weights[d], (d, 0))
-        else:
-            backend = backend_of(field)
-            field = backend.xp.tensordot(field, backend.asarray(weights[d]), axes=((d,), (0,)))
-    return field if field.ndim else float(field)
+    axes = range(len(weights))
+    averages = field_of(field).mapped([weights[d][None] if d in over else None for d in axes])
+    mean = averages[tuple(0 if d in over else slice(None) for d in axes)]
+    return mean if len(over) < len(weights) else float(mean)
 
 
 def sobol_indices(field: Any, names: Sequence[str], weights: Sequence[HostArray]) -> SobolIndices:
     """Return the indices of a train or an array, from contractions of its cores: nothing is sampled."""
-    if not isinstance(field, TensorTrain):
-        field = TensorTrain.from_dense(np.asarray(field) if is_chunked(field) else field, tol=_ROUND_OFF)
-    field = field.to_backend(HOST)
+    field = field_of(field).as_train(_ROUND_OFF).to_backend(HOST)
     mean, roots = marginal_mean(field, range(field.ndim), weights), [np.sqrt(w) for w in weights]
     weighted = TensorTrain.unchecked([root[:, None] * core for root, core in zip(roots, field.cores, strict=True)])
     # With the mean taken off first, a large offset costs the squares below no digits.

@@ -3,10 +3,10 @@
 import math
 from collections.abc import Sequence
 
-from ttgp.engines.base import EXPANDABLE_CELLS
 from ttgp.engines.tt.posterior.solution import TTSolution
 from ttgp.engines.tt.posterior.spread import GridSpread
 from ttgp.inference.conditioned import Conditioned
+from ttgp.model.fields.base import EXPANDABLE_CELLS
 from ttgp.protocols import HostArray
 from ttgp.tt import round_sum
 
@@ -15,7 +15,7 @@ _MODE_TOLERANCE = 1e-8  # of the trend's errors, far below any that is asked of 
 
 def spread_as_trains(source: Conditioned, points: Sequence[HostArray], tolerance: float) -> GridSpread | None:
     """Return the spread on a grid of encoded coordinates, or None unless it has to be a train and can be."""
-    cells = max(math.prod(map(len, points)), math.prod(source.problem.data.values.shape))
+    cells = max(math.prod(map(len, points)), math.prod(source.problem.data.shape))
     if cells <= EXPANDABLE_CELLS or source.gp.output_scales is not None or not isinstance(source.solution, TTSolution):
         return None
     targets = source.targets(points, scattered=False)

@@ -14,10 +14,8 @@ from ttgp.errors import InputError
 from ttgp.inference.conditioned import Conditioned
 from ttgp.inference.leave_one_out import LEVELS
 from ttgp.inference.problem import Problem
-from ttgp.model.fields.chunked import is_chunked
 from ttgp.model.measurement.transform import Transform
 from ttgp.protocols import Array
-from ttgp.tt import TensorTrain
 
 _HIDDEN_SHARES = 0.1, 0.3  # of the observed cells: enough to score, yet leaving gaps much like the data's own
 _COPIES = 12  # of the gaps, laid over each other where one hides too few cells
@@ -67,11 +65,11 @@ class Validation:
 def split(source: Conditioned, seed: int) -> tuple[Problem, NDArray[np.bool_]]:
     """Return the problem with more cells missing, and which those are on its sorted grid."""
     problem, data, backend = source.problem, source.problem.data, source.backend
-    if is_chunked(data.values) or isinstance(data.values, TensorTrain):
+    if not data.field.is_in_memory:
         raise InputError("validate needs the data as an array in memory. Condition on a part of it that is one.")
     if data.count < 2:
         raise InputError("validate needs at least two observed cells: one to hide, and one to predict it from.")
-    missing = np.zeros(data.values.shape, dtype=bool) if data.missing is None else backend.to_numpy(data.missing)
+    missing = np.zeros(data.shape, dtype=bool) if data.missing is None else backend.to_numpy(data.missing)
     # Wholly missing slices are gaps too, though the problem has dropped them.
     occupied = [np.isin(replace(axis, occupied=None).order, axis.order) for axis in problem.axes]
     whole = np.ones([len(each) for each in occupied], dtype=bool)

@@ -9,13 +9,12 @@ import numpy as np
 from ttgp.backend import Backend, backend_of, resolve_backend
 from ttgp.errors import InputError
 from ttgp.model.axes import Axis
-from ttgp.model.data import Data, select, with_filler
-from ttgp.model.fields.chunked import ChunkedField, is_chunked, open_chunked
-from ttgp.model.forms import Form, train_of
-from ttgp.model.inputs import aligned_like, first_array, real_array, take_apart
+from ttgp.model.data import Data, with_filler
+from ttgp.model.fields.kinds import field_of, select
+from ttgp.model.forms import Form
+from ttgp.model.inputs import aligned_like, real_array, take_apart
 from ttgp.model.measurement.covariates import check_covariates, check_known, picked
 from ttgp.protocols import Array
-from ttgp.tt import TensorTrain
 
 _LARGEST_COPIED = 1 << 23  # cells; larger data is used in place, so the caller must leave it unchanged
 _LARGEST_VALUE = {"float64": 1e150, "float32": 1e18}  # beyond these, squares overflow
@@ -27,40 +26,28 @@ def check_data(y: Any, axes: Any, cell_std: Any, circular: Any, covariates: Any 
     ``whole`` names an option that needs every cell in memory.
     """
     values, checked, form = take_apart(y, axes, circular)
-    if whole and isinstance(values, TensorTrain):
-        raise InputError(f"{whole} needs each cell's value, but y is a tensor train. Pass y.to_dense(), if that fits.")
-    if covariates is None:
-        return _checked(y, values, checked, form, cell_std, bool(whole))
-    regressors = check_covariates(covariates, y, checked, form)
-    data = replace(_checked(y, values, checked, form, cell_std, True), covariates=regressors)
-    observed = data.missing is None or ~data.backend.to_numpy(data.missing)
-    own = {name: picked(each, [axis.order for axis in data.axes]) for name, each in regressors.items()}
-    check_known(own, observed, "observed cells", "Fill it in there, or make those cells NaN.")
-    return data
-
-
-def _checked(y: Any, values: Any, checked: list[Axis], form: Form, cell_std: Any, is_whole: bool) -> Data:
-    form = replace(form, chunked=form.chunked and not is_whole)
+    regressors = {} if covariates is None else check_covariates(covariates, y, checked, form)
     if cell_std is not None:
         cell_std = real_array(aligned_like(cell_std, y, "cell_std"), "cell_std")
-    backend = resolve_backend(first_array(values), first_array(cell_std))
-    form = replace(form, home=form.home.with_dtype(backend.dtype_name))
-    orders = [axis.order for axis in checked]
-    if is_chunked(values):
-        moved = [None if np.array_equal(order, np.arange(len(order))) else order for order in orders]
-        points = [axis.points[:, 0] if axis.width == 1 else axis.points for axis in checked]
-        values = open_chunked(values, points, moved)
-        if is_chunked(values) and cell_std is None and form.container != "dataset" and not is_whole:
-            return Data(tuple(checked), form, backend, values)
-        loaded = values.load() if isinstance(values, ChunkedField) else values
-        values = select(loaded, [np.argsort(order) for order in orders])
-    if not isinstance(values, TensorTrain):
-        return _checked_array(values, checked, form, backend, cell_std)
-    cores = [backend.xp.asarray(backend.asarray(core), copy=True) for core in values.cores]
-    if not all(bool(backend.xp.all(backend.xp.isfinite(core))) for core in cores):
-        raise InputError("y is a tensor train with NaN or infinity in its cores; a train cannot have missing cells.")
-    variance = None if cell_std is None else select(_cell_variance(cell_std, values.shape, None, backend), orders)
-    return Data(tuple(checked), form, backend, select(train_of(cores), orders), None, variance)
+    field = field_of(values)
+    backend = resolve_backend(field.anchor, field_of(cell_std).anchor)
+    is_plain = not whole and covariates is None
+    form = replace(form, home=form.home.with_dtype(backend.dtype_name), chunked=form.chunked and is_plain)
+    may_stream = is_plain and cell_std is None and form.container != "dataset"
+    kept = field.without_gaps(checked, backend) if may_stream or not field.is_lazy else None
+    if kept is None:
+        data = _checked_array(field.whole(), checked, form, backend, cell_std)
+    elif whole:
+        raise InputError(f"{whole} needs each cell's value. Pass y as a full array; for a tensor train, y.to_dense().")
+    else:
+        variance = None if cell_std is None else _cell_variance(cell_std, field.shape, None, backend)
+        variance = None if variance is None else select(variance, [axis.order for axis in checked])
+        data = Data(tuple(checked), form, backend, kept, None, variance)
+    if regressors:
+        observed = data.missing is None or ~backend.to_numpy(data.missing)
+        own = {name: picked(each, [axis.order for axis in data.axes]) for name, each in regressors.items()}
+        check_known(own, observed, "observed cells", "Fill it in there, or make those cells NaN.")
+    return replace(data, covariates=regressors)
 
 
 def _checked_array(given: Array, axes: list[Axis], form: Form, backend: Backend, cell_std: Any) -> Data:
@@ -121,9 +108,7 @@ def _cell_variance(cell_std: Any, shape: tuple[int, ...], missing: Array | None,
         "the noise in cell_std, a number for every cell,",
         "Data of this size can only have the one noise level, noise_std.",
     )
-    std = xp.broadcast_to(
-        backend.asarray(cell_std.to_dense() if isinstance(cell_std, TensorTrain) else cell_std), shape
-    )
+    std = xp.broadcast_to(backend.asarray(field_of(cell_std).whole()), shape)
     if missing is not None:
         std = xp.where(missing, 0.0, std)
     if not bool(xp.all(xp.isfinite(std))):

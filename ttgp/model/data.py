@@ -9,22 +9,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ttgp.backend import Backend, backend_of
+from ttgp.backend import Backend
 from ttgp.errors import InputError
-from ttgp.model.axes import Axis, Indices
+from ttgp.model.axes import Axis
 from ttgp.model.conventions.dates import shown
-from ttgp.model.fields.chunked import is_chunked
-from ttgp.model.forms import Form, train_of
+from ttgp.model.fields.kinds import select as select
+from ttgp.model.forms import Form
 from ttgp.model.measurement.covariates import Covariates
 from ttgp.model.measurement.transform import Transform, by_output
+from ttgp.model.observations import Cells
 from ttgp.protocols import Array, HostArray
-from ttgp.tt import TensorTrain
 
 _SINGLE = 1e-7  # by which storage in float32 may have moved a value off its bound
 
 
 @dataclass(frozen=True, eq=False)
-class Data:
+class Data(Cells):
     """Checked data. The arrays are as `ttgp.model.observations.Observations` describes, but for the mean.
 
     Attributes
@@ -52,31 +52,19 @@ class Data:
     marks_outliers: bool = False
 
     @property
-    def count(self) -> int:
-        """The number of observed cells."""
-        gaps = 0 if self.missing is None else int(self.backend.xp.count_nonzero(self.missing))
-        return math.prod(int(n) for n in self.values.shape) - gaps
-
-    @property
-    def is_regular(self) -> bool:
-        """Whether every cell is observed, with the same noise."""
-        return self.missing is None and self.cell_variance is None
-
-    @property
     def is_in_memory(self) -> bool:
-        """Whether the values are a full array."""
-        return not is_chunked(self.values) and not isinstance(self.values, TensorTrain)
+        return self.field.is_in_memory
 
     def original(self) -> Any:
         """Return a copy of the data as it came in."""
         if self.measured is not None:
             return self._in_form(1.0 * self.measured)
-        return self.restored(self.values.load() if is_chunked(self.values) else 1.0 * self.values)
+        return self.restored(self.field.copy())
 
     def outliers(self) -> Any:
         """Return, in the user's order and form, whether each cell was measured and then left out."""
         xp = self.backend.xp
-        kept = self.backend.ones(self.values.shape) if self.missing is None else self.backend.asarray(~self.missing)
+        kept = self.backend.ones(self.shape) if self.missing is None else self.backend.asarray(~self.missing)
         return self._in_form(xp.where(xp.isnan(self._as_measured), 1.0, kept)) == 0
 
     @property
@@ -174,22 +162,6 @@ class Data:
                 gap = self.backend.zeros((*field.shape[:d], 1, *field.shape[d + 1 :])) + math.nan
                 field = xp.concat([field, gap], axis=d)
         return self.form.on_grid(select(field, places), self.axes, [axis.values for axis in self.axes])
-
-
-def select(field: Any, indices: Sequence[Indices]) -> Any:
-    """Pick slices along the last axes of an array, a lazy array or a train, with no copy where nothing moves."""
-    if isinstance(field, TensorTrain):
-        pairs = zip(field.cores, indices, strict=True)
-        return train_of([select(core, [index, np.arange(core.shape[2])]) for core, index in pairs])
-    for d, index in enumerate(indices, field.ndim - len(indices)):
-        if np.array_equal(index, np.arange(field.shape[d])):
-            continue
-        if is_chunked(field):
-            field = field[(slice(None),) * d + (index,)]
-        else:
-            backend = backend_of(field)
-            field = backend.xp.take(field, backend.asarray(index, "int64"), axis=d)
-    return field
 
 
 def with_filler(values: Array, missing: Array, backend: Backend, *, per_output: bool) -> Array:

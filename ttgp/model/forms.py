@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,19 +11,8 @@ from ttgp.backend import Backend
 from ttgp.model.axes import Axis
 from ttgp.model.conventions.companions import true_links
 from ttgp.model.conventions.frames import fitted_transform, geotransform_text, map_axes
-from ttgp.model.fields.chunked import is_chunked
-from ttgp.protocols import Array
-from ttgp.tt import TensorTrain
-
-Container: TypeAlias = Literal["array", "masked", "train", "dataarray", "dataset"]
-
-TRAIN_TOLERANCE = 1e-12
-"""The relative error with which results are compressed into tensor trains."""
-
-
-def train_of(cores: Sequence[Array]) -> TensorTrain:
-    """Return a train on its cores' own backend: a posterior may be used under other settings than it was made with."""
-    return TensorTrain.unchecked(cores)
+from ttgp.model.fields.base import Field
+from ttgp.model.fields.kinds import field_of, kind_with
 
 
 @dataclass(frozen=True)
@@ -41,6 +30,8 @@ class Form:
 
     Attributes
     ----------
+    container : str
+        ``"masked"``, ``"dataarray"``, ``"dataset"``, or else that of the data's `Field`.
     home : Backend
         The library and device that the data came on.
     named : bool
@@ -59,7 +50,7 @@ class Form:
         The CF attributes that name other variables. The data's own are under the empty name.
     """
 
-    container: Container
+    container: str
     home: Backend
     named: bool = False
     chunked: bool = False
@@ -71,22 +62,20 @@ class Form:
     companions: Mapping[str, Coordinate] = field(default_factory=dict)
     links: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
 
+    @property
+    def is_labelled(self) -> bool:
+        return self.container in ("dataarray", "dataset")
+
     def plain(self, array: Any) -> Any:
         """Return an array or a train as an array of the data's library. A lazy array stays lazy."""
-        if is_chunked(array):
-            return array
-        return self.home.asarray(array.to_dense() if isinstance(array, TensorTrain) else array)
+        return Field.result(field_of(array), self.home)
 
     def on_grid(
         self, array: Any, axes: Sequence[Axis], values: Sequence[NDArray[Any]], *, samples: bool = False
     ) -> Any:
         """Dress an array or a train on the grid with coordinates ``values``, after a leading axis of samples if any."""
-        if self.container == "train":
-            if isinstance(array, TensorTrain):
-                return array.to_backend(self.home)
-            return TensorTrain.from_dense(array, tol=TRAIN_TOLERANCE).to_backend(self.home)
-        if self.container in ("array", "masked"):
-            return self._unlabelled(array)
+        if not self.is_labelled:
+            return self._masked(kind_with("container", self.container).result(field_of(array), self.home))
         pairs = list(zip(axes, values, strict=True))
         same = {axis.name for axis, new in pairs if _is_same(axis, new)}
         kept = {name: other for name, other in self.coordinates.items() if same.issuperset(other.dims)}
@@ -126,9 +115,9 @@ class Form:
         self, array: Any, axes: Sequence[Axis], values: Sequence[NDArray[Any]], *, samples: bool = False
     ) -> Any:
         """Dress values at scattered points. A Dataset's variables run fastest, and are no part of ``values``."""
-        if self.container in ("array", "masked", "train"):
-            return self._unlabelled(array)
         array = self.plain(array)
+        if not self.is_labelled:
+            return self._masked(array)
         dims = [unused_name("point", [axis.name for axis in axes])]
         coords = self._axis_coordinates(list(zip(axes, values, strict=False)), dims[0])
         if self.container == "dataset":
@@ -143,8 +132,8 @@ class Form:
         """Dress values at points that form an array. ``outputs`` is the axis of a Dataset's variables."""
         array, dims, coords = self.plain(array), list(sizes), dict(coords)
         shape = (*array.shape[:-1], *sizes.values())
-        if self.container not in ("dataarray", "dataset"):
-            return self._unlabelled(self.home.xp.reshape(array, shape))
+        if not self.is_labelled:
+            return self._masked(self.home.xp.reshape(array, shape))
         if self.container == "dataset":
             shape, dims = (*shape, len(outputs.values)), [*dims, outputs.name]
             coords |= self._axis_coordinates([(outputs, outputs.values)], None)
@@ -152,8 +141,7 @@ class Form:
             coords |= {name: (*coords[name][:3], dict(encoding))} if isinstance(coords.get(name), tuple) else {}
         return self._labelled(self.home.xp.reshape(array, shape), dims, coords, samples)
 
-    def _unlabelled(self, array: Any) -> Any:
-        array = self.plain(array)
+    def _masked(self, array: Any) -> Any:
         return np.ma.MaskedArray(array, np.isnan(array)) if self.container == "masked" else array
 
     def _axis_coordinates(self, pairs: Sequence[tuple[Axis, NDArray[Any]]], dim: str | None) -> dict[str, Any]:

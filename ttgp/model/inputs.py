@@ -15,11 +15,10 @@ from ttgp.model.axes import Axis, is_full_circle, make_axis
 from ttgp.model.conventions.companions import LINKS, companions_of, linked_by, links_of
 from ttgp.model.conventions.dates import are_dates
 from ttgp.model.conventions.units import converted
-from ttgp.model.fields.chunked import is_chunked
-from ttgp.model.forms import Container, Coordinate, Form
+from ttgp.model.fields.kinds import field_of
+from ttgp.model.forms import Coordinate, Form
 from ttgp.model.matching import match_axes, on_axes
 from ttgp.model.names import is_latitude, is_longitude
-from ttgp.tt import TensorTrain
 
 OUTPUT_AXIS = "variable"
 """The name of the last axis, along which a Dataset's variables lie."""
@@ -38,7 +37,7 @@ def is_xarray(value: Any, *classes: str) -> bool:
 
 
 def take_apart(y: Any, axes: Any, circular: Any) -> tuple[Any, list[Axis], Form]:
-    """Return the data's values (an array with NaN in its gaps, a chunked array or a train), its axes and its form."""
+    """Return the data's values (an array with NaN in its gaps, or another kind of field), its axes and its form."""
     if is_xarray(y, "DataArray", "Dataset"):
         values, checked, form = _from_xarray(y, axes)
         if circular is None or (isinstance(circular, Mapping) and circular):
@@ -51,8 +50,9 @@ def take_apart(y: Any, axes: Any, circular: Any) -> tuple[Any, list[Axis], Form]
                 replace(a, attrs={"alias": i.name}) if isinstance(i.name, str) else a
                 for a, i in zip(checked, indexes, strict=True)
             ]
-        container: Container = "train" if isinstance(y, TensorTrain) else "masked" if np.ma.isMA(y) else "array"
-        form = Form(container, backend_of(first_array(values)), isinstance(axes, Mapping), is_chunked(values))
+        field = field_of(values)
+        container = "masked" if np.ma.isMA(y) else field.container
+        form = Form(container, backend_of(field.anchor), isinstance(axes, Mapping), field.is_lazy)
     return values, _with_periods(checked, circular), form
 
 
@@ -62,17 +62,11 @@ def _pandas_axes(y: Any) -> list[Any] | None:
     return list(y.axes) if pandas is not None and isinstance(y, pandas.Series | pandas.DataFrame) else None
 
 
-def first_array(values: Any) -> Any:
-    """Return what tells the data's library and device: the array itself, or a train's first core."""
-    return values.cores[0] if isinstance(values, TensorTrain) else values
-
-
 def real_array(values: Any, argument: str) -> Any:
     """Return an array of real numbers, with NaN for masked entries, and with no copy where that can be avoided."""
-    if isinstance(values, TensorTrain):
-        real_array(values.cores[0], argument)
-        return values
-    if is_chunked(values):
+    if not (field := field_of(values)).is_in_memory:
+        if not backend_of(field.anchor).xp.isdtype(field.anchor.dtype, ("bool", "integral", "real floating")):
+            raise InputError(f"{argument} has dtype {field.anchor.dtype}; expected real numbers.")
         return values
     owner = owner_of(values)
     if owner is not None and owner.name != "numpy":
@@ -95,6 +89,8 @@ def real_array(values: Any, argument: str) -> Any:
 
 def _checked_shape(values: Any) -> tuple[int, ...]:
     shape = tuple(values.shape)
+    if np.isnan(shape).any():
+        raise InputError("y has chunks of unknown size; call y.compute_chunk_sizes() first.")
     if not shape or 0 in shape:
         raise InputError(f"y must have at least one axis and one cell, but has shape {shape}.")
     return shape
@@ -198,7 +194,7 @@ def _from_xarray(y: Any, axes: Any) -> tuple[Any, list[Axis], Form]:
         container="dataset" if several else "dataarray",
         home=backend_of(values),
         named=True,
-        chunked=is_chunked(values),
+        chunked=field_of(values).is_lazy,
         name=None if array.name is None else str(array.name),
         attrs=_lasting(y.attrs),
         variable_attrs={str(name): _lasting(y[name].attrs) for name in array[OUTPUT_AXIS].values} if several else {},

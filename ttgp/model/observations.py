@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from ttgp.backend import Backend, backend_of
 from ttgp.kernels.lattice import Indices
-from ttgp.model.fields.chunked import ChunkedField
+from ttgp.model.fields.base import Field
+from ttgp.model.fields.kinds import field_of
 from ttgp.protocols import Array, HostArray
-from ttgp.tt import TensorTrain
 
 VISIBLE_ROUNDING = 1e-3
 """The rounding error, in nats, from which it counts in the standard error."""
@@ -44,14 +44,42 @@ class Noise:
         return 2 * noise_variance * self.levels
 
 
+class Cells:
+    """What `Observations` and the data that they come from both say of their cells."""
+
+    values: Any
+    backend: Backend
+    missing: Array | None
+    cell_variance: Array | None
+
+    @property
+    def field(self) -> Field:
+        return field_of(self.values)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.values.shape)
+
+    @cached_property
+    def count(self) -> int:
+        """The number of observed cells."""
+        gaps = 0 if self.missing is None else int(self.backend.xp.count_nonzero(self.missing))
+        return math.prod(self.shape) - gaps
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether every cell is observed, and none has a known noise of its own."""
+        return self.missing is None and self.cell_variance is None
+
+
 @dataclass(frozen=True)
-class Observations:
+class Observations(Cells):
     """Checked data, with each axis sorted and wholly missing slices dropped.
 
     Attributes
     ----------
     values : (n_1, ..., n_D)
-        An array of the backend, a TensorTrain, or a chunked array. A known mean is already subtracted.
+        An array of the backend, or another kind of `Field`. A known mean is already subtracted.
         Missing cells hold the average of the others. Never written to.
     missing : (n_1, ..., n_D) of bool, or None
         True at the missing cells, on the backend's device.
@@ -68,18 +96,8 @@ class Observations:
     missing: Array | None = None
     cell_variance: Array | None = None
     trend: Sequence[Column] = ()
-    noise_levels: Sequence[HostArray] | None = field(default=None, kw_only=True)
-
-    @property
-    def is_regular(self) -> bool:
-        """Whether every cell is observed, with a noise that is a product over the axes."""
-        return self.missing is None and self.cell_variance is None
-
-    @cached_property
-    def count(self) -> int:
-        """The number of observed cells."""
-        gaps = 0 if self.missing is None else int(self.backend.xp.count_nonzero(self.missing))
-        return math.prod(int(n) for n in self.values.shape) - gaps
+    _: KW_ONLY
+    noise_levels: Sequence[HostArray] | None = None
 
     @cached_property
     def cells(self) -> NDArray[np.intp]:
@@ -88,11 +106,7 @@ class Observations:
 
     def in_memory(self) -> "Observations":
         """Return the same with a full array of values."""
-        if isinstance(self.values, TensorTrain):
-            return replace(self, values=self.backend.asarray(self.values.to_dense()))
-        if isinstance(self.values, ChunkedField):
-            return replace(self, values=self.backend.asarray(self.values.load()))
-        return self
+        return self if self.field.is_in_memory else replace(self, values=self.backend.asarray(self.field.whole()))
 
     def noise(self, noise_variance: float) -> HostArray:
         """Return each observed cell's noise variance, on the host."""
@@ -108,7 +122,7 @@ class Observations:
 
     def noise_field(self, noise_variance: float, backend: Backend) -> Array:
         """Return the noise variance as an array of a backend that broadcasts to the grid."""
-        variance = noise_variance * backend.ones((1,) * len(self.values.shape))
+        variance = noise_variance * backend.ones((1,) * len(self.shape))
         for levels in np.meshgrid(*self.noise_levels or (), indexing="ij", sparse=True):
             variance = variance * backend.asarray(levels)
         return variance if self.cell_variance is None else variance + backend.asarray(self.cell_variance)
@@ -146,5 +160,5 @@ class Observations:
         return np.ones(cells.shape) if self.noise_levels is None else self._product(self.noise_levels, cells)
 
     def _product(self, vectors: Sequence[HostArray], cells: Indices) -> HostArray:
-        index = np.unravel_index(cells, tuple(self.values.shape))
+        index = np.unravel_index(cells, self.shape)
         return np.asarray(math.prod(vector[i] for vector, i in zip(vectors, index, strict=True)))

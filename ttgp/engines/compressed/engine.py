@@ -13,9 +13,10 @@ from ttgp.engines.compressed.solution import CompressedSolution, outside_informa
 from ttgp.engines.whitened.engine import has_long_axis
 from ttgp.errors import InputError
 from ttgp.kernels.matrices import Covariance, spans_maps
-from ttgp.model.fields.chunked import WORKING_COPIES, ChunkedField
+from ttgp.model.fields.base import WORKING_COPIES, Field
+from ttgp.model.fields.chunked import ProjectedField
 from ttgp.model.observations import Observations, default_tolerance
-from ttgp.operators.compression.projection import Projection, project
+from ttgp.operators.compression.projection import Projection
 from ttgp.operators.compression.ranges import SLOPE_STEP, AxisRange, Basis, axis_ranges, basis_sizes, restricted
 
 _LEAKS: dict[Effort, float] = {"screen": 1e-1, "train": 1e-2, "full": 1e-8}
@@ -31,21 +32,21 @@ class CompressedEngine:
     """Another engine, run on a projection of the data whenever the kernels are smooth enough for that to pay."""
 
     inner: Engine
-    lazy_fields = (ChunkedField,)
+    lazy_fields = (Field,)
 
     @property
     def name(self) -> str:
         return self.inner.name
 
     def prepare(self, data: Observations, seed: int, executor: Any = None) -> Solver:
-        if isinstance(data.values, ChunkedField):
+        if data.field.is_lazy:
             if cause := data.irregularity:
                 raise InputError(f"Data that is streamed through a projection cannot have {cause}. Load it first.")
             return CompressedSolver(self.inner, data, seed, executor)
-        shape = tuple(data.values.shape)
+        shape = data.shape
         small = math.prod(shape) < _LEAST_CELLS and max(shape) < _LEAST_LENGTH
         if small or data.irregularity or has_long_axis(shape):
-            return self.inner.prepare(data, seed, executor)
+            return self.inner.prepare(data.in_memory(), seed, executor)
         return CompressedSolver(self.inner, data, seed, executor)
 
 
@@ -62,9 +63,7 @@ class CompressedSolver:
 
     def __init__(self, engine: Engine, data: Observations, seed: int, executor: Any) -> None:
         self._engine, self._data, self._seed, self._executor = engine, data, seed, executor
-        self._field = data.values if isinstance(data.values, ChunkedField) else None
-        self._shape = tuple(data.values.shape)
-        self._count = math.prod(self._shape)
+        self._field, self._shape, self._count = data.field, data.shape, data.count
         self._stored: Projection | None = None
         self._stage: _Stage | None = None
         self._whole: Solver | None = None
@@ -83,7 +82,7 @@ class CompressedSolver:
         if (
             effort == "full"
             and inner.stderr <= wanted < value.stderr
-            and self._field is None
+            and not self._field.is_lazy
             and self._fits(self._count)
         ):
             return self._uncompressed().evaluate(covariance, tolerance, effort)
@@ -97,21 +96,20 @@ class CompressedSolver:
             return self._uncompressed().condition(covariance)
         projection = stage.projection
         inner = stage.solver.condition(restricted(covariance, projection.bases))
-        kept = None if self._field is None else self._field.detached(projection)
-        return CompressedSolution(inner, covariance, projection.bases, projection.discarded, self._data.backend, kept)
+        return CompressedSolution(inner, covariance, projection, self._data.backend, self._field.is_lazy)
 
     def _is_cheaply_exact(self, covariance: Covariance) -> bool:
         modest = self._count <= _EXACT_CELLS and max(self._shape) <= _EXACT_LENGTH
-        return len(covariance.terms) == 1 and self._field is None and modest
+        return len(covariance.terms) == 1 and not self._field.is_lazy and modest
 
     def _stage_for(self, covariance: Covariance, ranges: Sequence[AxisRange], effort: Effort) -> _Stage | None:
         """Return a stage that spans the ranges, or None where the whole data should be solved."""
-        if self._field is not None and self._field.is_detached:
-            return self._saved_stage(self._field.projection, covariance)
+        if isinstance(self._field, ProjectedField):
+            return self._saved_stage(self._field.values, covariance)
         tight = [axis.basis() for axis in ranges]
         sizes = basis_sizes(tight, self._shape)
         if math.prod(sizes) > _PAYING_SHARE * self._count:
-            if self._whole is None and self._field is not None:
+            if self._whole is None and not self._field.is_in_memory:
                 _require_memory(self._shape, self._data)
             return None
         held = self._stage and self._stage.projection
@@ -128,18 +126,14 @@ class CompressedSolver:
         self, ranges: Sequence[AxisRange], tight: Sequence[Basis], rougher: Sequence[AxisRange] | None
     ) -> Projection:
         """Return a projection that spans the ranges, reading the data only if none at hand does."""
-        if self._stored is None and self._field is not None:
-            self._stored = self._field.projection
+        self._stored = self._stored or self._field.overview
         if self._stored is None or not _spans(self._stored, ranges):
             bases = _bases(ranges, [None] * len(ranges), rougher, _STORED_GROWTH)
             cells = math.prod(basis_sizes(bases, self._shape))
             if cells > self._count / 4 or not self._fits(cells):
-                bases = list(tight) if self._field is not None else _bases(ranges, bases, rougher, _WORKING_GROWTH)
-            self._stored = None
-            if self._field is None:
-                self._stored = project(self._data.values, bases, self._data.backend)
-            else:
-                self._stored = self._field.project(bases)
+                bases = list(tight) if self._field.is_lazy else _bases(ranges, bases, rougher, _WORKING_GROWTH)
+            self._stored = None  # its memory is needed
+            self._stored = self._field.project(bases, self._data.backend)
         return self._stored
 
     def _saved_stage(self, projection: Projection, covariance: Covariance) -> _Stage:
@@ -176,7 +170,7 @@ class CompressedSolver:
 
 def refuse_rough_kernels(covariance: Covariance, data: Observations) -> None:
     """Raise TooLargeError, without reading a chunk, if streamed data cannot be solved with this covariance."""
-    if isinstance(data.values, ChunkedField) and not spans_maps(covariance.terms) and not data.irregularity:
+    if data.field.is_lazy and not spans_maps(covariance.terms) and not data.irregularity:
         bases = [axis.basis() for axis in axis_ranges(covariance, data.separable_trend, _LEAKS["screen"])]
         _require_memory(basis_sizes(bases, covariance.shape), data)
 
@@ -185,7 +179,7 @@ def _require_memory(sizes: Sequence[int], data: Observations) -> None:
     data.backend.require_memory(
         _working_bytes(math.prod(sizes), data.backend),
         f"the kernels are too rough to compress into memory. They keep {' × '.join(map(str, sizes))} "
-        f"of the grid's {' × '.join(map(str, data.values.shape))} directions, and solving that",
+        f"of the grid's {' × '.join(map(str, data.shape))} directions, and solving that",
         "Use squared-exponential kernels with longer length scales, a coarser grid or a part of the data.",
     )
 

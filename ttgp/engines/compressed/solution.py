@@ -10,9 +10,10 @@ from ttgp.backend import Backend
 from ttgp.engines.base import Solution, Weights
 from ttgp.engines.compressed.skeleton import Skeleton, draw_skeleton, variance_skeletons
 from ttgp.kernels.matrices import Covariance, Targets, as_factors
-from ttgp.model.fields.chunked import SMALL_CELLS, ChunkedField, is_chunked, lazy_grid
-from ttgp.operators.compression.ranges import Basis
-from ttgp.operators.kronecker import kron_apply
+from ttgp.model.fields.blocks import lazy_grid
+from ttgp.model.fields.chunked import SMALL_CELLS
+from ttgp.model.fields.kinds import field_of
+from ttgp.operators.compression.projection import Projection
 from ttgp.protocols import Array, HostArray
 
 _PRECISION_TOLERANCE = 0.03
@@ -33,17 +34,17 @@ class CompressedSolution:
 
     Attributes
     ----------
-    data : ChunkedField or None
-        For streamed data, the projection that is enough to make this solution again.
-        Results on large grids are then Dask arrays.
+    projection : Projection
+        Of the data less any known mean. It is enough to make this solution again.
+    is_lazy : bool
+        Whether results on large grids are Dask arrays.
     """
 
     inner: Solution
     prior: Covariance
-    bases: Sequence[Basis]
-    discarded: float
+    projection: Projection
     backend: Backend
-    data: ChunkedField | None
+    is_lazy: bool
 
     @property
     def weights(self) -> Weights:
@@ -88,33 +89,35 @@ class CompressedSolution:
         precision = (1 - variance / noise) / noise
         # No cell is less certain than under the prior; an estimated variance might say so.
         least = 1 / (noise + sum(math.prod(float(diagonal.max()) for diagonal in term) for term in diagonals))
-        return precision.clip(least) if is_chunked(precision) else self.backend.xp.clip(precision, min=least)
+        return precision.clip(least) if field_of(precision).is_lazy else self.backend.xp.clip(precision, min=least)
 
     def information(self) -> HostArray:
-        return self.inner.information() + outside_information(self.prior, self.discarded)
+        return self.inner.information() + outside_information(self.prior, self.projection.discarded)
 
     def _expanded(self, weights: Weights) -> Weights:
         inner = weights.bases or [np.eye(size) for size in weights.core.shape]
-        pairs = zip(self.bases, inner, strict=True)
+        pairs = zip(self.projection.bases, inner, strict=True)
         return Weights(weights.core, [own if basis is None else basis @ own for basis, own in pairs])
 
     def _projected(self, targets: Targets) -> Targets:
         cross = [
-            [factor if basis is None else factor @ basis for factor, basis in zip(term, self.bases, strict=True)]
+            [
+                factor if basis is None else factor @ basis
+                for factor, basis in zip(term, self.projection.bases, strict=True)
+            ]
             for term in targets.cross
         ]
         return replace(targets, terms=as_factors(cross))
 
     def _on_grid(self, core: Array, factors: Sequence[HostArray | None]) -> Array:
-        if self.data is not None:
+        if self.is_lazy:
             return lazy_grid([(core, factors)])
         backend = self.backend
         shape = (size if factor is None else len(factor) for size, factor in zip(core.shape, factors, strict=True))
         backend.require_memory(
             2 * backend.itemsize * math.prod(shape), "this result", "Ask for a smaller grid or fewer samples."
         )
-        matrices = [None if factor is None else backend.asarray(factor) for factor in factors]
-        return kron_apply(matrices, backend.asarray(core)[None, ...])[0, ...]
+        return field_of(backend.asarray(core)).mapped(factors)
 
 
 def _is_large_grid(targets: Targets) -> bool:

@@ -1,1 +1,1 @@
-"""The kinds of data: an array in memory, chunks on disk, or a tensor train."""
+"""The kinds of field: an array in memory, chunks on disk, or a tensor train. `kinds.py` lists them."""

@@ -64,10 +64,13 @@ class Projection:
         """Return the coordinates of the tensor itself."""
         return self.core + self.level * self._constant()
 
+    def shifted(self, number: float) -> "Projection":
+        """Return the projection of the tensor plus a number."""
+        return replace(self, level=self.level + number)
+
     def transformed(self, scale: float, offset: float) -> "Projection":
         """Return the projection of the tensor times ``scale``, plus ``offset``."""
-        core = self.core if scale == 1 else scale * self.core
-        return Projection(core, self.bases, scale * self.level + offset, scale**2 * self.squares)
+        return Projection(scale * self.core, self.bases, scale * self.level + offset, scale**2 * self.squares)
 
     def narrowed(self, bases: Sequence[Basis]) -> "Projection":
         """Return the projection on bases that lie within these."""
