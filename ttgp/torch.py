@@ -75,7 +75,7 @@ def nll(
     problem = Problem(check_data(y, axes, cell_std, circular), engine, seed, tolerance)
     solver, covariance = problem.solver(gp), problem.covariance(gp)
     evaluation = solver.evaluate(covariance, problem.tolerance, "full")
-    value = Likelihood.from_evaluation(evaluation, list(gp.parameters), problem.engine_for(gp).name).nll
+    value = Likelihood.from_evaluation(evaluation, list(gp.parameters), solver.name).nll
 
     def gradient(position: int) -> Array:
         if position == 0:

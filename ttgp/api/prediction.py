@@ -23,6 +23,7 @@ from ttgp.model.fields.kinds import field_of
 from ttgp.model.measurement.covariates import Covariates
 from ttgp.model.measurement.noise import levels_at
 from ttgp.model.measurement.transform import Transform
+from ttgp.model.process import output_scale
 from ttgp.protocols import Array, HostArray
 
 Builder = Callable[[Targets], list[Part]]
@@ -264,7 +265,7 @@ class Prediction(ABC):
 
     def _units(self, points: Sequence[HostArray]) -> HostArray:
         """Return the output scale at each coordinate of the last axis."""
-        return np.asarray(self._source.gp.output_scales)[points[-1][:, 0].astype(np.intp)]
+        return output_scale(self._source.gp.output_scales, points[-1][:, 0].astype(np.intp))
 
     def _rescaled(self, array: Array, points: Sequence[HostArray]) -> Array:
         if self._source.gp.output_scales is None:

@@ -1,7 +1,9 @@
 """The engines, and the choice among them. A new one is a class with the `Competing` protocol, listed here."""
 
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 from ttgp.engines.base import Competing, Effort, Engine, Evaluation, Lazy, Solution, Solver
@@ -20,6 +22,8 @@ ENGINES: list[Competing] = [CholeskyEngine(), KroneckerEngine(), TTEngine(), TTE
 
 NAMES = ("auto", *(engine.name for engine in ENGINES))
 
+Place = Callable[[], AbstractContextManager[None]]
+
 
 @dataclass(frozen=True)
 class Chosen:
@@ -37,9 +41,8 @@ class Chosen:
         """Whether training must descend on one estimate from the very start, as the published method does."""
         return isinstance(self.main, TTEngine) and self.main.minimises_its_estimate
 
-    def prepare(self, data: Observations, seed: int, executor: Any = None) -> Solver:
-        main = _AtWork(self.main, data, seed, executor)
-        return main if self.screening is self.main else _Screened(main, _AtWork(self.screening, data, seed, executor))
+    def prepare(self, data: Observations, seed: int, executor: Any = None) -> "ChosenSolver":
+        return ChosenSolver(self, data, seed, executor)
 
 
 def choose_engine(engine: str | Engine, data: Observations, covariance: Covariance) -> Chosen:
@@ -58,33 +61,41 @@ def _cheapest(data: Observations, covariance: Covariance, effort: Effort) -> Eng
     return min(ENGINES, key=lambda engine: engine.cost(data, covariance, effort))
 
 
-class _AtWork:
-    """An engine's solver, within its `workplace`."""
+class ChosenSolver:
+    """Gives each task to its engine, within that engine's `workplace`.
 
-    def __init__(self, engine: Engine, data: Observations, seed: int, executor: Any) -> None:
-        engine = CompressedEngine(engine) if isinstance(engine, KroneckerEngine) else engine
-        if not isinstance(data.field, engine.lazy_fields if isinstance(engine, Lazy) else TrainField):
-            data = data.in_memory()
-        self._place = partial(workplace, data, dense=isinstance(engine, CholeskyEngine))
-        with self._place():
-            self._solver = engine.prepare(data, seed, executor)
+    Attributes
+    ----------
+    logdet_per_cell : float
+        Added so that the likelihood of data that was transformed or scaled is that of the data as it came.
+    """
 
-    def evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
-        with self._place():
-            return self._solver.evaluate(covariance, tolerance, effort)
+    def __init__(self, chosen: Chosen, data: Observations, seed: int, executor: Any) -> None:
+        self.name, self.logdet_per_cell = chosen.name, 0.0
+        self._chosen, self._set_up = chosen, partial(_set_up, data, seed, executor)
+        self._main = self._set_up(chosen.main)
 
-    def condition(self, covariance: Covariance) -> Solution:
-        with self._place():
-            return self._solver.condition(covariance)
-
-
-@dataclass(frozen=True)
-class _Screened:
-    main: Solver
-    screening: Solver
+    @cached_property
+    def _screening(self) -> tuple[Solver, Place]:
+        return self._main if self._chosen.screening is self._chosen.main else self._set_up(self._chosen.screening)
 
     def evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
-        return (self.screening if effort == "screen" else self.main).evaluate(covariance, tolerance, effort)
+        solver, place = self._screening if effort == "screen" else self._main
+        with place():
+            value = solver.evaluate(covariance, tolerance, effort)
+        return replace(value, logdet=value.logdet + value.count * self.logdet_per_cell)
 
     def condition(self, covariance: Covariance) -> Solution:
-        return self.main.condition(covariance)
+        solver, place = self._main
+        with place():
+            return solver.condition(covariance)
+
+
+def _set_up(data: Observations, seed: int, executor: Any, engine: Engine) -> tuple[Solver, Place]:
+    """Give an engine the data as a kind of field that it takes."""
+    engine = CompressedEngine(engine) if isinstance(engine, KroneckerEngine) else engine
+    if not isinstance(data.field, engine.lazy_fields if isinstance(engine, Lazy) else TrainField):
+        data = data.in_memory()
+    place = partial(workplace, data, dense=isinstance(engine, CholeskyEngine), cores=isinstance(engine, TTEngine))
+    with place():
+        return engine.prepare(data, seed, executor), place

@@ -18,10 +18,10 @@ _RANK_GROWTH = 4  # from the data's train to a solution's
 
 
 @contextmanager
-def workplace(data: Observations, *, dense: bool = False) -> Iterator[None]:
-    """Work on some data within a ``with`` block: on its grid or train, or with ``dense`` on all pairs of its cells."""
-    shape = data.values.shape
-    if isinstance(data.values, TensorTrain):
+def workplace(data: Observations, *, dense: bool = False, cores: bool = False) -> Iterator[None]:
+    """Work within a ``with`` block: on the data's grid, on all pairs of its cells, or on the ``cores`` of its train."""
+    shape = data.shape
+    if cores and isinstance(data.values, TensorTrain):
         product = max(math.prod(core.shape) * core.shape[0] for core in data.values.cores) * _RANK_GROWTH**3
     else:
         product = data.count**3 / 8 if dense else 2 * math.prod(shape) * max(shape)

@@ -2,7 +2,6 @@
 
 import copy
 import math
-from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,8 +9,8 @@ import numpy as np
 
 from ttgp.backend.selection import host_backend
 from ttgp.checks import check_count, positive
-from ttgp.engines.base import Effort, Engine, Evaluation, Solution, Solver
-from ttgp.engines.choice import Chosen, choose_engine
+from ttgp.engines.base import Effort, Engine, Solution
+from ttgp.engines.choice import Chosen, ChosenSolver, choose_engine
 from ttgp.engines.whitened.engine import has_long_axis
 from ttgp.errors import InputError
 from ttgp.inference.likelihood import Likelihood
@@ -141,12 +140,12 @@ class Problem:
         data = self.observations(gp if gp.noise_levels or self.data.covariates else None)
         return choose_engine(self.engine, data, self.covariance(gp, gradient=False))
 
-    def solver(self, gp: Process) -> Solver:
+    def solver(self, gp: Process) -> ChosenSolver:
         """Return a fresh solver, which serves every process with the same mean and output scales."""
         solver = self.engine_for(gp).prepare(self.observations(gp), self.seed, self.executor)
         scaling = 0.0 if gp.output_scales is None else float(self._output_counts @ np.log(gp.output_scales))
-        jacobian = scaling / self.data.count - self.data.log_slope
-        return _Rescaled(solver, 2 * jacobian) if jacobian else solver
+        solver.logdet_per_cell = 2 * (scaling / self.data.count - self.data.log_slope)
+        return solver
 
     def solved(self, gp: Process, effort: Effort | None) -> tuple[Solution, Likelihood | None]:
         """Return the solve with the data and, given an effort, the likelihood. They share what they can."""
@@ -155,25 +154,10 @@ class Problem:
         if effort is None:
             return solution, None
         value = solver.evaluate(covariance, self.tolerance, effort)
-        return solution, Likelihood.from_evaluation(value, list(gp.parameters), self.engine_for(gp).name)
+        return solution, Likelihood.from_evaluation(value, list(gp.parameters), solver.name)
 
     def likelihood(self, gp: Process) -> Likelihood:
         """Evaluate the likelihood and its gradient to the tolerance."""
         solver = self.solver(gp)
         value = solver.evaluate(self.covariance(gp), self.tolerance, "full")
-        return Likelihood.from_evaluation(value, list(gp.parameters), self.engine_for(gp).name)
-
-
-@dataclass(frozen=True)
-class _Rescaled:
-    """A solver of data that was transformed or scaled, giving the likelihood of the data as it came."""
-
-    inner: Solver
-    logdet_per_cell: float
-
-    def evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
-        value = self.inner.evaluate(covariance, tolerance, effort)
-        return replace(value, logdet=value.logdet + value.count * self.logdet_per_cell)
-
-    def condition(self, covariance: Covariance) -> Solution:
-        return self.inner.condition(covariance)
+        return Likelihood.from_evaluation(value, list(gp.parameters), solver.name)

@@ -53,12 +53,16 @@ class Geography:
             by_direction = {direction_of(name, self._attrs(name)): name for name in along}
             pair = self.on_globe([axis.name]) or (by_direction.get("X", ""), by_direction.get("Y", ""))
             # Along a transect or a track, the axis's own numbers are the better distances.
-            is_counted = axis.kind == "label" or names_stations(axis) or np.all(np.abs(np.diff(axis.values * 1.0)) == 1)
+            is_counted = (
+                axis.kind == "label"
+                or is_named_for_individuals(axis)
+                or np.all(np.abs(np.diff(axis.values * 1.0)) == 1)
+            )
             if all(pair) and is_counted:
                 height = by_direction.get("Z")
                 is_known = height is not None and np.isfinite(self.places[height].values).all()
                 return Network(axis.name, pair, height if is_known else None)
-        named = [axis for axis in plain if names_stations(axis) and len(self.axes) > 1]
+        named = [axis for axis in plain if is_named_for_individuals(axis) and len(self.axes) > 1]
         labelled = [axis for axis in plain if axis.kind == "label" and axis.name != "variable"]
         return next((Network(axis.name) for axis in (*named, *labelled)), None)
 
@@ -224,10 +228,13 @@ class Geography:
         return values if axes is None else np.expand_dims(values, [d for d in range(len(self.axes)) if d not in axes])
 
 
-def names_stations(axis: Axis) -> bool:
-    """Tell whether an axis is called a station, or a station's number; and not, say, a sensor's depth."""
+def is_named_for_individuals(axis: Axis) -> bool:
+    """Tell whether an axis is called a station, a member or the number of one; and not, say, a sensor's depth."""
     words = [word for word in folded(str(axis.attrs.get("alias", axis.name))).split() if word not in _NUMBERINGS]
     return is_station(words[-1] if words else axis.name) and not any(word.startswith("band") for word in words)
+
+
+names_stations = is_named_for_individuals
 
 
 def _may_be_names(axis: Axis) -> bool:

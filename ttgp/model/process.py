@@ -6,11 +6,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+import numpy as np
+
 from ttgp.checks import as_number, positive
 from ttgp.errors import InputError
 from ttgp.kernels import Kernel
 from ttgp.kernels.base import check_names
 from ttgp.model.measurement.noise import Levels, check_levels
+from ttgp.protocols import HostArray
 
 
 @dataclass(frozen=True)
@@ -57,3 +60,8 @@ class Process:
         check_names(values, self.parameters, "values")
         kernel = self.kernel.with_parameters({name: value for name, value in values.items() if name != "noise_std"})
         return replace(self, kernel=kernel, noise_std=values.get("noise_std", self.noise_std))
+
+
+def output_scale(scales: Sequence[float] | None, cells: Any) -> HostArray:
+    """Return the scale of the variable that each of some flat indices, or positions along the last axis, lies in."""
+    return np.asarray(np.take(scales or [1.0], cells, mode="wrap"))

@@ -22,6 +22,12 @@ from ttgp.protocols import HostArray
 Covariates: TypeAlias = Mapping[str, HostArray]
 
 
+class UnknownCovariateError(InputError):
+    """A covariate is missing where it is needed. ``known`` is true where all are known, ready for broadcasting."""
+
+    known: Any = None
+
+
 def check_covariates(given: Any, y: Any, axes: Sequence[Axis], form: Form) -> Covariates:
     """Return the covariates of a dict, a Dataset, or a list of the names of y's coordinates."""
     names = [given] if isinstance(given, str) else given
@@ -123,4 +129,6 @@ def check_known(covariates: Covariates, needed: Any, what: str, remedy: str) -> 
     """Refuse a covariate that is NaN where the mask ``needed`` holds."""
     for name, covariate in covariates.items():
         if np.isnan(covariate).any() and (count := np.count_nonzero(np.isnan(covariate) & needed)):
-            raise InputError(f"The covariate {name} is missing at {count:,} of the {what}. {remedy}")
+            error = UnknownCovariateError(f"The covariate {name} is missing at {count:,} of the {what}. {remedy}")
+            error.known = ~np.isnan(sum(covariates.values()))
+            raise error
