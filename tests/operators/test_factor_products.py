@@ -10,7 +10,7 @@ from ttgp.operators.factors import hierarchical, lags
 from ttgp.operators.factors.base import DenseProduct
 from ttgp.operators.factors.hierarchical import HierarchicalProduct
 from ttgp.operators.factors.lags import LagProduct
-from ttgp.operators.triangular import invert_lower
+from ttgp.operators.triangular import inverse_root, invert_lower
 
 METHODS = [(DenseProduct, "even"), (LagProduct, "even"), (LagProduct, "globe")]
 METHODS += [(HierarchicalProduct, "uneven"), (HierarchicalProduct, "curvilinear")]
@@ -34,3 +34,10 @@ def test_triangular_inverses(backend, shape):
     lower = np.tril(np.random.default_rng(0).uniform(-1, 1, shape)) / shape[-1] + 2 * np.eye(shape[-1])
     inverse = backend.to_numpy(invert_lower(backend.asarray(lower)))
     np.testing.assert_allclose(inverse, np.linalg.inv(lower), atol=1e-13)
+
+
+@pytest.mark.parametrize(("size", "rows"), [(5, 5), (10, 3), (41, 5)])
+def test_the_last_rows_of_an_inverse_root(backend, size, rows):
+    x = np.random.default_rng(0).standard_normal((3, size, 2 * size))
+    found = backend.to_numpy(inverse_root(backend.asarray(x @ x.mT), rows))
+    np.testing.assert_allclose(found, np.linalg.inv(np.linalg.cholesky(x @ x.mT))[:, -rows:], atol=1e-13)

@@ -31,15 +31,16 @@ def by_chunks(function: Callable[[slice], Value], slots: Indices, backend: Backe
     )
 
 
-def whiten_blocks(signal: Array, noise: HostArray, live: Array, scale: float) -> Array:
+def whiten_blocks(signal: Array, noise: HostArray, live: Array, scale: float, rows: int | None = None) -> Array:
     """Return the inverse Cholesky factors of (B, s, s) blocks plus (B, s) noise; zero at the slots that are not live.
 
-    ``scale`` is about the size of the entries.
+    The blocks are overwritten. ``scale`` is about the size of their entries, and ``rows`` keeps only the last few.
     """
-    backend = backend_of(signal)
-    diagonal = backend.asarray(np.where(live, noise, _DROWNED * scale))
-    roots, mask = inverse_root(signal + diagonal[:, :, None] * backend.eye(live.shape[1])), backend.asarray(live)
-    return roots if live.all() else roots * (mask[:, :, None] * mask[:, None, :])
+    backend, size = backend_of(signal), live.shape[1]
+    flat = backend.xp.reshape(signal, (len(live), -1))
+    flat[:, :: size + 1] += backend.asarray(np.where(live, noise, _DROWNED * scale))
+    roots, mask = inverse_root(backend.xp.reshape(flat, signal.shape), rows), backend.asarray(live)
+    return roots if live.all() else roots * (mask[:, -roots.shape[1] :, None] * mask[:, None, :])
 
 
 class ObservedBlocks:
@@ -53,11 +54,11 @@ class ObservedBlocks:
         self.slack = even_slack(self.signal, float(np.min(noise)))
         self.entries = Entries(covariance.terms, covariance.grid, covariance.grid, backend, self.slack, reads)
 
-    def whitened(self, slots: Indices) -> Array:
-        """Return the inverse Cholesky factors of the blocks at (B, s) positions in the list."""
+    def whitened(self, slots: Indices, rows: int | None = None) -> Array:
+        """Return the inverse Cholesky factors of the blocks at (B, s) positions in the list, or their last rows."""
         positions = filled(slots)
         signal = self.entries.blocks(self.cells[positions], self.cells[positions])
-        return whiten_blocks(signal, self.noise[positions], slots != ABSENT, self.signal)
+        return whiten_blocks(signal, self.noise[positions], slots != ABSENT, self.signal, rows)
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,7 @@ class NeighbourFactor:
         rows = backend.zeros((len(slots), size, slots.shape[1]))
 
         def fill(chunk: slice) -> None:
-            rows[chunk, ...] = observed.whitened(slots[chunk])[:, -size:, :]
+            rows[chunk, ...] = observed.whitened(slots[chunk], size)
 
         by_chunks(fill, slots, backend)
         owners = backend.asarray(np.argsort(blocks.members, axis=None)[-count:], "int64")

@@ -19,7 +19,8 @@ _PILOTS, _PILOT_NEIGHBOURS = 24, 32  # for each kind of pool; enough to rank sca
 _POOL = 2048  # cells, among which a pilot's neighbours are sought
 _STRETCHES = 2.5 ** np.array([0, 1, -1, 2, -2, 3, -3, 4, -4])  # beyond these, slices are as good as separate or equal
 _CYCLE = 1e-6  # the weight that leaves a cycle to set the metric only where it is the one term
-_WORTHWHILE = 0.003  # in the mean log variance
+_WORTHWHILE = 0.01  # in the mean log variance, which the pilots give only to about half of this
+_LEAST_CHANGE = 1e-3  # of a correlation in one step, so that the stretches can undo any start
 
 
 @dataclass(frozen=True)
@@ -42,17 +43,17 @@ class Metric:
 def find_metric(covariance: Covariance, observed: Indices, *, tuned: bool = True) -> Metric:
     """Return the metric whose nearest observed cells leave the least variance at some pilot cells.
 
-    Correlation would be a poor guide: a broad term makes it high or low, but tells nothing that a few cells do not.
-    Unless it is ``tuned``, one step counts alike along every factor.
+    It starts from the roughest term's distance ``√(1 - correlation)`` over one step. Many scales leave about the same
+    variance, and solves are quickest near that one. Unless it is ``tuned``, one step counts alike along every factor.
     """
     pilots = observed[spaced(len(observed), _PILOTS)]
     factors = cast(list[KernelFactor], covariance.terms[_roughest(covariance, pilots)])
     if len(factors) == 1:
         return Metric(factors, np.ones(1))
-    windows, spacings = _windows(factors, covariance.grid, pilots)
+    windows, spacings, changes = _windows(factors, covariance.grid, pilots)
     if not tuned:
         return Metric(factors, 1 / spacings)
-    trials, scales = _Trials(covariance, factors, observed, pilots, windows), 1 / spacings
+    trials, scales = _Trials(covariance, factors, observed, pilots, windows), np.sqrt(changes) / spacings
     least = trials.log_variance(scales)
     # Only the ratios count, so one scale of two is left alone.
     for position in range(len(factors) if len(factors) > 2 else 1):
@@ -77,11 +78,14 @@ def _roughest(covariance: Covariance, cells: Indices) -> int:
     return int(np.argmax(changes))
 
 
-def _windows(factors: Sequence[KernelFactor], grid: Grid, pilots: Indices) -> tuple[Indices, HostArray]:
-    """Return about four pools' worth of cells around each pilot, and each factor's typical step between sites."""
+def _windows(factors: Sequence[KernelFactor], grid: Grid, pilots: Indices) -> tuple[Indices, HostArray, HostArray]:
+    """Return about four pools' worth of cells around each pilot.
+
+    Each factor's typical step between sites comes second, and the correlation that is lost over it third.
+    """
     warped = [factor.kernel.warp(factor.sites[1]) for factor in factors]
     widths = [min(factor.sites[1].shape[1], 2) for factor in factors]
-    cells, spacings = np.zeros((len(pilots), 1), dtype=np.intp), np.ones(len(factors))
+    cells, (spacings, changes) = np.zeros((len(pilots), 1), dtype=np.intp), np.ones((2, len(factors)))
     room, left = 4.0 * _POOL, sum(widths)
     # Short axes go first, and leave the room that they cannot use to the others.
     for position in np.argsort([len(x) ** (1 / width) for x, width in zip(warped, widths, strict=True)]):
@@ -90,12 +94,15 @@ def _windows(factors: Sequence[KernelFactor], grid: Grid, pilots: Indices) -> tu
         room, left = room / count, left - widths[position]
         tree = KDTree(x, balanced_tree=False)
         distances, sites = tree.query(x[grid.cell_sites(axes, pilots)], np.arange(1, count + 1))
-        steps = np.where(distances > 1e-9 * distances.max(), distances, np.inf).min(axis=1)
+        apart = np.where(distances > 1e-9 * distances.max(), distances, np.inf)
+        steps, here, there = apart.min(axis=1), sites[:, 0], sites[np.arange(len(sites)), apart.argmin(axis=1)]
         spacings[position] = np.median(steps[np.isfinite(steps)]) if np.isfinite(steps).any() else 1.0
+        shared, *own = (factors[position].entries(*pair) for pair in ((here, there), (here, here), (there, there)))
+        changes[position] = np.median(1 - abs(shared) / np.sqrt(math.prod(own) + 1e-300))
         index = zip(np.unravel_index(sites, grid.extent(axes)), axes, strict=True)
         offsets = np.sum([i * math.prod(grid.shape[d + 1 :]) for i, d in index], axis=0)
         cells = (cells[:, :, None] + offsets[:, None, :]).reshape(len(pilots), -1)[:, : 8 * _POOL]
-    return cells, spacings
+    return cells, spacings, changes.clip(_LEAST_CHANGE)
 
 
 class _Trials:

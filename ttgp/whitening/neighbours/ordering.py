@@ -21,7 +21,8 @@ ABSENT = -1
 """Fills the slots of a block that has fewer cells than the others."""
 
 _COLOURS = 8  # stages in a level: blocks of one stage ignore each other, and in up to three axes do not touch
-_ASKING = 24  # members of a block, whose nearest cells between them include the others'
+_ASKED = 20  # the nearest cells of each member; with 32, solves on cloudy images are no quicker
+_ASKING = 24  # members of a block in a gap, whose nearest cells between them include most of the others'
 _SUREST = 12  # cells of earlier levels that each member asks for, so that none is left without neighbours
 _QUERIES = 1 << 21  # neighbours sought at once
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -88,7 +89,9 @@ def regressions(
 ) -> Blocks:
     """Return blocks of about ``size`` of the (n, k) points, by their positions.
 
-    ``given`` are further points, numbered from n, that any block may have as neighbours.
+    ``given`` are further points, numbered from n, that any block may have as neighbours. Blocks then share a few
+    stages, so that a triangular solve takes few steps. Otherwise each has its own: two close cells that ignored each
+    other would leave an eigenvalue near zero.
     With ``per_level``, only a sample of so many blocks of each level is returned.
     """
     grouped = tiles(points, size)
@@ -101,13 +104,15 @@ def regressions(
     parts, pool = [], None if given is None else Pool(everything, np.flatnonzero(stages < 0))
     for level, cells in enumerate(levels):
         members = cells.reshape(-1, grouped.shape[1])
-        own = level * _COLOURS + np.arange(len(members)) % _COLOURS
+        own = level * len(grouped) * _COLOURS + np.arange(len(members)) % _COLOURS * len(grouped)
+        own += np.arange(len(members)) * (given is None)
         stages[members[members != ABSENT]] = np.broadcast_to(own[:, None], members.shape)[members != ABSENT]
         kept = spaced(len(members), per_level or len(members))
         kept = kept[np.argsort(own[kept], kind="stable")]
-        earlier, pool = pool, Pool(everything, np.flatnonzero(stages < (level + 1) * _COLOURS))
+        earlier, pool = pool, Pool(everything, np.flatnonzero(stages <= own.max()))
         groups, width = points[filled(members[kept])], members.shape[1]
-        found = pool.nearest(groups, _ASKING, neighbours // 3 + 8)
+        # A member that did not ask might miss the cells beside it, which also leaves an eigenvalue near zero.
+        found = pool.nearest(groups, *((width, _ASKED) if given is None else (_ASKING, neighbours // 3 + 8)))
         lists = [(np.where(stages[found] < own[kept, None, None], found, ABSENT), 0, 1)]
         if earlier is not None and given is not None:  # the nearest to a whole block's members may all be its own
             lists.append((earlier.nearest(groups, width, _SUREST), 0, 1))
