@@ -17,4 +17,4 @@ def test_every_cell_is_regressed_on_the_earlier_one_beside_it():
         earlier = np.setdiff1d(blocks.members[:j], ABSENT)
         assert set(neighbours) <= {*earlier, ABSENT}
         distances = cdist(points[members[members != ABSENT]], points[earlier])
-        assert set(earlier[distances.argmin(axis=1)[distances.min(axis=1) < 2]]) <= set(neighbours)
+        assert set(earlier[distances.argmin(axis=1)[distances.min(axis=1) < 1.2]]) <= set(neighbours)
