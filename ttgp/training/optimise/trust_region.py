@@ -182,6 +182,7 @@ class Quadratic:
         values, self._vectors = np.linalg.eigh(hessian)
         # The ridge keeps a parameter that makes no difference from wandering.
         self._values = values.clip(0) + max(tolerance / 10, 1e-13 * values[-1])
+        self._is_free = np.where(point.gradient > 0, self._lower, self._upper) != 0
         self.left = self.gain(self._solve(0.0, 1.0))
 
     def gain(self, step: HostArray) -> float:
@@ -200,10 +201,14 @@ class Quadratic:
         return self._solve(low, radius)
 
     def _solve(self, damping: float, radius: float) -> HostArray:
-        root = np.sqrt(self._values + damping)
-        target = -(self._point.gradient @ self._vectors) / root
+        root, free, step = np.sqrt(self._values + damping), self._is_free, np.zeros_like(self._values)
+        matrix, target = root[:, None] * self._vectors.T, -(self._point.gradient @ self._vectors) / root
         box = np.maximum(self._lower, -radius), np.minimum(self._upper, radius)
-        step: HostArray = lsq_linear(root[:, None] * self._vectors.T, target, box, method="bvls", tol=1e-14).x
+        # Mostly the bounds that hold are those that the gradient presses on, and the general solver can be spared.
+        step[free] = np.linalg.solve(matrix[:, free].T @ matrix[:, free], -self._point.gradient[free])
+        pull = ((matrix @ step - target) @ matrix * self._point.gradient)[~free]
+        if np.any(step != step.clip(*box)) or np.any(pull < 0):
+            step = lsq_linear(matrix, target, box, method="bvls", tol=1e-14).x
         return step.clip(*box)
 
     def finished(self) -> Stop | None:
