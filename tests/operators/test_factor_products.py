@@ -2,10 +2,14 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 
+import ttgp
 from support.dense import cells, term_matrix
 from support.maps import cloudy
 from support.problems import problem_of
+from ttgp.kernels import Anisotropic, Matern32, Separable
+from ttgp.operators.entries import Entries
 from ttgp.operators.factors import hierarchical, lags
 from ttgp.operators.factors.base import DenseProduct
 from ttgp.operators.factors.hierarchical import HierarchicalProduct
@@ -27,6 +31,23 @@ def test_a_product_is_that_with_the_matrix(backend, monkeypatch, method, name):
     product = method(factor, backend, 1e-9).along(backend.asarray(x), 1)
     expected = x @ term_matrix(gp.kernel.terms[0], cells(axes), cells(axes))
     np.testing.assert_allclose(backend.to_numpy(product), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize(("shift", "start"), [(0, 60.375), (1, 60.0)])
+def test_runs_far_apart_share_a_table_of_lags(backend, monkeypatch, shift, start):
+    monkeypatch.setattr(lags, "_TRANSFORM_ENTRIES", 1)
+    axes = {"y": np.r_[0:6, start:66, 90:94] / 4 + 7, "x": np.r_[0:5, 200:204, 205] * 0.3}
+    new = {"y": axes["y"][2:-1] + shift / 4, "x": axes["x"][3:]}
+    kernel = Separable({("y", "x"): Anisotropic(Matern32(30.0), ratio=0.4, angle=35)})
+    bound = problem_of(xr.DataArray(np.zeros((16, 10)), axes)).bind(ttgp.GaussianProcess(kernel, 0.1))
+    targets = bound.targets(bound.locate([x[:, None] for x in new.values()], scattered=False))
+    expected = term_matrix(kernel, cells(new), cells(axes))
+    product = LagProduct(targets.terms[0][0], backend, 0.0)
+    assert product.transform.columns.shape == (6, 6, 6)
+    np.testing.assert_allclose(backend.to_numpy(product.along(backend.eye(160), 0)), expected, atol=1e-12)
+    table = Entries(targets.terms, targets.grid, bound.grid, backend, 1e-8, 1e5)
+    blocks = table.blocks(np.arange(91)[None], np.arange(160)[None])
+    np.testing.assert_allclose(backend.to_numpy(blocks)[0], expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (7, 7), (130, 130), (4, 24, 24)])

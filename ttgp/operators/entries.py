@@ -14,8 +14,9 @@ import numpy as np
 from ttgp.backend import Backend
 from ttgp.heartbeat import beat
 from ttgp.kernels.factors import Factor, Grid, KernelFactor
-from ttgp.kernels.lattice import STORAGE_ERROR, Indices, find_lattice
+from ttgp.kernels.lattice import STORAGE_ERROR, Indices
 from ttgp.kernels.matrices import Terms, entries
+from ttgp.operators.runs import Runs, find_runs
 from ttgp.protocols import Array, HostArray
 
 _LARGEST_TABLE = 1 << 24  # entries, which take 134 MB
@@ -51,17 +52,23 @@ def axis_pairs(terms: Terms, rows: Grid, columns: Grid, slack: float) -> list[Ax
         spanning = [factor for term in terms for factor in term if d in factor.axes]
         is_stationary = all(isinstance(factor, KernelFactor) and factor.is_stationary(d) for factor in spanning)
         is_snapped = is_stationary and all(d in cast(KernelFactor, factor).domain.lattices for factor in spanning)
-        lattice = (
-            find_lattice(z[:, 0], STORAGE_ERROR if is_snapped else slack) if is_stationary and len(z) > 1 else None
-        )
-        ours, theirs = (None, None) if lattice is None else (lattice.nodes(x[:, 0]), lattice.nodes(z[:, 0]))
-        if lattice is None or ours is None or theirs is None or np.ptp(ours) + np.ptp(theirs) >= len(x) * len(z):
-            pairs.append(AxisPairs(x, z, np.arange(len(x)) * len(z), np.arange(len(z))))
-            continue
-        least, origin = ours.min() - theirs.max(), np.array([[lattice.origin]])
-        lags = np.arange(least, ours.max() - theirs.min() + 1)[:, None]
-        pairs.append(AxisPairs(origin + lattice.step * lags, origin, ours - least, -theirs))
+        runs = find_runs(z[:, 0], STORAGE_ERROR if is_snapped else slack) if is_stationary and len(z) > 1 else None
+        lagged = runs and _by_lag(runs, x[:, 0], z[:, 0])
+        pairs.append(lagged or AxisPairs(x, z, np.arange(len(x)) * len(z), np.arange(len(z))))
     return pairs
+
+
+def _by_lag(runs: Runs, x: HostArray, z: HostArray) -> AxisPairs | None:
+    """Return the pairs as two runs and a lag between their nodes, if all are and that makes them fewer."""
+    (our_runs, ours), (their_runs, theirs), count = runs.locate(x), runs.locate(z), len(runs.starts)
+    if ours is None or theirs is None or count**2 * (np.ptp(ours) + np.ptp(theirs)) >= len(x) * len(z):
+        return None
+    lags, origins = (
+        np.arange(ours.min() - theirs.max(), ours.max() - theirs.min() + 1),
+        runs.starts[:, None] + runs.lattice.origin,
+    )
+    rows = (origins + runs.lattice.step * lags).reshape(-1, 1)
+    return AxisPairs(rows, origins, (our_runs * len(lags) + ours - lags[0]) * count, their_runs - theirs * count)
 
 
 def cell_codes(

@@ -1,6 +1,6 @@
 """A factor as a table of lags, applied by Fourier transforms along its evenly spaced coordinates.
 
-Any other coordinates, such as latitude on a sphere, leave one small matrix for each frequency.
+Any other coordinates, such as latitude on a sphere or the start of a run, leave one small matrix for each frequency.
 """
 
 import math
@@ -12,8 +12,9 @@ from scipy.fft import next_fast_len
 
 from ttgp.backend import Backend
 from ttgp.kernels.factors import Domain, Factor, Grid, KernelFactor
-from ttgp.kernels.lattice import ROUNDING_ERROR, Indices, find_lattice
+from ttgp.kernels.lattice import ROUNDING_ERROR, Indices
 from ttgp.operators.factors.base import FactorProduct
+from ttgp.operators.runs import find_runs
 from ttgp.protocols import Array, HostArray
 
 _TRANSFORM_ENTRIES = 300  # for each point of the padded lattice: a row of a matrix that is as slow to multiply
@@ -126,16 +127,18 @@ def _layout_of(factor: Factor) -> _Layout | None:
 
 
 def _lay_out(x: HostArray, z: HostArray, stationary: tuple[int, ...]) -> _Layout | None:
-    lattices = {c: found for c in stationary if (found := find_lattice(np.r_[x[:, c], z[:, c]], ROUNDING_ERROR))}
-    if not lattices:
+    even = {c: runs for c in stationary if (runs := find_runs(np.r_[x[:, c], z[:, c]], ROUNDING_ERROR))}
+    if not even:
         return None
 
     def side(points: HostArray) -> _Side:
-        others, which = np.zeros_like(points[:1]), np.zeros(len(points), dtype=np.intp)
-        if len(lattices) < points.shape[1]:
-            rest = np.where(np.isin(np.arange(points.shape[1]), list(lattices)), 0.0, points)
+        rest, nodes = points.copy(), np.zeros((len(even), len(points)), dtype=np.intp)
+        for own, (column, runs) in zip(nodes, even.items(), strict=True):
+            which, own[:] = runs.locate(points[:, column])
+            rest[:, column] = runs.starts[which]
+        others, which = rest[:1], np.zeros(len(points), dtype=np.intp)
+        if (rest != others).any():
             others, which = np.unique(rest, axis=0, return_inverse=True)
-        nodes = np.array([lattice.nodes(points[:, column]) for column, lattice in lattices.items()])
         corner = nodes.min(axis=1)
         shape = (len(others), *(nodes.max(axis=1) - corner + 1).tolist())
         return _Side(others, shape, corner, np.ravel_multi_index((which.ravel(), *(nodes - corner[:, None])), shape))
@@ -143,7 +146,7 @@ def _lay_out(x: HostArray, z: HostArray, stationary: tuple[int, ...]) -> _Layout
     rows = side(x)
     columns = rows if z is x else side(z)
     lengths = tuple(next_fast_len(m + n - 1, real=True) for m, n in zip(rows.shape[1:], columns.shape[1:], strict=True))
-    return _Layout(list(lattices), np.array([lattice.step for lattice in lattices.values()]), lengths, rows, columns)
+    return _Layout(list(even), np.array([runs.lattice.step for runs in even.values()]), lengths, rows, columns)
 
 
 def _spectra(factor: KernelFactor, layout: _Layout, backend: Backend) -> Array:
