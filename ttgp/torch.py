@@ -21,12 +21,29 @@ __all__ = ["log_parameters", "nll", "with_log_parameters"]
 
 
 def log_parameters(gp: GaussianProcess) -> Array:
-    """Return the logarithms of ``gp.parameters``, in order: a float64 tensor of shape (p,) that requires a gradient."""
+    """Return the logarithms of ``gp.parameters``, in order.
+
+    Parameters
+    ----------
+    gp : GaussianProcess
+
+    Returns
+    -------
+    (p,) tensor
+        In float64. It requires a gradient.
+    """
     return open_backend("torch", "cpu", "float64").asarray(np.log(list(gp.parameters.values()))).requires_grad_()
 
 
 def with_log_parameters(gp: GaussianProcess, values: Array) -> GaussianProcess:
-    """Return a copy of the process whose parameters have these logarithms, shape (p,)."""
+    """Return a copy of the process whose parameters have these logarithms.
+
+    Parameters
+    ----------
+    gp : GaussianProcess
+    values : (p,) tensor
+        In the order of ``gp.parameters``.
+    """
     names = list(gp.parameters)
     if backend_of(values).name != "torch" or tuple(values.shape) != (len(names),):
         raise InputError(
@@ -60,10 +77,8 @@ def nll(
         A tensor in the order of ``gp.parameters``; see `log_parameters`.
     y : (n_1, ..., n_D)
         The data. If it is a tensor that requires a gradient, that costs one more solve, and is zero at missing cells.
-
-    Notes
-    -----
-    The other arguments are those of `ttgp.GaussianProcess.evaluate`. None may require a gradient.
+    axes, engine, seed, tolerance, cell_std, circular
+        As for `ttgp.GaussianProcess.evaluate`. None may require a gradient.
     """
     open_backend("torch", "cpu", "float64")  # a BackendError that says what to install, not an ImportError
     from ttgp_backends.autograd import attach

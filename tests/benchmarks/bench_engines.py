@@ -5,6 +5,7 @@ are by CPU time, so set OMP_NUM_THREADS=1 for them; ``two_jobs`` is by the clock
 """
 
 import multiprocessing
+import signal
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -47,11 +48,33 @@ def train(size, rank=5):
     return TensorTrain(cores), [x] * 3
 
 
+class OutOfTime(BaseException):
+    """An engine has taken longer than the chosen one, so it cannot be the best."""
+
+
+def within(seconds, function, repeats):
+    def stop(*_):
+        raise OutOfTime
+
+    signal.signal(signal.SIGPROF, stop)
+    signal.setitimer(signal.ITIMER_PROF, seconds * repeats)
+    try:
+        return cpu_seconds(function, repeats)
+    except OutOfTime:
+        return np.inf
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+
+
 def against_the_best(name, gp, y, axes, engines, repeats):
-    times = {e: cpu_seconds(lambda e=e: gp.evaluate(y, axes, engine=e), repeats) for e in engines}
-    # The choice itself costs microseconds, so the chosen engine's own time is the steadier figure.
-    ratio = times[gp.evaluate(y, axes).engine] / min(times.values())
-    row(f"{name} ({', '.join(f'{e} {t:.2g} s' for e, t in times.items())})", ratio, "≤ 1.3", ratio <= 1.3)
+    """Time ``auto``, its choosing included, and then the other engines for as long as they might beat it."""
+    values = []
+    own = cpu_seconds(lambda: values.append(gp.evaluate(y, axes)), repeats)
+    rivals = [engine for engine in engines if engine != values[0].engine]
+    times = {e: within(own + 0.05, lambda e=e: gp.evaluate(y, axes, engine=e), repeats) for e in rivals}
+    others = ", ".join(f"{e} {t:.2g} s" if t < np.inf else f"{e} longer" for e, t in times.items())
+    ratio = own / min(own, *times.values())
+    row(f"{name} ({values[0].engine} {own:.2g} s, {others})", ratio, "≤ 1.3", ratio <= 1.3)
 
 
 def grids():
@@ -64,8 +87,8 @@ def grids():
 
 
 def trains():
-    for size in (40, 100, 200):
-        for terms, family in [(1, Matern32), (3, SquaredExponential), (3, Matern32)]:
+    for size in (40, 100, 140, 200, 300):
+        for terms, family in [(1, SquaredExponential), (1, Matern32), (3, SquaredExponential), (3, Matern32)]:
             name = f"a train of {size}³, {terms} {family.__name__}"
             against_the_best(name, process(3, terms, family), *train(size), ["kronecker", "tt"], 1)
 

@@ -23,8 +23,7 @@ from ttgp.model.fields.kinds import field_of
 from ttgp.model.forms import Form, unused_name
 from ttgp.model.inputs import is_xarray, take_apart
 from ttgp.model.names import direction_of, is_station
-from ttgp.model.targets.masks import wanted_cells
-from ttgp.tiling.cube import mask_on
+from ttgp.model.targets.masks import mask_on, wanted_cells
 from ttgp.tiling.seams import Seams
 from ttgp.tt import TensorTrain
 

@@ -13,7 +13,7 @@ from ttgp.api.prediction import Builder, Prediction, normals_of
 from ttgp.engines.tt.posterior.spread import GridSpread
 from ttgp.inference.conditioned import Conditioned
 from ttgp.inference.sensitivity import SobolIndices, axis_positions, axis_weights, marginal_mean, sobol_indices
-from ttgp.inference.trains import spread_as_trains
+from ttgp.inference.trains import reaching, spread_as_trains
 from ttgp.kernels.factors import Grid
 from ttgp.kernels.lattice import Indices
 from ttgp.kernels.matrices import Targets
@@ -48,7 +48,7 @@ class GridPrediction(Prediction):
 
         named = {axis.name: new for axis, new in zip(axes, values, strict=True)}
         covariates = at_targets(data.covariates, axes, named, given, place, scattered=False)
-        self._set_up(source, Grid(points), std_tolerance, where, covariates)
+        self._set_up(reaching(source, points), Grid(points), std_tolerance, where, covariates)
 
     def _set_up(
         self, source: Conditioned, grid: Grid, std_tolerance: float, where: Any, covariates: Covariates

@@ -26,7 +26,6 @@ from ttgp.model.axes import Axis
 from ttgp.model.conventions.frames import check_same_frame, mapping_of
 from ttgp.model.forms import Form
 from ttgp.model.geography import Geography, Network
-from ttgp.model.measurement.covariates import picked
 from ttgp.model.targets.grids import grid_coordinates
 from ttgp.model.targets.places import gridded, scattered
 from ttgp.model.targets.stations import columns_of
@@ -208,7 +207,13 @@ class Posterior:
         return variance_shares(self._source)
 
     def leave_one_out(self) -> LeaveOneOut:
-        """Return how well each observed cell is predicted from all the others, at these parameters."""
+        """Return how well each observed cell is predicted from all the others, at these parameters.
+
+        Returns
+        -------
+        LeaveOneOut
+            With ``residuals``, ``std`` and ``standardized``, each (n_1, ..., n_D), and their ``calibration``.
+        """
         return leave_one_out(self._source)
 
     def validate(self, *, seed: int | None = None) -> Validation:
@@ -229,25 +234,51 @@ class Posterior:
         """
         problem, hidden = split(self._source, self._problem.seed if seed is None else check_count(seed, "seed", 0))
         values = [axis.values[axis.order] for axis in self.axes]
-        own = {name: picked(each, [a.order for a in self.axes]) for name, each in problem.data.covariates.items()}
+        own = problem.data.sorted_covariates
         prediction = GridPrediction(Conditioned(self.gp, problem), values, _VALIDATION_TOLERANCE, hidden, own)
         return score(self._source, hidden, *prediction.moments())
 
     def summary(self, *, quick: bool = False) -> Summary:
         """Return the terms, the parameters with units and standard errors, convergence and calibration.
 
-        ``quick`` leaves out whatever needs a solve.
+        Parameters
+        ----------
+        quick : bool
+            Whether to leave out whatever needs a solve.
+
+        Returns
+        -------
+        Summary
+            Print it, or call its ``to_dict``.
         """
         return summarise(self._source, self.report, thorough=not quick)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write everything that prediction needs to one file, which `ttgp.load` reads on any backend."""
+        """Write everything that prediction needs to one file, which `ttgp.load` reads on any backend.
+
+        Parameters
+        ----------
+        path : path
+            By custom it ends in ``.ttgp``.
+        """
         from ttgp.io.model_file import write_model  # here, so that fitting an array loads no file library
 
         write_model(*pack(self._source, self.report), path)
 
     def plot(self, path: str | os.PathLike[str] | None = None, **options: Any) -> Any:
-        """Draw the data, the fit and the training curve; see `ttgp.plot.plot_posterior`."""
+        """Draw the data, the fit and the training curve.
+
+        Parameters
+        ----------
+        path : path, optional
+            Where to save the picture.
+        **options
+            Those of `ttgp.plot.plot_posterior`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from ttgp.plot import plot_posterior
 
         return plot_posterior(self, path, **options)

@@ -133,10 +133,20 @@ class GaussianProcess(Process):
         covariates: Any = None,
         tiles: bool | int | None = None,
     ) -> Posterior:
-        """Return the posterior given the data, keeping the parameters. The arguments are those of `evaluate`.
+        """Return the posterior given the data, keeping the parameters.
 
-        Data of more than eight million cells is not copied: leave it unchanged while the posterior is in use.
-        ``tiles`` is as for `ttgp.fit`.
+        Parameters
+        ----------
+        y : (n_1, ..., n_D)
+            Data of more than eight million cells is not copied: leave it unchanged while the posterior is in use.
+        axes, engine, seed, tolerance, cell_std, circular, executor, covariates
+            As for `evaluate`.
+        tiles
+            As for `ttgp.fit`.
+
+        Returns
+        -------
+        Posterior
         """
         problem = Problem(self._data(y, axes, cell_std, circular, covariates), engine, seed, tolerance, executor)
         return Posterior(Conditioned(self, problem))
@@ -167,6 +177,8 @@ class GaussianProcess(Process):
 
         Parameters
         ----------
+        y : (n_1, ..., n_D)
+            As for `condition`.
         fixed : list of names, or {name: value}
             Parameters that are not trained.
         bounds : {name: (lower, upper)}, optional
@@ -181,8 +193,12 @@ class GaussianProcess(Process):
             Stop in about this time, with the best model found. The last solve is always made, however long it takes.
         progress : callable, optional
             Called after each step, and every few seconds in between.
+        axes, engine, seed, tolerance, cell_std, circular, executor, covariates, tiles
+            As for `condition`.
 
-        The other arguments are those of `condition`.
+        Returns
+        -------
+        Posterior
         """
         problem = Problem(self._data(y, axes, cell_std, circular, covariates), engine, seed, tolerance, executor)
         run = Run(problem, optimizer, max_evaluations, progress, max_seconds)

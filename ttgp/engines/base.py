@@ -6,7 +6,6 @@ from typing import Any, Literal, Protocol, TypeAlias, runtime_checkable
 
 from ttgp.kernels.matrices import Covariance, Targets
 from ttgp.model.fields.base import EXPANDABLE_CELLS as EXPANDABLE_CELLS
-from ttgp.model.fields.base import Field
 from ttgp.model.observations import Observations
 from ttgp.protocols import Array, HostArray
 
@@ -100,7 +99,11 @@ class Solver(Protocol):
 
 
 class Engine(Protocol):
-    """An immutable set of options for one method."""
+    """An immutable set of options for one method.
+
+    It may list in ``lazy_fields`` the kinds of `Field` that it takes as they are, by default trains alone. Any other
+    kind comes as a full array.
+    """
 
     @property
     def name(self) -> str: ...
@@ -115,16 +118,9 @@ class Competing(Engine, Protocol):
     def cost(self, data: Observations, covariance: Covariance, effort: Effort) -> float:
         """Return about the operations in an evaluation and the spread after it; infinity if it should not be chosen.
 
-        The figure depends on the problem alone, so that one call gives one answer on any machine.
+        With the effort ``"full"``, only the likelihood will be asked for. The figure depends on the problem alone, and
+        on whether its field fits in memory, so that one call gives one answer on any machine that has the room.
         """
-
-
-@runtime_checkable
-class Lazy(Protocol):
-    """An engine that works on some kinds of field as they are. Any other is given a full array, or a train."""
-
-    @property
-    def lazy_fields(self) -> tuple[type[Field], ...]: ...
 
 
 @runtime_checkable

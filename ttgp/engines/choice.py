@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
-from ttgp.engines.base import Competing, Effort, Engine, Evaluation, Lazy, Solution, Solver
+from ttgp.engines.base import Competing, Effort, Engine, Evaluation, Solution, Solver
 from ttgp.engines.compressed.engine import CompressedEngine
 from ttgp.engines.dense import CholeskyEngine
 from ttgp.engines.tt import TTEngine
@@ -17,7 +17,7 @@ from ttgp.kernels.matrices import Covariance
 from ttgp.model.fields.train import TrainField
 from ttgp.model.observations import Observations
 
-ENGINES: list[Competing] = [CholeskyEngine(), KroneckerEngine(), TTEngine(), TTEngine.reference()]
+ENGINES: list[Competing] = [CholeskyEngine(), CompressedEngine(KroneckerEngine()), TTEngine(), TTEngine.reference()]
 """Where costs tie, the first wins."""
 
 NAMES = ("auto", *(engine.name for engine in ENGINES))
@@ -45,16 +45,17 @@ class Chosen:
         return ChosenSolver(self, data, seed, executor)
 
 
-def choose_engine(engine: str | Engine, data: Observations, covariance: Covariance) -> Chosen:
-    """Return the engine that a name or an object stands for, ready for this kind of data."""
+def choose_engine(engine: str | Engine, data: Observations, covariance: Covariance, effort: Effort = "train") -> Chosen:
+    """Return the engine that a name or an object stands for. The effort ``"full"`` is for a likelihood alone."""
     named = {each.name: each for each in ENGINES}
     if isinstance(engine, str) and engine == "auto":
-        return Chosen(_cheapest(data, covariance, "full"), _cheapest(data, covariance, "screen"))
+        return Chosen(_cheapest(data, covariance, effort), _cheapest(data, covariance, "screen"))
     if isinstance(engine, str) and engine in named:
         return Chosen(named[engine], named[engine])
     if isinstance(engine, str | type) or not (hasattr(engine, "prepare") and hasattr(engine, "name")):
         raise InputError(f"engine must be an engine object or one of auto, {', '.join(named)}, not {engine!r}.")
-    return engine if isinstance(engine, Chosen) else Chosen(engine, engine)
+    engine = CompressedEngine(engine) if isinstance(engine, KroneckerEngine) else engine
+    return Chosen(engine, engine)
 
 
 def _cheapest(data: Observations, covariance: Covariance, effort: Effort) -> Engine:
@@ -93,8 +94,7 @@ class ChosenSolver:
 
 def _set_up(data: Observations, seed: int, executor: Any, engine: Engine) -> tuple[Solver, Place]:
     """Give an engine the data as a kind of field that it takes."""
-    engine = CompressedEngine(engine) if isinstance(engine, KroneckerEngine) else engine
-    if not isinstance(data.field, engine.lazy_fields if isinstance(engine, Lazy) else TrainField):
+    if not isinstance(data.field, getattr(engine, "lazy_fields", TrainField)):
         data = data.in_memory()
     place = partial(workplace, data, dense=isinstance(engine, CholeskyEngine), cores=isinstance(engine, TTEngine))
     with place():

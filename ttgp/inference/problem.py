@@ -12,7 +12,7 @@ from ttgp.checks import check_count, positive
 from ttgp.engines.base import Effort, Engine, Solution
 from ttgp.engines.choice import Chosen, ChosenSolver, choose_engine
 from ttgp.engines.whitened.engine import has_long_axis
-from ttgp.errors import InputError
+from ttgp.errors import ConvergenceError, InputError
 from ttgp.inference.likelihood import Likelihood
 from ttgp.kernels import Coregion
 from ttgp.kernels.matrices import Covariance
@@ -135,14 +135,14 @@ class Problem:
         levels = gp.noise_levels and [level**2 for level in levels_at(gp.noise_levels, self.geography, self.points)]
         return Observations(values, self.backend, data.missing, variance, trend, noise_levels=levels or None)
 
-    def engine_for(self, gp: Process) -> Chosen:
+    def engine_for(self, gp: Process, effort: Effort = "train") -> Chosen:
         """Return the engine that works on this data with a process of this form."""
         data = self.observations(gp if gp.noise_levels or self.data.covariates else None)
-        return choose_engine(self.engine, data, self.covariance(gp, gradient=False))
+        return choose_engine(self.engine, data, self.covariance(gp, gradient=False), effort)
 
-    def solver(self, gp: Process) -> ChosenSolver:
+    def solver(self, gp: Process, effort: Effort = "train") -> ChosenSolver:
         """Return a fresh solver, which serves every process with the same mean and output scales."""
-        solver = self.engine_for(gp).prepare(self.observations(gp), self.seed, self.executor)
+        solver = self.engine_for(gp, effort).prepare(self.observations(gp), self.seed, self.executor)
         scaling = 0.0 if gp.output_scales is None else float(self._output_counts @ np.log(gp.output_scales))
         solver.logdet_per_cell = 2 * (scaling / self.data.count - self.data.log_slope)
         return solver
@@ -157,7 +157,15 @@ class Problem:
         return solution, Likelihood.from_evaluation(value, list(gp.parameters), solver.name)
 
     def likelihood(self, gp: Process) -> Likelihood:
-        """Evaluate the likelihood and its gradient to the tolerance."""
-        solver = self.solver(gp)
-        value = solver.evaluate(self.covariance(gp), self.tolerance, "full")
+        """Evaluate the likelihood and its gradient to the tolerance.
+
+        An engine that is quicker at this alone stands in, unless it fails or the user has set the tolerance.
+        """
+        solver, covariance = self.solver(gp, "train" if self.tolerance else "full"), self.covariance(gp)
+        try:
+            value = solver.evaluate(covariance, self.tolerance, "full")
+        except ConvergenceError:
+            if self.engine_for(gp).name == solver.name:
+                raise
+            value = (solver := self.solver(gp)).evaluate(covariance, self.tolerance, "full")
         return Likelihood.from_evaluation(value, list(gp.parameters), solver.name)

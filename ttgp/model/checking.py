@@ -13,7 +13,7 @@ from ttgp.model.data import Data, with_filler
 from ttgp.model.fields.kinds import field_of, select
 from ttgp.model.forms import Form
 from ttgp.model.inputs import aligned_like, real_array, take_apart
-from ttgp.model.measurement.covariates import check_covariates, check_known, picked
+from ttgp.model.measurement.covariates import check_covariates, check_known
 from ttgp.protocols import Array
 
 _LARGEST_COPIED = 1 << 23  # cells; larger data is used in place, so the caller must leave it unchanged
@@ -44,10 +44,9 @@ def check_data(y: Any, axes: Any, cell_std: Any, circular: Any, covariates: Any 
         variance = None if variance is None else select(variance, [axis.order for axis in checked])
         data = Data(tuple(checked), form, backend, kept, None, variance)
     if regressors:
-        observed = data.missing is None or ~backend.to_numpy(data.missing)
-        own = {name: picked(each, [axis.order for axis in data.axes]) for name, each in regressors.items()}
-        check_known(own, observed, "observed cells", "Fill it in there, or make those cells NaN.")
-    return replace(data, covariates=regressors)
+        data, observed = replace(data, covariates=regressors), data.missing is None or ~backend.to_numpy(data.missing)
+        check_known(data.sorted_covariates, observed, "observed cells", "Fill it in there, or make those cells NaN.")
+    return data
 
 
 def _checked_array(given: Array, axes: list[Axis], form: Form, backend: Backend, cell_std: Any) -> Data:

@@ -15,7 +15,7 @@ from ttgp.model.axes import Axis
 from ttgp.model.conventions.dates import shown
 from ttgp.model.fields.kinds import select as select
 from ttgp.model.forms import Form
-from ttgp.model.measurement.covariates import Covariates
+from ttgp.model.measurement.covariates import Covariates, picked
 from ttgp.model.measurement.transform import Transform, by_output
 from ttgp.model.observations import Cells
 from ttgp.protocols import Array, HostArray
@@ -54,6 +54,11 @@ class Data(Cells):
     @property
     def is_in_memory(self) -> bool:
         return self.field.is_in_memory
+
+    @property
+    def sorted_covariates(self) -> Covariates:
+        """The covariates on the grid of the values."""
+        return {name: picked(each, [axis.order for axis in self.axes]) for name, each in self.covariates.items()}
 
     def original(self) -> Any:
         """Return a copy of the data as it came in."""

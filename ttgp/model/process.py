@@ -56,7 +56,13 @@ class Process:
         return 0.0 if isinstance(self.mean, str) else self.mean
 
     def with_parameters(self, values: Mapping[str, float]) -> Self:
-        """Return a copy with some parameters replaced."""
+        """Return a copy with some parameters replaced.
+
+        Parameters
+        ----------
+        values : {name: float}
+            By the names in `parameters`, in the user's units.
+        """
         check_names(values, self.parameters, "values")
         kernel = self.kernel.with_parameters({name: value for name, value in values.items() if name != "noise_std"})
         return replace(self, kernel=kernel, noise_std=values.get("noise_std", self.noise_std))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ttgp.errors import InputError
 from ttgp.model.data import Data
-from ttgp.model.measurement.covariates import Covariates, picked
+from ttgp.model.measurement.covariates import Covariates
 from ttgp.model.observations import Column, Observations
 from ttgp.protocols import HostArray
 
@@ -37,7 +37,7 @@ class Trend:
 
     def __init__(self, mean: float | str, data: Data, output_axis: int | None, *, is_sample: bool = False) -> None:
         self._axes, self.output_axis, is_estimated = data.axes, output_axis, isinstance(mean, str)
-        self._covariates = {name: picked(each, [a.order for a in data.axes]) for name, each in data.covariates.items()}
+        self._covariates = data.sorted_covariates
         shared = [Regressor()] * is_estimated + [
             Regressor(None, *s) for s in (self._slopes() if mean == "linear" else ())
         ]

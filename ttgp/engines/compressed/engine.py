@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ttgp.backend import Backend
-from ttgp.engines.base import Effort, Engine, Evaluation, Solution, Solver
+from ttgp.engines.base import Competing, Effort, Engine, Evaluation, Solution, Solver
 from ttgp.engines.compressed.solution import CompressedSolution, outside_information
 from ttgp.engines.whitened.engine import has_long_axis
 from ttgp.errors import InputError
 from ttgp.kernels.matrices import Covariance, spans_maps
-from ttgp.model.fields.base import WORKING_COPIES, Field
+from ttgp.model.fields.base import WORKING_COPIES, Field, has_room
 from ttgp.model.fields.chunked import ProjectedField
 from ttgp.model.observations import Observations, default_tolerance
 from ttgp.operators.compression.projection import Projection
@@ -31,23 +30,43 @@ _OVERSIZE = 2.0  # cells held over cells needed, before a smaller basis is worth
 class CompressedEngine:
     """Another engine, run on a projection of the data whenever the kernels are smooth enough for that to pay."""
 
-    inner: Engine
+    inner: Competing
     lazy_fields = (Field,)
 
     @property
     def name(self) -> str:
         return self.inner.name
 
+    def cost(self, data: Observations, covariance: Covariance, effort: Effort) -> float:
+        """Return the inner engine's cost. The saving is worked out only where it can decide, which is for a train."""
+        whole = self.inner.cost(data, covariance, effort)
+        is_open = data.field.fits_in_memory and not data.field.is_in_memory
+        if not is_open or not _may_pay(data) or spans_maps(covariance.terms) or _is_cheaply_exact(data, covariance):
+            return whole
+        sizes = _needed_sizes(covariance, data, "full")
+        return self.inner.cost(Observations(np.broadcast_to(0.0, sizes), data.backend), covariance, effort)
+
     def prepare(self, data: Observations, seed: int, executor: Any = None) -> Solver:
-        if data.field.is_lazy:
-            if cause := data.irregularity:
-                raise InputError(f"Data that is streamed through a projection cannot have {cause}. Load it first.")
+        if data.field.is_lazy and (cause := data.irregularity):
+            raise InputError(f"Data that is streamed through a projection cannot have {cause}. Load it first.")
+        if data.field.is_lazy or _may_pay(data):
             return CompressedSolver(self.inner, data, seed, executor)
-        shape = data.shape
-        small = math.prod(shape) < _LEAST_CELLS and max(shape) < _LEAST_LENGTH
-        if small or data.irregularity or has_long_axis(shape):
-            return self.inner.prepare(data.in_memory(), seed, executor)
-        return CompressedSolver(self.inner, data, seed, executor)
+        return self.inner.prepare(data.in_memory(), seed, executor)
+
+
+def _may_pay(data: Observations) -> bool:
+    is_small = data.count < _LEAST_CELLS and max(data.shape) < _LEAST_LENGTH
+    return not (is_small or data.irregularity or has_long_axis(data.shape))
+
+
+def _is_cheaply_exact(data: Observations, covariance: Covariance) -> bool:
+    is_modest = data.count <= _EXACT_CELLS and max(data.shape) <= _EXACT_LENGTH
+    return len(covariance.terms) == 1 and is_modest and not data.field.is_lazy
+
+
+def _needed_sizes(covariance: Covariance, data: Observations, effort: Effort) -> tuple[int, ...]:
+    ranges = axis_ranges(covariance, data.separable_trend, _LEAKS[effort])
+    return basis_sizes([axis.basis() for axis in ranges], data.shape)
 
 
 @dataclass(frozen=True)
@@ -69,7 +88,7 @@ class CompressedSolver:
         self._whole: Solver | None = None
 
     def evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
-        if spans_maps(covariance.terms) or (effort == "full" and self._is_cheaply_exact(covariance)):
+        if spans_maps(covariance.terms) or (effort == "full" and _is_cheaply_exact(self._data, covariance)):
             return self._uncompressed().evaluate(covariance, tolerance, effort)
         wanted = default_tolerance(self._count) if tolerance is None else tolerance
         ranges = axis_ranges(covariance, self._data.separable_trend, min(_LEAKS[effort], (wanted / 20) ** 2))
@@ -83,13 +102,13 @@ class CompressedSolver:
             effort == "full"
             and inner.stderr <= wanted < value.stderr
             and not self._field.is_lazy
-            and self._fits(self._count)
+            and has_room(self._count, self._data.backend)
         ):
             return self._uncompressed().evaluate(covariance, tolerance, effort)
         return value
 
     def condition(self, covariance: Covariance) -> Solution:
-        if spans_maps(covariance.terms) or self._is_cheaply_exact(covariance):
+        if spans_maps(covariance.terms) or _is_cheaply_exact(self._data, covariance):
             return self._uncompressed().condition(covariance)
         ranges = axis_ranges(covariance, self._data.separable_trend, _LEAKS["full"])
         if (stage := self._stage_for(covariance, ranges, "full")) is None:
@@ -97,10 +116,6 @@ class CompressedSolver:
         projection = stage.projection
         inner = stage.solver.condition(restricted(covariance, projection.bases))
         return CompressedSolution(inner, covariance, projection, self._data.backend, self._field.is_lazy)
-
-    def _is_cheaply_exact(self, covariance: Covariance) -> bool:
-        modest = self._count <= _EXACT_CELLS and max(self._shape) <= _EXACT_LENGTH
-        return len(covariance.terms) == 1 and not self._field.is_lazy and modest
 
     def _stage_for(self, covariance: Covariance, ranges: Sequence[AxisRange], effort: Effort) -> _Stage | None:
         """Return a stage that spans the ranges, or None where the whole data should be solved."""
@@ -130,7 +145,7 @@ class CompressedSolver:
         if self._stored is None or not _spans(self._stored, ranges):
             bases = _bases(ranges, [None] * len(ranges), rougher, _STORED_GROWTH)
             cells = math.prod(basis_sizes(bases, self._shape))
-            if cells > self._count / 4 or not self._fits(cells):
+            if cells > self._count / 4 or not has_room(cells, self._data.backend):
                 bases = list(tight) if self._field.is_lazy else _bases(ranges, bases, rougher, _WORKING_GROWTH)
             self._stored = None  # its memory is needed
             self._stored = self._field.project(bases, self._data.backend)
@@ -164,28 +179,20 @@ class CompressedSolver:
             self._whole = self._engine.prepare(self._data.in_memory(), self._seed, self._executor)
         return self._whole
 
-    def _fits(self, cells: int) -> bool:
-        return _working_bytes(cells, self._data.backend) <= self._data.backend.free_memory()
-
 
 def refuse_rough_kernels(covariance: Covariance, data: Observations) -> None:
     """Raise TooLargeError, without reading a chunk, if streamed data cannot be solved with this covariance."""
     if data.field.is_lazy and not spans_maps(covariance.terms) and not data.irregularity:
-        bases = [axis.basis() for axis in axis_ranges(covariance, data.separable_trend, _LEAKS["screen"])]
-        _require_memory(basis_sizes(bases, covariance.shape), data)
+        _require_memory(_needed_sizes(covariance, data, "screen"), data)
 
 
 def _require_memory(sizes: Sequence[int], data: Observations) -> None:
     data.backend.require_memory(
-        _working_bytes(math.prod(sizes), data.backend),
+        WORKING_COPIES * data.backend.itemsize * math.prod(sizes),
         f"the kernels are too rough to compress into memory. They keep {' × '.join(map(str, sizes))} "
         f"of the grid's {' × '.join(map(str, data.shape))} directions, and solving that",
         "Use squared-exponential kernels with longer length scales, a coarser grid or a part of the data.",
     )
-
-
-def _working_bytes(cells: int, backend: Backend) -> int:
-    return WORKING_COPIES * backend.itemsize * cells
 
 
 def _spans(projection: Projection, ranges: Sequence[AxisRange]) -> bool:

@@ -4,13 +4,18 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from ttgp.engines.base import Effort, Solver, fits_in_memory
+from ttgp.engines.base import Effort, Solver
 from ttgp.engines.tt.options import TTOptions
 from ttgp.engines.tt.solver import TTSolver
 from ttgp.errors import InputError
 from ttgp.kernels.matrices import Covariance, spans_maps
+from ttgp.model.fields.base import EXPANDABLE_CELLS
 from ttgp.model.observations import Observations
 from ttgp.tt import TensorTrain
+
+# Fitted to the times of tests/benchmarks/bench_engines.py, in the units of the kronecker engine's cost.
+_FIXED_FLOPS, _CORE_PRODUCTS = 3e11, 8e5
+_RANK_PER_TERM = 25  # by which each further term raises the ranks of the solution
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,11 +72,18 @@ class TTEngine(TTOptions):
         return "tt-reference" if method == ("rank-one", "polynomial", "block", False) else "tt"
 
     def cost(self, data: Observations, covariance: Covariance, effort: Effort) -> float:
-        """Return the size of a train that is too large to expand; on anything else, other engines are quicker."""
-        is_suited = (
-            isinstance(data.values, TensorTrain) and not fits_in_memory(data) and not spans_maps(covariance.terms)
-        )
-        return float(sum(math.prod(core.shape) for core in data.values.cores)) if is_suited else math.inf
+        """Return about the operations in the solve with a train, which outweighs the rest.
+
+        Up to `EXPANDABLE_CELLS` it offers a likelihood alone: the full array allows less noise and a sharper mean.
+        """
+        if not isinstance(train := data.values, TensorTrain) or spans_maps(covariance.terms):
+            return math.inf
+        if data.field.fits_in_memory and (data.irregularity or (effort != "full" and data.count <= EXPANDABLE_CELLS)):
+            return math.inf
+        added = _RANK_PER_TERM * (len(covariance.terms) - 1)
+        ranks = [1, *(rank + added for rank in train.ranks[1:-1]), 1]
+        cores = zip(ranks, train.shape, ranks[1:], strict=False)
+        return _FIXED_FLOPS + _CORE_PRODUCTS * sum(a * n * b * (n + max(a, b)) for a, n, b in cores)
 
     def prepare(self, data: Observations, seed: int, executor: Any = None) -> Solver:
         """Return a solver for a train or a full array, or raise InputError for what a train cannot hold."""

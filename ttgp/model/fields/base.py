@@ -18,10 +18,17 @@ from ttgp.protocols import Array, HostArray
 from ttgp.tt import TensorTrain
 
 EXPANDABLE_CELLS = 1 << 24
-"""The largest grid that is turned into a full array unasked, on any machine."""
+"""The largest grid that may be turned into a full array unasked, whatever memory is free."""
 
 WORKING_COPIES = 15
 """The memory that a solver needs, in multiples of the data it works on."""
+
+_MOST_EXPANDED = 1 << 25  # cells, where there is room. The engines' costs have been compared no further
+
+
+def has_room(cells: int, backend: Backend) -> bool:
+    """Tell whether the memory is free for a solve on so many cells."""
+    return WORKING_COPIES * backend.itemsize * cells <= backend.free_memory()
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +74,10 @@ class Field(ABC):
     @property
     def fits_in_memory(self) -> bool:
         """Whether an engine that needs a full array may be chosen."""
-        return self.is_in_memory or (not self.is_lazy and math.prod(self.shape) <= EXPANDABLE_CELLS)
+        if self.is_in_memory or self.is_lazy:
+            return self.is_in_memory
+        cells, backend = math.prod(self.shape), backend_of(self.anchor)
+        return cells <= EXPANDABLE_CELLS or (cells <= _MOST_EXPANDED and has_room(cells, backend))
 
     def without_gaps(self, axes: Sequence[Axis], backend: Backend) -> Any:
         """Return data checked and sorted, still of this kind; or None, for it to be read whole and its gaps found."""

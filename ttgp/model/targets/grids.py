@@ -11,7 +11,7 @@ from ttgp.errors import InputError
 from ttgp.model.axes import Axis
 from ttgp.model.inputs import is_xarray, named_coordinates
 from ttgp.model.matching import attrs_of, coordinates_in, in_axis_terms, match_axes
-from ttgp.model.names import listing
+from ttgp.model.names import Attrs, listing
 
 
 def grid_coordinates(axes: Sequence[Axis], new: Any) -> list[NDArray[Any]]:
@@ -45,12 +45,18 @@ def axes_of_grid(axes: Sequence[Axis], grid: Any, argument: str) -> dict[str, An
     return found
 
 
+def named_columns(points: Any) -> tuple[Any, dict[str, Attrs]]:
+    """Return points as what gives a column by name, and each named column's attributes; none for a plain array."""
+    table = points.variables if is_xarray(points, "Dataset") else points
+    headings = list(table) if isinstance(table, Mapping) or hasattr(table, "columns") else []
+    return table, {name: attrs_of(table[name]) for name in headings if isinstance(name, str)}
+
+
 def point_coordinates(axes: Sequence[Axis], points: Any) -> list[NDArray[Any]]:
     """Return one parsed array of m coordinates per axis, from an (m, D) array or from columns by name."""
     names = [axis.name for axis in axes]
-    table = points.variables if is_xarray(points, "Dataset") else points
-    headings = list(table) if isinstance(table, Mapping) or hasattr(table, "columns") else []
-    found = match_axes(axes, {name: attrs_of(table[name]) for name in headings if isinstance(name, str)})
+    table, present = named_columns(points)
+    found = match_axes(axes, present)
     if found or isinstance(points, Mapping):
         if absent := [name for name in names if name not in found]:
             raise InputError(f"points lacks {', '.join(absent)}; expected a column for each of {', '.join(names)}.")

@@ -10,7 +10,7 @@ from ttgp.model.geography import Geography
 from ttgp.model.inputs import is_xarray
 from ttgp.model.matching import attrs_of, coordinates_in, in_axis_terms, match_axes
 from ttgp.model.names import role_of
-from ttgp.model.targets.grids import grid_coordinates, point_coordinates
+from ttgp.model.targets.grids import grid_coordinates, named_columns, point_coordinates
 from ttgp.model.targets.locations import Locations
 from ttgp.model.targets.stations import at_stations, heights_at, place_axes, station_numbers
 from ttgp.protocols import HostArray
@@ -18,9 +18,7 @@ from ttgp.protocols import HostArray
 
 def scattered(geography: Geography, axes: Sequence[Axis], seen: Sequence[str], points: Any) -> Locations:
     """Return the targets in a table. ``seen`` names the places that the kernel uses."""
-    table = points.variables if is_xarray(points, "Dataset") else points
-    headings = list(table) if isinstance(table, Mapping) or hasattr(table, "columns") else []
-    present = {name: attrs_of(table[name]) for name in headings if isinstance(name, str)}
+    table, present = named_columns(points)
     has_axes, by_place = len(match_axes(axes, present)) == len(axes), _by_place(geography, axes, seen, present)
     network = geography.stations
     asked = by_place if by_place and (not has_axes or (network and network.places and seen)) else axes
