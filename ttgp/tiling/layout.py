@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import find_objects
 
 from ttgp.model.axes import Indices
 from ttgp.model.fields.blocks import read_part
@@ -92,14 +93,22 @@ class GridTargets:
         return Piece([x[own] for x, own in zip(self.points, index, strict=True)], wanted)
 
     def around(self, site: Sequence[int], sides: Sequence[int]) -> Piece:
-        """Return at most so many targets along each axis, within as many slices of the data, around one of them."""
+        """Return at most so many targets along each axis, within as many slices of the data, around a wanted one.
+
+        Each of its edges holds a wanted target.
+        """
         slices = [slice(None)] * len(site)
         for d in self.cube.divisible:
             ranks, side = self._ranks(d), sides[d]
-            near = np.flatnonzero(abs(ranks - ranks[site[d]]) <= side // 2)
-            step = math.ceil(len(near) / (side + 1))
+            low = max(min(ranks[site[d]] - side // 2, ranks.max() + 1 - side), ranks.min())
+            near = np.flatnonzero((low <= ranks) & (ranks < low + side))
+            step = math.ceil(len(near) / side)
             slices[d] = slice(near[0] + (site[d] - near[0]) % step, near[-1] + 1, step)
-        return self.piece(slices)
+        if (piece := self.piece(slices)).wanted is None:
+            return piece
+        (box,) = find_objects(piece.wanted.astype(np.int8))
+        box = tuple(part if d in self.cube.divisible else slice(None) for d, part in enumerate(box))
+        return Piece([x[part] for x, part in zip(piece.points, box, strict=True)], piece.wanted[box])
 
     def sites(self, count: int, rng: np.random.Generator) -> list[list[int]]:
         """Return some wanted targets at random, spread evenly over each axis; none if none is wanted."""

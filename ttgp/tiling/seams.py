@@ -1,5 +1,6 @@
 """How wide a halo must be: first by the kernel, and then by the error that is measured at seams."""
 
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -15,20 +16,23 @@ from ttgp.model.geography import Geography
 from ttgp.parallel import map_tasks
 from ttgp.protocols import HostArray
 from ttgp.tiling.cube import Cube
-from ttgp.tiling.layout import Piece, plan
+from ttgp.tiling.layout import GridTargets, Piece, plan
 from ttgp.tiling.solver import Solver
 
 ALLOWED = 0.05
 """Of the spread, in 99 cells of 100. An error of that size adds an eighth of a percent to the spread."""
 
-_TRIALS, _TRIAL_CELLS = 6, 400  # the least of each; a trial on a line has but two cells at a seam
-_FIRST_TRIALS = 2  # are enough to turn down a halo that is far too narrow
-_TRIAL_SIDE = 16  # slices, so that every cell of a trial is near a seam, as most cells of a real tile are not
+# The error is set by the few largest gaps that a seam crosses: under clouds, it differs tenfold between stretches of 20
+# slices. So trials are long, and the halo aims at half of what is allowed.
+_AIM = ALLOWED / 2
+_TRIAL_CELLS, _LONGEST_SIDE = 40_000, 64
+_SEAM_CELLS, _TRIALS = (
+    1000,
+    (4, 25),
+)  # the cells wanted on one side of all trials together; and the limits of their number
+_BAND = 8  # slices beside a seam, among which the error is taken; most cells of a tile lie further in
 _LINE = 256  # slices along which the kernel is asked
 _LEAST_HALO = 4
-_WIDENING = 1.5  # Work grows with a power of the halo, so doubling would often overshoot by much.
-# A spread costs several means. Where the mean errs by less than this share of it, no halo narrows it by over 6%.
-_STEADY = 1 / 3
 _ROUGH = 0.2  # the relative error allowed in the spread, which here only scales the error
 
 
@@ -41,7 +45,7 @@ class Seams:
     tile, halo : {axis name: int}
         The slices of the data that a tile answers for; and on the axes that are cut, those read on either side.
     error : float
-        The change in the mean near seams when the halo is doubled, as a share of ``std``, in 99 cells of 100.
+        The mean's error within eight slices of a seam, as a share of ``std``, in 99 cells of 100. It is estimated.
     """
 
     tile: Mapping[str, int]
@@ -67,51 +71,44 @@ def too_small(cube: Cube, cells: int) -> TooLargeError:
     )
 
 
-def trial_count(cube: Cube) -> int:
-    """Return on how many small tiles the error is to be measured."""
-    cells = math.prod(min(n, _TRIAL_SIDE) if d in cube.divisible else n for d, n in enumerate(cube.shape))
-    return max(_TRIALS, _TRIAL_CELLS // cells)
-
-
 def settle(
     solver: Solver,
-    spans: Sequence[int],
-    trials: Callable[[Sequence[int]], list[Piece]],
+    targets: GridTargets,
+    sites: Callable[[int], Sequence[Sequence[int]]],
     cells: int,
     executor: Any,
 ) -> Seams:
     """Widen the halo until the error is small, or tiles of so many cells have no more room for it.
 
-    ``spans`` is as for `plan`, and ``trials`` returns some pieces of the targets with given sides.
+    ``sites`` returns so many of the targets, around which small tiles are tried.
     """
-    cube = solver.cube
-    halo = [_kernel_halo(cube, solver.gp, d) if d in cube.divisible else 0 for d in range(len(cube.axes))]
-    while (core := plan(cube, spans, halo, cells)) is None:
-        if max(halo) <= 1:
-            raise too_small(cube, cells)
-        halo[halo.index(max(halo))] = int(max(halo) / _WIDENING)
-    pieces = trials([min(_TRIAL_SIDE, n) for n in core])
-    spreads: list[HostArray | None] = [None] * len(pieces)
-    while True:
+    cube, spans = solver.cube, targets.spans
+
+    def fitted(wanted: Sequence[int], least: Sequence[int]) -> tuple[list[int], list[int], list[int]]:
+        """Return as much of a halo as there is room for, its tile, and the axes that then have seams."""
+        halo = list(wanted)
+        while (core := plan(cube, spans, halo, cells)) is None:
+            if halo[d := int(np.argmax(np.subtract(halo, least)))] <= least[d]:
+                raise too_small(cube, cells)
+            halo[d] -= 1
         # An axis that is one tile long is cut all the same if the targets leave some of it out of reach.
-        cut = [d for d in cube.divisible if core[d] < cube.shape[d] and halo[d] < cube.shape[d] - 1]
-        indices, changes = range(len(pieces) if cut else 0), np.zeros((len(cut), 0))
-        # The widest halo stands in for an axis that real tiles hold whole.
-        measure = partial(_changes, solver, [h if d in cut else max(halo) for d, h in enumerate(halo)], cut)
-        for some in (indices[:_FIRST_TRIALS], indices[_FIRST_TRIALS:]):
-            found = map_tasks(measure, [(pieces[j], spreads[j]) for j in some], executor)
-            for j, (own, spread) in zip(some, found, strict=True):
-                changes = np.hstack([changes, own])
-                spreads[j] = spread if _high(own.sum(axis=0)) < _STEADY else None
-            error = _high(changes.sum(axis=0))
-            wider = _widened(cube, spans, halo, dict(zip(cut, map(_high, changes), strict=True)), error, cells)
-            if wider is not None and error > 2 * ALLOWED:
-                break
-        if wider is None:
+        return halo, core, [d for d in cube.divisible if core[d] < cube.shape[d] and halo[d] < cube.shape[d] - 1]
+
+    first = [_kernel_halo(cube, solver.gp, d) if d in cube.divisible else 0 for d in range(len(cube.axes))]
+    tried, core, cut = fitted(first, [min(h, 1) for h in first])
+    while True:
+        curves = _errors(solver, targets, sites, tried, core, cut, executor)
+        steps = {d: min(int(np.count_nonzero(curve > _AIM)), len(curve) - 1) for d, curve in curves.items()}
+        halo, core, cut = fitted([h + steps.get(d, 0) for d, h in enumerate(tried)], tried)
+        if not set(cut) <= set(curves):
+            tried = halo
+            continue
+        errors = {d: float(curves[d][halo[d] - tried[d]]) for d in cut}
+        wider = fitted([2 * h if errors.get(d, 0) > _AIM else halo[d] for d, h in enumerate(tried)], halo)
+        is_spent = wider[0] == halo and any(halo[d] < 2 * tried[d] for d in cut if errors[d] > _AIM)
+        if (error := math.hypot(*errors.values())) <= ALLOWED or is_spent:
             break
-        halo, core = wider
-    names = [axis.name for axis in cube.axes]
-    seams = Seams(dict(zip(names, core, strict=True)), {names[d]: halo[d] for d in cut}, error)
+        tried, core, cut = wider
     if error > ALLOWED:
         warnings.warn(
             f"At the seams between tiles, the mean errs by {error:.0%} of the spread, above the {ALLOWED:.0%} wanted. "
@@ -119,40 +116,56 @@ def settle(
             AccuracyWarning,
             stacklevel=2,
         )
-    return seams
+    names = [axis.name for axis in cube.axes]
+    return Seams(dict(zip(names, core, strict=True)), {names[d]: halo[d] for d in cut}, error)
 
 
-def _widened(
-    cube: Cube, spans: Sequence[int], halo: Sequence[int], errors: Mapping[int, float], error: float, cells: int
-) -> tuple[list[int], list[int]] | None:
-    """Return a halo that is wider on the axes that err most, by as much as there is room for, and its plan."""
-    if error <= ALLOWED:
-        return None
-    worst = [d for d, error in errors.items() if error >= max(errors.values()) / 2]
-    for factor in (*[2] * (error > 5 * ALLOWED), _WIDENING, math.sqrt(_WIDENING)):
-        wider = [math.ceil(h * factor) if d in worst else h for d, h in enumerate(halo)]
-        if (core := plan(cube, spans, wider, cells)) is not None:
-            return wider, core
-    return None
+def _errors(
+    solver: Solver,
+    targets: GridTargets,
+    sites: Callable[[int], Sequence[Sequence[int]]],
+    halo: Sequence[int],
+    core: Sequence[int],
+    cut: Sequence[int],
+    executor: Any,
+) -> dict[int, HostArray]:
+    """Return, for each axis that is cut, the error with this halo and with each wider one up to its double.
 
-
-def _high(changes: HostArray) -> float:
-    return float(np.quantile(abs(changes), 0.99)) if len(changes) else 0.0
-
-
-def _changes(
-    solver: Solver, halo: Sequence[int], cut: Sequence[int], trial: tuple[Piece, HostArray | None]
-) -> tuple[HostArray, HostArray]:
-    """Return how the mean moves, over the spread, as the halo is doubled on each axis in turn; and that spread.
-
-    The first has shape (len(cut), m). The spread is found unless the trial comes with one.
+    One trial shows them all, since a cell that lies k slices inside its edge has a halo that is wider by k.
     """
-    piece, std = trial
-    mean, *more = solver.solve(piece, halo, ["mean", *["std"] * (std is None)], _ROUGH)
-    spread = more[0] if std is None else std
-    doubled = ([h * (1 + (k == d)) for k, h in enumerate(halo)] for d in cut)
-    changes = np.array([solver.solve(piece, wider, ["mean"], _ROUGH)[0] - mean for wider in doubled])
-    return changes[:, spread > 0] / spread[spread > 0], spread
+    cube, sides = solver.cube, solver.cube.shortened(_TRIAL_CELLS)
+    for d in cube.divisible:
+        least = 2 * (halo[d] + _BAND) * (d in cut)
+        sides[d] = min(
+            max(least, min(sides[d], _LONGEST_SIDE)), max(core[d] - 4 * halo[d] * (d in cut), min(core[d], 2 * _BAND))
+        )
+    count = int(np.clip(_SEAM_CELLS * max((sides[d] for d in cut), default=0) // math.prod(sides), *_TRIALS))
+    count = min(count, max(_TRIALS[0], math.prod(targets.spans) // math.prod(sides)))
+    pieces = [targets.around(site, sides) for site in sites(count)] if cut else []
+    found, curves = map_tasks(partial(_trial, solver, halo, cut), pieces, executor), {}
+    for j, d in enumerate(cut):
+        depths, changes = np.hstack([np.zeros((2, 0)), *(each[j] for each in found)])
+        bands = (changes[(k <= depths) & (depths < k + _BAND)] for k in range(halo[d] + 1))
+        curve = [np.quantile(band, 0.99) for band in itertools.takewhile(len, bands)] or [0.0]
+        curves[d] = np.maximum.accumulate(curve[::-1])[::-1]
+    return curves
+
+
+def _trial(solver: Solver, halo: Sequence[int], cut: Sequence[int], piece: Piece) -> list[HostArray]:
+    """Triple the halo on each axis in turn. Return each target's depth, and how its mean moves over its spread.
+
+    Each has shape (2, m). The depth is counted from the nearer edge beyond which there is more data.
+    """
+    cube, found = solver.cube, []
+    mean, spread = solver.solve(piece, halo, ["mean", "std"], _ROUGH)
+    for d in cut:
+        moved = solver.solve(piece, [3 * h if k == d else h for k, h in enumerate(halo)], ["mean"], _ROUGH)[0] - mean
+        ranks, is_circle = cube.ranks_of(d, piece.points[d]), cube.axes[d].period is not None
+        below = np.where(is_circle or ranks.min() > halo[d], ranks - ranks.min(), np.inf)
+        above = np.where(is_circle or ranks.max() + halo[d] < cube.shape[d] - 1, ranks.max() - ranks, np.inf)
+        depths = np.broadcast_to(np.minimum(below, above).reshape(-1, *[1] * (mean.ndim - d - 1)), mean.shape)
+        found.append(np.stack([depths[spread > 0], abs(moved[spread > 0]) / spread[spread > 0]]))
+    return found
 
 
 def _kernel_halo(cube: Cube, gp: Any, axis: int) -> int:

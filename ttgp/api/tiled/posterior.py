@@ -31,7 +31,7 @@ from ttgp.model.targets.places import gridded, scattered
 from ttgp.tiling.cube import Cube
 from ttgp.tiling.solver import Solver
 
-TILE_CELLS = 700_000
+TILE_CELLS = 800_000
 """In a tile with its halo, by default. A process that solves one stays under 2 GB."""
 
 _LEAST_TILE_CELLS = 100

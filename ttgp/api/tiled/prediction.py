@@ -21,7 +21,7 @@ from ttgp.parallel import map_tasks, with_settings
 from ttgp.protocols import HostArray
 from ttgp.tiling.cube import mask_on
 from ttgp.tiling.layout import GridTargets, Piece
-from ttgp.tiling.seams import Seams, settle, trial_count
+from ttgp.tiling.seams import Seams, settle
 from ttgp.tiling.solver import Role, Solver
 
 Progress = Callable[[int, int], None] | None
@@ -40,6 +40,8 @@ class TiledPrediction(Prediction):
     Each of these solves the tiles anew, unless `prepare` has asked for them together.
     """
 
+    _targets: GridTargets
+
     def __init__(self, solver: Solver, cells: int, executor: Any, std_tolerance: float) -> None:
         self._solver, self._cells, self._executor = solver, cells, executor
         self._cube, self._tolerance = solver.cube, positive(std_tolerance, "std_tolerance")
@@ -49,12 +51,7 @@ class TiledPrediction(Prediction):
     @cached_property
     def seams(self) -> Seams:
         """The tiles, their halo, and the error that was measured where they meet."""
-        targets, sites, spans = self._trial_sites()
-
-        def trials(sides: Sequence[int]) -> list[Piece]:
-            return [targets.around(site, sides) for site in sites]
-
-        return settle(self._solver, spans, trials, self._cells, self._executor)
+        return settle(self._solver, self._targets, self._sites, self._cells, self._executor)
 
     def prepare(
         self, *, std: bool = False, level: float | None = None, noise: bool = False, progress: Progress = None
@@ -123,8 +120,8 @@ class TiledPrediction(Prediction):
         return partial(method, halo=halo, roles=roles, tolerance=self._tolerance)
 
     @abstractmethod
-    def _trial_sites(self) -> tuple[GridTargets, list[list[int]], list[int]]:
-        """Return a grid, the places on it where seams are tried, and the slices that all the targets span."""
+    def _sites(self, count: int) -> list[list[int]]:
+        """Return some places on the grid of ``_targets``, at which seams are tried."""
 
     @abstractmethod
     def _solved(self, roles: Sequence[Role], progress: Progress, *, now: bool) -> list[Any]:
@@ -158,8 +155,8 @@ class TiledGrid(TiledPrediction):
     def shape(self) -> tuple[int, ...]:
         return self._targets.shape
 
-    def _trial_sites(self) -> tuple[GridTargets, list[list[int]], list[int]]:
-        return self._targets, self._targets.sites(trial_count(self._cube), self._rng), self._targets.spans
+    def _sites(self, count: int) -> list[list[int]]:
+        return self._targets.sites(count, self._rng)
 
     def _solved(self, roles: Sequence[Role], progress: Progress, *, now: bool) -> list[Any]:
         targets, shape = self._targets, (len(roles), *self.shape)
@@ -213,16 +210,15 @@ class TiledPoints(TiledPrediction):
         self._ranks = np.zeros((len(self._chosen), len(cube.axes)), dtype=np.intp)
         for d in cube.divisible:
             self._ranks[:, d] = cube.ranks_of(d, locations.points[d][self._chosen])
+        # A few points would show little of the seams, so the data's own cells around them are tried.
+        self._targets = GridTargets(cube, [axis.points for axis in cube.axes])
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self._shape
 
-    def _trial_sites(self) -> tuple[GridTargets, list[list[int]], list[int]]:
-        """A few points would show little, so the data's own cells around them are tried."""
-        cube = self._cube
-        sites = self._rng.permutation(self._ranks)[: trial_count(cube)].tolist()
-        return GridTargets(cube, [axis.points for axis in cube.axes]), sites, list(cube.shape)
+    def _sites(self, count: int) -> list[list[int]]:
+        return list(self._rng.permutation(self._ranks)[:count].tolist())
 
     def _solved(self, roles: Sequence[Role], progress: Progress, *, now: bool) -> list[Any]:
         tiles, which = np.unique(self._ranks // list(self.seams.tile.values()), axis=0, return_inverse=True)
