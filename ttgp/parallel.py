@@ -53,23 +53,20 @@ def map_tasks(
     check_executor(executor)
     items = list(items)
 
-    def collected(values: Iterable[Value]) -> list[Value]:
-        done = []
-        for value in values:
-            done.append(value)
-            if progress is not None:
-                progress(len(done), len(items))
-        return done
+    def told(done: int, value: Value) -> Value:
+        if progress is not None:
+            progress(done, len(items))
+        return value
 
     if executor is None or len(items) < 2:
-        return collected(map(function, items))
+        return [told(done, function(item)) for done, item in enumerate(items, 1)]
     task, futures = with_settings(function), []
     try:
         if _is_client(executor):
             futures = _submit_to_cluster(task, items, executor)
         else:
             futures.extend(executor.submit(task, item) for item in items)
-        return collected(future.result() for future in futures)
+        return [told(done, future.result()) for done, future in enumerate(futures, 1)]
     except BrokenExecutor as error:
         raise BackendError(
             f"The executor lost a worker ({error}). Use fewer workers if memory ran out, "

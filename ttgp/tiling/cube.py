@@ -6,17 +6,15 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ttgp.backend.selection import host_backend
 from ttgp.errors import InputError
 from ttgp.model.axes import Axis, Indices
-from ttgp.model.fields.blocks import as_dask, compact, read_part
-from ttgp.model.fields.chunked import is_chunked
+from ttgp.model.fields.blocks import compact, read_part
+from ttgp.model.fields.kinds import field_of
 from ttgp.model.forms import Form
 from ttgp.model.geography import Geography
-from ttgp.model.inputs import aligned_like, is_xarray, real_array, stacked, take_apart
-from ttgp.model.matching import on_axes
+from ttgp.model.inputs import aligned_like, is_xarray, real_array, take_apart
 from ttgp.protocols import HostArray
 
 _SHORT_AXIS = 12  # points; no halo would pay, and such an axis may stand for outputs
@@ -46,18 +44,18 @@ class Cube:
     ) -> Self:
         """Take the user's data apart, reading none of it. The axes named in ``whole`` are never cut."""
         values, checked, form = take_apart(y, axes, circular)
-        if not is_chunked(values) and not isinstance(values, np.ndarray):
+        if not form.chunked and not isinstance(values, np.ndarray):
             raise InputError("tiles needs y as a NumPy, Dask or Zarr array, or as an xarray object that holds one.")
         if cell_std is not None:
             cell_std = real_array(aligned_like(cell_std, y, "cell_std"), "cell_std")
             if tuple(cell_std.shape) not in ((), values.shape):
                 raise InputError(f"cell_std must have the shape of y, {values.shape}, but has shape {cell_std.shape}.")
-            cell_std = as_dask(cell_std) if is_chunked(cell_std) else compact(np.broadcast_to(cell_std, values.shape))
+            cell_std = compact(np.broadcast_to(field_of(cell_std).on_host(), values.shape))
         geography = Geography(checked, form.coordinates)
         long = [d for d, axis in enumerate(checked) if len(axis.values) > _SHORT_AXIS and axis.name not in whole]
         divisible = [d for d in long if geography.is_ordered(d) and checked[d].width == 1]
         form = replace(form, home=host_backend())
-        return cls(as_dask(values) if is_chunked(values) else values, cell_std, checked, form, tuple(divisible))
+        return cls(field_of(values).on_host(), cell_std, checked, form, tuple(divisible))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -126,19 +124,3 @@ class Cube:
             longest = max(self.divisible, key=sizes.__getitem__)
             sizes[longest] -= 1 + sizes[longest] // 64
         return sizes
-
-
-def mask_on(where: Any, axes: Sequence[Axis], values: Sequence[NDArray[Any]], form: Form) -> Any:
-    """Return a mask on a grid without expanding it: of length one where it is repeated, or else as lazy as it came."""
-    shape = tuple(map(len, values))
-    where = stacked(where, "where") if is_xarray(where, "Dataset") else where
-    if is_xarray(where, "DataArray"):
-        where = on_axes(where, axes, values, "where", form.coordinates)
-    mask = as_dask(where) if is_chunked(where) else np.asarray(np.ma.filled(where, False))
-    mask = mask[..., None] if form.container == "dataset" and mask.shape == shape[:-1] else mask
-    if mask.ndim > len(shape) or any(m not in (1, n) for m, n in zip(mask.shape[::-1], shape[::-1], strict=False)):
-        raise InputError(f"where has shape {mask.shape}; expected that of the prediction, {shape}.")
-    mask = compact(mask[(None,) * (len(shape) - mask.ndim)])
-    if mask.dtype.kind not in "biuf" or (mask.dtype.kind != "b" and not ((mask == 0) | (mask == 1)).all()):
-        raise InputError("where must hold only True and False, or ones and zeros. Compare it, as in where=depth > 0.")
-    return mask.astype(bool)

@@ -1,6 +1,5 @@
 """How wide a halo must be: first by the kernel, and then by the error that is measured at seams."""
 
-import itertools
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -105,8 +104,7 @@ def settle(
             continue
         errors = {d: float(curves[d][halo[d] - tried[d]]) for d in cut}
         wider = fitted([2 * h if errors.get(d, 0) > _AIM else halo[d] for d, h in enumerate(tried)], halo)
-        is_spent = wider[0] == halo and any(halo[d] < 2 * tried[d] for d in cut if errors[d] > _AIM)
-        if (error := math.hypot(*errors.values())) <= ALLOWED or is_spent:
+        if (error := math.hypot(*errors.values())) <= ALLOWED or wider[0] == tried:
             break
         tried, core, cut = wider
     if error > ALLOWED:
@@ -136,30 +134,35 @@ def _errors(
     cube, sides = solver.cube, solver.cube.shortened(_TRIAL_CELLS)
     for d in cube.divisible:
         least = 2 * (halo[d] + _BAND) * (d in cut)
-        sides[d] = min(
-            max(least, min(sides[d], _LONGEST_SIDE)), max(core[d] - 4 * halo[d] * (d in cut), min(core[d], 2 * _BAND))
-        )
-    count = int(np.clip(_SEAM_CELLS * max((sides[d] for d in cut), default=0) // math.prod(sides), *_TRIALS))
-    count = min(count, max(_TRIALS[0], math.prod(targets.spans) // math.prod(sides)))
+        most = max(core[d] - 4 * halo[d] * (d in cut), min(core[d], 2 * _BAND))  # so that it is no larger than a tile
+        sides[d] = min(max(least, min(sides[d], _LONGEST_SIDE)), most)
+    face = math.prod(sides) // max((sides[d] for d in cut), default=1)
+    count = int(np.clip(min(_SEAM_CELLS, math.prod(targets.spans) // (2 * _BAND)) // face, *_TRIALS))
+    # The halo is tripled; and more where that is cheap, since it might not reach across a gap.
+    far = {d: max(3 * halo[d], min(sides[d], core[d] - sides[d] + 2 * halo[d]) // 2) for d in cut}
     pieces = [targets.around(site, sides) for site in sites(count)] if cut else []
-    found, curves = map_tasks(partial(_trial, solver, halo, cut), pieces, executor), {}
+    found, curves = map_tasks(partial(_trial, solver, halo, far), pieces, executor), {}
     for j, d in enumerate(cut):
         depths, changes = np.hstack([np.zeros((2, 0)), *(each[j] for each in found)])
-        bands = (changes[(k <= depths) & (depths < k + _BAND)] for k in range(halo[d] + 1))
-        curve = [np.quantile(band, 0.99) for band in itertools.takewhile(len, bands)] or [0.0]
-        curves[d] = np.maximum.accumulate(curve[::-1])[::-1]
+        bands = [changes[(k <= depths) & (depths < k + _BAND)] for k in range(halo[d] + 1)]
+        curve = []
+        for band in bands:
+            if 2 * len(band) <= len(bands[0]):  # too few trials reach so deep
+                break
+            curve.append(np.quantile(band, 0.99))
+        curves[d] = np.maximum.accumulate(curve[::-1] or [0.0])[::-1]
     return curves
 
 
-def _trial(solver: Solver, halo: Sequence[int], cut: Sequence[int], piece: Piece) -> list[HostArray]:
-    """Triple the halo on each axis in turn. Return each target's depth, and how its mean moves over its spread.
+def _trial(solver: Solver, halo: Sequence[int], far: Mapping[int, int], piece: Piece) -> list[HostArray]:
+    """Widen the halo on each axis in turn. Return each target's depth, and how its mean moves over its spread.
 
     Each has shape (2, m). The depth is counted from the nearer edge beyond which there is more data.
     """
     cube, found = solver.cube, []
     mean, spread = solver.solve(piece, halo, ["mean", "std"], _ROUGH)
-    for d in cut:
-        moved = solver.solve(piece, [3 * h if k == d else h for k, h in enumerate(halo)], ["mean"], _ROUGH)[0] - mean
+    for d, wider in far.items():
+        moved = solver.solve(piece, [wider if k == d else h for k, h in enumerate(halo)], ["mean"], _ROUGH)[0] - mean
         ranks, is_circle = cube.ranks_of(d, piece.points[d]), cube.axes[d].period is not None
         below = np.where(is_circle or ranks.min() > halo[d], ranks - ranks.min(), np.inf)
         above = np.where(is_circle or ranks.max() + halo[d] < cube.shape[d] - 1, ranks.max() - ranks, np.inf)

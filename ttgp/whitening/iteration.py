@@ -44,11 +44,8 @@ def attempt(
     return conjugate_gradients(ArrayMap(step), FullBatch(rhs), targets=targets, max_steps=max_steps)
 
 
-def iterate(
-    function: Callable[[Array], Array], rhs: Array, targets: HostArray | float, max_steps: int, subject: str
-) -> CGRun[FullBatch]:
+def converged(run: CGRun[FullBatch], subject: str) -> CGRun[FullBatch]:
     """Return an `attempt` that succeeded, or raise."""
-    run = attempt(function, rhs, targets, max_steps)
     if run.indefinite:
         raise ConvergenceError(
             f"The system for {subject} is not positive definite to working precision.",
@@ -57,7 +54,7 @@ def iterate(
         )
     if not run.converged:
         raise ConvergenceError(
-            f"The solve for {subject} did not converge in {max_steps} steps.",
+            f"The solve for {subject} did not converge in {run.steps} steps.",
             'Raise noise_std or KroneckerEngine(max_steps=), or use engine="cholesky" if the grid is small.',
             run,
         )

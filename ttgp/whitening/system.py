@@ -11,7 +11,7 @@ from ttgp.krylov.cg import CGRun
 from ttgp.krylov.full import FullBatch
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.gaps.projection import Gaps
-from ttgp.whitening.iteration import iterate, reachable, squared_norms
+from ttgp.whitening.iteration import attempt, converged, reachable, squared_norms
 from ttgp.whitening.operator import Whitened
 
 _BATCH_ENTRIES = 1 << 21  # in the tensors that are iterated on together
@@ -91,7 +91,7 @@ class System:
             inner_target = _INNER_MARGIN * float(np.min(reachable(rhs, targets))) / self.widening**2
             # Projecting E p alone, not A p, lets later steps remove what an inexact projection leaves.
             function = lambda batch: batch + gaps.project(self.fast.apply(batch) - batch, inner_target)  # noqa: E731
-        return iterate(function, rhs, targets, self._max_steps, "the covariance")
+        return converged(attempt(function, rhs, targets, self._max_steps), "the covariance")
 
     def solve(self, rhs: Array, targets: HostArray | float, first: Array | None = None) -> tuple[Array, Array]:
         """Return the solutions for projected float64 right sides, and their true residuals.

@@ -16,7 +16,8 @@ from ttgp.backend.memory import free_host_memory
 from ttgp.engines.choice import NAMES
 from ttgp.errors import InputError
 from ttgp.model.fields.blocks import compact, import_dask, read_part
-from ttgp.model.fields.chunked import SMALL_CELLS, GapsInChunks, is_chunked
+from ttgp.model.fields.chunked import SMALL_CELLS, GapsInChunks
+from ttgp.model.fields.kinds import field_of
 from ttgp.model.inputs import is_xarray
 from ttgp.model.matching import axis_named
 from ttgp.model.measurement.transform import Transform
@@ -52,7 +53,9 @@ def is_large(y: Any) -> bool:
     if not (cells > SMALL_CELLS and cells > min(LARGEST_WHOLE, free_host_memory() // _BYTES_PER_CELL)):
         return False
     arrays = [array.data if is_xarray(array, "DataArray") else array for array in arrays]
-    return find_spec("dask") is not None and all(is_chunked(each) or isinstance(each, np.ndarray) for each in arrays)
+    return find_spec("dask") is not None and all(
+        field_of(each).is_lazy or isinstance(each, np.ndarray) for each in arrays
+    )
 
 
 def _shows_gaps(cube: Cube) -> bool:

@@ -13,13 +13,12 @@ from numpy.typing import NDArray
 from ttgp.api.prediction import Prediction
 from ttgp.checks import check_probability, positive
 from ttgp.errors import InputError
-from ttgp.model.data import select
 from ttgp.model.fields.blocks import lazy_blocks
+from ttgp.model.fields.kinds import select
 from ttgp.model.targets.locations import Locations
-from ttgp.model.targets.masks import wanted_points
+from ttgp.model.targets.masks import mask_on, wanted_points
 from ttgp.parallel import map_tasks, with_settings
 from ttgp.protocols import HostArray
-from ttgp.tiling.cube import mask_on
 from ttgp.tiling.layout import GridTargets, Piece
 from ttgp.tiling.seams import Seams, settle
 from ttgp.tiling.solver import Role, Solver

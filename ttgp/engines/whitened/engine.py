@@ -9,7 +9,7 @@ import numpy as np
 
 from ttgp.backend.threads import map_on_host
 from ttgp.checks import check_count, positive
-from ttgp.engines.base import Effort, Evaluation, fits_in_memory
+from ttgp.engines.base import Effort, Evaluation
 from ttgp.engines.whitened.mirror import Signs, joined, piece_of_covariance, piece_of_data, pieces
 from ttgp.engines.whitened.probing import Probing
 from ttgp.engines.whitened.regression import Fit, Regression, gram
@@ -18,7 +18,6 @@ from ttgp.errors import AccuracyWarning
 from ttgp.kernels.matrices import Covariance, spans_maps
 from ttgp.model.observations import Observations, default_tolerance
 from ttgp.protocols import Array, HostArray
-from ttgp.tt import TensorTrain
 from ttgp.whitening.base import Setup, Whitener
 from ttgp.whitening.bases.operator import product_flops
 from ttgp.whitening.bases.whitener import bases_flops
@@ -61,7 +60,8 @@ class KroneckerEngine:
     solve_tol : float, optional
         The error that solves aim to leave in the posterior mean, in noise standard deviations, by their residual.
         By default 1e-10; 1e-6 above 100,000 cells; and 1e-3 above 25,000 with gaps, known noise or a map.
-        A broad term can magnify that last one, so the error is then measured too, and kept to three times as much.
+        A broad term can magnify that last one, so by default the error is then measured too, and kept to three times
+        as much, or to less where the spread is far below the noise. Solves that deflate the broad terms skip that.
     """
 
     max_steps: int = 2000
@@ -80,10 +80,10 @@ class KroneckerEngine:
 
     def cost(self, data: Observations, covariance: Covariance, effort: Effort) -> float:
         """Return about the operations in an evaluation and the spread after it."""
-        shape, terms = tuple(data.values.shape), len(covariance.terms)
-        if spans_maps(covariance.terms) or (has_long_axis(shape) and fits_in_memory(data)):
+        shape, terms = data.shape, len(covariance.terms)
+        if spans_maps(covariance.terms) or (has_long_axis(shape) and data.field.fits_in_memory):
             return _FIXED_FLOPS + _MAP_FLOPS * data.count
-        if isinstance(data.values, TensorTrain) and not fits_in_memory(data):
+        if not (data.field.fits_in_memory or data.field.is_lazy):
             return math.inf
         kind = "cell noise" if data.cell_variance is not None else "complete" if data.missing is None else "gaps"
         crowding: float = min((math.prod(shape) / data.count) ** 2, 12.0)  # gaps that touch take more steps and probes

@@ -91,7 +91,9 @@ class KroneckerSolution:
         began = self._system.meter.flops
         regression = Regression(self._system, data.values, data.trend, math.sqrt(self._unit), self._target(error))
         is_checked = not (self._is_plain or solve_tol or isinstance(self._system.precise, Deflated)) and cells > largest
-        fit = regression.solve_checked(self._effect(_CHECKED_SHARE * error)) if is_checked else regression.solve()
+        # The less a cell adds to the log-determinant, the further its spread lies below the noise.
+        allowed = _CHECKED_SHARE * error * math.sqrt(np.clip(2 * self._system.bound / data.count, 1e-3, 1.0))
+        fit = regression.solve_checked(self._effect(allowed)) if is_checked else regression.solve()
         self._solve_flops = max(1.0, self._system.meter.flops - began) / (1 + len(data.trend))
 
         self.fit = replace(fit, column_solutions=None)

@@ -20,7 +20,7 @@ from ttgp.operators.subset import CellSubset
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.bases.operator import BasisOperator
 from ttgp.whitening.gaps.preconditioner import GapPreconditioner
-from ttgp.whitening.iteration import attempt, iterate
+from ttgp.whitening.iteration import attempt, converged
 from ttgp.whitening.probes import signs
 
 _PILOT_TARGET = 0.05  # of a probe that has unit energy in every mode, so that none is left unseen
@@ -78,7 +78,7 @@ class Gaps:
 
     def solve(self, rhs: Array, errors: HostArray | float) -> CGRun[FullBatch]:
         """Solve with B̃'B̃, to the given squared errors in B̃ times the solution."""
-        return iterate(self._apply, rhs, self.residuals_for(errors), self._max_steps, "the missing cells")
+        return converged(attempt(self._apply, rhs, self.residuals_for(errors), self._max_steps), "the missing cells")
 
     def project(self, batch: Array, target: float) -> Array:
         """Return Π times each member, overwriting the batch."""
