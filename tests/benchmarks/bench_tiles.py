@@ -1,8 +1,8 @@
 """Cloudy cubes in Zarr, fitted and predicted in tiles by the commands, with no options.
 
-Run ``python tests/benchmarks/bench_tiles.py``, or name some of its parts. ``growth`` takes over an hour, and runs only
-when it is named; ``growth=SIDE`` starts from a smaller map. Times are CPU seconds of all processes, which waiting for a
-busy machine does not change, and two cores halve.
+Run ``python tests/benchmarks/bench_tiles.py``, or name some of its parts. ``archive=SIDE`` sets the side of the map, and
+``archive=SIDE,CELLS`` the cells in a tile too. ``growth`` takes the same, and runs again with ten times the cells; from
+the full size that takes over an hour, so it runs only when it is named.
 """
 
 import resource
@@ -64,37 +64,33 @@ def command(*words):
     return sum(after[:2]) - sum(before[:2]), time.perf_counter() - began, peak
 
 
-def fit_and_mean(side, folder):
+def fit_and_mean(side, tiles, folder):
     data, model, mean = (Path(folder, name) for name in ("cube.zarr", "model.ttgp", "mean.zarr"))
-    fitting = command("fit", data, "-o", model, "--tiles", "yes")
+    fitting = command("fit", data, "-o", model, "--tiles", tiles)
     predicting = command("predict", model, "-o", mean)
-    cpu, wall = (a + b for a, b in zip(fitting[:2], predicting[:2], strict=True))
-    row(f"{DAYS} × {side} × {side}: CPU seconds ({fitting[0]:.0f} for the fit)", cpu)
+    (cpu, wall), peak = np.add(fitting[:2], predicting[:2]), predicting[2]
+    row(
+        f"{DAYS} × {side} × {side}: minutes ({fitting[1] / 60:.1f} for the fit)", wall / 60, "≤ 10 at 1000", wall <= 600
+    )
+    row("  CPU seconds of all processes", cpu)
+    row("  the largest process, GB", peak, "< 2", peak < 2)
     with xr.open_zarr(mean) as result:
         pairs = zip(result["mean"], days(side), strict=True)
         squares = [np.mean((day.values - truth)[np.isnan(seen)] ** 2) for day, (truth, seen) in pairs]
     row("  RMSE under the clouds", float(np.sqrt(np.mean(squares))))
-    return cpu, wall, predicting[2]
+    return wall, peak
 
 
-def measured(side):
+def archive(side=1000, tiles="yes"):
     with tempfile.TemporaryDirectory() as folder:
         apart(write_cube, side, Path(folder, "cube.zarr"))
-        return apart(fit_and_mean, side, folder)
+        return apart(fit_and_mean, side, tiles, folder)
 
 
-def archive(side=1000):
-    cpu, wall, peak = measured(side)
-    row("  minutes on two cores, from the CPU seconds", cpu / 120, "≤ 10 at 1000", cpu <= 1200)
-    row("  minutes by the clock", wall / 60)
-    row("  the largest process, GB", peak, "< 2", peak < 2)
-    return cpu, peak
-
-
-def growth(side=1000):
-    (cpu, peak), (more, _, larger) = archive(side), measured(round(side * 10**0.5))
-    row("  ten times the cells: times the CPU seconds", more / cpu, "≤ 12", more <= 12 * cpu)
-    row("  the largest process, GB", larger, f"{peak:.2f}, within a fifth", larger <= 1.2 * peak)
+def growth(side=1000, tiles="yes"):
+    (wall, peak), (longer, larger) = archive(side, tiles), archive(round(side * 10**0.5), tiles)
+    row("Ten times the cells: times the time", longer / wall, "≤ 12", longer <= 12 * wall)
+    row("  times the memory", larger / peak, "≤ 1.2", larger <= 1.2 * peak)
 
 
 def seams(side=128):
@@ -116,8 +112,8 @@ def seams(side=128):
 
 def main(arguments):
     for argument in arguments or ("seams", "archive"):
-        name, _, side = argument.partition("=")
-        {"archive": archive, "growth": growth, "seams": seams}[name](*map(int, side.split()))
+        name, _, sizes = argument.partition("=")
+        {"archive": archive, "growth": growth, "seams": seams}[name](*map(int, sizes.replace(",", " ").split()))
 
 
 if __name__ == "__main__":

@@ -60,7 +60,8 @@ def test_a_prediction_that_is_cut_short_goes_on_and_changed_data_is_refused(run,
     run(line)
     assert len(solved) == before + 1
     xr.testing.assert_allclose(*map(xr.load_dataset, ("tiled.nc", "whole.nc")), atol=0.02)
-    assert "--tiles no" in run("predict tiled -o tiled.nc --samples 2", code=1).err
+    run("predict tiled -o tiled.nc --samples 2")
+    assert read("tiled.nc", "samples").shape == (2, *Y.shape)
     write(xr.Dataset({"sst": Y + 1, "sea": sea, "error": 0 * Y + 0.2}), "y.zarr")
     assert "has changed" in run(line, code=1).err
 

@@ -186,14 +186,42 @@ def test_only_large_data_with_gaps_is_tiled_unasked(monkeypatch):
     assert isinstance(tiled(Y.fillna(5).where(Y.x != 15).chunk(), smooth, None), TiledPosterior)
 
 
-def test_what_needs_the_whole_is_refused(posterior):
-    prediction = posterior.predict()
-    for ask in (prediction.sample, lambda: prediction.covariance, lambda: posterior.likelihood):
-        with pytest.raises(ttgp.InputError, match="solved in tiles"):
-            ask()
-    for options in ({"outliers": True}, {"covariates": {"x2": Y.x**2}}, {"transform": "log", "mean": "linear"}):
-        with pytest.raises(ttgp.InputError, match="n tiles"):
-            ttgp.fit(Y, tiles=True, **options)
+def test_what_tiles_cannot_give_comes_from_the_whole_solve(posterior, monkeypatch):
+    reference, points = DenseProcess(GP, Y.values, AXES), np.array([[0, 3.5], [1, 90]])
+    assert posterior.likelihood.nll == pytest.approx(reference.nll)
+    expected = reference.covariance([points[:, :1], points[:, 1:]])
+    np.testing.assert_allclose(posterior.predict_at(points).covariance, expected)
+    xr.testing.assert_allclose(*(each.predict().sample(2, seed=1) for each in (posterior, GP.condition(Y))))
+    prediction = tiled(Y).predict()
+    monkeypatch.setattr("ttgp.backend.backend._NEGLIGIBLE_BYTES", 0)
+    monkeypatch.setattr("ttgp.backend.Backend.free_memory", lambda _: 0)
+    with pytest.raises(ttgp.TooLargeError, match="needs one solve of all the data"):
+        prediction.sample()
+
+
+@pytest.mark.parametrize(
+    "options", [{"outliers": True}, {"covariates": {"x2": Y.x**2}}, {"transform": "log", "mean": "linear"}]
+)
+def test_options_that_tiles_cannot_follow_are_solved_whole_unless_tiles_are_asked_for(options, monkeypatch):
+    with pytest.raises(ttgp.InputError, match="n tiles"):
+        ttgp.fit(Y, tiles=True, **options)
+    expected = ttgp.fit(Y, **HELD, **options).predict().mean
+    for name, value in {"SMALL_CELLS": 100, "LARGEST_WHOLE": 300}.items():
+        monkeypatch.setattr(fitting, name, value)
+    xr.testing.assert_allclose(ttgp.fit(Y.chunk(), **HELD, **options).predict().mean, expected)
+
+
+def test_new_stations_are_predicted_from_the_whole_solve():
+    places = {"lat": ("station", [50.0, 51, 52]), "lon": ("station", [5.0, 7, 6])}
+    y = Y.rename(time="station", x="time").assign_coords(station=list("abc"), **places)
+    gp = replace(GP, kernel=Separable({"station": OnSphere(Matern12(200.0)), "time": Matern12(2.0)}))
+    new = {"station": xr.Dataset(coords={"station": ["d"], "lat": ("station", [51.5]), "lon": ("station", [6.0])})}
+    xr.testing.assert_allclose(*(tiled(y, gp, tiles).predict(new).mean for tiles in (TILE, False)))
+
+
+def test_bad_input_is_refused(posterior):
+    with pytest.raises(ttgp.InputError, match="fitted without any"):
+        posterior.predict(covariates={"height": 1.0})
     with pytest.raises(ttgp.TooLargeError, match="time, x cannot be cut"):
         ttgp.fit(Y, tiles=TILE, noise_by=["x"])
     with pytest.raises(ttgp.InputError, match="tiles must be an integer"):

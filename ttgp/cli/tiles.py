@@ -9,7 +9,7 @@ import xarray as xr
 from ttgp.api.posterior import Posterior
 from ttgp.api.tiled.fitting import is_large
 from ttgp.api.tiled.posterior import TiledPosterior, tile_cells
-from ttgp.api.tiled.prediction import TiledPrediction, refuse
+from ttgp.api.tiled.prediction import TiledPrediction
 from ttgp.api.tiled.reference import lazy
 from ttgp.cli.flags import ResultFlags
 from ttgp.cli.places import Target
@@ -45,7 +45,8 @@ def set_up(posterior: Posterior, wanted: ResultFlags, checkpoint: Path) -> None:
         raise InputError("--tiles can only change the size of a model's tiles. Give it to `ttgp fit` instead.")
     if isinstance(posterior, TiledPosterior):
         if wanted.components or wanted.samples:
-            refuse("--components" if wanted.components else "--samples")
+            doing("Solving all the data at once")
+            _ = posterior.untiled  # which may be too large
         posterior.checkpoint, posterior.tiles = checkpoint, tile_cells(size or posterior.tiles)
 
 

@@ -20,6 +20,10 @@ from ttgp.protocols import HostArray
 _SHORT_AXIS = 12  # points; no halo would pay, and such an axis may stand for outputs
 
 
+class NotInTiles(InputError):
+    """Tiles cannot do what is asked, though one solve of all the data might."""
+
+
 @dataclass(frozen=True, eq=False)
 class Cube:
     """A field with its axes and form.
@@ -60,6 +64,11 @@ class Cube:
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(axis.values) for axis in self.axes)
+
+    @property
+    def circular(self) -> Any:
+        """The argument that states every period, since a part must not be judged by its own look."""
+        return {d: a.period or False for d, a in enumerate(self.axes) if a.kind != "label" and a.width == 1} or False
 
     def part(self, ranks: Sequence[Indices], *, encoded: bool = False) -> "Cube":
         """Read the slices that stand at these ranks in each axis's sorted order. Ranks run on round a circle.
@@ -104,13 +113,11 @@ class Cube:
         y = self.form.on_grid(self.values, self.axes, [axis.values for axis in self.axes])
         is_labelled = is_xarray(y, "DataArray", "Dataset")
         axes = {axis.name: axis.values for axis in self.axes if axis.width > 1 or not is_labelled}
-        # Runs from all round a circle, or from a region, must not be judged by their own look.
-        circular = {d: a.period or False for d, a in enumerate(self.axes) if a.kind != "label" and a.width == 1}
         return {
             "y": y,
             "axes": (axes or None) if self.form.named else list(axes.values()),
             "cell_std": self.cell_std,
-            "circular": circular or False,
+            "circular": self.circular,
         }
 
     def ranks_of(self, axis: int, points: HostArray) -> Indices:

@@ -13,7 +13,7 @@ import numpy as np
 from ttgp.errors import InputError
 from ttgp.model.axes import Indices
 from ttgp.model.fields.blocks import as_dask, import_dask, on_host
-from ttgp.tiling.cube import Cube
+from ttgp.tiling.cube import Cube, NotInTiles
 
 _OVERVIEW_CELLS = 50_000  # far apart, they fix the mean to under a hundredth of the field's spread
 _SAMPLE_CELLS = 200_000  # several times what training regresses, so that it has broad scales to choose from
@@ -86,7 +86,7 @@ def sample_ranks(cube: Cube, overview: Cube, cells: int) -> list[Indices]:
     """Return a few runs of neighbours on each axis. They cross in blocks, which are spread over where the data is."""
     seen = np.nonzero(~np.isnan(overview.values))
     if not len(seen[0]):
-        raise InputError("y has too few observed cells for its grid to be tiled. Keep only the slices that hold data.")
+        raise NotInTiles("y has too few observed cells for its grid to be tiled. Keep only the slices that hold data.")
     seen_at = np.column_stack([ranks[index] for ranks, index in zip(overview_ranks(cube), seen, strict=True)])
     weights = np.isin(range(len(cube.shape)), cube.divisible) / np.array(cube.shape)
     aims = np.quantile(seen_at, (np.arange(_RUNS) + 0.5) / _RUNS, axis=0)

@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial, wraps
 from importlib.util import find_spec
@@ -14,14 +15,15 @@ from ttgp.api.posterior import Posterior
 from ttgp.api.tiled.posterior import TiledPosterior, Whole, folder_at, tile_cells
 from ttgp.backend.memory import free_host_memory
 from ttgp.engines.choice import NAMES
-from ttgp.errors import InputError
+from ttgp.errors import TooLargeError
 from ttgp.model.fields.blocks import compact, import_dask, read_part
 from ttgp.model.fields.chunked import SMALL_CELLS, GapsInChunks
 from ttgp.model.fields.kinds import field_of
 from ttgp.model.inputs import is_xarray
 from ttgp.model.matching import axis_named
 from ttgp.model.measurement.transform import Transform
-from ttgp.tiling.cube import Cube
+from ttgp.tiling.cube import Cube, NotInTiles
+from ttgp.tiling.layout import plan
 from ttgp.tiling.seams import too_small
 from ttgp.tiling.survey import overview_ranks, sample_ranks, survey
 from ttgp.training.learning.measurement import Wishes
@@ -39,7 +41,7 @@ _ONE_LEVEL = (
     "In tiles, a transform needs one variable with a constant mean. Fit each alone, or leave the transform out."
 )
 
-# Any other option may need more of the whole field than a tile's process carries, and is refused.
+# Any other option may need more of the whole field than a tile's process carries.
 _ON_A_SAMPLE = (
     *("self", "terms", "kernel", "noise_std", "mean", "fixed", "bounds", "priors", "optimizer", "max_evaluations"),
     *("max_seconds", "progress", "engine", "seed", "tolerance", "executor", "transform", "noise_by"),
@@ -71,6 +73,7 @@ def _shows_gaps(cube: Cube) -> bool:
 def in_tiles(load: Callable[..., Posterior] | None = None) -> Callable[[Method], Method]:
     """Let a function from ``y`` to a posterior take large data: it is given a sample, and tiles do the rest.
 
+    Where tiles were not asked for and cannot do the job, it is given all the data after all.
     Its ``tiles`` is dealt with here. So is its ``checkpoint``, if it has one, for which ``load`` reads a model.
     """
 
@@ -87,7 +90,13 @@ def in_tiles(load: Callable[..., Posterior] | None = None) -> Callable[[Method],
                 except GapsInChunks:
                     if tiles is False:
                         raise
-            return _tiled(method, options, tile_cells(tiles), checkpoint, load)
+            try:
+                return _tiled(method, dict(options), tile_cells(tiles), checkpoint, load)
+            except (NotInTiles, TooLargeError):
+                if tiles is None:
+                    with suppress(TooLargeError):  # what tiles cannot do is then the more telling error
+                        return method(**options)
+                raise
 
         return cast(Method, choose)
 
@@ -100,11 +109,12 @@ def _tiled(
     y, axes, cell_std, circular = (options.pop(name, None) for name in ("y", "axes", "cell_std", "circular"))
     for name, value in options.items():
         if name not in _ON_A_SAMPLE and value is not None and value is not False:
-            raise InputError(
-                f"{name} cannot be used on data that is solved in tiles. Leave it out, or fit a part of the data."
+            raise NotInTiles(
+                f"{name} cannot be used in tiles, and needs the memory for one solve of all the data. "
+                "Leave it out, or fit a part of the data."
             )
     cube, undivided = _cube(y, axes, cell_std, circular, options)
-    if math.prod(cube.shortened(cells)) > cells:
+    if plan(cube, cube.shape, [1] * len(cube.shape), cells) is None:
         raise too_small(cube, cells)
     folder = None if checkpoint is None else folder_at(checkpoint)
     found, overview = survey(cube), cube.part(overview_ranks(cube))
@@ -142,7 +152,7 @@ def _cube(y: Any, axes: Any, cell_std: Any, circular: Any, options: Mapping[str,
     cube, gp = Cube.of(y, axes, cell_std, circular), options.get("self")
     transform, mean = (getattr(gp, name, options.get(name)) for name in ("transform", "mean"))
     if transform is not None and (cube.form.container == "dataset" or mean == "linear"):
-        raise InputError(_ONE_LEVEL)
+        raise NotInTiles(_ONE_LEVEL)
     given = [*(getattr(gp, "noise_levels", None) or ()), *Wishes.parse(None, options.get("noise_by"), False).noise_by]
     names = [axis.name for axis in cube.axes]
     whole = [
@@ -154,11 +164,11 @@ def _cube(y: Any, axes: Any, cell_std: Any, circular: Any, options: Mapping[str,
 def _check_transform(transform: Transform, extremes: tuple[float, float], *, is_level: bool) -> None:
     """Refuse a transform that suits the sample, but would fail on some tile or differ from one to the next."""
     if not is_level:
-        raise InputError(_ONE_LEVEL)
+        raise NotInTiles(_ONE_LEVEL)
     (lower, upper), (least, most) = transform.bounds, extremes
     needs_room = transform.power == 0 and not transform.offset
     if least < lower or most > upper or (needs_room and (least == lower or most == upper)):
-        raise InputError(
+        raise NotInTiles(
             f"y runs from {least:g} to {most:g}, which the transform {transform} of its training sample cannot take. "
             "Make such cells NaN, or give transform= wider bounds."
         )

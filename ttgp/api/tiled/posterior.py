@@ -6,9 +6,9 @@ import math
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, NoReturn, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -16,10 +16,12 @@ from ttgp.api.posterior import Posterior
 from ttgp.api.prediction import Prediction
 from ttgp.api.state import pack
 from ttgp.api.summary import Summary
-from ttgp.api.tiled.prediction import TiledGrid, TiledPoints, refuse
+from ttgp.api.tiled.prediction import TiledGrid, TiledPoints
 from ttgp.checks import check_choice, check_count
 from ttgp.engines.choice import NAMES
-from ttgp.errors import InputError
+from ttgp.errors import InputError, TooLargeError
+from ttgp.inference.leave_one_out import LeaveOneOut
+from ttgp.inference.likelihood import Likelihood
 from ttgp.inference.validation import Validation
 from ttgp.model.axes import Axis
 from ttgp.model.conventions.frames import check_same_frame, mapping_of
@@ -27,6 +29,7 @@ from ttgp.model.fields.blocks import import_dask
 from ttgp.model.forms import Form
 from ttgp.model.geography import Geography
 from ttgp.model.targets.grids import grid_coordinates
+from ttgp.model.targets.locations import Locations
 from ttgp.model.targets.places import gridded, scattered
 from ttgp.tiling.cube import Cube
 from ttgp.tiling.solver import Solver
@@ -126,12 +129,25 @@ class TiledPosterior(Posterior):
     def trend_stderr(self) -> dict[str, float]:
         return dict(self._whole.trend_stderr)
 
-    @property
-    def likelihood(self) -> NoReturn:
-        refuse("The likelihood, but for that of posterior.sample,")
+    @cached_property
+    def untiled(self) -> Posterior:
+        """The same process conditioned on all the data at once, for what tiles cannot give."""
+        options = {"circular": self._cube.circular, "engine": self._engine, "seed": self._problem.seed}
+        try:
+            return cast(Posterior, self.gp.condition(**self._data[1], **options, tiles=False))
+        except TooLargeError as error:
+            cause = str(error).partition(". ")[0]
+            raise TooLargeError(
+                f"This needs one solve of all the data, where tiles give only the mean and the spread. {cause}. "
+                "Work on a part of the data."
+            ) from error
 
-    def leave_one_out(self) -> NoReturn:
-        refuse("leave_one_out, but for that of posterior.sample,")
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.untiled.likelihood
+
+    def leave_one_out(self) -> LeaveOneOut:
+        return self.untiled.leave_one_out()
 
     def validate(self, **options: Any) -> Validation:
         return self.sample.validate(**options)
@@ -142,26 +158,34 @@ class TiledPosterior(Posterior):
     def predict(
         self, axes: Any = None, *, where: Any = None, covariates: Any = None, std_tolerance: float = 0.02
     ) -> Prediction:
-        if covariates:
-            refuse("covariates")
+        whole = partial(_untiled, self, "predict", axes, where=where, std_tolerance=std_tolerance)
         if hasattr(axes, "coords"):
             check_same_frame(mapping_of(self.form.coordinates), mapping_of(axes.coords), "axes")
-        if (locations := gridded(*self._naming, axes)) is not None:
-            return TiledPoints(locations, where, *self._working(), std_tolerance)
-        return TiledGrid(grid_coordinates(self.axes, axes), where, *self._working(), std_tolerance)
+        if (locations := gridded(*self._naming, axes)) is None:
+            return TiledGrid(grid_coordinates(self.axes, axes), where, *self._working(covariates), whole, std_tolerance)
+        return self._at(locations, where, covariates, whole, std_tolerance)
 
     def predict_at(self, points: Any, *, covariates: Any = None, std_tolerance: float = 0.02) -> Prediction:
-        if covariates:
-            refuse("covariates")
-        return TiledPoints(scattered(*self._naming, points), None, *self._working(), std_tolerance)
+        whole = partial(_untiled, self, "predict_at", points, std_tolerance=std_tolerance)
+        return self._at(scattered(*self._naming, points), None, covariates, whole, std_tolerance)
+
+    def _at(
+        self, locations: Locations, where: Any, covariates: Any, whole: Callable[[], Prediction], tolerance: float
+    ) -> Prediction:
+        working = self._working(covariates)
+        if locations.stations is not None or any(np.isnan(x).any() for x in locations.points):
+            return whole()  # A place that is none of the data's lies in no tile.
+        return TiledPoints(locations, where, *working, whole, tolerance)
 
     @property
     def _naming(self) -> tuple[Geography, Any, Any]:
         geography = Geography(self.axes, self.form.coordinates)
         return geography, self.axes[: self._problem.output_axis], self._source.kernel.places
 
-    def _working(self) -> tuple[Solver, int, Any]:
+    def _working(self, covariates: Any) -> tuple[Solver, int, Any]:
         """Return the solver, the cells in a tile, and the executor."""
+        if covariates:
+            raise InputError("covariates were given, but the model was fitted without any.")
         problem, whole = self._problem, self._whole
         values = Cube.of(self.sample.data).values
         typical = np.asarray(np.nanmedian(values, axis=tuple(range(problem.output_axis or values.ndim))))
@@ -206,6 +230,10 @@ class TiledPosterior(Posterior):
 
     def _repr_html_(self) -> str:
         return self.summary(quick=True)._repr_html_()
+
+
+def _untiled(posterior: TiledPosterior, method: str, *arguments: Any, **options: Any) -> Any:
+    return getattr(posterior.untiled, method)(*arguments, **options)
 
 
 def tile_cells(tiles: Any) -> int:

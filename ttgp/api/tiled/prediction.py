@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from ttgp.api.prediction import Prediction
 from ttgp.checks import check_probability, positive
-from ttgp.errors import InputError
 from ttgp.model.fields.blocks import lazy_blocks
 from ttgp.model.fields.kinds import select
 from ttgp.model.targets.locations import Locations
@@ -26,23 +25,19 @@ from ttgp.tiling.solver import Role, Solver
 Progress = Callable[[int, int], None] | None
 
 
-def refuse(what: str) -> NoReturn:
-    raise InputError(
-        f"{what} needs one solve of all the data, and this is solved in tiles. "
-        "Work on a part of it, or give tiles=False if there is memory enough."
-    )
-
-
 class TiledPrediction(Prediction):
     """A prediction of a tiled posterior. It has ``mean``, ``std``, ``std_stderr``, ``quantile`` and ``interval``.
 
-    Each of these solves the tiles anew, unless `prepare` has asked for them together.
+    Each of these solves the tiles anew, unless `prepare` has asked for them together. Its other results come from one
+    solve of all the data, if there is the memory for that.
     """
 
     _targets: GridTargets
 
-    def __init__(self, solver: Solver, cells: int, executor: Any, std_tolerance: float) -> None:
-        self._solver, self._cells, self._executor = solver, cells, executor
+    def __init__(
+        self, solver: Solver, cells: int, executor: Any, whole: Callable[[], Prediction], std_tolerance: float
+    ) -> None:
+        self._solver, self._cells, self._executor, self._solve_whole = solver, cells, executor, whole
         self._cube, self._tolerance = solver.cube, positive(std_tolerance, "std_tolerance")
         self._rng = np.random.default_rng(solver.options["seed"])
         self._layers: dict[Role, Any] = {}
@@ -82,29 +77,33 @@ class TiledPrediction(Prediction):
         low, high = self._results(_ends(level, noise))
         return low, high
 
-    @property
-    def components(self) -> NoReturn:
-        refuse("components")
+    @cached_property
+    def _whole(self) -> Prediction:
+        return self._solve_whole()
 
     @property
-    def trend(self) -> NoReturn:
-        refuse("trend")
+    def components(self) -> list[Any]:
+        return self._whole.components
 
     @property
-    def covariance(self) -> NoReturn:
-        refuse("covariance")
+    def trend(self) -> Any:
+        return self._whole.trend
 
-    def sample(self, count: int = 1, *, seed: int | None = None) -> NoReturn:
-        refuse("A joint sample")
+    @property
+    def covariance(self) -> Any:
+        return self._whole.covariance
 
-    def marginal_mean(self, over: Any, *, weights: Any = None) -> NoReturn:
-        refuse("marginal_mean")
+    def sample(self, count: int = 1, *, seed: int | None = None) -> Any:
+        return self._whole.sample(count, seed=seed)
 
-    def sobol_indices(self, *, weights: Any = None) -> NoReturn:
-        refuse("sobol_indices")
+    def marginal_mean(self, over: Any, *, weights: Any = None) -> Any:
+        return self._whole.marginal_mean(over, weights=weights)
+
+    def sobol_indices(self, *, weights: Any = None) -> Any:
+        return self._whole.sobol_indices(weights=weights)
 
     def _field(self, *_: Any, **__: Any) -> NoReturn:
-        refuse("This")
+        raise NotImplementedError("Every result comes from the tiles or from the whole solve.")
 
     _variance = _draw = _rows = _field
 
@@ -199,8 +198,6 @@ class TiledPoints(TiledPrediction):
     def __init__(self, locations: Locations, where: Any, *arguments: Any) -> None:
         super().__init__(*arguments)
         cube, self._locations = self._cube, locations
-        if locations.stations is not None or any(np.isnan(x).any() for x in locations.points):
-            refuse("A prediction at a place that is none of the data's")
         self._outputs = cube.shape[len(locations.points) :]
         self._shape = (*(locations.dims.values() or [len(locations.points[0])]), *self._outputs)
         wanted = np.ones(self._shape, dtype=bool) if where is None else wanted_points(where, locations, self._shape)
