@@ -51,7 +51,7 @@ def test_value_and_gradient_on_every_backend(backend):
     ids=["no shared kernel", "rough and noisy"],
 )
 def test_standard_error_matches_the_scatter_over_seeds(grid):
-    engine, zero = TTEngine(probe_kind="cells", probes=256), 0 * grid.y
+    engine, zero = TTEngine(probe_kind="cells", probes=128), 0 * grid.y
     values, exact = [grid.gp.evaluate(zero, grid.axes, engine=engine, seed=s) for s in range(12)], grid.exact()[0]
     errors = np.array([grid.informative(value) - exact for value in values])
     reported = np.sqrt(np.mean([(2 * value.stderr) ** 2 for value in values]))

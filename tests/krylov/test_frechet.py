@@ -45,7 +45,7 @@ def test_callable_matches_finite_differences(method):
 @pytest.mark.usefixtures("always_rounded")
 @pytest.mark.parametrize("method", METHODS)
 def test_trains_match_dense(backend, method):
-    terms, v = covariance_terms((3, 4, 3), 2.0), np.random.default_rng(1).normal(size=(3, 4, 3))
+    terms, v = covariance_terms((3, 4, 3), 8.0), np.random.default_rng(1).normal(size=(3, 4, 3))
     operator, direction = operator_on(backend, terms), operator_on(backend, terms[:1])
     value = frechet_quadratic("log", operator, direction, train_on(backend, v), tol=1e-6, method=method).value
     assert value == pytest.approx(block_reference("log", dense_sum(terms), dense_sum(terms[:1]), v.ravel()), rel=1e-6)

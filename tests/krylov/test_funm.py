@@ -79,7 +79,7 @@ def test_dense_result_stays_on_its_backend(backend, krylov):
 @pytest.mark.usefixtures("always_rounded")
 @pytest.mark.parametrize("krylov", KINDS)
 def test_trains_match_dense(backend, krylov):
-    terms, b = covariance_terms(SHAPE, 1.0), normal(SHAPE)
+    terms, b = covariance_terms(SHAPE, 5.0), normal(SHAPE)
     operator, train = operator_on(backend, terms), train_on(backend, b)
     value = funm_multiply("sqrt", operator, train, tol=1e-6, krylov=krylov).value
     expected = symmetric_function("sqrt", dense_sum(terms)) @ b.ravel()

@@ -127,14 +127,14 @@ def test_extreme_scales_and_long_trains():
 
 def test_shifted_solves_match_dense(backend):
     A, b = OPERATORS["definite"](), random_train(SHAPE, 1)
-    assert true_residual(A + 50 * TTOperator.identity(SHAPE), A.solve_shifted(50.0, b, 1e-6), b) < 1e-6
+    assert true_residual(A + 50 * TTOperator.identity(SHAPE), A.shifted_inverse(50.0)(b, 1e-6), b) < 1e-6
 
 
 def test_merging_finds_the_ranks_of_a_kronecker_sum(backend):
     A = TTOperator.from_kronecker(
         [[(i + 1) * (laplacian(3) if i == j else np.eye(3)) for j in range(5)] for i in range(5)]
     )
-    compact = TTOperator(merged(A._chain).cores)
+    compact = TTOperator(merged(A._explicit).cores)
     assert max(compact.ranks) == 2
     assert relative_error(dense(compact), dense(A)) < 1e-15
 

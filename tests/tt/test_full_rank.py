@@ -23,6 +23,7 @@ def test_arithmetic_matches_dense(backend, shape):
         (combined, 2 * v - 3 * u),
         (A.apply(whole), dense(A) @ u),
         (round_product(y, whole), u * v),
+        (y * whole, u * v),
     ):
         assert relative_error(dense(train).ravel(), expected) < 1e-13
     assert max(whole.compressed(1e-10).ranks) <= 2
@@ -32,7 +33,7 @@ def test_arithmetic_matches_dense(backend, shape):
 def test_shifted_solves_match_dense(backend, scale):
     shape = (4, 3, 5, 4)
     A, b = kronecker_sum([laplacian(n) for n in shape]), random_train(shape, 2)
-    x = (scale * A).solve_shifted(3 * scale, at_full_ranks(b), 1e-9)
+    x = (scale * A).shifted_inverse(3 * scale)(at_full_ranks(b), 1e-9)
     assert (
         relative_error(dense(scale * x).ravel(), np.linalg.solve(dense(A) + 3 * np.eye(240), dense(b).ravel())) < 1e-8
     )

@@ -58,7 +58,7 @@ def test_huge_norms_do_not_overflow(backend, dtype):
 
 
 def test_tiny_norms_do_not_underflow(backend):
-    x = TensorTrain.rank_one([np.full(4, 0.05)] * 170)
+    x = TensorTrain.rank_one([np.full(4, 0.005)] * 85)
     assert_allclose([x.norm(), (x + x).round().norm(), x.dot(1e170 * x)], [1e-170, 2e-170, 1e-170], rtol=1e-12)
 
 
@@ -119,12 +119,12 @@ def test_cross_keeps_looking_when_its_first_samples_are_zero(backend):
     found = []
 
     def corner(indices):
-        found.append((inside := (indices >= 7).all(axis=1)).any())
+        found.append((inside := (indices >= 8).all(axis=1)).any())
         return 3.0 * inside
 
-    x = cross(corner, (10,) * 7).value
+    x = cross(corner, (12,) * 6).value
     assert not found[0]
-    assert (x - 3 * TensorTrain.rank_one([np.arange(10) >= 7] * 7)).norm() < 1e-10
+    assert (x - 3 * TensorTrain.rank_one([np.arange(12) >= 8] * 6)).norm() < 1e-10
 
 
 def test_float32_and_the_device_are_kept(backend):

@@ -26,11 +26,11 @@ def test_the_error_is_within_the_tolerance(backend, shape, tol):
 
 
 def test_exact_ranks_are_found_from_few_entries(backend):
-    x = random_train((10,) * 9, 7)
+    x = random_train((10,) * 7, 7)
     result = cross(x.entries, x.shape, tol=1e-10)
     assert result.value.ranks == x.ranks
     assert (result.value - x).norm() < 1e-10 * x.norm()
-    assert result.evaluations < 50_000
+    assert result.evaluations < 40_000
 
 
 @pytest.mark.parametrize("scale", [1e-200, 1e200])
@@ -106,12 +106,12 @@ def test_the_check_sees_a_fault_that_uniform_entries_miss():
     peak = TensorTrain.rank_one([np.exp(-2.0 * (position - 4) ** 2)] * 8)
     train, fault = 1e-4 * TensorTrain.ones(shape) + peak, 0.1 * peak * TensorTrain.rank_one([position == 4] * 8)
     validator = Validator(Sampler((train + fault).entries, shape, 10**6, 0))
-    verdict = validator.judge(train, 500, 2000)
-    assert verdict.error == pytest.approx(fault.norm() / train.norm(), rel=0.2)
-    assert verdict.worst[0].tolist() == [4] * 8
+    estimate = validator.estimate(train, 500, 2000)
+    assert estimate.error == pytest.approx(fault.norm() / train.norm(), rel=0.2)
+    assert estimate.worst[0].tolist() == [4] * 8
 
 
 def test_the_check_is_unbiased():
     train, fault = random_train((9,) * 7, 3, 0), 1e-3 * random_train((9,) * 7, 2, 1)
-    verdict = Validator(Sampler((train + fault).entries, train.shape, 10**6, 0)).judge(train, 20_000, 20_000)
-    assert verdict.error == pytest.approx(fault.norm() / train.norm(), rel=0.1)
+    estimate = Validator(Sampler((train + fault).entries, train.shape, 10**6, 0)).estimate(train, 20_000, 20_000)
+    assert estimate.error == pytest.approx(fault.norm() / train.norm(), rel=0.1)

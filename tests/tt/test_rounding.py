@@ -84,9 +84,9 @@ def test_products_of_small_tensors_of_high_rank_match_dense(backend, shape, scal
 @pytest.mark.parametrize("tol", [1e-1, 1e-3, 1e-6])
 def test_the_sketch_widens_until_it_meets_the_tolerance(backend, tol):
     terms = decaying_terms((8,) * 6, 30, 3, 0.3)
-    y = round_sum(terms, tol=tol, method="randomized")
-    assert relative_error(dense(y), dense(sum(terms))) <= tol
-    assert max(y.ranks) <= max(sum(terms).round(tol / 2).ranks)
+    y, total = round_sum(terms, tol=tol, method="randomized"), sum(terms)
+    assert relative_error(dense(y), dense(total)) <= tol
+    assert max(y.ranks) <= max(total.round(tol / 2).ranks)
 
 
 @pytest.mark.usefixtures("only_sketches")

@@ -10,15 +10,19 @@ from ttgp.krylov.functions import Function
 from ttgp.krylov.projection import Projection
 from ttgp.protocols import HostArray, Matrix, V
 
+ROUGH = 0.1
+"""The rounding of a vector whose norm is only wanted as a scale."""
+_BREAKDOWN = 20  # times eps: what round-off leaves of a vector that lies in the span
+
 
 def combination(vectors: list[V], weights: HostArray, tol: float) -> V:
     """Return the sum of ``weights[k] * vectors[k]``, rounded to ``tol``."""
     return type(vectors[0]).combine(vectors, np.asarray(weights, dtype=np.float64)[:, None], tol)
 
 
-def normalised(x: V, norm: float) -> V:
-    """Return ``x / norm``."""
-    return combination([x], np.array([1 / norm]), 0.0)
+def scaled(x: V, factor: float) -> V:
+    """Return ``factor * x``."""
+    return combination([x], np.array([factor]), 0.0)
 
 
 class Basis(Generic[V]):
@@ -26,17 +30,13 @@ class Basis(Generic[V]):
 
     Rounding spoils the Lanczos recurrence by a multiple of the matrix's norm, enough to push a Ritz value of an
     ill-conditioned matrix below zero. So the projection is computed from the rounded vectors themselves.
-    Its inner products with ``reader``, if there is one, go into the projection's readings.
     """
 
-    def __init__(
-        self, matrix: Matrix[V], start: V, *, symmetric: bool, rounding: float, reader: V | None = None
-    ) -> None:
+    def __init__(self, matrix: Matrix[V], start: V, *, symmetric: bool, rounding: float) -> None:
         self.matrix, self.symmetric, self.rounding = matrix, symmetric, rounding
         self.vectors: list[V] = []
         self.projection: HostArray = np.zeros((0, 0))
         self._transpose = matrix if symmetric else matrix.T
-        self._reader, self._readings = reader, np.zeros(0)
         self._append(start)
 
     def __len__(self) -> int:
@@ -57,11 +57,11 @@ class Basis(Generic[V]):
         """Return the solution of a shifted system with a unit vector, and its true residual."""
         solution = inverse(rhs, tol)
         image = self.matrix.apply(solution, tol / 10)
-        return solution, combination([image, solution, rhs], np.array([1.0, shift, -1.0]), 0.1).norm()
+        return solution, combination([image, solution, rhs], np.array([1.0, shift, -1.0]), ROUGH).norm()
 
     def project(self, function: Function) -> Projection:
         """Return the small problem that the basis leaves."""
-        return Projection(function, self.projection, self._readings, self.symmetric, self.matrix.eps)
+        return Projection(function, self.projection, tuple(self.vectors), self.symmetric, self.matrix.eps)
 
     def extend(self, candidate: V, first: int, overlaps: HostArray) -> bool:
         """Add what is new in a vector, given its overlaps with the basis from ``first`` on; False if nothing is."""
@@ -69,7 +69,7 @@ class Basis(Generic[V]):
         remainder = combination([candidate, *self.vectors[first:]], np.r_[1.0, -overlaps], self.rounding)
         left = remainder.norm()
         # Each pass rounds, so it is repeated until it no longer cancels anything.
-        while left > 20 * self.matrix.eps * size:
+        while left > _BREAKDOWN * self.matrix.eps * size:
             overlaps = self.overlaps(remainder)
             needed = np.flatnonzero(np.abs(overlaps) > self.rounding * left / len(self) ** 0.5)
             before = left
@@ -78,7 +78,7 @@ class Basis(Generic[V]):
                 remainder = combination(terms, np.r_[1.0, -overlaps[needed]], self.rounding)
                 left = remainder.norm()
             if left > before / 2:
-                self._append(normalised(remainder, left))
+                self._append(scaled(remainder, 1 / left))
                 return True
         return False
 
@@ -94,5 +94,3 @@ class Basis(Generic[V]):
         self.projection = np.pad(self.projection, (0, 1))
         self.projection[:, -1] = column
         self.projection[-1, :] = column if self.symmetric else self._transpose.forms(self.vectors, vector)
-        if self._reader is not None:
-            self._readings = np.r_[self._readings, self._reader.inner(vector)]

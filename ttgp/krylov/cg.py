@@ -1,22 +1,12 @@
 """Conjugate gradients on a batch, with the Lanczos quadrature that comes free with them."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, Protocol, Self, cast
+from typing import Any, Generic
 
 import numpy as np
 import scipy.linalg
 
-from ttgp.protocols import HostArray, Operator, T, Tensor
-
-
-class _Divisible(Tensor, Protocol):
-    """A batch of more than one, from which finished members can leave."""
-
-    def members(self, indices: Sequence[int]) -> Self: ...
-
-    @classmethod
-    def join(cls, batches: Sequence[Self]) -> Self: ...
+from ttgp.protocols import HostArray, Operator, T
 
 
 @dataclass(frozen=True)
@@ -80,17 +70,21 @@ def conjugate_gradients(
 
     A member leaves the batch once its squared residual norm is at most its target. A step reads two
     vectors of scalars from the device, or three with a preconditioner. Failure is reported, not raised,
-    because only the caller knows the remedy.
+    because only the caller knows the remedy. A batch of more than one also needs `members` and `join`.
     """
     squared = rhs.inner(rhs)
     count = len(squared)
     wanted = np.broadcast_to(targets, (count,))
-    solution, residual = _scaled(rhs, 0.0, count, tol), _scaled(rhs, 1.0, count, tol)
-    direction = _scaled(rhs, 1.0, count, tol) if preconditioner is None else preconditioner.apply(rhs, tol)
+
+    def multiple(weight: float) -> Any:
+        return type(rhs).combine([rhs], np.full((1, count), weight), tol)
+
+    solution, residual = multiple(0.0), multiple(1.0)
+    direction: Any = multiple(1.0) if preconditioner is None else preconditioner.apply(rhs, tol)
     initial = energy = squared.copy() if preconditioner is None else residual.inner(direction)
 
     active = np.arange(count)
-    finished: list[tuple[list[int], T]] = []
+    finished: list[tuple[list[int], Any]] = []
     alphas: list[Any] = [np.zeros(count)]
     betas: list[Any] = [np.zeros(count)]
     indefinite = False
@@ -100,10 +94,10 @@ def conjugate_gradients(
             break
         if done.any():
             leaving, staying = np.flatnonzero(done).tolist(), np.flatnonzero(~done).tolist()
-            finished.append((active[leaving].tolist(), _members(solution, leaving)))
-            solution = _members(solution, staying)
-            residual = _members(residual, staying)
-            direction = _members(direction, staying)
+            finished.append((active[leaving].tolist(), solution.members(leaving)))
+            solution = solution.members(staying)
+            residual = residual.members(staying)
+            direction = direction.members(staying)
             active, energy = active[staying], energy[staying]
 
         product = operator.apply(direction, tol)
@@ -126,8 +120,11 @@ def conjugate_gradients(
         betas.append(np.bincount(active, energy / previous, count))
 
     del residual, direction
+    if finished:  # put the members back in their first order
+        places, batches = zip(*finished, (active.tolist(), solution), strict=True)
+        solution = type(solution).join(batches).members(np.argsort(np.concatenate(places)).tolist())
     return CGRun(
-        solution=_reassembled([*finished, (active.tolist(), solution)]),
+        solution=solution,
         squared_residuals=squared,
         steps=len(alphas) - 1,
         converged=bool(np.all(squared <= wanted)),
@@ -136,20 +133,3 @@ def conjugate_gradients(
         _alphas=np.array(alphas)[1:],
         _betas=np.array(betas)[1:],
     )
-
-
-def _scaled(batch: T, weight: float, count: int, tol: float) -> T:
-    return type(batch).combine([batch], np.full((1, count), weight), tol)
-
-
-def _members(batch: T, indices: Sequence[int]) -> T:
-    return cast(T, cast(_Divisible, batch).members(indices))
-
-
-def _reassembled(groups: Sequence[tuple[list[int], T]]) -> T:
-    """Join groups of members, and put them back in their first order."""
-    if len(groups) == 1:
-        return groups[0][1]
-    batches = [cast(_Divisible, batch) for _, batch in groups]
-    order = np.argsort(np.concatenate([indices for indices, _ in groups]))
-    return cast(T, type(batches[0]).join(batches).members(order.tolist()))

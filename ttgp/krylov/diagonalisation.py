@@ -5,6 +5,7 @@ import numpy as np
 from ttgp.protocols import HostArray
 
 _SHORTEST_STEP = 2.0**-10  # a direction that gains nothing even at this length is rounding error
+_LEAST_CURVATURE = 1e-9  # for a pair of columns that every matrix scales alike, whose step would be 0 / 0
 
 
 def improve_basis(rotated: HostArray, weights: HostArray) -> tuple[HostArray, float]:
@@ -25,7 +26,7 @@ def improve_basis(rotated: HostArray, weights: HostArray) -> tuple[HostArray, fl
     weights = weights / np.sum(weights * diagonals, axis=0)
     slope = np.einsum("ri,rij->ij", weights, rotated)
     curvature = weights.T @ diagonals
-    step = (slope - slope.T * curvature) / np.maximum(curvature * curvature.T - 1, 1e-9)
+    step = (slope - slope.T * curvature) / np.maximum(curvature * curvature.T - 1, _LEAST_CURVATURE)
     np.fill_diagonal(step, 0)
     linear = 2 * np.sum(slope * step.T, axis=1)
     quadratic = np.sum(weights * np.einsum("rij,ij->rj", rotated @ step, step), axis=0)
@@ -39,6 +40,12 @@ def improve_basis(rotated: HostArray, weights: HostArray) -> tuple[HostArray, fl
                 return change, gain
         length /= 2
     return identity, 0.0
+
+
+def is_diagonal(stack: HostArray, eps: float) -> bool:
+    """Return whether nothing but rounding error lies beside the diagonals of matrices (R, n, n)."""
+    beside = np.abs(stack * (1 - np.eye(stack.shape[1]))).max(axis=(1, 2))
+    return bool(np.all(beside <= stack.shape[1] * eps * np.abs(stack).max(axis=(1, 2))))
 
 
 def fixed_signs(columns: HostArray) -> HostArray:

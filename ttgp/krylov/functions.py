@@ -18,6 +18,7 @@ GOOD_ENOUGH = 1e-10
 """The relative error of a function of a defective matrix at which no further radius is tried."""
 _RADII = 1e-3, 1e-5, 1e-7  # a wide circle suits long Jordan blocks, and a narrow one functions with a pole nearby
 _POINTS = 5  # on each circle: the error of the mean is the radius to this power
+_STEP, _CLOSE = 1e-4, 1e-6  # relative: Richardson's step, and the gap below which a quotient keeps under ten digits
 
 
 @dataclass(frozen=True)
@@ -74,13 +75,13 @@ class Function:
         middle = (high + low) / 2
         one_signed = low.min() > 0 or high.max() < 0
         scale = np.abs(middle) if one_signed else np.full_like(middle, np.abs(middle).max() or 1.0)
-        step = 1e-4 * scale
+        step = _STEP * scale
 
         def central(width: HostArray) -> Any:
             return (self((middle + width).ravel()) - self((middle - width).ravel())).reshape(width.shape) / (2 * width)
 
         derivative = (4 * central(step) - central(2 * step)) / 3
-        return np.where(high - low < 1e-6 * scale, derivative, central((high - low) / 2))
+        return np.where(high - low < _CLOSE * scale, derivative, central((high - low) / 2))
 
 
 def _log_slope(high: HostArray, low: HostArray) -> Any:
@@ -125,8 +126,6 @@ FUNCTIONS = {
 
 def as_function(f: str | Scalar) -> Function:
     """Return the function that a name or a callable stands for."""
-    if isinstance(f, Function):
-        return f
     if isinstance(f, str) and f in FUNCTIONS:
         return FUNCTIONS[f]
     if not callable(f):
@@ -152,7 +151,7 @@ def _first_column_by_values(f: Callable[[Any], Any], matrix: HostArray) -> tuple
 
 
 def _is_analytic(f: Callable[[Any], Any], points: Any) -> bool:
-    """Test the Cauchy-Riemann equations. Nearly equal eigenvalues stand in for a derivative, in any direction."""
+    """Test the Cauchy-Riemann equations. Nearly equal eigenvalues take a derivative, in any direction."""
     step = 1e-5 * np.abs(points)
     along, across = (f(points + h) - f(points - h) for h in (step, 1j * step))
     return not np.abs(across - 1j * along).max() > 0.01 * np.abs(along).max() + 1e-13 * np.abs(f(points)).max()

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ttgp.krylov.basis import combination
+from ttgp.krylov.basis import combination, scaled
 from ttgp.krylov.dense import as_given, as_matrix, as_vector, check_same_library
 from ttgp.krylov.functions import Function, Scalar, as_function
 from ttgp.krylov.iteration import Quantity, iterate, relative_change
@@ -65,12 +65,12 @@ def funm_multiply(
     >>> funm_multiply("sqrt", np.diag([4.0, 9.0]), np.ones(2)).value.round(6)
     array([2., 3.])
     """
-    function, options = as_function(f), Options(tol, krylov, max_steps, rounding, max_rank=max_rank)
+    function, options = as_function(f), Options(tol, krylov, max_steps, rounding, max_rank)
     check_same_library(A=A, b=b)
     matrix = as_matrix(A, "A", b)
     vector = as_vector(b, "b", matrix)
     if vector.norm() == 0:
-        return Result(as_given(combination([vector], np.zeros(1), 0.0).compressed(0.0)), True, 0)
+        return Result(as_given(scaled(vector, 0.0).compressed(0.0)), True, 0)
     run = iterate(function, matrix, vector, Quantity(_column_change), options, symmetric=matrix.is_symmetric())
     product = combination(run.basis.vectors, run.norm * run.projection.column.real, tol / 2)
     return run.result(as_given(product.compressed(tol / 2)))
@@ -107,7 +107,7 @@ def funm_quadratic(
     >>> round(funm_quadratic("inv", np.diag([2.0, 4.0]), np.ones(2)).value, 6)
     0.75
     """
-    function, options = as_function(f), Options(tol, krylov, max_steps, rounding, max_rank=max_rank)
+    function, options = as_function(f), Options(tol, krylov, max_steps, rounding, max_rank)
     check_same_library(A=A, v=v)
     matrix = as_matrix(A, "A", v)
     return quadratic_form(function, matrix, as_vector(v, "v", matrix), options, symmetric=matrix.is_symmetric())
@@ -119,7 +119,7 @@ def quadratic_form(function: Function, matrix: Matrix[V], v: V, options: Options
         return Result(0.0, True, 0)
     quantity = Quantity(form_change, order=2 if symmetric else 1)
     run = iterate(function, matrix, v, quantity, options, symmetric=symmetric)
-    return run.result(run.norm * float(run.projection.column[0].real) * run.norm)
+    return run.result(run.form)
 
 
 def form_change(new: Projection, old: Projection) -> float:

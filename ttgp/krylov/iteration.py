@@ -8,7 +8,7 @@ from typing import Any, Generic
 import numpy as np
 
 from ttgp.errors import ConvergenceError
-from ttgp.krylov.basis import Basis, normalised
+from ttgp.krylov.basis import Basis, scaled
 from ttgp.krylov.dense import DenseMatrix
 from ttgp.krylov.functions import Function
 from ttgp.krylov.options import Options, precision_remedy
@@ -20,6 +20,10 @@ _LOOK_BACK = 2
 """Checks between two estimates that are compared. Neighbours can agree by chance, or by symmetry."""
 _LONGEST_LOOK_BACK = 6  # poles are about a factor of 20 apart at first, so these span eight decades
 _WIDE_SPECTRUM = 30  # the condition number from which single polynomial steps can be quiet by chance
+_SLOWEST_RATE = 0.95  # assumed of changes that do not yet fall, so that their series still has a sum
+_FIRST_ROUNDING = {"polynomial": 1e-3, "rational": 1e-5}
+"""As a share of the accuracy wanted. It suits the condition numbers for which each method is chosen."""
+_RESTART_MARGIN = 1000  # the Ritz values go on spreading after a restart, and a second one should be rare
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,11 @@ class Run(Generic[V]):
     projection: Projection
     norm: float
     failure: tuple[str, str] | None = None
+
+    @property
+    def form(self) -> float:
+        """The value of v' f(A) v."""
+        return self.norm * float(self.projection.column[0].real) * self.norm
 
     def result(self, value: Any) -> Result[Any]:
         """Return the value as a result, or raise ConvergenceError with it."""
@@ -80,31 +89,31 @@ def iterate(
     that magnifies rounding errors beyond the tolerance.
     """
     norm = start.norm()
-    start = normalised(start, norm)
+    start = scaled(start, 1 / norm)
     finest = 4 * matrix.eps
-    tol = max(options.tol, 25 * matrix.eps)
+    tol = options.attainable_tol(matrix.eps)
     accuracy = tol ** (1 / quantity.order)
     rational = options.krylov == "rational"
-    rounding = min(tol / 10, accuracy * (1e-5 if rational else 1e-3))
+    rounding = min(tol / 10, accuracy * _FIRST_ROUNDING[options.krylov])
     rounding = finest if isinstance(matrix, DenseMatrix) else max(options.rounding or rounding, finest)
     space = quantity.space or partial(Basis, symmetric=symmetric)
     while True:
         basis = space(matrix, start, rounding=rounding)
-        growth = _Growth(function, basis, quantity, options, tol)
-        while not growth.finished:
+        iteration = _Iteration(function, basis, quantity, options, tol)
+        while not iteration.finished:
             # Shifted solves damp the large eigenvalues, so only their energy norm magnifies the rounding.
-            allowed = accuracy / growth.projection.sensitivity ** (0.5 if rational else 1.0)
+            allowed = accuracy / iteration.projection.sensitivity ** (0.5 if rational else 1.0)
             if options.rounding is None and rounding > max(allowed, finest):
                 break
-            growth.advance()
+            iteration.advance()
         else:
-            if growth.failure is None or not np.isfinite(growth.projection.column).all():
-                growth.projection.check_real(tol)
-            return Run(basis, growth.projection, norm, growth.failure)
-        rounding = max(allowed / 1000, finest)
+            if iteration.failure is None or not np.isfinite(iteration.projection.column).all():
+                iteration.projection.check_real(tol)
+            return Run(basis, iteration.projection, norm, iteration.failure)
+        rounding = max(allowed / _RESTART_MARGIN, finest)
 
 
-class _Growth(Generic[V]):
+class _Iteration(Generic[V]):
     """One attempt: a basis, and the history that its stopping rule reads."""
 
     def __init__(self, function: Function, basis: Basis[V], quantity: Quantity, options: Options, tol: float) -> None:
@@ -152,9 +161,9 @@ class _Growth(Generic[V]):
         latest = self.changes[-1]
         earlier = self.changes[-1 - _LOOK_BACK] if len(self.changes) > _LOOK_BACK else 0.0
         if np.isfinite(latest) and latest <= self.basis.matrix.eps * min(self.projection.sensitivity, 1e3):
-            return latest
-        rate = min(latest / earlier, 0.95) if 0 < earlier < np.inf else 0.95
-        return latest * max(1.0, 3 * rate / (1 - rate))
+            return latest  # round-off, which has no rate
+        rate = min(latest / earlier, _SLOWEST_RATE) if 0 < earlier < np.inf else _SLOWEST_RATE
+        return latest * max(1.0, 3 * rate / (1 - rate))  # tripled, as the rate itself is uncertain
 
     def _solve(self) -> bool:
         eps = self.basis.matrix.eps

@@ -44,6 +44,10 @@ class Options:
     def step_limit(self) -> int:
         return self.max_steps or _DEFAULT_STEPS[self.krylov]
 
+    def attainable_tol(self, eps: float) -> float:
+        """Return ``tol``, raised to the round-off of a sum over the basis."""
+        return max(self.tol, 25 * eps)
+
     def excess_rank(self, vector: Vector, rounding: float) -> int:
         """Return the rank that a vector needs if that is above ``max_rank``, and else 0."""
         if self.max_rank is None or _rank(vector) <= self.max_rank:

@@ -1,5 +1,6 @@
 """The small problem that a Krylov basis leaves: a function of the projected matrix."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,17 +12,19 @@ from ttgp.krylov.functions import GOOD_ENOUGH, Function
 from ttgp.krylov.options import precision_remedy
 from ttgp.protocols import HostArray
 
+_SEMIDEFINITE_SLACK = 1000  # times eps: rounding can leave the zero eigenvalues of a projection so far below zero
+_EXPONENTIAL_POLE = 10.0  # beyond the spectrum; of the order of the poles of exp's best rational approximations
+_POLE_MARGIN = 30  # the factor by which poles are sought beyond the Ritz values, which lie inside the spectrum
+_POLE_CANDIDATES = 600  # under 10% apart, even over the whole range of float64's precision
+
 
 @dataclass(frozen=True)
 class Projection:
-    """A function of ``matrix``, H = V'AV, where the basis V starts with the normalised operand.
-
-    ``readings`` is V'w for a second vector w, where w' f(A) v is wanted.
-    """
+    """A function of ``matrix``, H = V'AV, where the basis V starts with the normalised operand."""
 
     function: Function
     matrix: HostArray
-    readings: HostArray
+    vectors: Sequence[Any]
     symmetric: bool
     eps: float
 
@@ -38,7 +41,7 @@ class Projection:
                 + precision_remedy(self.eps)
             )
         if domain == "nonnegative":
-            if values[0] < -1000 * noise:
+            if values[0] < -_SEMIDEFINITE_SLACK * noise:
                 raise InputError(
                     f"{name} needs a positive semidefinite A, but A is indefinite: it has an eigenvalue of at most "
                     f"{values[0]:.3g}. Add a multiple of the identity."
@@ -112,10 +115,10 @@ class Projection:
         if self.function.domain == "nonzero":
             return 0.0
         if self.function.domain == "real":  # the exponential: a pole just beyond the end that dominates it
-            return -(max(float(high), 0.0) + 10.0)
+            return -(max(float(high), 0.0) + _EXPONENTIAL_POLE)
         origin = 0.0 if low > 0 else float(0.1 * size - low)
-        nearest = max(float(np.abs(ritz + origin).min()) / 30, 100 * self.eps * size)
-        candidates = origin + np.geomspace(nearest, 30 * size, 600)
+        nearest = max(float(np.abs(ritz + origin).min()) / _POLE_MARGIN, 100 * self.eps * size)
+        candidates = origin + np.geomspace(nearest, _POLE_MARGIN * size, _POLE_CANDIDATES)
         with np.errstate(divide="ignore"):
             residuals = np.log(np.abs(candidates[:, None] - np.array(shifts))).sum(axis=1)
         residuals -= np.log(np.abs(candidates[:, None] + ritz)).sum(axis=1)

@@ -31,6 +31,8 @@ class TraceResult(Result[float]):
 
     Attributes
     ----------
+    value, converged, iterations
+        As in `ttgp.krylov.Result`.
     stderr : float
         The standard error of the value; infinite with one probe.
     samples : tuple of float

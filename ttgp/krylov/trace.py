@@ -45,26 +45,23 @@ def estimate_trace(
         The same seed gives the same probes, and more probes extend the sequence.
     probe_rank : int or "full"
         The rank of the probes of a TTOperator, whose cores are random signs. Rank one is cheapest, but its
-        variance can grow as 3^D. ``"full"`` draws a
-        sign for every cell, as is always done for a dense matrix.
+        variance can grow as 3^D. ``"full"`` draws a sign for every cell, as is always done for a dense matrix.
     tol : float
         The relative error of each form.
+    krylov, max_steps, rounding, max_rank
+        As in `funm_multiply`, whose errors it raises too.
 
     Returns
     -------
     TraceResult
         With ``value`` and ``stderr``. The latter allows for few probes, and for the long tail of those of low rank.
 
-    Notes
-    -----
-    The other arguments and the errors are those of `funm_multiply`.
-
     Examples
     --------
     >>> round(estimate_trace("inv", np.diag([1.0, 2.0, 4.0]), probes=3).value, 6)
     1.75
     """
-    function, options = as_function(f), Options(tol, krylov, max_steps, rounding, max_rank=max_rank)
+    function, options = as_function(f), Options(tol, krylov, max_steps, rounding, max_rank)
     check_count(probes, "probes")
     if seed is not None:
         check_count(seed, "seed", least=0)

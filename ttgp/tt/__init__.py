@@ -1,7 +1,6 @@
 """Tensor trains: arithmetic, rounding, linear systems and cross approximation."""
 
-from ttgp.tt.amen.result import TrainResult
-from ttgp.tt.amen.solve import amen_solve
+from ttgp.tt.amen.solve import TrainResult, amen_solve
 from ttgp.tt.amen.sum import amen_sum
 from ttgp.tt.interpolation.cross import CrossResult, cross
 from ttgp.tt.operator import TTOperator

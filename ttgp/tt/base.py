@@ -8,8 +8,8 @@ from ttgp.backend import Backend, backend_of
 from ttgp.errors import InputError
 from ttgp.protocols import Array
 from ttgp.tt import cores as arithmetic
-from ttgp.tt.chains import ChainSum, Stored
-from ttgp.tt.checks import as_scalar, check_accuracy, checked_cores, describe
+from ttgp.tt.checks import as_scalar, check_accuracy, checked_cores
+from ttgp.tt.implicit import Explicit, ImplicitSum
 from ttgp.tt.rounding import round_deterministic, stable_norm
 from ttgp.tt.scaling import to_float
 
@@ -22,7 +22,7 @@ class Train:
 
     rounding_error: float = 0.0
     """The relative error of the rounding that made this train; 0 if it was not made by rounding."""
-    _rounded_to = -1.0
+    _rounded_to: float | None = None
 
     def __init__(self, cores: Sequence[Array]) -> None:
         self._cores, self._backend = checked_cores(cores, self._LAYOUT)
@@ -75,15 +75,15 @@ class Train:
         return tuple(core.shape[1] if core.ndim == 3 else tuple(core.shape[1:3]) for core in self._cores)
 
     @cached_property
-    def _chain(self) -> Stored:
-        return Stored(self._cores, self._backend)
+    def _explicit(self) -> Explicit:
+        return Explicit(self._cores, self._backend)
 
     @property
-    def _total(self) -> ChainSum:
-        return ChainSum([self._chain], [1.0], self._backend)
+    def _total(self) -> ImplicitSum:
+        return ImplicitSum([self._explicit])
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}(shape={self._modes}, ranks={self.ranks}, {describe(self._backend)})"
+        return f"{type(self).__name__}(shape={self._modes}, ranks={self.ranks}, {self._backend})"
 
     def to_backend(self, backend: Backend) -> Self:
         """Return the same train in another library, device or precision.
@@ -116,8 +116,7 @@ class Train:
         check_accuracy(tol, max_rank)
         if tol == self._rounded_to and (max_rank is None or max(self.ranks) <= max_rank):
             return self
-        rounded = round_deterministic(self._total, tol, max_rank)
-        result = self._like(rounded.cores, rounded.error)
+        result = self._like(*round_deterministic(self._total, tol, max_rank))
         result._rounded_to = tol
         return result
 
@@ -173,8 +172,7 @@ class Train:
             raise InputError(f"{name} must be a {kind.__name__}, not a {type(other).__name__}.")
         if other._backend != self._backend:
             raise InputError(
-                f"Mismatched backends: {name} is on {describe(other._backend)}, expected {describe(self._backend)}. "
-                "Convert one with to_backend."
+                f"Mismatched backends: {name} is {other._backend}, not {self._backend}. Convert one with to_backend."
             )
 
     def _check_match(self, other: Self, name: str) -> None:

@@ -15,11 +15,6 @@ from ttgp.protocols import Array
 from ttgp.tt.scaling import largest_entry
 
 
-def describe(backend: Backend) -> str:
-    """Name a backend with its device and precision."""
-    return f"{backend.name} ({backend.device}, float{8 * backend.itemsize})"
-
-
 def as_list(items: Any, name: str, expected: str) -> list[Any]:
     """Return a sequence that is not empty as a list."""
     if not isinstance(items, Iterable) or isinstance(items, str) or hasattr(items, "cores"):
@@ -50,10 +45,7 @@ def on_one_backend(items: Sequence[Any], names: Sequence[str]) -> tuple[list[Arr
     homes = [backend_of(array) for array in arrays]
     for home, name in zip(homes, names, strict=True):
         if (home.name, home.device) != (homes[0].name, homes[0].device):
-            raise InputError(
-                f"{name} is on the backend {describe(home)} but {names[0]} is on {describe(homes[0])}; "
-                "all must be of one library and device."
-            )
+            raise InputError(f"{name} is {home} but {names[0]} is {homes[0]}; all must be of one library and device.")
     backend = resolve_backend(arrays[0])
     if all(home.itemsize == 4 for home in homes):
         backend = backend.with_dtype("float32")

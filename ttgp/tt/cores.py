@@ -8,7 +8,7 @@ import numpy as np
 
 from ttgp.backend import Backend
 from ttgp.protocols import Array
-from ttgp.tt.scaling import comfortable, largest_entry, normalised, rescaled, shifted, spread
+from ttgp.tt.scaling import distributed, is_moderate, largest_entry, ldexp, normalised, rescaled
 
 _UNCHECKED_BYTES = 2**24  # asking how much memory is free costs more than filling this much
 _GATHERED = 2**17  # numbers in the rows of one block of entries, which then stay in cache
@@ -32,7 +32,7 @@ def scaled(cores: Sequence[Array], factor: float, backend: Backend) -> list[Arra
     """Return the cores of a multiple."""
     mantissa, exponent = math.frexp(factor)
     own = math.frexp(largest_entry(cores[0], backend))[1]
-    if comfortable(exponent, backend) and comfortable(own + exponent, backend):
+    if is_moderate(exponent, backend) and is_moderate(own + exponent, backend):
         return [cores[0] * factor, *cores[1:]]
     return balanced([cores[0] * mantissa, *cores[1:]], backend, exponent)
 
@@ -40,7 +40,7 @@ def scaled(cores: Sequence[Array], factor: float, backend: Backend) -> list[Arra
 def balanced(cores: Sequence[Array], backend: Backend, exponent: int = 0) -> list[Array]:
     """Return ``2**exponent`` times the train, with cores of like size."""
     parts = [normalised(core, backend) for core in cores]
-    return spread([core for core, _ in parts], exponent + sum(own for _, own in parts))
+    return distributed([core for core, _ in parts], exponent + sum(own for _, own in parts))
 
 
 def block_diagonal(trains: Sequence[Sequence[Array]], backend: Backend) -> list[Array]:
@@ -60,16 +60,16 @@ def block_diagonal(trains: Sequence[Sequence[Array]], backend: Backend) -> list[
 def summed(trains: Sequence[Sequence[Array]], backend: Backend) -> list[Array]:
     """Return the cores of a sum; ranks add."""
     # Terms that keep their scales in different cores would underflow beside each other.
-    cores = block_diagonal([_tamed(train, backend) for train in trains], backend)
+    cores = block_diagonal([_balanced_if_uneven(train, backend) for train in trains], backend)
     cores[0] = backend.xp.sum(cores[0], axis=0, keepdims=True)
     cores[-1] = backend.xp.sum(cores[-1], axis=-1, keepdims=True)
     return cores
 
 
-def _tamed(cores: Sequence[Array], backend: Backend) -> Sequence[Array]:
+def _balanced_if_uneven(cores: Sequence[Array], backend: Backend) -> Sequence[Array]:
     exponents = np.frexp([largest_entry(core, backend) for core in cores])[1]
     drift = np.abs(np.cumsum(exponents - exponents.mean())).max()
-    return cores if comfortable(int(drift), backend) else balanced(cores, backend)
+    return cores if is_moderate(int(drift), backend) else balanced(cores, backend)
 
 
 def _require_product(first: Sequence[Array], second: Sequence[Array], backend: Backend) -> None:
@@ -145,5 +145,5 @@ def gathered(cores: Sequence[Array], exponent: int, indices: Array, backend: Bac
             total += own
         places = np.empty_like(order)
         places[order] = np.arange(len(order))
-        parts.append(shifted(xp.take(rows[:, 0], backend.asarray(places, "int64")), total))
+        parts.append(ldexp(xp.take(rows[:, 0], backend.asarray(places, "int64")), total))
     return xp.concat(parts)

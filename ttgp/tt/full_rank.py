@@ -11,9 +11,9 @@ from functools import lru_cache
 from ttgp.backend import Backend
 from ttgp.protocols import Array
 from ttgp.tt.amen.local import LocalOperator, OperatorCore
-from ttgp.tt.chains import Stored
 from ttgp.tt.cores import mirrored
-from ttgp.tt.scaling import comfortable, largest_entry
+from ttgp.tt.implicit import Explicit
+from ttgp.tt.scaling import is_moderate, largest_entry
 
 _GROWTH = 2  # in storage, which is accepted at any size to be rid of the factorisations
 _SMALL_GROWTH = 16  # the storage that the product with an operator of rank four takes before it is rounded
@@ -43,11 +43,11 @@ def core_shape(shape: tuple[int, ...]) -> tuple[int, int, int]:
     return math.prod(shape[:center]), shape[center], math.prod(shape[center + 1 :])
 
 
-def local_operator(operator: Stored) -> LocalOperator | None:
+def local_operator(operator: Explicit) -> LocalOperator | None:
     """Return a square operator as that core sees it, or None if its scale is too extreme for one core."""
     backend, cores = operator.backend, operator.cores
     scale = sum(math.frexp(largest_entry(core, backend))[1] for core in cores)
-    if operator.exponent or not comfortable(scale, backend):
+    if operator.exponent or not is_moderate(scale, backend):
         return None
     center = _center(tuple(core.shape[1] for core in cores))
     right = mirrored([_joined(cores[center + 1 :], cores[center].shape[3], backend)], backend)[0]

@@ -17,10 +17,10 @@ from ttgp.tt.amen.local import LocalOperator
 from ttgp.tt.amen.local_solver import LocalSolver
 from ttgp.tt.amen.merging import merged
 from ttgp.tt.base import Train
-from ttgp.tt.chains import Applied, ChainSum, inner_product
 from ttgp.tt.checks import as_list, check_accuracy, check_shape, on_one_backend
-from ttgp.tt.rounding import round_chains, stable_norm
-from ttgp.tt.scaling import normalised, rescaled, shifted, to_float
+from ttgp.tt.implicit import ImplicitProduct, ImplicitSum, inner_product
+from ttgp.tt.rounding import relative_norm, round_implicit, stable_norm
+from ttgp.tt.scaling import ldexp, normalised, rescaled, to_float
 from ttgp.tt.tensor import TensorTrain
 from ttgp.tt.truncation import frobenius
 
@@ -113,7 +113,7 @@ class TTOperator(Train):
         backend, xp = self._backend, self._backend.xp
         what = f"The dense form of an operator on the shape {self.column_shape}"
         arithmetic.require_entries(2 * math.prod(self.shape), what, "Apply it to trains instead.", backend)
-        flat = arithmetic.expanded(self._chain.cores, self._chain.exponent, backend)
+        flat = arithmetic.expanded(self._explicit.cores, self._explicit.exponent, backend)
         # Axes of length 1 are left out, since array libraries limit the number of axes.
         axes = [(side, n) for pair in self._modes for side, n in enumerate(pair) if n > 1]
         rows_first = tuple(sorted(range(len(axes)), key=lambda k: axes[k][0]))
@@ -137,8 +137,9 @@ class TTOperator(Train):
     def __matmul__(self, other: Any) -> Any:
         kind = TTOperator if isinstance(other, TTOperator) else TensorTrain
         self._check_columns(other, "The right operand of @", kind)
-        cores = arithmetic.composed(self._chain.cores, other._chain.cores, self._backend)
-        return kind._of(rescaled(cores, self._chain.exponent + other._chain.exponent, self._backend), self._backend)
+        first, second, backend = self._explicit, other._explicit, self._backend
+        cores = arithmetic.composed(first.cores, second.cores, backend)
+        return kind._of(rescaled(cores, first.exponent + second.exponent, backend), backend)
 
     def apply(self, x: TensorTrain, tol: float = 1e-8) -> TensorTrain:
         """Return ``A @ x`` rounded to ``tol``, without forming the product.
@@ -157,11 +158,11 @@ class TTOperator(Train):
         """
         self._check_columns(x, "x", TensorTrain)
         check_accuracy(tol, None)
-        if x._whole is not None and self._local is not None:
-            return x._of_full_ranks(self._local(x._whole), x.shape, self._backend)
-        total = ChainSum([Applied(self._chain, x._chain)], [1.0], self._backend)
-        rounded = round_chains(total, tol, None, method="auto", expected_rank=2 * max(x.ranks))
-        return TensorTrain._of(rounded.cores, self._backend, rounded.error)
+        if x._full_core is not None and self._local is not None:
+            return x._of_full_ranks(self._local(x._full_core), x.shape, self._backend)
+        product = ImplicitProduct.applied(self._explicit, x._explicit)
+        cores, error = round_implicit(ImplicitSum([product]), 2 * max(x.ranks), tol)
+        return TensorTrain._of(cores, self._backend, error)
 
     def is_symmetric(self) -> bool:
         """Return whether the operator equals its transpose, to rounding error."""
@@ -174,9 +175,9 @@ class TTOperator(Train):
         transposed = self.T
         if all(bool(self._backend.xp.all(a == b)) for a, b in zip(self._cores, transposed._cores, strict=True)):
             return True
-        skew, skew_exponent = stable_norm(ChainSum([self._chain, transposed._chain], [1.0, -1.0], self._backend))
-        norm, exponent = stable_norm(self._total)
-        return bool(to_float(skew, skew_exponent - exponent) <= self.eps**0.75 * norm)
+        norm, skew = stable_norm(self._total), ImplicitSum([self._explicit, transposed._explicit], [1.0, -1.0])
+        # Well above the round-off of a rounded operator, and well below any asymmetry that matters.
+        return not norm[0] or bool(relative_norm(skew, norm) <= self.eps**0.75)
 
     # The rest is what the matrix functions of ttgp.krylov ask of an operator.
 
@@ -192,37 +193,34 @@ class TTOperator(Train):
 
     def forms(self, left: Sequence[TensorTrain], right: TensorTrain) -> HostArray:
         """Return ``u' A right`` for each u in left, with no rounding."""
-        if right._whole is not None and self._local is not None:
+        if right._full_core is not None and self._local is not None:
             image = self.apply(right)
             return np.array([u.inner(image)[0] for u in left])
-        product = Applied(self._chain, right._chain)
-        return np.array([to_float(*inner_product(u._chain, product)) for u in left])
-
-    def solve_shifted(self, shift: float, b: TensorTrain, tol: float) -> TensorTrain:
-        """Return ``(A + shift I)⁻¹ b`` by AMEn, or the best attempt at it."""
-        return self.shifted_inverse(shift)(b, tol)
+        product = ImplicitProduct.applied(self._explicit, right._explicit)
+        return np.array([to_float(*inner_product(u._explicit, product)) for u in left])
 
     def shifted_inverse(self, shift: float) -> Callable[[TensorTrain, float], TensorTrain]:
-        """Return `solve_shifted` at one shift. Its calls share the operator and, at full ranks, a preconditioner."""
+        """Return the map from b and a tolerance to ``(A + shift I)⁻¹ b`` by AMEn, or the best attempt at it.
+
+        Its calls share the operator and, at full ranks, a preconditioner.
+        """
         backend = self._backend
-        operator = merged((self + shift * self.identity(self.row_shape, backend=backend) if shift else self)._chain)
+        operator = merged((self + shift * self.identity(self.row_shape, backend=backend) if shift else self)._explicit)
         local, solver = cache(partial(full_rank.local_operator, operator)), LocalSolver(self._symmetric, None, backend)
 
         def solve(b: TensorTrain, tol: float) -> TensorTrain:
-            if b._whole is not None and (system := local()) is not None:
-                rhs, exponent = normalised(b._whole, backend)
-                whole = solver.solve(system, rhs, tol * frobenius(rhs, backend))
-                return b._of_full_ranks(shifted(whole, exponent), b.shape, backend)
-            attempt = LinearSystem(operator, b._chain, tol, None, seed=0).solve(
-                None, _SHIFTED_SWEEPS, symmetric=self._symmetric
-            )
-            return TensorTrain._of(attempt.cores, backend)
+            if b._full_core is not None and (system := local()) is not None:
+                rhs, exponent = normalised(b._full_core, backend)
+                core = solver.solve(system, rhs, tol * frobenius(rhs, backend))
+                return b._of_full_ranks(ldexp(core, exponent), b.shape, backend)
+            amen = LinearSystem(operator, b._explicit, tol, symmetric=self._symmetric)
+            return TensorTrain._of(amen.solve(None, _SHIFTED_SWEEPS).solution.rescaled(), backend)
 
         return solve
 
     @cached_property
     def _local(self) -> LocalOperator | None:
-        return full_rank.local_operator(self._chain) if self.row_shape == self.column_shape else None
+        return full_rank.local_operator(self._explicit) if self.row_shape == self.column_shape else None
 
     def block_triangular(self, direction: Self) -> Self:
         """Return ``[[A, direction], [0, A]]``, with a new first axis of length 2."""

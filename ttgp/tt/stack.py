@@ -10,7 +10,7 @@ from ttgp.backend import Backend
 from ttgp.protocols import Array
 from ttgp.tt import cores as arithmetic
 from ttgp.tt.base import Train
-from ttgp.tt.checks import check_indices, describe
+from ttgp.tt.checks import check_indices
 from ttgp.tt.tensor import TensorTrain, positions
 
 
@@ -46,7 +46,7 @@ class Stack(TensorTrain):
         return (1, *map(sum, zip(*members, strict=True)), 1)
 
     def __repr__(self) -> str:
-        return f"TensorTrain(shape={self.shape}, built a slice at a time, {describe(self._backend)})"
+        return f"TensorTrain(shape={self.shape}, built a slice at a time, {self._backend})"
 
     def __getitem__(self, key: Any) -> Any:
         first, *others = positions(key, self.shape)

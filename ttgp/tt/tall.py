@@ -1,8 +1,8 @@
 """Factors of tall matrices from Gram matrices, which run at the speed of matrix products where QR does not.
 
-One Gram matrix loses half the digits, so it is trusted only if it proves to be well conditioned. Otherwise the
-columns are rotated onto its eigenvectors. That sorts them by size, and leaves those below √eps unresolved;
-a second Gram matrix, of the columns scaled to one, resolves these to √eps of their size, which is eps.
+One Gram matrix (Cholesky QR) loses half the digits, so it is trusted only if it proves to be well conditioned.
+Otherwise the columns are rotated onto its eigenvectors. That sorts them by size, and leaves those below √eps
+unresolved; a second Gram matrix, of the columns scaled to one, resolves these to √eps of their size, which is eps.
 """
 
 from typing import NamedTuple

@@ -16,9 +16,9 @@ from ttgp.protocols import Array, HostArray
 from ttgp.tt import cores as arithmetic
 from ttgp.tt import full_rank
 from ttgp.tt.base import Train
-from ttgp.tt.chains import ChainSum, inner_product
 from ttgp.tt.checks import as_list, check_accuracy, check_indices, check_shape, on_one_backend
-from ttgp.tt.rounding import orthogonal_cores, round_chains
+from ttgp.tt.implicit import ImplicitSum, inner_product
+from ttgp.tt.rounding import orthogonal_cores, round_implicit
 from ttgp.tt.scaling import normalised, rescaled, to_float
 from ttgp.tt.truncation import Truncation, frobenius, split_dense
 
@@ -42,7 +42,7 @@ class TensorTrain(Train):
     """
 
     _LAYOUT = ("r", "n", "r'")
-    _whole: Array | None = None  # the one core that is not an identity, in a train of full ranks
+    _full_core: Array | None = None  # the one core that is not an identity, in a train of full ranks
 
     @classmethod
     def from_dense(cls, array: Array, tol: float = 1e-8, max_rank: int | None = None) -> Self:
@@ -168,7 +168,7 @@ class TensorTrain(Train):
         """Return the full array (n_1, ..., n_D), or raise TooLargeError if it would not fit in memory."""
         what = f"The dense form of a tensor train of shape {self.shape}"
         arithmetic.require_entries(self.size, what, "Slice the train first, or read its entries.", self._backend)
-        flat = arithmetic.expanded(self._chain.cores, self._chain.exponent, self._backend)
+        flat = arithmetic.expanded(self._explicit.cores, self._explicit.exponent, self._backend)
         return self._backend.xp.reshape(flat, self.shape)
 
     def entries(self, indices: Array) -> Array:
@@ -183,15 +183,15 @@ class TensorTrain(Train):
         -------
         (m,) array
         """
-        chain = self._chain
-        return arithmetic.gathered(chain.cores, chain.exponent, check_indices(indices, self.shape), self._backend)
+        explicit = self._explicit
+        return arithmetic.gathered(explicit.cores, explicit.exponent, check_indices(indices, self.shape), self._backend)
 
     def __getitem__(self, key: Any) -> Any:
         """Index by integers, slices and ``...``. The result is a train, or a float if no axis is left."""
         backend, xp = self._backend, self._backend.xp
         kept: list[Array] = []
-        carry, exponent = backend.ones((1, 1)), self._chain.exponent
-        for core, chosen in zip(self._chain.cores, positions(key, self.shape), strict=True):
+        carry, exponent = backend.ones((1, 1)), self._explicit.exponent
+        for core, chosen in zip(self._explicit.cores, positions(key, self.shape), strict=True):
             if isinstance(chosen, int):
                 carry, own = normalised(carry @ core[:, chosen, :], backend)
                 exponent += own
@@ -216,7 +216,7 @@ class TensorTrain(Train):
         float
         """
         self._check_match(other, "other")
-        return to_float(*inner_product(self._chain, other._chain))
+        return to_float(*inner_product(self._explicit, other._explicit))
 
     def sum(self) -> float:
         """Return the sum of all entries."""
@@ -230,8 +230,11 @@ class TensorTrain(Train):
         if not isinstance(other, TensorTrain):
             return super().__mul__(other)
         self._check_match(other, "The second factor")
-        cores = arithmetic.hadamard(self._chain.cores, other._chain.cores, self._backend)
-        return self._of(rescaled(cores, self._chain.exponent + other._chain.exponent, self._backend), self._backend)
+        if other._full_core is not None:
+            return self._of_full_ranks(self._as_full_core * other._full_core, self.shape, self._backend)
+        first, second, backend = self._explicit, other._explicit, self._backend
+        cores = arithmetic.hadamard(first.cores, second.cores, backend)
+        return self._of(rescaled(cores, first.exponent + second.exponent, backend), backend)
 
     def transpose(self) -> Self:
         """Return the train with its axes in reverse order."""
@@ -263,10 +266,10 @@ class TensorTrain(Train):
     # The rest is what the Krylov methods ask of a vector.
 
     @classmethod
-    def _of_full_ranks(cls, whole: Array, shape: tuple[int, ...], backend: Backend) -> Self:
+    def _of_full_ranks(cls, core: Array, shape: tuple[int, ...], backend: Backend) -> Self:
         left, right = full_rank.identity_cores(shape, backend)
-        train = cls._of([*left, whole, *right], backend)
-        train._whole, train._modes = whole, shape
+        train = cls._of([*left, core, *right], backend)
+        train._full_core, train._modes = core, shape
         return train
 
     @classmethod
@@ -276,48 +279,48 @@ class TensorTrain(Train):
         return cls._of_full_ranks(backend.xp.reshape(array, full_rank.core_shape(shape)), shape, backend)
 
     @cached_property
-    def _as_whole(self) -> Array:
+    def _as_full_core(self) -> Array:
         """The core that holds the entries when the ranks are raised until they are full."""
-        if self._whole is not None:
-            return self._whole
-        flat = arithmetic.expanded(self._chain.cores, self._chain.exponent, self._backend)
+        if self._full_core is not None:
+            return self._full_core
+        flat = arithmetic.expanded(self._explicit.cores, self._explicit.exponent, self._backend)
         return self._backend.xp.reshape(flat, full_rank.core_shape(self.shape))
 
     def norm(self) -> float:
         """Return the Frobenius norm. It is accurate for a small difference of large trains, and at any scale."""
-        if self._whole is None:
+        if self._full_core is None:
             return super().norm()
-        whole, exponent = normalised(self._whole, self._backend)
-        return to_float(frobenius(whole, self._backend), exponent)
+        core, exponent = normalised(self._full_core, self._backend)
+        return to_float(frobenius(core, self._backend), exponent)
 
     def inner(self, other: Self) -> HostArray:
         """Return `dot` as an array of shape (1,)."""
-        if self._whole is None and other._whole is None:
+        if self._full_core is None and other._full_core is None:
             return np.array([self.dot(other)])
         return np.array([float(self._flat @ other._flat)])
 
     @cached_property
     def _flat(self) -> Array:
-        return self._backend.xp.reshape(self._as_whole, (-1,))
+        return self._backend.xp.reshape(self._as_full_core, (-1,))
 
     @classmethod
     def combine(cls, tensors: Sequence[Self], weights: HostArray, tol: float) -> Self:
         """Return the sum of ``weights[k, 0] * tensors[k]``: rounded, unless a term's ranks are nearly full."""
         backend, shape, factors = tensors[0]._backend, tensors[0].shape, np.reshape(weights, len(tensors)).tolist()
-        if any(x._whole is not None or full_rank.is_nearly_full(shape, x.ranks) for x in tensors):
-            whole = backend.zeros(full_rank.core_shape(shape))
+        if any(x._full_core is not None or full_rank.is_nearly_full(shape, x.ranks) for x in tensors):
+            core = backend.zeros(full_rank.core_shape(shape))
             for weight, x in zip(factors, tensors, strict=True):
                 # A train that hands its scale to an exponent may only fit in one core once it is weighted.
-                extreme = x._whole is None and x._chain.exponent
-                whole += (weight * x)._as_whole if extreme else weight * x._as_whole
-            return cls._of_full_ranks(whole, shape, backend)
-        total = ChainSum([x._chain for x in tensors], factors, backend)
-        rounded = round_chains(total, tol, None, method="auto", expected_rank=max(max(x.ranks) for x in tensors))
-        return cls._of(rounded.cores, backend, rounded.error)
+                extreme = x._full_core is None and x._explicit.exponent
+                core += (weight * x)._as_full_core if extreme else weight * x._as_full_core
+            return cls._of_full_ranks(core, shape, backend)
+        total = ImplicitSum([x._explicit for x in tensors], factors)
+        cores, error = round_implicit(total, max(max(x.ranks) for x in tensors), tol)
+        return cls._of(cores, backend, error)
 
     def compressed(self, tol: float) -> Self:
         """Return a result of `combine`, rounded if it has not been."""
-        return self if self._whole is None else self.round(tol)
+        return self if self._full_core is None else self.round(tol)
 
     def updated(self, own_weight: HostArray | None, other: Self, weight: HostArray | None, tol: float) -> Self:
         """Return ``own_weight * self + weight * other``, rounded; None is one."""

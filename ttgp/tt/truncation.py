@@ -63,6 +63,7 @@ class Truncation:
         """Return whether every row is plainly needed, which spares the singular values."""
         if matrix.shape[0] > min(matrix.shape[1], self._max_rank or math.inf):
             return False
+        # Squaring loses half the digits, so the Gram matrix cannot vouch for values near round-off.
         share = max((self._tol**2 - self._lost) / self._bonds / (1 - self._lost), self._backend.eps**0.75)
         return exceeds(matrix @ matrix.T, max(share * frobenius(matrix, self._backend) ** 2, noise**2), self._backend)
 

@@ -21,6 +21,8 @@ _MOST_STAGES = 16  # enough for the ranks to grow a thousandfold
 _LOCAL_STEPS = 10  # the rank limits a stage's accuracy, so exact local solves would be wasted
 _MOST_LOCAL_STEPS = 160  # four doublings, beyond which the preconditioner is at fault
 _FULL_GROWTH = 1.3  # the least growth in rank for which a small gain is a sign of convergence
+_SLOWEST_RATE = 0.8  # assumed of gains that do not yet fall, so that their series still has a sum
+_LEAST_REMAINDER = 0.3  # of the last gain, since one sharp fall in the gains need not be repeated
 
 
 @dataclass(frozen=True)
@@ -99,7 +101,7 @@ class RankAdaptive:
             tol = self.tol or max(_SMALL_GRID_TOL, min(self.slack / rhs.norm(), _LOOSEST_TOL))
             if self.at_once and max((whole := TensorTrain.combine([rhs], np.ones((1, 1)), 0.0)).ranks) <= self.max_rank:
                 # A right side that is nearly full has come back at full ranks, where a solve needs no sweeps.
-                y = operator.solve_shifted(0.0, whole, tol / 2)
+                y = operator.shifted_inverse(0.0)(whole, tol / 2)
                 residual = operator.apply(y, tol / 10).updated(None, whole, -np.ones(1), 0.1).norm() / rhs.norm()
                 yield TrainResult(y, residual <= tol, 1, residual)
             yield attempt(tol)
@@ -131,5 +133,5 @@ def _remaining(quadratics: list[float]) -> float:
     if len(quadratics) < 3 or quadratics[-1] <= 0:
         return math.inf
     gain, earlier = abs(quadratics[-1] - quadratics[-2]), abs(quadratics[-2] - quadratics[-3])
-    rate = gain / earlier if gain < 0.8 * earlier else 0.8
-    return gain * max(2 * rate / (1 - rate), 0.3)
+    rate = gain / earlier if gain < _SLOWEST_RATE * earlier else _SLOWEST_RATE
+    return gain * max(2 * rate / (1 - rate), _LEAST_REMAINDER)

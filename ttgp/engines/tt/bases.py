@@ -27,14 +27,15 @@ def refined_orthogonal(stacks: Sequence[HostArray]) -> Whitening:
     for _ in range(_SWEEPS):
         cells, gain = Cells.draw(rotated, _CELLS, np.random.default_rng(0)), 0.0
         for axis, basis in enumerate(bases):
-            turn, own_gain = _best_turn(rotated[axis][:-1], cells.axis_weights(axis))
-            bases[axis], rotated[axis], gain = basis @ turn, turn.T @ rotated[axis] @ turn, gain + own_gain
+            rotation, own_gain = _best_rotation(rotated[axis][:-1], cells.axis_weights(axis))
+            bases[axis], rotated[axis] = basis @ rotation, rotation.T @ rotated[axis] @ rotation
+            gain += own_gain
         if gain <= _ENOUGH * cells.bound([])[0][0]:
             break
     return rotate(stacks, bases)
 
 
-def _best_turn(stack: HostArray, weights: HostArray) -> tuple[HostArray, float]:
+def _best_rotation(stack: HostArray, weights: HostArray) -> tuple[HostArray, float]:
     """Return a rotation that lowers the weighted sum of the diagonals, and by how much.
 
     That sum is the bound's tangent, and the bound is concave in the diagonals, so it falls at least as far.
@@ -44,10 +45,10 @@ def _best_turn(stack: HostArray, weights: HostArray) -> tuple[HostArray, float]:
     for _ in range(_STEPS):
         step = _newton_angles(stack, weights)
         for length in 0.5 ** np.arange(1, 9):
-            turn = np.linalg.solve(identity - length * step, identity + length * step)  # Cayley's transform
-            turned = turn.T @ stack @ turn
-            if (trial := _weighted(turned, weights)) < value:
-                stack, total, value = turned, total @ turn, trial
+            rotation = np.linalg.solve(identity - length * step, identity + length * step)  # Cayley's transform
+            rotated = rotation.T @ stack @ rotation
+            if (trial := _weighted(rotated, weights)) < value:
+                stack, total, value = rotated, total @ rotation, trial
                 break
         else:
             break
@@ -55,11 +56,11 @@ def _best_turn(stack: HostArray, weights: HostArray) -> tuple[HostArray, float]:
 
 
 def _newton_angles(stack: HostArray, weights: HostArray) -> HostArray:
-    """Return the angle by which to turn each pair of columns if it were alone, held below half a radian."""
-    pull = np.einsum("ri,rij->ij", weights, stack)
+    """Return Jacobi's angle, by which to rotate each pair of columns if it were alone, held below half a radian."""
+    mixed = np.einsum("ri,rij->ij", weights, stack)
     swapped = weights.T @ np.diagonal(stack, axis1=1, axis2=2)
     own = np.diagonal(swapped)
-    slope, curvature = pull - pull.T, swapped + swapped.T - own - own[:, None]
+    slope, curvature = mixed - mixed.T, swapped + swapped.T - own - own[:, None]
     return np.asarray(slope / np.maximum(np.abs(curvature), 2 * np.abs(slope) + 1e-300))
 
 

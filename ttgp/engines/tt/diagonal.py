@@ -18,6 +18,7 @@ from ttgp.protocols import HostArray
 DIAGONAL_CELLS = 1 << 16
 """Enough to sum the bound to about 0.3%."""
 
+_TINY = 1e-150  # a floor for divisors, whose square does not underflow
 _BATCHES = 8  # independent parts of an evenly spread sample, whose scatter gives its variance
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread most evenly over the unit interval
 _POWERS = np.linspace(0.02, 1, 50)  # finely enough that the best envelope's sum is missed by little
@@ -87,10 +88,11 @@ class Cells:
         log_total = np.logaddexp.reduce(log_sums.min(axis=0))
         batches = _BATCHES if even else count
         lattice = np.arange(count // batches)
-        proposers = _inverted(
+        proposers = _inverse_cdf(
             np.exp(log_sums.min(axis=0) - log_total), ((rng.random((batches, 1)) + lattice) / len(lattice)).ravel()
         )
-        indices, so_far = np.empty((len(stacks), count), dtype=np.intp), 1e6 * proposers
+        indices = np.empty((len(stacks), count), dtype=np.intp)
+        so_far = 1e6 * proposers  # above any logarithm, so that the cells sort by their term first
         members = [np.flatnonzero(proposers == term) for term in range(len(best))]
         for axis, diagonal in enumerate(diagonals):
             uniform = rng.random((batches, 1))
@@ -99,7 +101,7 @@ class Cells:
                 np.put_along_axis(uniform, np.argsort(so_far.reshape(batches, -1)), spread, axis=1)
             for term, chosen in enumerate(members):
                 order = np.argsort(diagonal[term]) if even else np.arange(diagonal.shape[1])
-                at = order[_inverted(diagonal[term, order] ** _POWERS[best[term]], uniform.ravel()[chosen])]
+                at = order[_inverse_cdf(diagonal[term, order] ** _POWERS[best[term]], uniform.ravel()[chosen])]
                 indices[axis, chosen] = at
                 so_far[chosen] += np.log(diagonal[term])[at]
         envelopes = _LOG_ENVELOPES[best, None] + _POWERS[best, None] * _log_signals(diagonals, indices)
@@ -108,7 +110,7 @@ class Cells:
     @cached_property
     def signals(self) -> HostArray:
         """Each term's part of κ at the cells, shape (R, m)."""
-        return np.exp(_log_signals(self.diagonals, self.indices)).clip(1e-150)
+        return np.exp(_log_signals(self.diagonals, self.indices)).clip(_TINY)
 
     @cached_property
     def signal(self) -> HostArray:
@@ -118,7 +120,7 @@ class Cells:
     def choose(self, count: int, rng: np.random.Generator) -> Self:
         """Return cells drawn from these in exact proportion to log(1 + κ)."""
         shares = np.log1p(self.signal)
-        chosen = _inverted(self.weights * shares, rng.random(count))
+        chosen = _inverse_cdf(self.weights * shares, rng.random(count))
         return type(self)(
             self.diagonals, self.indices[:, chosen], self.weights @ shares / count / shares[chosen], count
         )
@@ -163,7 +165,7 @@ class Cells:
         cells = math.prod(diagonal.shape[1] for diagonal in self.diagonals)
         mixed = np.outer(slopes @ self.weights, noise)
         matrix = ((slopes * self.weights) @ slopes.T + mixed + mixed.T + float(cells) * np.outer(noise, noise)) / 2
-        scales = np.sqrt(np.abs(np.diagonal(matrix))).clip(1e-150)
+        scales = np.sqrt(np.abs(np.diagonal(matrix))).clip(_TINY)
         values, vectors = np.linalg.eigh(matrix / np.outer(scales, scales))
         return np.asarray((vectors * np.abs(values)) @ vectors.T * np.outer(scales, scales))
 
@@ -178,23 +180,22 @@ class Cells:
         return np.asarray((rest * (self.weights * shares)) @ (1 / (1 + fibres)).T)
 
     def _moments(self, terms: HostArray) -> tuple[float, float]:
-        return terms.sum(), terms.reshape(self.batches, -1).sum(axis=1).var(
-            ddof=1
-        ) * self.batches if self.batches else 0.0
+        variance = self.batches * terms.reshape(self.batches, -1).sum(axis=1).var(ddof=1) if self.batches else 0.0
+        return terms.sum(), variance
 
 
 def _positive_diagonals(stack: HostArray) -> HostArray:
     """Return the diagonals, with whatever is only rounding error raised to the size of that error."""
     diagonals = np.diagonal(stack, axis1=1, axis2=2)
     floor = np.finfo(np.float64).eps * diagonals.max(axis=1, keepdims=True)
-    return np.asarray(np.maximum(diagonals, floor.clip(1e-150)))
+    return np.asarray(np.maximum(diagonals, floor.clip(_TINY)))
 
 
 def _log_signals(diagonals: Sequence[HostArray], indices: NDArray[np.intp]) -> HostArray:
     return np.asarray(sum(np.log(diagonal).take(at, axis=1) for diagonal, at in zip(diagonals, indices, strict=True)))
 
 
-def _inverted(masses: HostArray, uniform: HostArray) -> NDArray[np.intp]:
+def _inverse_cdf(masses: HostArray, uniform: HostArray) -> NDArray[np.intp]:
     """Return draws in proportion to the masses."""
     cumulative = np.cumsum(masses)
     return np.asarray(np.searchsorted(cumulative[:-1], uniform * cumulative[-1], side="right"))

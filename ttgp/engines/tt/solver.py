@@ -36,6 +36,10 @@ _TRAINING_RESIDUAL = 1e-3  # in units of the noise; it moves the gradient by abo
 _MOST_DRAWS = 256  # minutes of work, after which the user should decide
 _MEAN_ERROR = 0.25  # of the posterior's spread, which adds 3% to the mean's total error
 _CONDITIONING_SHARE = 0.05  # the residual governs the mean; this only keeps the trend's coefficients sound
+_DATA_TOL = 1e-13  # of a full array's compression: little more than round-off
+_MAX_RANK = 256  # beyond which one sweep takes minutes
+_KRYLOV_TOL, _SCALED_KRYLOV_TOL = 1e-5, 1e-4  # far below the probes' scatter; scaling leaves a much smaller form
+_BASIS_SWEEPS, _BASIS_GAIN = 30, 0.01  # a safeguard, and the gain in nats that no longer quietens the probes
 
 
 class TTSolver:
@@ -45,7 +49,7 @@ class TTSolver:
         self._engine, self._seed, self._executor = engine, seed, executor
         # Beyond memory the condition number is at least the number of cells, which single precision cannot carry.
         self._backend, self._output = data.backend.with_dtype("float64"), data.backend
-        self._shape: tuple[int, ...] = tuple(data.values.shape)
+        self._shape: tuple[int, ...] = data.shape
         self._cells = math.prod(self._shape)
         full_rank = max(min(left := math.prod(self._shape[:d]), self._cells // left) for d in range(len(self._shape)))
         self._small = self._cells <= _SMALL_CELLS and full_rank <= _SMALL_RANK
@@ -54,9 +58,9 @@ class TTSolver:
         with working_on(self._backend):
             values = data.values
             if not isinstance(values, TensorTrain):
-                values = TensorTrain.from_dense(self._backend.asarray(values), tol=engine.rounding_tol or 1e-13)
+                values = TensorTrain.from_dense(self._backend.asarray(values), tol=engine.rounding_tol or _DATA_TOL)
             self._method = RankAdaptive(
-                engine.max_rank or max(256, 2 * max(values.ranks)), engine.amen_tol, self._small
+                engine.max_rank or max(_MAX_RANK, 2 * max(values.ranks)), engine.amen_tol, self._small
             )
             self._data = LeastSquares(values.to_backend(self._backend), data.separable_trend, self._method)
 
@@ -113,25 +117,25 @@ class TTSolver:
         while True:
             draws += map_tasks(estimator, range(len(draws), count), self._executor)
             estimate = estimator.combine(draws)
-            goal, stderr = tolerance or self._default_goal(estimate), estimate.stderr / 2
             if effort != "full" or (fixed is not None and tolerance is None):
                 return estimate, True
-            if stderr <= goal:
+            goal, stderr = tolerance or self._default_goal(estimate), estimate.stderr / 2
+            aim, most, met = goal, _MOST_DRAWS, stderr <= goal
+            if met and not (tolerance or of_signs):
                 aim = max(default_tolerance(self._cells), _AIMED_SHARE * float(estimate.values[0]) / 2)
                 most = _AIMING_DRAWS if estimate.steps <= FEWEST_STEPS else _AIMING_DRAWS // 3
-                if tolerance or of_signs or stderr <= aim or count >= most or estimate.bias / 2 >= aim:
-                    return estimate, True
-                count = min(math.ceil(1.1 * count * min(stderr / aim, 2.0) ** 2), most)
-                continue
-            if fixed is not None or count >= _MOST_DRAWS or estimate.bias / 2 >= goal:
-                warnings.warn(
-                    f"The standard error of the NLL is {stderr:.3g} with {estimate.probes} probes, above the "
-                    f'{goal:.3g} wanted. Set more probes in TTEngine, or use engine="kronecker" if the grid fits.',
-                    AccuracyWarning,
-                    stacklevel=2,
-                )
-                return estimate, False
-            count = min(math.ceil(1.1 * count * min(stderr / goal, 2.0) ** 2), _MOST_DRAWS)
+            if stderr <= aim or fixed or count >= most or estimate.bias / 2 >= aim:
+                break
+            # The error is itself uncertain, so take a tenth more than it asks for, but at most about fourfold.
+            count = min(math.ceil(1.1 * count * min(stderr / aim, 2.0) ** 2), most)
+        if not met:
+            warnings.warn(
+                f"The standard error of the NLL is {stderr:.3g} with {estimate.probes} probes, above the "
+                f'{goal:.3g} wanted. Set more probes in TTEngine, or use engine="kronecker" if the grid fits.',
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        return estimate, met
 
     def _default_goal(self, estimate: Estimate) -> float:
         goal = default_tolerance(self._cells)
@@ -144,7 +148,7 @@ class TTSolver:
         if self._kind == "cells":
             return CellProbes(system, self._seed, engine.probes, self._method.max_rank, full)
         rank = {"rank-one": 1, "train": engine.probe_rank or max(len(self._shape) - 1, 2), "full": None}[self._kind]
-        tol = engine.krylov_tol or (1e-4 if self._scales else 1e-5)
+        tol = engine.krylov_tol or (_SCALED_KRYLOV_TOL if self._scales else _KRYLOV_TOL)
         options = Options(tol, engine.krylov, engine.max_steps, engine.rounding_tol, self._method.max_rank)
         return SignProbes(system, self._seed, rank, self._scales, engine.gradient, options, engine.whitening, full)
 
@@ -177,6 +181,6 @@ class TTSolver:
         """Return the covariance in the bases, not orthogonal, that bring it nearest to diagonal."""
         stacks = stack_terms(system.covariance.factors, system.covariance.noise_variance)
         start = rotate(stacks, self._last_bases) if warm and self._last_bases else system.whitening
-        whitening = refine(stacks, start, full_grid_weights(self._backend), sweeps=30, enough=0.01)
+        whitening = refine(stacks, start, full_grid_weights(self._backend), sweeps=_BASIS_SWEEPS, enough=_BASIS_GAIN)
         self._last_bases = list(whitening.bases)
         return replace(system, whitening=whitening)

@@ -96,16 +96,16 @@ class System:
         left = [backend.ones((cores[0].shape[0], self.terms + 1, 1, 1))]
         right = [left[0]]
         for core, stack in zip(cores, self.stacks, strict=True):
-            left.append(absorb(left[-1], core, stack))
+            left.append(extend_interface(left[-1], core, stack))
         for core, stack in zip(cores[:0:-1], self.stacks[:0:-1], strict=True):
-            right.insert(0, absorb(right[0], mirrored(core), stack))
+            right.insert(0, extend_interface(right[0], mirrored(core), stack))
         columns = [left[-1][:, :, 0, 0]]
         for change in self.changes:
             term, axis = slice(change.term, change.term + 1), change.axis
             if change.matrix is None:
                 columns.append(2 * columns[0][:, term])
             else:
-                through = absorb(left[axis][:, term, ...], cores[axis], backend.asarray(change.matrix[None]))
+                through = extend_interface(left[axis][:, term, ...], cores[axis], backend.asarray(change.matrix[None]))
                 columns.append(xp.sum(through * right[axis][:, term, ...], axis=(2, 3)))
         values = backend.to_numpy(xp.concat(columns, axis=1))
         return values[:, : self.terms + 1], values[:, self.terms + 1 :]
@@ -128,7 +128,7 @@ def working_on(backend: Backend) -> Iterator[None]:
         ) from error
 
 
-def absorb(interface: Array, core: Array, stack: Array) -> Array:
+def extend_interface(interface: Array, core: Array, stack: Array) -> Array:
     """Carry each term's form (b, R, r, r) across a batch of cores (b, r, n, r') and the factors (R, n, n)."""
     xp = backend_of(core).xp
     members, before, size, after = core.shape

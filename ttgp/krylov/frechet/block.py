@@ -13,7 +13,7 @@ from typing import Generic
 
 import numpy as np
 
-from ttgp.krylov.basis import Basis, combination
+from ttgp.krylov.basis import ROUGH, Basis, combination, scaled
 from ttgp.krylov.functions import Function
 from ttgp.krylov.projection import Projection
 from ttgp.protocols import HostArray, Matrix, V
@@ -24,7 +24,9 @@ _UPPER_SLACK = 300
 
 @dataclass(frozen=True)
 class BlockProjection(Projection):
-    """The projections of the block operators. ``readings`` holds the corners C, shape (directions, k, k)."""
+    """The projections of the block operators. ``corners`` holds each C, shape (directions, k, k)."""
+
+    corners: HostArray
 
     @cached_property
     def derivatives(self) -> tuple[HostArray, HostArray]:
@@ -32,7 +34,7 @@ class BlockProjection(Projection):
         values, vectors = self.eigenpairs
         weighted = vectors * vectors[0]
         with np.errstate(invalid="ignore", over="ignore"):
-            terms = self.readings * (weighted @ self.function.divided_differences(values) @ weighted.T)
+            terms = self.corners * (weighted @ self.function.divided_differences(values) @ weighted.T)
             return terms.sum(axis=(1, 2)), np.abs(terms).sum(axis=(1, 2))
 
 
@@ -57,7 +59,7 @@ class BlockBasis(Basis[V]):
 
     def __init__(self, corners: Sequence[Corner[V]], matrix: Matrix[V], start: V, *, rounding: float) -> None:
         super().__init__(matrix, start, symmetric=True, rounding=rounding)
-        zero = combination([start], np.zeros(1), 0.0)
+        zero = scaled(start, 0.0)
         self._directions = [(corner, [zero]) for corner in corners]
         # V'EV, V'AU and V'U for each direction.
         self._products = np.zeros((3, len(corners), 1, 1))
@@ -82,7 +84,7 @@ class BlockBasis(Basis[V]):
         for corner, uppers in self._directions:
             terms = [uppers[-1], *corner.products(lower, self.rounding)]
             rhs = combination(terms, -np.r_[-1.0, corner.weights], self.rounding)
-            candidates.append(inverse(rhs, min(_UPPER_SLACK * tol, 0.1)) if rhs.norm() else rhs)
+            candidates.append(inverse(rhs, min(_UPPER_SLACK * tol, ROUGH)) if rhs.norm() else rhs)
         self._extend_uppers(lower, candidates)
         return True, residual
 
@@ -92,17 +94,18 @@ class BlockBasis(Basis[V]):
         image = self.matrix.apply(newest, self.rounding)
         self._products = np.pad(self._products, ((0, 0), (0, 0), (0, 1), (0, 1)))
         for j, ((corner, uppers), upper) in enumerate(zip(self._directions, candidates, strict=True)):
-            along, through, across = self._products[:, j]
-            across[-1, :-1] = [u.inner(newest)[0] for u in uppers]
-            through[-1, :-1] = [u.inner(image)[0] for u in uppers]
-            overlaps = self.overlaps(upper) - across[:, :-1] @ coordinates[:-1]
+            vev, vau, vu = self._products[:, j]
+            vu[-1, :-1] = [u.inner(newest)[0] for u in uppers]
+            vau[-1, :-1] = [u.inner(image)[0] for u in uppers]
+            overlaps = self.overlaps(upper) - vu[:, :-1] @ coordinates[:-1]
             weights = np.r_[1.0, -coordinates[:-1], -overlaps] / coordinates[-1]
             uppers.append(combination([upper, *uppers, *self.vectors], weights, self.rounding))
-            across[:, -1] = self.overlaps(uppers[-1])
-            through[:, -1] = self.matrix.forms(self.vectors, uppers[-1])
-            along[-1, :] = along[:, -1] = corner.forms(self.vectors, newest)
+            vu[:, -1] = self.overlaps(uppers[-1])
+            vau[:, -1] = self.matrix.forms(self.vectors, uppers[-1])
+            vev[-1, :] = vev[:, -1] = corner.forms(self.vectors, newest)
 
     def project(self, function: Function) -> Projection:
-        along, through, across = self._products
-        outside = through - self.projection @ across
-        return BlockProjection(function, self.projection, along + outside + outside.mT, True, self.matrix.eps)
+        vev, vau, vu = self._products
+        outside = vau - self.projection @ vu
+        corners = vev + outside + outside.mT
+        return BlockProjection(function, self.projection, tuple(self.vectors), True, self.matrix.eps, corners)

@@ -12,7 +12,7 @@ from typing import Generic
 
 import numpy as np
 
-from ttgp.krylov.basis import combination
+from ttgp.krylov.basis import combination, scaled
 from ttgp.krylov.cg import conjugate_gradients
 from ttgp.krylov.frechet.block import Corner
 from ttgp.krylov.functions import Function
@@ -36,7 +36,7 @@ def chebyshev_forms(
 
     Return None where a basis is the better way: A is not positive definite, or a basis would stay short.
     """
-    tol, limit = max(options.tol, 25 * matrix.eps), options.max_steps or _MOST_STEPS
+    tol, limit = options.attainable_tol(matrix.eps), options.max_steps or _MOST_STEPS
     if function.domain == "real":  # the exponential needs few steps whatever the condition number
         return None
     with np.errstate(all="ignore"):
@@ -75,7 +75,7 @@ class _Capped(Generic[V]):
     options: Options
 
     def apply(self, x: V, tol: float) -> V:
-        return combination([x], np.zeros(1), 0.0) if self.options.excess_rank(x, tol) else self.matrix.apply(x, tol)
+        return scaled(x, 0.0) if self.options.excess_rank(x, tol) else self.matrix.apply(x, tol)
 
 
 def _coefficients(function: Function, low: float, high: float, count: int) -> HostArray:
@@ -90,7 +90,7 @@ def _moments(
     matrix: Matrix[V], corners: Sequence[Corner[V]], unit: V, low: float, high: float, tol: float
 ) -> Iterator[tuple[list[HostArray], V]]:
     """Yield z' T_k(A) z with its derivatives for two more degrees k at a time, and the newest vector."""
-    zero = combination([unit], np.zeros(1), 0.0)
+    zero = scaled(unit, 0.0)
     earlier, last = [zero] * (1 + len(corners)), [unit, *[zero] * len(corners)]
     slope, offset, first = 2 / (high - low), -(high + low) / (high - low), None
 

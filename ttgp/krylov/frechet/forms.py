@@ -1,21 +1,20 @@
 """Quadratic forms of the Fréchet derivative of a matrix function."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, Generic, Literal, TypeAlias, get_args
+from functools import cache, partial
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 
 from ttgp.checks import check_choice
 from ttgp.errors import InputError
-from ttgp.krylov.basis import Basis, combination, normalised
+from ttgp.krylov.basis import ROUGH, combination, scaled
 from ttgp.krylov.dense import DenseMatrix, as_matrix, as_vector, check_same_library, is_structured
 from ttgp.krylov.frechet.block import BlockBasis, BlockProjection, Corner
 from ttgp.krylov.frechet.chebyshev import chebyshev_forms
 from ttgp.krylov.functions import Function, Scalar, as_function
 from ttgp.krylov.funm import CANCELLATION, form_change, quadratic_form
-from ttgp.krylov.iteration import Quantity, Run, iterate, relative_change
+from ttgp.krylov.iteration import Quantity, iterate, relative_change
 from ttgp.krylov.options import Krylov, Options
 from ttgp.krylov.projection import Projection
 from ttgp.krylov.result import Result
@@ -49,22 +48,20 @@ def frechet_quadratic(
     method : {"one-run", "block"}
         ``"one-run"`` serves every direction from one Lanczos run on A. ``"block"`` runs a Krylov method on
         ``[[A, E], [0, A]]`` for each direction; a nonsymmetric A always takes this way.
+    tol, krylov, max_steps, rounding, max_rank
+        As in `funm_multiply`, whose errors it raises too.
 
     Returns
     -------
     Result
         ``value`` is a float, or for a list of directions a NumPy array with one entry each.
 
-    Notes
-    -----
-    The other arguments and the errors are those of `funm_multiply`.
-
     Examples
     --------
     >>> round(frechet_quadratic("log", np.diag([2.0, 4.0]), np.eye(2), np.ones(2), method="block").value, 6)
     0.75
     """
-    function, options = as_function(f), Options(tol, krylov, max_steps, rounding, max_rank=max_rank)
+    function, options = as_function(f), Options(tol, krylov, max_steps, rounding, max_rank)
     check_choice(method, "method", get_args(Method))
     several = isinstance(E, list | tuple) and all(is_structured(e) or getattr(e, "ndim", 0) == 2 for e in E)
     given = {f"E[{k}]": e for k, e in enumerate(E)} if several else {"E": E}
@@ -76,39 +73,30 @@ def frechet_quadratic(
     def shaped(values: Any) -> Any:
         return np.array(values, dtype=np.float64) if several else float(values[0])
 
+    def along(u: Any) -> HostArray:
+        return np.array([direction.forms([u], u)[0] for direction in directions])
+
     if vector.norm() == 0:
         return Result(shaped([0.0] * len(directions)), True, 0)
     if method == "one-run" and matrix.is_symmetric():
-        derivative = one_run(function, matrix, vector, options)
-        return derivative.run.result(shaped([derivative.along(direction) for direction in directions]))
+        return one_run(function, matrix, along, vector, options, lambda forms: shaped(forms[1:]))
     if matrix.is_symmetric() and function.slope is not None:
         return block_forms(function, matrix, directions, vector, options, lambda forms: shaped(forms[1:]))
     results = [_block_arnoldi(function, matrix, direction, vector, options) for direction in directions]
     return Result(shaped([result.value for result in results]), True, sum(result.iterations for result in results))
 
 
-@dataclass(frozen=True)
-class Derivative(Generic[V]):
-    """The derivative of v' f(A) v in A, as the sum of ``weights[j] * outer(vectors[j], vectors[j])``."""
+def one_run(
+    function: Function,
+    matrix: Matrix[V],
+    along: Callable[[V], HostArray],
+    v: V,
+    options: Options,
+    finish: Callable[[HostArray], Any] = np.asarray,
+) -> Result[Any]:
+    """Return what `block_forms` does from one Lanczos run, where ``along(u)`` gives u'Eu for each E.
 
-    run: Run[V]
-    weights: HostArray
-    vectors: list[V]
-
-    @property
-    def form(self) -> float:
-        """The value of v' f(A) v itself."""
-        return self.run.norm * float(self.run.projection.column[0]) * self.run.norm
-
-    def along(self, direction: Matrix[V]) -> float:
-        """Return v' L_f(A, direction) v."""
-        return float(self.weights @ np.array([direction.forms([u], u)[0] for u in self.vectors]))
-
-
-def one_run(function: Function, matrix: Matrix[V], v: V, options: Options) -> Derivative[V]:
-    """Return the derivative for a symmetric matrix and a vector that is not zero.
-
-    In the Ritz basis it is ``F ∘ qq'``, with F the divided differences and q the operand's coordinates.
+    In the Ritz basis the derivative is ``F ∘ qq'``, with F the divided differences and q the operand's coordinates.
     That matrix has a low numerical rank, so a direction costs a few forms rather than one per pair of basis vectors.
     """
     run = iterate(function, matrix, v, Quantity(_derivative_change), options, symmetric=True)
@@ -118,8 +106,10 @@ def one_run(function: Function, matrix: Matrix[V], v: V, options: Options) -> De
     weights, mixtures = np.linalg.eigh(core)
     kept = np.flatnonzero(np.abs(weights) > max(options.tol / 100, matrix.eps) * np.abs(weights).max())
     coordinates = run.projection.eigenpairs[1] @ (scales[:, None] * mixtures[:, kept])
-    vectors = [combination(run.basis.vectors, run.norm * column, run.basis.rounding) for column in coordinates.T]
-    return Derivative(run, weights[kept], vectors)
+    vectors = (combination(run.basis.vectors, run.norm * column, run.basis.rounding) for column in coordinates.T)
+    # The derivative of a constant keeps no vector.
+    forms = np.array([along(u) for u in vectors]) if len(kept) else np.zeros((0, len(along(v))))
+    return run.result(finish(np.r_[run.form, weights[kept] @ forms]))
 
 
 def block_forms(
@@ -135,9 +125,10 @@ def block_forms(
     A is symmetric, and v is not zero.
     """
     norm = v.norm()
-    unit = normalised(v, norm)
-    trials = [unit, normalised(image, size)] if (size := (image := matrix.apply(unit, 0.1)).norm()) else [unit]
-    scales = [max(direction.apply(x, 0.1).norm() for x in trials) / (size or 1.0) for direction in directions]
+    unit = scaled(v, 1 / norm)
+    image = matrix.apply(unit, ROUGH)
+    trials = [unit, scaled(image, 1 / size)] if (size := image.norm()) else [unit]
+    scales = [max(direction.apply(x, ROUGH).norm() for x in trials) / (size or 1.0) for direction in directions]
     # The form is linear in E, and at the size of A nothing underflows.
     corners = [Corner(e, max(scale, 1e-300) if scale else 1.0) for e, scale in zip(directions, scales, strict=True)]
     units = norm * np.array([1.0, *(corner.scale for corner in corners)])
@@ -164,26 +155,28 @@ def _block_arnoldi(
 ) -> Result[float]:
     """Return ``[v, 0]' f([[A, E], [0, A]]) [0, v]`` for any A and any analytic f, and a vector that is not zero."""
     norm = v.norm()
-    unit = normalised(v, norm)
+    unit = scaled(v, 1 / norm)
     trials = [unit, matrix.probe(np.random.default_rng(0), 1)]
-    own, other = (max(operator.apply(x, 0.1).norm() / x.norm() for x in trials) for operator in (matrix, direction))
+    own, other = (max(operator.apply(x, ROUGH).norm() / x.norm() for x in trials) for operator in (matrix, direction))
     # The form is linear in E. Keeping E well below A keeps the block's Ritz values near the spectrum of A.
     scale = 0.1 * own / other if own > 0 and other > 0 else 1.0
-    block = matrix.block_triangular(scale * direction)
-    quantity = Quantity(_block_change, space=partial(Basis, symmetric=False, reader=matrix.embed(unit, 0)))
-    run = iterate(function, block, matrix.embed(unit, 1), quantity, options, symmetric=False)
+    block, upper = matrix.block_triangular(scale * direction), matrix.embed(unit, 0)
+    overlap = cache(upper.inner)
+
+    def form(projection: Projection) -> Any:
+        with np.errstate(invalid="ignore"):
+            return np.concatenate([overlap(u) for u in projection.vectors]) @ projection.column
+
+    def change(new: Projection, old: Projection) -> float:
+        floor = CANCELLATION**2 * np.abs(new.column).max()
+        # The form stays zero until the basis reaches E, so the whole vector must have settled too, if less closely.
+        return max(relative_change(form(new), form(old), floor), relative_change(new.column, old.column) / 100)
+
+    run = iterate(function, block, matrix.embed(unit, 1), Quantity(change), options, symmetric=False)
     if run.projection.ritz_values.real.min() <= 0 and matrix.is_symmetric():
         # Rounding splits a double negative eigenvalue into a complex pair that looks harmless. Lanczos can tell.
         quadratic_form(function, matrix, v, options, symmetric=True)
-    return run.result(norm * float((run.projection.readings @ run.projection.column).real) / scale * norm)
-
-
-def _block_change(new: Projection, old: Projection) -> float:
-    with np.errstate(invalid="ignore"):
-        value, earlier = new.readings @ new.column, old.readings @ old.column
-    floor = CANCELLATION**2 * np.abs(new.column).max()
-    # The form stays zero until the basis reaches E, so the whole vector must have settled too, if less closely.
-    return max(relative_change(value, earlier, floor), relative_change(new.column, old.column) / 100)
+    return run.result(norm * float(form(run.projection).real) / scale * norm)
 
 
 def _balanced_derivative(projection: Projection) -> tuple[HostArray, HostArray]:

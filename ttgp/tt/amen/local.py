@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ttgp.backend import Backend
+from ttgp.krylov.diagonalisation import is_diagonal
 from ttgp.protocols import Array, HostArray
 
 
@@ -15,7 +16,7 @@ class OperatorCore:
     def __init__(self, array: Array, backend: Backend, shared: list[HostArray] | None = None) -> None:
         self.array, self.backend, self._shared = array, backend, [] if shared is None else shared
         a, rows, columns, b = array.shape
-        self.matrix = backend.xp.reshape(backend.xp.permute_dims(array, (1, 3, 0, 2)), (rows * b, a * columns))
+        self._matrix = backend.xp.reshape(backend.xp.permute_dims(array, (1, 3, 0, 2)), (rows * b, a * columns))
 
     def mirrored(self) -> "OperatorCore":
         """Return the core as seen from the other end of the train."""
@@ -37,9 +38,19 @@ class OperatorCore:
             self._shared.append(np.linalg.eigh(mix)[1])
         basis = self._shared[0]
         rotated = basis.T @ self.slices @ basis
-        beside = np.abs(rotated * (1 - np.eye(len(basis)))).max(axis=(1, 2))
-        commute = np.all(beside <= len(basis) * self.backend.eps * np.abs(rotated).max(axis=(1, 2)))
-        return (basis, rotated) if commute else None
+        return (basis, rotated) if is_diagonal(rotated, self.backend.eps) else None
+
+    def apply(self, left: Array, x: Array) -> Array:
+        """Apply a frame (test, a, r) and this core to x (r, n, r'), giving (test × n, b × r').
+
+        The middle axis of x may hold several right sides for each of the core's columns, as the faster index.
+        """
+        xp, (rank, size, after), (_, _, columns, width) = self.backend.xp, x.shape, self.array.shape
+        partial = xp.reshape(left, (-1, rank)) @ xp.reshape(x, (rank, -1))
+        product = self._matrix @ xp.reshape(partial, (left.shape[0], self._matrix.shape[1], -1))
+        if size > columns:
+            product = xp.permute_dims(xp.reshape(product, (-1, width, size // columns, after)), (0, 2, 1, 3))
+        return xp.reshape(product, (-1, width * after))
 
 
 def symmetric_parts(stack: HostArray) -> HostArray:
@@ -47,45 +58,25 @@ def symmetric_parts(stack: HostArray) -> HostArray:
     return np.ascontiguousarray((stack + stack.mT) / 2)
 
 
-class HalfOperator:
-    """An operator core with the frame (test, operator rank, trial) on its left."""
-
-    def __init__(self, left: Array, middle: OperatorCore) -> None:
-        self.left, self.middle, self.core, self.backend = left, middle, middle.array, middle.backend
-        self._middle = middle.matrix
-
-    def half(self, x: Array) -> Array:
-        """Apply the left frame and the core to x (r, n, r'), giving (test × n, b × r').
-
-        The middle axis of x may hold several right sides for each of the core's columns, as the faster index.
-        """
-        reshape = self.backend.xp.reshape
-        rank, _, after = x.shape
-        partial = reshape(self.left, (-1, rank)) @ reshape(x, (rank, -1))
-        product = self._middle @ reshape(partial, (self.left.shape[0], self._middle.shape[1], -1))
-        if (sides := x.shape[1] // self.core.shape[2]) > 1:
-            product = self.backend.xp.permute_dims(
-                reshape(product, (-1, self.core.shape[3], sides, after)), (0, 2, 1, 3)
-            )
-        return reshape(product, (-1, self.core.shape[3] * after))
-
-
-class LocalOperator(HalfOperator):
+class LocalOperator:
     """The sum over a and b of ``left[:, a, :] ⊗ core[a, :, :, b] ⊗ right[:, b, :]``."""
 
     def __init__(self, left: Array, middle: OperatorCore, right: Array) -> None:
-        super().__init__(left, middle)
-        self.right = right
+        self.left, self.middle, self.right, self.backend = left, middle, right, middle.backend
 
     def __call__(self, x: Array) -> Array:
         reshape, tests = self.backend.xp.reshape, self.right.shape[0]
-        return reshape(self.half(x) @ reshape(self.right, (tests, -1)).T, (self.left.shape[0], -1, tests))
+        return reshape(
+            self.middle.apply(self.left, x) @ reshape(self.right, (tests, -1)).T, (self.left.shape[0], -1, tests)
+        )
 
     def of_leading_terms(self, columns: Array, rows: Array) -> Callable[[int], Array]:
         """Return the map from k to the unfolded product with ``columns[:, :k] @ rows[:k]``; the work is shared."""
         reshape, permute = self.backend.xp.reshape, self.backend.xp.permute_dims
         terms, (tests, width, _) = columns.shape[1], self.right.shape
-        first = reshape(self.half(reshape(columns, (self.left.shape[2], -1, terms))), (-1, width, terms))
+        first = reshape(
+            self.middle.apply(self.left, reshape(columns, (self.left.shape[2], -1, terms))), (-1, width, terms)
+        )
         first = reshape(permute(first, (0, 2, 1)), (-1, terms * width))
         second = reshape(rows @ reshape(permute(self.right, (2, 1, 0)), (rows.shape[1], -1)), (-1, tests))
         return lambda k: first[:, : k * width] @ second[: k * width, :]
@@ -93,6 +84,8 @@ class LocalOperator(HalfOperator):
     def to_dense(self) -> Array:
         """Return the matrix."""
         xp = self.backend.xp
-        full = xp.tensordot(xp.tensordot(self.left, self.core, axes=((1,), (0,))), self.right, axes=((4,), (1,)))
-        size = self.left.shape[0] * self.core.shape[1] * self.right.shape[0]
+        full = xp.tensordot(
+            xp.tensordot(self.left, self.middle.array, axes=((1,), (0,))), self.right, axes=((4,), (1,))
+        )
+        size = self.left.shape[0] * self.middle.array.shape[1] * self.right.shape[0]
         return xp.reshape(xp.permute_dims(full, (0, 2, 4, 1, 3, 5)), (size, -1))

@@ -31,7 +31,8 @@ class LocalSolver:
 
     def solve(self, operator: LocalOperator, rhs: Array, target: float) -> Array:
         """Return x with a residual norm near ``target``, or the best that was found."""
-        size = math.prod(rhs.shape) if rhs.shape[1] == operator.core.shape[2] else math.inf  # or several right sides
+        several_sides = rhs.shape[1] != operator.middle.array.shape[2]
+        size = math.inf if several_sides else math.prod(rhs.shape)
         if size <= _DIRECT_SIZE:
             return self._direct(operator, rhs)
         if not self._refine:

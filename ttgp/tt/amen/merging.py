@@ -8,21 +8,21 @@ import numpy as np
 
 from ttgp.backend import Backend
 from ttgp.protocols import Array, HostArray
-from ttgp.tt.chains import Stored
 from ttgp.tt.cores import mirrored
+from ttgp.tt.implicit import Explicit
 
 
-def merged(operator: Stored) -> Stored:
+def merged(operator: Explicit) -> Explicit:
     """Return the same operator, with ranks no higher."""
     backend, xp, cores = operator.backend, operator.backend.xp, list(operator.cores)
-    for _ in range(2):
+    for _ in range(2):  # once from each end
         for k in range(len(cores) - 1):
             kept, transfer = _distinct_columns(xp.reshape(cores[k], (-1, cores[k].shape[-1])), backend)
             if len(kept) < cores[k].shape[-1]:
                 cores[k] = xp.take(cores[k], backend.asarray(kept, "int64"), axis=3)
                 cores[k + 1] = xp.tensordot(backend.asarray(transfer), cores[k + 1], axes=1)
         cores = mirrored(cores, backend)
-    return Stored(cores, backend, operator.exponent)
+    return Explicit(cores, backend, operator.exponent)
 
 
 def _distinct_columns(matrix: Array, backend: Backend) -> tuple[list[int], HostArray]:
@@ -33,7 +33,7 @@ def _distinct_columns(matrix: Array, backend: Backend) -> tuple[list[int], HostA
     transfer = np.zeros_like(gram)
 
     def multiple(i: int, j: int) -> float | None:
-        if gram[i, j] ** 2 <= 0.99 * gram[i, i] * gram[j, j]:
+        if gram[i, j] ** 2 <= 0.99 * gram[i, i] * gram[j, j]:  # a cheap screen before the exact test
             return None
         largest = int(xp.argmax(abs(matrix[:, i])))
         ratio = float(matrix[largest, j]) / float(matrix[largest, i])

@@ -14,6 +14,7 @@ from ttgp.tt.amen.local import LocalOperator, symmetric_parts
 _MOST_SWEEPS = 12  # they then cost about as much as the CG steps that they save
 _ENOUGH_GAIN = 2e-3
 """In the mean logarithm of the diagonal. A sweep that gains less saves no CG step."""
+_INDEFINITE_FLOOR = 1e-4  # of the largest entry: a diagonal that changes sign can be near zero by chance
 
 
 class Preconditioner:
@@ -42,12 +43,12 @@ class Preconditioner:
             bases.append(known[0])
             rotated.append(known[1])
         spectrum = _spectrum(_diagonals(rotated))
-        slack = 100 * backend.eps * np.abs(spectrum).max()
+        slack = 100 * backend.eps * np.abs(spectrum).max()  # the round-off of a semidefinite operator
         self.sign = 1 if spectrum.min() >= -slack else -1 if spectrum.max() <= slack else 0
         if refine and (self.sign * spectrum).min() > 0:
             _refine(bases, rotated)
             spectrum = _spectrum(_diagonals(rotated))
-        floor = backend.eps * (np.abs(spectrum).max() or 1.0) if self.sign else 1e-4 * np.abs(spectrum).max()
+        floor = (backend.eps if self.sign else _INDEFINITE_FLOOR) * (np.abs(spectrum).max() or 1.0)
         self._inverse = backend.asarray(np.copysign(1 / np.maximum(np.abs(spectrum), floor), self.sign or spectrum))
         self._bases = [backend.asarray(basis) for basis in bases]
 

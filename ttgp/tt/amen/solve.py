@@ -1,13 +1,14 @@
 """Linear systems in tensor-train format."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 from ttgp.checks import check_count
 from ttgp.errors import ConvergenceError, InputError
+from ttgp.krylov.result import Result
 from ttgp.tt.amen.iteration import LinearSystem
-from ttgp.tt.amen.result import TrainResult
-from ttgp.tt.chains import Stored
 from ttgp.tt.checks import check_accuracy
+from ttgp.tt.implicit import Explicit
 from ttgp.tt.operator import TTOperator
 from ttgp.tt.tensor import TensorTrain
 
@@ -18,6 +19,21 @@ _REMEDIES = {
     "local": "Raise local_steps or leave it out, or loosen tol.",
     "memory": "The ranks outgrew the memory: loosen tol, or set max_rank.",
 }
+
+
+@dataclass(frozen=True)
+class TrainResult(Result[TensorTrain]):
+    """A train from `amen_solve` or `amen_sum`; ``iterations`` counts sweeps.
+
+    Attributes
+    ----------
+    value, converged, iterations
+        As in `ttgp.krylov.Result`.
+    residual : float
+        The true ``‖Ax - b‖ / ‖b‖`` of a solve, or the relative error of a sum.
+    """
+
+    residual: float
 
 
 def amen_solve(
@@ -80,9 +96,9 @@ def amen_solve(
     check_count(max_sweeps, "max_sweeps")
     if local_steps is not None:
         check_count(local_steps, "local_steps")
-    system = LinearSystem(A._chain, b._chain, tol, max_rank, seed, local_steps)
-    attempt = system.solve(None if x0 is None else x0._chain, max_sweeps, symmetric=A.is_symmetric())
-    x = TensorTrain._of(attempt.cores, b.backend)
+    system = LinearSystem(A._explicit, b._explicit, tol, A.is_symmetric(), max_rank, local_steps, seed)
+    attempt = system.solve(None if x0 is None else x0._explicit, max_sweeps)
+    x = TensorTrain._of(attempt.solution.rescaled(), b.backend)
     result = TrainResult(x, attempt.stop == "converged", attempt.sweeps, attempt.residual)
     if not result.converged:
         problem = (
@@ -97,5 +113,5 @@ def amen_solve(
 def sweep_columns(A: TTOperator, B: TTOperator, max_rank: int, local_steps: int) -> Iterator[TTOperator]:
     """Yield ever better solutions of ``A X = B``, one for each sweep of AMEn. A is symmetric, and B is not zero."""
     backend = B.backend
-    rhs = Stored([backend.xp.reshape(core, (core.shape[0], -1, core.shape[3])) for core in B.cores], backend)
-    return map(B._like, LinearSystem(A._chain, rhs, backend.eps, max_rank, 0, local_steps).sweeps())
+    rhs = Explicit([backend.xp.reshape(core, (core.shape[0], -1, core.shape[3])) for core in B.cores], backend)
+    return map(B._like, LinearSystem(A._explicit, rhs, backend.eps, True, max_rank, local_steps).sweeps())

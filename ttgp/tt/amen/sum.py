@@ -8,18 +8,28 @@ import numpy as np
 from ttgp.checks import check_count
 from ttgp.errors import ConvergenceError
 from ttgp.protocols import Array
-from ttgp.tt.amen.result import TrainResult
-from ttgp.tt.chains import Chain, ChainSum
+from ttgp.tt.amen.solve import TrainResult
 from ttgp.tt.checks import check_accuracy
-from ttgp.tt.rounding import largest_possible_rank, project, right_frames, sketch, sketched_frames, stable_norm
-from ttgp.tt.scaling import rescaled, to_float
+from ttgp.tt.implicit import Frame, ImplicitSum
+from ttgp.tt.rounding import (
+    largest_possible_rank,
+    project,
+    relative_norm,
+    right_frames,
+    sketch,
+    sketched_frames,
+    stable_norm,
+)
+from ttgp.tt.scaling import rescaled
 from ttgp.tt.sums.rounded import weighted_sum
 from ttgp.tt.tensor import TensorTrain
 from ttgp.tt.truncation import Truncation, truncate_left_orthogonal
 
 _LEAST_ENRICHMENT = 8  # sketched directions; fewer would miss too much of what is left
 _EXACT_ERROR_RANK = 200  # up to which the exact error costs no more than a few sweeps
-_PATIENCE = 3  # sweeps without a gain, since one sketch can be unlucky
+_NORM_WIDTH = 64  # plus twice the order: a sketch that gives a larger sum's norm to about a tenth
+_SKETCHED_MARGIN = 0.7  # of the tolerance, which allows for three such errors
+_PATIENCE, _GAIN = 3, 0.95  # sweeps that leave more than this share of the error, since one sketch can be unlucky
 
 
 def amen_sum(
@@ -67,27 +77,27 @@ def amen_sum(
     check_count(max_sweeps, "max_sweeps")
     backend, rng = total.backend, np.random.default_rng(seed)
     exact = largest_possible_rank(total) <= _EXACT_ERROR_RANK
-    size, size_exponent = _norm(total, exact, rng)
-    if size == 0:
+
+    def frames(total: ImplicitSum) -> list[Frame] | None:
+        return None if exact else sketched_frames(total, _NORM_WIDTH + 2 * total.order, rng)
+
+    if (size := stable_norm(total, frames(total)))[0] == 0:
         return TrainResult(TensorTrain.zeros(total.shape, backend=backend), True, 0, 0.0)
-
-    def relative(chains: Sequence[Chain], weights: Sequence[float], exact: bool) -> float:
-        norm, exponent = _norm(ChainSum(chains, weights, backend), exact, rng)
-        return to_float(norm / size, exponent - size_exponent)
-
-    terms = math.hypot(*(relative([c], [w], True) for c, w in zip(total.chains, total.weights, strict=True)))
-    tol = max(tol, 16 * backend.eps * math.sqrt(total.order) * terms)
+    # Terms that cancel leave round-off in proportion to their own size.
+    shares = [relative_norm(ImplicitSum([x], [w]), size) for x, w in zip(total.terms, total.weights, strict=True)]
+    tol = max(tol, 16 * backend.eps * math.sqrt(total.order) * math.hypot(*shares))
     cores = [backend.zeros((1, n, 1)) for n in total.shape]
-    extra, best, idle = max(_LEAST_ENRICHMENT, *(max(chain.ranks) for chain in total.chains)), math.inf, 0
+    extra, best, idle = max(_LEAST_ENRICHMENT, *(max(term.ranks) for term in total.terms)), math.inf, 0
     for sweep in range(1, max_sweeps + 1):
         cores, exponent = _sweep(total, cores, extra, rng)
         truncation = Truncation(min(tol, 1.0) / 2, max_rank, total.order - 1, backend)
         cores = truncate_left_orthogonal(cores, truncation, backend)
         x = TensorTrain._of(rescaled(cores, exponent, backend), backend)
-        error = relative([*total.chains, x._chain], [*total.weights, -1.0], exact)
-        if error <= (tol if exact else 0.7 * tol):
+        difference = ImplicitSum([*total.terms, x._explicit], [*total.weights, -1.0])
+        error = relative_norm(difference, size, frames(difference))
+        if error <= (tol if exact else _SKETCHED_MARGIN * tol):
             return TrainResult(x, True, sweep, error)
-        idle, best = 0 if error < 0.95 * best else idle + 1, min(best, error)
+        idle, best = 0 if error < _GAIN * best else idle + 1, min(best, error)
         if idle == _PATIENCE:
             break
         extra = max(_LEAST_ENRICHMENT, max(x.ranks))
@@ -99,11 +109,7 @@ def amen_sum(
     )
 
 
-def _norm(total: ChainSum, exact: bool, rng: np.random.Generator) -> tuple[float, int]:
-    return stable_norm(total, None if exact else sketched_frames(total, 64 + 2 * total.order, rng))
-
-
-def _sweep(total: ChainSum, cores: list[Array], extra: int, rng: np.random.Generator) -> tuple[list[Array], int]:
+def _sweep(total: ImplicitSum, cores: list[Array], extra: int, rng: np.random.Generator) -> tuple[list[Array], int]:
     """Replace each core of a right-orthogonal train by the best one given the others, plus a sketch of what is left."""
     backend, xp = total.backend, total.backend.xp
 
@@ -117,6 +123,4 @@ def _sweep(total: ChainSum, cores: list[Array], extra: int, rng: np.random.Gener
         basis = backend.qr(left @ right.T)[0]
         return basis, basis.T @ left
 
-    projected = project(total, right_frames(total, compress), choose)
-    assert projected is not None
-    return projected
+    return project(total, right_frames(total, compress), choose)

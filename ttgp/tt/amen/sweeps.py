@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ttgp.protocols import Array
-from ttgp.tt.amen.local import HalfOperator, LocalOperator, OperatorCore
+from ttgp.tt.amen.local import LocalOperator, OperatorCore
 from ttgp.tt.amen.local_solver import LocalSolver
-from ttgp.tt.chains import Stored
 from ttgp.tt.cores import mirrored, require_entries
-from ttgp.tt.scaling import normalised, shifted
+from ttgp.tt.implicit import Explicit
+from ttgp.tt.scaling import ldexp, normalised, to_float
 from ttgp.tt.truncation import frobenius
 
 _LEAST_ENRICHMENT = 4  # Dolgov and Savostyanov's choice
@@ -52,7 +52,7 @@ class Sweeper:
     """
 
     def __init__(
-        self, operator: Stored, rhs: Stored, start: Stored, *, symmetric: bool, seed: int, local_steps: int | None
+        self, operator: Explicit, rhs: Explicit, start: Explicit, *, symmetric: bool, seed: int, local_steps: int | None
     ) -> None:
         """Take a right side of norm about 2**exponent, and a start whose last core holds its norm."""
         backend = self._backend = operator.backend
@@ -73,10 +73,10 @@ class Sweeper:
             self._advance(k, self._by_z, backend.qr(random)[0])
         self._mirror()
 
-    def solution(self) -> Stored:
+    def solution(self) -> Explicit:
         """Return the present x."""
         cores = mirrored(self._cores, self._backend) if self._mirrored else self._cores
-        return Stored(cores, self._backend, self._exponent + self._offset)
+        return Explicit(cores, self._backend, self._exponent + self._offset)
 
     def sweep(self, tol: float, max_rank: int | None) -> None:
         """Update every core, to a relative local residual of ``tol``."""
@@ -87,10 +87,10 @@ class Sweeper:
             if k < last:
                 self._split(k, *self._truncated(k, operator, rhs, tol, max_rank), max_rank)
         seen = self._residual(last, self._by_z[last], self._by_z[-1], self._cores[last])
-        self.seen_residual = math.ldexp(frobenius(seen.array, self._backend), min(seen.exponent, 500)) / self._rhs_norm
+        self.seen_residual = to_float(frobenius(seen.array, self._backend) / self._rhs_norm, seen.exponent)
         self._mirror()
 
-    def trimmed(self, tol: float, max_rank: int | None) -> Stored:
+    def trimmed(self, tol: float, max_rank: int | None) -> Explicit:
         """Return x after a sweep without enrichment, which leaves this sweeper as it is."""
         other = copy.copy(self)
         other._cores, other._by_x = list(self._cores), list(self._by_x)
@@ -111,7 +111,7 @@ class Sweeper:
     def _solve(self, k: int, tol: float) -> tuple[LocalOperator, Array]:
         """Update core k, and return the system that it now solves, in its own scale."""
         backend, core = self._backend, self._cores[k]
-        copies = 64 + 2 * max(self._operator[k].array.shape[::3])
+        copies = 64 + 2 * max(self._operator[k].array.shape[::3])  # GMRES's basis, and the two halves of a product
         require_entries(copies * math.prod(core.shape), "AMEn's local system", "Set a lower max_rank.", backend)
         operator, operator_exponent, (rhs, rhs_exponent) = self._system(k, self._by_x[k], self._by_x[k + 1])
         norm = frobenius(rhs, backend)
@@ -120,8 +120,8 @@ class Sweeper:
         exponent = rhs_exponent - operator_exponent
         product, own = normalised(operator(core), backend)
         if abs(own + self._exponent - exponent) < _FAR_SCALE:
-            core = shifted(core, self._exponent - exponent)
-            residual = rhs - shifted(product, own + self._exponent - exponent)
+            core = ldexp(core, self._exponent - exponent)
+            residual = rhs - ldexp(product, own + self._exponent - exponent)
         else:  # so far off in scale that zero is the better start
             core, residual = backend.zeros(core.shape), rhs
         before = frobenius(residual, backend) / norm
@@ -130,7 +130,7 @@ class Sweeper:
             core = core + self._solver.solve(operator, residual, norm * max(tol / 2, backend.eps * before))
         self._cores[k], own = normalised(core, backend)
         self._exponent = exponent + own
-        return operator, shifted(rhs, -own)
+        return operator, ldexp(rhs, -own)
 
     def _truncated(
         self, k: int, operator: LocalOperator, rhs: Array, tol: float, max_rank: int | None
@@ -177,7 +177,7 @@ class Sweeper:
         operator, exponent, rhs = self._system(k, left, right)
         product = self._scaled(operator(core), exponent + self._exponent)
         top = max(rhs.exponent, product.exponent)
-        return _Scaled(shifted(rhs.array, rhs.exponent - top) - shifted(product.array, product.exponent - top), top)
+        return _Scaled(ldexp(rhs.array, rhs.exponent - top) - ldexp(product.array, product.exponent - top), top)
 
     def _unfolded_residual(self, k: int, left: _Interface, core: Array) -> Array:
         """Return the residual between ``left`` and z, with a column for each rank index of z."""
@@ -188,7 +188,7 @@ class Sweeper:
         """Move an interface past core k of x and the unfolded core of its test train."""
         reshape, x, rhs = self._backend.xp.reshape, self._cores[k], self._rhs[k]
         left = interfaces[k]
-        product = test.T @ HalfOperator(left.operator.array, self._operator[k]).half(x)
+        product = test.T @ self._operator[k].apply(left.operator.array, x)
         projected = test.T @ reshape(left.rhs.array @ reshape(rhs, (rhs.shape[0], -1)), (-1, rhs.shape[2]))
         interfaces[k + 1] = _Interface(
             self._scaled(reshape(product, (test.shape[1], -1, x.shape[2])), left.operator.exponent),

@@ -11,20 +11,20 @@ from ttgp.checks import check_count
 from ttgp.errors import ConvergenceError, InputError
 from ttgp.krylov.result import Result
 from ttgp.protocols import HostArray
-from ttgp.tt.chains import ChainSum
 from ttgp.tt.checks import check_accuracy, check_shape
 from ttgp.tt.cores import mirrored
+from ttgp.tt.implicit import ImplicitSum
 from ttgp.tt.interpolation.maxvol import maxvol
 from ttgp.tt.interpolation.sampler import Indices, OutOfEvaluationsError, Sampler
-from ttgp.tt.interpolation.validation import Validator, Verdict
-from ttgp.tt.rounding import stable_norm
-from ttgp.tt.scaling import normalised, rescaled, to_float
+from ttgp.tt.interpolation.validation import ErrorEstimate, Validator
+from ttgp.tt.rounding import relative_norm, stable_norm
+from ttgp.tt.scaling import normalised, rescaled
 from ttgp.tt.tensor import TensorTrain
 from ttgp.tt.truncation import Truncation
 
 _TEST_ENTRIES = 500  # after each sweep: enough to choose the next pivots
-_CONFIRMING_SHARE = 0.05  # of the evaluations so far, which the last check spends on sought entries
-_LEAST_CONFIRMING = 2000  # sought entries, which hit a fault of 0.2% of the leverage 98 times in 100
+_CONFIRMING_SHARE = 0.05  # of the evaluations so far, which the last check spends on entries drawn by leverage
+_LEAST_CONFIRMING = 2000  # such entries, which hit a fault of 0.2% of the leverage 98 times in 100
 _LONGEST_SEARCH = 2**20  # entries, about a second's worth of a cheap function
 _FEWEST_NONZEROS = 8  # that a search must find before later ones of its size can be relied on to find some
 _LEAST_ENRICHMENT = 4  # indices a sweep, as in AMEn
@@ -39,6 +39,8 @@ class CrossResult(Result[TensorTrain]):
 
     Attributes
     ----------
+    value, converged, iterations
+        As in `ttgp.krylov.Result`.
     error : float
         The relative error in the Frobenius norm, estimated on entries that the train was not built from and that
         seek out where it is wrong. It is no bound: a feature that no sample comes near stays unseen.
@@ -121,6 +123,7 @@ class _Cross:
     def __init__(self, sampler: Sampler, tol: float, max_rank: int | None) -> None:
         self._sampler, self._tol, self._max_rank = sampler, tol, max_rank
         self._order = len(sampler.shape)
+        # Interpolation magnifies what each bond cuts, so the bonds get a tenth of their share.
         self._local_tol = min(tol, 0.1) / (10 * math.sqrt(self._order))
         self._tests, self._validator = _TEST_ENTRIES, Validator(sampler)
         # For each core, the indices of the axes that the next sweep has yet to reach.
@@ -136,17 +139,17 @@ class _Cross:
         if len(indices) == sampler.size or not values.any():
             return self._from_all(values)
         worst, previous, idle, most_ranks = indices[np.argsort(-np.abs(values), kind="stable")], None, 0, 0
-        sought = 0  # until uniform entries have once been misleading
+        leveraged = 0  # until uniform entries have once been misleading
         while self.sweeps < max_sweeps:
             train = self._sweep(worst)
-            verdict = self._validator.judge(train, self._tests, sought)
-            if max(verdict.error, _change(train, previous)) <= self._tol / 2:
-                rounded = train.round(self._tol / 3)
-                verdict, sought = self._confirmed(train), _TEST_ENTRIES
-                if verdict.error <= self._tol / 2:
-                    self.best, self.error = rounded, math.hypot(verdict.error, rounded.rounding_error)
+            estimate = self._validator.estimate(train, self._tests, leveraged)
+            if max(estimate.error, _change(train, previous)) <= self._tol / 2:
+                rounded = train.round(self._tol / 3)  # with the half above, this leaves a sixth for the check's error
+                estimate, leveraged = self._confirmed(train), _TEST_ENTRIES
+                if estimate.error <= self._tol / 2:
+                    self.best, self.error = rounded, math.hypot(estimate.error, rounded.rounding_error)
                     return ""
-            error, worst = verdict.error, verdict.worst
+            error, worst = estimate.error, estimate.worst
             idle = 0 if error < 0.9 * self.error or sum(train.ranks) > most_ranks else idle + 1
             # Later checks know more entries, so the best train's figure is corrected by the next train like it.
             if error <= self.error or _change(train, self.best) <= error / 2:
@@ -162,7 +165,7 @@ class _Cross:
     def _search(self) -> tuple[Indices, HostArray]:
         """Sample ever more entries until some are not zero. Later tests need as many to see the same."""
         sampler = self._sampler
-        if self._order == 1 or sampler.size <= 8 * self._tests:
+        if self._order == 1 or sampler.size <= 8 * self._tests:  # sweeps and checks would read as many
             self._tests = sampler.size
         while True:
             indices = sampler.random_indices(self._tests)
@@ -185,13 +188,13 @@ class _Cross:
         self.error = self.best.rounding_error
         return _RANK_REMEDY if self.error > self._tol and max(self.best.ranks) == self._max_rank else ""
 
-    def _confirmed(self, train: TensorTrain) -> Verdict:
+    def _confirmed(self, train: TensorTrain) -> ErrorEstimate:
         """Check a train that seems to have converged on far more entries; on all, if that only doubles the cost."""
         sampler = self._sampler
         count = max(_LEAST_CONFIRMING, int(_CONFIRMING_SHARE * sampler.evaluations))
         count = min(count, max(_TEST_ENTRIES, sampler.spare // 8), _LONGEST_SEARCH // 16)
         exhaustive = sampler.size <= min(sampler.evaluations + 3 * count, sampler.spare, _LONGEST_SEARCH)
-        return self._validator.judge(train, sampler.size if exhaustive else max(self._tests, count // 2), count)
+        return self._validator.estimate(train, sampler.size if exhaustive else max(self._tests, count // 2), count)
 
     def _sweep(self, worst: Indices) -> TensorTrain:
         """Rebuild the train. Odd sweeps work on the tensor with its axes reversed."""
@@ -224,8 +227,7 @@ class _Cross:
 
 def _change(train: TensorTrain, other: TensorTrain | None) -> float:
     """Return the norm of the difference, relative to the first train's."""
-    norm, exponent = stable_norm(train._total)
-    if other is None or norm == 0:
+    norm = stable_norm(train._total)
+    if other is None or norm[0] == 0:
         return math.inf
-    change, own = stable_norm(ChainSum([train._chain, other._chain], [1.0, -1.0], train.backend))
-    return to_float(change / norm, own - exponent)
+    return relative_norm(ImplicitSum([train._explicit, other._explicit], [1.0, -1.0]), norm)

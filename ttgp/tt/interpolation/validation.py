@@ -18,14 +18,14 @@ from ttgp.tt.tensor import TensorTrain
 
 _CLIMBED_AXES = 16  # a climb costs a fibre on each, and longer trains get other axes at the next sweep
 _LEAST_CLIMBERS = 4  # from the worst entries, and as many from random ones
-_ENTRIES_PER_CLIMBER = 250  # sought ones, so that the fibres cost about as much as these do
+_ENTRIES_PER_CLIMBER = 250  # drawn by leverage, so that the fibres cost about as much as these do
 _CORNERS = 256  # at most: monotone functions have their rarest values there
 _REMEMBERED = 1024  # the worst entries of earlier checks, which every later train must fit too
 _BLOCK = 2**20  # numbers in the temporaries of one block of draws
 
 
 @dataclass(frozen=True)
-class Verdict:
+class ErrorEstimate:
     """A train's relative error, and the entries (m, D) that it fits worst, the worst first."""
 
     error: float
@@ -47,44 +47,38 @@ class Validator:
         self._indices, self._values = np.concatenate([indices, self._indices]), np.concatenate([values, self._values])
         return values
 
-    def judge(self, train: TensorTrain, uniform: int, sought: int) -> Verdict:
-        """Estimate the error from so many uniform entries and so many sought ones, or from all if they are fewer."""
+    def estimate(self, train: TensorTrain, uniform: int, leveraged: int) -> ErrorEstimate:
+        """Estimate the error from so many uniform entries and so many by leverage, or from all if they are fewer."""
         sampler, (mantissa, exponent) = self._sampler, stable_norm(train._total)
         indices = sampler.random_indices(uniform)
         log_chances = np.full(len(indices), math.log(len(indices)) - math.log(sampler.size))
         exhaustive = uniform >= sampler.size
-        if mantissa and sought and not exhaustive:
-            leverage, each = _Leverage(train), math.ceil(sought / train.ndim)
+        if mantissa and leveraged and not exhaustive:
+            leverage, each = _Leverage(train), math.ceil(leveraged / train.ndim)
             indices = np.concatenate([indices, leverage.draw(each, sampler.rng)])
             log_chances = np.logaddexp(log_chances[0], math.log(each) + leverage.log_sum(indices))
         misfit = np.abs(self.read(indices) - _entries(train, indices))
         if not exhaustive:
-            count = max(_LEAST_CLIMBERS, sought // _ENTRIES_PER_CLIMBER)
+            count = max(_LEAST_CLIMBERS, leveraged // _ENTRIES_PER_CLIMBER)
             self._climb(
                 train, np.concatenate([indices[np.argsort(-misfit)[:count]], sampler.rng.choice(indices, count + 2)])
             )
-            if sought:
-                every = 2**train.ndim <= _CORNERS
-                ends = (
-                    np.indices([2] * train.ndim).reshape(train.ndim, -1).T
-                    if every
-                    else sampler.rng.integers(2, size=(_CORNERS, train.ndim))
-                )
-                self.read(ends * np.subtract(train.shape, 1))
+            if leveraged:
+                self.read(_corners(train.ndim, sampler.rng) * np.subtract(train.shape, 1))
         first = np.unique(self._indices @ self._hashes, return_index=True)[1]
         seen = np.abs(self._values[first] - _entries(train, self._indices[first]))
         ranked = first[np.argsort(-seen, kind="stable")]
         worst = self._indices[ranked]
         self._indices, self._values = worst[:_REMEMBERED], self._values[ranked[:_REMEMBERED]]
         if not mantissa:
-            return Verdict(math.inf, worst)
+            return ErrorEstimate(math.inf, worst)
         # The entries read so far give a lower bound, which holds whatever the estimate says.
         with np.errstate(divide="ignore", over="ignore"):
             squares = max(np.logaddexp.reduce(2 * np.log(misfit) - log_chances), np.logaddexp.reduce(2 * np.log(seen)))
-            return Verdict(float(np.exp(squares / 2 - math.log(mantissa) - exponent * math.log(2))), worst)
+            return ErrorEstimate(float(np.exp(squares / 2 - math.log(mantissa) - exponent * math.log(2))), worst)
 
     def _climb(self, train: TensorTrain, points: Indices) -> None:
-        """Follow the misfit uphill, an axis at a time, to peaks too narrow for drawn entries to hit.
+        """Follow the misfit by coordinate ascent, to peaks too narrow for drawn entries to hit.
 
         The last two points seek the function's extremes instead, where a change of its form is most often hidden.
         """
@@ -96,6 +90,13 @@ class Validator:
             heights = np.abs(values - _entries(train, lines).reshape(values.shape))
             heights[-2:] = values[-2:] * [[1], [-1]]
             points[:, axis] = heights.argmax(axis=1)
+
+
+def _corners(order: int, rng: np.random.Generator) -> Indices:
+    """Return the corners of the unit cube, or a sample of them."""
+    if 2**order <= _CORNERS:
+        return np.indices([2] * order, dtype=np.int64).reshape(order, -1).T
+    return rng.integers(2, size=(_CORNERS, order))
 
 
 def _entries(train: TensorTrain, indices: Indices) -> HostArray:

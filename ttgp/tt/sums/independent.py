@@ -12,10 +12,10 @@ import numpy as np
 
 from ttgp.backend import Backend
 from ttgp.protocols import Array
-from ttgp.tt.chains import ChainSum, Stored
 from ttgp.tt.cores import block_diagonal, mirrored
+from ttgp.tt.implicit import Explicit, ImplicitSum
 from ttgp.tt.rounding import largest_possible_rank
-from ttgp.tt.scaling import normalised, rescaled, shifted
+from ttgp.tt.scaling import ldexp, normalised, rescaled
 from ttgp.tt.tall import exceeds
 
 _FEWEST_TERMS = 4  # with fewer, a proof that fails costs too large a share of the rounding that follows
@@ -23,12 +23,12 @@ _LEAST_RANK = 64  # below it rounding takes only milliseconds
 _MOST_PADDING = 2  # the terms are padded to one rank, which must not outweigh them
 
 
-def uncut_cores(total: ChainSum, tol: float, max_rank: int | None) -> list[Array] | None:
+def cores_if_minimal(total: ImplicitSum, tol: float, max_rank: int | None) -> list[Array] | None:
     """Return the cores of a sum of stored trains if no rank can be lowered within ``tol``, and else None."""
     backend, shape, ranks, order = total.backend, total.shape, total.ranks, total.order
-    chains = [chain for chain in total.chains if isinstance(chain, Stored)]
-    padded = len(chains) * max(max(chain.ranks) for chain in chains)
-    if len(chains) < _FEWEST_TERMS or padded > _MOST_PADDING * max(ranks):
+    trains = [train for train in total.terms if isinstance(train, Explicit)]
+    padded = len(trains) * max(max(train.ranks) for train in trains)
+    if len(trains) < _FEWEST_TERMS or padded > _MOST_PADDING * max(ranks):
         return None
     # Near the ends the unfoldings have fewer rows or columns than the ranks add up to.
     wide = [k for k in range(1, order) if min(math.prod(shape[:k]), math.prod(shape[k:])) > ranks[k]]
@@ -37,15 +37,16 @@ def uncut_cores(total: ChainSum, tol: float, max_rank: int | None) -> list[Array
     if not _LEAST_RANK <= largest_possible_rank(total) <= (max_rank or math.inf):
         return None
     first, last = wide[0] - 1, wide[-1]
-    terms, exponent = _weighted(chains, total.weights, backend)
+    terms, exponent = _weighted(trains, total.weights, backend)
     flipped = [mirrored(term, backend) for term in terms]
-    starts, ends = _explicit(terms, first + 1, backend), _explicit(flipped, order - last, backend)
+    starts, ends = _unfolded_ends(terms, first + 1, backend), _unfolded_ends(flipped, order - last, backend)
     rights: list[Array] = []
     for bond, right in zip(range(order - 1, 0, -1), _grams(flipped, backend), strict=True):
         if first < bond <= last and not _is_regular(right, backend):
             return None
         rights.insert(0, right)
     for bond, left, right in zip(range(1, order), _grams(terms, backend), rights, strict=True):
+        # Each entry of a Gram matrix sums many products, so its error is well above eps.
         noise = backend.eps**0.75 * float(backend.xp.sum(abs(left * right)))
         if bond <= first:
             side, other = starts[bond - 1], right
@@ -72,19 +73,19 @@ def _is_regular(gram: Array, backend: Backend) -> bool:
     return float(backend.xp.min(norms)) > 0 and exceeds(gram / norms / norms[:, None], backend.eps**0.5, backend)
 
 
-def _weighted(chains: Sequence[Stored], weights: Sequence[float], backend: Backend) -> tuple[list[list[Array]], int]:
+def _weighted(trains: Sequence[Explicit], weights: Sequence[float], backend: Backend) -> tuple[list[list[Array]], int]:
     """Return the terms with cores of moderate size, their weights in the first, and a common binary exponent."""
     terms, exponents = [], []
-    for chain, weight in zip(chains, weights, strict=True):
-        cores, own = zip(*(normalised(core, backend) for core in chain.cores), strict=True)
+    for train, weight in zip(trains, weights, strict=True):
+        cores, own = zip(*(normalised(core, backend) for core in train.cores), strict=True)
         mantissa, exponent = math.frexp(weight)
         terms.append([mantissa * cores[0], *cores[1:]])
-        exponents.append(chain.exponent + exponent + sum(own))
+        exponents.append(train.exponent + exponent + sum(own))
     top = max(exponents)
-    return [[shifted(term[0], own - top), *term[1:]] for term, own in zip(terms, exponents, strict=True)], top
+    return [[ldexp(term[0], own - top), *term[1:]] for term, own in zip(terms, exponents, strict=True)], top
 
 
-def _explicit(terms: Sequence[Sequence[Array]], count: int, backend: Backend) -> list[Array]:
+def _unfolded_ends(terms: Sequence[Sequence[Array]], count: int, backend: Backend) -> list[Array]:
     """Return the terms' first cores multiplied out and side by side, (n_1 ⋯ n_k, R), for k up to ``count``."""
     reshape, blocks, sides = backend.xp.reshape, [backend.ones((1, 1))] * len(terms), []
     for k in range(count):

@@ -2,37 +2,32 @@
 
 import math
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import get_args
 
 import numpy as np
 
 from ttgp.checks import check_choice
 from ttgp.errors import InputError
-from ttgp.tt.chains import Applied, Chain, ChainSum, ColumnSquares, Hadamard, Stored, inner_product
 from ttgp.tt.checks import as_list, check_accuracy, check_coefficients
-from ttgp.tt.cores import expanded
+from ttgp.tt.implicit import Explicit, ImplicitProduct, ImplicitSum, inner_product
 from ttgp.tt.operator import TTOperator
-from ttgp.tt.rounding import Method, round_chains, sketched_frames, stable_norm
-from ttgp.tt.scaling import normalised, rescaled
-from ttgp.tt.sums.independent import uncut_cores
+from ttgp.tt.rounding import Method, round_implicit, sketched_frames, stable_norm
+from ttgp.tt.sums.independent import cores_if_minimal
 from ttgp.tt.tensor import TensorTrain
-from ttgp.tt.truncation import Truncation, split_dense
 
 _LEAST_PRUNED_RANK = 128  # below it, weighing the terms costs as much as leaving some out saves
 _PRUNED_SHARE = 0.05  # of the tolerance. Twice that is set aside, since the sum's norm is only sketched
 _NORM_WIDTH = 16  # plus the order, which gives that norm to about a third
-_MOST_EXPANDED = 2**17  # entries, whose TT-SVD takes some milliseconds
 
 
-def weighted_sum(tensors: Sequence[TensorTrain], coefficients: Sequence[float] | None) -> ChainSum:
+def weighted_sum(tensors: Sequence[TensorTrain], coefficients: Sequence[float] | None) -> ImplicitSum:
     """Check the terms of a sum, and return it unformed."""
     tensors = as_list(tensors, "tensors", "TensorTrain objects")
     for k, tensor in enumerate(tensors):
         if not isinstance(tensor, TensorTrain):
             raise InputError(f"tensors[{k}] must be a TensorTrain, not a {type(tensor).__name__}.")
         tensors[0]._check_match(tensor, f"tensors[{k}]")
-    return ChainSum([x._chain for x in tensors], check_coefficients(coefficients, len(tensors)), tensors[0].backend)
+    return ImplicitSum([x._explicit for x in tensors], check_coefficients(coefficients, len(tensors)))
 
 
 def round_sum(
@@ -73,25 +68,25 @@ def round_sum(
     total = weighted_sum(tensors, coefficients)
     check_accuracy(tol, max_rank)
     check_choice(method, "method", get_args(Method))
-    rank, left_out = max(max(chain.ranks) for chain in total.chains), 0.0
+    rank, left_out = max(max(term.ranks) for term in total.terms), 0.0
     if method != "deterministic" and max(total.ranks) >= _LEAST_PRUNED_RANK:
         total, left_out = _pruned(total, _PRUNED_SHARE * tol, seed)
         # What is left has few terms too small to matter, so a sketch only pays if it is narrow.
         tol, method = tol - 2 * left_out, "auto" if left_out else method
-    if (cores := uncut_cores(total, tol, max_rank)) is not None:
+    if (cores := cores_if_minimal(total, tol, max_rank)) is not None:
         return TensorTrain._of(cores, total.backend, left_out)
-    rounded = round_chains(total, tol, max_rank, method=method, expected_rank=rank, seed=seed)
-    return TensorTrain._of(rounded.cores, total.backend, math.hypot(rounded.error, left_out))
+    cores, error = round_implicit(total, rank, tol, max_rank, method, seed)
+    return TensorTrain._of(cores, total.backend, math.hypot(error, left_out))
 
 
-def _pruned(total: ChainSum, allowed: float, seed: int) -> tuple[ChainSum, float]:
+def _pruned(total: ImplicitSum, allowed: float, seed: int) -> tuple[ImplicitSum, float]:
     """Leave out the smallest terms, up to a share of the sum's sketched norm; return the rest and their share."""
     norms = []
-    for chain, weight in zip(total.chains, total.weights, strict=True):
-        assert isinstance(chain, Stored)
-        square, exponent = inner_product(chain, chain)
+    for term, weight in zip(total.terms, total.weights, strict=True):
+        assert isinstance(term, Explicit)
+        square, exponent = inner_product(term, term)
         if square <= 0:  # it cancels within itself, so that only the slower way gives its norm
-            norm, exponent = stable_norm(ChainSum([chain], [1.0], total.backend))
+            norm, exponent = stable_norm(ImplicitSum([term]))
             square, exponent = norm**2, 2 * exponent
         norms.append((math.log2(square) + exponent) / 2 + math.log2(abs(weight)) if square and weight else -math.inf)
     if len(norms) < 2 or not allowed or min(norms) > np.logaddexp2.reduce(norms) + math.log2(allowed):
@@ -104,7 +99,7 @@ def _pruned(total: ChainSum, allowed: float, seed: int) -> tuple[ChainSum, float
     shares = np.cumsum(np.exp2(np.minimum(np.array(norms)[order] - exponent - math.log2(norm), 0.0)))
     count = min(int(np.sum(shares <= allowed)), len(order) - 1)
     kept = np.sort(order[count:]).tolist()
-    rest = ChainSum([total.chains[k] for k in kept], [total.weights[k] for k in kept], total.backend)
+    rest = ImplicitSum([total.terms[k] for k in kept], [total.weights[k] for k in kept])
     return rest, float(shares[count - 1]) if count else 0.0
 
 
@@ -132,46 +127,23 @@ def round_product(
     -------
     TensorTrain
     """
-    chain: Chain
     if isinstance(first, TTOperator):
         first._check_columns(second, "second", TensorTrain)
-        chain = Applied(first._chain, second._chain)
+        product = ImplicitProduct.applied(first._explicit, second._explicit)
     elif isinstance(first, TensorTrain):
         first._check_match(second, "second")
-        if method == "auto" and max_rank is None and second._whole is not None:
-            return second._of_full_ranks(first._as_whole * second._whole, second.shape, second.backend)
-        chain = Hadamard(first._chain, second._chain)
-        largest_core = max(r * n * s for n, (r, s) in zip(chain.shape, pairwise(chain.ranks), strict=True))
-        if method == "auto" and first.size <= min(largest_core, _MOST_EXPANDED):
-            return _product_of_entries(first, second, tol, max_rank)
+        product = ImplicitProduct.hadamard(first._explicit, second._explicit)
     else:
         raise InputError(f"first must be a TTOperator or a TensorTrain, not a {type(first).__name__}.")
-    total = ChainSum([chain], [1.0], first.backend)
-    return _rounded(total, max(*first.ranks, *second.ranks), tol, max_rank, method, seed)
+    check_accuracy(tol, max_rank)
+    check_choice(method, "method", get_args(Method))
+    cores, error = round_implicit(ImplicitSum([product]), max(*first.ranks, *second.ranks), tol, max_rank, method, seed)
+    return TensorTrain._of(cores, first.backend, error)
 
 
 def column_squares(operator: TTOperator, tol: float) -> TensorTrain:
     """Return the diagonal of ``A.T @ A`` as a rounded train of the column shape, without forming it."""
-    total = ChainSum([ColumnSquares(operator._chain)], [1.0], operator.backend)
-    return _rounded(total, max(operator.ranks), tol, None, "auto", 0)
-
-
-def _product_of_entries(first: TensorTrain, second: TensorTrain, tol: float, max_rank: int | None) -> TensorTrain:
-    """Multiply tensors so small that all their entries are fewer than those of one core of the product."""
-    check_accuracy(tol, max_rank)
-    backend, exponents = first.backend, [stable_norm(x._total)[1] for x in (first, second)]
-    a, b = (
-        expanded(x._chain.cores, x._chain.exponent - exponent, backend)
-        for x, exponent in zip((first, second), exponents, strict=True)
+    cores, error = round_implicit(
+        ImplicitSum([ImplicitProduct.column_squares(operator._explicit)]), max(operator.ranks), tol
     )
-    product, own = normalised(a * b, backend)
-    truncation = Truncation(tol, max_rank, first.ndim - 1, backend)
-    cores = split_dense(product, first.shape, truncation, backend)
-    return TensorTrain._of(rescaled(cores, sum(exponents) + own, backend, at=-1), backend, truncation.error)
-
-
-def _rounded(total: ChainSum, rank: int, tol: float, max_rank: int | None, method: Method, seed: int) -> TensorTrain:
-    check_accuracy(tol, max_rank)
-    check_choice(method, "method", get_args(Method))
-    rounded = round_chains(total, tol, max_rank, method=method, expected_rank=rank, seed=seed)
-    return TensorTrain._of(rounded.cores, total.backend, rounded.error)
+    return TensorTrain._of(cores, operator.backend, error)

@@ -13,23 +13,26 @@ the log-determinant. Each variance is a minimum, so its derivatives need no furt
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ttgp.backend import Backend
 from ttgp.engines.tt.diagonal import DIAGONAL_CELLS, Cells
-from ttgp.engines.tt.logdet.estimate import Estimate, generator
+from ttgp.engines.tt.logdet.estimate import Estimate, Estimator, generator
 from ttgp.engines.tt.logdet.regression import Regressions
 from ttgp.engines.tt.system import System
 from ttgp.errors import ConvergenceError
+from ttgp.krylov.diagonalisation import is_diagonal
 from ttgp.krylov.trace import mean_and_stderr
 from ttgp.protocols import Array, HostArray
+from ttgp.tt.cores import summed
 
 CELLS_PER_DRAW = 128  # a batch large enough to hide the cost of the calls
-_CANDIDATES = 64  # for each probe: rating them all then costs a fraction of its solve
-_LARGEST_SHARE = 0.7  # of a variance that a rating credits to the neighbours, whose sum counts some twice
-_DEFENSIVE_SHARE = 0.25  # of the probes, which are drawn whatever their rating, so that no weight is above four
-_SETTLED = {2: 0.0, 4: 0.005, 8: 0.015, 16: 0.04}
+_CANDIDATES = 64  # for each probe: their first-order estimates then cost a fraction of its solve
+_LARGEST_SHARE = 0.7  # of a variance that first order credits to the neighbours, whose sum counts some twice
+_DEFENSIVE_SHARE = 0.25  # of the probes, which are drawn without preference, so that no weight is above four
+_LEVELS = {2: 0.0, 4: 0.005, 8: 0.015, 16: 0.04}
 """The ranks tried, each with the share by which it may move the estimate and still be the last. Each costs 8× more."""
 _SWEEPS = 3  # at each rank; a fourth changes the variances by less than the next rank does
 FEWEST_STEPS = 2 * _SWEEPS  # of a draw that settles at the second rank; any other costs several times as much
@@ -39,8 +42,8 @@ _ENUMERATED_CELLS = 1 << 20  # summed in about a tenth of a second
 
 
 @dataclass(frozen=True)
-class CellProbes:
-    """Each draw solves for its cells at a low rank, and takes a few of them on to higher ranks to remove the bias.
+class CellProbes(Estimator):
+    """Each draw solves for its cells at a low rank, and takes a few on to higher ranks (multilevel Monte Carlo).
 
     ``total`` is the number of cells that all draws share, or None for as many draws of a standard size as it takes.
     ``focused`` draws the cells where the diagonal is likely to be most wrong. That is more accurate, but the cells
@@ -64,19 +67,19 @@ class CellProbes:
         shifts = cells.signal / np.expm1((1 - rng.random(len(cells.signal))) * np.log1p(cells.signal))
         weights, control, unseen = np.ones((count, 1)), np.zeros((count, len(bound))), _OUTLIER
         if self.focused:
-            ratings = _ratings(system, cells, shifts)
-            chances = _DEFENSIVE_SHARE + (1 - _DEFENSIVE_SHARE) * ratings / ratings.mean()
+            guesses = _first_order(system, cells, shifts)
+            chances = _DEFENSIVE_SHARE + (1 - _DEFENSIVE_SHARE) * guesses / guesses.mean()
             chosen = rng.choice(len(chances), count, p=chances / chances.sum())
             cells = Cells(cells.diagonals, cells.indices[:, chosen], np.ones(count), count)
             shifts, weights = shifts[chosen], 1 / chances[chosen, None]
-            control[:, 0] = ratings[chosen] * weights[:, 0] - ratings.mean()
-            unseen = _OUTLIER / _CANDIDATES + ratings.mean()
+            control[:, 0] = guesses[chosen] * weights[:, 0] - guesses.mean()
+            unseen = _OUTLIER / _CANDIDATES + guesses.mean()
         probes = _Probes(system, cells, shifts, rng)
         # Where the bound is nearly exact a few cells hold all of the correction, and the sample may miss them.
         outlier = unseen * bound[0] * probes.typical_ratios(weights)
         values, ratios = bound.copy(), np.zeros((count, len(bound)))
-        for level, (rank, settled) in enumerate(_SETTLED.items()):
-            kept = min(count, max(count >> 3 * level, 8))
+        for level, (rank, settled) in enumerate(_LEVELS.items()):
+            kept = min(count, max(count // 8**level, 8))  # about equal work at each rank, and enough for a scatter
             if level > 1 and rank > self.max_rank:
                 break
             previous, ratios = ratios[:kept], probes.corrections(kept, rank)
@@ -92,18 +95,15 @@ class CellProbes:
             "Keep whitening on, raise max_rank, use fewer terms or use a larger noise_std.",
         )
 
-    def combine(self, draws: Sequence[Estimate]) -> Estimate:
-        return _averaged(draws)
 
-
-def _ratings(system: System, cells: Cells, shifts: HostArray) -> HostArray:
+def _first_order(system: System, cells: Cells, shifts: HostArray) -> HostArray:
     """Return, to first order, the share by which each cell's neighbours lower its posterior variance."""
     share = cells.coupling(system.whitening.rotated, shifts) / (cells.signal + shifts)
     return np.asarray(np.minimum(share * shifts / cells.signal / (1 - np.minimum(share, _LARGEST_SHARE)), 1.0) + 1e-12)
 
 
 @dataclass(frozen=True)
-class DiagonalSum:
+class DiagonalSum(Estimator):
     """The bound alone, which for one term in its eigenvectors is the log-determinant."""
 
     system: System
@@ -120,21 +120,6 @@ class DiagonalSum:
         cells = Cells.draw(self.system.whitening.rotated, count, generator(self.seed, index), even=self.even)
         return Estimate(*cells.bound(self.system.changes), probes=0 if self.is_exact else count, steps=0)
 
-    def combine(self, draws: Sequence[Estimate]) -> Estimate:
-        return _averaged(draws)
-
-
-def _averaged(draws: Sequence[Estimate]) -> Estimate:
-    probes = sum(draw.probes for draw in draws)
-    unseen = sum(draw.outlier for draw in draws) / len(draws) / probes
-    return Estimate(
-        values=np.mean([draw.values for draw in draws], axis=0),
-        variances=np.mean([draw.variances for draw in draws], axis=0) / len(draws) + unseen**2,
-        probes=probes,
-        steps=max(draw.steps for draw in draws),
-        bias=float(np.mean([draw.bias for draw in draws])),
-    )
-
 
 class _Probes:
     """Pairs of a cell and a noise level, with the solves that give their posterior variances."""
@@ -148,14 +133,13 @@ class _Probes:
         axes = list(zip(system.whitening.rotated, cells.indices, strict=True))
         self.units = [backend.asarray(1.0 * (at[:, None] == np.arange(stack.shape[1]))) for stack, at in axes]
         # Where every term is diagonal, the solution is the cell's own unit vector and the axis only scales the terms.
-        self.coupled = [d for d, (stack, _) in enumerate(axes) if not _is_diagonal(stack)] or [0]
+        self.coupled = [d for d, (stack, _) in enumerate(axes) if not is_diagonal(stack, backend.eps)] or [0]
         scales = np.ones((len(signal), system.terms))
         for stack, at in (axis for d, axis in enumerate(axes) if d not in self.coupled):
             scales *= stack[:-1, at, at].T.clip(0)
-        rows = [backend.asarray(axes[d][0][:-1, axes[d][1]].transpose(1, 0, 2)) for d in self.coupled]
-        self.prior = np.sum(
-            scales.T * np.prod([axes[d][0][:-1, axes[d][1], axes[d][1]] for d in self.coupled], axis=0), axis=0
-        )
+        coupled = [axes[d] for d in self.coupled]
+        rows = [backend.asarray(stack[:-1, at].transpose(1, 0, 2)) for stack, at in coupled]
+        self.prior = np.sum(scales.T * np.prod([stack[:-1, at, at] for stack, at in coupled], axis=0), axis=0)
         start = [self.units[d] for d in self.coupled]
         start[0] = backend.asarray(signal / (signal + shifts))[:, None] * start[0]
         self.solves = Regressions([system.stacks[d][:-1, ...] for d in self.coupled], rows, shifts, start, scales)
@@ -179,25 +163,12 @@ class _Probes:
                 errors.insert(d, unit[:, None, :, None] * passing[:, None, :])
         terms, slopes = system.forms(errors)
         slopes = np.where(system.is_noise, -2 * terms[:, :-1].sum(axis=1, keepdims=True), slopes)
-        return np.asarray(
-            (np.column_stack([self.prior[:count] - explained, slopes]) - self.diagonal[:count]) / scale[:, None]
-        )
-
-
-def _is_diagonal(stack: HostArray) -> bool:
-    """Return whether nothing but rounding error lies beside the diagonals."""
-    beside = np.abs(stack * (1 - np.eye(stack.shape[1]))).max(axis=(1, 2))
-    return bool(np.all(beside <= stack.shape[1] * np.finfo(np.float64).eps * np.abs(stack).max(axis=(1, 2))))
+        exact = np.column_stack([self.prior[:count] - explained, slopes])
+        return np.asarray((exact - self.diagonal[:count]) / scale[:, None])
 
 
 def _difference(units: Sequence[Array], cores: Sequence[Array], backend: Backend) -> list[Array]:
     """Return the cores of e - y, for a batch of rank-one trains e and a batch of trains y."""
-    xp, joined = backend.xp, []
-    for unit, core in zip(units, cores, strict=True):
-        members, before, size, after = core.shape
-        top = xp.concat([unit[:, None, :, None], backend.zeros((members, 1, size, after))], axis=3)
-        bottom = xp.concat([backend.zeros((members, before, size, 1)), core], axis=3)
-        joined.append(xp.concat([top, bottom], axis=1))
-    joined[0] = joined[0][:, :1, ...] - joined[0][:, 1:, ...]
-    joined[-1] = xp.sum(joined[-1], axis=3, keepdims=True)
-    return joined
+    swap = partial(backend.xp.permute_dims, axes=(1, 0, 2, 3))  # the batch passes through a sum as a middle axis
+    trains = [unit[None, :, :, None] for unit in units], [-swap(cores[0]), *map(swap, cores[1:])]
+    return [swap(core) for core in summed(trains, backend)]

@@ -1,9 +1,9 @@
 """An estimate of the log-determinant and its gradient, built from independent draws."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -36,14 +36,24 @@ class Estimate:
         return math.hypot(math.sqrt(self.variances[0]), self.bias)
 
 
-class Estimator(Protocol):
+class Estimator(ABC):
     """A source of independent draws. It travels to the workers, so it must be picklable."""
 
+    @abstractmethod
     def __call__(self, index: int) -> Estimate:
         """Return draw number ``index``, which is the same at every call."""
 
     def combine(self, draws: Sequence[Estimate]) -> Estimate:
-        """Return the estimate from several draws."""
+        """Return the mean of draws that each know their variance."""
+        probes = sum(draw.probes for draw in draws)
+        unseen = sum(draw.outlier for draw in draws) / len(draws) / probes
+        return Estimate(
+            values=np.mean([draw.values for draw in draws], axis=0),
+            variances=np.mean([draw.variances for draw in draws], axis=0) / len(draws) + unseen**2,
+            probes=probes,
+            steps=max(draw.steps for draw in draws),
+            bias=float(np.mean([draw.bias for draw in draws])),
+        )
 
 
 def generator(seed: int, index: int) -> np.random.Generator:

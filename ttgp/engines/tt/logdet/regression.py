@@ -11,16 +11,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from ttgp.backend import Backend, backend_of
-from ttgp.engines.tt.system import absorb, mirrored
+from ttgp.engines.tt.system import extend_interface, mirrored
 from ttgp.krylov.cg import conjugate_gradients
 from ttgp.krylov.full import ArrayMap, FullBatch
+from ttgp.operators.triangular import inverse_root
 from ttgp.protocols import Array, HostArray
 
 _LOCAL_STEPS = 40  # a handful is usual; a solve that is cut short only loosens an upper bound
 
 
 class Regressions:
-    """A batch of trains y that maximise the explained variance ``2 k'y - y'(K + sI)y``, one core at a time.
+    """A batch of trains y that maximise the explained variance ``2 k'y - y'(K + sI)y``, by alternating least squares.
 
     Parameters
     ----------
@@ -74,10 +75,10 @@ class Regressions:
             self._cores[d] = xp.concat([core, fresh], axis=1)
         edge = backend.ones((self._shifts.shape[0], self._stacks[0].shape[0], 1, 1))
         self._sides = [(self._scales[:, :, None, None], self._scales[:, :, None]), *[(edge, edge[..., 0])] * len(sizes)]
-        self._turn_round()
+        self._mirror()
         for d in range(len(sizes) - 1):
             self._pass_on(d)
-        self._turn_round()
+        self._mirror()
 
     def sweep(self, accuracy: HostArray) -> HostArray:
         """Improve every core once, each to about ``accuracy`` (b,), and return the explained variances."""
@@ -85,10 +86,10 @@ class Regressions:
             if d:
                 self._pass_on(d - 1)
             explained = self._improve(d, accuracy)
-        self._turn_round()
+        self._mirror()
         return explained
 
-    def _turn_round(self) -> None:
+    def _mirror(self) -> None:
         self._cores = [mirrored(core) for core in self._cores[::-1]]
         self._stacks, self._rows, self._sides = self._stacks[::-1], self._rows[::-1], self._sides[::-1]
         self._reversed = not self._reversed
@@ -103,7 +104,8 @@ class Regressions:
         self._cores[d] = core = xp.reshape(basis, (members, before, size, after))
         matrix, vector = self._sides[d]
         opened = xp.reshape(vector @ xp.reshape(core, (members, before, -1)), (members, -1, size, after))
-        self._sides[d + 1] = absorb(matrix, core, self._stacks[d]), (self._rows[d][:, :, None, :] @ opened)[:, :, 0, :]
+        vector = (self._rows[d][:, :, None, :] @ opened)[:, :, 0, :]
+        self._sides[d + 1] = extend_interface(matrix, core, self._stacks[d]), vector
 
     def _improve(self, d: int, accuracy: HostArray) -> HostArray:
         backend, xp = self._backend, self._backend.xp
@@ -138,7 +140,7 @@ class _LocalSystem:
         members, terms, frame, _ = self.frames.shape
         blocks = xp.linalg.diagonal(self.stack).mT @ xp.reshape(self.frames, (members, terms, frame * frame))
         blocks = xp.reshape(blocks, (members, -1, frame, frame)) + self.shifts[:, None, None, None] * backend.eye(frame)
-        whiten = _inverted_triangles(backend.cholesky(blocks), backend)
+        whiten = inverse_root(blocks)
         residual = (whiten @ rhs[..., None])[..., 0]
 
         def whitened(x: Array) -> Array:
@@ -153,12 +155,3 @@ class _LocalSystem:
             max_steps=_LOCAL_STEPS,
         )
         return units * (whiten.mT @ run.solution.array[0, ...][..., None])[..., 0]
-
-
-def _inverted_triangles(lower: Array, backend: Backend) -> Array:
-    """Invert a stack of tiny lower triangles by substitution. A library's solve would factor each one anew."""
-    inverse, identity = backend.zeros(lower.shape), backend.eye(lower.shape[-1])
-    for row in range(lower.shape[-1]):
-        known = (lower[..., row : row + 1, :] @ inverse)[..., 0, :]
-        inverse[..., row, :] = (identity[row, :] - known) / lower[..., row, row : row + 1]
-    return inverse

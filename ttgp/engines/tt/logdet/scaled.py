@@ -8,7 +8,7 @@ import numpy as np
 
 from ttgp.krylov.cg import conjugate_gradients
 from ttgp.protocols import HostArray
-from ttgp.tt import TensorTrain, TTOperator, round_product
+from ttgp.tt import TensorTrain, TTOperator
 
 _TOL = 1e-13
 """The scale spans many orders of magnitude, and what one product rounds away the next would magnify."""
@@ -17,7 +17,7 @@ _CG_STEPS = 500  # as many as a polynomial run takes at most
 
 @dataclass(frozen=True)
 class Scaled:
-    """S B S + shift I, for the diagonal matrix S that holds the entries of ``scale``."""
+    """S B S + shift I, for the diagonal matrix S that holds the entries of ``scale``, a train at full ranks."""
 
     operator: TTOperator
     scale: TensorTrain
@@ -35,14 +35,10 @@ class Scaled:
     def is_symmetric(self) -> bool:
         return self.operator.is_symmetric()
 
-    def scaled(self, x: TensorTrain) -> TensorTrain:
-        """Return S x."""
-        return round_product(x, self.scale, tol=_TOL)
-
     def apply(self, x: TensorTrain, tol: float) -> TensorTrain:
         # A Krylov step asks for the forms of its new vector, and the next step for the same product.
         if not self._last or self._last[0] is not x:
-            product = self.scaled(self.operator.apply(self.scaled(x), _TOL))
+            product = self.operator.apply(x * self.scale, _TOL) * self.scale
             self._last[:] = x, (product.updated(None, x, np.array([self.shift]), _TOL) if self.shift else product)
         return self._last[1]
 
@@ -55,8 +51,7 @@ class Scaled:
         shifted = replace(self, shift=self.shift + shift)
 
         def solve(b: TensorTrain, tol: float) -> TensorTrain:
-            return conjugate_gradients(
-                shifted, b, targets=(tol * b.norm()) ** 2, max_steps=_CG_STEPS, tol=_TOL
-            ).solution
+            target = (tol * b.norm()) ** 2
+            return conjugate_gradients(shifted, b, targets=target, max_steps=_CG_STEPS, tol=_TOL).solution
 
         return solve

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ttgp.engines.tt.logdet.estimate import Estimate, generator
+from ttgp.engines.tt.logdet.estimate import Estimate, Estimator, generator
 from ttgp.engines.tt.logdet.scaled import Scaled
 from ttgp.engines.tt.system import System
 from ttgp.errors import ConvergenceError, InputError, TooLargeError
@@ -22,7 +22,7 @@ _LOG = FUNCTIONS["log"]
 
 
 @dataclass(frozen=True)
-class SignProbes:
+class SignProbes(Estimator):
     """Each draw is z' log(B) z for one probe z, with its derivatives at that fixed probe.
 
     With ``scales``, B gives way to A = S B S, whose diagonal is one. The logarithm of the diagonal is then summed
@@ -80,18 +80,16 @@ class SignProbes:
         """Return the form of the logarithm followed by its Fréchet forms, and the steps of the longest run."""
         system, matrix = self.system, self._matrix(self.system.operator)
         if self.gradient == "one-run" and system.changes:
-            derivative = one_run(_LOG, matrix, probe, self.options)
-            form = derivative.run.result(derivative.form)
-            slopes = [system.along_directions(self._scaled(vector)) for vector in derivative.vectors]
-            return np.r_[form.value, derivative.weights @ np.array(slopes)], form.iterations
-        forms = block_forms(_LOG, matrix, [self._matrix(e) for e in system.directions], probe, self.options)
+            forms = one_run(_LOG, matrix, lambda u: system.along_directions(self._scaled(u)), probe, self.options)
+        else:
+            forms = block_forms(_LOG, matrix, [self._matrix(e) for e in system.directions], probe, self.options)
         return forms.value, forms.iterations
 
     def _matrix(self, operator: TTOperator) -> Matrix[Any]:
         return Scaled(operator, self._scale) if self.scales else operator
 
     def _scaled(self, x: TensorTrain) -> TensorTrain:
-        return Scaled(self.system.operator, self._scale).scaled(x) if self.scales else x
+        return x * self._scale if self.scales else x
 
     @cached_property
     def _scale(self) -> TensorTrain:

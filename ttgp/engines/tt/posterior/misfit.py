@@ -12,8 +12,8 @@ from ttgp.engines.tt.system import System
 from ttgp.protocols import HostArray
 from ttgp.tt import TensorTrain
 
-_SURPRISE = 5.0  # standard deviations, which one of a hundred normal residuals exceeds in under 1 of 10,000 fits
-_DOUBT = 2.0  # standard deviations, which suffice where the data is also far rougher than elsewhere
+_SCORE_LIMIT = 5.0  # standard deviations, which one of a hundred normal residuals exceeds in under 1 of 10,000 fits
+_UNEVEN_SCORE_LIMIT = 2.0  # standard deviations, which suffice where the data is also far rougher than elsewhere
 _UNEVEN = 30.0  # times the median difference, which a stationary process all but never shows
 _ORDER = 4  # of those differences: high enough to remove a smooth trend, and low enough for an axis of 8 points
 
@@ -36,7 +36,7 @@ def misfit_notice(system: System, data: TensorTrain) -> str:
         inverse = np.linalg.pinv(covariance / np.outer(scales, scales), hermitian=True) / np.outer(scales, scales)
         scores = np.abs(basis @ inverse @ fibre) / np.sqrt(np.vecdot(basis @ inverse, basis).clip(1e-300))
         is_uneven = _is_uneven(basis @ fibre)
-        if scores.max() > (_DOUBT if is_uneven else _SURPRISE):
+        if scores.max() > (_UNEVEN_SCORE_LIMIT if is_uneven else _SCORE_LIMIT):
             found.append((is_uneven, scores.max(), axis, scores.argmax()))
     if not found:
         return ""

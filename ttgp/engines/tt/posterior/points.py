@@ -61,4 +61,5 @@ class PointSolver:
         return max(point.prior - solve.quadratic, 0.0), solve.error + self._rounding(point)
 
     def _rounding(self, point: Point) -> float:
+        # A variance is the prior less a form of like size, and so keeps their round-off.
         return 20 * self.system.backend.eps * point.prior

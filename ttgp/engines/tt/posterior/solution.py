@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ttgp.backend import Backend
-from ttgp.engines.base import EXPANDABLE_CELLS, Solution, Weights
+from ttgp.engines.base import Solution, Weights
 from ttgp.engines.tt.adaptive import RankAdaptive, Solve
 from ttgp.engines.tt.conditioning import barrier_notice
 from ttgp.engines.tt.least_squares import Fit
@@ -21,6 +21,7 @@ from ttgp.engines.tt.system import System, working_on
 from ttgp.engines.whitened.engine import KroneckerEngine
 from ttgp.errors import AccuracyWarning, InputError
 from ttgp.kernels.matrices import Targets
+from ttgp.model.fields.base import EXPANDABLE_CELLS
 from ttgp.model.observations import Observations
 from ttgp.parallel import map_tasks
 from ttgp.protocols import Array, HostArray
