@@ -4,6 +4,7 @@ import pytest
 import xarray as xr
 
 import ttgp
+from support.tiles import HELD, cloudy
 from ttgp.api.steps import completed
 from ttgp.model.axes import make_axis
 
@@ -83,3 +84,14 @@ def test_an_evenly_stepped_axis_is_completed(whole):
 )
 def test_an_axis_that_is_uneven_on_purpose_is_kept(name, values):
     assert completed(make_axis(name, values, len(values)))[0].tolist() == values
+
+
+def test_large_chunked_data_is_filled_whole_where_tiles_cannot_do_the_job(monkeypatch):
+    pytest.importorskip("dask")
+    y, options = cloudy(), {"covariates": {"wave": np.sin(np.arange(120.0))}, **HELD}
+    expected = ttgp.fill(y, **options)
+    monkeypatch.setattr("ttgp.api.tiled.fitting.SMALL_CELLS", 100)
+    monkeypatch.setattr("ttgp.api.tiled.fitting.LARGEST_WHOLE", 300)
+    np.testing.assert_allclose(ttgp.fill(y.chunk(), **options), expected, atol=1e-9)
+    with pytest.raises(ttgp.InputError, match="cannot be used in tiles"):
+        ttgp.fill(y.chunk(), tiles=True, **options)

@@ -24,6 +24,7 @@ from ttgp.model.forms import Form, unused_name
 from ttgp.model.inputs import is_xarray, take_apart
 from ttgp.model.names import direction_of, is_station
 from ttgp.model.targets.masks import mask_on, wanted_cells
+from ttgp.tiling.cube import NotInTiles
 from ttgp.tiling.seams import Seams
 from ttgp.tt import TensorTrain
 
@@ -69,9 +70,14 @@ def fill(y: Any, axes: Any = None, *, where: Any = None, return_std: bool = Fals
     >>> ttgp.fill(y)[11:16].round(2)
     array([ 0.38,  0.14, -0.11, -0.35, -0.57])
     """
-    gaps = Gaps(y, axes, where, options.pop("tiles", None))
+    gaps = Gaps(y, axes, where, tiles := options.pop("tiles", None))
     is_labelled = is_xarray(y, "DataArray", "Dataset")
-    posterior = fit(gaps.training, gaps.training_axes, tiles=gaps.tiles, **options)
+    try:
+        posterior = fit(gaps.training, gaps.training_axes, tiles=gaps.tiles, **options)
+    except NotInTiles:
+        if gaps.tiles is tiles:
+            raise
+        posterior = fit(gaps.training, gaps.training_axes, **options)  # Tiles were not asked for.
     for note in posterior.report.notes if posterior.report else ():
         logging.getLogger("ttgp").warning(note)  # no posterior is returned that could show it
     given = options.get("covariates")  # labelled ones may cover the steps that were added
@@ -179,7 +185,7 @@ class Gaps:
         if level is not None:
             fields["lower"], fields["upper"] = prediction.interval(level, noise=noise)
         layers: dict[str, Any] = {
-            role: take_apart(x, None, False)[0] if self._is_lazy else on_host(x) for role, x in fields.items()
+            role: as_dask(take_apart(x, None, False)[0]) if self._is_lazy else on_host(x) for role, x in fields.items()
         }
         measured, inside = self._measured, self._inside
         if self._is_lazy:
