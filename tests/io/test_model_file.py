@@ -59,7 +59,12 @@ def test_a_loaded_model_predicts_as_the_saved_one(tmp_path, kind):
         xr.testing.assert_identical(loaded.data, saved.data)
 
 
-@pytest.mark.parametrize("kind", POSTERIORS)
+def samples(folder, but):
+    """Return every sample in a folder, bar one that has a test of its own below."""
+    return sorted(path.stem for path in folder.glob("*.ttgp") if path.stem != but)
+
+
+@pytest.mark.parametrize("kind", samples(FORMAT_1, but="fitted"))
 def test_format_1_loads_on_every_backend(backend, kind):
     """These files stand for those that users hold. Never write them again: a new format gets a new folder."""
     expected = json.loads((FORMAT_1 / "expected.json").read_text())[kind]
@@ -68,7 +73,7 @@ def test_format_1_loads_on_every_backend(backend, kind):
     np.testing.assert_allclose(as_numpy(prediction.std).ravel(), expected["std"], rtol=0.1)  # It may be sampled.
 
 
-@pytest.mark.parametrize("kind", ["stations", "several", "train"])
+@pytest.mark.parametrize("kind", samples(FORMAT_2, but="tiled"))
 def test_format_2_loads_on_every_backend(backend, kind):
     """Nor are these ever written again."""
     expected = json.loads((FORMAT_2 / "expected.json").read_text())[kind]

@@ -145,6 +145,23 @@ def test_a_wide_table_is_time_by_station(load, content):
     check(field, BARE)
 
 
+@pytest.mark.parametrize("spelling", ["%Y-%m-%d", "%d.%m.%Y", "%d %b %Y"])
+@pytest.mark.parametrize("index", [False, True])
+def test_a_row_for_each_station_and_a_column_for_each_date_is_time_by_station(load, spelling, index):
+    values = FIELD.to_pandas().T.rename(columns=lambda date: f"{date:{spelling}}")
+    check(load("Daily means\n" + LISTED.join(values, on="station").to_csv(index=index)))
+    check(load(values.to_csv(), stations=LISTED))
+
+
+def test_dates_in_the_header_are_an_axis_of_a_grid_too_but_not_beside_other_times(load):
+    field = load("lat,lon,2020-01,2020-02\n1,5,0.1,0.5\n1,6,0.2,0.6\n2,5,0.3,\n2,6,0.4,0.8\n")
+    assert (field.dims, field.date.values[1]) == (("date", "lat", "lon"), np.datetime64("2020-02-01"))
+    np.testing.assert_array_equal(field, [[[0.1, 0.2], [0.3, 0.4]], [[0.5, 0.6], [np.nan, 0.8]]])
+    with pytest.warns(ReadingWarning, match="read as stations"):
+        runs = load("valid,2020-01-01,2020-01-02\n2020-01-03,1,2\n2020-01-04,3,4\n2020-01-05,5,7\n")
+    assert runs.dims == ("valid", "station")
+
+
 def test_a_wide_table_may_have_units_years_and_a_station_with_no_value(load):
     text = "year,North (mm),South (mm),East (mm)\n2001,1,2,\n2002,1,3,\n2003,2,3,\n2004,2,2,\n"
     with pytest.warns(ReadingWarning, match="read as stations"):

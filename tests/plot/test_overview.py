@@ -49,6 +49,18 @@ def test_a_model_that_no_longer_has_its_data_is_drawn_without_it(tmp_path):
     assert {"Data", "Posterior mean", "Spread"} - set(titled(ttgp.load(tmp_path / "model").plot())) == {"Data"}
 
 
+@pytest.mark.parametrize("gap", [np.s_[4, :2], np.s_[4]])
+def test_a_gap_is_drawn_empty_where_its_covariate_is_missing(gap):
+    field = smooth_field().sortby("lat")
+    wind = field.copy(data=np.random.default_rng(0).normal(size=field.shape))
+    field[gap] = wind[gap] = field[4, 3, 3] = np.nan
+    gp = ttgp.GaussianProcess(Separable([Matern32(90.0), Matern32(15.0), Matern32(20.0)]), 0.05, "constant")
+    posterior = gp.condition(field, covariates={"wind": wind})
+    expected = posterior.predict(where=wind.notnull()).mean[4]
+    maps = titled(posterior.plot(at={"time": field.time.values[4]}))
+    np.testing.assert_allclose(drawn(maps["Posterior mean"]), expected)
+
+
 def test_names_are_not_read_as_formulas(tmp_path):
     axes = {r"$\frac$": ["$a_$", "b", "c"], "x": np.arange(4.0)}
     gp = ttgp.GaussianProcess(Separable([Coregion(3), Matern32(1.0)]), 0.1)

@@ -1,10 +1,8 @@
-"""Checks of what was typed: assignments, numbers and output paths."""
+"""Checks of what was typed: assignments, lists, numbers and bounds."""
 
 import math
-import os
 import re
 from collections.abc import Sequence
-from pathlib import Path
 
 from ttgp.cli.flags import IntervalFlags
 from ttgp.errors import InputError
@@ -21,6 +19,11 @@ def assignments(texts: Sequence[str], flag: str, form: str) -> dict[str, str]:
             raise InputError(f"{flag} names {name!r} twice.")
         pairs[name] = value
     return pairs
+
+
+def names_in(texts: Sequence[str] | None) -> list[str]:
+    """Return the names of a flag that may be repeated, and may list several with commas."""
+    return [name.strip() for text in texts or () for name in text.split(",")]
 
 
 def number(text: str, flag: str) -> float:
@@ -56,18 +59,3 @@ def transform_of(text: str) -> str | tuple[float | None, float | None] | None:
             f"--transform must be auto, log, sqrt, or bounds such as 0:1, 0: and :100, not {text!r}."
         ) from None
     return low, high
-
-
-def refuse_overwriting(output: Path | None, *others: Path | None) -> None:
-    """Stop a slip of the hand from replacing the data or the model by a result."""
-    for other in others:
-        if output and other and _overlap(output, other):
-            raise InputError(f"Cannot write {output}: this command also uses that file. Choose another name.")
-
-
-def _overlap(*paths: Path) -> bool:
-    """Tell whether two paths are one file, or one lies in a Zarr store that the other names."""
-    outer, inner = sorted(Path(os.path.realpath(path.expanduser())) for path in paths)
-    if outer.exists() and inner.exists() and outer.samefile(inner):  # Where letter case does not count.
-        return True
-    return inner == outer or (inner.is_relative_to(outer) and outer.suffix.lower() == ".zarr")

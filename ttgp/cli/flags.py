@@ -1,198 +1,196 @@
-"""The groups of flags that several commands take."""
+"""The flags of each command, and the groups of them that several take. A command's docstring is its help."""
 
-from dataclasses import dataclass
+# ruff: noqa: RUF009 (`option` and its kin return a dataclass's field)
+
+from dataclasses import MISSING, dataclass, field, fields
 from pathlib import Path
-from typing import Annotated, Any
-
-from typer import Argument, Option
+from typing import Any
 
 
-def option(metavar: str, text: str, *names: str) -> Any:
-    return Option(*names, metavar=metavar, help=text, show_default=False)
+def option(metavar: str | None, text: str, *aliases: str, default: Any = None, **settings: Any) -> Any:
+    """Declare a flag, which is called as its field is. The settings are those of `typer.Option`."""
+    return field(default=default, metadata={"aliases": aliases, "metavar": metavar, "help": text, **settings})
 
 
-def switch(name: str, text: str) -> Any:
-    return Option(name, help=text)
+def switch(text: str) -> Any:
+    return option(None, text, default=False)
 
 
-Model = Annotated[Path, Argument(metavar="MODEL", help="A model file.", show_default=False)]
-Seed = Annotated[int, Option(min=0, metavar="N", help="The seed of all random draws.")]
-Tiles = Annotated[
-    str | None, option("yes|no|CELLS", "Work in tiles, or in tiles of this size; by default, on large data.", "--tiles")
-]
-Json = Annotated[bool, switch("--json", "Print JSON.")]
+def argument(metavar: str, text: str) -> Any:
+    return field(metadata={"metavar": metavar, "help": text})
 
 
-@dataclass(frozen=True)
+def _seed() -> Any:
+    return option("N", "The seed of all random draws.", default=0, min=0)
+
+
+def _tiles() -> Any:
+    return option("yes|no|CELLS", "Work in tiles, or in tiles of this size; by default, on large data.")
+
+
+@dataclass(frozen=True, kw_only=True)
 class BackendFlags:
     """Where the arithmetic is done."""
 
-    backend: Annotated[str | None, option("NAME", "numpy, torch, cupy or a plugin's name.", "--backend")] = None
-    device: Annotated[str | None, option("NAME", "cpu, cuda or cuda:N.", "--device")] = None
-    dtype: Annotated[str | None, option("TYPE", "float64 or float32.", "--dtype")] = None
+    backend: str | None = option("NAME", "numpy, torch, cupy or a plugin's name.")
+    device: str | None = option("NAME", "cpu, cuda or cuda:N.")
+    dtype: str | None = option("TYPE", "float64 or float32.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class RunFlags(BackendFlags):
     """How a long command runs."""
 
-    scheduler: Annotated[
-        str | None,
-        option("WHERE", "threads[:N], processes[:N], local[:N] or a Dask scheduler's address.", "--scheduler"),
-    ] = None
-    imports: Annotated[
-        list[str] | None, option("MODULE", "A module or .py file that defines your own kernels.", "--import")
-    ] = None
-    quiet: Annotated[bool, switch("--quiet", "Show no progress.")] = False
+    scheduler: str | None = option("WHERE", "threads[:N], processes[:N], local[:N] or a Dask scheduler's address.")
+    import_: list[str] | None = option("MODULE", "A module or .py file that defines your own kernels.")
+    quiet: bool = switch("Show no progress.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class TableFlags:
     """How to read any table."""
 
-    encoding: Annotated[str | None, option("NAME", "Tables: the text encoding, such as cp1251.", "--encoding")] = None
-    decimal: Annotated[str | None, option("point|comma", "Tables: the decimal mark.", "--decimal")] = None
-    date_order: Annotated[str | None, option("dmy|mdy", "Tables: how to read 01/02/2020.", "--date-order")] = None
-    sheet: Annotated[str | None, option("NAME", "Workbooks: the sheet to read.", "--sheet")] = None
+    encoding: str | None = option("NAME", "Tables: the text encoding, such as cp1251.")
+    decimal: str | None = option("point|comma", "Tables: the decimal mark.")
+    date_order: str | None = option("dmy|mdy", "Tables: how to read 01/02/2020.")
+    sheet: str | None = option("NAME", "Workbooks: the sheet to read.")
+
+    @property
+    def table_options(self) -> dict[str, Any]:
+        return {flag.name: getattr(self, flag.name) for flag in fields(TableFlags)}
 
 
-@dataclass(frozen=True)
-class DataFlags:
-    """The data, and what to take from it."""
+@dataclass(frozen=True, kw_only=True)
+class TrainingFlags(TableFlags, RunFlags):
+    """The data, what to take from it, the model, and its training."""
 
-    data: Annotated[
-        list[Path],
-        Argument(
-            metavar="DATA",
-            help="NetCDF, Zarr, GeoTIFF, an ESRI ASCII grid, NIfTI, GRIB, .npy, .npz, CSV, TSV or xlsx. "
-            "Several files, or a pattern, make a time axis.",
-            show_default=False,
-        ),
-    ]
-    variable: Annotated[
-        list[str] | None, option("NAME", "The variable, band or column. Repeat it to fit several.", "--variable")
-    ] = None
-    where: Annotated[
-        str | None,
-        option(
-            "MASK",
-            "The cells that belong to the field: a variable, FILE or FILE:VARIABLE, "
-            "perhaps with a test, as in land=0; or all.",
-            "--where",
-        ),
-    ] = None
-    cell_std: Annotated[
-        str | None, option("NAME", "The variable, or FILE[:VARIABLE], of each cell's known noise.", "--cell-std")
-    ] = None
-    stations: Annotated[
-        str | None, option("CSV", "A table with a row for each station: its name and its place.", "--stations")
-    ] = None
-    covariate: Annotated[
-        list[str] | None,
-        option(
-            "NAME",
-            "A regressor in the mean: a variable, coordinate or column, or [NAME=]FILE[:VARIABLE]. Repeatable.",
-            "--covariate",
-        ),
-    ] = None
-    missing: Annotated[list[str] | None, option("VALUE", "A further mark of a gap, such as -999.", "--missing")] = None
-    axes: Annotated[list[str] | None, option("A,B,...", "Tables and .npz: the coordinate columns.", "--axes")] = None
-    calendar: Annotated[str | None, option("NAME", "Tables: the calendar, such as 360_day.", "--calendar")] = None
+    data: list[Path] = argument(
+        "DATA",
+        "NetCDF, Zarr, GeoTIFF, an ESRI ASCII grid, NIfTI, GRIB, .npy, .npz, CSV, TSV or xlsx. "
+        "Several files, or a pattern, make a time axis.",
+    )
+    variable: list[str] | None = option("NAME", "The variable, band or column. Repeat it to fit several.")
+    where: str | None = option(
+        "MASK", "The field's cells: a variable, FILE or FILE:VARIABLE, perhaps with a test, as in land=0; or all."
+    )
+    cell_std: str | None = option("NAME", "The variable, or FILE[:VARIABLE], of each cell's known noise.")
+    stations: str | None = option("CSV", "A table with a row for each station: its name and its place.")
+    covariate: list[str] | None = option(
+        "NAME", "A regressor in the mean: a variable, coordinate or column, or [NAME=]FILE[:VARIABLE]. Repeatable."
+    )
+    missing: list[str] | None = option("VALUE", "A further mark of a gap, such as -999.")
+    axes: list[str] | None = option("A,B,...", "Tables and .npz: the coordinate columns.")
+    calendar: str | None = option("NAME", "Tables: the calendar, such as 360_day.")
 
-
-@dataclass(frozen=True)
-class FitFlags:
-    """The model, and its training."""
-
-    terms: Annotated[int | None, Option(min=1, metavar="R", help="The number of terms; by default, chosen.")] = None
-    kernel: Annotated[
-        str | None,
-        option("FAMILY", "matern12, matern32, matern52, se, rq or a .toml file; by default, chosen.", "--kernel"),
-    ] = None
-    mean: Annotated[str | None, option("KIND", "constant (the default), linear or a number.", "--mean")] = None
-    transform: Annotated[
-        str | None,
-        option("KIND", "For skewed or bounded data: auto, log, sqrt, or bounds such as 0:1 and 0:.", "--transform"),
-    ] = None
-    noise_by: Annotated[
-        list[str] | None, option("AXIS", "Learn a noise level along this axis. Repeatable.", "--noise-by")
-    ] = None
-    outliers: Annotated[bool, switch("--outliers", "Let spikes lose their weight, and mark them.")] = False
-    fixed: Annotated[
-        list[str] | None, option("NAME[=VALUE]", "A parameter to leave untrained. Repeatable.", "--fixed", "--fix")
-    ] = None
-    circular: Annotated[
-        list[str] | None, option("AXIS=PERIOD", "An axis that wraps around, as in hour=24; or lon=no.", "--circular")
-    ] = None
-    engine: Annotated[str, Option(metavar="NAME", help="auto, cholesky, kronecker, tt or tt-reference.")] = "auto"
-    seed: Seed = 0
-    tolerance: Annotated[float | None, option("NATS", "The standard error wanted on the NLL.", "--tolerance")] = None
-    max_evaluations: Annotated[int | None, Option(min=1, metavar="N", help="Stop training after so many.")] = None
-    max_seconds: Annotated[
-        float | None, option("SECONDS", "Take the best model found in about this time.", "--max-seconds")
-    ] = None
-    tiles: Tiles = None
-    plot: Annotated[Path | None, option("PNG", "Also draw the fit.", "--plot")] = None
+    terms: int | None = option("R", "The number of terms; by default, chosen.", min=1)
+    kernel: str | None = option("FAMILY", "matern12, matern32, matern52, se, rq or a .toml file; by default, chosen.")
+    mean: str | None = option("KIND", "constant (the default), linear or a number.")
+    transform: str | None = option("KIND", "For skewed or bounded data: auto, log, sqrt, or bounds such as 0:1 and 0:.")
+    noise_by: list[str] | None = option("AXIS", "Learn a noise level along this axis. Repeatable.")
+    outliers: bool = switch("Let spikes lose their weight, and mark them.")
+    fixed: list[str] | None = option("NAME[=VALUE]", "A parameter to leave untrained. Repeatable.", "--fix")
+    circular: list[str] | None = option("AXIS=PERIOD", "An axis that wraps around, as in hour=24; or lon=no.")
+    engine: str = option("NAME", "auto, cholesky, kronecker, tt or tt-reference.", default="auto")
+    seed: int = _seed()
+    tolerance: float | None = option("NATS", "The standard error wanted on the NLL.")
+    max_evaluations: int | None = option("N", "Stop training after so many.", min=1)
+    max_seconds: float | None = option("SECONDS", "Take the best model found in about this time.")
+    tiles: str | None = _tiles()
+    plot: Path | None = option("PNG", "Also draw the fit.")
 
     @property
     def kernel_file(self) -> Path | None:
         return Path(self.kernel) if self.kernel and self.kernel.lower().endswith(".toml") else None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class IntervalFlags:
     """The interval to write, if any."""
 
-    interval: Annotated[
-        str | None, option("LEVEL", "Also write lower and upper, the ends of an interval such as 0.95.", "--interval")
-    ] = None
-    noise: Annotated[bool, switch("--noise", "Let the interval be that of a new measurement, with its noise.")] = False
+    interval: str | None = option("LEVEL", "Also write lower and upper, the ends of an interval such as 0.95.")
+    noise: bool = switch("Let the interval be that of a new measurement, with its noise.")
 
 
-@dataclass(frozen=True)
-class PlaceFlags:
-    """Where to predict."""
-
-    grid: Annotated[
-        list[str] | None,
-        option(
-            "NAME=START:STOP:COUNT",
-            "A new axis, ends included. Also NAME=A,B,C; and on dates a step, as in time=2000-01:2001-12:1mo. "
-            "Repeatable.",
-            "--grid",
-        ),
-    ] = None
-    like: Annotated[Path | None, option("FILE", "Take the grid from this file.", "--like")] = None
-    points: Annotated[Path | None, option("CSV", "A table of points, with a column for each axis.", "--points")] = None
-    stations: Annotated[
-        str | None,
-        option("CSV", "A table of new stations, with their places, to predict a series at each.", "--stations"),
-    ] = None
-    covariate: Annotated[
-        list[str] | None,
-        option(
-            "NAME=FILE",
-            "A covariate, or the height, at the new places: [NAME=]FILE[:VARIABLE] or NAME=NUMBER. Repeatable.",
-            "--covariate",
-        ),
-    ] = None
-    where: Annotated[
-        str | None,
-        option(
-            "MASK",
-            "Predict only here: a mask variable of the data, FILE or FILE:VARIABLE, perhaps with a test, "
-            "as in land=0; or observed, for the cells that were ever measured.",
-            "--where",
-        ),
-    ] = None
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ResultFlags:
     """What to write beside the mean."""
 
-    std: Annotated[bool, switch("--std", "Also write the standard deviation of the noise-free field.")] = False
-    components: Annotated[bool, switch("--components", "Also write each term's part of the mean.")] = False
-    samples: Annotated[int, Option(min=0, metavar="N", help="Also write so many joint samples.")] = 0
-    tiles: Tiles = None
-    seed: Seed = 0
+    std: bool = switch("Also write the standard deviation of the noise-free field.")
+    components: bool = switch("Also write each term's part of the mean.")
+    samples: int = option("N", "Also write so many joint samples.", default=0, min=0)
+    tiles: str | None = _tiles()
+    seed: int = _seed()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fill(IntervalFlags, TrainingFlags):
+    """Fill a file's gaps, keep its measured values, and add the spread and a flag."""
+
+    output: Path = option("OUT", "The file to write, usually of the data's own kind.", "-o", default=MISSING)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fit(TrainingFlags):
+    """Fit a model to the field in a file. Ctrl-C saves the best model so far."""
+
+    output: Path = option("MODEL", "The model file to write.", "-o", default=MISSING)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Predict(ResultFlags, IntervalFlags, TableFlags, RunFlags):
+    """Write the filled and denoised field, on its own grid or another."""
+
+    model: Path = argument("MODEL", "A model file.")
+    output: Path = option("OUT", "The .nc, .zarr, .tif, .nii, .csv or other file to write.", "-o", default=MISSING)
+    grid: list[str] | None = option(
+        "NAME=START:STOP:COUNT",
+        "A new axis, ends included. Also NAME=A,B,C; and on dates a step, as in time=2000-01:2001-12:1mo. Repeatable.",
+    )
+    like: Path | None = option("FILE", "Take the grid from this file.")
+    points: Path | None = option("CSV", "A table of points, with a column for each axis.")
+    stations: str | None = option("CSV", "A table of new stations, with their places, to predict a series at each.")
+    covariate: list[str] | None = option(
+        "NAME=FILE", "A covariate, or the height, at the new places: [NAME=]FILE[:VARIABLE] or NAME=NUMBER. Repeatable."
+    )
+    where: str | None = option(
+        "MASK",
+        "Predict only here: a mask variable of the data, FILE or FILE:VARIABLE, perhaps with a test, "
+        "as in land=0; or observed, for the cells that were ever measured.",
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Validate(RunFlags):
+    """Hide gaps like the data's own, and score how well they are filled."""
+
+    model: Path = argument("MODEL", "A model file.")
+    json: bool = switch("Print JSON.")
+    seed: int | None = option("N", "Which cells to hide; by default the model's.", min=0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Show(RunFlags):
+    """Describe a model: its terms, parameters, convergence and calibration."""
+
+    model: Path = argument("MODEL", "A model file.")
+    json: bool = switch("Print JSON.")
+    quick: bool = switch("Leave out standard errors and calibration, which need solves.")
+    plot: Path | None = option("PNG", "Also draw the fit, as PNG, PDF or SVG.")
+    at: list[str] | None = option("AXIS=VALUE", "Draw the slice nearest to this. Repeatable.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Demo(BackendFlags):
+    """Put noise and clouds on a real climate field, and take them off again."""
+
+    output: Path = option("PNG", "The picture.", "-o", default=Path("ttgp-demo.png"))
+    years: int = option("N", "How many years to fit.", default=60, min=3, max=240)
+    seed: int = _seed()
+
+
+class Backends(BackendFlags):
+    """List the backends, and say which is active and why."""
+
+
+COMMANDS = (Fill, Fit, Predict, Validate, Show, Demo, Backends)
+"""Each is run by the module of its name in `ttgp.cli.commands`."""

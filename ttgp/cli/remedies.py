@@ -1,6 +1,8 @@
 """Errors as one line for someone at a prompt. The library words its remedies for Python, and here they name flags."""
 
 import re
+from dataclasses import replace
+from typing import Any
 
 from ttgp.errors import BackendError, ConvergenceError, InputError
 
@@ -61,6 +63,11 @@ def with_flags(message: str) -> str:
     for pattern, replacement in _REWORDINGS:
         message = re.sub(pattern, replacement, message)  # type: ignore[call-overload]
     return message
+
+
+def reworded_summary(summary: Any) -> Any:
+    """Return a model's summary with flags in its advice."""
+    return replace(summary, notes=list(map(with_flags, summary.notes)))
 
 
 def explain(error: Exception) -> str | None:

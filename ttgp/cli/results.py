@@ -1,22 +1,18 @@
 """A prediction as one Dataset, whatever kind of data the model came from."""
 
-from collections.abc import Mapping
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from ttgp.api.posterior import Posterior
-from ttgp.backend import backend_of
 from ttgp.cli.flags import ResultFlags
 from ttgp.cli.places import Target
 from ttgp.model.conventions.frames import is_mapping
 from ttgp.model.conventions.roles import attributes_of
-from ttgp.model.fields.chunked import is_chunked
+from ttgp.model.fields.kinds import field_of
 from ttgp.model.forms import unused_name
-from ttgp.tt import TensorTrain
 
 
 class Results:
@@ -37,9 +33,7 @@ class Results:
             fields["lower"], fields["upper"] = map(self._labelled, prediction.interval(level, noise=noise))
         if wanted.components:
             terms, dim = list(map(self._labelled, prediction.components)), unused_name("term", self._taken)
-            fields["components"] = xr.concat(
-                terms, dim, data_vars="all", coords="minimal", compat="override", join="override"
-            )
+            fields["components"] = xr.concat(terms, dim, "all", "minimal", compat="override", join="override")
             fields["trend"] = self._labelled(prediction.trend)
         if self._target.is_rectangular and not self._target.new and self._posterior.outliers is not None:
             fields["outlier"] = self._labelled(self._posterior.outliers).astype("int8")
@@ -53,17 +47,12 @@ class Results:
         for role, dataset in self._fields.items():
             for name, field in dataset.data_vars.items():
                 source = str(name or posterior.form.name or "")
-                attrs = attributes_of(field.attrs, source, role, self._level) | (
-                    {"source_variable": source} if source else {}
-                )
-                variables[unused_name(f"{name}_{role}" if name else role, self._taken)] = (
-                    field.dims,
-                    _on_host(field.data),
-                    attrs,
-                )
-        result = xr.Dataset(
-            variables, self._fields["mean"].coords, {"Conventions": "CF-1.8", "source": f"ttgp {version('ttgp')}"}
-        )
+                attrs = attributes_of(field.attrs, source, role, self._level)
+                attrs |= {"source_variable": source} if source else {}
+                title = unused_name(f"{name}_{role}" if name else role, self._taken)
+                variables[title] = field.dims, field_of(field.data).on_host(), attrs
+        described = {"Conventions": "CF-1.8", "source": f"ttgp {version('ttgp')}"}
+        result = xr.Dataset(variables, self._fields["mean"].coords, described)
         # The other columns of a table of points, such as the names of stations, lie along the points.
         dims, taken, others = next(iter(variables.values()))[0], {*result.variables, *result.dims}, {}
         for name, column in target.others.items():
@@ -80,24 +69,18 @@ class Results:
 
     def _labelled(self, field: Any) -> xr.Dataset:
         if not isinstance(field, xr.DataArray | xr.Dataset):
-            field = _with_labels(field, self._posterior, self._target.new, scattered=not self._target.is_rectangular)
+            field = _with_labels(field, self._posterior, self._target)
         return field if isinstance(field, xr.Dataset) else field.to_dataset(name="")
 
 
-def _on_host(array: Any) -> Any:
-    array = array.to_dense() if isinstance(array, TensorTrain) else array
-    return array if is_chunked(array) else np.asarray(backend_of(array).to_numpy(array))
-
-
-def _with_labels(
-    field: Any, posterior: Posterior, places: Mapping[str, NDArray[Any]], *, scattered: bool
-) -> xr.DataArray:
+def _with_labels(field: Any, posterior: Posterior, target: Target) -> xr.DataArray:
     """Label the result of a model that was fitted to a bare array or a train."""
-    array, names = _on_host(field), [axis.name for axis in posterior.axes]
+    array, scattered = field_of(field).on_host(), not target.is_rectangular
+    names = [axis.name for axis in posterior.axes]
     dims = [unused_name("point", set(names))] if scattered else names
     coordinates = {}
     for axis in posterior.axes:
-        values = places.get(axis.name, axis.values).reshape(-1, axis.width)
+        values = target.new.get(axis.name, axis.values).reshape(-1, axis.width)
         values = np.broadcast_to(values, (array.shape[-1], axis.width)) if scattered else values
         for k in range(axis.width):
             name = axis.name if axis.width == 1 else f"{axis.name}_{k}"

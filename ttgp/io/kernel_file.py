@@ -3,11 +3,13 @@
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from ttgp.errors import InputError, TooLargeError
 from ttgp.io.atomic import PathLike
+from ttgp.io.errors import damage_as, reading, reworded
 from ttgp.io.limits import check_kernel_size
 from ttgp.io.text.decoding import decode
 from ttgp.kernels import Separable, Sum
@@ -20,10 +22,10 @@ from ttgp.model.names import find_name, folded, listing, match_name, role_of
 
 _SETTINGS = ("noise_std", "mean", "fixed", "bounds")
 _MOST_BYTES = 2**18  # A hundred terms with their comments take a tenth of it.
-_LONG_KEY = re.compile(
-    r"""(?:(?:(?<![\w-])[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){16}"""
-)  # TOML's parser is quadratic in these.
+# TOML's parser is quadratic in the parts of a key.
+_LONG_KEY = re.compile(r"""(?:(?:(?<![\w-])[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){16}""")
 _MAP_KEY = re.compile(r"\s*[,;*×+&]\s*|\s+(?:and\s+)?")
+_EXAMPLE = '{type = "matern32", lengthscale = 1}'
 _DIRECTED = ("ratio", "angle")
 
 
@@ -32,18 +34,12 @@ def read_kernel_file(path: PathLike, axes: Sequence[Axis], others: Mapping[str, 
 
     ``others`` are the data's other coordinates, such as the latitudes and longitudes of a curvilinear grid.
     """
-    try:
-        with Path(path).expanduser().open("rb") as file:
-            data = file.read(_MOST_BYTES + 1)
+    with reading(path), Path(path).expanduser().open("rb") as file:
+        data = file.read(_MOST_BYTES + 1)
         if len(data) > _MOST_BYTES:
             raise TooLargeError(f"It has more than the {_MOST_BYTES:,} bytes that a kernel file may have.")
-        return _arguments(_document(decode(data)), axes, others)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
-    except InputError as error:
-        raise type(error)(f"{path}: {error}") from error
-    except (ValueError, TypeError, OverflowError, RecursionError) as error:  # From a kernel that is given nonsense.
-        raise InputError(f"{path}: It does not describe a kernel ({error}).") from error
+        with damage_as("It does not describe a kernel"):  # A kernel that is given nonsense fails in its own way.
+            return _arguments(_document(decode(data)), axes, others)
 
 
 def _document(text: str) -> dict[str, Any]:
@@ -65,10 +61,8 @@ def _arguments(document: Mapping[str, Any], axes: Sequence[Axis], others: Mappin
     check_kernel_size([_spelled_out(list(table.values())) for table in tables])
     terms = []
     for index, table in enumerate(tables):
-        try:
+        with reworded(f"In term{index}: {{}}".format):
             terms.append(_term(table, axes, others))
-        except InputError as error:
-            raise InputError(f"In term{index}: {error}") from error
     if isinstance(settings.get("mean"), str):
         settings["mean"] = folded(settings["mean"])
     fixed = settings.get("fixed", [])
@@ -102,42 +96,34 @@ def _term(table: Mapping[str, Any], axes: Sequence[Axis], others: Mapping[str, C
         raise InputError(f"{misplaced[0]} belongs at the top of the file, above the first [[term]].")
     amplitude = next((key for key in table if folded(key) == "amplitude" and key not in names), "")
     members: dict[Any, AxisKernel] = {}
+    spanned: dict[Any, list[str]] = {}  # the axes under each kernel
     covered: list[str] = []
     for key, entry in table.items():
         if key != amplitude:
             parts = _named(key, axes, others)
-            covered += dict.fromkeys(dim for part in parts for dim in (others[part].dims if part in others else [part]))
-            members[parts[0] if len(parts) == 1 else tuple(parts)] = restore_axis(_description(entry, key))
+            own = parts[0] if len(parts) == 1 else tuple(parts)
+            members[own] = restore_axis(_description(entry, key))
+            spanned[own] = [dim for part in parts for dim in (others[part].dims if part in others else [part])]
+            covered += set(spanned[own])
     if twice := [name for name in names if covered.count(name) > 1]:
         raise InputError(f"{twice[0]} has two kernels. For their product, put them in one list.")
     if absent := [name for name in names if name not in covered]:
-        raise InputError(
-            f'{listing(absent)} needs a kernel, as in {absent[0]} = {{type = "matern32", lengthscale = 1}}.'
-        )
-    in_order = sorted(members, key=lambda key: _position(key, names, others))
+        raise InputError(f"{listing(absent)} needs a kernel, as in {absent[0]} = {_EXAMPLE}.")
+    in_order = sorted(members, key=lambda key: names.index(spanned[key][0]))
     return Separable({key: members[key] for key in in_order}, table.get(amplitude, 1.0))
-
-
-def _position(key: str | tuple[str, ...], names: list[str], others: Mapping[str, Coordinate]) -> int:
-    first = key if isinstance(key, str) else key[0]
-    return names.index(others[first].dims[0] if first in others else first)
 
 
 def _named(key: str, axes: Sequence[Axis], others: Mapping[str, Coordinate]) -> list[str]:
     """Return the axis that a key names, or the axes or coordinates of a map, as in ``"y,x"`` or ``"(lat, lon)"``."""
     if found := match_axes(axes, {key: {}}):
         return list(found)
-    placing = {name: other for name, other in others.items() if other.dims}
+    roles = {name: role_of(name, other.attrs) for name, other in others.items() if other.dims}
     parts = [part.strip("'\"") for part in _MAP_KEY.split(key.strip("()[] "))]
     names = []
     for part in parts:
-        alike = [
-            name
-            for name, other in placing.items()
-            if role_of(part, {}) and role_of(part, {}) == role_of(name, other.attrs)
-        ]
+        alike = next((name for name, role in roles.items() if role and role == role_of(part, {})), None)
         name = next(iter(match_axes(axes, {part: {}})), None)
-        name = name or (find_name(part, placing) or next(iter(alike), None) if len(parts) > 1 else None)
+        name = name or (find_name(part, roles) or alike if len(parts) > 1 else None)
         names.append(name or match_name(part, ["amplitude", *(axis.name for axis in axes)], "axis or setting"))
     if "amplitude" in names or len(set(names)) < len(names):
         raise InputError(f'{key!r} must name an axis, or the different axes of a map, as in "y,x".')
@@ -151,19 +137,12 @@ def _description(entry: Any, key: str) -> dict[str, Any]:
         return factors[0] if len(factors) == 1 else {"type": "Product", "kernels": factors}
     entry = {"type": entry} if isinstance(entry, str) else entry
     if not isinstance(entry, dict) or "type" not in entry:
-        raise InputError(
-            f'{key} must be like {{type = "matern32", lengthscale = 1}}, or a list of such, not {str(entry)[:80]}.'
-        )
+        raise InputError(f"{key} must be like {_EXAMPLE}, or a list of such, not {str(entry)[:80]}.")
     if "kernel" in entry:
         return entry | {"kernel": _description(entry["kernel"], key)}
     direction = {name: entry[name] for name in _DIRECTED if name in entry}
-    if direction and _is_family(entry["type"]):
-        return {"type": "Anisotropic", "kernel": {k: v for k, v in entry.items() if k not in direction}, **direction}
+    plain = {name: value for name, value in entry.items() if name not in direction}
+    with suppress(InputError):
+        if direction and family(entry["type"]):
+            return {"type": "Anisotropic", "kernel": plain, **direction}
     return entry
-
-
-def _is_family(name: Any) -> bool:
-    try:
-        return bool(family(name))
-    except InputError:
-        return False

@@ -23,12 +23,8 @@ def check_kernel_size(terms: Any) -> None:
         if kernels > _MOST_KERNELS:
             raise TooLargeError(f"It has more than the {_MOST_KERNELS:,} kernels that a file may have.")
         if pairs > MOST_OUTPUTS**2:
-            raise TooLargeError(
-                f"Its Coregion kernels have more than the {MOST_OUTPUTS:,} outputs that a file may have."
-            )
-        inner = [
-            entry.values() if isinstance(entry, dict) else entry for entry in level if isinstance(entry, dict | list)
-        ]
+            raise TooLargeError(f"Its Coregions have more than the {MOST_OUTPUTS:,} outputs that a file may have.")
+        inner = [*(table.values() for table in tables), *(entry for entry in level if isinstance(entry, list))]
         level = [entry for entries in inner for entry in entries if isinstance(entry, dict | list)]
     if level:
         raise TooLargeError(f"Its kernels are nested more than {_MOST_DEPTH} deep.")

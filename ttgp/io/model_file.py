@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from ttgp.errors import InputError, TooLargeError
 from ttgp.io.atomic import PathLike, replacing
+from ttgp.io.errors import reading
 from ttgp.io.limits import check_kernel_size
 from ttgp.kernels.description import restore
 
@@ -34,6 +35,8 @@ _MOST_MEMBERS = 10_000  # A model has a few for each axis and coordinate.
 # ttgp compresses nothing. A file that was zipped again may unpack to so much more than its size.
 _MOST_GROWTH, _FREE_BYTES = 10, 2**26
 _ARCHIVE_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError)
+_HEADER_ERRORS = (LookupError, TypeError, ValueError, AttributeError, RecursionError, ArithmeticError)
+_ARRAY_ERRORS = (SyntaxError, TokenError, UserWarning)  # NumPy parses an array's header as Python.
 
 
 def write_model(model: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]], path: PathLike) -> None:
@@ -64,35 +67,23 @@ def _member(name: str) -> zipfile.ZipInfo:
 
 def read_model(path: PathLike, build: Callable[[dict[str, Any], Mapping[str, NDArray[Any]]], Built]) -> Built:
     """Return what ``build`` makes of a file's header and arrays. Whatever goes wrong in either is an InputError."""
-    try:
-        with Path(path).expanduser().open("rb") as file, _open_archive(file) as archive:
-            return build(_read_header(archive), _Arrays(archive))
-    except InputError as error:
-        raise type(error)(f"{path}: {error}") from error
-    except OSError as error:
-        raise InputError(f"Cannot read the model file {path}: {error.strerror or error}.") from error
-    except _ARCHIVE_ERRORS as error:
-        raise InputError(f"{path}: The model file is truncated or damaged. Copy or fit it again.") from error
-    except (
-        LookupError,
-        TypeError,
-        ValueError,
-        AttributeError,
-        RecursionError,
-        ArithmeticError,
-        SyntaxError,
-        TokenError,
-        UserWarning,
-    ) as error:
-        raise InputError(f"{path}: The model file is damaged ({type(error).__name__}: {str(error)[:200]}).") from error
+    with reading(path):
+        try:
+            with Path(path).expanduser().open("rb") as file, _open_archive(file) as archive:
+                return build(_read_header(archive), _Arrays(archive))
+        except InputError:
+            raise
+        except _ARCHIVE_ERRORS as error:
+            raise InputError("The model file is truncated or damaged. Copy or fit it again.") from error
+        except _HEADER_ERRORS + _ARRAY_ERRORS as error:
+            raise InputError(f"The model file is damaged ({type(error).__name__}: {str(error)[:200]}).") from error
 
 
 def _open_archive(file: IO[bytes]) -> zipfile.ZipFile:
     # The header is the first member, so even a file that was cut short shows whether it was a model.
     start = file.read(30 + len(_HEADER))
-    is_ours = start.endswith(_HEADER.encode()) or (
-        len(start) < 30 + len(_HEADER) and b"PK\x03\x04".startswith(start[:4])
-    )
+    is_stub = len(start) < 30 + len(_HEADER) and b"PK\x03\x04".startswith(start[:4])
+    is_ours = is_stub or start.endswith(_HEADER.encode())
     if not is_ours and not zipfile.is_zipfile(file):
         raise InputError(_FOREIGN)
     size, archive = file.seek(0, os.SEEK_END), zipfile.ZipFile(file)
@@ -118,7 +109,13 @@ def _read_header(archive: zipfile.ZipFile) -> dict[str, Any]:
         header = json.loads(stream.read(_MOST_HEADER_BYTES + 1))
     if header["format"] != FORMAT:
         raise InputError(_FOREIGN)
-    _check_version(header)
+    if not isinstance(header["version"], int) or header["version"] < 1:
+        raise ValueError(f"its format version is {header['version']!r}")
+    if header["version"] > VERSION:
+        raise InputError(
+            f"The model file has format version {header['version']}, from the newer {header.get('writer', 'ttgp')}; "
+            f"this ttgp reads up to version {VERSION}. Upgrade ttgp."
+        )
     check_kernel_size(header["model"]["kernel"])
     model = dict(header["model"])
     for migrate in _MIGRATIONS[header["version"] - 1 :]:
@@ -148,16 +145,6 @@ class _Arrays(Mapping[str, NDArray[Any]]):
 
     def __len__(self) -> int:
         return len(self._members)
-
-
-def _check_version(header: Mapping[str, Any]) -> None:
-    if not isinstance(header["version"], int) or header["version"] < 1:
-        raise ValueError(f"its format version is {header['version']!r}")
-    if header["version"] > VERSION:
-        raise InputError(
-            f"The model file has format version {header['version']}, from the newer {header.get('writer', 'ttgp')}; "
-            f"this ttgp reads up to version {VERSION}. Upgrade ttgp."
-        )
 
 
 def _read_array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> NDArray[Any]:

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from ttgp.errors import InputError
 from ttgp.io.atomic import PathLike
+from ttgp.io.errors import reading, reworded
 from ttgp.io.formats import format_of
 from ttgp.io.formats.base import Format
 from ttgp.io.formats.tables.format import TextTable
@@ -64,19 +65,17 @@ def read(
     >>> folder.cleanup()
     """
     variables = [variable] if isinstance(variable, str) else variable
-    try:
+    with reworded(_for_python):
         dataset = read_variables(path, variables, (), options or ReadOptions())
-    except InputError as error:
-        raise type(error)(f"{error}{_in_python(str(error))}") from error.__cause__
     return as_field(dataset, list(map(str, dataset.data_vars)))
 
 
-def _in_python(message: str) -> str:
-    """Return what a Python caller passes in place of the flags that a message names."""
+def _for_python(message: str) -> str:
+    """Add what a Python caller passes in place of the flags that a message names."""
     flags = {flag.replace("-", "_") for flag in re.findall(r"--([a-z-]+)", message)}
     settings = ", ".join(f"{field.name}=..." for field in fields(ReadOptions) if field.name in flags)
     arguments = ["variable=..."] * ("variable" in flags) + [f"options=ReadOptions({settings})"] * bool(settings)
-    return f" In Python, that is {' or '.join(arguments)}." if arguments else ""
+    return f"{message} In Python, that is {' or '.join(arguments)}." if arguments else message
 
 
 def as_field(dataset: xr.Dataset, names: Sequence[str]) -> xr.DataArray | xr.Dataset:
@@ -117,13 +116,13 @@ def _absolute(path: PathLike) -> str:
 
 def read_grid(path: PathLike, axes: Sequence[Axis], options: ReadOptions) -> xr.Dataset:
     """Return a file's coordinates, among which `ttgp.model.matching` finds those that stand for the axes."""
-    with opened(path) as (file, form):
+    with _opened(path) as (file, form):
         return form.coordinates(file, axes, options)
 
 
 def read_points(path: PathLike, axes: Sequence[Axis], options: ReadOptions) -> dict[str, xr.Variable]:
     """Return a table's columns in the order of its rows. Those that stand for the axes come under the axes' names."""
-    with opened(path) as (file, form):
+    with _opened(path) as (file, form):
         if not isinstance(form, TextTable):
             raise InputError("Points must be a table (CSV, TSV or xlsx) with a column for each axis.")
         return form.points(file, axes, options)
@@ -132,13 +131,10 @@ def read_points(path: PathLike, axes: Sequence[Axis], options: ReadOptions) -> d
 def read_stations(path: PathLike, options: ReadOptions) -> StationList:
     """Return a table of stations. The flags that describe the data's own columns and sheets do not apply."""
     name, sheet = split_sheet(path)
-    try:
-        with opened(name) as (file, form):
-            if not isinstance(form, TextTable):
-                raise InputError("Stations must be a table (CSV, TSV or xlsx) with a row for each.")
-            return StationList(form.table(file, replace(options, axes=(), sheet=sheet)), str(name))
-    except InputError as error:
-        raise type(error)(str(error).replace("--sheet NAME", f"--stations {name}:SHEET")) from error.__cause__
+    with reworded(lambda text: text.replace("--sheet NAME", f"--stations {name}:SHEET")), _opened(name) as (file, form):
+        if not isinstance(form, TextTable):
+            raise InputError("Stations must be a table (CSV, TSV or xlsx) with a row for each.")
+        return StationList(form.table(file, replace(options, axes=(), sheet=sheet)), str(name))
 
 
 def split_sheet(path: PathLike) -> tuple[Path, str | None]:
@@ -148,19 +144,15 @@ def split_sheet(path: PathLike) -> tuple[Path, str | None]:
 
 
 @contextmanager
-def opened(path: PathLike) -> Iterator[tuple[Path, Format]]:
+def _opened(path: PathLike) -> Iterator[tuple[Path, Format]]:
     """Yield the file and its format, and name the file in any error."""
     file = Path(path).expanduser().absolute()  # Workers that read it later may have started in another folder.
-    try:
+    with reading(path):
         yield file, format_of(file)
-    except InputError as error:
-        raise type(error)(f"{path}: {error}") from error
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
 
 
 def _read_one(path: Path, request: Request) -> xr.Dataset:
-    with opened(path) as (file, form):
+    with _opened(path) as (file, form):
         dataset = form.read(file, request)
         for dim, index in dataset.indexes.items():
             if dataset[dim].isnull().any():

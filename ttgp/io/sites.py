@@ -1,7 +1,7 @@
 """What a name says about stations: which variable or column tells them apart, and which give their places."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,6 +45,11 @@ def names_stations(name: str) -> bool:
 def is_identifier(name: str) -> bool:
     """Tell whether a name says that its numbers only tell things apart."""
     return names_stations(name) or bool(_IDENTIFIER.fullmatch(folded(name)))
+
+
+def is_on_globe(name: Hashable, attrs: Attrs) -> bool:
+    """Tell whether something is a true latitude or longitude."""
+    return role_of(name, attrs) in ("latitude", "longitude")
 
 
 def place_role(name: str, attrs: Attrs) -> str | None:

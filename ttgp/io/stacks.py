@@ -52,9 +52,8 @@ def stack(parts: Sequence[xr.Dataset], files: Sequence[Path]) -> xr.Dataset:
     order = np.argsort(joined[dim].values, kind="stable")
     times = joined[dim].values[order]
     for i in np.flatnonzero(times[1:] == times[:-1])[:1]:
-        raise InputError(
-            f"{owners[order[i]]} and {owners[order[i + 1]]} both hold {dim} {shown(times[i])}. Leave one out."
-        )
+        earlier, later = owners[order[i]], owners[order[i + 1]]
+        raise InputError(f"{earlier} and {later} both hold {dim} {shown(times[i])}. Leave one out.")
     joined = joined if (np.diff(order) > 0).all() else joined.isel({dim: order})
     joined.encoding = {COMPANIONS: _joined_companions(companions, dim, joined)}
     return joined
@@ -66,10 +65,8 @@ def _is_time(coordinate: xr.DataArray) -> bool:
 
 def _time_dimension(part: xr.Dataset) -> str | None:
     """Return the dimension of times. A bare counter restarts in every file, so it is none."""
-    found = [dim for dim in part.dims if dim in part.coords and _is_time(part[dim])]
-    return next(
-        (str(dim) for dim in found if are_dates(part[dim]) or part[dim].attrs.get("units") or part[dim][0] > 1), None
-    )
+    found = [part[dim] for dim in part.dims if dim in part.coords and _is_time(part[dim])]
+    return next((str(each.name) for each in found if are_dates(each) or each.attrs.get("units") or each[0] > 1), None)
 
 
 def _with_time(parts: Sequence[xr.Dataset], files: Sequence[Path]) -> tuple[str, list[xr.Dataset]]:
@@ -137,13 +134,9 @@ def _like(part: xr.Dataset, first: xr.Dataset, dim: str, file: Path, first_file:
             part[dim] = (dim, as_dates(part[dim].values, first[dim].values[0]), first[dim].attrs, first[dim].encoding)
         except ValueError as error:
             raise refuse(f"its calendar is another, as {error}") from None
-    others = [
-        name
-        for name, each in part.coords.items()
-        if name not in first.coords
-        or not (each.ndim or name in part.dims or each.variable.equals(first[name].variable))
-    ]
-    return part.drop_vars(others).transpose(*first.dims)
+    # A scalar that differs from file to file says nothing of the stack.
+    differing = [n for n, c in part.coords.items() if not (c.ndim or c.variable.equals(first.variables.get(n)))]
+    return part.drop_vars({*differing, *set(part.coords) - set(first.coords)}).transpose(*first.dims)
 
 
 def _same_places(ours: xr.DataArray, theirs: xr.DataArray) -> bool:

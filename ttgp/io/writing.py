@@ -1,7 +1,5 @@
 """Results in the format that their name asks for. Lazy variables are written chunk by chunk."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import xarray as xr
@@ -9,14 +7,16 @@ import xarray as xr
 from ttgp.backend.threads import one_host_thread
 from ttgp.errors import InputError
 from ttgp.io.atomic import PathLike, check_writable, replacing
+from ttgp.io.cf.groups import linked_in
+from ttgp.io.errors import reworded
 from ttgp.io.formats import format_for
 from ttgp.io.formats.base import Format
-from ttgp.model.conventions.companions import companions_of, linked_by
+from ttgp.model.conventions.companions import companions_of
 
 
 def check_output(path: PathLike, data: xr.Dataset | None = None) -> Format:
     """Return the format that `write` would use. Raise InputError if it could not write here, or not this grid."""
-    with _naming(path):
+    with reworded(lambda message: f"Cannot write {path}: {message}"):
         form = format_for(Path(path))
         if data is not None:
             form.check(data)
@@ -51,19 +51,10 @@ def write(data: xr.Dataset | xr.DataArray, path: PathLike) -> None:
     dataset = data if isinstance(data, xr.Dataset) else data.to_dataset(name=data.name or "values")
     if not dataset.data_vars:
         raise InputError(f"Cannot write {path}: there is no variable to write.")
-    linked = {name for variable in dataset.variables.values() for name in linked_by(variable)}
-    companions = {name: each for name, each in companions_of(data).items() if name in linked - set(dataset.variables)}
-    dataset = dataset.assign_coords(companions)
+    absent = linked_in(dataset) - set(dataset.variables)
+    dataset = dataset.assign_coords({name: each for name, each in companions_of(data).items() if name in absent})
     form = check_output(path, dataset)
     stale = form.sidecars(Path(path).expanduser())
     # Lazy variables are computed as they are written, by threads that already fill the cores.
     with replacing(path, store=form.is_folder, stale=stale) as draft, one_host_thread():
         form.write(dataset, draft)
-
-
-@contextmanager
-def _naming(path: PathLike) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise type(error)(f"Cannot write {path}: {error}") from error

@@ -2,24 +2,12 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 from ttgp.model.axes import Axis
 from ttgp.plot import panels
 from ttgp.plot.canvas import drawing
 from ttgp.plot.sections import Section
 from ttgp.protocols import HostArray
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_TITLES = {
-    "noisy": "With noise",
-    "denoised": "Posterior mean",
-    "truth": "Truth",
-    "cloudy": "With noise and clouds",
-    "filled": "Filled",
-}
 
 
 def plot_demo(
@@ -30,14 +18,14 @@ def plot_demo(
     label: str,
     credit: str,
     path: str | os.PathLike[str],
-) -> "Figure":
-    """Draw five (y, x) anomalies and the spread of the fill, at one step of a (time, y, x) grid."""
-    section = Section.through(axes, (1, 2), [step, 0, 0])
+) -> None:
+    """Draw five (y, x) anomalies under their titles, and the spread of the fill, at one step of a (time, y, x) grid."""
+    section = Section.through(axes, [1, 2], [step, 0, 0])
     colours = panels.signed_colours(*anomalies.values())
     with drawing(path, 9.6, 5.4) as figure:
         grid = figure.subplots(2, 3, sharex=True, sharey=True)
-        for panel, (name, title) in zip(grid.flat, _TITLES.items(), strict=False):
-            mesh = panels.draw_map(panel, section, anomalies[name], colours)
+        for panel, (title, anomaly) in zip(grid.flat, anomalies.items(), strict=False):
+            mesh = panels.draw_map(panel, section, anomaly, colours)
             panel.set_title(title)
         figure.colorbar(mesh, ax=grid[0, 2], label="anomaly")
         figure.colorbar(panels.draw_map(grid[1, 2], section, spread, panels.spread_colours(spread)), label="std")
@@ -45,4 +33,3 @@ def plot_demo(
         for panel in grid.flat:
             panel.label_outer()
         figure.suptitle(f"{label} at {section.place}. {credit}", fontsize=9)
-    return figure

@@ -47,6 +47,7 @@ def plot_posterior(
 
     Parameters
     ----------
+    posterior : Posterior
     path : path, optional
         A PNG, PDF, SVG or JPEG file to write.
     at : {axis name: coordinate}, optional
@@ -63,12 +64,12 @@ def plot_posterior(
     point = choose_point(axes, at)
     plane, across = free_axes(axes, list(at))
     name, units = _name_and_units(posterior, point)
-    of_stations = station_axes(posterior, list(at))
+    label, of_stations = panels.with_units(name, units), station_axes(posterior, list(at))
     if len(of_stations) == 2:
         record = Section.through(axes, of_stations, point, most=None)
         with drawing(path, *_RECORD_INCHES) as figure:
             figure.suptitle(textwrap.fill(f"{name} at {record.place}" if record.place else name, 120))
-            draw_record(figure, posterior, record, panels.with_units(name, units))
+            draw_record(figure, posterior, record, label)
         return figure
     section, across = Section.through(axes, of_stations or plane, point), None if of_stations else across
     data = unless_refused(lambda: posterior.data)
@@ -78,10 +79,10 @@ def plot_posterior(
     elif len(plane) == 2:
         drawn = _maps(lambda panel, *field: panels.draw_map(panel, section, *field), fields, units, "in grey")
     else:
-        drawn = _lines(section, fields, panels.with_units(name, units))
+        drawn = _lines(section, fields, label)
     if across is not None:
         line = Section.through(axes, [across], _observed_point(section, fields.data, point))
-        drawn.append(partial(_draw_across, posterior, line, data, panels.with_units(name, units)))
+        drawn.append(partial(_draw_across, posterior, line, data, label))
     if posterior.report is not None and posterior.report.history:
         drawn.append(partial(panels.draw_training, report=posterior.report))
 
@@ -123,11 +124,8 @@ def _maps(draw_map: Callable[..., Any], fields: _Fields, units: str, gaps: str) 
     if fields.data is not None:
         residual = fields.data - fields.mean
         title = f"Data (gaps {gaps})" if np.isnan(fields.data).any() else "Data"
-        maps = [
-            (title, fields.data, levels),
-            *maps,
-            ("Residual: data − mean", residual, panels.signed_colours(residual)),
-        ]
+        maps.insert(0, (title, fields.data, levels))
+        maps.append(("Residual: data − mean", residual, panels.signed_colours(residual)))
     if fields.std is not None:
         maps.append(("Spread: posterior standard deviation", fields.std, panels.spread_colours(fields.std)))
     maps += [(title, field, panels.signed_colours(field)) for title, field in fields.components.items()]
@@ -136,13 +134,10 @@ def _maps(draw_map: Callable[..., Any], fields: _Fields, units: str, gaps: str) 
 
 def _lines(section: Section, fields: _Fields, label: str) -> list[Panel]:
     def fit(panel: "Axes") -> None:
-        if fields.data is not None:
-            panels.draw_dots(panel, section, fields.data, "data")
-        x = panels.draw_line(panel, section, fields.mean, label="mean")
-        if fields.std is not None:
-            low, high = fields.mean - 2 * fields.std, fields.mean + 2 * fields.std
-            panel.fill_between(x, low, high, color=panels.MEAN, alpha=0.2, linewidth=0, label="± 2 std")
-        panel.set(title="Data, posterior mean and spread", ylabel=label)
+        mean, std = fields.mean, fields.std
+        band = None if std is None else (mean - 2 * std, mean + 2 * std, "± 2 std")
+        panels.draw_series(panel, section, fields.data, mean, band, label)
+        panel.set_title("Data, posterior mean and spread")
         panel.legend()
 
     def residual(values: HostArray, panel: "Axes") -> None:
@@ -170,9 +165,7 @@ def _observed_point(section: Section, data: HostArray | None, point: list[int]) 
 
 
 def _draw_across(posterior: Drawable, line: Section, data: Any, label: str, panel: "Axes") -> None:
-    if data is not None:
-        panels.draw_dots(panel, line, line.cut(data), "data")
-    panels.draw_line(panel, line, line.flat(line.predict(posterior).mean), label="mean", linewidth=1)
+    mean = line.flat(line.predict(posterior).mean)
+    panels.draw_series(panel, line, None if data is None else line.cut(data), mean, None, label)
     panel.set_title(textwrap.fill(f"At {textwrap.shorten(line.place, 90)}", 48))
-    panel.set_ylabel(label)
     panel.legend()

@@ -71,6 +71,16 @@ def draw_dots(panel: "Axes", section: Section, field: HostArray, label: str | No
     draw_line(panel, section, field, color=DATA, linestyle="", marker=".", markersize=4, label=label)
 
 
+def draw_series(panel: "Axes", line: Section, data: HostArray | None, mean: HostArray, band: Any, label: str) -> None:
+    """Draw any data as dots, the mean as a line, and any band, which is its two ends and its name."""
+    if data is not None:
+        draw_dots(panel, line, data, "data")
+    x = draw_line(panel, line, mean, label="mean", linewidth=1)
+    if band is not None:
+        panel.fill_between(x, band[0], band[1], color=MEAN, alpha=0.2, linewidth=0, label=band[2])
+    panel.set_ylabel(label)
+
+
 def _positions(side: Any, section: Section, which: int) -> HostArray:
     """Label one side of a panel for a free axis, and return where its coordinates go."""
     d = section.free[which]

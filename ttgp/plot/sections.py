@@ -6,16 +6,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from ttgp.backend import backend_of
 from ttgp.errors import InputError
 from ttgp.model.axes import Axis, Indices
 from ttgp.model.conventions.dates import shown
+from ttgp.model.fields.kinds import field_of, select
 from ttgp.model.inputs import is_xarray, stacked
 from ttgp.model.matching import match_axes
+from ttgp.model.measurement.covariates import UnknownCovariateError
 from ttgp.model.names import direction_of, is_station
 from ttgp.plot.results import Drawable
 from ttgp.protocols import HostArray
-from ttgp.tt import TensorTrain
 
 _MOST_POINTS = 600  # along a plane's side: more would not show
 _STD_TOLERANCE = 0.05
@@ -30,9 +30,7 @@ class Section:
     indices: Sequence[Indices]
 
     @classmethod
-    def through(
-        cls, axes: Sequence[Axis], free: Sequence[int], point: Sequence[int], most: int | None = _MOST_POINTS
-    ) -> Self:
+    def through(cls, axes: Sequence[Axis], free: list[int], point: list[int], most: int | None = _MOST_POINTS) -> Self:
         most = most if len(free) > 1 else None
         indices = [_ordered(axis, most) if d in free else np.array([point[d]]) for d, axis in enumerate(axes)]
         return cls(axes, tuple(free), indices)
@@ -48,24 +46,22 @@ class Section:
         return ", ".join(f"{self.axes[d].name} {shown(self.axes[d].values[self.indices[d][0]])}" for d in held)
 
     def predict(self, posterior: Drawable) -> Any:
+        """Return the prediction on this section. It is empty where a covariate is missing."""
         grid = {axis.name: axis.values[index] for axis, index in zip(self.axes, self.indices, strict=True)}
-        return posterior.predict(grid, std_tolerance=_STD_TOLERANCE)
+        try:
+            return posterior.predict(grid, std_tolerance=_STD_TOLERANCE)
+        except UnknownCovariateError as error:
+            return posterior.predict(grid, where=error.known, std_tolerance=_STD_TOLERANCE)
 
     def flat(self, field: Any) -> HostArray:
         """Return a field that lies on this section with the free axes alone, in their order."""
-        field = _bare(field)
-        field = field.to_dense() if isinstance(field, TensorTrain) else field
-        array = np.asarray(backend_of(field).to_numpy(field), dtype=np.float64)
+        array = np.asarray(field_of(_bare(field)).on_host(), dtype=np.float64)
         array = np.moveaxis(array, self.free, range(len(self.free)))
         return array.reshape(array.shape[: len(self.free)])
 
     def cut(self, field: Any) -> HostArray:
         """Return this section of a field on the whole training grid."""
-        field = _bare(field)
-        if isinstance(field, TensorTrain):
-            pairs = zip(field.cores, self.indices, strict=True)
-            return self.flat(TensorTrain([backend_of(core).to_numpy(core)[:, index] for core, index in pairs]))
-        return self.flat(backend_of(field).to_numpy(field)[np.ix_(*self.indices)])
+        return self.flat(select(_bare(field), self.indices))
 
 
 def _bare(field: Any) -> Any:

@@ -81,15 +81,10 @@ def draw_record(figure: "Figure", posterior: Drawable, record: Section, label: s
     rows = left.subplots(len(chosen), sharex=True, squeeze=False)[:, 0]
     line = replace(part, free=(along,))
     for k, panel in enumerate(rows):
-        if data is not None:
-            panels.draw_dots(panel, line, data[steps, chosen[k]], "data")
-        x = panels.draw_line(panel, line, mean[:, k], label="mean", linewidth=1)
-        if ends is not None:
-            style: dict[str, Any] = {"color": panels.MEAN, "alpha": 0.2, "linewidth": 0}
-            panel.fill_between(x, ends[0][:, k], ends[1][:, k], label=f"{_LEVEL:.0%} interval, with noise", **style)
+        band = None if ends is None else (ends[0][:, k], ends[1][:, k], f"{_LEVEL:.0%} interval, with noise")
+        panels.draw_series(panel, line, None if data is None else data[steps, chosen[k]], mean[:, k], band, label)
         missing = "" if data is None else f": {is_gap[:, chosen[k]].mean():.0%} missing"
         panel.set_title(f"{record.axes[across].name} {names[k]}{missing}", loc="left")
-        panel.set_ylabel(label)
         panel.label_outer()
     left.legend(*rows[0].get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False)
 

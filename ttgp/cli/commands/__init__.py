@@ -1,1 +1,1 @@
-"""The work of each command. `ttgp.cli.app` declares their flags, and imports one only when it runs."""
+"""The work of each command, as ``run(flags, executor)``. `ttgp.cli.flags` declares them."""

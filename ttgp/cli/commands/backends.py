@@ -1,11 +1,12 @@
 """``ttgp backends``."""
 
 from ttgp.backend.report import backend_report
+from ttgp.cli.flags import Backends
 from ttgp.cli.terminal import show
 from ttgp.errors import BackendError
 
 
-def run() -> None:
+def run(flags: Backends, executor: None) -> None:
     report = backend_report()
     rows = [("  backend", "version", "devices")]
     for plugin in report.plugins:

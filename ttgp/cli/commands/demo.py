@@ -10,11 +10,12 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
 from ttgp.api.fitting import fit
+from ttgp.cli.flags import Demo
+from ttgp.cli.outputs import check_plot
 from ttgp.cli.terminal import doing, say, show, training_step
 from ttgp.errors import InputError
 from ttgp.io import read
-from ttgp.io.atomic import check_writable, replacing
-from ttgp.plot.canvas import check_picture
+from ttgp.io.atomic import replacing
 from ttgp.plot.demo import plot_demo
 
 _FILE = "A1B_north_america.nc"
@@ -24,13 +25,13 @@ _CLOUD_SHARE, _CLOUD_CELLS = 0.35, 3.0  # of the map, and the width of their smo
 _STD_TOLERANCE = 0.05  # finer than the picture's colours
 
 
-def run(picture: Path, years: int, seed: int) -> None:
+def run(flags: Demo, executor: None) -> None:
+    picture, years, seed = flags.output, flags.years, flags.seed
     if not all(importlib.util.find_spec(package) for package in ("iris_sample_data", "matplotlib")):
         raise InputError("The demo needs its data and matplotlib: pip install 'ttgp[demo]'.")
     import iris_sample_data
 
-    check_picture(picture)
-    check_writable(picture)
+    check_plot(picture)
     truth = read(Path(iris_sample_data.path) / _FILE).isel(time=slice(years)).astype(np.float64)
     assert isinstance(truth, xr.DataArray)
     noise_std = _NOISE_SHARE * float(truth.std())
@@ -43,7 +44,7 @@ def run(picture: Path, years: int, seed: int) -> None:
     mean = posterior.predict().mean
     seconds = time.monotonic() - start
 
-    before, after = (float(np.sqrt(((field - truth) ** 2).mean())) for field in (noisy, mean))
+    before, after = _rms((noisy - truth).values), _rms((mean - truth).values)
     show(f"{posterior!r}\n")
     show(f"Noise level    {posterior.gp.noise_std:.3f} K estimated, {noise_std:.3f} K added")
     show(f"Error before   {before:.3f} K rms")
@@ -54,30 +55,24 @@ def run(picture: Path, years: int, seed: int) -> None:
     clouds = _clouds(truth.shape[1:], seed)
     cloudy = noisy.copy()
     cloudy.values[year, clouds] = np.nan
-    filled = posterior.gp.condition(cloudy, seed=seed).predict(
-        {"time": truth.time.values[[year]]}, std_tolerance=_STD_TOLERANCE
-    )
+    step = {"time": truth.time.values[[year]]}
+    filled = posterior.gp.condition(cloudy, seed=seed).predict(step, std_tolerance=_STD_TOLERANCE)
     average = truth.mean("time")  # Beside it, neither the noise nor the clouds would show.
-    missed, usual = ((field - truth[year]).values[clouds] for field in (filled.mean[0], average))
-    rms, spread = np.sqrt(np.mean(missed**2)), np.sqrt(np.mean(filled.std.values[0, clouds] ** 2))
+    missed, usual = (_rms((field - truth[year]).values[clouds]) for field in (filled.mean[0], average))
+    spread = _rms(filled.std.values[0, clouds])
     show(f"\nClouds then hide {clouds.mean():.0%} of one year's map, and the same model fills them.")
-    show(
-        f"Under clouds   {rms:.3f} K rms, with a spread of {spread:.3f} K; "
-        f"the average year errs by {np.sqrt(np.mean(usual**2)):.3f} K"
-    )
-    maps = {
-        "noisy": noisy[year],
-        "denoised": mean[year],
-        "truth": truth[year],
-        "cloudy": cloudy[year],
-        "filled": filled.mean[0],
-    }
-    anomalies = {name: (field - average).values for name, field in maps.items()}
+    show(f"Under clouds   {missed:.3f} K rms, with a spread of {spread:.3f} K; the average year errs by {usual:.3f} K")
+    maps = {"With noise": noisy[year], "Posterior mean": mean[year], "Truth": truth[year]}
+    maps |= {"With noise and clouds": cloudy[year], "Filled": filled.mean[0]}
+    anomalies = {title: (field - average).values for title, field in maps.items()}
+    label = f"{truth.name} ({truth.units})"
     with replacing(picture) as draft:
-        plot_demo(
-            posterior.axes, year, anomalies, filled.std.values[0], f"{truth.name} ({truth.units})", _CREDIT, draft
-        )
+        plot_demo(posterior.axes, year, anomalies, filled.std.values[0], label, _CREDIT, draft)
     say(f"Wrote {picture}")
+
+
+def _rms(errors: NDArray[np.float64]) -> float:
+    return float(np.sqrt(np.mean(errors**2)))
 
 
 def _clouds(shape: tuple[int, ...], seed: int) -> NDArray[np.bool_]:

@@ -10,12 +10,13 @@ import xarray as xr
 from ttgp.api.filling import Gaps, on_host
 from ttgp.api.fitting import fit
 from ttgp.api.posterior import Posterior
-from ttgp.cli.arguments import interval_level, refuse_overwriting
-from ttgp.cli.flags import DataFlags, FitFlags, IntervalFlags, TableFlags
-from ttgp.cli.pictures import check_plot, save_plot
+from ttgp.cli.arguments import interval_level
+from ttgp.cli.flags import Fill
+from ttgp.cli.outputs import check_plot, refuse_overwriting, save_plot
+from ttgp.cli.remedies import reworded_summary
 from ttgp.cli.terminal import INTERRUPTED, doing, say, show
 from ttgp.cli.tiles import for_filling, resumable, tile_done, write_result
-from ttgp.cli.training import Source, described, inputs_of
+from ttgp.cli.training import Source, inputs_of
 from ttgp.io.formats import format_of
 from ttgp.io.options import ORIGINAL, note
 from ttgp.io.stacks import expanded
@@ -26,39 +27,36 @@ from ttgp.model.names import listing
 from ttgp.training.report import FitInterrupted
 
 
-def run(
-    data: DataFlags, tables: TableFlags, model: FitFlags, interval: IntervalFlags, output: Path, executor: Any
-) -> None:
-    level, inputs = interval_level(interval), inputs_of(data, model)
-    refuse_overwriting(output, *inputs)
+def run(flags: Fill, executor: Any) -> None:
+    level, inputs, output = interval_level(flags), inputs_of(flags), flags.output
+    refuse_overwriting([output], inputs)
     form = check_output(output)
-    check_plot(model.plot, output, *inputs)
-    source = Source.read(data, tables)
-    arguments = source.arguments(model, executor)
+    check_plot(flags.plot, output, *inputs)
+    source = Source.read(flags)
+    arguments = source.arguments(flags, executor)
     tiles = arguments.pop("tiles")
     gaps = everywhere = Gaps(for_filling(source.field, tiles), None, source.where, tiles)
     if source.covariates:
         gaps, arguments["covariates"] = _where_known(source, gaps)
     original = source.dataset.encoding.get(ORIGINAL)
     taken = {*source.dataset.variables, *getattr(original, "variables", ())}
-    names = gaps.names(level is not None, taken, has_outliers=model.outliers)
+    names = gaps.names(level is not None, taken, has_outliers=flags.outliers)
     check_output(output, gaps.outline())
     files = form.files(output, [name for by_variable in names.values() for name in by_variable])
-    for file in files:
-        refuse_overwriting(file, *inputs)
+    refuse_overwriting(files, inputs)
     source.announce("Filling")
     with resumable(output) as checkpoint:
         posterior, is_finished = _best_model(gaps, arguments | {"tiles": gaps.tiles, "checkpoint": checkpoint})
         doing("Filling the gaps, with their spread")
-        result = gaps.described(gaps.layers(posterior, level, noise=interval.noise, progress=tile_done), names, level)
+        result = gaps.described(gaps.layers(posterior, level, noise=flags.noise, progress=tile_done), names, level)
         result.attrs = source.dataset.attrs
-        if original is not None and form.takes_back(format_of(expanded(data.data)[0].expanduser())):
+        if original is not None and form.takes_back(format_of(expanded(flags.data)[0].expanduser())):
             result = form.put_back(result, source.dataset)
         write_result(result, output, gaps.seams)
-    show(described(posterior))
+    show(str(reworded_summary(posterior.summary(quick=True))))
     _tell_of_the_grid(everywhere, chosen=source.where is not None)
     _report(gaps, result, names, files)
-    save_plot(posterior, model.plot)
+    save_plot(posterior, flags.plot)
     if not is_finished:
         raise typer.Exit(INTERRUPTED)
 

@@ -8,41 +8,41 @@ import typer
 import xarray as xr
 
 from ttgp.api.fitting import fit
-from ttgp.api.posterior import Posterior
 from ttgp.api.steps import completed
 from ttgp.api.tiled.reference import masked
-from ttgp.cli.arguments import refuse_overwriting
-from ttgp.cli.flags import DataFlags, FitFlags, TableFlags
-from ttgp.cli.pictures import check_plot, save_plot
+from ttgp.cli.flags import Fit
+from ttgp.cli.outputs import check_plot, refuse_overwriting, save_plot
+from ttgp.cli.remedies import reworded_summary
 from ttgp.cli.terminal import INTERRUPTED, doing, say, show
-from ttgp.cli.training import Source, described, inputs_of
+from ttgp.cli.training import Source, inputs_of
 from ttgp.io.atomic import check_writable
 from ttgp.io.options import note
 from ttgp.model.fields.blocks import compact
 from ttgp.training.report import FitInterrupted
 
 
-def run(data: DataFlags, tables: TableFlags, model: FitFlags, output: Path, executor: Any) -> None:
-    inputs = inputs_of(data, model)
-    refuse_overwriting(output, *inputs)
+def run(flags: Fit, executor: Any) -> None:
+    inputs, output = inputs_of(flags), flags.output
+    refuse_overwriting([output], inputs)
     check_writable(output)
-    check_plot(model.plot, output, *inputs)
-    source = Source.read(data, tables)
-    arguments = source.arguments(model, executor)
+    check_plot(flags.plot, output, *inputs)
+    source = Source.read(flags)
+    arguments = source.arguments(flags, executor)
     for axis in source.axes:
         if absent := len(completed(axis)[0]) - len(axis.values):
             note(f"{axis.name} lacks {absent:,} of its even steps. The model keeps this grid; `ttgp fill` adds them.")
     source.announce("Fitting")
+    posterior = None
     try:
         posterior = fit(_inside(source), **arguments)
+        doing("Saving")
+        posterior.save(output)  # This needs one last solve, in which a Ctrl-C should not lose a finished fit.
     except KeyboardInterrupt as interruption:
-        _rescue(interruption, output)
+        _rescue(interruption if posterior is None else FitInterrupted(lambda: posterior), output)
         raise typer.Exit(INTERRUPTED) from None
-    doing("Saving")
-    _save_despite_one_interrupt(posterior, output)
-    show(described(posterior))
+    show(str(reworded_summary(posterior.summary(quick=True))))
     say(f"Saved the model to {output}")
-    save_plot(posterior, model.plot)
+    save_plot(posterior, flags.plot)
 
 
 def _inside(source: Source) -> xr.DataArray | xr.Dataset:
@@ -67,12 +67,3 @@ def _rescue(interruption: KeyboardInterrupt, output: Path) -> None:
         say("Given up. Nothing was written.")
     else:
         say(f"Saved the best model so far to {output}" if posterior else "There was no model yet. Nothing was written.")
-
-
-def _save_despite_one_interrupt(posterior: Posterior, output: Path) -> None:
-    """Saving needs one last solve, and a Ctrl-C that was meant for the training should not lose a finished fit."""
-    try:
-        posterior.save(output)
-    except KeyboardInterrupt:
-        _rescue(FitInterrupted(lambda: posterior), output)
-        raise typer.Exit(INTERRUPTED) from None

@@ -1,32 +1,29 @@
 """``ttgp show``."""
 
 import json
-from collections.abc import Sequence
-from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from ttgp.api.loading import open_model
 from ttgp.cli.arguments import assignments
-from ttgp.cli.pictures import check_plot, save_plot
-from ttgp.cli.ranges import coordinate
-from ttgp.cli.remedies import with_flags
+from ttgp.cli.flags import Show
+from ttgp.cli.outputs import check_plot, save_plot
+from ttgp.cli.places.ranges import coordinate
+from ttgp.cli.remedies import reworded_summary
 from ttgp.cli.terminal import doing, show
 from ttgp.errors import InputError
 from ttgp.model.matching import axis_named
 
 
-def run(model: Path, executor: Any, *, as_json: bool, quick: bool, plot: Path | None, at: Sequence[str]) -> None:
-    if at and plot is None:
+def run(flags: Show, executor: Any) -> None:
+    if flags.at and flags.plot is None:
         raise InputError("--at chooses the slice that --plot draws. Give --plot too.")
-    check_plot(plot, model)
-    posterior = open_model(model, spreads=not quick or plot is not None, executor=executor)
+    check_plot(flags.plot, flags.model)
+    posterior = open_model(flags.model, spreads=not flags.quick or flags.plot is not None, executor=executor)
     held = {}
-    for name, text in assignments(at, "--at", "AXIS=VALUE").items():
+    for name, text in assignments(flags.at or [], "--at", "AXIS=VALUE").items():
         axis = axis_named(name, posterior.axes)
         held[axis.name] = coordinate(axis, text, "--at")
     doing("Standard errors and calibration; --quick leaves them out")
-    summary = posterior.summary(quick=quick)
-    summary = replace(summary, notes=list(map(with_flags, summary.notes)))
-    show(json.dumps(summary.to_dict(), indent=2) if as_json else str(summary))
-    save_plot(posterior, plot, held)
+    summary = reworded_summary(posterior.summary(quick=flags.quick))
+    show(json.dumps(summary.to_dict(), indent=2) if flags.json else str(summary))
+    save_plot(posterior, flags.plot, held)

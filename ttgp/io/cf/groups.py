@@ -1,8 +1,8 @@
-"""Finding a variable among a file's groups, with the coordinates that it inherits."""
+"""Finding a variable among a file's groups, with the coordinates that it inherits and the variables that it names."""
 
 import posixpath
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import PurePosixPath
 from typing import TypeAlias
 
@@ -10,11 +10,20 @@ import numpy as np
 import xarray as xr
 
 from ttgp.errors import InputError
-from ttgp.model.conventions.companions import LINKS
-from ttgp.model.names import find_name, is_latitude, is_longitude
+from ttgp.io.sites import is_on_globe
+from ttgp.model.conventions.companions import LINKS, linked_by
+from ttgp.model.names import find_name
 
 Groups: TypeAlias = Mapping[str, xr.Dataset]
 """Undecoded datasets by path. The root is ``/``."""
+
+BOUNDS = ("bounds", "climatology")
+"""The links that name the bounds of a coordinate's cells."""
+
+
+def linked_in(dataset: xr.Dataset, keys: Collection[str] = LINKS) -> set[str]:
+    """Return the names that any of a Dataset's variables points at with these links."""
+    return {name for variable in dataset.variables.values() for name in linked_by(variable, keys)}
 
 
 def catalogue(groups: Groups) -> dict[str, tuple[str, str]]:
@@ -58,8 +67,8 @@ def view(groups: Groups, path: str) -> xr.Dataset:
             offer(str(name), variable)
     for group in groups.values():
         for name, variable in group.variables.items():
-            is_place = is_latitude(name, variable.attrs) or is_longitude(name, variable.attrs)
-            if variable.ndim and set(variable.dims) <= set(own.dims) and (is_place or variable.dims == (name,)):
+            is_coordinate = is_on_globe(name, variable.attrs) or variable.dims == (name,)
+            if is_coordinate and variable.ndim and set(variable.dims) <= set(own.dims):
                 offer(str(name), variable)
     attrs = {key: value for group in (*reversed(ancestors), own) for key, value in group.attrs.items()}
     return xr.Dataset(variables, attrs=attrs)
@@ -75,9 +84,7 @@ def gathered(groups: Groups, known: Mapping[str, tuple[str, str]], titles: Seque
             other = view(groups, path)[name]
             shared = [dim for dim in other.dims if dim in dataset.dims]
             if not all(np.array_equal(other[dim], dataset[dim]) for dim in shared):
-                raise InputError(
-                    f"Variables {titles[0]!r} and {title!r} lie on different grids. Fit them one at a time."
-                )
+                raise InputError(f"Variables {titles[0]!r} and {title!r} lie on different grids. Fit each alone.")
             dataset = dataset.assign({title: other.variable})
         elif title != name:
             dataset = dataset.rename_vars({name: title})

@@ -10,17 +10,17 @@ from numpy.typing import NDArray
 
 from ttgp.backend.selection import host_backend
 from ttgp.errors import InputError
-from ttgp.io.cf.groups import Groups, catalogue, gathered, located, view
+from ttgp.io.cf.groups import BOUNDS, Groups, catalogue, gathered, linked_in, located, view
 from ttgp.io.cf.stations import station_dimensions, station_labels
-from ttgp.io.cf.times import dated, is_counted, is_time
+from ttgp.io.cf.times import decoded, is_counted, is_time
 from ttgp.io.cf.values import unpacked
 from ttgp.io.options import ORIGINAL, OTHER_VARIABLE, Request, note, only_variable
-from ttgp.io.sites import marked, place_role
+from ttgp.io.sites import is_on_globe, marked, place_role
 from ttgp.model.conventions.companions import COMPANIONS, linked_by
 from ttgp.model.conventions.dates import are_dates
 from ttgp.model.conventions.frames import is_mapping
 from ttgp.model.inputs import fixed_in_time
-from ttgp.model.names import find_name, folded, is_latitude, is_longitude, listing
+from ttgp.model.names import find_name, folded, listing
 
 _CHUNK_BYTES = 2**26  # Dask's advice is about 100 MB.
 _SLICE_CELLS = 2**23  # A slice of more than a chunk is cut up, and any smaller one is read whole.
@@ -56,11 +56,9 @@ def read_fields(groups: Groups, request: Request) -> xr.Dataset:
     else:
         remedy = "Install Dask to leave it on disk: pip install 'ttgp[dask]'."
         host_backend().require_memory(sum(16 * each.size for each in fields.values()), "Reading the variable", remedy)
-    decoded = {name: unpacked(name, variable) for name, variable in fields.items()}
-    dataset = xr.Dataset(decoded, coordinates, raw.attrs)
-    dataset.attrs.pop("coordinates", None)
-    for name in fields:
-        dataset[name].attrs.pop("coordinates", None)
+    dataset = xr.Dataset({name: unpacked(name, variable) for name, variable in fields.items()}, coordinates, raw.attrs)
+    for holder in (dataset, *dataset.data_vars.values()):
+        holder.attrs.pop("coordinates", None)
     companions = dataset.drop_vars(fields).assign(_companions(raw, dataset))
     swaps = _true_axes(dataset, names[0])
     dataset = dataset.swap_dims(swaps)
@@ -75,7 +73,8 @@ def read_coordinates(groups: Groups, wanted: Collection[str]) -> xr.Dataset:
     largest = max(fields, key=lambda place: groups[place[0]][place[1]].size, default=None)
     raw = view(groups, largest[0] if largest else max(groups, key=lambda path: len(groups[path].variables)))
     named = [str(name) for name, each in raw.variables.items() if find_name(str(name), wanted) and each.ndim <= 1]
-    coordinates = {name: _decoded(name, raw) for name in named} | _coordinates(raw, [largest[1]] if largest else [])
+    coordinates = {name: decoded(name, raw.variables[name]) for name in named}
+    coordinates |= _coordinates(raw, [largest[1]] if largest else [])
     if largest is None:
         return xr.Dataset(coords=coordinates)
     field = raw.variables[largest[1]]
@@ -96,16 +95,12 @@ def _choices(groups: Groups, taken: Collection[str]) -> list[str]:
 
 def _ranked_fields(raw: xr.Dataset) -> dict[str, int]:
     """Return the variables that could be fitted: 0 for fields, and 1 or 2 for those that serve others."""
-    variables = raw.variables.values()
-    describing = {name for each in variables for name in linked_by(each, ("bounds", "climatology", "grid_mapping"))}
-    serving = {name for each in variables for name in linked_by(each)}
-    placing = _placing(raw)
-    stations, ranks = station_dimensions(raw), {}
-    recorded = {dim for each in variables if each.ndim > 1 and each.dtype.kind in "fiu" for dim in each.dims}
+    describing, serving, placing = linked_in(raw, (*BOUNDS, "grid_mapping")), linked_in(raw), _placing(raw)
+    fields = [each for each in raw.variables.values() if each.ndim > 1 and each.dtype.kind in "fiu"]
+    stations = {(dim,) for dim in station_dimensions(raw) if any(dim in field.dims for field in fields)}
     # What is said once of each station, such as its number of samples, only describes its record.
-    serving |= {
-        str(n) for n, each in raw.variables.items() if each.ndim == 1 and each.dims[0] in recorded & set(stations)
-    }
+    serving |= {str(name) for name, each in raw.variables.items() if each.dims in stations}
+    ranks = {}
     for name, variable in ((str(name), raw.variables[name]) for name in raw.data_vars):
         is_bounds = name in describing or (name.endswith(("_bnds", "_bounds")) and variable.shape[-1:] == (2,))
         if variable.dtype.kind in "fiub" and variable.size > 1 and not is_bounds:
@@ -121,13 +116,8 @@ def _listed_coordinates(holder: Any) -> list[str]:
 def _placing(raw: xr.Dataset) -> set[str]:
     """Return the coordinates: those that are named as such, and latitudes, longitudes and times that are not."""
     listed = {name for holder in (raw, *raw.variables.values()) for name in _listed_coordinates(holder)}
-    unmarked = {
-        str(name)
-        for name, each in raw.variables.items()
-        if is_latitude(name, each.attrs) or is_longitude(name, each.attrs) or is_time(str(name), each)
-    }
-    unmarked |= {name for places in station_dimensions(raw).values() for name in places}
-    return listed | unmarked | set(map(str, raw.coords))
+    unmarked = {str(n) for n, each in raw.variables.items() if is_on_globe(n, each.attrs) or is_time(str(n), each)}
+    return listed.union(unmarked, map(str, raw.coords), *station_dimensions(raw).values())
 
 
 def _check_fields(raw: xr.Dataset, names: Sequence[str], extras: Sequence[str], groups: Groups) -> None:
@@ -135,9 +125,7 @@ def _check_fields(raw: xr.Dataset, names: Sequence[str], extras: Sequence[str], 
     for name in (*names, *extras):
         variable = raw.variables[name]
         if variable.dtype.kind not in "fiub" or not variable.ndim:
-            raise InputError(
-                f"Variable {name!r} is not an array of numbers. Choose from: {listing(_choices(groups, ()))}."
-            )
+            raise InputError(f"Variable {name!r} is no array of numbers. Choose from: {listing(_choices(groups, ()))}.")
         if not variable.size or len(set(variable.dims)) < variable.ndim:
             raise InputError(f"Variable {name!r} is empty or repeats a dimension: {listing(variable.dims)}.")
         if name in names and set(variable.dims) != set(dims):
@@ -147,11 +135,6 @@ def _check_fields(raw: xr.Dataset, names: Sequence[str], extras: Sequence[str], 
             )
 
 
-def _decoded(name: str, raw: xr.Dataset) -> xr.Variable:
-    variable = dated(name, unpacked(name, raw.variables[name].to_base_variable().load(), ranges=False))
-    return xr.Variable(variable.dims, variable.values, variable.attrs, variable.encoding)
-
-
 def _coordinates(raw: xr.Dataset, names: Sequence[str]) -> dict[str, xr.Variable]:
     """Return the decoded coordinates of some variables, or with none, all that the file has."""
     fields = [raw.variables[name] for name in names]
@@ -159,24 +142,20 @@ def _coordinates(raw: xr.Dataset, names: Sequence[str]) -> dict[str, xr.Variable
     own = {name for holder in (raw, *fields) for name in _listed_coordinates(holder)} | set(map(str, raw.coords))
     own |= {name for field in fields for name in linked_by(field, ["grid_mapping"])}
     terms = {name for dim in dims if dim in raw.variables for name in linked_by(raw[dim], ["formula_terms"])}
-    bounds = {name for each in raw.variables.values() for name in linked_by(each, ["bounds", "climatology"])}
-    placing = _placing(raw)
+    bounds, placing = linked_in(raw, BOUNDS), _placing(raw)
     coordinates = {}
     for name, variable in ((str(name), each) for name, each in raw.variables.items()):
         if variable.ndim:
-            is_place = is_latitude(name, variable.attrs) or is_longitude(name, variable.attrs)
-            is_kept = name in own or (name in placing and (is_place or variable.ndim < 3))
+            is_kept = name in own or is_on_globe(name, variable.attrs) or (name in placing and variable.ndim < 3)
             is_kept |= name in terms and variable.ndim == 1
         else:  # Another variable's height is not this one's.
             is_kept = name in own | terms or is_time(name, variable) or (not fields and is_mapping(variable.attrs))
         if is_kept and name not in (*names, *bounds) and set(variable.dims) <= dims:
-            coordinates[name] = fixed_in_time(name, _decoded(name, raw))
+            coordinates[name] = fixed_in_time(name, decoded(name, variable))
     return _with_stations(coordinates, raw, dims)
 
 
-def _with_stations(
-    coordinates: dict[str, xr.Variable], raw: xr.Dataset, dims: Collection[Any]
-) -> dict[str, xr.Variable]:
+def _with_stations(coordinates: dict[str, xr.Variable], raw: xr.Dataset, dims: set[Any]) -> dict[str, xr.Variable]:
     """Label the stations by their names, and keep their nominal places only, where a mooring has precise ones too."""
     for dim, places in station_dimensions(raw).items():
         places = tuple(name for name in places if name in coordinates)
@@ -197,13 +176,13 @@ def _companions(raw: xr.Dataset, dataset: xr.Dataset) -> dict[str, xr.Variable]:
     found = {}
     cells = max(field.size for field in dataset.data_vars.values())
     for owner, variable in dataset.variables.items():
-        for name in linked_by(variable, ("bounds", "climatology", "cell_measures", "formula_terms")):
+        for name in linked_by(variable, (*BOUNDS, "cell_measures", "formula_terms")):
             if name in raw.variables and name not in dataset.variables and raw[name].size <= _MASK_CELLS:
                 found[name] = raw.variables[name].copy(deep=False)
-                if name in linked_by(variable, ("bounds", "climatology")) and is_counted(raw.variables[owner]):
+                if name in linked_by(variable, BOUNDS) and is_counted(raw.variables[owner]):
                     inherited = {key: raw[owner].attrs[key] for key in ("units", "calendar") if key in raw[owner].attrs}
                     found[name].attrs = (inherited if are_dates(variable) else {}) | found[name].attrs
-    found = {name: _decoded(name, xr.Dataset({name: variable})) for name, variable in found.items()}
+    found = {name: decoded(name, variable) for name, variable in found.items()}
     for name in map(str, raw.data_vars):
         variable = raw.variables[name]
         is_alike = variable.ndim and set(variable.dims) <= set(dataset.dims) and variable.dtype.kind in "fiub"

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from ttgp.backend.selection import host_backend
 from ttgp.errors import InputError
-from ttgp.io.cf.times import dated, is_time
+from ttgp.io.cf.groups import BOUNDS, linked_in
+from ttgp.io.cf.times import decoded, is_time
 from ttgp.io.cf.values import gap_mark, unpacked
 from ttgp.io.sites import as_labels, find_places, is_identifier, names_stations
 from ttgp.model.conventions.companions import linked_by
@@ -26,14 +27,17 @@ def station_dimensions(raw: xr.Dataset) -> dict[Hashable, tuple[str, ...]]:
     """Return the dimensions of stations or points, each with the names of the places along it."""
     found = {}
     for dim in raw.dims:
-        along = {str(name): each for name, each in raw.variables.items() if each.dims == (dim,)}
+        along = _along(raw, dim)
         places = find_places({n: each.attrs for n, each in along.items() if n != dim and each.dtype.kind in "fiu"})
         is_named = names_stations(str(dim)) or any(map(_is_id, along.values()))
-        if (is_named or places.horizontal) and not any(
-            is_time(name, each) for name, each in along.items() if name == dim or not is_named
-        ):
+        is_timed = any(is_time(name, each) for name, each in along.items() if name == dim or not is_named)
+        if (is_named or places.horizontal) and not is_timed:
             found[dim] = places.names
     return found
+
+
+def _along(raw: xr.Dataset, dim: Hashable) -> dict[str, xr.Variable]:
+    return {str(name): each for name, each in raw.variables.items() if each.dims == (dim,)}
 
 
 def _is_id(variable: xr.Variable) -> bool:
@@ -42,20 +46,20 @@ def _is_id(variable: xr.Variable) -> bool:
 
 def station_labels(raw: xr.Dataset, dim: Hashable) -> tuple[str, xr.Variable] | None:
     """Return the variable that names each station along a dimension, and its values as labels."""
-    along = {str(name): each for name, each in raw.variables.items() if each.dims == (dim,)}
+    along = _along(raw, dim)
     names = [name for name, each in along.items() if _is_id(each)]
     if dim not in along:
         names += [name for name, each in along.items() if each.dtype.kind in "SUOT" and is_identifier(name)]
     for name in names:
-        labels = _labels(name, along[name])
+        labels = as_labels(_values(name, along[name]))
         if len(set(labels.tolist()) - {""}) == len(labels):
             kept = {key: along[name].attrs[key] for key in ("long_name", "cf_role") if key in along[name].attrs}
             return name, xr.Variable([dim], labels, kept)
     return None
 
 
-def _labels(name: str, variable: xr.Variable) -> NDArray[np.str_]:
-    return as_labels(unpacked(name, variable.to_base_variable().compute(), ranges=False).values)
+def _values(name: str, variable: xr.Variable) -> NDArray[Any]:
+    return np.asarray(unpacked(name, variable.to_base_variable().compute(), ranges=False).values)
 
 
 def orthogonal(raw: xr.Dataset) -> xr.Dataset:
@@ -67,9 +71,9 @@ def orthogonal(raw: xr.Dataset) -> xr.Dataset:
         raw = _unfolded(raw, *layout)
     for name, variable in ids.items():
         places = station_dimensions(raw).get(variable.dims[0], ()) if variable.ndim == 1 else ()
-        is_void = (_labels(name, variable) == "") if places else np.zeros(1, dtype=bool)
+        is_void = (as_labels(_values(name, variable)) == "") if places else np.zeros(1, dtype=bool)
         for place in places[:2]:
-            is_void &= np.isnan(unpacked(place, raw.variables[place].compute(), ranges=False).values)
+            is_void &= np.isnan(_values(place, raw.variables[place]))
         if is_void.any():
             raw = raw.isel({variable.dims[0]: ~is_void})
     return raw
@@ -77,12 +81,9 @@ def orthogonal(raw: xr.Dataset) -> xr.Dataset:
 
 def _layout(raw: xr.Dataset) -> tuple[str, Hashable, str, Indices, str | None] | None:
     """Return the layout's name, the stations' dimension, the times, each element's station, and what tells those."""
-    bounds = {name for each in raw.variables.values() for name in linked_by(each, ["bounds", "climatology"])}
-    times = {
-        str(name): each
-        for name, each in raw.variables.items()
-        if name not in bounds and each.dtype.kind in "fiu" and is_time(str(name), each)
-    }
+    bounds = linked_in(raw, BOUNDS)
+    numeric = {str(name): each for name, each in raw.variables.items() if each.dtype.kind in "fiu"}
+    times = {name: each for name, each in numeric.items() if name not in bounds and is_time(name, each)}
     # A time of arrival or the like may stand beside that of the measurement.
     order = sorted(times, key=lambda name: (times[name].attrs.get("standard_name") != "time", name.lower() != "time"))
     for name, variable in ((str(name), each) for name, each in raw.variables.items() if each.ndim == 1):
@@ -92,10 +93,8 @@ def _layout(raw: xr.Dataset) -> tuple[str, Hashable, str, Indices, str | None] |
         station, element = (variable.dims[0], samples) if instances is None else (instances, variable.dims[0])
         time = next((each for each in order if times[each].dims == (element,)), None)
         if time is None or station not in raw.dims:
-            raise InputError(
-                f"{name!r} lays out ragged series, but there are no times along {element} or no {station}."
-            )
-        numbers = unpacked(name, variable.compute(), ranges=False).values
+            raise InputError(f"{name!r} lays out ragged series, but there is no {station} or no time along {element}.")
+        numbers = _values(name, variable)
         if instances is not None:
             if ((numbers < 0) | (numbers >= raw.sizes[station])).any():
                 raise InputError(f"{name!r} must count the {raw.sizes[station]} stations from zero, but holds others.")
@@ -117,13 +116,13 @@ def _unfolded(
     raw: xr.Dataset, layout: str, station: Hashable, time: str, owners: Indices, index: str | None
 ) -> xr.Dataset:
     stored = raw.variables[time].to_base_variable().compute()
-    moments = unpacked(time, stored, ranges=False).values.ravel()
+    moments = _values(time, stored).ravel()
     used = np.flatnonzero((owners >= 0) & np.isfinite(moments))
     _, first, steps = np.unique(moments[used], return_index=True, return_inverse=True)
     shape, elements = (len(first), raw.sizes[station]), set(stored.dims) - {station}
     cells = steps * shape[1] + owners[used]
     _refuse_repeats(raw, station, time, cells, used)
-    of_time = {time, *linked_by(stored, ["bounds", "climatology"])}
+    of_time = {time, *linked_by(stored, BOUNDS)}
     folded = {name: each for name, each in raw.variables.items() if elements & set(each.dims) and name != index}
     size = sum(each.nbytes // stored.size * math.prod(shape) for each in folded.values() if each.size >= stored.size)
     remedy = f"Its {shape[1]:,} stations have {shape[0]:,} different times: round those, or read a part of it."
@@ -154,12 +153,10 @@ def _refuse_repeats(raw: xr.Dataset, station: Hashable, time: str, cells: Indice
     distinct, first, counts = np.unique(cells, return_index=True, return_counts=True)
     for repeat in np.flatnonzero(counts > 1)[:1]:
         stored, number = raw.variables[time], distinct[repeat] % raw.sizes[station]
-        moment: Any = xr.Variable("time", [stored.values.ravel()[used[first[repeat]]]], stored.attrs)
-        ids = [
-            _labels(str(name), each) for name, each in raw.variables.items() if each.dims == (station,) and _is_id(each)
-        ]
+        moment = xr.Variable("time", [stored.values.ravel()[used[first[repeat]]]], stored.attrs)
+        ids = [as_labels(_values(name, each)) for name, each in _along(raw, station).items() if _is_id(each)]
         who = repr(str(ids[0][number])) if ids else f"at position {number}"
-        when = shown(dated(time, unpacked(time, moment, ranges=False)).values[0])
+        when = shown(decoded(time, moment).values[0])
         raise InputError(
             f"The station {who} has {counts[repeat]} values at {when}. Remove or average the duplicates; "
             "or if the clocks went back at the end of summer time, store the times in UTC."

@@ -1,4 +1,4 @@
-"""Making a Dataset fit for NetCDF or Zarr, and putting filled fields back among the rest of their file."""
+"""Making a Dataset fit for a file, and putting filled fields back among the rest of their file."""
 
 import re
 from collections.abc import Hashable
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ttgp.io.cf.groups import BOUNDS, linked_in
 from ttgp.io.cf.stations import UNFOLDED
 from ttgp.io.cf.values import gap_mark
 from ttgp.io.options import ORIGINAL, note
@@ -19,6 +20,12 @@ _VERBATIM = "verbatim"  # In an encoding: the variable is as its file had it, pa
 _COMPRESSION = ("zlib", "complevel", "shuffle")
 
 
+def shared_dims(dataset: xr.Dataset) -> list[str]:
+    """Return the dimensions that all variables have. Others, such as ``sample``, make further bands or columns."""
+    fields = list(dataset.data_vars.values())
+    return [str(dim) for dim in fields[0].dims if all(dim in field.dims for field in fields)]
+
+
 def encodable(dataset: xr.Dataset) -> xr.Dataset:
     """Keep the time units and calendars; drop the source's packing and chunks, and links to what is absent."""
     names = {name: legal for name in {*dataset.variables, *dataset.dims} if (legal := _legal(name)) != name}
@@ -29,16 +36,13 @@ def encodable(dataset: xr.Dataset) -> xr.Dataset:
         attrs = {key: value for key, value in _attributes(variable.attrs).items() if key not in LINKS}
         variable.attrs, variable.encoding = attrs | links, _encoding(variable, name in dataset.coords)
     for variable in dataset.variables.values():
-        for name in linked_by(variable, ["bounds", "climatology"]) if are_dates(variable) else ():
+        for name in linked_by(variable, BOUNDS) if are_dates(variable) else ():
             variable.encoding = {"units": "days since 1970-01-01", "dtype": "float64"} | variable.encoding
             shared = {key: variable.encoding[key] for key in ("units", "calendar", "dtype") if key in variable.encoding}
             dataset.variables[name].encoding |= shared if are_dates(dataset.variables[name]) else {}
     # What only describes other variables is not to be listed among their coordinates.
-    describing = {name for name in dataset.coords if not dataset[name].ndim and is_mapping(dataset[name].attrs)}
-    linked = {name for each in dataset.variables.values() for name in linked_by(each, ["grid_mapping"])}
-    describing &= linked
-    for each in dataset.variables.values():
-        describing |= set(linked_by(each, ["bounds", "climatology", "cell_measures"]))
+    mappings = {name for name in dataset.coords if not dataset[name].ndim and is_mapping(dataset[name].attrs)}
+    describing = (linked_in(dataset, ["grid_mapping"]) & mappings) | linked_in(dataset, (*BOUNDS, "cell_measures"))
     for name in describing:
         dataset.variables[name].encoding |= {} if "coordinates" in dataset[name].attrs else {"coordinates": None}
     return dataset.reset_coords([name for name in describing if name in dataset.coords and name not in dataset.dims])
@@ -86,7 +90,7 @@ def put_back(result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
         if source.sizes.get(dim, size) != size
     }
     result = result.swap_dims(swaps)
-    bounds = {name for each in raw.variables.values() for name in linked_by(each, ["bounds", "climatology"])}
+    placing = {*linked_in(raw, BOUNDS), *source.coords}
     variables, dropped = {}, []
     for name, variable in raw.variables.items():
         along = {dim: grown[dim] for dim in variable.dims if dim in grown}
@@ -94,9 +98,7 @@ def put_back(result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
             variables[name] = _stored_like(result.variables[name], variable)
         elif along and name in result.coords:
             variables[name] = result.variables[name]
-        elif variable.dtype.kind == "V" or (
-            along and (name in {*bounds, *source.coords} or variable.dtype.kind not in "fiu")
-        ):
+        elif variable.dtype.kind == "V" or (along and (name in placing or variable.dtype.kind not in "fiu")):
             dropped.append(name)
         else:
             variables[name] = _padded(variable, along) if along else variable.copy(deep=False)
@@ -113,6 +115,10 @@ def put_back(result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
     whole = xr.Dataset(variables | added, attrs=result.attrs)
     whole = whole.set_coords([name for name in (*result.coords, *listed, *naming) if name in whole.variables])
     whole.encoding = dict(raw.encoding)
+    # Beside a result that is too large to hold, the file's other variables may well be too.
+    for name in whole.data_vars if any(field.chunks for field in result.data_vars.values()) else ():
+        if whole[name].chunks is None and whole[name].dtype.kind in "fiu":
+            whole[name] = whole.variables[name].chunk("auto")
     return whole
 
 

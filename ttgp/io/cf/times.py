@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from ttgp.io.cf.values import unpacked
 from ttgp.io.options import note
 from ttgp.io.text.dates import Stamp, split_date, split_digits, to_dates
 from ttgp.model.names import folded, role_of
@@ -25,6 +26,12 @@ def is_time(name: str, variable: xr.Variable) -> bool:
     """Tell whether a variable's name or attributes say that it holds times."""
     spelled = f"{folded(name)} {variable.attrs.get('units', '')}".lower()
     return role_of(name, variable.attrs) == "time" or is_counted(variable) or "yymm" in spelled or "%y%m" in spelled
+
+
+def decoded(name: str, stored: xr.Variable) -> xr.Variable:
+    """Return a stored coordinate in memory: unpacked, and as dates if it holds them."""
+    variable = dated(name, unpacked(name, stored.to_base_variable().load(), ranges=False))
+    return xr.Variable(variable.dims, variable.values, variable.attrs, variable.encoding)
 
 
 def dated(name: str, variable: xr.Variable) -> xr.Variable:
@@ -52,9 +59,7 @@ def _counted(name: str, variable: xr.Variable) -> xr.Variable:
             warnings.simplefilter("ignore", xr.SerializationWarning)  # It falls back on cftime, as it should.
             return xr.coders.CFDatetimeCoder().decode(xr.Variable(variable.dims, values, attrs), name).load()
     except (ValueError, OverflowError, TypeError):
-        note(
-            f"The times in {name!r} cannot be read as dates (as with months, or a year 0), so they are kept as numbers."
-        )
+        note(f"The times in {name!r} cannot be read as dates (as with months, or a year 0), and are kept as numbers.")
         return variable
 
 

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from ttgp.errors import InputError
 from ttgp.io.options import note
@@ -32,18 +31,19 @@ def unpacked(name: str, variable: xr.Variable, *, ranges: bool = True) -> xr.Var
     raw = variable.data.astype(_meant_type(stored, attrs), copy=False)
     scale, offset = (_number(name, attrs, key) for key in ("scale_factor", "add_offset"))
     values = raw
+    packing = (1 if scale is None else scale, 0 if offset is None else offset)
     if scale is not None or offset is not None:
         values = raw.astype(_unpacked_type(raw.dtype, scale, offset))
-        values *= 1 if scale is None else scale
-        values += 0 if offset is None else offset
+        values *= packing[0]
+        values += packing[1]
     missing = np.zeros_like(raw, dtype=bool)
     for mark in _marks(variable, stored):
         if raw.dtype.kind == "f" or _fits(mark, stored, raw.dtype):
             missing |= raw == _as_stored(mark, raw.dtype)
         elif values is not raw:  # It is given unpacked.
-            missing |= abs(values - mark) <= abs(1 if scale is None else scale) / 2
+            missing |= abs(values - mark) <= abs(packing[0]) / 2
     if ranges and any(key in attrs for key in _RANGES):
-        invalid = _outside_range(raw, values, attrs, stored) & ~missing
+        invalid = _outside_range(raw, values, _limits(attrs), stored, packing) & ~missing
         if variable.chunks is None and np.count_nonzero(invalid) > np.count_nonzero(~missing) / 2:
             note(f"Most values of {name!r} lie outside its valid range, and were read as missing.")
         missing |= invalid
@@ -71,9 +71,8 @@ def _numbers(value: Any) -> list[Any]:
 
 def _number(name: str, attrs: dict[Any, Any], key: str) -> Any:
     numbers = _numbers(attrs.get(key))
-    if key in attrs and (
-        len(numbers) != 1 or not np.isfinite(numbers[0]) or (key == "scale_factor" and not numbers[0])
-    ):
+    is_usable = len(numbers) == 1 and np.isfinite(numbers[0]) and (numbers[0] or key != "scale_factor")
+    if key in attrs and not is_usable:
         raise InputError(f"The {key} of {name!r} is {attrs[key]!r}, with which it cannot be unpacked.")
     return numbers[0] if numbers else None
 
@@ -120,29 +119,23 @@ def _as_stored(number: Any, dtype: np.dtype[Any]) -> Any:
         return (number if dtype.kind == "f" else np.array(int(number))).astype(dtype)
 
 
-def _outside_range(raw: Any, values: Any, attrs: dict[Any, Any], stored: np.dtype[Any]) -> NDArray[np.bool_]:
-    limits = _limits(attrs)
-    if values is not raw and _are_unpacked(limits, raw.dtype, attrs):
-        half_step = abs(next(iter(_numbers(attrs.get("scale_factor"))), 1)) / 2 * (raw.dtype.kind != "f")
-        compared = values
+def _outside_range(raw: Any, values: Any, limits: list[Any], stored: np.dtype[Any], packing: tuple[Any, Any]) -> Any:
+    if values is not raw and _are_unpacked(limits, raw.dtype, *packing):
+        compared, half_step = values, abs(packing[0]) / 2
         limits = [x if x is None else x + side * half_step for x, side in zip(limits, (-1, 1), strict=True)]
     else:
-        compared = raw
-        wraps = [
-            x is not None and (raw.dtype.kind == "f" or (stored != raw.dtype and _fits(x, stored))) for x in limits
-        ]
+        compared, is_float = raw, raw.dtype.kind == "f"
+        wraps = [x is not None and (is_float or (stored != raw.dtype and _fits(x, stored))) for x in limits]
         limits = [_as_stored(x, raw.dtype) if wrap else x for x, wrap in zip(limits, wraps, strict=True)]
     low, high = (bound if x is None else x for x, bound in zip(limits, (-np.inf, np.inf), strict=True))
-    outside: NDArray[np.bool_] = (compared < min(low, high)) | (compared > max(low, high))
-    return outside
+    return (compared < min(low, high)) | (compared > max(low, high))
 
 
-def _are_unpacked(limits: list[Any], raw: np.dtype[Any], attrs: dict[Any, Any]) -> bool:
+def _are_unpacked(limits: list[Any], raw: np.dtype[Any], scale: Any, offset: Any) -> bool:
     """CF gives limits in the packed type. Some files give them unpacked, which shows in their being floats."""
     given = [limit for limit in limits if limit is not None]
     if raw.kind == "f" or not any(limit.dtype.kind == "f" for limit in given):
         return False
-    scale, offset = (next(iter(_numbers(attrs.get(key))), x) for key, x in (("scale_factor", 1), ("add_offset", 0)))
     reach = sorted(float(end) * float(scale) + float(offset) for end in (np.iinfo(raw).min, np.iinfo(raw).max))
     margin = reach[1] - reach[0]  # Limits far beyond all that the type can hold are packed ones, written as floats.
     is_near = all(reach[0] - margin <= limit <= reach[1] + margin for limit in given)

@@ -1,9 +1,10 @@
 """What a file format has to answer."""
 
 import importlib.util
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Hashable, Iterable, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import ClassVar
 
@@ -13,8 +14,8 @@ from ttgp.errors import InputError
 from ttgp.io.cf.groups import Groups
 from ttgp.io.cf.selection import read_coordinates, read_fields
 from ttgp.io.cf.stations import orthogonal
-from ttgp.io.cf.storing import put_back
-from ttgp.io.options import ReadOptions, Request
+from ttgp.io.errors import damage_as
+from ttgp.io.options import ORIGINAL, ReadOptions, Request
 from ttgp.model.axes import Axis
 
 
@@ -27,6 +28,10 @@ class Format(ABC):
         What messages call it.
     suffixes, written : tuple of str
         How the names end of the files that it reads, and of those that it writes.
+    single : tuple of str
+        Those of ``written`` whose files hold one variable. Others go beside it, as in ``out_std.nii``.
+    sidecar_endings : tuple of str
+        What is added to a file's name by the files that describe it.
     signatures : tuple of bytes
         How its files begin. These count before the name.
     packages, extra
@@ -38,6 +43,8 @@ class Format(ABC):
     name: ClassVar[str]
     suffixes: ClassVar[tuple[str, ...]]
     written: ClassVar[tuple[str, ...]] = ()
+    single: ClassVar[tuple[str, ...]] = ()
+    sidecar_endings: ClassVar[tuple[str, ...]] = ()
     signatures: ClassVar[tuple[bytes, ...]] = ()
     packages: ClassVar[tuple[str, ...]] = ()
     extra: ClassVar[str] = ""
@@ -67,13 +74,16 @@ class Format(ABC):
         """Write the file, and any that belong beside it."""
         raise NotImplementedError
 
-    def files(self, path: Path, variables: Sequence[str]) -> list[Path]:
+    def files(self, path: Path, variables: Iterable[Hashable]) -> list[Path]:
         """Return the files that hold these variables when they are written to ``path``."""
-        return [path]
+        length = next((len(end) for end in self.single if path.name.lower().endswith(end)), 0)
+        first, *others = map(str, variables)
+        ends = [re.sub(r"\W", "_", name.removeprefix(f"{first}_")) for name in others if length]
+        return [path, *(path.with_name(f"{path.name[:-length]}_{end}{path.name[-length:]}") for end in ends)]
 
     def sidecars(self, path: Path) -> list[Path]:
         """Return the files that describe an earlier output at ``path``, and would mislead about a new one."""
-        return []
+        return [path.with_name(path.name + end) for end in self.sidecar_endings]
 
     def takes_back(self, other: "Format") -> bool:
         """Tell whether `put_back` understands what another format read."""
@@ -103,26 +113,9 @@ class CFFormat(Format):
             return read_coordinates(groups, [axis.name for axis in axes])
 
     def put_back(self, result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
-        whole = put_back(result, source)
-        # Beside a result that is too large to hold, the file's other variables may well be too.
-        for name in whole.data_vars if any(field.chunks for field in result.data_vars.values()) else ():
-            if whole[name].chunks is None and whole[name].dtype.kind in "fiu":
-                whole[name] = whole.variables[name].chunk("auto")
-        return whole
+        """By default, `write` is given back what `open` left in the encoding, such as a header."""
+        result.encoding = source.encoding[ORIGINAL].encoding
+        return result
 
-    @contextmanager
-    def _naming_damage(self) -> Iterator[None]:
-        try:
-            yield
-        except (InputError, PermissionError, MemoryError, Warning):
-            raise
-        except Exception as error:  # Each library, and each codec under it, has errors of its own.
-            cause = getattr(error, "strerror", None) or str(error.__cause__ or error).strip().partition("\n")[0]
-            raise InputError(f"It is damaged, or not a {self.name} file ({cause[:160]}).") from error
-
-
-def one_file_each(path: Path, variables: Sequence[str]) -> list[Path]:
-    """Return ``out.nii`` for the first variable, and ``out_std.nii`` and so on for the others."""
-    suffix = "".join(path.suffixes[-2:]) if path.suffix.lower() == ".gz" else path.suffix
-    ends = ["".join(c if c.isalnum() else "_" for c in name.removeprefix(f"{variables[0]}_")) for name in variables[1:]]
-    return [path, *(path.with_name(f"{path.name.removesuffix(suffix)}_{end}{suffix}") for end in ends)]
+    def _naming_damage(self) -> AbstractContextManager[None]:
+        return damage_as(f"It is damaged, or not a {self.name} file")

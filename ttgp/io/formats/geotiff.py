@@ -41,6 +41,7 @@ _VARIABLE, _DIMENSION = "NETCDF_VARNAME", "NETCDF_DIM_"
 class GeoTiff(CFFormat):
     name = "GeoTIFF"
     suffixes = written = (".tif", ".tiff", ".gtiff")
+    sidecar_endings = (".aux.xml", ".ovr", ".msk")
     signatures = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
     packages, extra = ("rasterio",), "geotiff"
 
@@ -107,9 +108,6 @@ class GeoTiff(CFFormat):
                 title = [str(field.name), *(f"{dim}={shown(dataset[dim].values[i])}" for dim, i in place)]
                 file.set_band_description(band, " ".join(title))
             _write_values(file, fields)
-
-    def sidecars(self, path: Path) -> list[Path]:
-        return [path.with_name(path.name + end) for end in (".aux.xml", ".ovr", ".msk")]
 
     def put_back(self, result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
         """Bands that were not filled keep their places among those that were."""
@@ -236,9 +234,8 @@ def _band_values(file: Any, bands: Sequence[int], window: Any = None) -> NDArray
         flags = {flag.name for flag in mask_flags[band - 1]}
         # GDAL also knows of mask bands and alpha, and forgives a no-data value that was rounded.
         if "all_valid" not in flags and (flags != {"nodata"} or layer.dtype.kind == "f"):
-            values = np.where(
-                file.read_masks(band, window=window) == 0, np.nan, values.astype(np.promote_types(values.dtype, "f4"))
-            )
+            values = values.astype(np.promote_types(values.dtype, "f4"))
+            values[file.read_masks(band, window=window) == 0] = np.nan
         layers.append(values)
     return np.stack(layers)
 

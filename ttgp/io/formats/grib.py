@@ -65,9 +65,7 @@ def _tidied(part: xr.Dataset) -> xr.Dataset:
     for name, field in part.data_vars.items():
         if field.attrs.get("GRIB_jPointsAreConsecutive") and "values" not in field.dims:
             if "latitude" not in field.dims:
-                raise InputError(
-                    "Its projected grid is stored column by column, which cfgrib misreads. Convert it first."
-                )
+                raise InputError("Its projected grid is stored by columns, which cfgrib misreads. Convert it first.")
             part[name] = field.copy(data=field.values.reshape(*field.shape[:-2], *field.shape[:-3:-1]).swapaxes(-1, -2))
         attrs = part[name].attrs
         part[name].attrs = {key: x for key, x in attrs.items() if not key.startswith("GRIB_") and str(x) != "unknown"}

@@ -11,7 +11,7 @@ import xarray as xr
 
 from ttgp.errors import InputError
 from ttgp.io.cf.groups import Groups
-from ttgp.io.cf.storing import encodable
+from ttgp.io.cf.storing import encodable, put_back
 from ttgp.io.cf.values import DEFAULT_FILL
 from ttgp.io.formats.base import CFFormat
 from ttgp.io.options import Request
@@ -24,8 +24,7 @@ _TYPE_BYTES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), start=1))  # by 
 
 class NetCDF(CFFormat):
     name = "NetCDF"
-    suffixes = (".nc", ".nc4", ".cdf", ".netcdf")
-    written = (".nc", ".nc4", ".cdf", ".netcdf")
+    suffixes = written = (".nc", ".nc4", ".cdf", ".netcdf")
     signatures = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 
     @contextmanager
@@ -50,9 +49,8 @@ class NetCDF(CFFormat):
 
     def write(self, dataset: xr.Dataset, draft: Path) -> None:
         # xarray would narrow other types to those of the classic format.
-        are_classic = all(
-            each.dtype.str[1:] in ("i1", "i2", "i4") or each.dtype.kind in "fS" for each in dataset.variables.values()
-        )
+        types = {each.dtype for each in dataset.variables.values()}
+        are_classic = all(each.str[1:] in ("i1", "i2", "i4") or each.kind in "fS" for each in types)
         form: Any = dataset.encoding.get("format", "NETCDF4") if are_classic else "NETCDF4"
         unlimited = [dim for dim in dataset.encoding.get("unlimited_dims", ()) if dim in dataset.dims]
         try:
@@ -62,17 +60,16 @@ class NetCDF(CFFormat):
                 raise
             raise OSError(errno.EIO, f"{error} (is the disk full?)") from error
 
+    def put_back(self, result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
+        return put_back(result, source)
+
 
 class _ClassicHeader:
     """The header of a CDF-1, CDF-2 or CDF-5 file, from its fourth byte. The library does not tell where data lies."""
 
     def __init__(self, file: IO[bytes]) -> None:
-        version = file.read(1)
-        self._file, self._count_bytes, self._offset_bytes = (
-            file,
-            8 if version == b"\5" else 4,
-            4 if version == b"\1" else 8,
-        )
+        self._file, version = file, file.read(1)
+        self._count_bytes, self._offset_bytes = 8 if version == b"\5" else 4, 4 if version == b"\1" else 8
 
     def data_end(self) -> int:
         """Return the offset of the end of the last value."""

@@ -2,7 +2,7 @@
 
 import gzip
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,8 +13,9 @@ import xarray as xr
 from ttgp.backend.selection import host_backend
 from ttgp.errors import InputError
 from ttgp.io.cf.groups import Groups
-from ttgp.io.formats.base import CFFormat, one_file_each
-from ttgp.io.options import ORIGINAL, Request
+from ttgp.io.cf.storing import shared_dims
+from ttgp.io.formats.base import CFFormat
+from ttgp.io.options import Request
 from ttgp.model.conventions.dates import are_dates, days_since
 from ttgp.model.conventions.frames import even_step, mapping_of, split_affine
 from ttgp.model.names import direction_of, listing
@@ -30,7 +31,7 @@ _ALIGNED = 2  # The code of an affine that is known to match some other image's.
 class Nifti(CFFormat):
     name = "NIfTI"
     suffixes = (".nii", ".nii.gz", ".hdr", ".img")
-    written = (".nii", ".nii.gz")
+    written = single = (".nii", ".nii.gz")
     packages, extra = ("nibabel",), "nifti"
 
     def recognises(self, path: Path, start: bytes) -> bool:
@@ -42,9 +43,7 @@ class Nifti(CFFormat):
 
         image = nibabel.load(path, mmap=False)
         if not isinstance(image, nibabel.Nifti1Pair):
-            raise InputError(
-                "It is not a NIfTI image. An Analyze file does not tell left from right; convert it first."
-            )
+            raise InputError("It is not a NIfTI image. An Analyze file cannot tell left from right; convert it first.")
         shape = (*image.shape, *[1] * (3 - image.ndim))
         values = np.broadcast_to(np.float32(0), shape)
         if request is not None:
@@ -86,18 +85,15 @@ class Nifti(CFFormat):
 
         (space, time, affine, steps), mapping = _geometry(dataset), mapping_of(dataset.coords)
         original = dataset.encoding.get("header")
-        for path, field in zip(
-            self.files(draft, list(map(str, dataset.data_vars))), dataset.data_vars.values(), strict=True
-        ):
+        for path, field in zip(self.files(draft, dataset), dataset.values(), strict=True):
             values = field.transpose(*space, *time, ...).values
             values = values.reshape(*values.shape[: len(space)], *[1] * (3 - len(space)), *values.shape[len(space) :])
             is_second = max(values.shape) > _MOST_LENGTH or isinstance(original, nibabel.Nifti2Header)
             kind = nibabel.Nifti2Image if is_second else nibabel.Nifti1Image
             dtype = values.dtype if values.dtype.kind == "f" else np.result_type(values.dtype, "uint8")
             if original is not None:
-                image = kind(
-                    values.reshape(original.get_data_shape()), original.get_best_affine(), original, dtype=dtype
-                )
+                values = values.reshape(original.get_data_shape())
+                image = kind(values, original.get_best_affine(), original, dtype=dtype)
                 if path != draft:  # The range to display, and the meaning, are those of the values alone.
                     image.header["cal_min"] = image.header["cal_max"] = image.header["intent_code"] = 0
             else:
@@ -107,13 +103,6 @@ class Nifti(CFFormat):
                 _describe_axes(image.header, dataset, space, time, steps)
                 image.header["descrip"] = str(field.attrs.get("long_name", field.name)).encode()[:79]
             nibabel.save(image, path)
-
-    def files(self, path: Path, variables: Sequence[str]) -> list[Path]:
-        return one_file_each(path, variables)
-
-    def put_back(self, result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
-        result.encoding = source.encoding[ORIGINAL].encoding
-        return result
 
 
 def _check_checksum(path: Path) -> None:
@@ -127,15 +116,13 @@ def _check_checksum(path: Path) -> None:
 def _geometry(dataset: xr.Dataset) -> tuple[list[str], list[str], Any, dict[str, float]]:
     """Return the axes of space, that of time if any, the (4, 4) affine, and each axis's step."""
     fields, mapping = list(dataset.data_vars.values()), mapping_of(dataset.coords)
-    shared = [str(dim) for dim in fields[0].dims if all(dim in field.dims for field in fields)]
+    shared = shared_dims(dataset)
     time = [dim for dim in shared if are_dates(dataset[dim]) or direction_of(dim, dataset[dim].attrs) == "T"][:1]
     space = [dim for dim in shared if dim not in time][:3]
     time = time or [dim for dim in shared if dim not in space][:1]
     is_scattered = any(c.ndim == 1 and c.dims[0] not in dataset.coords for c in dataset.coords.values())
     if is_scattered or max(field.ndim for field in fields) + 3 - len(space) > _MOST_DIMENSIONS:
-        raise InputError(
-            f"NIfTI holds a grid of up to seven axes, and this lies along {listing(shared)}. Write .nc or .csv."
-        )
+        raise InputError(f"NIfTI holds a grid of up to seven axes, and this lies along {listing(shared)}. Write .nc.")
     is_ours = "axis_directions" in mapping and set(space) == set(_SPACE)
     known = dict(zip((*_SPACE, *time), mapping["axis_steps"], strict=False)) if is_ours else {}
     steps = {}
@@ -156,9 +143,7 @@ def _geometry(dataset: xr.Dataset) -> tuple[list[str], list[str], Any, dict[str,
     return space, time, affine, steps
 
 
-def _describe_axes(
-    header: Any, dataset: xr.Dataset, space: list[str], time: list[str], steps: dict[str, float]
-) -> None:
+def _describe_axes(header: Any, dataset: xr.Dataset, space: list[str], time: list[str], steps: Any) -> None:
     names = {units: name for name, units in _UNITS.items()}
     in_space = dataset[space[0]].attrs.get("units") if space else None
     in_time = ""
@@ -167,6 +152,5 @@ def _describe_axes(
         in_time = "s" if is_dated else str(dataset[time[0]].attrs.get("units"))
         header["pixdim"][4], header["toffset"] = steps[time[0]], 0 if is_dated else float(dataset[time[0]][0])
     lengths = ("m", "mm", "um")
-    header.set_xyzt_units(
-        names[in_space] if in_space in lengths else None, None if in_time in lengths else names.get(in_time)
-    )
+    in_space, in_time = in_space if in_space in lengths else "", "" if in_time in lengths else in_time
+    header.set_xyzt_units(names.get(in_space), names.get(in_time))

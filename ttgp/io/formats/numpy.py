@@ -3,6 +3,7 @@
 import zipfile
 import zlib
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from tokenize import TokenError
 from typing import Any
@@ -14,19 +15,46 @@ from numpy.typing import NDArray
 from ttgp.backend.selection import host_backend
 from ttgp.errors import InputError
 from ttgp.io.cf.times import dated
-from ttgp.io.formats.base import Format, one_file_each
+from ttgp.io.formats.base import Format
 from ttgp.io.options import ORIGINAL, ReadOptions, Request, note, only_variable
 from ttgp.model.axes import Axis
+from ttgp.model.fields.blocks import lazy_blocks
 from ttgp.model.names import listing, match_name
+
+_DAMAGE = (ValueError, EOFError, MemoryError, NotImplementedError, TokenError, zipfile.BadZipFile, zlib.error)
 
 
 class NumPy(Format):
     name = "NumPy"
     suffixes = written = (".npy", ".npz")
+    single = (".npy",)
     signatures = (b"\x93NUMPY",)
 
     def read(self, path: Path, request: Request) -> xr.Dataset:
-        return _fields(path, request)
+        """Return the variables, with the file's one-dimensional arrays as their coordinates."""
+        arrays = _load_arrays(path)
+        variables, axes, extras = (
+            [match_name(name, arrays, "array") for name in names]
+            for names in (request.variables, request.options.axes, request.extras)
+        )
+        variables = variables or [only_variable(_candidates(arrays, [*axes, *extras]))]
+        shape = arrays[variables[0]].shape
+        for name in (*variables, *extras):
+            array = arrays[name]
+            # A mask or a noise level may lack the first axes, as in NumPy's broadcasting.
+            fits = array.shape == (shape[len(shape) - array.ndim :] if name in extras else shape)
+            if array.dtype.kind not in "fiub" or not array.ndim or not fits:
+                expected = f"real numbers of shape {shape}" if shape else "an array of real numbers"
+                raise InputError(f"Array {name!r} holds {array.dtype} of shape {array.shape}. Expected {expected}.")
+        vectors = {name: x for name, x in arrays.items() if x.ndim == 1 and name not in (*variables, *extras)}
+        dims = list(axes) or _match_axes(shape, vectors)
+        if axes and [arrays[name].shape for name in axes] != [(size,) for size in shape]:
+            raise InputError(f"--axes must name one vector for each dimension of the shape {shape}, in that order.")
+        values = {name: _loaded(path, arrays[name], request.lazy_above) for name in (*variables, *extras)}
+        coordinates = {name: dated(name, xr.Variable(name, vectors[name])) for name in dims if name in vectors}
+        dataset = xr.Dataset({name: (dims[-array.ndim :], array) for name, array in values.items()}, coordinates)
+        dataset.encoding[ORIGINAL] = arrays
+        return dataset
 
     def coordinates(self, path: Path, axes: Sequence[Axis], options: ReadOptions) -> xr.Dataset:
         vectors = {name: array for name, array in _load_arrays(path).items() if array.ndim == 1}
@@ -46,24 +74,11 @@ class NumPy(Format):
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as stream:
                     np.lib.format.write_array(stream, values.astype(str) if values.dtype == object else values)
 
-    def files(self, path: Path, variables: Sequence[str]) -> list[Path]:
-        return one_file_each(path, variables) if path.suffix.lower() == ".npy" else [path]
-
     def put_back(self, result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
         is_same = result.sizes == source.sizes
         arrays = source.encoding[ORIGINAL].items()
         result.encoding["others"] = {name: x for name, x in arrays if name not in result.data_vars and is_same}
         return result
-
-
-class _OnDisk:
-    """An .npy file that maps only the slice asked for, and travels to workers as a path."""
-
-    def __init__(self, path: Path, mapped: NDArray[Any]) -> None:
-        self.path, self.shape, self.dtype, self.ndim = path.resolve(), mapped.shape, mapped.dtype, mapped.ndim
-
-    def __getitem__(self, index: Any) -> NDArray[Any]:
-        return np.array(np.load(self.path, mmap_mode="r")[index])
 
 
 def _load_arrays(path: Path) -> dict[str, NDArray[Any]]:
@@ -77,58 +92,21 @@ def _load_arrays(path: Path) -> dict[str, NDArray[Any]]:
             return {name: array for name in archive.files if isinstance(array := archive[name], np.ndarray)}
     except InputError:
         raise
-    except (
-        ValueError,
-        EOFError,
-        MemoryError,
-        NotImplementedError,
-        TokenError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
+    except _DAMAGE as error:
         if "object" in str(error).lower():
             raise InputError("It holds pickled Python objects, which are never loaded. Save plain arrays.") from error
         raise InputError("It is truncated, or not a NumPy .npy or .npz file.") from error
 
 
-def _fields(path: Path, request: Request) -> xr.Dataset:
-    """Return the variables, with the file's one-dimensional arrays as their coordinates."""
-    arrays = _load_arrays(path)
-    variables, axes, extras = (
-        [match_name(name, arrays, "array") for name in names]
-        for names in (request.variables, request.options.axes, request.extras)
-    )
-    variables = variables or [only_variable(_candidates(arrays, [*axes, *extras]))]
-    shape = arrays[variables[0]].shape
-    for name in (*variables, *extras):
-        array = arrays[name]
-        # A mask or a noise level may lack the first axes, as in NumPy's broadcasting.
-        fits = array.shape == (shape[len(shape) - array.ndim :] if name in extras else shape)
-        if array.dtype.kind not in "fiub" or not array.ndim or not fits:
-            expected = f"real numbers of shape {shape}" if shape else "an array of real numbers"
-            raise InputError(f"Array {name!r} holds {array.dtype} of shape {array.shape}. Expected {expected}.")
-    vectors = {name: array for name, array in arrays.items() if array.ndim == 1 and name not in (*variables, *extras)}
-    dims = list(axes) or _match_axes(shape, vectors)
-    if axes and [arrays[name].shape for name in axes] != [(size,) for size in shape]:
-        raise InputError(f"--axes must name one vector for each dimension of the shape {shape}, in that order.")
-    data = {
-        name: (dims[-arrays[name].ndim :], _loaded(path, arrays[name], request.lazy_above))
-        for name in (*variables, *extras)
-    }
-    dataset = xr.Dataset(
-        data, {name: dated(name, xr.Variable(name, vectors[name])) for name in dims if name in vectors}
-    )
-    dataset.encoding[ORIGINAL] = arrays
-    return dataset
-
-
 def _loaded(path: Path, array: NDArray[Any], lazy_above: float) -> Any:
     if not isinstance(array, np.memmap) or array.size <= lazy_above:
         return np.array(array, dtype=array.dtype.newbyteorder("="), copy=True if isinstance(array, np.memmap) else None)
-    import dask.array
+    return lazy_blocks(partial(_block, path.resolve()), array.shape, "auto", array.dtype)
 
-    from_array: Any = dask.array.from_array
-    return from_array(_OnDisk(path, array), chunks="auto", name=False, meta=np.empty((0,) * array.ndim, array.dtype))
+
+def _block(path: Path, box: Sequence[slice]) -> NDArray[Any]:
+    """The file is mapped anew, so that only its path travels to a worker, and only what is used is read."""
+    return np.asarray(np.load(path, mmap_mode="r")[tuple(box)])
 
 
 def _candidates(arrays: Mapping[str, NDArray[Any]], taken: Sequence[str]) -> list[str]:

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from ttgp.errors import InputError
+from ttgp.io.cf.storing import shared_dims
 from ttgp.io.options import note
 from ttgp.model.conventions import frames
 from ttgp.model.conventions.units import converted
@@ -34,7 +35,7 @@ def open_raster(path: Path, driver: str, mode: str = "r", **options: Any) -> Ite
             yield file
 
 
-def map_coordinates(file: Any) -> dict[str, xr.Variable]:
+def map_coordinates(file: Any) -> dict[str, Any]:
     """Return the cell centres along y and x, and the grid mapping. A plain picture has none."""
     if file.transform.is_identity and not file.crs:
         if file.gcps[0] or file.rpcs:
@@ -56,34 +57,26 @@ def map_coordinates(file: Any) -> dict[str, xr.Variable]:
             for own, letter in zip(attrs, "xy", strict=True):
                 own |= {"standard_name": f"projection_{letter}_coordinate"} | ({"units": units} if units else {})
     x, y = (corner[k] + steps[k] * (np.arange(size) + 0.5) for k, size in enumerate((file.width, file.height)))
-    return {
-        "y": xr.Variable("y", y, attrs[1]),
-        "x": xr.Variable("x", x, attrs[0]),
-        MAPPING: xr.Variable((), 0, mapping),
-    }
+    return {"y": ("y", y, attrs[1]), "x": ("x", x, attrs[0]), MAPPING: ((), 0, mapping)}
 
 
 def georeferenced(dataset: xr.Dataset, title: str) -> tuple[xr.Dataset, dict[str, Any]]:
     """Return a Dataset with rows and columns as its last dimensions, and its size, transform and CRS for rasterio."""
     from rasterio.transform import Affine
 
-    fields = list(dataset.data_vars.values())
-    shared = [dim for dim in fields[0].dims if all(dim in field.dims for field in fields)]
-    names = frames.map_axes({str(dim): dataset[dim].attrs for dim in shared if dataset[dim].dtype.kind in "fiu"})
+    shared = shared_dims(dataset)
+    names = frames.map_axes({dim: dataset[dim].attrs for dim in shared if dataset[dim].dtype.kind in "fiu"})
     if names is None:
         raise InputError(f"a {title} holds maps, and this lies along {listing(shared)}. Write .nc or .csv instead.")
     y, x = names
     dataset, mapping = dataset.transpose(..., y, x), frames.mapping_of(dataset.coords)
     profile: dict[str, Any] = {"height": dataset.sizes[y], "width": dataset.sizes[x]}
     old = frames.geotransform(mapping)
-    count = all(
-        not dataset[d].attrs.get("units") and np.array_equal(dataset[d], np.arange(dataset.sizes[d])) for d in names
-    )
+    units = {dim: str(dataset[dim].attrs.get("units", "")) for dim in names}
+    count = all(not units[dim] and np.array_equal(dataset[dim], np.arange(dataset.sizes[dim])) for dim in names)
     if count and old is None:
         if any(is_latitude(name, other.attrs) for name, other in dataset.coords.items() if other.ndim):
-            raise InputError(
-                f"a {title} cannot hold a curvilinear grid. Write .nc, or give a regular grid with --like."
-            )
+            raise InputError(f"a {title} cannot hold a curvilinear grid. Write .nc, or give a regular one with --like.")
         return dataset, profile
     # Programs expect north at the top. A file that had it otherwise gets it back so.
     if not count and dataset[y][0] < dataset[y][-1] and (old is None or frames.split_affine(old)[1][1] < 0):
@@ -93,14 +86,10 @@ def georeferenced(dataset: xr.Dataset, title: str) -> tuple[xr.Dataset, dict[str
     if is_longitude(x, dataset[x].attrs) and np.abs(np.diff(centres[0].astype(float))).max(initial=0) > 180:
         centres[0] = np.unwrap(centres[0], period=360)
     if crs is not None and crs.is_projected and not count:
-        centres = [
-            converted(dataset[d].values, str(dataset[d].attrs.get("units", "")), crs.linear_units, d) for d in (x, y)
-        ]
+        centres = [converted(dataset[dim].values, units[dim], crs.linear_units, dim) for dim in (x, y)]
     affine = frames.fitted_transform(mapping, *centres, indices=count)
     if affine is None:
-        raise InputError(
-            f"a {title} needs even steps along {y} and {x}. Write .nc instead, or choose them with --grid."
-        )
+        raise InputError(f"a {title} needs even steps along {y} and {x}. Write .nc, or choose them with --grid.")
     return dataset, profile | {"transform": Affine(*affine.ravel()), "crs": crs}
 
 

@@ -16,7 +16,7 @@ import xarray as xr
 from ttgp.errors import InputError
 from ttgp.io.atomic import is_zarr_store
 from ttgp.io.cf.groups import Groups
-from ttgp.io.cf.storing import encodable
+from ttgp.io.cf.storing import encodable, put_back
 from ttgp.io.cf.values import unpacked
 from ttgp.io.formats.base import CFFormat
 from ttgp.io.formats.netcdf import UNDECODED
@@ -37,9 +37,9 @@ class Zarr(CFFormat):
 
     def read(self, path: Path, request: Request) -> xr.Dataset:
         with self._naming_damage():
-            inside = _root_of(path) if _is_array(path) else None
-        if inside is not None and not request.variables:
-            request = replace(request, variables=[path.relative_to(inside).as_posix()])
+            root = _root_of(path) or path
+        if root != path and not request.variables:
+            request = replace(request, variables=[path.relative_to(root).as_posix()])
         dataset = super().read(path, request)
         for name, field in dataset.data_vars.items():
             stored = dataset.encoding[ORIGINAL].variables[name]
@@ -54,16 +54,13 @@ class Zarr(CFFormat):
 
     @contextmanager
     def open(self, path: Path, request: Request | None) -> Iterator[Groups]:
-        root = _root_of(path) if _is_array(path) else path
-        if root is None:
+        if (root := _root_of(path)) is None:
             groups = {"/": _bare_array(path)}
         else:
             try:
                 groups = xr.open_groups(root, engine="zarr", consolidated=False, **UNDECODED)
             except KeyError as error:
-                raise InputError(
-                    f"Its arrays do not name their dimensions. Give one of them by its path, as in {path.name}/NAME."
-                ) from error
+                raise InputError(f"Its arrays do not name their dimensions. Give one, as {path.name}/NAME.") from error
         version = 3 if (path / "zarr.json").exists() else 2
         for group in groups.values():
             group.encoding["zarr_format"] = version
@@ -88,11 +85,8 @@ class Zarr(CFFormat):
                 time.sleep(_SETTLING_SECONDS)
                 raise
 
-
-def _is_array(path: Path) -> bool:
-    import zarr
-
-    return isinstance(zarr.open(path, mode="r"), zarr.Array)
+    def put_back(self, result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
+        return put_back(result, source)
 
 
 def _dimension_names(array: Any) -> list[str] | None:
@@ -101,13 +95,15 @@ def _dimension_names(array: Any) -> list[str] | None:
 
 
 def _root_of(path: Path) -> Path | None:
-    """Return the outermost group around an array whose dimensions have names, and so may have coordinates there."""
+    """Return a group itself; or the outermost one around an array with named dimensions, for its coordinates."""
     import zarr
 
-    root = path
+    node, root = zarr.open(path, mode="r"), path
+    if not isinstance(node, zarr.Array):
+        return path
     while is_zarr_store(root.parent) and root.parent != root:
         root = root.parent
-    return root if root != path and _dimension_names(zarr.open(path, mode="r")) else None
+    return root if root != path and _dimension_names(node) else None
 
 
 def _bare_array(path: Path) -> xr.Dataset:

@@ -2,19 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
-import pandas as pd
-from numpy.typing import NDArray
 
 from ttgp.errors import InputError
-from ttgp.io.formats.tables.columns import Column, Table
+from ttgp.io.formats.tables.columns import Column, Table, count_cells, follows
 from ttgp.io.formats.tables.layout import names_times
 from ttgp.io.options import note
-from ttgp.io.sites import names_stations
-from ttgp.model.names import folded, is_latitude, is_longitude, listing, role_of
+from ttgp.io.sites import is_on_globe, names_stations
+from ttgp.model.names import folded, is_latitude, listing, role_of
 
 LEAST_FILL = 0.02  # Of the grid's cells. It also bounds the grid's memory by a multiple of the table's.
 MOST_LEVELS = 0.75  # Per row. On a grid of several axes, coordinates repeat.
@@ -24,39 +21,8 @@ _AXIS_NAMES = ("x", "t", "year", "month", "day", "hour", "depth", "distance", "p
 _NAME_THE_AXES = "Name the coordinate columns with --axes"
 
 
-def merge_round_off(column: Column) -> Column:
-    """Treat 0.3 and 0.30000000000000004 as one coordinate."""
-    if column.kind != "number" or column.problem or len(column.levels) < 2:
-        return column
-    is_new = np.diff(column.levels, prepend=-np.inf) > 4 * np.finfo(float).eps * np.abs(column.levels).max()
-    return replace(column, levels=column.levels[is_new], codes=np.append(np.cumsum(is_new) - 1, -1)[column.codes])
-
-
 def _size(columns: Sequence[Column]) -> int:
     return math.prod(len(column.levels) for column in columns)
-
-
-def cell_numbers(columns: Sequence[Column]) -> NDArray[np.intp]:
-    cells = np.zeros_like(columns[0].codes)
-    for column in columns:
-        cells = cells * len(column.levels) + np.maximum(column.codes, 0)
-    return cells
-
-
-def count_cells(columns: Sequence[Column]) -> int:
-    return len(pd.unique(cell_numbers(columns)))
-
-
-def follows(column: Column, axis: Column) -> bool:
-    return count_cells([axis, column]) == len(axis.levels)
-
-
-def along(column: Column, axis: Column) -> NDArray[np.intp]:
-    """Return a column's code at each level of an axis: that of the first row which gives one, or -1."""
-    rows = np.flatnonzero((column.codes >= 0) & (axis.codes >= 0))[::-1]
-    codes = np.full(len(axis.levels), -1)
-    codes[axis.codes[rows]] = column.codes[rows]
-    return codes
 
 
 def candidates(table: Table, taken: Sequence[str], axes: Sequence[Column]) -> list[str]:
@@ -69,12 +35,11 @@ def candidates(table: Table, taken: Sequence[str], axes: Sequence[Column]) -> li
 
 def unplaced(table: Table, names: list[str]) -> list[str]:
     """Return the columns that are no latitude or longitude, if there are any."""
-    columns = (table.columns[name] for name in names)
-    return [c.name for c in columns if not (is_latitude(c.name, c.attrs) or is_longitude(c.name, c.attrs))] or names
+    return [name for name in names if not is_on_globe(name, table.columns[name].attrs)] or names
 
 
 def _varying(table: Table, taken: Sequence[str]) -> list[Column]:
-    free = [merge_round_off(column) for column in table.columns.values() if column.name not in taken]
+    free = [column.without_round_off() for column in table.columns.values() if column.name not in taken]
     return [column for column in free if len(column.levels) > 1]
 
 

@@ -1,7 +1,6 @@
-"""A table as columns of numbers, dates or labels."""
+"""A table as columns of numbers, dates or labels, and how those go together."""
 
 import re
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
@@ -12,19 +11,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ttgp.errors import InputError
-from ttgp.io.formats.tables.layout import MISSING, find_layout, split_heading, split_unit
-from ttgp.io.formats.tables.rows import Rows
-from ttgp.io.options import ReadOptions, note
-from ttgp.io.text.dates import from_serial_days, split_date, split_digits, to_dates
-from ttgp.io.text.numbers import choose_mark, is_number, marks_shown, parse_numbers
-from ttgp.model.names import find_name, folded, match_name, role_of
+from ttgp.io.formats.tables.layout import split_heading
+from ttgp.model.names import find_name, folded, match_name
 
-_SPREADSHEET_ERRORS = frozenset(["#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"])
 _LABEL_CHARACTERS = 2**25  # An array gives every label the room of the longest.
-_DEFUSED = re.compile(r"^'(?=[-=+@])")
+DEFUSED = re.compile(r"^'(?=[-=+@])")  # the apostrophe that keeps a spreadsheet from running text as a formula
 _NAMES_LIKE_GAPS = frozenset(["NA", "Na", "NAN", "Nan", "NAT", "Nat"])  # Among labels: Namibia, a Thai province, Natal.
-_WHOLE = re.compile(r"(\d+)(\.0+)?")
-_DATE_HEADING = re.compile(r"\b(date|datum|fecha|yyyymm(dd)?(hh)?)\b")
+_WHOLE = re.compile(r"\A(\d+)\.0+\Z")
 
 
 @dataclass(frozen=True)
@@ -46,15 +39,20 @@ class Column:
     @property
     def tidy(self) -> NDArray[Any]:
         """The levels, with whole numbers such as years as integers."""
-        levels = self.levels
-        if (
-            self.kind == "number"
-            and not self.problem
-            and np.abs(levels).max(initial=0) < 2**53
-            and (levels == np.round(levels)).all()
-        ):
-            return levels.astype(np.int64)
-        return levels
+        return self.levels.astype(np.int64) if self.is_whole else self.levels
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether it holds whole numbers."""
+        is_numeric = self.kind == "number" and not self.problem
+        return is_numeric and bool(((self.levels == np.round(self.levels)) & (np.abs(self.levels) < 2**53)).all())
+
+    def without_round_off(self) -> "Column":
+        """Treat 0.3 and 0.30000000000000004 as one coordinate."""
+        if self.kind != "number" or self.problem or len(self.levels) < 2:
+            return self
+        is_new = np.diff(self.levels, prepend=-np.inf) > 4 * np.finfo(float).eps * np.abs(self.levels).max()
+        return replace(self, levels=self.levels[is_new], codes=np.append(np.cumsum(is_new) - 1, -1)[self.codes])
 
     def as_labels(self) -> "Column":
         """Return the column as the names that were typed, so that ``007`` and ``NA`` stay what they are."""
@@ -63,10 +61,8 @@ class Column:
         texts, codes = self.typed
         is_named = np.array([text in _NAMES_LIKE_GAPS for text in texts], dtype=bool)
         is_named[codes[self.codes >= 0]] = True
-        names = [found[1] if (found := _WHOLE.fullmatch(text)) else text for text in compress(texts, is_named.tolist())]
-        return with_levels(
-            Column(self.name, "label", self.levels, _recode(codes, is_named), self.attrs), _labels(names)
-        )
+        names = _labels([_WHOLE.sub(r"\1", text) for text in compress(texts, is_named.tolist())])
+        return with_levels(Column(self.name, "label", self.levels, recoded(codes, is_named), self.attrs), names)
 
     def by_row(self) -> NDArray[Any]:
         """Return each row's value: NaN where a row has no number, and empty text where it has no date or label."""
@@ -106,13 +102,18 @@ class Table:
             raise InputError(f"Line {line} has no {name}. Every row needs all of its coordinates.")
         return column
 
-    def values(self, name: str) -> NDArray[np.float64]:
-        """Return a column's numbers, with NaN where a row has none."""
+    def numeric(self, name: str) -> Column:
+        """Return a column that holds numbers."""
         column = self._readable(name)
         if not len(column.levels):
             raise InputError(f"Column {name!r} has no values.")
         if column.kind != "number":
             raise InputError(f"Column {name!r} holds {column.kind}s such as {str(column.levels[0])!r}, not numbers.")
+        return column
+
+    def values(self, name: str) -> NDArray[np.float64]:
+        """Return a column's numbers, with NaN where a row has none."""
+        column = self.numeric(name)
         return np.append(column.levels.astype(np.float64), np.nan)[column.codes]
 
     def _readable(self, name: str) -> Column:
@@ -122,116 +123,12 @@ class Table:
         return column
 
 
-def to_table(rows: Rows, described: Mapping[str, Mapping[str, str]], options: ReadOptions) -> Table:
-    """Return the typed columns of some rows. ``described`` gives attributes by column name."""
-    layout = find_layout(rows)
-    typed = [_distinct_texts(cells) for cells in layout.columns]
-    texts = [_without_gaps(*each, options) for each in typed]
-    bare = [split_unit(levels) for levels, _ in texts]
-    marks = [marks_shown(levels) for levels, _ in bare]
-    in_table, has_headings = set().union(*marks), any(layout.headings)
-    columns: dict[str, Column] = {}
-    headings = {}
-    for index, (name, unit) in enumerate(_names_and_units(layout.headings)):
-        (levels, typed_unit), codes = bare[index], texts[index][1]
-        if not layout.headings[index] and (not levels or (has_headings and _counts_rows(levels, codes))):
-            continue
-        if name in columns:
-            raise InputError(f"Two columns are named {name!r}. Give each its own name.")
-        headings[name] = layout.headings[index] or name
-        attrs = dict(described.get(headings[name], {}))
-        if unit := unit or layout.units[index] or typed_unit:
-            attrs["units"] = unit
-        own = replace(options, calendar=options.calendar or attrs.pop("calendar", None))
-        attrs.pop("calendar", None)
-        raw = Column(name, _kind_of(name, levels), np.array(levels, dtype=object), codes, attrs, None, typed[index])
-        try:
-            mark = options.decimal
-            if raw.kind == "number" and mark is None:
-                mark = choose_mark(levels, marks[index], in_table, rows.separator)
-            columns[name] = _parsed(raw, mark or "point", own, layout.lines)
-        except InputError as error:
-            columns[name] = replace(raw, problem=str(error))
-    has_commas = (options.decimal or next(iter(in_table), None)) == "comma" and len(in_table) < 2
-    return Table(columns, layout.lines, headings, rows.separator, "," if has_commas else ".")
-
-
-def _names_and_units(headings: list[str]) -> list[tuple[str, str]]:
-    headings = [_DEFUSED.sub("", heading) or f"column{index}" for index, heading in enumerate(headings, 1)]
-    split = [split_heading(heading) for heading in headings]
-    counts = Counter(name for name, _ in split)
-    return [pair if counts[pair[0]] == 1 else (whole, "") for pair, whole in zip(split, headings, strict=True)]
-
-
-def _counts_rows(levels: list[str], codes: NDArray[np.intp]) -> bool:
-    return len(levels) == len(codes) and all(level.isdigit() for level in levels)
-
-
-def _distinct_texts(cells: Sequence[str]) -> tuple[list[str], NDArray[np.intp]]:
-    """Return the distinct texts, so that each is parsed once, and each row's index into them."""
-    codes, distinct = pd.factorize(np.array(cells, dtype=object))
-    return [text.strip() for text in distinct], codes
-
-
-def _without_gaps(
-    texts: list[str], codes: NDArray[np.intp], options: ReadOptions
-) -> tuple[list[str], NDArray[np.intp]]:
-    lowered = [text.lower() for text in texts]
-    errors = _SPREADSHEET_ERRORS.intersection(lowered)
-    if errors:
-        note(f"Cells with a spreadsheet error ({min(errors).upper()}) were read as missing.")
-    absent = MISSING | errors | {text.strip().lower() for text in options.missing}
-    present = np.array([text not in absent for text in lowered], dtype=bool)
-    return list(compress(texts, present.tolist())), _recode(codes, present)
-
-
-def _recode(codes: NDArray[np.intp], kept: NDArray[np.bool_]) -> NDArray[np.intp]:
-    return np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)[codes]
-
-
-def _kind_of(name: str, texts: list[str]) -> Literal["number", "date", "label"]:
-    sample = texts[:: max(1, len(texts) // 200)]
-    numbers = sum(map(is_number, sample))
-    stamps = [stamp for stamp in map(split_date, sample) if stamp]
-    if numbers == len(sample):
-        is_named = _DATE_HEADING.search(folded(name)) or role_of(name, {}) == "time" or folded(name) in ("day", "month")
-        return "date" if is_named and numbers and all(map(split_digits, sample)) else "number"
-    if stamps and len(stamps) >= len(sample) / 2:
-        return "date"
-    return "number" if numbers >= len(sample) / 2 else "label"
-
-
-def _parsed(raw: Column, mark: str, options: ReadOptions, lines: Sequence[int]) -> Column:
-    texts = list(raw.levels)
-
-    def refuse(bad: Sequence[bool] | NDArray[np.bool_], expected: str) -> None:
-        if np.any(bad):
-            level = int(np.argmax(bad))
-            line = lines[int(np.argmax(raw.codes == level))]
-            remedy = "Correct it, or give it to --missing if it marks a gap."
-            raise InputError(f"line {line} has {texts[level][:40]!r}, which is not {expected}. {remedy}")
-
-    if raw.kind == "label":
-        return raw.as_labels()
-    if raw.kind == "date":
-        stamps = [split_date(text) or split_digits(text) for text in texts]
-        refuse([stamp is None for stamp in stamps], "a date")
-        return with_levels(raw, to_dates([stamp for stamp in stamps if stamp], options.date_order, options.calendar))
-    numbers = parse_numbers(texts, mark)
-    refuse(~np.isfinite(numbers), "a finite number")
-    kept = ~np.isin(numbers, parse_numbers(options.missing, "point"))
-    raw, numbers = replace(raw, codes=_recode(raw.codes, kept)), numbers[kept]
-    if _DATE_HEADING.search(folded(raw.name)) and (days := from_serial_days(numbers, raw.name)) is not None:
-        return with_levels(replace(raw, kind="date"), days)
-    return with_levels(raw, numbers)
-
-
 def _labels(texts: list[str]) -> NDArray[Any]:
     """Give labels that differ only in case, spaces or a full stop the spelling that came first."""
     if len(texts) * max(map(len, texts), default=0) > _LABEL_CHARACTERS:
         raise InputError("the labels are too many and too long. Leave that column out.")
     spellings: dict[str, str] = {}
-    labels = [spellings.setdefault(folded(text).rstrip("."), _DEFUSED.sub("", text)) for text in texts]
+    labels = [spellings.setdefault(folded(text).rstrip("."), DEFUSED.sub("", text)) for text in texts]
     return np.array(labels, dtype=str)
 
 
@@ -242,3 +139,39 @@ def with_levels(raw: Column, values: NDArray[Any]) -> Column:
         keys = np.array([label.rjust(20) if label.isdigit() else folded(label) for label in values.tolist()], dtype=str)
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
     return replace(raw, levels=values[first], codes=np.append(inverse, -1)[raw.codes])
+
+
+def recoded(codes: NDArray[np.intp], kept: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """Return the codes once only some of the levels are kept."""
+    return np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)[codes]
+
+
+def cell_numbers(columns: Sequence[Column]) -> NDArray[np.intp]:
+    cells = np.zeros_like(columns[0].codes)
+    for column in columns:
+        cells = cells * len(column.levels) + np.maximum(column.codes, 0)
+    return cells
+
+
+def count_cells(columns: Sequence[Column]) -> int:
+    return len(pd.unique(cell_numbers(columns)))
+
+
+def follows(column: Column, axis: Column) -> bool:
+    return count_cells([axis, column]) == len(axis.levels)
+
+
+def along(column: Column, axis: Column) -> NDArray[np.intp]:
+    """Return a column's code at each level of an axis: that of the first row which gives one, or -1."""
+    rows = np.flatnonzero((column.codes >= 0) & (axis.codes >= 0))[::-1]
+    codes = np.full(len(axis.levels), -1)
+    codes[axis.codes[rows]] = column.codes[rows]
+    return codes
+
+
+def crossed(columns: Sequence[Column]) -> tuple[NDArray[np.intp], list[NDArray[Any]]]:
+    """Return each row's code among the combinations of some columns' levels, and each column's part in those."""
+    rows = np.flatnonzero(np.all([column.codes >= 0 for column in columns], axis=0))
+    codes = np.full_like(columns[0].codes, -1)
+    _, first, codes[rows] = np.unique(cell_numbers(columns)[rows], return_index=True, return_inverse=True)
+    return codes, [column.tidy[column.codes[rows[first]]] for column in columns]

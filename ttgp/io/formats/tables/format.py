@@ -11,11 +11,12 @@ import xarray as xr
 
 from ttgp.errors import InputError
 from ttgp.io.formats.base import Format
-from ttgp.io.formats.tables.columns import Column, Table, to_table
+from ttgp.io.formats.tables.columns import Column, Table
 from ttgp.io.formats.tables.grid import to_grid
 from ttgp.io.formats.tables.joining import with_whole_dates
 from ttgp.io.formats.tables.metadata import own_metadata, read_metadata, write_metadata
 from ttgp.io.formats.tables.output import laid_out
+from ttgp.io.formats.tables.parsing import to_table
 from ttgp.io.formats.tables.restoring import put_back
 from ttgp.io.formats.tables.rows import Rows, text_rows
 from ttgp.io.formats.tables.stations.long import with_identifiers

@@ -1,8 +1,7 @@
 """The grid that a table's rows lie on."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,19 +11,11 @@ from numpy.typing import NDArray
 
 from ttgp.backend.selection import host_backend
 from ttgp.errors import InputError
-from ttgp.io.formats.tables.axes import (
-    along,
-    candidates,
-    cell_numbers,
-    infer_axes,
-    merge_round_off,
-    refuse_scattered,
-    unplaced,
-)
-from ttgp.io.formats.tables.columns import Column, Table
+from ttgp.io.formats.tables.axes import candidates, infer_axes, refuse_scattered, unplaced
+from ttgp.io.formats.tables.columns import Column, Table, along, cell_numbers
 from ttgp.io.formats.tables.rows import check_size
 from ttgp.io.formats.tables.stations.long import STATION, coordinates_of, find_stations, fixed_places, places_in
-from ttgp.io.formats.tables.stations.wide import WIDE_REMEDY, Wide, find_wide
+from ttgp.io.formats.tables.stations.wide import WIDE_REMEDY, find_wide, wide_values
 from ttgp.io.options import ORIGINAL, OTHER_VARIABLE, ReadOptions, is_ancillary, note, only_variable
 from ttgp.io.sites import Places, names_stations
 from ttgp.model.forms import unused_name
@@ -34,14 +25,47 @@ _MOST_AXES = 32  # as many dimensions as every NumPy function takes
 _CLOCK_CHANGES = (3, 4, 9, 10, 11)  # the months in which summer time ends somewhere
 
 
-@dataclass(frozen=True)
 class Arrangement:
-    """A table, its axes, the cell of each row among them, and in a wide table the column of each station."""
+    """A table's rows on the grid of some of its columns. In a wide table, ``wide`` names each station's column."""
 
-    table: Table
-    axes: Mapping[str, NDArray[Any]]
-    cells: NDArray[np.intp]
-    wide: Sequence[str]
+    def __init__(self, table: Table, axes: Sequence[str], wide: Sequence[str] = ()) -> None:
+        self.table, self.wide = table, wide
+        self.columns = [table.coordinate(name).without_round_off() for name in axes]
+        refuse_scattered(self.columns, len(table.lines))
+        check_size("axes", len(axes), _MOST_AXES)
+        self.axes = {axis.name: xr.Variable(axis.name, axis.tidy, dict(axis.attrs)) for axis in self.columns}
+        self.cells = cell_numbers(self.columns)
+
+    def on_grid(self, values: NDArray[Any], filler: float = np.nan) -> NDArray[Any]:
+        """Return (rows, ...) values on the grid."""
+        shape = (*(axis.size for axis in self.axes.values()), *values.shape[1:])
+        host_backend().require_memory(8 * math.prod(shape), "Its grid", "Read a part of it.")
+        grid = np.full(shape, filler)
+        grid.reshape(-1, *values.shape[1:])[self.cells] = values
+        return grid
+
+    def codes(self, column: Column) -> xr.Variable:
+        """A column that follows one axis, such as each day's weather, lies along that, and holds for absent rows."""
+        for axis in self.columns:
+            codes = along(column, axis)
+            if (codes[axis.codes] == column.codes).all():
+                return xr.Variable(axis.name, codes)
+        return xr.Variable(list(self.axes), self.on_grid(column.codes, -1))
+
+    def field(self, name: str) -> xr.Variable:
+        attrs = dict(self.table.columns[name].attrs)
+        return xr.Variable(list(self.axes), self.on_grid(self.table.values(name)), attrs)
+
+    def dataset(self, data: dict[str, Any], others: dict[str, Any], extras: Sequence[str]) -> xr.Dataset:
+        """Return some fields, and then the extras that are neither among the axes nor among the other coordinates."""
+        for name in extras:
+            if name not in (*self.axes, *others):
+                column = self.table.numeric(name)
+                codes = self.codes(column)
+                data[name] = codes.dims, np.append(column.levels, np.nan)[codes.values], dict(column.attrs)
+        grid = xr.Dataset(data, self.axes | others)
+        grid.encoding[ORIGINAL] = self
+        return grid
 
 
 def to_grid(table: Table, variables: Sequence[str], extras: Sequence[str], options: ReadOptions) -> xr.Dataset:
@@ -60,79 +84,28 @@ def to_grid(table: Table, variables: Sequence[str], extras: Sequence[str], optio
     aside = [name for name in (*extras, *ancillary) if name not in places.horizontal]
     is_listed = options.stations is not None
     if not (variables or places.horizontal) and (wide := find_wide(table, axes, aside, is_certain=is_listed)):
-        return _from_wide(table, wide, extras)
+        return _from_wide(Arrangement(table, *wide), extras)
     table, axes, station = find_stations(table, axes, variables, aside)
     axes = [table.match(name) for name in axes] or infer_axes(table, variables, aside)
     station = station or next((n for n in axes if table.columns[n].kind == "label" and names_stations(n)), None)
-    columns = _checked_axes(table, axes)
+    rows = Arrangement(table, axes)
     horizontal, places = places.horizontal, fixed_places(table, station, axes, places) if station else Places()
-    left = candidates(table, [*axes, *variables, *extras, *places.names], columns)
-    cells = _cells(table, columns, "" if options.axes else _other_axes_remedy(left, variables))
-    _note_stray_labels([c for c in columns if c.name != station or not (horizontal or is_listed)])
+    left = candidates(table, [*axes, *variables, *extras, *places.names], rows.columns)
+    _refuse_repeats(rows, "" if options.axes else _other_axes_remedy(left, variables))
+    _note_stray_labels([c for c in rows.columns if c.name != station or not (horizontal or is_listed)])
     variables = variables or [only_variable(unplaced(table, left), WIDE_REMEDY * (len(axes) == 1 and not station))]
     others = {}
     if station:
         is_strict, taken = not (options.axes or is_listed), [*variables, *extras, *horizontal]
         others = coordinates_of(table, station, axes, places, taken, is_strict=is_strict)
-    data = {name: _field(table, name, columns, cells) for name in variables}
-    data |= {name: _extra(table, name, columns, cells) for name in extras if name not in (*axes, *others)}
-    return _dataset(data, others, Arrangement(table, {c.name: c.tidy for c in columns}, cells, ()))
+    return rows.dataset({name: rows.field(name) for name in variables}, others, extras)
 
 
-def _from_wide(table: Table, wide: Wide, extras: Sequence[str]) -> xr.Dataset:
-    columns, dim = _checked_axes(table, wide.axes), unused_name(STATION, table.columns)
-    cells = _cells(table, columns, "")
-    field = xr.Variable([*wide.axes, dim], _on_grid(wide.values(table), columns, cells), wide.attrs)
-    data = {unused_name("value", table.columns): field}
-    data |= {name: _extra(table, name, columns, cells) for name in extras if name not in wide.axes}
-    arrangement = Arrangement(table, {c.name: c.tidy for c in columns}, cells, wide.columns)
-    return _dataset(data, {dim: xr.Variable(dim, np.array(wide.labels, dtype=str))}, arrangement)
-
-
-def _dataset(data: Mapping[str, xr.Variable], others: dict[str, xr.Variable], arrangement: Arrangement) -> xr.Dataset:
-    axes = {
-        name: xr.Variable(name, own, dict(arrangement.table.columns[name].attrs))
-        for name, own in arrangement.axes.items()
-    }
-    grid = xr.Dataset(data, axes | others)
-    grid.encoding[ORIGINAL] = arrangement
-    return grid
-
-
-def _checked_axes(table: Table, axes: Sequence[str]) -> list[Column]:
-    columns = [merge_round_off(table.coordinate(name)) for name in axes]
-    refuse_scattered(columns, len(table.lines))
-    check_size("axes", len(columns), _MOST_AXES)
-    return columns
-
-
-def _cells(table: Table, axes: Sequence[Column], remedy: str) -> NDArray[np.intp]:
-    cells = cell_numbers(axes)
-    _refuse_repeats(axes, cells, table.lines, remedy)
-    return cells
-
-
-def _on_grid(values: NDArray[np.float64], axes: Sequence[Column], cells: NDArray[np.intp]) -> NDArray[np.float64]:
-    shape = (*(len(axis.levels) for axis in axes), *values.shape[1:])
-    host_backend().require_memory(8 * math.prod(shape), "Its grid", "Read a part of it.")
-    grid = np.full(shape, np.nan)
-    grid.reshape(-1, *values.shape[1:])[cells] = values
-    return grid
-
-
-def _field(table: Table, name: str, axes: Sequence[Column], cells: NDArray[np.intp]) -> xr.Variable:
-    values = _on_grid(table.values(name), axes, cells)
-    return xr.Variable([axis.name for axis in axes], values, dict(table.columns[name].attrs))
-
-
-def _extra(table: Table, name: str, axes: Sequence[Column], cells: NDArray[np.intp]) -> xr.Variable:
-    """A column that follows one axis, such as each day's weather, lies along that, and so holds for absent rows."""
-    field, column = _field(table, name, axes, cells), table.columns[name]
-    for axis in axes:
-        codes = along(column, axis)
-        if (codes[axis.codes] == column.codes).all():
-            return xr.Variable(axis.name, np.append(column.levels, np.nan)[codes], field.attrs)
-    return field
+def _from_wide(rows: Arrangement, extras: Sequence[str]) -> xr.Dataset:
+    _refuse_repeats(rows, "")
+    values, labels, attrs = wide_values(rows.table, rows.wide)
+    name, dim = (unused_name(own, rows.table.columns) for own in ("value", STATION))
+    return rows.dataset({name: ([*rows.axes, dim], rows.on_grid(values), attrs)}, {dim: np.array(labels)}, extras)
 
 
 def _axis_name(table: Table, name: str) -> str:
@@ -148,7 +121,8 @@ def _other_axes_remedy(left: Sequence[str], variables: Sequence[str]) -> str:
     return ", or name all the coordinate columns with --axes"
 
 
-def _refuse_repeats(axes: Sequence[Column], cells: NDArray[np.intp], lines: Sequence[int], remedy: str) -> None:
+def _refuse_repeats(rows: Arrangement, remedy: str) -> None:
+    axes, cells, lines = rows.columns, rows.cells, rows.table.lines
     _, first, inverse = np.unique(cells, return_index=True, return_inverse=True)
     repeats = np.flatnonzero(first[inverse] != np.arange(len(cells)))
     if len(repeats):
@@ -156,17 +130,13 @@ def _refuse_repeats(axes: Sequence[Column], cells: NDArray[np.intp], lines: Sequ
         where = ", ".join(f"{axis.name}={_shown(axis.tidy[axis.codes[row]])}" for axis in axes)
         others = f" ({len(repeats):,} rows are repeats)" if len(repeats) > 1 else ""
         advice = f"Remove or average the duplicates{remedy}."
-        if any(
-            _may_end_summer_time(axis.levels[np.unique(axis.codes[repeats])]) for axis in axes if axis.kind == "date"
-        ):
+        if any(_may_end_summer_time(axis.levels[np.unique(axis.codes[repeats])]) for axis in axes):
             advice = (
                 "If the clocks went back there at the end of summer time, write the times in UTC or with their "
                 "offsets, as in 02:00+02:00 and 02:00+01:00. If not, remove or average the duplicates."
             )
-        raise InputError(
-            f"A cell is repeated: lines {lines[first[inverse[row]]]} and {lines[row]} both give {where}{others}. "
-            f"{advice}"
-        )
+        earlier = lines[first[inverse[row]]]
+        raise InputError(f"A cell is repeated: lines {earlier} and {lines[row]} both give {where}{others}. {advice}")
 
 
 def _may_end_summer_time(dates: NDArray[Any]) -> bool:

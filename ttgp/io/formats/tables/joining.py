@@ -3,16 +3,17 @@
 import datetime
 from collections.abc import Collection
 from dataclasses import replace
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ttgp.errors import InputError
-from ttgp.io.formats.tables.columns import Column, Table, with_levels
+from ttgp.io.formats.tables.columns import Column, Table, crossed, with_levels
 from ttgp.io.options import ReadOptions, note
 from ttgp.io.text.dates import Stamp, hours_of_day, month_number, to_dates
-from ttgp.model.conventions.dates import as_durations, shown
+from ttgp.model.conventions.dates import as_durations, year_and_month
 from ttgp.model.names import find_name, folded
 
 DATE = "date"
@@ -42,28 +43,26 @@ def _with_dates(table: Table, options: ReadOptions, apart: Collection[str]) -> T
         named = [_numbered(column) for column in free if folded(column.name) in headings]
         if len(named) == 1 and _is_whole_between(named[0], least, greatest):
             parts[part] = named[0]
-    is_daily = {"month", "day"} <= set(parts)
-    chain = (
-        ["year", "month", "day"] if is_daily else ["year", "dayofyear"] if "dayofyear" in parts else ["year", "month"]
-    )
+    days = ["dayofyear"] if "dayofyear" in parts else ["month"]
+    chain = ["year", "month", "day"] if {"month", "day"} <= set(parts) else ["year", *days]
     has_dates = DATE in table.columns or any(column.kind == "date" for column in table.columns.values())
     if has_dates or not set(chain) <= set(parts):
         return table
-    for finer in ("hour", "minute", "second") if chain[-1] != "month" else ():
-        if finer not in parts:
-            break
-        chain.append(finer)
-    if chain[-1] == "month":
+    if chain[-1] != "month":
+        chain += takewhile(parts.__contains__, ("hour", "minute", "second"))
+    else:
         names = f"{parts['year'].name},{parts['month'].name}"
         note(f"The columns {names} were joined into dates. To keep them as two axes, name both in --axes.")
-    fields = np.column_stack([parts[part].levels[parts[part].codes] for part in chain]).astype(np.int64)
-    distinct, codes = np.unique(fields, axis=0, return_inverse=True)
-    dates = to_dates([_stamp(dict(zip(chain, row, strict=True))) for row in distinct.tolist()], None, options.calendar)
-    if "dayofyear" in chain:
-        _check_years(dates, distinct)
+    codes, values = crossed([parts[part] for part in chain])
+    distinct = [dict(zip(chain, row, strict=True)) for row in np.column_stack(values).tolist()]
+    dates = to_dates(list(map(_stamp, distinct)), None, options.calendar)
+    for date, fields in zip(dates, distinct, strict=True):
+        year, day = fields["year"], fields.get("dayofyear", 1)
+        if day > 360 and fields.get("hour") != 24 and year_and_month(date)[0] % 100 != year % 100:
+            raise InputError(f"The year {year} has no day {day}. Correct it, or name another calendar with --calendar.")
     joined = {parts[part].name: part for part in chain}
     others = {name: column for name, column in table.columns.items() if name not in joined}
-    column = with_levels(Column(DATE, "date", dates, codes.ravel()), dates)
+    column = with_levels(Column(DATE, "date", dates, codes), dates)
     return replace(table, columns={DATE: column} | others, parts=joined)
 
 
@@ -74,9 +73,8 @@ def _numbered(column: Column) -> Column:
     return with_levels(replace(column, kind="number"), np.array(months, dtype=float)) if is_named else column
 
 
-def _is_whole_between(column: Column, least: int, greatest: int) -> bool:
-    is_complete = column.kind == "number" and bool((column.codes >= 0).all())
-    return is_complete and column.tidy.dtype.kind == "i" and least <= column.levels[0] <= column.levels[-1] <= greatest
+def _is_whole_between(column: Column, least: int, most: int) -> bool:
+    return column.is_whole and bool(column.codes.min() >= 0 and least <= column.levels[0] <= column.levels[-1] <= most)
 
 
 def _stamp(fields: dict[str, int]) -> Stamp:
@@ -84,12 +82,6 @@ def _stamp(fields: dict[str, int]) -> Stamp:
     clock = [fields.get(part, 0) for part in ("hour", "minute", "second")]
     since = datetime.timedelta(fields.get("dayofyear", 1) - 1, 3600 * clock[0] + 60 * clock[1] + clock[2])
     return Stamp(f"{year}-{month:02}-{day:02}", year, month, day, since, None, year < 100)
-
-
-def _check_years(dates: NDArray[Any], fields: NDArray[Any]) -> None:
-    for date, (year, day, *clock) in zip(dates, fields.tolist(), strict=True):
-        if day > 360 and clock[:1] != [24] and int(shown(date)[:4]) % 100 != year % 100:
-            raise InputError(f"The year {year} has no day {day}. Correct it, or name another calendar with --calendar.")
 
 
 def _with_times_of_day(table: Table, options: ReadOptions) -> Table:
@@ -100,9 +92,8 @@ def _with_times_of_day(table: Table, options: ReadOptions) -> Table:
         hours = [hours_of_day(text) for text in column.levels] if is_clock else []
         if not hours or None in hours:
             continue
-        clock = columns[column.name] = with_levels(
-            replace(column, kind="number", attrs={"units": "h"}), np.array(hours)
-        )
+        clock = with_levels(replace(column, kind="number", attrs={"units": "h"}), np.array(hours))
+        columns[clock.name] = clock
         dates = [other for other in columns.values() if other.kind == "date" and not other.problem]
         is_axis = any(find_name(name, [clock.name]) for name in options.axes)
         if len(dates) == 1 and not is_axis and _are_whole_days(dates[0].levels):
@@ -118,11 +109,7 @@ def _are_whole_days(dates: NDArray[Any]) -> bool:
 
 
 def _at_hours(dates: Column, clock: Column) -> Column:
-    complete, count = (dates.codes >= 0) & (clock.codes >= 0), len(clock.levels)
-    pairs, inverse = np.unique((dates.codes * count + clock.codes)[complete], return_inverse=True)
-    codes = np.full_like(dates.codes, -1)
-    codes[complete] = inverse
-    days, offsets = dates.levels[pairs // count], as_durations(clock.levels[pairs % count] / 24)
-    return with_levels(
-        replace(dates, codes=codes), days + (offsets.astype(object) if days.dtype == object else offsets)
-    )
+    codes, (days, hours) = crossed([dates, clock])
+    offsets = as_durations(hours / 24)
+    times = days + (offsets.astype(object) if days.dtype == object else offsets)
+    return with_levels(replace(dates, codes=codes), times)

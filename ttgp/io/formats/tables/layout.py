@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import zip_longest
 
 from ttgp.errors import InputError
-from ttgp.io.formats.tables.rows import Rows
+from ttgp.io.formats.tables.rows import MOST_CELLS, Rows, check_size
 from ttgp.io.options import note
 from ttgp.io.text.dates import split_date
 from ttgp.io.text.numbers import is_number
@@ -72,7 +72,38 @@ def find_layout(rows: Rows) -> Layout:
         _refuse_overflow(columns[len(header) :], lines, len(header))
     width = max(len(columns), len(header))
     columns += [("",) * len(lines)] * (width - len(columns))
-    return Layout(_padded(header, width), [unit.strip("()[]-") for unit in _padded(units, width)], columns, lines)
+    layout = Layout(_padded(header, width), [unit.strip("()[]-") for unit in _padded(units, width)], columns, lines)
+    # Beside a column of times, dates in the header name its series, as for forecasts.
+    is_dated = _has_dates(header, valued) and not any(map(names_times, header))
+    return _melted(layout) if is_dated and _dated_header(rows.cells[:_HEADER_ROWS], valued) else layout
+
+
+def _is_date(cell: str) -> bool:
+    return not is_number(cell.strip()) and split_date(cell) is not None
+
+
+def _has_dates(row: list[str], valued: list[int]) -> bool:
+    return sum(_is_date(row[c]) for c in valued if c < len(row)) > 1
+
+
+def _melted(layout: Layout) -> Layout:
+    """Return a table that has a column for each date as one with a row for each value."""
+    dated = [c for c, heading in enumerate(layout.headings) if _is_date(heading)]
+    # Row numbers would no longer be known as such, once they are repeated.
+    others = [
+        c
+        for c, heading in enumerate(layout.headings)
+        if not _is_date(heading) and (heading or not all(cell.strip().isdigit() for cell in layout.columns[c]))
+    ]
+    check_size("cells", (len(others) + 2) * len(dated) * len(layout.lines), MOST_CELLS)
+    dates = tuple(layout.headings[c] for c in dated for _ in layout.lines)
+    values = tuple(cell for c in dated for cell in layout.columns[c])
+    return Layout(
+        ["date", *(layout.headings[c] for c in others), "value"],
+        ["", *(layout.units[c] for c in others), layout.units[dated[0]]],
+        [dates, *(layout.columns[c] * len(dated) for c in others), values],
+        layout.lines * len(dated),
+    )
 
 
 def _padded(cells: list[str], width: int) -> list[str]:
@@ -110,7 +141,7 @@ def _find_header(rows: Rows, valued: list[int]) -> tuple[list[str], list[str], i
     first_run = next((i for i in range(len(top)) if all(is_data[i : i + 3])), len(top))
     worded = [i for i, row in enumerate(top[:first_run]) if _may_be_header(row, valued, top[i + 1 :])]
     if not any(len(top[i]) > valued[-1] for i in worded):
-        worded += _numbered_header(top, valued)
+        worded += _numbered_header(top, valued) or _dated_header(top, valued)
     widest = max((min(len(top[i]), valued[-1] + 1) for i in worded), default=0)
     worded = [i for i in worded if len(top[i]) >= widest]
     worded = [i for i in worded if not top[i][0].startswith("#")] or worded
@@ -153,11 +184,17 @@ def _numbered_header(top: list[list[str]], valued: list[int]) -> list[int]:
     first = next((i for i, row in enumerate(top) if time < len(row) and _is_value(row[time])), 0)
     for index, row in enumerate(top[:first]):
         names = [row[c] for c in valued[1:] if row[c].strip()] if len(row) > valued[-1] else []
-        is_dated = split_date(top[first][time]) is not None and not is_number(top[first][time].strip())
+        is_dated = _is_date(top[first][time])
         is_full = len(names) > (len(valued) - 1) / 2 and not row[0].startswith("#")
         if is_full and (names_times(row[time]) or (is_dated and not re.search(r"\d", row[time]))):
             return [index]
     return []
+
+
+def _dated_header(top: list[list[str]], valued: list[int]) -> list[int]:
+    """Return the row, if there is one, that heads columns of values with dates, and has no date below it."""
+    first = next((i for i, row in enumerate(top[:-1]) if _has_dates(row, valued)), None)
+    return [] if first is None or any(_is_date(cell) for row in top[first + 1 :] for cell in row) else [first]
 
 
 def names_times(heading: str) -> bool:

@@ -12,6 +12,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from ttgp.io.cf.storing import shared_dims
+
 _BLOCK_ROWS = 2**18  # some tens of megabytes of text
 # A spreadsheet may also start a cell after any of these separators, depending on its locale.
 _FORMULA = re.compile(r"(^|[;,\t\r\n])(?=[\s\"]*[-=+@＝＋－＠])")
@@ -22,14 +24,8 @@ def defuse(text: str) -> str:
     return _FORMULA.sub(r"\1'", text)
 
 
-def _table_dims(dataset: xr.Dataset) -> tuple[Hashable, ...]:
-    """Return the dimensions that all variables share. The others, such as ``sample``, spread across columns."""
-    variables = list(dataset.data_vars.values())
-    return tuple(dim for dim in variables[0].dims if all(dim in variable.dims for variable in variables))
-
-
 def _spread(dataset: xr.Dataset) -> xr.Dataset:
-    dims = _table_dims(dataset)
+    dims = shared_dims(dataset)
     columns = {}
     for name, variable in dataset.data_vars.items():
         others = [dim for dim in variable.dims if dim not in dims]
@@ -40,9 +36,9 @@ def _spread(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _coordinate_names(dataset: xr.Dataset) -> list[Hashable]:
-    dims = _table_dims(dataset)
+    dims = shared_dims(dataset)
     if len(dims) == 1 and dims[0] not in dataset.coords:  # Scattered points.
-        return [name for name, variable in dataset.coords.items() if variable.dims == dims] or list(dims)
+        return [name for name, variable in dataset.coords.items() if variable.dims == (dims[0],)] or list(dims)
     # A bare index or a label says little without the coordinates that go with it, such as a station's place.
     bare = {dim for dim in dims if np.array_equal(dataset[dim].values, np.arange(dataset.sizes[dim]))}
     bare |= {dim for dim in dims if dataset[dim].dtype.kind == "U"}
@@ -51,9 +47,8 @@ def _coordinate_names(dataset: xr.Dataset) -> list[Hashable]:
 
 
 def _described(variable: xr.DataArray) -> dict[str, Any]:
-    calendar = (
-        getattr(variable.values.flat[0], "calendar", None) if variable.dtype == object and variable.size else None
-    )
+    first = variable.values.flat[0] if variable.dtype == object and variable.size else None
+    calendar = getattr(first, "calendar", None)
     attrs = {"units": "days"} if variable.dtype.kind == "m" else variable.attrs
     return {str(key): value for key, value in attrs.items()} | ({"calendar": calendar} if calendar else {})
 
@@ -69,7 +64,7 @@ class Sheet:
 
 def laid_out(dataset: xr.Dataset) -> Sheet:
     """Lay a Dataset out with one row per cell. Its encoding may give the ``headings`` by name, in their order."""
-    dims, table = _table_dims(dataset), _spread(dataset)
+    dims, table = shared_dims(dataset), _spread(dataset)
     headings = dataset.encoding.get("headings") or {name: name for name in (*_coordinate_names(dataset), *table)}
     coordinates = [name for name in headings if name not in table.data_vars]
     table = table.assign_coords({name: _as_text(dataset[name].variable) for name in coordinates})
@@ -83,15 +78,13 @@ def laid_out(dataset: xr.Dataset) -> Sheet:
         for block in _blocks(table, dims):
             block = block.compute()
             sizes = {dim: block.sizes[dim] for dim in dims}
-            frame = pd.DataFrame(
-                dict(enumerate(block[name].variable.set_dims(sizes).values.ravel() for name in headings))
-            )
+            frame = pd.DataFrame({i: block.variables[n].set_dims(sizes).values.ravel() for i, n in enumerate(headings)})
             yield frame.astype({i: "Int64" for i, name in enumerate(headings) if "whole" in table[name].encoding})
 
     return Sheet(columns, blocks(), "".join([*columns, *labels]).isascii())
 
 
-def _blocks(table: xr.Dataset, dims: tuple[Hashable, ...]) -> Iterator[xr.Dataset]:
+def _blocks(table: xr.Dataset, dims: list[str]) -> Iterator[xr.Dataset]:
     """Yield runs of consecutive rows, each small enough to format in memory."""
     shape = [table.sizes[dim] for dim in dims]
     steps = [max(1, _BLOCK_ROWS // math.prod(shape[axis + 1 :])) for axis in range(len(shape))]

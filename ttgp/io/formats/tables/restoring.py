@@ -1,10 +1,8 @@
 """Filled fields in the shape of the table that they came from."""
 
-import math
 import re
 from dataclasses import replace
 
-import numpy as np
 import xarray as xr
 
 from ttgp.io.formats.tables.columns import Column
@@ -53,16 +51,9 @@ def _widened(result: xr.Dataset, arrangement: Arrangement) -> xr.Dataset:
 
 
 def _on_grid(column: Column, arrangement: Arrangement, result: xr.Dataset) -> xr.Variable:
-    """Return a column on the result's grid. One that follows an axis, like a station's height, fills new rows."""
-    dims, shape = list(arrangement.axes), [len(values) for values in arrangement.axes.values()]
-    codes = np.full(math.prod(shape), -1)
-    codes[arrangement.cells] = column.codes
-    grid = xr.DataArray(codes.reshape(shape), arrangement.axes, dims)
-    for dim, index in zip(dims, np.unravel_index(arrangement.cells, shape), strict=True):
-        along = grid.max([other for other in dims if other != dim])
-        if len(dims) > 1 and (along.values[index] == column.codes).all():
-            grid = along
-            break
+    """Return a column on the result's grid, which may have more steps."""
+    codes = arrangement.codes(column)
+    grid = xr.DataArray(codes, {dim: arrangement.axes[str(dim)] for dim in codes.dims})
     grid = grid.reindex({dim: result[dim].values for dim in grid.dims}, fill_value=-1)
     values = replace(column, codes=grid.values.ravel()).by_row().reshape(grid.shape)
-    return xr.Variable(grid.dims, values, dict(column.attrs), {"whole": True} if column.tidy.dtype.kind == "i" else {})
+    return xr.Variable(grid.dims, values, dict(column.attrs), {"whole": True} if column.is_whole else {})

@@ -4,7 +4,6 @@ import csv
 import gzip
 import io
 import re
-import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -14,12 +13,13 @@ import numpy as np
 
 from ttgp.backend.selection import host_backend
 from ttgp.errors import InputError, TooLargeError
+from ttgp.io.errors import damage_as
 from ttgp.io.text.decoding import decode
 
 # Ten times a full worksheet. Parsing such a table takes minutes and gigabytes; larger data belongs in NetCDF.
 MOST_BYTES = 400_000_000
 _MOST_ROWS = 10_000_000
-_MOST_CELLS = 50_000_000
+MOST_CELLS = 50_000_000
 _MOST_COLUMNS = 25_000  # A column for each point of the longest axis, and some more.
 _MOST_CHARACTERS = 10_000  # in one cell
 _LINE_BYTES = 2**20  # A file is scanned in blocks of this size, each of which must hold the end of a line.
@@ -53,14 +53,16 @@ def text_rows(path: Path, encoding: str | None) -> Rows:
     with path.open("rb") as file:
         is_gzipped = file.read(2) == b"\x1f\x8b"
     check_size("bytes", path.stat().st_size, MOST_BYTES)
-    try:
-        with gzip.open(path) if is_gzipped else path.open("rb") as file:
-            _check_limits(iter(lambda: file.read(_LINE_BYTES), b""))
-            file.seek(0)
-            data = file.read()
-    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-        raise InputError(f"It is a damaged gzip file ({error}).") from error
-    return _text_rows(INVISIBLE.sub("", decode(data, encoding)))
+    with damage_as("It is damaged"), gzip.open(path) if is_gzipped else path.open("rb") as file:
+        _check_limits(iter(lambda: file.read(_LINE_BYTES), b""))
+        file.seek(0)
+        data = file.read()
+    lines = io.StringIO(INVISIBLE.sub("", decode(data, encoding)), newline=None).readlines()
+    hint = re.fullmatch(r'"?sep=(.)"?\n', lines[0], re.IGNORECASE) if lines else None
+    if hint:
+        lines[0] = "\n"
+    separator = hint[1] if hint else _find_separator(lines)
+    return without_blanks(_split(lines, separator), separator)
 
 
 def _check_limits(blocks: Iterable[bytes]) -> None:
@@ -77,17 +79,8 @@ def _check_limits(blocks: Iterable[bytes]) -> None:
         size, lines, cells = size + len(block), lines + ends, cells + ends + separators
         check_size("bytes", size, MOST_BYTES)
         check_size("rows", lines, _MOST_ROWS)
-        check_size("cells", cells, _MOST_CELLS)
+        check_size("cells", cells, MOST_CELLS)
     host_backend().require_memory(_CELL_BYTES * cells + 4 * size, "Reading the table", _REMEDY)
-
-
-def _text_rows(text: str) -> Rows:
-    lines = io.StringIO(text, newline=None).readlines()
-    hint = re.fullmatch(r'"?sep=(.)"?\n', lines[0], re.IGNORECASE) if lines else None
-    if hint:
-        lines[0] = "\n"
-    separator = hint[1] if hint else _find_separator(lines)
-    return without_blanks(_split(lines, separator), separator)
 
 
 def _split(lines: Iterable[str], separator: str) -> Iterator[tuple[int, list[str]]]:
@@ -122,14 +115,12 @@ def without_blanks(rows: Iterable[tuple[int, list[str]]], separator: str | None)
     for line, cells in rows:
         text = "".join(cells)
         if len(text) > _MOST_CHARACTERS and max(map(len, cells)) > _MOST_CHARACTERS:
-            raise TooLargeError(
-                f"Line {line} has a cell of more than {_MOST_CHARACTERS:,} characters. Is a quote left open?"
-            )
+            raise TooLargeError(f"Line {line} has a cell of over {_MOST_CHARACTERS:,} characters. Is a quote open?")
         if text.strip():
             kept.append(cells)
             lines.append(line)
             width = max(width, len(cells))
-            if width > _MOST_COLUMNS or width * len(kept) > _MOST_CELLS:  # Short rows are padded later.
+            if width > _MOST_COLUMNS or width * len(kept) > MOST_CELLS:  # Short rows are padded later.
                 check_size("columns", width, _MOST_COLUMNS)
-                check_size("cells", width * len(kept), _MOST_CELLS)
+                check_size("cells", width * len(kept), MOST_CELLS)
     return Rows(kept, lines, separator)

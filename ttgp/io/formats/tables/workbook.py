@@ -3,13 +3,14 @@
 import datetime
 import re
 import warnings
-import zipfile
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 from typing import Any
+from zipfile import ZipFile
 
 from ttgp.errors import InputError
+from ttgp.io.errors import damage_as
 from ttgp.io.formats.tables.output import Sheet
 from ttgp.io.formats.tables.rows import INVISIBLE, MOST_BYTES, Rows, check_size, without_blanks
 from ttgp.model.names import listing, match_name
@@ -27,24 +28,19 @@ def workbook_rows(path: Path, wanted: str | None) -> Rows:
     """Read the named sheet, or the only one that holds a table."""
     import openpyxl
 
-    try:
-        with warnings.catch_warnings(), path.open("rb") as file, zipfile.ZipFile(file) as archive:
-            warnings.simplefilter("ignore", UserWarning)  # About styles and extensions, which do not matter here.
-            check_size("bytes, once unpacked,", sum(member.file_size for member in archive.infolist()), MOST_BYTES)
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            sheet = book[_chosen({sheet.title: sheet for sheet in book.worksheets}, wanted)]
-            rows = without_blanks(_numbered_rows(sheet), None)
-            with sheet._get_source() as source:  # The quick reader tells neither of merged cells nor of formulas.
-                text = source.read()
-            if _FORMULA.search(text):
-                is_stale = b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
-                _refuse_unevaluated(sheet, openpyxl.load_workbook(file, read_only=True)[sheet.title], is_stale)
-            _fill_merged(rows, [openpyxl.utils.range_boundaries(found.decode()) for found in _MERGED.findall(text)])
-            return rows
-    except (InputError, MemoryError, PermissionError):
-        raise
-    except Exception as error:  # A damaged archive fails in zipfile, zlib, the XML parser or openpyxl itself.
-        raise InputError(f"It is not a readable .xlsx workbook ({error}).") from error
+    quiet = warnings.catch_warnings(action="ignore", category=UserWarning)  # about styles and extensions
+    with damage_as("It is not a readable .xlsx workbook"), quiet, path.open("rb") as file, ZipFile(file) as archive:
+        check_size("bytes, once unpacked,", sum(member.file_size for member in archive.infolist()), MOST_BYTES)
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        sheet = book[_chosen({sheet.title: sheet for sheet in book.worksheets}, wanted)]
+        rows = without_blanks(_numbered_rows(sheet), None)
+        with sheet._get_source() as source:  # The quick reader tells neither of merged cells nor of formulas.
+            text = source.read()
+        if _FORMULA.search(text):
+            is_stale = b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
+            _refuse_unevaluated(sheet, openpyxl.load_workbook(file, read_only=True)[sheet.title], is_stale)
+        _fill_merged(rows, [openpyxl.utils.range_boundaries(found.decode()) for found in _MERGED.findall(text)])
+        return rows
 
 
 def _chosen(sheets: dict[str, Any], wanted: str | None) -> str:

@@ -10,19 +10,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ttgp.errors import InputError
-from ttgp.io.formats.tables.axes import (
-    LEAST_FILL,
-    MOST_LEVELS,
-    along,
-    axes_beside,
-    cell_numbers,
-    count_cells,
-    follows,
-    is_named_as_an_axis,
-    merge_round_off,
-    times_in,
-)
-from ttgp.io.formats.tables.columns import Column, Table
+from ttgp.io.formats.tables.axes import LEAST_FILL, MOST_LEVELS, axes_beside, is_named_as_an_axis, times_in
+from ttgp.io.formats.tables.columns import Column, Table, along, cell_numbers, count_cells, crossed, follows
 from ttgp.io.options import is_ancillary, note
 from ttgp.io.sites import Places, find_places, is_identifier, marked, names_stations, place_role
 from ttgp.model.forms import unused_name
@@ -46,7 +35,7 @@ def with_identifiers(table: Table, apart: Sequence[str]) -> Table:
         for column in numeric
         if is_identifier(column.name)
         and not any(find_name(name, [column.name]) for name in apart)
-        and (column.problem or column.tidy.dtype.kind == "i")
+        and (column.problem or column.is_whole)
         and (column.problem or has_places or len(column.levels) < len(table.lines))
     ]
     return table.having(*(column.as_labels() for column in named)) if len(named) < len(numeric) else table
@@ -54,9 +43,8 @@ def with_identifiers(table: Table, apart: Sequence[str]) -> Table:
 
 def places_in(table: Table, variables: Sequence[str]) -> Places:
     """Return the columns that give places, as long as they leave a column of values."""
-    numeric = {
-        n: c.attrs for n, c in table.columns.items() if c.kind == "number" and len(c.levels) and n not in variables
-    }
+    left = [column for column in table.columns.values() if column.name not in variables]
+    numeric = {column.name: column.attrs for column in left if column.kind == "number" and len(column.levels)}
     found = find_places(numeric)
     values = [name for name in numeric if not is_ancillary(name, table.columns)]
     if found.horizontal and is_latitude(found.horizontal[0], numeric[found.horizontal[0]]):
@@ -77,7 +65,7 @@ def find_stations(
     places, rows = places_in(table, variables), len(table.lines)
     if not places.horizontal:
         return table, list(axes), None
-    pair = [merge_round_off(table.columns[name]) for name in places.horizontal]
+    pair = [table.columns[name].without_round_off() for name in places.horizontal]
     site, taken = _sites(pair, unused_name(STATION, table.columns)), [*aside, *places.horizontal]
     times = times_in(table, [*taken, *variables])
     is_grid = _form_a_grid(pair) or (not axes and _is_curvilinear(table, site, [*taken, *variables]))
@@ -108,11 +96,8 @@ def find_stations(
 
 def _sites(pair: Sequence[Column], name: str) -> Column:
     """Return the distinct places as a column of labels, such as ``52.5/13.4``."""
-    is_known = (pair[0].codes >= 0) & (pair[1].codes >= 0)
-    codes = np.full(len(is_known), -1)
-    _, first, codes[is_known] = np.unique(cell_numbers(pair)[is_known], return_index=True, return_inverse=True)
-    texts = [column.tidy[column.codes[is_known][first]].astype(str) for column in pair]
-    return Column(name, "label", np.char.add(np.char.add(texts[0], "/"), texts[1]), codes)
+    codes, (first, second) = crossed(pair)
+    return Column(name, "label", np.char.add(np.char.add(first.astype(str), "/"), second.astype(str)), codes)
 
 
 def _form_a_grid(pair: Sequence[Column], least_fill: float = LEAST_FILL) -> bool:
@@ -130,7 +115,7 @@ def _is_curvilinear(table: Table, site: Column, taken: Sequence[str]) -> bool:
 
 
 def _may_number_stations(column: Column) -> bool:
-    is_whole = column.kind == "number" and (bool(column.problem) or column.tidy.dtype.kind == "i")
+    is_whole = column.kind == "number" and (bool(column.problem) or column.is_whole)
     return is_whole and not is_named_as_an_axis(column.name) and not place_role(column.name, column.attrs)
 
 
@@ -224,9 +209,7 @@ def places_along(table: Table, station: Column, names: Sequence[str]) -> dict[st
         if np.isnan(own).any():
             raise MisplacedError(f"{_stations(station, np.isnan(own))} no {name}.")
         if (is_wrong := np.abs(own) > {"latitude": 90, "longitude": 360}.get(role or "", np.inf)).any():
-            raise MisplacedError(
-                f"{_stations(station, is_wrong)} a {name} such as {own[is_wrong][0]:g}, which is no {role}."
-            )
+            raise MisplacedError(f"{_stations(station, is_wrong)} a {name} such as {own[is_wrong][0]:g}, out of range.")
         expected = np.append(own, np.nan)[station.codes]
         for row in np.flatnonzero(np.abs(values - expected) > _SAME_PLACE * np.abs(expected))[:1]:
             first = int(np.argmax((station.codes == station.codes[row]) & (values == expected[row])))

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,23 +25,10 @@ _QUANTITY = re.compile(
 )
 
 
-@dataclass(frozen=True)
-class Wide:
-    """The axes that a wide table's rows lie on, each station's column and label, and the attributes that all share."""
-
-    axes: list[str]
-    columns: list[str]
-    labels: list[str]
-    attrs: dict[str, str]
-
-    def values(self, table: Table) -> NDArray[np.float64]:
-        """Return the (rows, stations) numbers. A station may have none."""
-        empty = np.full(len(table.lines), np.nan)
-        return np.column_stack([table.values(n) if len(table.columns[n].levels) else empty for n in self.columns])
-
-
-def find_wide(table: Table, axes: Sequence[str], aside: Sequence[str], *, is_certain: bool) -> Wide | None:
-    """Return a table's stations, or None unless its columns are that.
+def find_wide(
+    table: Table, axes: Sequence[str], aside: Sequence[str], *, is_certain: bool
+) -> tuple[list[str], list[str]] | None:
+    """Return the axes that a table's rows lie on and each station's column, or None unless its columns are stations.
 
     They are if ``axes`` says so. Otherwise each row must have a time of its own; and unless it ``is_certain`` that
     there are stations, the headings must not be those of different quantities.
@@ -71,11 +57,16 @@ def find_wide(table: Table, axes: Sequence[str], aside: Sequence[str], *, is_cer
             f"The columns {listing(names, 4)} were read as stations that measure one quantity. "
             "If they are different quantities, name each with --variable."
         )
-    if not columns:
-        return None
+    return (axes, names) if names else None
+
+
+def wide_values(table: Table, names: Sequence[str]) -> tuple[NDArray[np.float64], list[str], dict[str, str]]:
+    """Return the (rows, stations) numbers, the stations' labels, and the attributes that all share."""
+    columns, empty = [table.columns[name] for name in names], np.full(len(table.lines), np.nan)
+    values = np.column_stack([table.values(column.name) if len(column.levels) else empty for column in columns])
     shared = {key: text for key, text in columns[0].attrs.items() if all(c.attrs.get(key) == text for c in columns)}
     # The brackets in "Dublin (Airport)" hold no unit.
-    return Wide(list(axes), names, names if "units" in shared else [table.headings[name] for name in names], shared)
+    return values, [name if "units" in shared else table.headings[name] for name in names], shared
 
 
 def _is_measured(column: Column) -> bool:

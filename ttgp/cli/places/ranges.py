@@ -12,6 +12,7 @@ from ttgp.cli.arguments import number
 from ttgp.errors import InputError
 from ttgp.io.options import note
 from ttgp.model.axes import Axis, is_full_circle, is_longitude
+from ttgp.model.conventions.dates import shown, year_and_month
 from ttgp.model.names import match_name
 
 GRID_FORM = "NAME=START:STOP:COUNT or NAME=A,B,C"
@@ -94,13 +95,8 @@ def _stepped(axis: Axis, ends: Sequence[str], step: str) -> NDArray[Any]:
     if unit in _DAYS:
         offsets = (np.arange(count) * round(1440 * days)).astype("timedelta64[m]")
         return np.asarray(offsets.astype(object) + first if axis.values.dtype == object else offsets + first)
-    (year, month, rest), (last_year, last_month, _) = map(_split_month, (first, last))
+    (year, month), (last_year, last_month) = year_and_month(first), year_and_month(last)
+    rest = re.sub(r"^-?\d+-\d\d", "", shown(first))  # its day, and its time of day
     months = range(12 * year + month - 1, 12 * last_year + last_month, int(size) * _MONTHS[unit])
     values = axis.parse([f"{m // 12:04}-{m % 12 + 1:02}{rest}" for m in months], "--grid")
     return np.asarray(values[values <= last])
-
-
-def _split_month(date: Any) -> tuple[int, int, str]:
-    text = date.isoformat() if hasattr(date, "isoformat") else str(date.astype("datetime64[s]"))
-    year, month, rest = re.findall(r"(-?\d+)-(\d\d)(.*)", text)[0]
-    return int(year), int(month), rest

@@ -1,4 +1,4 @@
-"""``--where`` and ``--cell-std``: a field that is named as a variable, a file, or a variable in a file."""
+"""``--where``, ``--cell-std`` and ``--covariate``: a field that is named as a variable, a file, or one in a file."""
 
 import operator
 import re
@@ -13,23 +13,31 @@ from numpy.typing import NDArray
 
 from ttgp.cli.arguments import number
 from ttgp.errors import InputError
+from ttgp.io.errors import reworded
 from ttgp.io.options import ReadOptions, note
 from ttgp.io.reading import read_variables
+from ttgp.io.text.numbers import is_number
 from ttgp.model.axes import Axis
 from ttgp.model.matching import on_axes
 
 _TESTS: dict[str, Callable[[Any, float], Any]] = {"=": operator.eq, "==": operator.eq, "!=": operator.ne}
 _TESTS |= {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+_UNNAMED = re.compile(r"values|band_?\d*")  # what readers call the field of a file that gives it no name
 
 
 @dataclass(frozen=True)
 class Reference:
-    """``NAME``, ``FILE`` or ``FILE:NAME`` as it was typed after a flag, perhaps with a test such as ``<0.5``."""
+    """``NAME``, ``FILE`` or ``FILE:NAME`` as it was typed after a flag.
+
+    A mask may have a ``test``, such as ``<0.5``. A covariate may follow ``ALIAS=``, and may then be a ``constant``.
+    """
 
     flag: str
-    file: Path | None
-    name: str | None
+    file: Path | None = None
+    name: str | None = None
     test: tuple[str, float] | None = None
+    alias: str | None = None
+    constant: float | None = None
 
     @classmethod
     def parse(cls, text: str, flag: str) -> Self:
@@ -41,21 +49,37 @@ class Reference:
         is_file = re.search(r"\.[A-Za-z]\w+/?$", text) or (_exists(text) and "/" in text)
         return cls(flag, Path(text), None, test) if is_file else cls(flag, None, text, test)
 
-    def is_word(self, word: str) -> bool:
-        return self.file is None and self.test is None and str(self.name).lower() == word
+    @classmethod
+    def parse_covariate(cls, text: str) -> Self:
+        named = None if _exists(text) else re.fullmatch(r"([^=/\\:]+?)\s*=\s*(.+)", text)
+        alias, source = (named[1].strip(), named[2]) if named else (None, text)
+        if named and is_number(source) and "," not in source:
+            return cls("--covariate", alias=alias, constant=number(source, "--covariate"))
+        reference = cls.parse(source, "--covariate")
+        if reference.test is not None:
+            raise InputError(f"--covariate must be NAME, FILE or FILE:VARIABLE, perhaps after NAME=, not {text!r}.")
+        return replace(reference, alias=alias)
 
-    def read(self, options: ReadOptions) -> xr.DataArray:
-        """Return the field in the file. The flags that describe the data's own columns and gaps do not apply."""
-        assert self.file is not None
-        try:
-            dataset = read_variables(
-                self.file, [self.name] if self.name else [], (), replace(options, axes=(), missing=(), stations=None)
-            )
+    def is_word(self, *words: str) -> bool:
+        return self.file is None and self.test is None and str(self.name).lower() in words
+
+    def read(self, options: ReadOptions, own: Mapping[str, xr.DataArray]) -> xr.DataArray:
+        """Return the constant, one of the data's ``own`` fields, or that in the file."""
+        if self.file is None:
+            return xr.DataArray(self.constant) if self.name is None else own[self.name]
+        options = replace(options, axes=(), missing=(), stations=None)  # These describe the data's own file.
+        with reworded(lambda message: message.replace("--variable NAME", f"{self.flag} {self.file}:NAME")):
+            dataset = read_variables(self.file, [self.name] if self.name else [], (), options)
             if len(dataset.data_vars) > 1:
                 raise InputError(f"{self.file} holds {', '.join(map(str, dataset))}. Choose with --variable NAME.")
-        except InputError as error:
-            raise type(error)(str(error).replace("--variable NAME", f"{self.flag} {self.file}:NAME")) from error
         return next(iter(dataset.data_vars.values()))
+
+    def covariate(self, field: xr.DataArray) -> xr.DataArray:
+        """Return a field under its alias, or else its own name, or else its file's."""
+        if self.file is None:
+            return field.rename(self.alias or field.name)
+        name = self.file.name.split(".")[0] if _UNNAMED.fullmatch(str(field.name)) else field.name
+        return field.squeeze(drop=True).rename(self.alias or name)  # A map that is given for one time holds for all.
 
     def mask(self, field: xr.DataArray) -> xr.DataArray:
         """Return where a field passes the test, or with none, where it is neither zero nor missing."""
@@ -82,15 +106,19 @@ def _exists(text: str) -> bool:
         return False
 
 
+def by_name(covariates: Sequence[xr.DataArray]) -> dict[str, xr.DataArray]:
+    """Return covariates by their names, which must differ."""
+    names = [str(field.name) for field in covariates]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"Two covariates are called {repeated[0]!r}. Name each, as in --covariate NAME=FILE.")
+    return dict(zip(names, covariates, strict=True))
+
+
 def laid_on(
-    field: xr.DataArray,
-    axes: Sequence[Axis],
-    values: Sequence[NDArray[Any]],
-    reference: Reference,
-    coordinates: Mapping[Any, Any],
+    field: xr.DataArray, axes: Sequence[Axis], values: Sequence[NDArray[Any]], subject: object, coordinates: Any = None
 ) -> NDArray[Any]:
-    """Return a field on a grid."""
-    return np.asarray(on_axes(named_like(field, axes, values), axes, values, str(reference), coordinates))
+    """Return a field on a grid, whose other ``coordinates`` may hold a grid mapping."""
+    return np.asarray(on_axes(named_like(field, axes, values), axes, values, str(subject), coordinates))
 
 
 def named_like(field: xr.DataArray, axes: Sequence[Axis], values: Sequence[NDArray[Any]]) -> xr.DataArray:

@@ -1,0 +1,44 @@
+"""A command's outputs: none may replace one of its inputs, and a picture is tried before any work."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+from ttgp.api.posterior import Posterior
+from ttgp.api.tiled.posterior import TiledPosterior
+from ttgp.cli.terminal import doing, say
+from ttgp.errors import InputError
+from ttgp.io.atomic import check_writable, replacing
+from ttgp.plot import plot_posterior
+from ttgp.plot.canvas import check_picture
+
+
+def refuse_overwriting(outputs: Iterable[Path], inputs: Sequence[Path]) -> None:
+    """Stop a slip of the hand from replacing the data or the model by a result."""
+    for output in outputs:
+        if any(_overlap(output, other) for other in inputs):
+            raise InputError(f"Cannot write {output}: this command also uses that file. Choose another name.")
+
+
+def _overlap(*paths: Path) -> bool:
+    """Tell whether two paths are one file, or one lies in a Zarr store that the other names."""
+    outer, inner = sorted(Path(os.path.realpath(path.expanduser())) for path in paths)
+    if outer.exists() and inner.exists() and outer.samefile(inner):  # Where letter case does not count.
+        return True
+    return inner == outer or (inner.is_relative_to(outer) and outer.suffix.lower() == ".zarr")
+
+
+def check_plot(plot: Path | None, *others: Path) -> None:
+    """Refuse, before any work, a picture that could not be written or would replace another file of the command."""
+    if plot is not None:
+        refuse_overwriting([plot], others)
+        check_picture(plot)
+        check_writable(plot)
+
+
+def save_plot(posterior: Posterior, plot: Path | None, at: Mapping[str, object] | None = None) -> None:
+    if plot is not None:
+        doing("Drawing")
+        with replacing(plot) as draft:
+            plot_posterior(posterior.sample if isinstance(posterior, TiledPosterior) else posterior, draft, at=at)
+        say(f"Wrote {plot}")
