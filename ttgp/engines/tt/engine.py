@@ -15,7 +15,7 @@ from ttgp.tt import TensorTrain
 
 # Fitted to the times of tests/benchmarks/bench_engines.py, in the units of the kronecker engine's cost.
 _FIXED_FLOPS, _CORE_PRODUCTS = 3e11, 8e5
-_RANK_PER_TERM = 25  # by which each further term raises the ranks of the solution
+_ADDED_RANK = 20  # that the solution has beyond the data's, if there are several terms
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,7 +80,7 @@ class TTEngine(TTOptions):
             return math.inf
         if data.field.fits_in_memory and (data.irregularity or (effort != "full" and data.count <= EXPANDABLE_CELLS)):
             return math.inf
-        added = _RANK_PER_TERM * (len(covariance.terms) - 1)
+        added = _ADDED_RANK if len(covariance.terms) > 1 else 0
         ranks = [1, *(rank + added for rank in train.ranks[1:-1]), 1]
         cores = zip(ranks, train.shape, ranks[1:], strict=False)
         return _FIXED_FLOPS + _CORE_PRODUCTS * sum(a * n * b * (n + max(a, b)) for a, n, b in cores)
