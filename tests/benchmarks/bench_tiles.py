@@ -1,8 +1,8 @@
 """Cloudy cubes in Zarr, fitted and predicted in tiles by the commands, with no options.
 
-Run ``python tests/benchmarks/bench_tiles.py``, or name some of its parts. ``archive=SIDE`` sets the side of the map, and
-``archive=SIDE,CELLS`` the cells in a tile too. ``growth`` takes the same, and runs again with ten times the cells; from
-the full size that takes over an hour, so it runs only when it is named.
+Run ``python tests/benchmarks/bench_tiles.py``, or name some of its parts. ``archive=SIDE`` sets the side of the map,
+and ``archive=SIDE,CELLS`` the cells in a tile too. ``growth`` takes the same, and runs again with ten times the cells;
+from the full size that takes over an hour, so it runs only when it is named.
 """
 
 import resource

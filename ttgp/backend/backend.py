@@ -18,7 +18,7 @@ from ttgp.protocols import Array
 PRECISIONS = ("float64", "float32")
 
 # Asking the system costs more than an allocation this small.
-_NEGLIGIBLE_BYTES = 2**25  # asking for the free memory reads several files, which takes longer than such a job
+_NEGLIGIBLE_BYTES = 2**25
 
 
 @dataclass(frozen=True)

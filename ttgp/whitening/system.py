@@ -93,16 +93,25 @@ class System:
             function = lambda batch: batch + gaps.project(self.fast.apply(batch) - batch, inner_target)  # noqa: E731
         return converged(attempt(function, rhs, targets, self._max_steps), "the covariance")
 
-    def solve(self, rhs: Array, targets: HostArray | float, first: Array | None = None) -> tuple[Array, Array]:
+    def solve(
+        self,
+        rhs: Array,
+        targets: HostArray | float,
+        first: Array | None = None,
+        *,
+        start: tuple[Array, Array] | None = None,
+    ) -> tuple[Array, Array]:
         """Return the solutions for projected float64 right sides, and their true residuals.
 
-        ``first`` is the outcome of an earlier `iterate` on the same right sides.
+        ``first`` is the outcome of an earlier `iterate` on the same right sides, and ``start`` that of an earlier
+        solve to looser targets.
         """
         backend = self.precise.backend
         if self.diagonal:
             return rhs, backend.zeros(rhs.shape)
         targets = reachable(rhs, targets)
-        solution, residual, squared = None, rhs, squared_norms(rhs)
+        solution, residual = start or (None, rhs)
+        squared = squared_norms(residual)
         for _ in range(_ROUNDS):
             # Every step projects, to the round's accuracy, so with gaps several short rounds are cheaper than one.
             aims = targets if self.gaps is None else np.maximum(targets, _ROUND_GAIN * squared)

@@ -93,15 +93,15 @@ class Regression:
         A residual does not say how far the mean is off, since a broad term magnifies what lies along its few modes.
         So the last step of the way is taken apart, and shows by how much.
         """
-        targets, step, solutions, last = self.targets * _STEP**2, _STEP, None, None
+        targets, step, solved, last = self.targets * _STEP**2, _STEP, None, None
         for _ in range(_MOST_STEPS):
-            solutions, residuals = self._system.solve(self.rhs, targets, solutions)
-            fit = self._fit(solutions, residuals)
+            solved = self._system.solve(self.rhs, targets, start=solved)
+            fit = self._fit(*solved)
             left = _STEP if last is None else effect(fit.solution - last.solution) / step
             if left <= 1:
                 break
             step, last = max(2 * left, 3.0) if last else _STEP, fit
-            targets = np.minimum(targets, squared_norms(residuals)) / step**2
+            targets = np.minimum(targets, squared_norms(solved[1])) / step**2
         return fit
 
     def _fit(self, solutions: Array, residuals: Array) -> Fit:

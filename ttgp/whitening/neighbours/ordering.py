@@ -148,8 +148,12 @@ def first_distinct(lists: Sequence[tuple[Indices, int, int]], count: int) -> Ind
     """
     found = np.hstack([cells.reshape(len(cells), -1) for cells, _, _ in lists])
     ranks = np.concatenate([np.tile(first + step * np.arange(c.shape[2]), c.shape[1]) for c, first, step in lists])
-    span, beyond = int(ranks.max()) + 1, int(found.max()) + 2
-    cells, rank = np.divmod(np.sort(found * span + ranks, axis=1), span)
-    is_new = np.diff(cells, axis=1, prepend=ABSENT) > 0
-    keys = np.sort(np.where(is_new, rank * beyond + cells + 1, span * beyond), axis=1)[:, :count]
-    return np.pad(keys % beyond - 1, ((0, 0), (0, count - keys.shape[1])), constant_values=ABSENT)
+    rank_bits, cell_bits = int(ranks.max() + 1).bit_length(), int(found.max() + 1).bit_length()
+    narrowest = np.int32 if rank_bits + cell_bits < 32 else np.int64  # which sorts twice as fast
+    keys = np.sort((found.astype(narrowest) + 1) << rank_bits | ranks.astype(narrowest), axis=1)
+    cells, beyond = keys >> rank_bits, (1 << rank_bits) - 1
+    keys = np.where(
+        np.diff(cells, axis=1, prepend=narrowest(0)) > 0, (keys & beyond) << cell_bits | cells, beyond << cell_bits
+    )
+    best = (np.sort(keys, axis=1)[:, :count] & (1 << cell_bits) - 1).astype(np.intp) - 1
+    return np.pad(best, ((0, 0), (0, count - best.shape[1])), constant_values=ABSENT)
