@@ -10,7 +10,7 @@ from numpy.random import Generator
 from ttgp.backend import Backend, resolve_backend
 from ttgp.errors import ConvergenceError, TooLargeError
 from ttgp_conformance.harness import check, fetch, must_raise, require, require_close
-from ttgp_conformance.matrices import representable, with_spectrum
+from ttgp_conformance.problems import representable, with_spectrum
 
 sizes = strategies.integers(1, 70)
 stacks = strategies.sampled_from([(), (), (3,)])

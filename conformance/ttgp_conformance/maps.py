@@ -1,6 +1,7 @@
 """Properties of kernels over a map with a hole in it, against a dense computation written out here."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,13 @@ from numpy.random import Generator
 
 import ttgp
 from ttgp.backend import Backend
-from ttgp.backend.backend import open_backend
 from ttgp.inference.problem import Problem
 from ttgp.kernels import Anisotropic, Matern12, Separable
 from ttgp.model import checking
 from ttgp.protocols import HostArray
 from ttgp.whitening.choice import choose_whitener
-from ttgp_conformance.harness import by_precision, check, fetch, require, require_close, shapes, using
-from ttgp_conformance.matrices import representable
+from ttgp_conformance.cases import Case
+from ttgp_conformance.harness import check, fetch, require, require_close, shapes
 
 Axes = dict[str, HostArray]
 
@@ -31,57 +31,34 @@ def _kernel(parameters: Mapping[str, float], axes: Axes) -> Any:
     return parameters["term0.amplitude"] ** 2 * np.exp(-distance)
 
 
-def _observed(parameters: Mapping[str, float], y: HostArray, axes: Axes) -> Any:
-    seen = ~np.isnan(y.ravel())
-    return _kernel(parameters, axes)[np.ix_(seen, seen)] + parameters["noise_std"] ** 2 * np.eye(seen.sum())
-
-
-def _nll(parameters: Mapping[str, float], y: HostArray, axes: Axes) -> float:
-    covariance, values = _observed(parameters, y, axes), y[~np.isnan(y)]
-    return float(np.linalg.slogdet(2 * np.pi * covariance)[1] + values @ np.linalg.solve(covariance, values)) / 2
-
-
-def _problem(backend: Backend, rng: Generator, shape: tuple[int, ...], even: bool) -> tuple[Any, HostArray, Axes]:
-    """Return a process, a draw from it with a hole, and its axes."""
+def _case(backend: Backend, rng: Generator, shape: tuple[int, ...], even: bool) -> Case:
     axes = {
         name: np.cumsum(np.ones(n) if even else rng.uniform(0.5, 1.5, n)) for name, n in zip("yx", shape, strict=True)
     }
     turned = Anisotropic(Matern12(rng.uniform(3, 10)), ratio=rng.uniform(0.3, 1), angle=rng.uniform(10, 170))
     gp = ttgp.GaussianProcess(Separable({("y", "x"): turned}), noise_std=0.2)
-    root = np.linalg.cholesky(_observed(gp.parameters, np.zeros(shape), axes))
-    y = representable(backend, root @ rng.standard_normal(len(root))).reshape(shape)
+    case = Case(backend, rng, gp, axes, partial(_kernel, axes=axes))
     row, column = rng.integers(12, size=2)
-    y[row : row + 6, column : column + 6] = np.nan
-    return gp, y, axes
+    case.y[row : row + 6, column : column + 6] = np.nan
+    return case
 
 
 @check(cost=5, shape=maps, even=strategies.booleans())
 def check_neighbour_bound(backend: Backend, rng: Generator, shape: tuple[int, ...], even: bool) -> None:
     """The neighbours' bound lies above the true log-determinant, and close to it."""
-    gp, y, axes = _problem(backend, rng, shape, even)
-    problem = Problem(checking.check_data(backend.asarray(y), axes, None, None))
-    covariance, count = problem.covariance(gp), problem.data.count
+    case = _case(backend, rng, shape, even)
+    problem = Problem(checking.check_data(backend.asarray(case.y), case.axes, None, None))
+    covariance, count = problem.covariance(case.gp), problem.data.count
     setup = choose_whitener(problem.observations(), covariance)[0].set_up(covariance, warm=False, tolerance=None)
     bound = setup.system.bound + count * np.log(setup.noise_unit)
-    excess = bound - np.linalg.slogdet(_observed(gp.parameters, y, axes))[1]
+    excess = bound - np.linalg.slogdet(case.covariance(case.gp.parameters))[1]
     require(-1e-8 < excess < 0.01 * count, f"the bound exceeds the log-determinant by {excess:.3g}")
 
 
 @check(cost=5, shape=maps, even=strategies.booleans())
 def check_map_kernels(backend: Backend, rng: Generator, shape: tuple[int, ...], even: bool) -> None:
     """The NLL, gradient and mean match the dense ones, and the estimates are NumPy's on the same seed."""
-    gp, y, axes = _problem(backend, rng, shape, even)
-    posterior = gp.condition(backend.asarray(y), axes, engine="kronecker")
-    value, parameters = posterior.likelihood, gp.parameters
-    require_close(value.nll, _nll(parameters, y, axes), 1.0, "the NLL", 8 * value.stderr + 0.01)
-    for name, start in parameters.items():
-        up, down = (_nll(parameters | {name: start * np.exp(step)}, y, axes) for step in (1e-5, -1e-5))
-        allowed = 8 * value.gradient_stderr[name] + 0.01
-        require_close(value.gradient[name], (up - down) / 2e-5, 1.0, f"the gradient for {name}", allowed)
-    seen = ~np.isnan(y.ravel())
-    mean = _kernel(parameters, axes)[:, seen] @ np.linalg.solve(_observed(parameters, y, axes), y.ravel()[seen])
-    require_close(fetch(backend, posterior.predict().mean).ravel(), mean, 1e-3, "the mean")
-    with using(open_backend("numpy", "cpu", backend.dtype_name)):
-        reference = gp.evaluate(y, axes, engine="kronecker")
-    ours, numpys = ([each.nll, each.stderr, *each.gradient.values()] for each in (value, reference))
-    require_close(ours, numpys, by_precision(backend, 1e-5, 1e-3), "the estimate, against NumPy's,", y.size)
+    case = _case(backend, rng, shape, even)
+    case.require_within_errors("kronecker", 0.01)
+    mean = _kernel(case.gp.parameters, case.axes)[:, case.seen] @ case.solve(case.values)
+    require_close(fetch(backend, case.condition("kronecker").predict().mean).ravel(), mean, 1e-3, "the mean")

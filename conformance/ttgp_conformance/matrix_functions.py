@@ -12,8 +12,14 @@ from ttgp.backend import Backend
 from ttgp.backend.backend import open_backend
 from ttgp.krylov import estimate_trace, frechet_quadratic, funm_multiply, funm_quadratic
 from ttgp_conformance.harness import by_precision, check, fetch, require, require_close, shapes, using
-from ttgp_conformance.matrices import representable, with_spectrum
-from ttgp_conformance.problems import definite_operator, dense, kronecker_operator, random_train
+from ttgp_conformance.problems import (
+    definite_operator,
+    dense,
+    kronecker_operator,
+    random_train,
+    representable,
+    with_spectrum,
+)
 
 Shape = tuple[int, ...]
 Space = Literal["polynomial", "rational"]
