@@ -52,6 +52,10 @@ def plan(cube: Cube, spans: Sequence[int], halo: Sequence[int], cells: int) -> l
         ratio = room ** (1 / len(cut)) - 2 if cut else room
         if ratio >= 1:
             counts = [math.ceil(span / int(ratio * halo[d])) if d in cut else 1 for d, span in enumerate(spans)]
+            for d in cut:  # Rounding the counts up leaves room, which may save a row of tiles.
+                fewer = [max(1, count - (k == d)) for k, count in enumerate(counts)]
+                sides = (math.ceil(span / count) + 2 * h for span, count, h in zip(spans, fewer, halo, strict=True))
+                counts = fewer if math.prod(map(min, reached, sides)) <= cells else counts
             work = math.prod(n + 2 * h * (count - 1) for n, h, count in zip(reached, halo, counts, strict=True))
             plans.append((work, [math.ceil(span / count) for span, count in zip(spans, counts, strict=True)]))
     return min(plans)[1] if plans else None

@@ -32,7 +32,7 @@ _SEAM_CELLS, _TRIALS = (
 _BAND = 8  # slices beside a seam, among which the error is taken; most cells of a tile lie further in
 _LINE = 256  # slices along which the kernel is asked
 _LEAST_HALO = 4
-_ROUGH = 0.2  # the relative error allowed in the spread, which here only scales the error
+_ROUGH = 1.0  # The spread only scales the error, so its first probes will do: under clouds they give it to a fifth.
 
 
 @dataclass(frozen=True)
