@@ -122,7 +122,7 @@ def _regrown(multistart: MultiStart, gp: Process) -> Process:
     terms = gp.kernel.terms
     growth = Selection(multistart, range(len(terms), len(terms) + 1), choose_families=False)
     first = with_terms(gp, terms[:1])
-    return growth.choose([[start] for start in (first, *within_reach(first, multistart.objective))])
+    return growth.conclude(growth.extend([first, *within_reach(first, multistart.objective)]))
 
 
 def finish(run: Run, objective: Objective, gp: Process, fallback: Process | None = None) -> Trained:

@@ -130,14 +130,14 @@ FIRST_ROUND, LAST_ROUND = 4, 30
 CHANCE = 2.5
 """Nats. A needless parameter gains more only one time in forty."""
 
-MOST_SPLITS = 9, 6
-"""Starts for one more term, from up to two terms and from more, whose evaluations are dearer."""
+MOST_SPLITS = 8
+"""Starts for one more term: all that two terms on three axes have."""
 
 SPLIT_AMPLITUDE = 0.22
 """Of the term that is split, for its copy: a twentieth of the variance, which leaves the fit nearly as it was."""
 
-SPLIT_ALL, SPLIT_ONE, SPLIT_BROAD = 2.0, 3.0, 4.0
-"""Factors that part the halves of a term: on all axes, on one, and for a broader copy. Less lets them merge again."""
+SPLIT_ALL, SPLIT_ONE = 2.0, 3.0
+"""Factors that part the halves of a term: on all axes, and on one. Less lets them merge again."""
 
 TWINS = 0.3
 """Terms whose parameters all differ by less, in the logarithm, get nearly the same gradient and cannot part."""
@@ -150,6 +150,10 @@ SILENT = 1e-5
 
 NOISE_FREE = 1e-3
 """Of the spread. Evaluations that fail below this noise do so by rounding, and that is no fault of the fit."""
+
+SMALL_GRID = 1200
+"""Cells of a complete grid, up to which dense algebra tries a kernel over its map in about a second. On larger ones
+there is data enough for several separable terms, which together come as close."""
 
 CURVED_MAP = 1.15
 """The most that a degree of longitude may vary in length across a map, before the sphere is worth a try."""

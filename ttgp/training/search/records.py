@@ -70,7 +70,7 @@ def is_record(problem: Problem, gp: Process) -> bool:
     has_stations = any(isinstance(member, Stations) for member in gp.kernel.terms[0].kernels)
     on_map = sum(direction_of(axis.name, axis.attrs) in ("X", "Y") for axis in problem.axes) > 1
     is_series = problem.has_long_axis and len(problem.geography.ordered_axes) == 1
-    return problem.data.is_in_memory and (has_stations or is_series) and not on_map
+    return problem.data.field.is_in_memory and (has_stations or is_series) and not on_map
 
 
 def search_record(
@@ -87,4 +87,4 @@ def search_record(
     if any(isinstance(member, Stations) and not member.places for member in fine.kernel.terms[0].kernels):
         # A term that is needless while all stations are alike may be the one that sets them apart.
         selection = replace(selection, terms=range(count := len(start.kernel.terms), count + 1))
-    return selection.trim(outcome.gp)
+    return selection.conclude(selection.trim(outcome.gp))

@@ -13,11 +13,12 @@ from ttgp.training.optimise.descent import Outcome
 from ttgp.training.report import Candidate
 from ttgp.training.search.cycles import Cycle
 from ttgp.training.search.multistart import MultiStart
-from ttgp.training.search.starts import seasonal, silenced, splits, with_members, with_terms
+from ttgp.training.search.starts import paired, seasonal, silenced, splits, with_members, with_terms
 
 FAMILIES: dict[type[AxisKernel], float] = {Matern12: 2.5, Matern32: 1.0, Matern52: 0.7, SquaredExponential: 0.5}
 """The families from rough to smooth, each with the length scale at which it resembles the others."""
 
+_SMOOTHER, _ROUGHER, _EITHER = (1,), (-1,), (1, -1)
 
 Slots = frozenset[tuple[int, int]]
 """Some of a process's kernels, each by its term and its position there."""
@@ -39,25 +40,48 @@ class Selection:
     completion: Callable[[Process], MultiStart] | None = None
     _compared: dict[str, Outcome] = field(default_factory=dict)
 
-    def choose(self, starts: Sequence[Sequence[Process]]) -> Process:
-        """Return the best model found, given groups of one-term starts; other families are tried from the first."""
-        firsts = [self.multistart.best(group) for group in starts]
-        return self._grown(*(self._begin(firsts) if self.choose_families else (self._hold(firsts), True)))
+    def choose(self, guesses: Sequence[Process]) -> Outcome:
+        """Return the best model found from one-term guesses: a fine and a broad one, or a single one.
+
+        One rough term can pass for several smooth ones, and then no further term pays. So terms are added to
+        smooth families, and rough ones are tried last.
+        """
+        single = self._climb(self._hold([self.multistart.best(guesses)]), _SMOOTHER)
+        if len(guesses) == 1 or self.terms[-1] == 1:
+            return self._grown(self._climb(single, _ROUGHER))
+        pair = self._climb(self.best_of([paired(guesses)]), _SMOOTHER)
+        models = [self._climb(single, _ROUGHER)] if self.terms[0] == 1 else []
+        if not models or self._score(pair) < self._score(single):
+            models.append(self._grown(pair, _SMOOTHER))
+        return self._hold(models)
 
     def best_of(self, starts: Sequence[Process]) -> Outcome:
         """Descend from each start, and return the best model."""
         return self._hold(self.multistart.all(starts))
 
-    def extend(self, starts: Sequence[Process]) -> Process:
+    def extend(self, starts: Sequence[Process]) -> Outcome:
         """Return the best model found, given starts that are nearly right but for their families and further terms."""
-        held = self.best_of(starts)
-        return self._grown(self._climb(held, _each(held.gp)) if self.choose_families else held, True)
+        return self._grown(self._climb(self.best_of(starts), _EITHER))
 
-    def trim(self, start: Process) -> Process:
+    def trim(self, start: Process) -> Outcome:
         """Return the best model found, given a start that has all the terms that it could need."""
         held = self.best_of([start])
         drifts = {(r, k) for r, k in _every(held.gp) if len(held.gp.kernel.terms[r].kernels[k].factors) > 1}
-        return self._finished(self._climb(held, [slots - drifts for slots in _each(held.gp)]))
+        return self._prune(self._climb(held, _EITHER, [slots - drifts for slots in _each(held.gp)]))
+
+    def challenge(self, chosen: Process, rivals: Sequence[Process]) -> Outcome | None:
+        """Return the best model that can be trimmed from some rivals, if it beats one that was chosen before."""
+        held = self.best_of([chosen])
+        outcomes = self.multistart.all(rivals, rival=self._score(held))
+        best = self._hold([held, *(self.trim(o.gp) for o in outcomes if o and o.value < self._score(held))])
+        return None if best is held else best
+
+    def conclude(self, held: Outcome) -> Process:
+        """Return the chosen model, and report those that it was compared with."""
+        held = self._silence(held) if self.prefer_noise else held
+        if self.choose_families or len(self.terms) > 1:
+            self.multistart.run.candidates = self._candidates(held)
+        return held.gp
 
     def _on_new_field(self, held: Outcome) -> Outcome:
         if self.completion is None or self.multistart.is_late:
@@ -65,53 +89,22 @@ class Selection:
         self.multistart, self._compared = self.completion(held.gp), {}
         return self._hold(self.multistart.all([held.gp]))
 
-    def _grown(self, held: Outcome, may_grow: bool) -> Process:
-        while may_grow and (count := len(held.gp.kernel.terms)) < self.terms[-1]:
-            held = self._on_new_field(held)
-            held = self._grow(held, held)
-            may_grow = len(held.gp.kernel.terms) > count
-            if may_grow and self.choose_families and count + 1 < thresholds.MOST_TERMS:
-                held = self._climb(held, [_every(held.gp)])
-        if self.choose_families and len(held.gp.kernel.terms) > 1:
-            held = self._climb(held, _each(held.gp))
-        return self._finished(held)
+    def _grown(self, held: Outcome, steps: Sequence[int] = _EITHER) -> Outcome:
+        while (count := len(held.gp.kernel.terms)) < self.terms[-1]:
+            held = self._grow(self._on_new_field(held))
+            if len(held.gp.kernel.terms) == count:
+                break
+            if count + 1 < thresholds.MOST_TERMS:
+                held = self._climb(held, steps, [_every(held.gp)])
+        return self._prune(self._climb(held, _EITHER) if len(held.gp.kernel.terms) > 1 else held)
 
-    def _finished(self, held: Outcome) -> Process:
-        held = self._prune(held)
-        held = self._silence(held) if self.prefer_noise else held
-        if self.choose_families or len(self.terms) > 1:
-            self.multistart.run.candidates = self._candidates(held)
-        return held.gp
-
-    def _begin(self, firsts: Sequence[Outcome]) -> tuple[Outcome, bool]:
-        """Choose between one term and two, with their families. Also say whether another term is worth a try.
-
-        The choices are tangled: one rough term can pass for two smooth ones, and several smooth ones for
-        a term that is rough on one axis alone.
-        """
-        neighbours = [_shifted(firsts[0].gp, _every(firsts[0].gp), step) for step in (1, -1)]
-        uniform = self._hold(firsts)
-        uniform = self._hold([uniform, *self.multistart.all(neighbours, rival=uniform.value)])
-        mixed = uniform if len(_every(uniform.gp)) == 1 else self._climb(uniform, _each(uniform.gp))
-        if self.terms[-1] == 1:
-            return mixed, False
-        pair = self._grow(uniform, uniform)
-        if pair is uniform and _is_roughest(uniform.gp):
-            pair = self._grow(firsts[0], uniform)
-        if pair is not uniform:
-            pair = self._climb(pair, [_every(pair.gp)])
-            if mixed is not uniform:
-                pair = self._hold([pair, *self.multistart.all([_like(pair.gp, mixed.gp)], rival=pair.value)])
-        held = self._hold([pair] if self.terms[0] > 1 else [mixed, pair])
-        return held, held is not uniform
-
-    def _grow(self, base: Outcome, held: Outcome) -> Outcome:
-        """Return the best model with a term more than ``base``, or ``held`` if an optional term does not pay."""
-        objective, is_optional = self.multistart.objective, len(base.gp.kernel.terms) >= self.terms[0]
+    def _grow(self, held: Outcome) -> Outcome:
+        """Return the best model with a term more, or ``held`` if an optional term does not pay."""
+        objective, is_optional = self.multistart.objective, len(held.gp.kernel.terms) >= self.terms[0]
         if is_optional and self.multistart.is_late:
             self.multistart.run.was_hurried = True
             return held
-        groups = [splits(base.gp, objective), seasonal(base.gp, objective, self.cycles)]
+        groups = [splits(held.gp, objective), seasonal(held.gp, objective, self.cycles)]
         grown = [self.multistart.best(group) for group in groups if group]
         return self._hold([held, *grown] if is_optional else grown)
 
@@ -134,9 +127,9 @@ class Selection:
         self.multistart.hold(best)
         return best
 
-    def _climb(self, held: Outcome, groups: Sequence[Slots]) -> Outcome:
-        """Move each group of kernels to a smoother or a rougher family, for as long as that pays."""
-        moves = [(slots, step) for slots in groups for step in (1, -1)]
+    def _climb(self, held: Outcome, steps: Sequence[int], groups: Sequence[Slots] = ()) -> Outcome:
+        """Move groups of kernels to smoother or rougher families, for as long as that pays."""
+        moves = [(slots, step) for slots in groups or _each(held.gp) for step in steps if self.choose_families]
         while moves := [move for move in moves if _shifted(held.gp, *move) != held.gp]:
             # A change of family costs no parameter, but should still be worth one. A completed field asks as much.
             rival = held.value - (0.0 if self.completion else self._penalty(1))
@@ -205,10 +198,6 @@ def _is_level(term: Separable) -> bool:
     return Constant() in term.kernels
 
 
-def _is_roughest(gp: Process) -> bool:
-    return any(isinstance(member, Matern12) for member in gp.kernel.terms[0].kernels)
-
-
 def _every(gp: Process) -> Slots:
     return frozenset((r, k) for r, term in enumerate(gp.kernel.terms) for k in range(len(term.kernels)))
 
@@ -230,15 +219,6 @@ def _shifted(gp: Process, slots: Slots, step: int) -> Process:
         for r, term in enumerate(gp.kernel.terms)
     ]
     return with_terms(gp, terms)
-
-
-def _like(gp: Process, model: Process) -> Process:
-    """Return a process with another's family on each axis."""
-    ranks = {family: rank for rank, family in enumerate(FAMILIES)}
-    ours, theirs = ([ranks.get(type(m.factors[-1]), 0) for m in each.kernel.terms[0].kernels] for each in (gp, model))
-    for slots, old, new in zip(_each(gp), ours, theirs, strict=True):
-        gp = _shifted(gp, slots, new - old)
-    return gp
 
 
 def _moved(member: AxisKernel, step: int) -> AxisKernel:

@@ -44,19 +44,23 @@ def reach_of(parameter: Parameter, gp: Process, objective: Objective) -> Extent:
     return objective.scales.reach(parameter.member, objective.problem.bind(gp))
 
 
-def splits(gp: Process, objective: Objective) -> list[Process]:
-    """Return processes with one more term, a weak copy of another.
+def paired(guesses: Sequence[Process]) -> Process:
+    """Return a fine and a broad one-term guess as one process, in which the broad term has most of the variance."""
+    fine, broad = (gp.kernel.terms[0] for gp in guesses)
+    return with_terms(guesses[0], [with_members(fine, fine.kernels, fine.amplitude / 3), broad])
 
-    It is shorter, on all axes or on one, while the original grows longer; or it is longer on all axes.
+
+def splits(gp: Process, objective: Objective) -> list[Process]:
+    """Return processes with one more term: a weak copy of another, shorter while the original grows longer.
+
+    That is on all axes; and on each alone, until there are terms enough for every axis to have its own.
     """
-    terms = gp.kernel.terms
-    shortest = min(range(len(terms)), key=lambda r: sum(math.log(p.value) for p in free_lengths(gp, objective, r)))
-    ranked = []
+    terms, ranked = gp.kernel.terms, []
     for r, term in enumerate(terms):
         grown = with_terms(gp, [*terms, with_members(term, term.kernels, thresholds.SPLIT_AMPLITUDE * term.amplitude)])
         old, new = free_lengths(grown, objective, r), free_lengths(grown, objective, len(terms))
         axes = sorted({p.axis for p in new if p.axis is not None})
-        moves = [(axes, thresholds.SPLIT_ALL)] + [([d], thresholds.SPLIT_ONE) for d in axes if len(axes) > 1]
+        moves = [(axes, thresholds.SPLIT_ALL)] + [([d], thresholds.SPLIT_ONE) for d in axes if len(axes) > len(terms)]
         for k, (moved, factor) in enumerate(moves):
             values = {p.name: p.value * factor for p in old if p.axis in moved}
             for p in new:
@@ -64,9 +68,7 @@ def splits(gp: Process, objective: Objective) -> list[Process]:
                 values[p.name] = max(shortened, objective.scales.shortest[p.axis or 0])
             # Where there are too many, keep every split on all axes, and give the terms different single axes.
             ranked.append((k and 1 + (k + r) % len(axes), grown.with_parameters(values)))
-        if r == shortest and new:
-            ranked.append((0, grown.with_parameters({p.name: p.value * thresholds.SPLIT_BROAD for p in new})))
-    return [start for _, start in sorted(ranked, key=lambda pair: pair[0])][: thresholds.MOST_SPLITS[len(terms) > 2]]
+    return [start for _, start in sorted(ranked, key=lambda pair: pair[0])][: thresholds.MOST_SPLITS]
 
 
 def patterned(pair: Process, objective: Objective) -> list[Process]:

@@ -4,11 +4,9 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 from ttgp.inference.problem import Problem
 from ttgp.kernels import Matern32, SquaredExponential
-from ttgp.model.fields.chunked import is_chunked
 from ttgp.model.process import Process
 from ttgp.training import thresholds
 from ttgp.training.imputation import Imputer
@@ -22,7 +20,7 @@ from ttgp.training.search.maps import along_major_axes, on_maps
 from ttgp.training.search.multistart import MultiStart
 from ttgp.training.search.records import is_record, search_record
 from ttgp.training.search.selection import Selection
-from ttgp.training.search.starts import patterned, with_members, with_terms
+from ttgp.training.search.starts import paired, patterned
 from ttgp.training.search.subgrid import subgrid
 from ttgp.training.stages import (
     is_for_bases,
@@ -55,32 +53,35 @@ def search(
         families = [SquaredExponential] * order
         typical = [length or guess for length, guess in zip(spectrum.lengthscales, guesses[1][0], strict=True)]
         guesses = [(typical, max(math.sqrt(spectrum.noise_variance), scales.spread / 30))]
-    choices: list[Sequence[Any]] = [families] if families else [[Matern32] * order, [SquaredExponential] * order]
+    kernels = [
+        one_term(problem, families or [Matern32] * order, lengths, scales.size, is_named=is_named)
+        for lengths, _ in guesses
+    ]
     starts = [
-        [
-            replace(
-                template,
-                kernel=one_term(problem, choice, lengths, scales.size, is_named=is_named),
-                noise_std=noise_std or noise,
-            )
-            for lengths, noise in guesses
-        ]
-        for choice in choices
+        replace(template, kernel=k, noise_std=noise_std or noise)
+        for k, (_, noise) in zip(kernels, guesses, strict=True)
     ]
     cycles = find_cycles(problem, scales) if families is None and not constraints.tell_terms_apart else []
     if cycles:
         shapes = {"*.factor0.lengthscale": (None, thresholds.SMOOTHEST_CYCLE), **constraints.bounds}
         constraints = replace(constraints, fixed={**constraints.fixed, "*.factor0.period": None}, bounds=shapes)
     objective = Objective(problem, constraints, scales, problem.data.count)
-    leave_time_to_solve(run, starts[0][0])
+    leave_time_to_solve(run, starts[0])
     select = partial(Selection, terms=counts, choose_families=families is None, cycles=cycles, prefer_noise=True)
-    if len(counts) > 1 and not is_named and is_record(problem, starts[0][0]):
-        return objective, search_record(run, objective, starts[0][0], cycles, select)
+    if len(counts) > 1 and not is_named and is_record(problem, starts[0]):
+        return objective, search_record(run, objective, starts[0], cycles, select)
     if not problem.data.is_regular or problem.has_long_axis:
-        return objective, _search_with_gaps(run, objective, sample, starts[0], select, maps=families is None)
+        return objective, _search_with_gaps(run, objective, sample, starts, select, maps=families is None)
     # The sample of chunked data is one block, which misses its broad scales, and its projection is as cheap.
-    searched = objective if spectrum and is_chunked(problem.data.values) else objective.on(sample)
-    return objective, objective.resolvable(select(MultiStart(searched, run)).choose(starts))
+    searched = objective if spectrum and problem.data.field.is_lazy else objective.on(sample)
+    selection = select(MultiStart(searched, run))
+    gp = selection.conclude(selection.choose(starts))
+    is_small = families is None and problem.data.count <= thresholds.SMALL_GRID
+    if is_small and (rivals := on_maps(paired(starts), objective)):
+        selection = select(MultiStart(objective.on_regressions(gp, thresholds.SEARCH_CELLS), run))
+        if winner := selection.challenge(gp, rivals):
+            gp = along_major_axes(selection.conclude(winner))
+    return objective, objective.resolvable(gp)
 
 
 def _search_with_gaps(
@@ -96,13 +97,12 @@ def _search_with_gaps(
 
     A pilot settles which. It has a fine and a broad term if it may: one alone misjudges both form and neighbours.
     """
-    fine, broad = (gp.kernel.terms[0] for gp in guesses)
-    pair = with_terms(guesses[0], [with_members(fine, fine.kernels, fine.amplitude / 3), broad])
+    pair = paired(guesses)
     selection = select(MultiStart(objective.on_regressions(pair, thresholds.SEARCH_CELLS), run))
     pilot = selection.multistart.best(guesses if selection.terms[-1] == 1 else [pair, *patterned(pair, objective)])
     selection.multistart.hold(pilot)
     if selection.multistart.is_late:
-        return selection.extend([pilot.gp])
+        return selection.conclude(selection.extend([pilot.gp]))
     suits_bases = is_for_bases(objective.problem, pilot.gp)
     is_screened = not suits_bases or screens(objective.problem, pilot.gp)
     starts = [pilot.gp, *(on_maps(pilot.gp, objective) if maps and is_screened else ())]
@@ -110,10 +110,11 @@ def _search_with_gaps(
         selection.multistart = MultiStart(objective.on_regressions(pilot.gp, thresholds.SEARCH_CELLS), run)
         best = selection.best_of(starts)
         if not suits_bases or objective.problem.bind(best.gp).has_maps:
-            return along_major_axes(selection.extend([best.gp]))
+            return along_major_axes(selection.conclude(selection.extend([best.gp])))
     imputer = Imputer(sample, pilot.gp)
 
     def completion(gp: Process) -> MultiStart:
         return MultiStart(objective.on(imputer.completed(gp)), run)
 
-    return objective.resolvable(select(completion(pilot.gp), completion=completion).extend([pilot.gp]))
+    selection = select(completion(pilot.gp), completion=completion)
+    return objective.resolvable(selection.conclude(selection.extend([pilot.gp])))
