@@ -4,6 +4,7 @@ Run all with ``python tests/benchmarks/bench_training.py``, or name some of its 
 """
 
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ import ttgp
 from support.fields import sample_data
 from support.measure import peak_memory, row, timed
 from support.paper import process
-from ttgp.kernels import Matern32
+from ttgp.kernels import Isotropic, Matern32
 from ttgp.schedulers import open_scheduler
 
 
@@ -36,13 +37,9 @@ def standardised(posterior, field):
 def whole_field():
     field = a1b()
     posterior, seconds = timed(lambda: ttgp.fit(field, terms=3, kernel="matern32"))
-    row("A1B, three Matérn 3/2 terms: seconds", seconds, "≤ 25", seconds <= 25)
+    row("A1B, three Matérn 3/2 terms: seconds", seconds, "≤ 3.5", seconds <= 3.5)
     row("  peak memory, GB", peak_memory() / 1e9, "≤ 1", peak_memory() <= 1e9)
     row("  standardised NLL", f"{standardised(posterior, field):.0f} ± {posterior.likelihood.stderr:.1f}")
-    chosen, longer = timed(lambda: ttgp.fit(field))
-    row("A1B, no options: time over that", longer / seconds, "≤ 3", longer <= 3 * seconds)
-    row("  standardised NLL", f"{standardised(chosen, field):.0f} ± {chosen.likelihood.stderr:.1f}")
-    print("  " + next(candidate.description for candidate in chosen.report.candidates if candidate.chosen))
 
 
 def denoising():
@@ -57,29 +54,52 @@ def denoising():
     row("  its level, found over true", found, "within 3%", abs(found - 1) <= 0.03)
 
 
+def real_fields():
+    """Complete fields of iris-sample-data, with a map on their last two axes."""
+    heights = sample_data("hybrid_height.nc", "air_potential_temperature")
+    return {
+        "A1B": a1b(),
+        "A1B, 60 years": a1b()[:60],
+        "A1B, 4 years": a1b()[:4],
+        "E1, one year": sample_data("E1_north_america.nc", "air_temperature")[100],
+        "OSTIA, the Pacific": sample_data("ostia_monthly.nc", "surface_temperature")[:, :17, 212:317],
+        "potential temperature": heights[:, :99, :99],
+        "terrain": heights.surface_altitude[:99, :99].reset_coords(drop=True).astype(float),
+        "pressure": sample_data("rotated_pole.nc", "air_pressure_at_sea_level")[:21, :35],
+        "cloud tops": sample_data("toa_brightness_stereographic.nc", "data")[60:159, 60:199],
+        "electron density": sample_data("space_weather.nc", "Ne"),
+        "electron content": sample_data("space_weather.nc", "TEC"),
+    }
+
+
 def regridding():
-    for years in (60, 240):
-        field = a1b()[:years]
-        coarse, wanted = field[:, ::2, ::2], field[:, 1::2, 1::2]
-        old, new = ((part.latitude.values, part.longitude.values) for part in (coarse, wanted))
-        spline = np.array([RectBivariateSpline(*old, year)(*new) for year in coarse.values])
+    for name, field in real_fields().items():
+        field = field.sortby(dims := list(field.dims[-2:]))
+        coarse, wanted = field[..., ::2, ::2], field[..., 1::2, 1::2]
+        old, new = ([part[dim].values for dim in dims] for part in (coarse, wanted))
+        maps = coarse.values.reshape(-1, *coarse.shape[-2:])
+        spline = np.reshape([RectBivariateSpline(*old, each)(*new) for each in maps], wanted.shape)
         posterior, seconds = timed(lambda coarse=coarse: ttgp.fit(coarse))
-        mean = posterior.predict({"latitude": new[0], "longitude": new[1]}).mean
+        mean = posterior.predict(dict(zip(dims, new, strict=True))).mean
         ratio = rms(mean.values - wanted.values) / rms(spline - wanted.values)
-        row(f"Regridding {years} years: error over a cubic spline's", ratio, "≤ 1", ratio <= 1)
-        three = timed(lambda coarse=coarse: ttgp.fit(coarse, terms=3, kernel="matern32"))[1]
-        row(f"  time ({seconds:.1f} s) over a three-term fit's", seconds / three, "≤ 3", seconds <= 3 * three)
+        row(f"Regridding {name} ({seconds:.1f} s): over a cubic spline", ratio, "≤ 1", ratio <= 1)
 
 
-def profiles():
+def choosing():
     theta = sample_data("atlantic_profiles.nc", "theta")
     both = xr.Dataset({"theta": theta, "salinity": sample_data("atlantic_profiles.nc", "salinity")})
-    for name, y in (("theta", theta), ("theta and salinity", both)):
-        seconds, three = (
-            timed(lambda y=y: ttgp.fit(y))[1],
-            timed(lambda y=y: ttgp.fit(y, terms=3, kernel="matern32"))[1],
+    fields = {"A1B": a1b(), "A1B, coarse": a1b()[:, ::2, ::2], "A1B, coarse, 60 years": a1b()[:60, ::2, ::2]}
+    for name, y in (fields | {"Atlantic theta": theta, "Atlantic theta and salinity": both}).items():
+        chosen, seconds = timed(lambda y=y: ttgp.fit(y))
+        terms = chosen.gp.kernel.terms
+        families = [type(member) for member in terms[0].kernels if isinstance(member, Isotropic)]
+        named = timed(partial(ttgp.fit, y, terms=len(terms), kernel=families))[1]
+        row(
+            f"{name}, no options ({seconds:.1f} s): over its model named",
+            seconds / named,
+            "≤ 2.5",
+            seconds <= 2.5 * named,
         )
-        row(f"Atlantic {name} ({seconds:.1f} s): over three terms", seconds / three, "≤ 3", seconds <= 3 * three)
 
 
 def executors():
@@ -106,7 +126,7 @@ def optimizers():
 
 
 def main(names=()):
-    parts = whole_field, denoising, regridding, profiles, executors, optimizers
+    parts = whole_field, denoising, regridding, choosing, executors, optimizers
     for part in parts:
         if not names or part.__name__ in names:
             part()

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from support.smooth import covariance_of, expand, smooth_field, smooth_kernel, unit_axes
+from ttgp.backend import backend_of
 from ttgp.kernels import Linear, Matern32, Periodic, Separable, SquaredExponential
+from ttgp.model.fields.kinds import field_of
 from ttgp.operators.compression import projection as compression_projection
 from ttgp.operators.compression.projection import project
 from ttgp.operators.compression.ranges import axis_ranges, basis_sizes
@@ -82,9 +84,13 @@ def test_waves_span_smooth_kernels_on_uneven_axes():
     assert all(axis.is_within(basis) for axis, basis in zip(ranges, bases, strict=True))
 
 
+def spectrum_of(values, axes):
+    return estimate_spectrum(field_of(values), axes, backend_of(values))
+
+
 def test_survey_finds_the_noise_and_brackets_the_length_scales():
     axes = unit_axes(300, 260)
-    found = estimate_spectrum(smooth_field([(1.0, 0.05, 0.3)], axes, 0.1)[0] + 7, axes)
+    found = spectrum_of(smooth_field([(1.0, 0.05, 0.3)], axes, 0.1)[0] + 7, axes)
     assert found.noise_variance == pytest.approx(0.01, rel=0.03)
     for shortest, typical, scale in zip(found.shortest, found.lengthscales, (0.05, 0.3), strict=True):
         assert scale / 2.5 < shortest < scale
@@ -94,5 +100,5 @@ def test_survey_finds_the_noise_and_brackets_the_length_scales():
 def test_survey_declines_a_field_with_fast_waves():
     axes = unit_axes(300, 260)
     y = smooth_field([(1.0, 0.2, 0.3)], axes, 0.1)[0]
-    assert estimate_spectrum(y + smooth_field([(0.3, 0.004, 0.3)], axes, 0.0)[0], axes) is None
-    assert estimate_spectrum(y + 0.3 * (-1.0) ** np.add.outer(np.arange(300), np.arange(260)), axes) is None
+    assert spectrum_of(y + smooth_field([(0.3, 0.004, 0.3)], axes, 0.0)[0], axes) is None
+    assert spectrum_of(y + 0.3 * (-1.0) ** np.add.outer(np.arange(300), np.arange(260)), axes) is None

@@ -5,10 +5,11 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.interpolate import RectBivariateSpline
 
 import ttgp
-from support.fields import draw_on_grid
-from ttgp.kernels import Matern12, Matern32, Matern52, Periodic, Separable, SquaredExponential
+from support.fields import draw_on_grid, sample_data
+from ttgp.kernels import Anisotropic, Matern12, Matern32, Matern52, Periodic, Separable, SquaredExponential
 
 
 def unit_axes(*shape):
@@ -51,6 +52,23 @@ def test_the_terms_and_family_of_a_draw_are_found(gaps):
 def test_each_axis_gets_its_own_family():
     truth = ttgp.GaussianProcess(Separable([Matern12(0.5), SquaredExponential(0.2)]), 0.01)
     assert families(ttgp.fit(draw_on_grid(truth, AXES)[1], AXES)) == [Matern12, SquaredExponential]
+
+
+def test_a_small_complete_map_gets_a_turned_kernel_and_beats_a_spline():
+    fine, coarse = np.arange(27.0), np.arange(0.0, 27, 2)
+    sites = np.stack(np.meshgrid(fine, fine, indexing="ij"), axis=-1).reshape(-1, 2)
+    matrix = Anisotropic(Matern32(10.0), 0.3, 45).matrix(sites, sites)
+    field = (np.linalg.cholesky(matrix) @ noise(len(sites), 1.0)).reshape(27, 27)
+    posterior, between = ttgp.fit(field[::2, ::2], [coarse, coarse]), fine[1::2]
+    assert posterior.gp.kernel.terms[0].kernels[0].angle == pytest.approx(45, abs=8)
+    spline = RectBivariateSpline(coarse, coarse, field[::2, ::2])(between, between)
+    assert rms(posterior.predict([between, between]).mean - field[1::2, 1::2]) < 0.8 * rms(spline - field[1::2, 1::2])
+
+
+def test_a_pattern_with_weather_is_not_taken_for_a_rough_field():
+    """Matérn 1/2 predicts between the cells as linear interpolation does, but suits too few terms better."""
+    years = sample_data("A1B_north_america.nc", "air_temperature")[:4, ::2, ::2]
+    assert Matern12 not in families(ttgp.fit(years))[1:]
 
 
 def test_two_smooth_terms_are_not_taken_for_one_rough_one():

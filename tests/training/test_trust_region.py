@@ -59,7 +59,7 @@ def test_a_wall_of_failures_is_approached_and_reported():
 
 def test_a_rival_out_of_reach_ends_the_descent_early():
     _, stop, tried = descend(valley, [-1.2, 1.0], rival=-1e6)
-    assert (stop, len(tried)) == (Stop.BEHIND, 2)
+    assert (stop, len(tried)) == (Stop.BEHIND, 3)
 
 
 def test_a_biased_gradient_does_not_walk_up_a_ridge():

@@ -16,7 +16,7 @@ from ttgp.model.measurement.transform import Transform, parse_transform
 from ttgp.model.process import Process
 from ttgp.training.optimise.constraints import Constraints
 from ttgp.training.run import Run
-from ttgp.training.stages import conditioned, train_from
+from ttgp.training.stages import conditioned, starting_point, train
 
 
 @dataclass(frozen=True)
@@ -204,4 +204,4 @@ class GaussianProcess(Process):
         run = Run(problem, optimizer, max_evaluations, progress, max_seconds)
         constraints = Constraints.parse(fixed, bounds, priors)
         with watched(run):
-            return Posterior(*conditioned(run, *train_from(run, self, constraints)))
+            return Posterior(*conditioned(run, *train(run, *starting_point(run, self, constraints))))

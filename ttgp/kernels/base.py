@@ -53,7 +53,7 @@ class AxisKernel(ABC):
         """Return the (n, m) covariances between points ``x`` of shape (n, k) and ``z`` of shape (m, k)."""
 
     def diagonal(self, x: HostArray) -> HostArray:
-        """Return the variances at ``x``, shape (n,)."""
+        """Return the (n,) variances at points ``x`` of shape (n, k)."""
         return self.entries(x, x, *[np.arange(len(x))] * 2)
 
     def entries(self, x: HostArray, z: HostArray, rows: Indices, columns: Indices) -> HostArray:
@@ -73,7 +73,7 @@ class AxisKernel(ABC):
         return x
 
     def derivatives(self, x: HostArray) -> dict[str, HostArray]:
-        """Return the derivative of ``matrix(x, x)`` in the logarithm of each parameter; by default numerically."""
+        """Return the (n, n) derivative of ``matrix(x, x)`` in each parameter's logarithm; by default numerically."""
 
         def difference(name: str, value: float, step: float) -> HostArray:
             up, down = (self.with_parameters({name: value * math.exp(s)}).matrix(x, x) for s in (step, -step))
@@ -90,12 +90,12 @@ class AxisKernel(ABC):
         return {name: getattr(self, name) for name in self._parameter_fields()}
 
     def with_parameters(self, values: Mapping[str, float]) -> Self:
-        """Return a copy with some parameters replaced."""
+        """Return a copy with the parameters that ``values`` names replaced."""
         check_names(values, self.parameters, "values")
         return type(self)(**{**self.options(), **values})
 
     def kind(self, name: str) -> Kind:
-        """Return what the named parameter measures."""
+        """Return what the parameter called ``name`` measures."""
         return self.kinds.get(name, "shape")
 
     def options(self) -> dict[str, Any]:
@@ -142,7 +142,12 @@ class Stationary(AxisKernel):
 
 @dataclass(frozen=True, repr=False)
 class Product(AxisKernel):
-    """The product of kernels on one axis, written ``a * b``. Parameters are named ``factor0.lengthscale`` and so on."""
+    """The product of kernels on one axis, written ``a * b``. Parameters are named ``factor0.lengthscale`` and so on.
+
+    Parameters
+    ----------
+    kernels : tuple of AxisKernel
+    """
 
     kernels: tuple[AxisKernel, ...]
 

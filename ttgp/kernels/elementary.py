@@ -17,7 +17,12 @@ from ttgp.protocols import HostArray
 class Linear(AxisKernel):
     """``offset² + (x - origin)·(z - origin)``: straight lines, which without an offset pass through zero at ``origin``.
 
-    ``offset`` is a parameter if given. ``origin`` is a setting; on a date axis it counts days from the first date.
+    Parameters
+    ----------
+    offset : float, optional
+        Trained if it is given.
+    origin : float
+        Never trained. On a date axis it counts days from the first date.
     """
 
     offset: float | None = None

@@ -38,7 +38,7 @@ class Isotropic(Stationary):
 
     @abstractmethod
     def profile(self, distance: HostArray) -> HostArray:
-        """Return the covariance at each distance."""
+        """Return the covariance at each ``distance``, in an array of the same shape."""
 
     def matrix(self, x: HostArray, z: HostArray) -> HostArray:
         return self.profile(distances(x, z))
@@ -56,7 +56,13 @@ class Isotropic(Stationary):
 
 @dataclass(frozen=True)
 class SquaredExponential(Isotropic):
-    """``exp(-r² / 2)``, with r the distance over ``lengthscale``. Infinitely smooth."""
+    """``exp(-r² / 2)``, with r the distance over ``lengthscale``. Infinitely smooth.
+
+    Parameters
+    ----------
+    lengthscale : float
+        In the axis's units, or days on a date axis.
+    """
 
     lengthscale: float = 1.0
 
@@ -70,7 +76,13 @@ class SquaredExponential(Isotropic):
 
 @dataclass(frozen=True)
 class Matern12(Isotropic):
-    """``exp(-r)``, with r the distance over ``lengthscale``. Continuous, but rough."""
+    """``exp(-r)``, with r the distance over ``lengthscale``. Continuous, but rough.
+
+    Parameters
+    ----------
+    lengthscale : float
+        In the axis's units, or days on a date axis.
+    """
 
     lengthscale: float = 1.0
 
@@ -84,7 +96,13 @@ class Matern12(Isotropic):
 
 @dataclass(frozen=True)
 class Matern32(Isotropic):
-    """``(1 + s) exp(-s)``, with s √3 times the distance over ``lengthscale``. Once differentiable."""
+    """``(1 + s) exp(-s)``, with s √3 times the distance over ``lengthscale``. Once differentiable.
+
+    Parameters
+    ----------
+    lengthscale : float
+        In the axis's units, or days on a date axis.
+    """
 
     lengthscale: float = 1.0
 
@@ -99,7 +117,13 @@ class Matern32(Isotropic):
 
 @dataclass(frozen=True)
 class Matern52(Isotropic):
-    """``(1 + s + s²/3) exp(-s)``, with s √5 times the distance over ``lengthscale``. Twice differentiable."""
+    """``(1 + s + s²/3) exp(-s)``, with s √5 times the distance over ``lengthscale``. Twice differentiable.
+
+    Parameters
+    ----------
+    lengthscale : float
+        In the axis's units, or days on a date axis.
+    """
 
     lengthscale: float = 1.0
 
@@ -114,7 +138,15 @@ class Matern52(Isotropic):
 
 @dataclass(frozen=True)
 class RationalQuadratic(Isotropic):
-    """``(1 + r² / (2 alpha))^-alpha``, with r the distance over ``lengthscale``. A mixture of length scales."""
+    """``(1 + r² / (2 alpha))^-alpha``, with r the distance over ``lengthscale``. A mixture of length scales.
+
+    Parameters
+    ----------
+    lengthscale : float
+        In the axis's units, or days on a date axis.
+    alpha : float
+        The smaller it is, the wider the mixture. Large values give the squared exponential.
+    """
 
     lengthscale: float = 1.0
     alpha: float = 1.0

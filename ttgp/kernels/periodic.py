@@ -22,7 +22,15 @@ def _phases(x: HostArray, z: HostArray, period: float) -> HostArray:
 
 @dataclass(frozen=True)
 class Periodic(Stationary):
-    """``exp(-2 sin²(π d / period) / lengthscale²)`` at distance d. Here ``lengthscale`` is a pure number."""
+    """``exp(-2 sin²(π d / period) / lengthscale²)`` at distance d.
+
+    Parameters
+    ----------
+    lengthscale : float
+        A pure number. Above about 2 the cycle is a sine wave, and a smaller one gives it finer detail.
+    period : float
+        In the axis's units, or days on a date axis.
+    """
 
     lengthscale: float = 1.0
     period: float = 1.0
@@ -50,7 +58,13 @@ class Periodic(Stationary):
 
 @dataclass(frozen=True)
 class Cosine(Stationary):
-    """``cos(2π d / period)`` at distance d: one sine wave of unknown size and phase."""
+    """``cos(2π d / period)`` at distance d: one sine wave of unknown size and phase.
+
+    Parameters
+    ----------
+    period : float
+        In the axis's units, or days on a date axis.
+    """
 
     period: float = 1.0
 

@@ -32,7 +32,7 @@ class Kernel(ABC):
         return values
 
     def with_parameters(self, values: Mapping[str, float]) -> "Kernel":
-        """Return a copy with some parameters replaced."""
+        """Return a copy with the parameters that ``values`` names replaced."""
         check_names(values, self.parameters, "values")
         checked = {name: positive(value, name) for name, value in values.items()}
         terms = [term._updated(checked, f"term{r}.") for r, term in enumerate(self.terms)]

@@ -18,7 +18,6 @@ from ttgp.training.learning.factors import learn_factors
 from ttgp.training.learning.measurement import Measurement, Wishes
 from ttgp.training.objective import Objective
 from ttgp.training.optimise.constraints import Constraints
-from ttgp.training.optimise.trust_region import Stop
 from ttgp.training.run import Run
 from ttgp.training.scales import measure
 from ttgp.training.search.first_term import Family, first_guesses, one_term
@@ -26,13 +25,7 @@ from ttgp.training.search.multistart import MultiStart
 from ttgp.training.search.starts import with_terms
 from ttgp.training.search.strategy import names_parameters, search
 from ttgp.training.search.subgrid import subgrid
-from ttgp.training.stages import (
-    Fitted,
-    Trained,
-    conditioned,
-    finish,
-    train_from,
-)
+from ttgp.training.stages import Fitted, conditioned, starting_point, train
 
 
 def fit_automatically(
@@ -69,41 +62,28 @@ def fit_automatically(
         return replace(gp, output_scales=run.problem.output_scales)
 
     if is_given:
-        gp, stop = train_from(run, template if noise_std else _with_guessed_noise(template, problem), constraints)
-        gp, stop = (gp, stop) if pilot is None else train_from(run, remeasured(gp), constraints)
+        gp = template if noise_std else _with_guessed_noise(template, problem)
+        gp, stop = train(run, *starting_point(run, gp, constraints))
+        gp, stop = (gp, stop) if pilot is None else train(run, *starting_point(run, remeasured(gp), constraints))
     else:
         objective, gp = search(run, template, constraints, counts, families, noise_std)
-        gp = remeasured(gp)
-        gp, stop = _trained(
-            run,
-            replace(objective, problem=run.problem),
-            gp,
-            constraints,
-            ordered=families is None,
-            may_grow=terms is None,
-        )
+        gp, learned = remeasured(gp), None
+        objective = replace(objective, problem=run.problem)
+        if not names_parameters(None, constraints):
+            learned, stop = learn_factors(run, objective, gp, ordered=families is None, may_grow=terms is None)
+        gp = learned or gp
+        if not constraints.tell_terms_apart:
+            gp = with_terms(gp, sorted(gp.kernel.terms, key=lambda term: -term.amplitude))
+        if learned is None:  # factors would add little
+            gp, stop = train(run, objective, gp)
+        else:
+            run.space = objective.space(gp)
     source, report = conditioned(run, gp, stop)
     if time.time() >= run.deadline:
         return source, report
     return source, replace(
         report, notes=tuple(filter(None, [advice(source, tried_transforms=wishes.transforms is not None)]))
     )
-
-
-def _trained(
-    run: Run, objective: Objective, gp: Process, constraints: Constraints, *, ordered: bool, may_grow: bool
-) -> Trained:
-    """Learn the chosen model's factors, or where that would add little train its parameters alone."""
-    learned, stop = None, Stop.LEARNED
-    if not names_parameters(None, constraints):
-        learned, stop = learn_factors(run, objective, gp, ordered=ordered, may_grow=may_grow)
-    gp = learned or gp
-    if not constraints.tell_terms_apart:
-        gp = with_terms(gp, sorted(gp.kernel.terms, key=lambda term: -term.amplitude))
-    if learned is None:
-        return finish(run, objective, gp)
-    run.space = objective.space(gp)
-    return gp, stop
 
 
 def _pilot(run: Run, template: Process, problem: Problem, earlier: Process | None) -> Process:

@@ -63,6 +63,12 @@ class FitReport:
         Why training stopped.
     converged : bool
         Whether it stopped because nothing worthwhile was left to gain.
+    optimizer : str
+        As it was chosen.
+    seconds : float
+        By the clock, for the whole fit.
+    interrupted : bool
+        Whether Ctrl-C ended it.
     evaluations : int
         The likelihood evaluations spent on training the chosen model; ``max_evaluations`` limits these.
     search_evaluations : int

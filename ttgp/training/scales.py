@@ -7,18 +7,16 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ttgp.backend import backend_of
-from ttgp.engines.base import EXPANDABLE_CELLS
 from ttgp.inference.problem import Problem
 from ttgp.kernels import SquaredExponential, Stations
 from ttgp.kernels.factors import Domain
 from ttgp.kernels.warped import plain
 from ttgp.model.assembly import GridKernel, Member, Parameter
-from ttgp.model.fields.chunked import is_chunked
+from ttgp.model.fields.base import EXPANDABLE_CELLS
 from ttgp.model.process import Process
 from ttgp.protocols import Array, HostArray
 from ttgp.training import thresholds
 from ttgp.training.search.spectrum import Spectrum, estimate_spectrum
-from ttgp.tt import TensorTrain
 from ttgp.whitening.neighbours.ordering import spaced
 
 _MEASURED_SITES = 20_000  # whose nearest neighbours stand for those of any number
@@ -133,7 +131,7 @@ def measure(problem: Problem, sample: Problem, gp: Process) -> Scales:
 def _noise_floor(problem: Problem) -> float:
     """Return the least noise, as a share of the spread. The covariance's condition grows with the cells."""
     cells = math.prod(len(x) for x in problem.points)
-    if isinstance(problem.data.values, TensorTrain) and cells > EXPANDABLE_CELLS:
+    if problem.data.form.container == "train" and cells > EXPANDABLE_CELLS:
         return 30 * math.sqrt(np.finfo(float).eps * cells)
     return float(
         np.clip(math.sqrt(problem.backend.eps * cells), thresholds.NOISE_FLOORS[0], thresholds.NOISE_FLOORS[1])
@@ -154,13 +152,13 @@ def _average(field: Array, missing: Array | None, over: tuple[int, ...]) -> Arra
 def spectrum_if_large(problem: Problem) -> Spectrum | None:
     """Describe complete data that is large and smooth enough to be compressed; otherwise return None."""
     data = problem.data
-    if isinstance(data.values, TensorTrain) or data.missing is not None or data.cell_variance is not None:
+    if not (data.field.is_in_memory or data.field.is_lazy) or not data.is_regular:
         return None
     if any(axis.kind == "label" for axis in problem.axes) or not (
-        is_chunked(data.values) or data.count > thresholds.COMPRESSIBLE_CELLS
+        data.field.is_lazy or data.count > thresholds.COMPRESSIBLE_CELLS
     ):
         return None
-    return estimate_spectrum(data.values, [x[:, 0] if x.shape[1] == 1 else x for x in problem.points])
+    return estimate_spectrum(data.field, [x[:, 0] if x.shape[1] == 1 else x for x in problem.points], data.backend)
 
 
 def with_spectrum(scales: Scales, found: Spectrum | None) -> Scales:

@@ -28,8 +28,7 @@ from ttgp.training.report import FitReport
 from ttgp.training.run import Run
 from ttgp.training.scales import measure, spectrum_if_large, with_spectrum
 from ttgp.training.search.multistart import MultiStart
-from ttgp.training.search.selection import Selection
-from ttgp.training.search.starts import apart, are_all_twins, with_terms, within_reach
+from ttgp.training.search.starts import apart, within_reach
 from ttgp.training.search.subgrid import subgrid
 from ttgp.whitening.base import Whitener
 from ttgp.whitening.bases.whitener import BasisWhitener
@@ -41,8 +40,8 @@ Fitted = tuple[Conditioned, FitReport]
 Trained = tuple[Process, Stop]
 
 
-def train_from(run: Run, gp: Process, constraints: Constraints) -> Trained:
-    """Train a process from its present parameters, after moving apart terms that start alike."""
+def starting_point(run: Run, gp: Process, constraints: Constraints) -> tuple[Objective, Process, Process]:
+    """Return what `train` needs to train a given process: its objective, a better start, and the process itself."""
     problem = run.problem
     constraints.check(gp)
     kernel = problem.bind(gp)
@@ -56,8 +55,7 @@ def train_from(run: Run, gp: Process, constraints: Constraints) -> Trained:
     gp = objective.space(gp).gp
     leave_time_to_solve(run, gp)
     searches = run.budget >= thresholds.LEAST_FOR_A_SEARCH and not _is_literal(problem, gp)
-    start = _head_start(run, objective, sample, gp) if searches else gp
-    return finish(run, objective, start, fallback=gp)
+    return objective, _head_start(run, objective, sample, gp) if searches else gp, gp
 
 
 def leave_time_to_solve(run: Run, gp: Process) -> None:
@@ -107,25 +105,12 @@ def _head_start(run: Run, objective: Objective, sample: Problem, gp: Process) ->
         return gp
     quick = objective.on_regressions(gp, thresholds.SEARCH_CELLS) if is_irregular else objective.on(sample)
     multistart = MultiStart(quick if is_sampled else objective, run)
-    if parted and are_all_twins(gp) and objective.constraints.leave_terms_free:
-        leader = _regrown(multistart, gp)
-    else:
-        starts = [gp, *parted, *shortened]
-        outcome = multistart.best(starts, finalists=max(len(parted), 1) + len(shortened) if is_sampled else 1)
-        multistart.hold(outcome)
-        leader = outcome.gp
-    return objective.resolvable(leader) if is_sampled else leader
+    outcome = multistart.best([gp, *parted, *shortened], max(len(parted), 1) + len(shortened) if is_sampled else 1)
+    multistart.hold(outcome)
+    return objective.resolvable(outcome.gp) if is_sampled else outcome.gp
 
 
-def _regrown(multistart: MultiStart, gp: Process) -> Process:
-    """Fit one of several equal terms alone, and add the others one by one, where each explains most."""
-    terms = gp.kernel.terms
-    growth = Selection(multistart, range(len(terms), len(terms) + 1), choose_families=False)
-    first = with_terms(gp, terms[:1])
-    return growth.conclude(growth.extend([first, *within_reach(first, multistart.objective)]))
-
-
-def finish(run: Run, objective: Objective, gp: Process, fallback: Process | None = None) -> Trained:
+def train(run: Run, objective: Objective, gp: Process, fallback: Process | None = None) -> Trained:
     """Train on all the data. Steps on the exact likelihood end no worse than ``fallback``."""
     problem, tolerance = objective.problem, objective.problem.tolerance or default_tolerance(objective.count)
     run.space = objective.space(fallback or gp)
@@ -197,7 +182,7 @@ def _on_regressions(run: Run, objective: Objective, gp: Process, tolerance: floa
 def _on_completed_fields(run: Run, part: Problem, gp: Process, tolerance: float) -> Trained:
     """Descend on completed fields, each drawn under the process that the last one gave."""
     count, imputer = part.data.count, Imputer(part, gp)
-    share, enough = count / math.prod(part.data.values.shape), thresholds.NEAR_OPTIMUM * count
+    share, enough = count / math.prod(part.data.shape), thresholds.NEAR_OPTIMUM * count
     for _ in range(thresholds.IMPUTATIONS):
         gp, complete = _with_enough_noise(run, gp, imputer.completed)
         descent = _descent(run, complete, "screen", run.problem.data.count / complete.data.count)

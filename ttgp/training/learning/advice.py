@@ -8,6 +8,7 @@ from ttgp.inference.conditioned import Conditioned
 from ttgp.inference.problem import Problem
 from ttgp.kernels.lattice import Indices
 from ttgp.model.axes import Axis
+from ttgp.model.process import output_scale
 from ttgp.protocols import HostArray
 from ttgp.training import thresholds
 from ttgp.training.learning.spikes import find_spikes
@@ -19,7 +20,7 @@ _GROUPS, _GROUP_CELLS = 12, 40  # compared along an axis, and the fewest cells t
 def advice(source: Conditioned, *, tried_transforms: bool) -> str | None:
     """Return a note on the first of these: fills below zero, spikes, noise that grows with the values, uneven noise."""
     data = source.problem.data
-    if not data.is_in_memory or data.count > thresholds.COMPRESSIBLE_CELLS:
+    if not data.field.is_in_memory or data.count > thresholds.COMPRESSIBLE_CELLS:
         return None
     try:
         return _first_note(source, "transform=(0, None)" if tried_transforms else 'transform="auto"')
@@ -42,8 +43,8 @@ def _first_note(source: Conditioned, transform: str) -> str | None:
     )
     if not data.marks_outliers and (share := find_spikes(part, residuals).mean()) > thresholds.SPIKY:
         return f"The residuals are heavy-tailed: {share:.1%} of the cells look like spikes. Try outliers=True."
-    levels = observations.at(part.data.values, residuals.cells) - residuals.errors * np.take(
-        gp.output_scales or [1.0], residuals.cells, mode="wrap"
+    levels = observations.at(part.data.values, residuals.cells) - residuals.errors * output_scale(
+        gp.output_scales, residuals.cells
     )
     ratios = {axis.name: _ratio(residuals, groups) for axis, groups in _along_axes(part, residuals.cells)}
     name = max(ratios, key=ratios.__getitem__, default="")
@@ -62,7 +63,7 @@ def _negative_fills(source: Conditioned) -> int:
     points = [np.sort(a.encode(a.values), axis=0) if is_open and a.width == 1 else a.points for a in problem.axes]
     gaps = np.ones(tuple(map(len, points)), dtype=bool)
     own = np.ix_(*(np.isin(x[:, 0], axis.points[:, 0]) for x, axis in zip(points, problem.axes, strict=True)))
-    if gaps[own].shape != tuple(problem.data.values.shape):  # a repeated coordinate has an empty slice
+    if gaps[own].shape != problem.data.shape:  # a repeated coordinate has an empty slice
         return 0
     gaps[own] = False if problem.data.missing is None else backend.to_numpy(problem.data.missing)
     if not gaps.any():
@@ -73,7 +74,7 @@ def _negative_fills(source: Conditioned) -> int:
 
 
 def _along_axes(problem: Problem, cells: Indices) -> list[tuple[Axis, Indices]]:
-    index = np.unravel_index(cells, problem.data.values.shape)
+    index = np.unravel_index(cells, problem.data.shape)
     return [
         (axis, _ranks(i) if problem.geography.is_ordered(d) else i)
         for d, (axis, i) in enumerate(zip(problem.axes, index, strict=True))

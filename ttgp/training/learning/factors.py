@@ -41,7 +41,7 @@ def learn_factors(
         objective, problem=shortened(objective.problem, axes, int(np.clip(cells, *thresholds.LEARNING_CELLS)))
     )
     learned = solved = None
-    dearness = max(1.0, math.prod(part.problem.data.values.shape) / thresholds.LEARNING_CELLS[0])
+    dearness = max(1.0, math.prod(part.problem.data.shape) / thresholds.LEARNING_CELLS[0])
     least, count = math.inf, part.problem.data.count
     rng = np.random.default_rng([part.problem.seed, _STREAM])
     gp = _replaced(gp, {slot: (_blank(gp, slot, part.problem.axes[d]), 1.0) for slot, d in slots.items()})
@@ -86,7 +86,7 @@ def _learnable(problem: Problem, gp: Process, ordered: bool) -> dict[Slot, int]:
                 and 2 < count <= min(thresholds.MOST_LEARNED, cells / thresholds.FEWEST_REPLICATES)
             ):
                 slots[r, k] = d
-    return slots if problem.data.is_in_memory else {}
+    return slots if problem.data.field.is_in_memory else {}
 
 
 def _beside_places(gp: Process, objective: Objective) -> tuple[Process, Objective]:

@@ -25,7 +25,7 @@ def with_levels(problem: Problem, gp: Process, axes: Sequence[int], residuals: R
 
     Their mean square is one, and ``noise_std`` takes up the rest.
     """
-    index = np.unravel_index(residuals.cells, problem.data.values.shape)
+    index = np.unravel_index(residuals.cells, problem.data.shape)
     before = levels_at(gp.noise_levels or {}, problem.geography, problem.points)
     noise = gp.noise_std**2 * math.prod(before[d][index[d]] ** 2 for d in range(len(index)))
     rest = (residuals.variances - noise).clip(0)

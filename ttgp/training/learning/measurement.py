@@ -16,7 +16,7 @@ from ttgp.inference.problem import Problem
 from ttgp.model.data import Data
 from ttgp.model.matching import axis_named
 from ttgp.model.measurement.transform import Transform, parse_transform, plausible
-from ttgp.model.process import Process
+from ttgp.model.process import Process, output_scale
 from ttgp.protocols import Array
 from ttgp.training import thresholds
 from ttgp.training.learning.levels import with_levels
@@ -140,7 +140,7 @@ class Measurement:
 
     def _set_aside(self, gp: Process, spikes: Residuals) -> None:
         data, backend = self._whole.data, self._whole.backend
-        change, is_spike = np.zeros(data.values.shape), np.zeros(data.values.shape, dtype=bool)
+        change, is_spike = np.zeros(data.shape), np.zeros(data.shape, dtype=bool)
         draws = np.random.default_rng([self._whole.seed, _STREAM]).standard_normal(len(spikes.cells))
         change.flat[spikes.cells], is_spike.flat[spikes.cells] = draws * np.sqrt(spikes.variances) - spikes.errors, True
         self._spikes = backend.asarray(is_spike, "bool")
@@ -178,7 +178,7 @@ def _likeliest(problem: Problem, candidates: list[list[Transform]], pilot: Pilot
         sample = sample or SampledRegressions.draw(observations, covariance, thresholds.SEARCH_CELLS)
         cells, z, deviations = sample.prepare(observations, problem.seed).residuals(covariance)
         outputs, y = cells % len(candidates), observations.at(problem.data.values, cells)
-        losses = z**2 / 2 + np.log(math.sqrt(2 * math.pi) * deviations * np.take(gp.output_scales or [1.0], outputs))
+        losses = z**2 / 2 + np.log(math.sqrt(2 * math.pi) * deviations * output_scale(gp.output_scales, outputs))
         if data.transforms:
             lower, upper = np.array([each.bounds for each in data.transforms])[outputs].T
             losses -= np.log(data.each_output(Transform.slope, y, outputs=outputs))

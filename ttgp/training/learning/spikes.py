@@ -20,7 +20,7 @@ _SHUFFLES = 3  # of the suspects over the grid, which show how large a cluster c
 
 def find_spikes(problem: Problem, residuals: Residuals) -> NDArray[np.bool_]:
     """Return which of the residuals' cells are spikes."""
-    z, shape = residuals.standardised, tuple(problem.data.values.shape)
+    z, shape = residuals.standardised, problem.data.shape
     # A model that was fitted with the spikes has taken them for noise, so that most residuals are far too small.
     z = z / (typical := float(np.clip(np.median(residuals.scales), _LEAST_SCALE, 1.0)))
     is_spike = np.abs(z) > thresholds.SPIKE * (residuals.scales / typical).clip(1.0)

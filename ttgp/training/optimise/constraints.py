@@ -128,11 +128,6 @@ class Constraints:
             key != "noise_std" and not key.startswith(("*.", "term*.")) for t in vars(self).values() for key in t
         )
 
-    @property
-    def leave_terms_free(self) -> bool:
-        """Whether terms may be reordered and started anew."""
-        return not self.tell_terms_apart and all(key == "noise_std" or value for key, value in self.fixed.items())
-
     def space(self, gp: Process, problem: Problem, scales: Scales) -> Space:
         """Return the free parameters of a process. Keys that match none of them are passed over."""
         gp = gp.with_parameters({name: value for name in gp.parameters if (value := _lookup(self.fixed, name))})

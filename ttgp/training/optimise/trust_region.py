@@ -106,7 +106,8 @@ class _Walk:
 
     def reason_to_stop(self, model: "Quadratic") -> Stop | None:
         hope = thresholds.OPTIMISM * max([model.left, *self._gains[-1:]])
-        if self._spent > 1 and self.best.value - hope > self._settings.rival:
+        # A first step that fails says little about how far the descent would get.
+        if self._spent > 2 and self.best.value - hope > self._settings.rival:
             return Stop.BEHIND
         least = max(self._settings.gain, self.best.stderr / 10, thresholds.CRAWL)
         if self._radius < thresholds.SMALLEST_RADIUS or (
@@ -123,12 +124,11 @@ class _Walk:
         """Try one step, keep it if it gains, and adjust the radius."""
         step = model.step(self._radius)
         length, promised = float(np.abs(step).max()), max(model.gain(step), np.finfo(float).tiny)
-        trial = self._evaluate(self.best.position + step)
+        self._spent += 1
+        trial = self._objective(np.clip(self.best.position + step, *self._bounds))
         if trial is None:
             self._radius, self._is_failing, gain = length / 4, True, 0.0
         else:
-            if self._gain(trial) < 0:
-                trial = self._corrected(trial, length, promised)
             gain = self._gain(trial)
             self._secants.append((self.best, trial))
             has_fallen = trial.value < self._lowest.value - trial.stderr / 4
@@ -140,18 +140,6 @@ class _Walk:
         # A long step that fails says little about what is left; a short one that promised nothing does.
         if gain > 0 or promised < max(self._settings.gain, self.best.stderr):
             self._gains.append(max(gain, 0.0))
-
-    def _evaluate(self, position: HostArray) -> Point | None:
-        self._spent += 1
-        return self._objective(np.clip(position, *self._bounds))
-
-    def _corrected(self, trial: Point, length: float, promised: float) -> Point:
-        """Step once more from a failed trial, if that looks good: a straight step leaves a narrow, curved valley."""
-        model = self.model_at(trial)
-        step = model.step(length / 2)
-        if self._spent >= self._settings.evaluations or self._gain(trial) + model.gain(step) < promised / 4:
-            return trial
-        return max(trial, self._evaluate(trial.position + step) or trial, key=self._gain)
 
     def _gain(self, trial: Point) -> float:
         """Return the decrease from the best point: by the gradients, which are quieter, if the values allow it.

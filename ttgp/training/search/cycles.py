@@ -8,6 +8,7 @@ import scipy.fft
 from scipy.ndimage import maximum_filter1d
 
 from ttgp.inference.problem import Problem
+from ttgp.model.process import output_scale
 from ttgp.protocols import HostArray
 from ttgp.training import thresholds
 from ttgp.training.scales import Extent, Scales
@@ -37,7 +38,7 @@ def find_cycles(problem: Problem, scales: Scales) -> list[Cycle]:
             continue
         calendar = (1.0, 7.0, axis.year) if axis.year else (1.0, 7.0) if axis.kind == "duration" else ()
         periods = [period for period in calendar if reach.spacing <= 0.45 * period <= 0.3 * reach.span]
-        if len(axis.points) < thresholds.SPECTRUM_POINTS or not problem.data.is_in_memory:
+        if len(axis.points) < thresholds.SPECTRUM_POINTS or not problem.data.field.is_in_memory:
             found += [Cycle(d, period, 0.0) for period in periods if period != 7.0 or reach.span > 4 * period]
         else:
             found += _Periodogram(problem, d, reach).cycles(periods)
@@ -102,7 +103,7 @@ def _is_harmonic(frequency: float, fundamental: float, resolution: float) -> boo
 def _fibres(problem: Problem, axis: int) -> HostArray:
     """Return some lines of the data along an axis, less their straight trends, with zero in the gaps."""
     data, backend, x = problem.data, problem.backend, problem.points[axis][:, 0]
-    shape = tuple(data.values.shape)
+    shape = data.shape
     chosen = spaced(math.prod(shape) // len(x), int(np.clip(_CELLS // len(x), 1, _FIBRES)))
     before, after = np.divmod(chosen, stride := math.prod(shape[axis + 1 :]))
     cells = (before * len(x) * stride + after)[:, None] + stride * np.arange(len(x))
@@ -111,9 +112,7 @@ def _fibres(problem: Problem, axis: int) -> HostArray:
         return backend.to_numpy(backend.take(backend.xp.reshape(field, (-1,)), cells))
 
     seen = np.ones(cells.shape) if data.missing is None else 1.0 - lines(data.missing)
-    values = (
-        lines(data.values) * seen / (np.take(problem.output_scales, cells % shape[-1]) if problem.output_scales else 1)
-    )
+    values = lines(data.values) * seen / output_scale(problem.output_scales, cells)
     for direction in (np.ones(len(x)), x - x.mean()):
         values -= seen * direction * (values @ direction / (seen @ direction**2).clip(1e-300))[:, None]
     return np.asarray(values)

@@ -15,7 +15,7 @@ from ttgp.kernels import (
     Stations,
 )
 from ttgp.kernels.lattice import Indices
-from ttgp.model.geography import Network, names_stations
+from ttgp.model.geography import Network, is_named_for_individuals
 from ttgp.protocols import Array
 from ttgp.training import thresholds
 from ttgp.training.scales import Scales, root_mean_square
@@ -35,9 +35,13 @@ def one_term(
     stations = problem.geography.stations
     for axis, family, length in zip(problem.axes, families, lengths, strict=True):
         network = stations if stations and stations.axis == axis.name else Network(axis.name)
-        is_full, is_own = len(axis.order) == len(axis.values), axis.kind == "label" or names_stations(axis)
+        is_full, is_own = len(axis.order) == len(axis.values), axis.kind == "label" or is_named_for_individuals(axis)
         is_few = axis.kind == "label" and len(axis.labels) <= thresholds.MOST_OUTPUTS
-        if is_few and (is_named or not names_stations(axis)) and (not network.places or (is_named and is_full)):
+        if (
+            is_few
+            and (is_named or not is_named_for_individuals(axis))
+            and (not network.places or (is_named and is_full))
+        ):
             members[axis.name] = Coregion(len(axis.labels))
         elif network.places and (is_own or not is_named or len(problem.axes) == 1):
             members[axis.name] = _placed(problem, network, family)

@@ -60,13 +60,14 @@ class MultiStart:
     def best(self, starts: Sequence[Process], finalists: int = 1) -> Outcome:
         """Give every start a few steps, finish the descents of those that lead, and return the winner."""
         if len(starts) > finalists:
-            starts = [outcome.gp for outcome in self._ranked(starts, thresholds.FIRST_ROUND)[:finalists]]
-        return self._ranked(starts, thresholds.LAST_ROUND)[0]
+            starts = [outcome.gp for outcome in _ranked(self.all(starts, thresholds.FIRST_ROUND))[:finalists]]
+        return _ranked(self.all(starts))[0]
 
     def hold(self, outcome: Outcome) -> None:
         """Record an outcome as the best model so far."""
         self.run.record("search", outcome.gp, outcome.nll * self.run.problem.data.count / self.objective.count)
 
-    def _ranked(self, starts: Sequence[Process], evaluations: int) -> list[Outcome]:
-        """Return the descents that succeeded, best first."""
-        return sorted(filter(None, self.all(starts, evaluations)), key=lambda outcome: outcome.value)
+
+def _ranked(outcomes: Sequence[Outcome | None]) -> list[Outcome]:
+    """Return the descents that succeeded, best first."""
+    return sorted(filter(None, outcomes), key=lambda outcome: outcome.value)

@@ -26,7 +26,7 @@ Slots = frozenset[tuple[int, int]]
 
 @dataclass
 class Selection:
-    """Grows a model term by term, and after each new term tries smoother and rougher families.
+    """Grows a model term by term, and tries smoother and rougher families before and after that.
 
     ``terms`` is the range allowed. Families, cycles, and noise in place of a term are tried only on request.
     ``completion`` gives a field completed under a process. That favours the process, so each new term gets a new one.
@@ -52,7 +52,7 @@ class Selection:
         pair = self._climb(self.best_of([paired(guesses)]), _SMOOTHER)
         models = [self._climb(single, _ROUGHER)] if self.terms[0] == 1 else []
         if not models or self._score(pair) < self._score(single):
-            models.append(self._grown(pair, _SMOOTHER))
+            models.append(self._grown(pair))
         return self._hold(models)
 
     def best_of(self, starts: Sequence[Process]) -> Outcome:
@@ -66,14 +66,18 @@ class Selection:
     def trim(self, start: Process) -> Outcome:
         """Return the best model found, given a start that has all the terms that it could need."""
         held = self.best_of([start])
-        drifts = {(r, k) for r, k in _every(held.gp) if len(held.gp.kernel.terms[r].kernels[k].factors) > 1}
+        terms = enumerate(held.gp.kernel.terms)
+        drifts = {(r, k) for r, term in terms for k, member in enumerate(term.kernels) if len(member.factors) > 1}
         return self._prune(self._climb(held, _EITHER, [slots - drifts for slots in _each(held.gp)]))
 
     def challenge(self, chosen: Process, rivals: Sequence[Process]) -> Outcome | None:
         """Return the best model that can be trimmed from some rivals, if it beats one that was chosen before."""
         held = self.best_of([chosen])
-        outcomes = self.multistart.all(rivals, rival=self._score(held))
-        best = self._hold([held, *(self.trim(o.gp) for o in outcomes if o and o.value < self._score(held))])
+        outcomes = filter(None, self.multistart.all(rivals, rival=self._score(held)))
+        rival = min(outcomes, key=self._score, default=None)
+        if rival is None or rival.value >= self._score(held):
+            return None
+        best = self._hold([held, self._prune(self._climb(self._prune(rival), _EITHER))])
         return None if best is held else best
 
     def conclude(self, held: Outcome) -> Process:
@@ -89,13 +93,11 @@ class Selection:
         self.multistart, self._compared = self.completion(held.gp), {}
         return self._hold(self.multistart.all([held.gp]))
 
-    def _grown(self, held: Outcome, steps: Sequence[int] = _EITHER) -> Outcome:
+    def _grown(self, held: Outcome) -> Outcome:
         while (count := len(held.gp.kernel.terms)) < self.terms[-1]:
             held = self._grow(self._on_new_field(held))
             if len(held.gp.kernel.terms) == count:
                 break
-            if count + 1 < thresholds.MOST_TERMS:
-                held = self._climb(held, steps, [_every(held.gp)])
         return self._prune(self._climb(held, _EITHER) if len(held.gp.kernel.terms) > 1 else held)
 
     def _grow(self, held: Outcome) -> Outcome:
@@ -196,10 +198,6 @@ class Selection:
 def _is_level(term: Separable) -> bool:
     """The stations' own levels cost next to nothing to solve, and another term would take their place only dearly."""
     return Constant() in term.kernels
-
-
-def _every(gp: Process) -> Slots:
-    return frozenset((r, k) for r, term in enumerate(gp.kernel.terms) for k in range(len(term.kernels)))
 
 
 def _each(gp: Process) -> list[Slots]:

@@ -3,14 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from ttgp.backend import backend_of
+from ttgp.backend import Backend
+from ttgp.model.fields.base import Field
 from ttgp.model.fields.blocks import on_host
-from ttgp.model.fields.chunked import ChunkedField
-from ttgp.operators.compression.projection import project
 from ttgp.operators.compression.waves import wave_bases, wave_features
 from ttgp.operators.kronecker import kron_apply
 from ttgp.protocols import HostArray
@@ -42,13 +40,10 @@ class Spectrum:
     lengthscales: Sequence[float | None]
 
 
-def estimate_spectrum(values: Any, coordinates: Sequence[HostArray]) -> Spectrum | None:
-    """Describe complete data, an array or a ChunkedField; return None unless its fast waves are all noise."""
-    if isinstance(values, ChunkedField):
-        projection = values.projection
-    else:
-        projection = project(values, wave_bases(coordinates), backend_of(values))
-    core = on_host(projection.transformed(1.0, -projection.mean).coordinates())
+def estimate_spectrum(field: Field, coordinates: Sequence[HostArray], backend: Backend) -> Spectrum | None:
+    """Describe complete data; return None unless its fast waves are all noise."""
+    projection = field.overview or field.project(wave_bases(coordinates), backend)
+    core = on_host(projection.shifted(-projection.mean).coordinates())
     if core.shape == projection.shape:
         return None
     outside = projection.discarded / (math.prod(projection.shape) - core.size)

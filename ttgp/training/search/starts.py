@@ -147,13 +147,7 @@ def apart(gp: Process, objective: Objective) -> list[Process]:
     }
     longer = {p.name: p.value * thresholds.SPLIT_ALL**k for k, row in enumerate(lengths, 1) for p in row}
     shorter = {p.name: p.value / thresholds.SPLIT_ALL**k for k, row in enumerate(lengths, 1) for p in row}
-    crossed = {
-        p.name: p.value * thresholds.SPLIT_ONE
-        for k, row in enumerate(lengths)
-        for p in row
-        if p is not row[k % len(row)]
-    }
-    return [gp.with_parameters(values) for values in (longer, longer | weaker, shorter | weaker, crossed)]
+    return [gp.with_parameters(longer), gp.with_parameters(shorter | weaker)]
 
 
 def within_reach(gp: Process, objective: Objective) -> list[Process]:
@@ -167,12 +161,6 @@ def within_reach(gp: Process, objective: Objective) -> list[Process]:
             if p.value > thresholds.FLAT * (span := reach_of(p, gp, objective).span):
                 values[p.name] = span / thresholds.SPLIT_ONE ** (r + 1)
     return [gp.with_parameters(values)] if values else []
-
-
-def are_all_twins(gp: Process) -> bool:
-    """Say whether every term is nearly the same as the first, and names its parameters alike."""
-    first, *others = gp.kernel.terms
-    return all(_are_twins(first, term) and term.labels == first.labels for term in others)
 
 
 def _are_twins(first: Separable, second: Separable) -> bool:

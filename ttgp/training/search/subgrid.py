@@ -3,16 +3,14 @@
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ttgp.inference.problem import Problem
 from ttgp.model.axes import Axis, Indices
-from ttgp.model.data import Data, select
-from ttgp.model.fields.chunked import is_chunked
+from ttgp.model.data import Data
+from ttgp.model.fields.kinds import field_of, select
 from ttgp.training import thresholds
-from ttgp.tt import TensorTrain
 
 
 def subgrid(problem: Problem, *, smooth: bool = False) -> Problem:
@@ -21,18 +19,16 @@ def subgrid(problem: Problem, *, smooth: bool = False) -> Problem:
     Long axes keep several runs of neighbours, which show the shortest and the longest scales alike.
     Those of ``smooth`` data are thinned evenly. Chunked data gives its central block, so that little is read.
     """
-    data = problem.data
-    if is_chunked(data.values):
-        block = [np.arange(part.start, part.stop) for part in data.values.block_slices]
-        data = replace(data, axes=_narrowed(data.axes, block), values=data.backend.asarray(data.values.block))
-    shape = tuple(data.values.shape)
+    block, values = problem.data.field.sample()
+    data = replace(problem.data, axes=_narrowed(problem.axes, block), values=values)
+    shape = data.shape
     indices = [_kept(n, size, smooth) for n, size in zip(shape, _sizes(shape, problem), strict=True)]
     return _part(problem, data, indices)
 
 
 def shortened(problem: Problem, spared: Collection[int], cells: int) -> Problem:
     """Return the problem on about so many cells, in three long runs of each ordered axis that is not spared."""
-    sizes = list(problem.data.values.shape)
+    sizes = list(problem.data.shape)
     free = [d for d in problem.geography.ordered_axes if d not in spared]
     while math.prod(sizes) > cells and any(sizes[d] > 1 for d in free):
         longest = max(free, key=sizes.__getitem__)
@@ -42,7 +38,8 @@ def shortened(problem: Problem, spared: Collection[int], cells: int) -> Problem:
 
 
 def _part(problem: Problem, data: Data, indices: Sequence[Indices]) -> Problem:
-    values, missing, variance = (_picked(field, indices) for field in (data.values, data.missing, data.cell_variance))
+    values = data.backend.asarray(field_of(data.field.select(indices)).whole())
+    missing, variance = (each if each is None else select(each, indices) for each in (data.missing, data.cell_variance))
     gaps = np.zeros((), dtype=bool) if missing is None else data.backend.to_numpy(missing)
     missing = missing if gaps.any() else None
     part = replace(data, axes=_narrowed(data.axes, indices), values=values, missing=missing, cell_variance=variance)
@@ -85,13 +82,6 @@ def _kept(length: int, size: int, smooth: bool, run: int = thresholds.RUN_POINTS
     gaps = np.cumsum(np.r_[0, 1 + np.arange(1, runs) * (math.sqrt(5) - 1) / 2 % 1])
     skipped = (gaps / gaps[-1] * (length - size)).astype(np.intp)
     return np.asarray(np.arange(size) + skipped[np.arange(size) * runs // size])
-
-
-def _picked(field: Any, indices: Sequence[Indices]) -> Any:
-    if field is None:
-        return None
-    part = select(field, indices)
-    return part.to_dense() if isinstance(part, TensorTrain) else part
 
 
 def _narrowed(axes: Sequence[Axis], indices: Sequence[Indices]) -> tuple[Axis, ...]:
