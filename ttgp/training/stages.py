@@ -204,7 +204,8 @@ def _gain_left(count: int, start: Point, tolerance: float) -> float:
     """Return the nats that the last stage may leave: next to none where evaluations are exact and quick."""
     if start.is_exact:
         return float(np.clip(1e-6 * (count / 200) ** 4, 1e-6, 5e-3))
-    return min(max(start.stderr, tolerance / 100), tolerance / 5)
+    # What an error in the gradient costs is of second order.
+    return min(max(start.stderr**2, tolerance / 100), tolerance / 5)
 
 
 def _screened(run: Run, objective: Objective, descent: Descent, gp: Process, tolerance: float) -> Process:

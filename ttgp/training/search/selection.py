@@ -133,10 +133,10 @@ class Selection:
         """Move groups of kernels to smoother or rougher families, for as long as that pays."""
         moves = [(slots, step) for slots in groups or _each(held.gp) for step in steps if self.choose_families]
         while moves := [move for move in moves if _shifted(held.gp, *move) != held.gp]:
-            # A change of family costs no parameter, but should still be worth one. A completed field asks as much.
-            rival = held.value - (0.0 if self.completion else self._penalty(1))
-            outcomes = self.multistart.all([_shifted(held.gp, *move) for move in moves], rival=rival)
-            winners = [(o, move) for o, move in zip(outcomes, moves, strict=True) if o and o.value < rival]
+            outcomes = self.multistart.all([_shifted(held.gp, *move) for move in moves], rival=held.value)
+            # A rougher family must be worth a parameter, since it interpolates worse. A completed field asks as much.
+            rivals = {1: held.value, -1: held.value - (0.0 if self.completion else self._penalty(1))}
+            winners = [(o, move) for o, move in zip(outcomes, moves, strict=True) if o and o.value < rivals[move[1]]]
             if not winners:
                 self._note(outcomes)
                 break
