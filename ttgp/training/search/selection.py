@@ -18,7 +18,7 @@ from ttgp.training.search.starts import paired, seasonal, silenced, splits, with
 FAMILIES: dict[type[AxisKernel], float] = {Matern12: 2.5, Matern32: 1.0, Matern52: 0.7, SquaredExponential: 0.5}
 """The families from rough to smooth, each with the length scale at which it resembles the others."""
 
-_SMOOTHER, _ROUGHER, _EITHER = (1,), (-1,), (1, -1)
+_SMOOTHER, _EITHER = (1,), (1, -1)
 
 Slots = frozenset[tuple[int, int]]
 """Some of a process's kernels, each by its term and its position there."""
@@ -40,19 +40,20 @@ class Selection:
     completion: Callable[[Process], MultiStart] | None = None
     _compared: dict[str, Outcome] = field(default_factory=dict)
 
-    def choose(self, guesses: Sequence[Process]) -> Outcome:
-        """Return the best model found from one-term guesses: a fine and a broad one, or a single one.
+    def choose(self, starts: Sequence[Sequence[Process]]) -> Outcome:
+        """Return the best model found from groups of one-term guesses, the roughest family first.
 
         One rough term can pass for several smooth ones, and then no further term pays. So terms are added to
         smooth families, and rough ones are tried last.
         """
-        single = self._climb(self._hold([self.multistart.best(guesses)]), _SMOOTHER)
-        if len(guesses) == 1 or self.terms[-1] == 1:
-            return self._grown(self._climb(single, _ROUGHER))
-        pair = self._climb(self.best_of([paired(guesses)]), _SMOOTHER)
-        models = [self._climb(single, _ROUGHER)] if self.terms[0] == 1 else []
-        if not models or self._score(pair) < self._score(single):
-            models.append(self._grown(pair))
+        firsts = [self.multistart.best(group) for group in starts]
+        guesses = starts[firsts.index(self._hold(firsts))]
+        single = self._hold([self._smoothed(firsts[0]), *firsts[1:]])
+        models = [self._climb(single, _EITHER)] if self.terms[0] == 1 else []
+        if self.terms[-1] > 1 and (grown := self._more(single, [paired(guesses)] if len(guesses) > 1 else [])):
+            pair = self._smoothed(self._hold(grown))
+            if not models or self._score(pair) < self._score(single):
+                models.append(self._grown(self._climb(pair, _SMOOTHER)))
         return self._hold(models)
 
     def best_of(self, starts: Sequence[Process]) -> Outcome:
@@ -73,9 +74,10 @@ class Selection:
     def challenge(self, chosen: Process, rivals: Sequence[Process]) -> Outcome | None:
         """Return the best model that can be trimmed from some rivals, if it beats one that was chosen before."""
         held = self.best_of([chosen])
-        outcomes = filter(None, self.multistart.all(rivals, rival=self._score(held)))
-        rival = min(outcomes, key=self._score, default=None)
-        if rival is None or rival.value >= self._score(held):
+        fewest = len(rivals[0].kernel.terms[0].parameters) + 1  # with one term and the noise
+        enough = self._score(held) - self._penalty(fewest)
+        rival = min(filter(None, self.multistart.all(rivals, rival=enough)), key=self._score, default=None)
+        if rival is None or rival.value >= enough:
             return None
         best = self._hold([held, self._prune(self._climb(self._prune(rival), _EITHER))])
         return None if best is held else best
@@ -95,20 +97,23 @@ class Selection:
 
     def _grown(self, held: Outcome) -> Outcome:
         while (count := len(held.gp.kernel.terms)) < self.terms[-1]:
-            held = self._grow(self._on_new_field(held))
+            held = self._on_new_field(held)
+            held = self._hold([held] * (count >= self.terms[0]) + self._more(held))
             if len(held.gp.kernel.terms) == count:
                 break
         return self._prune(self._climb(held, _EITHER) if len(held.gp.kernel.terms) > 1 else held)
 
-    def _grow(self, held: Outcome) -> Outcome:
-        """Return the best model with a term more, or ``held`` if an optional term does not pay."""
-        objective, is_optional = self.multistart.objective, len(held.gp.kernel.terms) >= self.terms[0]
-        if is_optional and self.multistart.is_late:
+    def _more(self, held: Outcome, starts: Sequence[Process] = ()) -> list[Outcome]:
+        """Return the best models with a term more: from ``starts`` or a split, and with a cycle."""
+        if len(held.gp.kernel.terms) >= self.terms[0] and self.multistart.is_late:
             self.multistart.run.was_hurried = True
-            return held
-        groups = [splits(held.gp, objective), seasonal(held.gp, objective, self.cycles)]
-        grown = [self.multistart.best(group) for group in groups if group]
-        return self._hold([held, *grown] if is_optional else grown)
+            return []
+        objective = self.multistart.objective
+        groups = [starts or splits(held.gp, objective), seasonal(held.gp, objective, self.cycles)]
+        return [self.multistart.best(group) for group in groups if group]
+
+    def _smoothed(self, held: Outcome) -> Outcome:
+        return self._climb(held, _SMOOTHER, [frozenset().union(*_each(held.gp))], together=True)
 
     def _penalty(self, free: int) -> float:
         """Return the criterion's penalty. A gain on a subgrid stands for a larger one, but must still beat chance."""
@@ -129,14 +134,16 @@ class Selection:
         self.multistart.hold(best)
         return best
 
-    def _climb(self, held: Outcome, steps: Sequence[int], groups: Sequence[Slots] = ()) -> Outcome:
+    def _climb(
+        self, held: Outcome, steps: Sequence[int], groups: Sequence[Slots] = (), *, together: bool = False
+    ) -> Outcome:
         """Move groups of kernels to smoother or rougher families, for as long as that pays."""
         moves = [(slots, step) for slots in groups or _each(held.gp) for step in steps if self.choose_families]
         while moves := [move for move in moves if _shifted(held.gp, *move) != held.gp]:
-            outcomes = self.multistart.all([_shifted(held.gp, *move) for move in moves], rival=held.value)
-            # A rougher family must be worth a parameter, since it interpolates worse. A completed field asks as much.
-            rivals = {1: held.value, -1: held.value - (0.0 if self.completion else self._penalty(1))}
-            winners = [(o, move) for o, move in zip(outcomes, moves, strict=True) if o and o.value < rivals[move[1]]]
+            # To differ from the rest, a family must be worth a parameter. A completed field asks as much itself.
+            rival = held.value - (0.0 if self.completion or together else self._penalty(1))
+            outcomes = self.multistart.all([_shifted(held.gp, *move) for move in moves], rival=rival)
+            winners = [(o, move) for o, move in zip(outcomes, moves, strict=True) if o and o.value < rival]
             if not winners:
                 self._note(outcomes)
                 break

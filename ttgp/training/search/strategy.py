@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from ttgp.inference.problem import Problem
 from ttgp.kernels import Matern32, SquaredExponential
@@ -53,14 +54,20 @@ def search(
         families = [SquaredExponential] * order
         typical = [length or guess for length, guess in zip(spectrum.lengthscales, guesses[1][0], strict=True)]
         guesses = [(typical, max(math.sqrt(spectrum.noise_variance), scales.spread / 30))]
-    kernels = [
-        one_term(problem, families or [Matern32] * order, lengths, scales.size, is_named=is_named)
-        for lengths, _ in guesses
+    # Noise-free data does not get from a Matérn to the squared exponential, whose length scales are far shorter.
+    choices: list[Sequence[Any]] = [families] if families else [[Matern32] * order, [SquaredExponential] * order]
+    groups = [
+        [
+            replace(
+                template,
+                kernel=one_term(problem, choice, lengths, scales.size, is_named=is_named),
+                noise_std=noise_std or noise,
+            )
+            for lengths, noise in guesses
+        ]
+        for choice in choices
     ]
-    starts = [
-        replace(template, kernel=k, noise_std=noise_std or noise)
-        for k, (_, noise) in zip(kernels, guesses, strict=True)
-    ]
+    starts = groups[0]
     cycles = find_cycles(problem, scales) if families is None and not constraints.tell_terms_apart else []
     if cycles:
         shapes = {"*.factor0.lengthscale": (None, thresholds.SMOOTHEST_CYCLE), **constraints.bounds}
@@ -75,7 +82,7 @@ def search(
     # The sample of chunked data is one block, which misses its broad scales, and its projection is as cheap.
     searched = objective if spectrum and problem.data.field.is_lazy else objective.on(sample)
     selection = select(MultiStart(searched, run))
-    gp = selection.conclude(selection.choose(starts))
+    gp = selection.conclude(selection.choose(groups))
     is_small = families is None and problem.data.count <= thresholds.SMALL_GRID
     if is_small and (rivals := on_maps(paired(starts), objective)):
         selection = select(MultiStart(objective.on_regressions(gp, thresholds.SEARCH_CELLS), run))

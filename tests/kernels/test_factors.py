@@ -1,0 +1,25 @@
+"""A factor's matrix and its slopes, against kernels written apart from ttgp's."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import ttgp
+from support.dense import cells, term_matrix
+from support.problems import problem_of
+from ttgp.kernels import Anisotropic, Matern32, Separable
+
+
+@pytest.mark.parametrize("names", [("y", "x"), ("x", "y")])
+@pytest.mark.parametrize("y", [np.r_[0:4, 6, 9] / 4 + 7, np.arange(6.0) ** 1.3], ids=["with skips", "uneven"])
+def test_the_matrix_of_a_map_and_its_slope(names, y):
+    axes = {"y": y, "x": np.arange(5) * 0.3}
+
+    def matrix(angle):
+        return term_matrix(Separable({names: Anisotropic(Matern32(2.0), 0.4, angle)}), cells(axes), cells(axes))
+
+    gp = ttgp.GaussianProcess(Separable({names: Anisotropic(Matern32(2.0), 0.4, 35)}), 0.1)
+    covariance = problem_of(xr.DataArray(np.zeros((6, 5)), axes)).covariance(gp)
+    (turn,) = (direction for direction in covariance.directions if direction.name.endswith("angle"))
+    np.testing.assert_allclose(covariance.terms[0][0].matrix, matrix(35), atol=1e-12)
+    np.testing.assert_allclose(turn.matrix, 35 * (matrix(35.001) - matrix(34.999)) / 0.002, atol=1e-8)
