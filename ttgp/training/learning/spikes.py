@@ -12,6 +12,9 @@ from numpy.typing import NDArray
 
 from ttgp.engines.whitened.residuals import Residuals
 from ttgp.inference.problem import Problem
+from ttgp.kernels.lattice import Indices
+from ttgp.model.process import output_scale
+from ttgp.protocols import HostArray
 from ttgp.training import thresholds
 
 _LEAST_SCALE = 0.1  # the spikes then hold 99% of the noise; smaller residuals are those of flat data
@@ -43,4 +46,23 @@ def find_spikes(problem: Problem, residuals: Residuals) -> NDArray[np.bool_]:
             by_chance = max(2, *(cluster_sizes(cells).max() for cells in shuffled))
             features.flat[large[cluster_sizes(large) > by_chance]] = True
     # A feature also spoils the predictions right beside it.
-    return np.asarray(is_spike & ~scipy.ndimage.binary_dilation(features, adjacent).ravel()[residuals.cells])
+    is_spike &= ~scipy.ndimage.binary_dilation(features, adjacent).ravel()[residuals.cells]
+    # Where a thin feature ends, a smooth model overshoots; but the cells there agree with one beside them.
+    suspects = np.flatnonzero(is_spike)
+    cells, errors = residuals.cells[suspects], np.abs(residuals.errors[suspects])
+    close = errors * np.minimum(0.5, thresholds.SPIKE * thresholds.FEATURE_SHARE / np.abs(z[suspects]))
+    is_spike[suspects] = ~_continues(problem, cells, close * output_scale(problem.output_scales, cells))
+    return np.asarray(is_spike)
+
+
+def _continues(problem: Problem, cells: Indices, close: HostArray) -> NDArray[np.bool_]:
+    """Return which cells are joined to one that is not among them, by steps to adjacent values that are so close."""
+    data, steps = problem.observations(), np.eye(len(problem.axes), dtype=np.intp)[problem.geography.ordered_axes]
+    index = np.array(np.unravel_index(cells, data.shape))[:, :, None] + np.r_[steps, -steps].T[:, None, :]
+    beside = np.ravel_multi_index(index, data.shape, mode="clip")
+    changes = data.at(problem.data.values, beside) - data.at(problem.data.values, cells)[:, None]
+    agrees = (np.abs(changes) < close[:, None]) & np.isin(beside, data.cells)
+    joined = np.zeros(len(cells), dtype=bool)
+    while (found := np.any(agrees & ~np.isin(beside, cells[~joined]), axis=1) & ~joined).any():
+        joined |= found
+    return joined
