@@ -65,6 +65,13 @@ def test_a_small_complete_map_gets_a_turned_kernel_and_beats_a_spline():
     assert rms(posterior.predict([between, between]).mean - field[1::2, 1::2]) < 0.8 * rms(spline - field[1::2, 1::2])
 
 
+def test_an_engine_for_one_kernel_per_axis_is_offered_no_map():
+    x, z = unit_axes(9, 8)
+    y = np.abs(x[:, None] - z) + noise((9, 8), 0.01)
+    fits = [ttgp.fit(y, [x, z], engine=name, max_evaluations=1) for name in ("auto", "tt")]
+    assert [len(fit.gp.kernel.terms[0].kernels) for fit in fits] == [1, 2]
+
+
 def test_a_pattern_with_weather_is_not_taken_for_a_rough_field():
     """Matérn 1/2 predicts between the cells as linear interpolation does, but suits too few terms better."""
     years = sample_data("A1B_north_america.nc", "air_temperature")[:4, ::2, ::2]

@@ -83,12 +83,23 @@ def search(
     searched = objective if spectrum and problem.data.field.is_lazy else objective.on(sample)
     selection = select(MultiStart(searched, run))
     gp = selection.conclude(selection.choose(groups))
-    is_small = families is None and problem.data.count <= thresholds.SMALL_GRID
-    if is_small and (rivals := on_maps(paired(starts), objective)):
+    if (
+        families is None
+        and len(counts) > 1
+        and _is_a_small_map(problem)
+        and (rivals := on_maps(paired(starts), objective))
+    ):
         selection = select(MultiStart(objective.on_regressions(gp, thresholds.SEARCH_CELLS), run))
         if winner := selection.challenge(gp, rivals):
             gp = along_major_axes(selection.conclude(winner))
     return objective, objective.resolvable(gp)
+
+
+def _is_a_small_map(problem: Problem) -> bool:
+    """Say whether a complete grid is one map of few cells, with an engine that takes a kernel over it."""
+    order = sum(problem.data.shape[d] > 1 for d in problem.geography.ordered_axes)
+    is_small = problem.data.field.is_in_memory and problem.data.count <= thresholds.SMALL_GRID
+    return is_small and order == 2 and problem.engine in ("auto", "cholesky", "kronecker")
 
 
 def _search_with_gaps(
