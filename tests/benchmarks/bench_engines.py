@@ -49,7 +49,7 @@ def train(size, rank=5):
 
 
 class OutOfTime(BaseException):
-    """An engine has taken longer than the chosen one, so it cannot be the best."""
+    """An engine has taken much longer than the chosen one, so it cannot be the best."""
 
 
 def within(seconds, function, repeats):
@@ -67,14 +67,14 @@ def within(seconds, function, repeats):
 
 
 def against_the_best(name, gp, y, axes, engines, repeats):
-    """Time ``auto``, its choosing included, and then the other engines for as long as they might beat it."""
+    """Time ``auto``, its choosing included, and then each engine for as long as they might beat it."""
     values = []
     own = cpu_seconds(lambda: values.append(gp.evaluate(y, axes)), repeats)
-    rivals = [engine for engine in engines if engine != values[0].engine]
-    times = {e: within(own + 0.05, lambda e=e: gp.evaluate(y, axes, engine=e), repeats) for e in rivals}
+    rivals = [engine for engine in engines if engine != values[0].engine or own < 1]  # choosing takes milliseconds
+    times = {e: within(1.5 * own + 0.05, lambda e=e: gp.evaluate(y, axes, engine=e), repeats) for e in rivals}
     others = ", ".join(f"{e} {t:.2g} s" if t < np.inf else f"{e} longer" for e, t in times.items())
     ratio = own / min(own, *times.values())
-    row(f"{name} ({values[0].engine} {own:.2g} s, {others})", ratio, "≤ 1.3", ratio <= 1.3)
+    row(f"{name} (auto: {values[0].engine} {own:.2g} s, {others})", ratio, "≤ 1.3", ratio <= 1.3)
 
 
 def grids():
@@ -90,7 +90,13 @@ def trains():
     for size in (40, 100, 140, 200, 300):
         for terms, family in [(1, SquaredExponential), (1, Matern32), (3, SquaredExponential), (3, Matern32)]:
             name = f"a train of {size}³, {terms} {family.__name__}"
-            against_the_best(name, process(3, terms, family), *train(size), ["kronecker", "tt"], 1)
+            against_the_best(
+                name,
+                process(3, terms, family),
+                *train(size),
+                ["kronecker", "tt"],
+                1 if family is Matern32 and size > 100 else 3,
+            )
 
 
 def known_noise():

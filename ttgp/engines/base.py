@@ -130,8 +130,3 @@ class Limited(Protocol):
     @property
     def barrier_notice(self) -> str:
         """Why a fit that ends here has not converged, if that limit stopped it; else ''."""
-
-
-def fits_in_memory(data: Observations) -> bool:
-    """Say whether the values are a full array, or may be turned into one unasked."""
-    return data.field.fits_in_memory

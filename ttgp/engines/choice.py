@@ -49,7 +49,8 @@ def choose_engine(engine: str | Engine, data: Observations, covariance: Covarian
     """Return the engine that a name or an object stands for. The effort ``"full"`` is for a likelihood alone."""
     named = {each.name: each for each in ENGINES}
     if isinstance(engine, str) and engine == "auto":
-        return Chosen(_cheapest(data, covariance, effort), _cheapest(data, covariance, "screen"))
+        main = _cheapest(data, covariance, effort)
+        return Chosen(main, main if effort == "full" else _cheapest(data, covariance, "screen"))
     if isinstance(engine, str) and engine in named:
         return Chosen(named[engine], named[engine])
     if isinstance(engine, str | type) or not (hasattr(engine, "prepare") and hasattr(engine, "name")):

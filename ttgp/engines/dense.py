@@ -1,20 +1,20 @@
 """The exact engine: a dense Cholesky factorisation on the observed cells, always in float64."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ttgp.backend import Backend
 from ttgp.engines.base import Effort, Evaluation, Weights
-from ttgp.engines.cells import ObservedCells
 from ttgp.engines.least_squares import least_squares
 from ttgp.engines.sampling import pathwise_deviations
-from ttgp.kernels.factors import Factor
+from ttgp.kernels.factors import Factor, Grid
 from ttgp.kernels.lattice import Indices
-from ttgp.kernels.matrices import Covariance, Targets, spans_maps
+from ttgp.kernels.matrices import Covariance, Targets, Terms, spans_maps
 from ttgp.model.observations import VISIBLE_ROUNDING, Observations
 from ttgp.operators.subset import CellSubset
 from ttgp.operators.terms import TermProduct, entry_accuracy
@@ -25,6 +25,7 @@ _MATRICES_HELD = 4  # at the peak of an evaluation with its gradient
 _BLOCK_ENTRIES = 1 << 23  # of the covariances with the targets that are held at once
 _SAFE_SIGNAL = 1e5  # variance over the noise's, up to which products with L⁻¹ are as good as solves
 _CLEAR_OF_ROUNDING = 1e3  # a variance this many times its rounding error counts as exact
+_MOST_DIMENSIONS = 16  # what every array library can permute
 
 
 @dataclass(frozen=True)
@@ -209,3 +210,53 @@ class CholeskySolution:
         """Return the diagonal of the inverse covariance on the training grid, with zero at missing cells."""
         diagonal = self._backend.xp.sum(self._inverse_root**2, axis=0)
         return self._solver.result_backend.asarray(self._cells.scatter(diagonal[None, :])[0, ...])
+
+
+class ObservedCells(CellSubset):
+    """The n observed cells of a grid, in row-major order, and Kronecker products on them as dense matrices."""
+
+    def __init__(self, cells: Indices, shape: tuple[int, ...], backend: Backend) -> None:
+        super().__init__(cells, shape, backend)
+        self._backend, self._grid = backend, Grid([np.empty((size, 1)) for size in shape])
+
+    def rows(self, factors: Sequence[Factor], grid: Grid, cells: Indices) -> Array:
+        """Return the (m, n) product of some factors, for cells of the grid that their rows lie on."""
+        backend, product = self._backend, None
+        for factor in factors:
+            rows, columns = grid.cell_sites(factor.axes, cells), self._grid.cell_sites(factor.axes, self.flat)
+            if math.prod(factor.shape) > len(rows) * len(columns):
+                block = backend.asarray(factor.entries(rows[:, None], columns))
+            else:  # gathered on the device, from a smaller matrix
+                block = backend.take(
+                    backend.xp.take(backend.asarray(factor.matrix), backend.asarray(columns, "int64"), axis=1), rows
+                )
+            if product is None:
+                product = block
+            else:
+                product *= block
+        return product
+
+    def covariance(self, terms: Terms) -> Array:
+        """Return the (n, n) sum of the terms."""
+        total = self.rows(terms[0], self._grid, self.flat)
+        for factors in terms[1:]:
+            total += self.rows(factors, self._grid, self.flat)
+        return total
+
+    def contraction(self, matrix: Array, *, per_axis: bool) -> Callable[[Sequence[Factor]], float]:
+        """Return the function that takes factors to the inner product of their Kronecker product with ``matrix``."""
+        xp, axes = self._backend.xp, len(self.shape)
+        if not per_axis or self._size > 1.5 * self.count or 2 * axes > _MOST_DIMENSIONS:
+            return lambda factors: float(xp.sum(matrix * self.covariance([factors])))
+        # With each axis's row and column index side by side, a product costs one pass over the matrix.
+        whole = self.scatter(xp.reshape(self.scatter(matrix), (self.count, self._size)).mT)
+        order = tuple(index for d in range(axes) for index in (d, axes + d))
+        paired = xp.reshape(xp.permute_dims(xp.reshape(whole, self.shape * 2), order), (-1,))
+
+        def contract(factors: Sequence[Factor]) -> float:
+            rest = paired
+            for factor in factors:
+                rest = self._backend.asarray(factor.matrix.ravel()) @ xp.reshape(rest, (factor.matrix.size, -1))
+            return float(rest[0])
+
+        return contract

@@ -115,16 +115,9 @@ class Form:
         self, array: Any, axes: Sequence[Axis], values: Sequence[NDArray[Any]], *, samples: bool = False
     ) -> Any:
         """Dress values at scattered points. A Dataset's variables run fastest, and are no part of ``values``."""
-        array = self.plain(array)
-        if not self.is_labelled:
-            return self._masked(array)
-        dims = [unused_name("point", [axis.name for axis in axes])]
-        coords = self._axis_coordinates(list(zip(axes, values, strict=False)), dims[0])
-        if self.container == "dataset":
-            array = self.home.xp.reshape(array, (*array.shape[:-1], -1, len(axes[-1].values)))
-            dims.append(axes[-1].name)
-            coords |= self._axis_coordinates([(axes[-1], axes[-1].values)], None)
-        return self._labelled(array, dims, coords, samples)
+        dim = unused_name("point", [axis.name for axis in axes])
+        coords = self._axis_coordinates(list(zip(axes, values, strict=False)), dim)
+        return self.at_places(array, {dim: len(values[0])}, coords, axes[-1], samples=samples)
 
     def at_places(
         self, array: Any, sizes: Mapping[str, int], coords: Mapping[str, Any], outputs: Axis, *, samples: bool = False

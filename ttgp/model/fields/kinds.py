@@ -20,7 +20,8 @@ def field_of(values: Any) -> Field:
 
 def kind_with(attribute: str, name: str) -> type[Field]:
     """Return the kind that has a name as its ``container`` or its ``format``; an array's, if none has."""
-    return next((kind for kind in (ArrayField, *FIELDS) if getattr(kind, attribute) == name), ArrayField)
+    kinds: list[type[Field]] = [ArrayField, *FIELDS]
+    return next((kind for kind in kinds if getattr(kind, attribute) == name), ArrayField)
 
 
 def select(values: Any, indices: Sequence[Indices]) -> Any:
