@@ -81,7 +81,7 @@ def settle(
 
     ``sites`` returns so many of the targets, around which small tiles are tried.
     """
-    cube, spans = solver.cube, targets.spans
+    cube, spans, names, found = solver.cube, targets.spans, [axis.name for axis in solver.cube.axes], []
 
     def fitted(wanted: Sequence[int], least: Sequence[int]) -> tuple[list[int], list[int], list[int]]:
         """Return as much of a halo as there is room for, its tile, and the axes that then have seams."""
@@ -98,24 +98,27 @@ def settle(
     while True:
         curves = _errors(solver, targets, sites, tried, core, cut, executor)
         steps = {d: min(int(np.count_nonzero(curve > _AIM)), len(curve) - 1) for d, curve in curves.items()}
-        halo, core, cut = fitted([h + steps.get(d, 0) for d, h in enumerate(tried)], tried)
+        wanted = [h + steps.get(d, 0) for d, h in enumerate(tried)]
+        halo, core, cut = fitted(wanted, tried)
         if not set(cut) <= set(curves):
             tried = halo
             continue
         errors = {d: float(curves[d][halo[d] - tried[d]]) for d in cut}
+        halos = {names[d]: halo[d] for d in cut}
+        found.append(Seams(dict(zip(names, core, strict=True)), halos, math.hypot(*errors.values())))
         wider = fitted([2 * h if errors.get(d, 0) > _AIM else halo[d] for d, h in enumerate(tried)], halo)
-        if (error := math.hypot(*errors.values())) <= ALLOWED or wider[0] == tried:
+        if found[-1].error <= ALLOWED or halo != wanted or wider[0] == tried:
             break
         tried, core, cut = wider
-    if error > ALLOWED:
+    # The widest need not be the best, since room for it may have been made by cutting another axis.
+    if (seams := min(found, key=lambda each: each.error)).error > ALLOWED:
         warnings.warn(
-            f"At the seams between tiles, the mean errs by {error:.0%} of the spread, above the {ALLOWED:.0%} wanted. "
-            "Give a larger tiles=, or leave out cells that are far from all data with where=.",
+            f"At the seams between tiles, the mean errs by {seams.error:.0%} of the spread, above the {ALLOWED:.0%} "
+            "wanted. Give a larger tiles=, or leave out cells that are far from all data with where=.",
             AccuracyWarning,
             stacklevel=2,
         )
-    names = [axis.name for axis in cube.axes]
-    return Seams(dict(zip(names, core, strict=True)), {names[d]: halo[d] for d in cut}, error)
+    return seams
 
 
 def _errors(
@@ -137,7 +140,10 @@ def _errors(
         most = max(core[d] - 4 * halo[d] * (d in cut), min(core[d], 2 * _BAND))  # so that it is no larger than a tile
         sides[d] = min(max(least, min(sides[d], _LONGEST_SIDE)), most)
     face = math.prod(sides) // max((sides[d] for d in cut), default=1)
-    count = int(np.clip(min(_SEAM_CELLS, math.prod(targets.spans) // (2 * _BAND)) // face, *_TRIALS))
+    window = math.prod(min(n, side + 2 * h) for n, side, h in zip(cube.shape, sides, halo, strict=True))
+    # A small field has few seams to find, and is not worth more than a few solves.
+    field = math.prod(targets.spans)
+    count = int(np.clip(min(_SEAM_CELLS // face, field // (2 * _BAND * face), 3 * field // window), *_TRIALS))
     # The halo is tripled; and more where that is cheap, since it might not reach across a gap.
     far = {d: max(3 * halo[d], min(sides[d], core[d] - sides[d] + 2 * halo[d]) // 2) for d in cut}
     pieces = [targets.around(site, sides) for site in sites(count)] if cut else []
