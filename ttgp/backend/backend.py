@@ -57,7 +57,7 @@ class Backend:
         return f"{self.name} on {self.device_name} in {self.dtype_name}"
 
     def with_dtype(self, dtype: str) -> "Backend":
-        """Return the same library and device in ``"float32"`` or ``"float64"``."""
+        """Return the same library and device with a ``dtype`` of ``"float32"`` or ``"float64"``."""
         return open_backend(self.name, self.device_name, dtype)
 
     def asarray(self, x: Any, dtype: Any = None) -> Array:
@@ -83,11 +83,11 @@ class Backend:
         return np.asarray(x if owner is None else owner.hooks.to_numpy(x))
 
     def zeros(self, shape: int | Sequence[int]) -> Array:
-        """Return zeros on the device."""
+        """Return zeros of a shape, or a vector of so many, on the device and in this precision."""
         return self.xp.zeros(_as_shape(shape), dtype=self.dtype, device=self.device)
 
     def ones(self, shape: int | Sequence[int]) -> Array:
-        """Return ones on the device."""
+        """Return ones of a shape, or a vector of so many, on the device and in this precision."""
         return self.xp.ones(_as_shape(shape), dtype=self.dtype, device=self.device)
 
     def eye(self, n: int) -> Array:
@@ -144,7 +144,10 @@ class Backend:
         return x[..., 0] if b.ndim == 1 else x
 
     def solve_triangular(self, a: Array, b: Array, lower: bool = True, transpose: bool = False) -> Array:
-        """Return x with ``a x = b``, or ``a' x = b``; a is triangular, (n, n), and b is (n,) or (n, k)."""
+        """Return x with ``a x = b``, or with ``transpose``, ``a' x = b``.
+
+        a is (n, n), and ``lower`` says which of its triangles is read. b is (n,) or (n, k).
+        """
         x = self._attempt(
             "solve_triangular", a.T if transpose else a, b[:, None] if b.ndim == 1 else b, lower != transpose
         )
@@ -176,7 +179,7 @@ class Backend:
         return free_host_memory() if free is None else int(free)
 
     def require_memory(self, nbytes: float, what: str, remedy: str) -> None:
-        """Raise TooLargeError, reading "``what`` needs about ... ``remedy``", unless the bytes are free."""
+        """Raise TooLargeError, reading "``what`` needs about ... ``remedy``", unless ``nbytes`` are free."""
         if nbytes > _NEGLIGIBLE_BYTES and nbytes > (free := self.free_memory()):
             raise TooLargeError(
                 f"{what[:1].upper()}{what[1:]} needs about {format_bytes(nbytes)} of memory, "
