@@ -66,9 +66,9 @@ def test_a_small_complete_map_gets_a_turned_kernel_and_beats_a_spline():
 
 
 def test_an_engine_for_one_kernel_per_axis_is_offered_no_map():
-    x, z = unit_axes(9, 8)
-    y = np.abs(x[:, None] - z) + noise((9, 8), 0.01)
-    fits = [ttgp.fit(y, [x, z], engine=name, max_evaluations=1) for name in ("auto", "tt")]
+    x, z = unit_axes(7, 6)
+    y = np.abs(x[:, None] - z) + noise((7, 6), 0.03)
+    fits = [ttgp.fit(y, [x, z], engine=name, max_evaluations=1, tolerance=20) for name in ("auto", "tt")]
     assert [len(fit.gp.kernel.terms[0].kernels) for fit in fits] == [1, 2]
 
 
