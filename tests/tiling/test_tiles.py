@@ -209,6 +209,8 @@ def test_options_that_tiles_cannot_follow_are_solved_whole_unless_tiles_are_aske
     for name, value in {"SMALL_CELLS": 100, "LARGEST_WHOLE": 300}.items():
         monkeypatch.setattr(fitting, name, value)
     xr.testing.assert_allclose(ttgp.fit(Y.chunk(), **HELD, **options).predict().mean, expected)
+    filled = ttgp.fill(Y.chunk(), **HELD, **options, where=True)
+    np.testing.assert_allclose(filled, Y.fillna(expected))
 
 
 def test_new_stations_are_predicted_from_the_whole_solve():

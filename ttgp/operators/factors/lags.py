@@ -134,8 +134,9 @@ def _lay_out(x: HostArray, z: HostArray, stationary: tuple[int, ...]) -> _Layout
     def side(points: HostArray) -> _Side:
         rest, nodes = points.copy(), np.zeros((len(even), len(points)), dtype=np.intp)
         for own, (column, runs) in zip(nodes, even.items(), strict=True):
-            which, own[:] = runs.locate(points[:, column])
-            rest[:, column] = runs.starts[which]
+            which, found = runs.locate(points[:, column])
+            assert found is not None
+            own[:], rest[:, column] = found, runs.starts[which]
         others, which = rest[:1], np.zeros(len(points), dtype=np.intp)
         if (rest != others).any():
             others, which = np.unique(rest, axis=0, return_inverse=True)

@@ -8,6 +8,7 @@ neighbours and one factorisation.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -149,7 +150,7 @@ def first_distinct(lists: Sequence[tuple[Indices, int, int]], count: int) -> Ind
     found = np.hstack([cells.reshape(len(cells), -1) for cells, _, _ in lists])
     ranks = np.concatenate([np.tile(first + step * np.arange(c.shape[2]), c.shape[1]) for c, first, step in lists])
     rank_bits, cell_bits = int(ranks.max() + 1).bit_length(), int(found.max() + 1).bit_length()
-    narrowest = np.int32 if rank_bits + cell_bits < 32 else np.int64  # which sorts twice as fast
+    narrowest: Any = np.int32 if rank_bits + cell_bits < 32 else np.int64  # which sorts twice as fast
     keys = np.sort((found.astype(narrowest) + 1) << rank_bits | ranks.astype(narrowest), axis=1)
     cells, beyond = keys >> rank_bits, (1 << rank_bits) - 1
     keys = np.where(
