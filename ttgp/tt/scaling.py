@@ -9,7 +9,7 @@ from ttgp.protocols import Array
 ZERO_EXPONENT = -(2**40)
 """Stands for the exponent of zero: below every real one, and safe to add up in 64 bits."""
 _FULL_RANGE = 2200  # binary orders, which take any float64 to zero or infinity
-_STEP = 120  # binary orders, the most that one float32 factor can hold
+_STEP = 120  # binary orders, which one float32 factor can still hold
 _NEAR_ONE = 4  # binary orders, within which scaling an array is not worth a pass over it
 
 

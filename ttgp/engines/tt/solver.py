@@ -23,7 +23,6 @@ from ttgp.kernels.matrices import Covariance
 from ttgp.krylov.options import Options
 from ttgp.model.observations import Observations, default_tolerance
 from ttgp.parallel import map_tasks
-from ttgp.protocols import HostArray
 from ttgp.tt import TensorTrain
 from ttgp.whitening.bases.axes import full_grid_weights, orthogonal_bases, refine, rotate, stack_terms
 
@@ -37,13 +36,13 @@ _MOST_DRAWS = 256  # minutes of work, after which the user should decide
 _MEAN_ERROR = 0.25  # of the posterior's spread, which adds 3% to the mean's total error
 _CONDITIONING_SHARE = 0.05  # the residual governs the mean; this only keeps the trend's coefficients sound
 _DATA_TOL = 1e-13  # of a full array's compression: little more than round-off
-_MAX_RANK = 256  # beyond which one sweep takes minutes
+_MAX_RANK = 256  # a sweep costs its cube, so the user should decide on more
 _KRYLOV_TOL, _SCALED_KRYLOV_TOL = 1e-5, 1e-4  # far below the probes' scatter; scaling leaves a much smaller form
 _BASIS_SWEEPS, _BASIS_GAIN = 30, 0.01  # a safeguard, and the gain in nats that no longer quietens the probes
 
 
 class TTSolver:
-    """Holds the data as a train, and the last bases as a warm start for training."""
+    """Holds the data as a train, and chooses the bases, the estimator and the accuracy of each evaluation."""
 
     def __init__(self, engine: TTOptions, data: Observations, seed: int, executor: Any) -> None:
         self._engine, self._seed, self._executor = engine, seed, executor
@@ -54,7 +53,6 @@ class TTSolver:
         full_rank = max(min(left := math.prod(self._shape[:d]), self._cells // left) for d in range(len(self._shape)))
         self._small = self._cells <= _SMALL_CELLS and full_rank <= _SMALL_RANK
         self._kind = self._choose_kind()
-        self._last_bases: list[HostArray] | None = None
         with working_on(self._backend):
             values = data.values
             if not isinstance(values, TensorTrain):
@@ -79,7 +77,7 @@ class TTSolver:
     def _evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
         system, full = self._system(covariance), effort == "full"
         is_diagonal = system.terms == 1 and self._engine.whitening and self._engine.probe_kind == "auto"
-        probed = self._whitened(system, warm=not full) if self._scales and not is_diagonal else system
+        probed = self._whitened(system) if self._scales and not is_diagonal else system
         estimator = DiagonalSum(system, self._seed, full) if is_diagonal else self._estimator(probed, full)
         estimate, met = self._estimate(estimator, tolerance, effort)
         # In training, the solve need only be accurate beside the noise of the probes.
@@ -177,10 +175,9 @@ class TTSolver:
         check_condition(system)
         return system
 
-    def _whitened(self, system: System, *, warm: bool) -> System:
+    def _whitened(self, system: System) -> System:
         """Return the covariance in the bases, not orthogonal, that bring it nearest to diagonal."""
         stacks = stack_terms(system.covariance.factors, system.covariance.noise_variance)
-        start = rotate(stacks, self._last_bases) if warm and self._last_bases else system.whitening
-        whitening = refine(stacks, start, full_grid_weights(self._backend), sweeps=_BASIS_SWEEPS, enough=_BASIS_GAIN)
-        self._last_bases = list(whitening.bases)
+        weigh = full_grid_weights(self._backend)
+        whitening = refine(stacks, system.whitening, weigh, sweeps=_BASIS_SWEEPS, enough=_BASIS_GAIN)
         return replace(system, whitening=whitening)
