@@ -246,7 +246,8 @@ class KernelFactor(Factor):
         reach = np.ptp(nodes, axis=1)
         lags = (np.indices(2 * reach + 1).reshape(len(reach), -1).T - reach) * [lattice.step for lattice in lattices]
         codes = np.ravel_multi_index(nodes - nodes.min(axis=1, keepdims=True), 2 * reach + 1)
-        return self.block(lags, np.zeros_like(lags[:1])).take(codes[:, None] + (len(lags) // 2 - codes))
+        table = self.block(lags, np.zeros_like(lags[:1]))
+        return np.asarray(table.take(codes[:, None] + (len(lags) // 2 - codes)))
 
     @cached_property
     def _stepped(self) -> list[AxisKernel]:

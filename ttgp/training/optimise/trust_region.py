@@ -197,7 +197,7 @@ class Quadratic:
         pull = ((matrix @ step - target) @ matrix * self._point.gradient)[~free]
         if np.any(step != step.clip(*box)) or np.any(pull < 0):
             step = lsq_linear(matrix, target, box, method="bvls", tol=1e-14).x
-        return step.clip(*box)
+        return np.asarray(step.clip(*box))
 
     def finished(self) -> Stop | None:
         """Say whether the gain left is too small to matter, or to tell from the noise in the gradient."""
