@@ -62,6 +62,11 @@ def test_stations_without_places_are_labels_and_keep_what_describes_them(load):
     assert field.height.sel(station="12") == 519
 
 
+def test_a_name_on_one_row_at_the_place_of_another_is_remarked_on(load):
+    with pytest.warns(ReadingWarning, match="Only one row has the station '<b>12'"):
+        load(changed(LONG, 7, "station", "<b>12"))
+
+
 def test_other_names_of_places_are_marked_and_a_place_need_be_given_only_once(load):
     names = {"lat": "utm_y (km)", "lon": "utm_x (km)", "height": "Elev"}
     table = changed(LONG, LONG.station.duplicated(), ["lat", "lon", "height"], np.nan).rename(columns=names)

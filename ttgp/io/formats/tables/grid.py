@@ -92,12 +92,16 @@ def to_grid(table: Table, variables: Sequence[str], extras: Sequence[str], optio
     horizontal, places = places.horizontal, fixed_places(table, station, axes, places) if station else Places()
     left = candidates(table, [*axes, *variables, *extras, *places.names], rows.columns)
     _refuse_repeats(rows, "" if options.axes else _other_axes_remedy(left, variables))
-    _note_stray_labels([c for c in rows.columns if c.name != station or not (horizontal or is_listed)])
     variables = variables or [only_variable(unplaced(table, left), WIDE_REMEDY * (len(axes) == 1 and not station))]
     others = {}
     if station:
         is_strict, taken = not (options.axes or is_listed), [*variables, *extras, *horizontal]
         others = coordinates_of(table, station, axes, places, taken, is_strict=is_strict)
+    # A row in the list of stations, or a place of its own, vouches for a station's name.
+    sites = pd.DataFrame({name: others[name].values for name in horizontal if name in others})
+    is_vouched = is_listed or (~sites.duplicated(keep=False).to_numpy() if sites.size else bool(horizontal))
+    for axis in rows.columns:
+        _note_stray_label(axis, is_vouched if axis.name == station else False)
     return rows.dataset({name: rows.field(name) for name in variables}, others, extras)
 
 
@@ -147,11 +151,11 @@ def _may_end_summer_time(dates: NDArray[Any]) -> bool:
     return bool(((stamps.day_of_week == 6) & stamps.hour.isin([1, 2, 3]) & stamps.month.isin(_CLOCK_CHANGES)).all())
 
 
-def _note_stray_labels(axes: Sequence[Column]) -> None:
-    for axis in axes:
-        counts = np.bincount(axis.codes)
-        if axis.kind == "label" and counts.min() == 1 and counts.max() > 3:
-            note(f"Only one row has the {axis.name} {str(axis.levels[counts.argmin()])!r}. Is it misspelt?")
+def _note_stray_label(axis: Column, is_vouched: Any) -> None:
+    counts = np.bincount(axis.codes)
+    if axis.kind == "label" and counts.max() > 3:
+        for label in axis.levels[(counts == 1) & np.logical_not(is_vouched)][:1]:
+            note(f"Only one row has the {axis.name} {str(label)!r}. Is it misspelt?")
 
 
 def _shown(value: Any) -> str:

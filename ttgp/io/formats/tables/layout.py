@@ -150,7 +150,7 @@ def _find_header(rows: Rows, valued: list[int]) -> tuple[list[str], list[str], i
         if first < len(top) - 1 and any(_is_word(top[first], c) for c in valued):
             raise InputError(
                 f"Line {rows.lines[first]} mixes names and numbers. Expected a header, then one row for each cell "
-                "of the grid, with a column for each coordinate and one for the value."
+                "of the grid, with a column for each coordinate and one for the value; or dates as headings."
             )
         return [], [], first
     index = worded[-1]
