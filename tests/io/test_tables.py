@@ -123,6 +123,12 @@ def test_a_missing_cell_is_nan(load, spelling):
     xr.testing.assert_equal(load(table(rows=rows), missing=["-999"]), expected)
 
 
+@pytest.mark.parametrize("spelling", ["NA", "-", "null"])
+def test_a_first_row_of_1_and_a_gap_is_no_row_of_units(load, spelling):
+    field = load(f"x,v\n1,{spelling}\n2,0.5\n3,0.7\n4,0.2\n")
+    assert (list(field.x), field.attrs) == ([1, 2, 3, 4], {})
+
+
 @pytest.mark.parametrize(("order", "second"), [("dmy", "2020-02-01"), ("mdy", "2020-01-02")])
 def test_day_against_month_needs_a_flag(load, order, second):
     content = "date,v\n01/01/2020,5\n01/02/2020,7\n01/03/2020,6\n"
@@ -186,6 +192,7 @@ def test_axes_are_found_in_any_column_order_among_gaps_and_coarse_values(load, s
         ("x,y,a,b\n0,0,1.1,5\n0,1,2.3,6\n1,0,3.2,8\n1,1,4.7,2\n", "several variables: a, b. .*--variable"),
         ("x,y,v\n0,0,\n0,1,\n1,0,\n1,1,\n", "'v' has no values"),
         ("x,x,v\n0,0,1\n0,1,2\n", "Two columns are named 'x'"),
+        ("station,2001,2002\nA,1.5,2.5\nB,2,3.1\nC,7,1.1\n", "Line 1 mixes names and numbers"),
         ("lat,2001,2002\n1,5,6\n2,7,8\n3,9,4\n", "one row for each cell"),
         ("t,a,b,v\n0,1.5,7,1\n0,2.5,4,2\n0,4,9,3\n1,1.5,7,4\n1,2.5,4,5\n1,4,9,6\n", "change together"),
         ("date,depth,v\n", "no rows of numbers"),

@@ -7,6 +7,7 @@ from itertools import zip_longest
 from ttgp.errors import InputError
 from ttgp.io.formats.tables.rows import MOST_CELLS, Rows, check_size
 from ttgp.io.options import note
+from ttgp.io.sites import is_identifier
 from ttgp.io.text.dates import split_date
 from ttgp.io.text.numbers import is_number
 from ttgp.model.names import folded, role_of
@@ -147,7 +148,9 @@ def _find_header(rows: Rows, valued: list[int]) -> tuple[list[str], list[str], i
     worded = [i for i in worded if not top[i][0].startswith("#")] or worded
     if not worded:
         first = is_data.index(True) if any(is_data) else 0
-        if first < len(top) - 1 and any(_is_word(top[first], c) for c in valued):
+        row, below = top[first], top[first + 1 :]
+        is_headed = any(is_identifier(cell) and not any(cell in other for other in below) for cell in row)
+        if below and (is_headed or any(_is_word(row, c) for c in valued)):
             raise InputError(
                 f"Line {rows.lines[first]} mixes names and numbers. Expected a header, then one row for each cell "
                 "of the grid, with a column for each coordinate and one for the value; or dates as headings."
@@ -210,7 +213,9 @@ def is_unit(text: str) -> bool:
 
 def _is_units(row: list[str], valued: list[int]) -> bool:
     cells = [row[c].strip() for c in valued if c < len(row) and row[c].strip()]
-    if not cells or any(cell != "1" and _is_value(cell) for cell in cells) or set(cells) == {"1"}:
+    # A 1 may be a unit, but beside nothing else than gaps it is the first coordinate.
+    is_first = "1" in cells and all(cell == "1" or folded(cell) in MISSING or cell[0] == "#" for cell in cells)
+    if not cells or is_first or any(cell != "1" and _is_value(cell) for cell in cells):
         return False
     return sum(bool(_UNIT.fullmatch(cell)) for cell in cells) >= len(cells) / 2
 
