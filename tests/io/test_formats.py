@@ -14,7 +14,7 @@ import xarray as xr
 
 from support.files import MAP, UTM, geotiff, grib, nifti, oblique, raster, weather_model
 from ttgp.errors import InputError
-from ttgp.io import read, write
+from ttgp.io import ReadingWarning, read, write
 
 SAMPLES = Path(iris_sample_data.path)
 HOLE = MAP > 21.9
@@ -141,6 +141,13 @@ def test_an_ascii_grid_is_read_with_its_projection(text):
     write(field, "b.asc")
     assert raster("b.asc")[1:3] == raster(geotiff("b.tif", MAP, (10, 0, 100, 0, -10, 220)))[1:3]
     xr.testing.assert_equal(read("b.asc"), field)
+
+
+def test_a_projection_that_is_not_understood_is_told_of():
+    Path("a.asc").write_text(ASCII)
+    Path("a.prj").write_text("UTM 32 north")
+    with pytest.warns(ReadingWarning, match=r"\.prj file of a\.asc"):
+        read("a.asc")
 
 
 @pytest.mark.parametrize(("change", "message"), [(("2 3", "2 x"), "Row 1 has 'x'"), (("2 3", "2"), "5 values")])

@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 from ttgp.errors import InputError
-from ttgp.io import read, write
+from ttgp.io import ReadingWarning, read, write
 from ttgp.io.atomic import check_writable, replacing
 from ttgp.io.formats.tables import output
 
@@ -51,6 +51,14 @@ def test_a_lazy_result_is_written_from_its_chunks(tmp_path, name):
     lazy = field().copy(data=dask.array.from_array(field().values, chunks=((1, 2, 1), 2)))
     write(lazy, tmp_path / name)
     xr.testing.assert_equal(read(tmp_path / name).sortby("lat", ascending=False), field())
+
+
+def test_a_description_that_was_spoilt_by_editing_is_told_of(tmp_path):
+    write(field("noleap"), tmp_path / "out.csv")
+    beside = tmp_path / "out.csv-metadata.json"
+    beside.write_text("// edited\n" + beside.read_text())
+    with pytest.warns(ReadingWarning, match="metadata.json is not JSON"):
+        read(tmp_path / "out.csv")
 
 
 def test_text_cannot_become_a_formula(tmp_path):

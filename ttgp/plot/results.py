@@ -1,7 +1,6 @@
 """What pictures read of a fit. `ttgp.Posterior` has all of it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any, Protocol
 
 from ttgp.errors import InputError
@@ -9,17 +8,29 @@ from ttgp.model.axes import Axis
 from ttgp.model.forms import Form
 
 
-@dataclass(frozen=True)  # so that properties will do for these
 class Drawable(Protocol):
     """A posterior's public face."""
 
-    axes: Sequence[Axis]
-    form: Form
-    data: Any
-    gp: Any
-    stations: Any
-    report: Any
-    variance_shares: dict[str, float]
+    @property
+    def axes(self) -> Sequence[Axis]: ...
+
+    @property
+    def form(self) -> Form: ...
+
+    @property
+    def data(self) -> Any: ...
+
+    @property
+    def gp(self) -> Any: ...
+
+    @property
+    def stations(self) -> Any: ...
+
+    @property
+    def report(self) -> Any: ...
+
+    @property
+    def variance_shares(self) -> dict[str, float]: ...
 
     def predict(self, axes: Any = None, *, where: Any = None, std_tolerance: float = ...) -> Any: ...
 

@@ -12,7 +12,7 @@ from ttgp.errors import InputError
 from ttgp.io.cf.groups import Groups
 from ttgp.io.formats.base import CFFormat
 from ttgp.io.formats.raster import MAPPING, georeferenced, map_coordinates, open_raster
-from ttgp.io.options import Request
+from ttgp.io.options import Request, note
 from ttgp.io.text.decoding import decode
 from ttgp.io.text.numbers import parse_numbers
 from ttgp.model.names import listing
@@ -55,6 +55,8 @@ class AsciiGrid(CFFormat):
             rasterio.MemoryFile([*projections, " "][0].encode(), dirname=str(id(values)), filename="grid.prj"),
             open_raster(grid.name, "AAIGrid") as file,
         ):
+            if projections and not file.crs:
+                note(f"The .prj file of {path.name} is not understood, so the grid has no coordinate reference system.")
             dataset = xr.Dataset({"values": (("y", "x"), values, {"grid_mapping": MAPPING})}, map_coordinates(file))
         dataset.encoding["nodata"] = parse_numbers([nodata], "point")[0]
         yield {"/": dataset}

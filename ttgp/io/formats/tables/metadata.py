@@ -8,6 +8,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from ttgp.io.options import note
+
 _PROPERTIES = {"units": "schema:unitText", "calendar": "schema:temporal", "long_name": "dc:description"}
 _CREATOR = "ttgp"
 _MOST_BYTES = 2**23  # some hundred bytes for each of the most columns that a table may have
@@ -22,7 +24,10 @@ def _load(table: Path) -> dict[str, Any]:
     try:
         with _beside(table).open("rb") as file:
             document = json.loads(file.read(_MOST_BYTES))
-    except (OSError, ValueError, RecursionError):
+    except OSError:
+        return {}
+    except (ValueError, RecursionError):
+        note(f"{_beside(table).name} is not JSON in UTF-8, so any units and calendar in it are not used.")
         return {}
     return document if isinstance(document, dict) and document.get("dc:creator") == _CREATOR else {}
 
