@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any, Literal, Protocol, TypeAlias, runtime_checkable
 
 from ttgp.kernels.matrices import Covariance, Targets
-from ttgp.model.fields.base import EXPANDABLE_CELLS as EXPANDABLE_CELLS
 from ttgp.model.observations import Observations
 from ttgp.protocols import Array, HostArray
 

@@ -135,14 +135,14 @@ class Problem:
         levels = gp.noise_levels and [level**2 for level in levels_at(gp.noise_levels, self.geography, self.points)]
         return Observations(values, self.backend, data.missing, variance, trend, noise_levels=levels or None)
 
-    def engine_for(self, gp: Process, effort: Effort = "train") -> Chosen:
-        """Return the engine that works on this data with a process of this form."""
+    def engine_for(self, gp: Process, effort: Effort = "train", covariance: Covariance | None = None) -> Chosen:
+        """Return the engine for a process of this form. A covariance that is given shares its entries."""
         data = self.observations(gp if gp.noise_levels or self.data.covariates else None)
-        return choose_engine(self.engine, data, self.covariance(gp, gradient=False), effort)
+        return choose_engine(self.engine, data, covariance or self.covariance(gp, gradient=False), effort)
 
-    def solver(self, gp: Process, effort: Effort = "train") -> ChosenSolver:
+    def solver(self, gp: Process, chosen: Chosen | None = None) -> ChosenSolver:
         """Return a fresh solver, which serves every process with the same mean and output scales."""
-        solver = self.engine_for(gp, effort).prepare(self.observations(gp), self.seed, self.executor)
+        solver = (chosen or self.engine_for(gp)).prepare(self.observations(gp), self.seed, self.executor)
         scaling = 0.0 if gp.output_scales is None else float(self._output_counts @ np.log(gp.output_scales))
         solver.logdet_per_cell = 2 * (scaling / self.data.count - self.data.log_slope)
         return solver
@@ -161,7 +161,8 @@ class Problem:
 
         An engine that is quicker at this alone stands in, unless it fails or the user has set the tolerance.
         """
-        solver, covariance = self.solver(gp, "train" if self.tolerance else "full"), self.covariance(gp)
+        covariance = self.covariance(gp)
+        solver = self.solver(gp, self.engine_for(gp, "train" if self.tolerance else "full", covariance))
         try:
             value = solver.evaluate(covariance, self.tolerance, "full")
         except ConvergenceError:

@@ -13,7 +13,7 @@ from ttgp.backend import Backend
 from ttgp.errors import InputError
 from ttgp.model.axes import Axis
 from ttgp.model.conventions.dates import shown
-from ttgp.model.fields.kinds import select as select
+from ttgp.model.fields.kinds import select
 from ttgp.model.forms import Form
 from ttgp.model.measurement.covariates import Covariates, picked
 from ttgp.model.measurement.transform import Transform, by_output
@@ -50,10 +50,6 @@ class Data(Cells):
     measured: Array | None = None
     log_slope: float = 0.0
     marks_outliers: bool = False
-
-    @property
-    def is_in_memory(self) -> bool:
-        return self.field.is_in_memory
 
     @property
     def sorted_covariates(self) -> Covariates:

@@ -234,9 +234,6 @@ def is_named_for_individuals(axis: Axis) -> bool:
     return is_station(words[-1] if words else axis.name) and not any(word.startswith("band") for word in words)
 
 
-names_stations = is_named_for_individuals
-
-
 def _may_be_names(axis: Axis) -> bool:
     """Tell whether an axis holds labels, or whole numbers that measure nothing."""
     if axis.width > 1 or axis.is_time or direction_of(axis.name, axis.attrs) or axis.units not in ("", "1"):

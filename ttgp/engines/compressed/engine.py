@@ -16,7 +16,15 @@ from ttgp.model.fields.base import WORKING_COPIES, Field, has_room
 from ttgp.model.fields.chunked import ProjectedField
 from ttgp.model.observations import Observations, default_tolerance
 from ttgp.operators.compression.projection import Projection
-from ttgp.operators.compression.ranges import SLOPE_STEP, AxisRange, Basis, axis_ranges, basis_sizes, restricted
+from ttgp.operators.compression.ranges import (
+    SLOPE_STEP,
+    AxisRange,
+    Basis,
+    axis_ranges,
+    basis_sizes,
+    numerical_ranks,
+    restricted,
+)
 
 _LEAKS: dict[Effort, float] = {"screen": 1e-1, "train": 1e-2, "full": 1e-8}
 _PAYING_SHARE = 0.6  # of the cells; above it, the projection costs more than it saves
@@ -43,7 +51,7 @@ class CompressedEngine:
         is_open = data.field.fits_in_memory and not data.field.is_in_memory
         if not is_open or not _may_pay(data) or spans_maps(covariance.terms) or _is_cheaply_exact(data, covariance):
             return whole
-        sizes = _needed_sizes(covariance, data, "full")
+        sizes = numerical_ranks(covariance)
         return self.inner.cost(Observations(np.broadcast_to(0.0, sizes), data.backend), covariance, effort)
 
     def prepare(self, data: Observations, seed: int, executor: Any = None) -> Solver:
@@ -62,11 +70,6 @@ def _may_pay(data: Observations) -> bool:
 def _is_cheaply_exact(data: Observations, covariance: Covariance) -> bool:
     is_modest = data.count <= _EXACT_CELLS and max(data.shape) <= _EXACT_LENGTH
     return len(covariance.terms) == 1 and is_modest and not data.field.is_lazy
-
-
-def _needed_sizes(covariance: Covariance, data: Observations, effort: Effort) -> tuple[int, ...]:
-    ranges = axis_ranges(covariance, data.separable_trend, _LEAKS[effort])
-    return basis_sizes([axis.basis() for axis in ranges], data.shape)
 
 
 @dataclass(frozen=True)
@@ -183,7 +186,8 @@ class CompressedSolver:
 def refuse_rough_kernels(covariance: Covariance, data: Observations) -> None:
     """Raise TooLargeError, without reading a chunk, if streamed data cannot be solved with this covariance."""
     if data.field.is_lazy and not spans_maps(covariance.terms) and not data.irregularity:
-        _require_memory(_needed_sizes(covariance, data, "screen"), data)
+        bases = [axis.basis() for axis in axis_ranges(covariance, data.separable_trend, _LEAKS["screen"])]
+        _require_memory(basis_sizes(bases, covariance.shape), data)
 
 
 def _require_memory(sizes: Sequence[int], data: Observations) -> None:

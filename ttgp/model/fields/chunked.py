@@ -33,11 +33,6 @@ class GapsInChunks(TooLargeError):
     """Streaming has come upon missing cells, which only tiles can cope with."""
 
 
-def is_chunked(values: Any) -> bool:
-    """Return whether this is a Dask array, a Zarr array or a ChunkedField."""
-    return isinstance(values, ChunkedField) or ChunkedField.holds(values)
-
-
 @dataclass(frozen=True, eq=False)
 class ChunkedField(Field):
     """A Dask or a Zarr array. Checked data is this object itself, which remembers what it has read.
@@ -92,7 +87,7 @@ class ChunkedField(Field):
         return values
 
     def sample(self) -> tuple[list[Indices], HostArray]:
-        return [np.arange(part.start, part.stop) for part in self.block_slices], self.block
+        return [np.arange(part.start, part.stop) for part in self._box], self._block
 
     def shifted(self, number: float) -> "ChunkedField":
         return ChunkedField(self.values.astype(float) + number, self.coordinates, (self, number))
@@ -114,8 +109,6 @@ class ChunkedField(Field):
             )
         return self._first_scan.projection
 
-    projection = overview
-
     def project(self, bases: Sequence[Basis], backend: Backend) -> Projection:
         found = self._scan(bases, self.overview.level)
         if found.missing:
@@ -123,20 +116,20 @@ class ChunkedField(Field):
         return found.projection
 
     @cached_property
-    def block_slices(self) -> tuple[slice, ...]:
+    def _box(self) -> tuple[slice, ...]:
         sizes = list(self.shape)
         while math.prod(sizes) > _BLOCK_CELLS:
             sizes[sizes.index(max(sizes))] = max(sizes) * 7 // 8
         return tuple(slice((n - size) // 2, (n + size) // 2) for n, size in zip(self.shape, sizes, strict=True))
 
     @cached_property
-    def block(self) -> HostArray:
+    def _block(self) -> HostArray:
         """A box from the middle, at full resolution."""
-        return np.asarray(on_host(self.values[self.block_slices].compute()), dtype=float)
+        return np.asarray(on_host(self.values[self._box].compute()), dtype=float)
 
     @cached_property
     def _first_scan(self) -> Scan:
-        finite = self.block[np.isfinite(self.block)]
+        finite = self._block[np.isfinite(self._block)]
         return self._scan(wave_bases(self.coordinates), float(finite.mean()) if finite.size else 0.0)
 
     def _scan(self, bases: Sequence[Basis], level: float) -> Scan:

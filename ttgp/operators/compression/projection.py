@@ -68,10 +68,6 @@ class Projection:
         """Return the projection of the tensor plus a number."""
         return replace(self, level=self.level + number)
 
-    def transformed(self, scale: float, offset: float) -> "Projection":
-        """Return the projection of the tensor times ``scale``, plus ``offset``."""
-        return Projection(scale * self.core, self.bases, scale * self.level + offset, scale**2 * self.squares)
-
     def narrowed(self, bases: Sequence[Basis]) -> "Projection":
         """Return the projection on bases that lie within these."""
         backend = backend_of(self.core)

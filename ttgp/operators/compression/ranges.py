@@ -109,6 +109,12 @@ def axis_ranges(
     return ranges
 
 
+def numerical_ranks(covariance: Covariance) -> tuple[int, ...]:
+    """Return about the sizes of the bases that leak only rounding error, far quicker than they are found."""
+    mixtures = (sum(factors[1:], start=factors[0]) for factors in zip(*covariance.factors, strict=True))
+    return tuple(max(1, len(pivoted_root(each, ROUNDING * np.trace(each) / len(each))[1])) for each in mixtures)
+
+
 def restricted(covariance: Covariance, bases: Sequence[Basis]) -> Covariance:
     """Return the covariance of the data's coordinates in the bases."""
     factors = [list(map(_congruent, term, bases)) for term in covariance.factors]
