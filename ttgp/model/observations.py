@@ -52,7 +52,7 @@ class Cells:
     missing: Array | None
     cell_variance: Array | None
 
-    @property
+    @cached_property
     def field(self) -> Field:
         return field_of(self.values)
 

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -71,7 +72,7 @@ class Field(ABC):
         """What tells the library, the device and the dtype."""
         return self.values
 
-    @property
+    @cached_property
     def fits_in_memory(self) -> bool:
         """Whether an engine that needs a full array may be chosen."""
         if self.is_in_memory or self.is_lazy:
