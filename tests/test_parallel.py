@@ -194,3 +194,9 @@ def test_the_commands_stream_files_through_a_cluster(client, tmp_path, monkeypat
         assert len(client.get_task_stream()) > done
     mean, std = (read(output, variable=name).values for name in ("mean", "std"))
     assert 0.5 < np.std((mean - truth) / std) < 1.5
+
+
+def test_progress_counts_every_task_and_results_keep_their_order(executor):
+    told = []
+    assert map_tasks(abs, [-3, 1, -2], executor, lambda *counts: told.append(counts)) == [3, 1, 2]
+    assert told == [(1, 3), (2, 3), (3, 3)]

@@ -52,21 +52,25 @@ def map_tasks(
     """
     check_executor(executor)
     items = list(items)
-
-    def told(done: int, value: Value) -> Value:
-        if progress is not None:
-            progress(done, len(items))
-        return value
-
+    tell = progress or (lambda done, total: None)
     if executor is None or len(items) < 2:
-        return [told(done, function(item)) for done, item in enumerate(items, 1)]
+        values = []
+        for item in items:
+            values.append(function(item))
+            tell(len(values), len(items))
+        return values
     task, futures = with_settings(function), []
     try:
         if _is_client(executor):
             futures = _submit_to_cluster(task, items, executor)
         else:
             futures.extend(executor.submit(task, item) for item in items)
-        return [told(done, future.result()) for done, future in enumerate(futures, 1)]
+        # A cluster takes tasks in an order of its own.
+        in_turn = sys.modules["distributed"].as_completed(futures) if _is_client(executor) and progress else futures
+        for done, future in enumerate(in_turn, 1):
+            future.result()
+            tell(done, len(items))
+        return [future.result() for future in futures]
     except BrokenExecutor as error:
         raise BackendError(
             f"The executor lost a worker ({error}). Use fewer workers if memory ran out, "

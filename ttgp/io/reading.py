@@ -87,11 +87,19 @@ def as_field(dataset: xr.Dataset, names: Sequence[str]) -> xr.DataArray | xr.Dat
 
 
 def read_variables(
-    paths: PathLike | Sequence[PathLike], variables: Sequence[str], extras: Sequence[str], options: ReadOptions
+    paths: PathLike | Sequence[PathLike],
+    variables: Sequence[str],
+    extras: Sequence[str],
+    options: ReadOptions,
+    *,
+    lazy: bool = False,
 ) -> xr.Dataset:
-    """Return the named variables, or the only candidate, followed by the extras that are no coordinates of them."""
+    """Return the named variables, or the only candidate, followed by the extras that are no coordinates of them.
+
+    Large ones stay on disk, and with ``lazy`` all do, where the format allows.
+    """
     files = expanded(paths)
-    lazy_above = LAZY_CELLS / len(files) if importlib.util.find_spec("dask") else math.inf
+    lazy_above = (not lazy) * LAZY_CELLS / len(files) if importlib.util.find_spec("dask") else math.inf
     stations = None if options.stations is None else read_stations(options.stations, options)
     listed = () if stations is None else stations.table.columns
     unlisted = [name for name in extras if not find_name(split_heading(name)[0], listed)]

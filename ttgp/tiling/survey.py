@@ -31,7 +31,7 @@ class Survey:
 
 
 def survey(cube: Cube) -> Survey:
-    """Read every chunk once, on Dask's current scheduler."""
+    """Read every chunk once; those on disk, on Dask's current scheduler."""
     total, observed, least, most = _sums(cube.values)
     if not observed:
         raise InputError("y has no observed cell: every value is NaN or masked. Expected at least one number.")
@@ -51,10 +51,12 @@ def survey(cube: Cube) -> Survey:
 
 
 def _sums(array: Any) -> tuple[int, int, float, float]:
+    scheduler = "threads" if isinstance(array, np.ndarray) else None  # sending it away would cost more than the sums
     dask, array = import_dask(), as_dask(array)
     starts = itertools.product(*(np.cumsum((0, *sizes[:-1])).tolist() for sizes in array.chunks))
     task = dask.delayed(partial(_block_sums, array.shape), name="survey")
-    found = dask.compute(*(task(block, start) for block, start in zip(array.to_delayed().flat, starts, strict=True)))
+    tasks = (task(block, start) for block, start in zip(array.to_delayed().flat, starts, strict=True))
+    found = dask.compute(*tasks, scheduler=scheduler)
     totals, counts, least, most = zip(*found, strict=True)
     return sum(totals) % 2**64, sum(counts), min(least), max(most)
 

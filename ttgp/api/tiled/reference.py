@@ -84,7 +84,7 @@ def checked(source: Mapping[str, Any] | None, arrays: Mapping[str, NDArray[Any]]
         # Data that was moved or copied along with the model comes first.
         found = nearby if all(map(os.path.exists, nearby)) else files
         try:
-            dataset = read_variables(found, variables, extras, options)
+            dataset = read_variables(found, variables, extras, options, lazy=True)  # so each worker reads its own
             field = lazy(as_field(dataset, names))
             return field if inside is None else masked(field, inside)
         except (InputError, KeyError, ValueError) as error:
