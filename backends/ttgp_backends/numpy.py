@@ -15,7 +15,7 @@ from ttgp.backend.defaults import substitute
 from ttgp.backend.threads import thread_count
 from ttgp.protocols import Array
 
-_LARGE = 2000
+_LARGE = 2000  # rows, from which SciPy's routines gain more than waking its own BLAS costs
 
 
 @hookimpl

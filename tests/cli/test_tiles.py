@@ -87,3 +87,11 @@ def test_a_killed_worker_loses_nothing(run, tmp_path):
     run(f"fill y.nc -o whole.nc {MODEL}")
     assert (tmp_path / "struck").exists()
     np.testing.assert_allclose(read("tiled.zarr"), read("whole.nc"), atol=0.02)
+
+
+def test_a_fill_that_tiles_cannot_do_is_solved_whole(run, monkeypatch):
+    monkeypatch.setattr("ttgp.api.tiled.fitting.LARGEST_WHOLE", 100)
+    monkeypatch.setattr("ttgp.api.tiled.fitting.SMALL_CELLS", 100)
+    write(Y, "y.nc")
+    assert "seams" not in run(f"fill y.nc -o filled.nc --outliers {MODEL}").err
+    assert np.isfinite(read("filled.nc", "sst")).sum() > np.isfinite(Y).sum()

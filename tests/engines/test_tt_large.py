@@ -161,7 +161,6 @@ def test_ranks_that_outgrow_the_memory_end_in_an_error_with_a_remedy(monkeypatch
             raise ttgp.TooLargeError(f"No room for {what}. {remedy}")
 
     y = HUGE.y
-    monkeypatch.setattr("ttgp.tt.cores._UNCHECKED_BYTES", 0)
     monkeypatch.setattr(Backend, "require_memory", require_memory)
     with pytest.raises(ttgp.ConvergenceError, match="memory") as caught:
         HUGE.gp.condition(y, HUGE.axes)

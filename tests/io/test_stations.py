@@ -158,6 +158,15 @@ def test_a_row_for_each_station_and_a_column_for_each_date_is_time_by_station(lo
     check(load(values.to_csv(), stations=LISTED))
 
 
+@pytest.mark.parametrize("extra", ["", "1990-01-01"])
+def test_dated_columns_keep_numbers_that_name_the_rows_and_allow_other_dates(load, extra):
+    header = "station,opened" if extra else ""
+    rows = [f"{number},{extra + ',' if extra else ''}{number}.5,{number}.25\n" for number in (101, 205, 307)]
+    field = load(f"{header},2020-01-01,2020-01-02\n" + "".join(rows))
+    assert field.dims == ("date", "station")
+    np.testing.assert_array_equal(field, [[101.5, 205.5, 307.5], [101.25, 205.25, 307.25]])
+
+
 def test_dates_in_the_header_are_an_axis_of_a_grid_too_but_not_beside_other_times(load):
     field = load("lat,lon,2020-01,2020-02\n1,5,0.1,0.5\n1,6,0.2,0.6\n2,5,0.3,\n2,6,0.4,0.8\n")
     assert (field.dims, field.date.values[1]) == (("date", "lat", "lon"), np.datetime64("2020-02-01"))

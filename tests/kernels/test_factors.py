@@ -23,3 +23,9 @@ def test_the_matrix_of_a_map_and_its_slope(names, y):
     (turn,) = (direction for direction in covariance.directions if direction.name.endswith("angle"))
     np.testing.assert_allclose(covariance.terms[0][0].matrix, matrix(35), atol=1e-12)
     np.testing.assert_allclose(turn.matrix, 35 * (matrix(35.001) - matrix(34.999)) / 0.002, atol=1e-8)
+
+
+def test_points_far_apart_need_no_table_of_the_lags_between_them():
+    y = xr.DataArray(np.eye(6), {"y": np.arange(6.0), "x": np.arange(6.0)})
+    posterior = ttgp.GaussianProcess(Separable({("y", "x"): Matern32(2.0)}), 0.1).condition(y)
+    np.testing.assert_allclose(posterior.predict_at(np.array([[1e3, 0], [1e6, 1e6]])).covariance, np.eye(2), atol=1e-12)

@@ -88,7 +88,7 @@ def spectrum_of(values, axes):
     return estimate_spectrum(field_of(values), axes, backend_of(values))
 
 
-def test_survey_finds_the_noise_and_brackets_the_length_scales():
+def test_the_spectrum_finds_the_noise_and_brackets_the_length_scales():
     axes = unit_axes(300, 260)
     found = spectrum_of(smooth_field([(1.0, 0.05, 0.3)], axes, 0.1)[0] + 7, axes)
     assert found.noise_variance == pytest.approx(0.01, rel=0.03)
@@ -97,7 +97,7 @@ def test_survey_finds_the_noise_and_brackets_the_length_scales():
         assert scale / 2.5 < typical < scale * 2.5
 
 
-def test_survey_declines_a_field_with_fast_waves():
+def test_the_spectrum_declines_a_field_with_fast_waves():
     axes = unit_axes(300, 260)
     y = smooth_field([(1.0, 0.2, 0.3)], axes, 0.1)[0]
     assert spectrum_of(y + smooth_field([(0.3, 0.004, 0.3)], axes, 0.0)[0], axes) is None

@@ -9,11 +9,13 @@ from support.dense import cells, term_matrix
 from support.maps import cloudy
 from support.problems import problem_of
 from ttgp.kernels import Anisotropic, Matern32, Separable
+from ttgp.kernels.lattice import ROUNDING_ERROR
 from ttgp.operators.entries import Entries
 from ttgp.operators.factors import hierarchical, lags
 from ttgp.operators.factors.base import DenseProduct
 from ttgp.operators.factors.hierarchical import HierarchicalProduct
 from ttgp.operators.factors.lags import LagProduct
+from ttgp.operators.runs import find_runs
 from ttgp.operators.triangular import inverse_root, invert_lower
 
 METHODS = [(DenseProduct, "even"), (LagProduct, "even"), (LagProduct, "globe")]
@@ -62,3 +64,8 @@ def test_the_last_rows_of_an_inverse_root(backend, size, rows):
     x = np.random.default_rng(0).standard_normal((3, size, 2 * size))
     found = backend.to_numpy(inverse_root(backend.asarray(x @ x.mT), rows))
     np.testing.assert_allclose(found, np.linalg.inv(np.linalg.cholesky(x @ x.mT))[:, -rows:], atol=1e-13)
+
+
+def test_runs_that_rounding_moves_off_their_lattice_are_still_located():
+    x = 13831188.056192342 + 0.11045485285017598 * np.r_[0:20, 150:170, 300:320]
+    assert find_runs(x, ROUNDING_ERROR).locate(x)[1] is not None

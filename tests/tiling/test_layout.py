@@ -7,7 +7,7 @@ import xarray as xr
 from ttgp.errors import InputError
 from ttgp.tiling.cube import Cube
 from ttgp.tiling.layout import GridTargets, plan
-from ttgp.tiling.survey import overview_ranks, sample_ranks, survey
+from ttgp.tiling.scanning import overview_ranks, sample_ranks, scan
 
 da = pytest.importorskip("dask.array")
 
@@ -65,13 +65,13 @@ def test_the_sample_is_spread_over_where_the_data_is():
 def test_the_digest_sees_every_cell_and_coordinate_but_no_chunk():
     values = np.random.default_rng(0).standard_normal((14, 15)).astype(np.float32)
     values[3, 4] = np.nan
-    found = survey(Cube.of(values))
+    found = scan(Cube.of(values))
     assert found.observed == 209
-    assert survey(Cube.of(da.from_array(values.astype(float), (5, 4)))) == found
+    assert scan(Cube.of(da.from_array(values.astype(float), (5, 4)))) == found
     nudged, swapped = values.copy(), values.copy()
     nudged[13, 14] = np.nextafter(nudged[13, 14], np.float32(9))
     swapped[0, :2] = swapped[0, 1::-1]
     others = [Cube.of(nudged), Cube.of(swapped), Cube.of(values, [None, np.arange(1, 16)]), Cube.of(values, None, 0.1)]
-    assert len({found.digest, *(survey(cube).digest for cube in others)}) == 5
+    assert len({found.digest, *(scan(cube).digest for cube in others)}) == 5
     with pytest.raises(InputError, match="infinities"):
-        survey(Cube.of(np.nan_to_num(values, nan=np.inf)))
+        scan(Cube.of(np.nan_to_num(values, nan=np.inf)))

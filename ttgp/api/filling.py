@@ -3,6 +3,7 @@
 import logging
 import sys
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +16,7 @@ from ttgp.api.steps import completed
 from ttgp.api.tiled.fitting import is_large
 from ttgp.api.tiled.prediction import Progress, TiledPrediction
 from ttgp.backend.selection import host_backend
-from ttgp.errors import InputError
+from ttgp.errors import InputError, TooLargeError
 from ttgp.model.axes import Axis
 from ttgp.model.conventions.roles import attributes_of
 from ttgp.model.fields.blocks import as_dask, in_blocks
@@ -70,14 +71,8 @@ def fill(y: Any, axes: Any = None, *, where: Any = None, return_std: bool = Fals
     >>> ttgp.fill(y)[11:16].round(2)
     array([ 0.38,  0.14, -0.11, -0.35, -0.57])
     """
-    gaps = Gaps(y, axes, where, tiles := options.pop("tiles", None))
-    is_labelled = is_xarray(y, "DataArray", "Dataset")
-    try:
-        posterior = fit(gaps.training, gaps.training_axes, tiles=gaps.tiles, **options)
-    except NotInTiles:
-        if gaps.tiles is tiles:
-            raise
-        posterior = fit(gaps.training, gaps.training_axes, **options)  # Tiles were not asked for.
+    gaps = Gaps(y, axes, where, options.pop("tiles", None))
+    posterior, is_labelled = gaps.fit(**options), is_xarray(y, "DataArray", "Dataset")
     for note in posterior.report.notes if posterior.report else ():
         logging.getLogger("ttgp").warning(note)  # no posterior is returned that could show it
     given = options.get("covariates")  # labelled ones may cover the steps that were added
@@ -119,7 +114,7 @@ class Gaps:
             raise InputError("y is a tensor train, which cannot have gaps. Use ttgp.fit to denoise it.")
         values, self.axes, self._form = take_apart(y, axes, None)
         self._is_lazy = self._form.chunked and (is_large(y) if tiles is None else tiles is not False)
-        self.tiles = True if self._is_lazy and tiles is None else tiles
+        self.tiles = tiles
         self.seams: Seams | None = None
         if not self._is_lazy:
             needed = _ARRAYS_HELD * 8 * int(np.prod(values.shape))
@@ -158,6 +153,13 @@ class Gaps:
     def _is_pandas(self) -> bool:
         pandas = sys.modules.get("pandas")
         return pandas is not None and isinstance(self._y, pandas.Series | pandas.DataFrame)
+
+    def fit(self, **options: Any) -> Posterior:
+        """Fit the training data. Large chunked data is tiled even with few gaps, if tiles can do what is asked."""
+        if self._is_lazy and self.tiles is None:
+            with suppress(NotInTiles, TooLargeError):
+                return fit(self.training, self.training_axes, **options | {"tiles": True})
+        return fit(self.training, self.training_axes, **options | {"tiles": self.tiles})
 
     def layers(
         self,

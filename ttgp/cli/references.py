@@ -41,6 +41,8 @@ class Reference:
 
     @classmethod
     def parse(cls, text: str, flag: str) -> Self:
+        if not text.strip():
+            raise InputError(f"{flag} must be NAME, FILE or FILE:VARIABLE, but is empty.")
         tested = None if _exists(text) else re.fullmatch(r"(.+?)\s*(==|!=|<=|>=|=|<|>)\s*([^=<>/\\]+)", text)
         text, test = (tested[1], (tested[2], number(tested[3], flag))) if tested else (text, None)
         file, _, name = text.rpartition(":")

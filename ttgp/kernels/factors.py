@@ -244,6 +244,8 @@ class KernelFactor(Factor):
         if len(nodes) < len(found):
             return None
         reach = np.ptp(nodes, axis=1)
+        if math.prod((2 * reach + 1).tolist()) >= len(x) ** 2:  # a few sites far apart have fewer pairs than lags
+            return None
         lags = (np.indices(2 * reach + 1).reshape(len(reach), -1).T - reach) * [lattice.step for lattice in lattices]
         codes = np.ravel_multi_index(nodes - nodes.min(axis=1, keepdims=True), 2 * reach + 1)
         table = self.block(lags, np.zeros_like(lags[:1]))

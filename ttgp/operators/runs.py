@@ -32,9 +32,8 @@ def find_runs(values: HostArray, slack: float) -> Runs | None:
     if len(parts) ** 2 < len(levels) and len(parts) * max(map(np.ptp, parts)) < span / 2:
         firsts, longest = np.array([part[0] for part in parts]), max(parts, key=len)
         # A factor moves its sites onto the whole lattice if there is one, so the runs must then lie on that.
-        if whole is not None:
-            return Runs(whole.snapped(firsts) - whole.origin, whole)
-        lattice = find_lattice(longest, slack)
-        if lattice is not None and (runs := Runs(firsts - longest[0], lattice)).locate(levels)[1] is not None:
+        lattice = whole or find_lattice(longest, slack)
+        starts = firsts - longest[0] if whole is None else whole.snapped(firsts) - whole.origin
+        if lattice is not None and (runs := Runs(starts, lattice)).locate(levels)[1] is not None:
             return runs
     return None if whole is None else Runs(np.zeros(1), whole)

@@ -24,14 +24,12 @@ ALLOWED = 0.05
 # The error is set by the few largest gaps that a seam crosses: under clouds, it differs tenfold between stretches of 20
 # slices. So trials are long, and the halo aims at half of what is allowed.
 _AIM = ALLOWED / 2
-_TRIAL_CELLS, _LONGEST_SIDE = 40_000, 64
-_SEAM_CELLS, _TRIALS = (
-    1000,
-    (4, 25),
-)  # the cells wanted on one side of all trials together; and the limits of their number
+_TRIAL_CELLS, _LONGEST_SIDE = 40_000, 64  # of a trial: a few seconds' work, and wider than a typical cloud
+_SEAM_CELLS = 1000  # wanted on one side of all trials together, so that a 99th percentile rests on ten
+_TRIALS = 4, 25  # the limits of their number
 _BAND = 8  # slices beside a seam, among which the error is taken; most cells of a tile lie further in
 _LINE = 256  # slices along which the kernel is asked
-_LEAST_HALO = 4
+_LEAST_HALO = 4  # the line has no gaps, so it understates what a rough kernel needs
 _ROUGH = 1.0  # The spread only scales the error, so its first probes will do: under clouds they give it to a fifth.
 
 
@@ -70,7 +68,7 @@ def too_small(cube: Cube, cells: int) -> TooLargeError:
     )
 
 
-def settle(
+def choose_halo(
     solver: Solver,
     targets: GridTargets,
     sites: Callable[[int], Sequence[Sequence[int]]],

@@ -95,7 +95,7 @@ def _pilot(run: Run, template: Process, problem: Problem, earlier: Process | Non
         guesses = first_guesses(sample, scales)
         terms = [
             one_term(problem, [Matern32] * order, lengths, scales.size * share, is_named=False)
-            for (lengths, _), share in zip(guesses, (1 / 3, 1), strict=True)
+            for (lengths, _), share in zip(guesses, (thresholds.FINE_AMPLITUDE, 1), strict=True)
         ]
         gp = replace(with_terms(gp, terms), noise_std=guesses[0][1])
     objective = Objective(problem, free, scales, problem.data.count).on_regressions(gp, thresholds.PILOT_CELLS)

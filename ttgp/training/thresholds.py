@@ -1,4 +1,7 @@
-"""Every threshold of training, with its reason. Counts of evaluations include the start's."""
+"""The thresholds that decide something in training, each with its reason. Counts of evaluations include the start's.
+
+Sizes of steps and of work space stand beside their code.
+"""
 
 # How much data each stage sees
 
@@ -16,6 +19,7 @@ SEARCH_CELLS = 8_000
 
 PILOT_CELLS = 4_000
 """Whose regressions find a model's rough parameters, from which its neighbours are then chosen anew."""
+
 FINAL_CELLS = 40_000
 """Whose regressions train the chosen model. They fix its parameters to a few percent, which no prediction shows."""
 
@@ -33,6 +37,7 @@ COMPLETION_FLOPS = 6e11
 
 REPORTED_CELLS = 5000
 """Beyond this, a record's likelihood would take as long as its fit, so it is evaluated only when it is asked for."""
+
 SCREENING_LOSS = 0.05
 """Nats a cell by which the neighbours' bound exceeds the likelihood.
 Cloudy images lose about 0.01, and climate fields over 0.1."""
@@ -94,6 +99,7 @@ likelihood a little and fills holes badly."""
 
 NETWORK_SPANS = 3.0
 """The same bound between stations. A longer scale with a larger amplitude fits no better, and is harder to solve."""
+
 UNLIMITED = 1e12
 """How far from its default a bound of zero or infinity lies, so that its logarithm stays finite."""
 
@@ -110,20 +116,37 @@ MOST_OUTPUTS = 10
 
 SPECTRUM_POINTS = 100
 """On a shorter axis the spectrum's background cannot be measured, so only the calendar's cycles are tried."""
+
 CALENDAR_PEAK, STRONG_PEAK = 5.0, 30.0
 """Times the background's median power. Chance passes the first in one try of 30, and the second in one of 10⁹."""
+
 PEAK_SHARE, MOST_PEAKS = 0.002, 2
 """Of the variance, below which a cycle changes no prediction; and the peaks that get a term each, on one axis."""
+
+BACKGROUND_BAND = 24
+"""Independent frequencies at least, whose median power is the background."""
+
+HARMONICS = 12
+"""That a periodic kernel takes up with its fundamental."""
+
+SIDEBAND = 0.03
+"""Of a frequency: a cycle that drifts shows so far to either side."""
+
 SMOOTHEST_CYCLE = 3.0
 """The periodic kernel's length scale. Its cycle is then a sine wave, and a longer one only inflates the amplitude."""
+
 SLOW = 12.0
 """How much longer a record's slow term starts than its fast one: weeks beside days, or a day beside hours."""
+
 ORDERED = 0.6
 """The change between consecutive stations over that between distant ones, below which their numbers are an order."""
+
 FLICKER = 0.9
 """Of the noise's standard deviation. What stays noise is then about that of the quietest sites."""
+
 NUGGETS = 0.3, 1.0
 """Where a station's own variance starts, over what it shares: in fast changes, and in slow ones, which are local."""
+
 FIRST_ROUND, LAST_ROUND = 4, 30
 """Evaluations that every start gets, by when the leader seldom changes; and that the leader then gets."""
 
@@ -132,6 +155,9 @@ CHANCE = 2.5
 
 MOST_SPLITS = 8
 """Starts for one more term: all that two terms on three axes have."""
+
+FINE_AMPLITUDE = 1 / 3
+"""Of the broad term, where a fine one starts: a ninth of its variance, as smooth fields have little detail."""
 
 SPLIT_AMPLITUDE = 0.22
 """Of the term that is split, for its copy: a twentieth of the variance, which leaves the fit nearly as it was."""
@@ -155,25 +181,53 @@ SMALL_GRID = 1200
 """Cells of a complete grid, up to which dense algebra tries a kernel over its map in about a second. On larger ones
 there is data enough for several separable terms, which together come as close."""
 
+FIRST_ANGLE = 20.0
+"""Degrees; along an axis or a diagonal, symmetry could leave the angle without a gradient."""
+
 CURVED_MAP = 1.15
 """The most that a degree of longitude may vary in length across a map, before the sphere is worth a try."""
 
 MAP_ENTRIES = 1 << 26
 """The most that a product with a map's kernel may store, for the search to try it unasked: about 0.5 GB."""
 
+# The spectrum of large, smooth data
+
+SIGNIFICANCE = 5.0
+"""Standard deviations, which chance passes once in three million tests."""
+
+QUIET_SHARE = 0.15
+"""Of an axis's waves, the fastest, that must hold only noise."""
+
+ROUNDING_NOISE = 1e-12
+"""Of the variance: below this, rounding would pass for signal."""
+
+WAVE_SCATTER = 10.0
+"""How far a wave's energy may exceed its expectation in one draw."""
+
+LENGTH_MARGIN = 0.7
+"""The bound lies so far below the estimate, which is rough."""
+
 # Learned factors
 
 MOST_LEARNED, MOST_RANK, FEWEST_REPLICATES = 1000, 40, 10
 """Sites, whose cube a step costs; directions, more than real records have shown; and series that share the sites."""
+
 REPLICATES, LEARNING_CELLS = 1500, (25_000, 250_000)
 """Cells for each site that learning sees, where the data has more; and the least and the most in all."""
+
 LEARNING_ROUNDS, LEARNING_GAIN = 12, 0.005
 """Each round covers up to half the way. The last gains under so many nats a cell, or more where rounds are dearer."""
+
 LEARNING_RATE, LEARNING_REACH = 0.5, 0.3
 """All factors step at once to explain the same misfit, so each goes this share of its way, and changes by at most this
 share of its degrees of freedom."""
+
 TWIN_DRAWS = 2
 """Their mean adds half to the variance of a step, which the damping takes off again."""
+
+FAINT = 0.2
+"""Of the degrees of freedom that chance gives a direction; one that earlier steps left then fades out."""
+
 SCALE_SPREAD = 0.3
 """The prior standard deviation of a site's log scale: stations of one network seldom differ by twice."""
 
@@ -182,17 +236,29 @@ SCALE_SPREAD = 0.3
 PILOT_ROUNDS, PILOT_STEPS = 2, (14, 6)
 """Under spikes or uneven noise the first pilot is far off, and the second is near enough for the search. Evaluations
 for a pilot from a guess, and from another pilot."""
+
 TRANSFORM_GAIN = 0.005
 """Nats a cell that a transform must gain over the one that bends least: half a percent in the width of an interval."""
+
 NOISE_KNOTS, CELLS_PER_LEVEL = 100, 200
 """Levels along an ordered axis, between which the noise is interpolated; and cells that give one to 5%."""
+
+LEVEL_RANGE = 14.0
+"""Of a log variance below the greatest: a thousandfold in the standard deviation."""
+
 MILD_LEVELS = 2.5
 """The greatest level over the least, up to which a real field's own roughness has been seen to pass for noise."""
+
 SPIKE, FEATURE_SHARE = 5.0, 0.6
 """Standard deviations. Normal noise passes it once in two million cells, and a smaller error moves its neighbours
 little. Cells beyond this share of it join a cluster."""
+
+LEAST_SCALE = 0.1
+"""The spikes then hold 99% of the noise; smaller residuals are those of flat data."""
+
 ADVICE_CELLS = 6_000
 """Whose residuals are checked after a fit: a fifth of a second's work, which shows one spike in 2,000 cells."""
+
 SPIKY, UNEVEN = 0.001, 3.0
 """The share of spikes, and the ratio between the sizes of residuals, from which intervals would visibly mislead."""
 

@@ -10,16 +10,13 @@ from ttgp.backend import Backend
 from ttgp.protocols import Array
 from ttgp.tt.scaling import distributed, is_moderate, largest_entry, ldexp, normalised, rescaled
 
-_UNCHECKED_BYTES = 2**24  # asking how much memory is free costs more than filling this much
 _GATHERED = 2**17  # numbers in the rows of one block of entries, which then stay in cache
 _ENTRIES_PER_CALL = 2000  # that can be copied in the time of one call to the array library
 
 
 def require_entries(entries: int, what: str, remedy: str, backend: Backend) -> None:
     """Raise TooLargeError unless that many floats fit in memory."""
-    nbytes = entries * backend.itemsize
-    if nbytes > _UNCHECKED_BYTES:
-        backend.require_memory(min(nbytes, 10**300), what, remedy)
+    backend.require_memory(min(entries * backend.itemsize, 10**300), what, remedy)
 
 
 def mirrored(cores: Sequence[Array], backend: Backend) -> list[Array]:

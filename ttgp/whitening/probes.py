@@ -13,7 +13,7 @@ from ttgp.protocols import HostArray
 from ttgp.whitening.operator import Meter
 
 _GROWTH = 4  # a variance from few probes is rough, so trust it only this far
-_MARGIN = 1.1
+_MARGIN = 1.1  # more probes than seem needed, which mostly spares a further round
 _LATTICES = 256  # tried for a colouring; in three axes that is most of the distinct ones
 
 

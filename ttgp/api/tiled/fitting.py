@@ -24,8 +24,8 @@ from ttgp.model.matching import axis_named
 from ttgp.model.measurement.transform import Transform
 from ttgp.tiling.cube import Cube, NotInTiles
 from ttgp.tiling.layout import plan
+from ttgp.tiling.scanning import overview_ranks, sample_ranks, scan
 from ttgp.tiling.seams import too_small
-from ttgp.tiling.survey import overview_ranks, sample_ranks, survey
 from ttgp.training.learning.measurement import Wishes
 from ttgp.training.report import FitInterrupted
 
@@ -117,7 +117,7 @@ def _tiled(
     if plan(cube, cube.shape, [1] * len(cube.shape), cells) is None:
         raise too_small(cube, cells)
     folder = None if checkpoint is None else folder_at(checkpoint)
-    found, overview = survey(cube), cube.part(overview_ranks(cube))
+    found, overview = scan(cube), cube.part(overview_ranks(cube))
     training = cube.part(sample_ranks(cube, overview, cells)).arguments()
     data = cube, {"y": y, "axes": axes, "cell_std": cell_std}
 

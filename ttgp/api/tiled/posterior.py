@@ -133,6 +133,7 @@ class TiledPosterior(Posterior):
     def untiled(self) -> Posterior:
         """The same process conditioned on all the data at once, for what tiles cannot give."""
         options = {"circular": self._cube.circular, "engine": self._engine, "seed": self._problem.seed}
+        options |= {"tolerance": self._problem.tolerance, "executor": self._problem.executor}
         try:
             return cast(Posterior, self.gp.condition(**self._data[1], **options, tiles=False))
         except TooLargeError as error:

@@ -19,7 +19,7 @@ from ttgp.model.targets.masks import mask_on, wanted_points
 from ttgp.parallel import map_tasks, with_settings
 from ttgp.protocols import HostArray
 from ttgp.tiling.layout import GridTargets, Piece
-from ttgp.tiling.seams import Seams, settle
+from ttgp.tiling.seams import Seams, choose_halo
 from ttgp.tiling.solver import Role, Solver
 
 Progress = Callable[[int, int], None] | None
@@ -45,7 +45,7 @@ class TiledPrediction(Prediction):
     @cached_property
     def seams(self) -> Seams:
         """The tiles, their halo, and the error that was measured where they meet."""
-        return settle(self._solver, self._targets, self._sites, self._cells, self._executor)
+        return choose_halo(self._solver, self._targets, self._sites, self._cells, self._executor)
 
     def prepare(
         self, *, std: bool = False, level: float | None = None, noise: bool = False, progress: Progress = None

@@ -8,7 +8,6 @@ import typer
 import xarray as xr
 
 from ttgp.api.filling import Gaps, on_host
-from ttgp.api.fitting import fit
 from ttgp.api.posterior import Posterior
 from ttgp.cli.arguments import interval_level
 from ttgp.cli.flags import Fill
@@ -46,7 +45,7 @@ def run(flags: Fill, executor: Any) -> None:
     refuse_overwriting(files, inputs)
     source.announce("Filling")
     with resumable(output) as checkpoint:
-        posterior, is_finished = _best_model(gaps, arguments | {"tiles": gaps.tiles, "checkpoint": checkpoint})
+        posterior, is_finished = _best_model(gaps, arguments | {"checkpoint": checkpoint})
         doing("Filling the gaps, with their spread")
         result = gaps.described(gaps.layers(posterior, level, noise=flags.noise, progress=tile_done), names, level)
         result.attrs = source.dataset.attrs
@@ -82,7 +81,7 @@ def _where_known(source: Source, gaps: Gaps) -> tuple[Gaps, dict[str, xr.DataArr
 def _best_model(gaps: Gaps, arguments: dict[str, Any]) -> tuple[Posterior, bool]:
     """Return the fit, or after Ctrl-C the best model so far; and whether training was finished."""
     try:
-        return fit(gaps.training, **arguments), True
+        return gaps.fit(**arguments), True
     except FitInterrupted as interruption:
         say("Interrupted. Filling with the best model so far; press Ctrl-C again to give it up.")
         if interruption.posterior is None:

@@ -162,9 +162,9 @@ class KroneckerSolver:
             own, lone = covariances[index], index < count - 1
             return solver._estimate(own, wanted / math.sqrt(count), effort, budget / count, lone=lone)
 
-        has_room = data.backend.free_memory() > 8 * _ALL_AT_ONCE * data.count
+        fits_at_once = data.backend.free_memory() > 8 * _ALL_AT_ONCE * data.count
         return joined(
-            map_on_host(estimate, range(count), data.backend.name) if has_room else [*map(estimate, range(count))]
+            map_on_host(estimate, range(count), data.backend.name) if fits_at_once else [*map(estimate, range(count))]
         )
 
     def _estimate(

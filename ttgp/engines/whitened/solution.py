@@ -42,6 +42,7 @@ from ttgp.whitening.probes import batch_slices
 _MEAN_ERROR, _LARGE_MEAN_ERROR, _DEAR_MEAN_ERROR, _DRAW_ERROR = 1e-10, 1e-6, 1e-3, 1e-4
 _LARGE_CELLS, _DEAR_CELLS = 100_000, 25_000  # under the bases on a complete grid, and otherwise
 _CHECKED_SHARE = 3.0  # times that last error, which the residual only suggests: what the mean is then seen to meet
+_LEAST_SHARE = 1e-3  # of the noise's variance, taken for a spread's; a bound near zero would ask for an exact solve
 _LEAST_NOISE = 0.1  # of the error in predicting a cell from the others
 _DIRECT_TARGETS = 32  # so few are solved for one by one...
 _DIRECT_ENTRIES = 1 << 20  # ...and so are more on a small grid
@@ -92,7 +93,7 @@ class KroneckerSolution:
         regression = Regression(self._system, data.values, data.trend, math.sqrt(self._unit), self._target(error))
         is_checked = not (self._is_plain or solve_tol or isinstance(self._system.precise, Deflated)) and cells > largest
         # The less a cell adds to the log-determinant, the further its spread lies below the noise.
-        allowed = _CHECKED_SHARE * error * math.sqrt(np.clip(2 * self._system.bound / data.count, 1e-3, 1.0))
+        allowed = _CHECKED_SHARE * error * math.sqrt(np.clip(2 * self._system.bound / data.count, _LEAST_SHARE, 1.0))
         fit = regression.solve_checked(self._effect(allowed)) if is_checked else regression.solve()
         self._solve_flops = max(1.0, self._system.meter.flops - began) / (1 + len(data.trend))
 

@@ -23,7 +23,7 @@ _LEAF = 96  # sites; about twice a typical rank, which balances near and far wor
 _SEPARATION = 0.45  # of the larger diameter: squares with one square between them count as far apart
 _ENTRIES_PER_SITE = 2500  # measured on curvilinear maps, near and far blocks together
 _SAMPLES = (12, 48, 192)  # sites that speak for a far box; each count is tried if the one before fails the check
-_CHECKED_ROWS = 24
+_CHECKED_ROWS = 24  # of a block, spread over it: few beside its rank, yet enough to show a missed part
 _MARGIN = 100.0  # the decompositions aim this far inside the accuracy, as their errors add up over the levels
 
 

@@ -17,7 +17,6 @@ from ttgp.kernels import Learned
 from ttgp.protocols import HostArray
 from ttgp.training import thresholds
 
-_FAINT = 0.2  # of the degrees of freedom that chance gives a direction; one that earlier steps left then fades out
 _TINY = 1e-4  # of a unit eigenvalue, below which a whitened matrix is taken for singular
 
 
@@ -43,7 +42,7 @@ def improved(kernel: Learned, sites: HostArray, moments: HostArray) -> tuple[Lea
     # The term's size is its amplitude's business, so the step keeps it.
     shrink, variance = size / float(np.sum(matrix * expected)), float(np.diagonal(matrix).mean())
     gain = float(np.sum((shrink * matrix - before) * (seen - expected))) / 2
-    loadings = _leading(low_rank, root, _FAINT * math.sqrt(len(sites) * count)) / math.sqrt(variance)
+    loadings = _leading(low_rank, root, thresholds.FAINT * math.sqrt(len(sites) * count)) / math.sqrt(variance)
     return replace(kernel, scales=scales / math.sqrt(variance), loadings=loadings), math.sqrt(shrink * variance), gain
 
 

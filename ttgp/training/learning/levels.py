@@ -17,7 +17,6 @@ from ttgp.training import thresholds
 
 _SWEEPS = 8  # of Fisher scoring; each may change a variance by a factor of e
 _PRECISIONS = 10.0 ** np.arange(-1, 6.1, 0.5)  # of the prior, from next to free levels to next to equal ones
-_RANGE = 14.0  # of a log variance below the greatest: a thousandfold in the standard deviation
 
 
 def with_levels(problem: Problem, gp: Process, axes: Sequence[int], residuals: Residuals) -> Process:
@@ -43,7 +42,7 @@ def with_levels(problem: Problem, gp: Process, axes: Sequence[int], residuals: R
             smooth = _smoothed(
                 logarithms[d] + step, information.astype(np.float64) + 1e-6, problem.geography.is_ordered(d)
             )
-            logarithms[d] = smooth.clip(smooth.max() - _RANGE)
+            logarithms[d] = smooth.clip(smooth.max() - thresholds.LEVEL_RANGE)
     levels, noise_std = {}, gp.noise_std
     for d, (centres, groups) in knots.items():
         axis, size = problem.axes[d], math.sqrt(np.exp(logarithms[d][groups]).mean())

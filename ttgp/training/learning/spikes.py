@@ -17,7 +17,6 @@ from ttgp.model.process import output_scale
 from ttgp.protocols import HostArray
 from ttgp.training import thresholds
 
-_LEAST_SCALE = 0.1  # the spikes then hold 99% of the noise; smaller residuals are those of flat data
 _SHUFFLES = 3  # of the suspects over the grid, which show how large a cluster chance makes
 
 
@@ -25,7 +24,7 @@ def find_spikes(problem: Problem, residuals: Residuals) -> NDArray[np.bool_]:
     """Return which of the residuals' cells are spikes."""
     z, shape = residuals.standardised, problem.data.shape
     # A model that was fitted with the spikes has taken them for noise, so that most residuals are far too small.
-    z = z / (typical := float(np.clip(np.median(residuals.scales), _LEAST_SCALE, 1.0)))
+    z = z / (typical := float(np.clip(np.median(residuals.scales), thresholds.LEAST_SCALE, 1.0)))
     is_spike = np.abs(z) > thresholds.SPIKE * (residuals.scales / typical).clip(1.0)
     adjacent = np.zeros((3,) * len(shape), dtype=bool)
     adjacent[tuple(slice(None) if problem.geography.is_ordered(d) else slice(1, 2) for d in range(len(shape)))] = True
@@ -50,6 +49,7 @@ def find_spikes(problem: Problem, residuals: Residuals) -> NDArray[np.bool_]:
     # Where a thin feature ends, a smooth model overshoots; but the cells there agree with one beside them.
     suspects = np.flatnonzero(is_spike)
     cells, errors = residuals.cells[suspects], np.abs(residuals.errors[suspects])
+    # To agree is to be nearer to that cell than to the prediction, and as near as a sound cell would be.
     close = errors * np.minimum(0.5, thresholds.SPIKE * thresholds.FEATURE_SHARE / np.abs(z[suspects]))
     is_spike[suspects] = ~_continues(problem, cells, close * output_scale(problem.output_scales, cells))
     return np.asarray(is_spike)

@@ -16,9 +16,6 @@ from ttgp.whitening.neighbours.ordering import spaced
 
 _FIBRES, _CELLS = 32, 1 << 20  # the most that are transformed; a cycle that fewer cannot show is not strong
 _PADDING = 4  # finds a peak's top, and a parabola then finds its place to a hundredth of its width
-_BAND = 24  # independent frequencies at least, whose median power is the background
-_HARMONICS = 12  # that a periodic kernel takes up with its fundamental
-_SIDEBAND = 0.03  # of a frequency: a cycle that drifts shows so far to either side
 
 
 @dataclass(frozen=True)
@@ -59,7 +56,7 @@ class _Periodogram:
         self._total = len(x) / 2 * float(np.sum(fibres**2)) or 1.0
         edges = [_PADDING]
         while edges[-1] < len(self._power):
-            edges.append(edges[-1] + max(_BAND * _PADDING, edges[-1] // 10))
+            edges.append(edges[-1] + max(thresholds.BACKGROUND_BAND * _PADDING, edges[-1] // 10))
         bands = np.split(np.arange(len(self._power)), edges[:-2])[1:] or [np.arange(len(self._power))]
         centres = np.log([band.mean() for band in bands])
         medians = np.log([np.median(self._power[band]) + 1e-12 * self._power.max() + 1e-300 for band in bands])
@@ -73,7 +70,7 @@ class _Periodogram:
         found, taken = [], []
         for period in calendar:
             bins = [b for k in (1, 2, 3) if (b := round(k / period / self._unit)) < len(self._power)]
-            if self._span < _BAND * period or self._excess[bins].max() > thresholds.CALENDAR_PEAK:
+            if self._span < thresholds.BACKGROUND_BAND * period or self._excess[bins].max() > thresholds.CALENDAR_PEAK:
                 found.append(Cycle(self._axis, period, float(self._power[bins].sum()) / self._total))
                 taken.append(1 / period)
         is_top = self._power == maximum_filter1d(self._power, 4 * _PADDING + 1)
@@ -92,12 +89,12 @@ class _Periodogram:
 
 
 def _is_echo(frequency: float, other: float, share: float) -> bool:
-    return share < 1 and abs(frequency / other - 1) < _SIDEBAND / max(share, _SIDEBAND) ** 0.5
+    return share < 1 and abs(frequency / other - 1) < thresholds.SIDEBAND / max(share, thresholds.SIDEBAND) ** 0.5
 
 
 def _is_harmonic(frequency: float, fundamental: float, resolution: float) -> bool:
-    order = min(max(1, round(frequency / fundamental)), _HARMONICS)
-    return math.isclose(frequency, order * fundamental, abs_tol=max(_SIDEBAND * fundamental, 3 * resolution))
+    order = min(max(1, round(frequency / fundamental)), thresholds.HARMONICS)
+    return math.isclose(frequency, order * fundamental, abs_tol=max(thresholds.SIDEBAND * fundamental, 3 * resolution))
 
 
 def _fibres(problem: Problem, axis: int) -> HostArray:

@@ -22,8 +22,6 @@ from ttgp.training.objective import Objective
 from ttgp.training.search.first_term import Family
 from ttgp.training.search.starts import with_members, with_terms
 
-_FIRST_ANGLE = 20.0  # degrees; along an axis or a diagonal, symmetry could leave the angle without a gradient
-
 
 def map_axes(objective: Objective) -> tuple[int, int] | None:
     """Return the two axes that are a map: by what they say of themselves, or else the last two that could be."""
@@ -105,7 +103,7 @@ def _on_globe(gp: Process, pair: tuple[int, int], objective: Objective) -> tuple
 def _turned(family: Family, along: float, across: float) -> AxisKernel:
     # Not one, where the angle would have no gradient; and inside the bounds.
     ratio = float(np.clip(0.8 * across / along, 1 / thresholds.BROAD_RATIO, thresholds.BROAD_RATIO))
-    return Anisotropic(family(math.sqrt(along * across / ratio)), ratio, _FIRST_ANGLE)
+    return Anisotropic(family(math.sqrt(along * across / ratio)), ratio, thresholds.FIRST_ANGLE)
 
 
 def _term(term: Separable, pair: tuple[int, int], problem: Problem, kernel: AxisKernel) -> Separable:

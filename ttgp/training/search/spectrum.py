@@ -12,12 +12,8 @@ from ttgp.model.fields.blocks import on_host
 from ttgp.operators.compression.waves import wave_bases, wave_features
 from ttgp.operators.kronecker import kron_apply
 from ttgp.protocols import HostArray
+from ttgp.training import thresholds
 
-_SIGNIFICANCE = 5.0  # standard deviations
-_QUIET_SHARE = 0.15  # of an axis's waves, the fastest, that must hold only noise
-_LEAST_NOISE = 1e-12  # of the variance: below this, rounding would pass for signal
-_SCATTER = 10.0  # how far a wave's energy may exceed its expectation in one draw
-_MARGIN = 0.7  # the bound lies so far below the estimate, which is rough
 _BISECTIONS = 7  # find a length scale to a few percent
 
 
@@ -47,7 +43,7 @@ def estimate_spectrum(field: Field, coordinates: Sequence[HostArray], backend: B
     if core.shape == projection.shape:
         return None
     outside = projection.discarded / (math.prod(projection.shape) - core.size)
-    noise = max(outside, _LEAST_NOISE * projection.variance, np.finfo(float).tiny)
+    noise = max(outside, thresholds.ROUNDING_NOISE * projection.variance, np.finfo(float).tiny)
     core = core / math.sqrt(noise)
     signals = [_signal_directions(_fibres(core, axis)) for axis in range(core.ndim)]
     shortest: list[float | None] = [None] * core.ndim
@@ -61,7 +57,7 @@ def estimate_spectrum(field: Field, coordinates: Sequence[HostArray], backend: B
         scale = spectrum.longest_consistent()
         if scale is None or not spectrum.ends_in_noise(scale, _fibres(core, axis), exactly=noise == outside):
             return None
-        shortest[axis], typical[axis] = _MARGIN * scale, max(spectrum.typical(scale), scale)
+        shortest[axis], typical[axis] = thresholds.LENGTH_MARGIN * scale, max(spectrum.typical(scale), scale)
     return Spectrum(projection.mean, projection.variance, outside, shortest, typical)
 
 
@@ -87,8 +83,8 @@ class _AxisSpectrum:
 
     def ends_in_noise(self, scale: float, fibres: HostArray, exactly: bool) -> bool:
         """Return whether the fastest waves hold as much as what lies beyond them, which is then noise too."""
-        quiet = self._directions(scale)[0][:, -math.ceil(_QUIET_SHARE * len(fibres)) :].T @ fibres
-        excess, slack = float(np.mean(quiet**2)) - 1, 0.02 + _SIGNIFICANCE * math.sqrt(2 / quiet.size)
+        quiet = self._directions(scale)[0][:, -math.ceil(thresholds.QUIET_SHARE * len(fibres)) :].T @ fibres
+        excess, slack = float(np.mean(quiet**2)) - 1, 0.02 + thresholds.SIGNIFICANCE * math.sqrt(2 / quiet.size)
         return (abs(excess) if exactly else excess) <= slack
 
     def typical(self, scale: float) -> float:
@@ -108,8 +104,8 @@ class _AxisSpectrum:
         tails = np.cumsum(np.mean((directions.T @ self._fibres) ** 2, axis=1)[::-1])
         sizes = np.arange(1, len(tails) + 1)
         # The cube root of a chi-squared variable is nearly normal (Wilson and Hilferty).
-        noise = sizes * (1 + _SIGNIFICANCE * np.sqrt(2 / (9 * count * sizes))) ** 3
-        return bool(np.all(tails <= noise + _SCATTER * np.cumsum(expected[::-1])))
+        noise = sizes * (1 + thresholds.SIGNIFICANCE * np.sqrt(2 / (9 * count * sizes))) ** 3
+        return bool(np.all(tails <= noise + thresholds.WAVE_SCATTER * np.cumsum(expected[::-1])))
 
     def _directions(self, scale: float) -> tuple[HostArray, HostArray]:
         """Return a kernel's eigenvectors, and the energy that each would hold if it had made all the signal."""

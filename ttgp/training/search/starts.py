@@ -47,7 +47,7 @@ def reach_of(parameter: Parameter, gp: Process, objective: Objective) -> Extent:
 def paired(guesses: Sequence[Process]) -> Process:
     """Return a fine and a broad one-term guess as one process, in which the broad term has most of the variance."""
     fine, broad = (gp.kernel.terms[0] for gp in guesses)
-    return with_terms(guesses[0], [with_members(fine, fine.kernels, fine.amplitude / 3), broad])
+    return with_terms(guesses[0], [with_members(fine, fine.kernels, thresholds.FINE_AMPLITUDE * fine.amplitude), broad])
 
 
 def splits(gp: Process, objective: Objective) -> list[Process]:

@@ -21,7 +21,7 @@ Weigh = Callable[[Sequence[HostArray], int], HostArray]
 
 
 _SHORTEST_SPLIT = 64  # halves of a shorter axis make inefficient matrix products
-_ASYMMETRY = 1e-14
+_ASYMMETRY = 1e-14  # of the largest entry, which is what rounding the coordinates leaves
 
 
 @dataclass(frozen=True)

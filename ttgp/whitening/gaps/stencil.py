@@ -11,7 +11,7 @@ import numpy as np
 from ttgp.protocols import HostArray
 from ttgp.whitening.gaps.layout import GapLayout, Indices
 
-_MOST_OFFSETS = 24
+_MOST_OFFSETS = 24  # earlier cells in a gap's regression, whose set-up is cubic in them
 _WEAKEST = 0.004  # a smaller correlation slows no solve
 _ENTRIES_PER_CELL = 24  # in the triangle of a cell's own small system, on average
 

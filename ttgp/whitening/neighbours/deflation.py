@@ -36,7 +36,7 @@ _LEFT_OUT, _LEEWAY = 30.0, 300.0  # the trace that a root should leave, in noise
 _WORTHWHILE = 50.0  # an eigenvalue of U U' that pays for steps twice as dear
 _NEGLIGIBLE, _CELLS_PER_EIGENVALUE = (0.3, 10.0), 15_000  # those that may be left, on a small grid and on a large one
 _COLUMNS_PER_SOLVE, _CELLS_PER_COLUMN = 100, 12  # each column costs about half a step, and needs cells to show in
-_BATCH_ENTRIES = 1 << 22
+_BATCH_ENTRIES = 1 << 22  # whitened at once, which bounds the temporaries to tens of MB
 _DEPENDENT = 1e-4  # the squared norm of a unit mixture of columns, below which float32 cannot tell its direction
 _FLOAT32_EIGENVALUE = 1e6  # beyond this, C cancels more digits than float32 has
 

@@ -90,17 +90,16 @@ def _has_dates(row: list[str], valued: list[int]) -> bool:
 def _melted(layout: Layout) -> Layout:
     """Return a table that has a column for each date as one with a row for each value."""
     dated = [c for c, heading in enumerate(layout.headings) if _is_date(heading)]
-    # Row numbers would no longer be known as such, once they are repeated.
+    others = [c for c in range(len(layout.headings)) if c not in dated]
+    # Row numbers would no longer be known as such, once they are repeated. With nothing else, they name the rows.
     others = [
-        c
-        for c, heading in enumerate(layout.headings)
-        if not _is_date(heading) and (heading or not all(cell.strip().isdigit() for cell in layout.columns[c]))
-    ]
+        c for c in others if layout.headings[c] or not all(x.strip().isdigit() for x in layout.columns[c])
+    ] or others
     check_size("cells", (len(others) + 2) * len(dated) * len(layout.lines), MOST_CELLS)
     dates = tuple(layout.headings[c] for c in dated for _ in layout.lines)
     values = tuple(cell for c in dated for cell in layout.columns[c])
     return Layout(
-        ["date", *(layout.headings[c] for c in others), "value"],
+        ["date", *(layout.headings[c] or "station" * (len(others) == 1) for c in others), "value"],
         ["", *(layout.units[c] for c in others), layout.units[dated[0]]],
         [dates, *(layout.columns[c] * len(dated) for c in others), values],
         layout.lines * len(dated),
@@ -195,9 +194,12 @@ def _numbered_header(top: list[list[str]], valued: list[int]) -> list[int]:
 
 
 def _dated_header(top: list[list[str]], valued: list[int]) -> list[int]:
-    """Return the row, if there is one, that heads columns of values with dates, and has no date below it."""
+    """Return any row that heads columns of values with dates, if no date stands in those or in the first column."""
     first = next((i for i, row in enumerate(top[:-1]) if _has_dates(row, valued)), None)
-    return [] if first is None or any(_is_date(cell) for row in top[first + 1 :] for cell in row) else [first]
+    if first is None:
+        return []
+    dated = [0, *(c for c, cell in enumerate(top[first]) if _is_date(cell))]
+    return [] if any(_is_date(row[c]) for row in top[first + 1 :] for c in dated if c < len(row)) else [first]
 
 
 def names_times(heading: str) -> bool:

@@ -22,7 +22,7 @@ _ODD = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBF58476D1CE4E5B9)  # the multi
 
 
 @dataclass(frozen=True)
-class Survey:
+class Scan:
     """A digest of the values and coordinates that does not depend on the chunks, and what is observed."""
 
     digest: str
@@ -30,7 +30,7 @@ class Survey:
     extremes: tuple[float, float]
 
 
-def survey(cube: Cube) -> Survey:
+def scan(cube: Cube) -> Scan:
     """Read every chunk once; those on disk, on Dask's current scheduler."""
     total, observed, least, most = _sums(cube.values)
     if not observed:
@@ -47,14 +47,14 @@ def survey(cube: Cube) -> Survey:
     for _, other in sorted(cube.form.coordinates.items()):
         if other.dims and other.values.dtype.kind in "fiu":
             digest.update(np.nan_to_num(other.values.astype("<f8")).tobytes())
-    return Survey(digest.hexdigest(), observed, (least, most))
+    return Scan(digest.hexdigest(), observed, (least, most))
 
 
 def _sums(array: Any) -> tuple[int, int, float, float]:
     scheduler = "threads" if isinstance(array, np.ndarray) else None  # sending it away would cost more than the sums
     dask, array = import_dask(), as_dask(array)
     starts = itertools.product(*(np.cumsum((0, *sizes[:-1])).tolist() for sizes in array.chunks))
-    task = dask.delayed(partial(_block_sums, array.shape), name="survey")
+    task = dask.delayed(partial(_block_sums, array.shape), name="scan")
     tasks = (task(block, start) for block, start in zip(array.to_delayed().flat, starts, strict=True))
     found = dask.compute(*tasks, scheduler=scheduler)
     totals, counts, least, most = zip(*found, strict=True)
