@@ -206,3 +206,11 @@ def test_a_fitted_process_finds_its_variables_in_any_order():
     gp = ttgp.fit(data, terms=1, kernel="matern52").gp
     for other in (data[["c", "a", "b"]], data[["b", "c", "a"]].rename(a="renamed")):
         assert gp.evaluate(other).nll == pytest.approx(gp.evaluate(data).nll)
+
+
+def test_masked_cells_of_a_chunked_mask_are_not_wanted():
+    da = pytest.importorskip("dask.array")
+    gp, y, _, _ = cloudy("even")
+    mask = np.ma.array(np.ones(y.shape, dtype=bool), mask=y.notnull().values)
+    mean = gp.condition(y).predict(where=da.from_array(mask, asarray=False)).mean
+    np.testing.assert_array_equal(mean.notnull(), y.isnull())

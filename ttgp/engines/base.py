@@ -22,7 +22,7 @@ class Evaluation:
     """The negative log-likelihood, ``(count log 2π + logdet + quadratic) / 2``, at the best trend coefficients.
 
     ``stderr`` is that of the negative log-likelihood. The gradient, its standard error and the
-    information (a cheap positive semidefinite stand-in for the Hessian) follow ``Covariance.directions``.
+    information (a cheap positive semidefinite approximation of the Hessian) follow ``Covariance.directions``.
     """
 
     count: int

@@ -17,14 +17,14 @@ from ttgp.model.fields.kinds import select
 from ttgp.model.forms import Form
 from ttgp.model.measurement.covariates import Covariates, picked
 from ttgp.model.measurement.transform import Transform, by_output
-from ttgp.model.observations import Cells
+from ttgp.model.observations import ObservedGrid
 from ttgp.protocols import Array, HostArray
 
 _SINGLE = 1e-7  # by which storage in float32 may have moved a value off its bound
 
 
 @dataclass(frozen=True, eq=False)
-class Data(Cells):
+class Data(ObservedGrid):
     """Checked data. The arrays are as `ttgp.model.observations.Observations` describes, but for the mean.
 
     Attributes

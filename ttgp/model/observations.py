@@ -44,7 +44,7 @@ class Noise:
         return 2 * noise_variance * self.levels
 
 
-class Cells:
+class ObservedGrid:
     """What `Observations` and the data that they come from both say of their cells."""
 
     values: Any
@@ -73,7 +73,7 @@ class Cells:
 
 
 @dataclass(frozen=True)
-class Observations(Cells):
+class Observations(ObservedGrid):
     """Checked data, with each axis sorted and wholly missing slices dropped.
 
     Attributes

@@ -12,7 +12,7 @@ from ttgp.model.measurement.covariates import Covariates
 from ttgp.model.observations import Column, Observations
 from ttgp.protocols import HostArray
 
-_BLOCK_ENTRIES = 1 << 22
+_BLOCK_ENTRIES = 1 << 22  # of the regressors that are held at once: 34 MB
 _DEPENDENT = 1e-10  # a share of its squared norm below which a regressor adds nothing
 
 

@@ -11,7 +11,7 @@ from ttgp.operators.compression.ranges import WHOLE_SHARE, correlations, pivoted
 from ttgp.operators.kronecker import kron_apply
 from ttgp.protocols import HostArray
 
-_PRECISION = 1e-14
+_PRECISION = 1e-14  # of the total variance, below which a pivot is rounding error
 _CHECKS = 8  # points per axis that test the interpolation
 _LONGEST_AXIS = 10_000  # the prior is a dense matrix on each
 

@@ -16,7 +16,7 @@ from ttgp.model.fields.kinds import field_of
 from ttgp.operators.compression.projection import Projection
 from ttgp.protocols import Array, HostArray
 
-_PRECISION_TOLERANCE = 0.03
+_PRECISION_TOLERANCE = 0.03  # leave-one-out residuals are mostly read as a whole
 
 
 def outside_information(covariance: Covariance, discarded: float) -> HostArray:

@@ -24,7 +24,7 @@ EXPANDABLE_CELLS = 1 << 24
 WORKING_COPIES = 15
 """The memory that a solver needs, in multiples of the data it works on."""
 
-_MOST_EXPANDED = 1 << 25  # cells, where there is room. The engines' costs have been compared no further
+_MOST_EXPANDED = 1 << 25  # cells, where there is room: the most for which the engines' costs are calibrated
 
 
 def has_room(cells: int, backend: Backend) -> bool:

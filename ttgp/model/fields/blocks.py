@@ -20,7 +20,7 @@ from ttgp.operators.kronecker import kron_apply
 from ttgp.protocols import Array, HostArray
 
 _BLOCK_CELLS = 1 << 22  # smaller chunks are joined: each task returns a whole core, whatever it reads
-_FAN_IN = 4
+_FAN_IN = 4  # partial sums in one task, all of which a worker must hold
 
 Held = TypeVar("Held")
 Part = tuple[Array, Sequence[HostArray | None]]

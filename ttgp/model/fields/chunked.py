@@ -25,7 +25,7 @@ from ttgp.protocols import Array, HostArray
 SMALL_CELLS = 1 << 20
 """Chunked data of at most this many cells is simply loaded."""
 
-_BLOCK_CELLS = 1 << 18
+_BLOCK_CELLS = 1 << 18  # of the sample that is read for first guesses: about one chunk
 _SMALLER = "Use a coarser grid or a part of the data."
 
 

@@ -44,6 +44,8 @@ def wanted_points(where: Any, locations: Locations, shape: tuple[int, ...]) -> N
 
 
 def _checked(where: Any, shape: tuple[int, ...], *, per_output: bool) -> Any:
+    if np.ma.isMA(getattr(where, "_meta", None)):  # a Dask array of masked chunks
+        where = where.map_blocks(np.ma.filled, False, meta=np.empty((0,) * where.ndim, where.dtype))
     mask = field_of(where.filled(False) if np.ma.isMA(where) else where).on_host()
     mask = mask[..., None] if per_output and mask.shape == shape[:-1] else mask
     if mask.ndim > len(shape) or any(m not in (1, n) for m, n in zip(mask.shape[::-1], shape[::-1], strict=False)):

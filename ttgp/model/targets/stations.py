@@ -17,7 +17,7 @@ from ttgp.model.targets.grids import grid_coordinates
 from ttgp.model.targets.locations import Locations
 from ttgp.protocols import HostArray
 
-_HEIGHT_NEIGHBOURS = 4
+_HEIGHT_NEIGHBOURS = 4  # stations that lend a place its height: about one on each side
 
 
 def place_axes(geography: Geography, names: Sequence[str]) -> list[Axis]:

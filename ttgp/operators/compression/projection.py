@@ -9,7 +9,7 @@ from ttgp.operators.compression.ranges import Basis, basis_sizes
 from ttgp.operators.kronecker import kron_apply, mode_apply, outer
 from ttgp.protocols import Array
 
-_SLAB_CELLS = 1 << 21
+_SLAB_CELLS = 1 << 21  # converted to float64 at once, so that the data is never copied whole
 _SUM_ROUNDING = 4e-15  # of a long sum of squares, relative
 
 
