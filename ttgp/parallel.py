@@ -66,7 +66,8 @@ def map_tasks(
         else:
             futures.extend(executor.submit(task, item) for item in items)
         # A cluster takes tasks in an order of its own.
-        in_turn = sys.modules["distributed"].as_completed(futures) if _is_client(executor) and progress else futures
+        is_unordered = progress is not None and _is_client(executor)
+        in_turn = sys.modules["distributed"].as_completed(futures, executor.loop) if is_unordered else futures
         for done, future in enumerate(in_turn, 1):
             future.result()
             tell(done, len(items))

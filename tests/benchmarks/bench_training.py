@@ -18,6 +18,7 @@ from support.fields import sample_data
 from support.measure import peak_memory, row, timed
 from support.paper import process
 from ttgp.kernels import Isotropic, Matern32
+from ttgp.kernels.warped import plain
 from ttgp.schedulers import open_scheduler
 
 
@@ -92,7 +93,9 @@ def choosing():
     for name, y in (fields | {"Atlantic theta": theta, "Atlantic theta and salinity": both}).items():
         chosen, seconds = timed(lambda y=y: ttgp.fit(y))
         terms = chosen.gp.kernel.terms
-        families = [type(member) for member in terms[0].kernels if isinstance(member, Isotropic)]
+        # A map cannot be named, so its family stands on each of its axes.
+        members = ((label, plain(member)) for label, member in zip(terms[0].labels, terms[0].kernels, strict=True))
+        families = [type(k) for label, k in members if isinstance(k, Isotropic) for _ in label.split(",")]
         named = timed(partial(ttgp.fit, y, terms=len(terms), kernel=families))[1]
         row(
             f"{name}, no options ({seconds:.1f} s): over its model named",
