@@ -120,9 +120,9 @@ def test_a_grid_that_fits_in_memory_offers_spreads_samples_and_residuals():
 
 
 def test_fit_reaches_the_exact_engines_likelihood():
-    start = ttgp.GaussianProcess(Separable([Matern32(0.2)] * 3) + Separable([SquaredExponential(2.0)] * 3, 0.3), 0.3)
-    # On so few cells, a free noise level has a second optimum, in which a term takes its place.
-    options = {"max_evaluations": 30, "fixed": {"noise_std": 0.1}}
+    # So few cells have several optima, and two engines can be compared only from within reach of one.
+    start = GP.with_parameters({name: 2 * value for name, value in GP.parameters.items()})
+    options = {"max_evaluations": 15}
     ours, exact = (start.fit(Y, AXES, engine=engine, **options) for engine in (TTEngine(probes=2), "cholesky"))
     assert DenseProcess(ours.gp, Y, AXES).nll < exact.likelihood.nll + 1 < DenseProcess(start, Y, AXES).nll - 5
 
