@@ -11,7 +11,6 @@ import rasterio
 import xarray as xr
 
 from support.files import COLUMNS, MAP, ROWS, geotiff, grib, nifti, oblique, raster, weather_model
-from ttgp.cli.commands import fill
 from ttgp.io import read
 
 QUICK = "--terms 1 --kernel matern52 --max-evaluations 5"
@@ -188,7 +187,7 @@ def test_a_workbook_comes_back_as_one_and_can_be_read_again(run):
 
 
 def test_a_grid_that_the_output_cannot_hold_is_found_before_the_fit(run, monkeypatch):
-    monkeypatch.setattr(fill, "fit", lambda *_, **__: pytest.fail("the fit began"))
+    monkeypatch.setattr("ttgp.api.filling.fit", lambda *_, **__: pytest.fail("the fit began"))
     weather_model("wrfout", SEA)
     assert "curvilinear" in run("fill wrfout -o out.tif", code=1).err
 
