@@ -13,6 +13,7 @@ from ttgp.errors import BackendError, InputError
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
+Errors = tuple[type[Exception], ...]
 
 
 @dataclass(frozen=True)
@@ -21,10 +22,14 @@ class _Task(Generic[Item, Value]):
 
     function: Callable[[Item], Value]
     settings: dict[str, str]
+    tolerated: Errors = ()
 
-    def __call__(self, item: Item) -> Value:
+    def __call__(self, item: Item) -> Any:
         with settings_block(self.settings, "the process that sent the task"):
-            return self.function(item)
+            try:
+                return self.function(item)
+            except self.tolerated as error:
+                return error
 
 
 def check_executor(executor: Any) -> None:
@@ -33,9 +38,9 @@ def check_executor(executor: Any) -> None:
         raise InputError(f"executor: expected a concurrent.futures executor or a Dask client, got {executor!r}.")
 
 
-def with_settings(function: Callable[[Item], Value]) -> Callable[[Item], Value]:
+def with_settings(function: Callable[[Item], Value], tolerated: Errors = ()) -> Callable[[Item], Value]:
     """Return a function that runs under the present configuration, wherever it is called."""
-    return _Task(function, {key: setting.value for key, setting in current_settings().items()})
+    return _Task(function, {key: setting.value for key, setting in current_settings().items()}, tolerated)
 
 
 def map_tasks(
@@ -43,23 +48,28 @@ def map_tasks(
     items: Iterable[Item],
     executor: Any = None,
     progress: Callable[[int, int], None] | None = None,
+    tolerated: Errors = (),
 ) -> list[Value]:
     """Return ``[function(item) for item in items]``, computed under the caller's configuration.
 
     Calls may run at the same time, and a Dask client repeats those of a lost worker, so ``function``
     must change no shared state. Process pools must be able to pickle it. An error in a task is
-    raised here, and the tasks that have not started are cancelled. ``progress`` is told how many are done, of how many.
+    raised here, and the tasks that have not started are cancelled; but one that is ``tolerated`` stands in place of
+    its value. ``progress`` is told how many are done, of how many.
     """
     check_executor(executor)
     items = list(items)
     tell = progress or (lambda done, total: None)
     if executor is None or len(items) < 2:
-        values = []
+        values: list[Any] = []
         for item in items:
-            values.append(function(item))
+            try:
+                values.append(function(item))
+            except tolerated as error:
+                values.append(error)
             tell(len(values), len(items))
         return values
-    task, futures = with_settings(function), []
+    task, futures = with_settings(function, tolerated), []
     try:
         if _is_client(executor):
             futures = _submit_to_cluster(task, items, executor)

@@ -10,7 +10,7 @@ from support.maps import CASES, cloudy
 from ttgp.engines import sampling
 from ttgp.engines.whitened import local_predictor, solution
 from ttgp.operators.factors import hierarchical, lags
-from ttgp.whitening.neighbours import whitener
+from ttgp.whitening.neighbours import operator, whitener
 
 
 @pytest.fixture(autouse=True)
@@ -18,7 +18,7 @@ def _as_on_large_grids(monkeypatch):
     monkeypatch.setattr(lags, "_TRANSFORM_ENTRIES", 1)
     monkeypatch.setattr(hierarchical, "_ENTRIES_PER_SITE", 200)
     monkeypatch.setattr(hierarchical, "_LEAF", 40)
-    monkeypatch.setattr(whitener, "_FLOAT32_CELLS", 0)
+    monkeypatch.setattr(operator, "_FLOAT32_CELLS", 0)
     monkeypatch.setattr(whitener, "_MEMBERS", 8)
     monkeypatch.setattr(whitener, "_NEIGHBOURS", 16)
     monkeypatch.setattr(local_predictor, "_TILE", 16)

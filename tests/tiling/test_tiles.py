@@ -243,7 +243,7 @@ def test_a_run_that_was_cut_short_goes_on(tmp_path, solves, monkeypatch):
         fit(Y.chunk()).predict().prepare(progress=stop)
     solves.clear()
     with monkeypatch.context() as patch:
-        patch.setattr("ttgp.api.fitting.fit_automatically", None)
+        patch.setattr("ttgp.api.fitting.AutomaticFit", None)
         prediction = fit(Y.chunk(x=7)).predict()
     prediction.prepare()
     assert len(solves) == prediction.mean.data.npartitions - 2

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ttgp.training.optimise.curvature import CURVATURES, Point, fisher
-from ttgp.training.optimise.trust_region import Settings, Stop, minimize
+from ttgp.training.optimise.trust_region import Settings, Stop, Walk
 from ttgp.training.thresholds import LARGEST_RADIUS
 
 WIDE = np.full(2, -50.0), np.full(2, 50.0)
@@ -21,14 +21,14 @@ def bowl(centre):
 
 
 def descend(function, start, bounds=WIDE, curvature=fisher, evaluations=300, **options):
-    tried = [np.asarray(start, dtype=float)]
-
-    def objective(x):
-        tried.append(x)
-        return function(x)
-
-    settings = Settings(curvature, 1e-8, evaluations, **options)
-    return *minimize(objective, function(tried[0]), bounds, settings, lambda point: None, []), np.array(tried)
+    walk, tried = (
+        Walk([np.asarray(start, dtype=float)], [], bounds, Settings(curvature, 1e-8, evaluations, **options), []),
+        [],
+    )
+    while (position := walk.ask()) is not None:
+        tried.append(position)
+        walk.tell(function(position))
+    return walk.best, walk.stop, np.array(tried)
 
 
 @pytest.mark.parametrize("name", CURVATURES)

@@ -11,13 +11,14 @@ from ttgp.api.tiled.fitting import in_tiles
 from ttgp.checks import check_count, positive
 from ttgp.engines.base import Engine
 from ttgp.inference.problem import Problem
-from ttgp.kernels import Constant, Separable
+from ttgp.kernels import Constant, Kernel, Separable
 from ttgp.model.checking import check_data
-from ttgp.training.automatic import fit_automatically
+from ttgp.training.automatic import AutomaticFit
 from ttgp.training.learning.measurement import Wishes
 from ttgp.training.optimise.constraints import Constraints
 from ttgp.training.report import Progress
 from ttgp.training.run import Run
+from ttgp.training.stages import train
 
 
 @in_tiles(open_model)
@@ -122,4 +123,10 @@ def fit(
     run = Run(problem, optimizer, max_evaluations, progress, max_seconds)
     blank = GaussianProcess(Separable([Constant()]), 1.0, mean)
     with watched(run):
-        return Posterior(*fit_automatically(run, blank, constraints, wishes, terms, kernel, noise_std))
+        steps = AutomaticFit(run, blank, constraints, wishes, terms, kernel, noise_std)
+        if isinstance(kernel, Kernel):
+            trained = train(run, *steps.given_start())
+        else:
+            search, strategy = steps.search()
+            trained = steps.train_winner(search.objective, strategy(search))
+        return Posterior(*steps.conclude(*trained))

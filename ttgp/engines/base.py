@@ -1,10 +1,13 @@
 """What the model asks of an engine, and what it gets back."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol, TypeAlias, runtime_checkable
 
 from ttgp.kernels.matrices import Covariance, Targets
+from ttgp.model.fields.base import Field
+from ttgp.model.fields.train import TrainField
 from ttgp.model.observations import Observations
 from ttgp.protocols import Array, HostArray
 
@@ -97,18 +100,52 @@ class Solver(Protocol):
         """Solve accurately, with no log-determinant."""
 
 
-class Engine(Protocol):
-    """An immutable set of options for one method.
+def product_along_an_axis(data: Observations) -> float:
+    """Return the operations in multiplying the grid by a matrix along its longest axis."""
+    return 2.0 * math.prod(data.shape) * max(data.shape)
 
-    It may list in ``lazy_fields`` the kinds of `Field` that it takes as they are, by default trains alone. Any other
-    kind comes as a full array.
+
+@dataclass(frozen=True, kw_only=True)
+class Traits:
+    """What an engine says of itself, so that nothing else need know which one it is.
+
+    Attributes
+    ----------
+    lazy_fields
+        The kinds of `Field` that it takes as they are. Any other comes as a full array.
+    is_general
+        Whether it takes gaps, uneven noise and kernels over a map.
+    projects
+        Whether to run it on a projection of the data, when the kernels are smooth enough for that to pay.
+    whitens
+        Whether its work is that of the cheapest whitener. Where that is dear, training steps on something cheaper.
+    minimises_its_estimate
+        Whether training must descend on one estimate from the very start, as the published method does.
+    largest_product
+        The operations in its largest product of matrices, which says whether the host's threads are worth using.
     """
+
+    lazy_fields: tuple[type[Field], ...] = (TrainField,)
+    is_general: bool = True
+    projects: bool = False
+    whitens: bool = False
+    minimises_its_estimate: bool = False
+    largest_product: Callable[[Observations], float] = product_along_an_axis
+
+
+class Engine(Protocol):
+    """An immutable set of options for one method. It has ``traits`` where they differ from the defaults."""
 
     @property
     def name(self) -> str: ...
 
     def prepare(self, data: Observations, seed: int, executor: Any = None) -> Solver:
         """Return a solver, or raise InputError for data that this engine cannot take."""
+
+
+def traits_of(engine: Engine) -> Traits:
+    """Return what an engine says of itself."""
+    return getattr(engine, "traits", Traits())
 
 
 class Competing(Engine, Protocol):

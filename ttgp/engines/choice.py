@@ -4,9 +4,9 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
-from ttgp.engines.base import Competing, Effort, Engine, Evaluation, Solution, Solver
+from ttgp.engines.base import Competing, Effort, Engine, Evaluation, Solution, Solver, Traits, traits_of
 from ttgp.engines.compressed.engine import CompressedEngine
 from ttgp.engines.dense import CholeskyEngine
 from ttgp.engines.tt import TTEngine
@@ -14,10 +14,9 @@ from ttgp.engines.whitened.engine import KroneckerEngine
 from ttgp.engines.workplace import workplace
 from ttgp.errors import InputError
 from ttgp.kernels.matrices import Covariance
-from ttgp.model.fields.train import TrainField
 from ttgp.model.observations import Observations
 
-ENGINES: list[Competing] = [CholeskyEngine(), CompressedEngine(KroneckerEngine()), TTEngine(), TTEngine.reference()]
+ENGINES: list[Competing] = [CholeskyEngine(), KroneckerEngine(), TTEngine(), TTEngine.reference()]
 """Where costs tie, the first wins."""
 
 NAMES = ("auto", *(engine.name for engine in ENGINES))
@@ -37,9 +36,8 @@ class Chosen:
         return self.main.name
 
     @property
-    def minimises_its_estimate(self) -> bool:
-        """Whether training must descend on one estimate from the very start, as the published method does."""
-        return isinstance(self.main, TTEngine) and self.main.minimises_its_estimate
+    def traits(self) -> Traits:
+        return traits_of(self.main)
 
     def prepare(self, data: Observations, seed: int, executor: Any = None) -> "ChosenSolver":
         return ChosenSolver(self, data, seed, executor)
@@ -47,7 +45,7 @@ class Chosen:
 
 def choose_engine(engine: str | Engine, data: Observations, covariance: Covariance, effort: Effort = "train") -> Chosen:
     """Return the engine that a name or an object stands for. The effort ``"full"`` is for a likelihood alone."""
-    named = {each.name: each for each in ENGINES}
+    named = {each.name: each for each in map(_at_work, ENGINES)}
     if isinstance(engine, str) and engine == "auto":
         main = _cheapest(data, covariance, effort)
         return Chosen(main, main if effort == "full" else _cheapest(data, covariance, "screen"))
@@ -55,12 +53,16 @@ def choose_engine(engine: str | Engine, data: Observations, covariance: Covarian
         return Chosen(named[engine], named[engine])
     if isinstance(engine, str | type) or not (hasattr(engine, "prepare") and hasattr(engine, "name")):
         raise InputError(f"engine must be an engine object or one of auto, {', '.join(named)}, not {engine!r}.")
-    engine = CompressedEngine(engine) if isinstance(engine, KroneckerEngine) else engine
+    engine = _at_work(cast(Competing, engine))
     return Chosen(engine, engine)
 
 
+def _at_work(engine: Competing) -> Competing:
+    return CompressedEngine(engine) if traits_of(engine).projects else engine
+
+
 def _cheapest(data: Observations, covariance: Covariance, effort: Effort) -> Engine:
-    return min(ENGINES, key=lambda engine: engine.cost(data, covariance, effort))
+    return min(map(_at_work, ENGINES), key=lambda engine: engine.cost(data, covariance, effort))
 
 
 class ChosenSolver:
@@ -79,7 +81,7 @@ class ChosenSolver:
 
     @cached_property
     def _screening(self) -> tuple[Solver, Place]:
-        return self._main if self._chosen.screening is self._chosen.main else self._set_up(self._chosen.screening)
+        return self._main if self._chosen.screening == self._chosen.main else self._set_up(self._chosen.screening)
 
     def evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
         solver, place = self._screening if effort == "screen" else self._main
@@ -95,8 +97,9 @@ class ChosenSolver:
 
 def _set_up(data: Observations, seed: int, executor: Any, engine: Engine) -> tuple[Solver, Place]:
     """Give an engine the data as a kind of field that it takes."""
-    if not isinstance(data.field, getattr(engine, "lazy_fields", TrainField)):
+    traits = traits_of(engine)
+    if not isinstance(data.field, traits.lazy_fields):
         data = data.in_memory()
-    place = partial(workplace, data, dense=isinstance(engine, CholeskyEngine), cores=isinstance(engine, TTEngine))
+    place = partial(workplace, data, traits.largest_product)
     with place():
         return engine.prepare(data, seed, executor), place

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ttgp.backend import Backend
-from ttgp.engines.base import Effort, Evaluation, Weights
+from ttgp.engines.base import Effort, Evaluation, Traits, Weights
 from ttgp.engines.least_squares import least_squares
 from ttgp.engines.sampling import pathwise_deviations
 from ttgp.kernels.factors import Factor, Grid
@@ -32,7 +32,7 @@ _MOST_DIMENSIONS = 16  # what every array library can permute
 class CholeskyEngine:
     """Exact likelihoods and spreads, in time cubic and memory quadratic in the number of observed cells."""
 
-    lazy_fields = ()
+    traits = Traits(lazy_fields=(), largest_product=lambda data: data.count**3 / 8)
 
     @property
     def name(self) -> str:

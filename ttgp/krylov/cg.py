@@ -6,6 +6,7 @@ from typing import Any, Generic
 import numpy as np
 import scipy.linalg
 
+from ttgp.heartbeat import beat
 from ttgp.protocols import HostArray, Operator, T
 
 
@@ -60,9 +61,9 @@ def _tridiagonal(alphas: HostArray, betas: HostArray) -> tuple[HostArray, HostAr
 def conjugate_gradients(
     operator: Operator[T],
     rhs: T,
-    *,
     targets: HostArray | float,
     max_steps: int,
+    *,
     preconditioner: Operator[T] | None = None,
     tol: float = 0.0,
 ) -> CGRun[T]:
@@ -100,6 +101,7 @@ def conjugate_gradients(
             direction = direction.members(staying)
             active, energy = active[staying], energy[staying]
 
+        beat()
         product = operator.apply(direction, tol)
         curvature = direction.inner(product)
         if not np.all(np.isfinite(curvature) & (curvature > 0) & (energy > 0)):

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, cast
@@ -18,100 +18,117 @@ from ttgp.training.learning.factors import learn_factors
 from ttgp.training.learning.measurement import Measurement, Wishes
 from ttgp.training.objective import Objective
 from ttgp.training.optimise.constraints import Constraints
+from ttgp.training.optimise.trust_region import Stop
 from ttgp.training.run import Run
 from ttgp.training.scales import measure
-from ttgp.training.search.first_term import Family, first_guesses, one_term
+from ttgp.training.search.base import Search, names_parameters
+from ttgp.training.search.complete import search_complete
+from ttgp.training.search.first_term import Family, first_guesses, guessed, one_term
+from ttgp.training.search.gaps import search_with_gaps
 from ttgp.training.search.multistart import MultiStart
-from ttgp.training.search.starts import with_terms
-from ttgp.training.search.strategy import names_parameters, search
+from ttgp.training.search.records import is_record, search_record
+from ttgp.training.search.starts import paired, with_terms
 from ttgp.training.search.subgrid import subgrid
-from ttgp.training.stages import Fitted, conditioned, starting_point, train
+from ttgp.training.stages import Fitted, Trained, conditioned, starting_point, train
 
 
-def fit_automatically(
-    run: Run,
-    blank: Process,
-    constraints: Constraints,
-    wishes: Wishes,
-    terms: int | None,
-    kernel: Any,
-    noise_std: float | None,
-) -> Fitted:
-    """Choose and train a process. ``blank`` gives its class and its mean; `ttgp.fit` describes the rest."""
-    problem, is_given = run.problem, isinstance(kernel, Kernel)
-    if is_given and terms not in (None, len(kernel.terms)):
-        raise InputError(f"terms is {terms}, but kernel has {len(kernel.terms)}; leave terms out.")
-    families = None if kernel is None or is_given else _families(kernel, problem)
-    order, is_named = len(problem.axes), names_parameters(families, constraints)
-    first = kernel if is_given else one_term(problem, families or [Matern32] * order, [1.0] * order, is_named=is_named)
-    template = replace(blank, kernel=first, noise_std=noise_std or 1.0, output_scales=problem.output_scales)
-    counts = range(0) if is_given else _term_counts(template, terms, constraints)
-    # A wrong engine, mean or option is refused before any work.
-    problem.engine_for(template), problem.trend(template)
-    measurement = Measurement(problem, wishes)
-    measurement.check(template)
-    pilot = measurement.settle(partial(_pilot, run, template), run.deadline)
-    run.use(problem := measurement.problem, measurement.final)
-    template = replace(
-        template, output_scales=problem.output_scales, noise_levels=pilot.noise_levels if pilot else None
-    )
+class AutomaticFit:
+    """The steps of `ttgp.fit`, which describes the arguments. ``blank`` gives the process's class and its mean.
 
-    def remeasured(gp: Process) -> Process:
+    Making one checks them, and settles the transform, the first noise levels and the spikes on a pilot model.
+    """
+
+    def __init__(
+        self,
+        run: Run,
+        blank: Process,
+        constraints: Constraints,
+        wishes: Wishes,
+        terms: int | None,
+        kernel: Any,
+        noise_std: float | None,
+    ) -> None:
+        self._run, self._constraints, self._wishes = run, constraints, wishes
+        self._terms, self._noise_std = terms, noise_std
+        problem, is_given = run.problem, isinstance(kernel, Kernel)
+        if is_given and terms not in (None, len(kernel.terms)):
+            raise InputError(f"terms is {terms}, but kernel has {len(kernel.terms)}; leave terms out.")
+        self._families = families = None if kernel is None or is_given else _families(kernel, problem)
+        order, is_named = len(problem.axes), names_parameters(families, constraints)
+        if not is_given:
+            kernel = one_term(problem, families or [Matern32] * order, [1.0] * order, is_named=is_named)
+        template = replace(blank, kernel=kernel, noise_std=noise_std or 1.0, output_scales=problem.output_scales)
+        self._counts = range(0) if is_given else _term_counts(template, terms, constraints)
+        # A wrong engine, mean or option is refused before any work.
+        problem.engine_for(template), problem.trend(template)
+        self._measurement = measurement = Measurement(problem, wishes)
+        measurement.check(template)
+        self._pilot = pilot = measurement.settle(partial(_pilot, run, template), run.deadline)
+        run.use(measurement.problem, measurement.final)
+        self._template = replace(
+            template, output_scales=run.problem.output_scales, noise_levels=pilot.noise_levels if pilot else None
+        )
+
+    def given_start(self) -> tuple[Objective, Process, Process]:
+        """Return what `train` needs for a kernel that was given. Noise levels and spikes are first found under it."""
+        run, gp = self._run, self._template
+        gp = gp if self._noise_std else _with_guessed_noise(gp, run.problem)
+        if self._pilot is not None:
+            gp = self._remeasured(train(run, *starting_point(run, gp, self._constraints))[0])
+        return starting_point(run, gp, self._constraints)
+
+    def search(self) -> tuple[Search, Callable[[Search], Process]]:
+        """Return the setting of the search for a model, and the strategy that suits the data."""
+        search = Search(self._run, self._template, self._constraints, self._counts, self._families, self._noise_std)
+        is_complete = search.problem.data.is_regular and not search.problem.has_long_axis
+        return search, search_record if is_record(search) else search_complete if is_complete else search_with_gaps
+
+    def train_winner(self, objective: Objective, gp: Process) -> Trained:
+        """Learn a chosen model's factors with its parameters; or, where they would add little, train those alone."""
+        run, gp, learned = self._run, self._remeasured(gp), None
+        objective = replace(objective, problem=run.problem)
+        if not names_parameters(None, self._constraints):
+            is_free, may_grow = self._families is None, self._terms is None
+            learned, stop = learn_factors(run, objective, gp, ordered=is_free, may_grow=may_grow)
+        gp = learned or gp
+        if not self._constraints.tell_terms_apart:
+            gp = with_terms(gp, sorted(gp.kernel.terms, key=lambda term: -term.amplitude))
+        if learned is None:
+            return train(run, objective, gp)
+        run.space = objective.space(gp)
+        return gp, stop
+
+    def conclude(self, gp: Process, stop: Stop) -> Fitted:
+        """Solve for the posterior, and add any advice to the report."""
+        source, report = conditioned(self._run, gp, stop)
+        if time.time() >= self._run.deadline:
+            return source, report
+        note = advice(source, tried_transforms=self._wishes.transforms is not None)
+        return source, replace(report, notes=(note,) if note else ())
+
+    def _remeasured(self, gp: Process) -> Process:
+        run, measurement = self._run, self._measurement
         gp = measurement.update(gp) if time.time() < run.deadline else gp
         run.use(measurement.problem, measurement.final)
         return replace(gp, output_scales=run.problem.output_scales)
 
-    if is_given:
-        gp = template if noise_std else _with_guessed_noise(template, problem)
-        gp, stop = train(run, *starting_point(run, gp, constraints))
-        gp, stop = (gp, stop) if pilot is None else train(run, *starting_point(run, remeasured(gp), constraints))
-    else:
-        objective, gp = search(run, template, constraints, counts, families, noise_std)
-        gp, learned = remeasured(gp), None
-        objective = replace(objective, problem=run.problem)
-        if not names_parameters(None, constraints):
-            learned, stop = learn_factors(run, objective, gp, ordered=families is None, may_grow=terms is None)
-        gp = learned or gp
-        if not constraints.tell_terms_apart:
-            gp = with_terms(gp, sorted(gp.kernel.terms, key=lambda term: -term.amplitude))
-        if learned is None:  # factors would add little
-            gp, stop = train(run, objective, gp)
-        else:
-            run.space = objective.space(gp)
-    source, report = conditioned(run, gp, stop)
-    if time.time() >= run.deadline:
-        return source, report
-    return source, replace(
-        report, notes=tuple(filter(None, [advice(source, tried_transforms=wishes.transforms is not None)]))
-    )
-
 
 def _pilot(run: Run, template: Process, problem: Problem, earlier: Process | None) -> Process:
     """Fit a fine and a broad term roughly, whatever the user's kernel; or go on from an earlier such fit."""
-    sample, order, free = subgrid(problem), len(problem.axes), Constraints({}, {}, {})
+    sample, families = subgrid(problem), [Matern32] * len(problem.axes)
     gp = replace(earlier or template, output_scales=problem.output_scales, mean=template.mean)
     scales = measure(problem, sample, gp)
     if earlier is None:
-        guesses = first_guesses(sample, scales)
-        terms = [
-            one_term(problem, [Matern32] * order, lengths, scales.size * share, is_named=False)
-            for (lengths, _), share in zip(guesses, (thresholds.FINE_AMPLITUDE, 1), strict=True)
-        ]
-        gp = replace(with_terms(gp, terms), noise_std=guesses[0][1])
-    objective = Objective(problem, free, scales, problem.data.count).on_regressions(gp, thresholds.PILOT_CELLS)
+        gp = paired(guessed(problem, gp, families, first_guesses(sample, scales), scales.size, is_named=False))
+    objective = Objective(problem, Constraints({}, {}, {}), scales, problem.data.count)
+    objective = objective.on_regressions(gp, thresholds.PILOT_CELLS)
     if earlier is not None:  # on another scale, or without its spikes
-        size = (
-            math.sqrt(
-                objective.problem.solver(gp).evaluate(problem.covariance(gp, gradient=False), None, "screen").quadratic
-                / objective.count
-            )
-            or 1.0
-        )
+        value = objective.problem.solver(gp).evaluate(problem.covariance(gp, gradient=False), None, "screen")
+        size = math.sqrt(value.quadratic / objective.count) or 1.0
         gp = gp.with_parameters(
             {p.name: size * p.value for p in problem.bind(gp).parameters if p.kind in ("amplitude", "noise")}
         )
-    outcome = MultiStart(objective, run).all([gp], thresholds.PILOT_STEPS[earlier is not None])[0]
-    return gp if outcome is None else outcome.gp
+    return MultiStart(objective, run).descend([gp], thresholds.PILOT_STEPS[earlier is not None])[0].gp
 
 
 def _with_guessed_noise(gp: Process, problem: Problem) -> Process:

@@ -29,7 +29,13 @@ class Setup:
 
 
 class Whitener(Protocol):
-    """One way to whiten, at work on one data set. It keeps what the next covariance can start from."""
+    """One way to whiten, at work on one data set. It keeps what the next covariance can start from.
+
+    One that ``is_local`` regresses each cell on its neighbours. Training can then step on a sample of such regressions;
+    with any other, it steps on completed fields.
+    """
+
+    is_local: bool
 
     def __init__(self, data: Observations, max_steps: int) -> None: ...
 
@@ -41,6 +47,10 @@ class Whitener(Protocol):
 
     def set_up(self, covariance: Covariance, *, warm: bool, tolerance: float | None) -> Setup:
         """Return the system. With ``warm``, it may start from the last one, so need not be repeatable alone."""
+
+    def set_up_solves(self, covariance: Covariance, count: int) -> Setup | None:
+        """Return a system that is quicker for about so many solves, but gives no log-determinant; if there is one."""
+        return None
 
 
 def ill_conditioned(precision: str) -> ConvergenceError:

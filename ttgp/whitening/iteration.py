@@ -1,15 +1,13 @@
-"""Conjugate gradients on plain arrays, with failures turned into advice."""
+"""What conjugate gradients can reach on plain arrays, and their failures turned into advice."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from ttgp.backend import backend_of
 from ttgp.errors import ConvergenceError
-from ttgp.heartbeat import beat
-from ttgp.krylov.cg import CGRun, conjugate_gradients
-from ttgp.krylov.full import ArrayMap, FullBatch
+from ttgp.krylov.cg import CGRun
+from ttgp.krylov.full import FullBatch
 from ttgp.protocols import Array, HostArray
 
 _REACH = 30  # times the rounding error: the least relative residual that one run can be asked for
@@ -26,26 +24,18 @@ def reachable(batch: Array, targets: HostArray | float) -> HostArray:
     return np.asarray(np.maximum(targets, (_REACH * backend_of(batch).eps) ** 2 * squared_norms(batch)))
 
 
-def attempt(
-    function: Callable[[Array], Array], rhs: Array, targets: HostArray | float, max_steps: int
-) -> CGRun[FullBatch]:
-    """Solve with a positive definite map, as near to the targets as the precision allows."""
-
-    def step(batch: Array) -> Array:
-        beat()
-        return function(batch)
-
+def attainable(rhs: Array, targets: HostArray | float) -> tuple[FullBatch, HostArray]:
+    """Return right sides and targets for conjugate gradients, as near to these as the precision allows."""
     backend, squares = backend_of(rhs), squared_norms(rhs)
     if backend.itemsize < 8:
         # A smooth right side has next to nothing in most modes. Products of that are subnormal, and ten times slower.
         floors = _FLOOR * backend.eps * np.sqrt(squares / math.prod(rhs.shape[1:]))
         rhs = rhs + backend.asarray(floors.reshape(-1, *[1] * (rhs.ndim - 1)))
-    targets = np.maximum(targets, (_REACH * backend.eps) ** 2 * squares)
-    return conjugate_gradients(ArrayMap(step), FullBatch(rhs), targets=targets, max_steps=max_steps)
+    return FullBatch(rhs), np.maximum(targets, (_REACH * backend.eps) ** 2 * squares)
 
 
 def converged(run: CGRun[FullBatch], subject: str) -> CGRun[FullBatch]:
-    """Return an `attempt` that succeeded, or raise."""
+    """Return a run that succeeded, or raise."""
     if run.indefinite:
         raise ConvergenceError(
             f"The system for {subject} is not positive definite to working precision.",

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from ttgp.errors import ConvergenceError
-from ttgp.krylov.cg import CGRun
-from ttgp.krylov.full import FullBatch
+from ttgp.krylov.cg import CGRun, conjugate_gradients
+from ttgp.krylov.full import ArrayMap, FullBatch
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.gaps.projection import Gaps
-from ttgp.whitening.iteration import attempt, converged, reachable, squared_norms
+from ttgp.whitening.iteration import attainable, converged, reachable, squared_norms
 from ttgp.whitening.operator import Whitened
 
 _BATCH_ENTRIES = 1 << 21  # in the tensors that are iterated on together
@@ -91,7 +91,8 @@ class System:
             inner_target = _INNER_MARGIN * float(np.min(reachable(rhs, targets))) / self.widening**2
             # Projecting E p alone, not A p, lets later steps remove what an inexact projection leaves.
             function = lambda batch: batch + gaps.project(self.fast.apply(batch) - batch, inner_target)  # noqa: E731
-        return converged(attempt(function, rhs, targets, self._max_steps), "the covariance")
+        run = conjugate_gradients(ArrayMap(function), *attainable(rhs, targets), self._max_steps)
+        return converged(run, "the covariance")
 
     def solve(
         self,

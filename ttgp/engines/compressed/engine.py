@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ttgp.engines.base import Competing, Effort, Engine, Evaluation, Solution, Solver
+from ttgp.engines.base import Competing, Effort, Engine, Evaluation, Solution, Solver, Traits, traits_of
 from ttgp.engines.compressed.solution import CompressedSolution, outside_information
 from ttgp.engines.whitened.engine import has_long_axis
 from ttgp.errors import InputError
@@ -39,7 +39,10 @@ class CompressedEngine:
     """Another engine, run on a projection of the data whenever the kernels are smooth enough for that to pay."""
 
     inner: Competing
-    lazy_fields = (Field,)
+
+    @property
+    def traits(self) -> Traits:
+        return replace(traits_of(self.inner), lazy_fields=(Field,), projects=False)
 
     @property
     def name(self) -> str:

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from ttgp.engines.base import Effort, Solver
+from ttgp.engines.base import Effort, Solver, Traits, product_along_an_axis
 from ttgp.engines.tt.options import TTOptions
 from ttgp.engines.tt.solver import TTSolver
 from ttgp.errors import InputError
@@ -16,6 +16,13 @@ from ttgp.tt import TensorTrain
 # Fitted to the times of tests/benchmarks/bench_engines.py, in the units of the kronecker engine's cost.
 _FIXED_FLOPS, _CORE_PRODUCTS = 3e11, 8e5
 _ADDED_RANK = 20  # that the solution has beyond the data's, if there are several terms
+_RANK_GROWTH = 4  # from the data's train to a solution's
+
+
+def _on_cores(data: Observations) -> float:
+    if not isinstance(data.values, TensorTrain):
+        return product_along_an_axis(data)
+    return float(max(math.prod(core.shape) * core.shape[0] for core in data.values.cores) * _RANK_GROWTH**3)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,6 +77,10 @@ class TTEngine(TTOptions):
         """``"tt-reference"`` for the published method, with any number of probes and any tolerances; else ``"tt"``."""
         method = (self.probe_kind, self.krylov, self.gradient, self.whitening)
         return "tt-reference" if method == ("rank-one", "polynomial", "block", False) else "tt"
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(is_general=False, minimises_its_estimate=self.minimises_its_estimate, largest_product=_on_cores)
 
     def cost(self, data: Observations, covariance: Covariance, effort: Effort) -> float:
         """Return about the operations in the solve with a train, which outweighs the rest.

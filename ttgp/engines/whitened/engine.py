@@ -9,7 +9,7 @@ import numpy as np
 
 from ttgp.backend.threads import map_on_host
 from ttgp.checks import check_count, positive
-from ttgp.engines.base import Effort, Evaluation
+from ttgp.engines.base import Effort, Evaluation, Traits
 from ttgp.engines.whitened.mirror import Signs, joined, piece_of_covariance, piece_of_data, pieces
 from ttgp.engines.whitened.probing import Probing
 from ttgp.engines.whitened.regression import Fit, Regression, gram
@@ -22,8 +22,6 @@ from ttgp.whitening.base import Setup, Whitener
 from ttgp.whitening.bases.operator import product_flops
 from ttgp.whitening.bases.whitener import bases_flops
 from ttgp.whitening.choice import choose_whitener
-from ttgp.whitening.neighbours.deflation import Deflated, deflated
-from ttgp.whitening.neighbours.whitener import NeighbourWhitener
 from ttgp.whitening.operator import Derivatives
 
 _SMALL_GRID = 2000  # cells, up to which a solve to rounding costs next to nothing
@@ -67,6 +65,7 @@ class KroneckerEngine:
     max_steps: int = 2000
     max_flops: float = 1.2e13
     solve_tol: float | None = None
+    traits = Traits(projects=True, whitens=True)
 
     def __post_init__(self) -> None:
         check_count(self.max_steps, "max_steps")
@@ -104,49 +103,62 @@ class KroneckerSolver:
         self._pieces: dict[Signs, KroneckerSolver] = {}
         self._last: tuple[Covariance, Setup, Fit] | None = None
 
-    def _set_up(self, covariance: Covariance, *, warm: bool, tolerance: float | None) -> Setup:
-        if self._last is not None and self._last[0] is covariance:
-            self._last[1].system.meter.flops = 0.0  # budgets count from the start of their own task
-            return self._last[1]
-        self._last = None
-        return self._whitener(covariance).set_up(covariance, warm=warm, tolerance=tolerance)
-
-    def _whitener(self, covariance: Covariance) -> Whitener:
-        if (form := spans_maps(covariance.terms)) not in self._whiteners:  # the first chooses for all of its form
+    def whitener(self, covariance: Covariance) -> Whitener:
+        """Return the cheapest whitener. The first covariance chooses for all of its form."""
+        if (form := spans_maps(covariance.terms)) not in self._whiteners:
             self._whiteners[form] = choose_whitener(self._data, covariance, self._engine.max_steps)[0]
         return self._whiteners[form]
 
-    def set_up_solves(self, covariance: Covariance, count: int) -> Setup:
-        """Return the quickest system for about so many solves. It need not serve the log-determinant."""
-        by_neighbours = isinstance(self._whitener(covariance), NeighbourWhitener)
-        setup = deflated(self._data, covariance, self._engine.max_steps, count) if by_neighbours else None
-        return setup or self._set_up(covariance, warm=False, tolerance=None)
-
     def condition(self, covariance: Covariance) -> KroneckerSolution:
-        engine, setup = self._engine, self.set_up_solves(covariance, _POSTERIOR_SOLVES)
+        engine, whitener, self._last = self._engine, self.whitener(covariance), None
+        for_solves = whitener.set_up_solves(covariance, _POSTERIOR_SOLVES)
+        setup = for_solves or whitener.set_up(covariance, warm=False, tolerance=None)
         solution = KroneckerSolution(
             self._data, covariance, setup, self._seed, engine.max_flops, engine.solve_tol, self._executor
         )
-        if not isinstance(setup.system.precise, Deflated):
+        if for_solves is None:
             self._last = covariance, setup, solution.fit  # the likelihood may be asked for next
         return solution
 
-    def evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
-        wanted = default_tolerance(self._data.count) if tolerance is None else tolerance
-        budget = self._engine.max_flops * (1 if tolerance is None else _PATIENCE)
-        if len(parts := pieces(self._data, covariance)) == 1:
-            value = self._estimate(covariance, wanted, effort, budget)
-        else:
+    def evaluate(
+        self, covariance: Covariance, tolerance: float | None, effort: Effort, share: "_Share | None" = None
+    ) -> Evaluation:
+        """Return the likelihood: of all the data, or with a ``share`` of the work, of one piece."""
+        count, final = self._data.count, effort in ("report", "full")
+        wanted = default_tolerance(count) if tolerance is None else tolerance
+        budget = share.budget if share else self._engine.max_flops * (1 if tolerance is None else _PATIENCE)
+        if share is None and len(parts := pieces(self._data, covariance)) > 1:
             self._last = None
-            value = self._by_pieces(parts, covariance, wanted, effort, budget)
-        if effort == "full" and value.stderr > wanted:
-            warnings.warn(
-                f"The likelihood's standard error is {value.stderr:.3g} nats, above the tolerance of {wanted:.3g}. "
-                "Pass a larger tolerance=, or allow more work with KroneckerEngine(max_flops=).",
-                AccuracyWarning,
-                stacklevel=2,
-            )
-        return replace(value, converged=effort in ("screen", "train") or value.stderr <= wanted)
+            return _judged(self._by_pieces(parts, covariance, wanted, effort, budget), wanted, effort)
+        if self._last is not None and self._last[0] is covariance:
+            setup, fit = self._last[1], self._last[2] if effort == "report" else None
+            setup.system.meter.flops = 0.0  # budgets count from the start of their own task
+        else:
+            self._last = fit = None
+            setup = self.whitener(covariance).set_up(covariance, warm=not final, tolerance=wanted)
+        system, derivatives = setup.system, setup.derivatives()
+        probing = Probing(system, derivatives, self._seed, wanted, effort, lone=bool(share and share.may_probe_once))
+        if fit is None:
+            target, unit = _data_target(system.cells, wanted, final), math.sqrt(setup.noise_unit)
+            regression = Regression(system, self._data.values, self._data.trend, unit, target)
+            fit = regression.solve(probing.take_own(system.iterate(*probing.beside(regression))))
+            del regression  # as large as the solution
+        remainders, variances = probing.finish(min(budget, _REPORT_FLOPS) if effort == "report" else budget)
+
+        solution = system.fast.backend.asarray(fit.solution)
+        data_forms = derivatives.forms(solution, solution)[0]
+        value = Evaluation(
+            count=count,
+            logdet=system.bound + count * math.log(setup.noise_unit) + float(remainders[0]),
+            quadratic=fit.quadratic,
+            stderr=math.hypot(math.sqrt(variances[0]) / 2, setup.rounding),
+            gradient=(derivatives.traces() + remainders[1:] - data_forms) / 2,
+            gradient_stderr=np.sqrt(variances[1:]) / 2,
+            information=None if final else average_information(derivatives, solution),
+            probes=probing.probes,
+            iterations=probing.steps,
+        )
+        return value if share else _judged(value, wanted, effort)
 
     def _by_pieces(
         self, parts: list[Signs], covariance: Covariance, wanted: float, effort: Effort, budget: float
@@ -159,49 +171,35 @@ class KroneckerSolver:
             solver = self._pieces.get(signs) or KroneckerSolver(self._engine, piece_of_data(data, signs), seed, None)
             if effort in ("screen", "train"):  # the next step starts from its bases
                 self._pieces[signs] = solver
-            own, lone = covariances[index], index < count - 1
-            return solver._estimate(own, wanted / math.sqrt(count), effort, budget / count, lone=lone)
+            share = _Share(budget / count, may_probe_once=index < count - 1)
+            return solver.evaluate(covariances[index], wanted / math.sqrt(count), effort, share)
 
         fits_at_once = data.backend.free_memory() > 8 * _ALL_AT_ONCE * data.count
         return joined(
             map_on_host(estimate, range(count), data.backend.name) if fits_at_once else [*map(estimate, range(count))]
         )
 
-    def _estimate(
-        self, covariance: Covariance, wanted: float, effort: Effort, budget: float, *, lone: bool = False
-    ) -> Evaluation:
-        count, final = self._data.count, effort in ("report", "full")
-        setup = self._set_up(covariance, warm=not final, tolerance=wanted)
-        system, derivatives = setup.system, setup.derivatives()
-        probing = Probing(system, derivatives, self._seed, wanted, effort, lone=lone)
-        fit = (
-            self._last[2]
-            if self._last and effort == "report"
-            else probing.solve(self._regression(setup, wanted, final))
-        )
-        remainders, variances = probing.finish(min(budget, _REPORT_FLOPS) if effort == "report" else budget)
 
-        solution = system.fast.backend.asarray(fit.solution)
-        data_forms = derivatives.forms(solution, solution)[0]
-        return Evaluation(
-            count=count,
-            logdet=system.bound + count * math.log(setup.noise_unit) + float(remainders[0]),
-            quadratic=fit.quadratic,
-            stderr=math.hypot(math.sqrt(variances[0]) / 2, setup.rounding),
-            gradient=(derivatives.traces() + remainders[1:] - data_forms) / 2,
-            gradient_stderr=np.sqrt(variances[1:]) / 2,
-            information=None if final else average_information(derivatives, solution),
-            probes=probing.probes,
-            iterations=probing.steps,
-        )
+@dataclass(frozen=True)
+class _Share:
+    budget: float
+    may_probe_once: bool
 
-    def _regression(self, setup: Setup, wanted: float, final: bool) -> Regression:
-        # The quadratic form errs by about the squared residual. More digits cost little on a small grid.
-        cells = setup.system.cells
-        target = (
-            min(5e-3 * wanted, (3e-9 if cells > _SMALL_GRID else 1e-18) * cells) if final else min(0.01, 1e-7 * cells)
+
+def _data_target(cells: int, wanted: float, final: bool) -> float:
+    """The quadratic form errs by about the squared residual. More digits cost little on a small grid."""
+    return min(5e-3 * wanted, (3e-9 if cells > _SMALL_GRID else 1e-18) * cells) if final else min(0.01, 1e-7 * cells)
+
+
+def _judged(value: Evaluation, wanted: float, effort: Effort) -> Evaluation:
+    if effort == "full" and value.stderr > wanted:
+        warnings.warn(
+            f"The likelihood's standard error is {value.stderr:.3g} nats, above the tolerance of {wanted:.3g}. "
+            "Pass a larger tolerance=, or allow more work with KroneckerEngine(max_flops=).",
+            AccuracyWarning,
+            stacklevel=3,
         )
-        return Regression(setup.system, self._data.values, self._data.trend, math.sqrt(setup.noise_unit), target)
+    return replace(value, converged=effort in ("screen", "train") or value.stderr <= wanted)
 
 
 def average_information(derivatives: Derivatives, solution: Array) -> HostArray:

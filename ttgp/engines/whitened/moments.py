@@ -35,7 +35,10 @@ def moments(
 
     ``own`` are the training grid's targets. Each slot's result has shape (1 + len(seeds), n, n).
     """
-    setup = KroneckerEngine().prepare(data, 0).set_up_solves(covariance, 1 + len(seeds))
+    whitener = KroneckerEngine().prepare(data, 0).whitener(covariance)
+    setup = whitener.set_up_solves(covariance, 1 + len(seeds)) or whitener.set_up(
+        covariance, warm=False, tolerance=None
+    )
     system, backend, target = setup.system, setup.system.precise.backend, _SOLVE_ERROR * data.count
     twins = Paths(covariance, own, data.noise_field(covariance.noise_variance, backend)).prior(seeds)[0]
     values = CellSubset(data.cells, covariance.shape, backend).scatter(backend.asarray(less_trend(data)[None, :]))

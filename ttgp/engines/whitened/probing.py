@@ -4,8 +4,10 @@ import numpy as np
 
 from ttgp.engines.base import Effort
 from ttgp.engines.whitened.logdet import LinearPart, SpectralTrace, cellwise_trace, gap_trace
-from ttgp.engines.whitened.regression import Fit, Regression
-from ttgp.protocols import HostArray
+from ttgp.engines.whitened.regression import Regression
+from ttgp.krylov.cg import CGRun
+from ttgp.krylov.full import FullBatch
+from ttgp.protocols import Array, HostArray
 from ttgp.whitening.operator import Derivatives
 from ttgp.whitening.probes import Allocation, ColouredTrace
 from ttgp.whitening.system import System
@@ -51,6 +53,7 @@ class Probing:
         self._spectral: SpectralTrace | None = None
         self._estimators: list[SpectralTrace | ColouredTrace] = []
         self._first: list[int] = []
+        self._batched: Array | None = None
         self.steps, self._patience = 0, _PATIENCE if effort == "full" else 1.0
 
         cells = system.cells
@@ -79,21 +82,22 @@ class Probing:
     def probes(self) -> int:
         return sum(estimator.count for estimator in self._estimators)
 
-    def solve(self, regression: Regression) -> Fit:
-        """Solve for the data, in one batch with as many of the first probes as fit."""
-        system, spectral = self._system, self._spectral
-        rhs, targets = system.fast.backend.asarray(regression.rhs), regression.targets
-        count = 0 if spectral is None else min(self._first[0], system.batch_size - len(targets))
-        if spectral is None or count <= 0:
-            run = system.iterate(rhs, targets)
-        else:
-            probes = spectral.draw(count)
-            rhs = system.fast.backend.xp.concat([rhs, system.project_fast(probes, self._target)], axis=0)
-            run = system.iterate(rhs, np.r_[targets, [self._target] * count])
-            spectral.record(probes, run)
-        self.steps, first = run.steps, run.solution.array[: len(targets), ...]
-        del rhs, run
-        return regression.solve(first)
+    def beside(self, regression: Regression) -> tuple[Array, HostArray]:
+        """Return the data's right sides and targets, in one batch with as many of the first probes as fit."""
+        system, rhs, targets = self._system, self._system.fast.backend.asarray(regression.rhs), regression.targets
+        if self._spectral is None or (count := min(self._first[0], system.batch_size - len(targets))) <= 0:
+            return rhs, targets
+        self._batched = self._spectral.draw(count)
+        rhs = system.fast.backend.xp.concat([rhs, system.project_fast(self._batched, self._target)], axis=0)
+        return rhs, np.r_[targets, [self._target] * count]
+
+    def take_own(self, run: CGRun[FullBatch]) -> Array:
+        """Take the probes out of the run on that batch, and return the data's solutions."""
+        self.steps, probes, self._batched = run.steps, self._batched, None
+        if self._spectral is None or probes is None:
+            return run.solution.array
+        self._spectral.record(probes, run)
+        return run.solution.array[: run.solution.array.shape[0] - probes.shape[0], ...]
 
     def finish(self, budget: float) -> tuple[HostArray, HostArray]:
         """Return the log-determinant's remainder followed by the gradient's, and their variances."""

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ttgp.engines.base import Effort, Evaluation, Solution
+from ttgp.engines.base import Effort, Evaluation, Solution, Traits
 from ttgp.engines.least_squares import least_squares
 from ttgp.kernels.factors import Factor, Grid, KernelFactor
 from ttgp.kernels.lattice import Indices
@@ -93,7 +93,7 @@ class SampledRegressions:
         slots = np.where(blocks.slots == ABSENT, ABSENT, data.cells[blocks.slots])
         return cls(slots, blocks.members.shape[1])
 
-    lazy_fields = ()
+    traits = Traits(lazy_fields=())
 
     @property
     def count(self) -> int:

@@ -35,7 +35,7 @@ from ttgp.protocols import Array, HostArray
 from ttgp.whitening.base import Setup
 from ttgp.whitening.bases.operator import BasisOperator
 from ttgp.whitening.neighbours.deflation import Deflated
-from ttgp.whitening.neighbours.whitener import NeighbourOperator
+from ttgp.whitening.neighbours.operator import NeighbourOperator
 from ttgp.whitening.probes import batch_slices
 
 # In noise standard deviations: as good as exact where that is cheap, and else far below anything that shows.

@@ -16,7 +16,7 @@ from ttgp.model.process import Process
 from ttgp.training import thresholds
 from ttgp.training.learning.factor_step import improved
 from ttgp.training.objective import Objective
-from ttgp.training.optimise.descent import Descent
+from ttgp.training.optimise.descent import covariance_at, point_at
 from ttgp.training.optimise.trust_region import Quadratic, Stop
 from ttgp.training.run import Run
 from ttgp.training.search.starts import with_members, with_terms
@@ -125,11 +125,11 @@ def _replaced(gp: Process, changes: dict[Slot, tuple[Learned, float]]) -> Proces
 def _round(objective: Objective, gp: Process, slots: list[Slot], seeds: list[int]) -> tuple[Process, float]:
     """Take a damped step in the parameters and in every factor at once. Also return the factors' likely gain."""
     problem, space = objective.problem, objective.space(gp)
-    descent, position = Descent(problem, space), space.position(gp)
+    position = space.position(gp)
     gp = space.process(position)
-    kernel, covariance = problem.bind(gp), descent.covariance(position)
+    kernel, covariance = problem.bind(gp), covariance_at(position, space, problem)
     evaluation, found = moments(problem.observations(gp), covariance, kernel.targets(kernel.grid), slots, seeds)
-    point = descent.point(position, evaluation)
+    point = point_at(position, space, evaluation)
     assert point.information is not None
     # The twins make the gradient noisy, so a parameter that the data hardly sees must not follow it far.
     steadied = point.information + np.eye(len(position)) / thresholds.SCALE_SPREAD**2

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from typing import TypeAlias
@@ -14,7 +14,6 @@ from ttgp.protocols import HostArray
 from ttgp.training import thresholds
 from ttgp.training.optimise.curvature import Curvature, Point, Secant
 
-Function: TypeAlias = Callable[[HostArray], Point | None]
 Bounds: TypeAlias = tuple[HostArray, HostArray]
 
 
@@ -54,62 +53,108 @@ class Stop(Enum):
 class Settings:
     """How to minimise, and when to stop.
 
-    That is once less than ``gain`` is left, after ``evaluations`` (the start's included), once the value
-    ``rival`` is out of reach, or at ``deadline`` by `time.time`, which other processes share.
+    That is once less than ``gain`` is left, which may depend on the start; after ``evaluations``, the start's included;
+    once the value ``rival`` is out of reach; or at ``deadline`` by `time.time`, which other processes share.
     """
 
     curvature: Curvature
-    gain: float
+    gain: float | Callable[[Point], float]
     evaluations: int
     rival: float = math.inf
     deadline: float = math.inf
 
 
-def minimize(
-    objective: Function,
-    start: Point,
-    bounds: Bounds,
-    settings: Settings,
-    observe: Callable[[Point], None],
-    secants: list[Secant],
-) -> tuple[Point, Stop]:
-    """Descend from an evaluated start. ``observe`` gets the best point after each step.
+class Walk:
+    """One minimisation, by ask and tell: the caller evaluates each position that it is asked for.
 
-    A position at which the objective returns None counts as a bad step. The steps are appended
-    to ``secants``, which may already hold some from a similar objective.
+    It begins at the best of the ``starts``, or else at the first of the ``spares`` that can be evaluated.
+    The steps are appended to ``secants``, which may already hold some from a similar objective.
+
+    Attributes
+    ----------
+    first, best : Point
+        Where it began and where it is, once it has begun.
+    stop : Stop or None
+        Why it ended.
     """
-    if not len(start.position):
-        return start, Stop.FIXED
-    walk = _Walk(objective, start, bounds, settings, secants)
-    while True:
-        model = walk.model_at(walk.best)
-        if stop := model.finished() or walk.reason_to_stop(model):
-            return walk.best, stop
-        walk.advance(model)
-        observe(walk.best)
 
-
-class _Walk:
-    """The state of one minimisation."""
+    best: Point
+    _lowest: Point
+    _enough: float
 
     def __init__(
-        self, objective: Function, start: Point, bounds: Bounds, settings: Settings, secants: list[Secant]
+        self,
+        starts: Sequence[HostArray],
+        spares: Sequence[HostArray],
+        bounds: Bounds,
+        settings: Settings,
+        secants: list[Secant],
     ) -> None:
-        self._objective, self._bounds, self._settings, self._secants = objective, bounds, settings, secants
-        self.best = self._lowest = start
-        self._radius, self._spent, self._is_failing = thresholds.FIRST_RADIUS, 1, False
+        self._starts, self._spares = list(starts), list(spares)
+        self._bounds, self._settings, self._secants = bounds, settings, secants
+        self.first: Point | None = None
+        self.stop: Stop | None = None
+        self.evaluations = self._steps = 0
+        self._radius, self._is_failing = thresholds.FIRST_RADIUS, False
+        self._length = self._promised = 0.0  # of the step that is being tried
         self._gains: list[float] = []
         self._idle = 0  # steps since the lowest value last fell, among those too short to show above its noise
 
-    def model_at(self, point: Point) -> "Quadratic":
-        return Quadratic(point, self._settings.curvature(point, self._secants), self._bounds, self._settings.gain)
+    @property
+    def has_begun(self) -> bool:
+        """Whether the start is settled."""
+        return self.first is not None and not self._starts
 
-    def reason_to_stop(self, model: "Quadratic") -> Stop | None:
+    @property
+    def cannot_begin(self) -> bool:
+        return self.first is None and not self._starts and not self._spares
+
+    def ask(self) -> HostArray | None:
+        """Return the next position, or None at the end."""
+        if not self.has_begun:
+            return (self._starts or self._spares).pop(0)
+        if not len(self.best.position):
+            self.stop = Stop.FIXED
+            return None
+        model = Quadratic(self.best, self._settings.curvature(self.best, self._secants), self._bounds, self._enough)
+        if stop := model.finished() or self._reason_to_stop(model):
+            self.stop = stop
+            return None
+        step = model.step(self._radius)
+        self._steps += 1
+        self._length, self._promised = float(np.abs(step).max()), max(model.gain(step), np.finfo(float).tiny)
+        return np.asarray(np.clip(self.best.position + step, *self._bounds))
+
+    def tell(self, trial: Point | None) -> None:
+        """Take in the objective at that position, or None if it failed there. Keep a gain, and adjust the radius."""
+        self.evaluations += 1
+        if not self._steps:
+            if trial is not None and (self.first is None or trial.value <= self.first.value):
+                self.first = self.best = self._lowest = trial
+                self._enough = gain(trial) if callable(gain := self._settings.gain) else gain
+            return
+        length, promised = self._length, self._promised
+        if trial is None:
+            self._radius, self._is_failing, gained = length / 4, True, 0.0
+        else:
+            gained = self._gain(trial)
+            self._secants.append((self.best, trial))
+            has_fallen = trial.value < self._lowest.value - trial.stderr / 4
+            self._idle = 0 if has_fallen else self._idle + (promised < trial.stderr)
+            self._radius = _next_radius(self._radius, length, gained, promised)
+            if gained > 0:
+                self.best, self._lowest = trial, min(self._lowest, trial, key=lambda point: point.value)
+                self._is_failing &= length < thresholds.SHORT_STEP
+        # A long step that fails says little about what is left; a short one that promised nothing does.
+        if gained > 0 or promised < max(self._enough, self.best.stderr):
+            self._gains.append(max(gained, 0.0))
+
+    def _reason_to_stop(self, model: "Quadratic") -> Stop | None:
         hope = thresholds.OPTIMISM * max([model.left, *self._gains[-1:]])
         # A first step that fails says little about how far the descent would get.
-        if self._spent > 2 and self.best.value - hope > self._settings.rival:
+        if self._steps > 1 and self.best.value - hope > self._settings.rival:
             return Stop.BEHIND
-        least = max(self._settings.gain, self.best.stderr / 10, thresholds.CRAWL)
+        least = max(self._enough, self.best.stderr / 10, thresholds.CRAWL)
         if self._radius < thresholds.SMALLEST_RADIUS or (
             len(self._gains) >= thresholds.PATIENCE and sum(self._gains[-thresholds.PATIENCE :]) < least
         ):
@@ -118,28 +163,7 @@ class _Walk:
             return Stop.NOISE_IN_VALUES
         if time.time() >= self._settings.deadline:
             return Stop.DEADLINE
-        return Stop.BUDGET if self._spent >= self._settings.evaluations else None
-
-    def advance(self, model: "Quadratic") -> None:
-        """Try one step, keep it if it gains, and adjust the radius."""
-        step = model.step(self._radius)
-        length, promised = float(np.abs(step).max()), max(model.gain(step), np.finfo(float).tiny)
-        self._spent += 1
-        trial = self._objective(np.clip(self.best.position + step, *self._bounds))
-        if trial is None:
-            self._radius, self._is_failing, gain = length / 4, True, 0.0
-        else:
-            gain = self._gain(trial)
-            self._secants.append((self.best, trial))
-            has_fallen = trial.value < self._lowest.value - trial.stderr / 4
-            self._idle = 0 if has_fallen else self._idle + (promised < trial.stderr)
-            self._radius = _next_radius(self._radius, length, gain, promised)
-            if gain > 0:
-                self.best, self._lowest = trial, min(self._lowest, trial, key=lambda point: point.value)
-                self._is_failing &= length < thresholds.SHORT_STEP
-        # A long step that fails says little about what is left; a short one that promised nothing does.
-        if gain > 0 or promised < max(self._settings.gain, self.best.stderr):
-            self._gains.append(max(gain, 0.0))
+        return Stop.BUDGET if self.evaluations >= self._settings.evaluations else None
 
     def _gain(self, trial: Point) -> float:
         """Return the decrease from the best point: by the gradients, which are quieter, if the values allow it.

@@ -1,6 +1,7 @@
 """The first term of a model: a kernel that suits each axis, with lengths and noise guessed from the data."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -16,6 +17,7 @@ from ttgp.kernels import (
 )
 from ttgp.kernels.lattice import Indices
 from ttgp.model.geography import Network, is_named_for_individuals
+from ttgp.model.process import Process
 from ttgp.protocols import Array
 from ttgp.training import thresholds
 from ttgp.training.scales import Scales, root_mean_square
@@ -52,6 +54,22 @@ def one_term(
         else:
             members[axis.name] = family(length or 1.0)
     return Separable(members if problem.named else list(members.values()), amplitude)
+
+
+def guessed(
+    problem: Problem,
+    template: Process,
+    families: Sequence[Family],
+    guesses: Sequence[tuple[Sequence[float], float]],
+    amplitude: float,
+    *,
+    is_named: bool,
+) -> list[Process]:
+    """Return a process of one term for each guess at the length scales and the noise."""
+    return [
+        replace(template, kernel=one_term(problem, families, lengths, amplitude, is_named=is_named), noise_std=noise)
+        for lengths, noise in guesses
+    ]
 
 
 def _follows_numbers(problem: Problem, name: str) -> bool:

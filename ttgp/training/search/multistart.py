@@ -5,6 +5,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import cast
 
 from ttgp.errors import ConvergenceError, TooLargeError
 from ttgp.model.process import Process
@@ -12,17 +13,9 @@ from ttgp.parallel import map_tasks
 from ttgp.training import thresholds
 from ttgp.training.objective import Objective
 from ttgp.training.optimise.curvature import corrected_fisher
-from ttgp.training.optimise.descent import Descent, Outcome
+from ttgp.training.optimise.descent import Outcome, descend
 from ttgp.training.optimise.trust_region import Settings
 from ttgp.training.run import Run
-
-
-def _descend(objective: Objective, settings: Settings, gp: Process) -> Outcome | Exception:
-    try:
-        descent = Descent(objective.problem, objective.space(gp))
-        return descent.run(descent.begin(gp, "screen"), "screen", settings)
-    except (ConvergenceError, TooLargeError) as error:
-        return error
 
 
 @dataclass(frozen=True)
@@ -37,37 +30,34 @@ class MultiStart:
         """Whether the search's time is up."""
         return time.time() >= self.run.search_deadline
 
-    def all(
-        self, starts: Sequence[Process], evaluations: int = thresholds.LAST_ROUND, rival: float = math.inf
-    ) -> list[Outcome | None]:
-        """Descend from every start, giving up on those that cannot reach the value ``rival``.
+    def descend(
+        self,
+        starts: Sequence[Process],
+        evaluations: int = thresholds.LAST_ROUND,
+        rival: float = math.inf,
+        finalists: int | None = None,
+    ) -> list[Outcome]:
+        """Descend from every start, and return the outcomes, best first. Those that cannot reach ``rival`` give up.
 
-        A start that cannot be evaluated gives None, as do all that there is no time for. If none can be evaluated,
-        and there is no rival, the first one's error is raised.
+        With ``finalists``, every start gets a few steps, and only so many leaders go on. Starts that cannot be
+        evaluated are left out, as are all that there is no time for. If that leaves none, and there is no rival, the
+        first one's error is raised.
         """
-        tried = starts[: int(rival == math.inf)] if self.is_late else starts
-        self.run.was_hurried |= len(tried) < len(starts)
-        gain = 0.1 + math.sqrt(self.objective.count) / 250
-        settings = Settings(corrected_fisher, gain, evaluations, rival, self.run.search_deadline)
-        results = map_tasks(partial(_descend, self.objective, settings), tried, self.run.problem.executor)
-        errors = [result for result in results if isinstance(result, Exception)]
-        if errors and len(errors) == len(results) and rival == math.inf:
-            raise errors[0]
-        outcomes = [None if isinstance(result, Exception) else result for result in results]
-        self.run.search_evaluations += sum(outcome.evaluations if outcome else 1 for outcome in outcomes)
-        return outcomes + [None] * (len(starts) - len(tried))
-
-    def best(self, starts: Sequence[Process], finalists: int = 1) -> Outcome:
-        """Give every start a few steps, finish the descents of those that lead, and return the winner."""
-        if len(starts) > finalists:
-            starts = [outcome.gp for outcome in _ranked(self.all(starts, thresholds.FIRST_ROUND))[:finalists]]
-        return _ranked(self.all(starts))[0]
+        run, gain = self.run, 0.1 + math.sqrt(self.objective.count) / 250
+        for allowed in [thresholds.FIRST_ROUND] * (len(starts) > (finalists or math.inf)) + [evaluations]:
+            tried = starts[: int(rival == math.inf)] if self.is_late else starts
+            run.was_hurried |= len(tried) < len(starts)
+            task = partial(
+                descend, self.objective, Settings(corrected_fisher, gain, allowed, rival, run.search_deadline)
+            )
+            results = map_tasks(task, tried, run.problem.executor, tolerated=(ConvergenceError, TooLargeError))
+            outcomes = sorted((each for each in results if isinstance(each, Outcome)), key=lambda each: each.value)
+            if results and not outcomes and rival == math.inf:
+                raise cast(Exception, results[0])
+            run.search_evaluations += sum(each.evaluations for each in outcomes) + len(results) - len(outcomes)
+            starts = [each.gp for each in outcomes[:finalists]]
+        return outcomes
 
     def hold(self, outcome: Outcome) -> None:
         """Record an outcome as the best model so far."""
         self.run.record("search", outcome.gp, outcome.nll * self.run.problem.data.count / self.objective.count)
-
-
-def _ranked(outcomes: Sequence[Outcome | None]) -> list[Outcome]:
-    """Return the descents that succeeded, best first."""
-    return sorted(filter(None, outcomes), key=lambda outcome: outcome.value)

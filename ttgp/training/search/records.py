@@ -1,10 +1,9 @@
 """The model of a long series or of stations, which starts with every term that it may need."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
-from ttgp.inference.problem import Problem
 from ttgp.kernels import (
     Constant,
     Separable,
@@ -15,10 +14,9 @@ from ttgp.model.names import direction_of
 from ttgp.model.process import Process
 from ttgp.training import thresholds
 from ttgp.training.objective import Objective
-from ttgp.training.run import Run
+from ttgp.training.search.base import Search
 from ttgp.training.search.cycles import Cycle
-from ttgp.training.search.multistart import MultiStart
-from ttgp.training.search.selection import Selection
+from ttgp.training.search.selection import groups_of
 from ttgp.training.search.starts import free_lengths, reach_of, repeating_term, with_members, with_terms
 
 
@@ -65,26 +63,29 @@ def _with_flicker(gp: Process, objective: Objective) -> Process:
     return replace(with_terms(gp, [*gp.kernel.terms, *flicker]), noise_std=math.sqrt(1 - share**2) * gp.noise_std)
 
 
-def is_record(problem: Problem, gp: Process) -> bool:
-    """Say whether the data is a long series or those of stations, with no map among its other axes."""
-    has_stations = any(isinstance(member, Stations) for member in gp.kernel.terms[0].kernels)
+def is_record(search: Search) -> bool:
+    """Say whether the model is free, and the data is a long series or those of stations with no map beside."""
+    problem = search.problem
+    has_stations = any(isinstance(member, Stations) for member in search.guesses[0][0].kernel.terms[0].kernels)
     on_map = sum(direction_of(axis.name, axis.attrs) in ("X", "Y") for axis in problem.axes) > 1
     is_series = problem.has_long_axis and len(problem.geography.ordered_axes) == 1
-    return problem.data.field.is_in_memory and (has_stations or is_series) and not on_map
+    is_free = len(search.terms) > 1 and not search.is_named
+    return is_free and problem.data.field.is_in_memory and (has_stations or is_series) and not on_map
 
 
-def search_record(
-    run: Run, objective: Objective, fine: Process, cycles: Sequence[Cycle], select: Callable[..., Selection]
-) -> Process:
+def search_record(search: Search) -> Process:
     """Trim a model that has every term that a record may need, which is far quicker than growing one."""
-    start = _start(fine, objective, cycles)
-    pilot = MultiStart(objective.on_regressions(start, thresholds.PILOT_CELLS), run)
-    pilot.hold(outcome := pilot.best([start]))
-    if len(objective.problem.geography.ordered_axes) > 1:
+    fine, objective = search.guesses[0][0], search.objective
+    start = _start(fine, objective, search.cycles)
+    pilot = search.on_regressions(start, thresholds.PILOT_CELLS).best_of([start]).gp
+    if len(search.problem.geography.ordered_axes) > 1:
         # Its factors will be learned, and only then is it clear what each term is worth.
-        return _with_flicker(outcome.gp, objective)
-    selection = select(MultiStart(objective.on_regressions(outcome.gp, thresholds.PILOT_CELLS), run))
+        return _with_flicker(pilot, objective)
+    selection = search.on_regressions(pilot, thresholds.PILOT_CELLS)
     if any(isinstance(member, Stations) and not member.places for member in fine.kernel.terms[0].kernels):
         # A term that is needless while all stations are alike may be the one that sets them apart.
-        selection = replace(selection, terms=range(count := len(start.kernel.terms), count + 1))
-    return selection.conclude(selection.trim(outcome.gp))
+        selection.terms = range(count := len(start.kernel.terms), count + 1)
+    held, terms = selection.best_of([pilot]), enumerate(pilot.kernel.terms)
+    drifts = {(r, k) for r, term in terms for k, member in enumerate(term.kernels) if len(member.factors) > 1}
+    held = selection.climb(held, groups=[slots - drifts for slots in groups_of(pilot)])
+    return selection.conclude(selection.prune(held))

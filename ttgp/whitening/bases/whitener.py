@@ -11,7 +11,7 @@ from ttgp.backend.selection import host_backend
 from ttgp.kernels.matrices import Covariance, spans_maps
 from ttgp.model.observations import VISIBLE_ROUNDING, Observations, default_tolerance
 from ttgp.protocols import HostArray
-from ttgp.whitening.base import Setup, ill_conditioned
+from ttgp.whitening.base import Setup, Whitener, ill_conditioned
 from ttgp.whitening.bases.axes import (
     Parts,
     Whitening,
@@ -43,8 +43,10 @@ _LEAST_GAIN = 0.1  # nats from one step on an axis, at a tolerance of one; less 
 _REFINEMENT_FLOPS = 2e12  # keeps the bases of very long axes from taking hours
 
 
-class BasisWhitener:
+class BasisWhitener(Whitener):
     """What depends on the data alone, and the last bases, from which the next ones start."""
+
+    is_local = False
 
     def __init__(self, data: Observations, max_steps: int) -> None:
         self._data, self._max_steps = data, max_steps

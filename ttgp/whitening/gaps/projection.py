@@ -14,13 +14,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ttgp.krylov.cg import CGRun
-from ttgp.krylov.full import FullBatch
+from ttgp.krylov.cg import CGRun, conjugate_gradients
+from ttgp.krylov.full import ArrayMap, FullBatch
 from ttgp.operators.subset import CellSubset
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.bases.operator import BasisOperator
 from ttgp.whitening.gaps.preconditioner import GapPreconditioner
-from ttgp.whitening.iteration import attempt, converged
+from ttgp.whitening.iteration import attainable, converged
 from ttgp.whitening.probes import signs
 
 _PILOT_TARGET = 0.05  # of a probe that has unit energy in every mode, so that none is left unseen
@@ -50,7 +50,7 @@ class Gaps:
         """Solve for one probe, in at most so many steps."""
         probe = self.operator.backend.asarray(signs(np.random.default_rng(0), (1, self.index.count)))
         began = self.operator.meter.flops
-        run = attempt(self._apply, probe, _PILOT_TARGET, max_steps)
+        run = conjugate_gradients(ArrayMap(self._apply), *attainable(probe, _PILOT_TARGET), max_steps)
         flops = _PROJECTIONS * (self.operator.meter.flops - began) if run.converged else math.inf
         return Pilot(float(run.quadrature()[0].nodes.min(initial=1.0).clip(1e-12)), run.steps, flops)
 
@@ -78,7 +78,8 @@ class Gaps:
 
     def solve(self, rhs: Array, errors: HostArray | float) -> CGRun[FullBatch]:
         """Solve with B̃'B̃, to the given squared errors in B̃ times the solution."""
-        return converged(attempt(self._apply, rhs, self.residuals_for(errors), self._max_steps), "the missing cells")
+        run = conjugate_gradients(ArrayMap(self._apply), *attainable(rhs, self.residuals_for(errors)), self._max_steps)
+        return converged(run, "the missing cells")
 
     def project(self, batch: Array, target: float) -> Array:
         """Return Π times each member, overwriting the batch."""

@@ -6,7 +6,7 @@ unit diagonal, so it serves solves and spreads, but not the log-determinant.
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import cast
@@ -26,7 +26,7 @@ from ttgp.operators.subset import CellSubset
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.base import Setup
 from ttgp.whitening.bases.operator import product_flops
-from ttgp.whitening.neighbours.whitener import NeighbourDerivatives, NeighbourWhitener
+from ttgp.whitening.neighbours.operator import NeighbourDerivatives, NeighbourOperator
 from ttgp.whitening.operator import Derivatives, Whitened
 from ttgp.whitening.probes import batch_slices
 from ttgp.whitening.system import System
@@ -150,8 +150,17 @@ class _Derivatives:
         return self.operator.shrink(self.inner.products(self.operator.shrink(self.operator.backend.asarray(vector))))
 
 
-def deflated(data: Observations, covariance: Covariance, max_steps: int, solves: int) -> Setup | None:
-    """Return a set-up for solves alone, or None where no term is a pattern that would slow so many of them."""
+def deflated(
+    data: Observations,
+    covariance: Covariance,
+    solves: int,
+    max_steps: int,
+    whiten: Callable[[Covariance], NeighbourOperator],
+) -> Setup | None:
+    """Return a set-up for solves alone, or None where no term is a pattern that would slow so many of them.
+
+    ``whiten`` gives the whole covariance, whitened by the regressions under a part of it.
+    """
     if spans_maps(covariance.terms) or not isinstance(first := covariance.terms[0][0], KernelFactor):
         return None
     patterns = _patterns(data, covariance, min(_COLUMNS_PER_SOLVE * solves, data.count // _CELLS_PER_COLUMN))
@@ -161,9 +170,8 @@ def deflated(data: Observations, covariance: Covariance, max_steps: int, solves:
     if not rest.terms:  # only noise is left, but neighbours are chosen by a kernel: one too faint to matter
         faint = covariance.noise_variance / (covariance.mean_variances[0] * data.count)
         rest = replace(rest, terms=[[replace(first, scale=faint * first.scale), *covariance.terms[0][1:]]])
-    whitener = NeighbourWhitener(data, max_steps)
-    precise = whitener.operator(covariance, warm=False, regressed=rest)
-    fast = whitener.quicker(precise) if largest < _FLOAT32_EIGENVALUE else precise
+    precise = whiten(rest)
+    fast = precise.quicker() if largest < _FLOAT32_EIGENVALUE else precise
     count, found = sum(pattern.chosen.count for pattern in patterns.values()), list(patterns.values())
     columns = _Columns(fast, found)
     gram = np.vstack([fast.backend.to_numpy(columns.apply_transpose(u)) for u in columns.mixtures(np.eye(count))])
