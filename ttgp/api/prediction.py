@@ -21,7 +21,7 @@ from ttgp.kernels.lattice import Indices
 from ttgp.kernels.matrices import Targets
 from ttgp.model.fields.kinds import field_of
 from ttgp.model.measurement.covariates import Covariates
-from ttgp.model.measurement.noise import levels_at
+from ttgp.model.measurement.noise import noise_levels
 from ttgp.model.measurement.transform import Transform
 from ttgp.model.process import output_scale
 from ttgp.protocols import Array, HostArray
@@ -244,7 +244,7 @@ class Prediction(ABC):
     def _noise(self) -> Array:
         """The noise's standard deviation at the targets, before the output scales."""
         gp, grid = self._source.gp, self._grid
-        levels = levels_at(gp.noise_levels, self._problem.geography, grid.points) if gp.noise_levels else []
+        levels = noise_levels(gp, self._problem.geography, grid.points)
         levels = levels if grid.scattered else list(np.meshgrid(*levels, indexing="ij", sparse=True))
         return self._backend.asarray(math.prod(levels, start=gp.noise_std))
 

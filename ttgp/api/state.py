@@ -26,7 +26,7 @@ from ttgp.model.data import Data
 from ttgp.model.fields.chunked import ChunkedField
 from ttgp.model.fields.kinds import FIELDS, field_of, kind_with
 from ttgp.model.forms import Coordinate, Form
-from ttgp.model.measurement.noise import sites_of
+from ttgp.model.measurement.levels import sites_of
 from ttgp.model.measurement.transform import Transform
 from ttgp.model.process import Process
 from ttgp.training.report import Candidate, FitReport, Step

@@ -19,7 +19,7 @@ from ttgp.kernels.matrices import Covariance
 from ttgp.model.assembly import GridKernel
 from ttgp.model.data import Data
 from ttgp.model.geography import Geography
-from ttgp.model.measurement.noise import levels_at
+from ttgp.model.measurement.noise import noise_levels
 from ttgp.model.observations import Observations
 from ttgp.model.process import Process
 from ttgp.model.trend import Trend
@@ -132,12 +132,13 @@ class Problem:
         if gp.output_scales is not None:
             scales = self.backend.asarray(gp.output_scales)
             values, variance = values / scales, None if variance is None else variance / scales**2
-        levels = gp.noise_levels and [level**2 for level in levels_at(gp.noise_levels, self.geography, self.points)]
+        levels = [level**2 for level in noise_levels(gp, self.geography, self.points)]
         return Observations(values, self.backend, data.missing, variance, trend, noise_levels=levels or None)
 
     def engine_for(self, gp: Process, effort: Effort = "train", covariance: Covariance | None = None) -> Chosen:
         """Return the engine for a process of this form. A covariance that is given shares its entries."""
-        data = self.observations(gp if gp.noise_levels or self.data.covariates else None)
+        is_plain = not self.data.covariates and not noise_levels(gp, self.geography, self.points)
+        data = self.observations(None if is_plain else gp)
         return choose_engine(self.engine, data, covariance or self.covariance(gp, gradient=False), effort)
 
     def solver(self, gp: Process, chosen: Chosen | None = None) -> ChosenSolver:

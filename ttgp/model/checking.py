@@ -14,6 +14,7 @@ from ttgp.model.fields.kinds import field_of, select
 from ttgp.model.forms import Form
 from ttgp.model.inputs import aligned_like, real_array, take_apart
 from ttgp.model.measurement.covariates import check_covariates, check_known
+from ttgp.model.measurement.noise import Measured, known_variance
 from ttgp.protocols import Array
 
 _LARGEST_COPIED = 1 << 23  # cells; larger data is used in place, so the caller must leave it unchanged
@@ -36,11 +37,11 @@ def check_data(y: Any, axes: Any, cell_std: Any, circular: Any, covariates: Any 
     may_stream = is_plain and cell_std is None and form.container != "dataset"
     kept = field.without_gaps(checked, backend) if may_stream or not field.is_lazy else None
     if kept is None:
-        data = _checked_array(field.whole(), checked, form, backend, cell_std)
+        data = _checked_array(y, field.whole(), checked, form, backend, cell_std)
     elif whole:
         raise InputError(f"{whole} needs each cell's value. Pass y as a full array; for a tensor train, y.to_dense().")
     else:
-        variance = None if cell_std is None else _cell_variance(cell_std, field.shape, None, backend)
+        variance = known_variance(Measured(y, cell_std, tuple(field.shape), None, backend))
         variance = None if variance is None else select(variance, [axis.order for axis in checked])
         data = Data(tuple(checked), form, backend, kept, None, variance)
     if regressors:
@@ -49,14 +50,14 @@ def check_data(y: Any, axes: Any, cell_std: Any, circular: Any, covariates: Any 
     return data
 
 
-def _checked_array(given: Array, axes: list[Axis], form: Form, backend: Backend, cell_std: Any) -> Data:
+def _checked_array(y: Any, given: Array, axes: list[Axis], form: Form, backend: Backend, cell_std: Any) -> Data:
     xp, shape = backend.xp, tuple(given.shape)
     if backend_of(given) != backend:
         backend.require_memory(math.prod(shape) * backend.itemsize, f"y, on {backend},", "Pass it as a Dask array.")
     with np.errstate(over="ignore"):
         values = backend.asarray(given)
     missing = _find_gaps(values, backend)
-    variance = None if cell_std is None else _cell_variance(cell_std, shape, missing, backend)
+    variance = known_variance(Measured(y, cell_std, shape, missing, backend))
     if missing is not None:
         axes = [replace(axis, occupied=_occupied(missing, d, backend)) for d, axis in enumerate(axes)]
         if form.container == "dataset" and len(axes[-1].order) < shape[-1]:
@@ -96,22 +97,3 @@ def _find_gaps(values: Array, backend: Backend) -> Array | None:
 def _occupied(missing: Array, axis: int, backend: Backend) -> Any:
     others = tuple(d for d in range(missing.ndim) if d != axis)
     return ~backend.to_numpy(backend.xp.all(missing, axis=others) if others else missing)
-
-
-def _cell_variance(cell_std: Any, shape: tuple[int, ...], missing: Array | None, backend: Backend) -> Array:
-    xp, shape = backend.xp, tuple(shape)
-    if tuple(cell_std.shape) not in ((), shape):
-        raise InputError(f"cell_std must have the shape of y, {shape}, but has shape {tuple(cell_std.shape)}.")
-    backend.require_memory(
-        2 * math.prod(shape) * backend.itemsize,
-        "the noise in cell_std, a number for every cell,",
-        "Data of this size can only have the one noise level, noise_std.",
-    )
-    std = xp.broadcast_to(backend.asarray(field_of(cell_std).whole()), shape)
-    if missing is not None:
-        std = xp.where(missing, 0.0, std)
-    if not bool(xp.all(xp.isfinite(std))):
-        raise InputError("cell_std is NaN or infinite at an observed cell; expected a finite standard deviation.")
-    if (least := float(xp.min(std))) < 0:
-        raise InputError(f"cell_std must not be negative, but reaches {least:.3g}; expected standard deviations.")
-    return std * std

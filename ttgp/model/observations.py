@@ -28,7 +28,7 @@ def default_tolerance(count: int) -> float:
 
 
 @dataclass(frozen=True)
-class Noise:
+class CellNoise:
     """The noise of some cells, on the host: ``noise_variance * levels + known``. Both have the cells' shape."""
 
     levels: HostArray
@@ -114,11 +114,13 @@ class Observations(ObservedGrid):
 
     def noise_slope(self, noise_variance: float) -> HostArray:
         """Return its derivative in the logarithm of ``noise_std``."""
-        return Noise(self._levels_at(self.cells)).slope(noise_variance)
+        return CellNoise(self._levels_at(self.cells)).slope(noise_variance)
 
-    def noise_at(self, cells: Indices) -> Noise:
+    def noise_at(self, cells: Indices) -> CellNoise:
         """Return the noise of the cells with some flat indices."""
-        return Noise(self._levels_at(cells), None if self.cell_variance is None else self.at(self.cell_variance, cells))
+        return CellNoise(
+            self._levels_at(cells), None if self.cell_variance is None else self.at(self.cell_variance, cells)
+        )
 
     def noise_field(self, noise_variance: float, backend: Backend) -> Array:
         """Return the noise variance as an array of a backend that broadcasts to the grid."""

@@ -12,7 +12,7 @@ from ttgp.checks import as_number, positive
 from ttgp.errors import InputError
 from ttgp.kernels import Kernel
 from ttgp.kernels.base import check_names
-from ttgp.model.measurement.noise import Levels, check_levels
+from ttgp.model.measurement.levels import Levels, check_levels
 from ttgp.protocols import HostArray
 
 

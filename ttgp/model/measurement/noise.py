@@ -1,48 +1,88 @@
-"""Noise that differs along some axes."""
+"""The kinds of noise. A new one is a subclass of `Noise`, listed in `NOISES`.
 
-from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+A cell's noise variance is ``noise_std²`` times the levels of every kind, plus the variances that they know. Engines,
+training and predictions see only that form, from which the diagonal and its gradient follow.
+"""
 
-import numpy as np
-from numpy.typing import NDArray
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
-from ttgp.checks import positive
+from ttgp.backend import Backend
 from ttgp.errors import InputError
+from ttgp.model.fields.kinds import field_of
 from ttgp.model.geography import Geography
-from ttgp.model.matching import axis_named
-from ttgp.protocols import HostArray
-
-Levels: TypeAlias = Mapping[str, Mapping[Any, float]]
-"""By axis name and coordinate, the multiple of ``noise_std`` there."""
+from ttgp.model.measurement.levels import levels_at
+from ttgp.model.process import Process
+from ttgp.protocols import Array, HostArray
 
 
-def check_levels(levels: Any) -> Levels:
-    """Return levels as plain dicts, or raise InputError."""
-    if not isinstance(levels, Mapping) or not all(isinstance(each, Mapping) and each for each in levels.values()):
-        raise InputError(f"noise_levels must be {{axis: {{coordinate: multiple of noise_std}}}}, but is {levels!r}.")
-    return {
-        str(name): {site: positive(level, "Each of noise_levels") for site, level in each.items()}
-        for name, each in levels.items()
-    }
+@dataclass(frozen=True)
+class Measured:
+    """The data and ``cell_std`` as the user gave them, with the gaps that were found in the same order."""
+
+    y: Any
+    cell_std: Any
+    shape: tuple[int, ...]
+    missing: Array | None
+    backend: Backend
 
 
-def sites_of(values: NDArray[Any]) -> list[Any]:
-    """Return coordinates as keys. NumPy's dates and durations stay as they are, which keeps their resolution."""
-    return list(values) if values.dtype.kind in "Mm" else list(values.tolist())
+class Noise:
+    """One level for all cells, to which other kinds add."""
+
+    def known(self, measured: Measured) -> Array | None:
+        """Return each cell's variance that no parameter moves, in the data's units and order; zero in the gaps."""
+        return None
+
+    def levels(self, gp: Process, geography: Geography, points: Sequence[HostArray]) -> list[HostArray] | None:
+        """Return, for each axis, the multiples of ``noise_std`` at some of its coordinates."""
+        return None
 
 
-def levels_at(levels: Levels, geography: Geography, points: Sequence[HostArray]) -> list[HostArray]:
-    """Return the multiples at each axis's coordinates: interpolated along an ordered axis, and one at a new label."""
-    found = [np.ones(len(x)) for x in points]
-    for name, each in levels.items():
-        axis = axis_named(name, geography.axes)
-        d = list(geography.axes).index(axis)
-        known = {site: level for site, level in each.items() if axis.kind != "label" or site in axis.labels}
-        if not known:
-            continue
-        sites, values = axis.encode(axis.parse(np.array(list(known)), "noise_levels"))[:, 0], np.log([*known.values()])
-        order, wanted = np.argsort(sites), points[d][:, 0]
-        found[d] = np.exp(np.interp(wanted, sites[order], values[order], period=axis.period))
-        if not geography.is_ordered(d):
-            found[d][~np.isin(wanted, sites)] = 1.0
-    return found
+class KnownPerCell(Noise):
+    """``cell_std``."""
+
+    def known(self, measured: Measured) -> Array | None:
+        cell_std, shape, missing, backend = measured.cell_std, measured.shape, measured.missing, measured.backend
+        if cell_std is None:
+            return None
+        xp = backend.xp
+        if tuple(cell_std.shape) not in ((), shape):
+            raise InputError(f"cell_std must have the shape of y, {shape}, but has shape {tuple(cell_std.shape)}.")
+        backend.require_memory(
+            2 * math.prod(shape) * backend.itemsize,
+            "the noise in cell_std, a number for every cell,",
+            "Data of this size can only have the one noise level, noise_std.",
+        )
+        std = xp.broadcast_to(backend.asarray(field_of(cell_std).whole()), shape)
+        if missing is not None:
+            std = xp.where(missing, 0.0, std)
+        if not bool(xp.all(xp.isfinite(std))):
+            raise InputError("cell_std is NaN or infinite at an observed cell; expected a finite standard deviation.")
+        if (least := float(xp.min(std))) < 0:
+            raise InputError(f"cell_std must not be negative, but reaches {least:.3g}; expected standard deviations.")
+        return std * std
+
+
+class LearnedAlongAxes(Noise):
+    """``noise_by``."""
+
+    def levels(self, gp: Process, geography: Geography, points: Sequence[HostArray]) -> list[HostArray] | None:
+        return levels_at(gp.noise_levels, geography, points) if gp.noise_levels else None
+
+
+NOISES: list[Noise] = [KnownPerCell(), LearnedAlongAxes()]
+
+
+def known_variance(measured: Measured) -> Array | None:
+    """Return the sum of what all kinds know, or None."""
+    parts = [part for kind in NOISES if (part := kind.known(measured)) is not None]
+    return sum(parts[1:], parts[0]) if parts else None
+
+
+def noise_levels(gp: Process, geography: Geography, points: Sequence[HostArray]) -> list[HostArray]:
+    """Return the product of all kinds' levels on each axis; or no axes, if the level is the same everywhere."""
+    parts = filter(None, (kind.levels(gp, geography, points) for kind in NOISES))
+    return [math.prod(along[1:], start=along[0]) for along in zip(*parts, strict=True)]

@@ -10,7 +10,7 @@ from scipy.linalg import cho_solve_banded, cholesky_banded
 from ttgp.engines.whitened.residuals import Residuals
 from ttgp.inference.problem import Problem
 from ttgp.kernels.lattice import Indices
-from ttgp.model.measurement.noise import levels_at, sites_of
+from ttgp.model.measurement.levels import levels_at, sites_of
 from ttgp.model.process import Process
 from ttgp.protocols import HostArray
 from ttgp.training import thresholds

@@ -61,10 +61,10 @@ class GapPlan:
         factor = factorise_gaps(precise, self.layout, singles)
         quick = precise if factor.growth > growth else fast
         gaps = Gaps(quick, self._index, factor.on(quick.backend), self._max_steps)
-        if isinstance(singles, SparseFactor):
-            gaps.pilot = gaps.trial(min(_SLOW_STEPS, self._max_steps))
-            if gaps.pilot.flops == math.inf:
-                self.is_cloudy = True
-                del singles, factor, gaps  # their memory is needed for the next
-                return self.systems(covariance, precise, fast, unit, growth)
+        is_on_trial = isinstance(singles, SparseFactor)
+        gaps.pilot = gaps.trial(min(_SLOW_STEPS, self._max_steps) if is_on_trial else self._max_steps)
+        if is_on_trial and gaps.pilot.flops == math.inf:
+            self.is_cloudy = True
+            del singles, factor, gaps  # their memory is needed for the next
+            return self.systems(covariance, precise, fast, unit, growth)
         return Gaps(precise, self._index, factor, self._max_steps), gaps
