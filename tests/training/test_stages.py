@@ -1,6 +1,7 @@
 """Training a given process, against a dense likelihood minimised by SciPy."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,9 +13,13 @@ from support import paper
 from support.fields import draw_on_grid
 from support.problems import problem_of
 from ttgp import FitInterrupted, FitReport, LogNormal
-from ttgp.kernels import Matern32, Periodic, Separable
+from ttgp.inference.problem import Problem
+from ttgp.kernels import Matern32, Periodic, Separable, SquaredExponential
+from ttgp.training import thresholds
 from ttgp.training.search.subgrid import subgrid
 from ttgp.tt import TensorTrain
+from ttgp.whitening import choice
+from ttgp.whitening.neighbours.whitener import NeighbourWhitener
 
 AXES = [np.linspace(0, 1, 11), np.linspace(0, 3, 9) ** 1.2]
 TRUTH = ttgp.GaussianProcess(Separable([Matern32(0.4), Matern32(1.5)], 2.0), 0.2)
@@ -197,3 +202,44 @@ def test_length_scales_far_beyond_the_axes_do_not_end_as_pure_noise(length, term
 def test_a_subgrid_of_few_points_an_axis_spans_every_axis():
     train = TensorTrain([np.arange(14.0).reshape(1, 14, 1)] * 8)
     assert {(x[0, 0], x[-1, 0]) for x in subgrid(problem_of(train)).points} == {(0, 13)}
+
+
+def test_dear_data_that_neighbours_suit_is_trained_on_their_regressions(monkeypatch):
+    monkeypatch.setattr(thresholds, "EXACT_FLOPS", 0)
+    monkeypatch.setattr(choice, "WHITENERS", [NeighbourWhitener])
+    axes = [np.linspace(0, 1, 24), np.linspace(0, 3, 22)]
+    y = np.where(np.random.default_rng(0).random((24, 22)) < 0.2, np.nan, draw_on_grid(TRUTH, axes)[1])
+    posterior = START.fit(y, axes, engine="kronecker", tolerance=0.2)
+    assert "train" not in {step.stage for step in posterior.report.history}
+    best = TRUTH.fit(y, axes, engine="cholesky").likelihood.nll
+    assert posterior.gp.evaluate(y, axes, engine="cholesky").nll < best + 1
+
+
+def test_a_limit_that_keeps_data_compressible_gives_way_to_the_likelihood(monkeypatch):
+    monkeypatch.setattr(thresholds, "COMPRESSIBLE_CELLS", 0)
+    monkeypatch.setattr(thresholds, "LENGTH_MARGIN", 1.6)  # a spectrum that overrates the smoothness
+    axes, truth = [np.linspace(0, 1, 150)] * 2, ttgp.GaussianProcess(Separable([SquaredExponential(0.1)] * 2), 0.1)
+    y, start = draw_on_grid(truth, axes)[1], replace(truth, kernel=Separable([SquaredExponential(0.3)] * 2))
+    assert start.fit(y, axes).likelihood.nll < truth.evaluate(y, axes).nll + 1
+    monkeypatch.setattr(thresholds, "RELAXATION", 1.0)
+    assert "lower" in start.fit(y, axes).report.at_bounds.values()
+
+
+@pytest.mark.parametrize("fixed", [(), ["noise_std"]])
+def test_noise_is_raised_until_the_last_solve_succeeds_unless_it_is_fixed(monkeypatch, fixed):
+    solved = Problem.solved
+
+    def fussy(problem, gp, effort):
+        if gp.noise_std < 0.5:
+            raise ttgp.ConvergenceError("Too little noise.", "Raise it.")
+        return solved(problem, gp, effort)
+
+    trained = TRUTH.fit(Y, AXES).gp
+    monkeypatch.setattr(Problem, "solved", fussy)
+    if fixed:
+        with pytest.raises(ttgp.ConvergenceError, match="Too little noise"):
+            TRUTH.fit(Y, AXES, fixed=fixed)
+        return
+    posterior = TRUTH.fit(Y, AXES)
+    assert posterior.gp.parameters == pytest.approx(trained.parameters | {NOISE: 4 * trained.noise_std})
+    assert (posterior.report.converged, "raised" in posterior.report.reason) == (False, True)

@@ -3,7 +3,6 @@
 import logging
 import sys
 from collections.abc import Collection, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -13,10 +12,10 @@ from numpy.typing import NDArray
 from ttgp.api.fitting import fit
 from ttgp.api.posterior import Posterior
 from ttgp.api.steps import completed
-from ttgp.api.tiled.fitting import is_large
+from ttgp.api.tiled.fitting import IF_POSSIBLE, is_large
 from ttgp.api.tiled.prediction import Progress, TiledPrediction
 from ttgp.backend.selection import host_backend
-from ttgp.errors import InputError, TooLargeError
+from ttgp.errors import InputError
 from ttgp.model.axes import Axis
 from ttgp.model.conventions.roles import attributes_of
 from ttgp.model.fields.blocks import as_dask, in_blocks
@@ -25,7 +24,6 @@ from ttgp.model.forms import Form, unused_name
 from ttgp.model.inputs import is_xarray, take_apart
 from ttgp.model.names import direction_of, is_station
 from ttgp.model.targets.masks import mask_on, wanted_cells
-from ttgp.tiling.cube import NotInTiles
 from ttgp.tiling.seams import Seams
 from ttgp.tt import TensorTrain
 
@@ -156,10 +154,8 @@ class Gaps:
 
     def fit(self, **options: Any) -> Posterior:
         """Fit the training data. Large chunked data is tiled even with few gaps, if tiles can do what is asked."""
-        if self._is_lazy and self.tiles is None:
-            with suppress(NotInTiles, TooLargeError):
-                return fit(self.training, self.training_axes, **options | {"tiles": True})
-        return fit(self.training, self.training_axes, **options | {"tiles": self.tiles})
+        tiles = IF_POSSIBLE if self._is_lazy and self.tiles is None else self.tiles
+        return fit(self.training, self.training_axes, **options | {"tiles": tiles})
 
     def layers(
         self,

@@ -14,9 +14,11 @@ from ttgp.model.checking import check_data
 from ttgp.model.data import Data
 from ttgp.model.measurement.transform import Transform, parse_transform
 from ttgp.model.process import Process
+from ttgp.training.conclusion import conditioned
 from ttgp.training.optimise.constraints import Constraints
 from ttgp.training.run import Run
-from ttgp.training.stages import conditioned, starting_point, train
+from ttgp.training.search.given import starting_point
+from ttgp.training.stages import train
 
 
 @dataclass(frozen=True)

@@ -96,6 +96,10 @@ class Problem:
             counts -= self.backend.to_numpy(self.backend.xp.count_nonzero(missing, axis=tuple(range(len(shape) - 1))))
         return counts
 
+    def is_irregular(self, gp: Process) -> bool:
+        """Say whether gaps, known noise, a long axis or a kernel over a map make evaluations dear."""
+        return not self.data.is_regular or self.has_long_axis or self.bind(gp).has_maps
+
     def bind(self, gp: Process) -> GridKernel:
         """Return the process's kernel matched to the axes, or raise InputError if it does not suit them."""
         kernel = GridKernel(gp.kernel, gp.noise_std, self.geography)

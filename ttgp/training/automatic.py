@@ -13,6 +13,7 @@ from ttgp.kernels import AxisKernel, Kernel, Matern32
 from ttgp.kernels.description import family
 from ttgp.model.process import Process
 from ttgp.training import thresholds
+from ttgp.training.conclusion import Fitted, conditioned
 from ttgp.training.learning.advice import advice
 from ttgp.training.learning.factors import learn_factors
 from ttgp.training.learning.measurement import Measurement, Wishes
@@ -25,11 +26,12 @@ from ttgp.training.search.base import Search, names_parameters
 from ttgp.training.search.complete import search_complete
 from ttgp.training.search.first_term import Family, first_guesses, guessed, one_term
 from ttgp.training.search.gaps import search_with_gaps
+from ttgp.training.search.given import starting_point
 from ttgp.training.search.multistart import MultiStart
 from ttgp.training.search.records import is_record, search_record
 from ttgp.training.search.starts import paired, with_terms
 from ttgp.training.search.subgrid import subgrid
-from ttgp.training.stages import Fitted, Trained, conditioned, starting_point, train
+from ttgp.training.stages import Trained, train
 
 
 class AutomaticFit:

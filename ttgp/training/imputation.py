@@ -15,6 +15,10 @@ from ttgp.inference.conditioned import Conditioned
 from ttgp.inference.problem import Problem
 from ttgp.model.process import Process
 from ttgp.training import thresholds
+from ttgp.training.objective import Objective
+from ttgp.training.optimise.descent import Trail, descend, with_enough_noise
+from ttgp.training.optimise.trust_region import Stop
+from ttgp.training.run import Run
 
 _STREAM = 7  # keeps these draws apart from the probes and from the user's samples
 
@@ -56,3 +60,26 @@ class Imputer:
         result = Problem(complete, engine="auto" if variance is None else "kronecker", seed=problem.seed)
         result.output_scales = problem.output_scales
         return result
+
+
+def on_completed_fields(run: Run, objective: Objective, gp: Process, tolerance: float) -> tuple[Process, Stop]:
+    """Descend on completed fields, each drawn under the process that the last one gave."""
+    part, space = objective.problem, run.space
+    assert space is not None
+    count, imputer = part.data.count, Imputer(part, gp)
+    share, enough = count / math.prod(part.data.shape), thresholds.NEAR_OPTIMUM * count
+    for _ in range(thresholds.IMPUTATIONS):
+        gp, complete = with_enough_noise(space, gp, imputer.completed)
+        report, settings = (
+            run.reporter("screen", objective.count / complete.data.count),
+            run.settings(max(tolerance, enough / 10)),
+        )
+        outcome = descend(replace(objective, problem=complete), settings, gp, Trail(space, complete.solver(gp), report))
+        gp = outcome.gp
+        if not outcome.stop.converged or run.evaluations >= run.budget:
+            return gp, Stop.BUDGET if outcome.stop.converged else outcome.stop
+        # The drawn cells agree with the start, and hold the descent back by their share of the way.
+        if (1 - share) ** 2 * outcome.gained < enough:
+            step = min(1 / share - 1, 1.0) * ((end := space.position(gp)) - space.position(outcome.start))
+            return space.process(end + step / max(1.0, np.abs(step).max() / thresholds.FURTHEST_LEAP)), Stop.SETTLED
+    return gp, Stop.UNSETTLED

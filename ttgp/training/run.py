@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ from ttgp.inference.problem import Problem
 from ttgp.model.process import Process
 from ttgp.training import thresholds
 from ttgp.training.optimise.constraints import Space
-from ttgp.training.optimise.curvature import CURVATURES
+from ttgp.training.optimise.curvature import CURVATURES, Point
 from ttgp.training.optimise.priors import penalty
+from ttgp.training.optimise.trust_region import Settings
 from ttgp.training.report import Candidate, FitReport, Progress, Step
 
 
@@ -30,7 +32,7 @@ class Run:
             raise InputError(f"progress must be a function of one argument, or None, but is {progress!r}.")
         limit = thresholds.MOST_EVALUATIONS if max_evaluations is None else max_evaluations
         self.budget = check_count(limit, "max_evaluations", 1)
-        self.problem, self.curvature = problem, CURVATURES[self.optimizer]
+        self.problem, self._curvature = problem, CURVATURES[self.optimizer]
         self.final = problem  # what is conditioned on, where training sees other values in place of outliers
         self.evaluations = self.search_evaluations = 0
         self.was_hurried = False
@@ -52,6 +54,20 @@ class Run:
         step = Step(self.search_evaluations + self.evaluations, nll, time.perf_counter() - self._began, stage)
         self._history.append(step)
         self._tell(step)
+
+    def reporter(self, stage: str, scale: float = 1.0) -> Callable[[Process, float, int], None]:
+        """Return what records the next descent, whose values are scaled to stand for the observed cells'."""
+        spent = self.evaluations
+
+        def observe(held: Process, nll: float, evaluations: int) -> None:
+            self.evaluations = spent + evaluations
+            self.record(stage, held, scale * nll)
+
+        return observe
+
+    def settings(self, gain: float | Callable[[Point], float], share: float = 1.0) -> Settings:
+        """Return the settings for a descent that may spend a share of the evaluations that are left."""
+        return Settings(self._curvature, gain, int(share * (self.budget - self.evaluations)), deadline=self.deadline)
 
     @property
     def last_nll(self) -> float:

@@ -71,8 +71,9 @@ SECANT_REACH, SECANT_STRETCH = 2.0, 5.0
 EXACT_STDERR = 1e-4
 """Nats. A likelihood with less error is trained as if it had none."""
 
-NOISIER_TRIES = 5
-"""Times that the noise is raised after a failed solve: by then it has crossed its whole default range."""
+NOISIER_STARTS, NOISIER_SOLVES = (1e1, 1e2, 1e3, 1e4, 1e5, 1e6), (4.0, 16.0, 64.0, 256.0)
+"""Multiples of the noise to try after a failed solve. A start may cross its whole default range, as training brings it
+back; a trained model keeps what it gets, so rises gently."""
 
 LEAST_FOR_A_SEARCH = 20
 """With fewer ``max_evaluations``, the user wants a few steps from the very start that was given."""

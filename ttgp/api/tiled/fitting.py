@@ -34,6 +34,9 @@ Method = TypeVar("Method", bound=Callable[..., Posterior])
 LARGEST_WHOLE = 1 << 24
 """Cells with gaps. One solve of more would take over 15 GB, and could use only one machine."""
 
+IF_POSSIBLE: Any = object()
+"""As ``tiles``: for data that is known to be large, and should be tiled however few its gaps."""
+
 _BYTES_PER_CELL = 1000  # of a solve around gaps
 _GLANCES, _GLANCE_CELLS = 5, 1 << 18  # boxes along the grid's diagonal, in which gaps are first looked for
 
@@ -84,7 +87,11 @@ def in_tiles(load: Callable[..., Posterior] | None = None) -> Callable[[Method],
         def choose(*arguments: Any, **keywords: Any) -> Posterior:
             options = signature.bind(*arguments, **keywords).arguments
             tiles, checkpoint, y = options.pop("tiles", None), options.pop("checkpoint", None), options["y"]
-            if tiles is False or (tiles is None and not (is_large(y) and _shows_gaps(Cube.of(y, options.get("axes"))))):
+            if tiles is IF_POSSIBLE:
+                tiles = None
+            elif tiles is False or (
+                tiles is None and not (is_large(y) and _shows_gaps(Cube.of(y, options.get("axes"))))
+            ):
                 try:
                     return method(**options)
                 except GapsInChunks:

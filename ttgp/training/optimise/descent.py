@@ -1,8 +1,9 @@
 """One run of the optimiser on a likelihood."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -20,6 +21,8 @@ from ttgp.training.optimise.constraints import Space
 from ttgp.training.optimise.curvature import Point, Secant
 from ttgp.training.optimise.priors import penalty
 from ttgp.training.optimise.trust_region import Settings, Stop, Walk
+
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,7 @@ def descend(
     trail = trail or Trail(objective.space(gp), problem.solver(gp))
     space = trail.space
     starts = [space.position(each) for each in ([gp] if fallback in (None, gp) else [fallback, gp]) if each]
-    walk = Walk(starts, _noisier(space, gp), space.bounds, settings, trail.secants)
+    walk = Walk(starts, _noisier(space, gp, thresholds.NOISIER_STARTS), space.bounds, settings, trail.secants)
     while (position := walk.ask()) is not None:
         beat()
         try:
@@ -87,13 +90,22 @@ def descend(
     return Outcome(space.process(end.position), end.value, nll, free, walk.stop, walk.evaluations, gp, gained)
 
 
-def _noisier(space: Space, gp: Process) -> list[HostArray]:
-    """Return a start with ten, a hundred and more times its noise, as far as the bounds allow."""
+def with_enough_noise(space: Space, gp: Process, solve: Callable[[Process], Value]) -> tuple[Process, Value]:
+    """Solve accurately. Training solves loosely or not at all, so with noise-free data it can end where that fails."""
+    for position in _noisier(space, gp, thresholds.NOISIER_SOLVES):
+        try:
+            return gp, solve(gp)
+        except ConvergenceError:
+            gp = gp.with_parameters({"noise_std": space.process(position).noise_std})
+    return gp, solve(gp)
+
+
+def _noisier(space: Space, gp: Process, factors: Sequence[float]) -> list[HostArray]:
+    """Return the positions with some multiples of a process's noise, as far as the bounds allow."""
     if "noise_std" not in space.names:
         return []
     start, index = space.position(gp), space.names.index("noise_std")
-    levels = start[index] + math.log(10) * np.arange(1, thresholds.NOISIER_TRIES + 2)
-    levels = np.unique(levels.clip(max=space.bounds[1][index]))
+    levels = np.unique((start[index] + np.log(factors)).clip(max=space.bounds[1][index]))
     return [np.where(np.arange(len(start)) == index, level, start) for level in levels if level > start[index]]
 
 

@@ -38,7 +38,17 @@ class LogNormal:
             object.__setattr__(self, name, positive(getattr(self, name), f"LogNormal's {name}"))
 
     def logpdf(self, value: float, /) -> float:
-        """Return the log density at a positive value."""
+        """Return the log density.
+
+        Parameters
+        ----------
+        value : float
+            Positive, in the parameter's units.
+
+        Returns
+        -------
+        float
+        """
         distance = math.log(value / self.median) / self.sigma
         return -(distance**2) / 2 - math.log(value * self.sigma * math.sqrt(2 * math.pi))
 

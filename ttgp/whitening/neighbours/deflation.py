@@ -96,6 +96,20 @@ class Deflated(Whitened):
         self._device_mixing = self.backend.asarray(mixing)
         self._weights = self.backend.asarray(1 - (1 + eigenvalues) ** -0.5)
 
+    @property
+    def rank(self) -> int:
+        """The columns of Q."""
+        return len(self._eigenvalues)
+
+    def leading(self, coefficients: Array) -> Array:
+        """Return ``V C Q`` times each (rank,) member, on the grid."""
+        mixed = (coefficients * (1 - self._weights)) @ self._device_mixing.mT
+        return self._inner.unwhiten(self._columns.apply(mixed))
+
+    def along_leading(self, cells: Array) -> Array:
+        """Return the transpose of `leading` times each member."""
+        return (self._columns.apply_transpose(self._inner.whiten(cells)) @ self._device_mixing) * (1 - self._weights)
+
     def unwhitened_leading(self) -> Iterator[Array]:
         """Yield ``V C`` times the columns of Q, in batches."""
         return map(self._inner.unwhiten, self._columns.mixtures((self._mixing / np.sqrt(1 + self._eigenvalues)).T))

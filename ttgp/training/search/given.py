@@ -1,0 +1,49 @@
+"""Where the training of a given process starts."""
+
+from ttgp.engines.compressed.engine import refuse_rough_kernels
+from ttgp.inference.problem import Problem
+from ttgp.kernels import SquaredExponential
+from ttgp.model.process import Process
+from ttgp.training import thresholds
+from ttgp.training.objective import Objective
+from ttgp.training.optimise.constraints import Constraints
+from ttgp.training.run import Run
+from ttgp.training.scales import measure, spectrum_if_large, with_spectrum
+from ttgp.training.search.multistart import MultiStart
+from ttgp.training.search.starts import apart, within_reach
+from ttgp.training.search.subgrid import subgrid
+from ttgp.training.stages import leave_time_to_solve
+
+
+def starting_point(run: Run, gp: Process, constraints: Constraints) -> tuple[Objective, Process, Process]:
+    """Return what `train` needs to train a given process: its objective, a better start, and the process itself."""
+    problem = run.problem
+    constraints.check(gp)
+    kernel = problem.bind(gp)
+    problem.engine_for(gp)  # a wrong engine is refused before any work
+    refuse_rough_kernels(problem.covariance(gp, gradient=False), problem.observations(gp))
+    sample = subgrid(problem)
+    members = [member.kernel for term in kernel.members for member in term]
+    is_smooth = not kernel.has_maps and all(isinstance(member, SquaredExponential) for member in members)
+    scales = with_spectrum(measure(problem, sample, gp), spectrum_if_large(problem) if is_smooth else None)
+    objective = Objective(problem, constraints, scales, problem.data.count)
+    gp = objective.space(gp).gp
+    leave_time_to_solve(run, gp)
+    searches = run.budget >= thresholds.LEAST_FOR_A_SEARCH and not problem.engine_for(gp).traits.minimises_its_estimate
+    return objective, _head_start(run, objective, sample, gp) if searches else gp, gp
+
+
+def _head_start(run: Run, objective: Objective, sample: Problem, gp: Process) -> Process:
+    """Return where the steps on all the data start: terms parted, and the long way done on a sample if it is dear."""
+    problem, shortened, parted = objective.problem, within_reach(gp, objective), apart(gp, objective)
+    # Another engine that the user chose does all the work, and compressed data is as cheap as its sample.
+    is_sampled = problem.engine in ("auto", "kronecker") and not any(objective.scales.shortest)
+    is_irregular = is_sampled and problem.is_irregular(gp)
+    if not parted and not shortened and not (is_irregular and objective.space(gp).names):
+        return gp
+    quick = objective.on_regressions(gp, thresholds.SEARCH_CELLS) if is_irregular else objective.on(sample)
+    multistart = MultiStart(quick if is_sampled else objective, run)
+    finalists = max(len(parted), 1) + len(shortened) if is_sampled else 1
+    outcome = multistart.descend([gp, *parted, *shortened], finalists=finalists)[0]
+    multistart.hold(outcome)
+    return objective.resolvable(outcome.gp) if is_sampled else outcome.gp
