@@ -70,4 +70,5 @@ class Process:
 
 def output_scale(scales: Sequence[float] | None, cells: Any) -> HostArray:
     """Return the scale of the variable that each of some flat indices, or positions along the last axis, lies in."""
-    return np.asarray(np.take(scales or [1.0], cells, mode="wrap"))
+    # NumPy's mode="wrap" subtracts until an index fits, which takes as long as the index is large.
+    return np.asarray(np.take(scales or [1.0], np.mod(cells, len(scales or [1.0]))))
