@@ -54,7 +54,8 @@ def test_likelihood_and_gradient(backend, kind):
 
 
 @pytest.mark.parametrize("kind", ["complete", "scattered", "coast", "cell noise"])
-def test_standard_errors_match_the_scatter_over_seeds(kind):
+def test_standard_errors_match_the_scatter_over_seeds(monkeypatch, kind):
+    monkeypatch.setattr("ttgp.engines.whitened.probing._FREE_PROBE_CELLS", 2000)  # few probes, as on a large grid
     values = [GP.evaluate(**case(kind)[0], engine="kronecker", seed=seed) for seed in range(40)]
     scores = np.array([(value.nll - exact(kind).nll) / value.stderr for value in values])
     assert 0.5 < np.sqrt(np.mean(scores**2)) < 1.6

@@ -9,8 +9,8 @@ import numpy as np
 
 from ttgp.backend.selection import host_backend
 from ttgp.checks import check_count, positive
-from ttgp.engines.base import Effort, Engine, Solution
-from ttgp.engines.choice import Chosen, ChosenSolver, choose_engine
+from ttgp.engines.base import Effort, Engine, Solution, Traits, traits_of
+from ttgp.engines.choice import ChosenSolver, choose_engine
 from ttgp.engines.whitened.engine import has_long_axis
 from ttgp.errors import ConvergenceError, InputError
 from ttgp.inference.likelihood import Likelihood
@@ -139,18 +139,22 @@ class Problem:
         levels = [level**2 for level in noise_levels(gp, self.geography, self.points)]
         return Observations(values, self.backend, data.missing, variance, trend, noise_levels=levels or None)
 
-    def engine_for(self, gp: Process, effort: Effort = "train", covariance: Covariance | None = None) -> Chosen:
+    def engine_for(self, gp: Process, effort: Effort = "train", covariance: Covariance | None = None) -> Engine:
         """Return the engine for a process of this form. A covariance that is given shares its entries."""
         is_plain = not self.data.covariates and not noise_levels(gp, self.geography, self.points)
         data = self.observations(None if is_plain else gp)
         return choose_engine(self.engine, data, covariance or self.covariance(gp, gradient=False), effort)
 
-    def solver(self, gp: Process, chosen: Chosen | None = None) -> ChosenSolver:
+    def traits(self, gp: Process) -> Traits:
+        """Return what the engine for a process says of itself."""
+        return traits_of(self.engine_for(gp))
+
+    def solver(self, gp: Process, effort: Effort = "train", covariance: Covariance | None = None) -> ChosenSolver:
         """Return a fresh solver, which serves every process with the same mean and output scales."""
-        solver = (chosen or self.engine_for(gp)).prepare(self.observations(gp), self.seed, self.executor)
+        engine = self.engine_for(gp, effort, covariance)
         scaling = 0.0 if gp.output_scales is None else float(self._output_counts @ np.log(gp.output_scales))
-        solver.logdet_per_cell = 2 * (scaling / self.data.count - self.data.log_slope)
-        return solver
+        per_cell = 2 * (scaling / self.data.count - self.data.log_slope)
+        return ChosenSolver(engine, self.observations(gp), self.seed, self.executor, per_cell)
 
     def solved(self, gp: Process, effort: Effort | None) -> tuple[Solution, Likelihood | None]:
         """Return the solve with the data and, given an effort, the likelihood. They share what they can."""
@@ -167,7 +171,7 @@ class Problem:
         An engine that is quicker at this alone stands in, unless it fails or the user has set the tolerance.
         """
         covariance = self.covariance(gp)
-        solver = self.solver(gp, self.engine_for(gp, "train" if self.tolerance else "full", covariance))
+        solver = self.solver(gp, "train" if self.tolerance else "full", covariance)
         try:
             value = solver.evaluate(covariance, self.tolerance, "full")
         except ConvergenceError:

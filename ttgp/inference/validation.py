@@ -76,7 +76,7 @@ def split(source: Conditioned, seed: int) -> tuple[Problem, NDArray[np.bool_]]:
     whole[np.ix_(*occupied)] = missing
     hidden = _hidden_cells(whole, source.trend.output_axis, np.random.default_rng([seed, _STREAM]))[np.ix_(*occupied)]
     shown = data.without(backend.asarray(hidden, "bool"))
-    engine = problem.engine if problem.engine_for(source.gp).traits.is_general else "auto"
+    engine = problem.engine if problem.traits(source.gp).is_general else "auto"
     return Problem(shown, engine, problem.seed, problem.tolerance, problem.executor), hidden
 
 

@@ -74,7 +74,9 @@ def on_completed_fields(run: Run, objective: Objective, gp: Process, tolerance: 
             run.reporter("screen", objective.count / complete.data.count),
             run.settings(max(tolerance, enough / 10)),
         )
-        outcome = descend(replace(objective, problem=complete), settings, gp, Trail(space, complete.solver(gp), report))
+        outcome = descend(
+            replace(objective, problem=complete), settings, gp, Trail(space, complete.solver(gp, "screen"), report)
+        )
         gp = outcome.gp
         if not outcome.stop.converged or run.evaluations >= run.budget:
             return gp, Stop.BUDGET if outcome.stop.converged else outcome.stop

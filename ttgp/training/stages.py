@@ -32,7 +32,7 @@ def leave_time_to_solve(run: Run, gp: Process) -> None:
 
 def _whitening(problem: Problem, gp: Process) -> tuple[bool, float]:
     """Return whether irregular data is whitened by neighbours, and the work of an evaluation; other data takes none."""
-    if not problem.is_irregular(gp) or not problem.engine_for(gp).traits.whitens:
+    if not problem.is_irregular(gp) or not problem.traits(gp).whitens:
         return False, 0.0
     whitener, flops = choose_whitener(problem.observations(gp), problem.covariance(gp, gradient=False))
     return whitener.is_local, flops
@@ -64,10 +64,10 @@ def train(run: Run, objective: Objective, gp: Process, fallback: Process | None 
 def _on_likelihood(run: Run, objective: Objective, gp: Process, fallback: Process | None, tolerance: float) -> Trained:
     """Descend on the engine's cheapest objective, which on a complete grid is a bound; then on the likelihood."""
     problem = objective.problem
-    trail = Trail(objective.space(fallback or gp), problem.solver(gp))
     # With gaps the cheapest objective is no cheaper, and a search has already come as close.
     is_near = problem.is_irregular(gp) and run.search_evaluations
-    screens = run.budget > 3 and not is_near and not problem.engine_for(gp).traits.minimises_its_estimate
+    screens = run.budget > 3 and not is_near and not problem.traits(gp).minimises_its_estimate
+    trail = Trail(objective.space(fallback or gp), solver := problem.solver(gp, "screen" if screens else "train"))
     for _ in range(thresholds.RELAXATIONS if screens else 0):
         trail.observe = run.reporter("screen")
         gp = descend(objective, run.settings(tolerance, 2 / 3), gp, trail).gp
@@ -75,6 +75,8 @@ def _on_likelihood(run: Run, objective: Objective, gp: Process, fallback: Proces
             break
         objective = relaxed
         trail.space = run.space = objective.space(gp)
+    if problem.engine_for(gp).name != solver.name:  # on a small grid, the exact likelihood is quicker than probes
+        trail.solver = problem.solver(gp)
     # Those steps follow another objective, so may have left a good start.
     trail.observe, fallback = run.reporter("train"), fallback if run.budget - run.evaluations > 1 else None
     settings = run.settings(partial(_gain_left, objective.count, tolerance))

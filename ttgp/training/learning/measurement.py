@@ -76,12 +76,8 @@ class Measurement:
         if self._axes:
             levels = {problem.axes[d].name: {problem.axes[d].values[0]: 1.0} for d in self._axes}
             problem.solver(replace(gp, noise_levels=levels))
-        if (
-            self._wishes.outliers
-            and problem.engine != "auto"
-            and not (engine := problem.engine_for(gp)).traits.is_general
-        ):
-            raise InputError(f'The {engine.name} engine cannot leave out outliers. Use engine="auto".')
+        if self._wishes.outliers and problem.engine != "auto" and not problem.traits(gp).is_general:
+            raise InputError(f'The {problem.engine_for(gp).name} engine cannot leave out outliers. Use engine="auto".')
 
     def settle(self, pilot: Pilot, deadline: float) -> Process | None:
         """Choose the transform, and find first noise levels and spikes. Return the last pilot model, if any."""

@@ -68,7 +68,7 @@ def descend(
     A start that cannot be solved is tried with more noise, if that is free, before ConvergenceError is raised.
     """
     problem = objective.problem
-    trail = trail or Trail(objective.space(gp), problem.solver(gp))
+    trail = trail or Trail(objective.space(gp), problem.solver(gp, effort))
     space = trail.space
     starts = [space.position(each) for each in ([gp] if fallback in (None, gp) else [fallback, gp]) if each]
     walk = Walk(starts, _noisier(space, gp, thresholds.NOISIER_STARTS), space.bounds, settings, trail.secants)

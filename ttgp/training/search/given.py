@@ -29,7 +29,7 @@ def starting_point(run: Run, gp: Process, constraints: Constraints) -> tuple[Obj
     objective = Objective(problem, constraints, scales, problem.data.count)
     gp = objective.space(gp).gp
     leave_time_to_solve(run, gp)
-    searches = run.budget >= thresholds.LEAST_FOR_A_SEARCH and not problem.engine_for(gp).traits.minimises_its_estimate
+    searches = run.budget >= thresholds.LEAST_FOR_A_SEARCH and not problem.traits(gp).minimises_its_estimate
     return objective, _head_start(run, objective, sample, gp) if searches else gp, gp
 
 
