@@ -109,3 +109,11 @@ def test_stations_without_places_show_all_their_data_and_points_are_maps():
     np.testing.assert_allclose(
         titled(points.plot())["Posterior mean"].collections[0].get_array(), points.predict().mean
     )
+
+
+@pytest.mark.parametrize("empty", [[], [0], [4, 5, 6, 7, 8]])
+def test_a_partly_missing_station_is_drawn_among_complete_and_empty_ones(empty):
+    field = record().isel(station=[1] * 12).reset_coords(drop=True).assign_coords(station=list("abcdefghijkl")).copy()
+    field[3:5, 2] = field[:, empty] = np.nan
+    titles = [title for panel in station_model(field).plot().axes if (title := panel.get_title("left"))]
+    assert (len(titles), titles[0][-12:], "station c: 25% missing" in titles) == (4, ": 0% missing", True)

@@ -3,17 +3,14 @@
 import math
 import os
 import textwrap
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ttgp.plot import panels
 from ttgp.plot.canvas import check_picture, drawing
-from ttgp.plot.results import Drawable, unless_refused
-from ttgp.plot.sections import Section, by_axis, choose_point, free_axes, station_axes
+from ttgp.plot.sections import Drawable, Section, by_axis, choose_point, free_axes, station_axes, unless_refused
 from ttgp.plot.stations import Sites, draw_record
 from ttgp.protocols import HostArray
 
@@ -21,21 +18,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-Panel = Callable[["Axes"], None]
-
 _COLUMNS = 4
 _PANEL_INCHES = (3.9, 2.9)
 _RECORD_INCHES = (13.0, 7.5)
-
-
-@dataclass(frozen=True)
-class _Fields:
-    """What is drawn on a section. The data or the spread is None where the model cannot give it."""
-
-    data: HostArray | None
-    mean: HostArray
-    std: HostArray | None
-    components: dict[str, HostArray]
+_RESIDUAL = "Residual: data − mean"
 
 
 def plot_posterior(
@@ -65,34 +51,41 @@ def plot_posterior(
     plane, across = free_axes(axes, list(at))
     name, units = _name_and_units(posterior, point)
     label, of_stations = panels.with_units(name, units), station_axes(posterior, list(at))
-    if len(of_stations) == 2:
-        record = Section.through(axes, of_stations, point, most=None)
-        with drawing(path, *_RECORD_INCHES) as figure:
-            figure.suptitle(textwrap.fill(f"{name} at {record.place}" if record.place else name, 120))
-            draw_record(figure, posterior, record, label)
-        return figure
-    section, across = Section.through(axes, of_stations or plane, point), None if of_stations else across
-    data = unless_refused(lambda: posterior.data)
-    fields = _fields(posterior, section, data)
-    if of_stations:
-        drawn = _maps(Sites.of(posterior, section.indices[of_stations[0]]).draw, fields, units, "as ×")
-    elif len(plane) == 2:
-        drawn = _maps(lambda panel, *field: panels.draw_map(panel, section, *field), fields, units, "in grey")
-    else:
-        drawn = _lines(section, fields, label)
-    if across is not None:
-        line = Section.through(axes, [across], _observed_point(section, fields.data, point))
-        drawn.append(partial(_draw_across, posterior, line, data, label))
-    if posterior.report is not None and posterior.report.history:
-        drawn.append(partial(panels.draw_training, report=posterior.report))
-
-    rows = math.ceil(len(drawn) / _COLUMNS)
-    columns = math.ceil(len(drawn) / rows)
-    with drawing(path, columns * _PANEL_INCHES[0], rows * _PANEL_INCHES[1] + 0.3) as figure:
-        figure.suptitle(textwrap.fill(f"{name} at {section.place}" if section.place else name, 40 * columns))
-        for index, draw in enumerate(drawn, start=1):
-            draw(figure.add_subplot(rows, columns, index))
+    is_record = len(of_stations) == 2
+    section = Section.through(axes, of_stations or plane, point, thinned=not is_record)
+    whole = unless_refused(lambda: posterior.data)
+    data, title = None if whole is None else section.cut(whole), f"{name} at {section.place}" if section.place else name
+    with drawing(path, *_RECORD_INCHES) as figure:
+        if is_record:
+            figure.suptitle(textwrap.fill(title, 120))
+            draw_record(figure, posterior, section, data, label)
+            return figure
+        maps = []
+        if of_stations or len(plane) == 2:
+            sites = Sites.of(posterior, section.indices[of_stations[0]]) if of_stations else None
+            maps = _draw_maps(figure, posterior, section, data, sites)
+        else:
+            _draw_lines(figure, posterior, section, data, label)
+        if across is not None and not of_stations:
+            line = Section.through(axes, [across], _observed_point(section, data, point))
+            _draw_across(figure.add_subplot(), posterior, line, whole, label)
+        if posterior.report is not None and posterior.report.history:
+            panels.draw_training(figure.add_subplot(), posterior.report)
+        _arrange(figure, title)
+        for drawn in maps:  # Last, since a colour bar would not move with its panel.
+            figure.colorbar(drawn, ax=drawn.axes, label=units)
     return figure
+
+
+def _arrange(figure: "Figure", title: str) -> None:
+    """Put the panels in even rows, and size the figure to them."""
+    rows = math.ceil(len(figure.axes) / _COLUMNS)
+    columns = math.ceil(len(figure.axes) / rows)
+    grid = figure.add_gridspec(rows, columns)
+    for index, panel in enumerate(figure.axes):
+        panel.set_subplotspec(grid[index])
+    figure.set_size_inches(columns * _PANEL_INCHES[0], rows * _PANEL_INCHES[1] + 0.3)
+    figure.suptitle(textwrap.fill(title, 40 * columns))
 
 
 def _name_and_units(posterior: Drawable, point: list[int]) -> tuple[str, str]:
@@ -103,55 +96,48 @@ def _name_and_units(posterior: Drawable, point: list[int]) -> tuple[str, str]:
     return form.name or "y", str(form.attrs.get("units", ""))
 
 
-def _fields(posterior: Drawable, section: Section, data: Any) -> _Fields:
+def _predicted(posterior: Drawable, section: Section) -> tuple[HostArray, HostArray | None, dict[str, HostArray]]:
+    """Return the mean, the spread if the model can give it, and each term under its title."""
     prediction, shares = section.predict(posterior), posterior.variance_shares
     scale = ", transformed" if posterior.gp.transform else ""
     components = {
         f"term{r}: {shares[f'term{r}']:.1%} of the variance{scale}": section.flat(component)
         for r, component in enumerate(prediction.components)
     }
-    std = unless_refused(lambda: section.flat(prediction.std))
-    return _Fields(None if data is None else section.cut(data), section.flat(prediction.mean), std, components)
+    return section.flat(prediction.mean), unless_refused(lambda: section.flat(prediction.std)), components
 
 
-def _maps(draw_map: Callable[..., Any], fields: _Fields, units: str, gaps: str) -> list[Panel]:
-    def draw(title: str, field: HostArray, colours: Mapping[str, Any], panel: "Axes") -> None:
-        panel.figure.colorbar(draw_map(panel, field, colours), ax=panel, label=units)
-        panel.set_title(title)
+def _draw_maps(
+    figure: "Figure", posterior: Drawable, section: Section, data: HostArray | None, sites: Sites | None
+) -> list[Any]:
+    """Add a panel for each field, and return what was drawn on them, for the colour bars."""
+    mean, std, components = _predicted(posterior, section)
+    levels = panels.level_colours(mean, *([] if data is None else [data]))
+    maps = [("Posterior mean", mean, levels)]
+    if data is not None:
+        title = f"Data (gaps {'as ×' if sites else 'in grey'})" if np.isnan(data).any() else "Data"
+        maps = [(title, data, levels), *maps, (_RESIDUAL, data - mean, panels.signed_colours(data - mean))]
+    if std is not None:
+        maps.append(("Spread: posterior standard deviation", std, panels.spread_colours(std)))
+    maps += [(title, field, panels.signed_colours(field)) for title, field in components.items()]
+    draw = sites.draw if sites else lambda panel, *field: panels.draw_map(panel, section, *field)
+    return [draw(figure.add_subplot(title=title), field, colours) for title, field, colours in maps]
 
-    levels = panels.level_colours(fields.mean, *([] if fields.data is None else [fields.data]))
-    maps = [("Posterior mean", fields.mean, levels)]
-    if fields.data is not None:
-        residual = fields.data - fields.mean
-        title = f"Data (gaps {gaps})" if np.isnan(fields.data).any() else "Data"
-        maps.insert(0, (title, fields.data, levels))
-        maps.append(("Residual: data − mean", residual, panels.signed_colours(residual)))
-    if fields.std is not None:
-        maps.append(("Spread: posterior standard deviation", fields.std, panels.spread_colours(fields.std)))
-    maps += [(title, field, panels.signed_colours(field)) for title, field in fields.components.items()]
-    return [partial(draw, *entry) for entry in maps]
 
-
-def _lines(section: Section, fields: _Fields, label: str) -> list[Panel]:
-    def fit(panel: "Axes") -> None:
-        mean, std = fields.mean, fields.std
-        band = None if std is None else (mean - 2 * std, mean + 2 * std, "± 2 std")
-        panels.draw_series(panel, section, fields.data, mean, band, label)
-        panel.set_title("Data, posterior mean and spread")
-        panel.legend()
-
-    def residual(values: HostArray, panel: "Axes") -> None:
+def _draw_lines(figure: "Figure", posterior: Drawable, section: Section, data: HostArray | None, label: str) -> None:
+    mean, std, components = _predicted(posterior, section)
+    panel = figure.add_subplot(title="Data, posterior mean and spread")
+    band = None if std is None else (mean - 2 * std, mean + 2 * std, "± 2 std")
+    panels.draw_series(panel, section, data, mean, band, label)
+    panel.legend()
+    if data is not None:
+        panel = figure.add_subplot(title=_RESIDUAL, ylabel=label)
         panel.axhline(0, color=panels.MEAN, linewidth=0.8)
-        panels.draw_dots(panel, section, values)
-        panel.set(title="Residual: data − mean", ylabel=label)
-
-    def components(panel: "Axes") -> None:
-        for r, (title, field) in enumerate(fields.components.items()):
-            panels.draw_line(panel, section, field, color=f"C{r}", label=title)
-        panel.set(title="Components", ylabel=label)
-        panel.legend()
-
-    return [fit, components] if fields.data is None else [fit, partial(residual, fields.data - fields.mean), components]
+        panels.draw_dots(panel, section, data - mean)
+    panel = figure.add_subplot(title="Components", ylabel=label)
+    for r, (title, field) in enumerate(components.items()):
+        panels.draw_line(panel, section, field, color=f"C{r}", label=title)
+    panel.legend()
 
 
 def _observed_point(section: Section, data: HostArray | None, point: list[int]) -> list[int]:
@@ -164,7 +150,7 @@ def _observed_point(section: Section, data: HostArray | None, point: list[int]) 
     return [moved.get(d, index) for d, index in enumerate(point)]
 
 
-def _draw_across(posterior: Drawable, line: Section, data: Any, label: str, panel: "Axes") -> None:
+def _draw_across(panel: "Axes", posterior: Drawable, line: Section, data: Any, label: str) -> None:
     mean = line.flat(line.predict(posterior).mean)
     panels.draw_series(panel, line, None if data is None else line.cut(data), mean, None, label)
     panel.set_title(textwrap.fill(f"At {textwrap.shorten(line.place, 90)}", 48))

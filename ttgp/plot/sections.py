@@ -1,8 +1,8 @@
 """Planes and lines through the training grid, and the fields on them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -10,15 +10,50 @@ from ttgp.errors import InputError
 from ttgp.model.axes import Axis, Indices
 from ttgp.model.conventions.dates import shown
 from ttgp.model.fields.kinds import field_of, select
+from ttgp.model.forms import Form
 from ttgp.model.inputs import is_xarray, stacked
 from ttgp.model.matching import match_axes
 from ttgp.model.measurement.covariates import UnknownCovariateError
 from ttgp.model.names import direction_of, is_station
-from ttgp.plot.results import Drawable
 from ttgp.protocols import HostArray
 
 _MOST_POINTS = 600  # along a plane's side: more would not show
 _STD_TOLERANCE = 0.05
+
+
+class Drawable(Protocol):
+    """What pictures read of a fit. `ttgp.Posterior` has all of it."""
+
+    @property
+    def axes(self) -> Sequence[Axis]: ...
+
+    @property
+    def form(self) -> Form: ...
+
+    @property
+    def data(self) -> Any: ...
+
+    @property
+    def gp(self) -> Any: ...
+
+    @property
+    def stations(self) -> Any: ...
+
+    @property
+    def report(self) -> Any: ...
+
+    @property
+    def variance_shares(self) -> dict[str, float]: ...
+
+    def predict(self, axes: Any = None, *, where: Any = None, std_tolerance: float = ...) -> Any: ...
+
+
+def unless_refused(compute: Callable[[], Any]) -> Any:
+    """A model of data beyond memory has no data to draw, and a tensor-train model may have no spread on a grid."""
+    try:
+        return compute()
+    except InputError:
+        return None
 
 
 @dataclass(frozen=True)
@@ -30,8 +65,8 @@ class Section:
     indices: Sequence[Indices]
 
     @classmethod
-    def through(cls, axes: Sequence[Axis], free: list[int], point: list[int], most: int | None = _MOST_POINTS) -> Self:
-        most = most if len(free) > 1 else None
+    def through(cls, axes: Sequence[Axis], free: list[int], point: list[int], *, thinned: bool = True) -> Self:
+        most = _MOST_POINTS if thinned and len(free) > 1 else None
         indices = [_ordered(axis, most) if d in free else np.array([point[d]]) for d, axis in enumerate(axes)]
         return cls(axes, tuple(free), indices)
 

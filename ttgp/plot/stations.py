@@ -11,8 +11,7 @@ from ttgp.model.axes import Indices
 from ttgp.model.conventions.dates import shown
 from ttgp.model.names import direction_of, is_longitude
 from ttgp.plot import panels
-from ttgp.plot.results import Drawable, unless_refused
-from ttgp.plot.sections import Section
+from ttgp.plot.sections import Drawable, Section, unless_refused
 from ttgp.protocols import HostArray
 
 if TYPE_CHECKING:
@@ -63,10 +62,8 @@ class Sites:
         return dots
 
 
-def draw_record(figure: "Figure", posterior: Drawable, record: Section, label: str) -> None:
+def draw_record(figure: "Figure", posterior: Drawable, record: Section, data: HostArray | None, label: str) -> None:
     """Draw a few series, the network and the training curve. ``record`` runs along the series, then the stations."""
-    whole = unless_refused(lambda: posterior.data)
-    data = None if whole is None else record.cut(whole)
     along, across = record.free
     is_gap = np.zeros([len(record.indices[d]) for d in record.free], dtype=bool) if data is None else np.isnan(data)
     chosen = _representative(is_gap)
@@ -96,9 +93,16 @@ def draw_record(figure: "Figure", posterior: Drawable, record: Section, label: s
 
 
 def _representative(is_gap: Any) -> Indices:
-    """Return a few stations, from the most complete to the least."""
-    order = np.argsort(is_gap.sum(axis=0), kind="stable")
-    return order[np.unique(np.linspace(0, len(order) - 1, _SERIES).round().astype(np.intp))]
+    """Return a few stations, from the most complete to the least. Of those with as many gaps, one is enough."""
+    gaps = is_gap.sum(axis=0)
+    unlike = np.unique(gaps, return_index=True)[1]
+    wanted = [*unlike[_evenly(len(unlike))], *_evenly(len(gaps))]
+    chosen = np.array(list(dict.fromkeys(wanted))[:_SERIES])
+    return chosen[np.argsort(gaps[chosen], kind="stable")]
+
+
+def _evenly(count: int) -> Indices:
+    return np.unique(np.linspace(0, count - 1, _SERIES).round().astype(np.intp))
 
 
 def _window(is_gap: Any) -> Indices:
