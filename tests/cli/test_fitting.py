@@ -83,6 +83,13 @@ def test_backends_and_schedulers_give_the_same_model(run, flags):
     assert ttgp.load("other").gp.parameters == pytest.approx(ttgp.load("plain").gp.parameters, rel=1e-4)
 
 
+@pytest.mark.parametrize(("command", "shift"), [("fit -o model", -5), ("fill -o out.npy", -5), ("fit -o model", 0)])
+def test_an_automatic_transform_says_if_it_chose_none(run, command, shift):
+    np.save("data.npy", np.exp(3 * np.sin(np.arange(40) / 3) + np.random.default_rng(0).normal(0, 0.2, 40)) + shift)
+    told = run(f"{command} data.npy --transform auto {QUICK} --max-evaluations 2")
+    assert ("chose no transform" in told.err, "are those of" in told.out) == (bool(shift), not shift)
+
+
 def test_ctrl_c_saves_the_best_model_so_far(run, monkeypatch):
     seen = []
 

@@ -167,6 +167,20 @@ def test_dated_columns_keep_numbers_that_name_the_rows_and_allow_other_dates(loa
     np.testing.assert_array_equal(field, [[101.5, 205.5, 307.5], [101.25, 205.25, 307.25]])
 
 
+@pytest.mark.parametrize(
+    "footer", ["2024-03-01", "Exported,2024-03-01", "Exported,,,,2024-03-01 12:00", "Made,2024-03-01\nSent,1 May 2024"]
+)
+def test_a_footer_with_a_date_is_left_out_below_dated_columns(load, footer):
+    values = FIELD.to_pandas().T.rename(columns=lambda date: f"{date:%Y-%m-%d}")
+    for content, expected in ((LISTED.join(values, on="station").to_csv(index=False), FIELD), (values.to_csv(), BARE)):
+        with pytest.warns(ReadingWarning, match="left out as a footnote"):
+            check(load(f"{content}{footer}\n"), expected)
+
+
+def test_a_last_row_with_only_its_date_is_no_footer(load):
+    assert load("date,v\n2020-01-01,1.5\n2020-01-02,2.5\n2020-01-03,2.1\n2020-01-04,\n").shape == (4,)
+
+
 def test_dates_in_the_header_are_an_axis_of_a_grid_too_but_not_beside_other_times(load):
     field = load("lat,lon,2020-01,2020-02\n1,5,0.1,0.5\n1,6,0.2,0.6\n2,5,0.3,\n2,6,0.4,0.8\n")
     assert (field.dims, field.date.values[1]) == (("date", "lat", "lon"), np.datetime64("2020-02-01"))

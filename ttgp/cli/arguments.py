@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 
 from ttgp.cli.flags import IntervalFlags
 from ttgp.errors import InputError
@@ -59,3 +60,13 @@ def transform_of(text: str) -> str | tuple[float | None, float | None] | None:
             f"--transform must be auto, log, sqrt, or bounds such as 0:1, 0: and :100, not {text!r}."
         ) from None
     return low, high
+
+
+def tiles_of(text: str | None) -> bool | int | None:
+    """Return the ``tiles`` of `ttgp.fit` that was typed."""
+    word = (text or "").strip().lower()
+    if text is None or word in ("yes", "no"):
+        return None if text is None else word == "yes"
+    with suppress(ValueError, OverflowError):
+        return int(float(word.replace(",", "")))
+    raise InputError(f"--tiles must be yes, no or a number of cells, not {text!r}.")

@@ -112,17 +112,6 @@ class IntervalFlags:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ResultFlags:
-    """What to write beside the mean."""
-
-    std: bool = switch("Also write the standard deviation of the noise-free field.")
-    components: bool = switch("Also write each term's part of the mean.")
-    samples: int = option("N", "Also write so many joint samples.", default=0, min=0)
-    tiles: str | None = _tiles()
-    seed: int = _seed()
-
-
-@dataclass(frozen=True, kw_only=True)
 class Fill(IntervalFlags, TrainingFlags):
     """Fill a file's gaps, keep its measured values, and add the spread and a flag."""
 
@@ -137,7 +126,7 @@ class Fit(TrainingFlags):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Predict(ResultFlags, IntervalFlags, TableFlags, RunFlags):
+class Predict(IntervalFlags, TableFlags, RunFlags):
     """Write the filled and denoised field, on its own grid or another."""
 
     model: Path = argument("MODEL", "A model file.")
@@ -157,6 +146,11 @@ class Predict(ResultFlags, IntervalFlags, TableFlags, RunFlags):
         "Predict only here: a mask variable of the data, FILE or FILE:VARIABLE, perhaps with a test, "
         "as in land=0; or observed, for the cells that were ever measured.",
     )
+    std: bool = switch("Also write the standard deviation of the noise-free field.")
+    components: bool = switch("Also write each term's part of the mean.")
+    samples: int = option("N", "Also write so many joint samples.", default=0, min=0)
+    tiles: str | None = _tiles()
+    seed: int = _seed()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,16 +1,24 @@
-"""A command's outputs: none may replace one of its inputs, and a picture is tried before any work."""
+"""A command's outputs: trying them before any work, keeping finished tiles, and writing them."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
+
+import xarray as xr
 
 from ttgp.api.posterior import Posterior
 from ttgp.api.tiled.posterior import TiledPosterior
 from ttgp.cli.terminal import doing, say
 from ttgp.errors import InputError
 from ttgp.io.atomic import check_writable, replacing
+from ttgp.io.writing import write
 from ttgp.plot import plot_posterior
 from ttgp.plot.canvas import check_picture
+from ttgp.schedulers import on_threads
+from ttgp.tiling.seams import Seams
+
+_KEPT = ("tile-*.npy", "sample-*.ttgp", "draft-*")
 
 
 def refuse_overwriting(outputs: Iterable[Path], inputs: Sequence[Path]) -> None:
@@ -42,3 +50,38 @@ def save_plot(posterior: Posterior, plot: Path | None, at: Mapping[str, object] 
         with replacing(plot) as draft:
             plot_posterior(posterior.sample if isinstance(posterior, TiledPosterior) else posterior, draft, at=at)
         say(f"Wrote {plot}")
+
+
+@contextmanager
+def resumable(output: Path) -> Iterator[Path]:
+    """Yield the checkpoint for an output. If it comes to be made, it lasts until the block ends well."""
+    folder = output.expanduser().with_name(f"{output.name}.partial")
+
+    def kept() -> list[Path]:
+        return [file for pattern in _KEPT for file in folder.glob(pattern)]
+
+    if kept():
+        say(f"Going on with what still holds of the work in {folder}.")
+    try:
+        yield folder
+        for file in kept():
+            file.unlink()
+    except BaseException:
+        if kept():
+            say(f"The work so far is kept in {folder}. The same command goes on from there.")
+        raise
+    finally:
+        with suppress(OSError):
+            folder.rmdir()
+
+
+def write_result(result: xr.Dataset, output: Path, seams: Seams | None) -> None:
+    """Write a result, and tell of its seams.
+
+    Finished tiles are put together by this process: a worker that died would take the file's lock with it.
+    """
+    doing(f"Writing {output}")
+    with nullcontext() if seams is None else on_threads():
+        write(result, output)
+    if seams is not None:
+        say(str(seams))

@@ -12,10 +12,12 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ttgp.cli.arguments import number
+from ttgp.cli.flags import Predict, TrainingFlags
 from ttgp.errors import InputError
 from ttgp.io.errors import reworded
 from ttgp.io.options import ReadOptions, note
-from ttgp.io.reading import read_variables
+from ttgp.io.reading import read_variables, split_sheet
+from ttgp.io.stacks import expanded
 from ttgp.io.text.numbers import is_number
 from ttgp.model.axes import Axis
 from ttgp.model.matching import on_axes
@@ -99,6 +101,23 @@ class Reference:
 
     def __str__(self) -> str:
         return f"{self.flag} {':'.join(str(part) for part in (self.file, self.name) if part)}"
+
+
+def references_in(flags: TrainingFlags | Predict) -> list[Reference]:
+    """Return the known noise, the mask and the covariates, as far as they were given."""
+    typed = {"--cell-std": getattr(flags, "cell_std", None), "--where": flags.where}
+    found = [Reference.parse(text, flag) for flag, text in typed.items() if text is not None]
+    return [*found, *map(Reference.parse_covariate, flags.covariate or ())]
+
+
+def inputs_of(flags: TrainingFlags | Predict) -> list[Path]:
+    """Return every file that a command reads."""
+    if isinstance(flags, Predict):
+        files = [flags.model, flags.like, flags.points]
+    else:
+        files = [*expanded(flags.data), flags.kernel_file]
+    files += [each.file for each in references_in(flags)]
+    return [file for file in (*files, flags.stations and split_sheet(flags.stations)[0]) if file]
 
 
 def _exists(text: str) -> bool:

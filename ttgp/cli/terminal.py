@@ -71,6 +71,10 @@ def training_step(step: "Progress") -> None:
         _display.update(f"{step.stage}: evaluation {step.evaluation}, NLL {step.nll:,.1f}", step.stage)
 
 
+def tile_done(done: int, total: int) -> None:
+    doing(f"Solved {done:,} of {total:,} tiles")
+
+
 @contextmanager
 def showing_progress(*, quiet: bool) -> Iterator[None]:
     """Show a spinner and a clock on a terminal, and a plain line now and then in a log."""

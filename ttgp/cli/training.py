@@ -1,41 +1,28 @@
-"""What ``ttgp fit`` and ``ttgp fill`` share: reading the data, and the arguments of `ttgp.fit`."""
+"""What ``ttgp fit`` and ``ttgp fill`` share: from their flags to `ttgp.fit`, and from the fit to its summary."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from ttgp.cli.arguments import assignments, names_in, number, transform_of
+from ttgp.api.posterior import Posterior
+from ttgp.cli.arguments import assignments, names_in, number, tiles_of, transform_of
 from ttgp.cli.flags import TrainingFlags
-from ttgp.cli.references import Reference, by_name, laid_on, named_like
-from ttgp.cli.terminal import announce, doing, training_step
-from ttgp.cli.tiles import tiles_of
+from ttgp.cli.references import by_name, laid_on, named_like, references_in
+from ttgp.cli.remedies import reworded_summary
+from ttgp.cli.terminal import announce, doing, show, training_step
 from ttgp.errors import InputError
-from ttgp.io.formats.tables.layout import split_heading
 from ttgp.io.kernel_file import read_kernel_file
-from ttgp.io.options import OTHER_VARIABLE, ReadOptions
-from ttgp.io.reading import as_field, read_variables, split_sheet
-from ttgp.io.stacks import expanded
+from ttgp.io.options import OTHER_VARIABLE, ReadOptions, note
+from ttgp.io.reading import as_field, read_variables
+from ttgp.io.text.headings import split_heading
 from ttgp.model.axes import Axis
 from ttgp.model.conventions.units import converted
 from ttgp.model.inputs import take_apart
 from ttgp.model.matching import axis_named
 from ttgp.model.names import find_name
-
-
-def inputs_of(flags: TrainingFlags) -> list[Path]:
-    """Return every file that the flags have read."""
-    files = [*expanded(flags.data), *(each.file for each in _references(flags)), flags.kernel_file]
-    return [file for file in (*files, flags.stations and split_sheet(flags.stations)[0]) if file]
-
-
-def _references(flags: TrainingFlags) -> list[Reference]:
-    typed = {"--cell-std": flags.cell_std, "--where": flags.where}
-    found = [Reference.parse(text, flag) for flag, text in typed.items() if text is not None]
-    return [*found, *map(Reference.parse_covariate, flags.covariate or ())]
 
 
 def _read(
@@ -69,7 +56,7 @@ class Source:
         doing("Reading")
         own_options = {"missing": flags.missing or (), "calendar": flags.calendar, "stations": flags.stations}
         options = ReadOptions(axes=names_in(flags.axes), **flags.table_options | own_options)
-        references = _references(flags)
+        references = references_in(flags)
         words = [each for each in references if each.flag == "--where" and each.is_word("all", "observed")]
         references = [each for each in references if each not in words]
         dataset, field, own = _read(flags, options, [each.name for each in references if each.name and not each.file])
@@ -131,3 +118,11 @@ class Source:
         arguments |= {name: value for name in passed if (value := getattr(flags, name)) is not None}
         arguments |= {"circular": circular or None, "cell_std": self.cell_std, "tiles": tiles_of(flags.tiles)}
         return arguments | {"executor": executor, "progress": training_step}
+
+
+def show_fit(posterior: Posterior, flags: TrainingFlags) -> None:
+    """Print the summary. That names a transform, and is silent where there is none."""
+    summary = posterior.summary(quick=True)
+    show(str(reworded_summary(summary)))
+    if flags.transform and transform_of(flags.transform) == "auto" and not summary.transform:
+        note("--transform auto chose no transform, so the data was fitted as it is.")

@@ -16,7 +16,6 @@ ORIGINAL = "original"
 OTHER_VARIABLE = "--cell-std, --where and --covariate must name another variable than the one that is fitted."
 
 _ANCILLARY = re.compile(r"(?:(.+)_)?(?:std|lower|upper|filled|outlier|trend|components(?:_\d+)?|samples(?:_\d+)?)_*")
-_MARK = re.compile(r"-99+(\.9+)?|999+(\.9+)?|-3276[78]|32767|65535|-?2\.14748e\+09|-?[\d.]+e\+(20|3\d)")
 
 
 class ReadingWarning(UserWarning):
@@ -79,11 +78,6 @@ class Request:
 def note(message: str) -> None:
     """Tell the user of an assumption."""
     warnings.warn(message, ReadingWarning, stacklevel=2)
-
-
-def looks_like_a_mark(value: float) -> bool:
-    """Tell whether a number is one of those that commonly mark a gap."""
-    return bool(_MARK.fullmatch(f"{value:g}"))
 
 
 def is_ancillary(name: str, names: Collection[str]) -> bool:

@@ -8,11 +8,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from ttgp.errors import InputError
 from ttgp.io.atomic import PathLike
@@ -20,12 +18,12 @@ from ttgp.io.errors import reading, reworded
 from ttgp.io.formats import format_of
 from ttgp.io.formats.base import Format
 from ttgp.io.formats.tables.format import TextTable
-from ttgp.io.formats.tables.layout import split_heading
 from ttgp.io.formats.tables.stations.listed import StationList
-from ttgp.io.options import ReadOptions, Request, looks_like_a_mark, note
+from ttgp.io.marks import masked, tell_of_marks
+from ttgp.io.options import ReadOptions, Request
 from ttgp.io.origin import ORIGIN, Origin
 from ttgp.io.stacks import expanded, stack
-from ttgp.io.text.numbers import parse_numbers
+from ttgp.io.text.headings import split_heading
 from ttgp.model.axes import Axis
 from ttgp.model.conventions.companions import COMPANIONS
 from ttgp.model.names import find_name
@@ -109,7 +107,7 @@ def read_variables(
     for name, variable in dataset.data_vars.items():
         # Variables that stay on disk are not read for this.
         if variable.chunks is None and variable.dtype.kind in "fiu" and variable.size:
-            _tell_of_marks(str(name), variable.values, files[0] if len(files) == 1 else "The stack")
+            tell_of_marks(str(name), variable.values, files[0] if len(files) == 1 else "The stack")
     if options.stations is not None:
         options = replace(options, stations=_absolute(options.stations))
     origin = Origin(list(map(_absolute, files)), list(variables), list(extras), options)
@@ -166,25 +164,5 @@ def _read_one(path: Path, request: Request) -> xr.Dataset:
             if dataset[dim].isnull().any():
                 raise InputError(f"The coordinate {dim!r} is missing at {int(np.sum(index.isna()))} of its positions.")
         for name in list(dataset.data_vars):
-            dataset[name] = _masked(dataset.variables[name], request.options.missing)
+            dataset[name] = masked(dataset.variables[name], request.options.missing)
         return dataset
-
-
-def _masked(variable: xr.Variable, missing: Sequence[str]) -> xr.Variable:
-    for value in parse_numbers(missing, "point"):
-        # Single-precision values only come near to what was typed.
-        slack = 1e-7 * abs(float(value)) if np.isfinite(value) else 0.0
-        kept = (variable < value - slack) | (variable > value + slack) | np.isnan(value)
-        variable = variable.copy(data=variable.where(kept).data)
-    return variable
-
-
-def _tell_of_marks(name: str, values: NDArray[Any], source: Path | str) -> None:
-    """Tell of gaps that the file does not declare."""
-    for extreme in (np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)):
-        if np.isinf(extreme):
-            raise InputError(f"{source}: {name!r} holds {extreme}. If that marks a gap, give --missing={extreme}.")
-        if looks_like_a_mark(extreme):
-            others = np.abs(values[values != extreme], dtype=np.float64)
-            if np.fmax.reduce(others, initial=0) < abs(float(extreme)) / 2:
-                note(f"{name!r} holds {extreme:g}, far from its other values. If a gap, give --missing={extreme!s}.")

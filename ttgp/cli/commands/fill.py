@@ -9,13 +9,14 @@ import xarray as xr
 
 from ttgp.api.filling import Gaps, on_host
 from ttgp.api.posterior import Posterior
+from ttgp.api.tiled.fitting import is_large
+from ttgp.api.tiled.reference import lazy
 from ttgp.cli.arguments import interval_level
 from ttgp.cli.flags import Fill
-from ttgp.cli.outputs import check_plot, refuse_overwriting, save_plot
-from ttgp.cli.remedies import reworded_summary
-from ttgp.cli.terminal import INTERRUPTED, doing, say, show
-from ttgp.cli.tiles import for_filling, resumable, tile_done, write_result
-from ttgp.cli.training import Source, inputs_of
+from ttgp.cli.outputs import check_plot, refuse_overwriting, resumable, save_plot, write_result
+from ttgp.cli.references import inputs_of
+from ttgp.cli.terminal import INTERRUPTED, doing, say, tile_done
+from ttgp.cli.training import Source, show_fit
 from ttgp.io.formats import format_of
 from ttgp.io.options import ORIGINAL, note
 from ttgp.io.stacks import expanded
@@ -34,7 +35,8 @@ def run(flags: Fill, executor: Any) -> None:
     source = Source.read(flags)
     arguments = source.arguments(flags, executor)
     tiles = arguments.pop("tiles")
-    gaps = everywhere = Gaps(for_filling(source.field, tiles), None, source.where, tiles)
+    is_tiled = is_large(source.field) if tiles is None else tiles  # In chunks, its results are not all held at once.
+    gaps = everywhere = Gaps(lazy(source.field) if is_tiled else source.field, None, source.where, tiles)
     if source.covariates:
         gaps, arguments["covariates"] = _where_known(source, gaps)
     original = source.dataset.encoding.get(ORIGINAL)
@@ -52,7 +54,7 @@ def run(flags: Fill, executor: Any) -> None:
         if original is not None and form.takes_back(format_of(expanded(flags.data)[0].expanduser())):
             result = form.put_back(result, source.dataset)
         write_result(result, output, gaps.seams)
-    show(str(reworded_summary(posterior.summary(quick=True))))
+    show_fit(posterior, flags)
     _tell_of_the_grid(everywhere, chosen=source.where is not None)
     _report(gaps, result, names, files)
     save_plot(posterior, flags.plot)

@@ -12,9 +12,9 @@ from ttgp.api.steps import completed
 from ttgp.api.tiled.reference import masked
 from ttgp.cli.flags import Fit
 from ttgp.cli.outputs import check_plot, refuse_overwriting, save_plot
-from ttgp.cli.remedies import reworded_summary
-from ttgp.cli.terminal import INTERRUPTED, doing, say, show
-from ttgp.cli.training import Source, inputs_of
+from ttgp.cli.references import inputs_of
+from ttgp.cli.terminal import INTERRUPTED, doing, say
+from ttgp.cli.training import Source, show_fit
 from ttgp.io.atomic import check_writable
 from ttgp.io.options import note
 from ttgp.model.fields.blocks import compact
@@ -40,7 +40,7 @@ def run(flags: Fit, executor: Any) -> None:
     except KeyboardInterrupt as interruption:
         _rescue(interruption if posterior is None else FitInterrupted(lambda: posterior), output)
         raise typer.Exit(INTERRUPTED) from None
-    show(str(reworded_summary(posterior.summary(quick=True))))
+    show_fit(posterior, flags)
     say(f"Saved the model to {output}")
     save_plot(posterior, flags.plot)
 
@@ -53,8 +53,7 @@ def _inside(source: Source) -> xr.DataArray | xr.Dataset:
     dims = [axis.name for axis in source.axes if axis.name in field.dims]
     where = compact(where)
     mask = xr.DataArray(where if where.ndim == len(dims) else where.any(axis=-1), dims=dims)
-    inside: xr.DataArray | xr.Dataset = masked(field, mask.squeeze())
-    return inside
+    return masked(field, mask.squeeze())
 
 
 def _rescue(interruption: KeyboardInterrupt, output: Path) -> None:

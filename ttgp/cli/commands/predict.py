@@ -5,38 +5,42 @@ from pathlib import Path
 from typing import Any
 
 from ttgp.api.loading import open_model
-from ttgp.cli.arguments import interval_level
+from ttgp.api.posterior import Posterior
+from ttgp.api.tiled.posterior import TiledPosterior, tile_cells
+from ttgp.api.tiled.prediction import TiledPrediction
+from ttgp.cli.arguments import interval_level, tiles_of
 from ttgp.cli.flags import Predict
-from ttgp.cli.outputs import refuse_overwriting
-from ttgp.cli.places import Places
-from ttgp.cli.references import Reference
-from ttgp.cli.results import Results
-from ttgp.cli.terminal import doing, say
-from ttgp.cli.tiles import resumable, set_up, solve_tiles, write_result
+from ttgp.cli.outputs import refuse_overwriting, resumable, write_result
+from ttgp.cli.places.targets import Places, Target
+from ttgp.cli.references import inputs_of
+from ttgp.cli.results import as_dataset
+from ttgp.cli.terminal import doing, say, tile_done
 from ttgp.errors import InputError, TooLargeError
-from ttgp.io.reading import split_sheet
 from ttgp.io.writing import check_output
 
 
 def run(flags: Predict, executor: Any) -> None:
     if flags.points and (flags.grid or flags.like or flags.where or flags.stations):
         raise InputError("--points cannot be combined with --grid, --like, --stations or --where. Give one of them.")
-    level, inputs, output = interval_level(flags), _inputs_of(flags), flags.output
+    level, inputs, output = interval_level(flags), inputs_of(flags), flags.output
     refuse_overwriting([output], inputs)
     form = check_output(output)
     doing("Predicting")
     spreads = (flags.std or flags.samples > 0 or level is not None) and not flags.points
     posterior = open_model(flags.model, spreads=spreads, executor=executor)
     with resumable(output) as checkpoint:
-        set_up(posterior, flags, checkpoint)
-        target = Places(posterior, flags).target()
-        seams = solve_tiles(posterior, target, output, std=flags.std, level=level, noise=flags.noise)
+        _set_up_tiles(posterior, flags, checkpoint)
+        target, seams = Places(posterior, flags).target(), None
+        if isinstance(prediction := target.prediction, TiledPrediction):
+            doing("Measuring the error at the seams")
+            if target.is_rectangular:  # Its mean is still lazy, and tells whether the format can hold the grid.
+                check_output(output, as_dataset(posterior, target, {}, None))
+            prediction.prepare(std=flags.std, level=level, noise=flags.noise, progress=tile_done)
+            seams = prediction.seams
         try:
-            results = Results(posterior, target)
-            check_output(output, results.dataset())  # The mean tells whether the format can hold the grid.
+            check_output(output, as_dataset(posterior, target, {}, None))
             doing("Predicting the spread" if spreads else "Predicting")
-            results.add(flags, level, noise=flags.noise)
-            result = results.dataset()
+            result = as_dataset(posterior, target, _beside_the_mean(posterior, target, flags, level), level)
         except TooLargeError as error:
             cause = str(error).partition(". ")[0].removesuffix(".")  # Its own remedy is worded for Python.
             raise TooLargeError(f"{cause}. Ask for less at a time, with --grid, --points or --samples.") from error
@@ -49,7 +53,28 @@ def run(flags: Predict, executor: Any) -> None:
     say(f"Wrote {', '.join(names)} at {size} to {', '.join(map(str, files))}")
 
 
-def _inputs_of(flags: Predict) -> list[Path]:
-    files = [flags.model, flags.like, flags.points, flags.stations and split_sheet(flags.stations)[0]]
-    files += [Reference.parse_covariate(text).file for text in flags.covariate or ()]
-    return [file for file in (*files, flags.where and Reference.parse(flags.where, "--where").file) if file]
+def _set_up_tiles(posterior: Posterior, flags: Predict, checkpoint: Path) -> None:
+    """Give a tiled model its flags, and refuse before any work those that it cannot follow."""
+    size = tiles_of(flags.tiles)
+    if size is not None and bool(size) != isinstance(posterior, TiledPosterior):
+        raise InputError("--tiles can only change the size of a model's tiles. Give it to `ttgp fit` instead.")
+    if isinstance(posterior, TiledPosterior):
+        if flags.components or flags.samples:
+            doing("Solving all the data at once")
+            _ = posterior.untiled  # which may be too large
+        posterior.checkpoint, posterior.tiles = checkpoint, tile_cells(size or posterior.tiles)
+
+
+def _beside_the_mean(posterior: Posterior, target: Target, flags: Predict, level: float | None) -> dict[str, Any]:
+    """Return what else is wanted, by role."""
+    prediction = target.prediction
+    fields = {"std": prediction.std} if flags.std else {}
+    if level is not None:
+        fields["lower"], fields["upper"] = prediction.interval(level, noise=flags.noise)
+    if flags.components:
+        fields["components"], fields["trend"] = prediction.components, prediction.trend
+    if target.is_rectangular and not target.new and posterior.outliers is not None:
+        fields["outlier"] = posterior.outliers
+    if flags.samples:
+        fields["samples"] = prediction.sample(flags.samples, seed=flags.seed)
+    return fields

@@ -55,14 +55,10 @@ class Givens:
             note(f"The {self.height} is interpolated from the nearest stations. Better give it, with --covariate.")
         return {name: self._in_its_units(name, field) for name, field in found.items() if name in self._names}
 
-    def as_places(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        """Return the height, if it is given and the kernel sees it."""
-        return {name: each for name, each in given.items() if name == self.height}
-
-    def as_covariates(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        """Return the keyword of a prediction, if there are any."""
-        covariates = {name: each for name, each in given.items() if name in self._covariates}
-        return {"covariates": covariates} if covariates else {}
+    def split(self, given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Return the height, if it is given and the kernel sees it, and the covariates. A height may be both."""
+        heights = {name: each for name, each in given.items() if name == self.height}
+        return heights, {name: each for name, each in given.items() if name in self._covariates}
 
     def _in_its_units(self, name: str, field: xr.DataArray) -> xr.DataArray:
         if field.dtype.kind not in "fiub":

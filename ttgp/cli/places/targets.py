@@ -119,7 +119,7 @@ class Places:
         values = [new.get(axis.name, axis.values) for axis in axes]
         fields = {name: named_like(field, axes, values) for name, field in self._givens.typed.items()}
         where = mask_on(self._posterior, self._flags, values)
-        prediction = self._posterior.predict(new, where=where, **self._givens.as_covariates(fields))
+        prediction = self._posterior.predict(new, where=where, covariates=self._givens.split(fields)[1])
         return Target(prediction, new, {} if mapping else _mappings(grid), is_rectangular=True)
 
     def _at_points(self, path: Path) -> Target:
@@ -140,9 +140,8 @@ class Places:
         given = self._givens.among(found | columns, are_new=are_new)
         if mapped := [name for name, each in given.items() if each.dims not in ((), ("row",))]:
             raise InputError(f"At --points, give {mapped[0]} as a column of {path}, and not as a file.")
-        values = {name: each.values for name, each in given.items()}
-        points, covariates = new | self._givens.as_places(values), self._givens.as_covariates(values)
-        return Target(self._posterior.predict_at(points, **covariates), new, columns)
+        heights, covariates = self._givens.split({name: each.values for name, each in given.items()})
+        return Target(self._posterior.predict_at(new | heights, covariates=covariates), new, columns)
 
     def _are_known(self, columns: Mapping[str, xr.Variable]) -> bool:
         """Tell whether there is a column for each axis, and any stations among them are the data's own."""
@@ -175,11 +174,10 @@ class Places:
         _note_extrapolation([*self._off_map, *places], new | asked)
         along = {str(name): each for name, each in listed.coords.items() if each.dims == (own,) and name != own}
         columns = {name: xr.Variable(dim, each.values, each.attrs) for name, each in along.items()}
-        given = givens.among(columns, are_new=True)
+        heights, covariates = givens.split(givens.among(columns, are_new=True))
         located = {name: columns.pop(str(each.name)) for name, each in found.items()}
-        stations = xr.Dataset(located | givens.as_places(given), {dim: listed[own].values})
-        where, covariates = foreign_mask(self._flags), givens.as_covariates(given)
-        return Target(self._posterior.predict(new | {dim: stations}, where=where, **covariates), new, columns)
+        stations, where = xr.Dataset(located | heights, {dim: listed[own].values}), foreign_mask(self._flags)
+        return Target(self._posterior.predict(new | {dim: stations}, where=where, covariates=covariates), new, columns)
 
     def _by_place(self, grid: xr.Dataset | None, new: Coordinates) -> Target:
         """Predict a model of stations, or of a curvilinear grid, on a rectangular map."""
@@ -198,21 +196,33 @@ class Places:
         mask = foreign_mask(self._flags)
         given = self._givens.among({name: xr.Variable(name, new[name]) for name in places}, are_new=True)
         given = {name: on_map(each, f"--covariate {name}") for name, each in given.items()}
-        whole, where = _without_gaps(given, None if mask is None else on_map(mask, f"--where {self._flags.where}"))
-        target, covariates = new | self._givens.as_places(whole), self._givens.as_covariates(whole)
-        heights = {name: each.variable for name, each in self._givens.as_places(given).items()}
-        return Target(self._posterior.predict(target, where=where, **covariates), new, heights | _mappings(grid))
+        where = None if mask is None else on_map(mask, f"--where {self._flags.where}")
+        prediction, heights = self._where_given(new, given, where)
+        return Target(prediction, new, heights | _mappings(grid))
 
     def _on_curvilinear(self, grid: xr.Dataset, new: Coordinates) -> Target:
         if self._posterior.form.container not in ("dataarray", "dataset"):
             raise InputError("The model was fitted to a bare array, so list the places in a table, for --points.")
-        places, givens = _map_coordinates(grid.coords), self._givens
+        places = _map_coordinates(grid.coords)
         new = self._beside_map(grid, grid[places[0]].dims, new, "--like a curvilinear grid")
-        given = givens.among(grid.coords, are_new=True)
-        whole, where = _without_gaps(given, foreign_mask(self._flags))
-        heights = [{name: each.variable for name, each in givens.as_places(own).items()} for own in (whole, given)]
-        target = xr.Dataset(coords={name: grid[name].variable for name in places} | new | heights[0])
-        return Target(self._posterior.predict(target, where=where, **givens.as_covariates(whole)), new, heights[1])
+        target = xr.Dataset(coords={name: grid[name].variable for name in places} | new)
+        given = self._givens.among(grid.coords, are_new=True)
+        prediction, heights = self._where_given(target, given, foreign_mask(self._flags))
+        return Target(prediction, new, heights)
+
+    def _where_given(
+        self, target: Coordinates | xr.Dataset, given: Mapping[str, xr.DataArray], where: xr.DataArray | None
+    ) -> tuple[Prediction, dict[str, xr.Variable]]:
+        """Predict a map, bar the cells that lack something given, as the sea lacks a height. Return any height too."""
+        for name, field in given.items():
+            if count := int(field.isnull().sum()):
+                note(f"The {name} is missing at {count:,} of the new places, which stay empty.")
+                where = field.notnull() if where is None else where & field.notnull()
+        heights, covariates = self._givens.split({name: field.fillna(0) for name, field in given.items()})
+        places = {name: field.variable for name, field in heights.items()}
+        target = target | heights if isinstance(target, dict) else target.assign_coords(places)
+        prediction = self._posterior.predict(target, where=where, covariates=covariates)
+        return prediction, {name: given[name].variable for name in heights}
 
     def _is_curvilinear(self, grid: xr.Dataset) -> bool:
         """Tell whether a grid's places are known by its 2-D latitude and longitude alone, and are not the model's."""
@@ -229,17 +239,6 @@ class Places:
         found = coordinates_in(self._on_map, grid)
         is_projected = not own or bool(mapping_of(others) and mapping_of(grid.coords))
         return not (is_projected and len(found) == 2 and all(coordinate.ndim == 1 for coordinate in found.values()))
-
-
-def _without_gaps(
-    given: Mapping[str, xr.DataArray], where: xr.DataArray | None
-) -> tuple[dict[str, xr.DataArray], xr.DataArray | None]:
-    """Leave the cells of a map out at which something that is given is missing, as a terrain's height is at sea."""
-    for name, field in given.items():
-        if count := int(field.isnull().sum()):
-            note(f"The {name} is missing at {count:,} of the new places, which stay empty.")
-            where = field.notnull() if where is None else where & field.notnull()
-    return {name: field.fillna(0) for name, field in given.items()}, where
 
 
 def _mappings(grid: xr.Dataset | None) -> dict[str, xr.Variable]:

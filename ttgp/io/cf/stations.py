@@ -14,13 +14,12 @@ from ttgp.io.cf.groups import BOUNDS, linked_in
 from ttgp.io.cf.times import decoded, is_time
 from ttgp.io.cf.values import gap_mark, unpacked
 from ttgp.io.sites import as_labels, find_places, is_identifier, names_stations
+from ttgp.model.axes import Indices
 from ttgp.model.conventions.companions import linked_by
 from ttgp.model.conventions.dates import shown
 
 UNFOLDED = "unfolded"
 """The key of a group's encoding that names the layout which it had in its file, if that was not orthogonal."""
-
-Indices = NDArray[np.intp]
 
 
 def station_dimensions(raw: xr.Dataset) -> dict[Hashable, tuple[str, ...]]:

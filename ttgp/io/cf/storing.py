@@ -1,4 +1,4 @@
-"""Making a Dataset fit for a file, and putting filled fields back among the rest of their file."""
+"""Making a Dataset fit for a NetCDF or Zarr file."""
 
 import re
 from collections.abc import Hashable
@@ -8,22 +8,14 @@ import numpy as np
 import xarray as xr
 
 from ttgp.io.cf.groups import BOUNDS, linked_in
-from ttgp.io.cf.stations import UNFOLDED
-from ttgp.io.cf.values import gap_mark
-from ttgp.io.options import ORIGINAL, note
 from ttgp.model.conventions.companions import LINKS, linked_by, links_of, true_links
 from ttgp.model.conventions.dates import are_dates
 from ttgp.model.conventions.frames import is_mapping
-from ttgp.model.names import listing
 
-_VERBATIM = "verbatim"  # In an encoding: the variable is as its file had it, packing and all.
-_COMPRESSION = ("zlib", "complevel", "shuffle")
+VERBATIM = "verbatim"
+"""The key of a variable's encoding that says that it is as its file had it, packing and all."""
 
-
-def shared_dims(dataset: xr.Dataset) -> list[str]:
-    """Return the dimensions that all variables have. Others, such as ``sample``, make further bands or columns."""
-    fields = list(dataset.data_vars.values())
-    return [str(dim) for dim in fields[0].dims if all(dim in field.dims for field in fields)]
+COMPRESSION = ("zlib", "complevel", "shuffle")
 
 
 def encodable(dataset: xr.Dataset) -> xr.Dataset:
@@ -50,8 +42,8 @@ def encodable(dataset: xr.Dataset) -> xr.Dataset:
 
 def _encoding(variable: xr.Variable, is_coordinate: bool) -> dict[str, Any]:
     own = variable.encoding
-    if _VERBATIM in own:
-        kept = {key: own[key] for key in (*_COMPRESSION, "char_dim_name", "_Encoding") if key in own}
+    if VERBATIM in own:
+        kept = {key: own[key] for key in (*COMPRESSION, "char_dim_name", "_Encoding") if key in own}
         kept |= {"dtype": "S1"} if "char_dim_name" in own else {}
         return kept if "_FillValue" in variable.attrs else kept | {"_FillValue": None}
     kept = {key: own[key] for key in ("units", "calendar") if key in own and variable.dtype.kind in "MmO"}
@@ -78,67 +70,3 @@ def _attribute(value: Any) -> Any:
         return int(value)
     is_plain = isinstance(value, str) or (not isinstance(value, dict) and np.asarray(value, dtype=object).ndim <= 1)
     return value if is_plain and np.asarray(value).dtype.kind in "fiuU" else str(value)
-
-
-def put_back(result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
-    """Return new fields together with all else that their file held, under the file's own dimensions."""
-    raw: xr.Dataset = source.encoding[ORIGINAL]
-    swaps = {dim: raw.variables[dim].dims[0] for dim in result.dims if dim not in raw.dims}
-    grown = {
-        swaps.get(dim, dim): source.indexes[dim].get_indexer(result.indexes[dim])
-        for dim, size in result.sizes.items()
-        if source.sizes.get(dim, size) != size
-    }
-    result = result.swap_dims(swaps)
-    placing = {*linked_in(raw, BOUNDS), *source.coords}
-    variables, dropped = {}, []
-    for name, variable in raw.variables.items():
-        along = {dim: grown[dim] for dim in variable.dims if dim in grown}
-        if name in result.data_vars:
-            variables[name] = _stored_like(result.variables[name], variable)
-        elif along and name in result.coords:
-            variables[name] = result.variables[name]
-        elif variable.dtype.kind == "V" or (along and (name in placing or variable.dtype.kind not in "fiu")):
-            dropped.append(name)
-        else:
-            variables[name] = _padded(variable, along) if along else variable.copy(deep=False)
-            variables[name].encoding[_VERBATIM] = True
-    if dropped:
-        note(f"The output lacks {listing(dropped)}, which could not be extended to its grid.")
-    if UNFOLDED in raw.encoding:
-        note(f"The input is in the {raw.encoding[UNFOLDED]} layout. The output has every time at every station.")
-    listed = {name for own in result.data_vars if own in raw for name in str(raw[own].attrs.get("coordinates")).split()}
-    naming = [name for name, each in raw.variables.items() if "cf_role" in each.attrs]
-    # Labels that were made from such a variable need no second one.
-    made = {raw.variables[name].dims[0] for name in naming if raw.variables[name].ndim == 1}
-    added = {name: each for name, each in result.variables.items() if name not in raw.variables and name not in made}
-    whole = xr.Dataset(variables | added, attrs=result.attrs)
-    whole = whole.set_coords([name for name in (*result.coords, *listed, *naming) if name in whole.variables])
-    whole.encoding = dict(raw.encoding)
-    # Beside a result that is too large to hold, the file's other variables may well be too.
-    for name in whole.data_vars if any(field.chunks for field in result.data_vars.values()) else ():
-        if whole[name].chunks is None and whole[name].dtype.kind in "fiu":
-            whole[name] = whole.variables[name].chunk("auto")
-    return whole
-
-
-def _stored_like(filled: xr.Variable, stored: xr.Variable) -> xr.Variable:
-    """Keep the order of dimensions, the compression and the fill value. Packing goes: new values may not fit it."""
-    filled = filled.transpose(*stored.dims).copy(deep=False)
-    storage = {key: stored.encoding[key] for key in _COMPRESSION if key in stored.encoding}
-    fill = stored.attrs.get("_FillValue")
-    if fill is not None and stored.dtype == filled.dtype and not (filled == fill).any():
-        storage["_FillValue"] = fill
-    filled.encoding["storage"] = storage
-    ancillary = (each.attrs.get("ancillary_variables", "") for each in (stored, filled))
-    filled.attrs = links_of(stored) | filled.attrs | {"ancillary_variables": " ".join(map(str, ancillary)).strip()}
-    return filled
-
-
-def _padded(variable: xr.Variable, along: dict[Hashable, Any]) -> xr.Variable:
-    """Return a stored variable on longer axes, with missing cells at the new steps, whose index is -1."""
-    fill = gap_mark(variable)
-    values = np.array(variable.compute().isel({dim: np.maximum(index, 0) for dim, index in along.items()}).values)
-    for dim, index in along.items():
-        values[(slice(None),) * variable.dims.index(dim) + (index < 0,)] = fill
-    return xr.Variable(variable.dims, values, variable.attrs | {"_FillValue": fill}, variable.encoding)

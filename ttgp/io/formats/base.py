@@ -119,3 +119,9 @@ class CFFormat(Format):
 
     def _naming_damage(self) -> AbstractContextManager[None]:
         return damage_as(f"It is damaged, or not a {self.name} file")
+
+
+def shared_dims(dataset: xr.Dataset) -> list[str]:
+    """Return the dimensions that all variables have. Others, such as ``sample``, make further bands or columns."""
+    fields = list(dataset.data_vars.values())
+    return [str(dim) for dim in fields[0].dims if all(dim in field.dims for field in fields)]

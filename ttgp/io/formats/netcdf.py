@@ -11,7 +11,8 @@ import xarray as xr
 
 from ttgp.errors import InputError
 from ttgp.io.cf.groups import Groups
-from ttgp.io.cf.storing import encodable, put_back
+from ttgp.io.cf.restoring import put_back
+from ttgp.io.cf.storing import encodable
 from ttgp.io.cf.values import DEFAULT_FILL
 from ttgp.io.formats.base import CFFormat
 from ttgp.io.options import Request
@@ -26,6 +27,7 @@ class NetCDF(CFFormat):
     name = "NetCDF"
     suffixes = written = (".nc", ".nc4", ".cdf", ".netcdf")
     signatures = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
+    put_back = staticmethod(put_back)
 
     @contextmanager
     def open(self, path: Path, request: Request | None) -> Iterator[Groups]:
@@ -59,9 +61,6 @@ class NetCDF(CFFormat):
             if not str(error).startswith("NetCDF:"):
                 raise
             raise OSError(errno.EIO, f"{error} (is the disk full?)") from error
-
-    def put_back(self, result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
-        return put_back(result, source)
 
 
 class _ClassicHeader:

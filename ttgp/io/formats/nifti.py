@@ -13,8 +13,7 @@ import xarray as xr
 from ttgp.backend.selection import host_backend
 from ttgp.errors import InputError
 from ttgp.io.cf.groups import Groups
-from ttgp.io.cf.storing import shared_dims
-from ttgp.io.formats.base import CFFormat
+from ttgp.io.formats.base import CFFormat, shared_dims
 from ttgp.io.options import Request
 from ttgp.model.conventions.dates import are_dates, days_since
 from ttgp.model.conventions.frames import even_step, mapping_of, split_affine

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from ttgp.errors import InputError
-from ttgp.io.cf.storing import shared_dims
+from ttgp.io.formats.base import shared_dims
 from ttgp.io.options import note
 from ttgp.model.conventions import frames
 from ttgp.model.conventions.units import converted

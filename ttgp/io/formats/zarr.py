@@ -16,11 +16,13 @@ import xarray as xr
 from ttgp.errors import InputError
 from ttgp.io.atomic import is_zarr_store
 from ttgp.io.cf.groups import Groups
-from ttgp.io.cf.storing import encodable, put_back
+from ttgp.io.cf.restoring import put_back
+from ttgp.io.cf.storing import encodable
 from ttgp.io.cf.values import unpacked
 from ttgp.io.formats.base import CFFormat
 from ttgp.io.formats.netcdf import UNDECODED
-from ttgp.io.options import ORIGINAL, Request, looks_like_a_mark, note
+from ttgp.io.marks import looks_like_a_mark
+from ttgp.io.options import ORIGINAL, Request, note
 
 _SETTLING_SECONDS = 0.5  # After a failure its threads go on writing, and would bring back a deleted draft.
 _ZERO_FILL = "zero_fill"  # In an encoding: the store gives 0 as the fill value.
@@ -31,6 +33,7 @@ class Zarr(CFFormat):
     suffixes = written = (".zarr",)
     packages, extra = ("zarr",), "dask"
     is_folder = True
+    put_back = staticmethod(put_back)
 
     def recognises(self, path: Path, start: bytes) -> bool:
         return is_zarr_store(path)
@@ -84,9 +87,6 @@ class Zarr(CFFormat):
             except BaseException:
                 time.sleep(_SETTLING_SECONDS)
                 raise
-
-    def put_back(self, result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
-        return put_back(result, source)
 
 
 def _dimension_names(array: Any) -> list[str] | None:

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ttgp.errors import InputError
-from ttgp.io.formats.tables.layout import split_heading
+from ttgp.io.text.headings import split_heading
 from ttgp.model.names import find_name, folded, match_name
 
 _LABEL_CHARACTERS = 2**25  # An array gives every label the room of the longest.

@@ -34,6 +34,7 @@ _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 class TextTable(Format):
     name = "A table"
     suffixes = written = (*_SEPARATORS, *(f"{suffix}.gz" for suffix in _SEPARATORS))
+    sidecars, put_back = staticmethod(own_metadata), staticmethod(put_back)
 
     def read(self, path: Path, request: Request) -> xr.Dataset:
         named = [*request.variables, *request.extras]
@@ -69,12 +70,6 @@ class TextTable(Format):
             for index, block in enumerate(sheet.blocks):
                 block.to_csv(file, header=list(sheet.columns) if index == 0 else False, index=False, **style)
         write_metadata(draft, sheet.columns, separator)
-
-    def sidecars(self, path: Path) -> list[Path]:
-        return own_metadata(path)
-
-    def put_back(self, result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
-        return put_back(result, source)
 
     def _rows(self, path: Path, options: ReadOptions) -> Rows:
         """Programs give workbooks the names of text files, and text files the names of workbooks."""

@@ -9,23 +9,14 @@ from ttgp.io.formats.tables.rows import MOST_CELLS, Rows, check_size
 from ttgp.io.options import note
 from ttgp.io.sites import is_identifier
 from ttgp.io.text.dates import split_date
+from ttgp.io.text.headings import is_unit, names_times
 from ttgp.io.text.numbers import is_number
-from ttgp.model.names import folded, role_of
+from ttgp.model.names import folded
 
 MISSING = frozenset(["", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none", "missing"])
 MISSING |= {"-", "--", "–", "—", "?", "."}
 
 _HEADER_ROWS = 200  # Instruments write long preambles, but none so long.
-_LONGEST = 200  # characters of a heading or a number with its unit; the patterns are slow on much longer text
-_WITH_UNIT = re.compile(r"(.*?\S)\s*[(\[（]([^()\[\]]+)[)\]）]")
-_UNIT = re.compile(
-    r"[(\[].*[)\]]|-|1|%|°.*|deg(rees?|[ _]?[cfnew])?([ _].*)?|utc|\w+ since .*"
-    r"|psu|kelvin|celsius|(meter|metre|day|year|hour)s?"
-    r"|([kcmhµnd]?(m|g|s|pa|w|l|bar|mol)|k|h)(\^?-?\d)?([ /.].*)?",
-    re.IGNORECASE,
-)
-_TRAILING_UNIT = re.compile(r"^[-+−\d.,\s]*\d\s*([^\d\s.,-].*)")
-_TIMES = ("t", "step", "year", "month", "week", "day", "doy", "hour", "minute", "second")
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?")
 
 
@@ -37,22 +28,6 @@ class Layout:
     units: list[str]
     columns: list[tuple[str, ...]]
     lines: list[int]
-
-
-def split_heading(heading: str) -> tuple[str, str]:
-    """Return the name and the unit in a heading such as ``depth (m)``."""
-    found = _WITH_UNIT.fullmatch(heading) if len(heading) < _LONGEST else None
-    return (found[1], found[2].strip()) if found else (heading, "")
-
-
-def split_unit(texts: list[str]) -> tuple[list[str], str]:
-    """Take off a unit that is typed beside every number, as in ``850 hPa``."""
-    found = _TRAILING_UNIT.search(texts[0]) if texts and len(texts[0]) < _LONGEST else None
-    if found and _UNIT.fullmatch(found[1]):
-        bare = [text.removesuffix(found[1]).strip() for text in texts]
-        if all(map(is_number, bare)):
-            return bare, found[1]
-    return texts, ""
 
 
 def find_layout(rows: Rows) -> Layout:
@@ -199,18 +174,16 @@ def _dated_header(top: list[list[str]], valued: list[int]) -> list[int]:
     if first is None:
         return []
     dated = [0, *(c for c, cell in enumerate(top[first]) if _is_date(cell))]
-    return [] if any(_is_date(row[c]) for row in top[first + 1 :] for c in dated if c < len(row)) else [first]
+    return [] if _date_columns(top[first + 1 :]).intersection(dated) else [first]
 
 
-def names_times(heading: str) -> bool:
-    """Tell whether a heading is that of times, or of a part of a date."""
-    name = split_heading(heading.strip())[0]
-    return role_of(name, {}) == "time" or folded(name) in _TIMES
+def _date_columns(rows: list[list[str]]) -> set[int]:
+    """Return the columns that hold dates. Where rows have numbers, those without do not count: they may be notes."""
+    return {c for row in list(filter(_has_numbers, rows)) or rows for c, cell in enumerate(row) if _is_date(cell)}
 
 
-def is_unit(text: str) -> bool:
-    """Tell whether some text, as from the brackets of a heading, is a unit."""
-    return bool(_UNIT.fullmatch(text))
+def _has_numbers(row: list[str]) -> bool:
+    return any(is_number(cell.strip()) for cell in row)
 
 
 def _is_units(row: list[str], valued: list[int]) -> bool:
@@ -219,7 +192,7 @@ def _is_units(row: list[str], valued: list[int]) -> bool:
     is_first = "1" in cells and all(cell == "1" or folded(cell) in MISSING or cell[0] == "#" for cell in cells)
     if not cells or is_first or any(cell != "1" and _is_value(cell) for cell in cells):
         return False
-    return sum(bool(_UNIT.fullmatch(cell)) for cell in cells) >= len(cells) / 2
+    return sum(map(is_unit, cells)) >= len(cells) / 2
 
 
 def _end_of_data(rows: Rows, start: int, valued: list[int]) -> int:
@@ -229,7 +202,12 @@ def _end_of_data(rows: Rows, start: int, valued: list[int]) -> int:
         # In a column of labels, such a word may be one more label.
         is_whole = all(c < len(row) and _is_value(row[c]) for c in valued)
         is_total = not is_whole and any(_TOTAL.fullmatch(folded(cell)) for cell in row)
-        is_remark = len(valued) > 1 and not any(map(_is_value, row)) and sum(bool(cell.strip()) for cell in row) == 1
+        # A remark is a lone text, or has dates where the table has none, as in "Exported,2024-03-01".
+        is_remark = len(valued) > 1 and not is_whole and not _has_numbers(row)
+        if dates := {c for c, cell in enumerate(row) if _is_date(cell)}:
+            is_remark = is_remark and dates.isdisjoint(_date_columns(rows.cells[start:end][-_HEADER_ROWS:]))
+        else:
+            is_remark = is_remark and sum(bool(cell.strip()) for cell in row) == 1
         if not (is_total or is_remark):
             break
         if not _is_comment(row, valued):

@@ -32,9 +32,9 @@ def _load(table: Path) -> dict[str, Any]:
     return document if isinstance(document, dict) and document.get("dc:creator") == _CREATOR else {}
 
 
-def own_metadata(table: Path) -> list[Path]:
+def own_metadata(path: Path) -> list[Path]:
     """Return the file that describes a table, if ttgp wrote one."""
-    return [_beside(table)] if _load(table) else []
+    return [_beside(path)] if _load(path) else []
 
 
 def read_metadata(table: Path) -> dict[str, dict[str, str]]:

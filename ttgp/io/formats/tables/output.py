@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from ttgp.io.cf.storing import shared_dims
+from ttgp.io.formats.base import shared_dims
 
 _BLOCK_ROWS = 2**18  # some tens of megabytes of text
 # A spreadsheet may also start a cell after any of these separators, depending on its locale.

@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 
 from ttgp.errors import InputError
 from ttgp.io.formats.tables.columns import DEFUSED, Column, Table, recoded, with_levels
-from ttgp.io.formats.tables.layout import MISSING, find_layout, split_heading, split_unit
+from ttgp.io.formats.tables.layout import MISSING, find_layout
 from ttgp.io.formats.tables.rows import Rows
 from ttgp.io.options import ReadOptions, note
 from ttgp.io.text.dates import from_serial_days, split_date, split_digits, to_dates
+from ttgp.io.text.headings import split_heading, split_unit
 from ttgp.io.text.numbers import choose_mark, is_number, marks_shown, parse_numbers
 from ttgp.model.names import folded, role_of
 
