@@ -1,4 +1,4 @@
-"""The protocols through which one Krylov method serves full tensors, trains and plain matrices."""
+"""The protocols through which one Krylov method serves trains and plain matrices."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol, Self, TypeAlias, TypeVar
@@ -13,36 +13,15 @@ HostArray: TypeAlias = NDArray[np.float64]
 """A small NumPy array on the host."""
 
 
-class Tensor(Protocol):
-    """A batch of b vectors that advance together. A tensor train is a batch of one.
+class Vector(Protocol):
+    """A vector as the matrix functions take it. ``tol`` is the relative error that a compressed format may commit."""
 
-    Scalars are host arrays with one entry per member. ``tol`` is the relative rounding error
-    that a compressed format may commit; full tensors ignore it.
-    """
-
-    def inner(self, other: Self) -> HostArray:
-        """Return the members' inner products, shape (b,)."""
+    def dot(self, other: Self) -> float:
+        """Return the inner product."""
 
     @classmethod
-    def combine(cls, tensors: Sequence[Self], weights: HostArray, tol: float) -> Self:
-        """Return a new tensor, the sum of ``weights[k] * tensors[k]``; weights has shape (k, b)."""
-
-    def updated(self, own_weight: HostArray | None, other: Self, weight: HostArray | None, tol: float) -> Self:
-        """Return ``own_weight * self + weight * other``, where None is one. May overwrite self."""
-
-
-T = TypeVar("T", bound=Tensor)
-
-
-class Operator(Protocol[T]):
-    """A linear map, applied to each member of a batch."""
-
-    def apply(self, x: T, tol: float) -> T:
-        """Return the product as a new tensor, rounded to ``tol``."""
-
-
-class Vector(Tensor, Protocol):
-    """One vector, as the matrix functions take it: a batch of one that knows its norm."""
+    def combine(cls, vectors: Sequence[Self], weights: HostArray, tol: float) -> Self:
+        """Return a new vector, the sum of ``weights[k] * vectors[k]``."""
 
     def norm(self) -> float:
         """Return the Euclidean norm, without overflow or underflow on the way."""
@@ -54,7 +33,7 @@ class Vector(Tensor, Protocol):
 V = TypeVar("V", bound=Vector)
 
 
-class Matrix(Operator[V], Protocol[V]):
+class Matrix(Protocol[V]):
     """A square operator with all that a Krylov run asks of it."""
 
     @property
@@ -67,6 +46,9 @@ class Matrix(Operator[V], Protocol[V]):
 
     def is_symmetric(self) -> bool:
         """Return whether it equals its transpose, to rounding error."""
+
+    def apply(self, x: V, tol: float) -> V:
+        """Return the product as a new vector, rounded to ``tol``."""
 
     def forms(self, left: Sequence[V], right: V) -> HostArray:
         """Return ``u' A right`` for each u in left, with no rounding."""

@@ -8,7 +8,7 @@ from ttgp.tt import TensorTrain, round_product
 
 
 def at_full_ranks(train):
-    return TensorTrain.combine([train], np.ones((1, 1)), 0.0)
+    return TensorTrain.combine([train], np.ones(1), 0.0)
 
 
 @pytest.mark.parametrize("shape", [(5,), (2, 7), (3, 1, 4, 2, 3)])
@@ -16,9 +16,9 @@ def test_arithmetic_matches_dense(backend, shape):
     x, y, A = random_train(shape, 2, 0), random_train(shape, 2, 1), random_operator(shape, shape, 3)
     whole, u, v = at_full_ranks(x), dense(x).ravel(), dense(y).ravel()
     assert whole.ranks == TensorTrain.from_dense(np.random.default_rng(0).random(shape), 0.0).ranks
-    assert (whole.norm(), whole.inner(y)[0]) == pytest.approx((np.linalg.norm(u), u @ v))
+    assert (whole.norm(), whole.dot(y)) == pytest.approx((np.linalg.norm(u), u @ v))
     assert A.forms([y], whole)[0] == pytest.approx(v @ dense(A) @ u)
-    combined = TensorTrain.combine([y, whole], np.array([[2.0], [-3.0]]), 0.1)
+    combined = TensorTrain.combine([y, whole], np.array([2.0, -3.0]), 0.1)
     for train, expected in (
         (combined, 2 * v - 3 * u),
         (A.apply(whole), dense(A) @ u),

@@ -17,7 +17,7 @@ _BREAKDOWN = 20  # times eps: what round-off leaves of a vector that lies in the
 
 def combination(vectors: list[V], weights: HostArray, tol: float) -> V:
     """Return the sum of ``weights[k] * vectors[k]``, rounded to ``tol``."""
-    return type(vectors[0]).combine(vectors, np.asarray(weights, dtype=np.float64)[:, None], tol)
+    return type(vectors[0]).combine(vectors, np.asarray(weights, dtype=np.float64), tol)
 
 
 def scaled(x: V, factor: float) -> V:
@@ -84,7 +84,7 @@ class Basis(Generic[V]):
 
     def overlaps(self, x: V) -> HostArray:
         """Return the inner products of a vector with the basis, shape (k,)."""
-        return np.array([vector.inner(x)[0] for vector in self.vectors])
+        return np.array([vector.dot(x) for vector in self.vectors])
 
     def _append(self, vector: V) -> None:
         self.vectors.append(vector)

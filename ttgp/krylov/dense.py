@@ -8,20 +8,22 @@ import numpy as np
 
 from ttgp.backend import Backend, backend_of, resolve_backend
 from ttgp.errors import InputError
-from ttgp.krylov.full import FullBatch
 from ttgp.protocols import Array, HostArray, Operand
 
 
-class DenseVector(FullBatch):
-    """One vector, held as a batch of shape (1, n)."""
+@dataclass(frozen=True, eq=False)
+class DenseVector:
+    """An array of shape (n,)."""
 
-    def inner(self, other: Self) -> HostArray:
-        return np.array([float(self.array[0, :] @ other.array[0, :])])
+    array: Array
+
+    def dot(self, other: Self) -> float:
+        return float(self.array @ other.array)
 
     @classmethod
-    def combine(cls, tensors: Sequence[Self], weights: HostArray, tol: float) -> Self:
-        backend = backend_of(tensors[0].array)
-        return cls(backend.asarray(weights.T) @ backend.xp.concat([tensor.array for tensor in tensors]))
+    def combine(cls, vectors: Sequence[Self], weights: HostArray, tol: float) -> Self:
+        backend = backend_of(vectors[0].array)
+        return cls(backend.asarray(weights) @ _rows(vectors, backend))
 
     def norm(self) -> float:
         xp = backend_of(self.array).xp
@@ -32,6 +34,11 @@ class DenseVector(FullBatch):
 
     def compressed(self, tol: float) -> Self:
         return self
+
+
+def _rows(vectors: Sequence[DenseVector], backend: Backend) -> Array:
+    """Return the vectors as a matrix (k, n)."""
+    return backend.xp.reshape(backend.xp.concat([vector.array for vector in vectors]), (len(vectors), -1))
 
 
 @dataclass(frozen=True)
@@ -54,8 +61,8 @@ class DenseMatrix:
 
     def check_operand(self, x: object, name: str) -> None:
         size = self.array.shape[0]
-        if not isinstance(x, DenseVector) or tuple(x.array.shape) != (1, size):
-            found = f"shape {tuple(x.array.shape[1:])}" if isinstance(x, DenseVector) else f"a {type(x).__name__}"
+        if not isinstance(x, DenseVector) or tuple(x.array.shape) != (size,):
+            found = f"shape {tuple(x.array.shape)}" if isinstance(x, DenseVector) else f"a {type(x).__name__}"
             raise InputError(f"{name} must be a vector of shape ({size},) to match the matrix, not {found}.")
 
     def is_symmetric(self) -> bool:
@@ -63,15 +70,14 @@ class DenseMatrix:
         return bool(xp.max(xp.abs(self.array - self.array.T)) <= 100 * self.eps * xp.max(xp.abs(self.array)))
 
     def apply(self, x: DenseVector, tol: float) -> DenseVector:
-        return DenseVector(x.array @ self.array.T)
+        return DenseVector(self.array @ x.array)
 
     def forms(self, left: Sequence[DenseVector], right: DenseVector) -> HostArray:
-        rows = self.backend.xp.concat([u.array for u in left])
-        return self.backend.to_numpy(rows @ (self.array @ right.array[0, :])).astype(np.float64)
+        return self.backend.to_numpy(_rows(left, self.backend) @ (self.array @ right.array)).astype(np.float64)
 
     def shifted_inverse(self, shift: float) -> Callable[[DenseVector, float], DenseVector]:
         shifted = self.array + shift * self.backend.eye(self.array.shape[0])
-        return lambda b, tol: DenseVector(self.backend.solve(shifted, b.array[0, :])[None, :])
+        return lambda b, tol: DenseVector(self.backend.solve(shifted, b.array))
 
     def block_triangular(self, direction: Self) -> Self:
         xp = self.backend.xp
@@ -82,10 +88,10 @@ class DenseMatrix:
     def embed(self, x: DenseVector, half: int) -> DenseVector:
         xp = self.backend.xp
         zero = xp.zeros_like(x.array)
-        return DenseVector(xp.concat([zero, x.array] if half else [x.array, zero], axis=1))
+        return DenseVector(xp.concat([zero, x.array] if half else [x.array, zero]))
 
     def probe(self, rng: np.random.Generator, rank: int | None) -> DenseVector:
-        return DenseVector(self.backend.asarray(rng.choice([-1.0, 1.0], (1, self.array.shape[0]))))
+        return DenseVector(self.backend.asarray(rng.choice([-1.0, 1.0], self.array.shape[0])))
 
     def probe_errors(self, function: Callable[[HostArray], HostArray], probes: Sequence[DenseVector]) -> None:
         return None
@@ -111,14 +117,14 @@ def as_matrix(operator: Any, name: str, *companions: Any) -> Operand[Any]:
 def as_vector(x: Any, name: str, matrix: Operand[Any]) -> Any:
     """Return a vector that the matrix can multiply."""
     if isinstance(matrix, DenseMatrix):
-        x = DenseVector(_real_array(x, name, "a plain vector, as the matrix is dense", matrix.backend)[None, ...])
+        x = DenseVector(_real_array(x, name, "a plain vector, as the matrix is dense", matrix.backend))
     matrix.check_operand(x, name)
     return x
 
 
 def as_given(x: Any) -> Any:
     """Return a result in the kind that came in."""
-    return x.array[0, :] if isinstance(x, DenseVector) else x
+    return x.array if isinstance(x, DenseVector) else x
 
 
 def check_same_library(**operands: Any) -> None:

@@ -195,7 +195,7 @@ class TTOperator(Train):
         """Return ``u' A right`` for each u in left, with no rounding."""
         if right._full_core is not None and self._local is not None:
             image = self.apply(right)
-            return np.array([u.inner(image)[0] for u in left])
+            return np.array([u.dot(image) for u in left])
         product = ImplicitProduct.applied(self._explicit, right._explicit)
         return np.array([to_float(*inner_product(u._explicit, product)) for u in left])
 

@@ -216,7 +216,9 @@ class TensorTrain(Train):
         float
         """
         self._check_match(other, "other")
-        return to_float(*inner_product(self._explicit, other._explicit))
+        if self._full_core is None and other._full_core is None:
+            return to_float(*inner_product(self._explicit, other._explicit))
+        return float(self._flat @ other._flat)
 
     def sum(self) -> float:
         """Return the sum of all entries."""
@@ -293,20 +295,14 @@ class TensorTrain(Train):
         core, exponent = normalised(self._full_core, self._backend)
         return to_float(frobenius(core, self._backend), exponent)
 
-    def inner(self, other: Self) -> HostArray:
-        """Return `dot` as an array of shape (1,)."""
-        if self._full_core is None and other._full_core is None:
-            return np.array([self.dot(other)])
-        return np.array([float(self._flat @ other._flat)])
-
     @cached_property
     def _flat(self) -> Array:
         return self._backend.xp.reshape(self._as_full_core, (-1,))
 
     @classmethod
     def combine(cls, tensors: Sequence[Self], weights: HostArray, tol: float) -> Self:
-        """Return the sum of ``weights[k, 0] * tensors[k]``: rounded, unless a term's ranks are nearly full."""
-        backend, shape, factors = tensors[0]._backend, tensors[0].shape, np.reshape(weights, len(tensors)).tolist()
+        """Return the sum of ``weights[k] * tensors[k]``: rounded, unless a term's ranks are nearly full."""
+        backend, shape, factors = tensors[0]._backend, tensors[0].shape, weights.tolist()
         if any(x._full_core is not None or full_rank.is_nearly_full(shape, x.ranks) for x in tensors):
             core = backend.zeros(full_rank.core_shape(shape))
             for weight, x in zip(factors, tensors, strict=True):
@@ -321,10 +317,6 @@ class TensorTrain(Train):
     def compressed(self, tol: float) -> Self:
         """Return a result of `combine`, rounded if it has not been."""
         return self if self._full_core is None else self.round(tol)
-
-    def updated(self, own_weight: HostArray | None, other: Self, weight: HostArray | None, tol: float) -> Self:
-        """Return ``own_weight * self + weight * other``, rounded; None is one."""
-        return self.combine([self, other], np.array([[1.0] if w is None else w for w in (own_weight, weight)]), tol)
 
 
 def positions(key: Any, shape: tuple[int, ...]) -> list[int | range]:

@@ -99,10 +99,11 @@ class RankAdaptive:
 
         if self.at_once or self.tol is not None:
             tol = self.tol or max(_SMALL_GRID_TOL, min(self.slack / rhs.norm(), _LOOSEST_TOL))
-            if self.at_once and max((whole := TensorTrain.combine([rhs], np.ones((1, 1)), 0.0)).ranks) <= self.max_rank:
+            if self.at_once and max((whole := TensorTrain.combine([rhs], np.ones(1), 0.0)).ranks) <= self.max_rank:
                 # A right side that is nearly full has come back at full ranks, where a solve needs no sweeps.
                 y = operator.shifted_inverse(0.0)(whole, tol / 2)
-                residual = operator.apply(y, tol / 10).updated(None, whole, -np.ones(1), 0.1).norm() / rhs.norm()
+                misfit = TensorTrain.combine([operator.apply(y, tol / 10), whole], np.array([1.0, -1.0]), 0.1)
+                residual = misfit.norm() / rhs.norm()
                 yield TrainResult(y, residual <= tol, 1, residual)
             yield attempt(tol)
             return

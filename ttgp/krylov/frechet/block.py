@@ -95,8 +95,8 @@ class BlockBasis(Basis[V]):
         self._products = np.pad(self._products, ((0, 0), (0, 0), (0, 1), (0, 1)))
         for j, ((corner, uppers), upper) in enumerate(zip(self._directions, candidates, strict=True)):
             vev, vau, vu = self._products[:, j]
-            vu[-1, :-1] = [u.inner(newest)[0] for u in uppers]
-            vau[-1, :-1] = [u.inner(image)[0] for u in uppers]
+            vu[-1, :-1] = [u.dot(newest) for u in uppers]
+            vau[-1, :-1] = [u.dot(image) for u in uppers]
             overlaps = self.overlaps(upper) - vu[:, :-1] @ coordinates[:-1]
             weights = np.r_[1.0, -coordinates[:-1], -overlaps] / coordinates[-1]
             uppers.append(combination([upper, *uppers, *self.vectors], weights, self.rounding))

@@ -7,13 +7,12 @@ too converges at the rate of a quadratic form (Weiße et al., "The kernel polyno
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Generic
 
 import numpy as np
+import scipy.linalg
 
+from ttgp.heartbeat import beat
 from ttgp.krylov.basis import combination, scaled
-from ttgp.krylov.cg import conjugate_gradients
 from ttgp.krylov.frechet.block import Corner
 from ttgp.krylov.functions import Function
 from ttgp.krylov.funm import CANCELLATION
@@ -21,7 +20,7 @@ from ttgp.krylov.options import Options
 from ttgp.protocols import HostArray, Matrix, V
 
 _MOST_STEPS = 50_000  # enough for a condition number of 1e8
-_RESIDUAL = 1e-3  # by which CG has seen both ends of the spectrum
+_RESIDUAL = 1e-3  # of a solve in the Krylov space, by which it has seen both ends of the spectrum
 _MARGINS = 0.9, 1.01  # Ritz values lie inside the spectrum, and the largest converges first
 _PAIRS_PER_STEP = 10  # a step costs about as much as orthogonalising so many pairs of basis vectors
 _PATIENCE = 3  # times the predicted steps, after which the spectrum must be wider than it seemed
@@ -39,15 +38,11 @@ def chebyshev_forms(
     tol, limit = options.attainable_tol(matrix.eps), options.max_steps or _MOST_STEPS
     if function.domain == "real":  # the exponential needs few steps whatever the condition number
         return None
-    with np.errstate(all="ignore"):
-        run = conjugate_gradients(
-            _Capped(matrix, options), unit, targets=_RESIDUAL**2, max_steps=limit, tol=options.rounding or tol / 1e3
-        )
-    if run.indefinite or not run.converged:
+    if (trial := _spectrum_ends(matrix, unit, options, limit, options.rounding or tol / 1e3)) is None:
         return None
-    low, high = run.extreme_ritz_values() * _MARGINS
+    (low, high), steps = trial[0] * _MARGINS, trial[1]
     predicted = math.ceil(math.sqrt(high / low) * math.log(1 / tol) / 4) if low > 0 else math.inf
-    if predicted > min(limit, run.steps**2 / _PAIRS_PER_STEP):
+    if predicted > min(limit, steps**2 / _PAIRS_PER_STEP):
         return None
     most = int(min(_PATIENCE * predicted, limit))
     coefficients, moments = _coefficients(function, low, high, 2 * most), []
@@ -67,15 +62,31 @@ def chebyshev_forms(
     return None
 
 
-@dataclass(frozen=True)
-class _Capped(Generic[V]):
-    """A matrix that maps a vector of too high a rank to zero, which ends CG."""
+def _spectrum_ends(
+    matrix: Matrix[V], unit: V, options: Options, limit: int, tol: float
+) -> tuple[HostArray, int] | None:
+    """Return the least and largest Ritz values from Lanczos's three terms, which need no orthogonality, and the steps.
 
-    matrix: Matrix[V]
-    options: Options
-
-    def apply(self, x: V, tol: float) -> V:
-        return scaled(x, 0.0) if self.options.excess_rank(x, tol) else self.matrix.apply(x, tol)
+    Return None if the matrix is not positive definite, or the steps or ranks pass their limits.
+    """
+    diagonal, beside = [], [0.0]
+    previous, vector, pivot, residual = unit, unit, 1.0, 1.0
+    for step in range(1, limit + 1):
+        beat()
+        product = matrix.apply(vector, tol)
+        diagonal.append(vector.dot(product))
+        pivot = diagonal[-1] - beside[-1] * (beside[-1] / pivot)  # of the tridiagonal matrix's Cholesky factorisation
+        if not 0 < pivot < math.inf or options.excess_rank(vector, tol):
+            return None
+        following = combination([product, vector, previous], np.array([1.0, -diagonal[-1], -beside[-1]]), tol)
+        beside.append(following.norm())
+        if (residual := residual * (beside[-1] / pivot)) <= _RESIDUAL:
+            size = max(diagonal)  # LAPACK squares the entries
+            bands = np.divide(diagonal, size), np.divide(beside[1:-1], size)
+            ends = [scipy.linalg.eigvalsh_tridiagonal(*bands, "i", (k, k))[0] for k in (0, step - 1)]
+            return size * np.array(ends), step
+        previous, vector = vector, scaled(following, 1 / beside[-1])
+    return None
 
 
 def _coefficients(function: Function, low: float, high: float, count: int) -> HostArray:
@@ -95,8 +106,8 @@ def _moments(
     slope, offset, first = 2 / (high - low), -(high + low) / (high - low), None
 
     def products(left: Sequence[V], right: Sequence[V]) -> HostArray:
-        uppers = (a.inner(right[0])[0] + left[0].inner(b)[0] for a, b in zip(left[1:], right[1:], strict=True))
-        return np.array([left[0].inner(right[0])[0], *uppers])
+        uppers = (a.dot(right[0]) + left[0].dot(b) for a, b in zip(left[1:], right[1:], strict=True))
+        return np.array([left[0].dot(right[0]), *uppers])
 
     while True:
         gain, following = 1 if first is None else 2, []

@@ -161,11 +161,11 @@ def _block_arnoldi(
     # The form is linear in E. Keeping E well below A keeps the block's Ritz values near the spectrum of A.
     scale = 0.1 * own / other if own > 0 and other > 0 else 1.0
     block, upper = matrix.block_triangular(scale * direction), matrix.embed(unit, 0)
-    overlap = cache(upper.inner)
+    overlap = cache(upper.dot)
 
     def form(projection: Projection) -> Any:
         with np.errstate(invalid="ignore"):
-            return np.concatenate([overlap(u) for u in projection.vectors]) @ projection.column
+            return np.array([overlap(u) for u in projection.vectors]) @ projection.column
 
     def change(new: Projection, old: Projection) -> float:
         floor = CANCELLATION**2 * np.abs(new.column).max()

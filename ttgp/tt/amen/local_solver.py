@@ -7,8 +7,7 @@ import numpy as np
 
 from ttgp.backend import Backend
 from ttgp.errors import ConvergenceError
-from ttgp.krylov.cg import conjugate_gradients
-from ttgp.krylov.full import ArrayMap, FullBatch
+from ttgp.krylov.cg import batched, conjugate_gradients
 from ttgp.protocols import Array
 from ttgp.tt.amen.local import LocalOperator
 from ttgp.tt.amen.preconditioner import Preconditioner
@@ -59,14 +58,14 @@ class LocalSolver:
         if self._use_cg and (sign := preconditioner.sign):
             with np.errstate(over="ignore", invalid="ignore"):  # CG diverges on a singular system
                 run = conjugate_gradients(
-                    ArrayMap(lambda x: sign * operator(x), single=True),
-                    FullBatch(sign * rhs[None, ...]),
-                    targets=target**2,
-                    max_steps=steps,
-                    preconditioner=ArrayMap(lambda x: sign * preconditioner(x), single=True),
+                    batched(lambda x: sign * operator(x)),
+                    sign * rhs[None, ...],
+                    target**2,
+                    steps,
+                    precondition=batched(lambda x: sign * preconditioner(x)),
                 )
             if not run.indefinite and run.squared_residuals[0] < frobenius(rhs, self._backend) ** 2 / self._backend.eps:
-                return run.solution.array[0, ...], run.converged
+                return run.solutions[0, ...], run.converged
         self._use_cg = False
         x, converged = _gmres(lambda x: operator(preconditioner(x)), rhs, target, steps, self._backend)
         return preconditioner(x), converged

@@ -12,8 +12,7 @@ import numpy as np
 
 from ttgp.backend import Backend, backend_of
 from ttgp.engines.tt.system import extend_interface, mirrored
-from ttgp.krylov.cg import conjugate_gradients
-from ttgp.krylov.full import ArrayMap, FullBatch
+from ttgp.krylov.cg import batched, conjugate_gradients
 from ttgp.operators.triangular import inverse_root
 from ttgp.protocols import Array, HostArray
 
@@ -148,10 +147,5 @@ class _LocalSystem:
 
         # Members are scaled to a common target and solved as one system, so the batch never has to be regrouped.
         units = backend.asarray(np.sqrt(accuracy))[:, None, None]
-        run = conjugate_gradients(
-            ArrayMap(whitened, single=True),
-            FullBatch((residual / units)[None, ...]),
-            targets=1.0,
-            max_steps=_LOCAL_STEPS,
-        )
-        return units * (whiten.mT @ run.solution.array[0, ...][..., None])[..., 0]
+        run = conjugate_gradients(batched(whitened), (residual / units)[None, ...], 1.0, _LOCAL_STEPS)
+        return units * (whiten.mT @ run.solutions[0, ...][..., None])[..., 0]

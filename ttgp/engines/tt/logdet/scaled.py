@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from ttgp.krylov.cg import conjugate_gradients
-from ttgp.protocols import HostArray
+from ttgp.krylov.cg import batched, conjugate_gradients
+from ttgp.protocols import Array, HostArray
 from ttgp.tt import TensorTrain, TTOperator
 
 _TOL = 1e-13
@@ -17,11 +17,10 @@ _CG_STEPS = 500  # as many as a polynomial run takes at most
 
 @dataclass(frozen=True)
 class Scaled:
-    """S B S + shift I, for the diagonal matrix S that holds the entries of ``scale``, a train at full ranks."""
+    """S B S, for the diagonal matrix S that holds the entries of ``scale``, a train at full ranks."""
 
     operator: TTOperator
     scale: TensorTrain
-    shift: float = 0.0
     _last: list[TensorTrain] = field(default_factory=list, init=False)
 
     @property
@@ -38,20 +37,21 @@ class Scaled:
     def apply(self, x: TensorTrain, tol: float) -> TensorTrain:
         # A Krylov step asks for the forms of its new vector, and the next step for the same product.
         if not self._last or self._last[0] is not x:
-            product = self.operator.apply(x * self.scale, _TOL) * self.scale
-            self._last[:] = x, (product.updated(None, x, np.array([self.shift]), _TOL) if self.shift else product)
+            self._last[:] = x, self.operator.apply(x * self.scale, _TOL) * self.scale
         return self._last[1]
 
     def forms(self, left: Sequence[TensorTrain], right: TensorTrain) -> HostArray:
         product = self.apply(right, _TOL)
-        return np.array([u.inner(product)[0] for u in left])
+        return np.array([u.dot(product) for u in left])
 
     def shifted_inverse(self, shift: float) -> Callable[[TensorTrain, float], TensorTrain]:
         """Solve by CG: the operator is well conditioned, but too high in rank for AMEn."""
-        shifted = replace(self, shift=self.shift + shift)
+
+        def multiply(x: Array) -> Array:
+            return self.apply(TensorTrain.uncompressed(x), _TOL).to_dense() + shift * x
 
         def solve(b: TensorTrain, tol: float) -> TensorTrain:
-            target = (tol * b.norm()) ** 2
-            return conjugate_gradients(shifted, b, targets=target, max_steps=_CG_STEPS, tol=_TOL).solution
+            run = conjugate_gradients(batched(multiply), b.to_dense()[None, ...], (tol * b.norm()) ** 2, _CG_STEPS)
+            return TensorTrain.uncompressed(run.solutions[0, ...])
 
         return solve

@@ -43,7 +43,7 @@ class SignProbes(Estimator):
     def __call__(self, index: int) -> Estimate:
         system = self.system
         probe = self._probe(index)
-        squared = float(probe.inner(probe)[0])
+        squared = probe.dot(probe)
         try:
             values, steps = self._forms(probe) if squared else (np.zeros(1 + len(system.changes)), 0)
         except TooLargeError:
