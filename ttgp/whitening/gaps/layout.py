@@ -26,7 +26,6 @@ _LARGEST_BLOCK = 2048  # cells; its factorisation takes a fraction of a second
 _PAIR_ENTRIES = 1 << 24  # in the products of an axis's basis rows, from which a block is made
 _MOST_BLOCKS = 256  # each costs a pass over the grid
 _SMALLEST_ISLAND = 100  # cells; the sparse factor does well enough on smaller ones
-_LEAST_EXTRUDED = 0.1  # of the missing cells
 _ISLAND_FILL = 0.25  # of the box around it
 
 
@@ -107,8 +106,6 @@ def lay_out(missing: Mask) -> GapLayout:
 
     along = max(range(missing.ndim), key=lambda axis: _extruded_count(missing, axis))
     extruded = np.asarray(missing.all(axis=along, keepdims=True))
-    # A few lines that happen to run through a cloud are tied to the rest of it, which their block would not see.
-    extruded &= _extruded_count(missing, along) >= _LEAST_EXTRUDED * missing.sum()
     islands = _islands(missing & ~extruded, _LARGEST_BLOCK)
     in_blocks = int(extruded.sum()) * missing.shape[along] + sum(map(len, islands))
     budget = min(_BLOCK_ENTRIES, _ENTRIES_PER_CELL * missing.size)
