@@ -1,5 +1,6 @@
 """The solve with the data, less a trend fitted by generalised least squares."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -41,7 +42,7 @@ class Fit:
     solution : (1, n_1, ..., n_D)
         The whitened solve with the data less its trend.
     column_solutions : (q, n_1, ..., n_D)
-        The whitened solves with an orthonormal basis of the trend; ``to_columns`` mixes them into its columns'.
+        The whitened solves with an orthogonal basis of the trend; ``to_columns`` mixes them into its columns'.
     """
 
     quadratic: float
@@ -58,7 +59,7 @@ class Regression:
     Attributes
     ----------
     rhs : (1 + q, n_1, ..., n_D)
-        The data less a rough fit, which removes any large offset, then an orthonormal basis of the trend.
+        The data less a rough fit, which removes any large offset, then an orthogonal basis of the trend.
     targets : (1 + q,)
         The squared residual norms to reach.
     """
@@ -69,17 +70,19 @@ class Regression:
         data = operator.whiten(backend.asarray(values)[None, ...])
         data /= noise_std
         self._to_basis, self._rough = np.zeros((0, 0)), np.zeros(0)
-        self.targets = np.array([target] + [min(target, _TREND_TARGET)] * len(trend))
+        self.targets = np.full(1 + len(trend), target)
         if not trend:
             self.rhs = system.project(data, target)
             return
         columns = backend.xp.concat([_whitened(operator, column) for column in trend], axis=0)
         # Projection removes most of a column's norm if the gaps are large, so normalise on both sides of it.
         before = _orthonormaliser(gram(columns, columns))
-        columns = system.project(mix(before, columns), 1e-2 * self.targets[1])
-        after = _orthonormaliser(gram(columns, columns))
-        columns = system.project(mix(after, columns), self.targets[1])
-        self._to_basis, self._rough = after @ before, gram(columns, data)[:, 0]
+        # Projections serve a whole batch to its strictest target, so the columns are sized to share the data's.
+        squared_size = max(1.0, target / _TREND_TARGET)
+        columns = system.project(mix(before, columns), 1e-2 * target / squared_size)
+        after = math.sqrt(squared_size) * _orthonormaliser(gram(columns, columns))
+        columns = system.project(mix(after, columns), target)
+        self._to_basis, self._rough = after @ before, gram(columns, data)[:, 0] / squared_size
         data -= mix(self._rough[None, :], columns)
         self.rhs = backend.xp.concat([system.project(data, target), columns], axis=0)
 
