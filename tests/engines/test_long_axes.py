@@ -16,7 +16,7 @@ from ttgp.model.checking import check_data
 from ttgp.training.scales import measure
 from ttgp.training.search.cycles import find_cycles
 from ttgp.whitening import choice
-from ttgp.whitening.neighbours import deflation
+from ttgp.whitening.neighbours import deflation, operator
 from ttgp.whitening.neighbours.whitener import NeighbourWhitener
 
 BETWEEN = (1 + 0.5 * np.eye(3)) / 1.5
@@ -72,6 +72,25 @@ def test_a_model_of_cycles_alone_is_deflated_whole(backend, by_neighbours):
     prediction = posterior.predict()
     np.testing.assert_allclose(as_numpy(prediction.mean), exact.mean, atol=1e-6)
     np.testing.assert_allclose(as_numpy(prediction.std), exact.std, rtol=0.06)
+
+
+def test_patterns_that_dwarf_the_spread_keep_its_digits(backend, by_neighbours, monkeypatch):
+    monkeypatch.setattr(operator, "_FLOAT32_CELLS", 0)
+    monkeypatch.setattr(operator, "_FLOAT32_ERROR", np.inf)
+    monkeypatch.setattr(deflation, "_FLOAT32_EIGENVALUE", np.inf)
+    t = np.sort(np.random.default_rng(0).uniform(0, 320, 400))
+    prior = 900 * np.exp(-2 * (np.sin(np.pi * apart(t, t) / 24) / 1.5) ** 2) + 900
+    kernel = Separable([Periodic(1.5, 24.0)], 30.0) + Separable([Constant()], 30.0)
+    prediction = ttgp.GaussianProcess(kernel, 0.1, 0.0).condition(0 * t, [t], engine="kronecker").predict()
+    exact = np.sqrt(np.diag(prior - prior @ np.linalg.solve(prior + 0.01 * np.eye(400), prior)))
+    np.testing.assert_allclose(as_numpy(prediction.std), exact, rtol=0.06)
+
+
+def test_patterns_that_are_deflated_only_in_part_need_few_probes(by_neighbours, monkeypatch):
+    monkeypatch.setattr(deflation, "_NEGLIGIBLE", (10.0, 10.0))
+    y, axes, exact = series(True)
+    prediction = GP.condition(y, axes, engine=ttgp.engines.KroneckerEngine(max_flops=1)).predict(std_tolerance=0.05)
+    np.testing.assert_allclose(prediction.std.ravel(), exact.std, rtol=0.15)
 
 
 def test_samples_and_diagnostics_under_deflation(by_neighbours):

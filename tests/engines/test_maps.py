@@ -9,6 +9,7 @@ from support.dense import cells, some
 from support.maps import CASES, cloudy
 from ttgp.engines import sampling
 from ttgp.engines.whitened import local_predictor, solution
+from ttgp.operators import terms
 from ttgp.operators.factors import hierarchical, lags
 from ttgp.whitening.neighbours import operator, whitener
 
@@ -80,6 +81,15 @@ def test_scattered_points_and_their_components(name, engine):
     np.testing.assert_allclose(prediction.components, dense.components(points), atol=1e-4)
     np.testing.assert_allclose(prediction.covariance, dense.covariance(points), atol=1e-5)
     np.testing.assert_allclose(prediction.std, dense.std(points), rtol=0.06)
+
+
+@pytest.mark.parametrize("name", ["even", "mixed"])
+def test_more_scattered_points_than_a_matrix_holds(monkeypatch, name):
+    monkeypatch.setattr(terms, "_ROW_ENTRIES", 200)
+    gp, y, axes, dense = cloudy(name)
+    points = {key: x + 0.3 * (x < x.max()) for key, x in some(cells(axes), np.arange(0, y.size, 9)).items()}
+    prediction = gp.condition(y, engine="kronecker").predict_at({key: x[:, 0] for key, x in points.items()})
+    np.testing.assert_allclose(prediction.mean, dense.mean(points), atol=1e-4)
 
 
 @pytest.mark.parametrize("name", ["even", "mixed", "globe"])

@@ -6,9 +6,9 @@ import pytest
 from support.gaps import GP, clouds, mask, observed
 from support.systems import matrix_of, whitened, whitening_matrix
 from ttgp import GaussianProcess
-from ttgp.kernels import Matern52, Separable
+from ttgp.kernels import Matern12, Matern52, Separable
 from ttgp.whitening.gaps import layout as gap_layout
-from ttgp.whitening.gaps import slices
+from ttgp.whitening.gaps import plan, slices
 
 SHAPE = (9, 12, 8)
 KINDS = ["scattered", "island", "coast"]
@@ -71,7 +71,8 @@ def test_clouds_get_a_factor_by_slices_that_conditions_them_and_knows_its_determ
     monkeypatch.setattr(gap_layout, "_SMALLEST_ISLAND", 10**6)
     shape = (5, 16, 14)
     y, axes, _ = observed("complete", shape)
-    y[clouds(shape, width=2)] = np.nan
+    cloudy = clouds(shape, width=2)
+    y[cloudy & ~cloudy.all(axis=0)] = np.nan  # a place that is never seen is land
     y[:, :5, :6] = np.nan if land else y[:, :5, :6]
     system = whitened(GP, y, axes)
     factor, order = system.gaps.factor, system.gaps.index.flat
@@ -92,3 +93,18 @@ def test_the_broad_modes_of_a_hole_with_no_block_are_not_missed(monkeypatch):
     basis = np.linalg.qr(whitening_matrix(system)[system.gaps.index.flat].T)[0]
     found = system.project_fast(np.random.default_rng(0).standard_normal((4, 36, 36)), 1.0)
     assert np.sum((found.reshape(4, -1) @ basis) ** 2, axis=1).max() < 1.0
+
+
+def test_a_few_lines_among_scattered_gaps_do_not_hide_a_lasting_pattern():
+    y = np.where(np.random.default_rng(0).random((20, 6, 6)) < 0.3, np.nan, 0.0)
+    y[:, 3, 3] = np.nan
+    lasting = Separable([Matern52(1e3), Matern12(0.5), Matern12(0.5)], 3.0)
+    system = whitened(GaussianProcess(lasting + Separable([Matern12(1.0)] * 3, 0.1), 0.1), y, None)
+    columns = system.gaps.expand(np.eye(system.gaps.index.count)).reshape(-1, y.size)
+    assert np.linalg.cond(columns @ columns.T) < 10
+
+
+def test_a_stencil_that_is_slow_gives_way_to_slices(monkeypatch):
+    monkeypatch.setattr(plan, "_SLOW_STEPS", 1)
+    system = whitened(GP, *observed("scattered", (5, 8, 8))[:2])
+    assert isinstance(system.gaps.factor.singles, slices.SliceFactor)

@@ -13,7 +13,7 @@ from ttgp.engines.base import Weights
 from ttgp.kernels.factors import Factor, KernelFactor
 from ttgp.kernels.lattice import Indices
 from ttgp.kernels.matrices import Covariance, Targets
-from ttgp.operators.kronecker import kron_apply, outer_sum, rows_apply
+from ttgp.operators.kronecker import kron_apply, rows_apply
 from ttgp.operators.low_rank import partial_root
 from ttgp.operators.terms import TermProduct, entry_accuracy, ungrouped
 from ttgp.parallel import map_tasks
@@ -30,13 +30,6 @@ _LARGEST_MATRIX = 1000, 2000  # sites of an axis and of a map, up to which a roo
 def at_targets(factors: Sequence[Array], batch: Array, scattered: bool) -> Array:
     """Apply (m_d, n_d) factors to a batch, as a Kronecker product or row by row."""
     return rows_apply(factors, batch) if scattered else kron_apply(factors, batch)
-
-
-def sum_at_targets(terms: Sequence[Sequence[HostArray]], backend: Backend, scattered: bool) -> Array:
-    """Return the sum over terms of the product over axes of (m_d,) vectors, at each target."""
-    if scattered:
-        return backend.asarray(sum(math.prod(term) for term in terms))
-    return outer_sum([backend.asarray(np.stack(axis)) for axis in zip(*terms, strict=True)])
 
 
 @dataclass(frozen=True)

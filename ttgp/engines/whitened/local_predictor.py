@@ -5,13 +5,16 @@ difference between the two predictions, which is small and so needs few probes.
 """
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from ttgp.backend import Backend, backend_of
+from ttgp.engines.whitened.variance import FIRST_PROBES, LOOSE_ERROR, FieldEstimate, Sampler, dear_probes
+from ttgp.heartbeat import beat
 from ttgp.kernels.factors import Grid
 from ttgp.kernels.lattice import Indices
 from ttgp.kernels.matrices import Covariance, Targets
@@ -19,10 +22,15 @@ from ttgp.model.observations import Observations
 from ttgp.operators.entries import Entries
 from ttgp.operators.subset import CellSubset
 from ttgp.operators.terms import TermProduct, entry_accuracy
+from ttgp.operators.triangular import inverse_root
 from ttgp.protocols import Array, HostArray
+from ttgp.whitening.iteration import squared_norms
+from ttgp.whitening.neighbours.deflation import Deflated
 from ttgp.whitening.neighbours.factor import ObservedBlocks, by_chunks, weighted_sums
 from ttgp.whitening.neighbours.metric import Metric, find_metric
 from ttgp.whitening.neighbours.ordering import ABSENT, Pool, filled, first_distinct, spaced
+from ttgp.whitening.probes import batch_sizes, batch_slices, signs
+from ttgp.whitening.system import System
 
 _TILE, _OBSERVATIONS = 64, 128  # targets at most that share observations: those among them, a ring, and some far ones
 # Fewer share them while that costs less than whitening did: gaps at stations each need their own times' observations.
@@ -31,13 +39,60 @@ _TRAFFIC = 400  # what gathering one number and summing its powers costs, in the
 _WITHIN_SLICE = 30.0  # stretches one factor's distances until the nearest cells all share its site
 _FAR_RANK = 4  # how much less a far observation is worth than the near one of the same rank
 _THINNINGS = 4, 8  # from one scale of observations to the next: in the metric itself, and within slices
+_EVERY_MODE = 1e-3  # squared residual in all, of a probe that has unit energy in each mode
+_LOOSELY_BOUND = 0.002  # of the targets: fewer than the poles of a globe at a quarter of a degree
+_WIDELY_LOOSE = 0.25  # of the targets: the excess then lies in many modes, of which none matters alone
+_UNSOLVED = 1e-2  # the squared residual, as a share of what taking A for the identity leaves
+_CANCELLATION = 100.0  # of a variance by the patterns; float32 errs by about 2e-5 of what there was before
+_BATCH_ENTRIES = 1 << 23  # in the probes that are handled together
 
 
-class LocalKriging:
+def local_estimate(
+    system: System, data: Observations, covariance: Covariance, targets: Targets, unit: float, rng: np.random.Generator
+) -> FieldEstimate:
+    """Return the variance at the wanted targets, in units of ``unit``: the local bound, less probes of its excess.
+
+    Nearly all of the excess is already there with A as the identity, where a probe needs no solve. That fails under
+    deflation: what is left of the patterns gives A large eigenvalues, in just the directions that hold the excess.
+    """
+    fast, target = system.fast, LOOSE_ERROR * system.cells
+    local = _LocalKriging(data, covariance, targets, fast.backend, fast.terms if isinstance(fast, Deflated) else ())
+    size = max(1, min(256, _BATCH_ENTRIES // local.cells))
+
+    def probe(count: int, stream: np.random.Generator = rng) -> Array:
+        return system.project_fast(fast.backend.asarray(signs(stream, (count, *system.shape))), target)
+
+    def response(batch: Array) -> Array:
+        system.meter.flops += batch.shape[0] * local.flops
+        return local.response(fast.unwhiten(batch)) / unit
+
+    def unsolved(count: int, stream: np.random.Generator = rng) -> Array:
+        return -(response(probe(count, stream)) ** 2)
+
+    def solved(control: float, count: int) -> Array:
+        probes = probe(count)
+        return response(probes) * response(control * probes - system.iterate(probes, target).solution.array)
+
+    if isinstance(fast, Deflated) and isinstance(system.precise, Deflated):
+        local.add_patterns((fast, system.precise), size)
+        # Where A is the identity but for those few directions, one step would meet the target and miss them all.
+        departure = float(squared_norms(fast.apply(trial := probe(1)) - trial)[0])
+        target = min(target, max(_EVERY_MODE, _UNSOLVED * departure))
+        return FieldEstimate(system, local.variance / unit, [Sampler(partial(solved, 0.0), size, dear_probes(system))])
+    # A loose solve misses single modes of A, which shows where the excess is most of the bound, as at a pole.
+    host, pilot, bound = fast.backend.to_numpy, rng.spawn(1)[0], local.variance / unit
+    excess = -sum(host(unsolved(count, pilot)).sum(axis=0) for count in batch_sizes(FIRST_PROBES, size))
+    if _LOOSELY_BOUND < np.mean(excess / FIRST_PROBES > host(bound) / 2) < _WIDELY_LOOSE:
+        target = min(target, _EVERY_MODE)
+    samplers = [Sampler(unsolved, size), Sampler(partial(solved, 1.0), size, dear_probes(system))]
+    return FieldEstimate(system, bound, samplers[: 1 if system.diagonal else 2])
+
+
+class _LocalKriging:
     """L and C for the wanted targets.
 
     The weights ignore the terms listed in ``patterns``. A few observations would estimate those poorly, and leave much
-    to the probes; ignored, they add a large error that has a low rank, and can be taken off exactly.
+    to the probes; ignored, they add a large error that has a low rank, which `add_patterns` takes off.
 
     Attributes
     ----------
@@ -53,11 +108,11 @@ class LocalKriging:
         covariance: Covariance,
         targets: Targets,
         backend: Backend,
-        patterns: Collection[int] = (),
+        patterns: Collection[int],
     ) -> None:
         precise, xp, cells = backend.with_dtype("float64"), backend.xp, targets.cells
         self.cells = max(math.prod(covariance.shape), math.prod(targets.shape))
-        kept = [r for r in range(len(covariance.terms)) if r not in patterns]
+        kept = [r for r in range(len(covariance.terms)) if r not in patterns] or [0]
         metric = find_metric(replace(covariance, terms=[covariance.terms[r] for r in kept]), data.cells)
         grouped = _tiles(metric.embed(targets.grid, cells), max(_FEWEST_TILES, data.count // _CELLS_PER_TILE))
         sets = _observations_around(metric, (covariance.grid, data.cells), (targets.grid, cells), filled(grouped))
@@ -89,10 +144,11 @@ class LocalKriging:
                 gained = 2 * ignored[1].blocks(ours, theirs) - weights @ ignored[0].entries.blocks(theirs, theirs)
                 explained[chunk, :] += xp.vecdot(weights, gained)
 
-        by_chunks(krige, sets, precise)
+        if len(patterns) < len(covariance.terms):  # or else there is only noise to krige, and the weights are zero
+            by_chunks(krige, sets, precise)
         self._owners = backend.asarray(np.argsort(grouped, axis=None)[-len(cells) :], "int64")
         self.variance = precise.asarray(targets.variances(cells)) - xp.take(xp.reshape(explained, (-1,)), self._owners)
-        self._slots, self._noise = backend.asarray(filled(sets), "int64"), backend.asarray(noise)
+        self._slots, self._noise = backend.asarray(filled(sets), "int64"), precise.asarray(noise)
         self._observed = CellSubset(data.cells, covariance.shape, backend)
         # Where one grid holds the other, one product serves both.
         accuracy = entry_accuracy(sum(covariance.mean_variances), float(noise.min()))
@@ -103,17 +159,51 @@ class LocalKriging:
             sides, self._picks = [wanted], (inside, cells)
         else:
             sides, self._picks = [known, wanted], (data.cells, cells)
-        self._products = [TermProduct(terms, grid, backend, accuracy) for terms, grid in sides]
-        products = sum(product.flops for product in self._products) * backend.itemsize / 4
+        self._products = cache(lambda on: [TermProduct(terms, grid, on, accuracy) for terms, grid in sides])
+        products = sum(product.flops for product in self._products(backend)) * backend.itemsize / 4
         self.flops = products + 4.0 * math.prod(self._weights.shape) + _TRAFFIC * (sets.size + grouped.size)
+        self._patterns: tuple[Deflated, Array, Array] | None = None
+
+    def add_patterns(self, precisions: Sequence[Deflated], batch_size: int) -> None:
+        """Add to L the best predictor of its error from ``Z' y``, where Z are a deflation's leading directions.
+
+        That is Galerkin's method, so it is exact however roughly Z stands for the patterns. The operator comes in
+        rising ``precisions``, of which the first that can resolve the remaining variance is used.
+        """
+        quick, precise, count = precisions[0].backend, backend_of(self.variance), self.variance.shape[0]
+        for operator in precisions:
+            backend, batches, variance = operator.backend, batch_slices(operator.rank, batch_size), self.variance
+            what = f"the spread at {count:,} targets"
+            backend.require_memory(2 * backend.itemsize * operator.rank * count, what, "Predict on fewer at a time.")
+            identity, responses = backend.eye(operator.rank), backend.zeros((operator.rank, count))
+            gram = backend.zeros(identity.shape)
+            for rows in batches:
+                beat()
+                responses[rows, :], measured = self._response_and_data(operator.leading(identity[rows, :]))
+                gram[rows, :] = operator.along_leading(self._observed.scatter(measured))
+            root = inverse_root(precise.asarray(gram + gram.mT) / 2)
+            responses = backend.asarray(root) @ responses
+            variance = variance - precise.asarray(backend.xp.vecdot(responses, responses, axis=-2))
+            if backend == precise or bool(precise.xp.all(self.variance < _CANCELLATION * variance)):
+                break
+        self.variance, self._patterns = variance, (precisions[0], quick.asarray(root.mT), quick.asarray(responses))
 
     def response(self, weights: Array) -> Array:
         """Return C times each member of a batch on the training grid, shape (b, k)."""
+        response, measured = self._response_and_data(weights)
+        if self._patterns is not None:
+            operator, root, responses = self._patterns
+            response -= operator.along_leading(self._observed.scatter(measured)) @ root @ responses
+        return response
+
+    def _response_and_data(self, weights: Array) -> tuple[Array, Array]:
+        """Return the local part of `response`, and K times each member."""
         backend, xp = backend_of(weights), backend_of(weights).xp
-        fields = [xp.reshape(product.apply(weights), (weights.shape[0], -1)) for product in self._products]
+        fields = [xp.reshape(product.apply(weights), (weights.shape[0], -1)) for product in self._products(backend)]
         signal, exact = (xp.take(fields[k], backend.asarray(self._picks[k], "int64"), axis=1) for k in (0, -1))
-        measured = signal + self._noise * self._observed.gather(weights)
-        return xp.take(weighted_sums(self._weights, self._slots, measured), self._owners, axis=0).mT - exact
+        measured = signal + backend.asarray(self._noise) * self._observed.gather(weights)
+        predicted = weighted_sums(backend.asarray(self._weights), self._slots, measured)
+        return xp.take(predicted, self._owners, axis=0).mT - exact, measured
 
 
 def _tiles(points: HostArray, count: int) -> Indices:

@@ -7,24 +7,100 @@ both terms are of the size of the result.
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from ttgp.engines.sampling import at_targets, sum_at_targets
+from ttgp.engines.sampling import at_targets
+from ttgp.engines.whitened.variance import FIRST_PROBES, LOOSE_ERROR, SOLVE_ERROR, FieldEstimate, Sampler, dear_probes
 from ttgp.kernels.matrices import Covariance, Targets
 from ttgp.operators.factors.base import upload
-from ttgp.operators.kronecker import outer
+from ttgp.operators.kronecker import outer, outer_sum
+from ttgp.operators.subset import CellSubset
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.bases.axes import stack_terms
 from ttgp.whitening.bases.operator import BasisOperator
+from ttgp.whitening.gaps.projection import Gaps
+from ttgp.whitening.gaps.stencil import colouring
+from ttgp.whitening.probes import batch_slices, signs
 from ttgp.whitening.system import System
 
 _RIDGE = 1e-12  # of the trace: just enough to solve with a smooth kernel
 _SWEEPS = 6  # of the alternation; any predictor is valid, so it need not converge
+_COLOURS = 12  # enough to part each cell from those around it in a plane, and in the next
+_FACTOR_BATCH = 16  # probes that share one pass over the gaps' factor, whose weights are slow to read
 
 
-class Smoother:
+def separable_estimate(
+    system: System, covariance: Covariance, targets: Targets, unit: float, rng: np.random.Generator
+) -> FieldEstimate:
+    """Return the variance under the bases, with even noise: its value if A were the identity, and probes of the rest.
+
+    Gaps add the variance of the mean's response to the unknown values in them. That is large, so it comes in three
+    levels, each a smaller and dearer correction: with the gaps' factor as exact, with their system, and with A.
+    """
+    target, gaps, backend = SOLVE_ERROR * system.cells, system.gaps, system.fast.backend
+    smoother = _Smoother(system, covariance, targets, unit)
+    wanted = CellSubset(targets.cells, targets.shape, system.precise.backend)
+
+    def probe(count: int, shape: tuple[int, ...]) -> Array:
+        return backend.asarray(signs(rng, (count, *shape)))
+
+    def solve_complete(batch: Array) -> Array:
+        return system.iterate(batch, target, complete=True).solution.array
+
+    def complete_remainder(count: int) -> Array:
+        probes = probe(count, system.shape)
+        return wanted.gather(smoother.correction(probes) * smoother.correction(probes - solve_complete(probes)))
+
+    def rough_response(gaps: Gaps, coefficients: Array) -> Array:
+        count, fields = coefficients.shape[0], gaps.factor.apply(coefficients, transpose=True)
+        system.meter.flops += gaps.factor.flops(count)
+        grids = (gaps.index.scatter(fields[rows, :]) for rows in batch_slices(count, batch_size))
+        kept = (values - smoother.noise * system.fast.unwhiten(system.fast.whiten(values)) for values in grids)
+        return backend.xp.concat([wanted.gather(smoother.interpolate(values)) for values in kept])
+
+    def solve_gaps(gaps: Gaps, coefficients: Array) -> Array:
+        return gaps.solve(coefficients, LOOSE_ERROR * gaps.index.count).solution.array
+
+    def by_factor(gaps: Gaps, masks: Array, count: int) -> Array:
+        """Probe each colour apart and add up, so that gaps of different colours add no variance to each other."""
+        colours, size = masks.shape
+        probes = backend.xp.reshape(probe(count, (1, size)) * masks, (-1, size))
+        return backend.xp.sum(backend.xp.reshape(rough_response(gaps, probes) ** 2, (count, colours, -1)), axis=1)
+
+    def by_system(gaps: Gaps, count: int) -> Array:
+        probes = probe(count, (gaps.index.count,))
+        return rough_response(gaps, probes) * rough_response(gaps, solve_gaps(gaps, probes) - probes)
+
+    def by_covariance(gaps: Gaps, count: int) -> Array:
+        probes, loose = probe(count, (gaps.index.count,)), LOOSE_ERROR * gaps.index.count
+        solved = solve_gaps(gaps, probes)
+        # The probes as they are on one side, and through the inverse of the exact (K⁻¹)_mm on the other.
+        first = smoother.predict(gaps.fill(probes)) + smoother.correction(solve_complete(gaps.expand(probes)))
+        exact = gaps.expand(solved)
+        exact -= system.iterate(system.project_fast(system.fast.apply(exact) - exact, loose), loose).solution.array
+        values = gaps.fill(solved + solve_gaps(gaps, gaps.restrict(system.fast.apply(exact)) - probes))
+        second = smoother.predict(values) + smoother.correction(exact)
+        return wanted.gather(first * second) - rough_response(gaps, probes) * rough_response(gaps, solved)
+
+    batch_size = max(1, system.batch_size * system.cells // max(system.cells, math.prod(wanted.shape)))
+    first = FIRST_PROBES if gaps is None else dear_probes(system)
+    samplers = [] if system.diagonal else [Sampler(complete_remainder, batch_size, first)]
+    if gaps is not None:
+        # In a cloud every cell is tied to every other, and no colouring parts them.
+        count = _COLOURS if gaps.factor.has_unit_diagonal else 1
+        masks = backend.asarray(colouring(gaps.operator, gaps.index.flat, count) == np.arange(count)[:, None])
+        rounds = max(1, max(batch_size, _FACTOR_BATCH) // count)
+        samplers += [
+            Sampler(partial(by_factor, gaps, masks), rounds, max(first, FIRST_PROBES // count)),
+            Sampler(partial(by_system, gaps), batch_size),
+            Sampler(partial(by_covariance, gaps), batch_size, first),
+        ]
+    return FieldEstimate(system, wanted.gather(smoother.variance_if_diagonal()[None, ...])[0, :], samplers)
+
+
+class _Smoother:
     """H and ``C V`` for some targets, in units of the noise."""
 
     def __init__(self, system: System, covariance: Covariance, targets: Targets, noise_unit: float) -> None:
@@ -38,14 +114,16 @@ class Smoother:
         crosses = [np.stack(axis) for axis in zip(*targets.cross, strict=True)]
         priors = [np.stack(axis) for axis in zip(*targets.diagonals, strict=True)]
         crosses[0], priors[0] = crosses[0] / noise_unit, priors[0] / noise_unit
+        self._mixes, self._stacks, self._crosses = _mixes(whitening.diagonals), stacks, crosses
         predictors: list[Array] = [
             np.linalg.solve(np.tensordot(spreads, stack, 1), np.tensordot(gains, cross, 1).T).T
-            for (gains, spreads), stack, cross in zip(_mixes(whitening.diagonals), stacks, crosses, strict=True)
+            for (gains, spreads), stack, cross in zip(self._mixes, stacks, crosses, strict=True)
         ]
         smoothed = [predictor @ stack for predictor, stack in zip(predictors, stacks, strict=True)]
 
         def summed(per_axis: Sequence[HostArray]) -> Array:
-            return sum_at_targets(list(zip(*per_axis, strict=True)), system.precise.backend, self._scattered)
+            factors = [system.precise.backend.asarray(vectors) for vectors in per_axis]
+            return system.precise.backend.xp.sum(math.prod(factors), axis=0) if self._scattered else outer_sum(factors)
 
         self._error_variance = (
             summed(priors)
@@ -60,7 +138,6 @@ class Smoother:
         self._terms = list(zip(*per_axis, strict=True))
         self._fast_terms = [[upload(system.fast.backend, factor) for factor in term] for term in self._terms]
         self._predictors = [upload(system.fast.backend, predictor) for predictor in predictors]
-        self._mixes, self._stacks, self._crosses = _mixes(whitening.diagonals), stacks, crosses
 
     def variance_if_diagonal(self) -> Array:
         """Return the posterior variance on a complete grid if A were the identity."""

@@ -12,17 +12,10 @@ import numpy as np
 from ttgp.engines.base import Weights
 from ttgp.engines.sampling import Paths, pathwise_deviations
 from ttgp.engines.whitened.coloured import coloured_estimate
-from ttgp.engines.whitened.local_predictor import LocalKriging
+from ttgp.engines.whitened.local_predictor import local_estimate
 from ttgp.engines.whitened.regression import Regression, gram, mix
-from ttgp.engines.whitened.separable_predictor import Smoother
-from ttgp.engines.whitened.variance import (
-    SPARED,
-    FieldEstimate,
-    Sampler,
-    local_estimate,
-    precision_estimate,
-    smoothed_estimate,
-)
+from ttgp.engines.whitened.separable_predictor import separable_estimate
+from ttgp.engines.whitened.variance import SOLVE_ERROR, SPARED, FieldEstimate, Sampler
 from ttgp.engines.workplace import workplace
 from ttgp.errors import AccuracyWarning
 from ttgp.kernels.factors import KernelFactor
@@ -36,7 +29,7 @@ from ttgp.whitening.base import Setup
 from ttgp.whitening.bases.operator import BasisOperator
 from ttgp.whitening.neighbours.deflation import Deflated
 from ttgp.whitening.neighbours.operator import NeighbourOperator
-from ttgp.whitening.probes import batch_slices
+from ttgp.whitening.probes import batch_slices, signs
 
 # In noise standard deviations: as good as exact where that is cheap, and else far below anything that shows.
 _MEAN_ERROR, _LARGE_MEAN_ERROR, _DEAR_MEAN_ERROR, _DRAW_ERROR = 1e-10, 1e-6, 1e-3, 1e-4
@@ -144,9 +137,7 @@ class KroneckerSolution:
     def _estimate(self, targets: Targets, wanted: CellSubset, tolerance: float) -> FieldEstimate:
         system, rng = self._system, np.random.default_rng([self._seed, 2])
         if not isinstance(system.precise, BasisOperator):
-            patterns = system.fast.terms[: len(self._covariance.terms) - 1] if isinstance(system.fast, Deflated) else ()
-            local = LocalKriging(self._data, self._covariance, targets, system.fast.backend, patterns)
-            return local_estimate(system, local, self._unit, rng)
+            return local_estimate(system, self._data, self._covariance, targets, self._unit, rng)
         contrast = math.prod(level.max() / level.min() for level in system.precise.noise.levels)
         is_uneven = system.precise.excess is not None or (contrast > _ONE_PREDICTOR and not system.diagonal)
         if is_uneven and system.gaps is None and (cells := self._training_cells(targets)) is not None:
@@ -154,7 +145,7 @@ class KroneckerSolution:
             if estimate is not None:
                 return estimate
         if system.precise.excess is None:
-            return smoothed_estimate(system, Smoother(system, self._covariance, targets, self._unit), wanted, rng)
+            return separable_estimate(system, self._covariance, targets, self._unit, rng)
         # Elsewhere nothing has a Kronecker structure or a short reach, so the variance is that of pathwise draws.
         paths = Paths(self._covariance, targets, self._noise(), joint=False)
 
@@ -215,15 +206,27 @@ class KroneckerSolution:
 
     @_at_work
     def precision_diagonal(self) -> Array:
-        backend, missing = self._system.precise.backend, self._data.missing
-        observed = 1.0 if missing is None else 1.0 - backend.asarray(missing)
-        estimate = precision_estimate(self._system, np.random.default_rng([self._seed, 3]), observed)
+        system, rng, missing = self._system, np.random.default_rng([self._seed, 3]), self._data.missing
+        precise, backend, target = system.precise.backend, system.fast.backend, SOLVE_ERROR * system.cells
+        observed = precise.ones(()) if missing is None else 1.0 - precise.asarray(missing)
+        diagonal, excess, mask = system.precise.precision_diagonal(), system.precise.excess, backend.asarray(observed)
+        # What a cell's own excess noise would do to its entry if no other cell had any.
+        share = backend.ones(()) if excess is None else backend.asarray(1 / (1 + excess * diagonal))
+
+        def sample(count: int) -> Array:
+            probes = backend.asarray(signs(rng, (count, *system.shape)))
+            solutions = system.iterate(system.project_fast(probes, target), target).solution.array
+            cells = system.fast.unwhiten(probes)
+            return mask * cells * (system.fast.unwhiten(solutions) - share * cells)
+
+        samplers = [] if system.diagonal and system.gaps is None else [Sampler(sample, system.batch_size)]
+        estimate = FieldEstimate(system, observed * precise.asarray(share) * diagonal + (1 - observed), samplers)
         estimate.refine(_PRECISION_TOLERANCE, self._budget / 8)
         return self._data.backend.asarray(estimate.value() / self._unit)
 
     @_at_work
     def information(self) -> HostArray:
-        system, target = self._system, 1e-5 * self._system.cells
+        system, target = self._system, SOLVE_ERROR * self._system.cells
         products = self._derivatives().products(self.fit.solution)
         norms = np.sqrt(np.diagonal(gram(products, products)) / system.cells).clip(1e-30)
         products = system.project_fast(mix(np.diag(1 / norms), products), target)

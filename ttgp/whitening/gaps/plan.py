@@ -10,7 +10,8 @@ from ttgp.whitening.gaps.layout import lay_out
 from ttgp.whitening.gaps.preconditioner import factorise_gaps
 from ttgp.whitening.gaps.projection import Gaps
 from ttgp.whitening.gaps.slices import SliceFactor, Slices
-from ttgp.whitening.gaps.sparse_factor import SparseFactor, SparsePattern, choose_pattern, factorise_sparse
+from ttgp.whitening.gaps.sparse_factor import SparseFactor, factorise_sparse
+from ttgp.whitening.gaps.stencil import SparsePattern, choose_pattern
 
 _SOLID = 0.1  # of the single cells; up to seven in ten missing at random stay below it
 _SLOW_STEPS = 60  # of a solve for the gaps; the slices' factor takes a quarter of that, and is made in about as many
@@ -62,8 +63,7 @@ class GapPlan:
         quick = precise if factor.growth > growth else fast
         gaps = Gaps(quick, self._index, factor.on(quick.backend), self._max_steps)
         is_on_trial = isinstance(singles, SparseFactor)
-        gaps.pilot = gaps.trial(min(_SLOW_STEPS, self._max_steps) if is_on_trial else self._max_steps)
-        if is_on_trial and gaps.pilot.flops == math.inf:
+        if not gaps.calibrate(min(_SLOW_STEPS, self._max_steps) if is_on_trial else self._max_steps) and is_on_trial:
             self.is_cloudy = True
             del singles, factor, gaps  # their memory is needed for the next
             return self.systems(covariance, precise, fast, unit, growth)

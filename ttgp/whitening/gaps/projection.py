@@ -8,10 +8,6 @@ B = V' S, where S picks those cells. With Π the projector away from them, G = B
 The columns are preconditioned, B̃ = B L^-T, which leaves Π as it is.
 """
 
-import math
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
 
 from ttgp.krylov.cg import CGRun, conjugate_gradients
@@ -24,16 +20,6 @@ from ttgp.whitening.iteration import attainable, converged
 from ttgp.whitening.probes import signs
 
 _PILOT_TARGET = 0.05  # of a probe that has unit energy in every mode, so that none is left unseen
-_PROJECTIONS = 100  # in a typical evaluation
-
-
-@dataclass(frozen=True)
-class Pilot:
-    """What one trial solve shows of B̃'B̃: its least eigenvalue, its steps, and the work of an evaluation's solves."""
-
-    least: float
-    steps: int
-    flops: float
 
 
 class Gaps:
@@ -41,18 +27,14 @@ class Gaps:
 
     def __init__(self, operator: BasisOperator, index: CellSubset, factor: GapPreconditioner, max_steps: int) -> None:
         self.operator, self.index, self.factor, self._max_steps = operator, index, factor, max_steps
+        self._least_eigenvalue = 1.0
 
-    @cached_property
-    def pilot(self) -> Pilot:
-        return self.trial(self._max_steps)
-
-    def trial(self, max_steps: int) -> Pilot:
-        """Solve for one probe, in at most so many steps."""
+    def calibrate(self, max_steps: int) -> bool:
+        """Find the least eigenvalue of B̃'B̃ from one probe's solve, and say whether that converged in so many steps."""
         probe = self.operator.backend.asarray(signs(np.random.default_rng(0), (1, self.index.count)))
-        began = self.operator.meter.flops
         run = conjugate_gradients(ArrayMap(self._apply), *attainable(probe, _PILOT_TARGET), max_steps)
-        flops = _PROJECTIONS * (self.operator.meter.flops - began) if run.converged else math.inf
-        return Pilot(float(run.quadrature()[0].nodes.min(initial=1.0).clip(1e-12)), run.steps, flops)
+        self._least_eigenvalue = float(run.quadrature()[0].nodes.min(initial=1.0).clip(1e-12))
+        return run.converged
 
     def fill(self, coefficients: Array) -> Array:
         """Return S L^-T times each (m,) member: a grid that is zero at the observed cells."""
@@ -74,7 +56,7 @@ class Gaps:
 
         The broad modes of a large hole have small eigenvalues, so hide behind a small residual.
         """
-        return errors * min(1.0, 3 * self.pilot.least)
+        return errors * min(1.0, 3 * self._least_eigenvalue)
 
     def solve(self, rhs: Array, errors: HostArray | float) -> CGRun[FullBatch]:
         """Solve with B̃'B̃, to the given squared errors in B̃ times the solution."""

@@ -110,22 +110,10 @@ class Deflated(Whitened):
         """Return the transpose of `leading` times each member."""
         return (self._columns.apply_transpose(self._inner.whiten(cells)) @ self._device_mixing) * (1 - self._weights)
 
-    def unwhitened_leading(self) -> Iterator[Array]:
-        """Yield ``V C`` times the columns of Q, in batches."""
-        return map(self._inner.unwhiten, self._columns.mixtures((self._mixing / np.sqrt(1 + self._eigenvalues)).T))
-
-    def unwhiten_rest(self, batch: Array) -> Array:
-        """Return ``V C`` times each member's part that is orthogonal to Q."""
-        return self._inner.unwhiten(self._less(batch, 1.0))
-
-    def _less(self, batch: Array, weights: Array | float) -> Array:
-        """Return each member less its weighted parts along Q."""
-        along = (self._columns.apply_transpose(batch) @ self._device_mixing) * weights
-        return batch - self._columns.apply(along @ self._device_mixing.mT)
-
     def shrink(self, batch: Array) -> Array:
         """Return C times each member."""
-        return self._less(batch, self._weights)
+        along = (self._columns.apply_transpose(batch) @ self._device_mixing) * self._weights
+        return batch - self._columns.apply(along @ self._device_mixing.mT)
 
     def whiten(self, cells: Array) -> Array:
         return self.shrink(self._inner.whiten(cells))
