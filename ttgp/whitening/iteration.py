@@ -6,8 +6,7 @@ import numpy as np
 
 from ttgp.backend import backend_of
 from ttgp.errors import ConvergenceError
-from ttgp.krylov.cg import CGRun
-from ttgp.krylov.full import FullBatch
+from ttgp.krylov.cg import CGRun, inner_products
 from ttgp.protocols import Array, HostArray
 
 _REACH = 30  # times the rounding error: the least relative residual that one run can be asked for
@@ -16,7 +15,7 @@ _FLOOR = 0.1  # of the rounding error of a typical entry
 
 def squared_norms(batch: Array) -> HostArray:
     """Return each member's squared norm."""
-    return FullBatch(batch).inner(FullBatch(batch))
+    return inner_products(batch, batch)
 
 
 def reachable(batch: Array, targets: HostArray | float) -> HostArray:
@@ -24,17 +23,17 @@ def reachable(batch: Array, targets: HostArray | float) -> HostArray:
     return np.asarray(np.maximum(targets, (_REACH * backend_of(batch).eps) ** 2 * squared_norms(batch)))
 
 
-def attainable(rhs: Array, targets: HostArray | float) -> tuple[FullBatch, HostArray]:
+def attainable(rhs: Array, targets: HostArray | float) -> tuple[Array, HostArray]:
     """Return right sides and targets for conjugate gradients, as near to these as the precision allows."""
     backend, squares = backend_of(rhs), squared_norms(rhs)
     if backend.itemsize < 8:
         # A smooth right side has next to nothing in most modes. Products of that are subnormal, and ten times slower.
         floors = _FLOOR * backend.eps * np.sqrt(squares / math.prod(rhs.shape[1:]))
         rhs = rhs + backend.asarray(floors.reshape(-1, *[1] * (rhs.ndim - 1)))
-    return FullBatch(rhs), np.maximum(targets, (_REACH * backend.eps) ** 2 * squares)
+    return rhs, np.maximum(targets, (_REACH * backend.eps) ** 2 * squares)
 
 
-def converged(run: CGRun[FullBatch], subject: str) -> CGRun[FullBatch]:
+def converged(run: CGRun, subject: str) -> CGRun:
     """Return a run that succeeded, or raise."""
     if run.indefinite:
         raise ConvergenceError(

@@ -8,7 +8,6 @@ import numpy as np
 
 from ttgp.errors import ConvergenceError
 from ttgp.krylov.cg import CGRun, conjugate_gradients
-from ttgp.krylov.full import ArrayMap, FullBatch
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.gaps.projection import Gaps
 from ttgp.whitening.iteration import attainable, converged, reachable, squared_norms
@@ -70,7 +69,7 @@ class System:
             rhs = self.fast.backend.asarray(self._precise_gaps.restrict(batch))
             run = self.gaps.solve(rhs, targets)
             if run.steps:
-                batch -= self._precise_gaps.expand(self.precise.backend.asarray(run.solution.array))
+                batch -= self._precise_gaps.expand(self.precise.backend.asarray(run.solutions))
             if np.all(reachable(rhs, 0.0) <= self.gaps.residuals_for(targets)):
                 break
         return batch
@@ -81,7 +80,7 @@ class System:
             return batch
         return self.gaps.project(self.fast.backend.xp.asarray(batch, copy=True), _INNER_MARGIN * target)
 
-    def iterate(self, rhs: Array, targets: HostArray | float, *, complete: bool = False) -> CGRun[FullBatch]:
+    def iterate(self, rhs: Array, targets: HostArray | float, *, complete: bool = False) -> CGRun:
         """Run conjugate gradients on projected right sides, or with ``complete`` as if no cell were missing."""
         rhs = self.fast.backend.asarray(rhs)
         function: Callable[[Array], Array] = self.fast.apply
@@ -91,7 +90,7 @@ class System:
             inner_target = _INNER_MARGIN * float(np.min(reachable(rhs, targets))) / self.widening**2
             # Projecting E p alone, not A p, lets later steps remove what an inexact projection leaves.
             function = lambda batch: batch + gaps.project(self.fast.apply(batch) - batch, inner_target)  # noqa: E731
-        run = conjugate_gradients(ArrayMap(function), *attainable(rhs, targets), self._max_steps)
+        run = conjugate_gradients(function, *attainable(rhs, targets), self._max_steps)
         return converged(run, "the covariance")
 
     def solve(
@@ -116,7 +115,7 @@ class System:
         for _ in range(_ROUNDS):
             # Every step projects, to the round's accuracy, so with gaps several short rounds are cheaper than one.
             aims = targets if self.gaps is None else np.maximum(targets, _ROUND_GAIN * squared)
-            step = backend.asarray(self.iterate(residual, aims).solution.array if first is None else first)
+            step = backend.asarray(self.iterate(residual, aims).solutions if first is None else first)
             floor, first = float(np.maximum(targets, _INNER_MARGIN * aims).min()), None
             if solution is None:
                 solution = step = self.project(step, floor)

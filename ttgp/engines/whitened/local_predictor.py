@@ -71,7 +71,7 @@ def local_estimate(
 
     def solved(control: float, count: int) -> Array:
         probes = probe(count)
-        return response(probes) * response(control * probes - system.iterate(probes, target).solution.array)
+        return response(probes) * response(control * probes - system.iterate(probes, target).solutions)
 
     if isinstance(fast, Deflated) and isinstance(system.precise, Deflated):
         local.add_patterns((fast, system.precise), size)

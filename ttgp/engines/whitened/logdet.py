@@ -6,8 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ttgp.krylov.cg import CGRun, Quadrature
-from ttgp.krylov.full import FullBatch
+from ttgp.krylov.cg import CGRun, Quadrature, inner_products
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.gaps.projection import Gaps
 from ttgp.whitening.probes import ColouredTrace, batch_sizes, signs
@@ -63,11 +62,11 @@ class SpectralTrace:
             probes = self.draw(size)
             self.record(probes, self._system.iterate(self._system.project_fast(probes, self.target), self.target))
 
-    def record(self, probes: Array, run: CGRun[FullBatch]) -> None:
+    def record(self, probes: Array, run: CGRun) -> None:
         """Take in a run whose last members are these probes."""
-        first = run.solution.array.shape[0] - probes.shape[0]
+        first = run.solutions.shape[0] - probes.shape[0]
         self._rules += run.quadrature()[first:]
-        self._gradients.append(self._forms(run.solution.array[first:, ...] - probes, probes))
+        self._gradients.append(self._forms(run.solutions[first:, ...] - probes, probes))
         self._truncation += float(run.squared_residuals[first:].sum())
         self.steps = max(self.steps, run.steps)
 
@@ -109,7 +108,7 @@ class LinearPart:
             self.trace = self._slope * float(xp.sum(seen))
 
     def forms(self, left: Array, right: Array) -> HostArray:
-        return FullBatch(left).inner(FullBatch(self._operator.apply(right, self._slope) - right))
+        return inner_products(left, self._operator.apply(right, self._slope) - right)
 
 
 def cellwise_trace(
@@ -127,7 +126,7 @@ def cellwise_trace(
         projected = system.project_fast(probes, share)
         run = system.iterate(projected, share)
         remainder = _logarithms(run) - linear.forms(projected, projected)
-        return np.column_stack([remainder, forms(run.solution.array - probes, probes)])
+        return np.column_stack([remainder, forms(run.solutions - probes, probes)])
 
     return ColouredTrace(sample, np.arange(system.cells), system.shape, rng, system.batch_size, target / 2)
 
@@ -142,13 +141,13 @@ def gap_trace(system: System, gaps: Gaps, linear: LinearPart, rng: np.random.Gen
         if gaps.factor.has_unit_diagonal:  # the first-order term then has no trace, and only adds variance
             remainder -= np.array([rule.weights @ (rule.nodes - 1) for rule in run.quadrature()])
         if not system.diagonal:
-            remainder -= linear.forms(gaps.expand(run.solution.array), gaps.expand(probes))
+            remainder -= linear.forms(gaps.expand(run.solutions), gaps.expand(probes))
         return np.asarray(remainder[:, None])
 
     return ColouredTrace(sample, gaps.index.flat, system.shape, rng, system.batch_size, target / 2)
 
 
-def _logarithms(run: CGRun[FullBatch]) -> HostArray:
+def _logarithms(run: CGRun) -> HostArray:
     return np.array([rule.weights @ np.log(rule.nodes) for rule in run.quadrature()])
 
 

@@ -43,7 +43,7 @@ def moments(
     twins = Paths(covariance, own, data.noise_field(covariance.noise_variance, backend)).prior(seeds)[0]
     values = CellSubset(data.cells, covariance.shape, backend).scatter(backend.asarray(less_trend(data)[None, :]))
     fields = backend.xp.concat([values, twins], axis=0) / math.sqrt(setup.noise_unit)
-    solutions = system.iterate(system.project(system.precise.whiten(fields), target), target).solution.array
+    solutions = system.iterate(system.project(system.precise.whiten(fields), target), target).solutions
     derivatives = setup.derivatives()
     forms = derivatives.forms(solutions, solutions)
     gradient, errors = (forms[1:].mean(axis=0) - forms[0]) / 2, forms[1:].std(axis=0, ddof=1) / (2 * len(seeds) ** 0.5)

@@ -6,7 +6,6 @@ from ttgp.engines.base import Effort
 from ttgp.engines.whitened.logdet import LinearPart, SpectralTrace, cellwise_trace, gap_trace
 from ttgp.engines.whitened.regression import Regression
 from ttgp.krylov.cg import CGRun
-from ttgp.krylov.full import FullBatch
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.operator import Derivatives
 from ttgp.whitening.probes import Allocation, ColouredTrace
@@ -91,13 +90,13 @@ class Probing:
         rhs = system.fast.backend.xp.concat([rhs, system.project_fast(self._batched, self._target)], axis=0)
         return rhs, np.r_[targets, [self._target] * count]
 
-    def take_own(self, run: CGRun[FullBatch]) -> Array:
+    def take_own(self, run: CGRun) -> Array:
         """Take the probes out of the run on that batch, and return the data's solutions."""
         self.steps, probes, self._batched = run.steps, self._batched, None
         if self._spectral is None or probes is None:
-            return run.solution.array
+            return run.solutions
         self._spectral.record(probes, run)
-        return run.solution.array[: run.solution.array.shape[0] - probes.shape[0], ...]
+        return run.solutions[: run.solutions.shape[0] - probes.shape[0], ...]
 
     def finish(self, budget: float) -> tuple[HostArray, HostArray]:
         """Return the log-determinant's remainder followed by the gradient's, and their variances."""

@@ -47,7 +47,7 @@ def separable_estimate(
         return backend.asarray(signs(rng, (count, *shape)))
 
     def solve_complete(batch: Array) -> Array:
-        return system.iterate(batch, target, complete=True).solution.array
+        return system.iterate(batch, target, complete=True).solutions
 
     def complete_remainder(count: int) -> Array:
         probes = probe(count, system.shape)
@@ -61,7 +61,7 @@ def separable_estimate(
         return backend.xp.concat([wanted.gather(smoother.interpolate(values)) for values in kept])
 
     def solve_gaps(gaps: Gaps, coefficients: Array) -> Array:
-        return gaps.solve(coefficients, LOOSE_ERROR * gaps.index.count).solution.array
+        return gaps.solve(coefficients, LOOSE_ERROR * gaps.index.count).solutions
 
     def by_factor(gaps: Gaps, masks: Array, count: int) -> Array:
         """Probe each colour apart and add up, so that gaps of different colours add no variance to each other."""
@@ -79,7 +79,7 @@ def separable_estimate(
         # The probes as they are on one side, and through the inverse of the exact (K⁻¹)_mm on the other.
         first = smoother.predict(gaps.fill(probes)) + smoother.correction(solve_complete(gaps.expand(probes)))
         exact = gaps.expand(solved)
-        exact -= system.iterate(system.project_fast(system.fast.apply(exact) - exact, loose), loose).solution.array
+        exact -= system.iterate(system.project_fast(system.fast.apply(exact) - exact, loose), loose).solutions
         values = gaps.fill(solved + solve_gaps(gaps, gaps.restrict(system.fast.apply(exact)) - probes))
         second = smoother.predict(values) + smoother.correction(exact)
         return wanted.gather(first * second) - rough_response(gaps, probes) * rough_response(gaps, solved)

@@ -215,7 +215,7 @@ class KroneckerSolution:
 
         def sample(count: int) -> Array:
             probes = backend.asarray(signs(rng, (count, *system.shape)))
-            solutions = system.iterate(system.project_fast(probes, target), target).solution.array
+            solutions = system.iterate(system.project_fast(probes, target), target).solutions
             cells = system.fast.unwhiten(probes)
             return mask * cells * (system.fast.unwhiten(solutions) - share * cells)
 
@@ -230,7 +230,7 @@ class KroneckerSolution:
         products = self._derivatives().products(self.fit.solution)
         norms = np.sqrt(np.diagonal(gram(products, products)) / system.cells).clip(1e-30)
         products = system.project_fast(mix(np.diag(1 / norms), products), target)
-        solutions = (system.iterate(products[rows, ...], target).solution.array for rows in self._batches(len(norms)))
+        solutions = (system.iterate(products[rows, ...], target).solutions for rows in self._batches(len(norms)))
         information = np.concatenate([gram(solution, products) for solution in solutions]) * np.outer(norms, norms)
         return np.asarray((information + information.T) / 4)
 

@@ -11,7 +11,6 @@ The columns are preconditioned, B̃ = B L^-T, which leaves Π as it is.
 import numpy as np
 
 from ttgp.krylov.cg import CGRun, conjugate_gradients
-from ttgp.krylov.full import ArrayMap, FullBatch
 from ttgp.operators.subset import CellSubset
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.bases.operator import BasisOperator
@@ -32,7 +31,7 @@ class Gaps:
     def calibrate(self, max_steps: int) -> bool:
         """Find the least eigenvalue of B̃'B̃ from one probe's solve, and say whether that converged in so many steps."""
         probe = self.operator.backend.asarray(signs(np.random.default_rng(0), (1, self.index.count)))
-        run = conjugate_gradients(ArrayMap(self._apply), *attainable(probe, _PILOT_TARGET), max_steps)
+        run = conjugate_gradients(self._apply, *attainable(probe, _PILOT_TARGET), max_steps)
         self._least_eigenvalue = float(run.quadrature()[0].nodes.min(initial=1.0).clip(1e-12))
         return run.converged
 
@@ -58,16 +57,16 @@ class Gaps:
         """
         return errors * min(1.0, 3 * self._least_eigenvalue)
 
-    def solve(self, rhs: Array, errors: HostArray | float) -> CGRun[FullBatch]:
+    def solve(self, rhs: Array, errors: HostArray | float) -> CGRun:
         """Solve with B̃'B̃, to the given squared errors in B̃ times the solution."""
-        run = conjugate_gradients(ArrayMap(self._apply), *attainable(rhs, self.residuals_for(errors)), self._max_steps)
+        run = conjugate_gradients(self._apply, *attainable(rhs, self.residuals_for(errors)), self._max_steps)
         return converged(run, "the missing cells")
 
     def project(self, batch: Array, target: float) -> Array:
         """Return Π times each member, overwriting the batch."""
         run = self.solve(self.restrict(batch), target)
         if run.steps:
-            batch -= self.expand(run.solution.array)
+            batch -= self.expand(run.solutions)
         return batch
 
     def _apply(self, coefficients: Array) -> Array:

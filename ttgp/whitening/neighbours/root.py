@@ -10,7 +10,6 @@ from ttgp.backend import Backend
 from ttgp.kernels.factors import Domain, Grid, KernelFactor
 from ttgp.kernels.matrices import Covariance
 from ttgp.krylov.cg import conjugate_gradients
-from ttgp.krylov.full import ArrayMap
 from ttgp.model.observations import Observations
 from ttgp.protocols import Array
 from ttgp.whitening.iteration import attainable, converged
@@ -49,7 +48,7 @@ class NeighbourRoot:
         self._operator = whitener.operator(Covariance([[factor]], jitter), warm=False)
         # A probe's solve to a small residual has seen both ends of the spectrum.
         probe = backend.asarray(np.random.default_rng(0).standard_normal((1, self.size)))
-        run = conjugate_gradients(ArrayMap(self._operator.apply), *attainable(probe, 1e-4), _MAX_STEPS)
+        run = conjugate_gradients(self._operator.apply, *attainable(probe, 1e-4), _MAX_STEPS)
         nodes = converged(run, "a draw from the prior").quadrature()[0].nodes
         self._ends = 0.8 * nodes.min(), 1.1 * nodes.max()
         degree = math.ceil(math.sqrt(self._ends[1] / self._ends[0]) * math.log(2 / _ERROR) / 2)

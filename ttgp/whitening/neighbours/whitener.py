@@ -12,7 +12,6 @@ from ttgp.errors import ConvergenceError
 from ttgp.kernels.factors import Grid, KernelFactor
 from ttgp.kernels.matrices import Covariance
 from ttgp.krylov.cg import conjugate_gradients
-from ttgp.krylov.full import ArrayMap
 from ttgp.model.observations import VISIBLE_ROUNDING, Observations, default_tolerance
 from ttgp.operators.subset import CellSubset
 from ttgp.whitening.base import Setup, Whitener, ill_conditioned
@@ -116,7 +115,7 @@ def screening_loss(covariance: Covariance, whole: Observations) -> float:
     try:
         operator = NeighbourWhitener(data, _TRIAL_STEPS).operator(Covariance(terms, noise), warm=False)
         probe = backend.asarray(signs(np.random.default_rng(0), (1, data.count)))
-        run = conjugate_gradients(ArrayMap(operator.apply), *attainable(probe, 1e-3 * data.count), _TRIAL_STEPS)
+        run = conjugate_gradients(operator.apply, *attainable(probe, 1e-3 * data.count), _TRIAL_STEPS)
         rule = run.quadrature()[0]
     except ConvergenceError:  # too little noise for the regressions, which another whitener may cope with
         return math.inf
