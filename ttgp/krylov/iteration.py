@@ -20,7 +20,7 @@ _LOOK_BACK = 2
 """Checks between two estimates that are compared. Neighbours can agree by chance, or by symmetry."""
 _LONGEST_LOOK_BACK = 6  # poles are about a factor of 20 apart at first, so these span eight decades
 _WIDE_SPECTRUM = 30  # the condition number from which single polynomial steps can be quiet by chance
-_SLOWEST_RATE = 0.95  # assumed of changes that do not yet fall, so that their series still has a sum
+_SLOWEST_RATE = 0.95  # of the changes, from one check to the next but one
 _FIRST_ROUNDING = {"polynomial": 1e-3, "rational": 1e-5}
 """As a share of the accuracy wanted. It suits the condition numbers for which each method is chosen."""
 _RESTART_MARGIN = 1000  # the Ritz values go on spreading after a restart, and a second one should be rare
@@ -78,6 +78,15 @@ def relative_change(new: Any, old: Any, floor: float = 0.0) -> float:
         return np.inf if old.any() or len(new) < 20 else 0.0
     with np.errstate(over="ignore"):
         return float(np.linalg.norm((new - old) / unit) / max(np.linalg.norm(new / unit), floor / unit))
+
+
+def geometric_tail(latest: float, earlier: float, slowest: float) -> float:
+    """Return the sum of the terms that follow the latest, if they go on falling as it did from an earlier one.
+
+    Terms that do not yet fall are given the slowest rate, so that their series still has a sum.
+    """
+    rate = min(latest / earlier, slowest) if 0 < earlier < np.inf else slowest
+    return latest * rate / (1 - rate)
 
 
 def iterate(
@@ -162,8 +171,8 @@ class _Iteration(Generic[V]):
         earlier = self.changes[-1 - _LOOK_BACK] if len(self.changes) > _LOOK_BACK else 0.0
         if np.isfinite(latest) and latest <= self.basis.matrix.eps * min(self.projection.sensitivity, 1e3):
             return latest  # round-off, which has no rate
-        rate = min(latest / earlier, _SLOWEST_RATE) if 0 < earlier < np.inf else _SLOWEST_RATE
-        return latest * max(1.0, 3 * rate / (1 - rate))  # tripled, as the rate itself is uncertain
+        # Tripled, as the rate itself is uncertain.
+        return max(latest, 3 * geometric_tail(latest, earlier, _SLOWEST_RATE))
 
     def _solve(self) -> bool:
         eps = self.basis.matrix.eps

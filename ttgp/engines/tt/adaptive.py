@@ -11,17 +11,17 @@ from typing import Any
 import numpy as np
 
 from ttgp.errors import ConvergenceError
+from ttgp.krylov.iteration import geometric_tail
 from ttgp.tt import TensorTrain, TrainResult, TTOperator, amen_solve
 
 _SMALL_GRID_TOL = 1e-11  # near what double precision attains, and only a few steps dearer than less
-_LOOSEST_TOL = 1e-6  # data that is small beside the noise still steers the gradient
 _FINEST_TOL = 1e-15  # never met, so that the caller's own test ends the sweeps
 _STAGE_SWEEPS = 2  # there and back, which raises the ranks by about 60%
 _MOST_STAGES = 16  # enough for the ranks to grow a thousandfold
 _LOCAL_STEPS = 10  # the rank limits a stage's accuracy, so exact local solves would be wasted
 _MOST_LOCAL_STEPS = 160  # four doublings, beyond which the preconditioner is at fault
 _FULL_GROWTH = 1.3  # the least growth in rank for which a small gain is a sign of convergence
-_SLOWEST_RATE = 0.8  # assumed of gains that do not yet fall, so that their series still has a sum
+_SLOWEST_RATE = 0.8  # of the gains from one stage to the next
 _LEAST_REMAINDER = 0.3  # of the last gain, since one sharp fall in the gains need not be repeated
 
 
@@ -57,15 +57,11 @@ def quadratic_bound(operator: TTOperator, rhs: TensorTrain, x: TensorTrain) -> f
 
 @dataclass(frozen=True)
 class RankAdaptive:
-    """How to solve. ``tol`` fixes AMEn's tolerance.
-
-    ``at_once`` is for grids so small that full ranks are cheap. Those solves may leave a residual of ``slack``.
-    """
+    """How to solve. ``tol`` fixes AMEn's tolerance, and ``at_once`` is for grids so small that full ranks are cheap."""
 
     max_rank: int
     tol: float | None
     at_once: bool
-    slack: float = 0.0
 
     def solve(
         self, operator: TTOperator, rhs: TensorTrain, enough: Callable[[Solve], bool], *, polish_rank: int = 0
@@ -98,7 +94,7 @@ class RankAdaptive:
                 return error.result
 
         if self.at_once or self.tol is not None:
-            tol = self.tol or max(_SMALL_GRID_TOL, min(self.slack / rhs.norm(), _LOOSEST_TOL))
+            tol = self.tol or _SMALL_GRID_TOL
             if self.at_once and max((whole := TensorTrain.combine([rhs], np.ones(1), 0.0)).ranks) <= self.max_rank:
                 # A right side that is nearly full has come back at full ranks, where a solve needs no sweeps.
                 y = operator.shifted_inverse(0.0)(whole, tol / 2)
@@ -134,5 +130,4 @@ def _remaining(quadratics: list[float]) -> float:
     if len(quadratics) < 3 or quadratics[-1] <= 0:
         return math.inf
     gain, earlier = abs(quadratics[-1] - quadratics[-2]), abs(quadratics[-2] - quadratics[-3])
-    rate = gain / earlier if gain < _SLOWEST_RATE * earlier else _SLOWEST_RATE
-    return gain * max(2 * rate / (1 - rate), _LEAST_REMAINDER)
+    return max(2 * geometric_tail(gain, earlier, _SLOWEST_RATE), _LEAST_REMAINDER * gain)

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
@@ -27,8 +27,6 @@ class Goal:
     nats: float = math.inf
     share: float = math.inf
     residual: float = math.inf
-    slack: float = 0.0
-    """The residual that is not worth removing even where that is cheap."""
 
     def met_by(self, solve: Solve) -> bool:
         return solve.error <= min(self.nats, self.share * abs(solve.quadratic)) and solve.residual <= self.residual
@@ -63,7 +61,7 @@ class LeastSquares:
 
     def fit(self, system: System, goal: Goal) -> Fit:
         """Solve with the data less its best trend. A goal for the residual also asks for more, where that is cheap."""
-        operator, method, rhs = system.operator, replace(self._method, slack=goal.slack), system.rotated(self._values)
+        operator, method, rhs = system.operator, self._method, system.rotated(self._values)
         polish = _POLISH_RANK if goal.residual < math.inf else 0
         if not self._columns:
             return Fit(method.solve(operator, rhs, goal.met_by, polish_rank=polish), [], self._rough, np.zeros((0, 0)))

@@ -31,7 +31,6 @@ _INFORMATIVE_SHARE = 0.02  # of the log-determinant, as a standard error, beyond
 _AIMED_SHARE, _AIMING_DRAWS = 4.5e-4, 24  # the share that draws of cells go on to, while that takes only seconds
 # Screening only ranks models, training needs a steady gradient, and a standard error takes several draws to know.
 _FIRST_DRAWS = {"cells": {"screen": 1, "train": 2, "full": 4}, "signs": {"screen": 2, "train": 4, "full": 8}}
-_TRAINING_RESIDUAL = 1e-3  # in units of the noise; it moves the gradient by about as many nats
 _MOST_DRAWS = 256  # minutes of work, after which the user should decide
 _MEAN_ERROR = 0.25  # of the posterior's spread, which adds 3% to the mean's total error
 _CONDITIONING_SHARE = 0.05  # the residual governs the mean; this only keeps the trend's coefficients sound
@@ -82,7 +81,7 @@ class TTSolver:
         estimate, met = self._estimate(estimator, tolerance, effort)
         # In training, the solve need only be accurate beside the noise of the probes.
         nats = max(estimate.stderr / 5, 0.1)
-        goal = Goal(nats, self._engine.quadratic_tol) if full else Goal(nats, slack=_TRAINING_RESIDUAL)
+        goal = Goal(nats, self._engine.quadratic_tol) if full else Goal(nats)
         solve = self._data.fit(system, goal).data
         traces = estimate.values[1:] + 2.0 * self._cells * system.is_noise
         value = Evaluation(

@@ -19,7 +19,6 @@ from ttgp.tt.truncation import frobenius
 Stop = Literal["converged", "stalled", "rank", "sweeps", "memory"]
 
 _THREADED_CORE = 2**15  # entries, below which waking a second thread costs more than it gives
-_SETTLED = 10  # times the tolerance, from which one sweep usually gets below it
 _PATIENCE = 4
 """Sweeps without a larger rank or a smaller residual, two from each end, after which the method has stalled."""
 _RANK_GROWTH, _RESIDUAL_FALL = 1.02, 0.9  # the least changes that count, since enrichment makes both jitter
@@ -116,7 +115,7 @@ class LinearSystem:
         local_tol = min(self._tol, _LOOSEST_TOL) / (2 * math.sqrt(len(self._rhs.shape)))
         solution = sweeper.solution()
         best = Attempt(solution, math.inf)
-        most_ranks, idle, tried = 0, 0, False
+        most_ranks, idle = 0, 0
         for sweep in range(1, max_sweeps + 1):
             try:
                 with _threads_for(solution):
@@ -128,13 +127,10 @@ class LinearSystem:
                 if growing and sweeper.seen_residual > self._tol and sweep < max_sweeps:
                     best = best if best.residual < math.inf else Attempt(solution, math.inf)
                     continue
-                # If the sweep found little to do, the last enrichment can most likely go before the first check.
-                settled = sweeper.local_residual <= _SETTLED * self._tol and not tried
-                trimmed = self._trimmed(sweeper, local_tol) if settled else None
-                attempt, tried = trimmed or self._with_residual(solution), tried or settled
-                if attempt.residual <= self._tol:
-                    attempt = attempt if settled else self._trimmed(sweeper, local_tol, sum(solution.ranks)) or attempt
-                    return replace(attempt, sweeps=sweep, stop="converged")
+                if (attempt := self._with_residual(solution)).residual <= self._tol:
+                    trimmed = sweeper.trimmed(local_tol, self._max_rank)
+                    leaner = self._with_residual(trimmed) if sum(trimmed.ranks) < sum(solution.ranks) else attempt
+                    return replace(leaner if leaner.residual <= self._tol else attempt, sweeps=sweep, stop="converged")
             except TooLargeError:
                 best = best if best.residual < math.inf else self._with_residual(best.solution)
                 return replace(best, sweeps=sweep, stop="memory")
@@ -147,10 +143,3 @@ class LinearSystem:
             if idle or sweeper.local_residual < 4 * local_tol:
                 local_tol = max(local_tol * min(0.5, max(0.1, self._tol / attempt.residual)), self._backend.eps)
         return replace(best, sweeps=max_sweeps, stop="rank" if max(best.solution.ranks) == self._max_rank else "sweeps")
-
-    def _trimmed(self, sweeper: Sweeper, local_tol: float, ranks: float = math.inf) -> Attempt | None:
-        """Return the solution without its last enrichment, if that meets the tolerance with a lower sum of ranks."""
-        solution = sweeper.trimmed(local_tol, self._max_rank)
-        if sum(solution.ranks) < ranks and (trimmed := self._with_residual(solution)).residual <= self._tol:
-            return trimmed
-        return None

@@ -1,7 +1,6 @@
 """The state of AMEn, and one sweep over its cores."""
 
 import bisect
-import copy
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -91,13 +90,11 @@ class Sweeper:
         self._mirror()
 
     def trimmed(self, tol: float, max_rank: int | None) -> Explicit:
-        """Return x after a sweep without enrichment, which leaves this sweeper as it is."""
-        other = copy.copy(self)
-        other._cores, other._by_x = list(self._cores), list(self._by_x)
+        """Return x after a last sweep, which has no enrichment."""
         for k in range(len(self._cores) - 1):
-            other._pass_on(k, *other._truncated(k, *other._solve(k, tol), tol, max_rank))
-        other._solve(len(self._cores) - 1, tol)
-        return other.solution()
+            self._pass_on(k, *self._truncated(k, *self._solve(k, tol), tol, max_rank))
+        self._solve(len(self._cores) - 1, tol)
+        return self.solution()
 
     def _system(self, k: int, left: _Interface, right: _Interface) -> tuple[LocalOperator, int, _Scaled]:
         """Return the local operator, its exponent and the local right side."""

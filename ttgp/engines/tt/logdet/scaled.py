@@ -1,7 +1,7 @@
 """An operator scaled on both sides by a train, behind the protocol of the matrix functions."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -21,7 +21,6 @@ class Scaled:
 
     operator: TTOperator
     scale: TensorTrain
-    _last: list[TensorTrain] = field(default_factory=list, init=False)
 
     @property
     def eps(self) -> float:
@@ -35,10 +34,7 @@ class Scaled:
         return self.operator.is_symmetric()
 
     def apply(self, x: TensorTrain, tol: float) -> TensorTrain:
-        # A Krylov step asks for the forms of its new vector, and the next step for the same product.
-        if not self._last or self._last[0] is not x:
-            self._last[:] = x, self.operator.apply(x * self.scale, _TOL) * self.scale
-        return self._last[1]
+        return self.operator.apply(x * self.scale, _TOL) * self.scale
 
     def forms(self, left: Sequence[TensorTrain], right: TensorTrain) -> HostArray:
         product = self.apply(right, _TOL)
