@@ -1,18 +1,41 @@
-"""The tensor-train engine: its presets, and the data that it takes."""
+"""The tensor-train engine: its options, and the solver that they steer."""
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Literal, Self, get_args
 
-from ttgp.engines.base import Effort, Solver, Traits, product_along_an_axis
-from ttgp.engines.tt.options import TTOptions
-from ttgp.engines.tt.solver import TTSolver
+import numpy as np
+
+from ttgp.checks import check_choice, check_count, check_fraction
+from ttgp.engines.base import Effort, Evaluation, Solution, Solver, Traits, product_along_an_axis
+from ttgp.engines.tt.adaptive import RankAdaptive
+from ttgp.engines.tt.bases import refined_orthogonal
+from ttgp.engines.tt.conditioning import check_condition, with_barrier
+from ttgp.engines.tt.least_squares import Goal, LeastSquares
+from ttgp.engines.tt.logdet.cell_probes import CellProbes, DiagonalSum
+from ttgp.engines.tt.logdet.draws import estimate_logdet
+from ttgp.engines.tt.logdet.estimate import Estimator
+from ttgp.engines.tt.logdet.sign_probes import SignProbes
+from ttgp.engines.tt.posterior.solution import TTSolution
+from ttgp.engines.tt.system import System, working_on
 from ttgp.errors import InputError
 from ttgp.kernels.matrices import Covariance, spans_maps
+from ttgp.krylov.frechet.forms import Method
+from ttgp.krylov.options import Krylov, Options
 from ttgp.model.fields.base import EXPANDABLE_CELLS
 from ttgp.model.observations import Observations
 from ttgp.tt import TensorTrain
+from ttgp.whitening.bases.axes import full_grid_weights, orthogonal_bases, refine, rotate, stack_terms
 
+ProbeKind = Literal["auto", "cells", "rank-one", "train", "full"]
+
+_SMALL_CELLS, _SMALL_RANK = 40_000, 64  # a product at full ranks then takes about a millisecond
+_MEAN_ERROR = 0.25  # of the posterior's spread, which adds 3% to the mean's total error
+_CONDITIONING_SHARE = 0.05  # the residual governs the mean; this only keeps the trend's coefficients sound
+_DATA_TOL = 1e-13  # of a full array's compression: little more than round-off
+_MAX_RANK = 256  # a sweep costs its cube, so the user should decide on more
+_KRYLOV_TOL, _SCALED_KRYLOV_TOL = 1e-5, 1e-4  # far below the probes' scatter; scaling leaves a much smaller form
+_BASIS_SWEEPS, _BASIS_GAIN = 30, 0.01  # a safeguard, and the gain in nats that no longer quietens the probes
 # Fitted to the times of tests/benchmarks/bench_engines.py, in the units of the kronecker engine's cost.
 _FIXED_FLOPS, _CORE_PRODUCTS = 3e11, 8e5
 _ADDED_RANK = 20  # that the solution has beyond the data's, if there are several terms
@@ -26,7 +49,7 @@ def _on_cores(data: Observations) -> float:
 
 
 @dataclass(frozen=True, kw_only=True)
-class TTEngine(TTOptions):
+class TTEngine:
     """The engine in which data, covariance and solutions stay tensor trains.
 
     Parameters
@@ -64,6 +87,40 @@ class TTEngine(TTOptions):
     'tt-reference'
     """
 
+    probes: int | None = None
+    probe_kind: ProbeKind = "auto"
+    probe_rank: int | None = None
+    krylov: Krylov = "polynomial"
+    gradient: Method = "one-run"
+    whitening: bool = True
+    krylov_tol: float | None = None
+    amen_tol: float | None = None
+    rounding_tol: float | None = None
+    quadratic_tol: float = 1e-3
+    max_rank: int | None = None
+    max_steps: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, choices in (("probe_kind", ProbeKind), ("krylov", Krylov), ("gradient", Method)):
+            check_choice(getattr(self, name), name, get_args(choices))
+        for name in ("probes", "probe_rank", "max_rank", "max_steps"):
+            if getattr(self, name) is not None:
+                check_count(getattr(self, name), name)
+        for name in ("krylov_tol", "amen_tol", "rounding_tol"):
+            if getattr(self, name) is not None:
+                check_fraction(getattr(self, name), name)
+        check_fraction(self.quadratic_tol, "quadratic_tol")
+        if not isinstance(self.whitening, bool):
+            raise InputError(f"whitening must be True or False, not {self.whitening!r}.")
+        if self.probe_rank is not None and self.probe_kind != "train":
+            raise InputError(f"probe_rank belongs to probe_kind='train', not to {self.probe_kind!r}.")
+        krylov_options = (self.krylov, self.gradient, self.krylov_tol, self.max_steps)
+        if self.probe_kind == "cells" and krylov_options != ("polynomial", "one-run", None, None):
+            raise InputError(
+                "krylov, gradient, krylov_tol and max_steps belong to probes of signs; "
+                "probe_kind='cells' needs no Krylov run. Leave them out, or choose another probe_kind."
+            )
+
     @classmethod
     def reference(cls, **changes: Any) -> Self:
         """Return the preset ``"tt-reference"``, the method of König, Pfeffer and Stoll, with any options changed."""
@@ -80,7 +137,9 @@ class TTEngine(TTOptions):
 
     @property
     def traits(self) -> Traits:
-        return Traits(is_general=False, minimises_its_estimate=self.minimises_its_estimate, largest_product=_on_cores)
+        # Without whitening the signs' error exceeds most gains, so a fit that heeded it would stop at once.
+        is_published = self.probes is not None and not self.whitening and self.probe_kind not in ("auto", "cells")
+        return Traits(is_general=False, minimises_its_estimate=is_published, largest_product=_on_cores)
 
     def cost(self, data: Observations, covariance: Covariance, effort: Effort) -> float:
         """Return about the operations in the solve with a train, which outweighs the rest.
@@ -104,3 +163,107 @@ class TTEngine(TTOptions):
                 'and a separable mean. Use engine="kronecker" or "cholesky" on a full array.'
             )
         return TTSolver(self, data, seed, executor)
+
+
+class TTSolver:
+    """Holds the data as a train, and chooses the bases, the estimator and the accuracy of each evaluation."""
+
+    def __init__(self, engine: TTEngine, data: Observations, seed: int, executor: Any) -> None:
+        self._engine, self._seed, self._executor = engine, seed, executor
+        # Beyond memory the condition number is at least the number of cells, which single precision cannot carry.
+        self._backend, self._output = data.backend.with_dtype("float64"), data.backend
+        self._shape: tuple[int, ...] = data.shape
+        self._cells = math.prod(self._shape)
+        full_rank = max(min(left := math.prod(self._shape[:d]), self._cells // left) for d in range(len(self._shape)))
+        self._small = self._cells <= _SMALL_CELLS and full_rank <= _SMALL_RANK
+        self._kind = self._choose_kind()
+        with working_on(self._backend):
+            values = data.values
+            if not isinstance(values, TensorTrain):
+                values = TensorTrain.from_dense(self._backend.asarray(values), tol=engine.rounding_tol or _DATA_TOL)
+            self._method = RankAdaptive(
+                engine.max_rank or max(_MAX_RANK, 2 * max(values.ranks)), engine.amen_tol, self._small
+            )
+            self._data = LeastSquares(values.to_backend(self._backend), data.separable_trend, self._method)
+
+    def evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
+        with working_on(self._backend):
+            return self._evaluate(covariance, tolerance, effort)
+
+    def condition(self, covariance: Covariance) -> Solution:
+        with working_on(self._backend):
+            system = self._system(covariance)
+            # Over the grid, the mean's error is to the posterior's spread as the residual is to √freedom.
+            residual = _MEAN_ERROR * math.sqrt(system.diagonal.freedom())
+            fit = self._data.fit(system, Goal(share=_CONDITIONING_SHARE, residual=residual))
+        return TTSolution(system, fit, self._method, self._output, self._seed, self._executor)
+
+    def _evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
+        system, full = self._system(covariance), effort == "full"
+        is_diagonal = system.terms == 1 and self._engine.whitening and self._engine.probe_kind == "auto"
+        probed = self._whitened(system) if self._scales and not is_diagonal else system
+        estimator = DiagonalSum(system, self._seed, full) if is_diagonal else self._estimator(probed, full)
+        estimate, met = estimate_logdet(estimator, self._engine.probes, tolerance, effort, self._executor)
+        # In training, the solve need only be accurate beside the noise of the probes.
+        nats = max(estimate.stderr / 5, 0.1)
+        goal = Goal(nats, self._engine.quadratic_tol) if full else Goal(nats)
+        solve = self._data.fit(system, goal).data
+        traces = estimate.values[1:] + 2.0 * self._cells * system.is_noise
+        value = Evaluation(
+            count=self._cells,
+            logdet=float(estimate.values[0] + self._cells * math.log(covariance.noise_variance)),
+            quadratic=solve.quadratic,
+            stderr=math.hypot(estimate.stderr, solve.error) / 2,
+            gradient=(traces - system.along_directions(solve.x)) / 2,
+            gradient_stderr=np.sqrt(estimate.variances[1:]) / 2,
+            information=None if full else probed.information(),
+            converged=met,
+            probes=estimate.probes,
+            iterations=estimate.steps,
+        )
+        if full:
+            return value
+        if self._engine.traits.minimises_its_estimate:
+            value = replace(value, stderr=solve.error / 2, gradient_stderr=np.zeros_like(value.gradient))
+        return with_barrier(value, system)
+
+    def _estimator(self, system: System, full: bool) -> Estimator:
+        engine = self._engine
+        if self._kind == "cells":
+            return CellProbes(system, self._seed, engine.probes, self._method.max_rank, full)
+        rank = {"rank-one": 1, "train": engine.probe_rank or max(len(self._shape) - 1, 2), "full": None}[self._kind]
+        tol = engine.krylov_tol or (_SCALED_KRYLOV_TOL if self._scales else _KRYLOV_TOL)
+        options = Options(tol, engine.krylov, engine.max_steps, engine.rounding_tol, self._method.max_rank)
+        return SignProbes(system, self._seed, rank, self._scales, engine.gradient, options, engine.whitening, full)
+
+    def _choose_kind(self) -> str:
+        engine = self._engine
+        if engine.probe_kind != "auto":
+            return engine.probe_kind
+        if self._small:
+            return "full"
+        return "cells" if (engine.krylov, engine.gradient) == ("polynomial", "one-run") else "train"
+
+    @property
+    def _scales(self) -> bool:
+        """Whether the probes also see the diagonal scaled to one, which takes a train of full rank."""
+        return self._engine.whitening and self._small and self._kind != "cells"
+
+    def _system(self, covariance: Covariance) -> System:
+        """Return the covariance in orthogonal bases, where the noise stays the identity."""
+        stacks = stack_terms(covariance.factors, covariance.noise_variance)
+        if not self._engine.whitening:
+            # The plain diagonal does not show the largest eigenvalue.
+            check_condition(System(covariance, rotate(stacks, orthogonal_bases(stacks)), self._backend))
+            return System(covariance, rotate(stacks, [np.eye(size) for size in self._shape]), self._backend)
+        whitening = rotate(stacks, orthogonal_bases(stacks)) if self._scales else refined_orthogonal(stacks)
+        system = System(covariance, whitening, self._backend)
+        check_condition(system)
+        return system
+
+    def _whitened(self, system: System) -> System:
+        """Return the covariance in the bases, not orthogonal, that bring it nearest to diagonal."""
+        stacks = stack_terms(system.covariance.factors, system.covariance.noise_variance)
+        weigh = full_grid_weights(self._backend)
+        whitening = refine(stacks, system.whitening, weigh, sweeps=_BASIS_SWEEPS, enough=_BASIS_GAIN)
+        return replace(system, whitening=whitening)

@@ -1,13 +1,13 @@
 """Solves local systems: small ones directly, large ones by preconditioned CG or GMRES."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from ttgp.backend import Backend
 from ttgp.errors import ConvergenceError
 from ttgp.krylov.cg import batched, conjugate_gradients
+from ttgp.krylov.gmres import gmres
 from ttgp.protocols import Array
 from ttgp.tt.amen.local import LocalOperator
 from ttgp.tt.amen.preconditioner import Preconditioner
@@ -17,7 +17,6 @@ _DIRECT_SIZE = 160  # up to which a dense solve is quicker than building the pre
 _LAST_RESORT_SIZE = 1500  # up to which a dense solve takes under a tenth of a second
 _QUICK_STEPS = 6  # which cost about as much as refining the preconditioner
 _CG_STEPS = 300  # a system that needs more is left to the next sweep
-_GMRES_STEPS = 60  # between restarts, which bounds the basis's memory
 
 
 class LocalSolver:
@@ -67,44 +66,5 @@ class LocalSolver:
             if not run.indefinite and run.squared_residuals[0] < frobenius(rhs, self._backend) ** 2 / self._backend.eps:
                 return run.solutions[0, ...], run.converged
         self._use_cg = False
-        x, converged = _gmres(lambda x: operator(preconditioner(x)), rhs, target, steps, self._backend)
+        x, converged = gmres(lambda x: operator(preconditioner(x)), rhs, target, steps, self._backend)
         return preconditioner(x), converged
-
-
-def _gmres(
-    apply: Callable[[Array], Array], rhs: Array, target: float, steps: int, backend: Backend
-) -> tuple[Array, bool]:
-    """Run GMRES from zero, restarting for as long as that pays."""
-    x, residual, norm = backend.zeros(rhs.shape), rhs, frobenius(rhs, backend)
-    for _ in range(math.ceil(steps / _GMRES_STEPS)):
-        x = x + _gmres_cycle(apply, residual, target, min(steps, _GMRES_STEPS), backend)
-        residual = rhs - apply(x)
-        previous, norm = norm, frobenius(residual, backend)
-        if norm <= target or norm > previous / 2:
-            break
-    return x, norm <= target
-
-
-def _gmres_cycle(apply: Callable[[Array], Array], rhs: Array, target: float, steps: int, backend: Backend) -> Array:
-    reshape, norm = backend.xp.reshape, frobenius(rhs, backend)
-    basis = backend.zeros((steps + 1, math.prod(rhs.shape)))
-    basis[0, :] = reshape(rhs, (-1,)) / norm
-    hessenberg = np.zeros((steps + 1, steps))
-    # The residual of the small problem is norm / ‖v‖, for the left null vector v of the Hessenberg matrix.
-    null = np.ones(steps + 1)
-    for step in range(1, steps + 1):
-        known, vector = basis[:step, :], reshape(apply(reshape(basis[step - 1, :], rhs.shape)), (-1,))
-        for _ in range(2):
-            overlaps = known @ vector
-            vector = vector - overlaps @ known
-            hessenberg[:step, step - 1] += backend.to_numpy(overlaps)
-        column = hessenberg[:, step - 1]
-        column[step] = frobenius(vector, backend)
-        if column[step] <= backend.eps * np.linalg.norm(column):
-            break
-        basis[step, :] = vector / float(column[step])
-        null[step] = -(null[:step] @ column[:step]) / column[step]
-        if norm <= target * np.linalg.norm(null[: step + 1]):
-            break
-    weights = np.linalg.lstsq(hessenberg[: step + 1, :step], norm * np.eye(step + 1)[0])[0]
-    return reshape(backend.asarray(weights) @ basis[:step, :], rhs.shape)

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
+from ttgp.backend.threads import one_host_thread
 from ttgp.checks import check_count
 from ttgp.errors import ConvergenceError, InputError
 from ttgp.krylov.result import Result
@@ -14,7 +16,6 @@ from ttgp.protocols import HostArray
 from ttgp.tt.checks import check_accuracy, check_shape
 from ttgp.tt.cores import mirrored
 from ttgp.tt.implicit import ImplicitSum
-from ttgp.tt.interpolation.maxvol import maxvol
 from ttgp.tt.interpolation.sampler import Indices, OutOfEvaluationsError, Sampler
 from ttgp.tt.interpolation.validation import ErrorEstimate, Validator
 from ttgp.tt.rounding import relative_norm, stable_norm
@@ -29,6 +30,7 @@ _LONGEST_SEARCH = 2**20  # entries, about a second's worth of a cheap function
 _FEWEST_NONZEROS = 8  # that a search must find before later ones of its size can be relied on to find some
 _LEAST_ENRICHMENT = 4  # indices a sweep, as in AMEn
 _PATIENCE = 4  # sweeps without progress: two from each end
+_LARGEST_COEFFICIENT = 1.05  # the usual choice (Goreinov et al., "How to find a good submatrix", 2010)
 _RANK_REMEDY = "The ranks reached max_rank: raise it, or loosen tol."
 _NOISE_REMEDY = "Loosen tol if the function is noisy, rough or float32"
 
@@ -208,7 +210,7 @@ class _Cross:
                 cores.append(xp.reshape(values, (-1, size, 1)))
                 break
             basis = Truncation(self._local_tol, self._max_rank, 1, backend).basis(values)
-            rows, coefficients = maxvol(backend.to_numpy(basis).astype(float))
+            rows, coefficients = _maxvol(backend.to_numpy(basis).astype(float))
             cores.append(xp.reshape(backend.asarray(coefficients), (-1, size, len(rows))))
             behind.append(np.column_stack([behind[k][rows // size], rows % size]))
             saturated.append(len(rows) >= len(suffixes) - 1)
@@ -223,6 +225,22 @@ class _Cross:
         extra = max(_LEAST_ENRICHMENT, len(known) // 2 if self._saturated[k] else 0)
         rows = dict.fromkeys(map(tuple, [*known.tolist(), *candidates[: 4 * (len(known) + extra)].tolist()]))
         return np.array(list(rows)[: len(known) + extra], dtype=np.int64)
+
+
+def _maxvol(basis: HostArray) -> tuple[Indices, HostArray]:
+    """Return r rows of a matrix (m, r) of full rank, and the small coefficients ``basis @ inv(basis[rows])``."""
+    with one_host_thread():  # SciPy's threads would compete with NumPy's
+        rows = scipy.linalg.qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]].astype(np.int64)
+    coefficients = np.asarray(np.linalg.solve(basis[rows].T, basis.T).T, dtype=np.float64)
+    for _ in range(10 * len(rows)):  # a safeguard: each swap raises the volume, and a few are usual
+        row, column = divmod(int(np.abs(coefficients).argmax()), len(rows))
+        if abs(pivot := coefficients[row, column]) <= _LARGEST_COEFFICIENT:
+            break
+        change = coefficients[row] / pivot
+        change[column] -= 1 / pivot
+        coefficients -= np.outer(coefficients[:, column], change)
+        rows[column] = row
+    return rows, coefficients
 
 
 def _change(train: TensorTrain, other: TensorTrain | None) -> float:

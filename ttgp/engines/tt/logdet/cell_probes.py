@@ -50,8 +50,6 @@ class CellProbes(Estimator):
     then change with the parameters, which would hide the small gains of training.
     """
 
-    system: System
-    seed: int
     total: int | None
     max_rank: int
     focused: bool
@@ -106,8 +104,6 @@ def _first_order(system: System, cells: Cells, shifts: HostArray) -> HostArray:
 class DiagonalSum(Estimator):
     """The bound alone, which for one term in its eigenvectors is the log-determinant."""
 
-    system: System
-    seed: int
     even: bool
 
     @property

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ttgp.engines.tt.system import System
 from ttgp.protocols import HostArray
 
 
@@ -36,8 +37,12 @@ class Estimate:
         return math.hypot(math.sqrt(self.variances[0]), self.bias)
 
 
+@dataclass(frozen=True)
 class Estimator(ABC):
     """A source of independent draws. It travels to the workers, so it must be picklable."""
+
+    system: System
+    seed: int
 
     @abstractmethod
     def __call__(self, index: int) -> Estimate:

@@ -1,24 +1,25 @@
 """The log-determinant from probes of random signs and TT-Krylov: the published method, and its whitened form."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from ttgp.engines.tt.logdet.estimate import Estimate, Estimator, generator
-from ttgp.engines.tt.logdet.scaled import Scaled
-from ttgp.engines.tt.system import System
 from ttgp.errors import ConvergenceError, InputError, TooLargeError
+from ttgp.krylov.cg import batched, conjugate_gradients
 from ttgp.krylov.frechet.forms import Method, block_forms, one_run
 from ttgp.krylov.functions import FUNCTIONS
 from ttgp.krylov.options import Options
 from ttgp.krylov.trace import mean_and_stderr, widened_stderr
-from ttgp.protocols import HostArray, Matrix
+from ttgp.protocols import Array, HostArray, Matrix
 from ttgp.tt import TensorTrain, TTOperator
 
 _LOG = FUNCTIONS["log"]
+_SCALED_TOL = 1e-13  # the scale spans many orders of magnitude, and would magnify what a product rounds away
+_CG_STEPS = 500  # as many as a polynomial run takes at most
 
 
 @dataclass(frozen=True)
@@ -31,8 +32,6 @@ class SignProbes(Estimator):
     without it they are the plain scatter, by which training judges its steps.
     """
 
-    system: System
-    seed: int
     rank: int | None
     scales: bool
     gradient: Method
@@ -86,7 +85,7 @@ class SignProbes(Estimator):
         return forms.value, forms.iterations
 
     def _matrix(self, operator: TTOperator) -> Matrix[Any]:
-        return Scaled(operator, self._scale) if self.scales else operator
+        return _Scaled(operator, self._scale) if self.scales else operator
 
     def _scaled(self, x: TensorTrain) -> TensorTrain:
         return x * self._scale if self.scales else x
@@ -101,3 +100,41 @@ class SignProbes(Estimator):
         """The bound and its derivatives."""
         bound = self.system.diagonal.bound(self.system.changes)[0]
         return np.array([bound[0] - self.system.whitening.volume(), *bound[1:]])
+
+
+@dataclass(frozen=True)
+class _Scaled:
+    """S B S, for the diagonal matrix S that holds the entries of ``scale``, a train at full ranks."""
+
+    operator: TTOperator
+    scale: TensorTrain
+
+    @property
+    def eps(self) -> float:
+        return self.operator.eps
+
+    @property
+    def T(self) -> Self:
+        return replace(self, operator=self.operator.T)
+
+    def is_symmetric(self) -> bool:
+        return self.operator.is_symmetric()
+
+    def apply(self, x: TensorTrain, tol: float) -> TensorTrain:
+        return self.operator.apply(x * self.scale, _SCALED_TOL) * self.scale
+
+    def forms(self, left: Sequence[TensorTrain], right: TensorTrain) -> HostArray:
+        product = self.apply(right, _SCALED_TOL)
+        return np.array([u.dot(product) for u in left])
+
+    def shifted_inverse(self, shift: float) -> Callable[[TensorTrain, float], TensorTrain]:
+        """Solve by CG: the operator is well conditioned, but too high in rank for AMEn."""
+
+        def multiply(x: Array) -> Array:
+            return self.apply(TensorTrain.uncompressed(x), _SCALED_TOL).to_dense() + shift * x
+
+        def solve(b: TensorTrain, tol: float) -> TensorTrain:
+            run = conjugate_gradients(batched(multiply), b.to_dense()[None, ...], (tol * b.norm()) ** 2, _CG_STEPS)
+            return TensorTrain.uncompressed(run.solutions[0, ...])
+
+        return solve
