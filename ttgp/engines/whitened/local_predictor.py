@@ -162,7 +162,7 @@ class _LocalKriging:
         self._products = cache(lambda on: [TermProduct(terms, grid, on, accuracy) for terms, grid in sides])
         products = sum(product.flops for product in self._products(backend)) * backend.itemsize / 4
         self.flops = products + 4.0 * math.prod(self._weights.shape) + _TRAFFIC * (sets.size + grouped.size)
-        self._patterns: tuple[Deflated, Array, Array] | None = None
+        self._patterns: tuple[Deflated, Array] | None = None
 
     def add_patterns(self, precisions: Sequence[Deflated], batch_size: int) -> None:
         """Add to L the best predictor of its error from ``Z' y``, where Z are a deflation's leading directions.
@@ -170,40 +170,49 @@ class _LocalKriging:
         That is Galerkin's method, so it is exact however roughly Z stands for the patterns. The operator comes in
         rising ``precisions``, of which the first that can resolve the remaining variance is used.
         """
-        quick, precise, count = precisions[0].backend, backend_of(self.variance), self.variance.shape[0]
+        precise, variance = backend_of(self.variance), self.variance
         for operator in precisions:
-            backend, batches, variance = operator.backend, batch_slices(operator.rank, batch_size), self.variance
-            what = f"the spread at {count:,} targets"
-            backend.require_memory(2 * backend.itemsize * operator.rank * count, what, "Predict on fewer at a time.")
-            identity, responses = backend.eye(operator.rank), backend.zeros((operator.rank, count))
-            gram = backend.zeros(identity.shape)
-            for rows in batches:
-                beat()
-                responses[rows, :], measured = self._response_and_data(operator.leading(identity[rows, :]))
-                gram[rows, :] = operator.along_leading(self._observed.scatter(measured))
-            root = inverse_root(precise.asarray(gram + gram.mT) / 2)
-            responses = backend.asarray(root) @ responses
-            variance = variance - precise.asarray(backend.xp.vecdot(responses, responses, axis=-2))
+            backend, xp, batches = operator.backend, operator.backend.xp, batch_slices(operator.rank, batch_size)
+            identity = backend.eye(operator.rank)
+            gram = xp.concat([self._along(operator, operator.leading(identity[rows, :])) for rows in batches])
+            root, variance = backend.asarray(inverse_root(precise.asarray(gram + gram.mT) / 2)), self.variance
+            for rows in batches:  # a second pass, since the responses to all directions would not fit in memory
+                responses = self._local_response(operator.leading(root[rows, :]))
+                variance = variance - precise.asarray(xp.sum(responses**2, axis=0))
             if backend == precise or bool(precise.xp.all(self.variance < _CANCELLATION * variance)):
                 break
-        self.variance, self._patterns = variance, (precisions[0], quick.asarray(root.mT), quick.asarray(responses))
+        self.variance, self._patterns = variance, (precisions[0], precisions[0].backend.asarray(root.mT @ root))
+        self.flops *= 2
 
     def response(self, weights: Array) -> Array:
         """Return C times each member of a batch on the training grid, shape (b, k)."""
-        response, measured = self._response_and_data(weights)
         if self._patterns is not None:
-            operator, root, responses = self._patterns
-            response -= operator.along_leading(self._observed.scatter(measured)) @ root @ responses
-        return response
+            operator, inverse = self._patterns
+            weights = weights - operator.leading(self._along(operator, weights) @ inverse)
+        return self._local_response(weights)
 
-    def _response_and_data(self, weights: Array) -> tuple[Array, Array]:
-        """Return the local part of `response`, and K times each member."""
-        backend, xp = backend_of(weights), backend_of(weights).xp
-        fields = [xp.reshape(product.apply(weights), (weights.shape[0], -1)) for product in self._products(backend)]
-        signal, exact = (xp.take(fields[k], backend.asarray(self._picks[k], "int64"), axis=1) for k in (0, -1))
-        measured = signal + backend.asarray(self._noise) * self._observed.gather(weights)
-        predicted = weighted_sums(backend.asarray(self._weights), self._slots, measured)
-        return xp.take(predicted, self._owners, axis=0).mT - exact, measured
+    def _along(self, operator: Deflated, weights: Array) -> Array:
+        """Return ``Z' K`` times each member."""
+        beat()
+        field = self._products(backend_of(weights))[0].apply(weights)
+        return operator.along_leading(self._observed.scatter(self._measured(field, weights)))
+
+    def _local_response(self, weights: Array) -> Array:
+        beat()
+        backend = backend_of(weights)
+        fields = [product.apply(weights) for product in self._products(backend)]
+        predicted = weighted_sums(backend.asarray(self._weights), self._slots, self._measured(fields[0], weights))
+        return backend.xp.take(predicted, self._owners, axis=0).mT - _picked(fields[-1], self._picks[-1])
+
+    def _measured(self, field: Array, weights: Array) -> Array:
+        """Return K times each member on the observed cells, given the field that the terms make of it."""
+        noise = backend_of(weights).asarray(self._noise)
+        return _picked(field, self._picks[0]) + noise * self._observed.gather(weights)
+
+
+def _picked(fields: Array, cells: Indices) -> Array:
+    backend = backend_of(fields)
+    return backend.xp.take(backend.xp.reshape(fields, (fields.shape[0], -1)), backend.asarray(cells, "int64"), axis=1)
 
 
 def _tiles(points: HostArray, count: int) -> Indices:
