@@ -9,7 +9,7 @@ from ttgp.backend.threads import one_host_thread
 from ttgp.engines import CholeskyEngine
 from ttgp.engines.dense import CholeskySolver
 from ttgp.kernels import Matern32, Separable
-from ttgp.model.fields.blocks import scan
+from ttgp.model.fields.chunked import scan
 
 
 @pytest.fixture
@@ -48,5 +48,5 @@ def test_the_host_keeps_its_threads_for_large_products_that_have_the_cores(threa
 def test_chunks_are_projected_on_one_thread_each(threads):
     ones = pytest.importorskip("dask.array").ones(4, chunks=2)
     counts = ones.map_blocks(lambda block: threads() * block, meta=np.empty(0))
-    assert scan(counts, [None], 0.0).projection.core.tolist() == [1] * 4
+    assert scan(counts, [None], 0.0)[0].core.tolist() == [1] * 4
     assert threads() == 2

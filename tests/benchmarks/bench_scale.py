@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 import ttgp
-from ttgp.model.fields.blocks import expand_block, lazy_grid
+from ttgp.model.fields.parts import expand_block, lazy_grid
 from ttgp.schedulers import open_scheduler
 
 sys.path.insert(0, str(Path(__file__).parents[1]))

@@ -8,9 +8,9 @@ from ttgp.errors import InputError, TooLargeError
 from ttgp.model.checking import check_data
 from ttgp.model.fields import blocks as streaming_blocks
 from ttgp.model.fields import chunked as streaming
-from ttgp.model.fields.blocks import lazy_grid
 from ttgp.model.fields.chunked import ProjectedField
 from ttgp.model.fields.kinds import field_of
+from ttgp.model.fields.parts import lazy_grid
 
 da = pytest.importorskip("dask.array")
 

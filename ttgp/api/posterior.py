@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ttgp.api.layouts import GridPrediction, PointPrediction, StationPrediction
+from ttgp.api.layouts import GridPrediction, PointPrediction
 from ttgp.api.prediction import Prediction
 from ttgp.api.state import pack
 from ttgp.api.summary import Summary, parameter_errors, summarise
@@ -26,7 +26,7 @@ from ttgp.model.axes import Axis
 from ttgp.model.conventions.frames import check_same_frame, mapping_of
 from ttgp.model.forms import Form
 from ttgp.model.geography import Geography, Network
-from ttgp.model.targets.grids import grid_coordinates
+from ttgp.model.targets.layouts import Layout, OnAxes
 from ttgp.model.targets.places import gridded, scattered
 from ttgp.model.targets.stations import columns_of
 from ttgp.training.report import FitInterrupted, FitReport
@@ -138,10 +138,11 @@ class Posterior:
                 if np.ndim(axes[name]) == 1 and not hasattr(axes[name], "dims"):
                     given[name] = import_module("xarray").DataArray(np.asarray(axes[name]), dims=name)
             axes = {name: values for name, values in axes.items() if name not in given or name in names}
-        if (locations := gridded(*self._naming, axes)) is None:
-            return GridPrediction(self._source, grid_coordinates(self.axes, axes), std_tolerance, where, given)
-        layout = PointPrediction if locations.stations is None else StationPrediction
-        return layout(self._source, locations, std_tolerance, where, given)
+        return self._predicted(gridded(*self._naming, axes), where, given, std_tolerance)
+
+    def _predicted(self, layout: Layout, where: Any, given: Mapping[str, Any], std_tolerance: float) -> Prediction:
+        kind = PointPrediction if layout.grid.scattered else GridPrediction
+        return kind(self._source, layout, where, given, std_tolerance)
 
     def _covariates_with(self, targets: Any, covariates: Any) -> dict[str, Any]:
         if covariates is not None and not isinstance(covariates, Mapping):
@@ -167,13 +168,8 @@ class Posterior:
         Prediction
             Of shape (m,).
         """
-        return PointPrediction(
-            self._source,
-            scattered(*self._naming, points),
-            std_tolerance,
-            None,
-            self._covariates_with(points, covariates),
-        )
+        layout = scattered(*self._naming, points)
+        return self._predicted(layout, None, self._covariates_with(points, covariates), std_tolerance)
 
     @property
     def _naming(self) -> tuple[Geography, Sequence[Axis], Sequence[str]]:
@@ -233,9 +229,8 @@ class Posterior:
             With ``rmse``, ``mae``, ``bias``, ``crps`` and ``coverage``.
         """
         problem, hidden = split(self._source, self._problem.seed if seed is None else check_count(seed, "seed", 0))
-        values = [axis.values[axis.order] for axis in self.axes]
-        own = problem.data.sorted_covariates
-        prediction = GridPrediction(Conditioned(self.gp, problem), values, _VALIDATION_TOLERANCE, hidden, own)
+        layout, own = OnAxes(self.axes, [axis.values[axis.order] for axis in self.axes]), problem.data.sorted_covariates
+        prediction = GridPrediction(Conditioned(self.gp, problem), layout, hidden, own, _VALIDATION_TOLERANCE)
         return score(self._source, hidden, *prediction.moments())
 
     def summary(self, *, quick: bool = False) -> Summary:
@@ -284,10 +279,10 @@ class Posterior:
         return plot_posterior(self, path, **options)
 
     def __repr__(self) -> str:
-        return str(summarise(self._source, self.report, thorough=False))
+        return str(self.summary(quick=True))
 
     def _repr_html_(self) -> str:
-        return summarise(self._source, self.report, thorough=False)._repr_html_()
+        return self.summary(quick=True)._repr_html_()
 
 
 @contextmanager

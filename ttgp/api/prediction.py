@@ -2,9 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from statistics import NormalDist
 from typing import Any
 
@@ -13,20 +13,23 @@ import numpy as np
 from ttgp.checks import check_count, check_probability, positive
 from ttgp.engines.tt.posterior.spread import GridSpread
 from ttgp.errors import InputError
-from ttgp.inference.conditioned import Conditioned, Part
+from ttgp.inference.conditioned import Conditioned
 from ttgp.inference.problem import HOST
 from ttgp.inference.sensitivity import SobolIndices
 from ttgp.kernels.factors import Grid
 from ttgp.kernels.lattice import Indices
 from ttgp.kernels.matrices import Targets
 from ttgp.model.fields.kinds import field_of
-from ttgp.model.measurement.covariates import Covariates
+from ttgp.model.fields.parts import Part
+from ttgp.model.measurement.covariates import at_targets, check_known
 from ttgp.model.measurement.noise import noise_levels
 from ttgp.model.measurement.transform import Transform
-from ttgp.model.process import output_scale
-from ttgp.protocols import Array, HostArray
+from ttgp.model.targets.layouts import Layout
+from ttgp.protocols import Array
 
 Builder = Callable[[Targets], list[Part]]
+
+_NO_COVARIATE = "Give it there with covariates=, or leave those out with where=."
 
 
 class Prediction(ABC):
@@ -48,18 +51,23 @@ class Prediction(ABC):
     """
 
     def __init__(
-        self, source: Conditioned, grid: Grid, std_tolerance: float, where: Any, covariates: Covariates
+        self, source: Conditioned, layout: Layout, where: Any, given: Mapping[str, Any], std_tolerance: float
     ) -> None:
+        data, grid = source.problem.data, layout.grid
+        self._source, self._problem, self._backend = source, source.problem, source.backend
+        self._data, self._form, self._layout, self._grid = data, data.form, layout, grid
+        self._tolerance = positive(std_tolerance, "std_tolerance")
+        self._where = None if where is None else layout.wanted(data.form, where)
+        place = partial(layout.covariate, data.form)
+        self._covariates = at_targets(data.covariates, data.axes, layout.named, given, place, scattered=grid.scattered)
+        needed = np.broadcast_to(True, grid.shape) if self._where is None else self._where
+        check_known(self._covariates, needed, "targets", _NO_COVARIATE)
         source.trend.check_outputs(grid.points)
-        self._covariates, self._data = covariates, source.problem.data
-        self._source, self._grid, self._backend = source, grid, source.backend
-        self._problem, self._form = source.problem, source.problem.data.form
-        self._tolerance, self._where = positive(std_tolerance, "std_tolerance"), where
 
     @property
-    @abstractmethod
     def shape(self) -> tuple[int, ...]:
         """The shape of the grid, or (m,) for m points; with a Dataset's variables along a last axis."""
+        return self._layout.shape
 
     @cached_property
     def mean(self) -> Any:
@@ -69,18 +77,14 @@ class Prediction(ABC):
     @cached_property
     def components(self) -> list[Any]:
         """The posterior mean of each term. With `trend`, they add up to the mean before any inverse transform."""
-
-        def component(r: int) -> Any:
-            return self._field(
-                lambda targets: self._scaled(self._source.term_parts(targets, terms=slice(r, r + 1)), targets)
-            )
-
-        return [self._dress(component(r)) for r in range(len(self._source.kernel.members))]
+        source = self._source
+        terms = (partial(source.term_parts, terms=slice(r, r + 1)) for r in range(len(source.kernel.members)))
+        return [self._dress(self._rescaled(self._field(term))) for term in terms]
 
     @cached_property
     def trend(self) -> Any:
         """The mean function, with its estimated coefficients."""
-        return self._dress(self._field(self._trend_parts))
+        return self._dress(self._rescaled(self._field(self._source.prior_mean_parts)))
 
     @cached_property
     def std(self) -> Any:
@@ -123,7 +127,7 @@ class Prediction(ABC):
             return self._dress(self._trains.quantile(self._mean_train, deviations, noise * self._source.gp.noise_std))
         mean, std, level = self._alike(self._mean, self._spread[0], self._noise if noise else np.zeros(()))
         if noise:
-            std = (std**2 + self._rescaled(0 * std + level, self._grid.points) ** 2) ** 0.5
+            std = (std**2 + self._rescaled(0 * std + level) ** 2) ** 0.5
         return self._dress(self._untransformed(mean + deviations * std))
 
     def interval(self, level: float = 0.95, *, noise: bool = False) -> tuple[Any, Any]:
@@ -159,8 +163,12 @@ class Prediction(ABC):
         count = check_count(count, "count", 1)
         seed = self._problem.seed if seed is None else check_count(seed, "seed", 0)
         seeds = np.random.SeedSequence(seed).spawn(count)
-        draws = self._trains.sample(self._mean_train, seeds) if self._trains else self._draw(seeds)
-        return self._dress(self._untransformed(draws), samples=True)
+        if self._trains:
+            return self._dress(self._trains.sample(self._mean_train, seeds), samples=True)
+        deviations = self._draw(seeds)
+        # Not `_mean`, whose memory the user holds and may have changed.
+        mean, deviations = self._alike(self._rescaled(self._field(self._source.mean_parts)), deviations)
+        return self._dress(self._untransformed(mean + deviations), samples=True)
 
     def marginal_mean(self, over: Any, *, weights: Any = None) -> Any:
         """Return the posterior mean averaged over some axes of the grid.
@@ -197,21 +205,26 @@ class Prediction(ABC):
 
     @abstractmethod
     def _field(self, build: Builder) -> Any:
-        """Evaluate the parts that ``build`` returns."""
+        """Evaluate the parts that ``build`` returns, before the output scales."""
 
     @abstractmethod
     def _variance(self) -> tuple[Array, Array]:
         """Return the variance and its standard error, before the output scales."""
 
     @abstractmethod
-    def _draw(self, seeds: Sequence[np.random.SeedSequence]) -> Array: ...
-
-    @abstractmethod
-    def _dress(self, array: Any, *, samples: bool = False) -> Any: ...
+    def _draw(self, seeds: Sequence[np.random.SeedSequence]) -> Array:
+        """Return one joint draw about the mean for each seed."""
 
     @abstractmethod
     def _rows(self) -> Targets:
         """Return the wanted targets as scattered points."""
+
+    def _dress(self, array: Any, *, samples: bool = False) -> Any:
+        """Return a result in the data's form, with NaN where it is not wanted."""
+        if self._where is not None:
+            array, blank = self._alike(array, np.where(self._where, 0.0, np.nan))
+            array = array + blank
+        return self._layout.dress(self._form, array, samples=samples)
 
     def _at(self, grid: Grid, cells: Indices) -> Targets:
         """Return some cells of the targets' grid as scattered points."""
@@ -250,7 +263,7 @@ class Prediction(ABC):
 
     @cached_property
     def _mean(self) -> Any:
-        return self._field(self._mean_parts)
+        return self._rescaled(self._field(self._source.mean_parts))
 
     @cached_property
     def _trains(self) -> GridSpread | None:
@@ -259,43 +272,15 @@ class Prediction(ABC):
 
     @cached_property
     def _mean_train(self) -> Any:
-        return self._source.on_grid(
-            self._mean_parts(self._source.targets(self._grid.points, scattered=False)), compact=True
-        )
+        source = self._source
+        return source.on_grid(source.mean_parts(source.targets(self._grid.points, scattered=False)), compact=True)
 
-    def _units(self, points: Sequence[HostArray]) -> HostArray:
-        """Return the output scale at each coordinate of the last axis."""
-        return output_scale(self._source.gp.output_scales, points[-1][:, 0].astype(np.intp))
-
-    def _rescaled(self, array: Array, points: Sequence[HostArray]) -> Array:
+    def _rescaled(self, array: Any, grid: Grid | None = None) -> Any:
+        """Return a field times the output scales, on the targets or on others."""
         if self._source.gp.output_scales is None:
             return array
-        array, units = self._alike(array, self._units(points))
+        array, units = self._alike(array, self._source.units((grid or self._grid).points))
         return array * units
-
-    def _scaled(self, parts: Sequence[Part], targets: Targets) -> list[Part]:
-        if self._source.gp.output_scales is None:
-            return list(parts)
-        points = targets.grid.points
-        return [
-            (core, [*factors[:-1], self._units(points)[:, None] * factors[-1]])
-            if factors
-            else (self._rescaled(core, points), [])
-            for core, factors in parts
-        ]
-
-    def _trend_parts(self, targets: Targets) -> list[Part]:
-        source, points = self._source, targets.grid.points
-        estimated = self._scaled(source.trend_parts(points, source.coefficients, targets.covariates), targets)
-        return (
-            estimated
-            if isinstance(source.gp.mean, str)
-            else [*estimated, source.constant(source.gp.known_mean, points)]
-        )
-
-    def _mean_parts(self, targets: Targets) -> list[Part]:
-        terms = self._scaled(self._source.term_parts(targets), targets)
-        return terms if self._source.gp.mean == 0 and not self._covariates else terms + self._trend_parts(targets)
 
     def _trend_modes(self, targets: Targets) -> list[Array]:
         """Return the fields that, with independent standard normal weights, are the error of the estimated mean."""
@@ -322,8 +307,8 @@ class Prediction(ABC):
     @cached_property
     def _spread(self) -> tuple[Array, Array]:
         variance, error = self._alike(*self._variance())
-        std, points = variance**0.5, self._grid.points
-        return self._rescaled(std, points), self._rescaled((variance + error) ** 0.5 - std, points)
+        std = variance**0.5
+        return self._rescaled(std), self._rescaled((variance + error) ** 0.5 - std)
 
     @cached_property
     def _covariance(self) -> Array:
@@ -337,9 +322,5 @@ class Prediction(ABC):
         covariance = self._source.solution.covariance(targets)
         for mode in self._trend_modes(targets):
             covariance = covariance + mode[:, None] * mode[None, :]
-        covariance = self._rescaled(self._rescaled(covariance, rows.points).mT, rows.points)
+        covariance = self._rescaled(self._rescaled(covariance, rows).mT, rows)
         return (covariance + covariance.mT) / 2
-
-
-def normals_of(seeds: Sequence[np.random.SeedSequence], size: int) -> HostArray:
-    return np.array([np.random.default_rng(seed).standard_normal(size) for seed in seeds])

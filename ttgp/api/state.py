@@ -23,7 +23,6 @@ from ttgp.kernels.description import describe, restore
 from ttgp.model.axes import Axis, make_axis
 from ttgp.model.conventions import dates
 from ttgp.model.data import Data
-from ttgp.model.fields.chunked import ChunkedField
 from ttgp.model.fields.kinds import FIELDS, field_of, kind_with
 from ttgp.model.forms import Coordinate, Form
 from ttgp.model.measurement.levels import sites_of
@@ -51,7 +50,7 @@ def pack(source: Conditioned, report: FitReport | None) -> tuple[dict[str, Any],
             arrays[name] = HOST.to_numpy(field)
     arrays |= {f"covariate{j}": each for j, each in enumerate(data.covariates.values())}
     values, engine = data.values, problem.engine_for(gp).name
-    if isinstance(values, ChunkedField) and isinstance(source.solution, CompressedSolution):
+    if data.field.is_lazy and data.field.has_cells and isinstance(source.solution, CompressedSolution):
         values = source.solution.projection.shifted(gp.known_mean)
     header = {
         "kernel": describe(gp.kernel),

@@ -1,10 +1,9 @@
 """A process conditioned on data, as arrays on the backend: what predictions are computed from."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -13,24 +12,13 @@ from ttgp.engines.base import Solution, Weights
 from ttgp.inference.likelihood import Likelihood
 from ttgp.inference.problem import Problem
 from ttgp.kernels.matrices import Targets
-from ttgp.model.fields.blocks import lazy_grid
 from ttgp.model.fields.kinds import field_of
-from ttgp.model.fields.train import TRAIN_TOLERANCE
+from ttgp.model.fields.parts import Part, lazy_grid, require_grids, shape_of
 from ttgp.model.measurement.covariates import Covariates
 from ttgp.model.observations import Column
-from ttgp.model.process import Process
-from ttgp.operators.kronecker import kron_apply
+from ttgp.model.process import Process, output_scale
 from ttgp.operators.terms import TermProduct, are_matrices, entry_accuracy
 from ttgp.protocols import Array, HostArray
-from ttgp.tt import TensorTrain
-
-Part: TypeAlias = tuple[Any, Sequence[HostArray]]
-"""A core (an array or a train), and a matrix per axis that carries it to the targets; none if it is there already.
-
-A field is a sum of these.
-"""
-
-_SLAB_ENTRIES = 1 << 22  # of a temporary, which then stays far smaller than a large result
 
 
 class Conditioned:
@@ -121,44 +109,39 @@ class Conditioned:
         first, *rest = (vector[:, None] for vector in vectors)
         return self.backend.ones((1,) * len(vectors)), [size * first, *rest]
 
-    def constant(self, value: float, points: Sequence[HostArray]) -> Part:
-        """Return the part that is the same everywhere."""
-        return self._part(value, [np.ones(len(x)) for x in points])
+    def units(self, points: Sequence[HostArray]) -> HostArray:
+        """Return the output scale at each coordinate of the last axis. Parts are in multiples of it."""
+        return output_scale(self.gp.output_scales, points[-1][:, 0].astype(np.intp))
+
+    def prior_mean_parts(self, targets: Targets) -> list[Part]:
+        """Return the parts of the mean function: the estimated regressors, and the known mean."""
+        points = targets.grid.points
+        known = self._part(self.gp.known_mean, [*(np.ones(len(x)) for x in points[:-1]), 1 / self.units(points)])
+        estimated = self.trend_parts(points, self.coefficients, targets.covariates)
+        return estimated if estimated and not self.gp.known_mean else [*estimated, known]
+
+    def mean_parts(self, targets: Targets) -> list[Part]:
+        """Return the parts of the posterior mean."""
+        has_mean = self.gp.known_mean or self.trend.regressors
+        return self.term_parts(targets) + (self.prior_mean_parts(targets) if has_mean else [])
 
     def at_points(self, parts: Sequence[Part]) -> Array:
         """Return a field at scattered points, shape (m,)."""
-        total = self.backend.zeros(_shape_of(parts[0])[0])
+        total = self.backend.zeros(shape_of(parts[0])[0])
         for core, factors in parts:
             total += self.backend.asarray(field_of(core).at_rows(factors) if factors else core)
         return total
 
     def on_grid(self, parts: Sequence[Part], *, compact: bool = False, lazy: bool = True) -> Any:
-        """Return a field on a grid: lazily for chunked data; with ``compact``, as a train if the weights are one."""
-        if isinstance(weights := self.weights.core, TensorTrain):
-            trains = []
-            for core, factors in parts:
-                train = field_of(core).as_train(TRAIN_TOLERANCE).to_backend(weights.backend)
-                trains.append(field_of(train).mapped(factors) if factors else train)
-            train = sum(trains[1:], start=trains[0]).round(tol=TRAIN_TOLERANCE)
-            if compact:
-                return train
-            self.require_fields(train.shape, 2)
-            return self.backend.asarray(train.to_dense())
-        if lazy and self.problem.data.form.chunked and all(factors for _, factors in parts):
+        """Return a field on a grid: lazily for chunked data; with ``compact``, as factors if the weights are."""
+        weights = field_of(self.weights.core)
+        if lazy and self.problem.data.form.chunked and weights.is_in_memory and all(factors for _, factors in parts):
             return lazy_grid(parts)
-        shape = _shape_of(parts[0])
-        self.require_fields(shape, 1)
-        total = self.backend.zeros(shape)
-        step = max(1, _SLAB_ENTRIES // math.prod(shape[1:]))
-        for core, factors in parts:
-            if not factors:
-                total += self.backend.asarray(core)
-                continue
-            first, *rest = (backend_of(core).asarray(factor) for factor in factors)
-            for start in range(0, shape[0], step):  # slabs keep the temporaries far smaller than the result
-                rows = slice(start, min(start + step, shape[0]))
-                total[rows, ...] += self.backend.asarray(kron_apply([first[rows, :], *rest], core[None, ...])[0, ...])
-        return total
+        total = field_of(weights.summed(parts, self.backend))
+        if compact or total.is_in_memory:
+            return total.values
+        require_grids(total.shape, 2, self.backend)
+        return self.backend.asarray(total.whole())
 
     def expanded(self, weights: Weights) -> Array:
         """Return weights as a full array on the training grid."""
@@ -176,16 +159,3 @@ class Conditioned:
         parts = self.term_parts(self.targets(points, scattered=False)) + self.trend_parts(points, self.coefficients)
         values = self.expanded(Weights(self.problem.observations(self.gp).values))
         return (values - self.backend.asarray(self.on_grid(parts))) / self.gp.noise_std**2
-
-    def require_fields(self, shape: Sequence[int], count: int) -> None:
-        """Raise TooLargeError unless so many arrays of this shape fit in memory."""
-        self.backend.require_memory(
-            count * math.prod(shape) * self.backend.itemsize,
-            f"the prediction on a {' × '.join(map(str, shape))} grid",
-            "Predict on a smaller grid, or at scattered points with predict_at.",
-        )
-
-
-def _shape_of(part: Part) -> tuple[int, ...]:
-    core, factors = part
-    return tuple(map(len, factors)) or tuple(core.shape)

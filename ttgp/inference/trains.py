@@ -18,7 +18,7 @@ def reaching(source: Conditioned, points: Sequence[HostArray]) -> Conditioned:
     """Return the source, or the same as trains where a large train was expanded but the new grid cannot be."""
     problem = source.problem
     was_expanded = problem.data.count > EXPANDABLE_CELLS and field_of(source.weights.core).is_in_memory
-    if not was_expanded or problem.data.form.container != "train" or source.kernel.has_maps:
+    if not was_expanded or not problem.data.form.kind.is_factored or source.kernel.has_maps:
         return source
     if has_room(math.prod(map(len, points)), source.backend) or problem.observations(source.gp).irregularity:
         return source

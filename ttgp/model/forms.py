@@ -66,6 +66,11 @@ class Form:
     def is_labelled(self) -> bool:
         return self.container in ("dataarray", "dataset")
 
+    @property
+    def kind(self) -> type[Field]:
+        """The kind of field that results on grids come back as."""
+        return kind_with("container", self.container)
+
     def plain(self, array: Any) -> Any:
         """Return an array or a train as an array of the data's library. A lazy array stays lazy."""
         return Field.result(field_of(array), self.home)
@@ -75,12 +80,12 @@ class Form:
     ) -> Any:
         """Dress an array or a train on the grid with coordinates ``values``, after a leading axis of samples if any."""
         if not self.is_labelled:
-            return self._masked(kind_with("container", self.container).result(field_of(array), self.home))
+            return self._masked(self.kind.result(field_of(array), self.home))
         pairs = list(zip(axes, values, strict=True))
         same = {axis.name for axis, new in pairs if _is_same(axis, new)}
         kept = {name: other for name, other in self.coordinates.items() if same.issuperset(other.dims)}
         coords = {name: (other.dims, other.values, _moved(other.attrs, pairs)) for name, other in kept.items()}
-        coords |= self._axis_coordinates(pairs, None)
+        coords |= {axis.name: ((axis.name,), new.reshape(-1), axis.attrs) for axis, new in pairs if axis.width == 1}
         result = self._labelled(array, [axis.name for axis in axes], coords, samples)
         if self.container == "dataset":
             return self.described(result, axes)
@@ -111,42 +116,21 @@ class Form:
                 carried[name] = (other.dims, values, _moved(other.attrs, pairs))
         return carried
 
-    def at_points(
-        self, array: Any, axes: Sequence[Axis], values: Sequence[NDArray[Any]], *, samples: bool = False
-    ) -> Any:
-        """Dress values at scattered points. A Dataset's variables run fastest, and are no part of ``values``."""
-        dim = unused_name("point", [axis.name for axis in axes])
-        coords = self._axis_coordinates(list(zip(axes, values, strict=False)), dim)
-        return self.at_places(array, {dim: len(values[0])}, coords, axes[-1], samples=samples)
-
     def at_places(
-        self, array: Any, sizes: Mapping[str, int], coords: Mapping[str, Any], outputs: Axis, *, samples: bool = False
+        self, array: Any, sizes: Mapping[str, int], coords: Mapping[str, Any], *, samples: bool = False
     ) -> Any:
-        """Dress values at points that form an array. ``outputs`` is the axis of a Dataset's variables."""
-        array, dims, coords = self.plain(array), list(sizes), dict(coords)
-        shape = (*array.shape[:-1], *sizes.values())
-        if not self.is_labelled:
-            return self._masked(self.home.xp.reshape(array, shape))
-        if self.container == "dataset":
-            shape, dims = (*shape, len(outputs.values)), [*dims, outputs.name]
-            coords |= self._axis_coordinates([(outputs, outputs.values)], None)
-        for name, encoding in self.encodings.items():
-            coords |= {name: (*coords[name][:3], dict(encoding))} if isinstance(coords.get(name), tuple) else {}
-        return self._labelled(self.home.xp.reshape(array, shape), dims, coords, samples)
+        """Dress values, in row-major order, at points that form an array with these dimensions."""
+        array = self.home.xp.reshape(self.plain(array), (*array.shape[: int(samples)], *sizes.values()))
+        return self._labelled(array, list(sizes), coords, samples) if self.is_labelled else self._masked(array)
 
     def _masked(self, array: Any) -> Any:
         return np.ma.MaskedArray(array, np.isnan(array)) if self.container == "masked" else array
 
-    def _axis_coordinates(self, pairs: Sequence[tuple[Axis, NDArray[Any]]], dim: str | None) -> dict[str, Any]:
-        return {
-            axis.name: (dim or axis.name, values.reshape(-1), axis.attrs, dict(self.encodings.get(axis.name, {})))
-            for axis, values in pairs
-            if axis.width == 1
-        }
-
-    def _labelled(self, array: Any, dims: list[str], coords: dict[str, Any], samples: bool) -> Any:
+    def _labelled(self, array: Any, dims: list[str], coords: Mapping[str, Any], samples: bool) -> Any:
         import xarray
 
+        dated = [name for name in self.encodings if isinstance(coords.get(name), tuple)]
+        coords = {**coords, **{name: (*coords[name], dict(self.encodings[name])) for name in dated}}
         dims = [unused_name("sample", [*dims, *coords]), *dims] if samples else dims
         array = self.plain(array)
         if self.container == "dataarray":

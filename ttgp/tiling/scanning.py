@@ -1,7 +1,6 @@
 """The one pass over a large field, and the part of it that is trained on."""
 
 import hashlib
-import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,7 +11,7 @@ import numpy as np
 
 from ttgp.errors import InputError
 from ttgp.model.axes import Indices
-from ttgp.model.fields.blocks import as_dask, import_dask, on_host
+from ttgp.model.fields.blocks import as_dask, block_tasks, import_dask, on_host
 from ttgp.tiling.cube import Cube, NotInTiles
 
 _OVERVIEW_CELLS = 50_000  # far apart, they fix the mean to under a hundredth of the field's spread
@@ -52,11 +51,8 @@ def scan(cube: Cube) -> Scan:
 
 def _sums(array: Any) -> tuple[int, int, float, float]:
     scheduler = "threads" if isinstance(array, np.ndarray) else None  # sending it away would cost more than the sums
-    dask, array = import_dask(), as_dask(array)
-    starts = itertools.product(*(np.cumsum((0, *sizes[:-1])).tolist() for sizes in array.chunks))
-    task = dask.delayed(partial(_block_sums, array.shape), name="scan")
-    tasks = (task(block, start) for block, start in zip(array.to_delayed().flat, starts, strict=True))
-    found = dask.compute(*tasks, scheduler=scheduler)
+    tasks = block_tasks(partial(_block_sums, array.shape), as_dask(array), "scan")
+    found = import_dask().compute(*tasks, scheduler=scheduler)
     totals, counts, least, most = zip(*found, strict=True)
     return sum(totals) % 2**64, sum(counts), min(least), max(most)
 

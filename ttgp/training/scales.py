@@ -131,7 +131,7 @@ def measure(problem: Problem, sample: Problem, gp: Process) -> Scales:
 def _noise_floor(problem: Problem) -> float:
     """Return the least noise, as a share of the spread. The covariance's condition grows with the cells."""
     cells = math.prod(len(x) for x in problem.points)
-    if problem.data.form.container == "train" and cells > EXPANDABLE_CELLS:
+    if problem.data.form.kind.is_factored and cells > EXPANDABLE_CELLS:
         return 30 * math.sqrt(np.finfo(float).eps * cells)
     return float(
         np.clip(math.sqrt(problem.backend.eps * cells), thresholds.NOISE_FLOORS[0], thresholds.NOISE_FLOORS[1])
@@ -152,11 +152,8 @@ def _average(field: Array, missing: Array | None, over: tuple[int, ...]) -> Arra
 def spectrum_if_large(problem: Problem) -> Spectrum | None:
     """Describe complete data that is large and smooth enough to be compressed; otherwise return None."""
     data = problem.data
-    if not (data.field.is_in_memory or data.field.is_lazy) or not data.is_regular:
-        return None
-    if any(axis.kind == "label" for axis in problem.axes) or not (
-        data.field.is_lazy or data.count > thresholds.COMPRESSIBLE_CELLS
-    ):
+    is_large = data.field.is_lazy or (data.field.is_in_memory and data.count > thresholds.COMPRESSIBLE_CELLS)
+    if not is_large or not data.is_regular or any(axis.kind == "label" for axis in problem.axes):
         return None
     return estimate_spectrum(data.field, [x[:, 0] if x.shape[1] == 1 else x for x in problem.points], data.backend)
 

@@ -24,13 +24,10 @@ from ttgp.inference.leave_one_out import LeaveOneOut
 from ttgp.inference.likelihood import Likelihood
 from ttgp.inference.validation import Validation
 from ttgp.model.axes import Axis
-from ttgp.model.conventions.frames import check_same_frame, mapping_of
 from ttgp.model.fields.blocks import import_dask
 from ttgp.model.forms import Form
 from ttgp.model.geography import Geography
-from ttgp.model.targets.grids import grid_coordinates
-from ttgp.model.targets.locations import Locations
-from ttgp.model.targets.places import gridded, scattered
+from ttgp.model.targets.layouts import Layout, Locations
 from ttgp.tiling.cube import Cube
 from ttgp.tiling.solver import Solver
 
@@ -156,37 +153,26 @@ class TiledPosterior(Posterior):
     def plot(self, path: str | os.PathLike[str] | None = None, **options: Any) -> Any:
         return self.sample.plot(path, **options)
 
-    def predict(
-        self, axes: Any = None, *, where: Any = None, covariates: Any = None, std_tolerance: float = 0.02
-    ) -> Prediction:
-        whole = partial(_untiled, self, "predict", axes, where=where, std_tolerance=std_tolerance)
-        if hasattr(axes, "coords"):
-            check_same_frame(mapping_of(self.form.coordinates), mapping_of(axes.coords), "axes")
-        if (locations := gridded(*self._naming, axes)) is None:
-            return TiledGrid(grid_coordinates(self.axes, axes), where, *self._working(covariates), whole, std_tolerance)
-        return self._at(locations, where, covariates, whole, std_tolerance)
-
-    def predict_at(self, points: Any, *, covariates: Any = None, std_tolerance: float = 0.02) -> Prediction:
-        whole = partial(_untiled, self, "predict_at", points, std_tolerance=std_tolerance)
-        return self._at(scattered(*self._naming, points), None, covariates, whole, std_tolerance)
-
-    def _at(
-        self, locations: Locations, where: Any, covariates: Any, whole: Callable[[], Prediction], tolerance: float
-    ) -> Prediction:
-        working = self._working(covariates)
-        if locations.stations is not None or any(np.isnan(x).any() for x in locations.points):
+    def _predicted(self, layout: Layout, where: Any, given: Mapping[str, Any], std_tolerance: float) -> Prediction:
+        if given:
+            raise InputError("covariates were given, but the model was fitted without any.")
+        whole = partial(self._at_once, layout, where, std_tolerance)
+        arguments = self._solver(), tile_cells(self.tiles), self._problem.executor, whole, std_tolerance
+        if not isinstance(layout, Locations):
+            return TiledGrid(layout, where, *arguments)
+        if layout.stations is not None or any(np.isnan(x).any() for x in layout.points):
             return whole()  # A place that is none of the data's lies in no tile.
-        return TiledPoints(locations, where, *working, whole, tolerance)
+        return TiledPoints(layout, where, *arguments)
+
+    def _at_once(self, layout: Layout, where: Any, std_tolerance: float) -> Prediction:
+        return self.untiled._predicted(layout, where, {}, std_tolerance)
 
     @property
     def _naming(self) -> tuple[Geography, Any, Any]:
         geography = Geography(self.axes, self.form.coordinates)
         return geography, self.axes[: self._problem.output_axis], self._source.kernel.places
 
-    def _working(self, covariates: Any) -> tuple[Solver, int, Any]:
-        """Return the solver, the cells in a tile, and the executor."""
-        if covariates:
-            raise InputError("covariates were given, but the model was fitted without any.")
+    def _solver(self) -> Solver:
         problem, whole = self._problem, self._whole
         values = Cube.of(self.sample.data).values
         typical = np.asarray(np.nanmedian(values, axis=tuple(range(problem.output_axis or values.ndim))))
@@ -196,7 +182,7 @@ class TiledPosterior(Posterior):
             token = import_dask().base.tokenize(self.gp, problem.seed, problem.backend.dtype_name)
             identity = hashlib.sha256(f"{model}{token}".encode()).hexdigest()
             solver = replace(solver, folder=folder_at(self.checkpoint), identity=identity)
-        return solver, tile_cells(self.tiles), problem.executor
+        return solver
 
     def summary(self, *, quick: bool = False) -> Summary:
         own, whole = self.sample.summary(quick=quick), self._whole
@@ -225,16 +211,6 @@ class TiledPosterior(Posterior):
             arrays | more,
             path,
         )
-
-    def __repr__(self) -> str:
-        return str(self.summary(quick=True))
-
-    def _repr_html_(self) -> str:
-        return self.summary(quick=True)._repr_html_()
-
-
-def _untiled(posterior: TiledPosterior, method: str, *arguments: Any, **options: Any) -> Any:
-    return getattr(posterior.untiled, method)(*arguments, **options)
 
 
 def tile_cells(tiles: Any) -> int:

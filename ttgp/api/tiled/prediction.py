@@ -8,14 +8,13 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ttgp.api.prediction import Prediction
 from ttgp.checks import check_probability, positive
 from ttgp.model.fields.blocks import lazy_blocks
 from ttgp.model.fields.kinds import select
-from ttgp.model.targets.locations import Locations
-from ttgp.model.targets.masks import mask_on, wanted_points
+from ttgp.model.targets.layouts import Layout, Locations
+from ttgp.model.targets.masks import mask_on
 from ttgp.parallel import map_tasks, with_settings
 from ttgp.protocols import HostArray
 from ttgp.tiling.layout import GridTargets, Piece
@@ -35,10 +34,17 @@ class TiledPrediction(Prediction):
     _targets: GridTargets
 
     def __init__(
-        self, solver: Solver, cells: int, executor: Any, whole: Callable[[], Prediction], std_tolerance: float
+        self,
+        layout: Layout,
+        solver: Solver,
+        cells: int,
+        executor: Any,
+        whole: Callable[[], Prediction],
+        std_tolerance: float,
     ) -> None:
         self._solver, self._cells, self._executor, self._solve_whole = solver, cells, executor, whole
-        self._cube, self._tolerance = solver.cube, positive(std_tolerance, "std_tolerance")
+        self._layout, self._cube = layout, solver.cube
+        self._tolerance = positive(std_tolerance, "std_tolerance")
         self._rng = np.random.default_rng(solver.options["seed"])
         self._layers: dict[Role, Any] = {}
 
@@ -111,7 +117,7 @@ class TiledPrediction(Prediction):
         if absent := [role for role in roles if role not in self._layers]:
             absent += [] if "mean" in (*absent, *self._layers) else ["mean"]  # It comes free with any other.
             self._layers |= zip(absent, self._solved(absent, None, now=False), strict=True)
-        return [self._dress(self._layers[role]) for role in roles]
+        return [self._layout.dress(self._cube.form, self._layers[role]) for role in roles]
 
     def _task(self, method: Callable[..., Any], roles: Sequence[Role]) -> Callable[[Piece], Any]:
         halo = [self.seams.halo.get(axis.name, len(axis.values)) for axis in self._cube.axes]
@@ -134,11 +140,10 @@ def _ends(level: float, noise: bool) -> list[Role]:
 class TiledGrid(TiledPrediction):
     """On a grid. Results are Dask arrays with a chunk for each tile, if the data was chunked."""
 
-    def __init__(self, values: Sequence[NDArray[Any]], where: Any, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        cube, self._values = self._cube, values
-        points = [axis.encode(new) for axis, new in zip(cube.axes, values, strict=True)]
-        mask = None if where is None else mask_on(where, cube.axes, values, cube.form)
+    def __init__(self, layout: Layout, where: Any, *arguments: Any) -> None:
+        super().__init__(layout, *arguments)
+        cube, points = self._cube, layout.grid.points
+        mask = None if where is None else mask_on(where, cube.axes, layout.values, cube.form)
         self._orders = [np.arange(len(x)) for x in points]
         for d in cube.divisible:
             if len(set(np.sign(np.diff(points[d][:, 0]))) - {0}) > 1:
@@ -148,10 +153,6 @@ class TiledGrid(TiledPrediction):
                 mask, [order if n > 1 else order[:1] * 0 for order, n in zip(self._orders, mask.shape, strict=True)]
             )
         self._targets = GridTargets(cube, [x[order] for x, order in zip(points, self._orders, strict=True)], mask)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self._targets.shape
 
     def _sites(self, count: int) -> list[list[int]]:
         return self._targets.sites(count, self._rng)
@@ -175,9 +176,6 @@ class TiledGrid(TiledPrediction):
                     stack[box] = _finished(done, box)
         return [select(stack[j], [np.argsort(order) for order in self._orders]) for j in range(len(roles))]
 
-    def _dress(self, array: Any, *, samples: bool = False) -> Any:
-        return self._cube.form.on_grid(array, self._cube.axes, self._values)
-
 
 def _on_box(targets: GridTargets, task: Callable[[Piece], Any], box: Sequence[slice]) -> Any:
     return task(targets.piece(box[1:]))
@@ -196,12 +194,10 @@ class TiledPoints(TiledPrediction):
     """At scattered points. Only the tiles that hold one are solved."""
 
     def __init__(self, locations: Locations, where: Any, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        cube, self._locations = self._cube, locations
-        self._outputs = cube.shape[len(locations.points) :]
-        self._shape = (*(locations.dims.values() or [len(locations.points[0])]), *self._outputs)
-        wanted = np.ones(self._shape, dtype=bool) if where is None else wanted_points(where, locations, self._shape)
-        self._wanted = wanted.reshape(-1, *self._outputs)
+        super().__init__(locations, *arguments)
+        cube, self._points = self._cube, locations.points
+        wanted = np.ones(self.shape, dtype=bool) if where is None else locations.wanted(cube.form, where)
+        self._wanted = wanted.reshape(-1, *cube.shape[len(self._points) :])
         self._chosen = np.flatnonzero(self._wanted.reshape(len(self._wanted), -1).any(axis=1))
         self._ranks = np.zeros((len(self._chosen), len(cube.axes)), dtype=np.intp)
         for d in cube.divisible:
@@ -209,25 +205,15 @@ class TiledPoints(TiledPrediction):
         # A few points would show little of the seams, so the data's own cells around them are tried.
         self._targets = GridTargets(cube, [axis.points for axis in cube.axes])
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self._shape
-
     def _sites(self, count: int) -> list[list[int]]:
         return list(self._rng.permutation(self._ranks)[:count].tolist())
 
     def _solved(self, roles: Sequence[Role], progress: Progress, *, now: bool) -> list[Any]:
         tiles, which = np.unique(self._ranks // list(self.seams.tile.values()), axis=0, return_inverse=True)
         groups = [self._chosen[which.ravel() == j] for j in range(len(tiles))]
-        pieces = [Piece([x[group] for x in self._locations.points], scattered=True) for group in groups]
+        pieces = [Piece([x[group] for x in self._points], scattered=True) for group in groups]
         stack = np.full((len(roles), *self._wanted.shape), np.nan)
         solved = map_tasks(self._task(self._solver.solve, roles), pieces, self._executor, progress)
         for group, layers in zip(groups, solved, strict=True):
             stack[:, group] = layers
         return list(np.where(self._wanted, stack, np.nan).reshape(len(roles), -1))
-
-    def _dress(self, array: Any, *, samples: bool = False) -> Any:
-        locations, last, form = self._locations, self._cube.axes[-1], self._cube.form
-        if locations.dims:
-            return form.at_places(array, locations.dims, locations.coords, last)
-        return form.at_points(array, [*locations.axes, *[last] * len(self._outputs)], locations.values)

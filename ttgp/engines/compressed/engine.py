@@ -13,7 +13,6 @@ from ttgp.engines.whitened.engine import has_long_axis
 from ttgp.errors import InputError
 from ttgp.kernels.matrices import Covariance, spans_maps
 from ttgp.model.fields.base import WORKING_COPIES, Field, has_room
-from ttgp.model.fields.chunked import ProjectedField
 from ttgp.model.observations import Observations, default_tolerance
 from ttgp.operators.compression.projection import Projection
 from ttgp.operators.compression.ranges import (
@@ -125,8 +124,8 @@ class CompressedSolver:
 
     def _stage_for(self, covariance: Covariance, ranges: Sequence[AxisRange], effort: Effort) -> _Stage | None:
         """Return a stage that spans the ranges, or None where the whole data should be solved."""
-        if isinstance(self._field, ProjectedField):
-            return self._saved_stage(self._field.values, covariance)
+        if not self._field.has_cells and (saved := self._field.overview):
+            return self._saved_stage(saved, covariance)
         tight = [axis.basis() for axis in ranges]
         sizes = basis_sizes(tight, self._shape)
         if math.prod(sizes) > _PAYING_SHARE * self._count:

@@ -10,9 +10,9 @@ from ttgp.backend import Backend
 from ttgp.engines.base import Solution, Weights
 from ttgp.engines.compressed.skeleton import Skeleton, draw_skeleton, variance_skeletons
 from ttgp.kernels.matrices import Covariance, Targets, as_factors
-from ttgp.model.fields.blocks import lazy_grid
 from ttgp.model.fields.chunked import SMALL_CELLS
 from ttgp.model.fields.kinds import field_of
+from ttgp.model.fields.parts import full_grid, lazy_grid
 from ttgp.operators.compression.projection import Projection
 from ttgp.protocols import Array, HostArray
 
@@ -110,14 +110,8 @@ class CompressedSolution:
         return replace(targets, terms=as_factors(cross))
 
     def _on_grid(self, core: Array, factors: Sequence[HostArray | None]) -> Array:
-        if self.is_lazy:
-            return lazy_grid([(core, factors)])
-        backend = self.backend
-        shape = (size if factor is None else len(factor) for size, factor in zip(core.shape, factors, strict=True))
-        backend.require_memory(
-            2 * backend.itemsize * math.prod(shape), "this result", "Ask for a smaller grid or fewer samples."
-        )
-        return field_of(backend.asarray(core)).mapped(factors)
+        parts = [(self.backend.asarray(core), factors)]
+        return lazy_grid(parts) if self.is_lazy else full_grid(parts, self.backend)
 
 
 def _is_large_grid(targets: Targets) -> bool:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from ttgp.backend import Backend, backend_of
 from ttgp.model.axes import Axis, Indices
+from ttgp.model.fields.parts import Part, full_grid
 from ttgp.operators.compression.projection import Projection, project
 from ttgp.operators.compression.ranges import Basis
 from ttgp.operators.kronecker import kron_apply, rows_apply
@@ -46,6 +47,10 @@ class Field(ABC):
         What a model file calls the arrays of `pack`.
     is_lazy : bool
         Whether reading the values is dear, so that results are lazy too.
+    is_factored : bool
+        Whether it is held as factors, so that its grid may be far too large to expand. Results in it cannot hold NaN.
+    has_cells : bool
+        Whether the values can be read at all. If not, `overview` is all that is known of them.
     """
 
     values: Any
@@ -53,6 +58,8 @@ class Field(ABC):
     format: ClassVar[str] = "array"
     is_in_memory: ClassVar[bool] = False
     is_lazy: ClassVar[bool] = False
+    is_factored: ClassVar[bool] = False
+    has_cells: ClassVar[bool] = True
 
     @staticmethod
     @abstractmethod
@@ -92,6 +99,10 @@ class Field(ABC):
         """Return a NumPy array, or a lazy one if the field is."""
         return backend_of(whole := self.whole()).to_numpy(whole)
 
+    def as_mask(self) -> Any:
+        """Return the same, with False wherever the values are masked."""
+        return self.values.filled(False) if np.ma.isMA(self.values) else self.on_host()
+
     def as_train(self, tolerance: float) -> TensorTrain:
         """Return a train, within a relative error."""
         return TensorTrain.from_dense(self.whole(), tol=tolerance)
@@ -100,6 +111,10 @@ class Field(ABC):
     def result(cls, field: "Field", home: Backend) -> Any:
         """Return a result of any kind for data of this kind, which came in the library and on the device ``home``."""
         return field.values if field.is_lazy else home.asarray(field.whole())
+
+    def summed(self, parts: Sequence[Part], backend: Backend) -> Any:
+        """Return a result of these weights on a grid, from its parts: of their kind, or else a full array."""
+        return full_grid(parts, backend)
 
     def select(self, indices: Sequence[Indices]) -> Any:
         """Return some slices along the last axes, with no copy where nothing moves."""
@@ -121,9 +136,8 @@ class Field(ABC):
     def mapped(self, matrices: Sequence[HostArray | None]) -> Any:
         """Return the values times an (m_d, n_d) matrix on each axis; None is an identity."""
         backend = backend_of(whole := self.whole())
-        return kron_apply([each if each is None else backend.asarray(each) for each in matrices], whole[None, ...])[
-            0, ...
-        ]
+        matrices = [None if each is None else backend.asarray(each) for each in matrices]
+        return kron_apply(matrices, whole[None, ...])[0, ...]
 
     def at_rows(self, matrices: Sequence[HostArray]) -> Array:
         """Return the (m,) inner products with the tensors whose vectors are the rows of (m, n_d) matrices."""

@@ -1,30 +1,21 @@
-"""Dask graphs that visit each chunk once: projecting data, and expanding a small core into a large grid."""
+"""Dask arrays, block by block: reading some, visiting each, and making them on demand."""
 
 import itertools
 import math
 import sys
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from ttgp.backend import backend_of
-from ttgp.backend.selection import host_backend
-from ttgp.backend.threads import one_host_thread
 from ttgp.errors import BackendError
-from ttgp.operators.compression.projection import Projection, contract
-from ttgp.operators.compression.ranges import Basis, basis_sizes
-from ttgp.operators.kronecker import kron_apply
-from ttgp.protocols import Array, HostArray
+from ttgp.protocols import HostArray
 
 _BLOCK_CELLS = 1 << 22  # smaller chunks are joined: each task returns a whole core, whatever it reads
-_FAN_IN = 4  # partial sums in one task, all of which a worker must hold
 
 Held = TypeVar("Held")
-Part = tuple[Array, Sequence[HostArray | None]]
-"""A core (m_1, ..., m_D) and one (n_d, m_d) factor per axis; None is an identity."""
 
 
 def import_dask() -> Any:
@@ -95,50 +86,14 @@ def _part_at(array: Any, slices: Sequence[slice]) -> Any:
     return read_part(array, [np.arange(part.start, part.stop) for part in slices])
 
 
-@dataclass(frozen=True)
-class Scan:
-    """What one pass over the data found. The projection means nothing unless both counts are zero."""
+def block_tasks(function: Callable[[Any, Sequence[int]], Any], array: Any, name: str) -> list[Any]:
+    """Return a delayed ``function(block, start)`` for each block of a Dask array.
 
-    projection: Projection
-    missing: int
-    infinite: int
-
-
-@dataclass(frozen=True)
-class _Partial:
-    """The sums over some blocks. Cores are keyed by where they start on the axes that are kept whole."""
-
-    cores: dict[tuple[int, ...], HostArray]
-    squares: float
-    missing: int = 0
-    infinite: int = 0
-
-
-def scan(source: Any, bases: Sequence[Basis], level: float) -> Scan:
-    """Project a Dask array less ``level`` in one pass, on Dask's current scheduler."""
-    dask = import_dask()
-    source = source.rechunk(_joined_chunks(source.chunks), method="tasks")
-    starts = [np.cumsum((0, *sizes[:-1])).tolist() for sizes in source.chunks]
-    # The bases are bound into the function: as a node that every task needs, they would upset Dask's ordering.
-    project_block = dask.delayed(partial(_project_block, tuple(bases), level), name="project", traverse=False)
-    blocks = zip(source.to_delayed().flat, itertools.product(*starts), strict=True)
-    partials = [project_block(block, start) for block, start in blocks]
-    while len(partials) > 1:
-        partials = [dask.delayed(_add)(*partials[i : i + _FAN_IN]) for i in range(0, len(partials), _FAN_IN)]
-    with one_host_thread():  # Dask's threads already fill the cores
-        total = partials[0].compute()
-    core = np.zeros(basis_sizes(bases, source.shape))
-    for start, piece in total.cores.items():
-        core[tuple(slice(first, first + size) for first, size in zip(start, piece.shape, strict=True))] = piece
-    return Scan(Projection(core, tuple(bases), level, total.squares), total.missing, total.infinite)
-
-
-def lazy_grid(parts: Sequence[Part], chunks: Any = None) -> Any:
-    """Return the sum of the parts, each a core times its factors, as a Dask array of float64."""
-    host_parts = [(np.asarray(on_host(core), dtype=float), factors) for core, factors in parts]
-    core, factors = host_parts[0]
-    shape = tuple(size if factor is None else len(factor) for size, factor in zip(core.shape, factors, strict=True))
-    return lazy_blocks(partial(expand_block, host_parts), shape, chunks)
+    Bind what all tasks need into the function: as a node of the graph, it would upset Dask's ordering.
+    """
+    starts = itertools.product(*(np.cumsum((0, *sizes[:-1])).tolist() for sizes in array.chunks))
+    task = import_dask().delayed(function, name=name, traverse=False)
+    return [task(block, start) for block, start in zip(array.to_delayed().flat, starts, strict=True)]
 
 
 def lazy_blocks(
@@ -155,56 +110,20 @@ def lazy_blocks(
     return dask.array.map_blocks(partial(_block_at, function), name=name, chunks=chunks, dtype=dtype, meta=meta)
 
 
-def expand_block(parts: Sequence[Part], slices: Sequence[slice]) -> HostArray:
-    """Return one block of the sum of the parts, which are on the host."""
-    total = None
-    for core, factors in parts:
-        pairs = list(zip(factors, slices, strict=True))
-        window = core[tuple(rows if factor is None else slice(None) for factor, rows in pairs)]
-        block = kron_apply([None if factor is None else factor[rows] for factor, rows in pairs], window[None])[0]
-        if total is None:
-            total = block.copy() if np.may_share_memory(block, core) else block
-        else:
-            total += block
-    return np.asarray(total)
-
-
 def _block_at(function: Callable[[Sequence[slice]], HostArray], block_info: Any = None) -> HostArray:
     return function([slice(*limits) for limits in block_info[None]["array-location"]])
 
 
-def _project_block(bases: Sequence[Basis], level: float, block: Any, start: Sequence[int]) -> _Partial:
-    values = on_host(block)
-    if not values.size:
-        return _Partial({}, 0.0)
-    places = list(zip(bases, start, values.shape, strict=True))
-    rows = [None if basis is None else basis[first : first + size] for basis, first, size in places]
-    with np.errstate(invalid="ignore", over="ignore"):
-        core, squares = contract(values, rows, level, host_backend())
-    if not math.isfinite(squares):
-        return _Partial({}, squares, int(np.isnan(values).sum()), int(np.isinf(values).sum()))
-    return _Partial({tuple(first if basis is None else 0 for basis, first, _ in places): core}, squares)
-
-
-def _add(*partials: _Partial) -> _Partial:
-    cores: dict[tuple[int, ...], HostArray] = {}
-    for part in partials:
-        for start, core in part.cores.items():
-            cores[start] = cores[start] + core if start in cores else core
-    missing, infinite = sum(part.missing for part in partials), sum(part.infinite for part in partials)
-    return _Partial(cores, sum(part.squares for part in partials), missing, infinite)
-
-
-def _joined_chunks(chunks: Sequence[Sequence[int]]) -> tuple[tuple[int, ...], ...]:
-    """Join neighbouring chunks, the thinnest way first. None is split, so each is still read once."""
-    joined = [tuple(sizes) for sizes in chunks]
+def in_large_blocks(array: Any) -> Any:
+    """Join a Dask array's small chunks, the thinnest way first. None is split, so each is still read once."""
+    joined = list(array.chunks)
     while math.prod(map(max, joined)) < _BLOCK_CELLS:
         divided = [axis for axis, sizes in enumerate(joined) if len(sizes) > 1]
         if not divided:
             break
         axis = min(divided, key=lambda d: max(joined[d]))
         joined[axis] = tuple(sum(joined[axis][i : i + 2]) for i in range(0, len(joined[axis]), 2))
-    return tuple(joined)
+    return array.rechunk(tuple(joined), method="tasks")
 
 
 def _even_chunks(shape: Sequence[int]) -> tuple[int, ...]:

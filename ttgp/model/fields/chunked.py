@@ -4,7 +4,7 @@ import math
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,12 @@ from numpy.typing import NDArray
 from ttgp.backend import Backend
 from ttgp.backend.memory import format_bytes, free_host_memory
 from ttgp.backend.selection import host_backend
+from ttgp.backend.threads import one_host_thread
 from ttgp.errors import InputError, TooLargeError
 from ttgp.model.axes import Axis, Indices
 from ttgp.model.fields.base import WORKING_COPIES, Field
-from ttgp.model.fields.blocks import Scan, as_dask, on_host, scan
-from ttgp.operators.compression.projection import Projection
+from ttgp.model.fields.blocks import as_dask, block_tasks, import_dask, in_large_blocks, on_host
+from ttgp.operators.compression.projection import Projection, contract
 from ttgp.operators.compression.ranges import Basis, basis_sizes
 from ttgp.operators.compression.waves import wave_bases
 from ttgp.protocols import Array, HostArray
@@ -26,6 +27,7 @@ SMALL_CELLS = 1 << 20
 """Chunked data of at most this many cells is simply loaded."""
 
 _BLOCK_CELLS = 1 << 18  # of the sample that is read for first guesses: about one chunk
+_FAN_IN = 4  # partial sums in one task, all of which a worker must hold
 _SMALLER = "Use a coarser grid or a part of the data."
 
 
@@ -72,10 +74,15 @@ class ChunkedField(Field):
             return None
         field = ChunkedField(self.select([axis.order for axis in axes]), [axis.points for axis in axes])
         # Larger data could not be loaded anyway, and is left unread so that rough kernels are refused at once.
-        return None if WORKING_COPIES * 8 * cells <= free_host_memory() and field._first_scan.missing else field
+        return None if WORKING_COPIES * 8 * cells <= free_host_memory() and field._first_scan[1] else field
 
     def on_host(self) -> Any:
         return as_dask(self.values)
+
+    def as_mask(self) -> Any:
+        if np.ma.isMA(chunk := getattr(self.values, "_meta", None)):
+            return self.values.map_blocks(np.ma.filled, False, meta=np.ma.getdata(chunk))
+        return self.on_host()
 
     def select(self, indices: Sequence[Indices]) -> Any:
         values = self.on_host()
@@ -102,18 +109,19 @@ class ChunkedField(Field):
     def overview(self) -> Projection:
         if self.origin is not None:
             return self.origin[0].overview.shifted(self.origin[1])
-        if missing := self._first_scan.missing:
+        projection, missing = self._first_scan
+        if missing:
             raise GapsInChunks(
                 f"y has {missing:,} missing cells, so it cannot be streamed, and solving it whole needs about "
                 f"{format_bytes(WORKING_COPIES * 8 * self.values.size)}. Give tiles=True, or a part of the data."
             )
-        return self._first_scan.projection
+        return projection
 
     def project(self, bases: Sequence[Basis], backend: Backend) -> Projection:
-        found = self._scan(bases, self.overview.level)
-        if found.missing:
+        projection, missing = scan(self.values, bases, self.overview.level)
+        if missing:
             raise InputError("y has changed since it was first read, and now has missing cells. Fit it again.")
-        return found.projection
+        return projection
 
     @cached_property
     def _box(self) -> tuple[slice, ...]:
@@ -128,26 +136,16 @@ class ChunkedField(Field):
         return np.asarray(on_host(self.values[self._box].compute()), dtype=float)
 
     @cached_property
-    def _first_scan(self) -> Scan:
+    def _first_scan(self) -> tuple[Projection, int]:
         finite = self._block[np.isfinite(self._block)]
-        return self._scan(wave_bases(self.coordinates), float(finite.mean()) if finite.size else 0.0)
-
-    def _scan(self, bases: Sequence[Basis], level: float) -> Scan:
-        cells = math.prod(basis_sizes(bases, self.shape))
-        host_backend().require_memory(WORKING_COPIES * 8 * cells, "the projection of y", _SMALLER)
-        found = scan(self.values, bases, level)
-        if found.infinite:
-            raise InputError(f"y holds {found.infinite:,} infinite values; expected finite numbers, or NaN for a gap.")
-        if not found.missing and not math.isfinite(found.projection.squares):
-            raise InputError("y holds values whose squares overflow; rescale it.")
-        return found
+        return scan(self.values, wave_bases(self.coordinates), float(finite.mean()) if finite.size else 0.0)
 
 
 class ProjectedField(Field):
     """What a model file keeps of chunked data: one projection, which is enough for the kernels it was made for."""
 
     values: Projection
-    format, is_lazy = "projection", True
+    format, is_lazy, has_cells = "projection", True, False
 
     @staticmethod
     def holds(values: Any) -> bool:
@@ -158,6 +156,10 @@ class ProjectedField(Field):
             "This model holds only a projection of its training data, which is not enough here. "
             "Condition it on the data again."
         )
+
+    @property
+    def overview(self) -> Projection:
+        return self.values
 
     def shifted(self, number: float) -> Projection:
         return self.values.shifted(number)
@@ -179,3 +181,57 @@ class ProjectedField(Field):
                 raise InputError(f"basis{d} has shape {basis.shape}; expected {core.shape[d]} columns.")
         level, squares = map(float, parts["moments"])
         return Projection(core, bases, level, squares)
+
+
+@dataclass(frozen=True)
+class _Sums:
+    """Those over some blocks. Cores are keyed by where they start on the axes that are kept whole."""
+
+    cores: dict[tuple[int, ...], HostArray]
+    squares: float
+    missing: int = 0
+    infinite: int = 0
+
+
+def scan(source: Any, bases: Sequence[Basis], level: float) -> tuple[Projection, int]:
+    """Project a Dask array less ``level`` in one pass, on Dask's current scheduler, and count its missing cells.
+
+    The projection means nothing unless there are none.
+    """
+    sizes = basis_sizes(bases, source.shape)
+    host_backend().require_memory(WORKING_COPIES * 8 * math.prod(sizes), "the projection of y", _SMALLER)
+    sums = block_tasks(partial(_project_block, tuple(bases), level), in_large_blocks(source), "project")
+    while len(sums) > 1:
+        sums = [import_dask().delayed(_added)(*sums[i : i + _FAN_IN]) for i in range(0, len(sums), _FAN_IN)]
+    with one_host_thread():  # Dask's threads already fill the cores
+        total = sums[0].compute()
+    if total.infinite:
+        raise InputError(f"y holds {total.infinite:,} infinite values; expected finite numbers, or NaN for a gap.")
+    if not total.missing and not math.isfinite(total.squares):
+        raise InputError("y holds values whose squares overflow; rescale it.")
+    core = np.zeros(sizes)
+    for start, piece in total.cores.items():
+        core[tuple(slice(first, first + size) for first, size in zip(start, piece.shape, strict=True))] = piece
+    return Projection(core, tuple(bases), level, total.squares), total.missing
+
+
+def _project_block(bases: Sequence[Basis], level: float, block: Any, start: Sequence[int]) -> _Sums:
+    values = on_host(block)
+    if not values.size:
+        return _Sums({}, 0.0)
+    places = list(zip(bases, start, values.shape, strict=True))
+    rows = [None if basis is None else basis[first : first + size] for basis, first, size in places]
+    with np.errstate(invalid="ignore", over="ignore"):
+        core, squares = contract(values, rows, level, host_backend())
+    if not math.isfinite(squares):
+        return _Sums({}, squares, int(np.isnan(values).sum()), int(np.isinf(values).sum()))
+    return _Sums({tuple(first if basis is None else 0 for basis, first, _ in places): core}, squares)
+
+
+def _added(*sums: _Sums) -> _Sums:
+    cores: dict[tuple[int, ...], HostArray] = {}
+    for part in sums:
+        for start, core in part.cores.items():
+            cores[start] = cores[start] + core if start in cores else core
+    missing, infinite = sum(part.missing for part in sums), sum(part.infinite for part in sums)
+    return _Sums(cores, sum(part.squares for part in sums), missing, infinite)

@@ -10,6 +10,7 @@ from ttgp.backend import Backend, backend_of
 from ttgp.errors import InputError
 from ttgp.model.axes import Axis, Indices
 from ttgp.model.fields.base import ArrayField, Field
+from ttgp.model.fields.parts import Part
 from ttgp.operators.compression.projection import Projection
 from ttgp.operators.compression.ranges import Basis
 from ttgp.protocols import Array, HostArray
@@ -26,6 +27,7 @@ class TrainField(Field):
 
     values: TensorTrain
     container = format = "train"
+    is_factored = True
 
     @staticmethod
     def holds(values: Any) -> bool:
@@ -55,6 +57,14 @@ class TrainField(Field):
     @classmethod
     def result(cls, field: Field, home: Backend) -> TensorTrain:
         return field.as_train(TRAIN_TOLERANCE).to_backend(home)
+
+    def summed(self, parts: Sequence[Part], backend: Backend) -> TensorTrain:
+        trains = []
+        for core, factors in parts:
+            field = TrainField(core) if self.holds(core) else ArrayField(core)
+            train = self.result(field, self.values.backend)
+            trains.append(TrainField(train).mapped(factors) if factors else train)
+        return sum(trains[1:], start=trains[0]).round(tol=TRAIN_TOLERANCE)
 
     def select(self, indices: Sequence[Indices]) -> TensorTrain:
         pairs = zip(self.values.cores, indices, strict=True)

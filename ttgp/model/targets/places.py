@@ -1,6 +1,7 @@
 """Targets that are given by place, such as by latitude and longitude, where the data's axes are something else."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from ttgp.model.inputs import is_xarray
 from ttgp.model.matching import attrs_of, coordinates_in, in_axis_terms, match_axes
 from ttgp.model.names import role_of
 from ttgp.model.targets.grids import grid_coordinates, named_columns, point_coordinates
-from ttgp.model.targets.locations import Locations
+from ttgp.model.targets.layouts import Layout, Locations, OnAxes
 from ttgp.model.targets.stations import at_stations, heights_at, place_axes, station_numbers
 from ttgp.protocols import HostArray
 
@@ -26,8 +27,13 @@ def scattered(geography: Geography, axes: Sequence[Axis], seen: Sequence[str], p
     return _located(geography, axes, asked, point_coordinates(asked, points), table[key] if key else None)
 
 
-def gridded(geography: Geography, axes: Sequence[Axis], seen: Sequence[str], new: Any) -> Locations | None:
-    """Return the targets of a grid that is not one of the data's axes, or None for a grid that is."""
+def gridded(geography: Geography, axes: Sequence[Axis], seen: Sequence[str], new: Any) -> Layout:
+    """Return the targets of a grid."""
+    return _off_axes(geography, axes, seen, new) or OnAxes(geography.axes, grid_coordinates(geography.axes, new))
+
+
+def _off_axes(geography: Geography, axes: Sequence[Axis], seen: Sequence[str], new: Any) -> Locations | None:
+    """Return the targets of a grid that is not along the data's axes, or None for one that is."""
     is_labelled = is_xarray(new, "DataArray", "Dataset", "Coordinates")
     if not is_labelled and not isinstance(new, Mapping):
         return None
@@ -56,8 +62,7 @@ def gridded(geography: Geography, axes: Sequence[Axis], seen: Sequence[str], new
     columns = [values[tuple(index[dim] for dim in names)] for names, values in variables.values()]
     coords = {a.name: (*variables[a.name], a.attrs) for a in asked if a.width == 1}
     coords |= {dim: given[dim].variable for dim in dims if is_labelled and dim in given and dim not in coords}
-    located = _located(geography, axes, asked, columns)
-    return Locations(located.points, located.places, asked, columns, dims, coords)
+    return replace(_located(geography, axes, asked, columns), dims=dims, coords=coords)
 
 
 def _is_own_grid(geography: Geography, found: Mapping[str, Any]) -> bool:
@@ -103,4 +108,4 @@ def _located(
             points.append(axis.encode(given[axis.name]))
         else:  # NaN, where the places do not tell, and nothing may then depend on this axis
             points.append(found[d][:, None] if d in found else np.full((len(columns[0]), axis.width), np.nan))
-    return Locations(points, places, asked, columns)
+    return Locations(asked, columns, geography.axes[len(axes) :], points, places)

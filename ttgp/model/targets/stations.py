@@ -14,7 +14,7 @@ from ttgp.model.inputs import is_xarray
 from ttgp.model.matching import attrs_of, coordinates_in, in_axis_terms, match_axes
 from ttgp.model.names import direction_of, listing
 from ttgp.model.targets.grids import grid_coordinates
-from ttgp.model.targets.locations import Locations
+from ttgp.model.targets.layouts import Locations
 from ttgp.protocols import HostArray
 
 _HEIGHT_NEIGHBOURS = 4  # stations that lend a place its height: about one on each side
@@ -88,9 +88,8 @@ def at_stations(geography: Geography, axes: Sequence[Axis], seen: Sequence[str],
     dims = [(axis.name, len(own)) for axis, own in zip(others, values, strict=True)]
     coords = {a.name: ((a.name,), own, a.attrs) for a, own in zip(others, values, strict=True) if a.width == 1}
     layout = dict([*dims[:d], *sizes.items(), *dims[d:]])
-    return Locations(
-        [*points[:d], numbers[:, None], *points[d:]], places, others, values, layout, coords | labels | arrays, d
-    )
+    points.insert(d, numbers[:, None])
+    return Locations(others, values, geography.axes[len(axes) :], points, places, layout, coords | labels | arrays, d)
 
 
 def _as_dataset(table: Any, dim: str) -> Any:

@@ -1,0 +1,71 @@
+"""A result on a grid as a sum of small cores times a matrix on each axis, expanded at once or chunk by chunk."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, TypeAlias
+
+from ttgp.backend import Backend, backend_of
+from ttgp.backend.selection import host_backend
+from ttgp.model.fields.blocks import lazy_blocks
+from ttgp.operators.kronecker import kron_apply
+from ttgp.protocols import Array, HostArray
+
+Part: TypeAlias = tuple[Any, Sequence[HostArray | None]]
+"""A core (k_1, ..., k_D), and the (m_d, k_d) matrices that carry it to the targets.
+
+None is an identity, and a core that is there already needs no matrices at all.
+"""
+
+_SLAB_ENTRIES = 1 << 22  # of a temporary, which then stays far smaller than a large result
+
+
+def shape_of(part: Part) -> tuple[int, ...]:
+    """Return the shape that a part expands to."""
+    core, factors = part
+    pairs = zip(core.shape, factors or [None] * core.ndim, strict=True)
+    return tuple(size if factor is None else len(factor) for size, factor in pairs)
+
+
+def require_grids(shape: Sequence[int], count: int, backend: Backend) -> None:
+    """Raise TooLargeError unless so many arrays of this shape fit in memory."""
+    backend.require_memory(
+        count * math.prod(shape) * backend.itemsize,
+        f"the prediction on a {' × '.join(map(str, shape))} grid",
+        "Predict on a smaller grid, or at scattered points with predict_at.",
+    )
+
+
+def full_grid(parts: Sequence[Part], backend: Backend) -> Array:
+    """Return the sum of the parts as an array of a backend."""
+    shape = shape_of(parts[0])
+    require_grids(shape, 1, backend)
+    total, step = backend.zeros(shape), max(1, _SLAB_ENTRIES // math.prod(shape[1:]))
+    for start in range(0, shape[0], step):
+        slab = (slice(start, min(start + step, shape[0])), *[slice(None)] * (len(shape) - 1))
+        total[slab] = expand_block(parts, slab, backend)
+    return total
+
+
+def lazy_grid(parts: Sequence[Part], chunks: Any = None) -> Any:
+    """Return the sum of the parts as a Dask array of float64."""
+    on_host = [(host_backend().asarray(core), factors) for core, factors in parts]
+    return lazy_blocks(partial(expand_block, on_host), shape_of(parts[0]), chunks)
+
+
+def expand_block(parts: Sequence[Part], slices: Sequence[slice], backend: Backend | None = None) -> Array:
+    """Return one block of the sum of the parts, by default on the host. Each is expanded in its core's precision."""
+    blocks = ((backend or host_backend()).asarray(_expanded(*part, slices)) for part in parts)
+    total = next(blocks)
+    for block in blocks:
+        total += block
+    return total
+
+
+def _expanded(core: Array, factors: Sequence[HostArray | None], slices: Sequence[slice]) -> Array:
+    if all(factor is None for factor in factors):
+        return 1.0 * core[tuple(slices)]  # a copy, as it may be added to
+    pairs = list(zip(factors, slices, strict=True))
+    window = core[tuple(rows if factor is None else slice(None) for factor, rows in pairs)]
+    matrices = [None if factor is None else backend_of(core).asarray(factor[rows]) for factor, rows in pairs]
+    return kron_apply(matrices, window[None, ...])[0, ...]
