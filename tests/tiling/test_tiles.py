@@ -106,6 +106,16 @@ def test_the_halo_widens_for_gaps_or_says_that_it_cannot():
         assert tiled(np.where(x % 100 < 85, np.nan, values), gp, 100).predict().seams.error > 0.05
 
 
+def test_a_seam_that_no_trial_reaches_is_said_to_be_unmeasured():
+    seams = tiled(Y).predict(where=False).seams
+    assert np.isnan(seams.error)
+    assert "along x, so the error there was not measured" in str(seams)
+    assert "%" not in str(seams)
+    # One tile whose halo reaches both ends has no seam to miss.
+    gp = replace(GP, kernel=Separable([Matern12(1.5)]))
+    assert tiled(np.sin(np.arange(13.0)), gp, 100).predict([np.arange(3.0, 10)]).seams.error == 0
+
+
 def test_a_tile_with_no_data_gives_the_prior_and_known_noise_is_used():
     y, cell_std = Y.where(Y.x < 50), (0.1 + Y.x / 50).broadcast_like(Y).transpose(*Y.dims)
     posterior = tiled(y, cell_std=cell_std.chunk(x=30))

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -42,21 +42,27 @@ class Seams:
     tile, halo : {axis name: int}
         The slices of the data that a tile answers for; and on the axes that are cut, those read on either side.
     error : float
-        The mean's error within eight slices of a seam, as a share of ``std``, in 99 cells of 100. It is estimated.
+        The mean's error within eight slices of a seam, as a share of ``std``, in 99 cells of 100. It is estimated,
+        from the seams that some trial reached; NaN if there are seams, but none did.
     """
 
     tile: Mapping[str, int]
     halo: Mapping[str, int]
     error: float
+    _unmeasured: Sequence[str] = field(default=(), repr=False)
 
     def __str__(self) -> str:
         if not self.halo:
             return "One tile holds all the data, so there are no seams."
         tile, halo = (", ".join(f"{n} {name}" for name, n in each.items()) for each in (self.tile, self.halo))
-        return (
-            f"Tiles of {tile.replace(', ', ' × ')} have a halo of {halo}. "
-            f"At the seams, the mean errs by under {self.error:.1%} of the spread in 99 cells of 100."
-        )
+        text = f"Tiles of {tile.replace(', ', ' × ')} have a halo of {halo}."
+        if not math.isnan(self.error):
+            text += f" At the seams, the mean errs by under {self.error:.1%} of the spread in 99 cells of 100."
+        if self._unmeasured:
+            text += (
+                f" No trial reached a seam along {' or '.join(self._unmeasured)}, so the error there was not measured."
+            )
+        return text
 
 
 def too_small(cube: Cube, cells: int) -> TooLargeError:
@@ -102,8 +108,9 @@ def choose_halo(
             tried = halo
             continue
         errors = {d: float(curves[d][halo[d] - tried[d]]) for d in cut}
-        halos = {names[d]: halo[d] for d in cut}
-        found.append(Seams(dict(zip(names, core, strict=True)), halos, math.hypot(*errors.values())))
+        unmeasured = [names[d] for d in cut if math.isnan(errors[d])]
+        halos, error = {names[d]: halo[d] for d in cut}, math.hypot(*np.nan_to_num(list(errors.values())))
+        found.append(Seams(dict(zip(names, core, strict=True)), halos, error, unmeasured))
         wider = fitted([2 * h if errors.get(d, 0) > _AIM else halo[d] for d, h in enumerate(tried)], halo)
         if found[-1].error <= ALLOWED or halo != wanted or wider[0] == tried:
             break
@@ -116,7 +123,7 @@ def choose_halo(
             AccuracyWarning,
             stacklevel=2,
         )
-    return seams
+    return replace(seams, error=math.nan) if 0 < len(seams._unmeasured) == len(seams.halo) else seams
 
 
 def _errors(
@@ -131,6 +138,7 @@ def _errors(
     """Return, for each axis that is cut, the error with this halo and with each wider one up to its double.
 
     One trial shows them all, since a cell that lies k slices inside its edge has a halo that is wider by k.
+    It is NaN where no trial has an edge with more data beyond it, though a tile has.
     """
     cube, sides = solver.cube, solver.cube.shortened(_TRIAL_CELLS)
     for d in cube.divisible:
@@ -140,8 +148,8 @@ def _errors(
     face = math.prod(sides) // max((sides[d] for d in cut), default=1)
     window = math.prod(min(n, side + 2 * h) for n, side, h in zip(cube.shape, sides, halo, strict=True))
     # A small field has few seams to find, and is not worth more than a few solves.
-    field = math.prod(targets.spans)
-    count = int(np.clip(min(_SEAM_CELLS // face, field // (2 * _BAND * face), 3 * field // window), *_TRIALS))
+    cells = math.prod(targets.spans)
+    count = int(np.clip(min(_SEAM_CELLS // face, cells // (2 * _BAND * face), 3 * cells // window), *_TRIALS))
     # The halo is tripled; and more where that is cheap, since it might not reach across a gap.
     far = {d: max(3 * halo[d], min(sides[d], core[d] - sides[d] + 2 * halo[d]) // 2) for d in cut}
     pieces = [targets.around(site, sides) for site in sites(count)] if cut else []
@@ -154,7 +162,8 @@ def _errors(
             if 2 * len(band) <= len(bands[0]):  # too few trials reach so deep
                 break
             curve.append(np.quantile(band, 0.99))
-        curves[d] = np.maximum.accumulate(curve[::-1] or [0.0])[::-1]
+        sees_all = core[d] >= targets.spans[d] and len(Piece(targets.points).window(cube, halo)[d]) == cube.shape[d]
+        curves[d] = np.maximum.accumulate(curve[::-1] or [0.0 if sees_all else math.nan])[::-1]
     return curves
 
 
