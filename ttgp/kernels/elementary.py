@@ -52,9 +52,6 @@ class Constant(Stationary):
     def matrix(self, x: HostArray, z: HostArray) -> HostArray:
         return np.ones((len(x), len(z)))
 
-    def diagonal(self, x: HostArray) -> HostArray:
-        return np.ones(len(x))
-
 
 @dataclass(frozen=True)
 class White(Stationary):
@@ -62,6 +59,3 @@ class White(Stationary):
 
     def matrix(self, x: HostArray, z: HostArray) -> HostArray:
         return np.asarray(np.all(x[:, None, :] == z[None, :, :], axis=2), dtype=np.float64)
-
-    def diagonal(self, x: HostArray) -> HostArray:
-        return np.ones(len(x))

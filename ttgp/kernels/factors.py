@@ -143,6 +143,14 @@ class Factor(ABC):
         """Return about the average of the diagonal."""
         return float(self.diagonal().mean())
 
+    def is_stationary(self, axis: int) -> bool:
+        """Say whether only differences are known to count along one of its axes."""
+        return False
+
+    def is_even(self, axis: int) -> bool:
+        """Say whether it takes the coordinates of one of its axes to be exactly even."""
+        return False
+
 
 class MatrixFactor(Factor):
     """A factor that is given as a matrix."""
@@ -203,8 +211,6 @@ class KernelFactor(Factor):
             "Shorten the longest axis, or work on a part of it at a time.",
         )
         x, z = self.sites
-        if x is z and len(self.axes) > 1 and (by_lags := self._by_lags(x)) is not None:
-            return by_lags
         if self.parameter is None or x is not z or len(self.axes) > 1:
             return self.block(x, z)
         if self.parameter not in self._derivatives:
@@ -229,27 +235,12 @@ class KernelFactor(Factor):
         return float(self._evaluated(lambda kernel: kernel.diagonal(x), (len(x),)).mean())
 
     def is_stationary(self, axis: int) -> bool:
-        """Say whether only differences count along one of its axes."""
         sources, points = self.domain.sources, self.columns.points
         plain = all(isinstance(source, int) and points[source].shape[1] == 1 for source in sources)
         return plain and self.kernel.is_stationary(sources.index(axis))
 
-    def _by_lags(self, x: HostArray) -> HostArray | None:
-        """Return the matrix of an evenly spaced map from the kernel at each lag; None if more than the lag counts."""
-        if not all(d in self.domain.lattices and self.is_stationary(d) for d in self.axes):
-            return None
-        lattices = [self.domain.lattices[int(source)] for source in self.domain.sources]
-        found = [lattice.nodes(column) for lattice, column in zip(lattices, x.T, strict=True)]
-        nodes = np.array([each for each in found if each is not None])
-        if len(nodes) < len(found):
-            return None
-        reach = np.ptp(nodes, axis=1)
-        if math.prod((2 * reach + 1).tolist()) >= len(x) ** 2:  # a few sites far apart have fewer pairs than lags
-            return None
-        lags = (np.indices(2 * reach + 1).reshape(len(reach), -1).T - reach) * [lattice.step for lattice in lattices]
-        codes = np.ravel_multi_index(nodes - nodes.min(axis=1, keepdims=True), 2 * reach + 1)
-        table = self.block(lags, np.zeros_like(lags[:1]))
-        return np.asarray(table.take(codes[:, None] + (len(lags) // 2 - codes)))
+    def is_even(self, axis: int) -> bool:
+        return axis in self.domain.lattices
 
     @cached_property
     def _stepped(self) -> list[AxisKernel]:

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from ttgp.checks import as_number, positive
 from ttgp.errors import InputError
-from ttgp.kernels.base import AxisKernel, Kind, check_names, updated
+from ttgp.kernels.base import AxisKernel, Kind
 from ttgp.kernels.isotropic import Isotropic
 from ttgp.kernels.warped import Warped
 from ttgp.protocols import HostArray
@@ -63,6 +63,8 @@ class Anisotropic(MapKernel):
     ratio: float = 1.0
     angle: float = 0.0
 
+    kinds: ClassVar[Mapping[str, Kind]] = {"ratio": "ratio", "angle": "angle"}
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if not math.isfinite(as_number(self.angle)):
@@ -84,15 +86,7 @@ class Anisotropic(MapKernel):
     @property
     def parameters(self) -> dict[str, float]:
         angle = self.angle if self.angle > 0 else self.angle % 180 or 180.0
-        return self.kernel.parameters | {"ratio": self.ratio, "angle": angle}
-
-    def with_parameters(self, values: Mapping[str, float]) -> Self:
-        check_names(values, self.parameters, "values")
-        ratio, angle = values.get("ratio", self.ratio), values.get("angle", self.angle)
-        return replace(self, kernel=updated(self.kernel, values, ""), ratio=ratio, angle=angle)
-
-    def kind(self, name: str) -> Kind:
-        return "ratio" if name == "ratio" else "angle" if name == "angle" else self.kernel.kind(name)
+        return super().parameters | {"angle": angle}
 
 
 @dataclass(frozen=True)

@@ -43,9 +43,6 @@ class Periodic(Stationary):
     def matrix(self, x: HostArray, z: HostArray) -> HostArray:
         return decay(self._exponent(_phases(x, z, self.period)))
 
-    def diagonal(self, x: HostArray) -> HostArray:
-        return np.ones(len(x))
-
     def derivatives(self, x: HostArray) -> dict[str, HostArray]:
         phases = _phases(x, x, self.period)
         exponent = self._exponent(phases)
@@ -70,9 +67,6 @@ class Cosine(Stationary):
 
     def matrix(self, x: HostArray, z: HostArray) -> HostArray:
         return np.asarray(np.prod(np.cos(_phases(x, z, self.period)), axis=0))
-
-    def diagonal(self, x: HostArray) -> HostArray:
-        return np.ones(len(x))
 
     def derivatives(self, x: HostArray) -> dict[str, HostArray]:
         phases = _phases(x, x, self.period)

@@ -1,14 +1,14 @@
 """The covariance between stations, or between any individuals that lie in no order."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Self
+from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 
 from ttgp.checks import positive
 from ttgp.errors import InputError
-from ttgp.kernels.base import AxisKernel, Kind, check_names, updated
+from ttgp.kernels.base import AxisKernel, Kind
 from ttgp.kernels.elementary import Constant
 from ttgp.kernels.lattice import Indices
 from ttgp.kernels.warped import Wrapper, plain
@@ -43,6 +43,8 @@ class Stations(Wrapper):
     stretch: float | None = None
     places: tuple[str, ...] = field(default=(), kw_only=True)
 
+    kinds: ClassVar[Mapping[str, Kind]] = {"nugget": "odds", "stretch": "scale"}
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "places", tuple(self.places))
         expected = 0 if self.kernel == Constant() else 2 if self.stretch is None else 3
@@ -53,10 +55,6 @@ class Stations(Wrapper):
             )
         for name, value in self._own.items():
             object.__setattr__(self, name, positive(value, f"Stations' {name}"))
-
-    @property
-    def _own(self) -> dict[str, float]:
-        return {name: value for name in ("nugget", "stretch") if (value := getattr(self, name)) is not None}
 
     def warp(self, x: HostArray) -> HostArray:
         """Columns of ``x`` are the places, and then a number that tells the stations apart."""
@@ -74,15 +72,3 @@ class Stations(Wrapper):
     def entries(self, x: HostArray, z: HostArray, rows: Indices, columns: Indices) -> HostArray:
         shared = plain(self).entries(self.warp(x), self.warp(z), rows, columns)
         return self._with_nugget(shared, x[rows, -1], z[columns, -1])
-
-    @property
-    def parameters(self) -> dict[str, float]:
-        return self.kernel.parameters | self._own
-
-    def with_parameters(self, values: Mapping[str, float]) -> Self:
-        check_names(values, self.parameters, "values")
-        nugget, stretch = values.get("nugget", self.nugget), values.get("stretch", self.stretch)
-        return replace(self, kernel=updated(self.kernel, values, ""), nugget=nugget, stretch=stretch)
-
-    def kind(self, name: str) -> Kind:
-        return "odds" if name == "nugget" else "scale" if name == "stretch" else self.kernel.kind(name)

@@ -3,33 +3,40 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ttgp.kernels.base import AxisKernel, Kind
+from ttgp.kernels.base import AxisKernel, Kind, check_names, updated
 from ttgp.kernels.lattice import Indices
 from ttgp.protocols import HostArray
 
 
 @dataclass(frozen=True)
 class Wrapper(AxisKernel):
-    """A kernel that is built on another, and has its parameters."""
+    """A kernel that is built on another. It has that one's parameters, and those of its fields that `kinds` lists."""
 
     kernel: AxisKernel
+    kinds: ClassVar[Mapping[str, Kind]] = {}
 
     def __post_init__(self) -> None:
         pass
 
     @property
+    def _own(self) -> dict[str, float]:
+        return {name: value for name in self.kinds if (value := getattr(self, name)) is not None}
+
+    @property
     def parameters(self) -> dict[str, float]:
-        return self.kernel.parameters
+        return self.kernel.parameters | self._own
 
     def with_parameters(self, values: Mapping[str, float]) -> Self:
-        return replace(self, kernel=self.kernel.with_parameters(values))
+        check_names(values, self.parameters, "values")
+        own: dict[str, Any] = {name: values[name] for name in self._own if name in values}
+        return replace(self, kernel=updated(self.kernel, values, ""), **own)
 
     def kind(self, name: str) -> Kind:
-        return self.kernel.kind(name)
+        return self.kinds.get(name) or self.kernel.kind(name)
 
 
 def layers(kernel: AxisKernel) -> list[AxisKernel]:

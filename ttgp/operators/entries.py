@@ -50,8 +50,8 @@ def axis_pairs(terms: Terms, rows: Grid, columns: Grid, slack: float) -> list[Ax
     pairs = []
     for d, (x, z) in enumerate(zip(rows.points, columns.points, strict=True)):
         spanning = [factor for term in terms for factor in term if d in factor.axes]
-        is_stationary = all(isinstance(factor, KernelFactor) and factor.is_stationary(d) for factor in spanning)
-        is_snapped = is_stationary and all(d in cast(KernelFactor, factor).domain.lattices for factor in spanning)
+        is_stationary = all(factor.is_stationary(d) for factor in spanning)
+        is_snapped = all(factor.is_even(d) for factor in spanning)
         runs = find_runs(z[:, 0], STORAGE_ERROR if is_snapped else slack) if is_stationary and len(z) > 1 else None
         lagged = runs and _by_lag(runs, x[:, 0], z[:, 0])
         pairs.append(lagged or AxisPairs(x, z, np.arange(len(x)) * len(z), np.arange(len(z))))
