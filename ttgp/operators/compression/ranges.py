@@ -151,10 +151,9 @@ def _axis_range(
 ) -> AxisRange:
     length, trace = len(mixture), float(np.trace(mixture))
     allowed = max(allowed, ROUNDING * trace)
-    smallest = allowed / (8 * length)
-    if not math.isfinite(trace) or _exceeds(mixture, smallest):
+    if not math.isfinite(trace):
         return AxisRange(length)
-    root, _ = pivoted_root(mixture, smallest)
+    root, _ = pivoted_root(mixture, allowed / (8 * length))
     if root.shape[1] > (1 + WHOLE_SHARE) / 2 * length:
         return AxisRange(length)
     unresolved = float(np.sum(np.diagonal(mixture) - np.sum(root**2, axis=1)))
@@ -167,15 +166,6 @@ def _axis_range(
     scale = _TREND_WEIGHT * math.sqrt(allowed)
     columns += [scale / np.linalg.norm(vector) * vector[:, None] for vector in vectors if vector.any()]
     return AxisRange(length, np.hstack(columns), min(abs(unresolved), allowed / 2), allowed)
-
-
-def _exceeds(matrix: HostArray, level: float) -> bool:
-    """Return whether every eigenvalue is above a level: the quickest way to tell a rough kernel."""
-    try:
-        np.linalg.cholesky(matrix - level * np.eye(len(matrix)))
-    except np.linalg.LinAlgError:
-        return False
-    return True
 
 
 def _congruent(matrix: HostArray, basis: Basis) -> HostArray:
