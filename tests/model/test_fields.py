@@ -55,6 +55,23 @@ def test_each_kind_projects_with_no_loss_to_a_large_level(field, backend):
     assert (found.mean, found.variance) == pytest.approx((VALUES.mean(), VALUES.var()), rel=1e-10)
 
 
+def test_each_kind_sums_the_parts_of_a_result(field, backend, monkeypatch):
+    monkeypatch.setattr("ttgp.model.fields.parts._SLAB_ENTRIES", 20)
+    matrices, there = [RNG.standard_normal((3, n)) for n in VALUES.shape], RNG.standard_normal((3, 3, 3))
+    core, given = field.values if field.is_factored else backend.asarray(VALUES), backend.asarray(there.copy())
+    total = field.summed([(given, []), (core, matrices)], backend)
+    assert field_of(total).is_factored == field.is_factored
+    np.testing.assert_allclose(field_of(total).on_host(), there + expand(VALUES, matrices), atol=1e-6)
+    assert_holds(given, there)
+
+
+@pytest.mark.parametrize("is_lazy", [False, True])
+def test_masked_cells_of_a_mask_are_not_wanted(is_lazy):
+    mask = np.ma.masked_array([True, True, False], [False, True, False])
+    found = field_of(pytest.importorskip("dask.array").from_array(mask, 2) if is_lazy else mask).as_mask()
+    assert np.asarray(found).tolist() == [True, False, False]
+
+
 @dataclass(frozen=True)
 class Table:
     """The products of two vectors' entries."""

@@ -83,6 +83,17 @@ def test_new_grids_masks_and_points(posterior):
     assert np.isnan(posterior.predict(where=False).mean).all()
 
 
+@pytest.mark.parametrize("tiles", [TILE, False])
+def test_targets_that_form_an_array_keep_its_shape_under_a_mask(tiles):
+    time, x = np.array([[0, 0.5, 2], [1, 1.5, 0.2]]), np.array([[3, 4.5, 9], [7, 2.2, 5]])
+    new = xr.Dataset(coords={"time": (("j", "i"), time), "x": (("j", "i"), x)})
+    posterior = tiled(Y, replace(GP, mean=5.0), tiles)
+    mean = posterior.predict(new, where=(new.x > 4).T.reset_coords(drop=True)).mean
+    expected = DenseProcess(posterior.gp, Y.values, AXES).mean([time.reshape(-1, 1), x.reshape(-1, 1)])
+    assert mean.dims == ("j", "i")
+    np.testing.assert_allclose(mean, np.where(x > 4, expected.reshape(2, 3), np.nan), atol=0.01)
+
+
 def test_both_axes_are_cut_whatever_their_order():
     gp = replace(GP, kernel=Separable({("y", "x"): Matern12(0.8)}))
     axes = {"y": np.arange(30.0)[::-1], "x": np.random.default_rng(0).permutation(32.0 * np.arange(32) / 32)}

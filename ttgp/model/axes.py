@@ -84,15 +84,20 @@ class Axis:
         return list(dict.fromkeys(self.values.tolist()))
 
     @cached_property
+    def encoded(self) -> HostArray:
+        """All the coordinates as kernels see them, in the user's order, shape (n, k)."""
+        return self.encode(self.values)
+
+    @cached_property
     def order(self) -> Indices:
         """The positions in `values` of the slices that hold data, sorted by coordinate."""
-        order = sorting_order(self.encode(self.values))
+        order = sorting_order(self.encoded)
         return order if self.occupied is None else order[self.occupied[order]]
 
     @cached_property
     def points(self) -> HostArray:
         """Those slices' coordinates as kernels see them, shape (n_d, k)."""
-        return self.encode(self.values)[self.order]
+        return self.encoded[self.order]
 
     @cached_property
     def _origin(self) -> Any:

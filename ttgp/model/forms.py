@@ -84,7 +84,7 @@ class Form:
         pairs = list(zip(axes, values, strict=True))
         same = {axis.name for axis, new in pairs if _is_same(axis, new)}
         kept = {name: other for name, other in self.coordinates.items() if same.issuperset(other.dims)}
-        coords = {name: (other.dims, other.values, _moved(other.attrs, pairs)) for name, other in kept.items()}
+        coords: dict[str, Any] = {name: (o.dims, o.values, _moved(o.attrs, pairs)) for name, o in kept.items()}
         coords |= {axis.name: ((axis.name,), new.reshape(-1), axis.attrs) for axis, new in pairs if axis.width == 1}
         result = self._labelled(array, [axis.name for axis in axes], coords, samples)
         if self.container == "dataset":

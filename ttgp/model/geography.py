@@ -148,7 +148,7 @@ class Geography:
         (first, axes), (second, _) = map(self._in_axis_order, places)
         roles = [role_of(name, self._attrs(name)) for name in places]
         warp = OnSphere(Matern12()).warp if roles == list(_GLOBE) else np.asarray
-        orders = [np.argsort(self.axes[d].encode(self.axes[d].values)[:, 0], kind="stable") for d in axes]
+        orders = [np.argsort(self.axes[d].encoded[:, 0], kind="stable") for d in axes]
         known = np.stack([first, second], axis=-1)[np.ix_(*orders)]
         self._checked(" or ".join(places), known, None)
         mesh, wanted = warp(known.reshape(-1, 2)), warp(np.column_stack(list(places.values())))
@@ -165,7 +165,7 @@ class Geography:
             )
         found = {}
         for d, order, position in zip(axes, orders, index.T, strict=True):
-            x = self.axes[d].encode(self.axes[d].values)[order, 0]
+            x = self.axes[d].encoded[order, 0]
             beyond = position - position.clip(0, len(x) - 1)
             found[d] = np.interp(position, np.arange(len(x)), x) + beyond * np.ptp(x) / max(len(x) - 1, 1)
         return found
@@ -179,12 +179,12 @@ class Geography:
         if len(axes) == 1 or math.prod(len(self.axes[d].values) for d in axes) <= _LARGE_MAP:
             return Domain(axes, sources)
         plain = [d for d in axes if d in sources and self.axes[d].width == 1]
-        lattices = {d: find_lattice(self.axes[d].encode(self.axes[d].values), STORAGE_ERROR) for d in plain}
+        lattices = {d: find_lattice(self.axes[d].encoded, STORAGE_ERROR) for d in plain}
         return Domain(axes, sources, {d: lattice for d, lattice in lattices.items() if lattice})
 
     def _check_fixed(self, name: str, values: HostArray, axis: Axis) -> None:
         if values.ndim == 1 and axis.width == 1:
-            _, first, which = np.unique(axis.encode(axis.values)[:, 0], return_index=True, return_inverse=True)
+            _, first, which = np.unique(axis.encoded[:, 0], return_index=True, return_inverse=True)
             if (has_moved := np.abs(values - values[first][which]) > 0).any():
                 raise InputError(
                     f"{axis.name} {listing(dict.fromkeys(axis.values[has_moved]))} has more than one {name}. "
@@ -201,7 +201,7 @@ class Geography:
     def _bracket(self, d: int, wanted: HostArray, name: str) -> HostArray:
         """Return, for the data's coordinate below and the one above, the position and the weight; shape (2, 2, m)."""
         axis = self.axes[d]
-        known = axis.encode(axis.values)[:, 0]
+        known = axis.encoded[:, 0]
         order = np.argsort(known, kind="stable")
         is_apart = self.stations is not None and self.stations.axis == axis.name
         is_known = (

@@ -82,7 +82,7 @@ class Solver:
         if self.trend:
             gp = replace(gp, mean=self.trend["intercept"] if is_level else 0.0)
         if self.trend and not is_level:
-            points = [axis.encode(axis.values) for axis in part.axes]
+            points = [axis.encoded for axis in part.axes]
             part = replace(part, values=part.values - _trend(self.trend, cube.axes, points, scattered=False))
         posterior = gp.condition(**self._never_empty(part).arguments(), **self.options, tiles=False)
         new = {
@@ -120,7 +120,7 @@ def _decoded(axis: Axis, points: HostArray) -> Any:
     """The axis's own coordinates come back exactly, which a date from its number of days may not."""
     if axis.width > 1:
         return points
-    index, distance = nearest(axis.encode(axis.values)[:, 0], points[:, 0], None)
+    index, distance = nearest(axis.encoded[:, 0], points[:, 0], None)
     return np.where(distance == 0, axis.values[index], axis.decode(points[:, 0]))
 
 

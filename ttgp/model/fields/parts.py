@@ -11,7 +11,7 @@ from ttgp.model.fields.blocks import lazy_blocks
 from ttgp.operators.kronecker import kron_apply
 from ttgp.protocols import Array, HostArray
 
-Part: TypeAlias = tuple[Any, Sequence[HostArray | None]]
+Part: TypeAlias = tuple[Any, Sequence[Any]]
 """A core (k_1, ..., k_D), and the (m_d, k_d) matrices that carry it to the targets.
 
 None is an identity, and a core that is there already needs no matrices at all.

@@ -81,8 +81,8 @@ def at_stations(geography: Geography, axes: Sequence[Axis], seen: Sequence[str],
         raise InputError(f"axes has both {network.axis} and a map. For new stations, give {network.axis} a DataFrame.")
     numbers = station_numbers(geography, network, source.get(network.axis) if len(sizes) < 2 else None, places)
     if len(sizes) > 1:  # a map is smooth, even where it passes through a station
-        numbers = min(axes[d].encode(axes[d].values).min(), 0.0) - 1 - np.arange(len(numbers))
-    elif is_labelled and np.array_equal(numbers, axes[d].encode(axes[d].values)[:, 0]):
+        numbers = min(axes[d].encoded.min(), 0.0) - 1 - np.arange(len(numbers))
+    elif is_labelled and np.array_equal(numbers, axes[d].encoded[:, 0]):
         return None
     points = [axis.encode(own) for axis, own in zip(others, values, strict=True)]
     dims = [(axis.name, len(own)) for axis, own in zip(others, values, strict=True)]
@@ -119,7 +119,7 @@ def columns_of(new: Any) -> dict[str, Any]:
 def station_numbers(geography: Geography, network: Network, labels: Any, places: Mapping[str, HostArray]) -> HostArray:
     """Return what tells (m,) stations apart: the data's own number for one with its place, and any name."""
     axis = geography.axes[geography.axes_of(network.axis)[0]]
-    numbers = axis.encode(axis.values)[:, 0]
+    numbers = axis.encoded[:, 0]
 
     def keys(columns: Sequence[Any], names: Any) -> list[tuple[Any, ...]]:
         rounded = (np.asarray(column, np.float32).tolist() for column in columns)  # as a file may have stored them
