@@ -43,9 +43,10 @@ def stand_in(original, implementation):
 
 def namespace_path(node):
     """Return ["linalg", "qr"] for ``xp.linalg.qr`` or ``backend.xp.linalg.qr``, and None outside the namespace."""
-    text = ast.unparse(node) if isinstance(node, ast.Attribute) else ""
-    found = re.fullmatch(r"(?:.*\.)?_?xp\.([\w.]+)", text)
-    return found and found[1].split(".")
+    path = []
+    while isinstance(node, ast.Attribute) and node.attr not in ("xp", "_xp"):
+        node, path = node.value, [node.attr, *path]
+    return path if getattr(node, "attr", getattr(node, "id", None)) in ("xp", "_xp") else None
 
 
 def mismatches(source):
@@ -63,8 +64,8 @@ def mismatches(source):
 
 def test_every_namespace_call_in_the_package_fits_cupy():
     assert len(list(mismatches("xp.absent; self.xp.sum(x, dim=0); xp.linalg.qr(); xp.exp(x, device=d)"))) == 4
-    files = Path(ttgp.__file__).parent.rglob("*.py")
-    assert [f"{path}, {fault}" for path in files for fault in mismatches(path.read_text(encoding="utf-8"))] == []
+    texts = {path: path.read_text(encoding="utf-8") for path in Path(ttgp.__file__).parent.rglob("*.py")}
+    assert [f"{path}, {fault}" for path, text in texts.items() if "xp" in text for fault in mismatches(text)] == []
 
 
 def test_cupy_arrays_have_the_standard_attributes_but_one_that_we_avoid():
