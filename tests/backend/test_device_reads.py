@@ -1,7 +1,5 @@
 """On a GPU, each read from the device waits for all queued work. These tests count reads on the stand-in device."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 
@@ -9,7 +7,6 @@ import ttgp
 from ttgp.backend import resolve_backend
 from ttgp.kernels import Matern32, Separable
 from ttgp.krylov.cg import conjugate_gradients
-from ttgp.krylov.full import FullBatch
 
 strict = pytest.importorskip("array_api_strict")
 
@@ -52,11 +49,11 @@ def test_the_counter_sees_scalars_and_arrays(reads):
 def test_an_iteration_reads_a_fixed_few_times_however_many_probes_there_are(reads, probes):
     backend = resolve_backend()
     spectrum = backend.asarray(np.geomspace(1, 1e4, 200))
-    operator = SimpleNamespace(apply=lambda x, tol: FullBatch(x.array * spectrum))
+    operator = spectrum.__mul__
     counts = []
     for steps in (5, 25):
         reads.clear()
-        rhs = FullBatch(backend.asarray(np.random.default_rng(0).standard_normal((probes, 200))))
+        rhs = backend.asarray(np.random.default_rng(0).standard_normal((probes, 200)))
         conjugate_gradients(operator, rhs, targets=np.full(probes, 1e-20), max_steps=steps)
         counts.append(len(reads))
     assert 0 < counts[1] - counts[0] <= 20 * READS_PER_ITERATION
