@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from ttgp.backend import Backend, backend_of
 from ttgp.backend.selection import host_backend
 from ttgp.model.fields.blocks import lazy_blocks
@@ -43,7 +45,8 @@ def full_grid(parts: Sequence[Part], backend: Backend) -> Array:
     total, step = backend.zeros(shape), max(1, _SLAB_ENTRIES // math.prod(shape[1:]))
     for start in range(0, shape[0], step):
         slab = (slice(start, min(start + step, shape[0])), *[slice(None)] * (len(shape) - 1))
-        total[slab] = expand_block(parts, slab, backend)
+        for part in parts:
+            total[slab] += backend.asarray(_expanded(*part, slab))
     return total
 
 
@@ -53,16 +56,17 @@ def lazy_grid(parts: Sequence[Part], chunks: Any = None) -> Any:
     return lazy_blocks(partial(expand_block, on_host), shape_of(parts[0]), chunks)
 
 
-def expand_block(parts: Sequence[Part], slices: Sequence[slice], backend: Backend | None = None) -> Array:
-    """Return one block of the sum of the parts, by default on the host. Each is expanded in its core's precision."""
-    blocks = ((backend or host_backend()).asarray(_expanded(*part, slices)) for part in parts)
+def expand_block(parts: Sequence[Part], slices: Sequence[slice]) -> HostArray:
+    """Return one block of the sum of the parts, which are on the host."""
+    blocks = (_expanded(*part, slices) for part in parts)
     total = next(blocks)
     for block in blocks:
         total += block
-    return total
+    return np.asarray(total)
 
 
 def _expanded(core: Array, factors: Sequence[HostArray | None], slices: Sequence[slice]) -> Array:
+    """Return one block of a part, in its core's precision."""
     if all(factor is None for factor in factors):
         return 1.0 * core[tuple(slices)]  # a copy, as it may be added to
     pairs = list(zip(factors, slices, strict=True))
