@@ -15,9 +15,10 @@ from ttgp.cli.remedies import reworded_summary
 from ttgp.cli.terminal import announce, doing, show, training_step
 from ttgp.errors import InputError
 from ttgp.io.kernel_file import read_kernel_file
-from ttgp.io.options import OTHER_VARIABLE, ReadOptions, note
+from ttgp.io.options import ReadOptions, note
 from ttgp.io.reading import as_field, read_variables
 from ttgp.io.text.headings import split_heading
+from ttgp.io.variables import OTHER_VARIABLE
 from ttgp.model.axes import Axis
 from ttgp.model.conventions.units import converted
 from ttgp.model.inputs import take_apart

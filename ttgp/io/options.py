@@ -2,20 +2,18 @@
 
 import math
 import os
-import re
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from ttgp.errors import InputError
-from ttgp.model.names import listing
+
+ORIGIN = "origin"
+"""The key of a variable's encoding under which a reader leaves an `Origin`. Arithmetic drops it."""
 
 ORIGINAL = "original"
 """The key of a Dataset's encoding under which a format leaves what it needs to write its file again."""
-
-OTHER_VARIABLE = "--cell-std, --where and --covariate must name another variable than the one that is fitted."
-
-_ANCILLARY = re.compile(r"(?:(.+)_)?(?:std|lower|upper|filled|outlier|trend|components(?:_\d+)?|samples(?:_\d+)?)_*")
 
 
 class ReadingWarning(UserWarning):
@@ -75,23 +73,20 @@ class Request:
     lazy_above: float = math.inf
 
 
+@dataclass(frozen=True)
+class Origin:
+    """Where a field was read from, by which a model file refers to data that is too large for it.
+
+    These are the arguments of `ttgp.io.reading.read_variables`; and the mask, if one has since made gaps in the field.
+    """
+
+    files: Sequence[str]
+    variables: Sequence[str]
+    extras: Sequence[str] = ()
+    options: ReadOptions = field(default_factory=ReadOptions)
+    inside: Any = None
+
+
 def note(message: str) -> None:
     """Tell the user of an assumption."""
     warnings.warn(message, ReadingWarning, stacklevel=2)
-
-
-def is_ancillary(name: str, names: Collection[str]) -> bool:
-    """Tell whether a name is that of another's spread, flag or the like, as ttgp's own outputs name them."""
-    found = _ANCILLARY.fullmatch(name)
-    return found is not None and any(x in names for x in ([found[1], f"{found[1]}_mean"] if found[1] else ["mean"]))
-
-
-def only_variable(candidates: Sequence[str], remedy: str = "") -> str:
-    """Return the one candidate, or raise InputError with the choices."""
-    names = set(candidates)
-    candidates = [name for name in candidates if not is_ancillary(name, names)]
-    if not candidates:
-        raise InputError("It holds no numeric variable to fit.")
-    if len(candidates) > 1:
-        raise InputError(f"It holds several variables: {listing(candidates, 30)}. Choose with --variable NAME.{remedy}")
-    return candidates[0]

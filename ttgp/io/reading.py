@@ -20,8 +20,7 @@ from ttgp.io.formats.base import Format
 from ttgp.io.formats.tables.format import TextTable
 from ttgp.io.formats.tables.stations.listed import StationList
 from ttgp.io.marks import masked, tell_of_marks
-from ttgp.io.options import ReadOptions, Request
-from ttgp.io.origin import ORIGIN, Origin
+from ttgp.io.options import ORIGIN, Origin, ReadOptions, Request
 from ttgp.io.stacks import expanded, stack
 from ttgp.io.text.headings import split_heading
 from ttgp.model.axes import Axis

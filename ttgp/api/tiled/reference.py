@@ -13,8 +13,7 @@ from numpy.typing import NDArray
 
 from ttgp.errors import InputError
 from ttgp.io.atomic import PathLike
-from ttgp.io.options import ReadOptions
-from ttgp.io.origin import ORIGIN, Origin
+from ttgp.io.options import ORIGIN, Origin, ReadOptions
 from ttgp.io.reading import as_field, read_variables
 from ttgp.model.fields.blocks import import_dask
 

@@ -14,8 +14,9 @@ from ttgp.io.cf.groups import BOUNDS, Groups, catalogue, gathered, linked_in, lo
 from ttgp.io.cf.stations import station_dimensions, station_labels
 from ttgp.io.cf.times import decoded, is_counted, is_time
 from ttgp.io.cf.values import unpacked
-from ttgp.io.options import ORIGINAL, OTHER_VARIABLE, Request, note, only_variable
+from ttgp.io.options import ORIGINAL, Request, note
 from ttgp.io.sites import is_on_globe, marked, place_role
+from ttgp.io.variables import OTHER_VARIABLE, only_variable
 from ttgp.model.conventions.companions import COMPANIONS, linked_by
 from ttgp.model.conventions.dates import are_dates
 from ttgp.model.conventions.frames import is_mapping

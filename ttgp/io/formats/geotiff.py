@@ -21,8 +21,9 @@ from ttgp.io.cf.groups import Groups
 from ttgp.io.cf.values import unpacked
 from ttgp.io.formats.base import CFFormat
 from ttgp.io.formats.raster import MAPPING, georeferenced, map_coordinates, open_raster
-from ttgp.io.options import ORIGINAL, Request, is_ancillary
+from ttgp.io.options import ORIGINAL, Request
 from ttgp.io.text.dates import dates_in_names
+from ttgp.io.variables import is_ancillary
 from ttgp.model.conventions.companions import LINKS
 from ttgp.model.conventions.dates import are_dates, shown
 from ttgp.model.fields.blocks import import_dask, lazy_blocks

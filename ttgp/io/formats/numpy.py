@@ -16,7 +16,8 @@ from ttgp.backend.selection import host_backend
 from ttgp.errors import InputError
 from ttgp.io.cf.times import dated
 from ttgp.io.formats.base import Format
-from ttgp.io.options import ORIGINAL, ReadOptions, Request, note, only_variable
+from ttgp.io.options import ORIGINAL, ReadOptions, Request, note
+from ttgp.io.variables import only_variable
 from ttgp.model.axes import Axis
 from ttgp.model.fields.blocks import lazy_blocks
 from ttgp.model.names import listing, match_name

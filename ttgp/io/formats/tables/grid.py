@@ -16,8 +16,9 @@ from ttgp.io.formats.tables.columns import Column, Table, along, cell_numbers
 from ttgp.io.formats.tables.rows import check_size
 from ttgp.io.formats.tables.stations.long import STATION, coordinates_of, find_stations, fixed_places, places_in
 from ttgp.io.formats.tables.stations.wide import WIDE_REMEDY, find_wide, wide_values
-from ttgp.io.options import ORIGINAL, OTHER_VARIABLE, ReadOptions, is_ancillary, note, only_variable
+from ttgp.io.options import ORIGINAL, ReadOptions, note
 from ttgp.io.sites import Places, names_stations
+from ttgp.io.variables import OTHER_VARIABLE, is_ancillary, only_variable
 from ttgp.model.forms import unused_name
 from ttgp.model.names import find_name, folded, listing
 
