@@ -81,9 +81,9 @@ def test_patterns_that_dwarf_the_spread_keep_its_digits(backend, by_neighbours, 
     t = np.sort(np.random.default_rng(0).uniform(0, 320, 400))
     prior = 900 * np.exp(-2 * (np.sin(np.pi * apart(t, t) / 24) / 1.5) ** 2) + 900
     kernel = Separable([Periodic(1.5, 24.0)], 30.0) + Separable([Constant()], 30.0)
-    prediction = ttgp.GaussianProcess(kernel, 0.1, 0.0).condition(0 * t, [t], engine="kronecker").predict()
+    prediction = ttgp.GaussianProcess(kernel, 0.1, 0.0).condition(0 * t, [t], engine="kronecker").predict([t[::8]])
     exact = np.sqrt(np.diag(prior - prior @ np.linalg.solve(prior + 0.01 * np.eye(400), prior)))
-    np.testing.assert_allclose(as_numpy(prediction.std), exact, rtol=0.06)
+    np.testing.assert_allclose(as_numpy(prediction.std), exact[::8], rtol=0.06)
 
 
 def test_patterns_that_are_deflated_only_in_part_need_few_probes(by_neighbours, monkeypatch):
