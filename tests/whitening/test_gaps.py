@@ -9,6 +9,7 @@ from ttgp import GaussianProcess
 from ttgp.kernels import Matern12, Matern52, Separable
 from ttgp.whitening.gaps import layout as gap_layout
 from ttgp.whitening.gaps import plan, slices
+from ttgp.whitening.gaps.layout import lay_out
 
 SHAPE = (9, 12, 8)
 KINDS = ["scattered", "island", "coast"]
@@ -71,8 +72,7 @@ def test_clouds_get_a_factor_by_slices_that_conditions_them_and_knows_its_determ
     monkeypatch.setattr(gap_layout, "_SMALLEST_ISLAND", 10**6)
     shape = (5, 16, 14)
     y, axes, _ = observed("complete", shape)
-    cloudy = clouds(shape, width=2)
-    y[cloudy & ~cloudy.all(axis=0)] = np.nan  # a place that is never seen is land
+    y[clouds(shape, width=2)] = np.nan
     y[:, :5, :6] = np.nan if land else y[:, :5, :6]
     system = whitened(GP, y, axes)
     factor, order = system.gaps.factor, system.gaps.index.flat
@@ -102,6 +102,14 @@ def test_a_few_lines_among_scattered_gaps_do_not_hide_a_lasting_pattern():
     system = whitened(GaussianProcess(lasting + Separable([Matern12(1.0)] * 3, 0.1), 0.1), y, None)
     columns = system.gaps.expand(np.eye(system.gaps.index.count)).reshape(-1, y.size)
     assert np.linalg.cond(columns @ columns.T) < 10
+
+
+def test_a_few_lines_through_clouds_stay_with_them_and_land_does_not():
+    missing = clouds((6, 60, 60), share=0.45, width=2)
+    assert missing.all(axis=0).any()
+    assert all(block.along is None for block in lay_out(missing).blocks)
+    missing[:, :15] = True
+    assert any(block.along == 0 for block in lay_out(missing).blocks)
 
 
 def test_a_stencil_that_is_slow_gives_way_to_slices(monkeypatch):

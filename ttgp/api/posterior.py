@@ -145,6 +145,7 @@ class Posterior:
         return kind(self._source, layout, where, given, std_tolerance)
 
     def _covariates_with(self, targets: Any, covariates: Any) -> dict[str, Any]:
+        covariates = None if isinstance(covariates, list | tuple) and not covariates else covariates
         if covariates is not None and not isinstance(covariates, Mapping):
             raise InputError(f"covariates must be a dict of arrays by name, but is a {type(covariates).__name__}.")
         columns = columns_of(targets) if self.covariates else {}

@@ -1,6 +1,7 @@
 """The posterior on a grid or at scattered points."""
 
 import math
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -79,12 +80,12 @@ class Prediction(ABC):
         """The posterior mean of each term. With `trend`, they add up to the mean before any inverse transform."""
         source = self._source
         terms = (partial(source.term_parts, terms=slice(r, r + 1)) for r in range(len(source.kernel.members)))
-        return [self._dress(self._rescaled(self._field(term))) for term in terms]
+        return [self._dress(self._rescaled(self._field(term), overwrite=True)) for term in terms]
 
     @cached_property
     def trend(self) -> Any:
         """The mean function, with its estimated coefficients."""
-        return self._dress(self._rescaled(self._field(self._source.prior_mean_parts)))
+        return self._dress(self._rescaled(self._field(self._source.prior_mean_parts), overwrite=True))
 
     @cached_property
     def std(self) -> Any:
@@ -167,7 +168,7 @@ class Prediction(ABC):
             return self._dress(self._trains.sample(self._mean_train, seeds), samples=True)
         deviations = self._draw(seeds)
         # Not `_mean`, whose memory the user holds and may have changed.
-        mean, deviations = self._alike(self._rescaled(self._field(self._source.mean_parts)), deviations)
+        mean, deviations = self._alike(self._rescaled(self._field(self._source.mean_parts), overwrite=True), deviations)
         return self._dress(self._untransformed(mean + deviations), samples=True)
 
     def marginal_mean(self, over: Any, *, weights: Any = None) -> Any:
@@ -263,7 +264,7 @@ class Prediction(ABC):
 
     @cached_property
     def _mean(self) -> Any:
-        return self._rescaled(self._field(self._source.mean_parts))
+        return self._rescaled(self._field(self._source.mean_parts), overwrite=True)
 
     @cached_property
     def _trains(self) -> GridSpread | None:
@@ -275,12 +276,12 @@ class Prediction(ABC):
         source = self._source
         return source.on_grid(source.mean_parts(source.targets(self._grid.points, scattered=False)), compact=True)
 
-    def _rescaled(self, array: Any, grid: Grid | None = None) -> Any:
+    def _rescaled(self, array: Any, grid: Grid | None = None, *, overwrite: bool = False) -> Any:
         """Return a field times the output scales, on the targets or on others."""
         if self._source.gp.output_scales is None:
             return array
         array, units = self._alike(array, self._source.units((grid or self._grid).points))
-        return array * units
+        return operator.imul(array, units) if overwrite else array * units
 
     def _trend_modes(self, targets: Targets) -> list[Array]:
         """Return the fields that, with independent standard normal weights, are the error of the estimated mean."""

@@ -55,8 +55,15 @@ def settings_block(values: Mapping[str, str | None], source: str) -> Iterator[No
 def resolve_backend(*arrays: Any) -> Backend:
     """Return the backend to work on: the configured one, or else that of the arrays, or else NumPy.
 
-    NumPy arrays, and objects that are not arrays, go along with any other library.
-    The precision is float64 unless it is configured.
+    Parameters
+    ----------
+    *arrays
+        Of any shape. NumPy arrays, and objects that are not arrays, go along with any other library.
+
+    Returns
+    -------
+    Backend
+        In float64, unless the precision is configured.
     """
     settings = current_settings()
     name, device = (settings[key].value if key in settings else None for key in ("backend", "device"))
@@ -80,7 +87,18 @@ def resolve_backend(*arrays: Any) -> Backend:
 
 
 def backend_of(array: Any) -> Backend:
-    """Return an array's own library and device, whatever is configured; in float32 only if the array is."""
+    """Return an array's own library and device, whatever is configured.
+
+    Parameters
+    ----------
+    array
+        Of any shape. What no plugin knows counts as NumPy's.
+
+    Returns
+    -------
+    Backend
+        In float32 only if the array is.
+    """
     if type(array) is np.ndarray:
         return open_backend("numpy", "cpu", "float32" if array.dtype.char == "f" else "float64")
     owner = owner_of(array)

@@ -111,7 +111,8 @@ class Conditioned:
 
     def units(self, points: Sequence[HostArray]) -> HostArray:
         """Return the output scale at each coordinate of the last axis. Parts are in multiples of it."""
-        return output_scale(self.gp.output_scales, points[-1][:, 0].astype(np.intp))
+        scales, last = self.gp.output_scales, points[-1][:, 0]
+        return np.ones(len(last)) if scales is None else output_scale(scales, last.astype(np.intp))
 
     def prior_mean_parts(self, targets: Targets) -> list[Part]:
         """Return the parts of the mean function: the estimated regressors, and the known mean."""

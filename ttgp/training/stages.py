@@ -66,12 +66,16 @@ def _on_likelihood(run: Run, objective: Objective, gp: Process, fallback: Proces
     problem = objective.problem
     # With gaps the cheapest objective is no cheaper, and a search has already come as close.
     is_near = problem.is_irregular(gp) and run.search_evaluations
-    screens = run.budget > 3 and not is_near and not problem.traits(gp).minimises_its_estimate
+    screens = (
+        run.budget >= thresholds.LEAST_FOR_SCREENING and not is_near and not problem.traits(gp).minimises_its_estimate
+    )
     trail = Trail(objective.space(fallback or gp), solver := problem.solver(gp, "screen" if screens else "train"))
     for _ in range(thresholds.RELAXATIONS if screens else 0):
         trail.observe = run.reporter("screen")
-        gp = descend(objective, run.settings(tolerance, 2 / 3), gp, trail).gp
-        if (relaxed := _relaxed(objective, trail.space, gp)) is None or run.budget - run.evaluations < 6:
+        gp = descend(objective, run.settings(tolerance, thresholds.SCREENING_SHARE), gp, trail).gp
+        if (
+            relaxed := _relaxed(objective, trail.space, gp)
+        ) is None or run.budget - run.evaluations < thresholds.LEAST_FOR_RELAXING:
             break
         objective = relaxed
         trail.space = run.space = objective.space(gp)
@@ -87,9 +91,11 @@ def _on_likelihood(run: Run, objective: Objective, gp: Process, fallback: Proces
 def _gain_left(count: int, tolerance: float, start: Point) -> float:
     """Return the nats that the last stage may leave: next to none where evaluations are exact and quick."""
     if start.is_exact:
-        return float(np.clip(1e-6 * (count / 200) ** 4, 1e-6, 5e-3))
+        return float(
+            np.clip(thresholds.EXACT_GAINS[0] * (count / thresholds.QUICK_CELLS) ** 4, *thresholds.EXACT_GAINS)
+        )
     # What an error in the gradient costs is of second order.
-    return min(max(start.stderr**2, tolerance / 100), tolerance / 5)
+    return float(np.clip(start.stderr**2, *(share * tolerance for share in thresholds.NOISY_GAINS)))
 
 
 def _relaxed(objective: Objective, space: Space, gp: Process) -> Objective | None:
@@ -99,7 +105,9 @@ def _relaxed(objective: Objective, space: Space, gp: Process) -> Objective | Non
     pressed = {
         p.axis
         for p in objective.problem.bind(gp).parameters
-        if p.kind == "length" and sides.get(p.name) == "lower" and terms[p.term or 0].amplitude > gp.noise_std / 10
+        if p.kind == "length"
+        and sides.get(p.name) == "lower"
+        and terms[p.term or 0].amplitude > thresholds.VISIBLE * gp.noise_std
     }
     lowered = tuple(limit / thresholds.RELAXATION if d in pressed else limit for d, limit in enumerate(limits))
     return None if lowered == limits else replace(objective, scales=replace(objective.scales, shortest=lowered))

@@ -11,6 +11,9 @@ SUBGRID_CELLS = 50_000
 LONG_AXIS_POINTS = 200, 500
 """The least and the most that a subgrid keeps of a long axis, whose matrices would cost more than the cells."""
 
+LEAST_OBSERVED = 0.05
+"""Of a subgrid's cells. With fewer, the observed ones lie elsewhere, and all the data is taken."""
+
 RUN_POINTS = 12
 """Neighbours in a row in a subgrid: enough to tell noise from a short length scale."""
 
@@ -78,6 +81,24 @@ back; a trained model keeps what it gets, so rises gently."""
 LEAST_FOR_A_SEARCH = 20
 """With fewer ``max_evaluations``, the user wants a few steps from the very start that was given."""
 
+LEAST_FOR_SCREENING, LEAST_FOR_RELAXING, SCREENING_SHARE = 4, 6, 2 / 3
+"""Evaluations that must be left for a cheap stage to take a step, or for another to take three; and its share of them,
+which keeps some for the likelihood itself."""
+
+EXACT_GAINS, QUICK_CELLS = (1e-6, 5e-3), 200
+"""Nats that training on an exact likelihood may leave: next to none up to so many cells, where an evaluation takes
+milliseconds; and at most what moves a parameter by a tenth of its standard error."""
+
+NOISY_GAINS = 0.01, 0.2
+"""The same on an estimate, as shares of the tolerance. Less could not be seen, and more would add to its error."""
+
+SEARCH_GAIN, SEARCH_GAIN_PER_ROOT = 0.1, 1 / 250
+"""Nats that a search's descent may leave, and more by the root of its cells: well below the price of a parameter."""
+
+RADIUS_RATIOS = 0.25, 0.6
+"""Of the promised gain. Below the first the trust region shrinks, and above the second it grows, much as in Nocedal and
+Wright's *Numerical Optimization*, section 4.1."""
+
 # Default bounds
 
 WIDE = 1e3
@@ -107,6 +128,9 @@ UNLIMITED = 1e12
 RELAXATIONS, RELAXATION = 4, 1.5
 """How often, and by what factor, a bound that keeps smooth data compressible gives way. Each costs a pass."""
 
+VISIBLE = 0.1
+"""Of the noise: a smaller amplitude holds under a hundredth of its variance, and is not worth a pass."""
+
 # The search
 
 MOST_TERMS = 4
@@ -117,6 +141,14 @@ MOST_OUTPUTS = 10
 
 SPECTRUM_POINTS = 100
 """On a shorter axis the spectrum's background cannot be measured, so only the calendar's cycles are tried."""
+
+CYCLE_STEP, LEAST_PERIODS, LEAST_WEEKS = 0.45, 1.5, 4
+"""A cycle is tried if the step is under this share of it, inside Nyquist's limit, and the axis shows it repeat.
+Few fields know the week, so with no spectrum to show it, that needs a month."""
+
+CYCLE_AMPLITUDES, DRIFT_SPANS = (1.0, 0.2), 3.0
+"""Of the largest term, where a cycle starts: as the main signal, or as a ripple on it. It drifts over so many spans at
+first, so hardly at all."""
 
 CALENDAR_PEAK, STRONG_PEAK = 5.0, 30.0
 """Times the background's median power. Chance passes the first in one try of 30, and the second in one of 10⁹."""
@@ -139,6 +171,13 @@ SMOOTHEST_CYCLE = 3.0
 SLOW = 12.0
 """How much longer a record's slow term starts than its fast one: weeks beside days, or a day beside hours."""
 
+SLOWEST = 0.25
+"""Of the span. A slow term that started longer would pass for the stations' levels."""
+
+RECORD_AMPLITUDES, LEAST_CYCLE = (0.6, 0.4, 0.5), 0.01
+"""Of the spread, where the fast term, the slow one and the levels start: together three quarters of the variance, which
+leaves the rest to noise and cycles. A cycle starts with at least this share of it, so that it has a gradient."""
+
 ORDERED = 0.6
 """The change between consecutive stations over that between distant ones, below which their numbers are an order."""
 
@@ -156,6 +195,10 @@ CHANCE = 2.5
 
 MOST_SPLITS = 8
 """Starts for one more term: all that two terms on three axes have."""
+
+BROAD_LENGTH, GUESSED_NOISE = 1 / 3, (1 / 3, 1 / 2)
+"""Of the span, for the broad first guess. The fine one takes this share of the change between neighbours for noise, and
+the broad one this share of the spread, so that the two start on either side of most optima."""
 
 FINE_AMPLITUDE = 1 / 3
 """Of the broad term, where a fine one starts: a ninth of its variance, as smooth fields have little detail."""
@@ -205,6 +248,9 @@ ROUNDING_NOISE = 1e-12
 WAVE_SCATTER = 10.0
 """How far a wave's energy may exceed its expectation in one draw."""
 
+SMOOTH_NOISE = 1 / 30
+"""Of the spread: the least noise to start from, since with less the first solves of a wrong model may fail."""
+
 LENGTH_MARGIN = 0.7
 """The bound lies so far below the estimate, which is rough."""
 
@@ -222,6 +268,9 @@ LEARNING_ROUNDS, LEARNING_GAIN = 12, 0.005
 LEARNING_RATE, LEARNING_REACH = 0.5, 0.3
 """All factors step at once to explain the same misfit, so each goes this share of its way, and changes by at most this
 share of its degrees of freedom."""
+
+NOISE_RISE = 2.0
+"""A round that promises so many times the least gain so far follows the twins' noise, and ends learning."""
 
 TWIN_DRAWS = 2
 """Their mean adds half to the variance of a step, which the damping takes off again."""
@@ -259,6 +308,9 @@ LEAST_SCALE = 0.1
 
 ADVICE_CELLS = 6_000
 """Whose residuals are checked after a fit: a fifth of a second's work, which shows one spike in 2,000 cells."""
+
+NEAR_ZERO = 2.0
+"""Standard deviations. Data whose least value is further above zero would hardly be bent by a transform."""
 
 SPIKY, UNEVEN = 0.001, 3.0
 """The share of spikes, and the ratio between the sizes of residuals, from which intervals would visibly mislead."""

@@ -30,7 +30,9 @@ def advice(source: Conditioned, *, tried_transforms: bool) -> str | None:
 
 def _first_note(source: Conditioned, transform: str) -> str | None:
     data, xp = source.problem.data, source.backend.xp
-    may_transform = not data.transforms and 0 <= float(xp.min(data.values)) < 2 * float(xp.std(data.values))
+    may_transform = not data.transforms and 0 <= float(xp.min(data.values)) < thresholds.NEAR_ZERO * float(
+        xp.std(data.values)
+    )
     if may_transform and (count := _negative_fills(source)):
         return f"{count:,} of the filled values are negative, though no datum is. Try {transform}."
     spread = float(xp.std(data.values / source.backend.asarray(source.gp.output_scales or 1.0)))

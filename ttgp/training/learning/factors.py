@@ -54,7 +54,7 @@ def learn_factors(
         except (ConvergenceError, TooLargeError):  # the last model that could be solved stands
             return solved, Stop.FAILING
         run.evaluations, solved = run.evaluations + 1, learned
-        if gain > 2 * least:  # the twins' noise has taken over
+        if gain > thresholds.NOISE_RISE * least:
             return learned, Stop.LEARNED
         if (least := min(least, gain)) < thresholds.LEARNING_GAIN * count * dearness:
             return learned and moved, Stop.LEARNED

@@ -180,9 +180,13 @@ class Walk:
 def _next_radius(radius: float, length: float, gain: float, promised: float) -> float:
     if gain < 0:
         return length / 3
-    if gain < 0.25 * promised:
+    if gain < thresholds.RADIUS_RATIOS[0] * promised:
         return length / 2
-    return min(max(radius, 2 * length), thresholds.LARGEST_RADIUS) if gain > 0.6 * promised else radius
+    return (
+        min(max(radius, 2 * length), thresholds.LARGEST_RADIUS)
+        if gain > thresholds.RADIUS_RATIOS[1] * promised
+        else radius
+    )
 
 
 class Quadratic:

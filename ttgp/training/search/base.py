@@ -61,7 +61,7 @@ class Search:
         if spectrum is not None:
             families = [SquaredExponential] * order
             typical = [length or guess for length, guess in zip(spectrum.lengthscales, guesses[1][0], strict=True)]
-            guesses = [(typical, max(math.sqrt(spectrum.noise_variance), scales.spread / 30))]
+            guesses = [(typical, max(math.sqrt(spectrum.noise_variance), thresholds.SMOOTH_NOISE * scales.spread))]
         self.chooses_families = families is None
         # Noise-free data does not get from a Matérn to the squared exponential, whose length scales are far shorter.
         choices: list[Sequence[Any]] = [families] if families else [[Matern32] * order, [SquaredExponential] * order]

@@ -34,10 +34,10 @@ def search_complete(search: Search) -> Process:
 
 
 def _is_a_small_map(problem: Problem, gp: Process) -> bool:
-    """Say whether a complete grid is one map of few cells, with an engine that takes a kernel over it."""
+    """Say whether a complete grid is one map of few cells, with an engine by a name that takes a kernel over it."""
     order = sum(problem.data.shape[d] > 1 for d in problem.geography.ordered_axes)
     is_small = problem.data.field.is_in_memory and problem.data.count <= thresholds.SMALL_GRID
-    return is_small and order == 2 and problem.traits(gp).is_general
+    return is_small and order == 2 and isinstance(problem.engine, str) and problem.traits(gp).is_general
 
 
 def _over_the_map(search: Search, chosen: Process) -> Process | None:

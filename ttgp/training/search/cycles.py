@@ -34,9 +34,14 @@ def find_cycles(problem: Problem, scales: Scales) -> list[Cycle]:
         if axis.width > 1 or axis.period or not problem.geography.is_ordered(d) or not reach.span:
             continue
         calendar = (1.0, 7.0, axis.year) if axis.year else (1.0, 7.0) if axis.kind == "duration" else ()
-        periods = [period for period in calendar if reach.spacing <= 0.45 * period <= 0.3 * reach.span]
+        shortest, longest = reach.spacing / thresholds.CYCLE_STEP, reach.span / thresholds.LEAST_PERIODS
+        periods = [period for period in calendar if shortest <= period <= longest]
         if len(axis.points) < thresholds.SPECTRUM_POINTS or not problem.data.field.is_in_memory:
-            found += [Cycle(d, period, 0.0) for period in periods if period != 7.0 or reach.span > 4 * period]
+            found += [
+                Cycle(d, period, 0.0)
+                for period in periods
+                if period != 7.0 or reach.span > thresholds.LEAST_WEEKS * period
+            ]
         else:
             found += _Periodogram(problem, d, reach).cycles(periods)
     return sorted(found, key=lambda cycle: -cycle.share)

@@ -107,8 +107,9 @@ def first_guesses(sample: Problem, scales: Scales) -> list[tuple[list[float], fl
         distance, change = _neighbours(values, sample, d)
         roughest.append(max(change / scales.spread, 1e-2))
         lengths.append(min(max(distance, reach.spacing) / roughest[-1], reach.span))
-    broad = [reach.span / 3 for reach in scales.extents]
-    return [(lengths, min(roughest) * scales.spread / 3), (broad, scales.spread / 2)]
+    broad = [thresholds.BROAD_LENGTH * reach.span for reach in scales.extents]
+    quiet, noisy = (share * scales.spread for share in thresholds.GUESSED_NOISE)
+    return [(lengths, min(roughest) * quiet), (broad, noisy)]
 
 
 def _neighbours(values: Array, sample: Problem, axis: int) -> tuple[float, float]:

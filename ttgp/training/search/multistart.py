@@ -43,7 +43,7 @@ class MultiStart:
         evaluated are left out, as are all that there is no time for. If that leaves none, and there is no rival, the
         first one's error is raised.
         """
-        run, gain = self.run, 0.1 + math.sqrt(self.objective.count) / 250
+        run, gain = self.run, thresholds.SEARCH_GAIN + thresholds.SEARCH_GAIN_PER_ROOT * math.sqrt(self.objective.count)
         for allowed in [thresholds.FIRST_ROUND] * (len(starts) > (finalists or math.inf)) + [evaluations]:
             tried = starts[: int(rival == math.inf)] if self.is_late else starts
             run.was_hurried |= len(tried) < len(starts)

@@ -31,12 +31,15 @@ def _start(gp: Process, objective: Objective, cycles: Sequence[Cycle]) -> Proces
         values = values | dict.fromkeys(nuggets, nugget) | {"term0.amplitude": share * size}
         return gp.with_parameters(values).kernel.terms[0]
 
-    slow = {p.name: min(thresholds.SLOW * p.value, reach_of(p, gp, objective).span / 4) for p in ordered}
-    terms = [varied({}, thresholds.NUGGETS[0], 0.6), varied(slow, thresholds.NUGGETS[1], 0.4)][
-        : 1 + (len(ordered) == 1)
-    ]
+    fast_size, slow_size, level_size = thresholds.RECORD_AMPLITUDES
+    slow = {
+        p.name: min(thresholds.SLOW * p.value, thresholds.SLOWEST * reach_of(p, gp, objective).span) for p in ordered
+    }
+    terms = [varied({}, thresholds.NUGGETS[0], fast_size)]
+    if len(ordered) == 1:
+        terms.append(varied(slow, thresholds.NUGGETS[1], slow_size))
     if nuggets and timed and problem.geography.is_ordered(lasting := timed[0].axis or 0):
-        level = varied({}, thresholds.NUGGETS[1], 0.5)
+        level = varied({}, thresholds.NUGGETS[1], level_size)
         terms.append(with_members(level, [Constant() if d == lasting else k for d, k in enumerate(level.kernels)]))
     # A smooth drift leaves a cycle a low rank, which makes solves with it quick.
     smooth = [
@@ -44,7 +47,7 @@ def _start(gp: Process, objective: Objective, cycles: Sequence[Cycle]) -> Proces
         for c in cycles
     ]
     repeating = (
-        repeating_term(gp, like, c, size * math.sqrt(max(c.share, 0.01)), objective)
+        repeating_term(gp, like, c, size * math.sqrt(max(c.share, thresholds.LEAST_CYCLE)), objective)
         for like, c in zip(smooth, cycles, strict=True)
     )
     return with_terms(gp, [*terms, *filter(None, repeating)])

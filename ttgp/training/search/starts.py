@@ -94,7 +94,7 @@ def seasonal(gp: Process, objective: Objective, cycles: Sequence[Cycle]) -> list
     return [
         with_terms(gp, [*terms, term])
         for cycle in cycles
-        for share in (1, 0.2)
+        for share in thresholds.CYCLE_AMPLITUDES
         if cycle.period not in taken
         and (term := repeating_term(gp, largest, cycle, share * largest.amplitude, objective))
     ]
@@ -108,7 +108,11 @@ def repeating_term(
     if (cycle.axis,) not in spans:
         return None
     members, k = list(like.kernels), spans.index((cycle.axis,))
-    drift = members[k].factors[-1].with_parameters({"lengthscale": 3 * objective.scales.extents[cycle.axis].span})
+    drift = (
+        members[k]
+        .factors[-1]
+        .with_parameters({"lengthscale": thresholds.DRIFT_SPANS * objective.scales.extents[cycle.axis].span})
+    )
     members[k] = Periodic(1.0, cycle.period) * drift
     return with_members(like, members, amplitude)
 

@@ -46,7 +46,9 @@ def _part(problem: Problem, data: Data, indices: Sequence[Indices]) -> Problem:
     part = replace(part, measured=None)
     if missing is not None:
         labels = (np.moveaxis(gaps, d, 0) for d, axis in enumerate(data.axes) if _are_outputs(axis, problem))
-        if part.count < min(data.count, gaps.size) / 20 or any(each.all() for label in labels for each in label):
+        if part.count < thresholds.LEAST_OBSERVED * min(data.count, gaps.size) or any(
+            each.all() for label in labels for each in label
+        ):
             part = data  # the observed cells lie elsewhere, or those of one output do
     small = Problem(part, seed=problem.seed)
     small.output_scales, small.is_sample = problem.output_scales, True

@@ -26,6 +26,8 @@ _LARGEST_BLOCK = 2048  # cells; its factorisation takes a fraction of a second
 _PAIR_ENTRIES = 1 << 24  # in the products of an axis's basis rows, from which a block is made
 _MOST_BLOCKS = 256  # each costs a pass over the grid
 _SMALLEST_ISLAND = 100  # cells; the sparse factor does well enough on smaller ones
+_SOLID = 0.1  # of the gaps, that lie deep in one; up to seven in ten missing at random stay below it
+_LEAST_EXTRUDED = 0.1  # of the missing cells, among clouds
 _ISLAND_FILL = 0.25  # of the box around it
 
 
@@ -74,14 +76,11 @@ class GapLayout:
         return self.order[sum(math.prod(block.counts(self.shape)) for block in self.blocks) :]
 
     @cached_property
-    def solid_share(self) -> float:
-        """The share of the single cells that lie deep in a gap, in some plane of the grid."""
+    def is_cloudy(self) -> bool:
+        """Whether the single cells lie in clouds."""
         single = np.zeros(self.shape, dtype=bool)
         single.flat[self.singles] = True
-        long = [axis for axis, size in enumerate(self.shape) if size > 2]
-        planes = combinations(long, min(2, len(long)))
-        boxes = ([3 if axis in plane else 1 for axis in range(single.ndim)] for plane in planes)
-        return max(int(scipy.ndimage.minimum_filter(single, box).sum()) for box in boxes) / max(len(self.singles), 1)
+        return _are_clouds(single)
 
     @property
     def flops(self) -> float:
@@ -106,6 +105,9 @@ def lay_out(missing: Mask) -> GapLayout:
 
     along = max(range(missing.ndim), key=lambda axis: _extruded_count(missing, axis))
     extruded = np.asarray(missing.all(axis=along, keepdims=True))
+    # A few lines that happen to run through clouds are tied to the rest of them, which their block would not see.
+    if 0 < _extruded_count(missing, along) < _LEAST_EXTRUDED * missing.sum() and _are_clouds(missing & ~extruded):
+        extruded = np.zeros_like(extruded)
     islands = _islands(missing & ~extruded, _LARGEST_BLOCK)
     in_blocks = int(extruded.sum()) * missing.shape[along] + sum(map(len, islands))
     budget = min(_BLOCK_ENTRIES, _ENTRIES_PER_CELL * missing.size)
@@ -120,6 +122,14 @@ def lay_out(missing: Mask) -> GapLayout:
     for cells in grouped:
         single[cells] = False
     return GapLayout(missing.shape, blocks, np.concatenate([*grouped, np.flatnonzero(single)]), whole=False)
+
+
+def _are_clouds(missing: Mask) -> bool:
+    """Say whether many of the cells lie deep in a gap, in some plane of the grid."""
+    long = [axis for axis, size in enumerate(missing.shape) if size > 2]
+    planes = combinations(long, min(2, len(long)))
+    boxes = ([3 if axis in plane else 1 for axis in range(missing.ndim)] for plane in planes)
+    return bool(max(scipy.ndimage.minimum_filter(missing, box).sum() for box in boxes) > _SOLID * missing.sum())
 
 
 def _extruded_count(missing: Mask, axis: int) -> int:

@@ -13,7 +13,6 @@ from ttgp.whitening.gaps.slices import SliceFactor, Slices
 from ttgp.whitening.gaps.sparse_factor import SparseFactor, factorise_sparse
 from ttgp.whitening.gaps.stencil import SparsePattern, choose_pattern
 
-_SOLID = 0.1  # of the single cells; up to seven in ten missing at random stay below it
 _SLOW_STEPS = 60  # of a solve for the gaps; the slices' factor takes a quarter of that, and is made in about as many
 _SCATTERED_STEPS, _SLICE_STEPS = 5, 8  # typical, in a projection
 _UNSLICED_STEPS = 500  # on one map the factor is no better than neighbours on their own, so let those win
@@ -30,7 +29,7 @@ class GapPlan:
         self._observed_share = data.count / math.prod(self.layout.shape)
         self._pattern: SparsePattern | None = None
         self._slices: Slices | None = None
-        self.is_cloudy = self.layout.solid_share > _SOLID
+        self.is_cloudy = self.layout.is_cloudy
 
     @property
     def flops(self) -> float:
