@@ -44,6 +44,9 @@ class Matrix(Protocol[V]):
     def T(self) -> Self:
         """The transpose."""
 
+    def __rmul__(self, factor: float) -> Self:
+        """Return a multiple."""
+
     def is_symmetric(self) -> bool:
         """Return whether it equals its transpose, to rounding error."""
 
@@ -63,8 +66,8 @@ class Matrix(Protocol[V]):
 class Operand(Matrix[V], Protocol[V]):
     """A matrix as users give it: it checks its vectors, makes probes and forms block operators."""
 
-    def __rmul__(self, factor: float) -> Self:
-        """Return a multiple."""
+    def __add__(self, other: Self) -> Self:
+        """Return the sum."""
 
     def check_operand(self, x: object, name: str) -> None:
         """Raise InputError, naming the argument, unless this is square and x is a vector that it can multiply."""

@@ -51,6 +51,14 @@ def test_trains_match_dense(backend, method):
     assert value == pytest.approx(block_reference("log", dense_sum(terms), dense_sum(terms[:1]), v.ravel()), rel=1e-6)
 
 
+def test_the_block_form_along_a_train_that_is_not_symmetric(backend):
+    terms, v = covariance_terms((3, 4), 2.0), np.random.default_rng(1).normal(size=(3, 4))
+    skewed = [[DIRECTION[:3, :3], DIRECTION[:4, :4]]]
+    A, E = operator_on(backend, terms), operator_on(backend, skewed)
+    value = frechet_quadratic("log", A, E, train_on(backend, v), method="block").value
+    assert value == pytest.approx(block_reference("log", dense_sum(terms), dense_sum(skewed), v.ravel()), rel=1e-8)
+
+
 def test_one_run_serves_every_direction():
     directions = [DIRECTION, MATRIX, np.zeros((60, 60))]
     result = frechet_quadratic("log", MATRIX, directions, VECTOR)

@@ -56,6 +56,9 @@ class DenseMatrix:
     def T(self) -> Self:
         return type(self)(self.array.T, self.backend)
 
+    def __add__(self, other: Self) -> Self:
+        return type(self)(self.array + other.array, self.backend)
+
     def __rmul__(self, factor: float) -> Self:
         return type(self)(factor * self.array, self.backend)
 

@@ -1,4 +1,4 @@
-"""Lanczos on the block operators ``M = [[A, E], [0, A]]`` of a symmetric A, for several directions E at once.
+"""Lanczos on the block operators ``M = [[A, E], [0, A]]`` of a symmetric A, for several symmetric E at once.
 
 The corner of f(M) is the Fréchet derivative. A Krylov vector of M from ``[0, z]`` is ``[u, v]``, whose lower half is
 a Krylov vector of A from z, the same for every E. With each one the basis takes ``[v, 0]`` too. The projection of M
@@ -9,7 +9,6 @@ down and the derivative converges as fast as the quadratic form does.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Generic
 
 import numpy as np
 
@@ -38,26 +37,10 @@ class BlockProjection(Projection):
             return terms.sum(axis=(1, 2)), np.abs(terms).sum(axis=(1, 2))
 
 
-class Corner(Generic[V]):
-    """The symmetric part of a direction, which is all that the form sees, divided by ``scale`` to the size of A."""
-
-    def __init__(self, direction: Matrix[V], scale: float) -> None:
-        self._parts = [direction] if direction.is_symmetric() else [direction, direction.T]
-        self.scale, self.weights = scale, [1 / scale / len(self._parts)] * len(self._parts)
-
-    def products(self, x: V, tol: float) -> list[V]:
-        """Return the vectors whose sum with `weights` is the product with x."""
-        return [part.apply(x, tol) for part in self._parts]
-
-    def forms(self, left: Sequence[V], right: V) -> HostArray:
-        """Return ``u' E right`` for each u in left."""
-        return np.asarray(self.weights[0] * sum(part.forms(left, right) for part in self._parts))
-
-
 class BlockBasis(Basis[V]):
     """The lower halves as a basis, with the upper halves of each block operator beside them."""
 
-    def __init__(self, corners: Sequence[Corner[V]], matrix: Matrix[V], start: V, *, rounding: float) -> None:
+    def __init__(self, corners: Sequence[Matrix[V]], matrix: Matrix[V], start: V, *, rounding: float) -> None:
         super().__init__(matrix, start, symmetric=True, rounding=rounding)
         zero = scaled(start, 0.0)
         self._directions = [(corner, [zero]) for corner in corners]
@@ -69,9 +52,8 @@ class BlockBasis(Basis[V]):
         last, tol = self.vectors[-1], self.rounding
         lower = self.matrix.apply(last, tol)
         if grew := self.extend(lower, 0, self.projection[:, -1]):
-            terms = ([self.matrix.apply(u[-1], tol), *corner.products(last, tol)] for corner, u in self._directions)
-            pairs = zip(self._directions, terms, strict=True)
-            self._extend_uppers(lower, [combination(x, np.r_[1.0, corner.weights], tol) for (corner, _), x in pairs])
+            terms = ([self.matrix.apply(u[-1], tol), corner.apply(last, tol)] for corner, u in self._directions)
+            self._extend_uppers(lower, [combination(pair, np.ones(2), tol) for pair in terms])
         return grew
 
     def solve(self, shift: float, tol: float) -> tuple[bool, float]:
@@ -82,8 +64,7 @@ class BlockBasis(Basis[V]):
             return False, residual
         candidates = []
         for corner, uppers in self._directions:
-            terms = [uppers[-1], *corner.products(lower, self.rounding)]
-            rhs = combination(terms, -np.r_[-1.0, corner.weights], self.rounding)
+            rhs = combination([uppers[-1], corner.apply(lower, self.rounding)], np.array([1.0, -1.0]), self.rounding)
             candidates.append(inverse(rhs, min(_UPPER_SLACK * tol, ROUGH)) if rhs.norm() else rhs)
         self._extend_uppers(lower, candidates)
         return True, residual

@@ -13,7 +13,6 @@ import scipy.linalg
 
 from ttgp.heartbeat import beat
 from ttgp.krylov.basis import combination, scaled
-from ttgp.krylov.frechet.block import Corner
 from ttgp.krylov.functions import Function
 from ttgp.krylov.funm import CANCELLATION
 from ttgp.krylov.options import Options
@@ -29,7 +28,7 @@ _CHECK_EVERY = 16  # steps, which makes the partial sums a negligible cost
 
 
 def chebyshev_forms(
-    function: Function, matrix: Matrix[V], corners: Sequence[Corner[V]], unit: V, options: Options
+    function: Function, matrix: Matrix[V], corners: Sequence[Matrix[V]], unit: V, options: Options
 ) -> tuple[HostArray, int] | None:
     """Return z' f(A) z followed by its derivative along each corner, and the steps taken.
 
@@ -98,7 +97,7 @@ def _coefficients(function: Function, low: float, high: float, count: int) -> Ho
 
 
 def _moments(
-    matrix: Matrix[V], corners: Sequence[Corner[V]], unit: V, low: float, high: float, tol: float
+    matrix: Matrix[V], corners: Sequence[Matrix[V]], unit: V, low: float, high: float, tol: float
 ) -> Iterator[tuple[list[HostArray], V]]:
     """Yield z' T_k(A) z with its derivatives for two more degrees k at a time, and the newest vector."""
     zero = scaled(unit, 0.0)
@@ -112,9 +111,9 @@ def _moments(
     while True:
         gain, following = 1 if first is None else 2, []
         for corner, before, half in zip([None, *corners], earlier, last, strict=True):
-            images, weights = ([], []) if corner is None else (corner.products(last[0], tol), corner.weights)
-            weights = [gain * slope, gain * offset, -1.0, *(gain * slope * weight for weight in weights)]
-            following.append(combination([matrix.apply(half, tol), half, before, *images], np.array(weights), tol))
+            terms = [matrix.apply(half, tol), half, before, *([] if corner is None else [corner.apply(last[0], tol)])]
+            weights = np.array([gain * slope, gain * offset, -1.0, gain * slope])
+            following.append(combination(terms, weights[: len(terms)], tol))
         pair = [products(last, last), products(following, last)]
         first = first or pair
         yield [2 * product - start for product, start in zip(pair, first, strict=True)], following[0]

@@ -10,7 +10,7 @@ from ttgp.checks import check_choice
 from ttgp.errors import InputError
 from ttgp.krylov.basis import ROUGH, combination, scaled
 from ttgp.krylov.dense import DenseMatrix, as_matrix, as_vector, check_same_library, is_structured
-from ttgp.krylov.frechet.block import BlockBasis, BlockProjection, Corner
+from ttgp.krylov.frechet.block import BlockBasis, BlockProjection
 from ttgp.krylov.frechet.chebyshev import chebyshev_forms
 from ttgp.krylov.functions import Function, Scalar, as_function
 from ttgp.krylov.funm import CANCELLATION, form_change, quadratic_form
@@ -81,6 +81,8 @@ def frechet_quadratic(
     if method == "one-run" and matrix.is_symmetric():
         return one_run(function, matrix, along, vector, options, lambda forms: shaped(forms[1:]))
     if matrix.is_symmetric() and function.slope is not None:
+        # The form sees only the symmetric part of a direction.
+        directions = [e if e.is_symmetric() else 0.5 * (e + e.T) for e in directions]
         return block_forms(function, matrix, directions, vector, options, lambda forms: shaped(forms[1:]))
     results = [_block_arnoldi(function, matrix, direction, vector, options) for direction in directions]
     return Result(shaped([result.value for result in results]), True, sum(result.iterations for result in results))
@@ -122,7 +124,7 @@ def block_forms(
 ) -> Result[Any]:
     """Return v' f(A) v followed by ``[v, 0]' f([[A, E], [0, A]]) [0, v]`` for each E, passed through ``finish``.
 
-    A is symmetric, and v is not zero.
+    A and each E are symmetric, and v is not zero.
     """
     norm = v.norm()
     unit = scaled(v, 1 / norm)
@@ -130,8 +132,9 @@ def block_forms(
     trials = [unit, scaled(image, 1 / size)] if (size := image.norm()) else [unit]
     scales = [max(direction.apply(x, ROUGH).norm() for x in trials) / (size or 1.0) for direction in directions]
     # The form is linear in E, and at the size of A nothing underflows.
-    corners = [Corner(e, max(scale, 1e-300) if scale else 1.0) for e, scale in zip(directions, scales, strict=True)]
-    units = norm * np.array([1.0, *(corner.scale for corner in corners)])
+    scales = [max(scale, 1e-300) if scale else 1.0 for scale in scales]
+    corners = [(1 / scale) * direction for direction, scale in zip(directions, scales, strict=True)]
+    units = norm * np.array([1.0, *scales])
     if options.krylov == "polynomial" and (long := chebyshev_forms(function, matrix, corners, unit, options)):
         return Result(finish(long[0] * units * norm), True, long[1])
     quantity = Quantity(_corner_change, order=2, space=partial(BlockBasis, corners))

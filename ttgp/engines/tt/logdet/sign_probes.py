@@ -117,6 +117,9 @@ class _Scaled:
     def T(self) -> Self:
         return replace(self, operator=self.operator.T)
 
+    def __rmul__(self, factor: float) -> Self:
+        return replace(self, operator=factor * self.operator)
+
     def is_symmetric(self) -> bool:
         return self.operator.is_symmetric()
 
