@@ -10,7 +10,6 @@ import scipy.linalg
 
 from ttgp.backend import Backend, backend_of
 from ttgp.heartbeat import beat
-from ttgp.krylov.full import FullBatch
 from ttgp.protocols import Array, HostArray
 
 LinearMap: TypeAlias = Callable[[Array], Array]
@@ -38,13 +37,6 @@ class CGRun:
     _initial: HostArray
     _alphas: HostArray
     _betas: HostArray
-
-    def __class_getitem__(cls, _: Any) -> Any:  # old form
-        return cls  # old form
-
-    @property  # old form
-    def solution(self) -> FullBatch:  # old form
-        return FullBatch(self.solutions)  # old form
 
     def quadrature(self) -> list[Quadrature]:
         """Return each member's Gauss rule, for the preconditioned operator if there is a preconditioner."""
@@ -74,10 +66,6 @@ def conjugate_gradients(
     vectors of scalars from the device, or three with a preconditioner. Failure is reported, not raised,
     because only the caller knows the remedy.
     """
-    if isinstance(rhs, FullBatch):  # old form
-        rhs = rhs.array  # old form
-    if old := getattr(multiply, "apply", None):  # old form
-        multiply = lambda x: old(FullBatch(x), 0.0).array  # noqa: E731  # old form
     backend, squared = backend_of(rhs), inner_products(rhs, rhs)
     count = len(squared)
     wanted = np.broadcast_to(targets, (count,))
