@@ -74,6 +74,12 @@ def test_linear_in_the_direction_at_any_scale(method, scale):
     assert value == pytest.approx(scale * VECTOR @ VECTOR, rel=1e-8, abs=0)
 
 
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_the_block_form_at_any_scale_of_the_matrix(scale):
+    value = frechet_quadratic("log", scale * MATRIX, scale * DIRECTION, VECTOR, method="block").value
+    assert value == pytest.approx(block_reference("log", MATRIX, DIRECTION, VECTOR), rel=1e-8)
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_repeated_eigenvalues(method):
     value = frechet_quadratic("log", 2 * np.eye(60), DIRECTION, VECTOR, method=method).value
