@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import ttgp
 from support.rounded import always_rounded  # noqa: F401
 from support.spectra import (
     SCALARS,
@@ -74,10 +75,15 @@ def test_linear_in_the_direction_at_any_scale(method, scale):
     assert value == pytest.approx(scale * VECTOR @ VECTOR, rel=1e-8, abs=0)
 
 
-@pytest.mark.parametrize("scale", [1e-200, 1e200])
-def test_the_block_form_at_any_scale_of_the_matrix(scale):
-    value = frechet_quadratic("log", scale * MATRIX, scale * DIRECTION, VECTOR, method="block").value
-    assert value == pytest.approx(block_reference("log", MATRIX, DIRECTION, VECTOR), rel=1e-8)
+@pytest.mark.parametrize(
+    ("dtype", "size", "step"),
+    [("float64", 1e-200, 1e-200), ("float64", 1e200, 1e200), ("float32", 1e15, 1e-30), ("float32", 1e-25, 1e25)],
+)
+def test_the_block_form_at_any_scale(dtype, size, step):
+    with ttgp.config(dtype=dtype):
+        value = frechet_quadratic("log", size * MATRIX, step * DIRECTION, VECTOR, method="block").value
+    expected = block_reference("log", MATRIX, DIRECTION, VECTOR)
+    assert value * (size / step) == pytest.approx(expected, rel=1e-8 if dtype == "float64" else 1e-4)
 
 
 @pytest.mark.parametrize("method", METHODS)

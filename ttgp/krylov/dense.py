@@ -1,5 +1,6 @@
 """Plain matrices and vectors of any backend: checked, and put behind the protocols."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -60,7 +61,9 @@ class DenseMatrix:
         return type(self)(self.array + other.array, self.backend)
 
     def __rmul__(self, factor: float) -> Self:
-        return type(self)(factor * self.array, self.backend)
+        # The ratio of two float32 matrices can be beyond float32, so the factor is applied in two halves.
+        half = 2.0 ** (math.frexp(factor)[1] // 2)
+        return type(self)(factor / half * (half * self.array), self.backend)
 
     def check_operand(self, x: object, name: str) -> None:
         size = self.array.shape[0]
