@@ -1,7 +1,6 @@
 """The posterior on a grid or at scattered points."""
 
 import math
-import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -281,7 +280,10 @@ class Prediction(ABC):
         if self._source.gp.output_scales is None:
             return array
         array, units = self._alike(array, self._source.units((grid or self._grid).points))
-        return operator.imul(array, units) if overwrite else array * units
+        if not overwrite:
+            return array * units
+        array *= units
+        return array
 
     def _trend_modes(self, targets: Targets) -> list[Array]:
         """Return the fields that, with independent standard normal weights, are the error of the estimated mean."""

@@ -95,7 +95,8 @@ def _gain_left(count: int, tolerance: float, start: Point) -> float:
             np.clip(thresholds.EXACT_GAINS[0] * (count / thresholds.QUICK_CELLS) ** 4, *thresholds.EXACT_GAINS)
         )
     # What an error in the gradient costs is of second order.
-    return float(np.clip(start.stderr**2, *(share * tolerance for share in thresholds.NOISY_GAINS)))
+    least, most = (share * tolerance for share in thresholds.NOISY_GAINS)
+    return min(max(start.stderr**2, least), most)
 
 
 def _relaxed(objective: Objective, space: Space, gp: Process) -> Objective | None:
