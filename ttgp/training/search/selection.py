@@ -78,11 +78,15 @@ class Selection:
         """Move all the kernels together to smoother families."""
         return self.climb(held, SMOOTHER, [frozenset().union(*groups_of(held.gp))], together=True)
 
-    def penalty(self, free: int) -> float:
-        """Return the criterion's penalty. A gain on a subgrid stands for a larger one, but must still beat chance."""
+    def penalty(self, free: int, compared: int | None = None) -> float:
+        """Return the criterion's penalty. A gain on a subgrid stands for a larger one, but must still beat chance.
+
+        Terms that regressions suggest pay in full, since each makes every later solve dearer. With ``compared``, a gain
+        on so many cells stands for one on all.
+        """
         cells = self.multistart.run.problem.data.count
-        each = math.log(max(cells, 3)) / 2
-        return free * max(each * self.multistart.objective.problem.data.count / cells, min(each, thresholds.CHANCE))
+        each, share = math.log(max(cells, 3)) / 2, (compared or self.multistart.objective.problem.data.count) / cells
+        return free * max(each * share, min(each, thresholds.CHANCE))
 
     def score(self, outcome: Outcome) -> float:
         """Return the criterion, of which the lowest wins."""
@@ -104,7 +108,9 @@ class Selection:
         moves = [(slots, step) for slots in groups or groups_of(held.gp) for step in steps if self.choose_families]
         while moves := [move for move in moves if _shifted(held.gp, *move) != held.gp]:
             # To differ from the rest, a family must be worth a parameter. A completed field asks as much itself.
-            rival = held.value - (0.0 if self.completion or together else self.penalty(1))
+            rival = held.value - (
+                0.0 if self.completion or together else self.penalty(1, self.multistart.objective.count)
+            )
             starts = [_shifted(held.gp, *move) for move in moves]
             outcomes = self.multistart.descend(starts, rival=rival)
             if not (winners := [moves[starts.index(each.start)] for each in outcomes if each.value < rival]):
