@@ -45,18 +45,22 @@ class FieldEstimate:
         """Sample until the field's root has this relative standard error, and return the cells where it has not.
 
         It aims for every cell while that is quick, and then for 99 in 100 until the budget ends; or for
-        9 in 10 and with a part of the budget, if all of it would not be enough. A caller that can find one cell's
-        exact value for ``solve_flops`` is left as many cells as are cheaper to get that way.
+        9 in 10 and with a part of the budget, if all of it would not be enough, even with solves. A caller that can
+        find one cell's exact value for ``solve_flops`` is left as many cells as are cheaper to get that way.
         """
         wanted, size = (2 * _WORST_CELL * tolerance) ** 2, math.prod(self._known.shape)
         allocation = Allocation(self._means, [mean.sampler.first for mean in self._means], self._system.meter)
+
+        def by_solves() -> float:
+            return len(self._short_of(wanted)) * solve_flops
+
         # Squared probes are skewed: a few that lack a large one understate their error, and would stop too soon.
         allocation.reach(wanted / 4, min(budget, _TRIFLING_FLOPS))
         for share, flops in ((0.0, min(budget, _QUICK_FLOPS)), (SPARED, budget)):
             self._spared = int(share * size)
-            if share and allocation.needed(wanted) > budget:
+            if share and min(allocation.needed(wanted), by_solves()) > budget:
                 self._spared, flops = int(_GIVEN_UP * size), _SHORT_BUDGET * budget
-            allocation.reach(wanted, flops, lambda: len(self._short_of(wanted)) * solve_flops)
+            allocation.reach(wanted, flops, by_solves)
             if len(short := self._short_of(wanted)) * solve_flops <= allocation.spent or not len(short):
                 break
         return short
