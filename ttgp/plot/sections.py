@@ -112,7 +112,7 @@ def is_line(axis: Axis) -> bool:
 def _ordered(axis: Axis, most: int | None) -> Indices:
     if not is_line(axis):
         return np.arange(len(axis.values))
-    _, first = np.unique(axis.encode(axis.values)[:, 0], return_index=True)
+    _, first = np.unique(axis.encoded[:, 0], return_index=True)
     return first if most is None else first[:: -(-len(first) // most)]
 
 
@@ -130,7 +130,7 @@ def choose_point(axes: Sequence[Axis], at: Mapping[str, Any]) -> list[int]:
     point = []
     for axis in axes:
         if axis.name in at:
-            offsets = axis.encode(axis.values) - axis.encode(axis.parse([at[axis.name]], "at"))
+            offsets = axis.encoded - axis.encode(axis.parse([at[axis.name]], "at"))
             point.append(int(np.argmin(np.linalg.norm(offsets, axis=1))))
         else:
             point.append(int(axis.order[0 if axis.kind == "label" else len(axis.order) // 2]))

@@ -82,8 +82,9 @@ class AutomaticFit:
     def search(self) -> tuple[Search, Callable[[Search], Process]]:
         """Return the setting of the search for a model, and the strategy that suits the data."""
         search = Search(self._run, self._template, self._constraints, self._counts, self._families, self._noise_std)
-        is_complete = search.problem.data.is_regular and not search.problem.has_long_axis
-        return search, search_record if is_record(search) else search_complete if is_complete else search_with_gaps
+        if is_record(search):
+            return search, search_record
+        return search, search_with_gaps if search.problem.is_irregular(self._template) else search_complete
 
     def train_winner(self, objective: Objective, gp: Process) -> Trained:
         """Learn a chosen model's factors with its parameters; or, where they would add little, train those alone."""

@@ -70,10 +70,8 @@ def on_completed_fields(run: Run, objective: Objective, gp: Process, tolerance: 
     share, enough = count / math.prod(part.data.shape), thresholds.NEAR_OPTIMUM * count
     for _ in range(thresholds.IMPUTATIONS):
         gp, complete = with_enough_noise(space, gp, imputer.completed)
-        report, settings = (
-            run.reporter("screen", objective.count / complete.data.count),
-            run.settings(max(tolerance, enough / 10)),
-        )
+        report = run.reporter("screen", objective.count / complete.data.count)
+        settings = run.settings(max(tolerance, enough / 10))
         outcome = descend(
             replace(objective, problem=complete), settings, gp, Trail(space, complete.solver(gp, "screen"), report)
         )

@@ -44,7 +44,7 @@ def mask_on(posterior: Posterior, flags: Predict, grid: Sequence[NDArray[Any]]) 
             raise error from None
     for d, (axis, new) in enumerate(zip(axes, grid, strict=True)):
         if inside.shape[d] > 1:
-            inside = inside.take(nearest(axis.encode(axis.values)[:, 0], axis.encode(new)[:, 0], axis.period)[0], d)
+            inside = inside.take(nearest(axis.encoded[:, 0], axis.encode(new)[:, 0], axis.period)[0], d)
     return np.asarray(inside)
 
 

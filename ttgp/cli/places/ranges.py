@@ -77,7 +77,7 @@ def _reached(axis: Axis, first: float, last: float) -> float:
     if axis.period is not None or is_full_circle(axis):
         return last + 360 if first - last > 180 else last
     # These are counted so that the data's region is in one piece.
-    (start, stop), known = axis.encode(np.array([first, last]))[:, 0], axis.encode(axis.values)[:, 0]
+    (start, stop), known = axis.encode(np.array([first, last]))[:, 0], axis.encoded[:, 0]
     turns = round((stop - start - (last - first)) / 360)
     are_inside = known.min() <= min(start, stop) and max(start, stop) <= known.max()
     return last + 360 * turns if first > last or are_inside else last

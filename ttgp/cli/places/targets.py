@@ -257,7 +257,7 @@ def _note_extrapolation(axes: Sequence[Axis], new: Coordinates) -> None:
     """Tell of an axis that lies wholly outside the data, as when its units or its epoch are others."""
     for axis in axes:
         if axis.name in new and axis.kind != "label" and axis.width == 1 and axis.period is None:
-            known, asked = axis.encode(axis.values)[:, 0], axis.encode(new[axis.name])[:, 0]
+            known, asked = axis.encoded[:, 0], axis.encode(new[axis.name])[:, 0]
             if ((asked < known.min()) | (asked > known.max())).all():
                 low, high = (shown(axis.values[end]) for end in (known.argmin(), known.argmax()))
                 note(f"Every {axis.name} asked for lies outside the data's range, {low} to {high}.")

@@ -62,7 +62,7 @@ def _negative_fills(source: Conditioned) -> int:
     """Count them on the whole of the user's grid, with the slices that hold no data where those can be predicted."""
     problem, backend = source.problem, source.backend
     is_open = not problem.data.covariates and source.trend.output_axis is None
-    points = [np.sort(a.encode(a.values), axis=0) if is_open and a.width == 1 else a.points for a in problem.axes]
+    points = [np.sort(a.encoded, axis=0) if is_open and a.width == 1 else a.points for a in problem.axes]
     gaps = np.ones(tuple(map(len, points)), dtype=bool)
     own = np.ix_(*(np.isin(x[:, 0], axis.points[:, 0]) for x, axis in zip(points, problem.axes, strict=True)))
     if gaps[own].shape != problem.data.shape:  # a repeated coordinate has an empty slice

@@ -70,7 +70,7 @@ def descend(
     problem = objective.problem
     trail = trail or Trail(objective.space(gp), problem.solver(gp, effort))
     space = trail.space
-    starts = [space.position(each) for each in ([gp] if fallback in (None, gp) else [fallback, gp]) if each]
+    starts = [space.position(each) for each in ([gp] if fallback is None or fallback == gp else [fallback, gp])]
     walk = Walk(starts, _noisier(space, gp, thresholds.NOISIER_STARTS), space.bounds, settings, trail.secants)
     while (position := walk.ask()) is not None:
         beat()

@@ -85,7 +85,7 @@ def _follows_numbers(problem: Problem, name: str) -> bool:
 def _placed(problem: Problem, network: Network, family: Family) -> AxisKernel:
     geography, places = problem.geography, network.places
     for name in places:  # also refuses a station with no data that has no place
-        geography.place_at(name, [axis.encode(axis.values) for axis in problem.axes], scattered=False)
+        geography.place_at(name, [axis.encoded for axis in problem.axes], scattered=False)
     flat = np.column_stack([geography.training_grid(places).places[name].ravel() for name in places])
     is_spherical = places == geography.on_globe([network.axis])
     span = float(np.linalg.norm(np.ptp(OnSphere(Matern12()).warp(flat) if is_spherical else flat, axis=0))) or 1.0

@@ -44,7 +44,8 @@ class MultiStart:
         first one's error is raised.
         """
         run, gain = self.run, thresholds.SEARCH_GAIN + thresholds.SEARCH_GAIN_PER_ROOT * math.sqrt(self.objective.count)
-        for allowed in [thresholds.FIRST_ROUND] * (len(starts) > (finalists or math.inf)) + [evaluations]:
+        has_first_round = finalists is not None and len(starts) > finalists
+        for allowed in (thresholds.FIRST_ROUND, evaluations) if has_first_round else (evaluations,):
             tried = starts[: int(rival == math.inf)] if self.is_late else starts
             run.was_hurried |= len(tried) < len(starts)
             task = partial(
