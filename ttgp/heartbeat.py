@@ -1,10 +1,13 @@
-"""Signs of life from long computations, for whoever has started them."""
+"""Signs of life from long computations, for whoever has started them, and the time by which they should end."""
 
+import math
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
 _listener: ContextVar[Callable[[], None] | None] = ContextVar("ttgp_heartbeat", default=None)
+_deadline: ContextVar[float] = ContextVar("ttgp_deadline", default=math.inf)
 
 
 def beat() -> None:
@@ -21,3 +24,23 @@ def listening(listener: Callable[[], None]) -> Iterator[None]:
         yield
     finally:
         _listener.reset(token)
+
+
+def deadline() -> float:
+    """Return the `time.time` at which iterations that have a sound answer should stop; infinity if there is none."""
+    return _deadline.get()
+
+
+def is_late() -> bool:
+    """Say whether the `deadline` has passed."""
+    return time.time() >= _deadline.get()
+
+
+@contextmanager
+def ending_by(end: float) -> Iterator[None]:
+    """Set the `deadline` within a ``with`` block, unless an earlier one holds."""
+    token = _deadline.set(min(end, _deadline.get()))
+    try:
+        yield
+    finally:
+        _deadline.reset(token)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ttgp.api.prediction import Builder, Prediction
+from ttgp.engines.base import DEFAULT_STD_TOLERANCE
 from ttgp.engines.tt.posterior.spread import GridSpread
 from ttgp.inference.conditioned import Conditioned
 from ttgp.inference.sensitivity import SobolIndices, axis_positions, axis_weights, marginal_mean, sobol_indices
@@ -29,7 +30,7 @@ class GridPrediction(Prediction):
     """A prediction on a grid."""
 
     def __init__(
-        self, source: Conditioned, layout: Layout, where: Any, given: Mapping[str, Any], std_tolerance: float
+        self, source: Conditioned, layout: Layout, where: Any, given: Mapping[str, Any], std_tolerance: float | None
     ) -> None:
         points, is_on_axes = layout.grid.points, isinstance(layout, OnAxes)
         super().__init__(reaching(source, points) if is_on_axes else source, layout, where, given, std_tolerance)
@@ -67,7 +68,8 @@ class GridPrediction(Prediction):
     @cached_property
     def _trains(self) -> GridSpread | None:
         is_plain = self._is_whole and not (self._data.transforms or self._covariates)
-        return spread_as_trains(self._source, self._grid.points, self._tolerance) if is_plain else None
+        tolerance = self._tolerance or DEFAULT_STD_TOLERANCE
+        return spread_as_trains(self._source, self._grid.points, tolerance) if is_plain else None
 
     def _located(self, indices: Sequence[Indices]) -> Targets:
         """Return some slices along each axis."""
@@ -83,22 +85,27 @@ class GridPrediction(Prediction):
     def _whole(self) -> Targets:
         return self._located([np.arange(size) for size in self._grid.shape])
 
+    @cached_property
+    def _sorted(self) -> Targets:
+        """The wanted targets in sorted order. They are one object, so that all results share their kriging weights."""
+        targets = self._located(self._orders)
+        if self._where is None:
+            return targets
+        return replace(targets, wanted=np.flatnonzero(self._where[np.ix_(*self._orders)] | ~self._where.any()))
+
     def _field(self, build: Builder) -> Any:
-        if self._where is not None:
-            return select(self._source.on_grid(build(self._located(self._orders))), self._places)
+        if self._where is not None or self._source.weights.residual is not None:
+            return select(self._source.on_grid(build(self._sorted)), self._places)
         return self._source.on_grid(build(self._whole), compact=self._form.kind.is_factored)
 
     def _variance(self) -> tuple[Array, Array]:
         self._require_fields(4)
-        targets = self._located(self._orders)
-        if self._where is not None:
-            targets = replace(targets, wanted=np.flatnonzero(self._where[np.ix_(*self._orders)] | ~self._where.any()))
-        variance, error = self._total_variance(targets)
+        variance, error = self._total_variance(self._sorted)
         return select(variance, self._places), select(error, self._places)
 
     def _draw(self, seeds: Sequence[np.random.SeedSequence]) -> Array:
         self._require_fields(3 * len(seeds))
-        source, targets = self._source, self._located(self._orders)
+        source, targets = self._source, self._sorted
         draws = source.solution.deviations(targets, [int(seed.generate_state(1, np.uint64)[0] >> 1) for seed in seeds])
         modes = self._trend_modes(targets)
         normals = _normals(seeds, len(modes)).reshape(len(seeds), len(modes), *[1] * len(self._grid.shape))
@@ -120,7 +127,7 @@ class PointPrediction(Prediction):
     """A prediction at scattered points, worked through in blocks. A Dataset's variables are all given at each."""
 
     def __init__(
-        self, source: Conditioned, layout: Layout, where: Any, given: Mapping[str, Any], std_tolerance: float
+        self, source: Conditioned, layout: Layout, where: Any, given: Mapping[str, Any], std_tolerance: float | None
     ) -> None:
         grid = source.kernel.locate(layout.grid.points, scattered=True, places=layout.grid.places)
         super().__init__(source, layout, where, given, std_tolerance)

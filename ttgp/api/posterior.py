@@ -106,7 +106,7 @@ class Posterior:
         return self._problem.geography.stations
 
     def predict(
-        self, axes: Any = None, *, where: Any = None, covariates: Any = None, std_tolerance: float = 0.02
+        self, axes: Any = None, *, where: Any = None, covariates: Any = None, std_tolerance: float | None = None
     ) -> Prediction:
         """Return the posterior on a grid.
 
@@ -140,7 +140,9 @@ class Posterior:
             axes = {name: values for name, values in axes.items() if name not in given or name in names}
         return self._predicted(gridded(*self._naming, axes), where, given, std_tolerance)
 
-    def _predicted(self, layout: Layout, where: Any, given: Mapping[str, Any], std_tolerance: float) -> Prediction:
+    def _predicted(
+        self, layout: Layout, where: Any, given: Mapping[str, Any], std_tolerance: float | None
+    ) -> Prediction:
         kind = PointPrediction if layout.grid.scattered else GridPrediction
         return kind(self._source, layout, where, given, std_tolerance)
 
@@ -151,7 +153,7 @@ class Posterior:
         columns = columns_of(targets) if self.covariates else {}
         return {name: columns[name] for name in self.covariates if name in columns} | dict(covariates or {})
 
-    def predict_at(self, points: Any, *, covariates: Any = None, std_tolerance: float = 0.02) -> Prediction:
+    def predict_at(self, points: Any, *, covariates: Any = None, std_tolerance: float | None = None) -> Prediction:
         """Return the posterior at scattered points.
 
         Parameters

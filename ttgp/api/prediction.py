@@ -51,12 +51,12 @@ class Prediction(ABC):
     """
 
     def __init__(
-        self, source: Conditioned, layout: Layout, where: Any, given: Mapping[str, Any], std_tolerance: float
+        self, source: Conditioned, layout: Layout, where: Any, given: Mapping[str, Any], std_tolerance: float | None
     ) -> None:
         data, grid = source.problem.data, layout.grid
         self._source, self._problem, self._backend = source, source.problem, source.backend
         self._data, self._form, self._layout, self._grid = data, data.form, layout, grid
-        self._tolerance = positive(std_tolerance, "std_tolerance")
+        self._tolerance = None if std_tolerance is None else positive(std_tolerance, "std_tolerance")
         self._where = None if where is None else layout.wanted(data.form, where)
         place = partial(layout.covariate, data.form)
         self._covariates = at_targets(data.covariates, data.axes, layout.named, given, place, scattered=grid.scattered)

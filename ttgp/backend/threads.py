@@ -6,19 +6,21 @@ OpenBLAS's idle threads spin for a while after each call, which halves the speed
 import math
 import os
 import threading
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, nullcontext
+from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
 
 from ttgp.backend.memory import cpu_quota
-from ttgp.heartbeat import beat
+from ttgp.heartbeat import beat, listening
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 _MOST_THREADS = 8  # the work between two calls of NumPy holds the interpreter's lock, so more gain little
+_PULSE = 0.5  # seconds between two beats while the threads work
 _quota = cache(cpu_quota)
 
 
@@ -53,20 +55,42 @@ def thread_count() -> int:
 
 
 def map_on_host(function: Callable[[Item], Value], items: Sequence[Item], library: str = "numpy") -> list[Value]:
-    """Map a function over independent items, on threads if it runs on NumPy, which gives small matrices only one."""
-    if library != "numpy" or (count := min(thread_count(), len(items))) < 2:
-        return _collected(map(function, items))
+    """Map a function over independent items, on threads if it runs on NumPy, which gives small matrices only one.
+
+    After an error or Ctrl-C, the items that are under way end at their next `beat`.
+    """
+    values = []
+    if library != "numpy" or min(thread_count(), len(items)) < 2:
+        for item in items:
+            values.append(function(item))
+            beat()
+        return values
+    abandoned = threading.Event()
+
+    def check() -> None:
+        if abandoned.is_set():
+            raise CancelledError
+
+    def work(item: Item) -> Value:
+        with listening(check):
+            return function(item)
+
     with one_host_thread():
-        pool = ThreadPoolExecutor(count)
+        pool, futures = _workers(os.getpid(), thread_count()), []
         try:
-            return _collected(pool.map(function, items))
+            futures.extend(pool.submit(copy_context().run, work, item) for item in items)
+            for future in futures:
+                while not wait([future], _PULSE).done:
+                    beat()
+                values.append(future.result())
+                beat()
+            return values
         finally:
-            pool.shutdown(cancel_futures=True)
+            abandoned.set()
+            wait([future for future in futures if not future.cancel()])
 
 
-def _collected(values: Iterable[Value]) -> list[Value]:
-    collected = []
-    for value in values:
-        collected.append(value)
-        beat()
-    return collected
+@cache
+def _workers(process: int, count: int) -> ThreadPoolExecutor:
+    """Return threads that are kept, as a step of an iteration can be shorter than their start. A fork gets its own."""
+    return ThreadPoolExecutor(count, "ttgp")

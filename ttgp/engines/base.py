@@ -19,6 +19,9 @@ call's state and adds the information matrix. ``screen`` may also be biased: it 
 ``report`` is ``full`` with a few seconds' work at most, and no warning; it is asked only where probes are dear.
 """
 
+DEFAULT_STD_TOLERANCE = 0.02
+"""The relative standard error of an estimated standard deviation, wherever that comes at a fair cost."""
+
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -46,10 +49,15 @@ class Weights:
 
     Multiplying a basis into the cross-covariance first avoids cancellation, and keeps compressed
     solutions small. The core is an array of the backend or a TensorTrain. No bases means identities.
+    A solve that stopped early leaves a ``residual`` on the observed cells, which predictions must krige and add.
     """
 
     core: Any
     bases: Sequence[HostArray] | None = None
+    residual: Array | None = None
+
+    def __neg__(self) -> "Weights":
+        return Weights(-1.0 * self.core, self.bases, None if self.residual is None else -self.residual)
 
 
 class Solution(Protocol):
@@ -71,10 +79,10 @@ class Solution(Protocol):
     def coefficient_covariance(self) -> HostArray:
         """Their covariance, shape (q, q)."""
 
-    def variance(self, targets: Targets, tolerance: float) -> tuple[Array, Array]:
+    def variance(self, targets: Targets, tolerance: float | None) -> tuple[Array, Array]:
         """Return the variance and its standard error; ``tolerance`` is the relative one wanted on its root.
 
-        Both have the targets' shape, and any finite values at those that are not wanted.
+        None is `DEFAULT_STD_TOLERANCE`, or less accuracy where that would be expensive. Both have the targets' shape, and any finite values at those that are not wanted.
         """
 
     def covariance(self, targets: Targets) -> Array:

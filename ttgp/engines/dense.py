@@ -157,7 +157,7 @@ class CholeskySolution:
         whitened = self._cells.gather(backend.xp.concat(moved, axis=0)) @ self._inverse_root.mT
         return backend.to_numpy(whitened @ whitened.mT) / 2
 
-    def variance(self, targets: Targets, tolerance: float) -> tuple[Array, Array]:
+    def variance(self, targets: Targets, tolerance: float | None) -> tuple[Array, Array]:
         """Return the variance. Its standard error is zero, but where the subtraction leaves little besides rounding."""
         backend, wanted = self._backend, CellSubset(targets.cells, targets.shape, self._backend)
         prior = backend.asarray(targets.variances(targets.cells))

@@ -8,23 +8,27 @@ from typing import Any
 
 import numpy as np
 
-from ttgp.backend import Backend, backend_of
+from ttgp.backend import backend_of
 from ttgp.engines.base import Weights
-from ttgp.kernels.factors import Factor, KernelFactor
+from ttgp.heartbeat import beat
+from ttgp.kernels.factors import Domain, Factor, KernelFactor
 from ttgp.kernels.lattice import Indices
 from ttgp.kernels.matrices import Covariance, Targets
+from ttgp.operators.factors.base import upload
 from ttgp.operators.kronecker import kron_apply, rows_apply
 from ttgp.operators.low_rank import partial_root
 from ttgp.operators.terms import TermProduct, entry_accuracy, ungrouped
 from ttgp.parallel import map_tasks
 from ttgp.protocols import Array, HostArray
-from ttgp.whitening.neighbours.root import NeighbourRoot
+from ttgp.whitening.neighbours.ordering import Blocks
+from ttgp.whitening.neighbours.root import NeighbourRoot, SequentialRoot, SiteRoot
 from ttgp.whitening.probes import batch_slices
 
 _BATCH_ENTRIES = 1 << 22  # in the draws that are made together
 _LOW_RANK, _ROOT_ENTRIES, _LEFT_OUT = 400, 1 << 25, 1e-4  # the last is a share of the noise's variance
 _TASKS = 8  # into which the draws are split, for an executor
 _LARGEST_MATRIX = 1000, 2000  # sites of an axis and of a map, up to which a root comes from an eigendecomposition
+_QUICK_MATRIX = 600, 400  # the same, where sequential simulation will do
 
 
 def at_targets(factors: Sequence[Array], batch: Array, scattered: bool) -> Array:
@@ -46,28 +50,28 @@ class _MatrixRoot:
 
 def _exact_root(factor: Factor, cross: Factor, prior: HostArray | None) -> _MatrixRoot:
     training = _root(factor.matrix, float(np.trace(factor.matrix)))
+    if cross is factor:
+        return _MatrixRoot(training, training)
     lift = cross.matrix @ training / np.sum(training**2, axis=0).clip(np.finfo(float).tiny)
     if prior is None:
         return _MatrixRoot(training, lift)
     return _MatrixRoot(training, np.hstack([lift, _root(prior - lift @ lift.T, 100 * float(np.trace(prior)), least=0)]))
 
 
-def _large_root(cross: KernelFactor, noise: float, backend: Backend) -> _MatrixRoot | NeighbourRoot:
+def _low_rank_root(cross: KernelFactor, noise: float) -> _MatrixRoot | None:
     """Neighbours are slow on just the factors that have a low rank, such as a cycle's."""
     x, z = cross.sites
-    if len(cross.axes) == 1:
-        sites, tolerance = z if x is z else np.vstack([x, z]), _LEFT_OUT * min(noise, 1.0)
-        root, left = partial_root(cross, sites, min(_LOW_RANK, _ROOT_ENTRIES // len(sites)), tolerance)
-        if left <= tolerance:
-            return _MatrixRoot(root[-len(z) :], root[: len(x)])
-    return NeighbourRoot(cross, noise, backend)
+    sites, tolerance = z if x is z else np.vstack([x, z]), _LEFT_OUT * min(noise, 1.0)
+    root, left = partial_root(cross, sites, min(_LOW_RANK, _ROOT_ENTRIES // len(sites)), tolerance)
+    return _MatrixRoot(root[-len(z) :], root[: len(x)]) if left <= tolerance else None
 
 
 class Paths:
-    """Draws the error of the posterior mean at the targets.
+    """Draws from the prior, on the training grid and at the targets together.
 
-    With ``joint``, on a grid only, the draws are exact. Without it, for kernels axis by axis, they leave out the part
-    of each term that the training grid does not determine. That is independent of the rest, with `unseen_variance`.
+    With ``joint``, on a grid only, the draws are exact. Without it they serve for variances alone. They then leave out
+    the part of each term that the training grid does not determine, which is independent of the rest, with
+    `unseen_variance`; and a large factor is drawn only to a few percent.
     ``noise`` is the data's noise variance; it broadcasts to the training grid, and sets the backend.
     """
 
@@ -77,27 +81,41 @@ class Paths:
         self._targets = replace(targets, prior=list)  # which need not pickle
         self._backend, self._grid = backend, covariance.grid
         self._accuracy = entry_accuracy(sum(covariance.mean_variances), least)
-        self._roots: list[list[_MatrixRoot | NeighbourRoot]] = []
+        self._roots: dict[int, list[_MatrixRoot | SiteRoot]] = {}
+        orders: dict[Domain, Blocks] = {}
+        wholes: dict[Domain, dict[int, KernelFactor]] = {}  # Terms of one factor each are simulated as their sum.
         for r, (factors, crosses) in enumerate(zip(covariance.terms, targets.terms, strict=True)):
-            floor = least / (covariance.mean_variances[r] or 1.0)
-            self._roots.append(
-                [
-                    _large_root(cross, floor, backend)
-                    if joint
-                    and isinstance(cross, KernelFactor)
-                    and max(cross.shape) > _LARGEST_MATRIX[len(cross.axes) > 1]
-                    else _exact_root(factor, cross, _prior(targets, r, k) if joint else None)
-                    for k, (factor, cross) in enumerate(zip(factors, crosses, strict=True))
-                ]
-            )
-        latent = max(math.prod(root.size for root in roots) for roots in self._roots)
+            floor, roots = least / (covariance.mean_variances[r] or 1.0), self._roots.setdefault(r, [])
+            for k, (factor, cross) in enumerate(zip(factors, crosses, strict=True)):
+                is_map, sites = len(cross.axes) > 1, max(cross.shape) if joint else cross.shape[1]
+                if (
+                    not isinstance(cross, KernelFactor)
+                    or sites <= (_LARGEST_MATRIX if joint else _QUICK_MATRIX)[is_map]
+                ):
+                    roots.append(_exact_root(factor, cross, _prior(targets, r, k) if joint else None))
+                elif not is_map and (root := _low_rank_root(cross, floor)) is not None:
+                    roots.append(root)
+                elif joint:
+                    roots.append(NeighbourRoot(cross, floor, backend))
+                elif len(factors) > 1:
+                    roots.append(SequentialRoot([cross], floor, backend, orders))
+                else:
+                    wholes.setdefault(cross.domain, {})[r] = cross
+        for group in wholes.values():
+            floor = least / (sum(covariance.mean_variances[r] for r in group) or 1.0)
+            self._roots[min(group)] = [SequentialRoot([*group.values()], floor, backend, orders)]
+        self._roots = {r: roots for r, roots in self._roots.items() if roots}
+        latent = max(math.prod(root.size for root in roots) for roots in self._roots.values())
         largest = max(latent, math.prod(covariance.shape), math.prod(targets.shape))
         self.batch_size = max(1, min(256, _BATCH_ENTRIES // largest))
         backend.require_memory(8 * (3 * latent + 4 * largest), "a posterior draw", "Predict on a smaller grid.")
 
     def unseen_variance(self, cells: Indices) -> Array:
         """Return what the draws lack of the variance at some targets."""
-        seen = [[np.sum(root.targets**2, axis=1) for root in roots] for roots in self._roots]
+        seen = [list(diagonals) for diagonals in self._targets.diagonals]
+        for r, roots in self._roots.items():
+            for k, root in enumerate(roots):
+                seen[r][k] = np.sum(root.targets**2, axis=1) if isinstance(root, _MatrixRoot) else seen[r][k]
         return self._backend.asarray(
             self._targets.variances(cells) - replace(self._targets, diagonals=seen).variances(cells)
         )
@@ -108,30 +126,22 @@ class Paths:
         generators = [np.random.default_rng(seed) for seed in seeds]
 
         def normal(shape: Sequence[int]) -> Array:
-            return backend.asarray(np.stack([rng.standard_normal(tuple(shape)) for rng in generators]))
+            beat()
+            return backend.xp.stack([backend.asarray(rng.standard_normal(tuple(shape))) for rng in generators])
 
         data, errors = normal(self._grid.shape) * self._noise_std, backend.zeros((len(seeds), *targets.shape))
-        for roots, factors in zip(self._roots, targets.terms, strict=True):
-            seen = wanted = normal([root.size for root in roots])
+        for r, roots in self._roots.items():
+            latent, factors = normal([root.size for root in roots]), targets.terms[r]
             for position, root in enumerate(roots, 1):
-                if isinstance(root, NeighbourRoot):
-                    seen = wanted = root.apply(seen, position)
-            for position, root in enumerate(roots, 1):
-                if isinstance(root, NeighbourRoot):
-                    seen, wanted = (
-                        backend.xp.take(x, i, axis=position) for x, i in ((seen, root.training), (wanted, root.targets))
-                    )
-                else:
-                    seen = seen[(*(slice(None),) * position, slice(0, root.training.shape[1]), ...)]
-            matrices = [
-                (backend.asarray(r.training), backend.asarray(r.targets))
-                if isinstance(r, _MatrixRoot)
-                else (None, None)
-                for r in roots
-            ]
-            data += ungrouped(kron_apply([pair[0] for pair in matrices], seen), factors, self._grid)
-            wanted = at_targets([pair[1] for pair in matrices], wanted, targets.scattered)
-            errors += wanted if targets.scattered else ungrouped(wanted, factors, targets.grid)
+                latent = root.apply(latent, position) if isinstance(root, SiteRoot) else latent
+            seen = ungrouped(_on_grid(latent, roots, "training"), factors, self._grid)
+            data += seen
+            if targets.grid is self._grid:
+                errors += seen
+            elif targets.scattered:
+                errors += _at_points(latent, roots, targets.shape[0])
+            else:
+                errors += ungrouped(_on_grid(latent, roots, "targets"), factors, targets.grid)
         return data, errors
 
     def draw(self, seeds: Sequence[int], solve: Callable[[Array], Weights]) -> Array:
@@ -144,6 +154,38 @@ class Paths:
             carried = [backend.asarray(k @ basis) for k, basis in zip(crosses, solved.bases, strict=True)]
             errors -= at_targets(carried, solved.core, targets.scattered)
         return errors
+
+
+def _on_grid(latent: Array, roots: Sequence[_MatrixRoot | SiteRoot], side: str) -> Array:
+    """Carry a batch with one dimension for each root to the sites of the ``"training"`` grid or the ``"targets"``."""
+    backend, matrices = backend_of(latent), []
+    for position, root in enumerate(roots, 1):
+        rows = getattr(root, side)
+        matrices.append(upload(backend, rows) if isinstance(root, _MatrixRoot) else None)
+        if isinstance(root, _MatrixRoot):
+            latent = latent[(*(slice(None),) * position, slice(0, rows.shape[1]), ...)]
+        elif rows is not None:
+            latent = backend.xp.take(latent, backend.asarray(rows, "int64"), axis=position)
+    return kron_apply(matrices, latent)
+
+
+def _at_points(latent: Array, roots: Sequence[_MatrixRoot | SiteRoot], count: int) -> Array:
+    """Carry it to so many scattered targets, which gives (b, count)."""
+    backend, xp = backend_of(latent), backend_of(latent).xp
+    matrices = {k: backend.asarray(root.targets) for k, root in enumerate(roots, 1) if isinstance(root, _MatrixRoot)}
+    large = {k: root for k, root in enumerate(roots, 1) if isinstance(root, SiteRoot)}
+    if not large:
+        return rows_apply([*matrices.values()], latent)
+    indices = [np.arange(count) if root.targets is None else root.targets for root in large.values()]
+    sites = np.ravel_multi_index(indices, [root.size for root in large.values()])
+    moved = xp.permute_dims(latent, (*large, 0, *matrices))
+    moved, parts = xp.reshape(moved, (-1, *moved.shape[len(large) :])), []
+    for rows in batch_slices(count, max(1, _BATCH_ENTRIES // math.prod(moved.shape[1:]))):
+        part = backend.take(moved, sites[rows])
+        for matrix in reversed(matrices.values()):
+            part = xp.vecdot(part, xp.reshape(matrix[rows, :], (part.shape[0], *(1,) * (part.ndim - 2), -1)))
+        parts.append(part)
+    return xp.concat(parts, axis=0).mT
 
 
 def _prior(targets: Targets, term: int, position: int) -> HostArray:

@@ -23,3 +23,10 @@ def workplace(
     is_small = data.backend.has_host_threads() or largest_product(data) < _LARGE_PRODUCT
     with data.backend.working(), one_host_thread() if is_small and max(data.shape) <= _LONGEST_AXIS else nullcontext():
         yield
+
+
+@contextmanager
+def threaded_workplace(data: Observations) -> Iterator[None]:
+    """The same, for work that keeps the cores busy with threads of its own."""
+    with data.backend.working(), one_host_thread():
+        yield

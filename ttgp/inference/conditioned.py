@@ -1,7 +1,6 @@
 """A process conditioned on data, as arrays on the backend: what predictions are computed from."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +8,8 @@ import numpy as np
 
 from ttgp.backend import backend_of
 from ttgp.engines.base import Solution, Weights
+from ttgp.engines.whitened.kriged import KrigedSolution
+from ttgp.engines.whitened.local_kriging import Kriging
 from ttgp.inference.likelihood import Likelihood
 from ttgp.inference.problem import Problem
 from ttgp.kernels.matrices import Targets
@@ -39,7 +40,7 @@ class Conditioned:
         self.weights, self.coefficients = stored or (self.solution.weights, self.solution.coefficients)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_solution": None}
+        return {name: value for name, value in vars(self).items() if name != "_kriging"} | {"_solution": None}
 
     @property
     def solution(self) -> Solution:
@@ -47,6 +48,13 @@ class Conditioned:
         if self._solution is None:
             self._solution = self.problem.solver(self.gp).condition(self.kernel.covariance())
         return self._solution
+
+    @cached_property
+    def _kriging(self) -> Kriging:
+        """The local kriging of what a solve has left. Stored weights need no new solve for it."""
+        if isinstance(self._solution, KrigedSolution):
+            return self._solution.kriging
+        return Kriging(self.problem.observations(self.gp), self.kernel.covariance(gradient=False))
 
     @property
     def likelihood(self) -> Likelihood:
@@ -73,8 +81,10 @@ class Conditioned:
         return self.kernel.targets(self.kernel.locate(points, scattered=scattered))
 
     def term_parts(self, targets: Targets, weights: Weights | None = None, terms: slice = slice(None)) -> list[Part]:
-        """Return one part per term: its covariance with the targets, times the weights of the mean or others."""
+        """Return the parts of some terms: their covariance with the targets, times the mean's weights or others."""
         weights = weights or self.weights
+        if weights.residual is not None:
+            return [(self._kriging.field(targets, weights, terms), [])]
         if weights.bases is not None:
             pairs = (zip(term, weights.bases, strict=True) for term in targets.cross[terms])
             return [(weights.core, [k @ basis for k, basis in term]) for term in pairs]
@@ -99,7 +109,7 @@ class Conditioned:
         for weights, column in zip(
             self.solution.trend_weights, self.trend.columns(points, targets.covariates), strict=True
         ):
-            explained = self.term_parts(targets, replace(weights, core=-1.0 * weights.core))
+            explained = self.term_parts(targets, -weights)
             errors.append([*explained, self._part(1.0, column)])
         return errors
 

@@ -105,7 +105,7 @@ class Covariance:
         return 1.0, factors
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Targets:
     """The places to predict at: a grid, or m scattered points with one row each in every factor.
 
@@ -152,6 +152,12 @@ class Targets:
         """Return the prior variance of some targets."""
         terms = (zip(*pair, strict=True) for pair in zip(self.terms, self.diagonals, strict=True))
         return np.asarray(sum(math.prod(d[self.grid.cell_sites(f.axes, cells)] for f, d in term) for term in terms))
+
+
+def own_targets(covariance: Covariance) -> Targets:
+    """Return the training grid as targets."""
+    diagonals = [[factor.diagonal() for factor in term] for term in covariance.terms]
+    return Targets(covariance.terms, diagonals, lambda: [[f.matrix for f in term] for term in covariance.terms], False)
 
 
 def _grid(terms: Terms, side: str, scattered: bool) -> Grid:

@@ -59,12 +59,14 @@ def conjugate_gradients(
     max_steps: int,
     *,
     precondition: LinearMap | None = None,
+    is_enough: Callable[[int, Callable[[], Array]], bool] | None = None,
 ) -> CGRun:
     """Solve a symmetric positive definite system for each member of a batch (b, ...), from zero.
 
     A member leaves the batch once its squared residual norm is at most its target. A step reads two
     vectors of scalars from the device, or three with a preconditioner. Failure is reported, not raised,
-    because only the caller knows the remedy.
+    because only the caller knows the remedy. ``is_enough`` may end the run before any step: it is told the steps so
+    far, and a function that returns the present solutions.
     """
     backend, squared = backend_of(rhs), inner_products(rhs, rhs)
     count = len(squared)
@@ -82,9 +84,16 @@ def conjugate_gradients(
     alphas: list[Any] = [np.zeros(count)]
     betas: list[Any] = [np.zeros(count)]
     indefinite = False
-    for _ in range(max_steps):
+
+    def in_first_order() -> Array:
+        if not finished:
+            return solutions
+        places, batches = zip(*finished, (active, solutions), strict=True)
+        return members(backend.xp.concat(batches, axis=0), np.argsort(np.concatenate(places)))
+
+    for step in range(max_steps):
         done = squared[active] <= wanted[active]
-        if done.all():
+        if done.all() or (is_enough is not None and is_enough(step, in_first_order)):
             break
         if done.any():
             leaving, staying = np.flatnonzero(done), np.flatnonzero(~done)
@@ -116,11 +125,8 @@ def conjugate_gradients(
         betas.append(np.bincount(active, energy / previous, count))
 
     del residual, direction
-    if finished:  # put the members back in their first order
-        places, batches = zip(*finished, (active, solutions), strict=True)
-        solutions = members(backend.xp.concat(batches, axis=0), np.argsort(np.concatenate(places)))
     return CGRun(
-        solutions=solutions,
+        solutions=in_first_order(),
         squared_residuals=squared,
         steps=len(alphas) - 1,
         converged=bool(np.all(squared <= wanted)),

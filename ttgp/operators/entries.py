@@ -5,7 +5,7 @@ distinct entries few, they are evaluated once, into a table, and a block is then
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -101,7 +101,7 @@ class Entries:
             return sum(self._product(term, rows, columns) for term in self._terms)
         return self._backend.take(self._table, self._codes(rows, columns))
 
-    def contractions(self, products: Terms, stacks: Sequence[tuple[Indices, Array]]) -> HostArray:
+    def contractions(self, products: Terms, stacks: Iterable[tuple[Indices, Array]]) -> HostArray:
         """Return, for each of some other products on the same axes, the sum of ``R B R'`` over stacks of its blocks.
 
         A stack has its cells (B, n), and rows R of shape (B, g, n).

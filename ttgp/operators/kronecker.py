@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 
 from ttgp.backend import backend_of
+from ttgp.backend.threads import map_on_host
 from ttgp.protocols import Array
 
 _GROUP = 1 << 18  # entries in a group of members
@@ -45,14 +46,19 @@ def kron_apply(factors: Sequence[Array | None], batch: Array) -> Array:
     return batch
 
 
-def by_members(function: Callable[..., Array], *batches: Array) -> Array:
+def by_members(function: Callable[..., Array], *batches: Array, threads: bool = False) -> Array:
     """Map a function over groups of members that are small enough to stay in cache, and join the results."""
-    members = batches[0].shape[0]
-    step = max(1, _GROUP // math.prod(batches[0].shape[1:]))
+    members, backend = batches[0].shape[0], backend_of(batches[0])
+    step = max(1, (_GROUP // 4 if threads else _GROUP) // math.prod(batches[0].shape[1:]))
     if members <= step:
         return function(*batches)
     groups = [slice(start, min(start + step, members)) for start in range(0, members, step)]
-    return backend_of(batches[0]).xp.concat([function(*(b[group, ...] for b in batches)) for group in groups], axis=0)
+
+    def of_group(group: slice) -> Array:
+        return function(*(batch[group, ...] for batch in batches))
+
+    parts = map_on_host(of_group, groups, backend.name) if threads else list(map(of_group, groups))
+    return backend.xp.concat(parts, axis=0)
 
 
 def rows_apply(factors: Sequence[Array], batch: Array) -> Array:

@@ -1,5 +1,6 @@
 """A sum of terms applied to fields, whatever axes their factors span."""
 
+import copy
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
@@ -40,7 +41,7 @@ class TermProduct:
     """
 
     def __init__(self, terms: Terms, rows: Grid, backend: Backend, accuracy: float) -> None:
-        self._rows, self._backend = rows, backend
+        self._rows, self._backend, self._accuracy = rows, backend, accuracy
         self._groups: dict[Hashable, list[list[FactorProduct]]] = {}
         self._scattered: list[tuple[FactorProduct | None, Array, Sequence[Factor]]] = []
         self.flops = self.stored = 0.0
@@ -62,11 +63,25 @@ class TermProduct:
             )
             self._groups.setdefault(key, []).append(products)
 
+    def on(self, backend: Backend) -> "TermProduct":
+        """Return a product on a grid in another precision, without evaluating its factors again."""
+        if backend == self._backend:
+            return self
+        assert not self._rows.scattered
+        other = copy.copy(self)
+        other._backend = backend
+        other._groups = {
+            key: [[product.on(backend, self._accuracy) for product in term] for term in group]
+            for key, group in self._groups.items()
+        }
+        return other
+
     def apply(self, batch: Array) -> Array:
         """Return the product with each member."""
         if self._rows.scattered:
             return sum(self._at_points(batch, *term) for term in self._scattered)
-        return by_members(lambda part: _added([self._on_grid(part, group) for group in self._groups.values()]), batch)
+        groups = self._groups.values()
+        return by_members(lambda part: _added([self._on_grid(part, group) for group in groups]), batch, threads=True)
 
     def _on_grid(self, batch: Array, group: list[list[FactorProduct]]) -> Array:
         xp, factors = self._backend.xp, [product.factor for product in group[0]]

@@ -20,7 +20,7 @@ def conditioned(run: Run, trained: Process, stop: Stop) -> Fitted:
     """Solve for the posterior, and evaluate the likelihood as far as is quick, or as the user has asked."""
     problem = run.final
     assert run.space is not None
-    effort: Effort | None = "full" if problem.tolerance or not problem.is_irregular(trained) else "report"
+    effort: Effort | None = "full" if problem.tolerance or not problem.is_irregular(trained) else None
     is_learned = any(isinstance(member, Learned) for term in trained.kernel.terms for member in term.kernels)
     is_dear = (problem.has_long_axis or is_learned) and problem.data.count > thresholds.REPORTED_CELLS
     if (is_dear or time.time() >= run.deadline) and not problem.tolerance:

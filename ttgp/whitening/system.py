@@ -45,7 +45,7 @@ class System:
         max_steps: int,
     ) -> None:
         self.precise, self.fast, self.bound, self.meter = precise, fast, bound, precise.meter
-        self.diagonal, self._max_steps = diagonal, max_steps
+        self.diagonal, self.max_steps = diagonal, max_steps
         self.shape, self.cells = precise.shape, math.prod(precise.shape)
         self._precise_gaps, self.gaps = (None if gaps is None else gaps[k] for k in range(2))
 
@@ -90,7 +90,7 @@ class System:
             inner_target = _INNER_MARGIN * float(np.min(reachable(rhs, targets))) / self.widening**2
             # Projecting E p alone, not A p, lets later steps remove what an inexact projection leaves.
             function = lambda batch: batch + gaps.project(self.fast.apply(batch) - batch, inner_target)  # noqa: E731
-        run = conjugate_gradients(function, *attainable(rhs, targets), self._max_steps)
+        run = conjugate_gradients(function, *attainable(rhs, targets), self.max_steps)
         return converged(run, "the covariance")
 
     def solve(

@@ -153,7 +153,9 @@ class TiledPosterior(Posterior):
     def plot(self, path: str | os.PathLike[str] | None = None, **options: Any) -> Any:
         return self.sample.plot(path, **options)
 
-    def _predicted(self, layout: Layout, where: Any, given: Mapping[str, Any], std_tolerance: float) -> Prediction:
+    def _predicted(
+        self, layout: Layout, where: Any, given: Mapping[str, Any], std_tolerance: float | None
+    ) -> Prediction:
         if given:
             raise InputError("covariates were given, but the model was fitted without any.")
         whole = partial(self._at_once, layout, where, std_tolerance)
@@ -164,7 +166,7 @@ class TiledPosterior(Posterior):
             return whole()  # A place that is none of the data's lies in no tile.
         return TiledPoints(layout, where, *arguments)
 
-    def _at_once(self, layout: Layout, where: Any, std_tolerance: float) -> Prediction:
+    def _at_once(self, layout: Layout, where: Any, std_tolerance: float | None) -> Prediction:
         return self.untiled._predicted(layout, where, {}, std_tolerance)
 
     @property

@@ -40,11 +40,11 @@ class TiledPrediction(Prediction):
         cells: int,
         executor: Any,
         whole: Callable[[], Prediction],
-        std_tolerance: float,
+        std_tolerance: float | None,
     ) -> None:
         self._solver, self._cells, self._executor, self._solve_whole = solver, cells, executor, whole
         self._layout, self._cube = layout, solver.cube
-        self._tolerance = positive(std_tolerance, "std_tolerance")
+        self._tolerance = None if std_tolerance is None else positive(std_tolerance, "std_tolerance")
         self._rng = np.random.default_rng(solver.options["seed"])
         self._layers: dict[Role, Any] = {}
 

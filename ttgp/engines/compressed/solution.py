@@ -62,7 +62,7 @@ class CompressedSolution:
     def coefficient_covariance(self) -> HostArray:
         return self.inner.coefficient_covariance
 
-    def variance(self, targets: Targets, tolerance: float) -> tuple[Array, Array]:
+    def variance(self, targets: Targets, tolerance: float | None) -> tuple[Array, Array]:
         targets = self._projected(targets)
         for skeleton in variance_skeletons(targets) if _is_large_grid(targets) else ():
             variance, stderr = map(self.backend.to_numpy, self.inner.variance(skeleton.targets, tolerance))

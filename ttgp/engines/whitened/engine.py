@@ -10,6 +10,7 @@ import numpy as np
 from ttgp.backend.threads import map_on_host
 from ttgp.checks import check_count, positive
 from ttgp.engines.base import Effort, Evaluation, Traits
+from ttgp.engines.whitened.kriged import KrigedSolution
 from ttgp.engines.whitened.mirror import Signs, joined, piece_of_covariance, piece_of_data, pieces
 from ttgp.engines.whitened.probing import Probing
 from ttgp.engines.whitened.regression import Fit, Regression, gram
@@ -113,7 +114,7 @@ class KroneckerSolver:
         engine, whitener, self._last = self._engine, self.whitener(covariance), None
         for_solves = whitener.set_up_solves(covariance, _POSTERIOR_SOLVES)
         setup = for_solves or whitener.set_up(covariance, warm=False, tolerance=None)
-        solution = KroneckerSolution(
+        solution = (KrigedSolution if whitener.is_local else KroneckerSolution)(
             self._data, covariance, setup, self._seed, engine.max_flops, engine.solve_tol, self._executor
         )
         if for_solves is None:

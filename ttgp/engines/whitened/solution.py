@@ -9,11 +9,10 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from ttgp.engines.base import Weights
+from ttgp.engines.base import DEFAULT_STD_TOLERANCE, Weights
 from ttgp.engines.sampling import Paths, pathwise_deviations
 from ttgp.engines.whitened.coloured import coloured_estimate
-from ttgp.engines.whitened.local_predictor import local_estimate
-from ttgp.engines.whitened.regression import Regression, gram, mix
+from ttgp.engines.whitened.regression import Fit, Regression, gram, mix
 from ttgp.engines.whitened.separable_predictor import separable_estimate
 from ttgp.engines.whitened.variance import SOLVE_ERROR, SPARED, FieldEstimate, Sampler
 from ttgp.engines.workplace import workplace
@@ -23,19 +22,14 @@ from ttgp.kernels.lattice import Indices
 from ttgp.kernels.matrices import Covariance, Targets
 from ttgp.model.observations import Observations
 from ttgp.operators.subset import CellSubset
-from ttgp.operators.terms import TermProduct
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.base import Setup
 from ttgp.whitening.bases.operator import BasisOperator
-from ttgp.whitening.neighbours.deflation import Deflated
-from ttgp.whitening.neighbours.operator import NeighbourOperator
 from ttgp.whitening.probes import batch_slices, signs
 
 # In noise standard deviations: as good as exact where that is cheap, and else far below anything that shows.
 _MEAN_ERROR, _LARGE_MEAN_ERROR, _DEAR_MEAN_ERROR, _DRAW_ERROR = 1e-10, 1e-6, 1e-3, 1e-4
 _LARGE_CELLS, _DEAR_CELLS = 100_000, 25_000  # under the bases on a complete grid, and otherwise
-_CHECKED_SHARE = 3.0  # times that last error, which the residual only suggests: what the mean is then seen to meet
-_LEAST_SHARE = 1e-3  # of the noise's variance, taken for a spread's; a bound near zero would ask for an exact solve
 _LEAST_NOISE = 0.1  # of the error in predicting a cell from the others
 _DIRECT_TARGETS = 32  # so few are solved for one by one...
 _DIRECT_ENTRIES = 1 << 20  # ...and so are more on a small grid
@@ -45,7 +39,7 @@ _PRECISION_TOLERANCE = 0.04  # leave-one-out residuals are mostly read as a whol
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
-def _at_work(method: Method) -> Method:
+def at_work(method: Method) -> Method:
     """Run a method in the `workplace`, whichever thread asks and however long after the solve."""
 
     @wraps(method)
@@ -84,43 +78,22 @@ class KroneckerSolution:
         self._draw_target = self._target(max(error, _DRAW_ERROR))
         began = self._system.meter.flops
         regression = Regression(self._system, data.values, data.trend, math.sqrt(self._unit), self._target(error))
-        is_checked = not (self._is_plain or solve_tol or isinstance(self._system.precise, Deflated)) and cells > largest
-        # The less a cell adds to the log-determinant, the further its spread lies below the noise.
-        allowed = _CHECKED_SHARE * error * math.sqrt(np.clip(2 * self._system.bound / data.count, _LEAST_SHARE, 1.0))
-        fit = regression.solve_checked(self._effect(allowed)) if is_checked else regression.solve()
+        fit = self._solve(regression, solve_tol is not None)
         self._solve_flops = max(1.0, self._system.meter.flops - began) / (1 + len(data.trend))
-
         self.fit = replace(fit, column_solutions=None)
         self.coefficients, self.coefficient_covariance = fit.coefficients, fit.coefficient_covariance
-        self.weights = self._kept_weights(fit.solution)
-        self.trend_weights: list[Weights] = []
-        if fit.column_solutions is not None:
-            columns = mix(fit.to_columns, fit.column_solutions)
-            self.trend_weights = [
-                self._kept_weights(columns[index : index + 1, ...]) for index in range(len(data.trend))
-            ]
+        self.weights, *self.trend_weights = self._kept_weights(fit)
 
-    def _effect(self, allowed: float) -> Callable[[Array], float]:
-        """Return what a change in the solution does to the mean, in multiples of so many noise deviations."""
-        operator, covariance = self._system.precise, self._covariance
-        signal = (
-            operator.signal
-            if isinstance(operator, NeighbourOperator)
-            else TermProduct(covariance.terms, covariance.grid, operator.backend, 1e-7)
-        )
-
-        def effect(change: Array) -> float:
-            moved = signal.apply(operator.unwhiten(change))[0, ...] / self._unit
-            return math.sqrt(float(operator.backend.xp.mean(moved**2))) / allowed
-
-        return effect
+    def _solve(self, regression: Regression, is_exact: bool) -> Fit:
+        return regression.solve()
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_executor": None}
 
-    @_at_work
-    def variance(self, targets: Targets, tolerance: float) -> tuple[Array, Array]:
+    @at_work
+    def variance(self, targets: Targets, tolerance: float | None) -> tuple[Array, Array]:
         system, backend, cells = self._system, self._system.precise.backend, targets.cells
+        tolerance = tolerance or DEFAULT_STD_TOLERANCE
         xp, count = backend.xp, math.prod(targets.shape)
         backend.require_memory(8 * 14 * count, f"the spread at {count:,} targets", "Predict on fewer at a time.")
         few, wanted = (
@@ -136,8 +109,7 @@ class KroneckerSolution:
 
     def _estimate(self, targets: Targets, wanted: CellSubset, tolerance: float) -> FieldEstimate:
         system, rng = self._system, np.random.default_rng([self._seed, 2])
-        if not isinstance(system.precise, BasisOperator):
-            return local_estimate(system, self._data, self._covariance, targets, self._unit, rng)
+        assert isinstance(system.precise, BasisOperator)
         contrast = math.prod(level.max() / level.min() for level in system.precise.noise.levels)
         is_uneven = system.precise.excess is not None or (contrast > _ONE_PREDICTOR and not system.diagonal)
         if is_uneven and system.gaps is None and (cells := self._training_cells(targets)) is not None:
@@ -188,7 +160,7 @@ class KroneckerSolution:
             )
         return variance, stderr
 
-    @_at_work
+    @at_work
     def covariance(self, targets: Targets) -> Array:
         backend, count = self._system.precise.backend, targets.shape[0]
         what = f"the covariance of {count:,} points"
@@ -199,12 +171,12 @@ class KroneckerSolution:
         prior = sum(math.prod(term) for term in targets.prior())
         return self._data.backend.asarray(prior - self._unit * (explained + explained.T) / 2)
 
-    @_at_work
+    @at_work
     def deviations(self, targets: Targets, seeds: Sequence[int]) -> Array:
         draws = pathwise_deviations(self._covariance, targets, seeds, self._noise(), self._solve_draws, self._executor)
         return self._data.backend.asarray(draws)
 
-    @_at_work
+    @at_work
     def precision_diagonal(self) -> Array:
         system, rng, missing = self._system, np.random.default_rng([self._seed, 3]), self._data.missing
         precise, backend, target = system.precise.backend, system.fast.backend, SOLVE_ERROR * system.cells
@@ -224,7 +196,7 @@ class KroneckerSolution:
         estimate.refine(_PRECISION_TOLERANCE, self._budget / 8)
         return self._data.backend.asarray(estimate.value() / self._unit)
 
-    @_at_work
+    @at_work
     def information(self) -> HostArray:
         system, target = self._system, SOLVE_ERROR * self._system.cells
         products = self._derivatives().products(self.fit.solution)
@@ -249,13 +221,19 @@ class KroneckerSolution:
         scale = 1 / math.sqrt(self._unit)
         return Weights(scale * core) if bases is None else Weights(core, [scale * bases[0], *bases[1:]])
 
-    def _kept_weights(self, batch: Array) -> Weights:
-        weights = self._weights(batch)
+    def _kept_weights(self, fit: Fit) -> list[Weights]:
+        """Return the weights of the data less its trend, and then those of each of the trend's columns."""
+        batches = [fit.solution]
+        if fit.column_solutions is not None:
+            columns = mix(fit.to_columns, fit.column_solutions)
+            batches += [columns[index : index + 1, ...] for index in range(columns.shape[0])]
         # Weights on the cells cancel heavily, so they keep their digits whatever the working precision.
-        return replace(
-            weights,
-            core=weights.core[0, ...] if weights.bases is None else self._data.backend.asarray(weights.core[0, ...]),
-        )
+        return [
+            replace(
+                each, core=each.core[0, ...] if each.bases is None else self._data.backend.asarray(each.core[0, ...])
+            )
+            for each in map(self._weights, batches)
+        ]
 
     def _noise(self) -> Array:
         return self._data.noise_field(self._covariance.noise_variance, self._system.precise.backend)

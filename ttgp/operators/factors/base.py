@@ -46,6 +46,10 @@ class FactorProduct(ABC):
         """Return the entries of a matrix that would be as slow to multiply by."""
         return cls.stored(factor)
 
+    def on(self, backend: Backend, accuracy: float) -> "FactorProduct":
+        """Return the same product in another precision."""
+        return type(self)(self.factor, backend, accuracy)
+
     @abstractmethod
     def multiply(self, encoded: Array) -> Array: ...
 

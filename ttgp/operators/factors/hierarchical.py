@@ -4,6 +4,7 @@ Boxes that lie far apart see each other through a few of their sites, chosen by 
 those of their halves (Martinsson and Rokhlin 2007, "An accelerated kernel-independent fast multipole method").
 """
 
+import copy
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -38,9 +39,7 @@ class _Box:
     far: list["_Box"] = field(default_factory=list)
     near: list["_Box"] = field(default_factory=list)
     skeleton: Indices = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
-    interpolation: Array = None
-    far_block: Array = None
-    near_block: Array = None
+    interpolation: HostArray = field(default_factory=lambda: np.zeros((0, 0)))
 
     def upwards(self) -> Iterator["_Box"]:
         for half in self.halves:
@@ -80,6 +79,15 @@ class HierarchicalProduct(FactorProduct):
             else math.inf
         )
 
+    def on(self, backend: Backend, accuracy: float) -> "HierarchicalProduct":
+        other = copy.copy(self)
+        other.backend = backend
+        other._interpolations, other._far, other._near = (
+            {box: backend.asarray(matrix) for box, matrix in matrices.items()}
+            for matrices in (self._interpolations, self._far, self._near)
+        )
+        return other
+
     def multiply(self, encoded: Array) -> Array:
         backend, xp = self.backend, self.backend.xp
         x = xp.reshape(encoded, (-1, encoded.shape[-1])).mT
@@ -90,16 +98,16 @@ class HierarchicalProduct(FactorProduct):
                 below = xp.concat([summed[half] for half in box.halves], axis=0)
             else:
                 below = own[box] = backend.take(x, box.sites)
-            summed[box] = box.interpolation @ below
+            summed[box] = self._interpolations[box] @ below
 
         def downwards(box: _Box, incoming: Array) -> Iterator[Array]:
             if box.far:
-                incoming = incoming + box.far_block @ xp.concat([summed[other] for other in box.far], axis=0)
-            values, start = box.interpolation.mT @ incoming, 0
+                incoming = incoming + self._far[box] @ xp.concat([summed[other] for other in box.far], axis=0)
+            values, start = self._interpolations[box].mT @ incoming, 0
             for half in box.halves:
                 yield from downwards(half, values[start : (start := start + len(half.skeleton)), :])
             if box.near:
-                values = values + box.near_block @ xp.concat([own[other] for other in box.near], axis=0)
+                values = values + self._near[box] @ xp.concat([own[other] for other in box.near], axis=0)
             if not box.halves:
                 yield values
 
@@ -112,6 +120,9 @@ class HierarchicalProduct(FactorProduct):
         self._rows = _split(warped[0], np.arange(len(x)))
         self._columns = self._rows if x is z else _split(warped[1], np.arange(len(z)))
         _pair(self._rows, self._columns, both=x is not z)
+        self._interpolations: dict[_Box, Array] = {}
+        self._far: dict[_Box, Array] = {}
+        self._near: dict[_Box, Array] = {}
         sides = [(self._rows, x, z, *warped), (self._columns, z, x, *warped[::-1])]
         for root, ours, theirs, here, there in sides[: 1 if x is z else 2]:
 
@@ -119,16 +130,16 @@ class HierarchicalProduct(FactorProduct):
                 return factor.block(ours[rows], theirs[columns])
 
             _compress(root, np.zeros(0, dtype=np.intp), block, (here, there), tolerance, samples)
-            for box in root.upwards():
-                box.interpolation = backend.asarray(box.interpolation)
+            self._interpolations |= {box: backend.asarray(box.interpolation) for box in root.upwards()}
 
         def fill(box: _Box) -> int:
             far, near = (
                 np.concatenate([box.sites[:0], *parts])
                 for parts in ([b.skeleton for b in box.far], [b.sites for b in box.near])
             )
-            box.far_block = backend.asarray(factor.block(x[box.skeleton], z[far]))
-            box.near_block = backend.asarray(factor.block(x[box.sites], z[near])) if box.near else None
+            self._far[box] = backend.asarray(factor.block(x[box.skeleton], z[far]))
+            if box.near:
+                self._near[box] = backend.asarray(factor.block(x[box.sites], z[near]))
             return len(box.skeleton) * len(far) + len(box.sites) * len(near)
 
         boxes = list(self._rows.upwards())

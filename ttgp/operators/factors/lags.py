@@ -3,6 +3,7 @@
 Any other coordinates, such as latitude on a sphere or the start of a run, leave one small matrix for each frequency.
 """
 
+import copy
 import math
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
@@ -80,6 +81,11 @@ class LagProduct(FactorProduct):
             return math.inf
         return 2 * stored + _TRANSFORM_ENTRIES * _padded_points(layout)
 
+    def on(self, backend: Backend, accuracy: float) -> "LagProduct":
+        other = copy.copy(self)
+        other.backend, other._table = backend, backend.asarray(self._table, _complex_type(backend))
+        return other
+
     def encode(self, x: Array) -> Array:
         backend, layout, leading = self.backend, self._layout, tuple(x.shape[:-1])
         if self._cells[1] is not None:
@@ -108,6 +114,10 @@ class LagProduct(FactorProduct):
             x = x[(..., slice(0, layout.rows.shape[axis]), *(slice(None),) * (-1 - axis))]
         x = backend.xp.reshape(x, (*x.shape[: -len(layout.rows.shape)], math.prod(layout.rows.shape)))
         return x if self._cells[0] is None else backend.xp.take(x, self._cells[0], axis=x.ndim - 1)
+
+
+def _complex_type(backend: Backend) -> str:
+    return "complex64" if backend.dtype_name == "float32" else "complex128"
 
 
 def _padded_points(layout: _Layout) -> float:
@@ -160,7 +170,7 @@ def _spectra(factor: KernelFactor, layout: _Layout, backend: Backend) -> Array:
     offsets = np.zeros((math.prod(layout.lengths), rows.others.shape[1]))
     nodes = np.stack(np.meshgrid(*lags, indexing="ij"), axis=-1).reshape(-1, count)
     offsets[:, layout.even] = (nodes + rows.corner - columns.corner) * layout.steps
-    slabs, dtype = [], "complex64" if backend.dtype_name == "float32" else "complex128"
+    slabs, dtype = [], _complex_type(backend)
     step = max(1, _SLAB_ENTRIES // (len(offsets) * len(columns.others)))
     for start in range(0, len(rows.others), step):
         points = (offsets[:, None, :] + rows.others[start : start + step]).reshape(-1, offsets.shape[1])

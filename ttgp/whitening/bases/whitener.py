@@ -59,7 +59,7 @@ class BasisWhitener(Whitener):
         return None if self._data.missing is None else GapPlan(self._data, self._max_steps)
 
     def cost(self, covariance: Covariance, rival: float) -> float:
-        if spans_maps(covariance.terms):
+        if spans_maps(covariance.terms) or self._data.missing is not None:
             return math.inf
         terms, products = len(covariance.terms), float(_SOLVE_PRODUCTS)
         bases = bases_flops(self._shape, terms)

@@ -90,7 +90,7 @@ class Deflated(Whitened):
     def __init__(
         self, inner: Whitened, patterns: Mapping[int, _Pattern], mixing: HostArray, eigenvalues: HostArray
     ) -> None:
-        self.backend, self.meter, self.shape, self._inner = inner.backend, inner.meter, inner.shape, inner
+        self.backend, self.meter, self.shape, self.inner = inner.backend, inner.meter, inner.shape, inner
         self._columns, self._mixing, self._eigenvalues = _Columns(inner, [*patterns.values()]), mixing, eigenvalues
         self.terms = list(patterns)
         self._device_mixing = self.backend.asarray(mixing)
@@ -104,11 +104,11 @@ class Deflated(Whitened):
     def leading(self, coefficients: Array) -> Array:
         """Return ``V C Q`` times each (rank,) member, on the grid."""
         mixed = (coefficients * (1 - self._weights)) @ self._device_mixing.mT
-        return self._inner.unwhiten(self._columns.apply(mixed))
+        return self.inner.unwhiten(self._columns.apply(mixed))
 
     def along_leading(self, cells: Array) -> Array:
         """Return the transpose of `leading` times each member."""
-        return (self._columns.apply_transpose(self._inner.whiten(cells)) @ self._device_mixing) * (1 - self._weights)
+        return (self._columns.apply_transpose(self.inner.whiten(cells)) @ self._device_mixing) * (1 - self._weights)
 
     def shrink(self, batch: Array) -> Array:
         """Return C times each member."""
@@ -116,21 +116,21 @@ class Deflated(Whitened):
         return batch - self._columns.apply(along @ self._device_mixing.mT)
 
     def whiten(self, cells: Array) -> Array:
-        return self.shrink(self._inner.whiten(cells))
+        return self.shrink(self.inner.whiten(cells))
 
     def whiten_products(self, rows: Sequence[HostArray], axes: Sequence[tuple[int, ...]]) -> Array:
-        return self.shrink(self._inner.whiten_products(rows, axes))
+        return self.shrink(self.inner.whiten_products(rows, axes))
 
     def unwhiten(self, batch: Array) -> Array:
-        return self._inner.unwhiten(self.shrink(batch))
+        return self.inner.unwhiten(self.shrink(batch))
 
     def apply(self, batch: Array, excess_weight: float = 1.0) -> Array:
-        return self.shrink(self._inner.apply(self.shrink(batch)))
+        return self.shrink(self.inner.apply(self.shrink(batch)))
 
     def precision_diagonal(self) -> Array:
-        diagonal, lost = self._inner.precision_diagonal(), np.sqrt(self._eigenvalues / (1 + self._eigenvalues))
+        diagonal, lost = self.inner.precision_diagonal(), np.sqrt(self._eigenvalues / (1 + self._eigenvalues))
         for batch in self._columns.mixtures((self._mixing * lost).T):
-            diagonal -= self.backend.xp.sum(self._inner.unwhiten(batch) ** 2, axis=0)
+            diagonal -= self.backend.xp.sum(self.inner.unwhiten(batch) ** 2, axis=0)
         return diagonal
 
 

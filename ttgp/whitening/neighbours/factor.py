@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
@@ -11,6 +11,7 @@ from ttgp.backend import Backend, backend_of
 from ttgp.backend.threads import map_on_host
 from ttgp.kernels.lattice import Indices
 from ttgp.kernels.matrices import Covariance
+from ttgp.model.observations import Observations
 from ttgp.operators.entries import Entries, even_slack
 from ttgp.operators.triangular import inverse_root
 from ttgp.protocols import Array, HostArray
@@ -20,6 +21,8 @@ Value = TypeVar("Value")
 
 _CHUNK_ENTRIES = 1 << 18  # of a stack of blocks, so that its temporaries stay in cache
 _DROWNED = 1e30  # times the signal: the noise of an absent cell, which then has no effect on the others
+_FLOAT32_CELLS = 5000  # below this, float32 saves too little to be worth a correction
+_FLOAT32_SIGNAL = 1e7  # times the noise's variance; rounded weights then add a millionth to a residual's
 _TRAFFIC = 150  # what gathering or scattering one number costs, in the operations of a matrix product
 
 
@@ -29,6 +32,12 @@ def by_chunks(function: Callable[[slice], Value], slots: Indices, backend: Backe
     return map_on_host(
         function, [slice(i, min(i + step, len(slots))) for i in range(0, len(slots), step)], backend.name
     )
+
+
+def weight_precision(data: Observations, covariance: Covariance) -> Backend:
+    """Return the backend on which to keep kriging weights, which take most of the memory of a large field."""
+    is_rough = sum(covariance.mean_variances) < _FLOAT32_SIGNAL * float(data.noise(covariance.noise_variance).min())
+    return data.backend.with_dtype("float32" if is_rough and data.count >= _FLOAT32_CELLS else "float64")
 
 
 def whiten_blocks(signal: Array, noise: HostArray, live: Array, scale: float, rows: int | None = None) -> Array:
@@ -82,29 +91,26 @@ class NeighbourFactor:
     logdet: float
 
     @classmethod
-    def of(cls, blocks: Blocks, observed: ObservedBlocks, count: int) -> "NeighbourFactor":
-        """Factorise the blocks, whose members are the first ``count`` positions."""
-        backend, slots, size = observed.backend, blocks.slots, blocks.members.shape[1]
-        backend.require_memory(20 * slots.size * size, f"regressing {count:,} cells", "Use a coarser grid.")
-        rows = backend.zeros((len(slots), size, slots.shape[1]))
+    def of(cls, blocks: Blocks, observed: ObservedBlocks, kept: Backend) -> "NeighbourFactor":
+        """Factorise the blocks in float64, and keep the rows on a backend that may round them."""
+        backend, slots, size, count = observed.backend, blocks.slots, blocks.members.shape[1], len(observed.cells)
+        backend.require_memory(
+            3 * kept.itemsize * slots.size * size, f"regressing {count:,} cells", "Use a coarser grid."
+        )
+        rows, xp = kept.zeros((len(slots), size, slots.shape[1])), backend.xp
 
         def fill(chunk: slice) -> None:
-            rows[chunk, ...] = observed.whitened(slots[chunk], size)
+            rows[chunk, ...] = kept.asarray(observed.whitened(slots[chunk], size))
 
         by_chunks(fill, slots, backend)
         owners = backend.asarray(np.argsort(blocks.members, axis=None)[-count:], "int64")
-        pivots = backend.xp.take(backend.xp.reshape(backend.xp.linalg.diagonal(rows[:, :, -size:]), (-1,)), owners)
-        logdet = -2 * float(backend.xp.sum(backend.xp.log(pivots)))
-        return cls(rows, backend.asarray(filled(slots), "int64"), owners, logdet)
+        pivots = backend.asarray(xp.take(xp.reshape(xp.linalg.diagonal(rows[:, :, -size:]), (-1,)), owners))
+        return cls(rows, backend.asarray(filled(slots), "int64"), owners, -2 * float(xp.sum(xp.log(pivots))))
 
     @property
     def flops(self) -> float:
         """The cost of one product."""
         return float(math.prod(self.slots.shape) * (6 * self.rows.shape[1] + _TRAFFIC))
-
-    def on(self, backend: Backend) -> "NeighbourFactor":
-        """Return the same in another precision."""
-        return replace(self, rows=backend.asarray(self.rows))
 
     def apply(self, batch: Array) -> Array:
         """Return V' times each member."""
@@ -118,19 +124,47 @@ class NeighbourFactor:
 
     def precision_diagonal(self) -> Array:
         """Return the diagonal of V V'."""
-        return self._spread(self.rows**2, backend_of(self.rows).ones((1, self.owners.shape[0])))[0, :]
+        ones = backend_of(self.rows).with_dtype("float64").ones((1, self.owners.shape[0]))
+        return self._spread(self.rows**2, ones)[0, :]
 
     def _spread(self, rows: Array, batch: Array) -> Array:
-        backend, xp = backend_of(batch), backend_of(batch).xp
-        products = rows.mT @ backend.take(_columns(batch), self.slots[:, -rows.shape[1] :])
-        flat = xp.reshape(self.slots, (-1,))
-        return backend.scatter_add(xp.reshape(products, (-1, batch.shape[0])), flat, batch.shape[1]).mT
+        return transposed_sums(rows, self.slots, self.slots[:, -rows.shape[1] :], batch, batch.shape[1])
 
 
 def weighted_sums(weights: Array, slots: Array, batch: Array) -> Array:
     """Apply (B, g, s) weights to the (B, s) slots of each member of a (b, n) batch, which gives (B g, b)."""
-    backend = backend_of(batch)
-    return backend.xp.reshape(weights @ backend.take(_columns(batch), slots), (-1, batch.shape[0]))
+    backend, columns = backend_of(batch), _columns(batch)
+
+    def product(chunk: slice) -> Array:
+        return backend.asarray(weights[chunk, ...]) @ backend.take(columns, slots[chunk, :])
+
+    products = map_on_host(product, _chunks(0, slots.shape[0], slots.shape[1] * batch.shape[0]), backend.name)
+    return backend.xp.reshape(backend.xp.concat(products, axis=0), (-1, batch.shape[0]))
+
+
+def transposed_sums(weights: Array, slots: Array, members: Array, batch: Array, size: int) -> Array:
+    """Apply the transpose of such weights to the (B, g) members of each of a batch, which gives (b, size)."""
+    backend, columns = backend_of(batch), _columns(batch)
+    xp, (count, width) = backend.xp, slots.shape
+
+    def summed(part: slice) -> Array:
+        products = backend.zeros((part.stop - part.start, width, batch.shape[0]))
+        for chunk in _chunks(part.start, part.stop, width * batch.shape[0]):
+            own = slice(chunk.start - part.start, chunk.stop - part.start)
+            products[own, ...] = backend.asarray(weights[chunk, ...]).mT @ backend.take(columns, members[chunk, :])
+        return backend.scatter_add(xp.reshape(products, (-1, batch.shape[0])), xp.reshape(slots[part, :], (-1,)), size)
+
+    # Always two halves, so that the order of the sums does not depend on the threads.
+    if count * width * batch.shape[0] <= _CHUNK_ENTRIES // 4:
+        return summed(slice(0, count)).mT
+    first, second = map_on_host(summed, [slice(0, count // 2), slice(count // 2, count)], backend.name)
+    return (first + second).mT
+
+
+def _chunks(start: int, stop: int, entries: int) -> list[slice]:
+    """Split a range of blocks that each gather so many entries."""
+    step = max(1, _CHUNK_ENTRIES // 4 // entries)
+    return [slice(i, min(i + step, stop)) for i in range(start, stop, step)]
 
 
 def _columns(batch: Array) -> Array:

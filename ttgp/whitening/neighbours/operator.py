@@ -1,27 +1,28 @@
 """The covariance of the observed cells, whitened by their regressions and applied exactly."""
 
+import copy
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from ttgp.backend import Backend
+from ttgp.backend import backend_of
 from ttgp.kernels.matrices import Covariance
 from ttgp.model.observations import Observations
 from ttgp.operators.subset import CellSubset
 from ttgp.operators.terms import TermProduct, entry_accuracy
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.neighbours.factor import NeighbourFactor, ObservedBlocks
+from ttgp.whitening.neighbours.metric import Metric
 from ttgp.whitening.operator import Meter, Whitened
 
 _STACK_ENTRIES = 1 << 22  # of the blocks whose traces are taken at once
 _KEPT_ENTRIES = 1 << 25  # of the directions' factors; larger ones are made again for each use
-_FLOAT32_CELLS = 5000  # below this, float32 iterations save too little to be worth a correction
 _FLOAT32_ERROR = 1e-3  # in one product; each round of refinement then still gains about this factor
 
 
 class NeighbourOperator(Whitened):
-    """Whitened vectors have one entry for each observed cell."""
+    """Whitened vectors have one entry for each observed cell. ``metric`` chose the neighbours, if it is for all terms."""
 
     def __init__(
         self,
@@ -29,25 +30,22 @@ class NeighbourOperator(Whitened):
         observed: ObservedBlocks,
         factor: NeighbourFactor,
         subset: CellSubset,
-        backend: Backend,
-        meter: Meter,
+        metric: Metric | None = None,
     ) -> None:
-        self.backend, self.meter, self.shape = backend, meter, (subset.count,)
-        self.observed, self.factor, self.subset, self._covariance = observed, factor.on(backend), subset, covariance
-        self.unit = math.exp(float(np.mean(np.log(observed.noise))))
-        self.accuracy, self._grid = (
-            entry_accuracy(max(observed.signal, sum(covariance.mean_variances)), float(observed.noise.min())),
-            covariance.grid,
-        )
-        self.signal = TermProduct(covariance.terms, covariance.grid, backend, self.accuracy)
-        self._noise = backend.asarray(observed.noise)
+        self.backend, self.meter, self.shape = observed.backend, Meter(), (subset.count,)
+        self.observed, self.factor, self.subset, self.metric = observed, factor, subset, metric
+        self.unit, self._grid = math.exp(float(np.mean(np.log(observed.noise)))), covariance.grid
+        largest = max(observed.signal, sum(covariance.mean_variances))
+        self.accuracy = entry_accuracy(largest, float(observed.noise.min()))
+        self.signal = TermProduct(covariance.terms, covariance.grid, self.backend, self.accuracy)
+        self._noise = self.backend.asarray(observed.noise)
 
     def quicker(self) -> "NeighbourOperator":
         """Return the operator to iterate with: in float32, if the way that the factors multiply loses little there."""
-        if self.subset.count < _FLOAT32_CELLS:
+        if (backend := backend_of(self.factor.rows)) == self.backend:
             return self
-        backend = self.backend.with_dtype("float32")
-        single = NeighbourOperator(self._covariance, self.observed, self.factor, self.subset, backend, self.meter)
+        single = copy.copy(self)
+        single.backend, single.signal, single._noise = backend, self.signal.on(backend), backend.asarray(self._noise)
         probe = np.random.default_rng(0).standard_normal((1, *self.shape))
         with np.errstate(all="ignore"):
             rough, exact = (each.backend.to_numpy(each.apply(each.backend.asarray(probe))) for each in (single, self))
@@ -107,7 +105,7 @@ class NeighbourDerivatives:
             cells = operator.observed.cells[operator.backend.to_numpy(operator.factor.slots)]
             step = max(1, _STACK_ENTRIES // cells.shape[1] ** 2)
             chunks = (slice(i, min(i + step, len(cells))) for i in range(0, len(cells), step))
-            stacks = [(cells[chunk], operator.factor.rows[chunk, ...]) for chunk in chunks]
+            stacks = ((cells[chunk], operator.backend.asarray(operator.factor.rows[chunk, ...])) for chunk in chunks)
             traces[list(within)] = weights * operator.observed.entries.contractions(products, stacks)
         return traces
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from ttgp.backend.threads import thread_count
+from ttgp.backend.threads import map_on_host, thread_count
 from ttgp.heartbeat import beat
 from ttgp.kernels.lattice import Indices
 from ttgp.protocols import HostArray
@@ -23,8 +23,7 @@ ABSENT = -1
 
 _COLOURS = 8  # stages in a level: blocks of one stage ignore each other, and in up to three axes do not touch
 _ASKED = 20  # the nearest cells of each member; with 32, solves on cloudy images are no quicker
-_ASKING = 24  # members of a block in a gap, whose nearest cells between them include most of the others'
-_SUREST = 12  # cells of earlier levels that each member asks for, so that none is left without neighbours
+_SEARCHED_BLOCKS = 256  # whose neighbours one thread seeks at a time
 _QUERIES = 1 << 21  # neighbours sought at once
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -86,39 +85,44 @@ def spaced(length: int, count: int) -> Indices:
 
 
 def regressions(
-    points: HostArray, size: int, neighbours: int, *, given: HostArray | None = None, per_level: int | None = None
+    points: HostArray, size: int, neighbours: int, *, staged: bool = False, per_level: int | None = None
 ) -> Blocks:
     """Return blocks of about ``size`` of the (n, k) points, by their positions.
 
-    ``given`` are further points, numbered from n, that any block may have as neighbours. Blocks then share a few
-    stages, so that a triangular solve takes few steps. Otherwise each has its own: two close cells that ignored each
-    other would leave an eigenvalue near zero.
+    If they are ``staged``, blocks share a few stages, so that a triangular solve takes few steps. Otherwise each has
+    its own: two close cells that ignored each other would leave a preconditioner an eigenvalue near zero.
     With ``per_level``, only a sample of so many blocks of each level is returned.
     """
     grouped = tiles(points, size)
     flat, depth = grouped.ravel(), (len(grouped) & -len(grouped)).bit_length() - 1
-    # Scattered cells could not share the given ones that lie around each, so with those the blocks stay whole.
-    units = flat if given is None else grouped
-    levels = [units[:: 1 << depth], *(units[1 << j :: 2 << j] for j in reversed(range(depth)))]
-    everything = points if given is None else np.vstack([points, given])
-    stages = np.where(np.arange(len(everything)) < len(points), np.iinfo(np.intp).max, -1)
-    parts, pool = [], None if given is None else Pool(everything, np.flatnonzero(stages < 0))
+    levels = [flat[:: 1 << depth], *(flat[1 << j :: 2 << j] for j in reversed(range(depth)))]
+    stages, width = np.full(len(points), np.iinfo(np.intp).max), grouped.shape[1]
+    kept_blocks = []
     for level, cells in enumerate(levels):
-        members = cells.reshape(-1, grouped.shape[1])
-        own = level * len(grouped) * _COLOURS + np.arange(len(members)) % _COLOURS * len(grouped)
-        own += np.arange(len(members)) * (given is None)
+        members = cells.reshape(-1, width)
+        own = (level * _COLOURS + np.arange(len(members)) % _COLOURS) * len(grouped)
+        own += np.arange(len(members)) * (not staged)
         stages[members[members != ABSENT]] = np.broadcast_to(own[:, None], members.shape)[members != ABSENT]
         kept = spaced(len(members), per_level or len(members))
         kept = kept[np.argsort(own[kept], kind="stable")]
-        earlier, pool = pool, Pool(everything, np.flatnonzero(stages <= own.max()))
-        groups, width = points[filled(members[kept])], members.shape[1]
+        kept_blocks.append((members[kept], own[kept]))
+
+    # The finest levels have most of the cells, so their trees are started first.
+    ends = [(level + 1) * _COLOURS * len(grouped) for level in reversed(range(len(levels)))]
+    pools = map_on_host(lambda end: Pool(points, np.flatnonzero(stages < end)), ends)[::-1]
+
+    def search(task: tuple[int, slice]) -> Indices:
+        members, own = (each[task[1]] for each in kept_blocks[task[0]])
         # A member that did not ask might miss the cells beside it, which also leaves an eigenvalue near zero.
-        found = pool.nearest(groups, *((width, _ASKED) if given is None else (_ASKING, neighbours // 3 + 8)))
-        lists = [(np.where(stages[found] < own[kept, None, None], found, ABSENT), 0, 1)]
-        if earlier is not None and given is not None:  # the nearest to a whole block's members may all be its own
-            lists.append((earlier.nearest(groups, width, _SUREST), 0, 1))
-        parts.append((first_distinct(lists, neighbours), members[kept], own[kept]))
-    return Blocks(*map(np.concatenate, zip(*parts, strict=True)))
+        found = pools[task[0]].nearest(points[filled(members)], width, _ASKED)
+        return first_distinct([(np.where(stages[found] < own[:, None, None], found, ABSENT), 0, 1)], neighbours)
+
+    tasks = [
+        (level, slice(start, start + _SEARCHED_BLOCKS))
+        for level, (members, _) in enumerate(kept_blocks)
+        for start in range(0, len(members), _SEARCHED_BLOCKS)
+    ]
+    return Blocks(np.concatenate(map_on_host(search, tasks)), *map(np.concatenate, zip(*kept_blocks, strict=True)))
 
 
 def filled(slots: Indices) -> Indices:
@@ -131,6 +135,11 @@ class Pool:
 
     def __init__(self, points: HostArray, members: Indices) -> None:
         self._members, self._tree = members, KDTree(points[members], balanced_tree=False, compact_nodes=False)
+
+    @property
+    def order(self) -> Indices:
+        """The members, in an order in which any stretch is compact."""
+        return np.asarray(self._members[self._tree.indices])
 
     def nearest(self, groups: HostArray, asking: int, count: int) -> Indices:
         """Return the nearest to so many points of each (g, k) group; shape (B, asking, count) if there are enough."""

@@ -1,47 +1,133 @@
-"""A square root of a factor that is too large for an eigendecomposition, to draw from its prior."""
+"""Square roots of factors that are too large for an eigendecomposition, to draw from their priors."""
 
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 from numpy.polynomial import Chebyshev
 
 from ttgp.backend import Backend
 from ttgp.kernels.factors import Domain, Grid, KernelFactor
+from ttgp.kernels.lattice import Indices
 from ttgp.kernels.matrices import Covariance
 from ttgp.krylov.cg import conjugate_gradients
 from ttgp.model.observations import Observations
+from ttgp.operators.triangular import invert_lower
 from ttgp.protocols import Array
 from ttgp.whitening.iteration import attainable, converged
+from ttgp.whitening.neighbours.factor import ObservedBlocks, by_chunks
+from ttgp.whitening.neighbours.ordering import ABSENT, Blocks, filled, regressions
 from ttgp.whitening.neighbours.whitener import NeighbourWhitener
 
 _JITTER = 1e-4  # of the noise's variance, added to every site so that a smooth kernel can be whitened
+_ROUGH_JITTER, _LEAST_JITTER = 1e-2, 1e-12  # the same for rough draws; and of the signal, which rounding calls for
+_MEMBERS, _NEIGHBOURS = 12, 36  # of a block in sequential simulation
 _ERROR = 1e-4  # relative, of the polynomial that stands in for the inverse root
 _MAX_STEPS = 5000  # a draw is made once, so it may take longer than a solve in training
 
 
-class NeighbourRoot:
-    """``K V A^-½``, on the distinct sites among a factor's rows and columns. Times its transpose it is K.
-
-    Parameters
-    ----------
-    noise : float
-        The data's noise variance over the term's variance.
+class SiteRoot(ABC):
+    """A root on the distinct sites among a factor's rows and columns.
 
     Attributes
     ----------
     size : int
         The distinct sites.
     training, targets
-        Which of them the columns and the rows are, on the backend.
+        Which of them the columns and the rows are; None if those are just the sites.
+    """
+
+    def __init__(self, crosses: Sequence[KernelFactor], backend: Backend) -> None:
+        first, self._backend = crosses[0], backend
+        self.training: Indices | None = None
+        self.targets: Indices | None = None
+        if np.array_equal(*first.sites):  # The grid's own coordinates keep their tables of lags.
+            own, domain = first.columns, first.domain
+            points = [x if d in first.axes else x[:1] for d, x in enumerate(own.points)]
+            grid = Grid(points, {name: place for name, place in own.places.items() if name in domain.sources})
+        else:
+            sites, which = np.unique(np.vstack(first.sites), axis=0, return_inverse=True)
+            self.targets, self.training = np.split(which.ravel(), first.shape[:1])
+            grid, domain = Grid([sites]), Domain((0,), (0,))
+        self._factors = [replace(cross, domain=domain, rows=grid, columns=grid) for cross in crosses]
+        self.size = self._factors[0].shape[0]
+
+    def apply(self, normals: Array, axis: int) -> Array:
+        """Turn independent normals along one dimension into a draw with the factor's covariance."""
+        xp = self._backend.xp
+        moved = xp.moveaxis(normals, axis, -1)
+        return xp.moveaxis(xp.reshape(self._coloured(xp.reshape(moved, (-1, self.size))), moved.shape), -1, axis)
+
+    @abstractmethod
+    def _coloured(self, normals: Array) -> Array:
+        """Do the same to a (b, size) batch."""
+
+
+class SequentialRoot(SiteRoot):
+    """Sequential Gaussian simulation: each site is drawn given some earlier ones nearby, from coarse to fine.
+
+    It is a root of Vecchia's approximation to a sum of factors, which is right to a few percent at every scale. That
+    is enough for a variance from a few draws, and costs a small part of a `NeighbourRoot`.
+
+    Parameters
+    ----------
+    noise : float
+        The data's noise variance over the terms' variance.
+    orders : dict
+        Keeps the order of the sites, for other factors on the same ones.
+    """
+
+    def __init__(
+        self, crosses: Sequence[KernelFactor], noise: float, backend: Backend, orders: dict[Domain, Blocks]
+    ) -> None:
+        super().__init__(crosses, backend)
+        last, precise = self._factors[-1], backend.with_dtype("float64")
+        if (key := crosses[0].domain) not in orders:
+            orders[key] = regressions(last.kernel.warp(last.sites[0]), _MEMBERS, _NEIGHBOURS, staged=True)
+        blocks, covariance = orders[key], Covariance([[factor] for factor in self._factors], 0.0)
+        slots, size = blocks.slots, blocks.members.shape[1]
+        jitter = max(_ROUGH_JITTER * min(noise, 1.0), _LEAST_JITTER) * sum(covariance.mean_variances)
+        observed = ObservedBlocks(
+            covariance, np.arange(self.size), np.array(jitter), precise, slots.size * slots.shape[1]
+        )
+        self._weights = backend.zeros((len(slots), size, slots.shape[1]))
+
+        def fill(chunk: slice) -> None:
+            rows, is_absent = observed.whitened(slots[chunk], size), precise.asarray(blocks.members[chunk] == ABSENT)
+            root = invert_lower(rows[:, :, -size:] + is_absent[:, :, None] * precise.eye(size))
+            self._weights[chunk, ...] = backend.asarray(precise.xp.concat([-root @ rows[:, :, :-size], root], axis=2))
+
+        by_chunks(fill, slots, precise)
+        # The sites are kept block by block, so that each stage writes one stretch. A member's slot holds its normal.
+        owners = np.argsort(blocks.members, axis=None)[-self.size :]
+        self._slots = backend.asarray(owners[filled(slots)], "int64")
+        self._owners, self._members = (backend.asarray(each, "int64") for each in (owners, filled(blocks.members)))
+        self._stages = list(pairwise([0, *np.flatnonzero(np.diff(blocks.stages)) + 1, len(slots)]))
+
+    def _coloured(self, normals: Array) -> Array:
+        backend, xp, size = self._backend, self._backend.xp, self._weights.shape[1]
+        values = xp.take(normals.mT, xp.reshape(self._members, (-1,)), axis=0)
+        for start, end in ((int(start), int(end)) for start, end in self._stages):
+            drawn = self._weights[start:end, ...] @ backend.take(values, self._slots[start:end, :])
+            values[start * size : end * size, :] = xp.reshape(drawn, (-1, values.shape[1]))
+        return xp.take(values, self._owners, axis=0).mT
+
+
+class NeighbourRoot(SiteRoot):
+    """``K V A^-½``, where V is the Vecchia preconditioner of the factor K, and A is V' K V. Its square is K itself.
+
+    Parameters
+    ----------
+    noise : float
+        The data's noise variance over the term's variance.
     """
 
     def __init__(self, cross: KernelFactor, noise: float, backend: Backend) -> None:
-        sites, which = np.unique(np.vstack(cross.sites), axis=0, return_inverse=True)
-        self.size, self._backend, grid = len(sites), backend, Grid([sites])
-        self.targets, self.training = (
-            backend.asarray(part, "int64") for part in np.split(which.ravel(), cross.shape[:1])
-        )
+        super().__init__([cross], backend)
+        grid = Grid([self._factors[0].sites[0]])
         factor = replace(cross, domain=Domain((0,), (0,)), rows=grid, columns=grid)
         jitter = _JITTER * min(noise, 1.0) * factor.mean_variance()
         whitener = NeighbourWhitener(Observations(backend.zeros(self.size), backend), _MAX_STEPS)
@@ -54,18 +140,15 @@ class NeighbourRoot:
         degree = math.ceil(math.sqrt(self._ends[1] / self._ends[0]) * math.log(2 / _ERROR) / 2)
         self._coefficients = Chebyshev.interpolate(lambda x: x**-0.5, degree, self._ends).coef.tolist()
 
-    def apply(self, normals: Array, axis: int) -> Array:
-        """Turn independent normals along one dimension into a draw with the factor's covariance."""
-        xp, (low, high) = self._backend.xp, self._ends
-        moved = xp.moveaxis(normals, axis, -1)
-        z = xp.reshape(moved, (-1, self.size))
+    def _coloured(self, normals: Array) -> Array:
+        low, high = self._ends
 
         def shifted(x: Array) -> Array:
             return (2 * self._operator.apply(x) - (high + low) * x) / (high - low)
 
-        last, current = z, shifted(z)
+        last, current = normals, shifted(normals)
         total = self._coefficients[0] * last + self._coefficients[1] * current
         for coefficient in self._coefficients[2:]:
             last, current = current, 2 * shifted(current) - last
             total += coefficient * current
-        return xp.moveaxis(xp.reshape(self._operator.colour(total), moved.shape), -1, axis)
+        return self._operator.colour(total)

@@ -17,11 +17,10 @@ from ttgp.operators.subset import CellSubset
 from ttgp.whitening.base import Setup, Whitener, ill_conditioned
 from ttgp.whitening.iteration import attainable
 from ttgp.whitening.neighbours.deflation import deflated
-from ttgp.whitening.neighbours.factor import NeighbourFactor, ObservedBlocks
-from ttgp.whitening.neighbours.metric import find_metric
+from ttgp.whitening.neighbours.factor import NeighbourFactor, ObservedBlocks, weight_precision
+from ttgp.whitening.neighbours.metric import Metric, find_metric
 from ttgp.whitening.neighbours.operator import NeighbourDerivatives, NeighbourOperator
 from ttgp.whitening.neighbours.ordering import Blocks, regressions, spaced
-from ttgp.whitening.operator import Meter
 from ttgp.whitening.probes import signs
 from ttgp.whitening.system import System
 
@@ -40,7 +39,7 @@ class NeighbourWhitener(Whitener):
 
     def __init__(self, data: Observations, max_steps: int) -> None:
         self._data, self._max_steps = data, max_steps
-        self._last: Blocks | None = None
+        self._last: tuple[Metric | None, Blocks] | None = None
 
     def cost(self, covariance: Covariance, rival: float) -> float:
         count = self._data.count
@@ -71,23 +70,20 @@ class NeighbourWhitener(Whitener):
     def operator(self, covariance: Covariance, regressed: Covariance | None = None, *, warm: bool) -> NeighbourOperator:
         """Return the whitened covariance in float64. The regressions may be those of a part of it."""
         data, backend = self._data, self._data.backend.with_dtype("float64")
-        blocks = self._last if warm and self._last is not None else self._blocks(regressed or covariance)
-        self._last = blocks if warm else self._last
-        reads = blocks.slots.size * blocks.slots.shape[1]
-        observed = ObservedBlocks(
-            regressed or covariance, data.cells, data.noise(covariance.noise_variance), backend, reads
-        )
-        factor, subset = (
-            NeighbourFactor.of(blocks, observed, data.count),
-            CellSubset(data.cells, covariance.shape, backend),
-        )
-        return NeighbourOperator(covariance, observed, factor, subset, backend, Meter())
+        metric, blocks = self._last if warm and self._last is not None else self._blocks(regressed or covariance)
+        self._last = (metric, blocks) if warm else self._last
+        reads, noise = blocks.slots.size * blocks.slots.shape[1], data.noise(covariance.noise_variance)
+        observed = ObservedBlocks(regressed or covariance, data.cells, noise, backend, reads)
+        factor = NeighbourFactor.of(blocks, observed, weight_precision(data, covariance))
+        subset = CellSubset(data.cells, covariance.shape, backend)
+        return NeighbourOperator(covariance, observed, factor, subset, None if regressed else metric)
 
-    def _blocks(self, covariance: Covariance) -> Blocks:
+    def _blocks(self, covariance: Covariance) -> tuple[Metric | None, Blocks]:
         cells = self._data.cells
         if len(cells) <= _ONE_BLOCK:
-            return Blocks(np.zeros((1, 0), dtype=np.intp), np.arange(len(cells))[None, :], np.zeros(1, np.intp))
-        return regressions(find_metric(covariance, cells).embed(covariance.grid, cells), _MEMBERS, _NEIGHBOURS)
+            return None, Blocks(np.zeros((1, 0), dtype=np.intp), np.arange(len(cells))[None, :], np.zeros(1, np.intp))
+        metric = find_metric(covariance, cells)
+        return metric, regressions(metric.embed(covariance.grid, cells), _MEMBERS, _NEIGHBOURS)
 
 
 def screening_loss(covariance: Covariance, whole: Observations) -> float:

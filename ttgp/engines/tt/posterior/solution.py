@@ -67,7 +67,7 @@ class TTSolution:
         """Why a fit that ends here has not converged, if the limit of precision held it back; else ''."""
         return barrier_notice(self.system)
 
-    def variance(self, targets: Targets, tolerance: float) -> tuple[Array, Array]:
+    def variance(self, targets: Targets, tolerance: float | None) -> tuple[Array, Array]:
         if not targets.scattered and (
             self.system.cells <= EXPANDABLE_CELLS or math.prod(targets.shape) > _MOST_SOLVED_CELLS
         ):

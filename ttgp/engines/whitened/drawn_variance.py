@@ -1,0 +1,50 @@
+"""The posterior variance from a few prior draws, each put through the same solve and predictor as the data.
+
+Let V be a target's variance under local kriging. Over the draws, let A be its mean squared error, and B the mean
+square of the correction C α that the solve adds to local kriging. Both A and V − B estimate the variance, and A also
+holds what the solve has left undone. With s = A / (A + B), their errors are in the ratio s : (1 − s), which sets their
+weights. Targets of about the same V have about the same s. So each estimate is then shrunk towards that of its class,
+by the share of their scatter that sampling explains: the estimator of James and Stein.
+"""
+
+import numpy as np
+
+from ttgp.protocols import HostArray
+
+_CLASSES, _CLASS_SIZE = 20, 100  # The most classes of V, and the fewest targets in one.
+_INDEPENDENT = 100  # Errors are correlated, so about one target in so many tells of its class anew.
+
+
+def pooled_variance(
+    bound: HostArray, errors: HostArray, corrections: HostArray, draws: int, *, is_solved: bool
+) -> tuple[HostArray, HostArray]:
+    """Return the variance and its standard error, from V, A and B, each of shape (k,).
+
+    Unless the draws' system ``is_solved``, V − B is biased, and only A counts.
+    """
+    order = np.argsort(bound)
+    classes = np.array_split(order, int(np.clip(len(order) // _CLASS_SIZE, 1, _CLASSES)))
+    position = np.log(bound)
+    centres = np.array([position[members].mean() for members in classes])
+
+    def pooled(values: HostArray) -> HostArray:
+        """Return the mean of each target's class, interpolated so that a map shows no steps between classes."""
+        return np.interp(position, centres, [values[members].mean() for members in classes])
+
+    errors, corrections = errors / bound, corrections / bound
+    typical = pooled(errors)
+    share = typical / (typical + pooled(corrections) + np.finfo(float).tiny)
+    if is_solved:
+        # A target's own draws say whether it is like its class, as one beside a fixed pattern's hole is not.
+        share = (share + errors / (errors + corrections + np.finfo(float).tiny)) / 2
+        weight = (1 - share) ** 2 / ((1 - share) ** 2 + share**2)
+        own = weight * errors + (1 - weight) * (1 - corrections)
+        noise = 2 / draws * ((weight * share) ** 2 + ((1 - weight) * (1 - share)) ** 2)
+    else:
+        own, noise = errors, 2 / draws * typical**2
+    centre = pooled(own).clip(typical / 2)
+    between = (pooled((own - centre) ** 2) - pooled(noise)).clip(0)
+    kept = between / (between + noise + np.finfo(float).tiny)
+    ratio = (centre + kept * (own - centre)).clip(errors / 2, 1.0 if is_solved else None)
+    of_class = pooled(noise) / max(1.0, len(classes[0]) / _INDEPENDENT)
+    return bound * ratio, bound * np.sqrt(kept * noise + (1 - kept) ** 2 * of_class)

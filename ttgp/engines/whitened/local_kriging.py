@@ -1,0 +1,183 @@
+"""Local kriging of the residual, which makes a sound prediction of any iterate of conjugate gradients.
+
+With K the covariance of the data y, K* that of the targets with it, and L the weights of kriging each target from
+some observations around it, any α gives the prediction
+
+    K* α + L (y − K α) = L y − C α,    C = L K − K*.
+
+At α = 0 that is local kriging, whose error variance V bounds the posterior's from above. At α = K⁻¹ y it is the
+posterior mean, whose variance is V − C K⁻¹ C'. In between it is far better than K* α alone, since the errors that an
+iteration leaves longest are local ones.
+"""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from functools import cache, cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from ttgp.backend import Backend, backend_of
+from ttgp.engines.base import Weights
+from ttgp.engines.whitened.neighbourhoods import Neighbourhoods
+from ttgp.engines.workplace import threaded_workplace
+from ttgp.heartbeat import beat
+from ttgp.kernels.matrices import Covariance, Targets
+from ttgp.model.observations import Observations
+from ttgp.operators.entries import Entries
+from ttgp.operators.subset import CellSubset
+from ttgp.operators.terms import TermProduct, entry_accuracy
+from ttgp.protocols import Array
+from ttgp.whitening.neighbours.factor import ObservedBlocks, by_chunks, weight_precision, weighted_sums
+from ttgp.whitening.neighbours.metric import find_metric
+from ttgp.whitening.neighbours.operator import NeighbourOperator
+from ttgp.whitening.neighbours.ordering import filled
+
+_TRAFFIC = 400  # Gathering one number and summing its powers costs so many operations of a matrix product.
+
+
+class Kriging:
+    """What the local kriging of any targets shares: the search trees, and products with the covariance.
+
+    Parameters
+    ----------
+    operator : NeighbourOperator, optional
+        One for the same covariance, whose products and metric are then not made again.
+    ignored : collection of int
+        Terms that the weights take no account of. Their error still counts in V.
+    """
+
+    def __init__(
+        self,
+        data: Observations,
+        covariance: Covariance,
+        operator: NeighbourOperator | None = None,
+        ignored: Collection[int] = (),
+    ) -> None:
+        self.data, self.covariance, self.ignored = data, covariance, list(ignored)
+        self.kept = [r for r in range(len(covariance.terms)) if r not in ignored] or [0]
+        self.precise = data.backend.with_dtype("float64")
+        self.observed = CellSubset(data.cells, covariance.shape, self.precise) if operator is None else operator.subset
+        self.noise = data.noise(covariance.noise_variance)
+        self.accuracy = entry_accuracy(sum(covariance.mean_variances), float(self.noise.min()))
+        self._operator, self._signals = operator, {} if operator is None else {self.precise: operator.signal}
+        self._known: WeakKeyDictionary[Targets, LocalKriging] = WeakKeyDictionary()
+
+    @cached_property
+    def neighbourhoods(self) -> Neighbourhoods:
+        metric = None if self._operator is None or self.ignored else self._operator.metric
+        metric = metric or find_metric(self.part(self.kept), self.data.cells)
+        return Neighbourhoods(metric, self.covariance.grid, self.data.cells)
+
+    def part(self, terms: Sequence[int]) -> Covariance:
+        """Return the covariance of some terms and the noise."""
+        return replace(self.covariance, terms=[self.covariance.terms[r] for r in terms])
+
+    def signal(self, backend: Backend) -> TermProduct:
+        """Return the sum of the terms on the training grid."""
+        if self.precise not in self._signals:
+            terms, grid = self.covariance.terms, self.covariance.grid
+            self._signals[self.precise] = TermProduct(terms, grid, self.precise, self.accuracy)
+        if backend not in self._signals:
+            self._signals[backend] = self._signals[self.precise].on(backend)
+        return self._signals[backend]
+
+    def measured(self, field: Array, weights: Array) -> Array:
+        """Return K α on the observed cells, given a batch of α on the grid and what the terms make of it."""
+        return self.observed.gather(field) + backend_of(weights).asarray(self.noise) * self.observed.gather(weights)
+
+    def at(self, targets: Targets) -> "LocalKriging":
+        """Return the weights for the wanted targets. They are kept for as long as the targets are."""
+        if targets not in self._known:
+            self._known[targets] = LocalKriging(self, targets)
+        return self._known[targets]
+
+    def field(self, targets: Targets, weights: Weights, terms: slice = slice(None)) -> Array:
+        """Return the prediction of some terms in the targets' shape, with zero where it is not wanted."""
+        with threaded_workplace(self.data):
+            every = range(len(self.covariance.terms))
+            local = self.at(targets) if every[terms] == every else LocalKriging(self, targets, every[terms])
+            values = local.fields(self.precise.asarray(weights.core)[None, ...])[1]
+            values = values + local.apply(self.precise.asarray(weights.residual)[None, :])
+            return CellSubset(targets.cells, targets.shape, self.precise).scatter(values)[0, ...]
+
+
+class LocalKriging:
+    """L for the k wanted targets; with ``terms``, that which predicts the sum of those alone.
+
+    Attributes
+    ----------
+    variance : (k,)
+        V, in float64.
+    """
+
+    def __init__(
+        self, kriging: Kriging, targets: Targets, terms: Sequence[int] | None = None, *, alone: bool = False
+    ) -> None:
+        data, covariance, precise, cells = kriging.data, kriging.covariance, kriging.precise, targets.cells
+        xp, backend = precise.xp, weight_precision(data, covariance)
+        grouped, sets = kriging.neighbourhoods.around(targets.grid, cells, alone=alone)
+        what = f"local kriging at {len(cells):,} targets"
+        backend.require_memory(backend.itemsize * grouped.size * sets.shape[1], what, "Predict on fewer at a time.")
+
+        def blocks_of(among: Sequence[int], towards: Sequence[int]) -> tuple[ObservedBlocks, Entries]:
+            blocks = ObservedBlocks(kriging.part(among), data.cells, kriging.noise, precise, sets.size * sets.shape[1])
+            if targets.grid is covariance.grid and among == towards:
+                return blocks, blocks.entries
+            crosses, reads = [targets.terms[r] for r in towards], grouped.size * sets.shape[1]
+            return blocks, Entries(crosses, targets.grid, covariance.grid, precise, blocks.slack, reads)
+
+        observed, cross = blocks_of(kriging.kept, terms or kriging.kept)
+        ignored = blocks_of(kriging.ignored, kriging.ignored) if kriging.ignored else None
+        self._weights, explained = backend.zeros((*grouped.shape, sets.shape[1])), precise.zeros(grouped.shape)
+
+        def krige(chunk: slice) -> None:
+            roots = observed.whitened(sets[chunk])
+            ours, theirs = cells[filled(grouped[chunk])], data.cells[filled(sets[chunk])]
+            whitened = cross.blocks(ours, theirs) @ roots.mT
+            explained[chunk, :], weights = xp.vecdot(whitened, whitened), whitened @ roots
+            self._weights[chunk, ...] = backend.asarray(weights)
+            if ignored is not None:
+                gained = 2 * ignored[1].blocks(ours, theirs) - weights @ ignored[0].entries.blocks(theirs, theirs)
+                explained[chunk, :] += xp.vecdot(weights, gained)
+
+        if len(kriging.ignored) < len(covariance.terms):  # Or else there is only noise, and the weights are zero.
+            by_chunks(krige, sets, precise)
+        self._owners = backend.asarray(np.argsort(grouped, axis=None)[-len(cells) :], "int64")
+        prior = precise.asarray(targets.variances(cells))
+        # Rounding can leave nothing, or less, of a smooth field beside its data.
+        self.variance = xp.maximum(prior - xp.take(xp.reshape(explained, (-1,)), self._owners), precise.eps * prior)
+        self._slots, self._kriging = backend.asarray(filled(sets), "int64"), kriging
+        self.cells = max(math.prod(covariance.shape), math.prod(targets.shape))
+
+        # Targets on the training grid are read off the product that the residual needs anyway.
+        is_own = targets.grid is covariance.grid
+        self.inside = None if terms else cells if is_own else covariance.grid.find(targets.grid, cells)
+        self._picks = backend.asarray(cells if self.inside is None else self.inside, "int64")
+        crosses, grid = [targets.terms[r] for r in terms or range(len(targets.terms))], targets.grid
+        self._cross = cache(lambda on: TermProduct(crosses, grid, on, kriging.accuracy))
+
+    def flops(self, backend: Backend) -> float:
+        """Return the cost of `response` for one member."""
+        products = self._kriging.signal(backend).flops + (0 if self.inside is not None else self._cross(backend).flops)
+        blocks, size, count = self._weights.shape
+        return float(products * backend.itemsize / 4 + blocks * (4.0 * size * count + _TRAFFIC * (size + count)))
+
+    def apply(self, values: Array) -> Array:
+        """Return L times each member of a batch on the observed cells, shape (b, k)."""
+        return backend_of(values).xp.take(weighted_sums(self._weights, self._slots, values), self._owners, axis=0).mT
+
+    def fields(self, weights: Array) -> tuple[Array, Array]:
+        """Return K α, shape (b, n), and K* α, shape (b, k), for a batch of α on the training grid."""
+        beat()
+        backend, kriging = backend_of(weights), self._kriging
+        field = kriging.signal(backend).apply(weights)
+        wanted = field if self.inside is not None else self._cross(backend).apply(weights)
+        picked = backend.xp.take(backend.xp.reshape(wanted, (wanted.shape[0], -1)), self._picks, axis=1)
+        return kriging.measured(field, weights), picked
+
+    def response(self, weights: Array) -> Array:
+        """Return C α, shape (b, k)."""
+        measured, wanted = self.fields(weights)
+        return self.apply(measured) - wanted
