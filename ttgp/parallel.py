@@ -9,6 +9,7 @@ from typing import Any, Generic, TypeVar
 
 from ttgp.backend.selection import settings_block
 from ttgp.backend.settings import current_settings
+from ttgp.backend.threads import map_on_host
 from ttgp.errors import BackendError, InputError
 
 Item = TypeVar("Item")
@@ -49,17 +50,20 @@ def map_tasks(
     executor: Any = None,
     progress: Callable[[int, int], None] | None = None,
     tolerated: Errors = (),
+    threads: bool = False,
 ) -> list[Value]:
     """Return ``[function(item) for item in items]``, computed under the caller's configuration.
 
     Calls may run at the same time, and a Dask client repeats those of a lost worker, so ``function``
     must change no shared state. Process pools must be able to pickle it. An error in a task is
     raised here, and the tasks that have not started are cancelled; but one that is ``tolerated`` stands in place of
-    its value. ``progress`` is told how many are done, of how many.
+    its value. ``progress`` is told how many are done, of how many. With ``threads`` and no executor, the host's cores share the work.
     """
     check_executor(executor)
     items = list(items)
     tell = progress or (lambda done, total: None)
+    if executor is None and threads:
+        return map_on_host(with_settings(function, tolerated), items)
     if executor is None or len(items) < 2:
         values: list[Any] = []
         for item in items:

@@ -10,6 +10,7 @@ from ttgp.api.process import GaussianProcess
 from ttgp.backend import backend_of
 from ttgp.backend.backend import open_backend
 from ttgp.engines.base import Engine
+from ttgp.engines.whitened.engine import KroneckerEngine
 from ttgp.errors import InputError
 from ttgp.inference.conditioned import Conditioned
 from ttgp.inference.likelihood import Likelihood
@@ -18,6 +19,8 @@ from ttgp.model.checking import check_data
 from ttgp.protocols import Array
 
 __all__ = ["log_parameters", "nll", "with_log_parameters"]
+
+_SOLVE_TOL = 1e-3  # noise standard deviations, in the solve that is the gradient in the data
 
 
 def log_parameters(gp: GaussianProcess) -> Array:
@@ -97,6 +100,8 @@ def nll(
             return open_backend("torch", "cpu", "float64").asarray(evaluation.gradient)
         # An estimated mean is at its optimum, so it adds no term.
         solution = solver.condition(covariance)
+        if solution.weights.residual is not None:  # That suits predictions, but the gradient is the weights alone.
+            solution = problem.with_engine(KroneckerEngine(solve_tol=_SOLVE_TOL)).solver(gp).condition(covariance)
         with problem.backend.working():
             solve = Conditioned(gp, problem, (solution.weights, solution.coefficients)).residual_solve()
         return problem.data.restored(solve).nan_to_num(0.0, math.inf, -math.inf)

@@ -128,5 +128,5 @@ def fit(
             trained = train(run, *steps.given_start())
         else:
             search, strategy = steps.search()
-            trained = steps.train_winner(search.objective, strategy(search))
+            trained = steps.train_winner(search, strategy(search))
         return Posterior(*steps.conclude(*trained))

@@ -136,14 +136,19 @@ class PointPrediction(Prediction):
             grid, self._covariates = grid.at(cells), {n: picked(each, [cells]) for n, each in self._covariates.items()}
         self._grid = grid
 
+    @cached_property
+    def _all(self) -> Targets:
+        return self._at(self._grid, np.arange(self._grid.shape[0]))
+
     def _blocks(self) -> Iterator[Targets]:
         kernel, count = self._source.kernel, self._grid.shape[0]
+        # Each block of a kriged solution has its own draws, so those are larger.
+        entries = _CROSS_ENTRIES * (1 if self._source.weights.residual is None else 8)
+        step = entries // (len(kernel.members) * sum(kernel.grid.shape)) + 1
         # The factor of a map or a long axis is never a matrix, and is best applied to all the points at once.
-        step = (
-            count
-            if kernel.has_maps or self._problem.has_long_axis
-            else _CROSS_ENTRIES // (len(kernel.members) * sum(kernel.grid.shape)) + 1
-        )
+        if step >= count or kernel.has_maps or self._problem.has_long_axis:
+            yield self._all
+            return
         for start in range(0, count, step):
             yield self._at(self._grid, np.arange(start, min(start + step, count)))
 
@@ -170,7 +175,7 @@ class PointPrediction(Prediction):
         return super()._dress(array, samples=samples)
 
     def _rows(self) -> Targets:
-        return self._at(self._grid, np.arange(self._grid.shape[0]))
+        return self._all
 
 
 def _normals(seeds: Sequence[np.random.SeedSequence], size: int) -> HostArray:

@@ -34,7 +34,7 @@ Arrays = dict[str, NDArray[Any]]
 
 _DATE_FIELDS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
 _PLAIN_TYPE = re.compile(r"bool|u?int\d\d?|float\d{2,3}|(datetime|timedelta)64(\[\w{1,6}\])?")
-_NUMBERS = re.compile(r"(values|weights)(\.(core|basis)\d*|\.moments)?|coefficients|cell_variance")
+_NUMBERS = re.compile(r"(values|weights)(\.(core|basis)\d*|\.moments)?|residual|coefficients|cell_variance")
 _LABEL_CHARACTERS = 2**24  # An array gives every label the room of the longest.
 _MOST_DATES = 2**20  # Those of other calendars are objects, and are made one by one.
 
@@ -45,7 +45,8 @@ def pack(source: Conditioned, report: FitReport | None) -> tuple[dict[str, Any],
     problem, data = source.problem, source.problem.data
     arrays: Arrays = {"coefficients": np.asarray(source.coefficients)}
     arrays |= {f"weights.basis{d}": basis for d, basis in enumerate(source.weights.bases or ()) if basis is not None}
-    for name, field in (("missing", data.missing), ("cell_variance", data.cell_variance), ("measured", data.measured)):
+    optional = {"missing": data.missing, "cell_variance": data.cell_variance, "measured": data.measured}
+    for name, field in (optional | {"residual": source.weights.residual}).items():
         if field is not None:
             arrays[name] = HOST.to_numpy(field)
     arrays |= {f"covariate{j}": each for j, each in enumerate(data.covariates.values())}
@@ -108,7 +109,11 @@ def unpack(
     bases: list[Any] = [arrays.get(f"weights.basis{d}") for d in range(len(axes))]
     found = [(n, n) if basis is None else basis.shape for basis, n in zip(bases, core.shape, strict=True)]
     _check_shapes([found], list(zip(shape, core.shape, strict=True)))
-    weights = Weights(core, bases if any(basis is not None for basis in bases) else None)
+    residual = backend.with_dtype("float64").asarray(arrays["residual"]) if "residual" in arrays else None
+    weights = Weights(core, bases if any(basis is not None for basis in bases) else None, residual)
+    if residual is not None:
+        _check_shapes([residual.shape], (data.count,))
+        _require(weights.bases is None and field_of(core).is_in_memory, "its residual belongs to no plain weights")
 
     levels = {
         each["axis"]: dict(
@@ -128,7 +133,7 @@ def unpack(
     _check_shapes([arrays["coefficients"].shape], (len(problem.trend(gp).regressors),))
     report = None if header["report"] is None else _unpack_report(header["report"])
     likelihood = None if header["likelihood"] is None else Likelihood(**_known(header["likelihood"], Likelihood))
-    return Conditioned(gp, problem, (weights, arrays["coefficients"]), likelihood), report
+    return Conditioned(gp, problem, (weights, arrays["coefficients"]), likelihood, is_fitted=report is not None), report
 
 
 def _with_measurement(data: Data, header: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> Data:

@@ -16,7 +16,7 @@ Effort: TypeAlias = Literal["screen", "train", "report", "full"]
 
 ``full`` meets the tolerance. ``train`` uses a few probes, the same at every call, starts from the last
 call's state and adds the information matrix. ``screen`` may also be biased: it only ranks candidates.
-``report`` is ``full`` with a few seconds' work at most, and no warning; it is asked only where probes are dear.
+``report`` is ``full`` with few probes, and no warning; it is asked only where probes are dear.
 """
 
 DEFAULT_STD_TOLERANCE = 0.02

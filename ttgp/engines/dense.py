@@ -41,6 +41,8 @@ class CholeskyEngine:
     def cost(self, data: Observations, covariance: Covariance, effort: Effort) -> float:
         """Return about the operations in an evaluation, which needs the inverse and every entry of each term."""
         work = float(data.count) ** 3 + 200.0 * len(covariance.terms) * data.count**2
+        if effort == "train" and data.missing is not None:  # Each gap's variance is a solve with the factor.
+            work += float(data.count) ** 2 * (math.prod(data.shape) - data.count)
         return work if data.field.fits_in_memory else math.inf
 
     def prepare(self, data: Observations, seed: int, executor: Any = None) -> "CholeskySolver":

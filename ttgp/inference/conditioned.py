@@ -32,10 +32,11 @@ class Conditioned:
         stored: tuple[Weights, HostArray] | None = None,
         likelihood: Likelihood | None = None,
         solution: Solution | None = None,
+        is_fitted: bool = False,
     ) -> None:
         self.gp, self.problem, self.backend = gp, problem, problem.backend
         self.kernel, self.trend = problem.bind(gp), problem.trend(gp)
-        self.known_likelihood = likelihood
+        self.known_likelihood, self._is_fitted = likelihood, is_fitted
         self._solution = solution
         self.weights, self.coefficients = stored or (self.solution.weights, self.solution.coefficients)
 
@@ -58,9 +59,9 @@ class Conditioned:
 
     @property
     def likelihood(self) -> Likelihood:
-        """The likelihood of the data, evaluated on first use."""
+        """The likelihood of the data, evaluated on first use. That of a fit is only a report, so is brief."""
         if self.known_likelihood is None:
-            self.known_likelihood = self.problem.likelihood(self.gp)
+            self.known_likelihood = self.problem.likelihood(self.gp, brief=self._is_fitted)
         return self.known_likelihood
 
     @cached_property

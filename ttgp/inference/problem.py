@@ -165,17 +165,19 @@ class Problem:
         value = solver.evaluate(covariance, self.tolerance, effort)
         return solution, Likelihood.from_evaluation(value, list(gp.parameters), solver.name)
 
-    def likelihood(self, gp: Process) -> Likelihood:
+    def likelihood(self, gp: Process, *, brief: bool = False) -> Likelihood:
         """Evaluate the likelihood and its gradient to the tolerance.
 
         An engine that is quicker at this alone stands in, unless it fails or the user has set the tolerance.
+        A ``brief`` one of irregular data takes few probes, and its standard error says how far those got.
         """
         covariance = self.covariance(gp)
+        effort: Effort = "report" if brief and not self.tolerance and self.is_irregular(gp) else "full"
         solver = self.solver(gp, "train" if self.tolerance else "full", covariance)
         try:
-            value = solver.evaluate(covariance, self.tolerance, "full")
+            value = solver.evaluate(covariance, self.tolerance, effort)
         except ConvergenceError:
             if self.engine_for(gp).name == solver.name:
                 raise
-            value = (solver := self.solver(gp)).evaluate(covariance, self.tolerance, "full")
+            value = (solver := self.solver(gp)).evaluate(covariance, self.tolerance, effort)
         return Likelihood.from_evaluation(value, list(gp.parameters), solver.name)

@@ -1,7 +1,7 @@
 """How well gaps are filled, judged by hiding observed cells under copies of the data's own gaps."""
 
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from statistics import NormalDist
 from typing import Any
 
@@ -12,15 +12,13 @@ from scipy.special import ndtr
 
 from ttgp.errors import InputError
 from ttgp.inference.conditioned import Conditioned
+from ttgp.inference.gap_copies import hidden_cells
 from ttgp.inference.leave_one_out import LEVELS
 from ttgp.inference.problem import Problem
 from ttgp.model.measurement.transform import Transform
 from ttgp.protocols import Array
 
-_HIDDEN_SHARES = 0.1, 0.3  # of the observed cells: enough to score, yet leaving gaps much like the data's own
-_COPIES = 12  # of the gaps, laid over each other where one hides too few cells
 _QUANTILES = 200  # give the CRPS to a part in a thousand
-_STREAM = 11  # keeps these draws apart from the probes and the samples
 
 
 @dataclass(frozen=True)
@@ -69,12 +67,7 @@ def split(source: Conditioned, seed: int) -> tuple[Problem, NDArray[np.bool_]]:
         raise InputError("validate needs the data as an array in memory. Condition on a part of it that is one.")
     if data.count < 2:
         raise InputError("validate needs at least two observed cells: one to hide, and one to predict it from.")
-    missing = np.zeros(data.shape, dtype=bool) if data.missing is None else backend.to_numpy(data.missing)
-    # Wholly missing slices are gaps too, though the problem has dropped them.
-    occupied = [np.isin(replace(axis, occupied=None).order, axis.order) for axis in problem.axes]
-    whole = np.ones([len(each) for each in occupied], dtype=bool)
-    whole[np.ix_(*occupied)] = missing
-    hidden = _hidden_cells(whole, source.trend.output_axis, np.random.default_rng([seed, _STREAM]))[np.ix_(*occupied)]
+    hidden = hidden_cells(problem, source.trend.output_axis, seed)
     shown = data.without(backend.asarray(hidden, "bool"))
     engine = problem.engine if problem.traits(source.gp).is_general else "auto"
     return Problem(shown, engine, problem.seed, problem.tolerance, problem.executor), hidden
@@ -116,28 +109,3 @@ def score(source: Conditioned, hidden: NDArray[np.bool_], mean: Array, std: Arra
         coverage={level: float(inside.mean()) for level, inside in covered.items()},
         rmse_stderr=float(np.linalg.norm(np.bincount(gaps, errors**2 - rmse**2))) / (2 * len(errors) * rmse or 1.0),
     )
-
-
-def _hidden_cells(missing: NDArray[np.bool_], output_axis: int | None, rng: np.random.Generator) -> NDArray[np.bool_]:
-    """Return observed cells that lie under shifted copies of the gaps; or scattered ones, where those hide none."""
-    observed, (least, most) = ~missing, _HIDDEN_SHARES
-    moving = [d for d in range(missing.ndim) if d != output_axis]
-    # What is missing all along an axis, as land is in time, is no gap that anyone wants filled.
-    lasting = [missing.all(axis=d, keepdims=True) for d in moving if len(moving) > 2 and missing.shape[d] > 1]
-    land = max(lasting, key=np.mean, default=np.zeros((), dtype=bool))
-    gaps, hidden = missing & ~land if (missing & ~land).any() else missing, np.zeros_like(missing)
-    for _ in range(_COPIES if gaps.any() else 0):
-        copy = np.roll(gaps, [int(rng.integers(missing.shape[d])) for d in moving], moving) & observed & ~hidden
-        # Whole pieces are taken while there is room, so that the shapes stay the data's own.
-        labels = scipy.ndimage.label(copy)[0]
-        sizes, room = np.bincount(labels.ravel()), most * observed.sum() - hidden.sum()
-        order = rng.permutation(np.flatnonzero(sizes[1:] <= room) + 1)
-        hidden |= np.isin(labels, order[np.cumsum(sizes[order]) <= room])
-        if hidden.sum() >= least * observed.sum():
-            break
-    if not hidden.any():
-        cells = np.flatnonzero(observed)
-        hidden.flat[rng.choice(cells, max(1, round(least * len(cells))), replace=False)] = True
-    if output_axis is not None:  # each variable keeps some data, for its mean
-        hidden &= (observed & ~hidden).any(axis=tuple(moving))
-    return hidden

@@ -25,7 +25,7 @@ from ttgp.kernels.description import restore
 Built = TypeVar("Built")
 
 FORMAT = "ttgp-model"
-VERSION = 2
+VERSION = 3
 
 _HEADER = "ttgp-model.json"
 _FOREIGN = "It is not a ttgp model file. `ttgp fit` and Posterior.save write those."
@@ -127,7 +127,12 @@ def _from_format_1(model: dict[str, Any]) -> dict[str, Any]:
     return model | {"transforms": [], "log_slope": 0.0, "marks_outliers": False, "covariates": [], "noise_levels": []}
 
 
-_MIGRATIONS = [_from_format_1]
+def _from_format_2(model: dict[str, Any]) -> dict[str, Any]:
+    """Format 3 adds only the optional array ``residual``, without which a reader would give a wrong mean."""
+    return model
+
+
+_MIGRATIONS = [_from_format_1, _from_format_2]
 
 
 class _Arrays(Mapping[str, NDArray[Any]]):

@@ -5,8 +5,9 @@ distinct entries few, they are evaluated once, into a table, and a block is then
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import cast
 
 import numpy as np
@@ -19,7 +20,7 @@ from ttgp.kernels.matrices import Terms, entries
 from ttgp.operators.runs import Runs, find_runs
 from ttgp.protocols import Array, HostArray
 
-_LARGEST_TABLE = 1 << 24  # entries, which take 134 MB
+_LARGEST_TABLE, _CACHED_TABLE = 1 << 23, 1 << 18  # entries, which take 67 MB; and which stay in cache
 _HARMLESS_SHIFT = 0.03  # noise standard deviations, by which taking an axis as even may change a value at most
 
 
@@ -82,6 +83,13 @@ def cell_codes(
     return codes
 
 
+_Tabled = list[tuple[list[Factor], Array | None]]
+
+
+def _axes(factors: Sequence[Factor]) -> tuple[int, ...]:
+    return tuple(sorted(d for factor in factors for d in factor.axes))
+
+
 class Entries:
     """A sum of terms between the cells of two grids, of which about ``count`` entries will be read.
 
@@ -98,7 +106,10 @@ class Entries:
     def blocks(self, rows: Indices, columns: Indices) -> Array:
         """Return the (B, m, n) entries between (B, m) and (B, n) cells, given by their flat indices."""
         if self._table is None:
-            return sum(self._product(term, rows, columns) for term in self._terms)
+            total, *others = self._products(self._terms, rows, columns)
+            for other in others:
+                total += other
+            return total
         return self._backend.take(self._table, self._codes(rows, columns))
 
     def contractions(self, products: Terms, stacks: Iterable[tuple[Indices, Array]]) -> HostArray:
@@ -113,25 +124,40 @@ class Entries:
             beat()
             weights = rows.mT @ rows
             if self._table is None:
-                totals += [float(xp.sum(weights * self._product(term, cells, cells))) for term in terms]
+                totals += [float(xp.sum(weights * product)) for product in self._products(terms, cells, cells)]
             else:
                 codes = xp.reshape(self._codes(cells, cells), (-1,))
                 summed += backend.scatter_add(xp.reshape(weights, (-1, 1)), codes, self._table.shape[0])[:, 0]
         return totals if self._table is None else np.array([float(self._tabulated([p]) @ summed) for p in products])
 
     def _fits(self, axes: Sequence[int]) -> bool:
-        return bool(self._pairs) and math.prod(self._pairs[d].size for d in axes) <= self._largest
+        return self._size(axes) <= self._largest
 
-    def _with_tables(self, term: Sequence[Factor]) -> list[tuple[Factor, Array | None]]:
-        return [(factor, self._tabulated([[factor]]) if self._fits(factor.axes) else None) for factor in term]
+    def _size(self, axes: Sequence[int]) -> float:
+        return math.prod(self._pairs[d].size for d in axes) if self._pairs else math.inf
 
-    def _product(self, term: Sequence[tuple[Factor, Array | None]], rows: Indices, columns: Indices) -> Array:
-        return math.prod(
-            self._backend.asarray(entries([[factor]], self._grids, rows[:, :, None], columns[:, None, :]))
-            if table is None
-            else self._backend.take(table, self._codes(rows, columns, factor.axes))
-            for factor, table in term
-        )
+    def _with_tables(self, term: Sequence[Factor]) -> _Tabled:
+        """Return a term's factors in groups, each with its table. Small ones share one, which saves a read."""
+        groups: list[list[Factor]] = []
+        for factor in sorted(term, key=lambda each: self._size(each.axes)):
+            if groups and self._size(_axes([*groups[-1], factor])) <= min(self._largest, _CACHED_TABLE):
+                groups[-1].append(factor)
+            else:
+                groups.append([factor])
+        return [(group, self._tabulated([group]) if self._fits(_axes(group)) else None) for group in groups]
+
+    def _products(self, terms: Sequence[_Tabled], rows: Indices, columns: Indices) -> Iterator[Array]:
+        codes = cache(partial(self._codes, rows, columns))
+        for term in terms:
+            product, *others = (
+                self._backend.asarray(entries([group], self._grids, rows[:, :, None], columns[:, None, :]))
+                if table is None
+                else self._backend.take(table, codes(_axes(group)))
+                for group, table in term
+            )
+            for other in others:
+                product *= other
+            yield product
 
     def _codes(self, rows: Indices, columns: Indices, axes: Sequence[int] | None = None) -> Array:
         ours = self._backend.asarray(cell_codes(self._pairs, self._grids[0], rows, axes, as_rows=True), "int64")

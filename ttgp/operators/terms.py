@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -12,10 +13,11 @@ from ttgp.kernels.factors import Factor, Grid, KernelFactor
 from ttgp.kernels.matrices import Terms
 from ttgp.operators.factors import best_method, product_with
 from ttgp.operators.factors.base import DenseProduct, FactorProduct
-from ttgp.operators.kronecker import by_members, rows_apply
+from ttgp.operators.kronecker import by_members, kron_apply, rows_apply
 from ttgp.protocols import Array
 
 _TRAFFIC = 60  # what passing over an entry costs, in the operations of a matrix product
+_SHARED_FLOPS = 200  # for each cell, in the other factors: about an eighth of a transform
 _ROW_ENTRIES = 1 << 22  # held at once while scattered targets are contracted
 
 
@@ -41,7 +43,7 @@ class TermProduct:
     """
 
     def __init__(self, terms: Terms, rows: Grid, backend: Backend, accuracy: float) -> None:
-        self._rows, self._backend, self._accuracy = rows, backend, accuracy
+        self._rows, self.backend, self._accuracy = rows, backend, accuracy
         self._groups: dict[Hashable, list[list[FactorProduct]]] = {}
         self._scattered: list[tuple[FactorProduct | None, Array, Sequence[Factor]]] = []
         self.flops = self.stored = 0.0
@@ -56,7 +58,7 @@ class TermProduct:
                 continue
             products = [product_with(factor, backend, accuracy) for factor in (*others, last)]
             self.stored += sum(product.stored(product.factor) for product in products)
-            key = tuple(product.factor.axes for product in products), products[-1].transform
+            key = tuple((product.factor.axes, type(product)) for product in products), products[-1].transform
             shares = key in self._groups and products[-1].transform is not None
             self.flops += sum(
                 cells * (_TRAFFIC + p.flops / p.factor.shape[1]) for p in products[: -1 if shares else None]
@@ -65,11 +67,11 @@ class TermProduct:
 
     def on(self, backend: Backend) -> "TermProduct":
         """Return a product on a grid in another precision, without evaluating its factors again."""
-        if backend == self._backend:
+        if backend == self.backend:
             return self
         assert not self._rows.scattered
         other = copy.copy(self)
-        other._backend = backend
+        other.backend = backend
         other._groups = {
             key: [[product.on(backend, self._accuracy) for product in term] for term in group]
             for key, group in self._groups.items()
@@ -77,20 +79,29 @@ class TermProduct:
         return other
 
     def apply(self, batch: Array) -> Array:
-        """Return the product with each member."""
+        """Return the product with each member, in the batch's precision whatever its own."""
+        if (given := backend_of(batch)) != self.backend:
+            return given.asarray(self.apply(self.backend.asarray(batch)))
         if self._rows.scattered:
             return sum(self._at_points(batch, *term) for term in self._scattered)
         groups = self._groups.values()
         return by_members(lambda part: _added([self._on_grid(part, group) for group in groups]), batch, threads=True)
 
     def _on_grid(self, batch: Array, group: list[list[FactorProduct]]) -> Array:
-        xp, factors = self._backend.xp, [product.factor for product in group[0]]
-        encoded, total = group[0][-1].encode(_grouped(batch, factors, xp)), None
+        xp, factors = self.backend.xp, [product.factor for product in group[0]]
+        if all(isinstance(product, DenseProduct) and len(product.factor.axes) == 1 for product in group[0]):
+            terms = (cast(list[DenseProduct], sorted(term, key=lambda each: each.factor.axes)) for term in group)
+            return _added([kron_apply([product.matrix for product in term], batch) for term in terms])
+        # One transform can serve all the terms, but a long axis's product costs more on its complex, padded result.
+        shares = sum(product.flops / product.factor.shape[1] for product in group[0][:-1]) < _SHARED_FLOPS
+        grouped, total = _grouped(batch, factors, xp), None
+        encoded = group[0][-1].encode(grouped) if shares else grouped
         for *others, last in group:
             x = encoded
             for position, product in enumerate(others, 1):
                 x = product.along(x, position)
-            total = last.multiply(x) if total is None else _added([total, last.multiply(x)])
+            x = last.multiply(x if shares else last.encode(x))
+            total = x if total is None else _added([total, x])
         return ungrouped(group[0][-1].decode(total), factors, self._rows)
 
     def _by_rows(
@@ -101,10 +112,10 @@ class TermProduct:
             return None, None, [*others, last]
         _, first, which = np.unique(last.sites[0], axis=0, return_index=True, return_inverse=True)
         distinct = replace(last, rows=self._rows.at(first))
-        return product_with(distinct, self._backend, accuracy), which.ravel(), [*others, last]
+        return product_with(distinct, self.backend, accuracy), which.ravel(), [*others, last]
 
     def _at_points(self, batch: Array, last: FactorProduct | None, which: Array, factors: Sequence[Factor]) -> Array:
-        backend, xp = self._backend, self._backend.xp
+        backend, xp = self.backend, self.backend.xp
         x = _grouped(batch, factors, xp)
         if last is None:
             return rows_apply([backend.asarray(factor.matrix) for factor in factors], x)

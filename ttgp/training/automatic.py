@@ -1,6 +1,5 @@
 """A model, its start and its training, all from the data."""
 
-import math
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -27,6 +26,7 @@ from ttgp.training.search.complete import search_complete
 from ttgp.training.search.first_term import Family, first_guesses, guessed, one_term
 from ttgp.training.search.gaps import search_with_gaps
 from ttgp.training.search.given import starting_point
+from ttgp.training.search.judge import better_at_filling
 from ttgp.training.search.multistart import MultiStart
 from ttgp.training.search.records import is_record, search_record
 from ttgp.training.search.starts import paired, with_terms
@@ -86,10 +86,10 @@ class AutomaticFit:
             return search, search_record
         return search, search_with_gaps if search.problem.is_irregular(self._template) else search_complete
 
-    def train_winner(self, objective: Objective, gp: Process) -> Trained:
+    def train_winner(self, search: Search, gp: Process) -> Trained:
         """Learn a chosen model's factors with its parameters; or, where they would add little, train those alone."""
         run, gp, learned = self._run, self._remeasured(gp), None
-        objective = replace(objective, problem=run.problem)
+        objective = replace(search.objective, problem=run.problem)
         if not names_parameters(None, self._constraints):
             is_free, may_grow = self._families is None, self._terms is None
             learned, stop = learn_factors(run, objective, gp, ordered=is_free, may_grow=may_grow)
@@ -97,9 +97,23 @@ class AutomaticFit:
         if not self._constraints.tell_terms_apart:
             gp = with_terms(gp, sorted(gp.kernel.terms, key=lambda term: -term.amplitude))
         if learned is None:
-            return train(run, objective, gp)
+            return self._judged(search, objective, *train(run, objective, gp))
         run.space = objective.space(gp)
         return gp, stop
+
+    def _judged(self, search: Search, objective: Objective, gp: Process, stop: Stop) -> Trained:
+        """Let copies of the gaps overrule the likelihood, where the user has left the whole model open."""
+        run, data = self._run, objective.problem.data
+        is_open = (
+            search.rivals and not search.is_named and self._terms is None and not self._constraints.touch(["noise_std"])
+        )
+        if not is_open or data.missing is None or data.count < thresholds.JUDGED_CELLS or time.time() >= run.deadline:
+            return gp, stop
+        if (better := better_at_filling(search, objective, gp)) is None:
+            return gp, stop
+        run.space, run.candidates = objective.space(better), [replace(each, chosen=False) for each in run.candidates]
+        run.record("screen", better, run.last_nll)
+        return better, Stop.JUDGED
 
     def conclude(self, gp: Process, stop: Stop) -> Fitted:
         """Solve for the posterior, and add any advice to the report."""
@@ -126,11 +140,7 @@ def _pilot(run: Run, template: Process, problem: Problem, earlier: Process | Non
     objective = Objective(problem, Constraints({}, {}, {}), scales, problem.data.count)
     objective = objective.on_regressions(gp, thresholds.PILOT_CELLS)
     if earlier is not None:  # on another scale, or without its spikes
-        value = objective.problem.solver(gp).evaluate(problem.covariance(gp, gradient=False), None, "screen")
-        size = math.sqrt(value.quadratic / objective.count) or 1.0
-        gp = gp.with_parameters(
-            {p.name: size * p.value for p in problem.bind(gp).parameters if p.kind in ("amplitude", "noise")}
-        )
+        gp = objective.rescaled(gp)
     return MultiStart(objective, run).descend([gp], thresholds.PILOT_STEPS[earlier is not None])[0].gp
 
 

@@ -5,9 +5,7 @@ from functools import partial
 
 from ttgp.engines.base import Effort, Limited
 from ttgp.inference.conditioned import Conditioned
-from ttgp.kernels import Learned
 from ttgp.model.process import Process
-from ttgp.training import thresholds
 from ttgp.training.optimise.descent import with_enough_noise
 from ttgp.training.optimise.trust_region import Stop
 from ttgp.training.report import FitReport
@@ -17,17 +15,14 @@ Fitted = tuple[Conditioned, FitReport]
 
 
 def conditioned(run: Run, trained: Process, stop: Stop) -> Fitted:
-    """Solve for the posterior, and evaluate the likelihood as far as is quick, or as the user has asked."""
+    """Solve for the posterior, and evaluate the likelihood of complete data, or if the user gave a tolerance."""
     problem = run.final
     assert run.space is not None
-    effort: Effort | None = "full" if problem.tolerance or not problem.is_irregular(trained) else None
-    is_learned = any(isinstance(member, Learned) for term in trained.kernel.terms for member in term.kernels)
-    is_dear = (problem.has_long_axis or is_learned) and problem.data.count > thresholds.REPORTED_CELLS
-    if (is_dear or time.time() >= run.deadline) and not problem.tolerance:
-        effort = None
+    is_asked = problem.tolerance or not (problem.is_irregular(trained) or time.time() >= run.deadline)
+    effort: Effort | None = "full" if is_asked else None
     gp, (solution, likelihood) = with_enough_noise(run.space, trained, partial(problem.solved, effort=effort))
     stop = Stop.RAISED_NOISE if gp is not trained else Stop.DEADLINE if run.was_hurried else stop
-    source = Conditioned(gp, problem, likelihood=likelihood, solution=solution)
+    source = Conditioned(gp, problem, likelihood=likelihood, solution=solution, is_fitted=True)
     # An engine may know that its own limit stopped training.
     notice = solution.barrier_notice if isinstance(solution, Limited) else ""
     return source, run.report(gp, notice or stop.value, converged=stop.converged and not notice)

@@ -1,5 +1,6 @@
 """What a descent minimises: the likelihood of all the data, or of a part that is quicker to evaluate."""
 
+import math
 from dataclasses import dataclass, replace
 
 from ttgp.engines.whitened.sampled import SampledRegressions
@@ -19,6 +20,11 @@ class Objective:
     scales: Scales
     count: int
 
+    @property
+    def is_sampled(self) -> bool:
+        """Whether it is the Vecchia likelihood of a sample, whose evaluations are small enough to run side by side."""
+        return isinstance(self.problem.engine, SampledRegressions)
+
     def space(self, gp: Process) -> Space:
         """Return the free parameters of a process, and their bounds."""
         return self.constraints.space(gp, self.problem, self.scales)
@@ -35,6 +41,12 @@ class Objective:
             return replace(self, problem=problem.with_engine("cholesky"))
         engine = SampledRegressions.draw(problem.observations(), problem.covariance(gp, gradient=False), cells)
         return replace(self, problem=problem.with_engine(engine), count=engine.count)
+
+    def rescaled(self, gp: Process) -> Process:
+        """Return a process with its amplitudes and its noise multiplied by the likeliest factor."""
+        value = self.problem.solver(gp).evaluate(self.problem.covariance(gp, gradient=False), None, "screen")
+        size, parameters = math.sqrt(value.quadratic / self.count) or 1.0, self.problem.bind(gp).parameters
+        return gp.with_parameters({p.name: size * p.value for p in parameters if p.kind in ("amplitude", "noise")})
 
     def resolvable(self, gp: Process) -> Process:
         """Return a process from a subgrid with noise that all the cells can resolve, unless the user limits that."""

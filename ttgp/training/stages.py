@@ -1,4 +1,4 @@
-"""Training one model: cheap steps on a bound, a sample or a completed field, then steps on the likelihood itself."""
+"""Training one model: cheap steps on a bound and then on the likelihood itself, or steps on a Vecchia likelihood."""
 
 import math
 import time
@@ -11,31 +11,20 @@ from ttgp.inference.problem import Problem
 from ttgp.model.observations import default_tolerance
 from ttgp.model.process import Process
 from ttgp.training import thresholds
-from ttgp.training.imputation import on_completed_fields
 from ttgp.training.objective import Objective
 from ttgp.training.optimise.constraints import Space
 from ttgp.training.optimise.curvature import Point
 from ttgp.training.optimise.descent import Trail, descend
 from ttgp.training.optimise.trust_region import Stop
 from ttgp.training.run import Run
-from ttgp.training.search.subgrid import subgrid
-from ttgp.whitening.choice import choose_whitener
 
 Trained = tuple[Process, Stop]
 
 
 def leave_time_to_solve(run: Run, gp: Process) -> None:
     """Take the last solve's likely time off a fit's deadline."""
-    if run.deadline < math.inf:
-        run.set_aside(_whitening(run.problem, gp)[1] / thresholds.FLOPS_PER_SECOND)
-
-
-def _whitening(problem: Problem, gp: Process) -> tuple[bool, float]:
-    """Return whether irregular data is whitened by neighbours, and the work of an evaluation; other data takes none."""
-    if not problem.is_irregular(gp) or not problem.traits(gp).whitens:
-        return False, 0.0
-    whitener, flops = choose_whitener(problem.observations(gp), problem.covariance(gp, gradient=False))
-    return whitener.is_local, flops
+    if run.deadline < math.inf and run.problem.is_irregular(gp):
+        run.set_aside(thresholds.SECONDS_PER_CELL * run.problem.data.count)
 
 
 def train(run: Run, objective: Objective, gp: Process, fallback: Process | None = None) -> Trained:
@@ -45,20 +34,24 @@ def train(run: Run, objective: Objective, gp: Process, fallback: Process | None 
     if time.time() >= run.deadline or not space.names:
         return space.process(space.position(gp)), Stop.DEADLINE if space.names else Stop.FIXED
     run.evaluations = 0  # those on an earlier measurement of the data were a pilot's
-    is_local, flops = _whitening(problem, gp)
-    # Along a long axis, each derivative's product takes longer to set up than the count of operations shows.
-    if flops <= thresholds.EXACT_FLOPS and not (problem.has_long_axis and is_local):
+    if _is_quick(problem, gp):
         gp, stop = _on_likelihood(run, objective, gp, fallback, tolerance)
-    elif is_local:
+    else:
         sample = objective.on_regressions(gp, thresholds.FINAL_CELLS)
         trail = Trail(space, sample.problem.solver(gp), run.reporter("screen", objective.count / sample.count))
-        outcome = descend(sample, run.settings(tolerance), gp, trail)
+        outcome = descend(
+            sample, run.settings(problem.tolerance or max(tolerance, thresholds.SAMPLED_GAIN * sample.count)), gp, trail
+        )
         gp, stop = outcome.gp, outcome.stop
-    else:
-        part = problem if flops <= thresholds.COMPLETION_FLOPS else subgrid(problem)
-        gp, stop = on_completed_fields(run, replace(objective, problem=part), gp, tolerance)
     is_noise_free = gp.noise_std < thresholds.NOISE_FREE * objective.scales.spread
     return gp, Stop.ROUNDING if stop is Stop.FAILING and is_noise_free else stop
+
+
+def _is_quick(problem: Problem, gp: Process) -> bool:
+    """Say whether training can afford the likelihood itself, or the user has chosen an engine that has no other."""
+    if not problem.is_irregular(gp) or problem.data.count <= thresholds.EXACT_CELLS:
+        return True
+    return problem.engine != "auto" and not problem.traits(gp).whitens
 
 
 def _on_likelihood(run: Run, objective: Objective, gp: Process, fallback: Process | None, tolerance: float) -> Trained:

@@ -17,14 +17,12 @@ LEAST_OBSERVED = 0.05
 RUN_POINTS = 12
 """Neighbours in a row in a subgrid: enough to tell noise from a short length scale."""
 
-SEARCH_CELLS = 8_000
-"""Whose regressions compare models of data with gaps. They cost about as much as a subgrid does."""
+SEARCH_CELLS, PILOT_CELLS, FINAL_CELLS = 4_000, 2_500, 16_000
+"""These many cells enter the Vecchia likelihood: to compare models, to find the rough parameters from which neighbours
+are then chosen anew, and to train the chosen model. The last fix its parameters to a few percent."""
 
-PILOT_CELLS = 4_000
-"""Whose regressions find a model's rough parameters, from which its neighbours are then chosen anew."""
-
-FINAL_CELLS = 40_000
-"""Whose regressions train the chosen model. They fix its parameters to a few percent, which no prediction shows."""
+RESIDUAL_CELLS = 40_000
+"""Noise levels are learned from the residuals of so many cells at least."""
 
 DENSE_SEARCH_CELLS = 300
 """Up to so many observed cells, the exact likelihood is as quick as their regressions."""
@@ -32,18 +30,11 @@ DENSE_SEARCH_CELLS = 300
 COMPRESSIBLE_CELLS = 2_000_000
 """From here, complete data is checked for being smooth enough to compress, which costs one pass over it."""
 
-EXACT_FLOPS = 3e10
-"""About a second. Where the solves of one evaluation cost more, training takes no steps on the exact likelihood."""
+EXACT_CELLS = 1_000
+"""Up to so many observed cells, an evaluation with gaps takes a tenth of a second, so training ends on exact ones."""
 
-COMPLETION_FLOPS = 6e11
-"""About twenty seconds. Where the solves cost more, only a subgrid is completed: enough for a few percent."""
-
-REPORTED_CELLS = 5000
-"""Beyond this, a record's likelihood would take as long as its fit, so it is evaluated only when it is asked for."""
-
-SCREENING_LOSS = 0.05
-"""Nats a cell by which the neighbours' bound exceeds the likelihood.
-Cloudy images lose about 0.01, and climate fields over 0.1."""
+JUDGED_CELLS = 300
+"""With fewer observed cells, copies of the gaps hide too few to tell models apart."""
 
 # The optimiser. Positions are logarithms, so a radius of one changes no parameter by more than a factor of e.
 
@@ -94,6 +85,9 @@ NOISY_GAINS = 0.01, 0.2
 
 SEARCH_GAIN, SEARCH_GAIN_PER_ROOT = 0.1, 1 / 250
 """Nats that a search's descent may leave, and more by the root of its cells: well below the price of a parameter."""
+
+SAMPLED_GAIN = 5e-4
+"""A descent on the Vecchia likelihood may leave so many nats a cell, which is a twentieth of a percent of the error."""
 
 RADIUS_RATIOS = 0.25, 0.6
 """Of the promised gain. Below the first the trust region shrinks, and above the second it grows, much as in Nocedal and
@@ -189,6 +183,16 @@ NUGGETS = 0.3, 1.0
 
 FIRST_ROUND, LAST_ROUND = 4, 30
 """Evaluations that every start gets, by when the leader seldom changes; and that the leader then gets."""
+
+FORM_STEPS = 10
+"""A pilot, and each form of kernel on data with gaps, gets so many evaluations, by when their order seldom changes."""
+
+MAP_PRICES = 0.005, 0.03
+"""A kernel over a map must gain so many nats a cell, as it slows every solve: twofold by Fourier transforms, and
+tenfold as a hierarchical matrix."""
+
+FILL_GAIN = 0.03
+"""A rival must fill copies of the gaps with so much less error than the likeliest model, to take its place."""
 
 CHANCE = 2.5
 """Nats. A needless parameter gains more only one time in forty."""
@@ -315,27 +319,13 @@ NEAR_ZERO = 2.0
 SPIKY, UNEVEN = 0.001, 3.0
 """The share of spikes, and the ratio between the sizes of residuals, from which intervals would visibly mislead."""
 
-# Imputation
-
-IMPUTATIONS = 6
-"""Each round leaves about the missing share of the way, so from a searched start two or three are usual."""
-
-NEAR_OPTIMUM = 0.005
-"""Nats a cell left to gain, which is half a percent in the error of a prediction."""
-
-FURTHEST_LEAP = 0.3
-"""In the logarithm of a parameter, for the last extrapolated step, which nothing checks."""
-
-IMPUTATION_ERROR = 0.03
-"""Noise standard deviations that a draw's solve may leave: a thousandth of the variance that it draws."""
-
 # Time
 
 SEARCH_SHARE = 0.7
 """Of the time that ``max_seconds`` leaves for training. The rest goes to the chosen model."""
 
-FLOPS_PER_SECOND = 3e10
-"""Of two ordinary cores, by which time is set aside for the last solve."""
+SECONDS_PER_CELL = 1e-5
+"""Two ordinary cores take about so long to set up the last solve, for which time is set aside."""
 
 FIRST_BEAT, BEAT = 1.5, 5.0
 """Seconds without a step after which ``progress`` is called all the same: at first, and later."""

@@ -2,13 +2,17 @@
 
 import math
 
-from ttgp.kernels.matrices import Covariance
+from ttgp.kernels.matrices import Covariance, spans_maps
 from ttgp.model.observations import Observations
 from ttgp.whitening.base import Whitener
 from ttgp.whitening.bases.whitener import BasisWhitener
+from ttgp.whitening.gaps.layout import are_clouds
 from ttgp.whitening.neighbours.whitener import NeighbourWhitener
 
 WHITENERS: list[type[Whitener]] = [BasisWhitener, NeighbourWhitener]
+
+_CLEAR_GAIN = 2.0  # The Kronecker preconditioner must promise to be so many times quicker around gaps.
+_FEW_STEPS = 100  # Where it is, each of its nested solves takes a small part of these.
 
 
 def choose_whitener(data: Observations, covariance: Covariance, max_steps: int = 1) -> tuple[Whitener, float]:
@@ -20,3 +24,18 @@ def choose_whitener(data: Observations, covariance: Covariance, max_steps: int =
             chosen = whitener, cost
     assert chosen is not None
     return chosen
+
+
+def bounded_whitener(data: Observations, covariance: Covariance, max_steps: int) -> Whitener:
+    """Return one for data with gaps whose cost is bounded.
+
+    That is Vecchia's, except where the gaps are scattered, so that solving for them takes few steps, and the neighbours
+    screen poorly. The Kronecker preconditioner is then many times quicker; if not, it soon raises ConvergenceError.
+    """
+    vecchia = NeighbourWhitener(data, max_steps)
+    is_sparse = 2 * data.count < math.prod(data.shape)
+    if spans_maps(covariance.terms) or is_sparse or are_clouds(data.backend.to_numpy(data.missing)):
+        return vecchia
+    kronecker = BasisWhitener(data, min(max_steps, _FEW_STEPS), only_scattered=True)
+    cost = _CLEAR_GAIN * kronecker.cost(covariance, math.inf)
+    return vecchia if cost == math.inf or vecchia.cost(covariance, cost) <= cost else kronecker

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from ttgp.heartbeat import is_late
 from ttgp.kernels.lattice import Indices
 from ttgp.protocols import HostArray
 from ttgp.whitening.operator import Meter
@@ -97,7 +98,7 @@ class Allocation:
             ideal = _MARGIN * spreads / np.sqrt(costs) * (spreads @ np.sqrt(costs)) / wanted
             affordable = ideal * min(1.0, (limit - meter.flops + counts @ costs) / (ideal @ costs))
             extra = np.ceil(np.clip(affordable - counts, 0, (_GROWTH - 1) * counts))
-            if not extra.any() or meter.flops >= limit or instead() <= self.spent:
+            if not extra.any() or meter.flops >= limit or instead() <= self.spent or is_late():
                 return False
             for index, count in enumerate(extra):
                 self._add(index, int(count))

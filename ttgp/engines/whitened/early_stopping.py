@@ -1,12 +1,13 @@
 """Conjugate gradients that stop once the prediction has settled, in units of its own standard deviation.
 
 A residual does not say how far the mean is off. So a sample of the cells is predicted at ever longer intervals, with
-the residual kriged, and the change over the last interval stands for the error that is left.
+the residual kriged, and the changes from one interval to the next tell the error that is left.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -17,10 +18,12 @@ from ttgp.krylov.cg import conjugate_gradients
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.iteration import attainable
 from ttgp.whitening.neighbours.ordering import spaced
+from ttgp.whitening.operator import Whitened
 from ttgp.whitening.system import System
 
 _WATCHED_GAPS, _WATCHED_DATA = 384, 64  # So many cells give the error to about a tenth.
 _FIRST_CHECK, _GROWTH = 2, 1.5  # The steps at the first check, and their factor from one check to the next.
+_RATIOS = 0.4, 0.85  # The limits of the ratio of two changes, which is itself noisy.
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,7 @@ class Iterate:
     Attributes
     ----------
     solutions
-        Whitened, in the precision of the iterations.
+        Whitened.
     error
         About what is left in the predictions, in standard deviations of local kriging; the root mean square.
     """
@@ -47,7 +50,10 @@ class Watch:
         data, self._system, self._unit = kriging.data, system, unit
         gaps = data.cells[:0] if data.missing is None else np.flatnonzero(data.backend.to_numpy(data.missing))
         cells = np.r_[gaps[spaced(len(gaps), _WATCHED_GAPS)], data.cells[spaced(data.count, _WATCHED_DATA)]]
-        self._local = LocalKriging(kriging, replace(own_targets(kriging.covariance), wanted=cells), alone=True)
+        targets = replace(own_targets(kriging.covariance), wanted=cells)
+        self._local = LocalKriging(
+            kriging, targets, around=kriging.neighbourhoods.sampled(targets.grid, cells, 1, len(cells))
+        )
         self._std = np.sqrt(data.backend.to_numpy(self._local.variance))
 
     def run(
@@ -63,32 +69,58 @@ class Watch:
         It also ends at the squared residuals ``targets``, and at the deadline. Only the first so many members are
         ``watched``. It never fails: if it ends while the predictions still swing, it returns zero, for local kriging.
         """
-        fast, errors = self._system.fast, [math.inf]
-        rhs, next_check = fast.backend.asarray(rhs), max(_FIRST_CHECK, int(steps[0] / _GROWTH))
-        corrections: list[HostArray] = []
+        for operator in dict.fromkeys([self._system.fast, self._system.precise]):
+            trace = _Trace(self._local, self._std, operator, self._unit, watched)
+            is_enough = partial(trace.is_enough, allowed, steps[0])
+            start = attainable(operator.backend.asarray(rhs), targets)
+            run = conjugate_gradients(operator.apply, *start, steps[1], is_enough=is_enough)
+            if not run.indefinite or is_late():  # Rounding in float32 may have stopped it.
+                break
+        if __import__("os").environ.get("DBG"):
+            print("   ", run.steps, run.indefinite, np.round(trace._changes, 3))
+        if run.converged:
+            return Iterate(run.solutions, run.steps, 0.0)
+        if trace.error > allowed and trace.steps < run.steps:
+            trace.check(run.steps, run.solutions)
+        if trace.error <= allowed or trace.error < trace.size:
+            return Iterate(run.solutions, run.steps, trace.error)
+        return Iterate(0 * run.solutions, 0, min(trace.size, 1.0) if run.steps else 1.0)
 
-        def check(solutions: Array) -> None:
-            weights = fast.unwhiten(solutions[:watched, ...]) / math.sqrt(self._unit)
-            corrections.append(fast.backend.to_numpy(self._local.response(weights)) / self._std)
-            errors.append(_size(corrections[-1] - corrections[-2]) if len(corrections) > 1 else math.inf)
 
-        def is_enough(step: int, solutions: Callable[[], Array]) -> bool:
-            nonlocal next_check
-            if step < next_check:
-                return is_late()
-            next_check = math.ceil(_GROWTH * step)
-            check(solutions())
-            return (step >= steps[0] and errors[-1] <= allowed) or is_late()
+class _Trace:
+    """The corrections C α of one run at the watched cells, in standard deviations.
 
-        run = conjugate_gradients(fast.apply, *attainable(rhs, targets), steps[1], is_enough=is_enough)
-        if run.converged or errors[-1] <= allowed:
-            return Iterate(run.solutions, run.steps, 0.0 if run.converged else errors[-1])
-        check(run.solutions)
-        # The last interval may be a short one, so the change is taken over two.
-        error = _size(corrections[-1] - corrections[-3]) if len(corrections) > 2 else math.inf
-        if not error < (size := _size(corrections[-1])):
-            return Iterate(0 * rhs, 0, min(size, 1.0) if run.steps else 1.0)
-        return Iterate(run.solutions, run.steps, error)
+    Successive changes are nearly orthogonal, and fall by about the same ratio ρ. So those that are still to come add up
+    to ρ / √(1 − ρ²) times the last.
+    """
+
+    def __init__(
+        self, local: LocalKriging, std: HostArray, operator: Whitened, unit: float, watched: int | None
+    ) -> None:
+        self._local, self._std, self._operator, self._unit, self._watched = local, std, operator, unit, watched
+        self._correction, self._changes = np.zeros(()), [0.0]
+        self.steps, self.error = 0, math.inf
+
+    @property
+    def size(self) -> float:
+        return _size(self._correction)
+
+    def check(self, steps: int, solutions: Array) -> None:
+        weights = self._operator.unwhiten(solutions[: self._watched, ...]) / math.sqrt(self._unit)
+        correction = self._operator.backend.to_numpy(self._local.response(weights)) / self._std
+        change = _size(correction - self._correction)
+        if steps >= _GROWTH * self.steps:
+            ratio = float(np.clip(change / (self._changes[-1] or 1e-30), *_RATIOS))
+            self.error = change * ratio / math.sqrt(1 - ratio**2) if self.steps else math.inf
+        else:  # A short interval says only that the last estimate still stands.
+            self.error = max(self.error, change)
+        self.steps, self._correction = steps, correction
+        self._changes.append(change)
+
+    def is_enough(self, allowed: float, least: int, steps: int, solutions: Callable[[], Array]) -> bool:
+        if steps >= max(_FIRST_CHECK, _GROWTH * self.steps, least / _GROWTH**2):
+            self.check(steps, solutions())
+        return (steps >= least and self.error <= allowed) or is_late()
 
 
 def _size(values: HostArray) -> float:

@@ -13,24 +13,26 @@ from ttgp.engines.base import Effort, Evaluation, Traits
 from ttgp.engines.whitened.kriged import KrigedSolution
 from ttgp.engines.whitened.mirror import Signs, joined, piece_of_covariance, piece_of_data, pieces
 from ttgp.engines.whitened.probing import Probing
-from ttgp.engines.whitened.regression import Fit, Regression, gram
-from ttgp.engines.whitened.solution import KroneckerSolution
-from ttgp.errors import AccuracyWarning
+from ttgp.engines.whitened.regression import Regression, gram
+from ttgp.engines.whitened.solution import MAX_FLOPS, KroneckerSolution, is_small
+from ttgp.errors import AccuracyWarning, ConvergenceError
 from ttgp.kernels.matrices import Covariance, spans_maps
 from ttgp.model.observations import Observations, default_tolerance
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.base import Setup, Whitener
 from ttgp.whitening.bases.operator import product_flops
 from ttgp.whitening.bases.whitener import bases_flops
-from ttgp.whitening.choice import choose_whitener
+from ttgp.whitening.choice import bounded_whitener, choose_whitener
+from ttgp.whitening.neighbours.whitener import NeighbourWhitener, has_coordinates
 from ttgp.whitening.operator import Derivatives
 
 _SMALL_GRID = 2000  # cells, up to which a solve to rounding costs next to nothing
 _REPORT_FLOPS = 5e10  # a second or two, for a likelihood that nobody has asked for
 _FIXED_FLOPS, _FIXED_BASES = 3e8, 7e7  # what iterating costs however small the grid: by neighbours, and by bases
+_FIXED_POSTERIOR, _GRID_FLOPS = 5e10, 5e5  # the same with a standard deviation to 2%; and for each cell predicted
 _MAP_FLOPS = 2.5e6  # for each cell: its regression on its neighbours, and as much again in solves
 # Typical counts of products with the covariance: in one evaluation and the spread that follows it, and in a screening.
-_PRODUCTS = {"complete": (100, 30), "gaps": (250, 100), "cell noise": (2000, 300)}
+_PRODUCTS = {"complete": (100, 30), "cell noise": (2000, 300)}
 _ALL_AT_ONCE = 20  # copies of the data, with room for which its pieces are solved side by side
 _SLOW_BASES = 6e10  # a few seconds, which an axis of 800 points reaches
 _POSTERIOR_SOLVES = 16  # the mean, its trend, and the first probes of a spread
@@ -53,18 +55,18 @@ class KroneckerEngine:
     max_steps : int
         The most conjugate-gradient steps in one solve.
     max_flops : float
-        The work after which a likelihood gets no more probes; a spread gets a third of it. An estimate that is
-        still short of its tolerance comes with an `AccuracyWarning`. A ``tolerance=`` of your own may take ten
-        times as much.
+        The work after which a likelihood gets no more probes; a standard deviation with a tolerance gets a third of
+        it. An estimate that is still short of its tolerance comes with an `AccuracyWarning`. A ``tolerance=`` of your
+        own may take ten times as much. The bounded work on a large field with gaps grows in proportion.
     solve_tol : float, optional
         The error that solves aim to leave in the posterior mean, in noise standard deviations, by their residual.
-        By default 1e-10; 1e-6 above 100,000 cells; and 1e-3 above 25,000 with gaps, known noise or a map.
-        A broad term can magnify that last one, so by default the error is then measured too, and kept to three times
-        as much, or to less where the spread is far below the noise. Solves that deflate the broad terms skip that.
+        By default 1e-10, and 1e-6 above 100,000 cells. With gaps, known noise or a map it is 1e-3 above 25,000 cells;
+        and under the Vecchia preconditioner, a solve of over 3,000 cells stops at about 0.05 posterior standard
+        deviations.
     """
 
     max_steps: int = 2000
-    max_flops: float = 1.2e13
+    max_flops: float = MAX_FLOPS
     solve_tol: float | None = None
     traits = Traits(projects=True, whitens=True)
 
@@ -81,13 +83,17 @@ class KroneckerEngine:
     def cost(self, data: Observations, covariance: Covariance, effort: Effort) -> float:
         """Return about the operations in an evaluation and the spread after it."""
         shape, terms = data.shape, len(covariance.terms)
-        if spans_maps(covariance.terms) or (has_long_axis(shape) and data.field.fits_in_memory):
-            return _FIXED_FLOPS + _MAP_FLOPS * data.count
         if not (data.field.fits_in_memory or data.field.is_lazy):
             return math.inf
-        kind = "cell noise" if data.cell_variance is not None else "complete" if data.missing is None else "gaps"
-        crowding: float = min((math.prod(shape) / data.count) ** 2, 12.0)  # gaps that touch take more steps and probes
-        products = _PRODUCTS[kind][effort == "screen"] * crowding * 2 * (terms + 1)
+        if (
+            spans_maps(covariance.terms)
+            or (has_long_axis(shape) and data.field.fits_in_memory)
+            or data.missing is not None
+        ):
+            fixed = _FIXED_POSTERIOR if effort == "train" else _FIXED_FLOPS
+            return fixed + _MAP_FLOPS * data.count + _GRID_FLOPS * math.prod(shape) * (effort == "train")
+        kind = "cell noise" if data.cell_variance is not None else "complete"
+        products = _PRODUCTS[kind][effort == "screen"] * 2 * (terms + 1)
         is_exact = terms == 1 and kind == "complete"
         return _FIXED_BASES * (not is_exact) + bases_flops(shape, terms) + products * product_flops(shape)
 
@@ -102,7 +108,7 @@ class KroneckerSolver:
         self._engine, self._data, self._seed, self._executor = engine, data, seed, executor
         self._whiteners: dict[bool, Whitener] = {}
         self._pieces: dict[Signs, KroneckerSolver] = {}
-        self._last: tuple[Covariance, Setup, Fit] | None = None
+        self._last: tuple[Covariance, Setup] | None = None
 
     def whitener(self, covariance: Covariance) -> Whitener:
         """Return the cheapest whitener. The first covariance chooses for all of its form."""
@@ -111,14 +117,27 @@ class KroneckerSolver:
         return self._whiteners[form]
 
     def condition(self, covariance: Covariance) -> KroneckerSolution:
-        engine, whitener, self._last = self._engine, self.whitener(covariance), None
-        for_solves = whitener.set_up_solves(covariance, _POSTERIOR_SOLVES)
+        """Solve under the Vecchia preconditioner, which cannot fail, unless the Kronecker one is plainly quicker."""
+        data, max_steps, self._last = self._data, self._engine.max_steps, None
+        if data.missing is None or self._engine.solve_tol or is_small(data):
+            whitener = self.whitener(covariance)
+        else:
+            whitener = bounded_whitener(data, covariance, max_steps)
+        try:
+            return self._conditioned(covariance, whitener)
+        except ConvergenceError:
+            if whitener.is_local or data.is_regular or self._engine.solve_tol or not has_coordinates(covariance):
+                raise
+        return self._conditioned(covariance, NeighbourWhitener(data, max_steps))
+
+    def _conditioned(self, covariance: Covariance, whitener: Whitener) -> KroneckerSolution:
+        engine, for_solves = self._engine, whitener.set_up_solves(covariance, _POSTERIOR_SOLVES)
         setup = for_solves or whitener.set_up(covariance, warm=False, tolerance=None)
         solution = (KrigedSolution if whitener.is_local else KroneckerSolution)(
             self._data, covariance, setup, self._seed, engine.max_flops, engine.solve_tol, self._executor
         )
-        if for_solves is None:
-            self._last = covariance, setup, solution.fit  # the likelihood may be asked for next
+        if not whitener.is_local:
+            self._last = covariance, setup  # The likelihood may be asked for next.
         return solution
 
     def evaluate(
@@ -132,18 +151,31 @@ class KroneckerSolver:
             self._last = None
             return _judged(self._by_pieces(parts, covariance, wanted, effort, budget), wanted, effort)
         if self._last is not None and self._last[0] is covariance:
-            setup, fit = self._last[1], self._last[2] if effort == "report" else None
+            setup = self._last[1]
             setup.system.meter.flops = 0.0  # budgets count from the start of their own task
-        else:
-            self._last = fit = None
-            setup = self.whitener(covariance).set_up(covariance, warm=not final, tolerance=wanted)
+            return self._estimated(covariance, setup, wanted, effort, budget, share)
+        self._last, data, max_steps = None, self._data, self._engine.max_steps
+        is_brief = effort == "report" and data.missing is not None and not is_small(data)
+        whitener = bounded_whitener(data, covariance, max_steps) if is_brief else self.whitener(covariance)
+        try:
+            setup = whitener.set_up(covariance, warm=not final, tolerance=wanted)
+            return self._estimated(covariance, setup, wanted, effort, budget, share)
+        except ConvergenceError:
+            if whitener.is_local or data.missing is None or not (final and has_coordinates(covariance)):
+                raise
+        setup = NeighbourWhitener(data, max_steps).set_up(covariance, warm=False, tolerance=wanted)
+        return self._estimated(covariance, setup, wanted, effort, budget, share)
+
+    def _estimated(
+        self, covariance: Covariance, setup: Setup, wanted: float, effort: Effort, budget: float, share: "_Share | None"
+    ) -> Evaluation:
+        count, final = self._data.count, effort in ("report", "full")
         system, derivatives = setup.system, setup.derivatives()
         probing = Probing(system, derivatives, self._seed, wanted, effort, lone=bool(share and share.may_probe_once))
-        if fit is None:
-            target, unit = _data_target(system.cells, wanted, final), math.sqrt(setup.noise_unit)
-            regression = Regression(system, self._data.values, self._data.trend, unit, target)
-            fit = regression.solve(probing.take_own(system.iterate(*probing.beside(regression))))
-            del regression  # as large as the solution
+        target = _data_target(system.cells, wanted, final and (effort == "full" or is_small(self._data)))
+        regression = Regression(system, self._data.values, self._data.trend, math.sqrt(setup.noise_unit), target)
+        fit = regression.solve(probing.take_own(system.iterate(*probing.beside(regression))))
+        del regression  # as large as the solution
         remainders, variances = probing.finish(min(budget, _REPORT_FLOPS) if effort == "report" else budget)
 
         solution = system.fast.backend.asarray(fit.solution)

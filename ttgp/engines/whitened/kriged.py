@@ -1,14 +1,17 @@
 """The posterior under the Vecchia preconditioner, at a bounded cost: the route of data with gaps.
 
-Conjugate gradients stop once the mean has settled, and the residual that they leave is kriged (`local_kriging`).
-The variance comes from a few prior draws that go through the same solve (`drawn_variance`). Where more accuracy costs
-next to nothing, or the user gives a tolerance, the solves go on and Hutchinson probes give the variance instead.
+Conjugate gradients stop once the mean has settled (`early_stopping`), and the residual that they leave is kriged
+(`local_kriging`). The variance comes from a few prior draws that go through the same solve (`drawn_variance`). On a
+small field, or where the user gives a tolerance, the solves go on and Hutchinson probes give the variance instead.
 """
 
 import math
 import warnings
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any, cast
 
 import numpy as np
 
@@ -16,82 +19,104 @@ from ttgp.backend.threads import map_on_host
 from ttgp.engines.base import DEFAULT_STD_TOLERANCE, Weights
 from ttgp.engines.sampling import Paths
 from ttgp.engines.whitened.drawn_variance import pooled_variance
-from ttgp.engines.whitened.early_stopping import Watch
-from ttgp.engines.whitened.local_kriging import Kriging
+from ttgp.engines.whitened.early_stopping import Iterate, Watch
+from ttgp.engines.whitened.local_kriging import Kriging, LocalKriging
 from ttgp.engines.whitened.local_predictor import local_estimate
 from ttgp.engines.whitened.regression import Fit, Regression
-from ttgp.engines.whitened.solution import KroneckerSolution, at_work
+from ttgp.engines.whitened.solution import KroneckerSolution, at_work, is_small
 from ttgp.engines.whitened.variance import FieldEstimate
 from ttgp.engines.workplace import threaded_workplace
 from ttgp.errors import AccuracyWarning, ConvergenceError
 from ttgp.heartbeat import is_late
 from ttgp.kernels.matrices import Targets, own_targets
+from ttgp.krylov.cg import conjugate_gradients, inner_products
 from ttgp.operators.subset import CellSubset
+from ttgp.parallel import map_tasks
 from ttgp.protocols import Array, HostArray
+from ttgp.whitening.iteration import attainable
 from ttgp.whitening.neighbours.deflation import Deflated
 from ttgp.whitening.neighbours.operator import NeighbourOperator
+from ttgp.whitening.probes import batch_slices
 
-# What may be left in the predictions, in standard deviations: of the data, and of a draw, where it counts squared.
-_MEAN_ERROR, _DRAW_ERROR = 0.04, 0.15
+# These errors may be left in the predictions, in standard deviations. That of a draw counts only by its square.
+_MEAN_ERROR, _DRAW_ERROR = 0.05, 0.2
 _NOTICEABLE = 0.5  # An error of so many standard deviations adds an eighth to them.
-_SMALL_CELLS = 3000  # Up to so many observed cells, solves to rounding and probes to 2% take about a second.
-_FREE_FLOPS = 1e10  # A tenth of a second, for which a solve goes on however little is left.
-_MOST_FLOPS, _FLOPS_PER_CELL = 5e11, 3e6  # The work at which one right side's solve stops: seconds, and more by size.
-_DRAWS, _MOST_DRAWS, _QUICK_FLOPS = 16, 256, 1e11  # More than the fewest draws are taken while that is about a second.
-_BATCH, _BATCH_ENTRIES = 8, 1 << 22  # The most draws that one thread solves for together, and their most cells.
+_FREE_FLOPS = 1e10  # For this work, a tenth of a second, a solve goes on however little is left.
+_USUAL_FLOPS, _USUAL_FLOPS_PER_CELL = 2.5e11, 9e5  # Two cores do this in 3 s, and 10 s more for a million cells.
+_PATIENCE = 2.0  # The data's solve stops at so many times the usual work, and so do those of all the draws together.
+_DRAWS = 8, 16, 256  # These are taken where draws are expensive, as a rule, and at most.
+_QUICK_FLOPS = 5e10  # More draws are taken for this work, which is half a second.
+_DRAW_STEPS = 0.4  # A draw takes about this share of the data's steps.
+_BATCH, _BATCH_ENTRIES = 8, 1 << 22  # One thread solves for at most so many draws together, and so many cells.
+_FEW_TARGETS, _SETTLED = 16, 0.002  # So few are solved for, until half as many steps again add this share at most.
 
 
 class KrigedSolution(KroneckerSolution):
-    """A solution whose weights come with the residual that they leave, unless they were solved to rounding."""
+    """A solution whose weights come with the residual that they leave, unless they were solved to a tolerance.
+
+    Attributes
+    ----------
+    steps : int
+        Those of the data's solve, if it stopped early.
+    error : float
+        About what that left in the mean, in standard deviations.
+    """
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name not in ("kriging", "_watch")}
 
     @cached_property
     def kriging(self) -> Kriging:
-        return Kriging(self._data, self._covariance, self._operator)
+        return Kriging(self._data, self._covariance, self._operators)
 
-    @cached_property
-    def _operator(self) -> NeighbourOperator:
-        operator = self._system.precise
-        operator = operator.inner if isinstance(operator, Deflated) else operator
-        assert isinstance(operator, NeighbourOperator)
-        return operator
+    @property
+    def _operators(self) -> list[NeighbourOperator]:
+        """The precise one and the fast one, without any deflation."""
+        both = self._system.precise, self._system.fast
+        return [cast(NeighbourOperator, each.inner if isinstance(each, Deflated) else each) for each in both]
 
     @cached_property
     def _watch(self) -> Watch:
         return Watch(self._system, self.kriging, self._unit)
 
-    @cached_property
+    @property
     def _step_flops(self) -> float:
-        operator = self._operator
-        products = operator.signal.flops * self._system.fast.backend.itemsize / 4 + 2 * operator.factor.flops
+        """The cost of one step for one right side."""
+        operator = self._operators[1]
+        products = operator.signal.flops * operator.signal.backend.itemsize / 4 + 2 * operator.factor.flops
         return products * (3 if isinstance(self._system.fast, Deflated) else 1)
 
     @property
-    def _most_steps(self) -> int:
-        budget = min(_MOST_FLOPS + _FLOPS_PER_CELL * math.prod(self._covariance.shape), self._budget)
-        return min(self._system.max_steps, math.ceil(budget / self._step_flops))
+    def _usual_steps(self) -> float:
+        """The steps, summed over right sides, that keep a fill within seconds. They grow with ``max_flops``."""
+        usual = _USUAL_FLOPS + _USUAL_FLOPS_PER_CELL * math.prod(self._covariance.shape)
+        return usual * self._work_scale / self._step_flops
+
+    def _most_steps(self, count: int) -> int:
+        return min(self._system.max_steps, math.ceil(_PATIENCE * self._usual_steps / count))
 
     def _solve(self, regression: Regression, is_exact: bool) -> Fit:
         """Solve for the data and the trend. A tolerance that the user gave is met, or else raises."""
-        self._error, self._steps, self._is_exact = 0.0, self._most_steps, True
+        self.error, self.steps, self._is_exact = 0.0, self._system.max_steps, True
         if is_exact:
             return regression.solve()
-        if self._data.count <= _SMALL_CELLS:
-            try:
+        if is_small(self._data):
+            with suppress(ConvergenceError):  # A kriged residual makes up for rounding, and for the limit of steps.
                 return regression.solve()
-            except ConvergenceError:
-                pass  # Rounding or the limit of steps stopped it, which a kriged residual makes up for.
+        most = self._most_steps(min(len(regression.targets), 2))
+        free = min(int(_FREE_FLOPS / self._step_flops / len(regression.targets)), most)
         with threaded_workplace(self._data):
-            free = min(int(_FREE_FLOPS / self._step_flops / len(regression.targets)), self._most_steps)
-            found = self._watch.run(regression.rhs, regression.targets, _MEAN_ERROR, (free, self._most_steps), 1)
-            self._error, self._steps, self._is_exact = found.error, found.steps, False
-            if found.error > _NOTICEABLE and not is_late():
-                warnings.warn(
-                    f"The solve stopped at its limit of work, with an error in the mean of about {found.error:.1f} "
-                    "standard deviations, which std includes. Raise noise_std, or give KroneckerEngine(solve_tol=).",
-                    AccuracyWarning,
-                    stacklevel=2,
-                )
-            return regression.finish(found.solutions if found.steps else None)
+            found = self._watch.run(regression.rhs, regression.targets, _MEAN_ERROR, (free, most), watched=1)
+            fit = regression.finish(found.solutions if found.steps else None)
+        self.error, self.steps, self._is_exact = found.error, found.steps, False
+        if found.error > _NOTICEABLE and not is_late():
+            warnings.warn(
+                f"The solve stopped at its limit of work, with an error in the mean of about {found.error:.1f} "
+                "standard deviations, which std includes. KroneckerEngine(max_flops=) allows more work.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        return fit
 
     def _kept_weights(self, fit: Fit) -> list[Weights]:
         weights = super()._kept_weights(fit)
@@ -110,59 +135,108 @@ class KrigedSolution(KroneckerSolution):
     def variance(self, targets: Targets, tolerance: float | None) -> tuple[Array, Array]:
         if tolerance is not None:
             return super().variance(targets, tolerance)
-        if self._is_exact and self._data.count <= _SMALL_CELLS and not is_late():
-            try:
+        if self._is_exact and is_small(self._data) and not is_late():
+            with suppress(ConvergenceError):  # The draws' solves cannot fail.
                 return super().variance(targets, DEFAULT_STD_TOLERANCE)
-            except ConvergenceError:
-                pass  # The draws' solves cannot fail.
+        backend = self._data.backend
         with threaded_workplace(self._data):
-            both = self._data.backend.asarray(np.stack(self._drawn_variance(targets)))
-        both = CellSubset(targets.cells, targets.shape, self._data.backend).scatter(both)
+            both = backend.asarray(np.stack(self._bounded_variance(targets)))
+        both = CellSubset(targets.cells, targets.shape, backend).scatter(both)
         return both[0, ...], both[1, ...]
+
+    @at_work
+    def deviations(self, targets: Targets, seeds: Sequence[int]) -> Array:
+        if self._is_exact:
+            return super().deviations(targets, seeds)
+        paths = Paths(self._covariance, targets, self._system.fast.backend.asarray(self._noise()))
+        batches = [seeds[rows] for rows in batch_slices(len(seeds), min(paths.batch_size, _BATCH))]
+        sent = targets if self._executor is None else replace(targets, prior=list)  # which need not pickle
+        with threaded_workplace(self._data):
+            draws = self._data.backend.xp.concat(
+                map_tasks(partial(self._deviations, paths, sent), batches, self._executor)
+            )
+        return CellSubset(targets.cells, targets.shape, self._data.backend).scatter(self._data.backend.asarray(draws))
+
+    def _deviations(self, paths: Paths, targets: Targets, seeds: Sequence[int]) -> Array:
+        steps = self._most_steps(2)
+        return self._drawn(paths, self.kriging.at(targets), targets, seeds, (_MEAN_ERROR, steps))[0]
 
     def _estimate(self, targets: Targets, wanted: CellSubset, tolerance: float) -> FieldEstimate:
         fast, rng = self._system.fast, np.random.default_rng([self._seed, 2])
         ignored = fast.terms if isinstance(fast, Deflated) else ()
-        kriging = Kriging(self._data, self._covariance, self._operator, ignored) if ignored else self.kriging
+        kriging = Kriging(self._data, self._covariance, self._operators, ignored) if ignored else self.kriging
         return local_estimate(self._system, kriging, targets, self._unit, rng)
 
-    def _drawn_variance(self, targets: Targets) -> tuple[HostArray, HostArray]:
+    def _bounded_variance(self, targets: Targets) -> tuple[HostArray, HostArray]:
         """Return the variance at the wanted targets, and its standard error."""
-        local, fast, host = self.kriging.at(targets), self._system.fast, self._data.backend.to_numpy
-        bound = host(local.variance)
-        if not self._steps:  # The mean is then that of local kriging.
+        local = self.kriging.at(targets)
+        bound = self._data.backend.to_numpy(local.variance)
+        if not self.steps:  # The mean is then that of local kriging.
             return bound, 0 * bound
-        if is_late():
-            return bound, bound * (1 - np.exp(-(self._error**2))) + bound / 4
+        if is_late():  # The solve takes up to about half off the bound.
+            return bound * (1 + self.error**2), bound / 2
+        if len(bound) <= _FEW_TARGETS:
+            return self._solved_variance(targets, local, bound)
+        return self._drawn_variance(targets, local, bound)
+
+    def _solved_variance(self, targets: Targets, local: LocalKriging, bound: HostArray) -> tuple[HostArray, HostArray]:
+        """Return V − C K⁻¹ C' by one solve for each target. Every iterate gives an upper bound."""
+        precise, kriging, gains = self._system.precise, self.kriging, [np.zeros(len(bound))]
+        weights = kriging.observed.scatter(local.rows())
+        measured = kriging.measured(kriging.signal(precise.backend).apply(weights), weights)
+        crosses = precise.backend.xp.concat(list(self._cross_columns(targets, targets.cells)))
+        rhs = precise.whiten(kriging.observed.scatter(measured)) / self._unit - crosses
+        checks = {math.ceil(4 * 1.5**k) for k in range(30)}
+
+        def is_enough(step: int, solutions: Callable[[], Array]) -> bool:
+            if step not in checks:
+                return is_late()
+            gains.append(self._unit * inner_products(solutions(), rhs))
+            return bool(np.all(gains[-1] - gains[-2] <= _SETTLED * (bound - gains[-1])))
+
+        floors, most = _SETTLED**3 * bound / self._unit, self._most_steps(len(bound))
+        run = conjugate_gradients(precise.apply, *attainable(rhs, floors), most, is_enough=is_enough)
+        gain = self._unit * inner_products(run.solutions, rhs)
+        left = 0 * gain if run.converged else np.abs(gain - gains[max(len(gains) - 2, 0)])
+        return np.maximum(bound - gain, precise.backend.eps * bound) + self.error**2 * bound, left
+
+    def _drawn_variance(self, targets: Targets, local: LocalKriging, bound: HostArray) -> tuple[HostArray, HostArray]:
+        backend, host = self._system.fast.backend, self._data.backend.to_numpy
         drawn = targets if local.inside is None else replace(own_targets(self._covariance), wanted=local.inside)
-        paths = Paths(self._covariance, drawn, fast.backend.asarray(self._noise()), joint=False)
-        picks, is_solved = fast.backend.asarray(drawn.cells, "int64"), self._error <= _DRAW_ERROR
-        watch, xp = self._watch, fast.backend.xp
+        paths = Paths(self._covariance, drawn, backend.asarray(self._noise()), joint=False)
+        seeds = np.random.default_rng([self._seed, 2]).integers(1 << 62, size=_DRAWS[2]).tolist()
+        is_dear = not self._is_exact and _DRAWS[1] * _DRAW_STEPS * self.steps > self._usual_steps
+        first, is_solved = _DRAWS[0 if is_dear else 1], self.error <= _DRAW_ERROR
+        # Draws that went further than a solve that was cut short would not show its error.
+        limits = _DRAW_ERROR, self._most_steps(first) if is_solved else self.steps
+        size, _ = int(np.clip(_BATCH_ENTRIES // local.cells, 1, min(_BATCH, first // 2))), self._watch
 
-        def squares(seeds: list[int]) -> tuple[HostArray, int, float]:
-            data, truth = paths.prior(seeds)
-            rhs = fast.whiten(data) / math.sqrt(self._unit)
-            found = watch.run(rhs, 0.0, _DRAW_ERROR, (0, self._most_steps if is_solved else self._steps))
-            correction = local.response(fast.unwhiten(found.solutions) / math.sqrt(self._unit))
-            truth = xp.take(xp.reshape(truth, (len(seeds), -1)), picks, axis=1)
-            error = local.apply(self.kriging.observed.gather(data)) - correction - truth
-            sums = [host(xp.sum(each**2, axis=0)) for each in (error, correction)]
-            return np.array(sums, dtype=np.float64), found.steps, found.error
-
-        size = int(np.clip(_BATCH_ENTRIES // local.cells, 1, _BATCH))
-        seeds = np.random.default_rng([self._seed, 2]).integers(1 << 62, size=_MOST_DRAWS).tolist()
+        def squares(batch: list[int]) -> tuple[HostArray, int, float]:
+            *fields, found = self._drawn(paths, local, drawn, batch, limits)
+            sums = np.array([host(backend.xp.sum(each**2, axis=0)) for each in fields], dtype=np.float64)
+            return sums, found.steps, found.error
 
         def solved(start: int, end: int) -> list[tuple[HostArray, int, float]]:
-            return map_on_host(
-                squares, [seeds[i : min(i + size, end)] for i in range(start, end, size)], fast.backend.name
-            )
+            batches = [seeds[i : min(i + size, end)] for i in range(start, end, size)]
+            return map_on_host(squares, batches, backend.name)
 
-        found = solved(0, _DRAWS)
-        flops = 1.5 * (1 + max(steps for _, steps, _ in found)) * self._step_flops + local.flops(fast.backend)
-        count = _DRAWS if is_late() else int(np.clip(_QUICK_FLOPS / flops // _DRAWS * _DRAWS, _DRAWS, _MOST_DRAWS))
-        found += solved(_DRAWS, count)
-        errors, corrections = sum(sums for sums, _, _ in found) / count
-        errors = errors + host(paths.unseen_variance(drawn.cells)).clip(0)
-        is_solved &= all(error <= _DRAW_ERROR for _, _, error in found)
-        self.debug = (bound, errors, corrections, count, [f[1] for f in found])
+        runs = solved(0, first)
+        flops = 1.5 * (1 + max(steps for _, steps, _ in runs)) * self._step_flops + local.flops(backend)
+        count = first if is_late() else int(np.clip(_QUICK_FLOPS / flops // first * first, first, _DRAWS[2]))
+        runs += solved(first, count)
+        errors, corrections = np.sum([sums for sums, _, _ in runs], axis=0) / count
+        errors += host(paths.unseen_variance(drawn.cells)).clip(0)
+        is_solved &= all(error <= _DRAW_ERROR for _, _, error in runs)
+        self.debug = (bound, errors, corrections, count, [f[1] for f in runs][:2], is_solved)
         return pooled_variance(bound, errors, corrections, count, is_solved=is_solved)
+
+    def _drawn(
+        self, paths: Paths, local: LocalKriging, drawn: Targets, seeds: Sequence[int], limits: tuple[float, int]
+    ) -> tuple[Array, Array, Iterate]:
+        """Predict prior draws, within an error and so many steps. Return their errors and C α, each of shape (b, k)."""
+        fast, scale = self._system.fast, math.sqrt(self._unit)
+        data, truth = paths.prior(seeds)
+        found = self._watch.run(fast.whiten(data) / scale, 0.0, limits[0], (0, limits[1]))
+        correction = local.response(fast.unwhiten(fast.backend.asarray(found.solutions)) / scale)
+        predicted = local.apply(self.kriging.observed.gather(data)) - correction
+        return CellSubset(drawn.cells, drawn.shape, fast.backend).gather(truth) - predicted, correction, found

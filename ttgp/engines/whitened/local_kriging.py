@@ -23,13 +23,14 @@ from ttgp.engines.base import Weights
 from ttgp.engines.whitened.neighbourhoods import Neighbourhoods
 from ttgp.engines.workplace import threaded_workplace
 from ttgp.heartbeat import beat
+from ttgp.kernels.lattice import Indices
 from ttgp.kernels.matrices import Covariance, Targets
 from ttgp.model.observations import Observations
 from ttgp.operators.entries import Entries
 from ttgp.operators.subset import CellSubset
 from ttgp.operators.terms import TermProduct, entry_accuracy
 from ttgp.protocols import Array
-from ttgp.whitening.neighbours.factor import ObservedBlocks, by_chunks, weight_precision, weighted_sums
+from ttgp.whitening.neighbours.factor import ObservedBlocks, by_chunks, weighted_sums
 from ttgp.whitening.neighbours.metric import find_metric
 from ttgp.whitening.neighbours.operator import NeighbourOperator
 from ttgp.whitening.neighbours.ordering import filled
@@ -42,8 +43,8 @@ class Kriging:
 
     Parameters
     ----------
-    operator : NeighbourOperator, optional
-        One for the same covariance, whose products and metric are then not made again.
+    operators : list of NeighbourOperator
+        Some for the same covariance, whose products and metric are then not made again.
     ignored : collection of int
         Terms that the weights take no account of. Their error still counts in V.
     """
@@ -52,22 +53,22 @@ class Kriging:
         self,
         data: Observations,
         covariance: Covariance,
-        operator: NeighbourOperator | None = None,
+        operators: Sequence[NeighbourOperator] = (),
         ignored: Collection[int] = (),
     ) -> None:
         self.data, self.covariance, self.ignored = data, covariance, list(ignored)
         self.kept = [r for r in range(len(covariance.terms)) if r not in ignored] or [0]
         self.precise = data.backend.with_dtype("float64")
-        self.observed = CellSubset(data.cells, covariance.shape, self.precise) if operator is None else operator.subset
+        self.observed = operators[0].subset if operators else CellSubset(data.cells, covariance.shape, self.precise)
         self.noise = data.noise(covariance.noise_variance)
         self.accuracy = entry_accuracy(sum(covariance.mean_variances), float(self.noise.min()))
-        self._operator, self._signals = operator, {} if operator is None else {self.precise: operator.signal}
+        self._metric = operators[0].metric if operators and not ignored else None
+        self._signals = {operator.backend: operator.signal for operator in operators}
         self._known: WeakKeyDictionary[Targets, LocalKriging] = WeakKeyDictionary()
 
     @cached_property
     def neighbourhoods(self) -> Neighbourhoods:
-        metric = None if self._operator is None or self.ignored else self._operator.metric
-        metric = metric or find_metric(self.part(self.kept), self.data.cells)
+        metric = self._metric or find_metric(self.part(self.kept), self.data.cells)
         return Neighbourhoods(metric, self.covariance.grid, self.data.cells)
 
     def part(self, terms: Sequence[int]) -> Covariance:
@@ -75,12 +76,9 @@ class Kriging:
         return replace(self.covariance, terms=[self.covariance.terms[r] for r in terms])
 
     def signal(self, backend: Backend) -> TermProduct:
-        """Return the sum of the terms on the training grid."""
-        if self.precise not in self._signals:
-            terms, grid = self.covariance.terms, self.covariance.grid
-            self._signals[self.precise] = TermProduct(terms, grid, self.precise, self.accuracy)
+        """Return the sum of the terms on the training grid, for batches on a backend."""
         if backend not in self._signals:
-            self._signals[backend] = self._signals[self.precise].on(backend)
+            self._signals[backend] = TermProduct(self.covariance.terms, self.covariance.grid, backend, self.accuracy)
         return self._signals[backend]
 
     def measured(self, field: Array, weights: Array) -> Array:
@@ -106,6 +104,8 @@ class Kriging:
 class LocalKriging:
     """L for the k wanted targets; with ``terms``, that which predicts the sum of those alone.
 
+    ``around`` gives the groups and their observations, in place of the usual ones.
+
     Attributes
     ----------
     variance : (k,)
@@ -113,13 +113,18 @@ class LocalKriging:
     """
 
     def __init__(
-        self, kriging: Kriging, targets: Targets, terms: Sequence[int] | None = None, *, alone: bool = False
+        self,
+        kriging: Kriging,
+        targets: Targets,
+        terms: Sequence[int] | None = None,
+        *,
+        around: tuple[Indices, Indices] | None = None,
     ) -> None:
         data, covariance, precise, cells = kriging.data, kriging.covariance, kriging.precise, targets.cells
-        xp, backend = precise.xp, weight_precision(data, covariance)
-        grouped, sets = kriging.neighbourhoods.around(targets.grid, cells, alone=alone)
+        xp = precise.xp
+        grouped, sets = around or kriging.neighbourhoods.around(targets.grid, cells)
         what = f"local kriging at {len(cells):,} targets"
-        backend.require_memory(backend.itemsize * grouped.size * sets.shape[1], what, "Predict on fewer at a time.")
+        precise.require_memory(8 * grouped.size * sets.shape[1], what, "Predict on fewer at a time.")
 
         def blocks_of(among: Sequence[int], towards: Sequence[int]) -> tuple[ObservedBlocks, Entries]:
             blocks = ObservedBlocks(kriging.part(among), data.cells, kriging.noise, precise, sets.size * sets.shape[1])
@@ -130,6 +135,7 @@ class LocalKriging:
 
         observed, cross = blocks_of(kriging.kept, terms or kriging.kept)
         ignored = blocks_of(kriging.ignored, kriging.ignored) if kriging.ignored else None
+        backend = observed.precision(sets)
         self._weights, explained = backend.zeros((*grouped.shape, sets.shape[1])), precise.zeros(grouped.shape)
 
         def krige(chunk: slice) -> None:
@@ -160,20 +166,29 @@ class LocalKriging:
 
     def flops(self, backend: Backend) -> float:
         """Return the cost of `response` for one member."""
-        products = self._kriging.signal(backend).flops + (0 if self.inside is not None else self._cross(backend).flops)
+        signal = self._kriging.signal(backend)
+        products = signal.flops + (0 if self.inside is not None else self._cross(signal.backend).flops)
         blocks, size, count = self._weights.shape
-        return float(products * backend.itemsize / 4 + blocks * (4.0 * size * count + _TRAFFIC * (size + count)))
+        return float(products * signal.backend.itemsize / 4 + blocks * (4.0 * size * count + _TRAFFIC * (size + count)))
 
     def apply(self, values: Array) -> Array:
         """Return L times each member of a batch on the observed cells, shape (b, k)."""
         return backend_of(values).xp.take(weighted_sums(self._weights, self._slots, values), self._owners, axis=0).mT
 
+    def rows(self) -> Array:
+        """Return L itself, shape (k, n), for a few targets."""
+        backend, (_, size, count) = self._kriging.precise, self._weights.shape
+        weights = backend.asarray(backend.take(backend.xp.reshape(self._weights, (-1, count)), self._owners))
+        slots, observed = backend.take(self._slots, self._owners // size), self._kriging.data.count
+        rows = (backend.scatter_add(weights[k, :, None], slots[k, :], observed) for k in range(slots.shape[0]))
+        return backend.xp.concat(list(rows), axis=1).mT
+
     def fields(self, weights: Array) -> tuple[Array, Array]:
         """Return K α, shape (b, n), and K* α, shape (b, k), for a batch of α on the training grid."""
         beat()
         backend, kriging = backend_of(weights), self._kriging
-        field = kriging.signal(backend).apply(weights)
-        wanted = field if self.inside is not None else self._cross(backend).apply(weights)
+        field = (signal := kriging.signal(backend)).apply(weights)
+        wanted = field if self.inside is not None else self._cross(signal.backend).apply(weights)
         picked = backend.xp.take(backend.xp.reshape(wanted, (wanted.shape[0], -1)), self._picks, axis=1)
         return kriging.measured(field, weights), picked
 

@@ -16,7 +16,7 @@ from ttgp.protocols import HostArray
 from ttgp.whitening.neighbours.metric import Metric
 from ttgp.whitening.neighbours.ordering import ABSENT, Pool, filled, first_distinct, spaced
 
-_GROUP, _OBSERVATIONS = 64, 128  # The most targets in a group, and the observations that they share.
+_GROUP, _OBSERVATIONS = 64, 120  # The most targets in a group, and the observations that they share.
 # Groups are smaller while that costs less than the preconditioner: gaps at stations each need their own times' data.
 _SMALLEST_GROUP, _FEWEST_GROUPS, _CELLS_PER_GROUP = 4, 1500, 60
 _WITHIN_SLICE = 30.0  # This stretches one factor's distances until the nearest cells all share its site.
@@ -49,17 +49,21 @@ class Neighbourhoods:
 
         self._thinned = map_on_host(thinned, range(len(stretches)))
 
-    def around(self, grid: Grid, cells: Indices, *, alone: bool = False) -> tuple[Indices, Indices]:
-        """Return (B, g) groups of some cells, and their (B, m) observations; both as positions in their lists.
+    def around(self, grid: Grid, cells: Indices) -> tuple[Indices, Indices]:
+        """Return (B, g) groups of some cells, and their (B, m) observations; both as positions in their lists."""
+        count = max(_FEWEST_GROUPS, self._count // _CELLS_PER_GROUP)
+        size = int(np.clip(1.5 * len(cells) / count, _SMALLEST_GROUP, _GROUP))
+        return self._observations(grid, cells, _groups(self._metrics[0].embed(grid, cells), size), _OBSERVATIONS)
 
-        Cells that are kriged ``alone`` get half the observations, which serve one about as well as all serve a group.
-        """
-        points = self._metrics[0].embed(grid, cells)
-        fewest = max(_FEWEST_GROUPS, self._count // _CELLS_PER_GROUP)
-        grouped = np.arange(len(cells))[:, None] if alone else _groups(points, fewest)
+    def sampled(self, grid: Grid, cells: Indices, size: int, count: int) -> tuple[Indices, Indices]:
+        """Return the same for at most ``count`` small groups, which half the observations serve about as well."""
+        grouped = _groups(self._metrics[0].embed(grid, cells), size) if size > 1 else np.arange(len(cells))[:, None]
+        return self._observations(grid, cells, grouped[spaced(len(grouped), count)], _OBSERVATIONS // 2)
+
+    def _observations(self, grid: Grid, cells: Indices, grouped: Indices, count: int) -> tuple[Indices, Indices]:
         members = cells[filled(grouped)]
         parts = [members[i : i + _SEARCHED_GROUPS] for i in range(0, len(members), _SEARCHED_GROUPS)]
-        search = partial(self._search, grid, min(_OBSERVATIONS // (1 + alone), self._count))
+        search = partial(self._search, grid, min(count, self._count))
         return grouped, np.concatenate(map_on_host(search, parts))
 
     def _search(self, grid: Grid, count: int, members: Indices) -> Indices:
@@ -77,9 +81,8 @@ class Neighbourhoods:
         return first_distinct(lists, count)
 
 
-def _groups(points: HostArray, count: int) -> Indices:
+def _groups(points: HostArray, size: int) -> Indices:
     """Group the targets by the leaves of a k-d tree, which never cut through a slice to make up their numbers."""
-    size = int(np.clip(1.5 * len(points) / count, _SMALLEST_GROUP, _GROUP))
     tree, leaves = cKDTree(points, leafsize=size), []
     nodes = [tree.tree]
     while nodes:

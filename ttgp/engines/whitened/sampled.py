@@ -1,10 +1,16 @@
-"""A sample of the neighbours' regressions: an objective for training whose cost does not grow with the grid.
+"""The Vecchia likelihood of a sample of the cells: an objective for training whose cost does not grow with the grid.
 
-It is a composite likelihood (Stein, Chi and Welty 2004, "Approximating likelihoods for large spatial data sets").
-Every level keeps about as many regressions, so the broad scales that fill a hole count as much as the finest one.
+It is the sum over blocks of −log p(y_members | y_neighbours), a composite likelihood (Stein, Chi and Welty 2004,
+"Approximating likelihoods for large spatial data sets"). Every level of the coarse-to-fine order keeps about as many
+blocks, so the broad scales that fill a hole count as much as the finest one.
+
+With R the members' rows of a block's inverse Cholesky factor, a the solve with the neighbours alone, and b what the
+members add to that, the derivative in the block's entries is (R'R − b b' − a b' − b a') / 2.
 """
 
 import math
+import threading
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,16 +19,21 @@ import numpy as np
 from ttgp.engines.base import Effort, Evaluation, Solution, Traits
 from ttgp.engines.least_squares import least_squares
 from ttgp.kernels.factors import Factor, Grid, KernelFactor
-from ttgp.kernels.lattice import Indices
+from ttgp.kernels.lattice import STORAGE_ERROR, Indices
 from ttgp.kernels.matrices import Covariance
 from ttgp.model.observations import Observations
 from ttgp.operators.entries import AxisPairs, axis_pairs, cell_codes, even_slack
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.neighbours.factor import by_chunks, whiten_blocks
 from ttgp.whitening.neighbours.metric import find_metric
-from ttgp.whitening.neighbours.ordering import ABSENT, filled, regressions
+from ttgp.whitening.neighbours.ordering import ABSENT, filled, regressions, spaced
 
 _MEMBERS, _NEIGHBOURS = 16, 32  # any neighbours give consistent estimates, so training takes few
+_STEERING_BLOCKS, _STEERING_SHARE = 60, 5  # the fewest blocks for the information matrix; or one in so many
+_PAIRING = threading.Lock()
+
+_Values = list[list[HostArray]]
+"""Each factor of each term at every pair."""
 
 
 class _Pairs:
@@ -32,6 +43,8 @@ class _Pairs:
     ----------
     places : (B, s, s)
         Which of them each entry of the blocks is.
+    steering, steering_pairs, steering_places
+        The blocks that give the information matrix, the pairs in them, and their entries' places among those.
     """
 
     def __init__(self, pairs: list[AxisPairs], grid: Grid, cells: Indices) -> None:
@@ -43,15 +56,21 @@ class _Pairs:
         self._codes, which = np.unique(codes, return_inverse=True)
         self.count, self.places = len(self._codes), np.empty((len(cells), size, size), dtype=np.intp)
         self.places[:, first, second] = self.places[:, second, first] = which.reshape(codes.shape)
+        # The information only steers the steps, so a few blocks from every level are enough for it.
+        self.steering = spaced(len(cells), max(_STEERING_BLOCKS, len(cells) // _STEERING_SHARE))
+        is_steering = np.zeros(self.count, dtype=bool)
+        is_steering[self.places[self.steering]] = True
+        self.steering_pairs = np.flatnonzero(is_steering)
+        self.steering_places = (np.cumsum(is_steering) - 1)[self.places[self.steering]]
         self._within: dict[Any, tuple[Grid, Grid, Indices, Indices, Indices]] = {}
 
-    def entries(self, factor: Factor) -> HostArray:
-        """Return a factor at every pair, by evaluating it only at those that differ on its own axes."""
+    def own(self, factor: Factor) -> tuple[HostArray, Indices]:
+        """Return a factor at the pairs that differ on its own axes, and which of those each pair is."""
         assert isinstance(factor, KernelFactor)
         if factor.domain not in self._within:
             self._within[factor.domain] = self._distinct(factor.axes, factor.columns)
         rows, columns, first, second, which = self._within[factor.domain]
-        return replace(factor, rows=rows, columns=columns).entries(first, second).take(which)
+        return replace(factor, rows=rows, columns=columns).entries(first, second), which
 
     def _distinct(self, axes: tuple[int, ...], grid: Grid) -> tuple[Grid, Grid, Indices, Indices, Indices]:
         sizes = [axis.size for axis in self._pairs]
@@ -81,7 +100,7 @@ class SampledRegressions:
     slots: Indices
     size: int
     name: str = "kronecker"
-    _pairs: dict[tuple[int, ...], _Pairs] = field(default_factory=dict, repr=False)
+    _pairs: dict[Hashable, _Pairs] = field(default_factory=dict, repr=False)
 
     @classmethod
     def draw(cls, data: Observations, covariance: Covariance, cells: int) -> "SampledRegressions":
@@ -92,6 +111,11 @@ class SampledRegressions:
         blocks = regressions(points, _MEMBERS, _NEIGHBOURS, per_level=per_level)
         slots = np.where(blocks.slots == ABSENT, ABSENT, data.cells[blocks.slots])
         return cls(slots, blocks.members.shape[1])
+
+    def thinned(self, cells: int) -> "SampledRegressions":
+        """Return those of about so many cells, from every level alike."""
+        kept = spaced(len(self.slots), max(1, cells // self.size))
+        return self if len(kept) == len(self.slots) else SampledRegressions(self.slots[kept], self.size)
 
     traits = Traits(lazy_fields=())
 
@@ -106,10 +130,15 @@ class SampledRegressions:
     def pairs(self, covariance: Covariance) -> _Pairs:
         """Return the distinct entries. They are the same for all kernels that are stationary on the same axes."""
         grid, slack = covariance.grid, even_slack(sum(covariance.mean_variances), covariance.noise_variance)
-        pairs = axis_pairs(covariance.terms, grid, grid, slack)
-        if (key := tuple(axis.size for axis in pairs)) not in self._pairs:
-            self._pairs[key] = _Pairs(pairs, grid, filled(self.slots))
-        return self._pairs[key]
+        slack = 10.0 ** math.floor(math.log10(slack / STORAGE_ERROR)) * STORAGE_ERROR  # so that few are ever tried
+        kinds = [(f.is_stationary(d), f.is_even(d), d) for term in covariance.terms for f in term for d in f.axes]
+        with _PAIRING:  # Several descents start at once.
+            if (form := (slack, frozenset(kinds))) not in self._pairs:
+                pairs = axis_pairs(covariance.terms, grid, grid, slack)
+                if (sizes := tuple(axis.size for axis in pairs)) not in self._pairs:
+                    self._pairs[sizes] = _Pairs(pairs, grid, filled(self.slots))
+                self._pairs[form] = self._pairs[sizes]
+        return self._pairs[form]
 
 
 class _Solver:
@@ -130,68 +159,81 @@ class _Solver:
 
     def residuals(self, covariance: Covariance) -> tuple[Indices, HostArray, HostArray]:
         """Return the regressed cells, their standardised residuals, and the deviations that those are in units of."""
-        _, roots, residuals, _, _ = self._regressed(covariance)
-        size, host, xp = self._sample.size, self._backend.to_numpy, self._backend.xp
-        live, pivots = self._live[:, -size:], host(xp.linalg.diagonal(roots))[:, -size:]
+        pairs, size, host = self._sample.pairs(covariance), self._sample.size, self._backend.to_numpy
+        roots, residuals, _ = self._regressed(covariance, pairs, _factors_at(covariance, pairs))
+        live, pivots = self._live[:, -size:], host(self._backend.xp.linalg.diagonal(roots))[:, -size:]
         return self._sample.slots[:, -size:][live], host(residuals)[:, -size:, 0][live], 1 / pivots[live]
 
-    def _regressed(self, covariance: Covariance) -> tuple[list[list[HostArray]], Array, Array, float, float]:
-        """Return the factors' entries, the blocks' inverse roots and residuals, and the two parts of the likelihood."""
-        sample, backend, xp = self._sample, self._backend, self._backend.xp
-        pairs, size = sample.pairs(covariance), sample.size
-        values = [[pairs.entries(factor) for factor in term] for term in covariance.terms]
-        table = backend.asarray(sum(math.prod(term) for term in values))
+    def _regressed(self, covariance: Covariance, pairs: _Pairs, values: _Values) -> tuple[Array, Array, float]:
+        """Return the blocks' inverse roots, their standardised residuals, and the members' sum of squares of those."""
+        backend, xp, slots = self._backend, self._backend.xp, self._sample.slots
+        table = backend.asarray(sum(math.prod(term[1:], start=term[0]) for term in values))
         signal, noise = sum(covariance.mean_variances), self._noise.variance(covariance.noise_variance)
+        roots = backend.zeros((*slots.shape, slots.shape[1]))
 
-        def factorise(chunk: slice) -> tuple[Array, Array, Array]:
-            live = self._live[chunk]
-            roots = whiten_blocks(backend.take(table, pairs.places[chunk]), noise[chunk], live, signal)
-            pivots = xp.linalg.diagonal(roots)[:, -size:] + backend.asarray(~live[:, -size:])
-            return roots, roots @ self._columns[chunk, ...], -2 * xp.sum(xp.log(pivots), axis=1)
+        def factorise(chunk: slice) -> Array:
+            blocks = backend.take(table, pairs.places[chunk])
+            roots[chunk, ...] = whiten_blocks(blocks, noise[chunk], self._live[chunk], signal)
+            return roots[chunk, ...] @ self._columns[chunk, ...]
 
-        roots, whitened, logdets = (
-            xp.concat(part) for part in zip(*by_chunks(factorise, sample.slots, backend), strict=True)
-        )
-        members = whitened[:, -size:, :]
-        quadratic, coefficients, _ = least_squares(backend.to_numpy(xp.sum(members.mT @ members, axis=0)))
-        residuals = whitened @ backend.asarray(np.r_[1.0, -coefficients][:, None])
-        return values, roots, residuals, float(xp.sum(logdets)), quadratic
+        whitened = xp.concat(by_chunks(factorise, slots, backend))
+        members = xp.reshape(whitened[:, -self._sample.size :, :], (-1, whitened.shape[2]))
+        quadratic, coefficients, _ = least_squares(backend.to_numpy(members.mT @ members))
+        return roots, whitened @ backend.asarray(np.r_[1.0, -coefficients][:, None]), quadratic
 
     def evaluate(self, covariance: Covariance, tolerance: float | None, effort: Effort) -> Evaluation:
-        sample, backend, xp = self._sample, self._backend, self._backend.xp
-        pairs, size = sample.pairs(covariance), sample.size
-        values, roots, residuals, logdet, quadratic = self._regressed(covariance)
-        slopes = np.zeros((len(covariance.directions), pairs.count))
-        for slope, direction in zip(slopes, covariance.directions, strict=True):
-            if direction.term is not None:
-                others = [v for k, v in enumerate(values[direction.term]) if k != direction.axis]
-                own = 2 * values[direction.term][0] if direction.factor is None else pairs.entries(direction.factor)
-                slope[:] = math.prod(others, start=own)
-        slopes_table = backend.asarray(np.ascontiguousarray(slopes.T))
-        is_noise = backend.asarray([float(d.term is None) for d in covariance.directions])
+        sample, backend, xp, size = self._sample, self._backend, self._backend.xp, self._sample.size
+        pairs = sample.pairs(covariance)
+        values = _factors_at(covariance, pairs)
+        roots, residuals, quadratic = self._regressed(covariance, pairs, values)
+        pivots = xp.linalg.diagonal(roots)[:, -size:] + backend.asarray(~self._live[:, -size:])
+        logdet, count = -2 * float(xp.sum(xp.log(pivots))), len(covariance.directions)
+        if not count:
+            return Evaluation(sample.count, logdet, quadratic, 0.0, np.zeros(0), np.zeros(0), np.zeros((0, 0)))
+
+        rows = roots[:, -size:, :]
+        added, known = rows.mT @ residuals[:, -size:, :], roots[:, :-size, :].mT @ residuals[:, :-size, :]
         noise_slope = backend.asarray(self._noise.slope(covariance.noise_variance))
 
-        def differentiate(chunk: slice) -> tuple[Array, Array]:
-            rows = roots[chunk, -size:, :]
-            # The solve with the whole block is that with its neighbours alone, plus what its members add.
-            added = rows.mT @ residuals[chunk, -size:, :]
-            known = roots[chunk, :-size, :].mT @ residuals[chunk, :-size, :]
-            sensitivity = xp.concat([rows.mT, added], axis=2) @ (
-                0.5 * xp.concat([rows, -(added + 2 * known).mT], axis=1)
-            )
-            places = backend.asarray(pairs.places[chunk].reshape(-1, rows.shape[2]), "int64")
-            by_entry = backend.scatter_add(xp.reshape(sensitivity, (-1, 1)), xp.reshape(places, (-1,)), pairs.count)
-            by_noise = noise_slope[chunk, :]
-            gradient = by_entry[:, 0] @ slopes_table + is_noise * xp.sum(by_noise * xp.linalg.diagonal(sensitivity))
-            # The average information: of the regression's weights through `known`, and of its variance through `added`.
-            probe = known + added / math.sqrt(2)
-            spread = xp.reshape(xp.broadcast_to(probe.mT, sensitivity.shape), places.shape)
-            moved = xp.reshape(backend.gather_sum(slopes_table, places, spread), (*probe.shape[:2], -1))
-            moved += probe * by_noise[:, :, None] * is_noise
-            moved = xp.reshape(rows @ moved, (-1, len(slopes)))
-            return gradient, moved.mT @ moved
+        def differentiate(chunk: slice) -> tuple[HostArray, float]:
+            left = xp.concat([rows[chunk, ...], added[chunk, ...].mT], axis=1)
+            right = xp.concat([rows[chunk, ...], -(added[chunk, ...] + 2 * known[chunk, ...]).mT], axis=1)
+            by_entry, places = left.mT @ right, backend.asarray(pairs.places[chunk].ravel(), "int64")
+            by_pair = backend.scatter_add(xp.reshape(by_entry, (-1, 1)), places, pairs.count)
+            return backend.to_numpy(by_pair)[:, 0], float(xp.sum(noise_slope[chunk, :] * xp.linalg.diagonal(by_entry)))
 
-        gradient, information = np.zeros(len(slopes)), np.zeros((len(slopes),) * 2)
-        for part, curvature in by_chunks(differentiate, sample.slots, backend) if len(slopes) else ():
-            gradient, information = gradient + backend.to_numpy(part), information + backend.to_numpy(curvature)
-        return Evaluation(sample.count, logdet, quadratic, 0.0, gradient, np.zeros_like(gradient), information)
+        by_pair, by_noise = (
+            sum(part) / 2 for part in zip(*by_chunks(differentiate, sample.slots, backend), strict=True)
+        )
+        gradient, slopes = _along_directions(covariance, pairs, values, by_pair, by_noise)
+
+        # The average information: of the regression's weights through `known`, and of its variance through `added`.
+        probe = backend.take(known + added / math.sqrt(2), pairs.steering)
+        places = backend.asarray(pairs.steering_places.reshape(-1, probe.shape[1]), "int64")
+        weights = xp.reshape(xp.broadcast_to(probe.mT, pairs.steering_places.shape), places.shape)
+        moved = xp.reshape(backend.gather_sum(backend.asarray(slopes), places, weights), (*probe.shape[:2], count))
+        is_noise = backend.asarray([float(direction.term is None) for direction in covariance.directions])
+        moved += probe * backend.take(noise_slope, pairs.steering)[:, :, None] * is_noise
+        moved = xp.reshape(backend.take(rows, pairs.steering) @ moved, (-1, count))
+        information = backend.to_numpy(moved.mT @ moved) * (len(sample.slots) / len(pairs.steering))
+        return Evaluation(sample.count, logdet, quadratic, 0.0, gradient, np.zeros(count), information)
+
+
+def _factors_at(covariance: Covariance, pairs: _Pairs) -> _Values:
+    return [[np.take(*pairs.own(factor)) for factor in term] for term in covariance.terms]
+
+
+def _along_directions(
+    covariance: Covariance, pairs: _Pairs, values: _Values, by_pair: HostArray, by_noise: float
+) -> tuple[HostArray, HostArray]:
+    """Return the gradient, given the derivatives in each pair's entry and in the noise; and the steering pairs' slopes."""
+    gradient = np.full(len(covariance.directions), by_noise)
+    slopes = np.zeros((len(gradient), len(pairs.steering_pairs)))
+    for i, direction in enumerate(covariance.directions):
+        if direction.term is not None:
+            term = values[direction.term]
+            slope = 2 * term[direction.axis] if direction.factor is None else np.take(*pairs.own(direction.factor))
+            for other in (*term[: direction.axis], *term[direction.axis + 1 :]):
+                slope *= other
+            gradient[i], slopes[i] = slope @ by_pair, slope.take(pairs.steering_pairs)
+    return gradient, np.ascontiguousarray(slopes.T)

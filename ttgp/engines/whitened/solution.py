@@ -17,6 +17,7 @@ from ttgp.engines.whitened.separable_predictor import separable_estimate
 from ttgp.engines.whitened.variance import SOLVE_ERROR, SPARED, FieldEstimate, Sampler
 from ttgp.engines.workplace import workplace
 from ttgp.errors import AccuracyWarning
+from ttgp.heartbeat import is_late
 from ttgp.kernels.factors import KernelFactor
 from ttgp.kernels.lattice import Indices
 from ttgp.kernels.matrices import Covariance, Targets
@@ -31,12 +32,21 @@ from ttgp.whitening.probes import batch_slices, signs
 _MEAN_ERROR, _LARGE_MEAN_ERROR, _DEAR_MEAN_ERROR, _DRAW_ERROR = 1e-10, 1e-6, 1e-3, 1e-4
 _LARGE_CELLS, _DEAR_CELLS = 100_000, 25_000  # under the bases on a complete grid, and otherwise
 _LEAST_NOISE = 0.1  # of the error in predicting a cell from the others
+_SMALL_CELLS, _SMALL_GRID = 3000, 12_000  # observed, and in all
+_DEFAULT_FLOPS = 1e11  # of probes that no tolerance has asked for, with gaps or uneven noise: a second or two
+_NOTICEABLE = 0.15  # the standard error in a std that real fields' own departures from the model no longer hide
+MAX_FLOPS = 1.2e13  # the default of KroneckerEngine
 _DIRECT_TARGETS = 32  # so few are solved for one by one...
 _DIRECT_ENTRIES = 1 << 20  # ...and so are more on a small grid
 _ONE_PREDICTOR = 20  # the contrast in noise variance up to which one separable predictor suits every cell
 _PRECISION_TOLERANCE = 0.04  # leave-one-out residuals are mostly read as a whole
 
 Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def is_small(data: Observations) -> bool:
+    """Say whether solves to rounding and probes to the default tolerance take only about a second."""
+    return data.count <= _SMALL_CELLS and math.prod(data.shape) <= _SMALL_GRID
 
 
 def at_work(method: Method) -> Method:
@@ -63,7 +73,7 @@ class KroneckerSolution:
         solve_tol: float | None,
         executor: Any,
     ) -> None:
-        self._executor = executor
+        self._executor, self._work_scale = executor, max_flops / MAX_FLOPS
         self._data, self._covariance, self._seed, self._budget = data, covariance, seed, max_flops / 3
         self._system, self._unit, self._derivatives = setup.system, setup.noise_unit, setup.derivatives
         self._prior = 1 + sum(covariance.mean_variances) / self._unit
@@ -93,6 +103,7 @@ class KroneckerSolution:
     @at_work
     def variance(self, targets: Targets, tolerance: float | None) -> tuple[Array, Array]:
         system, backend, cells = self._system, self._system.precise.backend, targets.cells
+        is_bounded = tolerance is None and not (self._data.is_regular or is_small(self._data))
         tolerance = tolerance or DEFAULT_STD_TOLERANCE
         xp, count = backend.xp, math.prod(targets.shape)
         backend.require_memory(8 * 14 * count, f"the spread at {count:,} targets", "Predict on fewer at a time.")
@@ -103,7 +114,7 @@ class KroneckerSolution:
         if len(cells) <= few and not (self._is_plain and system.diagonal):
             variance, stderr = self._direct_variance(targets, cells), backend.zeros(len(cells))
         else:
-            variance, stderr = self._refined(self._estimate(targets, wanted, tolerance), targets, cells, tolerance)
+            variance, stderr = self._refined(self._estimate(targets, wanted, tolerance), targets, tolerance, is_bounded)
         both = self._data.backend.asarray(wanted.scatter(xp.stack([variance, stderr])))
         return both[0, ...], both[1, ...]
 
@@ -137,19 +148,26 @@ class KroneckerSolution:
         return grid.find(targets.grid, targets.cells) if isinstance(targets.terms[0][0], KernelFactor) else None
 
     def _refined(
-        self, estimate: FieldEstimate, targets: Targets, cells: Indices, tolerance: float
+        self, estimate: FieldEstimate, targets: Targets, tolerance: float, is_bounded: bool
     ) -> tuple[Array, Array]:
-        """Return an estimate at some cells and its standard error. The few that it finds hardest are solved for."""
-        backend, meter = self._system.precise.backend, self._system.meter
+        """Return an estimate at the wanted cells and its standard error. The few that it finds hardest are solved for.
+
+        One whose work ``is_bounded`` takes few probes, and warns only of an error that a user could notice.
+        """
+        backend, meter, cells = self._system.precise.backend, self._system.meter, targets.cells
         began, xp = meter.flops, backend.xp
-        short = estimate.refine(tolerance, self._budget, self._solve_flops)
+        short = estimate.refine(
+            tolerance, _DEFAULT_FLOPS * self._work_scale if is_bounded else self._budget, self._solve_flops
+        )
         variance, stderr = (self._unit * xp.reshape(field, (-1,)) for field in (estimate.value(), estimate.stderr()))
-        if len(short) and len(short) * self._solve_flops <= meter.flops - began:
+        if len(short) and len(short) * self._solve_flops <= meter.flops - began and not is_late():
             solved = CellSubset(short, (len(cells),), backend)
             is_solved = solved.scatter(backend.ones((1, len(short))))[0, :] > 0
             exact = solved.scatter(self._direct_variance(targets, cells[short])[None, :])[0, :]
             return xp.where(is_solved, exact, variance), xp.where(is_solved, 0.0, stderr)
-        if len(short) > 2 * SPARED * len(cells):
+        if is_bounded:
+            short, tolerance = estimate.short_of(_NOTICEABLE), _NOTICEABLE
+        if len(short) > (0.5 if is_bounded else 2 * SPARED) * len(cells) and not is_late():
             worst = float(xp.max(stderr / (variance + 1e-300))) / 2
             warnings.warn(
                 f"The standard deviation has a standard error of up to {worst:.1%}, above the {tolerance:.1%} wanted "

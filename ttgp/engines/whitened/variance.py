@@ -65,6 +65,10 @@ class FieldEstimate:
                 break
         return short
 
+    def short_of(self, tolerance: float) -> Indices:
+        """Return the cells where the field's root has a larger relative standard error."""
+        return self._short_of((2 * tolerance) ** 2)
+
     def stderr(self) -> Array:
         return self._backend.xp.sqrt(sum((mean.squared_error() for mean in self._means), start=0.0 * self._known))
 

@@ -73,7 +73,7 @@ class DenseProduct(FactorProduct):
 
     def __init__(self, factor: Factor, backend: Backend, accuracy: float) -> None:
         super().__init__(factor, backend, accuracy)
-        self._matrix, self.flops = upload(backend, factor.matrix), 2.0 * math.prod(factor.shape)
+        self.matrix, self.flops = upload(backend, factor.matrix), 2.0 * math.prod(factor.shape)
 
     @staticmethod
     def stored(factor: Factor) -> float:
@@ -87,4 +87,4 @@ class DenseProduct(FactorProduct):
         return self.along(encoded, encoded.ndim - 1)
 
     def along(self, x: Array, axis: int) -> Array:
-        return mode_apply(self.backend.xp.astype(self._matrix, x.dtype, copy=False), x, axis - 1)
+        return mode_apply(self.backend.xp.astype(self.matrix, x.dtype, copy=False), x, axis - 1)

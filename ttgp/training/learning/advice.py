@@ -1,5 +1,7 @@
 """The one note that names an option to try, where the data plainly calls for it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ttgp.engines.whitened.residuals import Residuals, local_residuals
@@ -13,8 +15,10 @@ from ttgp.protocols import HostArray
 from ttgp.training import thresholds
 from ttgp.training.learning.spikes import find_spikes
 from ttgp.training.search.subgrid import shortened
+from ttgp.whitening.neighbours.ordering import spaced
 
 _GROUPS, _GROUP_CELLS = 12, 40  # compared along an axis, and the fewest cells that give one's noise to a tenth
+_TRIED_GAPS = 1000  # whose kriging takes a twentieth of a second
 
 
 def advice(source: Conditioned, *, tried_transforms: bool) -> str | None:
@@ -33,8 +37,8 @@ def _first_note(source: Conditioned, transform: str) -> str | None:
     may_transform = not data.transforms and 0 <= float(xp.min(data.values)) < thresholds.NEAR_ZERO * float(
         xp.std(data.values)
     )
-    if may_transform and (count := _negative_fills(source)):
-        return f"{count:,} of the filled values are negative, though no datum is. Try {transform}."
+    if may_transform and (negative := _negative_fills(source)):
+        return f"{negative} of the filled values are negative, though no datum is. Try {transform}."
     spread = float(xp.std(data.values / source.backend.asarray(source.gp.output_scales or 1.0)))
     if data.count < _GROUP_CELLS or source.gp.noise_std < thresholds.NOISE_FREE * spread:
         return None
@@ -58,21 +62,29 @@ def _first_note(source: Conditioned, transform: str) -> str | None:
     return None
 
 
-def _negative_fills(source: Conditioned) -> int:
-    """Count them on the whole of the user's grid, with the slices that hold no data where those can be predicted."""
+def _negative_fills(source: Conditioned) -> str:
+    """Say how many there are, on the user's whole grid with any slices that hold no data; or return ''.
+
+    Where each fill takes local kriging, a sample of the gaps stands for all.
+    """
     problem, backend = source.problem, source.backend
     is_open = not problem.data.covariates and source.trend.output_axis is None
     points = [np.sort(a.encoded, axis=0) if is_open and a.width == 1 else a.points for a in problem.axes]
     gaps = np.ones(tuple(map(len, points)), dtype=bool)
     own = np.ix_(*(np.isin(x[:, 0], axis.points[:, 0]) for x, axis in zip(points, problem.axes, strict=True)))
     if gaps[own].shape != problem.data.shape:  # a repeated coordinate has an empty slice
-        return 0
+        return ""
     gaps[own] = False if problem.data.missing is None else backend.to_numpy(problem.data.missing)
     if not gaps.any():
-        return 0
-    parts = source.term_parts(source.targets(points, scattered=False)) + source.trend_parts(points, source.coefficients)
+        return ""
+    cells = np.flatnonzero(gaps)
+    tried = cells if source.weights.residual is None else cells[spaced(len(cells), _TRIED_GAPS)]
+    targets = replace(source.targets(points, scattered=False), wanted=tried)
+    parts = source.term_parts(targets) + source.trend_parts(points, source.coefficients)
     mean = backend.to_numpy(source.on_grid(parts, lazy=False)) * (source.gp.output_scales or 1.0) + source.gp.known_mean
-    return int(np.count_nonzero(mean[gaps] < 0))
+    if not (count := int(np.count_nonzero(mean.take(tried) < 0))):
+        return ""
+    return f"{count:,}" if len(tried) == len(cells) else f"About {count / len(tried):.1%}"
 
 
 def _along_axes(problem: Problem, cells: Indices) -> list[tuple[Axis, Indices]]:

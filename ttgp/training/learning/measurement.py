@@ -101,7 +101,7 @@ class Measurement:
             return gp
         gp = replace(gp, output_scales=self.problem.output_scales)
         sites = max((len(whole.points[d]) for d in self._axes if not whole.geography.is_ordered(d)), default=0)
-        most = None if outliers else max(thresholds.FINAL_CELLS, thresholds.CELLS_PER_LEVEL * sites)
+        most = None if outliers else max(thresholds.RESIDUAL_CELLS, thresholds.CELLS_PER_LEVEL * sites)
         covariance, spike = whole.covariance(gp, gradient=False), thresholds.SPIKE if outliers else math.inf
         residuals = local_residuals(whole.observations(gp), covariance, most=most, spike=spike)
         if outliers:
@@ -122,7 +122,7 @@ class Measurement:
 
         def loss(candidate: Process) -> float:
             found = local_residuals(
-                self.problem.observations(candidate), covariance, most=most or thresholds.FINAL_CELLS
+                self.problem.observations(candidate), covariance, most=most or thresholds.RESIDUAL_CELLS
             )
             return float(np.mean(found.errors**2))
 

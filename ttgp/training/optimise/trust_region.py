@@ -29,10 +29,9 @@ class Stop(Enum):
     ROUNDING = "the data look noise-free, and noise_std is as small as rounding allows"
     BEHIND = "another model is out of reach"
     BUDGET = "max_evaluations was reached"
-    SETTLED = "another completed field would change the parameters little"
+    JUDGED = "this model filled copies of the gaps better than the likeliest one"
     LEARNED = "the factors were learned together with the parameters"
     LEARNING = "the learned factors were still improving after the last round"
-    UNSETTLED = "the parameters still changed from one completed field to the next"
     RAISED_NOISE = "noise_std was raised until an accurate solve succeeded"
     DEADLINE = "max_seconds was reached"
 
@@ -43,7 +42,6 @@ class Stop(Enum):
             Stop.BEHIND,
             Stop.BUDGET,
             Stop.DEADLINE,
-            Stop.UNSETTLED,
             Stop.LEARNING,
             Stop.RAISED_NOISE,
         )
@@ -54,7 +52,7 @@ class Settings:
     """How to minimise, and when to stop.
 
     That is once less than ``gain`` is left, which may depend on the start; after ``evaluations``, the start's included;
-    once the value ``rival`` is out of reach; or at ``deadline`` by `time.time`, which other processes share.
+    once the value ``rival`` is out of reach, after ``least_steps``; or at ``deadline`` by `time.time`, which other processes share.
     """
 
     curvature: Curvature
@@ -62,6 +60,7 @@ class Settings:
     evaluations: int
     rival: float = math.inf
     deadline: float = math.inf
+    least_steps: int = 2
 
 
 class Walk:
@@ -152,7 +151,7 @@ class Walk:
     def _reason_to_stop(self, model: "Quadratic") -> Stop | None:
         hope = thresholds.OPTIMISM * max([model.left, *self._gains[-1:]])
         # A first step that fails says little about how far the descent would get.
-        if self._steps > 1 and self.best.value - hope > self._settings.rival:
+        if self._steps >= self._settings.least_steps and self.best.value - hope > self._settings.rival:
             return Stop.BEHIND
         least = max(self._enough, self.best.stderr / 10, thresholds.CRAWL)
         if self._radius < thresholds.SMALLEST_RADIUS or (

@@ -40,6 +40,8 @@ class Search:
         With one term, fine and then broad. The roughest family comes first.
     is_smooth : bool
         Whether the data is large, and its spectrum has shown it to be compressible.
+    rivals : list of Process
+        Simpler models that a strategy has passed, among which copies of the gaps may choose.
     """
 
     def __init__(
@@ -74,6 +76,7 @@ class Search:
             shapes = {"*.factor0.lengthscale": (None, thresholds.SMOOTHEST_CYCLE), **constraints.bounds}
             constraints = replace(constraints, fixed={**constraints.fixed, "*.factor0.period": None}, bounds=shapes)
         self.objective = Objective(problem, constraints, scales, problem.data.count)
+        self.rivals: list[Process] = []
         leave_time_to_solve(run, self.guesses[0][0])
 
     def on(self, objective: Objective) -> Selection:

@@ -1,5 +1,6 @@
 """The first term of a model: a kernel that suits each axis, with lengths and noise guessed from the data."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -110,6 +111,17 @@ def first_guesses(sample: Problem, scales: Scales) -> list[tuple[list[float], fl
     broad = [thresholds.BROAD_LENGTH * reach.span for reach in scales.extents]
     quiet, noisy = (share * scales.spread for share in thresholds.GUESSED_NOISE)
     return [(lengths, min(roughest) * quiet), (broad, noisy)]
+
+
+def variogram_lengths(sample: Problem, scales: Scales) -> list[float]:
+    """Return the length scales at which the exponential kernel changes between neighbours as much as the data does."""
+    values, lengths = sample.data.values / sample.backend.asarray(sample.output_scales or 1.0), []
+    for d, reach in enumerate(scales.extents):
+        is_line = reach.span and sample.geography.is_ordered(d) and len(sample.points[d]) > 1
+        distance, change = _neighbours(values, sample, d) if is_line else (reach.span, 0.0)
+        lost = float(np.clip((change / scales.spread) ** 2 / 2, 1e-4, 0.99))
+        lengths.append(-max(distance, reach.spacing) / math.log1p(-lost) if change else reach.span)
+    return lengths
 
 
 def _neighbours(values: Array, sample: Problem, axis: int) -> tuple[float, float]:

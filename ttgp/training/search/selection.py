@@ -1,7 +1,7 @@
 """The choice of terms and kernel families, by the Bayesian information criterion."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from ttgp.kernels import AxisKernel, Constant, Matern12, Matern32, Matern52, Periodic, Separable, SquaredExponential
@@ -29,14 +29,12 @@ class Selection:
     """The moves of a search: a term more or less, and smoother or rougher families. It notes every model compared.
 
     ``terms`` is the range allowed. Families and cycles are tried only on request.
-    ``completion`` gives a field completed under a process. That favours the process, so each new term gets a new one.
     """
 
     multistart: MultiStart
     terms: range
     choose_families: bool
     cycles: Sequence[Cycle] = ()
-    completion: Callable[[Process], MultiStart] | None = None
     _compared: dict[str, Outcome] = field(default_factory=dict)
 
     def best_of(self, starts: Sequence[Process]) -> Outcome:
@@ -50,20 +48,15 @@ class Selection:
             self.multistart.run.candidates = self._candidates(held)
         return held.gp
 
-    def _on_new_field(self, held: Outcome) -> Outcome:
-        if self.completion is None or self.multistart.is_late:
-            return held
-        self.multistart, self._compared = self.completion(held.gp), {}
-        return self.best_of([held.gp])
-
     def grown(self, held: Outcome) -> Outcome:
         """Add terms while they pay, and then see again to the families and to terms that have become needless."""
+        first, is_sampled = held, self.multistart.objective.is_sampled
         while (count := len(held.gp.kernel.terms)) < self.terms[-1]:
-            held = self._on_new_field(held)
             held = self.hold([held] * (count >= self.terms[0]) + self.more(held))
             if len(held.gp.kernel.terms) == count:
                 break
-        return self.prune(self.climb(held) if len(held.gp.kernel.terms) > 1 else held)
+        is_settled = len(held.gp.kernel.terms) == 1 or (is_sampled and held is first)
+        return self.prune(held if is_settled else self.climb(held))
 
     def more(self, held: Outcome, starts: Sequence[Process] = ()) -> list[Outcome]:
         """Return the best models with a term more: from ``starts`` or a split, and with a cycle."""
@@ -71,7 +64,10 @@ class Selection:
             self.multistart.run.was_hurried = True
             return []
         objective = self.multistart.objective
-        groups = [starts or splits(held.gp, objective), seasonal(held.gp, objective, self.cycles)]
+        groups = [
+            starts or splits(held.gp, objective)[: thresholds.MOST_SPLITS // (1 + objective.is_sampled)],
+            seasonal(held.gp, objective, self.cycles),
+        ]
         return [self.multistart.descend(group, finalists=1)[0] for group in groups if group]
 
     def smoothed(self, held: Outcome) -> Outcome:
@@ -92,11 +88,15 @@ class Selection:
         """Return the criterion, of which the lowest wins."""
         return outcome.value + self.penalty(outcome.free)
 
-    def hold(self, outcomes: Sequence[Outcome]) -> Outcome:
-        """Note the models, and return the best; the first wins a tie."""
+    def note(self, outcomes: Sequence[Outcome]) -> None:
+        """Keep the models for the report."""
         for outcome in outcomes:
             key = self._describe(outcome.gp)
             self._compared[key] = min(outcome, self._compared.get(key, outcome), key=self.score)
+
+    def hold(self, outcomes: Sequence[Outcome]) -> Outcome:
+        """Note the models, and return the best; the first wins a tie."""
+        self.note(outcomes)
         best = min(outcomes, key=self.score)
         self.multistart.hold(best)
         return best
@@ -107,10 +107,8 @@ class Selection:
         """Move groups of kernels to smoother or rougher families, for as long as that pays."""
         moves = [(slots, step) for slots in groups or groups_of(held.gp) for step in steps if self.choose_families]
         while moves := [move for move in moves if _shifted(held.gp, *move) != held.gp]:
-            # To differ from the rest, a family must be worth a parameter. A completed field asks as much itself.
-            rival = held.value - (
-                0.0 if self.completion or together else self.penalty(1, self.multistart.objective.count)
-            )
+            # To differ from the rest, a family must be worth a parameter.
+            rival = held.value - (0.0 if together else self.penalty(1, self.multistart.objective.count))
             starts = [_shifted(held.gp, *move) for move in moves]
             outcomes = self.multistart.descend(starts, rival=rival)
             if not (winners := [moves[starts.index(each.start)] for each in outcomes if each.value < rival]):

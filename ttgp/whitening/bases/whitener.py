@@ -48,18 +48,18 @@ class BasisWhitener(Whitener):
 
     is_local = False
 
-    def __init__(self, data: Observations, max_steps: int) -> None:
-        self._data, self._max_steps = data, max_steps
+    def __init__(self, data: Observations, max_steps: int, *, only_scattered: bool = False) -> None:
+        self._data, self._max_steps, self._only_scattered = data, max_steps, only_scattered
         self._shape = tuple(data.values.shape)
         self._last: Whitening | None = None
         self.count = data.count
 
     @cached_property
     def _gaps(self) -> GapPlan | None:
-        return None if self._data.missing is None else GapPlan(self._data, self._max_steps)
+        return None if self._data.missing is None else GapPlan(self._data, self._max_steps, self._only_scattered)
 
     def cost(self, covariance: Covariance, rival: float) -> float:
-        if spans_maps(covariance.terms) or self._data.missing is not None:
+        if spans_maps(covariance.terms):
             return math.inf
         terms, products = len(covariance.terms), float(_SOLVE_PRODUCTS)
         bases = bases_flops(self._shape, terms)

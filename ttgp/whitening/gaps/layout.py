@@ -80,7 +80,7 @@ class GapLayout:
         """Whether the single cells lie in clouds."""
         single = np.zeros(self.shape, dtype=bool)
         single.flat[self.singles] = True
-        return _are_clouds(single)
+        return are_clouds(single)
 
     @property
     def flops(self) -> float:
@@ -106,7 +106,7 @@ def lay_out(missing: Mask) -> GapLayout:
     along = max(range(missing.ndim), key=lambda axis: _extruded_count(missing, axis))
     extruded = np.asarray(missing.all(axis=along, keepdims=True))
     # A few lines that happen to run through clouds are tied to the rest of them, which their block would not see.
-    if 0 < _extruded_count(missing, along) < _LEAST_EXTRUDED * missing.sum() and _are_clouds(missing & ~extruded):
+    if 0 < _extruded_count(missing, along) < _LEAST_EXTRUDED * missing.sum() and are_clouds(missing & ~extruded):
         extruded = np.zeros_like(extruded)
     islands = _islands(missing & ~extruded, _LARGEST_BLOCK)
     in_blocks = int(extruded.sum()) * missing.shape[along] + sum(map(len, islands))
@@ -124,7 +124,7 @@ def lay_out(missing: Mask) -> GapLayout:
     return GapLayout(missing.shape, blocks, np.concatenate([*grouped, np.flatnonzero(single)]), whole=False)
 
 
-def _are_clouds(missing: Mask) -> bool:
+def are_clouds(missing: Mask) -> bool:
     """Say whether many of the cells lie deep in a gap, in some plane of the grid."""
     long = [axis for axis, size in enumerate(missing.shape) if size > 2]
     planes = combinations(long, min(2, len(long)))

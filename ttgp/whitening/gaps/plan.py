@@ -2,6 +2,7 @@
 
 import math
 
+from ttgp.errors import ConvergenceError
 from ttgp.kernels.matrices import Covariance
 from ttgp.model.observations import Observations
 from ttgp.operators.subset import CellSubset
@@ -21,9 +22,13 @@ _SLICE_FLOPS = 1.5e6  # for each missing cell, to find its neighbours and regres
 
 
 class GapPlan:
-    """Scattered gaps get a sparse factor on a stencil. Clouds, and whatever that is slow on, get one by slices."""
+    """Scattered gaps get a sparse factor on a stencil. Clouds, and whatever that is slow on, get one by slices.
 
-    def __init__(self, data: Observations, max_steps: int) -> None:
+    A plan that is ``only_scattered`` raises ConvergenceError in place of that.
+    """
+
+    def __init__(self, data: Observations, max_steps: int, only_scattered: bool = False) -> None:
+        self._only_scattered = only_scattered
         self.layout, self._max_steps = lay_out(data.backend.to_numpy(data.missing)), max_steps
         self._index = CellSubset(self.layout.order, self.layout.shape, data.backend)
         self._observed_share = data.count / math.prod(self.layout.shape)
@@ -52,6 +57,8 @@ class GapPlan:
     ) -> tuple[Gaps, Gaps]:
         """Return the gap system in float64 and for iterating. That is float64 too if the factor exceeds ``growth``."""
         singles: SparseFactor | SliceFactor | None = None
+        if self.is_cloudy and self._only_scattered:
+            raise ConvergenceError("The missing cells are too closely tied to solve for quickly.", "Raise noise_std.")
         if self.is_cloudy:
             self._slices = self._slices or Slices(self.layout, covariance, precise, unit)
             singles = self._slices.factorise(covariance, precise, unit)
@@ -62,7 +69,12 @@ class GapPlan:
         quick = precise if factor.growth > growth else fast
         gaps = Gaps(quick, self._index, factor.on(quick.backend), self._max_steps)
         is_on_trial = isinstance(singles, SparseFactor)
-        if not gaps.calibrate(min(_SLOW_STEPS, self._max_steps) if is_on_trial else self._max_steps) and is_on_trial:
+        if (
+            not gaps.calibrate(
+                min(_SLOW_STEPS // (1 + self._only_scattered), self._max_steps) if is_on_trial else self._max_steps
+            )
+            and is_on_trial
+        ):
             self.is_cloudy = True
             del singles, factor, gaps  # their memory is needed for the next
             return self.systems(covariance, precise, fast, unit, growth)

@@ -100,7 +100,9 @@ class Slices:
         if self._axis is not None:
             points = np.column_stack([points, _APART * within.grid.cell_sites([self._axis], self._cells)])
         slots = int(np.clip(_WEIGHTS // len(missing), *_SLOTS))
-        self._blocks = regressions(points[: len(missing)], slots // 4, slots - slots // 4, given=points[len(missing) :])
+        self._blocks = regressions(
+            points[: len(missing)], slots // 4, slots - slots // 4, staged=True, given=points[len(missing) :]
+        )
 
     def factorise(self, covariance: Covariance, operator: BasisOperator, unit: float) -> SliceFactor:
         """Return the factor, in float64."""
@@ -108,7 +110,7 @@ class Slices:
         within, size = self._conditional(covariance, operator, unit), blocks.members.shape[1]
         reads = blocks.slots.size * blocks.slots.shape[1]
         noise = within.noise_variance * np.ravel(reduce(np.multiply.outer, operator.noise.levels))[self._cells]
-        factor = NeighbourFactor.of(blocks, ObservedBlocks(within, self._cells, noise, backend, reads), count)
+        factor = NeighbourFactor.of(blocks, ObservedBlocks(within, self._cells, noise, backend, reads), backend)
         is_absent = backend.asarray(blocks.members == ABSENT)[:, :, None] * backend.eye(size)
         roots = invert_lower(factor.rows[:, :, -size:] + is_absent) - is_absent
         places = np.zeros(len(self._cells) + 1, dtype=np.intp)  # the last is read by absent slots

@@ -17,7 +17,9 @@ from ttgp.backend import Backend, backend_of
 from ttgp.backend.selection import host_backend
 from ttgp.heartbeat import beat
 from ttgp.kernels.factors import Factor, KernelFactor
+from ttgp.kernels.isotropic import Isotropic
 from ttgp.kernels.matrices import Covariance, spans_maps
+from ttgp.kernels.warped import Chordal
 from ttgp.model.observations import Observations
 from ttgp.operators.factors import product_with
 from ttgp.operators.kronecker import kron_apply
@@ -35,7 +37,10 @@ _LONG_RANK, _SHORT_AXIS = 96, 400  # directions sought on a long axis; and the l
 _LEFT_OUT, _LEEWAY = 30.0, 300.0  # the trace that a root should leave, in noise variances; and the factor that it may
 _WORTHWHILE = 50.0  # an eigenvalue of U U' that pays for steps twice as dear
 _NEGLIGIBLE, _CELLS_PER_EIGENVALUE = (0.3, 10.0), 15_000  # those that may be left, on a small grid and on a large one
-_COLUMNS_PER_SOLVE, _CELLS_PER_COLUMN = 100, 12  # each column costs about half a step, and needs cells to show in
+_COLUMNS_PER_SOLVE, _CELLS_PER_COLUMN = (
+    100,
+    12,
+)  # each column costs about half a step, and needs cells to show in
 _BATCH_ENTRIES = 1 << 22  # whitened at once, which bounds the temporaries to tens of MB
 _DEPENDENT = 1e-4  # the squared norm of a unit mixture of columns, below which float32 cannot tell its direction
 _FLOAT32_EIGENVALUE = 1e6  # beyond this, C cancels more digits than float32 has
@@ -165,6 +170,8 @@ def deflated(
     """
     if spans_maps(covariance.terms) or not isinstance(first := covariance.terms[0][0], KernelFactor):
         return None
+    if sum(size > 1 for size in data.shape) > 2 and max(data.shape) <= _SHORT_AXIS:
+        return None  # On a cube the other terms need as many steps, each three times as expensive.
     patterns = _patterns(data, covariance, min(_COLUMNS_PER_SOLVE * solves, data.count // _CELLS_PER_COLUMN))
     if (largest := max((pattern.largest for pattern in patterns.values()), default=0.0)) < _WORTHWHILE:
         return None
@@ -173,7 +180,7 @@ def deflated(
         faint = covariance.noise_variance / (covariance.mean_variances[0] * data.count)
         rest = replace(rest, terms=[[replace(first, scale=faint * first.scale), *covariance.terms[0][1:]]])
     precise = whiten(rest)
-    fast = precise.quicker() if largest < _FLOAT32_EIGENVALUE else precise
+    fast = precise.quicker(for_solves=False) if largest < _FLOAT32_EIGENVALUE else precise
     count, found = sum(pattern.chosen.count for pattern in patterns.values()), list(patterns.values())
     columns = _Columns(fast, found)
     gram = np.vstack([fast.backend.to_numpy(columns.apply_transpose(u)) for u in columns.mixtures(np.eye(count))])
@@ -193,13 +200,17 @@ def deflated(
 
 
 def _patterns(data: Observations, covariance: Covariance, most: int) -> dict[int, _Pattern]:
-    """Return the terms that a few columns hold, beside the rougher terms and the noise."""
+    """Return the terms that a few columns hold, beside the rougher terms and the noise.
+
+    A plain kernel of distance is no pattern, however broad: the coarse levels of the regressions see it.
+    """
     noise, variances = float(np.median(data.noise(covariance.noise_variance))), covariance.mean_variances
     cells, found = math.prod(covariance.shape), {}
     spectra = {
         r: spectrum
         for r, term in enumerate(covariance.terms)
-        if (spectrum := _spectrum(cast(list[KernelFactor], term), _LEFT_OUT * noise / (variances[r] * cells or noise)))
+        if not all(isinstance(k, Isotropic | Chordal) for f in cast(list[KernelFactor], term) for k in f.kernel.factors)
+        and (spectrum := _spectrum(cast(list[KernelFactor], term), _LEFT_OUT * noise / (variances[r] * cells or noise)))
     }
     # A dropped column leaves A one eigenvalue, and the cells its variance: the more cells, the less that matters.
     least = float(np.clip(data.count / _CELLS_PER_EIGENVALUE, *_NEGLIGIBLE))

@@ -11,18 +11,17 @@ from ttgp.backend import Backend, backend_of
 from ttgp.backend.threads import map_on_host
 from ttgp.kernels.lattice import Indices
 from ttgp.kernels.matrices import Covariance
-from ttgp.model.observations import Observations
 from ttgp.operators.entries import Entries, even_slack
 from ttgp.operators.triangular import inverse_root
 from ttgp.protocols import Array, HostArray
-from ttgp.whitening.neighbours.ordering import ABSENT, Blocks, filled
+from ttgp.whitening.neighbours.ordering import ABSENT, Blocks, filled, spaced
 
 Value = TypeVar("Value")
 
 _CHUNK_ENTRIES = 1 << 18  # of a stack of blocks, so that its temporaries stay in cache
 _DROWNED = 1e30  # times the signal: the noise of an absent cell, which then has no effect on the others
 _FLOAT32_CELLS = 5000  # below this, float32 saves too little to be worth a correction
-_FLOAT32_SIGNAL = 1e7  # times the noise's variance; rounded weights then add a millionth to a residual's
+_FLOAT32_SIGNAL, _SAMPLED_BLOCKS = 1e8, 16  # times a regression's residual variance, which rounding then hardly changes
 _TRAFFIC = 150  # what gathering or scattering one number costs, in the operations of a matrix product
 
 
@@ -34,12 +33,6 @@ def by_chunks(function: Callable[[slice], Value], slots: Indices, backend: Backe
     )
 
 
-def weight_precision(data: Observations, covariance: Covariance) -> Backend:
-    """Return the backend on which to keep kriging weights, which take most of the memory of a large field."""
-    is_rough = sum(covariance.mean_variances) < _FLOAT32_SIGNAL * float(data.noise(covariance.noise_variance).min())
-    return data.backend.with_dtype("float32" if is_rough and data.count >= _FLOAT32_CELLS else "float64")
-
-
 def whiten_blocks(signal: Array, noise: HostArray, live: Array, scale: float, rows: int | None = None) -> Array:
     """Return the inverse Cholesky factors of (B, s, s) blocks plus (B, s) noise; zero at the slots that are not live.
 
@@ -48,8 +41,10 @@ def whiten_blocks(signal: Array, noise: HostArray, live: Array, scale: float, ro
     backend, size = backend_of(signal), live.shape[1]
     flat = backend.xp.reshape(signal, (len(live), -1))
     flat[:, :: size + 1] += backend.asarray(np.where(live, noise, _DROWNED * scale))
-    roots, mask = inverse_root(backend.xp.reshape(flat, signal.shape), rows), backend.asarray(live)
-    return roots if live.all() else roots * (mask[:, -roots.shape[1] :, None] * mask[:, None, :])
+    roots = inverse_root(backend.xp.reshape(flat, signal.shape), rows)
+    if not live.all():
+        roots *= backend.asarray(live[:, -roots.shape[1] :, None] & live[:, None, :])
+    return roots
 
 
 class ObservedBlocks:
@@ -68,6 +63,16 @@ class ObservedBlocks:
         positions = filled(slots)
         signal = self.entries.blocks(self.cells[positions], self.cells[positions])
         return whiten_blocks(signal, self.noise[positions], slots != ABSENT, self.signal, rows)
+
+    def precision(self, slots: Indices) -> Backend:
+        """Return the backend on which to keep the weights of some blocks, which take most of a large field's memory."""
+        if len(self.cells) < _FLOAT32_CELLS:
+            return self.backend
+        if self.signal >= _FLOAT32_SIGNAL * self.noise.min():  # A rough term may stand in for the noise.
+            largest = self.backend.xp.max(self.whitened(slots[spaced(len(slots), _SAMPLED_BLOCKS)]))
+            if self.signal * float(largest) ** 2 >= _FLOAT32_SIGNAL:
+                return self.backend
+        return self.backend.with_dtype("float32")
 
 
 @dataclass(frozen=True)
@@ -91,9 +96,10 @@ class NeighbourFactor:
     logdet: float
 
     @classmethod
-    def of(cls, blocks: Blocks, observed: ObservedBlocks, kept: Backend) -> "NeighbourFactor":
-        """Factorise the blocks in float64, and keep the rows on a backend that may round them."""
-        backend, slots, size, count = observed.backend, blocks.slots, blocks.members.shape[1], len(observed.cells)
+    def of(cls, blocks: Blocks, observed: ObservedBlocks, kept: Backend | None = None) -> "NeighbourFactor":
+        """Factorise the blocks in float64, and keep the rows on a backend: by default in float32, if that loses little."""
+        kept, count = kept or observed.precision(blocks.slots), int(np.count_nonzero(blocks.members != ABSENT))
+        backend, slots, size = observed.backend, blocks.slots, blocks.members.shape[1]
         backend.require_memory(
             3 * kept.itemsize * slots.size * size, f"regressing {count:,} cells", "Use a coarser grid."
         )

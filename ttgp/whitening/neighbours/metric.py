@@ -8,6 +8,7 @@ from typing import cast
 import numpy as np
 from scipy.spatial import KDTree
 
+from ttgp.backend.threads import map_on_host
 from ttgp.kernels import Periodic
 from ttgp.kernels.factors import Grid, KernelFactor
 from ttgp.kernels.lattice import Indices
@@ -16,7 +17,7 @@ from ttgp.protocols import HostArray
 from ttgp.whitening.neighbours.ordering import spaced
 
 _PILOTS, _PILOT_NEIGHBOURS = 24, 32  # for each kind of pool; enough to rank scales that differ by the factor below
-_POOL = 2048  # cells, among which a pilot's neighbours are sought
+_POOL = 1024  # cells, among which a pilot's neighbours are sought
 _STRETCHES = 2.5 ** np.array([0, 1, -1, 2, -2, 3, -3, 4, -4])  # beyond these, slices are as good as separate or equal
 _CYCLE = 1e-6  # the weight that leaves a cycle to set the metric only where it is the one term
 _WORTHWHILE = 0.01  # in the mean log variance, which the pilots give only to about half of this
@@ -57,8 +58,9 @@ def find_metric(covariance: Covariance, observed: Indices, *, tuned: bool = True
     least = trials.log_variance(scales)
     # Only the ratios count, so one scale of two is left alone.
     for position in range(len(factors) if len(factors) > 2 else 1):
-        for trial in scales * _STRETCHES[1:, None] ** (np.arange(len(factors)) == position):
-            if (value := trials.log_variance(trial)) < least - _WORTHWHILE:
+        stretched = list(scales * _STRETCHES[1:, None] ** (np.arange(len(factors)) == position))
+        for trial, value in zip(stretched, map_on_host(trials.log_variance, stretched), strict=True):
+            if value < least - _WORTHWHILE:
                 scales, least = trial, value
     return Metric(factors, scales)
 

@@ -19,6 +19,7 @@ from ttgp.whitening.operator import Meter, Whitened
 _STACK_ENTRIES = 1 << 22  # of the blocks whose traces are taken at once
 _KEPT_ENTRIES = 1 << 25  # of the directions' factors; larger ones are made again for each use
 _FLOAT32_ERROR = 1e-3  # in one product; each round of refinement then still gains about this factor
+_LEEWAY = 20  # times that, where no log-determinant is read off the iterations
 
 
 class NeighbourOperator(Whitened):
@@ -40,16 +41,22 @@ class NeighbourOperator(Whitened):
         self.signal = TermProduct(covariance.terms, covariance.grid, self.backend, self.accuracy)
         self._noise = self.backend.asarray(observed.noise)
 
-    def quicker(self) -> "NeighbourOperator":
-        """Return the operator to iterate with: in float32, if the way that the factors multiply loses little there."""
+    def quicker(self, *, for_solves: bool) -> "NeighbourOperator":
+        """Return the operator to iterate with: in float32 if that loses little, or with only its terms in float64.
+
+        The terms' product cancels most, since a smooth kernel nearly annihilates the weights.
+        """
         if (backend := backend_of(self.factor.rows)) == self.backend:
             return self
-        single = copy.copy(self)
-        single.backend, single.signal, single._noise = backend, self.signal.on(backend), backend.asarray(self._noise)
-        probe = np.random.default_rng(0).standard_normal((1, *self.shape))
-        with np.errstate(all="ignore"):
-            rough, exact = (each.backend.to_numpy(each.apply(each.backend.asarray(probe))) for each in (single, self))
-            return single if np.linalg.norm(rough - exact) <= _FLOAT32_ERROR * np.linalg.norm(exact) else self
+        single, probe = copy.copy(self), np.random.default_rng(0).standard_normal((1, *self.shape))
+        single.backend, single._noise = backend, backend.asarray(self._noise)
+        exact = backend.to_numpy(self.apply(self.backend.asarray(probe)))
+        allowed = _FLOAT32_ERROR * (_LEEWAY if for_solves else 1) * np.linalg.norm(exact)
+        for single.signal in (self.signal.on(backend), self.signal):
+            with np.errstate(all="ignore"):
+                if np.linalg.norm(backend.to_numpy(single.apply(backend.asarray(probe))) - exact) <= allowed:
+                    return single
+        return self
 
     def whiten(self, cells: Array) -> Array:
         self.meter.flops += cells.shape[0] * self.factor.flops
@@ -75,7 +82,7 @@ class NeighbourOperator(Whitened):
 
     def multiply(self, product: TermProduct, cells: Array) -> Array:
         """Return a sum of terms times each member, from the observed cells to the observed cells."""
-        self.meter.flops += cells.shape[0] * product.flops * self.backend.itemsize / 4
+        self.meter.flops += cells.shape[0] * product.flops * product.backend.itemsize / 4
         return self.subset.gather(product.apply(self.subset.scatter(cells)))
 
     def precision_diagonal(self) -> Array:
@@ -127,7 +134,9 @@ class NeighbourDerivatives:
         if (direction := covariance.directions[index]).term is None:
             return operator.backend.asarray(self._noise_slope) * cells
         weight, factors = covariance.along(direction)
-        product = self._kept.get(index) or TermProduct([factors], covariance.grid, operator.backend, operator.accuracy)
+        product = self._kept.get(index) or TermProduct(
+            [factors], covariance.grid, operator.signal.backend, operator.accuracy
+        )
         if product.stored * len(self) <= _KEPT_ENTRIES:
             self._kept[index] = product
         return weight * operator.multiply(product, cells)

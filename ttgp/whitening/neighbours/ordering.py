@@ -22,7 +22,9 @@ ABSENT = -1
 """Fills the slots of a block that has fewer cells than the others."""
 
 _COLOURS = 8  # stages in a level: blocks of one stage ignore each other, and in up to three axes do not touch
-_ASKED = 20  # the nearest cells of each member; with 32, solves on cloudy images are no quicker
+_ASKED = 4  # each member asks for so many times its share of the block's neighbours, as many are later or shared
+_ASKING = 24  # members of a block in a gap, whose nearest cells between them include most of the others'
+_SUREST = 12  # cells of earlier levels that each of its members asks for, so that none is left without neighbours
 _SEARCHED_BLOCKS = 256  # whose neighbours one thread seeks at a time
 _QUERIES = 1 << 21  # neighbours sought at once
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -85,18 +87,27 @@ def spaced(length: int, count: int) -> Indices:
 
 
 def regressions(
-    points: HostArray, size: int, neighbours: int, *, staged: bool = False, per_level: int | None = None
+    points: HostArray,
+    size: int,
+    neighbours: int,
+    *,
+    staged: bool = False,
+    given: HostArray | None = None,
+    per_level: int | None = None,
 ) -> Blocks:
     """Return blocks of about ``size`` of the (n, k) points, by their positions.
 
     If they are ``staged``, blocks share a few stages, so that a triangular solve takes few steps. Otherwise each has
     its own: two close cells that ignored each other would leave a preconditioner an eigenvalue near zero.
+    ``given`` are further points, numbered from n, that any block may have as neighbours.
     With ``per_level``, only a sample of so many blocks of each level is returned.
     """
     grouped = tiles(points, size)
     flat, depth = grouped.ravel(), (len(grouped) & -len(grouped)).bit_length() - 1
-    levels = [flat[:: 1 << depth], *(flat[1 << j :: 2 << j] for j in reversed(range(depth)))]
-    stages, width = np.full(len(points), np.iinfo(np.intp).max), grouped.shape[1]
+    # Scattered cells could not share the given ones that lie around each, so with those the blocks stay whole.
+    units, everything = (flat, points) if given is None else (grouped, np.vstack([points, given]))
+    levels = [units[:: 1 << depth], *(units[1 << j :: 2 << j] for j in reversed(range(depth)))]
+    stages, width = np.where(np.arange(len(everything)) < len(points), np.iinfo(np.intp).max, -1), grouped.shape[1]
     kept_blocks = []
     for level, cells in enumerate(levels):
         members = cells.reshape(-1, width)
@@ -108,14 +119,20 @@ def regressions(
         kept_blocks.append((members[kept], own[kept]))
 
     # The finest levels have most of the cells, so their trees are started first.
-    ends = [(level + 1) * _COLOURS * len(grouped) for level in reversed(range(len(levels)))]
-    pools = map_on_host(lambda end: Pool(points, np.flatnonzero(stages < end)), ends)[::-1]
+    ends = [level * _COLOURS * len(grouped) for level in range(len(levels), -1 if given is not None else 0, -1)]
+    pools = map_on_host(lambda end: Pool(everything, np.flatnonzero(stages < end)), ends)[::-1]
 
     def search(task: tuple[int, slice]) -> Indices:
-        members, own = (each[task[1]] for each in kept_blocks[task[0]])
-        # A member that did not ask might miss the cells beside it, which also leaves an eigenvalue near zero.
-        found = pools[task[0]].nearest(points[filled(members)], width, _ASKED)
-        return first_distinct([(np.where(stages[found] < own[:, None, None], found, ABSENT), 0, 1)], neighbours)
+        level, (members, own) = task[0], (each[task[1]] for each in kept_blocks[task[0]])
+        groups = points[filled(members)]
+        if given is None:
+            # A member that did not ask might miss the cells beside it, which also leaves an eigenvalue near zero.
+            found, surest = pools[level].nearest(groups, width, _ASKED * neighbours // size + 2), []
+        else:  # The nearest to a whole block's members may all be its own, so they also ask the earlier levels.
+            found = pools[level + 1].nearest(groups, _ASKING, neighbours // 3 + 8)
+            surest = [(pools[level].nearest(groups, width, _SUREST), 0, 1)]
+        earlier = np.where(stages[found] < own[:, None, None], found, ABSENT)
+        return first_distinct([(earlier, 0, 1), *surest], neighbours)
 
     tasks = [
         (level, slice(start, start + _SEARCHED_BLOCKS))

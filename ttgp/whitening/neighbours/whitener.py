@@ -17,7 +17,7 @@ from ttgp.operators.subset import CellSubset
 from ttgp.whitening.base import Setup, Whitener, ill_conditioned
 from ttgp.whitening.iteration import attainable
 from ttgp.whitening.neighbours.deflation import deflated
-from ttgp.whitening.neighbours.factor import NeighbourFactor, ObservedBlocks, weight_precision
+from ttgp.whitening.neighbours.factor import NeighbourFactor, ObservedBlocks
 from ttgp.whitening.neighbours.metric import Metric, find_metric
 from ttgp.whitening.neighbours.operator import NeighbourDerivatives, NeighbourOperator
 from ttgp.whitening.neighbours.ordering import Blocks, regressions, spaced
@@ -30,6 +30,11 @@ _SOLVES, _FEWEST_STEPS, _STEPS_PER_NAT = 3, 12, 1000  # steps were seen to grow 
 _TRIAL_CELLS, _TRIAL_BOXES, _TRIAL_STEPS = 10_000, 5, 25  # half a second's work, on the box with the median of gaps
 _HOPELESS = 30  # times the least cost: a rival that needs more loses however poorly the neighbours screen
 _ONE_BLOCK = 256  # cells; so few are regressed on all the others, which is exact
+
+
+def has_coordinates(covariance: Covariance) -> bool:
+    """Say whether cells can be near each other, which those of bare matrices cannot."""
+    return isinstance(covariance.terms[0][0], KernelFactor)
 
 
 class NeighbourWhitener(Whitener):
@@ -45,7 +50,7 @@ class NeighbourWhitener(Whitener):
         count = self._data.count
         step = _STEP_FLOPS * count + _STEP_FLOPS / 5 * len(covariance.terms) * math.prod(covariance.shape)
         least = _SET_UP_FLOPS * count + _SOLVES * _FEWEST_STEPS * step
-        if not isinstance(covariance.terms[0][0], KernelFactor):  # bare matrices have no places to be near in
+        if not has_coordinates(covariance):
             return math.inf
         if not least < rival < _HOPELESS * least:
             return least
@@ -58,7 +63,7 @@ class NeighbourWhitener(Whitener):
         if rounding > max(tolerance or 0.0, default_tolerance(count)):
             raise ill_conditioned("float64")
         precise = self.operator(covariance, warm=warm)
-        fast = precise.quicker()
+        fast = precise.quicker(for_solves=tolerance is None)
         bound, is_exact = precise.factor.logdet - count * math.log(precise.unit), count <= _ONE_BLOCK
         system = System(precise, fast, bound, diagonal=is_exact, max_steps=self._max_steps)
         derivatives = partial(NeighbourDerivatives, covariance, self._data, precise, fast)
@@ -74,7 +79,7 @@ class NeighbourWhitener(Whitener):
         self._last = (metric, blocks) if warm else self._last
         reads, noise = blocks.slots.size * blocks.slots.shape[1], data.noise(covariance.noise_variance)
         observed = ObservedBlocks(regressed or covariance, data.cells, noise, backend, reads)
-        factor = NeighbourFactor.of(blocks, observed, weight_precision(data, covariance))
+        factor = NeighbourFactor.of(blocks, observed)
         subset = CellSubset(data.cells, covariance.shape, backend)
         return NeighbourOperator(covariance, observed, factor, subset, None if regressed else metric)
 

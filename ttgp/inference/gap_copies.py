@@ -1,0 +1,142 @@
+"""Observed cells that lie under shifted copies of the data's own gaps, and how well local kriging predicts them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import scipy.ndimage
+from numpy.typing import NDArray
+
+from ttgp.engines.whitened.local_kriging import Kriging, LocalKriging
+from ttgp.engines.whitened.neighbourhoods import Neighbourhoods
+from ttgp.engines.whitened.residuals import less_trend
+from ttgp.errors import ConvergenceError
+from ttgp.inference.problem import Problem
+from ttgp.kernels.matrices import own_targets
+from ttgp.model.measurement.transform import Transform
+from ttgp.model.process import Process, output_scale
+from ttgp.parallel import map_tasks
+from ttgp.protocols import HostArray
+from ttgp.whitening.neighbours.metric import find_metric
+from ttgp.whitening.neighbours.ordering import ABSENT
+
+Mask = NDArray[np.bool_]
+
+# The least and the most of the observed cells to hide: enough to score, yet leaving gaps much like the data's own.
+_SCORED_SHARES, _TRIED_SHARES = (0.1, 0.3), (0.06, 0.12)
+_COPIES = 12  # So many copies are laid over each other at most, where one hides too few cells.
+_STREAM = 11  # This keeps the shifts apart from the probes and the samples.
+_GROUP, _GROUPS = 16, 400  # So many groups of hidden cells tell two models' errors apart to about a percent.
+
+
+def hidden_cells(
+    problem: Problem, output_axis: int | None, seed: int, shares: tuple[float, float] = _SCORED_SHARES
+) -> Mask:
+    """Return the cells to hide, on the problem's sorted grid."""
+    data = problem.data
+    missing = np.zeros(data.shape, dtype=bool) if data.missing is None else data.backend.to_numpy(data.missing)
+    # Wholly missing slices are gaps too, though the problem has dropped them.
+    occupied = [np.isin(replace(axis, occupied=None).order, axis.order) for axis in problem.axes]
+    whole = np.ones([len(each) for each in occupied], dtype=bool)
+    whole[np.ix_(*occupied)] = missing
+    return _under_copies(whole, output_axis, shares, np.random.default_rng([seed, _STREAM]))[np.ix_(*occupied)]
+
+
+def _under_copies(
+    missing: Mask, output_axis: int | None, shares: tuple[float, float], rng: np.random.Generator
+) -> Mask:
+    """Return observed cells that lie under shifted copies of the gaps; or scattered ones, where those hide none."""
+    observed, (least, most) = ~missing, shares
+    moving = [d for d in range(missing.ndim) if d != output_axis]
+    # What is missing all along an axis, as land is in time, is no gap that anyone wants filled.
+    lasting = [missing.all(axis=d, keepdims=True) for d in moving if len(moving) > 2 and missing.shape[d] > 1]
+    land = max(lasting, key=np.mean, default=np.zeros((), dtype=bool))
+    gaps, hidden = missing & ~land if (missing & ~land).any() else missing, np.zeros_like(missing)
+    for _ in range(_COPIES if gaps.any() else 0):
+        copy = np.roll(gaps, [int(rng.integers(missing.shape[d])) for d in moving], moving) & observed & ~hidden
+        # Whole pieces are taken while there is room, so that the shapes stay the data's own.
+        labels = scipy.ndimage.label(copy)[0]
+        sizes, room = np.bincount(labels.ravel()), most * observed.sum() - hidden.sum()
+        if sizes[1:][sizes[1:] > room].sum() > copy.sum() / 2:
+            # The clouds of a stack join into one piece, which gives some slabs of itself.
+            longest = max(moving, key=missing.shape.__getitem__)
+            count = min(length := missing.shape[longest], math.ceil(4 * copy.sum() / room))
+            slabs = np.arange(length) * count // length
+            labels = labels * count + slabs.reshape(-1, *[1] * (missing.ndim - 1 - longest)) * copy
+            sizes = np.bincount(labels.ravel())
+        order = rng.permutation(np.flatnonzero((sizes[1:] > 0) & (sizes[1:] <= room)) + 1)
+        hidden |= np.isin(labels, order[np.cumsum(sizes[order]) <= room])
+        if hidden.sum() >= least * observed.sum():
+            break
+    if not hidden.any():
+        cells = np.flatnonzero(observed)
+        hidden.flat[rng.choice(cells, max(1, round(least * len(cells))), replace=False)] = True
+    if output_axis is not None:  # Each variable keeps some data, for its mean.
+        hidden &= (observed & ~hidden).any(axis=tuple(moving), keepdims=True)
+    return hidden
+
+
+class Trial:
+    """A sample of the hidden cells, each with the observations around it. Every model meets the same ones.
+
+    ``gp`` says which observations are near.
+    """
+
+    def __init__(self, problem: Problem, gp: Process) -> None:
+        self._hidden = hidden_cells(problem, problem.trend(gp).output_axis, problem.seed, _TRIED_SHARES)
+        cells, shown = (
+            np.flatnonzero(self._hidden),
+            np.setdiff1d(problem.observations().cells, np.flatnonzero(self._hidden), True),
+        )
+        covariance = problem.covariance(gp, gradient=False)
+        near = Neighbourhoods(find_metric(covariance, shown), covariance.grid, shown)
+        grouped, self._sets = near.sampled(covariance.grid, cells, _GROUP, _GROUPS)
+        is_member = grouped != ABSENT
+        self._cells, self._groups = cells[grouped[is_member]], np.nonzero(is_member)[0]
+        self._grouped = np.where(is_member, np.cumsum(is_member).reshape(grouped.shape) - 1, ABSENT)
+
+    def squared_errors(self, models: Sequence[tuple[Problem, Process]]) -> list[HostArray]:
+        """Return each model's sum of them in each group, in the data's units; infinity where it cannot be solved.
+
+        The problems may have any transforms of the same data.
+        """
+
+        def attempt(model: tuple[Problem, Process]) -> HostArray:
+            try:
+                return self._squared_errors(*model)
+            except ConvergenceError:
+                return np.full(len(self._grouped), np.inf)
+
+        return map_tasks(attempt, models, threads=models[0][0].backend.name == "numpy")
+
+    def _squared_errors(self, problem: Problem, gp: Process) -> HostArray:
+        data, whole, backend = problem.data, problem.observations(gp), problem.backend
+        hidden = backend.asarray(self._hidden, "bool")
+        shown = replace(whole, missing=hidden if whole.missing is None else whole.missing | hidden)
+        covariance, anomalies = problem.covariance(gp, gradient=False), np.zeros(math.prod(data.shape))
+        anomalies[whole.cells] = less_trend(whole)
+        kriging, targets = Kriging(shown, covariance), replace(own_targets(covariance), wanted=self._cells)
+        local = LocalKriging(kriging, targets, around=(self._grouped, self._sets))
+        predicted = backend.to_numpy(local.apply(kriging.precise.asarray(anomalies[None, shown.cells])))[0]
+        errors = predicted - anomalies[self._cells]
+        if data.transforms:
+            units, outputs = output_scale(gp.output_scales, self._cells), self._cells % len(data.transforms)
+            centres = whole.at(data.values, self._cells) + units * errors
+            variances = backend.to_numpy(local.variance) + whole.noise_at(self._cells).variance(gp.noise_std**2)
+
+            def expectation(transform: Transform, mean: HostArray, std: HostArray) -> HostArray:
+                return np.asarray(transform.moments(mean, std)[0])
+
+            expected = data.each_output(expectation, centres, units * np.sqrt(variances), outputs=outputs)
+            errors = expected - whole.at(data.measured, self._cells)
+        return np.bincount(self._groups, errors**2)
+
+
+def is_clearly_better(rival: HostArray, held: HostArray, margin: float) -> bool:
+    """Say whether a rival's groups of squared errors beat another's by a share of the root, and by more than chance."""
+    if not np.isfinite(held.sum() + rival.sum()):
+        return False
+    gain = held - rival
+    chance = math.sqrt(float(np.sum((gain - held * (gain.sum() / (held.sum() or 1.0))) ** 2)))
+    return bool(gain.sum() > max(2 * margin * held.sum(), 2 * chance))
