@@ -26,19 +26,19 @@ def listening(listener: Callable[[], None]) -> Iterator[None]:
         _listener.reset(token)
 
 
-def deadline() -> float:
-    """Return the `time.time` at which iterations that have a sound answer should stop; infinity if there is none."""
-    return _deadline.get()
+def seconds_left() -> float:
+    """Return the time until iterations that have a sound answer should stop; infinity if there is no deadline."""
+    return _deadline.get() - time.time()
 
 
 def is_late() -> bool:
-    """Say whether the `deadline` has passed."""
-    return time.time() >= _deadline.get()
+    """Say whether the deadline has passed."""
+    return seconds_left() <= 0
 
 
 @contextmanager
 def ending_by(end: float) -> Iterator[None]:
-    """Set the `deadline` within a ``with`` block, unless an earlier one holds."""
+    """Set a deadline by `time.time` within a ``with`` block, unless an earlier one holds."""
     token = _deadline.set(min(end, _deadline.get()))
     try:
         yield

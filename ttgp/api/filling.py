@@ -1,7 +1,9 @@
 """``ttgp.fill``."""
 
 import logging
+import math
 import sys
+import time
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,7 +17,10 @@ from ttgp.api.steps import completed
 from ttgp.api.tiled.fitting import IF_POSSIBLE, is_large
 from ttgp.api.tiled.prediction import Progress, TiledPrediction
 from ttgp.backend.selection import host_backend
+from ttgp.checks import positive
+from ttgp.engines.whitened.neighbourhoods import SECONDS_PER_TARGET
 from ttgp.errors import InputError
+from ttgp.heartbeat import ending_by
 from ttgp.model.axes import Axis
 from ttgp.model.conventions.roles import attributes_of
 from ttgp.model.fields.blocks import as_dask, in_blocks
@@ -25,6 +30,7 @@ from ttgp.model.inputs import is_xarray, take_apart
 from ttgp.model.names import direction_of, is_station
 from ttgp.model.targets.masks import mask_on, wanted_cells
 from ttgp.tiling.seams import Seams
+from ttgp.training import thresholds
 from ttgp.tt import TensorTrain
 
 Mask = NDArray[np.bool_]
@@ -50,7 +56,8 @@ def fill(y: Any, axes: Any = None, *, where: Any = None, return_std: bool = Fals
     return_std : bool
         Whether to return the standard deviation too.
     **options
-        Those of `ttgp.fit`.
+        Those of `ttgp.fit`. Here ``max_seconds`` also covers the last solve and the standard deviation, which then
+        includes what the solve had no time for; except in tiles, where it covers training alone.
 
     Returns
     -------
@@ -114,6 +121,7 @@ class Gaps:
         self._is_lazy = self._form.chunked and (is_large(y) if tiles is None else tiles is not False)
         self.tiles = tiles
         self.seams: Seams | None = None
+        self._deadline = math.inf
         if not self._is_lazy:
             needed = _ARRAYS_HELD * 8 * int(np.prod(values.shape))
             host_backend().require_memory(needed, "Filling y", "Fill a part of it.")
@@ -153,9 +161,17 @@ class Gaps:
         return pandas is not None and isinstance(self._y, pandas.Series | pandas.DataFrame)
 
     def fit(self, **options: Any) -> Posterior:
-        """Fit the training data. Large chunked data is tiled even with few gaps, if tiles can do what is asked."""
+        """Fit the training data. Large chunked data is tiled even with few gaps, if tiles can do what is asked.
+
+        Unless there are tiles, ``max_seconds`` also covers the solve and the `layers` that follow.
+        """
         tiles = IF_POSSIBLE if self._is_lazy and self.tiles is None else self.tiles
-        return fit(self.training, self.training_axes, **options | {"tiles": tiles})
+        if (seconds := options.get("max_seconds")) is None or tiles or (tiles is None and is_large(self.training)):
+            return fit(self.training, self.training_axes, **options | {"tiles": tiles})
+        training, solve, whole = (share * positive(seconds, "max_seconds") for share in thresholds.FILL_SHARES)
+        kriging, self._deadline = SECONDS_PER_TARGET * self.filled.size, time.time() + whole
+        with ending_by(self._deadline - max(whole - solve, kriging)):
+            return fit(self.training, self.training_axes, **options | {"tiles": tiles, "max_seconds": training})
 
     def layers(
         self,
@@ -179,9 +195,10 @@ class Gaps:
         if isinstance(prediction, TiledPrediction):
             prediction.prepare(std=spread, level=level, noise=noise, progress=progress)
             self.seams = prediction.seams
-        fields = {"mean": prediction.mean} | ({"std": prediction.std} if spread else {})
-        if level is not None:
-            fields["lower"], fields["upper"] = prediction.interval(level, noise=noise)
+        with ending_by(self._deadline):
+            fields = {"mean": prediction.mean} | ({"std": prediction.std} if spread else {})
+            if level is not None:
+                fields["lower"], fields["upper"] = prediction.interval(level, noise=noise)
         layers: dict[str, Any] = {
             role: as_dask(take_apart(x, None, False)[0]) if self._is_lazy else on_host(x) for role, x in fields.items()
         }

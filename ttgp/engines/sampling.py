@@ -1,12 +1,13 @@
 """Pathwise draws: a draw from the prior, corrected by one solve, is a draw from the posterior."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.linalg.lapack import dpstrf
 
 from ttgp.backend import backend_of
 from ttgp.engines.base import Weights
@@ -21,14 +22,14 @@ from ttgp.operators.terms import TermProduct, entry_accuracy, ungrouped
 from ttgp.parallel import map_tasks
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.neighbours.ordering import Blocks
-from ttgp.whitening.neighbours.root import NeighbourRoot, SequentialRoot, SiteRoot
+from ttgp.whitening.neighbours.root import CirculantRoot, NeighbourRoot, SequentialRoot, SiteRoot, is_smooth
 from ttgp.whitening.probes import batch_slices
 
 _BATCH_ENTRIES = 1 << 22  # in the draws that are made together
 _LOW_RANK, _ROOT_ENTRIES, _LEFT_OUT = 400, 1 << 25, 1e-4  # the last is a share of the noise's variance
 _TASKS = 8  # into which the draws are split, for an executor
 _LARGEST_MATRIX = 1000, 2000  # sites of an axis and of a map, up to which a root comes from an eigendecomposition
-_QUICK_MATRIX = 600, 400  # the same, where sequential simulation will do
+_QUICK_MATRIX = 400  # the same, where sequential simulation will do
 
 
 def at_targets(factors: Sequence[Array], batch: Array, scattered: bool) -> Array:
@@ -49,9 +50,11 @@ class _MatrixRoot:
 
 
 def _exact_root(factor: Factor, cross: Factor, prior: HostArray | None) -> _MatrixRoot:
-    training = _root(factor.matrix, float(np.trace(factor.matrix)))
-    if cross is factor:
+    if cross is factor:  # Pivoted Cholesky is ten times quicker than eigenvectors, which only other sites need.
+        lower, order, rank, _ = dpstrf(factor.matrix, lower=True)
+        training = np.tril(lower)[np.argsort(order), : max(rank, 1)]
         return _MatrixRoot(training, training)
+    training = _root(factor.matrix, float(np.trace(factor.matrix)))
     lift = cross.matrix @ training / np.sum(training**2, axis=0).clip(np.finfo(float).tiny)
     if prior is None:
         return _MatrixRoot(training, lift)
@@ -82,18 +85,20 @@ class Paths:
         self._backend, self._grid = backend, covariance.grid
         self._accuracy = entry_accuracy(sum(covariance.mean_variances), least)
         self._roots: dict[int, list[_MatrixRoot | SiteRoot]] = {}
-        orders: dict[Domain, Blocks] = {}
+        orders: dict[Hashable, Blocks] = {}
         wholes: dict[Domain, dict[int, KernelFactor]] = {}  # Terms of one factor each are simulated as their sum.
         for r, (factors, crosses) in enumerate(zip(covariance.terms, targets.terms, strict=True)):
             floor, roots = least / (covariance.mean_variances[r] or 1.0), self._roots.setdefault(r, [])
             for k, (factor, cross) in enumerate(zip(factors, crosses, strict=True)):
                 is_map, sites = len(cross.axes) > 1, max(cross.shape) if joint else cross.shape[1]
-                if (
-                    not isinstance(cross, KernelFactor)
-                    or sites <= (_LARGEST_MATRIX if joint else _QUICK_MATRIX)[is_map]
-                ):
-                    roots.append(_exact_root(factor, cross, _prior(targets, r, k) if joint else None))
-                elif not is_map and (root := _low_rank_root(cross, floor)) is not None:
+                largest = _LARGEST_MATRIX[is_map] if joint or is_smooth(cross) else _QUICK_MATRIX
+                if not isinstance(cross, KernelFactor) or sites <= largest:
+                    roots.append(
+                        _exact_root(factor, cross, _prior(targets, r, k) if joint and cross is not factor else None)
+                    )
+                elif (joint or is_smooth(cross)) and (embedded := CirculantRoot(cross, floor, backend)).exists:
+                    roots.append(embedded)
+                elif (not is_map or is_smooth(cross)) and (root := _low_rank_root(cross, floor)) is not None:
                     roots.append(root)
                 elif joint:
                     roots.append(NeighbourRoot(cross, floor, backend))
@@ -177,7 +182,7 @@ def _at_points(latent: Array, roots: Sequence[_MatrixRoot | SiteRoot], count: in
     if not large:
         return rows_apply([*matrices.values()], latent)
     indices = [np.arange(count) if root.targets is None else root.targets for root in large.values()]
-    sites = np.ravel_multi_index(indices, [root.size for root in large.values()])
+    sites = np.ravel_multi_index(indices, [root.sites for root in large.values()])
     moved = xp.permute_dims(latent, (*large, 0, *matrices))
     moved, parts = xp.reshape(moved, (-1, *moved.shape[len(large) :])), []
     for rows in batch_slices(count, max(1, _BATCH_ENTRIES // math.prod(moved.shape[1:]))):

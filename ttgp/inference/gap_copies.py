@@ -131,12 +131,3 @@ class Trial:
             expected = data.each_output(expectation, centres, units * np.sqrt(variances), outputs=outputs)
             errors = expected - whole.at(data.measured, self._cells)
         return np.bincount(self._groups, errors**2)
-
-
-def is_clearly_better(rival: HostArray, held: HostArray, margin: float) -> bool:
-    """Say whether a rival's groups of squared errors beat another's by a share of the root, and by more than chance."""
-    if not np.isfinite(held.sum() + rival.sum()):
-        return False
-    gain = held - rival
-    chance = math.sqrt(float(np.sum((gain - held * (gain.sum() / (held.sum() or 1.0))) ** 2)))
-    return bool(gain.sum() > max(2 * margin * held.sum(), 2 * chance))

@@ -59,14 +59,14 @@ def conjugate_gradients(
     max_steps: int,
     *,
     precondition: LinearMap | None = None,
-    is_enough: Callable[[int, Callable[[], Array]], bool] | None = None,
+    is_enough: Callable[[int, HostArray, Callable[[], Array]], bool] | None = None,
 ) -> CGRun:
     """Solve a symmetric positive definite system for each member of a batch (b, ...), from zero.
 
     A member leaves the batch once its squared residual norm is at most its target. A step reads two
     vectors of scalars from the device, or three with a preconditioner. Failure is reported, not raised,
     because only the caller knows the remedy. ``is_enough`` may end the run before any step: it is told the steps so
-    far, and a function that returns the present solutions.
+    far, the squared residuals, and a function that returns the present solutions.
     """
     backend, squared = backend_of(rhs), inner_products(rhs, rhs)
     count = len(squared)
@@ -93,7 +93,7 @@ def conjugate_gradients(
 
     for step in range(max_steps):
         done = squared[active] <= wanted[active]
-        if done.all() or (is_enough is not None and is_enough(step, in_first_order)):
+        if done.all() or (is_enough is not None and is_enough(step, squared, in_first_order)):
             break
         if done.any():
             leaving, staying = np.flatnonzero(done), np.flatnonzero(~done)

@@ -7,12 +7,14 @@ from functools import partial
 from typing import Any, cast
 
 from ttgp.errors import InputError
+from ttgp.heartbeat import is_late
 from ttgp.inference.problem import Problem
 from ttgp.kernels import AxisKernel, Kernel, Matern32
 from ttgp.kernels.description import family
 from ttgp.model.process import Process
 from ttgp.training import thresholds
 from ttgp.training.conclusion import Fitted, conditioned
+from ttgp.training.judge import best_at_filling, is_worth_judging
 from ttgp.training.learning.advice import advice
 from ttgp.training.learning.factors import learn_factors
 from ttgp.training.learning.measurement import Measurement, Wishes
@@ -24,9 +26,9 @@ from ttgp.training.scales import measure
 from ttgp.training.search.base import Search, names_parameters
 from ttgp.training.search.complete import search_complete
 from ttgp.training.search.first_term import Family, first_guesses, guessed, one_term
-from ttgp.training.search.gaps import search_with_gaps
+from ttgp.training.search.gaps import linear_interpolant, search_with_gaps
 from ttgp.training.search.given import starting_point
-from ttgp.training.search.judge import better_at_filling
+from ttgp.training.search.maps import along_major_axes
 from ttgp.training.search.multistart import MultiStart
 from ttgp.training.search.records import is_record, search_record
 from ttgp.training.search.starts import paired, with_terms
@@ -103,14 +105,15 @@ class AutomaticFit:
 
     def _judged(self, search: Search, objective: Objective, gp: Process, stop: Stop) -> Trained:
         """Let copies of the gaps overrule the likelihood, where the user has left the whole model open."""
-        run, data = self._run, objective.problem.data
-        is_open = (
-            search.rivals and not search.is_named and self._terms is None and not self._constraints.touch(["noise_std"])
-        )
-        if not is_open or data.missing is None or data.count < thresholds.JUDGED_CELLS or time.time() >= run.deadline:
+        run, problem = self._run, objective.problem
+        is_open = not search.is_named and self._terms is None and not self._constraints.touch(["noise_std"])
+        if not (is_open and search.rivals and is_worth_judging(problem)) or time.time() >= run.deadline:
             return gp, stop
-        if (better := better_at_filling(search, objective, gp)) is None:
+        rivals = [gp, *search.rivals, linear_interpolant(search)]
+        rivals = [replace(each, output_scales=gp.output_scales, noise_levels=gp.noise_levels) for each in rivals]
+        if not (best := best_at_filling([(problem, each) for each in rivals], 0)):
             return gp, stop
+        better = along_major_axes(objective.on_regressions(gp, thresholds.SEARCH_CELLS).rescaled(rivals[best]))
         run.space, run.candidates = objective.space(better), [replace(each, chosen=False) for each in run.candidates]
         run.record("screen", better, run.last_nll)
         return better, Stop.JUDGED
@@ -118,6 +121,8 @@ class AutomaticFit:
     def conclude(self, gp: Process, stop: Stop) -> Fitted:
         """Solve for the posterior, and add any advice to the report."""
         source, report = conditioned(self._run, gp, stop)
+        if is_late() and source.weights.residual is not None:
+            return source, replace(report, notes=("max_seconds ended the solve early; std includes what it left.",))
         if time.time() >= self._run.deadline:
             return source, report
         note = advice(source, tried_transforms=self._wishes.transforms is not None)
@@ -138,7 +143,7 @@ def _pilot(run: Run, template: Process, problem: Problem, earlier: Process | Non
     if earlier is None:
         gp = paired(guessed(problem, gp, families, first_guesses(sample, scales), scales.size, is_named=False))
     objective = Objective(problem, Constraints({}, {}, {}), scales, problem.data.count)
-    objective = objective.on_regressions(gp, thresholds.PILOT_CELLS)
+    objective = objective.on_regressions(gp, thresholds.RECORD_CELLS)
     if earlier is not None:  # on another scale, or without its spikes
         gp = objective.rescaled(gp)
     return MultiStart(objective, run).descend([gp], thresholds.PILOT_STEPS[earlier is not None])[0].gp

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ttgp.engines.whitened.sampled import SampledRegressions
 from ttgp.inference.problem import Problem
 from ttgp.model.process import Process
@@ -47,6 +49,15 @@ class Objective:
         value = self.problem.solver(gp).evaluate(self.problem.covariance(gp, gradient=False), None, "screen")
         size, parameters = math.sqrt(value.quadratic / self.count) or 1.0, self.problem.bind(gp).parameters
         return gp.with_parameters({p.name: size * p.value for p in parameters if p.kind in ("amplitude", "noise")})
+
+    def with_least_nugget(self, gp: Process) -> Process:
+        """Return a process whose noise is not needlessly small beside its sampled regressions' errors, if it is free."""
+        problem = self.problem
+        if not isinstance(problem.engine, SampledRegressions) or self.constraints.touch(["noise_std"]):
+            return gp
+        solver = problem.engine.prepare(problem.observations(gp), problem.seed)
+        errors = solver.residuals(problem.covariance(gp, gradient=False))[2]
+        return replace(gp, noise_std=max(gp.noise_std, thresholds.LEAST_NUGGET * float(np.quantile(errors, 0.25))))
 
     def resolvable(self, gp: Process) -> Process:
         """Return a process from a subgrid with noise that all the cells can resolve, unless the user limits that."""

@@ -17,6 +17,7 @@ from ttgp.training.optimise.curvature import Point
 from ttgp.training.optimise.descent import Trail, descend
 from ttgp.training.optimise.trust_region import Stop
 from ttgp.training.run import Run
+from ttgp.whitening.neighbours.whitener import SECONDS_PER_CELL
 
 Trained = tuple[Process, Stop]
 
@@ -24,7 +25,7 @@ Trained = tuple[Process, Stop]
 def leave_time_to_solve(run: Run, gp: Process) -> None:
     """Take the last solve's likely time off a fit's deadline."""
     if run.deadline < math.inf and run.problem.is_irregular(gp):
-        run.set_aside(thresholds.SECONDS_PER_CELL * run.problem.data.count)
+        run.set_aside(SECONDS_PER_CELL * run.problem.data.count)
 
 
 def train(run: Run, objective: Objective, gp: Process, fallback: Process | None = None) -> Trained:
@@ -42,7 +43,7 @@ def train(run: Run, objective: Objective, gp: Process, fallback: Process | None 
         outcome = descend(
             sample, run.settings(problem.tolerance or max(tolerance, thresholds.SAMPLED_GAIN * sample.count)), gp, trail
         )
-        gp, stop = outcome.gp, outcome.stop
+        gp, stop = sample.with_least_nugget(outcome.gp), outcome.stop
     is_noise_free = gp.noise_std < thresholds.NOISE_FREE * objective.scales.spread
     return gp, Stop.ROUNDING if stop is Stop.FAILING and is_noise_free else stop
 

@@ -21,6 +21,9 @@ SEARCH_CELLS, PILOT_CELLS, FINAL_CELLS = 4_000, 2_500, 16_000
 """These many cells enter the Vecchia likelihood: to compare models, to find the rough parameters from which neighbours
 are then chosen anew, and to train the chosen model. The last fix its parameters to a few percent."""
 
+RECORD_CELLS, TRANSFORM_CELLS = 4_000, 8_000
+"""So many enter it for a record or a pilot of its measurement, and to compare transforms."""
+
 RESIDUAL_CELLS = 40_000
 """Noise levels are learned from the residuals of so many cells at least."""
 
@@ -191,8 +194,9 @@ MAP_PRICES = 0.005, 0.03
 """A kernel over a map must gain so many nats a cell, as it slows every solve: twofold by Fourier transforms, and
 tenfold as a hierarchical matrix."""
 
-FILL_GAIN = 0.03
-"""A rival must fill copies of the gaps with so much less error than the likeliest model, to take its place."""
+FILL_GAIN, FILL_STDERRS = 0.05, 3.0
+"""A rival must fill copies of the gaps with so much less error than the likeliest model to take its place, and by so
+many standard errors. Those are too small, as the errors in one hole are alike."""
 
 CHANCE = 2.5
 """Nats. A needless parameter gains more only one time in forty."""
@@ -221,6 +225,10 @@ FLAT = 5.0
 
 SILENT = 1e-5
 """Of the noise: an amplitude that has no gradient to speak of, so that training leaves it alone."""
+
+LEAST_NUGGET = 0.03
+"""With gaps, the noise is at least this share of the error in predicting a cell from its neighbours. That adds a
+thousandth to any variance, and keeps cells that coincide, as at a pole, from making the solves ill-conditioned."""
 
 NOISE_FREE = 1e-3
 """Of the spread. Evaluations that fail below this noise do so by rounding, and that is no fault of the fit."""
@@ -324,8 +332,8 @@ SPIKY, UNEVEN = 0.001, 3.0
 SEARCH_SHARE = 0.7
 """Of the time that ``max_seconds`` leaves for training. The rest goes to the chosen model."""
 
-SECONDS_PER_CELL = 1e-5
-"""Two ordinary cores take about so long to set up the last solve, for which time is set aside."""
+FILL_SHARES = 0.6, 0.75, 0.93
+"""By these shares of a fill's ``max_seconds``, training ends, then the solve, and then the standard deviation."""
 
 FIRST_BEAT, BEAT = 1.5, 5.0
 """Seconds without a step after which ``progress`` is called all the same: at first, and later."""

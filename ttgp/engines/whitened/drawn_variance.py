@@ -16,11 +16,11 @@ _INDEPENDENT = 100  # Errors are correlated, so about one target in so many tell
 
 
 def pooled_variance(
-    bound: HostArray, errors: HostArray, corrections: HostArray, draws: int, *, is_solved: bool
+    bound: HostArray, errors: HostArray, corrections: HostArray, draws: int, *, is_solved: bool, most: float
 ) -> tuple[HostArray, HostArray]:
     """Return the variance and its standard error, from V, A and B, each of shape (k,).
 
-    Unless the draws' system ``is_solved``, V − B is biased, and only A counts.
+    Unless the draws' system ``is_solved``, V − B is biased, and only A counts. The variance is at ``most`` so many times V.
     """
     order = np.argsort(bound)
     classes = np.array_split(order, int(np.clip(len(order) // _CLASS_SIZE, 1, _CLASSES)))
@@ -45,6 +45,6 @@ def pooled_variance(
     centre = pooled(own).clip(typical / 2)
     between = (pooled((own - centre) ** 2) - pooled(noise)).clip(0)
     kept = between / (between + noise + np.finfo(float).tiny)
-    ratio = (centre + kept * (own - centre)).clip(errors / 2, 1.0 if is_solved else None)
+    ratio = (centre + kept * (own - centre)).clip(errors / 2, None).clip(0, most)
     of_class = pooled(noise) / max(1.0, len(classes[0]) / _INDEPENDENT)
     return bound * ratio, bound * np.sqrt(kept * noise + (1 - kept) ** 2 * of_class)

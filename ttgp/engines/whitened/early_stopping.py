@@ -77,7 +77,9 @@ class Watch:
             if not run.indefinite or is_late():  # Rounding in float32 may have stopped it.
                 break
         if __import__("os").environ.get("DBG"):
-            print("   ", run.steps, run.indefinite, np.round(trace._changes, 3))
+            print(
+                "   ", run.steps, run.indefinite, np.round(trace._changes, 3), run.squared_residuals[0] / trace._first
+            )
         if run.converged:
             return Iterate(run.solutions, run.steps, 0.0)
         if trace.error > allowed and trace.steps < run.steps:
@@ -99,7 +101,7 @@ class _Trace:
     ) -> None:
         self._local, self._std, self._operator, self._unit, self._watched = local, std, operator, unit, watched
         self._correction, self._changes = np.zeros(()), [0.0]
-        self.steps, self.error = 0, math.inf
+        self.steps, self.error, self._first = 0, math.inf, 0.0
 
     @property
     def size(self) -> float:
@@ -117,10 +119,15 @@ class _Trace:
         self.steps, self._correction = steps, correction
         self._changes.append(change)
 
-    def is_enough(self, allowed: float, least: int, steps: int, solutions: Callable[[], Array]) -> bool:
+    def is_enough(
+        self, allowed: float, least: int, steps: int, squares: HostArray, solutions: Callable[[], Array]
+    ) -> bool:
+        self._first = self._first or float(squares[: self._watched].mean())
+        # The predictions can stand still for a few steps while much is left, which the residual then shows.
+        is_near = squares[: self._watched].mean() <= allowed**2 / 2 * self._first
         if steps >= max(_FIRST_CHECK, _GROWTH * self.steps, least / _GROWTH**2):
             self.check(steps, solutions())
-        return (steps >= least and self.error <= allowed) or is_late()
+        return (is_near and steps >= least and self.error <= allowed) or is_late()
 
 
 def _size(values: HostArray) -> float:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -49,6 +49,15 @@ _QUICK_FLOPS = 5e10  # More draws are taken for this work, which is half a secon
 _DRAW_STEPS = 0.4  # A draw takes about this share of the data's steps.
 _BATCH, _BATCH_ENTRIES = 8, 1 << 22  # One thread solves for at most so many draws together, and so many cells.
 _FEW_TARGETS, _SETTLED = 16, 0.002  # So few are solved for, until half as many steps again add this share at most.
+
+
+class _Sums(NamedTuple):
+    """A batch of draws: the sums of their squared errors and corrections, shape (2, k), and how their solve ended."""
+
+    squares: HostArray
+    size: int
+    steps: int
+    error: float
 
 
 class KrigedSolution(KroneckerSolution):
@@ -173,11 +182,15 @@ class KrigedSolution(KroneckerSolution):
         bound = self._data.backend.to_numpy(local.variance)
         if not self.steps:  # The mean is then that of local kriging.
             return bound, 0 * bound
-        if is_late():  # The solve takes up to about half off the bound.
-            return bound * (1 + self.error**2), bound / 2
+        if is_late():
+            return self._unsampled(bound)
         if len(bound) <= _FEW_TARGETS:
             return self._solved_variance(targets, local, bound)
         return self._drawn_variance(targets, local, bound)
+
+    def _unsampled(self, bound: HostArray) -> tuple[HostArray, HostArray]:
+        """Return the bound, where a deadline leaves no time to find how much the solve takes off it: up to a half."""
+        return bound * (1 + self.error**2), bound / 2
 
     def _solved_variance(self, targets: Targets, local: LocalKriging, bound: HostArray) -> tuple[HostArray, HostArray]:
         """Return V − C K⁻¹ C' by one solve for each target. Every iterate gives an upper bound."""
@@ -188,7 +201,7 @@ class KrigedSolution(KroneckerSolution):
         rhs = precise.whiten(kriging.observed.scatter(measured)) / self._unit - crosses
         checks = {math.ceil(4 * 1.5**k) for k in range(30)}
 
-        def is_enough(step: int, solutions: Callable[[], Array]) -> bool:
+        def is_enough(step: int, squares: HostArray, solutions: Callable[[], Array]) -> bool:
             if step not in checks:
                 return is_late()
             gains.append(self._unit * inner_products(solutions(), rhs))
@@ -211,24 +224,27 @@ class KrigedSolution(KroneckerSolution):
         limits = _DRAW_ERROR, self._most_steps(first) if is_solved else self.steps
         size, _ = int(np.clip(_BATCH_ENTRIES // local.cells, 1, min(_BATCH, first // 2))), self._watch
 
-        def squares(batch: list[int]) -> tuple[HostArray, int, float]:
+        def squares(batch: list[int]) -> _Sums:
+            if is_late():
+                return _Sums(np.zeros((2, len(bound))), 0, 0, 0.0)
             *fields, found = self._drawn(paths, local, drawn, batch, limits)
             sums = np.array([host(backend.xp.sum(each**2, axis=0)) for each in fields], dtype=np.float64)
-            return sums, found.steps, found.error
+            return _Sums(sums, len(batch), found.steps, found.error)
 
-        def solved(start: int, end: int) -> list[tuple[HostArray, int, float]]:
+        def solved(start: int, end: int) -> list[_Sums]:
             batches = [seeds[i : min(i + size, end)] for i in range(start, end, size)]
             return map_on_host(squares, batches, backend.name)
 
         runs = solved(0, first)
-        flops = 1.5 * (1 + max(steps for _, steps, _ in runs)) * self._step_flops + local.flops(backend)
-        count = first if is_late() else int(np.clip(_QUICK_FLOPS / flops // first * first, first, _DRAWS[2]))
-        runs += solved(first, count)
-        errors, corrections = np.sum([sums for sums, _, _ in runs], axis=0) / count
+        flops = 1.5 * (1 + max(run.steps for run in runs)) * self._step_flops + local.flops(backend)
+        runs += solved(first, min(int(_QUICK_FLOPS / flops) // first * first, _DRAWS[2]))
+        if (count := sum(run.size for run in runs)) < _DRAWS[0]:
+            return self._unsampled(bound)
+        errors, corrections = np.sum([run.squares for run in runs], axis=0) / count
         errors += host(paths.unseen_variance(drawn.cells)).clip(0)
-        is_solved &= all(error <= _DRAW_ERROR for _, _, error in runs)
-        self.debug = (bound, errors, corrections, count, [f[1] for f in runs][:2], is_solved)
-        return pooled_variance(bound, errors, corrections, count, is_solved=is_solved)
+        is_solved &= all(run.error <= _DRAW_ERROR for run in runs)
+        self.debug = (bound, errors, corrections, count, [f.steps for f in runs][:2], is_solved)
+        return pooled_variance(bound, errors, corrections, count, is_solved=is_solved, most=1 + self.error**2)
 
     def _drawn(
         self, paths: Paths, local: LocalKriging, drawn: Targets, seeds: Sequence[int], limits: tuple[float, int]

@@ -16,7 +16,7 @@ from ttgp.engines.sampling import Paths
 from ttgp.engines.whitened.engine import KroneckerEngine, average_information
 from ttgp.engines.whitened.residuals import less_trend
 from ttgp.kernels.factors import MatrixFactor
-from ttgp.kernels.matrices import Covariance, Targets
+from ttgp.kernels.matrices import Covariance, own_targets
 from ttgp.model.observations import Observations
 from ttgp.operators.subset import CellSubset
 from ttgp.operators.terms import TermProduct, entry_accuracy
@@ -29,18 +29,20 @@ _SOLVE_ERROR = 2e-3  # squared residual for each cell, far below the scatter bet
 
 
 def moments(
-    data: Observations, covariance: Covariance, own: Targets, slots: Sequence[Slot], seeds: Sequence[int]
+    data: Observations, covariance: Covariance, slots: Sequence[Slot], seeds: Sequence[int]
 ) -> tuple[Evaluation, list[HostArray]]:
     """Return the gradient along the directions with no value, and for each slot S of the data and of each twin.
 
-    ``own`` are the training grid's targets. Each slot's result has shape (1 + len(seeds), n, n).
+    Each slot's result has shape (1 + len(seeds), n, n).
     """
     whitener = KroneckerEngine().prepare(data, 0).whitener(covariance)
     setup = whitener.set_up_solves(covariance, 1 + len(seeds)) or whitener.set_up(
         covariance, warm=False, tolerance=None
     )
     system, backend, target = setup.system, setup.system.precise.backend, _SOLVE_ERROR * data.count
-    twins = Paths(covariance, own, data.noise_field(covariance.noise_variance, backend)).prior(seeds)[0]
+    twins = Paths(covariance, own_targets(covariance), data.noise_field(covariance.noise_variance, backend)).prior(
+        seeds
+    )[0]
     values = CellSubset(data.cells, covariance.shape, backend).scatter(backend.asarray(less_trend(data)[None, :]))
     fields = backend.xp.concat([values, twins], axis=0) / math.sqrt(setup.noise_unit)
     solutions = system.iterate(system.project(system.precise.whiten(fields), target), target).solutions

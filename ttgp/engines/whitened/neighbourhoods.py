@@ -10,6 +10,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ttgp.backend.threads import map_on_host
+from ttgp.heartbeat import seconds_left
 from ttgp.kernels.factors import Grid
 from ttgp.kernels.lattice import Indices
 from ttgp.protocols import HostArray
@@ -22,6 +23,8 @@ _SMALLEST_GROUP, _FEWEST_GROUPS, _CELLS_PER_GROUP = 4, 1500, 60
 _WITHIN_SLICE = 30.0  # This stretches one factor's distances until the nearest cells all share its site.
 _FAR_RANK = 4  # A far observation is worth so much less than the near one of the same rank.
 _THINNINGS = 4, 8  # From one scale of observations to the next: in the metric itself, and within slices.
+_HURRIED = 48  # Where a deadline leaves no time for those, so many take a third of it.
+SECONDS_PER_TARGET = 8e-6  # Two ordinary cores take about so long for local kriging.
 _SEARCHED_GROUPS = 512  # One thread finds the observations of so many groups at a time.
 
 
@@ -52,8 +55,10 @@ class Neighbourhoods:
     def around(self, grid: Grid, cells: Indices) -> tuple[Indices, Indices]:
         """Return (B, g) groups of some cells, and their (B, m) observations; both as positions in their lists."""
         count = max(_FEWEST_GROUPS, self._count // _CELLS_PER_GROUP)
-        size = int(np.clip(1.5 * len(cells) / count, _SMALLEST_GROUP, _GROUP))
-        return self._observations(grid, cells, _groups(self._metrics[0].embed(grid, cells), size), _OBSERVATIONS)
+        size, observations = int(np.clip(1.5 * len(cells) / count, _SMALLEST_GROUP, _GROUP)), _OBSERVATIONS
+        if seconds_left() < SECONDS_PER_TARGET * len(cells):
+            size, observations = max(size, _GROUP // 2), _HURRIED
+        return self._observations(grid, cells, _groups(self._metrics[0].embed(grid, cells), size), observations)
 
     def sampled(self, grid: Grid, cells: Indices, size: int, count: int) -> tuple[Indices, Indices]:
         """Return the same for at most ``count`` small groups, which half the observations serve about as well."""
@@ -72,7 +77,7 @@ class Neighbourhoods:
         groups = self._metrics[0].embed(grid, members.ravel()).reshape(*members.shape, -1)
         lists = [
             (self._all.nearest(groups, _GROUP, 2), 0, 1),
-            (self._all.nearest(groups, asking, 2 * count // asking), 2, 1),
+            (self._all.nearest(groups, asking, 2 * count // asking + 1), 2, 1),
         ]
         few = members[:, spaced(members.shape[1], 2)]
         for metric, pools in zip(self._metrics, self._thinned, strict=True):

@@ -62,11 +62,18 @@ class _Pairs:
         is_steering[self.places[self.steering]] = True
         self.steering_pairs = np.flatnonzero(is_steering)
         self.steering_places = (np.cumsum(is_steering) - 1)[self.places[self.steering]]
+        self._along: dict[int, Indices] = {}
         self._within: dict[Any, tuple[Grid, Grid, Indices, Indices, Indices]] = {}
 
     def own(self, factor: Factor) -> tuple[HostArray, Indices]:
         """Return a factor at the pairs that differ on its own axes, and which of those each pair is."""
         assert isinstance(factor, KernelFactor)
+        axis = self._pairs[d := factor.axes[0]]
+        if len(factor.axes) == 1 and axis.rows is self._grid.points[d] and axis.size <= self.count // 4:
+            # A short axis has its whole matrix, whose derivatives the kernel gives all at once.
+            if d not in self._along:
+                self._along[d] = np.unravel_index(self._codes, [each.size for each in self._pairs])[d].copy()
+            return factor.matrix.ravel(), self._along[d]
         if factor.domain not in self._within:
             self._within[factor.domain] = self._distinct(factor.axes, factor.columns)
         rows, columns, first, second, which = self._within[factor.domain]

@@ -31,6 +31,7 @@ from ttgp.whitening.probes import batch_slices, signs
 # In noise standard deviations: as good as exact where that is cheap, and else far below anything that shows.
 _MEAN_ERROR, _LARGE_MEAN_ERROR, _DEAR_MEAN_ERROR, _DRAW_ERROR = 1e-10, 1e-6, 1e-3, 1e-4
 _LARGE_CELLS, _DEAR_CELLS = 100_000, 25_000  # under the bases on a complete grid, and otherwise
+_GAPS_LEEWAY, _LEAST_SHARE = 10.0, 1e-3  # times that last error, with gaps; the least variance, over the noise's
 _LEAST_NOISE = 0.1  # of the error in predicting a cell from the others
 _SMALL_CELLS, _SMALL_GRID = 3000, 12_000  # observed, and in all
 _DEFAULT_FLOPS = 1e11  # of probes that no tolerance has asked for, with gaps or uneven noise: a second or two
@@ -84,6 +85,9 @@ class KroneckerSolution:
         largest, loose = (_LARGE_CELLS, _LARGE_MEAN_ERROR) if self._is_plain else (_DEAR_CELLS, _DEAR_MEAN_ERROR)
         if not self._is_plain:  # a rough term may stand in for the noise, which then sets no scale
             loose *= max(1.0, _LEAST_NOISE * math.exp(self._system.bound / (2 * data.count)))
+        if data.missing is not None:
+            # The less a cell adds to the log-determinant, the further its standard deviation lies below the noise.
+            loose *= _GAPS_LEEWAY * math.sqrt(np.clip(2 * self._system.bound / data.count, _LEAST_SHARE, 1.0))
         error = solve_tol or (_MEAN_ERROR if cells <= largest else loose)
         self._draw_target = self._target(max(error, _DRAW_ERROR))
         began = self._system.meter.flops

@@ -128,7 +128,7 @@ def _round(objective: Objective, gp: Process, slots: list[Slot], seeds: list[int
     position = space.position(gp)
     gp = space.process(position)
     kernel, covariance = problem.bind(gp), covariance_at(position, space, problem)
-    evaluation, found = moments(problem.observations(gp), covariance, kernel.targets(kernel.grid), slots, seeds)
+    evaluation, found = moments(problem.observations(gp), covariance, slots, seeds)
     point = point_at(position, space, evaluation)
     assert point.information is not None
     # The twins make the gradient noisy, so a parameter that the data hardly sees must not follow it far.

@@ -19,6 +19,7 @@ from ttgp.model.measurement.transform import Transform, parse_transform, plausib
 from ttgp.model.process import Process, output_scale
 from ttgp.protocols import Array
 from ttgp.training import thresholds
+from ttgp.training.judge import best_at_filling, is_worth_judging
 from ttgp.training.learning.levels import with_levels
 from ttgp.training.learning.spikes import find_spikes
 
@@ -87,7 +88,7 @@ class Measurement:
             if self._wishes.outliers:  # spikes would pass for skew
                 self.update(pilot(self.problem, None), levels=False)
             data = self._raw.data if self._spikes is None else self._raw.data.without(self._spikes)
-            self._use(self._raw.data.transformed(_likeliest(self._raw.with_data(data), candidates, pilot)))
+            self._use(self._raw.data.transformed(_likeliest(self._raw.with_data(data), candidates, pilot, deadline)))
         for _ in range(thresholds.PILOT_ROUNDS if self._axes or self._wishes.outliers else 0):
             gp = self.update(pilot(self.problem, gp))
             if time.time() >= deadline:
@@ -164,18 +165,20 @@ def _noise_axis(name: str | int, problem: Problem) -> int:
     return axes.index(axis)
 
 
-def _likeliest(problem: Problem, candidates: list[list[Transform]], pilot: Pilot) -> list[Transform]:
+def _likeliest(problem: Problem, candidates: list[list[Transform]], pilot: Pilot, deadline: float) -> list[Transform]:
     """Return each variable's transform under which the same regressions are likeliest, with the Jacobian.
 
     A value on a bound counts by the chance of lying beyond it, since a density there could be made to be anything.
+    One that clearly fills copies of the gaps better, in the data's units, wins all the same.
     """
-    sample, gp, scores = None, None, []
+    sample, gp, scores, models = None, None, [], []
     for k in range(max(map(len, candidates))):
         data = problem.data.transformed([each[min(k, len(each) - 1)] for each in candidates])
         trial = problem.with_data(data)
         gp = pilot(trial, gp)
+        models.append((trial, gp))
         observations, covariance = trial.observations(gp), trial.covariance(gp, gradient=False)
-        sample = sample or SampledRegressions.draw(observations, covariance, thresholds.SEARCH_CELLS)
+        sample = sample or SampledRegressions.draw(observations, covariance, thresholds.TRANSFORM_CELLS)
         cells, z, deviations = sample.prepare(observations, problem.seed).residuals(covariance)
         outputs, y = cells % len(candidates), observations.at(problem.data.values, cells)
         losses = z**2 / 2 + np.log(math.sqrt(2 * math.pi) * deviations * output_scale(gp.output_scales, outputs))
@@ -188,5 +191,17 @@ def _likeliest(problem: Problem, candidates: list[list[Transform]], pilot: Pilot
     chosen = []
     for each, own in zip(candidates, np.transpose(scores), strict=True):
         own[len(each) - 1] -= margin  # the one that bends least
-        chosen.append(each[int(np.argmin(own[: len(each)]))])
-    return chosen
+        chosen.append(int(np.argmin(own[: len(each)])))
+    if len(candidates) == 1 and is_worth_judging(problem) and time.time() < deadline:
+        if __import__("os").environ.get("DBG"):
+            print(
+                np.ravel(scores),
+                [
+                    e.sum()
+                    for e in __import__("ttgp.inference.gap_copies")
+                    .inference.gap_copies.Trial(*models[chosen[0]])
+                    .squared_errors(models)
+                ],
+            )
+        chosen = [best_at_filling(models, chosen[0])]
+    return [each[k] for each, k in zip(candidates, chosen, strict=True)]

@@ -1,5 +1,6 @@
 """The search on data with gaps, uneven noise or a long axis, whose models are compared by the Vecchia likelihood."""
 
+from ttgp.kernels import Matern12
 from ttgp.model.process import Process
 from ttgp.operators.factors import best_method
 from ttgp.operators.factors.hierarchical import HierarchicalProduct
@@ -7,6 +8,7 @@ from ttgp.training import thresholds
 from ttgp.training.objective import Objective
 from ttgp.training.optimise.descent import Outcome
 from ttgp.training.search.base import Search
+from ttgp.training.search.first_term import guessed, variogram_lengths
 from ttgp.training.search.maps import along_major_axes, on_maps
 from ttgp.training.search.starts import paired, patterned
 
@@ -31,6 +33,16 @@ def search_with_gaps(search: Search) -> Process:
     held = selection.climb(selection.best_of([held.gp]))
     search.rivals.append(held.gp)
     return along_major_axes(selection.conclude(selection.grown(held)))
+
+
+def linear_interpolant(search: Search) -> Process:
+    """Return one exponential term with next to no noise, whose kriging interpolates linearly between neighbours.
+
+    Its length scales match the change from one cell to the next, so each axis counts by how much it tells.
+    """
+    scales, families = search.objective.scales, [Matern12] * len(search.problem.axes)
+    guess = variogram_lengths(search.sample, scales), thresholds.NOISE_FREE * scales.spread
+    return guessed(search.problem, search.guesses[0][0], families, [guess], scales.spread, is_named=False)[0]
 
 
 def _price(outcome: Outcome, objective: Objective) -> float:

@@ -80,11 +80,11 @@ def search_record(search: Search) -> Process:
     """Trim a model that has every term that a record may need, which is far quicker than growing one."""
     fine, objective = search.guesses[0][0], search.objective
     start = _start(fine, objective, search.cycles)
-    pilot = search.on_regressions(start, thresholds.PILOT_CELLS).best_of([start]).gp
+    pilot = search.on_regressions(start, thresholds.RECORD_CELLS).best_of([start]).gp
     if len(search.problem.geography.ordered_axes) > 1:
         # Its factors will be learned, and only then is it clear what each term is worth.
         return _with_flicker(pilot, objective)
-    selection = search.on_regressions(pilot, thresholds.PILOT_CELLS)
+    selection = search.on_regressions(pilot, thresholds.RECORD_CELLS)
     if any(isinstance(member, Stations) and not member.places for member in fine.kernel.terms[0].kernels):
         # A term that is needless while all stations are alike may be the one that sets them apart.
         selection.terms = range(count := len(start.kernel.terms), count + 1)

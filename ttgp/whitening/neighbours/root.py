@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -10,11 +10,14 @@ import numpy as np
 from numpy.polynomial import Chebyshev
 
 from ttgp.backend import Backend
-from ttgp.kernels.factors import Domain, Grid, KernelFactor
+from ttgp.kernels.factors import Domain, Factor, Grid, KernelFactor
+from ttgp.kernels.isotropic import SquaredExponential
 from ttgp.kernels.lattice import Indices
 from ttgp.kernels.matrices import Covariance
+from ttgp.kernels.warped import layers
 from ttgp.krylov.cg import conjugate_gradients
 from ttgp.model.observations import Observations
+from ttgp.operators.factors.lags import LagProduct
 from ttgp.operators.triangular import invert_lower
 from ttgp.protocols import Array
 from ttgp.whitening.iteration import attainable, converged
@@ -24,9 +27,15 @@ from ttgp.whitening.neighbours.whitener import NeighbourWhitener
 
 _JITTER = 1e-4  # of the noise's variance, added to every site so that a smooth kernel can be whitened
 _ROUGH_JITTER, _LEAST_JITTER = 1e-2, 1e-12  # the same for rough draws; and of the signal, which rounding calls for
-_MEMBERS, _NEIGHBOURS = 12, 36  # of a block in sequential simulation
+_BLOCK, _SMOOTH_BLOCK = (12, 36), (24, 96)  # members and neighbours in sequential simulation
 _ERROR = 1e-4  # relative, of the polynomial that stands in for the inverse root
 _MAX_STEPS = 5000  # a draw is made once, so it may take longer than a solve in training
+
+
+def is_smooth(factor: Factor) -> bool:
+    """Say whether a factor's spectrum falls so steeply that a few neighbours do not screen off the other sites."""
+    kernels = factor.kernel.factors if isinstance(factor, KernelFactor) else ()
+    return any(isinstance(layer, SquaredExponential) for kernel in kernels for layer in layers(kernel))
 
 
 class SiteRoot(ABC):
@@ -34,8 +43,8 @@ class SiteRoot(ABC):
 
     Attributes
     ----------
-    size : int
-        The distinct sites.
+    size, sites : int
+        The normals that it takes, and the distinct sites.
     training, targets
         Which of them the columns and the rows are; None if those are just the sites.
     """
@@ -53,17 +62,32 @@ class SiteRoot(ABC):
             self.targets, self.training = np.split(which.ravel(), first.shape[:1])
             grid, domain = Grid([sites]), Domain((0,), (0,))
         self._factors = [replace(cross, domain=domain, rows=grid, columns=grid) for cross in crosses]
-        self.size = self._factors[0].shape[0]
+        self.size = self.sites = self._factors[0].shape[0]
 
     def apply(self, normals: Array, axis: int) -> Array:
         """Turn independent normals along one dimension into a draw with the factor's covariance."""
         xp = self._backend.xp
         moved = xp.moveaxis(normals, axis, -1)
-        return xp.moveaxis(xp.reshape(self._coloured(xp.reshape(moved, (-1, self.size))), moved.shape), -1, axis)
+        drawn = self._coloured(xp.reshape(moved, (-1, self.size)))
+        return xp.moveaxis(xp.reshape(drawn, (*moved.shape[:-1], self.sites)), -1, axis)
 
     @abstractmethod
     def _coloured(self, normals: Array) -> Array:
         """Do the same to a (b, size) batch."""
+
+
+class CirculantRoot(SiteRoot):
+    """The root of a circulant embedding, on evenly spaced sites. It ``exists`` only for a kernel that dies away."""
+
+    def __init__(self, cross: KernelFactor, noise: float, backend: Backend) -> None:
+        super().__init__([cross], backend)
+        found = LagProduct.root(self._factors[0], backend, _JITTER * min(noise, 1.0) * self._factors[0].mean_variance())
+        self.exists = found is not None
+        if found is not None:
+            self._product, self.size = found
+
+    def _coloured(self, normals: Array) -> Array:
+        return self._product.along(normals, 1)
 
 
 class SequentialRoot(SiteRoot):
@@ -81,12 +105,13 @@ class SequentialRoot(SiteRoot):
     """
 
     def __init__(
-        self, crosses: Sequence[KernelFactor], noise: float, backend: Backend, orders: dict[Domain, Blocks]
+        self, crosses: Sequence[KernelFactor], noise: float, backend: Backend, orders: dict[Hashable, Blocks]
     ) -> None:
         super().__init__(crosses, backend)
         last, precise = self._factors[-1], backend.with_dtype("float64")
-        if (key := crosses[0].domain) not in orders:
-            orders[key] = regressions(last.kernel.warp(last.sites[0]), _MEMBERS, _NEIGHBOURS, staged=True)
+        sizes = _SMOOTH_BLOCK if any(map(is_smooth, crosses)) else _BLOCK
+        if (key := (crosses[0].domain, sizes)) not in orders:
+            orders[key] = regressions(last.kernel.warp(last.sites[0]), *sizes, staged=True)
         blocks, covariance = orders[key], Covariance([[factor] for factor in self._factors], 0.0)
         slots, size = blocks.slots, blocks.members.shape[1]
         jitter = max(_ROUGH_JITTER * min(noise, 1.0), _LEAST_JITTER) * sum(covariance.mean_variances)

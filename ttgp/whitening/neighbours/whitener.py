@@ -9,6 +9,7 @@ import numpy as np
 
 from ttgp.backend.selection import host_backend
 from ttgp.errors import ConvergenceError
+from ttgp.heartbeat import seconds_left
 from ttgp.kernels.factors import Grid, KernelFactor
 from ttgp.kernels.matrices import Covariance
 from ttgp.krylov.cg import conjugate_gradients
@@ -29,6 +30,8 @@ _SET_UP_FLOPS, _STEP_FLOPS = 1.2e6, 2500  # for each cell, measured in the time 
 _SOLVES, _FEWEST_STEPS, _STEPS_PER_NAT = 3, 12, 1000  # steps were seen to grow about so with the screening loss
 _TRIAL_CELLS, _TRIAL_BOXES, _TRIAL_STEPS = 10_000, 5, 25  # half a second's work, on the box with the median of gaps
 _HOPELESS = 30  # times the least cost: a rival that needs more loses however poorly the neighbours screen
+SECONDS_PER_CELL = 1e-5  # that two ordinary cores take to set up
+_HURRIED = 12  # neighbours, where a deadline leaves no time for that
 _ONE_BLOCK = 256  # cells; so few are regressed on all the others, which is exact
 
 
@@ -88,7 +91,8 @@ class NeighbourWhitener(Whitener):
         if len(cells) <= _ONE_BLOCK:
             return None, Blocks(np.zeros((1, 0), dtype=np.intp), np.arange(len(cells))[None, :], np.zeros(1, np.intp))
         metric = find_metric(covariance, cells)
-        return metric, regressions(metric.embed(covariance.grid, cells), _MEMBERS, _NEIGHBOURS)
+        neighbours = _NEIGHBOURS if seconds_left() > SECONDS_PER_CELL * len(cells) else _HURRIED
+        return metric, regressions(metric.embed(covariance.grid, cells), _MEMBERS, neighbours)
 
 
 def screening_loss(covariance: Covariance, whole: Observations) -> float:
