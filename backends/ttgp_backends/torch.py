@@ -1,7 +1,9 @@
 """PyTorch, on the host and on CUDA devices."""
 
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -117,9 +119,46 @@ def ttgp_has_host_threads(device: Any) -> bool:
     return bool(device.type == "cpu")
 
 
+class _ExactProducts:
+    """Keeps TF32 and bfloat16 out of float32 products while any thread is inside. The setting is the process's."""
+
+    def __init__(self) -> None:
+        self._lock, self._inside = threading.Lock(), 0
+        self._overall: str | None = None
+        self._each: list[tuple[Any, str]] = []
+
+    def __enter__(self) -> None:
+        torch = _torch()
+        with self._lock:
+            if not self._inside:
+                self._each = [
+                    (own, own.fp32_precision) for own in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)
+                ]
+                try:
+                    self._overall = torch.get_float32_matmul_precision()
+                except RuntimeError:  # PyTorch names none once the libraries have been set one by one.
+                    self._overall = None
+                torch.set_float32_matmul_precision("highest")
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                if self._overall is not None:
+                    _torch().set_float32_matmul_precision(self._overall)
+                for own, precision in self._each:
+                    own.fp32_precision = precision
+
+
+_EXACT_PRODUCTS = _ExactProducts()
+
+
 @hookimpl
-def ttgp_full_precision(device: Any) -> Any:
-    return _torch().autocast(device.type, enabled=False)
+@contextmanager
+def ttgp_full_precision(device: Any) -> Iterator[None]:
+    with _EXACT_PRODUCTS, _torch().autocast(device.type, enabled=False):
+        yield
 
 
 @hookimpl

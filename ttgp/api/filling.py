@@ -107,7 +107,9 @@ class Gaps:
         How they were tiled, once they have been.
     """
 
-    def __init__(self, y: Any, axes: Any, where: Any, tiles: bool | int | None = None) -> None:
+    def __init__(
+        self, y: Any, axes: Any, where: Any, tiles: bool | int | None = None, *, may_grow: bool = True
+    ) -> None:
         if isinstance(y, TensorTrain):
             raise InputError("y is a tensor train, which cannot have gaps. Use ttgp.fit to denoise it.")
         values, self.axes, self._form = take_apart(y, axes, None)
@@ -128,11 +130,12 @@ class Gaps:
         if where is not None and (observed & inside).any() and (observed & ~inside).any():
             self.training = self._form.on_grid(np.where(inside, measured, np.nan), self.axes, own)
             self.training_axes = list(y.axes) if axes is None and self._is_pandas else axes
-        may_grow = axes is None and (self._is_pandas or is_xarray(y, "DataArray", "Dataset"))
+        may_grow &= axes is None and (self._is_pandas or is_xarray(y, "DataArray", "Dataset"))
         self.grid = list(own)
         self._added: list[tuple[int, Any, int]] = []
         measured = measured.astype(np.promote_types(measured.dtype, "float32"))
-        for d, (whole, places) in enumerate(map(completed, self.axes) if may_grow else ()):
+        zones = [getattr(index, "tz", None) for index in _indexes(y, self.axes)] if may_grow else []
+        for d, (whole, places) in enumerate(map(completed, self.axes, zones)):
             if len(whole) > len(places):
                 self.grid[d] = whole
                 self._added.append((d, places, len(whole)))
@@ -246,6 +249,11 @@ class Gaps:
             if values is not axis.values:
                 form, axes[d] = _with_longer_bounds(form, axis, len(values)), replace(axis, values=values)
         return form.described(result, axes).drop_vars(counted)
+
+
+def _indexes(y: Any, axes: Sequence[Axis]) -> list[Any]:
+    """Return the pandas index of each axis of labelled data, or None."""
+    return [y.indexes.get(axis.name) for axis in axes] if is_xarray(y, "DataArray", "Dataset") else list(y.axes)
 
 
 def _with_longer_bounds(form: Form, axis: Axis, length: int) -> Form:

@@ -18,9 +18,14 @@ _SINGLE_STEPS = {True: 1 / 3, False: 3 / 4}
 _MID_MONTH_DAYS = 2.0  # by which dates that stand for their months may differ in their day
 
 
-def completed(axis: Axis) -> tuple[NDArray[Any], Indices]:
-    """Return an axis's coordinates with its absent steps added, and where its own stand among them."""
+def completed(axis: Axis, zone: Any = None) -> tuple[NDArray[Any], Indices]:
+    """Return an axis's coordinates with its absent steps added, and where its own stand among them.
+
+    Dates in UTC that belong to a time ``zone`` step by its clock, if they keep their time of day there.
+    """
     values = axis.values
+    if zone is not None and axis.kind == "date" and (local := _by_the_clock(axis, zone)):
+        return local
     is_open = axis.kind != "label" and not is_station(axis.name) and direction_of(axis.name, axis.attrs) != "Z"
     if is_open and values.ndim == 1 and len(values) > 2 and values.dtype.kind != "b":
         straight = replace(axis, name="", period=None, attrs={})
@@ -32,6 +37,21 @@ def completed(axis: Axis) -> tuple[NDArray[Any], Indices]:
             whole[places] = values
             return (whole[::-1], len(whole) - 1 - places) if (np.diff(numbers) < 0).all() else (whole, places)
     return values, np.arange(len(values))
+
+
+def _by_the_clock(axis: Axis, zone: Any) -> tuple[NDArray[Any], Indices] | None:
+    """Complete dates in their local time, or return None if they step evenly in UTC, as hours do."""
+    import pandas
+
+    local = pandas.DatetimeIndex(axis.values).tz_localize("UTC").tz_convert(zone).tz_localize(None).to_numpy()
+    on_the_clock, in_utc = (len(np.unique(times - times.astype("datetime64[D]"))) for times in (local, axis.values))
+    if len(local) < 3 or np.diff(np.sort(local)).min() <= np.timedelta64(1, "h") or in_utc < on_the_clock:
+        return None
+    whole, places = completed(replace(axis, values=local))
+    zoned = pandas.DatetimeIndex(whole).tz_localize(zone, np.ones(len(whole), dtype=bool), "shift_forward")
+    whole = zoned.tz_convert(None).to_numpy().astype(axis.values.dtype)
+    whole[places] = axis.values
+    return whole, places
 
 
 def _filled_in(

@@ -96,7 +96,7 @@ class TrainingFlags(TableFlags, RunFlags):
     max_evaluations: int | None = option("N", "Stop training after so many.", min=1)
     max_seconds: float | None = option("SECONDS", "Take the best model found in about this time.")
     tiles: str | None = _tiles()
-    plot: Path | None = option("PNG", "Also draw the fit.")
+    plot: Path | None = option("PNG", "Also draw the result.")
 
     @property
     def kernel_file(self) -> Path | None:
@@ -113,9 +113,11 @@ class IntervalFlags:
 
 @dataclass(frozen=True, kw_only=True)
 class Fill(IntervalFlags, TrainingFlags):
-    """Fill a file's gaps, keep its measured values, and add the spread and a flag."""
+    """Fill a file's gaps, keep its measured values, and add the standard deviation and a flag."""
 
     output: Path = option("OUT", "The file to write, usually of the data's own kind.", "-o", default=MISSING)
+    values_only: bool = switch("Add nothing, and keep the type and packing, so that OUT can stand in for DATA.")
+    verbose: bool = switch("Also print the model's terms and hyperparameters.")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,14 +5,11 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
-import xarray as xr
-
 from ttgp.api.posterior import Posterior
 from ttgp.api.tiled.posterior import TiledPosterior
 from ttgp.cli.terminal import doing, say
 from ttgp.errors import InputError
 from ttgp.io.atomic import check_writable, replacing
-from ttgp.io.writing import write
 from ttgp.plot import plot_posterior
 from ttgp.plot.canvas import check_picture
 from ttgp.schedulers import on_threads
@@ -75,13 +72,14 @@ def resumable(output: Path) -> Iterator[Path]:
             folder.rmdir()
 
 
-def write_result(result: xr.Dataset, output: Path, seams: Seams | None) -> None:
-    """Write a result, and tell of its seams.
+@contextmanager
+def writing(output: Path, seams: Seams | None) -> Iterator[None]:
+    """Say that a result is being written, and then tell of its seams.
 
     Finished tiles are put together by this process: a worker that died would take the file's lock with it.
     """
     doing(f"Writing {output}")
     with nullcontext() if seams is None else on_threads():
-        write(result, output)
+        yield
     if seams is not None:
         say(str(seams))

@@ -73,7 +73,7 @@ class Reference:
             return xr.DataArray(self.constant) if self.name is None else own[self.name]
         options = replace(options, axes=(), missing=(), stations=None)  # These describe the data's own file.
         with reworded(lambda message: message.replace("--variable NAME", f"{self.flag} {self.file}:NAME")):
-            dataset = read_variables(self.file, [self.name] if self.name else [], (), options)
+            dataset = read_variables(self.file, [self.name] if self.name else [], (), options, classes=True)
             if len(dataset.data_vars) > 1:
                 raise InputError(f"{self.file} holds {', '.join(map(str, dataset))}. Choose with --variable NAME.")
         return next(iter(dataset.data_vars.values()))

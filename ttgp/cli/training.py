@@ -12,6 +12,7 @@ from ttgp.cli.arguments import assignments, names_in, number, tiles_of, transfor
 from ttgp.cli.flags import TrainingFlags
 from ttgp.cli.references import by_name, laid_on, named_like, references_in
 from ttgp.cli.remedies import reworded_summary
+from ttgp.cli.reports import without_negligible_terms
 from ttgp.cli.terminal import announce, doing, show, training_step
 from ttgp.errors import InputError
 from ttgp.io.kernel_file import read_kernel_file
@@ -51,6 +52,7 @@ class Source:
     cell_std: xr.DataArray | None
     where: NDArray[np.bool_] | bool | None
     covariates: dict[str, xr.DataArray]
+    options: ReadOptions
 
     @classmethod
     def read(cls, flags: TrainingFlags) -> Self:
@@ -77,7 +79,7 @@ class Source:
                 cell_std = xr.DataArray(spread, dims=[axis.name for axis in axes])
             else:
                 cell_std = given
-        return cls(dataset, field, axes, cell_std, where, by_name(covariates))
+        return cls(dataset, field, axes, cell_std, where, by_name(covariates), options)
 
     def announce(self, verb: str) -> None:
         field = self.field
@@ -121,9 +123,11 @@ class Source:
         return arguments | {"executor": executor, "progress": training_step}
 
 
-def show_fit(posterior: Posterior, flags: TrainingFlags) -> None:
-    """Print the summary. That names a transform, and is silent where there is none."""
-    summary = posterior.summary(quick=True)
-    show(str(reworded_summary(summary)))
-    if flags.transform and transform_of(flags.transform) == "auto" and not summary.transform:
+def show_fit(posterior: Posterior, flags: TrainingFlags, *, in_full: bool = True) -> None:
+    """Print the summary, or else only its advice. It names a transform, and is silent where there is none."""
+    if in_full:
+        show(str(without_negligible_terms(reworded_summary(posterior.summary(quick=True)))))
+    for advice in posterior.report.notes if posterior.report and not in_full else ():
+        note(advice)
+    if flags.transform and transform_of(flags.transform) == "auto" and not posterior.gp.transform:
         note("--transform auto chose no transform, so the data was fitted as it is.")

@@ -7,18 +7,20 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from ttgp.errors import InputError
 from ttgp.io.options import note
 from ttgp.io.text.numbers import parse_numbers
 
-_MARK = re.compile(r"-99+(\.9+)?|999+(\.9+)?|-3276[78]|32767|65535|-?2\.14748e\+09|-?[\d.]+e\+(20|3\d)")
+_MARK = re.compile(
+    r"-?99+(\.9+)?|-?9\.99+|-?(7777|8888)+|-3276[78]|32767|65535|-?2\.14748e\+09|-?[\d.]+e\+(20|3\d)",
+)
+_FAR = 3  # times the range of the other values, by which a mark lies beyond them
 
 
 def looks_like_a_mark(value: float) -> bool:
     """Tell whether a number is one of those that commonly mark a gap."""
-    return bool(_MARK.fullmatch(f"{value:g}"))
+    return any(_MARK.fullmatch(f"{value:.{digits}g}") for digits in (6, 7, 10))
 
 
 def masked(variable: xr.Variable, missing: Sequence[str]) -> xr.Variable:
@@ -31,12 +33,27 @@ def masked(variable: xr.Variable, missing: Sequence[str]) -> xr.Variable:
     return variable
 
 
-def tell_of_marks(name: str, values: NDArray[Any], source: Path | str) -> None:
+def undeclared_marks(variable: xr.Variable) -> list[Any]:
+    """Return the values at either end of a variable that look like marks of gaps, and lie far from all the others."""
+    ends: list[Any] = []
+    while True:
+        rest = variable.where(~variable.isin(ends)) if ends else variable
+        if not rest.notnull().any():
+            return [end for end in ends if len(ends) == 1 or np.isinf(end)]
+        low, high = rest.min().values[()], rest.max().values[()]
+        if not (marks := [end for end in dict.fromkeys([low, high]) if np.isinf(end) or looks_like_a_mark(end)]):
+            return [end for end in ends if _is_far(float(end), float(low), float(high))]
+        ends += marks
+
+
+def _is_far(mark: float, low: float, high: float) -> bool:
+    is_beyond = max(low - mark, mark - high) > max(_FAR * (high - low), abs(mark) / 10)
+    return is_beyond or max(-low, high) < abs(mark) / 2 or (mark <= -99 and low >= 0)
+
+
+def tell_of_marks(name: str, variable: xr.Variable, source: Path | str) -> None:
     """Tell of gaps that the file does not declare."""
-    for extreme in (np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)):
-        if np.isinf(extreme):
-            raise InputError(f"{source}: {name!r} holds {extreme}. If that marks a gap, give --missing={extreme}.")
-        if looks_like_a_mark(extreme):
-            others = np.abs(values[values != extreme], dtype=np.float64)
-            if np.fmax.reduce(others, initial=0) < abs(float(extreme)) / 2:
-                note(f"{name!r} holds {extreme:g}, far from its other values. If a gap, give --missing={extreme!s}.")
+    for mark in undeclared_marks(variable):
+        if np.isinf(mark):
+            raise InputError(f"{source}: {name!r} holds {mark}. If that marks a gap, give --missing={mark}.")
+        note(f"{name!r} holds {mark:g}, far from its other values. If a gap, give --missing={mark!s}.")

@@ -15,6 +15,12 @@ ORIGIN = "origin"
 ORIGINAL = "original"
 """The key of a Dataset's encoding under which a format leaves what it needs to write its file again."""
 
+CONTENTS = "contents"
+"""The key of a Dataset's encoding that lists the variables, bands or columns of its file, be they read or not."""
+
+BAND_TITLES = "band_titles"
+"""The key of a Dataset's encoding that holds the descriptions of the bands along its axis ``band``."""
+
 
 class ReadingWarning(UserWarning):
     """A file was read on an assumption that is worth checking."""
@@ -65,12 +71,16 @@ class ReadOptions:
 
 @dataclass(frozen=True)
 class Request:
-    """The fields to read, the extras that go with them, and the size above which they may stay on disk."""
+    """The fields to read, the extras that go with them, and the size above which they may stay on disk.
+
+    With ``classes``, a field may hold the codes of classes, as a mask does.
+    """
 
     variables: Sequence[str] = ()
     extras: Sequence[str] = ()
     options: ReadOptions = field(default_factory=ReadOptions)
     lazy_above: float = math.inf
+    classes: bool = False
 
 
 @dataclass(frozen=True)

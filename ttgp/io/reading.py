@@ -90,23 +90,25 @@ def read_variables(
     options: ReadOptions,
     *,
     lazy: bool = False,
+    classes: bool = False,
 ) -> xr.Dataset:
     """Return the named variables, or the only candidate, followed by the extras that are no coordinates of them.
 
-    Large ones stay on disk, and with ``lazy`` all do, where the format allows.
+    Large ones stay on disk, and with ``lazy`` all do, where the format allows. With ``classes``, the
+    variables may hold the codes of classes, as a mask does.
     """
     files = expanded(paths)
     lazy_above = (not lazy) * LAZY_CELLS / len(files) if importlib.util.find_spec("dask") else math.inf
     stations = None if options.stations is None else read_stations(options.stations, options)
     listed = () if stations is None else stations.table.columns
     unlisted = [name for name in extras if not find_name(split_heading(name)[0], listed)]
-    parts = [_read_one(file, Request(variables, unlisted, options, lazy_above)) for file in files]
+    parts = [_read_one(file, Request(variables, unlisted, options, lazy_above, classes)) for file in files]
     dataset = parts[0] if len(parts) == 1 else stack(parts, files)
     dataset = dataset if stations is None else stations.attached_to(dataset)
     for name, variable in dataset.data_vars.items():
         # Variables that stay on disk are not read for this.
         if variable.chunks is None and variable.dtype.kind in "fiu" and variable.size:
-            tell_of_marks(str(name), variable.values, files[0] if len(files) == 1 else "The stack")
+            tell_of_marks(str(name), variable.variable, files[0] if len(files) == 1 else "The stack")
     if options.stations is not None:
         options = replace(options, stations=_absolute(options.stations))
     origin = Origin(list(map(_absolute, files)), list(variables), list(extras), options)

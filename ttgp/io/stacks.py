@@ -12,10 +12,11 @@ import xarray as xr
 
 from ttgp.errors import InputError
 from ttgp.io.atomic import PathLike
-from ttgp.io.text.dates import dates_in_names
+from ttgp.io.options import BAND_TITLES, CONTENTS
+from ttgp.io.text.dates import dates_in_names, without_date
 from ttgp.model.conventions.companions import COMPANIONS, LINKS
-from ttgp.model.conventions.dates import are_dates, as_dates, shown
-from ttgp.model.conventions.frames import check_same_frame, mapping_of, slack, wkt_of
+from ttgp.model.conventions.dates import are_dates, as_dates, shown, year_and_month
+from ttgp.model.conventions.frames import check_same_frame, is_mapping, mapping_of, slack, wkt_of
 from ttgp.model.conventions.units import converted
 from ttgp.model.names import direction_of, listing
 
@@ -42,20 +43,25 @@ def expanded(paths: PathLike | Sequence[PathLike]) -> list[Path]:
 def stack(parts: Sequence[xr.Dataset], files: Sequence[Path]) -> xr.Dataset:
     """Join the fields of several files in order of time: by their own times, or else by the dates in their names."""
     companions = [part.encoding.get(COMPANIONS, xr.Dataset()) for part in parts]
+    contents = list(dict.fromkeys(name for part in parts for name in part.encoding.get(CONTENTS, ())))
+    unread = [name for name in contents if not any(name in part for part in parts)]
+    parts = [_in_order_of_bands(part, parts[0]) for part in parts]
     dim = _time_dimension(parts[0])
     if dim is None:
         dim, parts = _with_time(parts, files)
     first = parts[0]
     parts = [_like(part, first, dim, file, files[0]) for part, file in zip(parts, files, strict=True)]
     owners = [file for part, file in zip(parts, files, strict=True) for _ in range(part.sizes[dim])]
-    joined = xr.concat(parts, dim, **_JOINING)
+    joined = xr.concat(_with_scalars_along(dim, parts), dim, **_JOINING)
+    shared = [key for key, x in first.attrs.items() if all(np.array_equal(part.attrs.get(key), x) for part in parts)]
+    joined.attrs = {key: first.attrs[key] for key in shared}
     order = np.argsort(joined[dim].values, kind="stable")
     times = joined[dim].values[order]
     for i in np.flatnonzero(times[1:] == times[:-1])[:1]:
         earlier, later = owners[order[i]], owners[order[i + 1]]
         raise InputError(f"{earlier} and {later} both hold {dim} {shown(times[i])}. Leave one out.")
     joined = joined if (np.diff(order) > 0).all() else joined.isel({dim: order})
-    joined.encoding = {COMPANIONS: _joined_companions(companions, dim, joined)}
+    joined.encoding = {COMPANIONS: _joined_companions(companions, dim, joined), CONTENTS: unread}
     return joined
 
 
@@ -107,10 +113,11 @@ def _like(part: xr.Dataset, first: xr.Dataset, dim: str, file: Path, first_file:
     def refuse(what: str) -> InputError:
         return InputError(f"{file} does not go with {first_file}: {what}.")
 
-    # The descriptions of bands often hold their date.
-    if [re.sub(r"\d", "", str(name)) for name in part] != [re.sub(r"\d", "", str(name)) for name in first]:
-        raise refuse(f"it holds {listing(part)}, and not {listing(first)}")
-    part = part.rename(dict(zip(part, first, strict=True)))
+    if set(part) != set(first):  # The descriptions of bands often hold their date.
+        theirs, wanted = ({_undated(str(name), each, dim): name for name in each} for each in (part, first))
+        if set(theirs) != set(wanted) or not len(theirs) == len(part) == len(first):
+            raise refuse(f"it holds {listing(part)}, and not {listing(first)}")
+        part = part.rename({theirs[key]: name for key, name in wanted.items()})
     sizes = [{str(name): size for name, size in each.sizes.items() if name != dim} for each in (part, first)]
     if sizes[0] != sizes[1]:
         raise refuse(f"it lies on another grid, of {sizes[0]} and not {sizes[1]}")
@@ -134,9 +141,36 @@ def _like(part: xr.Dataset, first: xr.Dataset, dim: str, file: Path, first_file:
             part[dim] = (dim, as_dates(part[dim].values, first[dim].values[0]), first[dim].attrs, first[dim].encoding)
         except ValueError as error:
             raise refuse(f"its calendar is another, as {error}") from None
-    # A scalar that differs from file to file says nothing of the stack.
-    differing = [n for n, c in part.coords.items() if not (c.ndim or c.variable.equals(first.variables.get(n)))]
-    return part.drop_vars({*differing, *set(part.coords) - set(first.coords)}).transpose(*first.dims)
+    return part.drop_vars(set(part.coords) - set(first.coords)).transpose(*first.dims)
+
+
+def _undated(name: str, part: xr.Dataset, dim: str) -> str:
+    """Return a name without the date in it, if that is of its own file's years. The digits of u10 are no date."""
+    is_dated = dim in part.coords and are_dates(part[dim])
+    return without_date(name, {year_and_month(date)[0] for date in part[dim].values}) if is_dated else name
+
+
+def _in_order_of_bands(part: xr.Dataset, first: xr.Dataset) -> xr.Dataset:
+    """Return a file's axis of bands in the order of the first's, if both describe the same bands."""
+    theirs, ours = (each.encoding.get(BAND_TITLES, []) for each in (part, first))
+    if theirs == ours or sorted(theirs) != sorted(ours) or len(set(ours)) < len(ours):
+        return part
+    return part.isel(band=[theirs.index(title) for title in ours]).assign_coords(band=first["band"].values)
+
+
+def _with_scalars_along(dim: str, parts: Sequence[xr.Dataset]) -> list[xr.Dataset]:
+    """Repeat at each step the scalars that differ from file to file. Those that some files lack are left out."""
+    first = parts[0]
+    partial = [name for name in first.coords if not all(name in part.coords for part in parts)]
+    scalars = [name for name, each in first.coords.items() if not (each.ndim or is_mapping(each.attrs))]
+    scalars = [name for name in scalars if name not in partial]
+    differing = [n for n in scalars if not all(part[n].variable.equals(first[n].variable) for part in parts)]
+    return [
+        part.drop_vars(partial, errors="ignore").assign_coords(
+            {name: part[name].variable.set_dims({dim: part.sizes[dim]}) for name in differing}
+        )
+        for part in parts
+    ]
 
 
 def _same_places(ours: xr.DataArray, theirs: xr.DataArray) -> bool:

@@ -9,8 +9,10 @@ from ttgp.errors import InputError
 from ttgp.io.atomic import PathLike, check_writable, replacing
 from ttgp.io.cf.groups import linked_in
 from ttgp.io.errors import reworded
+from ttgp.io.filling import Filling
 from ttgp.io.formats import format_for
 from ttgp.io.formats.base import Format
+from ttgp.io.options import note
 from ttgp.model.conventions.companions import companions_of
 
 
@@ -54,7 +56,26 @@ def write(data: xr.Dataset | xr.DataArray, path: PathLike) -> None:
     absent = linked_in(dataset) - set(dataset.variables)
     dataset = dataset.assign_coords({name: each for name, each in companions_of(data).items() if name in absent})
     form = check_output(path, dataset)
-    stale = form.sidecars(Path(path).expanduser())
+    stale = [each for file in form.files(Path(path).expanduser(), dataset.data_vars) for each in form.sidecars(file)]
     # Lazy variables are computed as they are written, by threads that already fill the cores.
     with replacing(path, store=form.is_folder, stale=stale) as draft, one_host_thread():
         form.write(dataset, draft)
+
+
+def check_filling(filling: Filling, path: Path) -> list[Path]:
+    """Return the files that `write_filled` would write. Raise InputError if it could not."""
+    form = check_output(path)
+    with reworded(lambda message: f"Cannot write {path}: {message}"):
+        form.check_filling(filling, path)
+    return form.filled_files(filling, path)
+
+
+def write_filled(filling: Filling, path: Path) -> None:
+    """Write a copy of a file with its gaps filled. An earlier file stays whole until the new one is."""
+    form = check_output(path)
+    stale = [each for file in form.filled_files(filling, path.expanduser()) for each in form.sidecars(file)]
+    with replacing(path, store=form.is_folder, stale=stale) as draft, one_host_thread():
+        form.write_filled(filling, draft)
+    for name, count in (+filling.clipped).items():
+        values = f"{count:,} filled value{'s' * (count > 1)} of {name}"
+        note(f"{values} did not fit its type or valid range, and {'were' if count > 1 else 'was'} clipped.")

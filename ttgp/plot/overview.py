@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+NEGLIGIBLE_SHARE = 5e-4
+"""A term with less of the variance than this, which rounds to 0.0%, is neither drawn nor printed."""
+
 _COLUMNS = 4
 _PANEL_INCHES = (3.9, 2.9)
 _RECORD_INCHES = (13.0, 7.5)
@@ -49,7 +52,7 @@ def plot_posterior(
     at, axes = by_axis(posterior.axes, at or {}), posterior.axes
     point = choose_point(axes, at)
     plane, across = free_axes(axes, list(at))
-    name, units = _name_and_units(posterior, point)
+    name, units = name_and_units(posterior, point)
     label, of_stations = panels.with_units(name, units), station_axes(posterior, list(at))
     is_record = len(of_stations) == 2
     section = Section.through(axes, of_stations or plane, point, thinned=not is_record)
@@ -88,7 +91,8 @@ def _arrange(figure: "Figure", title: str) -> None:
     figure.suptitle(textwrap.fill(title, 40 * columns))
 
 
-def _name_and_units(posterior: Drawable, point: list[int]) -> tuple[str, str]:
+def name_and_units(posterior: Drawable, point: list[int]) -> tuple[str, str]:
+    """Return those of the variable at a point of the grid."""
     form = posterior.form
     if form.container == "dataset":
         name = str(posterior.axes[-1].values[point[-1]])
@@ -103,6 +107,7 @@ def _predicted(posterior: Drawable, section: Section) -> tuple[HostArray, HostAr
     components = {
         f"term{r}: {shares[f'term{r}']:.1%} of the variance{scale}": section.flat(component)
         for r, component in enumerate(prediction.components)
+        if shares[f"term{r}"] >= NEGLIGIBLE_SHARE or r == 0
     }
     return section.flat(prediction.mean), unless_refused(lambda: section.flat(prediction.std)), components
 

@@ -1,5 +1,6 @@
 """Single panels: a map, a line, the training curve."""
 
+import textwrap
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 GAPS = "0.82"
 DATA, MEAN = "0.45", "#1f5fa8"
 _MOST_TICKS = 8
+_SIDE_LETTERS = 36  # fit side by side below the narrowest panel
 
 
 def with_units(name: str, units: str) -> str:
@@ -49,10 +51,14 @@ def _limits(values: HostArray) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def draw_map(panel: "Axes", section: Section, field: HostArray, colours: Mapping[str, Any]) -> Any:
-    """Draw a field on a plane, with its gaps in grey, and return the mesh for a colour bar."""
+def draw_map(panel: "Axes", section: Section, field: HostArray, colours: Mapping[str, Any], gaps: Any = None) -> Any:
+    """Draw a field on a plane, and return the mesh for a colour bar. Its ``gaps``, by default all NaN, are grey."""
     y, x = _positions(panel.yaxis, section, 0), _positions(panel.xaxis, section, 1)
-    panel.set_facecolor(GAPS)
+    if gaps is None:
+        panel.set_facecolor(GAPS)
+    elif gaps.any():
+        grey = np.ma.masked_array(np.full(gaps.shape, 1 - float(GAPS)), ~gaps)
+        panel.pcolormesh(x, y, grey, shading="nearest", rasterized=True, cmap="binary", vmin=0, vmax=1)
     mesh = panel.pcolormesh(x, y, np.ma.masked_invalid(field), shading="nearest", rasterized=True, **colours)
     vertical = section.axes[section.free[0]]
     if str(vertical.attrs.get("positive", "down" if vertical.name.lower() == "depth" else "")).lower() == "down":
@@ -87,12 +93,22 @@ def _positions(side: Any, section: Section, which: int) -> HostArray:
     axis, values = section.axes[d], section.axes[d].values[section.indices[d]]
     if not is_line(axis):
         ticks = np.arange(0, len(values), -(-len(values) // _MOST_TICKS))
-        side.set_ticks(ticks, [shown(value) for value in values[ticks]] if axis.kind == "label" else None)
+        names = [textwrap.shorten(shown(value), 24, placeholder="…") or "…" for value in values[ticks]]
+        side.set_ticks(ticks, names if axis.kind == "label" else None)
+        if side.axis_name == "x" and axis.kind == "label" and max(map(len, names)) * len(names) > _SIDE_LETTERS:
+            side.set_tick_params(labelrotation=90)
         side.set_label_text(axis.name if axis.kind == "label" else f"{axis.name} (index)")
         return np.arange(len(values), dtype=np.float64)
     if axis.kind == "date":
         return _date_positions(side, axis, axis.encode(values)[:, 0])
     side.set_label_text(with_units(axis.name, axis.units))
+    if side.axis_name == "x":  # Matplotlib leaves room for three digits, and map coordinates have seven.
+        digits = (
+            len(f"{np.abs(axis.encoded).max():.0f}")
+            + 2 * (np.ptp(axis.encoded) < 5)
+            + 2 * (np.ptp(axis.encoded) < 0.05)
+        )
+        side.get_major_locator().set_params(nbins=min(_MOST_TICKS, max(2, _SIDE_LETTERS // (digits + 3))))
     is_encoded = axis.kind == "duration" or axis.period is not None or is_longitude(axis)
     return axis.encode(values)[:, 0] if is_encoded else values.astype(np.float64)
 

@@ -1,5 +1,7 @@
 """Planes and lines through the training grid, and the fields on them."""
 
+import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, Self
@@ -78,7 +80,7 @@ class Section:
     def place(self) -> str:
         """The coordinates that are held fixed, in words."""
         held = [d for d in range(len(self.axes)) if d not in self.free]
-        return ", ".join(f"{self.axes[d].name} {shown(self.axes[d].values[self.indices[d][0]])}" for d in held)
+        return ", ".join(f"{self.axes[d].name} {_rounded(self.axes[d], int(self.indices[d][0]))}" for d in held)
 
     def predict(self, posterior: Drawable) -> Any:
         """Return the prediction on this section. It is empty where a covariate is missing."""
@@ -97,6 +99,22 @@ class Section:
     def cut(self, field: Any) -> HostArray:
         """Return this section of a field on the whole training grid."""
         return self.flat(select(_bare(field), self.indices))
+
+
+def _rounded(axis: Axis, index: int) -> str:
+    """Return a coordinate with as many digits as tell it from its neighbours."""
+    value = axis.values[index]
+    if axis.kind == "date":
+        steps = np.diff(np.unique(axis.encoded))
+        is_daily = len(steps) and steps.min() > 0.9
+        return re.sub(r"[T ].*" if is_daily else r"(?<=\d\d:\d\d):00(\.\d*)?$", "", shown(value)).replace("T", " ")
+    if axis.values.dtype.kind != "f":
+        return shown(value)
+    steps = np.diff(np.unique(axis.values))
+    step = float(np.median(steps)) if len(steps) else float(np.abs(value).max()) / 100 or 1.0
+    decimals = max(0, 1 - math.floor(math.log10(step)))
+    texts = [np.format_float_positional(round(x, decimals) + 0.0, trim="-") for x in np.ravel(value).tolist()]
+    return texts[0] if len(texts) == 1 else f"({', '.join(texts)})"
 
 
 def _bare(field: Any) -> Any:

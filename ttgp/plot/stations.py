@@ -66,8 +66,8 @@ def draw_record(figure: "Figure", posterior: Drawable, record: Section, data: Ho
     """Draw a few series, the network and the training curve. ``record`` runs along the series, then the stations."""
     along, across = record.free
     is_gap = np.zeros([len(record.indices[d]) for d in record.free], dtype=bool) if data is None else np.isnan(data)
-    chosen = _representative(is_gap)
-    steps = _window(is_gap[:, chosen])
+    chosen = representative(is_gap)
+    steps = busiest_steps(is_gap[:, chosen])
     part = record.narrowed({along: steps, across: chosen})
     prediction = part.predict(posterior)
     mean = part.flat(prediction.mean)
@@ -92,7 +92,7 @@ def draw_record(figure: "Figure", posterior: Drawable, record: Section, data: Ho
         panels.draw_training(sides[1], posterior.report)
 
 
-def _representative(is_gap: Any) -> Indices:
+def representative(is_gap: Any) -> Indices:
     """Return a few stations, from the most complete to the least. Of those with as many gaps, one is enough."""
     gaps = is_gap.sum(axis=0)
     unlike = np.unique(gaps, return_index=True)[1]
@@ -105,7 +105,7 @@ def _evenly(count: int) -> Indices:
     return np.unique(np.linspace(0, count - 1, _SERIES).round().astype(np.intp))
 
 
-def _window(is_gap: Any) -> Indices:
+def busiest_steps(is_gap: Any) -> Indices:
     """Return the run of steps in which the series best show both data and gaps; of equals, the middle one."""
     length = min(len(is_gap), _MOST_STEPS)
     totals = np.vstack([np.zeros_like(is_gap[:1], dtype=np.intp), np.cumsum(is_gap, axis=0)])

@@ -28,6 +28,10 @@ class Scan:
     observed: int
     extremes: tuple[float, float]
 
+    def matches(self, digest: str) -> bool:
+        """Tell whether a model file's digest is of this data. An early one lacks the start dates of other calendars."""
+        return digest in (self.digest, self.digest.partition(" ")[0])
+
 
 def scan(cube: Cube) -> Scan:
     """Read every chunk once; those on disk, on Dask's current scheduler."""
@@ -46,7 +50,9 @@ def scan(cube: Cube) -> Scan:
     for _, other in sorted(cube.form.coordinates.items()):
         if other.dims and other.values.dtype.kind in "fiu":
             digest.update(np.nan_to_num(other.values.astype("<f8")).tobytes())
-    return Scan(digest.hexdigest(), observed, (least, most))
+    # The start above is cut short of the date in other calendars. They follow, so that earlier digests still match.
+    starts = [f"{axis.calendar} {axis.values.min()}" for axis in cube.axes if axis.values.dtype == object]
+    return Scan(" ".join([digest.hexdigest(), *starts]), observed, (least, most))
 
 
 def _sums(array: Any) -> tuple[int, int, float, float]:

@@ -1,5 +1,8 @@
 """``ttgp fill``."""
 
+import time
+import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -7,62 +10,120 @@ import numpy as np
 import typer
 import xarray as xr
 
-from ttgp.api.filling import Gaps, on_host
+from ttgp.api.filling import Gaps, Layers, on_host
 from ttgp.api.posterior import Posterior
 from ttgp.api.tiled.fitting import is_large
 from ttgp.api.tiled.reference import lazy
 from ttgp.cli.arguments import interval_level
 from ttgp.cli.flags import Fill
-from ttgp.cli.outputs import check_plot, refuse_overwriting, resumable, save_plot, write_result
+from ttgp.cli.outputs import check_plot, refuse_overwriting, resumable, writing
 from ttgp.cli.references import inputs_of
-from ttgp.cli.terminal import INTERRUPTED, doing, say, tile_done
+from ttgp.cli.reports import fill_report
+from ttgp.cli.terminal import INTERRUPTED, doing, say, show, tile_done
 from ttgp.cli.training import Source, show_fit
+from ttgp.errors import InputError
+from ttgp.heartbeat import listening
+from ttgp.io.atomic import replacing
+from ttgp.io.filling import Filling
 from ttgp.io.formats import format_of
-from ttgp.io.options import ORIGINAL, note
+from ttgp.io.formats.base import Format
+from ttgp.io.marks import undeclared_marks
+from ttgp.io.options import CONTENTS, note
+from ttgp.io.reading import as_field, read_variables
 from ttgp.io.stacks import expanded
-from ttgp.io.writing import check_output
+from ttgp.io.writing import check_filling, check_output, write, write_filled
+from ttgp.model.conventions.companions import COMPANIONS
 from ttgp.model.fields.blocks import compact
+from ttgp.model.inputs import take_apart
 from ttgp.model.matching import coordinates_in, on_axes
 from ttgp.model.names import listing
+from ttgp.plot.filled import plot_filled
 from ttgp.training.report import FitInterrupted
+
+_SURE_MARK = 9999  # No quantity has a lone value of this size, or of -999, far from all its others.
 
 
 def run(flags: Fill, executor: Any) -> None:
+    started = time.monotonic()
     level, inputs, output = interval_level(flags), inputs_of(flags), flags.output
     refuse_overwriting([output], inputs)
     form = check_output(output)
     check_plot(flags.plot, output, *inputs)
     source = Source.read(flags)
+    paths = [path.expanduser().absolute() for path in expanded(flags.data)]
+    is_copy = len(paths) == 1 and form.copies(format_of(paths[0]))
+    if flags.values_only:
+        _check_stand_in(flags, paths, is_copy=is_copy)
     arguments = source.arguments(flags, executor)
-    tiles = arguments.pop("tiles")
-    is_tiled = is_large(source.field) if tiles is None else tiles  # In chunks, its results are not all held at once.
-    gaps = everywhere = Gaps(lazy(source.field) if is_tiled else source.field, None, source.where, tiles)
+    gaps = everywhere = _gaps(source, arguments.pop("tiles"), may_grow=not flags.values_only)
+    if flags.values_only:
+        gaps = _where_stored(source, gaps, form)
     if source.covariates:
-        gaps, arguments["covariates"] = _where_known(source, gaps)
-    original = source.dataset.encoding.get(ORIGINAL)
-    taken = {*source.dataset.variables, *getattr(original, "variables", ())}
+        gaps, arguments["covariates"] = _where_known(source, gaps, may_grow=not flags.values_only)
+    _refuse_marks(source, gaps, flags)
+    taken = {*source.dataset.variables, *source.dataset.encoding.get(CONTENTS, ())}
     names = gaps.names(level is not None, taken, has_outliers=flags.outliers)
-    check_output(output, gaps.outline())
-    files = form.files(output, [name for by_variable in names.values() for name in by_variable])
+    filling = _outline(source, gaps, names, paths[0], values_only=flags.values_only)
+    files = (
+        check_filling(filling, output)
+        if is_copy
+        else check_output(output, gaps.outline()).files(output, filling.layers)
+    )
     refuse_overwriting(files, inputs)
     source.announce("Filling")
     with resumable(output) as checkpoint:
         posterior, is_finished = _best_model(gaps, arguments | {"checkpoint": checkpoint})
-        doing("Filling the gaps, with their spread")
-        result = gaps.described(gaps.layers(posterior, level, noise=flags.noise, progress=tile_done), names, level)
-        result.attrs = source.dataset.attrs
-        if original is not None and form.takes_back(format_of(expanded(flags.data)[0].expanduser())):
-            result = form.put_back(result, source.dataset)
-        write_result(result, output, gaps.seams)
-    show_fit(posterior, flags)
-    _tell_of_the_grid(everywhere, chosen=source.where is not None)
-    _report(gaps, result, names, files)
-    save_plot(posterior, flags.plot)
+        doing("Filling the gaps")
+        deadline = started + flags.max_seconds if flags.values_only and flags.max_seconds else None
+        layers = _layers(gaps, posterior, level, flags.noise, deadline)
+        filling = replace(filling, result=gaps.described(layers, names, level))
+        filling.result.attrs = source.dataset.attrs
+        with writing(output, gaps.seams):
+            if is_copy:
+                write_filled(filling, output)
+            else:
+                write(filling.result, output)
+                _tell_of_the_rest(filling, is_stack=len(paths) > 1)
+        show_fit(posterior, flags, in_full=flags.verbose)
+        _tell_of_the_grid(everywhere, chosen=source.where is not None)
+        stds = names["std"] if "std" in layers else []
+        show(fill_report(filling, stds, posterior, files, has_cell_std=source.cell_std is not None))
+        if flags.plot is not None:
+            _draw(flags, filling, gaps, posterior, layers)
     if not is_finished:
         raise typer.Exit(INTERRUPTED)
 
 
-def _where_known(source: Source, gaps: Gaps) -> tuple[Gaps, dict[str, xr.DataArray]]:
+def _check_stand_in(flags: Fill, paths: list[Path], *, is_copy: bool) -> None:
+    if flags.interval is not None:
+        raise InputError("--values-only adds nothing to the file, so it has no place for --interval. Give one of them.")
+    if len(paths) > 1:
+        raise InputError(f"--values-only writes a copy of one file, and this is a stack of {len(paths)}. Leave it out.")
+    if not is_copy:
+        own = format_of(paths[0])
+        remedy = f"End its name in {own.written[0]}." if own.written else f"{own.name} cannot be written: leave it out."
+        raise InputError(f"--values-only writes a file of the input's own format, and {flags.output} is not. {remedy}")
+
+
+def _gaps(source: Source, tiles: bool | int | None, *, may_grow: bool) -> Gaps:
+    is_tiled = is_large(source.field) if tiles is None else tiles  # In chunks, its results are not all held at once.
+    return Gaps(lazy(source.field) if is_tiled else source.field, None, source.where, tiles, may_grow=may_grow)
+
+
+def _where_stored(source: Source, gaps: Gaps, form: Format) -> Gaps:
+    """Return the gaps that have a place in the file, as a row that is absent from a table has not."""
+    name = gaps.names(False, ())["mean"][0]
+    if (stored := form.stored_cells(source.dataset, name)) is None:
+        return gaps
+    has_place = stored.set_dims({axis.name: len(axis.values) for axis in gaps.axes}).values
+    if not (absent := int((gaps.filled & ~has_place).sum())):
+        return gaps
+    note(f"{absent:,} gaps have no row or place in the file, and --values-only adds none. Leave it out to fill them.")
+    inside = ~np.isnan(on_host(gaps.training)) | (gaps.filled & has_place)
+    return Gaps(source.field, None, np.asarray(inside), gaps.tiles, may_grow=False)
+
+
+def _where_known(source: Source, gaps: Gaps, *, may_grow: bool) -> tuple[Gaps, dict[str, xr.DataArray]]:
     """Return the gaps at which every covariate is known, and the covariates. Both take in the absent steps."""
     grown = {axis.name: values for axis, values in zip(gaps.axes, gaps.grid, strict=True) if values is not axis.values}
     covariates, is_known, is_grown = {}, np.ones((), dtype=bool), False
@@ -77,7 +138,35 @@ def _where_known(source: Source, gaps: Gaps) -> tuple[Gaps, dict[str, xr.DataArr
     elif not is_grown:
         return gaps, source.covariates
     inside = ~np.isnan(on_host(gaps.training.reindex(grown))) | (gaps.filled & is_known)
-    return Gaps(source.field.reindex(grown), None, np.asarray(inside), gaps.tiles), covariates
+    return Gaps(source.field.reindex(grown), None, np.asarray(inside), gaps.tiles, may_grow=may_grow), covariates
+
+
+def _refuse_marks(source: Source, gaps: Gaps, flags: Fill) -> None:
+    """Stop at a mark of gaps that the file does not declare, if it is beyond doubt or there is nothing else to fill."""
+    if "nan" in (text.strip().lower() for text in flags.missing or ()):
+        return
+    training = gaps.training
+    for field in training.data_vars.values() if isinstance(training, xr.Dataset) else [training]:
+        for mark in undeclared_marks(field.variable) if field.dtype.kind != "b" else ():
+            if not -999 < mark < _SURE_MARK or not gaps.filled.any():
+                raise InputError(
+                    f"{field.name!r} holds {mark:g}, which looks like the mark of a gap, but the file does not say so. "
+                    f"Give --missing={mark!s} to fill those cells, or --missing=nan if it is a measured value."
+                )
+
+
+def _outline(source: Source, gaps: Gaps, names: dict[str, list[str]], path: Path, *, values_only: bool) -> Filling:
+    """Return the filling with the data in place of its results, to try the output on before any work."""
+    variables = names["mean"]
+    flags = dict(zip(variables, names["filled"], strict=True))
+    roles = [role for role in names if role != "mean" and not values_only]
+    added = {name: [names[role][j] for role in roles] for j, name in enumerate(variables)}
+    result = gaps.outline()
+    for j, name in enumerate(variables):
+        is_filled = gaps.filled[..., j] if isinstance(source.field, xr.Dataset) else gaps.filled
+        result = result.assign(dict.fromkeys([*added[name], flags[name]], (result[name].dims, is_filled)))
+    order = [name for by_variable in names.values() for name in by_variable if name in result]
+    return Filling(path, source.options, source.dataset, result[order], flags, added, values_only)
 
 
 def _best_model(gaps: Gaps, arguments: dict[str, Any]) -> tuple[Posterior, bool]:
@@ -92,6 +181,33 @@ def _best_model(gaps: Gaps, arguments: dict[str, Any]) -> tuple[Posterior, bool]
         return interruption.posterior, False
 
 
+def _layers(gaps: Gaps, posterior: Posterior, level: float | None, noise: bool, deadline: float | None) -> Layers:
+    """Return the results. A standard deviation that is only for the report is given up at the ``deadline``."""
+    if deadline is None:
+        return gaps.layers(posterior, level, noise=noise, progress=tile_done)
+
+    def check(*_: int) -> None:
+        if time.monotonic() > deadline:
+            raise TimeoutError
+
+    layers = gaps.layers(posterior, spread=False, progress=tile_done)
+    try:
+        check()
+        with listening(check):
+            return gaps.layers(posterior, progress=check)
+    except TimeoutError:
+        return layers
+
+
+def _tell_of_the_rest(filling: Filling, *, is_stack: bool) -> None:
+    """Name what the input holds and a file of another kind, or one made of a stack, does not."""
+    companions = filling.source.encoding.get(COMPANIONS, xr.Dataset())
+    kept = {*map(str, filling.result.variables), *map(str, companions.coords), *filling.source.coords}
+    if left := [name for name in filling.source.encoding.get(CONTENTS, ()) if name not in kept]:
+        remedy = "Fill each file alone" if is_stack else "Write the input's own format"
+        note(f"The output lacks {listing(left)}. {remedy} to keep all that it holds.")
+
+
 def _tell_of_the_grid(gaps: Gaps, *, chosen: bool) -> None:
     for axis, values in zip(gaps.axes, gaps.grid, strict=True):
         if added := len(values) - len(axis.values):
@@ -100,10 +216,18 @@ def _tell_of_the_grid(gaps: Gaps, *, chosen: bool) -> None:
         note(f"{gaps.left_empty:,} cells that are never observed along time stay empty. --where all fills them too.")
 
 
-def _report(gaps: Gaps, result: xr.Dataset, names: dict[str, list[str]], files: list[Path]) -> None:
-    added = [(role, name) for role, by_variable in names.items() if role != "mean" for name in by_variable]
-    beside = listing(name if name in result else f"<station>_{role}" for role, name in added)
-    say(
-        f"Filled {int(gaps.filled.sum()):,} cells of {listing(names['mean'])}. "
-        f"Wrote it, with {beside}, to {', '.join(map(str, files))}"
-    )
+def _draw(flags: Fill, filling: Filling, gaps: Gaps, posterior: Posterior, layers: Layers) -> None:
+    assert flags.plot is not None
+    doing("Drawing")
+    if flags.values_only:  # Its values were rounded, and perhaps clipped, as they were written.
+        with warnings.catch_warnings(action="ignore"):
+            written = read_variables(flags.output, flags.variable or [], (), filling.options)
+        if (
+            set(filling.flags) <= set(written)
+            and written[next(iter(filling.flags))].sizes == filling.source[next(iter(filling.flags))].sizes
+        ):
+            layers = layers | {"mean": take_apart(as_field(written, list(filling.flags)), None, None)[0]}
+    axes = [replace(axis, values=values) for axis, values in zip(gaps.axes, gaps.grid, strict=True)]
+    with replacing(flags.plot) as draft:
+        plot_filled(posterior, axes, layers, draft)
+    show(f"Wrote {flags.plot}")

@@ -10,13 +10,13 @@ from ttgp.api.tiled.posterior import TiledPosterior, tile_cells
 from ttgp.api.tiled.prediction import TiledPrediction
 from ttgp.cli.arguments import interval_level, tiles_of
 from ttgp.cli.flags import Predict
-from ttgp.cli.outputs import refuse_overwriting, resumable, write_result
+from ttgp.cli.outputs import refuse_overwriting, resumable, writing
 from ttgp.cli.places.targets import Places, Target
 from ttgp.cli.references import inputs_of
 from ttgp.cli.results import as_dataset
 from ttgp.cli.terminal import doing, say, tile_done
 from ttgp.errors import InputError, TooLargeError
-from ttgp.io.writing import check_output
+from ttgp.io.writing import check_output, write
 
 
 def run(flags: Predict, executor: Any) -> None:
@@ -47,7 +47,8 @@ def run(flags: Predict, executor: Any) -> None:
         names = list(map(str, result.data_vars))
         files = form.files(output, names)
         refuse_overwriting(files, inputs)
-        write_result(result, output, seams)
+        with writing(output, seams):
+            write(result, output)
     shape = target.prediction.shape
     size = f"{shape[0]:,} points" if flags.points else f"{math.prod(shape):,} cells"
     say(f"Wrote {', '.join(names)} at {size} to {', '.join(map(str, files))}")

@@ -9,6 +9,7 @@ from ttgp.cli.flags import Show
 from ttgp.cli.outputs import check_plot, save_plot
 from ttgp.cli.places.ranges import coordinate
 from ttgp.cli.remedies import reworded_summary
+from ttgp.cli.reports import without_negligible_terms
 from ttgp.cli.terminal import doing, show
 from ttgp.errors import InputError
 from ttgp.model.matching import axis_named
@@ -25,5 +26,5 @@ def run(flags: Show, executor: Any) -> None:
         held[axis.name] = coordinate(axis, text, "--at")
     doing("Standard errors and calibration; --quick leaves them out")
     summary = reworded_summary(posterior.summary(quick=flags.quick))
-    show(json.dumps(summary.to_dict(), indent=2) if flags.json else str(summary))
+    show(json.dumps(summary.to_dict(), indent=2) if flags.json else str(without_negligible_terms(summary)))
     save_plot(posterior, flags.plot, held)

@@ -58,12 +58,18 @@ def axis_from_text(axis: Axis, text: str) -> NDArray[Any]:
             f"not {axis.name}={text}."
         )
     first, last = (coordinate(axis, end, "--grid") for end in ends)
-    if int(count) == 1 and first != last:
-        note(f"{axis.name}={text} gives one point: the last number is a count, not a step.")
+    if first != last and _may_be_a_step(int(count), abs(last - first) if axis.kind == "number" else None):
+        points = "one point" if int(count) == 1 else f"{int(count):,} points"
+        note(f"{axis.name}={text} gives {points}: the last number is a count, not a step.")
     if axis.kind == "number":  # Not through encode, which would wrap a longitude.
         return np.linspace(first, _reached(axis, first, last) if is_longitude(axis) else last, int(count))
     start, stop = replace(axis, period=None).encode(np.array([first, last]))[:, 0]
     return axis.decode(np.linspace(start, stop, int(count)))
+
+
+def _may_be_a_step(count: int, span: float | None) -> bool:
+    """Tell whether a count gives only the ends, or would divide the range evenly if it were a step."""
+    return count <= 2 or (span is not None and span > count and span % count == 0)
 
 
 def _most(axis: Axis) -> int:

@@ -17,6 +17,9 @@ from ttgp.model.names import find_name
 Groups: TypeAlias = Mapping[str, xr.Dataset]
 """Undecoded datasets by path. The root is ``/``."""
 
+PATH = "path"
+"""The key of a variable's encoding that holds its full path in its file."""
+
 BOUNDS = ("bounds", "climatology")
 """The links that name the bounds of a coordinate's cells."""
 
@@ -71,7 +74,9 @@ def view(groups: Groups, path: str) -> xr.Dataset:
             if is_coordinate and variable.ndim and set(variable.dims) <= set(own.dims):
                 offer(str(name), variable)
     attrs = {key: value for group in (*reversed(ancestors), own) for key, value in group.attrs.items()}
-    return xr.Dataset(variables, attrs=attrs)
+    seen = xr.Dataset(variables, attrs=attrs)
+    seen.encoding = dict(own.encoding)
+    return seen
 
 
 def gathered(groups: Groups, known: Mapping[str, tuple[str, str]], titles: Sequence[str]) -> xr.Dataset:

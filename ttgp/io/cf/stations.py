@@ -1,7 +1,8 @@
 """CF's time series at stations. Every layout becomes the orthogonal one, whose stations go by their names."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,16 +11,50 @@ from numpy.typing import NDArray
 
 from ttgp.backend.selection import host_backend
 from ttgp.errors import InputError
-from ttgp.io.cf.groups import BOUNDS, linked_in
+from ttgp.io.cf.groups import BOUNDS, PATH, linked_in
 from ttgp.io.cf.times import decoded, is_time
-from ttgp.io.cf.values import gap_mark, unpacked
+from ttgp.io.cf.values import gap_mark, meant_type, unpacked
 from ttgp.io.sites import as_labels, find_places, is_identifier, names_stations
 from ttgp.model.axes import Indices
 from ttgp.model.conventions.companions import linked_by
 from ttgp.model.conventions.dates import shown
 
 UNFOLDED = "unfolded"
-"""The key of a group's encoding that names the layout which it had in its file, if that was not orthogonal."""
+"""The key of a group's encoding that holds its `Unfolding`, if its layout in its file was not orthogonal."""
+
+OCCUPIED = "occupied"
+"""The key of a group's encoding that tells, by dimension, which of the file's stations are more than reserved."""
+
+
+@dataclass(frozen=True)
+class Unfolding:
+    """How series were taken from their file's ``layout`` to a grid of time × station.
+
+    Attributes
+    ----------
+    sizes : {dimension: int}
+        Those along which the file holds the elements of the series.
+    used, cells : (k,)
+        The elements that hold a time, and the cell of the grid that each went to. Both count in row-major order.
+    variables : {name: Variable}
+        Those that were unfolded, still undecoded.
+    dropped : list of str
+        The paths of the variables that only laid the series out.
+    """
+
+    layout: str
+    sizes: Mapping[Hashable, int]
+    used: Indices
+    cells: Indices
+    variables: Mapping[Hashable, xr.Variable]
+    dropped: Sequence[str]
+
+    def folded(self, grid: xr.Variable) -> xr.Variable:
+        """Return (time, station, ...) values in the file's layout, with NaN at the elements that are not used."""
+        rest = grid.shape[2:]
+        elements = np.full((math.prod(self.sizes.values()), *rest), np.nan)
+        elements[self.used] = grid.values.reshape(-1, *rest)[self.cells]
+        return xr.Variable((*self.sizes, *grid.dims[2:]), elements.reshape(*self.sizes.values(), *rest))
 
 
 def station_dimensions(raw: xr.Dataset) -> dict[Hashable, tuple[str, ...]]:
@@ -75,6 +110,7 @@ def orthogonal(raw: xr.Dataset) -> xr.Dataset:
             is_void &= np.isnan(_values(place, raw.variables[place]))
         if is_void.any():
             raw = raw.isel({variable.dims[0]: ~is_void})
+            raw.encoding = raw.encoding | {OCCUPIED: raw.encoding.get(OCCUPIED, {}) | {variable.dims[0]: ~is_void}}
     return raw
 
 
@@ -140,11 +176,17 @@ def _unfolded(
             continue
         if values.dtype.kind in "fiu":
             attrs["_FillValue"] = gap_mark(variable)
+            if attrs["_FillValue"] is None:  # It uses every value of its type.
+                values = values.astype(meant_type(values.dtype, attrs)).astype(f"i{2 * values.itemsize}")
+                attrs.pop("_Unsigned", None)
+                attrs["_FillValue"] = values.dtype.type(np.iinfo(values.dtype).max)
         grid = np.full((math.prod(shape), *values.shape[1:]), attrs.get("_FillValue", ""), values.dtype)
         grid[cells] = values
         variables[name] = xr.Variable((time, station, *rest), grid.reshape(*shape, *values.shape[1:]), attrs, encoding)
     result = xr.Dataset(variables, attrs=raw.attrs)
-    result.encoding = {**raw.encoding, UNFOLDED: layout, "unlimited_dims": ()}
+    unfolded = {name: variables[name] for name in folded if name in variables}
+    dropped = [each.encoding.get(PATH, "") for name, each in raw.variables.items() if name not in variables]
+    result.encoding = {**raw.encoding, UNFOLDED: Unfolding(layout, dict(stored.sizes), used, cells, unfolded, dropped)}
     return result
 
 

@@ -8,14 +8,10 @@ import numpy as np
 import xarray as xr
 
 from ttgp.io.cf.groups import BOUNDS, linked_in
+from ttgp.io.cf.times import spelled_out
 from ttgp.model.conventions.companions import LINKS, linked_by, links_of, true_links
 from ttgp.model.conventions.dates import are_dates
 from ttgp.model.conventions.frames import is_mapping
-
-VERBATIM = "verbatim"
-"""The key of a variable's encoding that says that it is as its file had it, packing and all."""
-
-COMPRESSION = ("zlib", "complevel", "shuffle")
 
 
 def encodable(dataset: xr.Dataset) -> xr.Dataset:
@@ -42,18 +38,14 @@ def encodable(dataset: xr.Dataset) -> xr.Dataset:
 
 def _encoding(variable: xr.Variable, is_coordinate: bool) -> dict[str, Any]:
     own = variable.encoding
-    if VERBATIM in own:
-        kept = {key: own[key] for key in (*COMPRESSION, "char_dim_name", "_Encoding") if key in own}
-        kept |= {"dtype": "S1"} if "char_dim_name" in own else {}
-        return kept if "_FillValue" in variable.attrs else kept | {"_FillValue": None}
     kept = {key: own[key] for key in ("units", "calendar") if key in own and variable.dtype.kind in "MmO"}
     if "units" in kept:
         kept["dtype"] = "float64"  # New times need not be whole numbers of the old unit.
         # xarray reads months of a 360-day calendar, but cannot write them.
-        kept["units"] = re.sub(r"^\s*(months?|common_years?)\b", "days", kept["units"], flags=re.IGNORECASE)
+        kept["units"] = re.sub(r"^(months?|common_years?)\b", "days", spelled_out(kept["units"]))
     if is_coordinate and (variable.dtype.kind == "f" or "dtype" in kept):
         kept["_FillValue"] = None
-    return {**kept, **own.get("storage", {})}
+    return kept
 
 
 def _legal(name: Hashable) -> str:

@@ -14,12 +14,29 @@ from ttgp.io.text.dates import Stamp, split_date, split_digits, to_dates
 from ttgp.model.names import folded, role_of
 
 _COUNTED = re.compile(r"\s*\w+\s+since\s+\S", re.IGNORECASE)
+# CF 4.4 takes these from UDUNITS.
+_STEPS = {
+    "days": r"d|days?",
+    "hours": r"h|hrs?|hours?",
+    "minutes": r"mins?|minutes?",
+    "seconds": r"s|secs?|seconds?",
+    "milliseconds": r"ms|msecs?|millisecs?|milliseconds?",
+    "microseconds": r"[uµμ]s|usecs?|microsecs?|microseconds?",
+    "nanoseconds": r"ns|nsecs?|nanoseconds?",
+}
 _DIGIT_UNITS = re.compile(r"|1|-|none|.*(yymm|%y%m).*", re.IGNORECASE)  # CDO writes "day as %Y%m%d.%f".
 
 
 def is_counted(variable: xr.Variable) -> bool:
     """Tell whether a variable counts time from an epoch."""
     return bool(_COUNTED.match(str(variable.attrs.get("units", ""))))
+
+
+def spelled_out(units: str) -> str:
+    """Return units such as ``hr since 2000-01-01`` with the one name of their step that xarray can also write."""
+    step, *epoch = re.split(r"\s+since\s+", units.strip(), maxsplit=1, flags=re.IGNORECASE)
+    name = next((name for name, forms in _STEPS.items() if re.fullmatch(forms, step.lower())), step.lower())
+    return " since ".join([name, *epoch])
 
 
 def is_time(name: str, variable: xr.Variable) -> bool:
@@ -49,8 +66,7 @@ def dated(name: str, variable: xr.Variable) -> xr.Variable:
 
 
 def _counted(name: str, variable: xr.Variable) -> xr.Variable:
-    step, _, epoch = re.split(r"\s+(since)\s+", str(variable.attrs["units"]).strip(), maxsplit=1, flags=re.IGNORECASE)
-    attrs = variable.attrs | {"units": f"{step.lower()} since {epoch}"}
+    attrs = variable.attrs | {"units": spelled_out(str(variable.attrs["units"]))}
     attrs |= {"calendar": str(attrs["calendar"]).strip().lower()} if "calendar" in attrs else {}
     # Single precision would move the dates by minutes while they are scaled.
     values = variable.values.astype(np.float64) if variable.dtype.kind == "f" else variable.values

@@ -1,13 +1,15 @@
-"""From stored numbers to values: signs, missing cells and packing.
+"""From stored numbers to values, and back: signs, missing cells and packing.
 
 xarray does part of this, but knows neither valid ranges nor default fill values, and both apply before unpacking.
 """
 
 import re
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from ttgp.errors import InputError
 from ttgp.io.options import note
@@ -16,8 +18,12 @@ DEFAULT_FILL = "default_fill"
 """The key of a variable's encoding that holds what its format leaves in cells that were never written."""
 
 _FLOAT_FILL = 9.969209968386869e36  # NetCDF's default, which outlives conversion to other formats.
-_RANGES = ("valid_range", "valid_min", "valid_max")
-_STORAGE = ("_FillValue", "missing_value", "_Unsigned", "scale_factor", "add_offset")
+_MOST_MARKS = 64  # in a row, among which a new value looks for the nearest number that is none
+
+RANGES = ("valid_range", "valid_min", "valid_max")
+PACKING = ("scale_factor", "add_offset")
+STORAGE = ("_FillValue", "missing_value", "_Unsigned", *PACKING)
+"""The attributes that say how values are stored, and are not true of them once they are unpacked."""
 
 
 def unpacked(name: str, variable: xr.Variable, *, ranges: bool = True) -> xr.Variable:
@@ -28,8 +34,8 @@ def unpacked(name: str, variable: xr.Variable, *, ranges: bool = True) -> xr.Var
     if variable.dtype.kind not in "fiu":
         return variable
     attrs, stored = variable.attrs, variable.dtype.newbyteorder("=")
-    raw = variable.data.astype(_meant_type(stored, attrs), copy=False)
-    scale, offset = (_number(name, attrs, key) for key in ("scale_factor", "add_offset"))
+    raw = variable.data.astype(meant_type(stored, attrs), copy=False)
+    scale, offset = (_number(name, attrs, key) for key in PACKING)
     values = raw
     packing = (1 if scale is None else scale, 0 if offset is None else offset)
     if scale is not None or offset is not None:
@@ -42,22 +48,92 @@ def unpacked(name: str, variable: xr.Variable, *, ranges: bool = True) -> xr.Var
             missing |= raw == _as_stored(mark, raw.dtype)
         elif values is not raw:  # It is given unpacked.
             missing |= abs(values - mark) <= abs(packing[0]) / 2
-    if ranges and any(key in attrs for key in _RANGES):
+    if ranges and any(key in attrs for key in RANGES):
         invalid = _outside_range(raw, values, _limits(attrs), stored, packing) & ~missing
         if variable.chunks is None and np.count_nonzero(invalid) > np.count_nonzero(~missing) / 2:
             note(f"Most values of {name!r} lie outside its valid range, and were read as missing.")
         missing |= invalid
     if variable.chunks is not None or missing.any():
         values = np.where(missing, np.nan, values.astype(np.promote_types(values.dtype, "float32"), copy=False))
-    kept = {key: value for key, value in attrs.items() if key not in (*_STORAGE, *_RANGES)}
+    kept = {key: value for key, value in attrs.items() if key not in (*STORAGE, *RANGES)}
     return xr.Variable(variable.dims, values, kept)
 
 
+def packed(name: str, values: NDArray[Any], like: xr.Variable, avoided: NDArray[Any]) -> tuple[NDArray[Any], int]:
+    """Return the numbers that a stored variable would hold for some values, and how many of those do not fit it.
+
+    Each is the nearest that `unpacked` reads as a value, and not as a gap or as one of the ``avoided`` values.
+    """
+    stored = like.dtype.newbyteorder("=")
+    meant, given = meant_type(stored, like.attrs), [_number(name, like.attrs, key) for key in PACKING]
+    scale, offset = (usual if x is None else float(x) for x, usual in zip(given, (1.0, 0.0), strict=True))
+    exact = (values.astype(np.float64) - offset) / scale
+    low, high = _storable(like.attrs, stored, meant, None if given == [None, None] else (scale, offset))
+    is_whole = meant.kind != "f"
+    nearest = np.clip(np.round(exact) if is_whole else exact, low, high)
+    # Readers compare floats with a mark to within single precision.
+    step = 1.0 if is_whole else np.maximum(np.abs(nearest), 1e-20) * max(1e-6, 2 * float(np.finfo(meant).eps))
+    step = np.where(exact < nearest, -step, step)
+    numbers, is_open = np.empty(len(exact), stored), np.ones(len(exact), dtype=bool)
+    for trial in range(1, 2 * _MOST_MARKS):
+        tried = np.clip(nearest[is_open] + (-1) ** trial * (trial // 2) * step[is_open], low, high)
+        numbers[is_open] = tried.astype(meant).astype(stored)
+        back = unpacked(name, xr.Variable("cell", numbers[is_open], like.attrs, like.encoding), ranges=False).values
+        is_open[is_open] = np.isnan(back) | np.isclose(back[:, None], avoided, rtol=2e-7, atol=0).any(axis=1)
+        if not is_open.any():
+            misses = np.abs(numbers.astype(meant) - exact) > 0.5 + 1e-6 if is_whole else exact != nearest
+            return numbers, int(np.count_nonzero(misses))
+    raise InputError(f"The type of {name!r} has no number near {values[is_open][0]:g} that does not mark a gap.")
+
+
+def _storable(
+    attrs: Mapping[Any, Any], stored: np.dtype[Any], meant: np.dtype[Any], packing: tuple[float, float] | None
+) -> tuple[float, float]:
+    """Return the least and the greatest number of a type that lie in the valid range, before unpacking."""
+    limits = _limits(attrs)
+    if packing is not None and _are_unpacked(limits, meant, *packing):
+        ends = [(end - packing[1]) / packing[0] for end in _ordered(limits)]
+    else:
+        ends = _ordered(_wrapped(limits, stored, meant))
+    low, high = sorted(map(float, ends))
+    if meant.kind == "f":
+        return max(low, float(np.finfo(meant).min)), min(high, float(np.finfo(meant).max))
+    greatest = np.floor(np.nextafter(float(np.iinfo(meant).max + 1), 0))  # A double rounds that of 64 bits up.
+    return max(np.ceil(low - 1e-3), float(np.iinfo(meant).min)), min(np.floor(high + 1e-3), greatest)
+
+
+def default_fill(dtype: np.dtype[Any]) -> Any:
+    """Return what NetCDF leaves in cells that were never written, or None. Bytes have too few values to spare one."""
+    import netCDF4
+
+    return netCDF4.default_fillvals[dtype.str[1:]] if dtype.kind in "iuf" and dtype.itemsize > 1 else None
+
+
+def declared_mark(attrs: Mapping[Any, Any], dtype: np.dtype[Any]) -> Any:
+    """Return the first number that some attributes name as a gap and a type can hold, or None."""
+    marks = [*_numbers(attrs.get("_FillValue")), *_numbers(attrs.get("missing_value"))]
+    stored = dtype.newbyteorder("=")
+    usable = [mark for mark in marks if dtype.kind == "f" or _fits(mark, stored, meant_type(stored, attrs))]
+    return _as_stored(usable[0], stored) if usable else None
+
+
 def gap_mark(variable: xr.Variable) -> Any:
-    """Return what to store in a missing cell of a variable of numbers."""
-    spare = variable.encoding.get(DEFAULT_FILL, np.nan if variable.dtype.kind == "f" else np.iinfo(variable.dtype).max)
-    marks = [*_numbers(variable.attrs.get("_FillValue")), *_numbers(variable.attrs.get("missing_value")), spare]
-    return np.array(marks[0]).astype(variable.dtype)[()]
+    """Return what to store in a missing cell of a variable of numbers, which none of its values is."""
+    dtype = variable.dtype.newbyteorder("=")
+    for mark in (declared_mark(variable.attrs, dtype), variable.encoding.get(DEFAULT_FILL)):
+        if mark is not None:
+            return dtype.type(mark)
+    return dtype.type(np.nan) if dtype.kind == "f" else unused_number([variable.values], dtype, variable.attrs)
+
+
+def unused_number(blocks: Iterable[NDArray[Any]], dtype: np.dtype[Any], attrs: Mapping[Any, Any]) -> Any:
+    """Return the greatest number of an integer type that no block of a stored variable holds, or None."""
+    meant = meant_type(dtype.newbyteorder("="), attrs)
+    limits = np.iinfo(meant)
+    spare = meant.type(limits.max) - np.arange(min(2**16, limits.max - limits.min + 1)).astype(meant)
+    for block in blocks:
+        spare = spare[~np.isin(spare, block.astype(meant))]
+    return spare.astype(dtype)[0] if len(spare) else None
 
 
 def _numbers(value: Any) -> list[Any]:
@@ -77,12 +153,12 @@ def _number(name: str, attrs: dict[Any, Any], key: str) -> Any:
     return numbers[0] if numbers else None
 
 
-def _limits(attrs: dict[Any, Any]) -> list[Any]:
+def _limits(attrs: Mapping[Any, Any]) -> list[Any]:
     both = _numbers(attrs.get("valid_range"))
-    return both if len(both) == 2 else [next(iter(_numbers(attrs.get(key))), None) for key in _RANGES[1:]]
+    return both if len(both) == 2 else [next(iter(_numbers(attrs.get(key))), None) for key in RANGES[1:]]
 
 
-def _meant_type(stored: np.dtype[Any], attrs: dict[Any, Any]) -> np.dtype[Any]:
+def meant_type(stored: np.dtype[Any], attrs: Mapping[Any, Any]) -> np.dtype[Any]:
     """Classic files have no unsigned types. They say so with _Unsigned, or with a range that only those can hold."""
     if stored.kind == "f":
         return stored
@@ -124,11 +200,18 @@ def _outside_range(raw: Any, values: Any, limits: list[Any], stored: np.dtype[An
         compared, half_step = values, abs(packing[0]) / 2
         limits = [x if x is None else x + side * half_step for x, side in zip(limits, (-1, 1), strict=True)]
     else:
-        compared, is_float = raw, raw.dtype.kind == "f"
-        wraps = [x is not None and (is_float or (stored != raw.dtype and _fits(x, stored))) for x in limits]
-        limits = [_as_stored(x, raw.dtype) if wrap else x for x, wrap in zip(limits, wraps, strict=True)]
-    low, high = (bound if x is None else x for x, bound in zip(limits, (-np.inf, np.inf), strict=True))
-    return (compared < min(low, high)) | (compared > max(low, high))
+        compared, limits = raw, _wrapped(limits, stored, raw.dtype)
+    low, high = _ordered(limits)
+    return (compared < low) | (compared > high)
+
+
+def _wrapped(limits: list[Any], stored: np.dtype[Any], meant: np.dtype[Any]) -> list[Any]:
+    wraps = [x is not None and (meant.kind == "f" or (stored != meant and _fits(x, stored))) for x in limits]
+    return [_as_stored(x, meant) if wrap else x for x, wrap in zip(limits, wraps, strict=True)]
+
+
+def _ordered(limits: list[Any]) -> list[Any]:
+    return sorted(bound if x is None else x for x, bound in zip(limits, (-np.inf, np.inf), strict=True))
 
 
 def _are_unpacked(limits: list[Any], raw: np.dtype[Any], scale: Any, offset: Any) -> bool:

@@ -1,6 +1,7 @@
 """What a file format has to answer."""
 
 import importlib.util
+import posixpath
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Sequence
@@ -11,11 +12,13 @@ from typing import ClassVar
 import xarray as xr
 
 from ttgp.errors import InputError
-from ttgp.io.cf.groups import Groups
+from ttgp.io.cf.groups import PATH, Groups, catalogue
+from ttgp.io.cf.restoring import stored_cells
 from ttgp.io.cf.selection import read_coordinates, read_fields
 from ttgp.io.cf.stations import orthogonal
 from ttgp.io.errors import damage_as
-from ttgp.io.options import ORIGINAL, ReadOptions, Request
+from ttgp.io.filling import Filling
+from ttgp.io.options import CONTENTS, ReadOptions, Request
 from ttgp.model.axes import Axis
 
 
@@ -77,21 +80,31 @@ class Format(ABC):
     def files(self, path: Path, variables: Iterable[Hashable]) -> list[Path]:
         """Return the files that hold these variables when they are written to ``path``."""
         length = next((len(end) for end in self.single if path.name.lower().endswith(end)), 0)
-        first, *others = map(str, variables)
-        ends = [re.sub(r"\W", "_", name.removeprefix(f"{first}_")) for name in others if length]
-        return [path, *(path.with_name(f"{path.name[:-length]}_{end}{path.name[-length:]}") for end in ends)]
+        return beside(path, length, list(map(str, variables))) if length else [path]
 
     def sidecars(self, path: Path) -> list[Path]:
         """Return the files that describe an earlier output at ``path``, and would mislead about a new one."""
         return [path.with_name(path.name + end) for end in self.sidecar_endings]
 
-    def takes_back(self, other: "Format") -> bool:
-        """Tell whether `put_back` understands what another format read."""
-        return isinstance(other, type(self)) or isinstance(self, type(other))
+    def copies(self, other: "Format") -> bool:
+        """Tell whether `write_filled` understands what another format read."""
+        return type(other) is type(self)
 
-    def put_back(self, result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
-        """Return filled fields with whatever else of their file the format keeps. ``source`` is from `read`."""
-        return result
+    def stored_cells(self, source: xr.Dataset, name: str) -> xr.Variable | None:
+        """Return which cells of a variable have a place in its file, or None if all have."""
+        return None
+
+    def check_filling(self, filling: Filling, output: Path) -> None:
+        """Raise InputError, before the fit, if `write_filled` could not write this copy."""
+        self.check(filling.result)
+
+    def filled_files(self, filling: Filling, output: Path) -> list[Path]:
+        """Return the files that `write_filled` puts the variables in."""
+        return self.files(output, filling.layers)
+
+    def write_filled(self, filling: Filling, draft: Path) -> None:
+        """Copy the input as it is stored, with new values in the cells that were filled, and the added layers."""
+        raise NotImplementedError
 
 
 class CFFormat(Format):
@@ -105,20 +118,30 @@ class CFFormat(Format):
         if request.options.axes:
             raise InputError("It names its own dimensions. --axes is for tables and .npz files.")
         with self._naming_damage(), self.open(path, request) as groups:
-            return read_fields({path: orthogonal(group) for path, group in groups.items()}, request)
+            for folder, group in groups.items():
+                for name, variable in group.variables.items():
+                    variable.encoding[PATH] = posixpath.join(folder, str(name))
+            groups = {folder: orthogonal(group) for folder, group in groups.items()}
+            dataset = read_fields(groups, request)
+            dataset.encoding[CONTENTS] = list(catalogue(groups))
+            return dataset
 
     def coordinates(self, path: Path, axes: Sequence[Axis], options: ReadOptions) -> xr.Dataset:
         with self._naming_damage(), self.open(path, None) as groups:
             groups = {path: orthogonal(group) for path, group in groups.items()}
             return read_coordinates(groups, [axis.name for axis in axes])
 
-    def put_back(self, result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
-        """By default, `write` is given back what `open` left in the encoding, such as a header."""
-        result.encoding = source.encoding[ORIGINAL].encoding
-        return result
+    def stored_cells(self, source: xr.Dataset, name: str) -> xr.Variable | None:
+        return stored_cells(source, name)
 
     def _naming_damage(self) -> AbstractContextManager[None]:
         return damage_as(f"It is damaged, or not a {self.name} file")
+
+
+def beside(path: Path, length: int, variables: Sequence[str]) -> list[Path]:
+    """Return a file for each variable: ``path``, whose suffix has this length, and then as in ``out_std.nii``."""
+    ends = [re.sub(r"\W", "_", name.removeprefix(f"{variables[0]}_")) for name in variables[1:]]
+    return [path, *(path.with_name(f"{path.name[:-length]}_{end}{path.name[-length:]}") for end in ends)]
 
 
 def shared_dims(dataset: xr.Dataset) -> list[str]:

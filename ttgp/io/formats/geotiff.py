@@ -1,12 +1,11 @@
-"""GeoTIFF, through rasterio. Bands are described as GDAL describes those that it makes from NetCDF."""
+"""GeoTIFF, through rasterio."""
 
-import itertools
 import math
 import re
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,25 +17,36 @@ from numpy.typing import NDArray
 from ttgp.backend.selection import host_backend
 from ttgp.errors import InputError
 from ttgp.io.cf.groups import Groups
-from ttgp.io.cf.values import unpacked
-from ttgp.io.formats.base import CFFormat
+from ttgp.io.cf.values import RANGES, STORAGE
+from ttgp.io.filling import Filling, each_block
+from ttgp.io.formats import geotiff_copy
+from ttgp.io.formats.base import CFFormat, beside
+from ttgp.io.formats.geotiff_bands import (
+    MOST_BANDS,
+    NUMBERED,
+    Bands,
+    Pixels,
+    alpha_bands,
+    as_tag,
+    describe,
+    layout_of,
+    legal_tags,
+    levels_of,
+    numbers_of,
+)
 from ttgp.io.formats.raster import MAPPING, georeferenced, map_coordinates, open_raster
-from ttgp.io.options import ORIGINAL, Request
+from ttgp.io.options import BAND_TITLES, Request, note
 from ttgp.io.text.dates import dates_in_names
 from ttgp.io.variables import is_ancillary
 from ttgp.model.conventions.companions import LINKS
-from ttgp.model.conventions.dates import are_dates, shown
-from ttgp.model.fields.blocks import import_dask, lazy_blocks
-from ttgp.schedulers import on_threads
+from ttgp.model.conventions.dates import are_dates
+from ttgp.model.fields.blocks import lazy_blocks
+from ttgp.model.forms import unused_name
+from ttgp.model.names import find_name
 
-_NUMBERED = re.compile(r"(?:band[ _]?)?(\d{1,5})", re.IGNORECASE)
-_MOST_NAMED_BANDS = 16  # More are a spectrum, which is an axis, and not so many quantities.
-_MOST_BANDS = 65_535  # TIFF counts them in 16 bits.
 _CHUNK_CELLS = 1 << 20  # A tile reads a chunk or more of every file in a stack, and uses little of each.
 _OPENING = threading.Lock()  # Opening a file sets the filters of warnings, which all threads share.
-_PACKING = ("scale_factor", "add_offset")
-_MISSING = ("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max")
-_VARIABLE, _DIMENSION = "NETCDF_VARNAME", "NETCDF_DIM_"
+_OF_STORAGE = (*STORAGE, *RANGES)
 
 
 class GeoTiff(CFFormat):
@@ -49,204 +59,168 @@ class GeoTiff(CFFormat):
     def read(self, path: Path, request: Request) -> xr.Dataset:
         """Bands may be named by number. With none named, all are read that are not another's spread or flag."""
         with self._naming_damage(), open_raster(path, "GTiff") as file:
-            names = list(_layout(file, apart=False))
+            _check_pages(file)
+            _check_colours(file, request)
+            names, numbered = list(layout_of(file, apart=False)), [f"band{band}" for band in file.indexes]
+            titles = file.descriptions
         variables, extras = (
-            [f"band{int(found[1])}" if (found := _NUMBERED.fullmatch(n)) and n not in names else n for n in given]
+            [f"band{int(found[1])}" if (found := NUMBERED.fullmatch(n)) and n not in names else n for n in given]
             for given in (request.variables, request.extras)
         )
         if not variables and set(extras) <= set(names):
-            variables = [name for name in names if name not in extras and not is_ancillary(name, names)]
-        return super().read(path, replace(request, variables=variables, extras=extras))
+            variables = [name for name in names if name not in extras and not is_ancillary(name, [*names, *numbered])]
+        dataset = super().read(path, replace(request, variables=variables, extras=extras))
+        if "band" in dataset.dims and dataset["band"].dtype.kind == "i" and dataset["band"].max() <= len(titles):
+            dataset.encoding[BAND_TITLES] = [titles[band - 1] or "" for band in dataset["band"].values]
+        return dataset
 
     @contextmanager
     def open(self, path: Path, request: Request | None) -> Iterator[Groups]:
         with open_raster(path, "GTiff") as file:
-            layout = _layout(file, apart=False)
+            layout = layout_of(file, apart=False)
             asked = [*request.variables, *request.extras] if request else []
-            if any(name not in layout and _NUMBERED.fullmatch(name) for name in asked):
-                layout = _layout(file, apart=True)
+            if any(name not in layout and NUMBERED.fullmatch(name) for name in asked):
+                layout = layout_of(file, apart=True)
             cells = file.count * file.height * file.width
-            read = _no_values if request is None else _lazy_values if cells > request.lazy_above else _band_values
-            if read is _band_values:
+            read = _no_values if request is None else _lazy_values if cells > request.lazy_above else Pixels.values
+            if read is Pixels.values:
                 remedy = "Install Dask to leave it on disk: pip install 'ttgp[dask]'."
                 host_backend().require_memory(24 * cells, "Reading it", remedy)
             tags = {key: text for key, text in file.tags().items() if "#" not in key and "NETCDF_" not in key}
-            attrs = {key: text for key, text in tags.items() if key not in (*_PACKING, *_MISSING)}
-            dataset = xr.Dataset(coords=map_coordinates(file), attrs=attrs)
-            for name, bands in layout.items():
-                dataset[name] = _variable(file, name, bands, read)
-            dataset.encoding = {"nodata": file.nodata, "gcps": file.gcps}
+            attrs = {key: text for key, text in tags.items() if key not in _OF_STORAGE}
+            dataset, pixels = xr.Dataset(coords=map_coordinates(file), attrs=attrs), Pixels(file)
+            for name in sorted(layout, key=lambda name: not any(find_name(each, [name]) for each in asked)):
+                field = _variable(pixels, name, layout[name], read)
+                # Two variables may each have their own steps along an axis of one name.
+                unlike = [d for d in field.dims[:-2] if d in dataset.dims and not np.array_equal(dataset[d], field[d])]
+                dataset[name] = field.rename({dim: unused_name(str(dim), dataset.dims) for dim in unlike})
+            dataset.encoding = {"layout": layout}
             yield {"/": dataset}
+
+    def sidecars(self, path: Path) -> list[Path]:
+        placing = [path.with_name(path.stem + end) for end in (".tfw", ".RPB", ".rpb", "_RPC.TXT", "_rpc.txt")]
+        return [*super().sidecars(path), *(placing if path.exists() else ())]
 
     def check(self, dataset: xr.Dataset) -> None:
         dataset, profile = georeferenced(dataset, self.name)
         count = sum(field.size // (profile["height"] * profile["width"]) for field in dataset.data_vars.values())
-        if count > _MOST_BANDS:
-            raise InputError(f"it would have {count:,} bands, and a GeoTIFF holds {_MOST_BANDS:,}. Write .nc instead.")
+        if count > MOST_BANDS:
+            raise InputError(f"it would have {count:,} bands, and a GeoTIFF holds {MOST_BANDS:,}. Write .nc instead.")
 
     def write(self, dataset: xr.Dataset, draft: Path) -> None:
-        encoding, (dataset, profile) = dataset.encoding, georeferenced(dataset, self.name)
+        dataset, profile = georeferenced(dataset, self.name)
         fields = list(dataset.data_vars.values())
-        dtype = np.result_type("float32", *(field.dtype for field in fields))
-        nodata = encoding.get("nodata")
-        if nodata is None or any((field == nodata).any() for field in fields):
-            nodata = np.nan
-        tags = {key: _tag(value) for key, value in dataset.attrs.items()}
-        numbers = {dim: _as_tags(dataset[dim], tags) for field in fields for dim in field.dims[:-2]}
-        bands = [(field, index) for field in fields for index in np.ndindex(field.shape[:-2])]
-        profile |= {"count": len(bands), "dtype": dtype, "nodata": nodata, "interleave": "band"}
+        tags = {key: as_tag(value) for key, value in dataset.attrs.items()}
+        steps = {str(dim): _as_tags(dataset[dim], tags) for field in fields for dim in field.dims[:-2]}
+        starts = np.cumsum([1, *(math.prod(field.shape[:-2]) for field in fields)])
+        profile |= {"count": starts[-1] - 1, "dtype": np.result_type("float32", *(field.dtype for field in fields))}
+        profile |= {"nodata": np.nan, "interleave": "band"}
         profile |= {"tiled": True} if any(field.chunks for field in fields) else {}  # Chunks would cut every strip.
         with open_raster(draft, "GTiff", "w", compress="deflate", predictor=3, BIGTIFF="IF_SAFER", **profile) as file:
-            file.update_tags(**_legal(tags))
-            if encoding.get("gcps", [()])[0]:
-                file.gcps = encoding["gcps"]
-            for band, (field, index) in enumerate(bands, start=1):
-                place = list(zip(field.dims, index, strict=False))
-                own = {key: _tag(value) for key, value in field.attrs.items() if key not in LINKS}
-                own |= {_VARIABLE: str(field.name)} | {f"{_DIMENSION}{dim}": numbers[dim][i] for dim, i in place}
-                file.update_tags(band, **_legal(own | {"dimensions": "|".join(str(dim) for dim, _ in place)}))
-                file.set_band_unit(band, str(field.attrs.get("units", "")))
-                title = [str(field.name), *(f"{dim}={shown(dataset[dim].values[i])}" for dim, i in place)]
-                file.set_band_description(band, " ".join(title))
-            _write_values(file, fields)
+            file.update_tags(**legal_tags(tags))
+            numbers = [np.arange(*starts[k : k + 2]).reshape(field.shape[:-2]) for k, field in enumerate(fields)]
+            for field, own in zip(fields, numbers, strict=True):
+                for index in np.ndindex(own.shape):
+                    step = dict(zip(map(str, field.dims), index, strict=False))
+                    describe(file, int(own[index]), field.isel(step), {dim: steps[dim][i] for dim, i in step.items()})
+            for field, own in zip(fields, numbers, strict=True):
+                each_block(field.data, partial(geotiff_copy.write_bands, file, own))
 
-    def put_back(self, result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
-        """Bands that were not filled keep their places among those that were."""
-        raw: xr.Dataset = source.encoding[ORIGINAL]
-        whole = raw.reindex_like(result).assign(result.data_vars).assign_attrs(result.attrs)
-        whole.encoding = raw.encoding
-        return whole
+    def check_filling(self, filling: Filling, output: Path) -> None:
+        geotiff_copy.check_copy(filling)
+        if not filling.values_only:
+            self.check(filling.result)
 
+    def filled_files(self, filling: Filling, output: Path) -> list[Path]:
+        """A picture's standard deviation and flag go beside it."""
+        if not geotiff_copy.keeps_its_type(filling):
+            return [output]
+        added = [name for name in filling.layers if name not in filling.flags]
+        return beside(output, len(output.suffix), [next(iter(filling.flags)) * (len(filling.flags) == 1), *added])
 
-@dataclass(frozen=True, eq=False)
-class _Writer:
-    """One variable of an open file, which boxes of values can be assigned to. ``bands`` has its shape off the map."""
-
-    file: Any
-    bands: NDArray[Any]
-
-    def __setitem__(self, box: Sequence[slice], values: Any) -> None:
-        bands, window = np.asarray(self.bands[tuple(box[:-2])]), tuple((part.start, part.stop) for part in box[-2:])
-        for index in np.ndindex(bands.shape):
-            layer = np.asarray(values[index]).astype(self.file.dtypes[0])
-            layer[np.isnan(layer)] = self.file.nodata
-            self.file.write(layer, int(bands[index]), window=window)
+    def write_filled(self, filling: Filling, draft: Path) -> None:
+        if not geotiff_copy.keeps_its_type(filling):
+            geotiff_copy.write_with_layers(filling, draft)
+            return
+        geotiff_copy.write_in_place(filling, draft)
+        added = [name for name in filling.layers if name not in filling.flags]
+        for name, path in zip(added, self.filled_files(filling, draft)[1:], strict=True):
+            self.write(filling.result[[name]], path)
 
 
-def _write_values(file: Any, fields: Sequence[xr.DataArray]) -> None:
-    """Lazy variables are computed together, by threads of this process, since only it has the file open."""
-    lazy, first = {}, 1
-    for field in fields:
-        count = math.prod(field.shape[:-2])
-        writer = _Writer(file, np.arange(first, first + count).reshape(field.shape[:-2]))
-        first += count
-        if field.chunks:
-            lazy[writer] = field.data
-        else:
-            writer[tuple(slice(0, length) for length in field.shape)] = field.values
-    if lazy:
-        with on_threads():
-            import_dask().array.store(list(lazy.values()), list(lazy), lock=threading.Lock())
+def _check_pages(file: Any) -> None:
+    """GDAL opens the first page of a TIFF, and only lists the others."""
+    if not file.subdatasets:
+        return
+    sizes = [text.partition("(")[2] for key, text in file.tags(ns="SUBDATASETS").items() if key.endswith("_DESC")]
+    if sizes.count(sizes[0]) > 1:
+        raise InputError(
+            f"It has {len(sizes)} pages, and only a TIFF of one page is read. "
+            "Save the pages as the bands of one, as files of their own, or as .npy."
+        )
+    note(f"Only the first of its {len(sizes)} pages was read. The others are of other sizes.")
 
 
-Bands = dict[int, dict[str, Any]]
-"""The bands of one variable, by number, each with its coordinates off the map."""
+def _check_colours(file: Any, request: Request) -> None:
+    colours = [colour.name for colour in file.colorinterp]
+    if "palette" in colours and not (request.variables or request.classes):
+        raise InputError(
+            "It has a colour table (a palette), so its numbers are the codes of classes, which cannot be interpolated. "
+            "If they are quantities, name the band with --variable 1."
+        )
+    alphas = alpha_bands(file)
+    for band, (colour, title) in enumerate(zip(colours, file.descriptions, strict=True), start=1):
+        if colour == "alpha" and band not in alphas and not title and file.count > 1:
+            note(f"Band {band} is labelled alpha, but varies as a measurement does, and was read as one.")
 
 
-def _layout(file: Any, *, apart: bool) -> dict[str, Bands]:
-    """Sort the bands into variables: by their tags, else by their descriptions, else all along one axis."""
-    bands = [band for band in file.indexes if file.colorinterp[band - 1].name != "alpha" or file.count == 1]
-    if apart:
-        return {f"band{band}": {band: {}} for band in bands}
-    tagged: dict[str, Bands] = {}
-    for band in bands:
-        tags = file.tags(band)
-        dims = [key.removeprefix(_DIMENSION) for key in tags if key.startswith(_DIMENSION)]
-        dims = [dim for dim in tags.get("dimensions", "").split("|") if dim in dims] or dims
-        tagged.setdefault(tags.get(_VARIABLE, ""), {})[band] = {dim: tags[_DIMENSION + dim] for dim in dims}
-    if "" not in tagged and all(map(_fills_a_grid, tagged.values())):
-        return tagged
-    titles = [(file.descriptions[band - 1] or "").strip() for band in bands]
-    if len(bands) > 1 and (dates := dates_in_names(titles)) is not None and len(set(dates)) == len(bands):
-        return {"values": {band: {"time": date} for band, date in zip(bands, dates, strict=True)}}
-    are_named = all(title and not _NUMBERED.fullmatch(title) and title not in ("x", "y", MAPPING) for title in titles)
-    if are_named and len(set(titles)) == len(bands) <= _MOST_NAMED_BANDS:
-        return {title: {band: {}} for title, band in zip(titles, bands, strict=True)}
-    return {"values": {band: {"band": band} if len(bands) > 1 else {} for band in bands}}
-
-
-def _levels(bands: Bands) -> dict[str, list[Any]]:
-    places = list(bands.values())
-    return {dim: list(dict.fromkeys(place.get(dim) for place in places)) for dim in places[0]}
-
-
-def _fills_a_grid(bands: Bands) -> bool:
-    levels = _levels(bands)
-    places = [tuple(place.get(dim) for dim in levels) for place in bands.values()]
-    return len(set(places)) == len(places) == np.prod([len(level) for level in levels.values()])
-
-
-def _variable(file: Any, name: str, bands: Bands, read: Callable[[Any, Sequence[int]], Any]) -> xr.DataArray:
-    levels = _levels(bands)
-    shape = (*map(len, levels.values()), file.height, file.width)
-    by_place = {tuple(place[dim] for dim in levels): band for band, place in bands.items()}
-    ordered = [by_place[place] for place in itertools.product(*levels.values())]
-    values = read(file, ordered).reshape(shape)
-    first = ordered[0]
-    attrs = {key: text for key, text in file.tags(first).items() if not key.startswith(("NETCDF_", "STATISTICS_"))}
-    attrs = {key: text for key, text in attrs.items() if key not in (*_PACKING, *_MISSING, *LINKS, "dimensions")}
-    attrs |= ({"units": file.units[first - 1]} if file.units[first - 1] else {}) | {"grid_mapping": MAPPING}
+def _variable(pixels: Pixels, name: str, bands: Bands, read: Callable[[Pixels, Sequence[int]], Any]) -> xr.DataArray:
+    file, levels, numbers = pixels.file, levels_of(bands), numbers_of(bands)
+    ordered = numbers.ravel().tolist()
+    values = read(pixels, ordered).reshape(*numbers.shape, *file.shape)
+    # Only what holds for all its bands is true of a variable.
+    units = file.units
+    own = [file.tags(band) | ({"units": units[band - 1]} if units[band - 1] else {}) for band in ordered]
+    attrs = {key: text for key, text in own[0].items() if all(tags.get(key) == text for tags in own)}
+    attrs = {key: text for key, text in attrs.items() if not key.startswith(("NETCDF_", "STATISTICS_"))}
+    attrs = {key: text for key, text in attrs.items() if key not in (*_OF_STORAGE, *LINKS, "dimensions")}
     coordinates = {dim: _from_tags(dim, level, file.tags()) for dim, level in levels.items()}
-    return xr.DataArray(values, coordinates, [*levels, "y", "x"], name, attrs)
+    return xr.DataArray(values, coordinates, [*levels, "y", "x"], name, attrs | {"grid_mapping": MAPPING})
 
 
-def _no_values(file: Any, bands: Sequence[int]) -> NDArray[Any]:
-    return np.broadcast_to(np.float32(0), (len(bands), file.height, file.width))
+def _no_values(pixels: Pixels, bands: Sequence[int]) -> NDArray[Any]:
+    return np.broadcast_to(np.float32(0), (len(bands), *pixels.file.shape))
 
 
-def _lazy_values(file: Any, bands: Sequence[int]) -> Any:
+def _lazy_values(pixels: Pixels, bands: Sequence[int]) -> Any:
     """Return a Dask array whose chunks are whole blocks of the file, so that none is decompressed twice."""
+    file = pixels.file
     shape, block = (len(bands), file.height, file.width), file.block_shapes[0]
     depth = len(bands) if file.profile.get("interleave") == "pixel" else 1
     blocks = max(1, _CHUNK_CELLS // (depth * math.prod(block)))
     across = min(math.isqrt(blocks), math.ceil(file.width / block[1]))
-    dtype = np.promote_types(_band_values(file, bands, ((0, 1), (0, 1))).dtype, "float32")
+    dtype = np.promote_types(pixels.values(bands, ((0, 1), (0, 1))).dtype, "float32")
     chunks = depth, blocks // across * block[0], across * block[1]
-    return lazy_blocks(partial(_window_values, Path(file.name), bands, dtype), shape, chunks, dtype)
+    return lazy_blocks(partial(_window_values, Path(file.name), pixels.alphas, bands, dtype), shape, chunks, dtype)
 
 
-def _window_values(path: Path, bands: Sequence[int], dtype: Any, box: Sequence[slice]) -> NDArray[Any]:
+def _window_values(
+    path: Path, alphas: Sequence[int], bands: Sequence[int], dtype: Any, box: Sequence[slice]
+) -> NDArray[Any]:
     with _OPENING, open_raster(path, "GTiff") as file:
-        return _band_values(file, bands[box[0]], tuple((part.start, part.stop) for part in box[1:])).astype(dtype)
-
-
-def _band_values(file: Any, bands: Sequence[int], window: Any = None) -> NDArray[Any]:
-    stored, tags = file.read(bands, window=window), file.tags()
-    scales, offsets, nodata, mask_flags = file.scales, file.offsets, file.nodatavals, file.mask_flag_enums
-    layers = []
-    for band, layer in zip(bands, stored, strict=True):
-        attrs: dict[str, Any] = tags | file.tags(band)
-        if (scales[band - 1], offsets[band - 1]) != (1, 0):
-            attrs |= {"scale_factor": scales[band - 1], "add_offset": offsets[band - 1]}
-        elif layer.dtype.kind == "f":  # Tags that came along from packed integers are stale.
-            attrs = {key: value for key, value in attrs.items() if key not in (*_PACKING, *_MISSING[2:])}
-        attrs |= {} if nodata[band - 1] is None else {"_FillValue": nodata[band - 1]}
-        values = unpacked(f"band {band}", xr.Variable(("y", "x"), layer, attrs)).values
-        flags = {flag.name for flag in mask_flags[band - 1]}
-        # GDAL also knows of mask bands and alpha, and forgives a no-data value that was rounded.
-        if "all_valid" not in flags and (flags != {"nodata"} or layer.dtype.kind == "f"):
-            values = values.astype(np.promote_types(values.dtype, "f4"))
-            values[file.read_masks(band, window=window) == 0] = np.nan
-        layers.append(values)
-    return np.stack(layers)
+        window = tuple((part.start, part.stop) for part in box[1:])
+        return Pixels(file, alphas).values(bands[box[0]], window).astype(dtype)
 
 
 def _from_tags(dim: str, level: list[Any], tags: Mapping[str, str]) -> xr.Variable:
     attrs = {key.removeprefix(f"{dim}#"): text for key, text in tags.items() if key.startswith(f"{dim}#")}
     values = np.array(level)
     if values.dtype.kind == "U" and attrs.pop("labels", None) is None:
-        values = values.astype(np.int64 if all(re.fullmatch(r"-?\d+", text) for text in level) else np.float64)
-    return xr.Variable(dim, values, {key: text for key, text in attrs.items() if key not in (*_MISSING, *LINKS)})
+        if all(re.match(r"\d{4}-\d\d-\d\d", text) for text in level) and (dates := dates_in_names(level)) is not None:
+            values = dates
+        else:
+            values = values.astype(np.int64 if all(re.fullmatch(r"-?\d+", text) for text in level) else np.float64)
+    return xr.Variable(dim, values, {key: text for key, text in attrs.items() if key not in (*_OF_STORAGE, *LINKS)})
 
 
 def _as_tags(coordinate: xr.DataArray, tags: dict[str, str]) -> list[str]:
@@ -257,14 +231,5 @@ def _as_tags(coordinate: xr.DataArray, tags: dict[str, str]) -> list[str]:
     elif variable.dtype.kind == "m":
         variable = xr.Variable(variable.dims, variable.values / np.timedelta64(1, "D"), {"units": "days"})
     attrs = variable.attrs | ({} if variable.dtype.kind in "fiu" else {"labels": "yes"})
-    tags |= {f"{coordinate.name}#{key}": _tag(value) for key, value in attrs.items()}
+    tags |= {f"{coordinate.name}#{key}": as_tag(value) for key, value in attrs.items()}
     return [str(value) for value in variable.values.tolist()]
-
-
-def _tag(value: Any) -> str:
-    return value if isinstance(value, str) else " ".join(map(str, np.ravel(value).tolist()))
-
-
-def _legal(tags: Mapping[Any, str]) -> dict[str, str]:
-    """Leave out what rasterio would take for its own arguments, and what GDAL cannot tell from a value."""
-    return {str(key): text for key, text in tags.items() if key not in ("bidx", "ns") and text and "=" not in str(key)}

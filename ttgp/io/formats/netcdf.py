@@ -11,10 +11,11 @@ import xarray as xr
 
 from ttgp.errors import InputError
 from ttgp.io.cf.groups import Groups
-from ttgp.io.cf.restoring import put_back
 from ttgp.io.cf.storing import encodable
-from ttgp.io.cf.values import DEFAULT_FILL
+from ttgp.io.cf.values import DEFAULT_FILL, default_fill
+from ttgp.io.filling import Filling
 from ttgp.io.formats.base import CFFormat
+from ttgp.io.formats.netcdf_copy import write_copy
 from ttgp.io.options import Request
 
 UNDECODED: dict[str, Any] = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
@@ -27,12 +28,9 @@ class NetCDF(CFFormat):
     name = "NetCDF"
     suffixes = written = (".nc", ".nc4", ".cdf", ".netcdf")
     signatures = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
-    put_back = staticmethod(put_back)
 
     @contextmanager
     def open(self, path: Path, request: Request | None) -> Iterator[Groups]:
-        import netCDF4
-
         with path.open("rb") as file:
             is_classic = file.read(3) == b"CDF"
             # The library reads zeros beyond the end of a classic file, where HDF5 reports the damage.
@@ -42,25 +40,27 @@ class NetCDF(CFFormat):
             groups = xr.open_groups(path, engine="netcdf4", **UNDECODED)
             for group in groups.values():
                 stack.callback(group.close)
-                group.encoding["format"] = "NETCDF3_64BIT" if is_classic else "NETCDF4"
                 for variable in group.variables.values():
-                    # Bytes have too few values to spare one.
-                    if variable.dtype.kind in "iuf" and variable.dtype.itemsize > 1:
-                        variable.encoding[DEFAULT_FILL] = netCDF4.default_fillvals[variable.dtype.str[1:]]
+                    variable.encoding[DEFAULT_FILL] = default_fill(variable.dtype)
             yield groups
 
     def write(self, dataset: xr.Dataset, draft: Path) -> None:
-        # xarray would narrow other types to those of the classic format.
-        types = {each.dtype for each in dataset.variables.values()}
-        are_classic = all(each.str[1:] in ("i1", "i2", "i4") or each.kind in "fS" for each in types)
-        form: Any = dataset.encoding.get("format", "NETCDF4") if are_classic else "NETCDF4"
-        unlimited = [dim for dim in dataset.encoding.get("unlimited_dims", ()) if dim in dataset.dims]
-        try:
-            encodable(dataset).to_netcdf(draft, engine="netcdf4", format=form, unlimited_dims=unlimited)
-        except RuntimeError as error:
-            if not str(error).startswith("NetCDF:"):
-                raise
-            raise OSError(errno.EIO, f"{error} (is the disk full?)") from error
+        with _as_failed_write():
+            encodable(dataset).to_netcdf(draft, engine="netcdf4", format="NETCDF4")
+
+    def write_filled(self, filling: Filling, draft: Path) -> None:
+        with _as_failed_write():
+            write_copy(filling, draft)
+
+
+@contextmanager
+def _as_failed_write() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        if not str(error).startswith("NetCDF:"):
+            raise
+        raise OSError(errno.EIO, f"{error} (is the disk full?)") from error
 
 
 class _ClassicHeader:

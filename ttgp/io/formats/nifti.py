@@ -13,8 +13,9 @@ import xarray as xr
 from ttgp.backend.selection import host_backend
 from ttgp.errors import InputError
 from ttgp.io.cf.groups import Groups
+from ttgp.io.filling import Filling
 from ttgp.io.formats.base import CFFormat, shared_dims
-from ttgp.io.options import Request
+from ttgp.io.options import ORIGINAL, Request
 from ttgp.model.conventions.dates import are_dates, days_since
 from ttgp.model.conventions.frames import even_step, mapping_of, split_affine
 from ttgp.model.names import direction_of, listing
@@ -102,6 +103,27 @@ class Nifti(CFFormat):
                 _describe_axes(image.header, dataset, space, time, steps)
                 image.header["descrip"] = str(field.attrs.get("long_name", field.name)).encode()[:79]
             nibabel.save(image, path)
+
+    def check_filling(self, filling: Filling, output: Path) -> None:
+        if filling.values_only and filling.path.suffix.lower() in (".hdr", ".img"):
+            raise InputError("--values-only cannot stand in for a pair of .hdr and .img. Convert it to .nii first.")
+
+    def write_filled(self, filling: Filling, draft: Path) -> None:
+        import nibabel
+
+        if not filling.values_only:
+            filling.result.encoding = filling.source.encoding[ORIGINAL].encoding
+            self.write(filling.result, draft)
+            return
+        (name,), proxy = filling.flags, nibabel.load(filling.path).dataobj  # type: ignore[attr-defined]
+        with nibabel.openers.Opener(filling.path) as file:
+            content = bytearray(file.read())
+        stored = np.frombuffer(content, proxy.dtype, math.prod(proxy.shape), proxy.offset)
+        packing = {"scale_factor": float(proxy.slope), "add_offset": float(proxy.inter)}
+        new = filling.new_values(name).values.ravel(order="F")
+        stored[:] = filling.patched(name, xr.Variable("voxel", stored, packing), new)
+        with nibabel.openers.Opener(draft, "wb") as file:
+            file.write(content)
 
 
 def _check_checksum(path: Path) -> None:

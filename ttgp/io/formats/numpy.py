@@ -1,5 +1,6 @@
 """NumPy's .npy and .npz files, never unpickled."""
 
+import shutil
 import zipfile
 import zlib
 from collections.abc import Mapping, Sequence
@@ -14,9 +15,11 @@ from numpy.typing import NDArray
 
 from ttgp.backend.selection import host_backend
 from ttgp.errors import InputError
+from ttgp.io.cf.extending import extended, extended_axis
 from ttgp.io.cf.times import dated
+from ttgp.io.filling import Box, Filling, each_block
 from ttgp.io.formats.base import Format
-from ttgp.io.options import ORIGINAL, ReadOptions, Request, note
+from ttgp.io.options import CONTENTS, ORIGINAL, ReadOptions, Request, note
 from ttgp.io.variables import only_variable
 from ttgp.model.axes import Axis
 from ttgp.model.fields.blocks import lazy_blocks
@@ -54,7 +57,7 @@ class NumPy(Format):
         values = {name: _loaded(path, arrays[name], request.lazy_above) for name in (*variables, *extras)}
         coordinates = {name: dated(name, xr.Variable(name, vectors[name])) for name in dims if name in vectors}
         dataset = xr.Dataset({name: (dims[-array.ndim :], array) for name, array in values.items()}, coordinates)
-        dataset.encoding[ORIGINAL] = arrays
+        dataset.encoding = {ORIGINAL: arrays, CONTENTS: list(arrays)}
         return dataset
 
     def coordinates(self, path: Path, axes: Sequence[Axis], options: ReadOptions) -> xr.Dataset:
@@ -71,15 +74,76 @@ class NumPy(Format):
                     np.save(file, values)
             return
         with zipfile.ZipFile(draft, "w") as archive:
-            for name, values in (fields | axes | dataset.encoding.get("others", {})).items():
-                with archive.open(f"{name}.npy", "w", force_zip64=True) as stream:
-                    np.lib.format.write_array(stream, values.astype(str) if values.dtype == object else values)
+            for name, values in (fields | axes).items():
+                _add_array(archive, f"{name}.npy", values)
 
-    def put_back(self, result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
-        is_same = result.sizes == source.sizes
-        arrays = source.encoding[ORIGINAL].items()
-        result.encoding["others"] = {name: x for name, x in arrays if name not in result.data_vars and is_same}
-        return result
+    def check_filling(self, filling: Filling, output: Path) -> None:
+        suffix = ".npz" if zipfile.is_zipfile(filling.path) else ".npy"
+        if filling.values_only and output.suffix.lower() != suffix:
+            raise InputError(f"--values-only writes a file of the input's own kind, so its name must end in {suffix}.")
+
+    def write_filled(self, filling: Filling, draft: Path) -> None:
+        """The members of an .npz file that do not change keep their bytes."""
+        arrays, is_archive = filling.source.encoding[ORIGINAL], zipfile.is_zipfile(filling.path)
+        if filling.values_only and not is_archive:
+            shutil.copyfile(filling.path, draft)
+            copy = np.lib.format.open_memmap(draft, mode="r+")
+            each_block(filling.new_values("values").data, partial(_patch, filling, "values", copy))
+            copy.flush()
+        elif is_archive and draft.suffix.lower() == ".npz":
+            _copy_archive(filling.path, draft, _changed_arrays(filling, arrays))
+        else:
+            if others := [name for name in arrays if name not in filling.flags]:
+                note(
+                    f"The output lacks {listing(others)}, since an .npy file holds one array. Write .npz to keep them."
+                )
+            self.write(filling.result, draft)
+
+
+def _add_array(archive: zipfile.ZipFile, member: str, values: NDArray[Any]) -> None:
+    with archive.open(member, "w", force_zip64=True) as stream:
+        np.lib.format.write_array(stream, values.astype(str) if values.dtype == object else values)
+
+
+def _patch(filling: Filling, name: str, array: NDArray[Any], box: Box, new: NDArray[Any]) -> None:
+    array[box] = filling.patched(name, xr.Variable(filling.source[name].dims, array[box]), new)
+
+
+def _changed_arrays(filling: Filling, arrays: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
+    """Return the filled and the added arrays, and the others that lie along an axis which gained steps."""
+    changed, field = {}, filling.source[next(iter(filling.flags))]
+    for name in filling.layers:
+        if name in arrays and (filling.values_only or (arrays[name].dtype.kind == "f" and not filling.steps)):
+            changed[name] = arrays[name].copy(order="K")
+            each_block(filling.new_values(name).data, partial(_patch, filling, name, changed[name]))
+        else:
+            changed[name] = filling.result[name].values
+    for axis, index in filling.steps.items():
+        is_spelled, d = "spelled" in filling.source[axis].encoding, field.dims.index(axis)
+        changed[axis] = extended_axis(arrays[axis], index, filling.result[axis].values, is_spelled=is_spelled)
+        along = [name for name, array in arrays.items() if field.sizes[axis] in array.shape]
+        along = [name for name in along if name not in (*filling.layers, *field.dims)]
+        alike = [name for name in along if arrays[name].shape == field.shape and arrays[name].dtype.kind == "f"]
+        for name in alike:
+            changed[name] = np.moveaxis(
+                extended(np.moveaxis(changed.get(name, arrays[name]), d, 0), index, np.nan), 0, d
+            )
+        if left := [name for name in along if name not in alike]:
+            note(f"{listing(left)} stay as they were, without the steps that were added along {axis}.")
+    return changed
+
+
+def _copy_archive(path: Path, draft: Path, changed: Mapping[str, NDArray[Any]]) -> None:
+    with zipfile.ZipFile(path) as source, zipfile.ZipFile(draft, "w") as target:
+        target.comment, left = source.comment, dict(changed)
+        for member in source.infolist():
+            target.compression = member.compress_type
+            if (name := member.filename.removesuffix(".npy")) in left:
+                _add_array(target, member.filename, left.pop(name))
+            else:
+                target.writestr(member, source.read(member.filename))
+        for name, values in left.items():
+            _add_array(target, f"{name}.npy", values)
 
 
 def _load_arrays(path: Path) -> dict[str, NDArray[Any]]:

@@ -1,6 +1,5 @@
 """Zarr 2 and 3: groups as xarray writes them, and bare arrays."""
 
-import base64
 import importlib.util
 import time
 import warnings
@@ -8,7 +7,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,11 +14,12 @@ import xarray as xr
 from ttgp.errors import InputError
 from ttgp.io.atomic import is_zarr_store
 from ttgp.io.cf.groups import Groups
-from ttgp.io.cf.restoring import put_back
 from ttgp.io.cf.storing import encodable
 from ttgp.io.cf.values import unpacked
+from ttgp.io.filling import Filling
 from ttgp.io.formats.base import CFFormat
 from ttgp.io.formats.netcdf import UNDECODED
+from ttgp.io.formats.zarr_copy import attributes, dimension_names, write_copy
 from ttgp.io.marks import looks_like_a_mark
 from ttgp.io.options import ORIGINAL, Request, note
 
@@ -33,7 +32,6 @@ class Zarr(CFFormat):
     suffixes = written = (".zarr",)
     packages, extra = ("zarr",), "dask"
     is_folder = True
-    put_back = staticmethod(put_back)
 
     def recognises(self, path: Path, start: bytes) -> bool:
         return is_zarr_store(path)
@@ -79,19 +77,29 @@ class Zarr(CFFormat):
             for name, variable in dataset.variables.items()
             if variable.chunks
         }
-        with warnings.catch_warnings():
-            # Text labels and consolidated metadata are extensions of Zarr 3, which xarray reads and expects.
-            warnings.filterwarnings("ignore", ".*(Zarr V3 specification|Zarr format 3 specification)")
-            try:
-                dataset.assign(even).to_zarr(draft, mode="w", zarr_format=version)
-            except BaseException:
-                time.sleep(_SETTLING_SECONDS)
-                raise
+        with _writing():
+            dataset.assign(even).to_zarr(draft, mode="w", zarr_format=version)
+
+    def write_filled(self, filling: Filling, draft: Path) -> None:
+        root = _root_of(filling.path)
+        if root is None and not filling.values_only:  # A bare array needs a group to hold the others beside it.
+            filling.result.encoding = filling.source.encoding[ORIGINAL].encoding
+            self.write(filling.result, draft)
+        else:
+            with _writing():
+                write_copy(filling, root or filling.path, draft)
 
 
-def _dimension_names(array: Any) -> list[str] | None:
-    names = array.attrs.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None)
-    return list(names) if names and all(names) else None
+@contextmanager
+def _writing() -> Iterator[None]:
+    with warnings.catch_warnings():
+        # Text labels and consolidated metadata are extensions of Zarr 3, which xarray reads and expects.
+        warnings.filterwarnings("ignore", ".*(Zarr V3 specification|Zarr format 3 specification|Zarr version 3)")
+        try:
+            yield
+        except BaseException:
+            time.sleep(_SETTLING_SECONDS)
+            raise
 
 
 def _root_of(path: Path) -> Path | None:
@@ -103,21 +111,16 @@ def _root_of(path: Path) -> Path | None:
         return path
     while is_zarr_store(root.parent) and root.parent != root:
         root = root.parent
-    return root if root != path and _dimension_names(node) else None
+    return root if root != path and dimension_names(node) else None
 
 
 def _bare_array(path: Path) -> xr.Dataset:
     import zarr
 
     array = zarr.open(path, mode="r")
-    attrs = {key: value for key, value in array.attrs.items() if key != "_ARRAY_DIMENSIONS"}
-    if array.metadata.zarr_format == 2 and array.fill_value is not None:
-        attrs.setdefault("_FillValue", array.fill_value)
-    if isinstance(fill := attrs.get("_FillValue"), str) and fill.endswith("="):  # As xarray writes a float.
-        attrs["_FillValue"] = np.frombuffer(base64.b64decode(fill), "<f8")[0]
     data = importlib.import_module("dask.array").from_zarr(array) if importlib.util.find_spec("dask") else array[...]
-    dims = _dimension_names(array) or [f"axis{index}" for index in range(array.ndim)]
-    return xr.Dataset({"values": xr.Variable(dims, data, attrs, {"fill_value": array.fill_value})})
+    dims = dimension_names(array) or [f"axis{index}" for index in range(array.ndim)]
+    return xr.Dataset({"values": xr.Variable(dims, data, attributes(array), {"fill_value": array.fill_value})})
 
 
 def _settle_fill_value(variable: xr.Variable, version: int, *, is_axis: bool) -> None:

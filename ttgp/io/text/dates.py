@@ -7,7 +7,7 @@ Here the whole column decides, and 30 February can exist.
 import datetime
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,7 +40,7 @@ _IN_NAMES = [
 ]
 _CLOCK = re.compile(
     r"(?:t|,?\s+|_)(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?\s*(?P<half>[ap]m)?"
-    r"\s*(?:z|utc|gmt)?(?:(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?$"
+    r"\s*(?P<utc>z|utc|gmt)?\s?(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?$"
 )
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _DAY, _NAME, _YEAR = r"(?P<day>\d{1,2})(?:st|nd|rd|th)?", r"(?P<month>[a-z]{3,9})", r"(?P<year>\d{4}|\d\d)"
@@ -114,6 +114,26 @@ def dates_in_names(names: Sequence[str]) -> NDArray[Any] | None:
     return None
 
 
+def without_date(name: str, years: Collection[int]) -> str:
+    """Return a name less the dates in it that lie in one of some years."""
+    for spelling in _IN_NAMES:
+        name = spelling.sub(lambda found: "" if _named_date(found) and int(found["year"]) in years else found[0], name)
+    return name
+
+
+def respelled(name: str, date: Any) -> str:
+    """Return a name with another date in place of its own, in the same spelling; or else that date in ISO form."""
+    found = next((each for spelling in _IN_NAMES for each in spelling.finditer(name) if _named_date(each)), None)
+    has_words = found is not None and found.re is _IN_NAMES[-1] and split_date(name) is not None  # As 5 Jan 2020.
+    if found is None or has_words:
+        return str(date.isoformat()).removesuffix("T00:00:00")
+    for key in found.groupdict().keys() - {"mark"}:
+        if found[key]:
+            number = date.timetuple().tm_yday if key == "ordinal" else getattr(date, key)
+            name = f"{name[: found.start(key)]}{number:0{len(found[key])}}{name[found.end(key) :]}"
+    return name
+
+
 def _named_date(found: re.Match[str]) -> datetime.datetime | None:
     fields = {key: int(text) for key, text in found.groupdict().items() if text and key != "mark"}
     ordinal = fields.pop("ordinal", 1)
@@ -129,6 +149,12 @@ def hours_of_day(text: str) -> float | None:
     clock = _CLOCK.fullmatch(f" {text.lower()}") if len(text) < _LONGEST else None
     since_midnight = _since_midnight(clock) if clock else None
     return None if since_midnight is None else since_midnight / datetime.timedelta(hours=1)
+
+
+def has_zone(text: str) -> bool:
+    """Tell whether a date or a time of day says how it stands to UTC."""
+    clock = _CLOCK.search(f" {plain(text).lower()}") if len(text) < _LONGEST else None
+    return bool(clock and (clock["utc"] or clock["sign"]))
 
 
 def month_number(text: str) -> int | None:

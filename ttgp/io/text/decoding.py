@@ -2,23 +2,43 @@
 
 import codecs
 import re
+from contextlib import suppress
 
 from ttgp.errors import InputError
 from ttgp.io.options import note
 
 # UTF-32 comes first because its mark begins with that of UTF-16.
 _MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
     (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
+
+
+def _known_encoding(data: bytes, encoding: str | None) -> str | None:
+    return next((name for mark, name in _MARKS if data.startswith(mark)), encoding) or _unmarked_utf16(data)
+
+
+def decode_exactly(data: bytes, encoding: str | None) -> tuple[str, str]:
+    """Return the text of a file that `decode` accepts, and the encoding that gives its very bytes back.
+
+    The byte-order mark is part of the text. Encode with ``errors="surrogateescape"``.
+    """
+    known = _known_encoding(data, encoding)
+    if known is None:
+        with suppress(UnicodeDecodeError):
+            return data.decode("utf-8"), "utf-8"
+    name = codecs.lookup(known or "cp1252").name
+    # These would gain a mark that the file does not have.
+    name = {"utf-8-sig": "utf-8", "utf-16": "utf-16-le", "utf-32": "utf-32-le"}.get(name, name)
+    return data.decode(name, errors="surrogateescape"), name
 
 
 def decode(data: bytes, encoding: str | None = None) -> str:
     """Decode by the byte-order mark, else as told, else as UTF-16 or UTF-8, else as Windows-1252."""
-    known = next((name for mark, name in _MARKS if data.startswith(mark)), encoding) or _unmarked_utf16(data)
+    known = _known_encoding(data, encoding)
     try:
         text = data.decode(known) if known else _utf8_or_western(data)
     except LookupError:

@@ -34,6 +34,11 @@ def is_number(text: str) -> bool:
     return any(pattern.fullmatch(plain(text)) for pattern in _PATTERNS.values())
 
 
+def is_stored(text: str) -> bool:
+    """Tell whether some text is how a workbook's own number arrives."""
+    return bool(_STORED.fullmatch(text))
+
+
 def marks_shown(texts: Iterable[str]) -> set[str]:
     """Return the decimal marks that some text proves: 1,5 proves the comma, and 1,500 proves nothing."""
     marks = set()

@@ -1,7 +1,9 @@
 """Where a grid lies in the world: the attributes of a CF grid mapping, with GDAL's GeoTransform."""
 
 import re
+import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,9 @@ from ttgp.protocols import HostArray
 _MARKS = ("grid_mapping_name", "crs_wkt", "spatial_ref", "GeoTransform", "axis_directions")
 _AUTHORITY = re.compile(r'(?:AUTHORITY|ID)\["(\w+)",\s*"?(\w+)"?\]\s*\]\s*$')
 _PARAMETER = re.compile(r'PARAMETER\["[^"]*",\s*([-+\d.eE]+)')
+_METHOD = re.compile(r'(?:PROJECTION|METHOD)\["([^"]*)"')
+_TRIAL_POINTS = [1e5, 5e5, 9e5], [2e5, 4e6, 9e5]  # x and y, which lie on the globe in the usual projections
+_SAME_PLACE = 1e-5  # degrees; about a metre
 _EVEN = 0.01  # of a step: printing moves a coordinate by less, and another grid by more
 
 
@@ -139,15 +144,45 @@ def _same_projection(ours: Attrs, theirs: Attrs) -> bool:
         first, second = (_AUTHORITY.search(text) for text in texts)
         if first and second:
             return first.groups() == second.groups()
-        own, other = ({round(float(number), 6) for number in _PARAMETER.findall(text)} - {0, 1} for text in texts)
-        return own == other
+        return texts[0] == texts[1] or _same_definition(*texts)
     if not all("grid_mapping_name" in mapping for mapping in (ours, theirs)):
-        return True  # There is nothing to compare.
+        names = {mapping.get("grid_mapping_name") or _cf_name(wkt_of(mapping)) for mapping in (ours, theirs)}
+        return len(names - {None}) < 2  # There is nothing more to compare.
     numeric = [
         key for key in set(ours) & set(theirs) if np.asarray(ours[key]).dtype.kind in "fiu" and key not in _MARKS
     ]
     is_alike = ours["grid_mapping_name"] == theirs["grid_mapping_name"]
     return is_alike and all(_close(ours[key], theirs[key]) for key in numeric)
+
+
+def _projected(text: str) -> Any:
+    """Return pyproj's projected CRS of some well-known text, or None if it is not installed or finds none."""
+    try:
+        import pyproj
+    except ImportError:
+        return None
+    with suppress(pyproj.exceptions.CRSError):
+        return crs if (crs := pyproj.CRS.from_user_input(text)).is_projected else None
+    return None
+
+
+def _cf_name(text: str) -> str | None:
+    crs = _projected(text)
+    with warnings.catch_warnings(action="ignore"):  # of parameters that CF lacks
+        return None if crs is None else crs.to_cf().get("grid_mapping_name")
+
+
+def _same_definition(ours: str, theirs: str) -> bool:
+    """Tell whether two projections put the same numbers at the same places, whatever their dialects call things."""
+    systems = [_projected(ours), _projected(theirs)]
+    if any(crs is None for crs in systems):
+        methods = [re.sub(r"[^a-z]", "", "".join(_METHOD.findall(text)).lower()) for text in (ours, theirs)]
+        own, other = ({round(float(x), 6) for x in _PARAMETER.findall(text)} - {0, 1} for text in (ours, theirs))
+        return own == other and (methods[0].startswith(methods[1]) or methods[1].startswith(methods[0]))
+    import pyproj
+
+    places = [pyproj.Proj(crs)(*_TRIAL_POINTS, inverse=True) for crs in systems]
+    return bool(np.allclose(places[0], places[1], rtol=0, atol=_SAME_PLACE))
 
 
 def _close(ours: Any, theirs: Any) -> bool:

@@ -1,8 +1,11 @@
 """Converting between units. pint does it, and is imported only when two spellings differ."""
 
+import math
 import re
 from functools import cache
 from typing import Any
+
+import numpy as np
 
 from ttgp.errors import InputError
 
@@ -21,6 +24,9 @@ _SPELLINGS = {
     "psu": r"psu|pss-?(78)?|1e-0?3|0\.001",
     "1": r"1|-|none|unitless|dimensionless|index|levels?|layers?",
 }
+_FAR = 1000.0  # large beside the offset of a scale, and small enough to be a number of decibels
+_WORD = re.compile(r"[^\W\d]+")
+_LONGEST_SYMBOL = 4  # letters, with its prefix, as in mmol
 _POWER = re.compile(r"(?<=[A-Za-z])\^?(-?\d)(?!\d)")
 # Names with small powers. Nothing else is given to pint, which would evaluate any expression.
 _PRODUCT = re.compile(r"[^\W\d]+(\*\*-?\d)?(( ?[*/] ?| )[^\W\d]+(\*\*-?\d)?){0,5}")
@@ -34,7 +40,7 @@ def converted(values: Any, source: str, target: str, subject: str, *, difference
     With ``differences``, the values are spreads, on which the zero of a temperature scale has no effect.
     """
     theirs, ours = _standard(source), _standard(target)
-    if not theirs or not ours or theirs == ours or (len(theirs) > 2 and theirs.lower() == ours.lower()):
+    if not theirs or not ours or theirs == ours or _differ_in_case_alone(theirs, ours):
         return values
     line = _scale_and_offset(theirs, ours)
     if line is None:
@@ -42,6 +48,17 @@ def converted(values: Any, source: str, target: str, subject: str, *, difference
             f"{subject} is in {source}, which cannot be converted to the data's {target}. Give it in {target}."
         )
     return values.astype("float64") * line[0] + (0.0 if differences else line[1])
+
+
+def _differ_in_case_alone(theirs: str, ours: str) -> bool:
+    """Tell whether two spellings are one unit, as mg/L and MG/L are. In Mg and mg, the case is a prefix."""
+    if len(theirs) <= 2 or theirs.lower() != ours.lower():
+        return False
+    for a, b in zip(_WORD.findall(theirs), _WORD.findall(ours), strict=True):
+        is_prefixed = a[0] != b[0] and a[1:] == b[1:] and a[0] in "mMpP" and 1 < len(a) <= _LONGEST_SYMBOL
+        if a != b and (is_prefixed or _scale_and_offset(a, b) not in (None, (1.0, 0.0))):
+            return False
+    return True
 
 
 def _standard(units: str) -> str:
@@ -62,10 +79,14 @@ def _scale_and_offset(source: str, target: str) -> tuple[float, float] | None:
     if not all(_PRODUCT.fullmatch(text) and not _AMBIGUOUS.search(text) for text in (source, target)):
         return None
     try:
-        zero, far = (_registry().Quantity(value, source).to(target) for value in (0.0, 1e6))
+        with np.errstate(all="ignore"):
+            zero, near, far = (_registry().Quantity(value, source).to(target) for value in (0.0, _FAR / 2, _FAR))
     except Exception:  # pint's parser fails in many ways on what is no unit.
         return None
     if far.dimensionless and not {source, target} <= {"degree", "rad", "radian", "radians"}:
         return None  # A percentage may be of anything.
+    rises = near.magnitude - zero.magnitude, far.magnitude - near.magnitude
+    if not (np.isfinite(rises).all() and math.isclose(*rises, rel_tol=1e-6)):
+        return None  # Decibels are no multiple of watts.
     # Rounded, so that 850 hPa is exactly 85000 Pa.
-    return float(f"{(far.magnitude - zero.magnitude) / 1e6:.14g}"), float(f"{zero.magnitude:.14g}")
+    return float(f"{(far.magnitude - zero.magnitude) / _FAR:.13g}"), float(f"{zero.magnitude:.13g}")

@@ -1,5 +1,6 @@
 """A table as columns of numbers, dates or labels, and how those go together."""
 
+import datetime
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,6 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ttgp.errors import InputError
+from ttgp.io.formats.tables.layout import Placement
 from ttgp.io.text.headings import split_heading
 from ttgp.model.names import find_name, folded, match_name
 
@@ -25,7 +27,8 @@ class Column:
     """Row i holds ``levels[codes[i]]``, or nothing where the code is -1. Levels are distinct and sorted.
 
     A column that cannot be read carries its ``problem``, which matters only if the column is used. ``typed`` holds
-    the distinct texts of its cells, and each row's index into them.
+    the distinct texts of its cells, and each row's index into them. ``mark`` is the decimal mark of numbers. Dates that
+    were moved to standard time have the ``zone`` whose summer time they showed, and its standard offset.
     """
 
     name: str
@@ -35,6 +38,8 @@ class Column:
     attrs: Mapping[str, str] = field(default_factory=dict)
     problem: str | None = None
     typed: tuple[list[str], NDArray[np.intp]] | None = None
+    mark: str = "point"
+    zone: tuple[str, datetime.timedelta] | None = None
 
     @property
     def tidy(self) -> NDArray[Any]:
@@ -61,8 +66,9 @@ class Column:
         texts, codes = self.typed
         is_named = np.array([text in _NAMES_LIKE_GAPS for text in texts], dtype=bool)
         is_named[codes[self.codes >= 0]] = True
-        names = _labels([_WHOLE.sub(r"\1", text) for text in compress(texts, is_named.tolist())])
-        return with_levels(Column(self.name, "label", self.levels, recoded(codes, is_named), self.attrs), names)
+        spellings = [_WHOLE.sub(r"\1", text) for text in compress(texts, is_named.tolist())]
+        names = _labels(spellings, np.bincount(codes, minlength=len(texts))[is_named])
+        return with_levels(replace(self, kind="label", codes=recoded(codes, is_named), problem=None), names)
 
     def by_row(self) -> NDArray[Any]:
         """Return each row's value: NaN where a row has no number, and empty text where it has no date or label."""
@@ -77,7 +83,8 @@ class Column:
 class Table:
     """Columns by name, the line of the file on which each row stands, and how the file spelled them.
 
-    ``parts`` tells of each column that was joined into one of dates which field of a date it held.
+    ``positions`` has the index of each of the file's columns among those of its ``placement``. ``parts`` tells of each
+    that was joined into a column of dates which field of a date it held, and ``clock`` is that of the times of day.
     """
 
     columns: dict[str, Column]
@@ -85,7 +92,10 @@ class Table:
     headings: Mapping[str, str]
     separator: str | None
     decimal: str
+    placement: Placement
+    positions: Mapping[str, int]
     parts: Mapping[str, str] = field(default_factory=dict)
+    clock: Column | None = None
 
     def having(self, *columns: Column) -> "Table":
         """Return the table with these columns, in place of any of their names."""
@@ -123,13 +133,15 @@ class Table:
         return column
 
 
-def _labels(texts: list[str]) -> NDArray[Any]:
-    """Give labels that differ only in case, spaces or a full stop the spelling that came first."""
+def _labels(texts: list[str], counts: NDArray[np.intp]) -> NDArray[Any]:
+    """Give labels that differ only in case, spaces or a full stop their commonest spelling, or the first."""
     if len(texts) * max(map(len, texts), default=0) > _LABEL_CHARACTERS:
         raise InputError("the labels are too many and too long. Leave that column out.")
     spellings: dict[str, str] = {}
-    labels = [spellings.setdefault(folded(text).rstrip("."), DEFUSED.sub("", text)) for text in texts]
-    return np.array(labels, dtype=str)
+    keys = [folded(text).rstrip(".") for text in texts]
+    for index in np.argsort(-counts, kind="stable").tolist():
+        spellings.setdefault(keys[index], DEFUSED.sub("", texts[index]))
+    return np.array([spellings[key] for key in keys], dtype=str)
 
 
 def with_levels(raw: Column, values: NDArray[Any]) -> Column:

@@ -1,31 +1,40 @@
 """Text tables and workbooks as formats: one row for each cell of a grid."""
 
+import csv
 import gzip
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from ttgp.errors import InputError
+from ttgp.io.filling import Filling
 from ttgp.io.formats.base import Format
 from ttgp.io.formats.tables.columns import Column, Table
-from ttgp.io.formats.tables.grid import to_grid
+from ttgp.io.formats.tables.copies.converted import converted_rows
+from ttgp.io.formats.tables.copies.edits import Edits
+from ttgp.io.formats.tables.copies.planning import described_columns, in_place, on_the_grid
+from ttgp.io.formats.tables.copies.sheet import write_sheet
+from ttgp.io.formats.tables.copies.text import write_text
+from ttgp.io.formats.tables.grid import Arrangement, to_grid
 from ttgp.io.formats.tables.joining import with_whole_dates
 from ttgp.io.formats.tables.metadata import own_metadata, read_metadata, write_metadata
 from ttgp.io.formats.tables.output import laid_out
 from ttgp.io.formats.tables.parsing import to_table
-from ttgp.io.formats.tables.restoring import put_back
 from ttgp.io.formats.tables.rows import Rows, text_rows
 from ttgp.io.formats.tables.stations.long import with_identifiers
 from ttgp.io.formats.tables.workbook import SHEET_ROWS, workbook_rows, write_workbook
-from ttgp.io.options import ReadOptions, Request
+from ttgp.io.options import ORIGINAL, ReadOptions, Request, note
 from ttgp.io.sites import is_identifier
 from ttgp.io.text.dates import from_serial_days
 from ttgp.model.axes import Axis
 from ttgp.model.matching import match_axes
+from ttgp.model.names import listing
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".tab": "\t", ".txt": "\t", ".dat": "\t"}
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
@@ -34,14 +43,12 @@ _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 class TextTable(Format):
     name = "A table"
     suffixes = written = (*_SEPARATORS, *(f"{suffix}.gz" for suffix in _SEPARATORS))
-    sidecars, put_back = staticmethod(own_metadata), staticmethod(put_back)
+    sidecars = staticmethod(own_metadata)
 
     def read(self, path: Path, request: Request) -> xr.Dataset:
         named = [*request.variables, *request.extras]
         table = with_identifiers(self.table(path, request.options, named), named)
-        grid = to_grid(table, request.variables, request.extras, request.options)
-        grid.encoding["dialect"] = _suffix(path), table.separator, table.decimal
-        return grid
+        return to_grid(table, request.variables, request.extras, request.options)
 
     def coordinates(self, path: Path, axes: Sequence[Axis], options: ReadOptions) -> xr.Dataset:
         table, found = self._matched(path, axes, options)
@@ -59,17 +66,48 @@ class TextTable(Format):
         return {name: xr.Variable("row", c.by_row(), dict(c.attrs)) for name, c in columns.items()}
 
     def write(self, dataset: xr.Dataset, draft: Path) -> None:
-        sheet = laid_out(dataset)
-        suffix, separator, decimal = dataset.encoding.get("dialect", (None, None, None))
-        if suffix != _suffix(draft) or separator is None:
-            separator, decimal = _SEPARATORS[_suffix(draft)], "."
-        style = {"sep": separator, "decimal": decimal, "na_rep": "NA" * (separator == " "), "lineterminator": "\r\n"}
-        opener: Any = gzip.open if draft.suffix.lower() == ".gz" else open
-        # Without a byte-order mark, Excel misreads anything beyond ASCII.
-        with opener(draft, "wt", encoding="utf-8" if sheet.is_ascii else "utf-8-sig", newline="") as file:
+        sheet, separator = laid_out(dataset), _SEPARATORS[_suffix(draft)]
+        style = {"sep": separator, "lineterminator": "\r\n"}
+        with _text_file(draft, is_ascii=sheet.is_ascii) as file:
             for index, block in enumerate(sheet.blocks):
                 block.to_csv(file, header=list(sheet.columns) if index == 0 else False, index=False, **style)
         write_metadata(draft, sheet.columns, separator)
+
+    def copies(self, other: Format) -> bool:
+        return isinstance(other, TextTable)
+
+    def stored_cells(self, source: xr.Dataset, name: str) -> xr.Variable | None:
+        rows: Arrangement = source.encoding[ORIGINAL]
+        return xr.Variable(list(rows.axes), rows.on_grid(np.ones(len(rows.cells), dtype=bool), False))
+
+    def check_filling(self, filling: Filling, output: Path) -> None:
+        table: Table = filling.source.encoding[ORIGINAL].table
+        if filling.values_only and (table.separator is None) != isinstance(self, Workbook):
+            kind = "a workbook" if table.separator is None else "a text table"
+            raise InputError(f"--values-only writes a file of the input's own kind, which is {kind}.")
+        if not (filling.values_only or filling.source.encoding[ORIGINAL].wide):
+            self.check(filling.result)
+
+    def write_filled(self, filling: Filling, draft: Path) -> None:
+        path, options, table = filling.path, filling.options, filling.source.encoding[ORIGINAL].table
+        edits, separator = in_place(filling) if filling.values_only else on_the_grid(filling), table.separator
+        if separator is None and isinstance(self, Workbook):
+            write_sheet(path, self._rows(path, options), edits, draft)
+        elif separator and not isinstance(self, Workbook) and (filling.values_only or _suffix(path) == _suffix(draft)):
+            write_text(path, options.encoding, separator, edits, draft, exactly=filling.values_only)
+        else:
+            rows = self._rows(path, options)
+            if rows.others:
+                note(f"The output lacks the sheets {listing(rows.others)}. Write .xlsx to keep them.")
+            separator = self._write_converted(rows, table, edits, draft)
+        write_metadata(draft, read_metadata(path) if filling.values_only else described_columns(filling), separator)
+
+    def _write_converted(self, rows: Rows, table: Table, edits: Edits, draft: Path) -> str | None:
+        """Write the copy of another kind of table, and return its separator."""
+        separator = _SEPARATORS[_suffix(draft)]
+        with _text_file(draft, is_ascii=all(map(str.isascii, map("".join, rows.cells)))) as file:
+            csv.writer(file, delimiter=separator).writerows(converted_rows(rows, table, edits, typed=False))
+        return separator
 
     def _rows(self, path: Path, options: ReadOptions) -> Rows:
         """Programs give workbooks the names of text files, and text files the names of workbooks."""
@@ -84,7 +122,7 @@ class TextTable(Format):
 
     def table(self, path: Path, options: ReadOptions, named: Sequence[str] = ()) -> Table:
         """Return the typed columns. Those that are named are not joined into dates."""
-        table = to_table(self._rows(path, options), read_metadata(path), options)
+        table = to_table(self._rows(path, options), read_metadata(path), options, [*options.axes, *named])
         return with_whole_dates(table, options, [*options.axes, *named])
 
     def _matched(self, path: Path, axes: Sequence[Axis], options: ReadOptions) -> tuple[Table, dict[str, str]]:
@@ -110,8 +148,18 @@ class Workbook(TextTable):
 
     def write(self, dataset: xr.Dataset, draft: Path) -> None:
         sheet = laid_out(dataset)
-        write_workbook(sheet, draft)
+        blocks = (block.astype(object).where(block.notna(), None).itertuples(index=False) for block in sheet.blocks)
+        write_workbook(chain([sheet.columns], chain.from_iterable(blocks)), draft)
         write_metadata(draft, sheet.columns, None)
+
+    def _write_converted(self, rows: Rows, table: Table, edits: Edits, draft: Path) -> None:
+        write_workbook(converted_rows(rows, table, edits, typed=True), draft)
+
+
+def _text_file(draft: Path, *, is_ascii: bool) -> Any:
+    opener: Any = gzip.open if draft.suffix.lower() == ".gz" else open
+    # Without a byte-order mark, Excel misreads anything beyond ASCII.
+    return opener(draft, "wt", encoding="utf-8" if is_ascii else "utf-8-sig", newline="")
 
 
 def _suffix(path: Path) -> str:
@@ -119,9 +167,14 @@ def _suffix(path: Path) -> str:
 
 
 def _as_typed(column: Column) -> Column:
-    """Return identifiers as text where numbers would change them."""
-    texts = column.typed[0] if column.typed and is_identifier(column.name) else []
-    return column.as_labels() if any(re.fullmatch(r"0\d+|NA", text) for text in texts) else column
+    """Return labels as they were typed, and so also numbers that are codes, such as 01234."""
+    texts, codes = column.typed or ([], column.codes)
+    is_coded = any(
+        re.fullmatch(r"0\d+|\d{16,}", text) or (text == "NA" and is_identifier(column.name)) for text in texts
+    )
+    if not (is_coded or column.kind == "label" or column.problem) or column.typed is None:
+        return column
+    return replace(column, kind="label", levels=np.array(texts, dtype=str), codes=codes, problem=None)
 
 
 def _axis_column(table: Table, own: str, axes: Sequence[Axis], name: str) -> Column:

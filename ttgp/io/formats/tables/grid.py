@@ -16,7 +16,7 @@ from ttgp.io.formats.tables.columns import Column, Table, along, cell_numbers
 from ttgp.io.formats.tables.rows import check_size
 from ttgp.io.formats.tables.stations.long import STATION, coordinates_of, find_stations, fixed_places, places_in
 from ttgp.io.formats.tables.stations.wide import WIDE_REMEDY, find_wide, wide_values
-from ttgp.io.options import ORIGINAL, ReadOptions, note
+from ttgp.io.options import CONTENTS, ORIGINAL, ReadOptions, note
 from ttgp.io.sites import Places, names_stations
 from ttgp.io.variables import OTHER_VARIABLE, is_ancillary, only_variable
 from ttgp.model.forms import unused_name
@@ -65,7 +65,7 @@ class Arrangement:
                 codes = self.codes(column)
                 data[name] = codes.dims, np.append(column.levels, np.nan)[codes.values], dict(column.attrs)
         grid = xr.Dataset(data, self.axes | others)
-        grid.encoding[ORIGINAL] = self
+        grid.encoding = {ORIGINAL: self, CONTENTS: [name for name in self.table.columns if name not in self.wide]}
         return grid
 
 

@@ -1,23 +1,53 @@
 """Where the header, the units and the data lie among a table's rows."""
 
 import re
-from dataclasses import dataclass
-from itertools import zip_longest
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise, zip_longest
 
 from ttgp.errors import InputError
 from ttgp.io.formats.tables.rows import MOST_CELLS, Rows, check_size
 from ttgp.io.options import note
 from ttgp.io.sites import is_identifier
-from ttgp.io.text.dates import split_date
+from ttgp.io.text.dates import split_date, split_digits
 from ttgp.io.text.headings import is_unit, names_times
 from ttgp.io.text.numbers import is_number
-from ttgp.model.names import folded
+from ttgp.model.names import find_name, folded
 
 MISSING = frozenset(["", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none", "missing"])
 MISSING |= {"-", "--", "–", "—", "?", "."}
 
 _HEADER_ROWS = 200  # Instruments write long preambles, but none so long.
+_YEARS = range(1800, 2101)
+_LEAST_NUMBERED = 3  # headings that are years or digits of dates; fewer are as likely a row of data
+_PREFIXED = re.compile(r"(?P<prefix>[^\W\d]\w*?[_ .]|[^\W\d]{1,4}|)(?P<date>\d{4}[-\d./_]*)(?: \[\w+\])?")
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?")
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where a table's parts lie in its file.
+
+    Attributes
+    ----------
+    header, units : int
+        Their lines, or 0.
+    repeated : list of int
+        The lines that repeat the header.
+    shift : int
+        The cells before the header's first heading, such as a lone ``#``.
+    positions : list of int
+        The position of each column in its lines.
+    dated : list of int
+        The positions that dates head. They became a first column of dates and a last of values, one below another.
+    """
+
+    header: int
+    units: int
+    repeated: Sequence[int]
+    shift: int
+    positions: Sequence[int]
+    dated: Sequence[int] = ()
 
 
 @dataclass(frozen=True)
@@ -28,10 +58,11 @@ class Layout:
     units: list[str]
     columns: list[tuple[str, ...]]
     lines: list[int]
+    placement: Placement
 
 
-def find_layout(rows: Rows) -> Layout:
-    """Set titles, comments and footnotes aside, and return the rest by column."""
+def find_layout(rows: Rows, named: Sequence[str]) -> Layout:
+    """Set titles, comments and footnotes aside, and return the rest by column. ``named`` ones stay columns."""
     if not rows.cells:
         raise InputError("It is empty.")
     valued = _valued_columns(rows.cells)
@@ -48,10 +79,45 @@ def find_layout(rows: Rows) -> Layout:
         _refuse_overflow(columns[len(header) :], lines, len(header))
     width = max(len(columns), len(header))
     columns += [("",) * len(lines)] * (width - len(columns))
-    layout = Layout(_padded(header, width), [unit.strip("()[]-") for unit in _padded(units, width)], columns, lines)
+    line = start - 1 - bool(units)
+    repeated = [rows.lines[i] for i in range(start, end) if rows.cells[i] == header]
+    shift = len(rows.cells[line]) - len(header) if header else 0
+    while width > len(header) and not any(cell.strip() for cell in columns[width - 1]):
+        width -= 1
+    placement = Placement(
+        rows.lines[line] if header else 0, rows.lines[start - 1] if units else 0, repeated, shift, range(width)
+    )
+    units = [unit.strip("()[]-") for unit in _padded(units, width)]
+    layout = Layout(_padded(header, width), units, columns[:width], lines, placement)
     # Beside a column of times, dates in the header name its series, as for forecasts.
-    is_dated = _has_dates(header, valued) and not any(map(names_times, header))
-    return _melted(layout) if is_dated and _dated_header(rows.cells[:_HEADER_ROWS], valued) else layout
+    if any(map(names_times, header)) or any(find_name(name, _dated_names(layout.headings)) for name in named):
+        return layout
+    top = rows.cells[:_HEADER_ROWS]
+    if _has_dates(header, valued) and _dated_header(top, valued):
+        return _melted(layout, {c: heading for c, heading in enumerate(layout.headings) if _is_date(heading)})
+    dates = _numbered_dates(layout.headings)
+    return _melted(layout, dates) if dates and not _date_columns(top[start:]) else layout
+
+
+def _dated_names(headings: list[str]) -> list[str]:
+    return [headings[c] for c in _numbered_dates(headings)]
+
+
+def _numbered_dates(row: list[str]) -> dict[int, str]:
+    """Return the years or dates in a header such as ``site,2001,2002,2003`` or ``id,X2020.01.01,...``, by position."""
+    found = {c: match for c, cell in enumerate(row) if (match := _PREFIXED.fullmatch(cell.strip()))}
+    texts = {c: match["date"].replace("_", "-") for c, match in found.items()}
+    if len(found) < _LEAST_NUMBERED or len(found) == len(row) or len({match["prefix"] for match in found.values()}) > 1:
+        return {}
+    if any(is_number(cell.strip()) for c, cell in enumerate(row) if c not in found):
+        return {}
+    if all(len(text) == len("yyyy") for text in texts.values()):
+        keys = [(int(text),) if int(text) in _YEARS else () for text in texts.values()]
+    else:
+        stamps = [split_date(text) or split_digits(text) for text in texts.values()]
+        keys = [stamp[1:5] if stamp else () for stamp in stamps]  # type: ignore[misc]
+    is_ordered = all(a < b for a, b in pairwise(keys)) or all(a > b for a, b in pairwise(keys))
+    return texts if all(keys) and is_ordered else {}
 
 
 def _is_date(cell: str) -> bool:
@@ -62,22 +128,24 @@ def _has_dates(row: list[str], valued: list[int]) -> bool:
     return sum(_is_date(row[c]) for c in valued if c < len(row)) > 1
 
 
-def _melted(layout: Layout) -> Layout:
+def _melted(layout: Layout, dates: dict[int, str]) -> Layout:
     """Return a table that has a column for each date as one with a row for each value."""
-    dated = [c for c, heading in enumerate(layout.headings) if _is_date(heading)]
+    dated = list(dates)
     others = [c for c in range(len(layout.headings)) if c not in dated]
     # Row numbers would no longer be known as such, once they are repeated. With nothing else, they name the rows.
     others = [
         c for c in others if layout.headings[c] or not all(x.strip().isdigit() for x in layout.columns[c])
     ] or others
     check_size("cells", (len(others) + 2) * len(dated) * len(layout.lines), MOST_CELLS)
-    dates = tuple(layout.headings[c] for c in dated for _ in layout.lines)
+    times = tuple(dates[c] for c in dated for _ in layout.lines)
+    axis = "year" if all(len(text) == len("yyyy") for text in dates.values()) else "date"
     values = tuple(cell for c in dated for cell in layout.columns[c])
     return Layout(
-        ["date", *(layout.headings[c] or "station" * (len(others) == 1) for c in others), "value"],
+        [axis, *(layout.headings[c] or "station" * (len(others) == 1) for c in others), "value"],
         ["", *(layout.units[c] for c in others), layout.units[dated[0]]],
-        [dates, *(layout.columns[c] * len(dated) for c in others), values],
+        [times, *(layout.columns[c] * len(dated) for c in others), values],
         layout.lines * len(dated),
+        replace(layout.placement, positions=[dated[0], *others, dated[0]], dated=dated),
     )
 
 
@@ -116,7 +184,7 @@ def _find_header(rows: Rows, valued: list[int]) -> tuple[list[str], list[str], i
     first_run = next((i for i in range(len(top)) if all(is_data[i : i + 3])), len(top))
     worded = [i for i, row in enumerate(top[:first_run]) if _may_be_header(row, valued, top[i + 1 :])]
     if not any(len(top[i]) > valued[-1] for i in worded):
-        worded += _numbered_header(top, valued) or _dated_header(top, valued)
+        worded += _numbered_header(top, valued) or _dated_header(top, valued) or _header_of_years(top)
     widest = max((min(len(top[i]), valued[-1] + 1) for i in worded), default=0)
     worded = [i for i in worded if len(top[i]) >= widest]
     worded = [i for i in worded if not top[i][0].startswith("#")] or worded
@@ -175,6 +243,12 @@ def _dated_header(top: list[list[str]], valued: list[int]) -> list[int]:
         return []
     dated = [0, *(c for c, cell in enumerate(top[first]) if _is_date(cell))]
     return [] if _date_columns(top[first + 1 :]).intersection(dated) else [first]
+
+
+def _header_of_years(top: list[list[str]]) -> list[int]:
+    """Return the row that heads columns of values with years or digits of dates, if only one looks so."""
+    found = [i for i, row in enumerate(top[:-1]) if _numbered_dates(row)]
+    return found if len(found) == 1 and not _date_columns(top[found[0] + 1 :]) else []
 
 
 def _date_columns(rows: list[list[str]]) -> set[int]:

@@ -1,10 +1,8 @@
 """A Dataset as rows of text."""
 
-import math
 import re
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
-from itertools import pairwise, product
 from typing import Any, cast
 
 import numpy as np
@@ -12,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from ttgp.io.filling import boxes
 from ttgp.io.formats.base import shared_dims
 
 _BLOCK_ROWS = 2**18  # some tens of megabytes of text
@@ -63,37 +62,27 @@ class Sheet:
 
 
 def laid_out(dataset: xr.Dataset) -> Sheet:
-    """Lay a Dataset out with one row per cell. Its encoding may give the ``headings`` by name, in their order."""
+    """Lay a Dataset out with one row per cell."""
     dims, table = shared_dims(dataset), _spread(dataset)
-    headings = dataset.encoding.get("headings") or {name: name for name in (*_coordinate_names(dataset), *table)}
+    headings = [*_coordinate_names(dataset), *table]
     coordinates = [name for name in headings if name not in table.data_vars]
-    table = table.assign_coords({name: _as_text(dataset[name].variable) for name in coordinates})
+    table = table.assign_coords({name: as_text(dataset[name].variable) for name in coordinates})
     columns = {
-        defuse(str(heading)): _described(dataset[name] if name in coordinates else table[name])
-        for name, heading in headings.items()
+        defuse(str(name)): _described(dataset[name] if name in coordinates else table[name]) for name in headings
     }
     labels = (text for name in coordinates if table[name].dtype == object for text in table[name].values.flat)
 
     def blocks() -> Iterator[pd.DataFrame]:
-        for block in _blocks(table, dims):
-            block = block.compute()
+        for box in boxes([table.sizes[dim] for dim in dims], _BLOCK_ROWS):
+            block = table.isel(dict(zip(dims, box, strict=True))).compute()
             sizes = {dim: block.sizes[dim] for dim in dims}
-            frame = pd.DataFrame({i: block.variables[n].set_dims(sizes).values.ravel() for i, n in enumerate(headings)})
-            yield frame.astype({i: "Int64" for i, name in enumerate(headings) if "whole" in table[name].encoding})
+            yield pd.DataFrame({i: block.variables[n].set_dims(sizes).values.ravel() for i, n in enumerate(headings)})
 
     return Sheet(columns, blocks(), "".join([*columns, *labels]).isascii())
 
 
-def _blocks(table: xr.Dataset, dims: list[str]) -> Iterator[xr.Dataset]:
-    """Yield runs of consecutive rows, each small enough to format in memory."""
-    shape = [table.sizes[dim] for dim in dims]
-    steps = [max(1, _BLOCK_ROWS // math.prod(shape[axis + 1 :])) for axis in range(len(shape))]
-    cuts = [pairwise([*range(0, size, step), size]) for size, step in zip(shape, steps, strict=True)]
-    for corner in product(*cuts):
-        yield table.isel({dim: slice(*ends) for dim, ends in zip(dims, corner, strict=True)})
-
-
-def _as_text(variable: xr.Variable) -> xr.Variable:
+def as_text(variable: xr.Variable) -> xr.Variable:
+    """Return labels as safe text, and dates in ISO form; with ``utc`` in their encoding, marked as such."""
     values: NDArray[Any] = variable.values
     if values.dtype.kind in "fiub":
         return variable
@@ -105,7 +94,7 @@ def _as_text(variable: xr.Variable) -> xr.Variable:
         unit, zone = ("s" if unit == "D" else unit, "UTC") if "utc" in variable.encoding else (unit, "naive")
         texts = list(np.datetime_as_string(values.ravel(), unit=unit, timezone=cast(Any, zone)))
     else:
-        texts = [_text(value) for value in values.flat]
+        texts = [_text(value) + "Z" * ("utc" in variable.encoding) for value in values.flat]
     return xr.Variable(variable.dims, np.array(texts, dtype=object).reshape(values.shape))
 
 

@@ -23,25 +23,29 @@ from ttgp.model.names import folded, role_of
 
 _SPREADSHEET_ERRORS = frozenset(["#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"])
 _DATE_HEADING = re.compile(r"\b(date|datum|fecha|yyyymm(dd)?(hh)?)\b")
+_STAMP_HEADING = re.compile(r"time|stamp|zeit|yyyymmdd|\b(start|end|begin|utc)\b")
+_EXACT_DIGITS = 15  # Longer whole numbers are identifiers, if floating point would merge them.
 
 
-def to_table(rows: Rows, described: Mapping[str, Mapping[str, str]], options: ReadOptions) -> Table:
-    """Return the typed columns of some rows. ``described`` gives attributes by column name."""
-    layout = find_layout(rows)
+def to_table(
+    rows: Rows, described: Mapping[str, Mapping[str, str]], options: ReadOptions, named: Sequence[str]
+) -> Table:
+    """Return the typed columns of some rows. ``described`` gives attributes by heading, and ``named`` columns stay."""
+    layout = find_layout(rows, named)
     typed = [_distinct_texts(cells) for cells in layout.columns]
     texts = [_without_gaps(*each, options) for each in typed]
     bare = [split_unit(levels) for levels, _ in texts]
     marks = [marks_shown(levels) for levels, _ in bare]
     in_table, has_headings = set().union(*marks), any(layout.headings)
     columns: dict[str, Column] = {}
-    headings = {}
+    headings, positions = {}, {}
     for index, (name, unit) in enumerate(_names_and_units(layout.headings)):
         (levels, typed_unit), codes = bare[index], texts[index][1]
         if not layout.headings[index] and (not levels or (has_headings and _counts_rows(levels, codes))):
             continue
         if name in columns:
             raise InputError(f"Two columns are named {name!r}. Give each its own name.")
-        headings[name] = layout.headings[index] or name
+        headings[name], positions[name] = layout.headings[index] or name, index
         attrs = dict(described.get(headings[name], {}))
         if unit := unit or layout.units[index] or typed_unit:
             attrs["units"] = unit
@@ -52,11 +56,13 @@ def to_table(rows: Rows, described: Mapping[str, Mapping[str, str]], options: Re
             mark = options.decimal
             if raw.kind == "number" and mark is None:
                 mark = choose_mark(levels, marks[index], in_table, rows.separator)
-            columns[name] = _parsed(raw, mark or "point", own, layout.lines)
+            columns[name] = _parsed(replace(raw, mark=mark or "point"), own, layout.lines)
         except InputError as error:
             columns[name] = replace(raw, problem=str(error))
     has_commas = (options.decimal or next(iter(in_table), None)) == "comma" and len(in_table) < 2
-    return Table(columns, layout.lines, headings, rows.separator, "," if has_commas else ".")
+    return Table(
+        columns, layout.lines, headings, rows.separator, "," if has_commas else ".", layout.placement, positions
+    )
 
 
 def _names_and_units(headings: list[str]) -> list[tuple[str, str]]:
@@ -93,14 +99,22 @@ def _kind_of(name: str, texts: list[str]) -> Literal["number", "date", "label"]:
     numbers = sum(map(is_number, sample))
     stamps = [stamp for stamp in map(split_date, sample) if stamp]
     if numbers == len(sample):
+        is_long = any(len(text) > _EXACT_DIGITS for text in sample) and all(map(str.isdigit, sample))
+        if is_long and len({float(text) for text in texts if text.isdigit()}) < len(
+            {text.lstrip("0") for text in texts}
+        ):
+            return "label"
         is_named = _DATE_HEADING.search(folded(name)) or role_of(name, {}) == "time" or folded(name) in ("day", "month")
+        is_named = is_named or (
+            _STAMP_HEADING.search(folded(name)) and min(map(len, sample), default=0) >= len("yyyymmdd")
+        )
         return "date" if is_named and numbers and all(map(split_digits, sample)) else "number"
     if stamps and len(stamps) >= len(sample) / 2:
         return "date"
     return "number" if numbers >= len(sample) / 2 else "label"
 
 
-def _parsed(raw: Column, mark: str, options: ReadOptions, lines: Sequence[int]) -> Column:
+def _parsed(raw: Column, options: ReadOptions, lines: Sequence[int]) -> Column:
     texts = list(raw.levels)
 
     def refuse(bad: Sequence[bool] | NDArray[np.bool_], expected: str) -> None:
@@ -116,7 +130,7 @@ def _parsed(raw: Column, mark: str, options: ReadOptions, lines: Sequence[int]) 
         stamps = [split_date(text) or split_digits(text) for text in texts]
         refuse([stamp is None for stamp in stamps], "a date")
         return with_levels(raw, to_dates([stamp for stamp in stamps if stamp], options.date_order, options.calendar))
-    numbers = parse_numbers(texts, mark)
+    numbers = parse_numbers(texts, raw.mark)
     refuse(~np.isfinite(numbers), "a finite number")
     kept = ~np.isin(numbers, parse_numbers(options.missing, "point"))
     raw, numbers = replace(raw, codes=recoded(raw.codes, kept)), numbers[kept]

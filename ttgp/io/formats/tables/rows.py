@@ -5,7 +5,7 @@ import gzip
 import io
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -35,11 +35,17 @@ _SAMPLE_LINES = 400  # enough to outvote titles and footnotes
 
 @dataclass(frozen=True)
 class Rows:
-    """The rows that are not blank, with the line on which each stands. A workbook has no separator."""
+    """The rows that are not blank, with the line on which each stands.
+
+    A workbook has no separator. It has the ``sheet`` that was read, its ``part`` of the archive, and ``others``.
+    """
 
     cells: list[list[str]]
     lines: list[int]
     separator: str | None = None
+    sheet: str = ""
+    part: str = ""
+    others: Sequence[str] = ()
 
 
 def check_size(what: str, count: int, limit: int) -> None:
@@ -48,16 +54,20 @@ def check_size(what: str, count: int, limit: int) -> None:
         raise TooLargeError(f"It has more than the {limit:,} {what} that a table may have. {_REMEDY}")
 
 
-def text_rows(path: Path, encoding: str | None) -> Rows:
-    """Read a text table, which may be gzipped."""
+def file_bytes(path: Path) -> bytes:
+    """Return the content of a text table, which may be gzipped."""
     with path.open("rb") as file:
         is_gzipped = file.read(2) == b"\x1f\x8b"
     check_size("bytes", path.stat().st_size, MOST_BYTES)
     with damage_as("It is damaged"), gzip.open(path) if is_gzipped else path.open("rb") as file:
         _check_limits(iter(lambda: file.read(_LINE_BYTES), b""))
         file.seek(0)
-        data = file.read()
-    lines = io.StringIO(INVISIBLE.sub("", decode(data, encoding)), newline=None).readlines()
+        return file.read()
+
+
+def text_rows(path: Path, encoding: str | None) -> Rows:
+    """Read a text table."""
+    lines = io.StringIO(INVISIBLE.sub("", decode(file_bytes(path), encoding)), newline=None).readlines()
     hint = re.fullmatch(r'"?sep=(.)"?\n', lines[0], re.IGNORECASE) if lines else None
     if hint:
         lines[0] = "\n"

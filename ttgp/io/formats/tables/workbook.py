@@ -3,7 +3,8 @@
 import datetime
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,6 @@ from zipfile import ZipFile
 
 from ttgp.errors import InputError
 from ttgp.io.errors import damage_as
-from ttgp.io.formats.tables.output import Sheet
 from ttgp.io.formats.tables.rows import INVISIBLE, MOST_BYTES, Rows, check_size, without_blanks
 from ttgp.model.names import listing, match_name
 
@@ -40,7 +40,8 @@ def workbook_rows(path: Path, wanted: str | None) -> Rows:
             is_stale = b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
             _refuse_unevaluated(sheet, openpyxl.load_workbook(file, read_only=True)[sheet.title], is_stale)
         _fill_merged(rows, [openpyxl.utils.range_boundaries(found.decode()) for found in _MERGED.findall(text)])
-        return rows
+        others = [name for name in book.sheetnames if name != sheet.title]
+        return replace(rows, sheet=sheet.title, part=sheet._worksheet_path, others=others)
 
 
 def _chosen(sheets: dict[str, Any], wanted: str | None) -> str:
@@ -105,7 +106,7 @@ def _fill_merged(rows: Rows, ranges: list[tuple[int, int, int, int]]) -> None:
             cells[left - 1] = text[0]
 
 
-def write_workbook(sheet: Sheet, draft: Path) -> None:
+def write_workbook(rows: Iterable[Iterable[Any]], draft: Path) -> None:
     """Write one worksheet."""
     import openpyxl
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
@@ -115,8 +116,6 @@ def write_workbook(sheet: Sheet, draft: Path) -> None:
 
     book = openpyxl.Workbook(write_only=True)
     page = book.create_sheet("Sheet1")
-    page.append(list(map(legal, sheet.columns)))
-    for block in sheet.blocks:
-        for row in block.astype(object).where(block.notna(), None).itertuples(index=False):
-            page.append(list(map(legal, row)))
+    for row in rows:
+        page.append(list(map(legal, row)))
     book.save(draft)

@@ -36,7 +36,7 @@ def with_identifiers(table: Table, apart: Sequence[str]) -> Table:
         for column in numeric
         if is_identifier(column.name)
         and not any(find_name(name, [column.name]) for name in apart)
-        and (column.problem or column.is_whole)
+        and (column.problem or np.array_equal(column.levels, np.round(column.levels)))
         and (column.problem or has_places or len(column.levels) < len(table.lines))
     ]
     return table.having(*(column.as_labels() for column in named)) if len(named) < len(numeric) else table
