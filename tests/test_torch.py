@@ -4,6 +4,7 @@ import pytest
 import ttgp
 from ttgp.kernels import Matern32, Separable, SquaredExponential
 from ttgp.torch import log_parameters, nll, with_log_parameters
+from ttgp_backends.torch import ttgp_full_precision
 
 torch = pytest.importorskip("torch")
 
@@ -100,3 +101,16 @@ def test_derivatives_that_we_lack_are_refused_not_taken_as_zero():
 def test_wrong_log_parameters_are_refused(parameters):
     with pytest.raises(ttgp.InputError, match=r"torch tensor of shape \(7,\)"):
         nll(GP, parameters, data(), AXES)
+
+
+@pytest.mark.parametrize("precision", ["high", "medium"])
+def test_products_are_exact_inside_and_as_the_user_set_them_outside(precision):
+    torch.set_float32_matmul_precision(precision)
+    try:
+        with ttgp_full_precision(torch.device("cpu")):
+            with ttgp_full_precision(torch.device("cpu")):
+                pass
+            assert (torch.get_float32_matmul_precision(), torch.backends.cuda.matmul.allow_tf32) == ("highest", False)
+        assert torch.get_float32_matmul_precision() == precision
+    finally:
+        torch.set_float32_matmul_precision("highest")

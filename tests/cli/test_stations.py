@@ -182,3 +182,10 @@ def test_bounds_are_read_as_they_are_typed(text, meant):
 def test_advice_names_flags():
     advice = 'Try transform="auto". Try noise_by=["station"]. Try outliers=True.'
     assert with_flags(advice) == "Try --transform auto. Try --noise-by station. Try --outliers."
+
+
+def test_advice_that_only_python_can_follow_is_reworded():
+    spread = "in 5% of the cells; std_stderr gives it for each. KroneckerEngine(max_flops=) allows more work."
+    assert with_flags(spread) == "in 5% of the cells."
+    labels = with_flags("expected Coregion(3), Stations(), White() or Constant().")
+    assert labels == "expected coregion, stations, white or constant, in the kernel file."

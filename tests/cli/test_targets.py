@@ -219,3 +219,11 @@ def test_a_kernel_file_gives_a_kernel_over_the_map_which_the_model_file_keeps(ru
     assert (term.names, type(term.kernels[0]).__name__) == ((("lat", "lon"),), expected)
     assert loaded.gp.parameters["term0.lat,lon.lengthscale"] == 4
     xr.testing.assert_allclose(loaded.predict().mean, loaded.gp.condition(on_lat_lon()).predict().mean)
+
+
+@pytest.mark.parametrize(("text", "is_told"), [("30:60:2", True), ("30:60:5", True), ("30:60:16", False), ("30:60:30", False)])
+def test_a_count_that_may_be_meant_as_a_step_is_told_of(text, is_told):
+    with warnings.catch_warnings(record=True) as told:
+        warnings.simplefilter("always")
+        points = axis_from_text(make_axis("lat", [30.0, 60.0], 2), text)
+    assert (len(points), ["not a step" in str(each.message) for each in told]) == (int(text[6:]), [True] * is_told)

@@ -121,7 +121,7 @@ def test_a_height_that_is_measured_throughout_is_a_variable(load):
 
 
 @pytest.mark.parametrize("shape", ["long", "wide"])
-def test_the_hour_that_comes_twice_needs_its_offsets(load, shape):
+def test_the_hour_that_comes_twice_is_told_by_its_offsets_or_its_order(load, shape):
     times = pd.date_range("2020-10-24T21:00Z", periods=8, freq="h")
     local = times.tz_convert("Europe/Berlin")
 
@@ -130,8 +130,10 @@ def test_the_hour_that_comes_twice_needs_its_offsets(load, shape):
 
     axes = ["date", "station"]
     np.testing.assert_array_equal(load(table(local), axes=axes).date, times.tz_localize(None))
-    with pytest.raises(InputError, match=r"2020-10-25T02.*summer time.*offsets"):
-        load(table(local.tz_localize(None)), axes=axes)
+    with pytest.warns(ReadingWarning, match="clocks went back on 2020-10-25"):
+        by_order = load(table(local.tz_localize(None)), axes=axes)
+    np.testing.assert_array_equal(by_order.date, times.tz_localize(None) + pd.Timedelta("1h"))
+    np.testing.assert_array_equal(by_order, load(table(local), axes=axes))
 
 
 @pytest.mark.parametrize(

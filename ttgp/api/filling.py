@@ -248,7 +248,11 @@ class Gaps:
         for d, (axis, values) in enumerate(zip(self.axes, self.grid, strict=True)):
             if values is not axis.values:
                 form, axes[d] = _with_longer_bounds(form, axis, len(values)), replace(axis, values=values)
-        return form.described(result, axes).drop_vars(counted)
+        result = form.described(result, axes).drop_vars(counted)
+        for name, index in self._y.indexes.items():
+            if (zone := getattr(index, "tz", None)) is not None:
+                result = result.assign_coords({name: result.indexes[name].tz_localize("UTC").tz_convert(zone)})
+        return result
 
 
 def _indexes(y: Any, axes: Sequence[Axis]) -> list[Any]:

@@ -14,7 +14,7 @@ _OBJECT = r"\w+Engine(?:\([^)]*\))?"
 # In order: options of Python's alone go first, so that the rules below do not make flags of them.
 _REWORDINGS = [
     (rf",? or allow more work with {_OBJECT}| or {_OBJECT}", ""),
-    (rf"; std_stderr gives it for each cell| {_OBJECT} allows more work\.", ""),
+    (rf"; std_stderr gives it for each(?: cell)?| {_OBJECT} allows more work\.", ""),
     (rf"Set more probes in {_OBJECT}, or use", "Use"),
     (r"Keep whitening on, raise max_rank, use", "Use"),
     (r"Loosen the engine's tolerances, or round the data to lower ranks", "Try --engine auto"),
@@ -52,7 +52,10 @@ _REWORDINGS = [
     (r"\b(projection of|shape of|loading|Loading|Filling) y\b", r"\1 the data"),
     (r"^axes\['([^']*)'\]", r"The axis \1"),
     (r"(?<=\S)\['([^']*)'\]", r" \1"),
-    (r"\bCoregion\(\d+\), White\(\) or Constant\(\)", "coregion, white or constant, in the kernel file"),
+    (
+        r"\bCoregion\(\d+\), (Stations\(\), )?White\(\) or Constant\(\)",
+        "coregion, stations, white or constant, in the kernel file",
+    ),
     (r"\bConstant\(\)", '"constant"'),
 ]
 _LESS = "Use a smaller grid or fewer samples."

@@ -72,7 +72,8 @@ class Filling:
 
     def new_values(self, name: str) -> xr.Variable:
         """Return a variable's values at the cells that were filled, and NaN elsewhere."""
-        return self.result.variables[name].where(self.result.variables[self.flags[name]] == 1)
+        values, flag = (self.result.variables[each] for each in (name, self.flags[name]))
+        return xr.Variable(values.dims, np.where(flag.data == 1, values.data, np.nan))
 
     def patched(self, name: str, stored: xr.Variable, new: NDArray[Any]) -> NDArray[Any]:
         """Return a copy of some stored numbers, with the new values that are not NaN packed as they are."""

@@ -37,11 +37,11 @@ def undeclared_marks(variable: xr.Variable) -> list[Any]:
     """Return the values at either end of a variable that look like marks of gaps, and lie far from all the others."""
     ends: list[Any] = []
     while True:
-        rest = variable.where(~variable.isin(ends)) if ends else variable
+        rest = variable.where(~variable.copy(data=np.isin(variable.data, ends))) if ends else variable
         if not rest.notnull().any():
             return [end for end in ends if len(ends) == 1 or np.isinf(end)]
         low, high = rest.min().values[()], rest.max().values[()]
-        if not (marks := [end for end in dict.fromkeys([low, high]) if np.isinf(end) or looks_like_a_mark(end)]):
+        if not (marks := [end for end in dict.fromkeys([low, high]) if np.isinf(end) or looks_like_a_mark(float(end))]):
             return [end for end in ends if _is_far(float(end), float(low), float(high))]
         ends += marks
 

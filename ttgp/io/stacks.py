@@ -53,7 +53,9 @@ def stack(parts: Sequence[xr.Dataset], files: Sequence[Path]) -> xr.Dataset:
     parts = [_like(part, first, dim, file, files[0]) for part, file in zip(parts, files, strict=True)]
     owners = [file for part, file in zip(parts, files, strict=True) for _ in range(part.sizes[dim])]
     joined = xr.concat(_with_scalars_along(dim, parts), dim, **_JOINING)
-    shared = [key for key, x in first.attrs.items() if all(np.array_equal(part.attrs.get(key), x) for part in parts)]
+    shared = [
+        key for key, x in first.attrs.items() if all(np.array_equal(part.attrs.get(key, ()), x) for part in parts)
+    ]
     joined.attrs = {key: first.attrs[key] for key in shared}
     order = np.argsort(joined[dim].values, kind="stable")
     times = joined[dim].values[order]

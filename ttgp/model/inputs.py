@@ -217,6 +217,8 @@ def _coordinate(variable: Any) -> Coordinate:
 def _axis_coordinate(array: Any, dim: Any) -> Any:
     """Return a dimension's coordinate. Ocean models leave that constant, and put the dates beside it."""
     own = array[dim]
+    if getattr(own.dtype, "tz", None) is not None:  # NumPy's dates have no time zone.
+        return own.copy(data=own.to_index().tz_convert(None).to_numpy())
     if own.size > 1 and own.dtype.kind in "fiu" and (own.values == own.values[0]).all():
         return next((other for other in array.coords.values() if other.dims == (dim,) and are_dates(other)), own)
     return own

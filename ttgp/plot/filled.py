@@ -145,6 +145,6 @@ def _draw_series(panel: "Axes", line: Section, cut: Mapping[str, HostArray], lab
     style = {"color": _FILLED, "linestyle": "", "marker": ".", "markersize": 5, "label": "filled"}
     x = panels.draw_line(panel, line, np.where(is_filled, values, np.nan), **style)
     if "std" in cut:
-        ends = (values + side * 2 * cut["std"] for side in (-1, 1))
-        panel.vlines(x[is_filled], *(end[is_filled] for end in ends), color=_FILLED, alpha=0.3, label="± 2 std")
+        low, high = ((values + side * 2 * cut["std"])[is_filled] for side in (-1, 1))
+        panel.vlines(x[is_filled], low, high, color=_FILLED, alpha=0.3, label="± 2 std")
     panel.set_ylabel(textwrap.fill(textwrap.shorten(label, 48), 24))

@@ -15,8 +15,9 @@ def as_numbers(values: NDArray[Any], origin: Any) -> NDArray[np.float64]:
     """Return coordinates as numbers that are proportional to their distances from one of them."""
     if are_dates(values):
         return days_since(values.ravel(), origin).reshape(values.shape)
-    offsets = values - origin if values.dtype.kind == "m" else values.astype(np.float64) - float(origin)
-    return np.asarray(offsets / np.timedelta64(1, "D") if values.dtype.kind == "m" else offsets)
+    if values.dtype.kind == "m":
+        return np.asarray((values - origin) / np.timedelta64(1, "D"))
+    return values.astype(np.float64) - float(origin)
 
 
 def interpolated(stored: NDArray[Any], known: NDArray[Any], wanted: NDArray[Any]) -> NDArray[Any]:

@@ -164,7 +164,11 @@ def _coordinate(array: Stored, name: str, filling: Filling, axis: str, index: In
         text = np.ascontiguousarray(stored).view(f"S{stored.shape[1]}")[:, 0]
         return _characters(extended_axis(text, index, whole, is_spelled=True), stored.shape[1])
     ordered = stored[index[own]]
-    if name in filling.source.encoding[COMPANIONS] and name in filling.result.variables and stored.dtype.kind in "fiu":
+    if (
+        name in filling.source.encoding[COMPANIONS].data_vars
+        and name in filling.result.variables
+        and stored.dtype.kind in "fiu"
+    ):
         edges = filling.result[name].values
         new = interpolated(ordered.ravel(), edges[own].ravel(), edges[~own].ravel())
         return extended(stored, index, new.reshape(-1, *stored.shape[1:]))

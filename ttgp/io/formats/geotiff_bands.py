@@ -121,14 +121,21 @@ class Pixels:
         covers += [self.file.read_masks(1, window=window)] if self.has_mask_band or self.has_gap_colour else []
         return np.asarray(np.any([~(cover > 0) for cover in covers], axis=0))
 
+    def has_nodata(self, band: int, stored: NDArray[Any], window: Any) -> NDArray[np.bool_]:
+        """Tell which of a band's stored numbers are the no-data value. GDAL forgives one that was rounded."""
+        if [flag.name for flag in self._flags[band - 1]] == ["nodata"]:
+            return np.asarray(self.file.read_masks(band, window=window) == 0)
+        with np.errstate(over="ignore"):
+            return np.asarray(stored == self.nodata)
+
     def values(self, bands: Sequence[int], window: Any = None) -> NDArray[Any]:
         """Return some bands unpacked, with NaN in their gaps."""
         layers, hidden = [], self.hidden(window)
         for band, stored in zip(bands, self.file.read(list(bands), window=window), strict=True):
             values = unpacked(f"band {band}", xr.Variable(("y", "x"), stored, self.storage(band))).values
             is_gap = hidden
-            if self.dtype.kind == "f" and [flag.name for flag in self._flags[band - 1]] == ["nodata"]:
-                is_gap = hidden | (self.file.read_masks(band, window=window) == 0)  # GDAL forgives a rounded mark.
+            if self.dtype.kind == "f" and self.nodata is not None:
+                is_gap = hidden | self.has_nodata(band, stored, window)
             if is_gap.ndim:
                 values = np.where(is_gap, np.nan, values.astype(np.promote_types(values.dtype, "f4")))
             layers.append(values)

@@ -96,13 +96,14 @@ def _uncover(target: Any, pixels: Pixels, uncovered: NDArray[np.bool_], alphas: 
         target.write_mask((pixels.file.read_masks(1) > 0) | uncovered)
 
 
-def _with_overviews(target: Any, source: Any) -> None:
-    """Overviews would go on showing the gaps."""
+def _with_overviews(draft: Path, source: Any) -> None:
+    """Overviews would go on showing the gaps. GDAL can make them only once a new mask is on disk."""
     from rasterio.enums import Resampling
 
     if factors := source.overviews(1):
         method = source.tags(ns="rio_overview").get("resampling", "nearest")
-        target.build_overviews(factors, Resampling.__members__.get(method, Resampling.nearest))
+        with open_raster(draft, "GTiff", "r+", IGNORE_COG_LAYOUT_BREAK="YES") as target:
+            target.build_overviews(factors, Resampling.__members__.get(method, Resampling.nearest))
         note("Its overviews were made anew.")
     if source.tags(ns="IMAGE_STRUCTURE").get("LAYOUT") == "COG":
         note("The output is a plain GeoTIFF, and no longer a cloud-optimised one.")
@@ -130,11 +131,12 @@ def _copied(source: Any, draft: Path) -> Iterator[Any]:
             rasterio.shutil.copy(source, draft, driver="GTiff", compress="deflate", BIGTIFF="IF_SAFER")
         else:
             shutil.copyfile(own, draft)
-            for file in (file for file in beside if file.name.startswith(own.stem)):
+            for file in (file for file in beside if file.name.startswith(own.stem) and file.suffix.lower() != ".ovr"):
                 old, new = (own.name, draft.name) if file.name.startswith(own.name) else (own.stem, draft.stem)
                 shutil.copyfile(file, draft.with_name(new + file.name.removeprefix(old)))
         with open_raster(draft, "GTiff", "r+", IGNORE_COG_LAYOUT_BREAK="YES") as target:
             yield target
+        _with_overviews(draft, source)
 
 
 def write_in_place(filling: Filling, draft: Path) -> None:
@@ -164,7 +166,6 @@ def write_in_place(filling: Filling, draft: Path) -> None:
                 each_block(np.broadcast_to(np.nan, (*numbers.shape, *source.shape)), partial(put, name, numbers))
         if uncovered.any():
             _uncover(target, pixels, uncovered, {band: band for band in pixels.alphas})
-        _with_overviews(target, source)
 
 
 @dataclass(frozen=True)
@@ -307,8 +308,8 @@ def write_with_layers(filling: Filling, draft: Path) -> None:
                 numbers[band.variable][band.index] = number
         owners, count = {layer: name for name in filling.flags for layer in (name, *filling.added[name])}, len(planned)
         for layer in (layer for layer in filling.layers if layer not in filling.flags):
-            own = numbers[owners[layer]]
-            numbers[layer], count = count + 1 + np.arange(own.size).reshape(own.shape), count + own.size
+            like = numbers[owners[layer]]
+            numbers[layer], count = count + 1 + np.arange(like.size).reshape(like.shape), count + like.size
         dtype = np.result_type("float32", pixels.dtype, *(result[layer].dtype for layer in filling.layers))
         nodata = _nodata(filling, pixels, uncovered)
         profile = _profile(source) | {"count": count, "dtype": dtype, "nodata": nodata}
@@ -327,7 +328,7 @@ def write_with_layers(filling: Filling, draft: Path) -> None:
                 each_block(values, partial(write_bands, target, numbers[layer]))
             alphas = {band.like: number for number, band in enumerate(planned, start=1) if band.variable is None}
             _uncover(target, pixels, uncovered, alphas)
-            _with_overviews(target, source)
+        _with_overviews(draft, source)
 
 
 def _copy_others(
@@ -344,9 +345,8 @@ def _copy_others(
             stored = source.read(band.like, window=window)
             values = stored.astype(target.dtypes[0])
             is_gap = is_bare | band.is_added
-            if not has_same_mark:
-                is_gap = is_gap | (np.isnan(pixels.values([band.like], window)[0]) & ~pixels.hidden(window))
-                is_gap |= stored == pixels.nodata
+            if pixels.nodata is not None and not has_same_mark:
+                is_gap = is_gap | pixels.has_nodata(band.like, stored, window) & ~np.isnan(values)
             is_rounded |= stored.dtype.kind in "iu" and bool((np.abs(values[~is_gap]) > 2**53).any())
             values[is_gap] = np.nan if target.nodata is None else target.nodata
             target.write(values, number, window=window)

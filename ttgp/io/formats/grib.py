@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from ttgp.io.options import ORIGINAL, Request, note
 from ttgp.model.names import listing
 
 _MESSAGES = "messages"  # In an encoding: those that cfgrib made the variable of.
+_CALENDAR_DAYS = ((27, 31), (89, 92), (364, 366))  # in a month, a season and a year, perhaps less their last step
 _KIND = ("paramId", "typeOfLevel", "stepType")
 _PLACE = ("dataDate", "dataTime", "endStep", "level", "number", "directionNumber", "frequencyNumber")
 
@@ -91,18 +92,22 @@ def _described(message: Any) -> _Message:
     def get(key: str, kind: type | None = None) -> Any:
         return eccodes.codes_get(message, key, kind) if eccodes.codes_is_defined(message, key) else None
 
-    kind, grid, values = tuple(str(get(key)) for key in _KIND), get("md5GridSection"), get("md5DataSection")
-    eccodes.codes_set(message, "stepUnits", "s")
-    return _Message(
-        kind, tuple(get(key, float) for key in _PLACE), grid, values, get("startStep", int), get("endStep", int)
-    )
+    kind, place = tuple(str(get(key)) for key in _KIND), tuple(get(key, float) for key in _PLACE)
+    values = f"{get('md5DataSection')} {get('referenceValue')} {get('binaryScaleFactor')}"
+    if get("stepType") == "instant":
+        return _Message(kind, place, get("md5GridSection"), values, 0, 0)
+    with suppress(eccodes.CodesInternalError):  # Steps of months have no number of seconds.
+        eccodes.codes_set(message, "stepUnits", "s")
+    return _Message(kind, place, get("md5GridSection"), values, get("startStep", int), get("endStep", int))
 
 
 def _check_alike(name: str, messages: Sequence[_Message]) -> None:
     remedy = "Put those that belong together in a file of their own, as with grib_copy."
     if len({message.grid for message in messages}) > 1:
         raise InputError(f"The messages of {name!r} lie on different grids. {remedy}")
-    hours = [f"{seconds / 3600:g}" for seconds in sorted({message.end - message.start for message in messages})]
+    lengths = sorted({(message.end - message.start) / 3600 for message in messages})
+    are_of_the_calendar = any(24 * low <= lengths[0] and lengths[-1] <= 24 * high for low, high in _CALENDAR_DAYS)
+    hours = [] if are_of_the_calendar else [f"{length:g}" for length in lengths]
     if len(hours) > 1 and len({message.start for message in messages}) > 1:
         raise InputError(
             f"The messages of {name!r} have different accumulation windows, of {listing(hours)} h. {remedy}"
@@ -111,7 +116,7 @@ def _check_alike(name: str, messages: Sequence[_Message]) -> None:
         raise InputError(f"Several messages give {name!r} at one time and level, with different values. {remedy}")
     if len(hours) > 1:
         note(
-            f"{name!r} accumulates from the start of each forecast, so its windows grow from {hours[0]} to {hours[-1]} h."
+            f"{name!r} accumulates from the start of each forecast: its windows grow from {hours[0]} to {hours[-1]} h."
         )
 
 

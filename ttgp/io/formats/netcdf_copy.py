@@ -59,7 +59,7 @@ def _groups(group: Any) -> Iterator[Any]:
 
 
 def _path(member: Any) -> str:
-    return posixpath.join(member.group().path, member.name)
+    return posixpath.join(str(member.group().path), str(member.name))
 
 
 def _group_at(root: Any, path: str) -> Any:
@@ -195,7 +195,8 @@ def _write(variable: Any, array: Stored) -> None:
 
     def put(box: Box, values: NDArray[Any]) -> None:
         if members is not None:  # The library lets a gap into an enumeration only under a mask.
-            values = np.ma.masked_array(values, ~np.isin(values, list(members.values())))
+            codes = list(members.values())
+            values = np.ma.masked_array(values, ~np.isin(values, codes), fill_value=codes[0])
         variable[box or ...] = values
 
     array.write(put)

@@ -115,7 +115,7 @@ class Nifti(CFFormat):
             filling.result.encoding = filling.source.encoding[ORIGINAL].encoding
             self.write(filling.result, draft)
             return
-        (name,), proxy = filling.flags, nibabel.load(filling.path).dataobj  # type: ignore[attr-defined]
+        (name,), proxy = filling.flags, nibabel.load(filling.path).dataobj
         with nibabel.openers.Opener(filling.path) as file:
             content = bytearray(file.read())
         stored = np.frombuffer(content, proxy.dtype, math.prod(proxy.shape), proxy.offset)

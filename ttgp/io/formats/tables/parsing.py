@@ -104,10 +104,9 @@ def _kind_of(name: str, texts: list[str]) -> Literal["number", "date", "label"]:
             {text.lstrip("0") for text in texts}
         ):
             return "label"
-        is_named = _DATE_HEADING.search(folded(name)) or role_of(name, {}) == "time" or folded(name) in ("day", "month")
-        is_named = is_named or (
-            _STAMP_HEADING.search(folded(name)) and min(map(len, sample), default=0) >= len("yyyymmdd")
-        )
+        is_named = role_of(name, {}) == "time" or folded(name) in ("day", "month")
+        has_days = min(map(len, sample), default=0) >= len("yyyymmdd")
+        is_named |= bool(_DATE_HEADING.search(folded(name)) or (has_days and _STAMP_HEADING.search(folded(name))))
         return "date" if is_named and numbers and all(map(split_digits, sample)) else "number"
     if stamps and len(stamps) >= len(sample) / 2:
         return "date"

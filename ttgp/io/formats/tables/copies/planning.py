@@ -253,7 +253,9 @@ class _Grid:
             for number in np.flatnonzero(self.rows >= 0) if not is_zoned and clock.levels[-1] >= 24 else ():
                 hours = as_durations(clock.levels[clock.codes[self.rows[[number]]]] / 24)  # 24:00 is of the day before.
                 day = dates[steps[[number]]] - (hours.astype(object) if dates.dtype == object else hours)
-                cells[number] = cells[number]._replace(text=as_text(xr.Variable("step", day)).item().partition("T")[0])
+                cells[number] = cells[number]._replace(
+                    text=as_text(xr.Variable("step", day)).values[0].partition("T")[0]
+                )
             found.append((axis.name, cells, True))
         return found
 
