@@ -1,4 +1,4 @@
-"""How reading grows with the cells, how quickly limits are enforced, and some minutes of fuzzing.
+"""How reading, and writing a filled copy, grow with the cells, how quickly limits are enforced, and some minutes of fuzzing.
 
 Name the parts to run: ``growth``, ``limits``, ``fuzz``.
 """
@@ -11,6 +11,7 @@ import time
 import tracemalloc
 import zipfile
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
@@ -23,7 +24,10 @@ import ttgp
 from support.files import geotiff, grib
 from support.measure import apart, peak_memory, row
 from support.mutation import PARSERS, survive
-from ttgp.io import read, write
+from ttgp.io import ReadOptions, read, write
+from ttgp.io.filling import Filling
+from ttgp.io.reading import read_variables
+from ttgp.io.writing import write_filled
 
 CELLS = {".nc": 10**6, ".zarr": 10**6, ".tif": 10**6, ".nii.gz": 10**5, ".npz": 10**6, ".asc": 10**5}
 CELLS |= {".grib": 10**5, ".csv": 3 * 10**4, ".xlsx": 3 * 10**3, "stack": 10**5}
@@ -33,6 +37,7 @@ FUZZ_SECONDS = 120
 
 def make(kind, cells, folder):
     values = np.random.default_rng(0).normal(size=(cells // 100, 100)).round(3)
+    values[::7, ::3] = np.nan
     path = folder / f"{cells}{kind}"
     if kind == "stack":
         for day, part in zip(pd.date_range("2000", periods=cells // 10**4), values.reshape(-1, 100, 100), strict=True):
@@ -44,31 +49,44 @@ def make(kind, cells, folder):
     return path
 
 
-def cost(path):
-    """Return the least processor time of reading a file, and the most memory that Python and NumPy hold for it."""
+def copy_filled(path, values_only):
+    """Read a file and write its copy, as `fill` does, with a constant in place of a fit."""
+    source = read_variables(path, (), (), ReadOptions())
+    (name,) = source.data_vars
+    layers = {name: source[name].fillna(0.5), f"{name}_std": source[name].fillna(0.1) ** 2}
+    result = xr.Dataset(layers | {f"{name}_filled": source[name].isnull().astype("i1")})
+    added = {name: [] if values_only else list(result)[1:]}
+    filling = Filling(path, ReadOptions(), source, result, {name: f"{name}_filled"}, added, values_only)
+    write_filled(filling, path.with_name(f"filled{path.name}"))
+
+
+def cost(work, path):
+    """Return the least processor time of some work on a file, and the most memory that Python and NumPy hold for it."""
     times = []
     for _ in range(3):
         start = time.process_time()
-        read(path)
+        work(path)
         times.append(time.process_time() - start)
     tracemalloc.start()
-    read(path)
+    work(path)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return np.array([min(times), peak])
 
 
 def growth(folder):
+    copies = {"fill": partial(copy_filled, values_only=False), "--values-only": partial(copy_filled, values_only=True)}
     for kind, cells in CELLS.items():
-        small, large = (cost(make(kind, count, folder)) for count in (cells, 10 * cells))
-        seconds, memory = large / small
-        figure = f"{seconds:.1f}, {memory:.1f} ({large[0]:.2f} s)"
-        row(
-            f"{kind}: time and memory of {10 * cells:,} cells over a tenth",
-            figure,
-            "at most 12",
-            max(seconds, memory) <= 12,
-        )
+        paths = [make(kind, count, folder) for count in (cells, 10 * cells)]
+        for title, work in ({"read": read} | ({} if kind in (".grib", "stack") else copies)).items():
+            small, large = (cost(work, path) for path in paths)
+            seconds, memory = large / small
+            row(
+                f"{kind}, {title}: time and memory of {10 * cells:,} cells over a tenth",
+                f"{seconds:.1f}, {memory:.1f} ({large[0]:.2f} s)",
+                "at most 12",
+                max(seconds, memory) <= 12,
+            )
 
 
 def refusal(path):

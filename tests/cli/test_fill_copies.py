@@ -241,8 +241,8 @@ def test_each_row_keeps_its_spelling_of_a_station_and_an_added_one_gets_the_usua
         ("time", "%d %b %Y %H:%M:%S GMT+0100", "2020-01-20T12:00:00Z,", "2020-01-20T16:00:00Z,"),
         ("date,time", "%Y-%m-%d,%H:%M-08:00", "2020-01-20,21:00:00Z,", "2020-01-21,01:00:00Z,"),
         ("date,time", "%d.%m.%Y,%I:%M %p", "2020-01-20,01:00 PM,", "2020-01-20,17:00,"),
-        ("Year,DoY,Hour", "%Y,%j,%H.5", "2020,020,13.5,", "2020,20,17.5,"),
-        ("year,doy,hhmm", "%Y,%j,%H30", "2020,020,1330,", "2020,20,1730,"),
+        ("Year,DoY,Hour", "%Y,%j,%H.5", "2020,020,13.5,", "2020,020,17.5,"),
+        ("year,doy,hhmm", "%Y,%j,%H30", "2020,020,1330,", "2020,020,1730,"),
     ],
 )
 def test_times_keep_their_meaning(run, header, spelling, first, added):
@@ -347,3 +347,17 @@ def test_negligible_terms_are_not_printed(run):
     shown += run("show model").out
     assert ("term0.amplitude" in shown, "term1" in shown) == (True, False)
     assert "term1.amplitude" in run("show model --json --quick").out
+
+
+def test_the_output_of_an_untidy_table_can_be_read_again(run):
+    months = pd.date_range("2020", periods=8, freq="MS").strftime("%b")
+    rows = [f"{k},2020,{months[i]},{WAVE[i]}" for k, i in enumerate(STEPS)]
+    header = ",year,month,v"
+    lines, _ = fill_text(run, "\n".join(["Survey", "", header, *rows[:2], header, *rows[2:], "Source: us"]))
+    assert (lines[:3], lines[7][:10], lines[11:]) == (
+        ["Survey", "", f"{header},v_std,v_filled"],
+        ",2020,May,",
+        ["Source: us"],
+    )
+    with pytest.warns(UserWarning, match="footnote|joined"):
+        np.testing.assert_allclose(read("out.csv"), WAVE, atol=0.3)

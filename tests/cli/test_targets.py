@@ -1,6 +1,7 @@
 """Where ``ttgp predict`` puts its answer, and what it says of the place."""
 
 import json
+import warnings
 from pathlib import Path
 
 import netCDF4
@@ -12,8 +13,10 @@ import xarray as xr
 
 import ttgp
 from support.files import COLUMNS, MAP, ROWS, geotiff, nifti, oblique, raster, weather_model
+from ttgp.cli.places.ranges import axis_from_text
 from ttgp.io import read
 from ttgp.kernels import Matern12, Matern52, OnSphere, Separable
+from ttgp.model.axes import make_axis
 
 QUICK = "--terms 1 --kernel matern52 --max-evaluations 3"
 LAND = (ROWS < 2) & (COLUMNS < 3)
@@ -221,7 +224,9 @@ def test_a_kernel_file_gives_a_kernel_over_the_map_which_the_model_file_keeps(ru
     xr.testing.assert_allclose(loaded.predict().mean, loaded.gp.condition(on_lat_lon()).predict().mean)
 
 
-@pytest.mark.parametrize(("text", "is_told"), [("30:60:2", True), ("30:60:5", True), ("30:60:16", False), ("30:60:30", False)])
+@pytest.mark.parametrize(
+    ("text", "is_told"), [("30:60:2", True), ("30:60:5", True), ("30:60:16", False), ("30:60:30", False)]
+)
 def test_a_count_that_may_be_meant_as_a_step_is_told_of(text, is_told):
     with warnings.catch_warnings(record=True) as told:
         warnings.simplefilter("always")

@@ -95,3 +95,13 @@ def test_a_fill_that_tiles_cannot_do_is_solved_whole(run, monkeypatch):
     write(Y, "y.nc")
     assert "seams" not in run(f"fill y.nc -o filled.nc --outliers {MODEL}").err
     assert np.isfinite(read("filled.nc", "sst")).sum() > np.isfinite(Y).sum()
+
+
+@pytest.mark.parametrize("suffix", [".nc", ".zarr", ".tif"])
+def test_a_copy_is_written_tile_by_tile(run, suffix):
+    write(xr.Dataset({"sst": Y, "other": -Y}), f"y{suffix}")
+    run(f"fill y{suffix} -o out{suffix} --variable sst --values-only --tiles 200 {MODEL}")
+    out = read(f"out{suffix}", ["sst", "other"]).compute()
+    np.testing.assert_array_equal(out.other, -Y)
+    np.testing.assert_array_equal(out.sst.where(Y.notnull().values), Y)
+    np.testing.assert_array_equal(out.sst.notnull(), [Y.notnull().any("time")] * 2)

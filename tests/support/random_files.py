@@ -50,7 +50,7 @@ def stored_field(random, types):
     """Return the field as it is stored, the mark of its gaps, and its scale and offset."""
     dtype = np.dtype(pick(random, types))
     packing = pick(random, [(1, 0), (0.5, 10), (0.25, 30)])
-    marks = [-9999, 1e20, np.nan] if dtype.kind == "f" else [np.iinfo(dtype).max, np.iinfo(dtype).min or 1]
+    marks = [-9999, 1e20, np.nan] if dtype.kind == "f" else [np.iinfo(dtype).max, np.iinfo(dtype).min or 2]
     mark, values = dtype.type(pick(random, marks)), (TRUTH - packing[1]) / packing[0]
     return np.where(GAPS, mark, (values if dtype.kind == "f" else values.round()).astype(dtype)), mark, packing
 
@@ -86,6 +86,8 @@ def make_netcdf(random, path):
             groups[1].createVariable("words", str, "time")[:] = np.array(TEXTS[:4], dtype=object)
             sky = file.createEnumType("u1", "sky_t", {"clear": 0, "cloudy": 1})
             groups[2].createVariable("sky", sky, "time", fill_value=255)[:] = np.array([0, 1, 1, 0], "u1")
+            runs = file.createVariable("runs", file.createVLType("i4", "run_t"), "y")
+            runs[0], runs[1] = np.arange(3, dtype="i4"), np.arange(1, dtype="i4")
             pair = np.dtype([("a", "i4"), ("b", "f4")])
             groups[3].createVariable("pair", file.createCompoundType(pair, "pair_t"), "time")[:] = np.ones(4, pair)
     return ["--variable", "v"]
@@ -97,7 +99,8 @@ def find_netcdf(path):
         for name, variable in group.variables.items():
             variable.set_auto_maskandscale(False)
             key = FIELD if name == "v" else f"{group.path}:{name}"
-            found[key], found[f"{key} attributes"] = variable[...], variable.__dict__
+            found[key] = list(variable[...]) if name == "runs" else variable[...]
+            found[f"{key} attributes"] = variable.__dict__
             found[f"{key} storage"] = group.path, variable.dimensions, variable.filters(), variable.chunking()
         for child in group.groups.values():
             visit(child)

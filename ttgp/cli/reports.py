@@ -57,7 +57,8 @@ def fill_report(
         error = math.sqrt(float((result.variables[stds[j]].astype(np.float64) ** 2).where(is_filled).mean()))
         noise = gp.noise_std * (gp.output_scales[j] if gp.output_scales else 1)
         units = f" {units}" if (units := str(result[name].attrs.get("units", ""))) not in ("", "1") else ""
-        measured = f", or {_rounded(math.hypot(error, noise))} with the noise of a measurement" * has_one_noise
+        noisy = _rounded(math.hypot(error, noise) if has_one_noise else error)
+        measured = f", or {noisy} with the noise of a measurement" * (noisy != _rounded(error))
         lines.append(f"Expected error (RMS, by the model): {_rounded(error)}{units}{measured}.")
     added = [name for name in filling.layers if name not in filling.flags]
     if files[0].name.lower().endswith(TextTable.written + Workbook.written) and _is_wide(filling):

@@ -38,9 +38,9 @@ def undeclared_marks(variable: xr.Variable) -> list[Any]:
     ends: list[Any] = []
     while True:
         rest = variable.where(~variable.copy(data=np.isin(variable.data, ends))) if ends else variable
-        if not rest.notnull().any():
+        low, high = xr.Variable.concat([rest.min(), rest.max()], "end").values  # Data on disk is read once for both.
+        if np.isnan(low):
             return [end for end in ends if len(ends) == 1 or np.isinf(end)]
-        low, high = rest.min().values[()], rest.max().values[()]
         if not (marks := [end for end in dict.fromkeys([low, high]) if np.isinf(end) or looks_like_a_mark(float(end))]):
             return [end for end in ends if _is_far(float(end), float(low), float(high))]
         ends += marks

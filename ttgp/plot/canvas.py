@@ -20,7 +20,7 @@ _STYLE: dict[Any, Any] = {
     "text.usetex": False,
     "axes.formatter.use_mathtext": False,
     "axes.formatter.useoffset": False,
-    "axes.formatter.limits": (-4, 6),
+    "axes.formatter.limits": (-4, 8),
     "axes.grid": False,
     "font.size": 9,
     "axes.titlesize": 10,

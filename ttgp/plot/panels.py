@@ -40,8 +40,11 @@ def signed_colours(*fields: HostArray) -> dict[str, Any]:
 
 def spread_colours(field: HostArray) -> dict[str, Any]:
     """Return a scale that is wide enough for the sampling noise in a spread not to look like structure."""
+    import matplotlib.colors
+
     low, high = _limits(field)
-    return {"cmap": "YlOrBr", "vmin": 0.8 * low, "vmax": max(high, 1.3 * low) or 1.0}
+    colours = matplotlib.colormaps["YlOrBr"](np.linspace(0.15, 1, 256))  # Its palest would pass for a blank.
+    return {"cmap": matplotlib.colors.ListedColormap(colours), "vmin": 0.8 * low, "vmax": max(high, 1.3 * low) or 1.0}
 
 
 def _limits(values: HostArray) -> tuple[float, float]:

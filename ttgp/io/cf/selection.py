@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -188,7 +189,8 @@ def _companions(raw: xr.Dataset, dataset: xr.Dataset) -> dict[str, xr.Variable]:
         variable = raw.variables[name]
         is_alike = variable.ndim and set(variable.dims) <= set(dataset.dims) and variable.dtype.kind in "fiub"
         if is_alike and name not in dataset.variables and variable.size <= min(cells, _MASK_CELLS):
-            found |= _as_mask(name, variable)
+            with suppress(InputError):  # A fault in another variable does not matter to this one.
+                found |= _as_mask(name, variable)
     return found
 
 
@@ -197,6 +199,8 @@ def _as_mask(name: str, variable: xr.Variable) -> dict[str, xr.Variable]:
     is_named = "mask" in folded(f"{name} {variable.attrs.get('standard_name')}") or name.lower() == "lsm"
     # One row tells most fields from masks, and costs little to read.
     row = variable[tuple(size // 2 for size in variable.shape[:-1])].values
+    if row.dtype == object:  # Its entries are arrays of any length, though xarray gives their numbers' type.
+        return {}
     if not is_named and (len(np.unique(row)) > _MASK_VALUES or (row != np.round(row))[~np.isnan(row)].any()):
         return {}
     mask = unpacked(name, variable, ranges=False)

@@ -18,7 +18,21 @@ from ttgp.io.options import note
 from ttgp.io.text.numbers import plain
 from ttgp.model.conventions.dates import date_class
 
-_MONTHS = "january february march april may june july august september october november december"
+MONTHS = (
+    "january",
+    "february",
+    "march",
+    "april",
+    "may",
+    "june",
+    "july",
+    "august",
+    "september",
+    "october",
+    "november",
+    "december",
+)
+
 _GREGORIAN = (None, "standard", "gregorian", "proleptic_gregorian")
 _CALENDARS = (*_GREGORIAN, "360_day", "365_day", "366_day", "noleap", "all_leap", "julian")
 _SERIAL_DAYS = (10_000, 80_000)  # 1927 to 2119, as spreadsheets count.
@@ -161,7 +175,7 @@ def month_number(text: str) -> int | None:
     """Return the number that digits, or the start of an English month's name in lower case, stand for."""
     if text.isdigit():
         return int(text)
-    return next((number for number, name in enumerate(_MONTHS.split(), 1) if name.startswith(text)), None)
+    return next((number for number, name in enumerate(MONTHS, 1) if name.startswith(text)), None)
 
 
 def _since_midnight(clock: re.Match[str]) -> datetime.timedelta | None:

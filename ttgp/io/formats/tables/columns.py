@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -79,12 +79,23 @@ class Column:
         return padded[self.codes]
 
 
+CLOCK = "clock"
+"""The field of a `Part` that holds times of day."""
+
+
+class Part(NamedTuple):
+    """A column that was joined into one of dates, and which field of those it held."""
+
+    field: str
+    column: Column
+
+
 @dataclass(frozen=True)
 class Table:
     """Columns by name, the line of the file on which each row stands, and how the file spelled them.
 
-    ``positions`` has the index of each of the file's columns among those of its ``placement``. ``parts`` tells of each
-    that was joined into a column of dates which field of a date it held, and ``clock`` is that of the times of day.
+    ``positions`` has the index of each of the file's columns among those of its ``placement``. ``parts`` has those
+    that were joined into a column of dates.
     """
 
     columns: dict[str, Column]
@@ -94,8 +105,12 @@ class Table:
     decimal: str
     placement: Placement
     positions: Mapping[str, int]
-    parts: Mapping[str, str] = field(default_factory=dict)
-    clock: Column | None = None
+    parts: Mapping[str, Part] = field(default_factory=dict)
+
+    @property
+    def clock(self) -> Column | None:
+        """The column of times of day that was added to the dates."""
+        return next((part.column for part in self.parts.values() if part.field == CLOCK), None)
 
     def having(self, *columns: Column) -> "Table":
         """Return the table with these columns, in place of any of their names."""

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ttgp.errors import InputError
-from ttgp.io.formats.tables.columns import Column, Table, crossed, with_levels
+from ttgp.io.formats.tables.columns import CLOCK, Column, Part, Table, crossed, with_levels
 from ttgp.io.formats.tables.summer import in_standard_time
 from ttgp.io.options import ReadOptions, note
 from ttgp.io.text.dates import Stamp, hours_of_day, month_number, to_dates
@@ -20,9 +20,6 @@ from ttgp.model.names import find_name, folded
 
 DATE = "date"
 """The name of the column that years, months and days are joined into."""
-
-CLOCK = "clock"
-"""What `Table.parts` calls a column of times of day that was added to one of dates."""
 
 _SNAP_SECONDS = 20  # by which hours with two decimals, such as 0.17, miss their minute
 
@@ -72,7 +69,7 @@ def _with_dates(table: Table, options: ReadOptions, apart: Collection[str]) -> T
         is_end = fields.get("hour", fields.get("hhmm")) in (0, 24, 2400) and _is_new_year(date)
         if day > 360 and not is_end and year_and_month(date)[0] % 100 != year % 100:
             raise InputError(f"The year {year} has no day {day}. Correct it, or name another calendar with --calendar.")
-    joined = {parts[part].name: part for part in chain}
+    joined = {parts[part].name: Part(part, parts[part]) for part in chain}
     others = {name: column for name, column in table.columns.items() if name not in joined}
     column = with_levels(Column(DATE, "date", dates, codes), dates)
     return replace(table, columns={DATE: column} | others, parts=joined)
@@ -132,7 +129,7 @@ def part_of_dates(dates: NDArray[Any], part: str, parts: Sequence[str]) -> NDArr
 
 def _with_times_of_day(table: Table, options: ReadOptions) -> Table:
     """Read times of day as hours, and add them to the column of dates unless they are named as an axis."""
-    columns, joined = dict(table.columns), None
+    columns, joined = dict(table.columns), dict(table.parts)
     for column in table.columns.values():
         is_clock = column.kind == "label" and not column.problem and all(":" in text for text in column.levels)
         hours = [hours_of_day(text) for text in column.levels] if is_clock else []
@@ -144,10 +141,9 @@ def _with_times_of_day(table: Table, options: ReadOptions) -> Table:
         is_axis = any(find_name(name, [clock.name]) for name in options.axes)
         if len(dates) == 1 and not is_axis and _are_whole_days(dates[0].levels):
             note(f"The times in {clock.name!r} were added to the dates in {dates[0].name!r}.")
-            columns[dates[0].name], joined = _at_hours(dates[0], columns.pop(clock.name)), clock
-    return replace(
-        table, columns=columns, parts={**table.parts, **({joined.name: CLOCK} if joined else {})}, clock=joined
-    )
+            columns[dates[0].name] = _at_hours(dates[0], columns.pop(clock.name))
+            joined[clock.name] = Part(CLOCK, clock)
+    return replace(table, columns=columns, parts=joined)
 
 
 def _are_whole_days(dates: NDArray[Any]) -> bool:

@@ -198,7 +198,7 @@ def _find_header(rows: Rows, valued: list[int]) -> tuple[list[str], list[str], i
                 "of the grid, with a column for each coordinate and one for the value; or dates as headings."
             )
         return [], [], first
-    index = worded[-1]
+    index = top.index(top[worded[-1]])  # Files that were joined repeat their header.
     if index - 1 in worded and _is_units(top[index], valued):
         index -= 1
     header = list(top[index])

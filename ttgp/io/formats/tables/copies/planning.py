@@ -10,15 +10,15 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ttgp.io.filling import Filling
-from ttgp.io.formats.tables.columns import Column, Table, along
+from ttgp.io.formats.tables.columns import CLOCK, Column, Table, along
 from ttgp.io.formats.tables.copies.edits import Cell, Changes, Edits, New, Row
 from ttgp.io.formats.tables.grid import Arrangement
-from ttgp.io.formats.tables.joining import CLOCK, DATE, part_of_dates
+from ttgp.io.formats.tables.joining import DATE, part_of_dates
 from ttgp.io.formats.tables.output import as_text
 from ttgp.io.formats.tables.summer import on_the_clock
 from ttgp.io.options import ORIGINAL, note
 from ttgp.io.sites import is_identifier, place_role
-from ttgp.io.text.dates import has_zone
+from ttgp.io.text.dates import MONTHS, has_zone
 from ttgp.io.text.headings import split_unit
 from ttgp.io.text.spelling import Spelling
 from ttgp.model.axes import Indices
@@ -217,12 +217,12 @@ class _Grid:
         for axis in (axis for axis in self.axes if axis.name in self._added):
             added = self._added[axis.name]
             values = on_the_clock(axis, self._result[axis.name].values[added])
-            parts = {name: part for name, part in self.table.parts.items() if part != CLOCK and axis.name == DATE}
+            parts = {name: x.field for name, x in self.table.parts.items() if x.field != CLOCK and axis.name == DATE}
             columns = {name: part_of_dates(values, part, list(parts.values())) for name, part in parts.items()}
             for name, numbers in (columns if axis.kind == "date" else {axis.name: values}).items():
                 texts = [f"{number:.15g}".replace(".", self.table.decimal) for number in numbers.tolist()]
-                unit = _typed_unit(axis) if name == axis.name else ""
-                cells = [New(text + unit, "text" if unit else "number", _cell(self.table, name, 0)) for text in texts]
+                own = self.table.parts[name].column if name in parts else axis
+                cells = [_like_the_first(text, own, _cell(self.table, name, 0)) for text in texts]
                 found.append((name, self.steps[axis.name].tolist(), dict(zip(added.tolist(), cells, strict=True))))
         return found
 
@@ -265,9 +265,15 @@ class _Grid:
         return [cells[step] for step in steps.tolist()]
 
 
-def _typed_unit(column: Column) -> str:
-    text = column.typed[0][0] if column.typed else ""
-    return text.removeprefix(split_unit([text])[0][0])
+def _like_the_first(number: str, column: Column, like: Cell) -> New:
+    """Return a number as a column spells its others: with a unit, with zeros in front, or as the name of a month."""
+    texts = column.typed[0] if column.typed else [""]
+    if all(text.rstrip(".").isalpha() for text in texts):
+        name = MONTHS[int(number) - 1][: 3 if max(map(len, texts)) < len("March") else None]
+        return New(name.upper() if texts[0].isupper() else name if texts[0].islower() else name.title(), like=like)
+    unit = texts[0].removeprefix(split_unit(texts[:1])[0][0])
+    width = max((len(text) for text in texts if re.fullmatch(r"0\d+", text)), default=0)
+    return New(number.zfill(width) + unit, "text" if unit else "number", like)
 
 
 def _follows(column: Column, axis: Column) -> bool:
