@@ -1,9 +1,11 @@
 """Text tables and workbooks as formats: one row for each cell of a grid."""
 
 import csv
+import gc
 import gzip
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -40,11 +42,24 @@ _SEPARATORS = {".csv": ",", ".tsv": "\t", ".tab": "\t", ".txt": "\t", ".dat": "\
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 
 
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """Pause the garbage collector, which would go through millions of cells again and again and find no cycle."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 class TextTable(Format):
     name = "A table"
     suffixes = written = (*_SEPARATORS, *(f"{suffix}.gz" for suffix in _SEPARATORS))
     sidecars = staticmethod(own_metadata)
 
+    @_uncollected()
     def read(self, path: Path, request: Request) -> xr.Dataset:
         named = [*request.variables, *request.extras]
         table = with_identifiers(self.table(path, request.options, named), named)
@@ -88,6 +103,7 @@ class TextTable(Format):
         if not (filling.values_only or filling.source.encoding[ORIGINAL].wide):
             self.check(filling.result)
 
+    @_uncollected()
     def write_filled(self, filling: Filling, draft: Path) -> None:
         path, options, table = filling.path, filling.options, filling.source.encoding[ORIGINAL].table
         edits, separator = in_place(filling) if filling.values_only else on_the_grid(filling), table.separator

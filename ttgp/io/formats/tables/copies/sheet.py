@@ -202,8 +202,9 @@ def _edited_xml(sheet: _Sheet, edits: Edits) -> Iterator[str]:
         sheet.after = _element("tableParts").sub("", sheet.after)
     width = max(max([*row.changes, *sheet.cells.get(row.line, ())], default=0) for row in rows)
     yield re.sub(r'(<(?:\w+:)?dimension ref=")[^"]*', rf"\g<1>A1:{_reference(len(rows), width)}", sheet.before)
+    first = min(edits.lines) if has_moved else None
     for number, row in enumerate(rows, start=1):
-        yield sheet.written(row, number, min(edits.lines) if has_moved else None)
+        yield sheet.written(row, number, first)
     yield sheet.after
     if sheet.frozen:
         note(f"Rows moved, so {sheet.frozen:,} formulas gave way to their values. --values-only keeps them.")
