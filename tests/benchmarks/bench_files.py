@@ -1,4 +1,4 @@
-"""How reading, and writing a filled copy, grow with the cells, how quickly limits are enforced, and some minutes of fuzzing.
+"""How reading and writing grow with the cells, how quickly limits are enforced, and some minutes of fuzzing.
 
 Name the parts to run: ``growth``, ``limits``, ``fuzz``.
 """

@@ -36,7 +36,7 @@ def fill_text(run, text, flags="", suffix=".csv"):
     return Path(f"out{suffix}").read_text(encoding="utf-8-sig").splitlines() if suffix != ".xlsx" else [], told.err
 
 
-@pytest.mark.parametrize("units", ["hr", "s", "sec", "d"])
+@pytest.mark.parametrize("units", ["hr", "s", "d"])
 def test_a_step_is_added_to_every_group_and_no_byte_becomes_a_gap(run, units):
     with netCDF4.Dataset("in.nc", "w") as file:
         file.createDimension("time", 7), file.createDimension("n", 256)

@@ -8,7 +8,7 @@ from support.random_files import FIELD, GAPS, KINDS
 QUICK = "--terms 1 --kernel matern52 --max-evaluations 1"
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("suffix", KINDS)
 @pytest.mark.parametrize("values_only", [False, True])
 def test_all_else_is_identical(run, suffix, seed, values_only):

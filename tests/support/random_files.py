@@ -100,7 +100,7 @@ def find_netcdf(path):
             variable.set_auto_maskandscale(False)
             key = FIELD if name == "v" else f"{group.path}:{name}"
             found[key] = list(variable[...]) if name == "runs" else variable[...]
-            found[f"{key} attributes"] = variable.__dict__
+            found[f"{key} attributes"] = variable.__dict__, variable.get_fill_value()
             found[f"{key} storage"] = group.path, variable.dimensions, variable.filters(), variable.chunking()
         for child in group.groups.values():
             visit(child)
@@ -222,8 +222,8 @@ def find_npz(path):
 
 def make_ascii_grid(random, path):
     form, mark = pick(random, ["%d", "%.2f", "%9.3f", "%.4e"]), pick(random, [-9999, 0])
-    header = f"NCOLS  6\nnrows 20\nxll{pick(random, ['corner', 'center'])} 1.50\nyllcorner 2\ncellsize 0.10\nNODATA_value {mark}"
-    header = header.replace("yllcorner", "yllcenter") if "xllcenter" in header else header
+    at = pick(random, ["corner", "center"])
+    header = f"NCOLS  6\nnrows 20\nxll{at} 1.50\nyll{at} 2\ncellsize 0.10\nNODATA_value {mark}"
     values = np.where(GAPS, mark, TRUTH).reshape(-1, 6)
     np.savetxt(path, values, form, newline=pick(random, ["\n", "\r\n"]), header=header, comments="")
     Path(path).with_suffix(".prj").write_text(rasterio.CRS.from_epsg(32632).to_wkt(version="WKT1_ESRI"))

@@ -63,6 +63,9 @@ class Source:
         words = [each for each in references if each.flag == "--where" and each.is_word("all", "observed")]
         references = [each for each in references if each not in words]
         dataset, field, own = _read(flags, options, [each.name for each in references if each.name and not each.file])
+        for name, variable in field.data_vars.items() if isinstance(field, xr.Dataset) else [(field.name, field)]:
+            if "flag_meanings" in variable.attrs:
+                note(f"{name} holds the codes of classes, by its flag_meanings. What lies between them means nothing.")
         axes = take_apart(field, None, None)[1]
         grid, cell_std, covariates = [axis.values for axis in axes], None, []
         where: NDArray[np.bool_] | bool | None = True if words and words[0].is_word("all") else None

@@ -28,7 +28,7 @@ from ttgp.io.filling import Filling
 from ttgp.io.formats import format_of
 from ttgp.io.formats.base import Format
 from ttgp.io.marks import undeclared_marks
-from ttgp.io.options import CONTENTS, note
+from ttgp.io.options import CONTENTS, ORIGIN, note
 from ttgp.io.reading import as_field, read_variables
 from ttgp.io.stacks import expanded
 from ttgp.io.writing import check_filling, check_output, write, write_filled
@@ -220,13 +220,10 @@ def _draw(flags: Fill, filling: Filling, gaps: Gaps, posterior: Posterior, layer
     assert flags.plot is not None
     doing("Drawing")
     if flags.values_only:  # Its values were rounded, and perhaps clipped, as they were written.
+        origin = filling.source[next(iter(filling.flags))].encoding[ORIGIN]
         with warnings.catch_warnings(action="ignore"):
-            written = read_variables(flags.output, flags.variable or [], (), filling.options)
-        if (
-            set(filling.flags) <= set(written)
-            and written[next(iter(filling.flags))].sizes == filling.source[next(iter(filling.flags))].sizes
-        ):
-            layers = layers | {"mean": take_apart(as_field(written, list(filling.flags)), None, None)[0]}
+            written = read_variables(flags.output, origin.variables, origin.extras, origin.options)
+        layers = layers | {"mean": take_apart(as_field(written, list(filling.flags)), None, None)[0]}
     axes = [replace(axis, values=values) for axis, values in zip(gaps.axes, gaps.grid, strict=True)]
     with replacing(flags.plot) as draft:
         plot_filled(posterior, axes, layers, draft)

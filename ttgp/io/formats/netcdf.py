@@ -45,8 +45,9 @@ class NetCDF(CFFormat):
             yield groups
 
     def write(self, dataset: xr.Dataset, draft: Path) -> None:
+        unlimited = [dim for dim in dataset.encoding.get("unlimited_dims", ()) if dim in dataset.dims]
         with _as_failed_write():
-            encodable(dataset).to_netcdf(draft, engine="netcdf4", format="NETCDF4")
+            encodable(dataset).to_netcdf(draft, engine="netcdf4", format="NETCDF4", unlimited_dims=unlimited)
 
     def write_filled(self, filling: Filling, draft: Path) -> None:
         with _as_failed_write():

@@ -82,9 +82,9 @@ def _attributes(holder: Any) -> dict[str, Any]:
 
 
 def _set_attributes(holder: Any, attrs: Mapping[str, Any]) -> None:
-    for key, value in attrs.items():
-        # The library would make a string of text beyond ASCII, which older programs cannot read.
-        holder.setncattr(key, value.encode() if isinstance(value, str) and not value.isascii() else value)
+    """The library would make a string of text beyond ASCII, which older programs cannot read."""
+    if attrs:
+        holder.setncatts({key: x.encode() if isinstance(x, str) and not x.isascii() else x for key, x in attrs.items()})
 
 
 def _stored(variable: Any) -> Stored:
@@ -160,7 +160,10 @@ def _defined(source: Any, target: Any, path: str, array: Stored, arrays: Mapping
         dims = [_group_at(target, posixpath.dirname(dim)).dimensions[posixpath.basename(dim)] for dim in array.dims]
         kind = _type_in(group, like) if array.dtype == arrays[array.like].dtype and path == array.like else array.dtype
         storage = _storage(like, array, arrays[array.like]) if source.data_model.startswith("NETCDF4") else {}
-        group.createVariable(name, kind, dims, fill_value=attrs.pop("_FillValue", None), **storage)
+        # With its filling turned on, readers would take a real 255 for the default mark of a gap.
+        is_unfilled = bool(storage) and isinstance(like.datatype, np.dtype) and like.get_fill_value() is None
+        fill = attrs.pop("_FillValue", False if is_unfilled else None)
+        group.createVariable(name, kind, dims, fill_value=fill, **storage)
     _set_attributes(group.variables[name], attrs)
     return _undecoded(group.variables[name])
 

@@ -74,7 +74,9 @@ def _names_and_units(headings: list[str]) -> list[tuple[str, str]]:
 
 def _counts_rows(levels: list[str], codes: NDArray[np.intp]) -> bool:
     """The rows that `fill` adds have no number."""
-    return len(levels) == np.count_nonzero(codes >= 0) > len(codes) / 3 and all(level.isdigit() for level in levels)
+    return len(levels) == int(np.count_nonzero(codes >= 0)) > len(codes) / 3 and all(
+        level.isdigit() for level in levels
+    )
 
 
 def _distinct_texts(cells: Sequence[str]) -> tuple[list[str], NDArray[np.intp]]:

@@ -15,6 +15,8 @@ from ttgp.io.text.numbers import is_number
 _LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
 _PADDING = rf"(?: |{INVISIBLE.pattern})*"
 _AROUND = re.compile(r"(\s*).*?(\s*)", re.DOTALL)
+# The few bytes that Windows-1252 leaves undefined become the characters of their numbers, so that none is lost.
+_UNDEFINED = {0xDC00 + byte: byte for byte in range(0x80, 0x100)}
 _SUSPECT = re.compile(r"[=＝(|!]")  # A formula has one of these.
 
 
@@ -87,14 +89,16 @@ def write_text(path: Path, encoding: str | None, separator: str, edits: Edits, d
     content, encoding = decode_exactly(file_bytes(path), encoding)
     mark = content[: len(content) - len(content.lstrip("\ufeff"))]
     body = content[len(mark) :].rstrip("\0\x1a")
-    text, ending = _Text(body, separator), content[len(mark) + len(body) :]
+    ending = content[len(mark) + len(body) :]
     if not exactly:
         if encoding != "utf-8":
             note(f"The input is in {encoding}, and the output in UTF-8. --values-only keeps the encoding.")
             mark = "" if body.isascii() else "\ufeff"  # Without it, Excel misreads anything beyond ASCII.
+            body = body.translate(_UNDEFINED)
         encoding, ending = "utf-8", ""
+    text = _Text(body, separator)
     opener: Any = gzip.open if draft.suffix.lower() == ".gz" else open
-    with opener(draft, "wt", encoding=encoding, errors="surrogateescape" if exactly else "replace", newline="") as file:
+    with opener(draft, "wt", encoding=encoding, errors="surrogateescape", newline="") as file:
         file.write(mark)
         file.writelines(_exact_lines(text, edits) if exactly else _safe_lines(text, edits))
         file.write(ending)
