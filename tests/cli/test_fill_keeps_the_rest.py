@@ -5,7 +5,7 @@ import pytest
 
 from support.random_files import FIELD, GAPS, KINDS
 
-QUICK = "--terms 1 --kernel matern52 --max-evaluations 1"
+QUICK = "--terms 1 --kernel matern52 --max-evaluations 1 --fixed noise_std=0.3 *.amplitude=3 *.lengthscale=3"
 
 
 @pytest.mark.parametrize("seed", range(2))

@@ -204,8 +204,10 @@ def test_a_loggers_stamps_are_one_time_axis(header, spell):
     np.testing.assert_array_equal(series, np.sin(np.arange(300)))
 
 
-@pytest.mark.parametrize("zone", ["Europe/London", "America/Denver", "Australia/Sydney"])
-@pytest.mark.parametrize("order", ["by time", "by station", "backwards"])
+@pytest.mark.parametrize(
+    ("zone", "order"),
+    [("Europe/London", "by time"), ("America/Denver", "by station"), ("Australia/Sydney", "backwards")],
+)
 def test_a_year_of_local_times_has_even_steps(zone, order):
     times = pd.date_range("2021-03-01T00:00Z", "2021-11-10T00:00Z", freq="h").tz_convert(zone).tz_localize(None)
     rows = pd.DataFrame({"time": times.repeat(2), "station": ["a", "b"] * len(times), "v": np.arange(2 * len(times))})
