@@ -89,7 +89,7 @@ def _tiled(
             raise InputError(f"{path} does not hold its data, which came from no file. Use ttgp.load(path, {call}).")
         data = held | {name: read() for name, read in readers.items() if name not in given} | dict(given)
         cube = Cube.of(**data, circular=False, whole=whole.undivided)
-        if list(cube.shape) != whole.shape or scan(cube).digest != whole.digest:
+        if list(cube.shape) != whole.shape or not scan(cube).matches(whole.digest):
             name = "The data" if "y" in given else entry["sources"]["y"]["files"][0]
             raise InputError(
                 f"{name} is not what {path} was fitted to: it has changed since, or was altered after it was read. "
