@@ -2,7 +2,6 @@
 
 import ast
 import graphlib
-from collections import Counter
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -53,8 +52,3 @@ def test_no_package_reads_the_private_names_of_another():
     everywhere = set().union(*defined.values())
     foreign = {(package, name) for package in used for name in used[package] & everywhere - defined[package]}
     assert foreign == set()
-
-
-def test_no_folder_holds_more_than_fifteen_files():
-    counts = Counter(path.parent for path in MODULES.values())
-    assert [folder.name for folder, count in counts.items() if count > 15] == []

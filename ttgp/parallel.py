@@ -57,7 +57,8 @@ def map_tasks(
     Calls may run at the same time, and a Dask client repeats those of a lost worker, so ``function``
     must change no shared state. Process pools must be able to pickle it. An error in a task is
     raised here, and the tasks that have not started are cancelled; but one that is ``tolerated`` stands in place of
-    its value. ``progress`` is told how many are done, of how many. With ``threads`` and no executor, the host's cores share the work.
+    its value. ``progress`` is told how many are done, of how many.
+    With ``threads`` and no executor, the host's cores share the work.
     """
     check_executor(executor)
     items = list(items)

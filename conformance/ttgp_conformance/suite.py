@@ -9,13 +9,13 @@ from typing import Literal
 from ttgp.backend.backend import open_backend
 from ttgp.backend.registry import plugin_named
 from ttgp.errors import BackendError, InputError
-from ttgp_conformance import hooks, likelihood, maps, matrix_functions, trains
+from ttgp_conformance import gaps, hooks, likelihood, maps, matrix_functions, trains
 from ttgp_conformance.harness import EXAMPLES, Check
 
 CHECKS: Mapping[str, Check] = MappingProxyType(
     {
         name: function
-        for module in (hooks, trains, matrix_functions, likelihood, maps)
+        for module in (hooks, trains, matrix_functions, likelihood, maps, gaps)
         for name, function in vars(module).items()
         if name.startswith("check_")
     }

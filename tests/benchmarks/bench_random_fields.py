@@ -1,7 +1,7 @@
 """Fill seeded random fields with no options: ``python bench_random_fields.py [COUNT [FIRST [LARGEST]]]``.
 
-They have one to four axes and 10² to 10⁶ cells, are rough or smooth and noisy or not, and may have a fixed pattern, land
-and poles. Each must be filled, with its standard deviation, in 10 s plus 40 s a million cells at the usual pace.
+They have one to four axes and 10² to 10⁶ cells, are rough or smooth and noisy or not, and may have a fixed pattern,
+land and poles. Each must be filled, with its std, in 10 s plus 40 s a million cells at the usual pace.
 """
 
 import sys
@@ -13,10 +13,9 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
+import ttgp
 from support.pace import pace
 from support.random_fields import random_field
-
-import ttgp
 
 
 def main(count=200, first=0, largest=1_000_000):
@@ -28,7 +27,7 @@ def main(count=200, first=0, largest=1_000_000):
             warnings.simplefilter("always")
             try:
                 filled, std = fill(y, return_std=True)
-            except ttgp.TTGPError as error:
+            except (ttgp.ConvergenceError, ttgp.InputError) as error:
                 failures += 1
                 print(f"{seed:3} {text}: {type(error).__name__}: {error}", flush=True)
                 continue
@@ -41,7 +40,7 @@ def main(count=200, first=0, largest=1_000_000):
             *{f"\n    {each.category.__name__}: {each.message}" for each in caught},
             flush=True,
         )
-    print(f"{failures} raised; {np.mean(np.array(ratios) <= 1):.1%} within the time; the slowest took {max(ratios):.1f} times it")
+    print(f"{failures} raised; {np.mean(np.array(ratios) <= 1):.1%} in time; at worst {max(ratios):.1f} times it")
 
 
 if __name__ == "__main__":

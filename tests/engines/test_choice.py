@@ -14,14 +14,14 @@ from ttgp.model.fields import base
 from ttgp.tt import TensorTrain
 
 
-def chosen(y, axes=None, cell_std=None):
-    return problem_of(y, axes, cell_std=cell_std).engine_for(GP).name
+def chosen(y, axes=None, cell_std=None, effort="train"):
+    return problem_of(y, axes, cell_std=cell_std).engine_for(GP, effort).name
 
 
 @pytest.mark.parametrize("kind", ["complete", "island"])
 def test_both_sides_of_the_switch_agree_with_the_other_engine(kind):
     sizes = ((size, 9, 8) for size in itertools.count(2))
-    large = next(shape for shape in sizes if chosen(*observed(kind, shape)) == "kronecker")
+    large = next(shape for shape in sizes if chosen(*observed(kind, shape), "full") == "kronecker")
     for shape, engine, other in [((large[0] - 1, 9, 8), "cholesky", "kronecker"), (large, "kronecker", "cholesky")]:
         y, axes, _ = observed(kind, shape)
         value, reference = GP.evaluate(y, axes), GP.evaluate(y, axes, engine=other)

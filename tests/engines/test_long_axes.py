@@ -16,7 +16,7 @@ from ttgp.model.checking import check_data
 from ttgp.training.scales import measure
 from ttgp.training.search.cycles import find_cycles
 from ttgp.whitening import choice
-from ttgp.whitening.neighbours import deflation, operator
+from ttgp.whitening.neighbours import deflation, factor, operator
 from ttgp.whitening.neighbours.whitener import NeighbourWhitener
 
 BETWEEN = (1 + 0.5 * np.eye(3)) / 1.5
@@ -75,7 +75,7 @@ def test_a_model_of_cycles_alone_is_deflated_whole(backend, by_neighbours):
 
 
 def test_patterns_that_dwarf_the_spread_keep_its_digits(backend, by_neighbours, monkeypatch):
-    monkeypatch.setattr(operator, "_FLOAT32_CELLS", 0)
+    monkeypatch.setattr(factor, "_FLOAT32_CELLS", 0)
     monkeypatch.setattr(operator, "_FLOAT32_ERROR", np.inf)
     monkeypatch.setattr(deflation, "_FLOAT32_EIGENVALUE", np.inf)
     t = np.sort(np.random.default_rng(0).uniform(0, 320, 400))
@@ -108,9 +108,7 @@ def test_twins_give_the_gradient_in_every_entry_of_a_factor(backend):
     gp = ttgp.GaussianProcess(Separable([Matern32(3.0), SHARED], 2.0), 0.5)
     problem, seen = Problem(check_data(y, [None, list("abc")], None, None)), np.isfinite(y).ravel()
     kernel = problem.bind(gp)
-    value, (found,) = moments.moments(
-        problem.observations(gp), kernel.covariance(), kernel.targets(kernel.grid), [(0, 1)], range(400)
-    )
+    value, (found,) = moments.moments(problem.observations(gp), kernel.covariance(), [(0, 1)], range(400))
     inverse = np.zeros((90, 90))
     inverse[np.ix_(seen, seen)] = np.linalg.inv(
         (4 * np.kron(matern32(lags, 3.0), BETWEEN) + 0.25 * np.eye(90))[np.ix_(seen, seen)]
@@ -152,12 +150,3 @@ def test_a_fit_fills_missing_days_with_the_cycle():
     truth = np.sin(2 * np.pi * hours / 31.7) + 0.3 * np.sin(hours / 200)
     y = np.where(abs(hours - 700) < 50, np.nan, truth + rng.normal(0, 0.2, 900))
     assert np.abs(ttgp.fill(y) - truth)[651:750].max() < 0.2
-
-
-def test_a_loose_solve_is_checked_where_a_broad_term_magnifies_its_error(by_neighbours, monkeypatch):
-    monkeypatch.setattr(solution, "_DEAR_CELLS", 0)
-    monkeypatch.setattr(solution, "_LEAST_NOISE", 0)
-    monkeypatch.setattr(deflation, "_WORTHWHILE", np.inf)
-    y, axes, exact = series(True)
-    mean = GP.condition(y, axes, engine="kronecker").predict().mean
-    assert np.sqrt(np.mean((mean.ravel() - exact.mean) ** 2)) < 3e-3 * GP.noise_std

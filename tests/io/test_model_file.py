@@ -19,6 +19,7 @@ from ttgp.kernels import AxisKernel, Separable
 
 FORMAT_1 = Path(__file__).parent / "format1"
 FORMAT_2 = FORMAT_1.with_name("format2")
+FORMAT_3 = FORMAT_1.with_name("format3")
 HEADER = "ttgp-model.json"
 
 
@@ -95,6 +96,18 @@ def test_format_2_finds_the_data_of_a_tiled_model_beside_it():
     np.testing.assert_allclose(mean, expected["mean"], atol=0.02)  # The halo is settled at each prediction.
 
 
+def test_format_3_kriges_the_residual_of_a_short_solve(backend):
+    """Nor is this ever written again. Its weights alone would miss the exact mean by many standard deviations."""
+    posterior = ttgp.load(FORMAT_3 / "kriged.ttgp")
+    with ttgp.config(backend="numpy", device="cpu"):
+        y = as_numpy(posterior.data)
+        exact = posterior.gp.condition(y, engine="cholesky").predict(where=(gaps := np.isnan(y)))
+        mean, std = exact.mean[gaps], exact.std[gaps]
+    prediction = posterior.predict(where=gaps)
+    assert np.max(abs(as_numpy(prediction.mean)[gaps] - mean) / std) < 0.5
+    np.testing.assert_allclose(as_numpy(prediction.std)[gaps], std, rtol=0.15)
+
+
 def test_format_1_keeps_its_report_and_likelihood():
     posterior = ttgp.load(FORMAT_1 / "fitted.ttgp")
     assert posterior.report.converged
@@ -117,7 +130,7 @@ def test_a_streamed_model_is_far_smaller_than_its_data(tmp_path):
 
 def test_the_file_is_json_and_plain_arrays_and_repeatable(path):
     with np.load(path, allow_pickle=False) as archive:
-        assert json.loads(archive[HEADER])["version"] == 2
+        assert json.loads(archive[HEADER])["version"] == 3
         assert all(archive[name].dtype.kind in "biuf" for name in archive.files if name != HEADER)
     ttgp.load(path).save(path.with_name("again"))
     assert path.with_name("again").read_bytes() == path.read_bytes()
@@ -158,8 +171,8 @@ def test_foreign_files_are_refused(path):
 def test_a_newer_format_asks_for_an_upgrade_but_new_keys_do_not(path):
     edit_header(path, comment="added later")
     assert ttgp.load(path).gp == built("line").gp
-    edit_header(path, version=3, writer="ttgp 9.0")
-    with pytest.raises(InputError, match=r"version 3, from the newer ttgp 9\.0.*Upgrade"):
+    edit_header(path, version=4, writer="ttgp 9.0")
+    with pytest.raises(InputError, match=r"version 4, from the newer ttgp 9\.0.*Upgrade"):
         ttgp.load(path)
 
 

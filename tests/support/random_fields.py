@@ -26,7 +26,9 @@ def _gaps(rng, shape, kind):
     if kind == "stripes":
         return np.broadcast_to((index[-1] + index[-2 % len(shape)] // 5) % 9 < 3, shape)
     if kind == "block":
-        return np.logical_and.reduce(np.broadcast_arrays(*(abs(i - n / 2) <= 0.27 * n for i, n in zip(index, shape, strict=True))))
+        return np.logical_and.reduce(
+            np.broadcast_arrays(*(abs(i - n / 2) <= 0.27 * n for i, n in zip(index, shape, strict=True)))
+        )
     if kind == "slices":
         return np.broadcast_to(index[0] % 4 == 1, shape) | (rng.random(shape) < 0.05)
     return rng.random(shape) < {"scattered": share, "sparse": 0.93, "few": 0.02}[kind]

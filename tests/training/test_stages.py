@@ -205,7 +205,7 @@ def test_a_subgrid_of_few_points_an_axis_spans_every_axis():
 
 
 def test_dear_data_that_neighbours_suit_is_trained_on_their_regressions(monkeypatch):
-    monkeypatch.setattr(thresholds, "EXACT_FLOPS", 0)
+    monkeypatch.setattr(thresholds, "EXACT_CELLS", 0)
     monkeypatch.setattr(choice, "WHITENERS", [NeighbourWhitener])
     axes = [np.linspace(0, 1, 24), np.linspace(0, 3, 22)]
     y = np.where(np.random.default_rng(0).random((24, 22)) < 0.2, np.nan, draw_on_grid(TRUTH, axes)[1])

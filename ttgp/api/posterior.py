@@ -32,8 +32,6 @@ from ttgp.model.targets.stations import columns_of
 from ttgp.training.report import FitInterrupted, FitReport
 from ttgp.training.run import Run
 
-_VALIDATION_TOLERANCE = 0.05  # on each spread; such errors average out of every score
-
 
 class Posterior:
     """A Gaussian process conditioned on data. Get one from `ttgp.fit`, `ttgp.load`, ``gp.fit`` or ``gp.condition``.
@@ -121,8 +119,9 @@ class Posterior:
             Their values on the grid, where the data's own do not reach. They may also come with ``axes``.
         where : (m_1, ..., m_D) of bool, optional
             The cells to predict. The others hold NaN, and cost no work. It is broadcast, by name if it is a DataArray.
-        std_tolerance : float
-            The relative standard error wanted on ``std``, where an engine estimates it by sampling.
+        std_tolerance : float, optional
+            The relative standard error wanted on ``std``, where an engine estimates it by sampling. By default 0.02;
+            but a large field with gaps gets a bounded amount of work, which typically leaves a few percent.
 
         Returns
         -------
@@ -163,7 +162,7 @@ class Posterior:
             Latitude and longitude may stand in for the axes of a curvilinear grid.
         covariates : {name: (m,)}, optional
             As for `predict`. They may also be columns of ``points``.
-        std_tolerance : float
+        std_tolerance : float, optional
             As for `predict`.
 
         Returns
@@ -233,7 +232,7 @@ class Posterior:
         """
         problem, hidden = split(self._source, self._problem.seed if seed is None else check_count(seed, "seed", 0))
         layout, own = OnAxes(self.axes, [axis.values[axis.order] for axis in self.axes]), problem.data.sorted_covariates
-        prediction = GridPrediction(Conditioned(self.gp, problem), layout, hidden, own, _VALIDATION_TOLERANCE)
+        prediction = GridPrediction(Conditioned(self.gp, problem), layout, hidden, own, None)
         return score(self._source, hidden, *prediction.moments())
 
     def summary(self, *, quick: bool = False) -> Summary:

@@ -82,7 +82,8 @@ class Solution(Protocol):
     def variance(self, targets: Targets, tolerance: float | None) -> tuple[Array, Array]:
         """Return the variance and its standard error; ``tolerance`` is the relative one wanted on its root.
 
-        None is `DEFAULT_STD_TOLERANCE`, or less accuracy where that would be expensive. Both have the targets' shape, and any finite values at those that are not wanted.
+        None is `DEFAULT_STD_TOLERANCE`, or less accuracy where that would be expensive.
+        Both have the targets' shape, and any finite values at those that are not wanted.
         """
 
     def covariance(self, targets: Targets) -> Array:

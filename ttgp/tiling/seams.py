@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ttgp.engines.whitened.engine import CloseEngine
 from ttgp.errors import AccuracyWarning, TooLargeError
 from ttgp.model.assembly import GridKernel
 from ttgp.model.geography import Geography
@@ -30,7 +31,6 @@ _TRIALS = 4, 25  # the limits of their number
 _BAND = 8  # slices beside a seam, among which the error is taken; most cells of a tile lie further in
 _LINE = 256  # slices along which the kernel is asked
 _LEAST_HALO = 4  # the line has no gaps, so it understates what a rough kernel needs
-_ROUGH = 1.0  # The spread only scales the error, so its first probes will do: under clouds they give it to a fifth.
 
 
 @dataclass(frozen=True)
@@ -173,9 +173,11 @@ def _trial(solver: Solver, halo: Sequence[int], far: Mapping[int, int], piece: P
     Each has shape (2, m). The depth is counted from the nearer edge beyond which there is more data.
     """
     cube, found = solver.cube, []
-    mean, spread = solver.solve(piece, halo, ["mean", "std"], _ROUGH)
+    if solver.options["engine"] in ("auto", "kronecker"):
+        solver = replace(solver, options={**solver.options, "engine": CloseEngine()})
+    mean, spread = solver.solve(piece, halo, ["mean", "std"], None)
     for d, wider in far.items():
-        moved = solver.solve(piece, [wider if k == d else h for k, h in enumerate(halo)], ["mean"], _ROUGH)[0] - mean
+        moved = solver.solve(piece, [wider if k == d else h for k, h in enumerate(halo)], ["mean"], None)[0] - mean
         ranks, is_circle = cube.ranks_of(d, piece.points[d]), cube.axes[d].period is not None
         below = np.where(is_circle or ranks.min() > halo[d], ranks - ranks.min(), np.inf)
         above = np.where(is_circle or ranks.max() + halo[d] < cube.shape[d] - 1, ranks.max() - ranks, np.inf)

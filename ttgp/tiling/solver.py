@@ -49,13 +49,15 @@ class Solver:
     folder: Path | None = None
     identity: str = ""
 
-    def solve(self, piece: Piece, halo: Sequence[int], roles: Sequence[Role], tolerance: float) -> HostArray:
+    def solve(self, piece: Piece, halo: Sequence[int], roles: Sequence[Role], tolerance: float | None) -> HostArray:
         """Return one layer for each role, shape (len(roles), ...)."""
         found = self.finish(piece, halo, roles, tolerance)
         found = np.load(found) if isinstance(found, Path) else found
         return found if piece.wanted is None else np.broadcast_to(found, (len(roles), *piece.wanted.shape))
 
-    def finish(self, piece: Piece, halo: Sequence[int], roles: Sequence[Role], tolerance: float) -> HostArray | Path:
+    def finish(
+        self, piece: Piece, halo: Sequence[int], roles: Sequence[Role], tolerance: float | None
+    ) -> HostArray | Path:
         """Return what broadcasts to the same, or the file that holds it. A tile that has one is not solved again."""
         if piece.wanted is not None and not piece.wanted.any():
             return np.full((), np.nan)
@@ -75,7 +77,7 @@ class Solver:
             draft.replace(file)
         return file
 
-    def _solved(self, piece: Piece, window: Sequence[Any], roles: Sequence[Role], tolerance: float) -> HostArray:
+    def _solved(self, piece: Piece, window: Sequence[Any], roles: Sequence[Role], tolerance: float | None) -> HostArray:
         cube, gp = self.cube, self.gp
         part = cube.part(window, encoded=True)
         is_level = list(self.trend) == ["intercept"]  # That alone is a known mean, which any process can take.

@@ -23,9 +23,14 @@ class Objective:
     count: int
 
     @property
-    def is_sampled(self) -> bool:
-        """Whether it is the Vecchia likelihood of a sample, whose evaluations are small enough to run side by side."""
+    def is_vecchia(self) -> bool:
+        """Whether it is a Vecchia likelihood, whose evaluations are small enough to run side by side."""
         return isinstance(self.problem.engine, SampledRegressions)
+
+    @property
+    def is_hurried(self) -> bool:
+        """Whether it is that of a large field, whose search spends no evaluations on gains that no fill would show."""
+        return self.is_vecchia and self.problem.data.count > thresholds.EXACT_CELLS
 
     def space(self, gp: Process) -> Space:
         """Return the free parameters of a process, and their bounds."""
@@ -51,7 +56,7 @@ class Objective:
         return gp.with_parameters({p.name: size * p.value for p in parameters if p.kind in ("amplitude", "noise")})
 
     def with_least_nugget(self, gp: Process) -> Process:
-        """Return a process whose noise is not needlessly small beside its sampled regressions' errors, if it is free."""
+        """Return a process whose noise, if it is free, is not needlessly small beside its regressions' errors."""
         problem = self.problem
         if not isinstance(problem.engine, SampledRegressions) or self.constraints.touch(["noise_std"]):
             return gp

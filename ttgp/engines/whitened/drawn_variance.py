@@ -12,16 +12,19 @@ import numpy as np
 from ttgp.protocols import HostArray
 
 _CLASSES, _CLASS_SIZE = 20, 100  # The most classes of V, and the fewest targets in one.
+_SOLVED = 0.1  # With a larger share of V left unsolved, V − B is no longer an estimate of the variance.
 _INDEPENDENT = 100  # Errors are correlated, so about one target in so many tells of its class anew.
 
 
 def pooled_variance(
-    bound: HostArray, errors: HostArray, corrections: HostArray, draws: int, *, is_solved: bool, most: float
+    bound: HostArray, errors: HostArray, corrections: HostArray, draws: int, unsolved: tuple[float, float]
 ) -> tuple[HostArray, HostArray]:
     """Return the variance and its standard error, from V, A and B, each of shape (k,).
 
-    Unless the draws' system ``is_solved``, V − B is biased, and only A counts. The variance is at ``most`` so many times V.
+    ``unsolved`` is the mean square error that the data's solve left, and that the draws' did, as shares of V. The
+    variance is to hold the first, so the difference is taken off it. Where the second is large, only A counts.
     """
+    is_solved = unsolved[1] <= _SOLVED
     order = np.argsort(bound)
     classes = np.array_split(order, int(np.clip(len(order) // _CLASS_SIZE, 1, _CLASSES)))
     position = np.log(bound)
@@ -45,6 +48,9 @@ def pooled_variance(
     centre = pooled(own).clip(typical / 2)
     between = (pooled((own - centre) ** 2) - pooled(noise)).clip(0)
     kept = between / (between + noise + np.finfo(float).tiny)
-    ratio = (centre + kept * (own - centre)).clip(errors / 2, None).clip(0, most)
+    ratio = (centre + kept * (own - centre)).clip(errors / 2)
+    # What a solve leaves lies where its corrections are large.
+    excess = (unsolved[1] - unsolved[0]) * (1 - ratio).clip(0) / max(float(np.mean((1 - ratio).clip(0))), 1e-3)
+    ratio = (ratio - excess * is_solved).clip(ratio / 2).clip(0, 1 + unsolved[0])
     of_class = pooled(noise) / max(1.0, len(classes[0]) / _INDEPENDENT)
     return bound * ratio, bound * np.sqrt(kept * noise + (1 - kept) ** 2 * of_class)

@@ -76,10 +76,6 @@ class Watch:
             run = conjugate_gradients(operator.apply, *start, steps[1], is_enough=is_enough)
             if not run.indefinite or is_late():  # Rounding in float32 may have stopped it.
                 break
-        if __import__("os").environ.get("DBG"):
-            print(
-                "   ", run.steps, run.indefinite, np.round(trace._changes, 3), run.squared_residuals[0] / trace._first
-            )
         if run.converged:
             return Iterate(run.solutions, run.steps, 0.0)
         if trace.error > allowed and trace.steps < run.steps:

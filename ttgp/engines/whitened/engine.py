@@ -69,6 +69,7 @@ class KroneckerEngine:
     max_flops: float = MAX_FLOPS
     solve_tol: float | None = None
     traits = Traits(projects=True, whitens=True)
+    _mean_error = 0.05  # A solve that stops early leaves about so many posterior standard deviations in the mean.
 
     def __post_init__(self) -> None:
         check_count(self.max_steps, "max_steps")
@@ -99,6 +100,12 @@ class KroneckerEngine:
 
     def prepare(self, data: Observations, seed: int, executor: Any = None) -> "KroneckerSolver":
         return KroneckerSolver(self, data, seed, executor)
+
+
+class CloseEngine(KroneckerEngine):
+    """The same with closer solves, for measuring differences between means that the usual error would hide."""
+
+    _mean_error = 0.003
 
 
 class KroneckerSolver:
@@ -134,7 +141,14 @@ class KroneckerSolver:
         engine, for_solves = self._engine, whitener.set_up_solves(covariance, _POSTERIOR_SOLVES)
         setup = for_solves or whitener.set_up(covariance, warm=False, tolerance=None)
         solution = (KrigedSolution if whitener.is_local else KroneckerSolution)(
-            self._data, covariance, setup, self._seed, engine.max_flops, engine.solve_tol, self._executor
+            self._data,
+            covariance,
+            setup,
+            self._seed,
+            engine.max_flops,
+            engine.solve_tol,
+            self._executor,
+            engine._mean_error,
         )
         if not whitener.is_local:
             self._last = covariance, setup  # The likelihood may be asked for next.

@@ -38,15 +38,14 @@ from ttgp.whitening.neighbours.deflation import Deflated
 from ttgp.whitening.neighbours.operator import NeighbourOperator
 from ttgp.whitening.probes import batch_slices
 
-# These errors may be left in the predictions, in standard deviations. That of a draw counts only by its square.
-_MEAN_ERROR, _DRAW_ERROR = 0.05, 0.2
+_DRAW_ERROR = 0.2  # So many standard deviations may be left in a draw, whose error counts only by its square.
 _NOTICEABLE = 0.5  # An error of so many standard deviations adds an eighth to them.
 _FREE_FLOPS = 1e10  # For this work, a tenth of a second, a solve goes on however little is left.
 _USUAL_FLOPS, _USUAL_FLOPS_PER_CELL = 2.5e11, 9e5  # Two cores do this in 3 s, and 10 s more for a million cells.
 _PATIENCE = 2.0  # The data's solve stops at so many times the usual work, and so do those of all the draws together.
 _DRAWS = 8, 16, 256  # These are taken where draws are expensive, as a rule, and at most.
 _QUICK_FLOPS = 5e10  # More draws are taken for this work, which is half a second.
-_DRAW_STEPS = 0.4  # A draw takes about this share of the data's steps.
+_DRAW_STEPS = 0.4, 4  # A draw costs about this share of the data's steps, and so many more.
 _BATCH, _BATCH_ENTRIES = 8, 1 << 22  # One thread solves for at most so many draws together, and so many cells.
 _FEW_TARGETS, _SETTLED = 16, 0.002  # So few are solved for, until half as many steps again add this share at most.
 
@@ -115,7 +114,7 @@ class KrigedSolution(KroneckerSolution):
         most = self._most_steps(min(len(regression.targets), 2))
         free = min(int(_FREE_FLOPS / self._step_flops / len(regression.targets)), most)
         with threaded_workplace(self._data):
-            found = self._watch.run(regression.rhs, regression.targets, _MEAN_ERROR, (free, most), watched=1)
+            found = self._watch.run(regression.rhs, regression.targets, self._mean_error, (free, most), watched=1)
             fit = regression.finish(found.solutions if found.steps else None)
         self.error, self.steps, self._is_exact = found.error, found.steps, False
         if found.error > _NOTICEABLE and not is_late():
@@ -168,7 +167,7 @@ class KrigedSolution(KroneckerSolution):
 
     def _deviations(self, paths: Paths, targets: Targets, seeds: Sequence[int]) -> Array:
         steps = self._most_steps(2)
-        return self._drawn(paths, self.kriging.at(targets), targets, seeds, (_MEAN_ERROR, steps))[0]
+        return self._drawn(paths, self.kriging.at(targets), targets, seeds, (self._mean_error, steps))[0]
 
     def _estimate(self, targets: Targets, wanted: CellSubset, tolerance: float) -> FieldEstimate:
         fast, rng = self._system.fast, np.random.default_rng([self._seed, 2])
@@ -218,7 +217,9 @@ class KrigedSolution(KroneckerSolution):
         drawn = targets if local.inside is None else replace(own_targets(self._covariance), wanted=local.inside)
         paths = Paths(self._covariance, drawn, backend.asarray(self._noise()), joint=False)
         seeds = np.random.default_rng([self._seed, 2]).integers(1 << 62, size=_DRAWS[2]).tolist()
-        is_dear = not self._is_exact and _DRAWS[1] * _DRAW_STEPS * self.steps > self._usual_steps
+        is_dear = (
+            not self._is_exact and _DRAWS[1] * (_DRAW_STEPS[0] * self.steps + _DRAW_STEPS[1]) > self._usual_steps / 3
+        )
         first, is_solved = _DRAWS[0 if is_dear else 1], self.error <= _DRAW_ERROR
         # Draws that went further than a solve that was cut short would not show its error.
         limits = _DRAW_ERROR, self._most_steps(first) if is_solved else self.steps
@@ -242,9 +243,8 @@ class KrigedSolution(KroneckerSolution):
             return self._unsampled(bound)
         errors, corrections = np.sum([run.squares for run in runs], axis=0) / count
         errors += host(paths.unseen_variance(drawn.cells)).clip(0)
-        is_solved &= all(run.error <= _DRAW_ERROR for run in runs)
-        self.debug = (bound, errors, corrections, count, [f.steps for f in runs][:2], is_solved)
-        return pooled_variance(bound, errors, corrections, count, is_solved=is_solved, most=1 + self.error**2)
+        unsolved = self.error**2, sum(run.size * run.error**2 for run in runs) / count
+        return pooled_variance(bound, errors, corrections, count, unsolved)
 
     def _drawn(
         self, paths: Paths, local: LocalKriging, drawn: Targets, seeds: Sequence[int], limits: tuple[float, int]

@@ -233,7 +233,7 @@ def _factors_at(covariance: Covariance, pairs: _Pairs) -> _Values:
 def _along_directions(
     covariance: Covariance, pairs: _Pairs, values: _Values, by_pair: HostArray, by_noise: float
 ) -> tuple[HostArray, HostArray]:
-    """Return the gradient, given the derivatives in each pair's entry and in the noise; and the steering pairs' slopes."""
+    """Return the gradient, from the derivatives in each pair and in the noise; and the steering pairs' slopes."""
     gradient = np.full(len(covariance.directions), by_noise)
     slopes = np.zeros((len(gradient), len(pairs.steering_pairs)))
     for i, direction in enumerate(covariance.directions):

@@ -73,7 +73,9 @@ class KroneckerSolution:
         max_flops: float,
         solve_tol: float | None,
         executor: Any,
+        mean_error: float,
     ) -> None:
+        self._mean_error = mean_error
         self._executor, self._work_scale = executor, max_flops / MAX_FLOPS
         self._data, self._covariance, self._seed, self._budget = data, covariance, seed, max_flops / 3
         self._system, self._unit, self._derivatives = setup.system, setup.noise_unit, setup.derivatives

@@ -193,15 +193,5 @@ def _likeliest(problem: Problem, candidates: list[list[Transform]], pilot: Pilot
         own[len(each) - 1] -= margin  # the one that bends least
         chosen.append(int(np.argmin(own[: len(each)])))
     if len(candidates) == 1 and is_worth_judging(problem) and time.time() < deadline:
-        if __import__("os").environ.get("DBG"):
-            print(
-                np.ravel(scores),
-                [
-                    e.sum()
-                    for e in __import__("ttgp.inference.gap_copies")
-                    .inference.gap_copies.Trial(*models[chosen[0]])
-                    .squared_errors(models)
-                ],
-            )
         chosen = [best_at_filling(models, chosen[0])]
     return [each[k] for each, k in zip(candidates, chosen, strict=True)]

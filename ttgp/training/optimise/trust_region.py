@@ -52,7 +52,8 @@ class Settings:
     """How to minimise, and when to stop.
 
     That is once less than ``gain`` is left, which may depend on the start; after ``evaluations``, the start's included;
-    once the value ``rival`` is out of reach, after ``least_steps``; or at ``deadline`` by `time.time`, which other processes share.
+    once the value ``rival`` is out of reach, after ``least_steps``; or at ``deadline`` by `time.time`,
+    which other processes share.
     """
 
     curvature: Curvature

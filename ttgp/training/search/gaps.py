@@ -21,11 +21,12 @@ def search_with_gaps(search: Search) -> Process:
     objective, pair = search.objective, paired(search.guesses[0])
     selection = search.on_regressions(pair, thresholds.PILOT_CELLS)
     starts = search.guesses[0] if search.terms[-1] == 1 else [pair, *patterned(pair, objective)]
-    pilot = selection.hold(selection.multistart.descend(starts, thresholds.FORM_STEPS, finalists=1)).gp
+    steps = thresholds.FORM_STEPS if selection.multistart.objective.is_hurried else thresholds.LAST_ROUND
+    pilot = selection.hold(selection.multistart.descend(starts, steps, finalists=1)).gp
     if not selection.multistart.is_late:
         selection = search.on_regressions(pilot)
     starts = [pilot, *(on_maps(pilot, objective) if search.chooses_families else ())]
-    forms = selection.multistart.descend(starts, thresholds.FORM_STEPS)
+    forms = selection.multistart.descend(starts, steps)
     count = selection.multistart.objective.count
     held = min(forms, key=lambda each: selection.score(each) + count * _price(each, objective))
     selection.note(forms)

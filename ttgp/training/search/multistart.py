@@ -44,20 +44,20 @@ class MultiStart:
         first one's error is raised.
         """
         run, gain = self.run, thresholds.SEARCH_GAIN + thresholds.SEARCH_GAIN_PER_ROOT * math.sqrt(self.objective.count)
-        is_sampled = self.objective.is_sampled
-        gain = max(gain, thresholds.SAMPLED_GAIN * self.objective.count * is_sampled)
+        is_hurried = self.objective.is_hurried
+        gain = max(gain, thresholds.SAMPLED_GAIN * self.objective.count * is_hurried)
         has_first_round = finalists is not None and len(starts) > finalists
-        for allowed in (thresholds.FIRST_ROUND - is_sampled, evaluations) if has_first_round else (evaluations,):
+        for allowed in (thresholds.FIRST_ROUND - is_hurried, evaluations) if has_first_round else (evaluations,):
             tried = starts[: int(rival == math.inf)] if self.is_late else starts
             run.was_hurried |= len(tried) < len(starts)
             settings = Settings(corrected_fisher, gain, allowed, rival, run.search_deadline)
-            task = partial(descend, self.objective, replace(settings, least_steps=0) if is_sampled else settings)
+            task = partial(descend, self.objective, replace(settings, least_steps=0) if is_hurried else settings)
             results = map_tasks(
                 task,
                 tried,
                 run.problem.executor,
                 tolerated=(ConvergenceError, TooLargeError),
-                threads=is_sampled and run.problem.backend.name == "numpy",
+                threads=self.objective.is_vecchia and run.problem.backend.name == "numpy",
             )
             outcomes = sorted((each for each in results if isinstance(each, Outcome)), key=lambda each: each.value)
             if results and not outcomes and rival == math.inf:

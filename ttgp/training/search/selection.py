@@ -50,12 +50,12 @@ class Selection:
 
     def grown(self, held: Outcome) -> Outcome:
         """Add terms while they pay, and then see again to the families and to terms that have become needless."""
-        first, is_sampled = held, self.multistart.objective.is_sampled
+        first, is_hurried = held, self.multistart.objective.is_hurried
         while (count := len(held.gp.kernel.terms)) < self.terms[-1]:
             held = self.hold([held] * (count >= self.terms[0]) + self.more(held))
             if len(held.gp.kernel.terms) == count:
                 break
-        is_settled = len(held.gp.kernel.terms) == 1 or (is_sampled and held is first)
+        is_settled = len(held.gp.kernel.terms) == 1 or (is_hurried and held is first)
         return self.prune(held if is_settled else self.climb(held))
 
     def more(self, held: Outcome, starts: Sequence[Process] = ()) -> list[Outcome]:
@@ -65,7 +65,7 @@ class Selection:
             return []
         objective = self.multistart.objective
         groups = [
-            starts or splits(held.gp, objective)[: thresholds.MOST_SPLITS // (1 + objective.is_sampled)],
+            starts or splits(held.gp, objective)[: thresholds.MOST_SPLITS // (1 + objective.is_hurried)],
             seasonal(held.gp, objective, self.cycles),
         ]
         return [self.multistart.descend(group, finalists=1)[0] for group in groups if group]

@@ -97,7 +97,7 @@ class NeighbourFactor:
 
     @classmethod
     def of(cls, blocks: Blocks, observed: ObservedBlocks, kept: Backend | None = None) -> "NeighbourFactor":
-        """Factorise the blocks in float64, and keep the rows on a backend: by default in float32, if that loses little."""
+        """Factorise the blocks in float64. The rows are ``kept`` on a backend; by default as `precision` says."""
         kept, count = kept or observed.precision(blocks.slots), int(np.count_nonzero(blocks.members != ABSENT))
         backend, slots, size = observed.backend, blocks.slots, blocks.members.shape[1]
         backend.require_memory(

@@ -23,7 +23,7 @@ _LEEWAY = 20  # times that, where no log-determinant is read off the iterations
 
 
 class NeighbourOperator(Whitened):
-    """Whitened vectors have one entry for each observed cell. ``metric`` chose the neighbours, if it is for all terms."""
+    """Whitened vectors have one entry for each observed cell. ``metric`` is that of all the terms, or None."""
 
     def __init__(
         self,
