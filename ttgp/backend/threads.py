@@ -7,7 +7,7 @@ import math
 import os
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, nullcontext
 from contextvars import copy_context
 from functools import cache
@@ -76,7 +76,8 @@ def map_on_host(function: Callable[[Item], Value], items: Sequence[Item], librar
             return function(item)
 
     with one_host_thread():
-        pool, futures = _workers(os.getpid(), thread_count()), []
+        pool = _workers(os.getpid(), thread_count())
+        futures: list[Future[Value]] = []
         try:
             futures.extend(pool.submit(copy_context().run, work, item) for item in items)
             for future in futures:

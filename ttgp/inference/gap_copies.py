@@ -130,4 +130,4 @@ class Trial:
 
             expected = data.each_output(expectation, centres, units * np.sqrt(variances), outputs=outputs)
             errors = expected - whole.at(data.measured, self._cells)
-        return np.bincount(self._groups, errors**2)
+        return np.bincount(self._groups, errors**2).astype(np.float64)

@@ -11,8 +11,7 @@ from ttgp.whitening.neighbours.whitener import NeighbourWhitener
 
 WHITENERS: list[type[Whitener]] = [BasisWhitener, NeighbourWhitener]
 
-_CLEAR_GAIN = 2.0  # The Kronecker preconditioner must promise to be so many times quicker around gaps.
-_FEW_STEPS = 100  # Where it is, each of its nested solves takes a small part of these.
+_FEW_STEPS = 100  # Where the Kronecker preconditioner is quick, each nested solve takes a small part of these.
 
 
 def choose_whitener(data: Observations, covariance: Covariance, max_steps: int = 1) -> tuple[Whitener, float]:
@@ -37,5 +36,5 @@ def bounded_whitener(data: Observations, covariance: Covariance, max_steps: int)
     if spans_maps(covariance.terms) or is_sparse or are_clouds(data.backend.to_numpy(data.missing)):
         return vecchia
     kronecker = BasisWhitener(data, min(max_steps, _FEW_STEPS), only_scattered=True)
-    cost = _CLEAR_GAIN * kronecker.cost(covariance, math.inf)
+    cost = kronecker.cost(covariance, math.inf)
     return vecchia if cost == math.inf or vecchia.cost(covariance, cost) <= cost else kronecker

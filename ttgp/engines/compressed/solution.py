@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ttgp.backend import Backend
-from ttgp.engines.base import Solution, Weights
+from ttgp.engines.base import DEFAULT_STD_TOLERANCE, Solution, Weights
 from ttgp.engines.compressed.skeleton import Skeleton, draw_skeleton, variance_skeletons
 from ttgp.kernels.matrices import Covariance, Targets, as_factors
 from ttgp.model.fields.chunked import SMALL_CELLS
@@ -63,6 +63,7 @@ class CompressedSolution:
         return self.inner.coefficient_covariance
 
     def variance(self, targets: Targets, tolerance: float | None) -> tuple[Array, Array]:
+        tolerance = tolerance or DEFAULT_STD_TOLERANCE
         targets = self._projected(targets)
         for skeleton in variance_skeletons(targets) if _is_large_grid(targets) else ():
             variance, stderr = map(self.backend.to_numpy, self.inner.variance(skeleton.targets, tolerance))

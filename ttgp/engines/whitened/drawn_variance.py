@@ -32,7 +32,7 @@ def pooled_variance(
 
     def pooled(values: HostArray) -> HostArray:
         """Return the mean of each target's class, interpolated so that a map shows no steps between classes."""
-        return np.interp(position, centres, [values[members].mean() for members in classes])
+        return np.asarray(np.interp(position, centres, [values[members].mean() for members in classes]))
 
     errors, corrections = errors / bound, corrections / bound
     typical = pooled(errors)

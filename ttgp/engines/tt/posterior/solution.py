@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ttgp.backend import Backend
-from ttgp.engines.base import Solution, Weights
+from ttgp.engines.base import DEFAULT_STD_TOLERANCE, Solution, Weights
 from ttgp.engines.tt.adaptive import RankAdaptive, Solve
 from ttgp.engines.tt.conditioning import barrier_notice
 from ttgp.engines.tt.least_squares import Fit
@@ -68,6 +68,7 @@ class TTSolution:
         return barrier_notice(self.system)
 
     def variance(self, targets: Targets, tolerance: float | None) -> tuple[Array, Array]:
+        tolerance = tolerance or DEFAULT_STD_TOLERANCE
         if not targets.scattered and (
             self.system.cells <= EXPANDABLE_CELLS or math.prod(targets.shape) > _MOST_SOLVED_CELLS
         ):
