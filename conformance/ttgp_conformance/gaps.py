@@ -22,7 +22,7 @@ def _prior(first: HostArray, second: HostArray, lengths: tuple[float, float], ov
     return np.asarray(np.exp(-time / lengths[0] - distance / lengths[1]))
 
 
-@check(cost=10, over_map=strategies.booleans())
+@check(cost=20, over_map=strategies.booleans())
 def check_kriged_residual(backend: Backend, rng: Generator, over_map: bool) -> None:
     """A solve that stops early gives nearly the exact mean, and a few draws nearly the exact standard deviation."""
     lengths, noise = (rng.uniform(2, 6), rng.uniform(8, 20)), 0.2

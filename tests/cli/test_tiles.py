@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 from support.tiles import cloudy
+from ttgp.engines.whitened.engine import CloseEngine
 from ttgp.io import read, reading, write
 from ttgp.io.formats import geotiff
 from ttgp.schedulers import local_cluster
@@ -47,8 +48,8 @@ def test_a_prediction_that_is_cut_short_goes_on_and_changed_data_is_refused(run,
     solved, solve = [], Solver._solved
 
     def stop_at_the_second_tile(self, piece, window, roles, tolerance):
-        solved.append(tolerance)
-        if solved.count(0.02) == 2 and solved[-1] == 0.02:
+        solved.append("trial" if isinstance(self.options["engine"], CloseEngine) else "tile")
+        if solved.count("tile") == 2 and solved[-1] == "tile":
             raise MemoryError
         return solve(self, piece, window, roles, tolerance)
 

@@ -37,13 +37,9 @@ def _as_on_a_large_grid(monkeypatch):
     monkeypatch.setattr(neighbourhoods, "_FEWEST_GROUPS", 100)
 
 
-def case(seed=0):
-    return _case(seed)
-
-
 @cache
-def _case(seed):
-    y, axes, _ = observed("complete", SHAPE, seed=seed)
+def case():
+    y, axes, _ = observed("complete", SHAPE)
     y[clouds(SHAPE, width=2)] = np.nan
     dense = DenseProcess(GP, y, axes)
     return y, axes, dense, dense.mean(cells(axes)), dense.std(cells(axes))
@@ -105,15 +101,18 @@ def test_a_tolerance_is_met():
 def excess_and_stated(condition):
     """Return the mean square error and the stated variance, over the exact variance, for several data sets."""
     found = []
-    for y, axes, _, mean, std in map(case, range(6)):
-        prediction = condition(y, axes).predict()
-        found.append([1 + ((prediction.mean.ravel() - mean) / std) ** 2, (prediction.std.ravel() / std) ** 2])
-    return np.mean(found, axis=(0, 2))
+    for seed in range(6):
+        y, axes, _ = observed("complete", SHAPE, seed=seed)
+        y[clouds(SHAPE, width=2)] = np.nan
+        exact, prediction = GP.condition(y, axes, engine="cholesky").predict(), condition(y, axes).predict()
+        found.append([1 + ((prediction.mean - exact.mean) / exact.std) ** 2, (prediction.std / exact.std) ** 2])
+    return np.mean(found, axis=(0, 2, 3, 4))
 
 
 @pytest.mark.filterwarnings("ignore:The solve stopped")
-def test_the_std_includes_what_a_short_solve_leaves():
-    actual, stated = excess_and_stated(lambda y, axes: GP.condition(y, axes, engine=KroneckerEngine(max_steps=7)))
+def test_the_std_includes_what_a_short_solve_leaves(monkeypatch):
+    monkeypatch.setattr(kriged, "_DRAWS", (16, 16, 16))
+    actual, stated = excess_and_stated(lambda y, axes: GP.condition(y, axes, engine=KroneckerEngine(max_steps=6)))
     assert actual > 1.15
     assert stated == pytest.approx(actual, rel=0.25)
 

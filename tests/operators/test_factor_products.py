@@ -45,7 +45,7 @@ def test_runs_far_apart_share_a_table_of_lags(backend, monkeypatch, shift, start
     targets = bound.targets(bound.locate([x[:, None] for x in new.values()], scattered=False))
     expected = term_matrix(kernel, cells(new), cells(axes))
     product = LagProduct(targets.terms[0][0], backend, 0.0)
-    assert product.transform.columns.shape == (6, 6, 6)
+    assert product._layout.columns.shape == (6, 6, 6)
     np.testing.assert_allclose(backend.to_numpy(product.along(backend.eye(160), 0)), expected, atol=1e-12)
     table = Entries(targets.terms, targets.grid, bound.grid, backend, 1e-8, 1e5)
     blocks = table.blocks(np.arange(91)[None], np.arange(160)[None])

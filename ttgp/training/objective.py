@@ -30,7 +30,7 @@ class Objective:
     @property
     def is_hurried(self) -> bool:
         """Whether it is that of a large field, whose search spends no evaluations on gains that no fill would show."""
-        return self.is_vecchia and self.problem.data.count > thresholds.EXACT_CELLS
+        return self.is_vecchia and self.problem.data.count > thresholds.THOROUGH_CELLS
 
     def space(self, gp: Process) -> Space:
         """Return the free parameters of a process, and their bounds."""
@@ -46,6 +46,7 @@ class Objective:
         problem = self.problem
         if self.count <= thresholds.DENSE_SEARCH_CELLS:
             return replace(self, problem=problem.with_engine("cholesky"))
+        cells = round(cells * float(np.clip(problem.data.count / thresholds.MODEST_CELLS, 1, thresholds.MOST_GROWTH)))
         engine = SampledRegressions.draw(problem.observations(), problem.covariance(gp, gradient=False), cells)
         return replace(self, problem=problem.with_engine(engine), count=engine.count)
 

@@ -21,6 +21,9 @@ SEARCH_CELLS, PILOT_CELLS, FINAL_CELLS = 4_000, 2_500, 16_000
 """These many cells enter the Vecchia likelihood: to compare models, to find the rough parameters from which neighbours
 are then chosen anew, and to train the chosen model. The last fix its parameters to a few percent."""
 
+MODEST_CELLS, MOST_GROWTH = 250_000, 2.5
+"""Beyond so many observed cells the solve outweighs training, so those samples grow in step, by this factor at most."""
+
 RECORD_CELLS, TRANSFORM_CELLS = 4_000, 8_000
 """So many enter it for a record or a pilot of its measurement, and to compare transforms."""
 
@@ -35,6 +38,9 @@ COMPRESSIBLE_CELLS = 2_000_000
 
 EXACT_CELLS = 1_000
 """Up to so many observed cells, an evaluation with gaps takes a tenth of a second, so training ends on exact ones."""
+
+THOROUGH_CELLS = 2_000
+"""Up to so many, the search can afford to follow every gain above chance."""
 
 JUDGED_CELLS = 300
 """With fewer observed cells, copies of the gaps hide too few to tell models apart."""
@@ -186,6 +192,10 @@ NUGGETS = 0.3, 1.0
 
 FIRST_ROUND, LAST_ROUND = 4, 30
 """Evaluations that every start gets, by when the leader seldom changes; and that the leader then gets."""
+
+FAMILY_GAIN = 0.003
+"""On a large field with gaps, another family must gain so many nats a cell. Less changes the error by a fraction of a
+percent, and on heavy-tailed data is as often the sample's luck."""
 
 FORM_STEPS = 10
 """A pilot, and each form of kernel on data with gaps, gets so many evaluations, by when their order seldom changes."""

@@ -26,11 +26,13 @@ def choose_whitener(data: Observations, covariance: Covariance, max_steps: int =
 
 
 def bounded_whitener(data: Observations, covariance: Covariance, max_steps: int) -> Whitener:
-    """Return one for data with gaps whose cost is bounded.
+    """Return one whose cost around gaps is bounded.
 
     That is Vecchia's, except where the gaps are scattered, so that solving for them takes few steps, and the neighbours
     screen poorly. The Kronecker preconditioner is then many times quicker; if not, it soon raises ConvergenceError.
     """
+    if data.missing is None:
+        return choose_whitener(data, covariance, max_steps)[0]
     vecchia = NeighbourWhitener(data, max_steps)
     is_sparse = 2 * data.count < math.prod(data.shape)
     if spans_maps(covariance.terms) or is_sparse or are_clouds(data.backend.to_numpy(data.missing)):

@@ -33,12 +33,13 @@ from ttgp.krylov.cg import conjugate_gradients, inner_products
 from ttgp.operators.subset import CellSubset
 from ttgp.parallel import map_tasks
 from ttgp.protocols import Array, HostArray
-from ttgp.whitening.iteration import attainable
+from ttgp.whitening.iteration import attainable, squared_norms
 from ttgp.whitening.neighbours.deflation import Deflated
 from ttgp.whitening.neighbours.operator import NeighbourOperator
 from ttgp.whitening.probes import batch_slices
 
 _DRAW_ERROR = 0.2  # So many standard deviations may be left in a draw, whose error counts only by its square.
+_TREND_ERROR = 0.4  # A regressor's squared relative residual may be this share of the mean's squared error.
 _NOTICEABLE = 0.5  # An error of so many standard deviations adds an eighth to them.
 _FREE_FLOPS = 1e10  # For this work, a tenth of a second, a solve goes on however little is left.
 _USUAL_FLOPS, _USUAL_FLOPS_PER_CELL = 2.5e11, 9e5  # Two cores do this in 3 s, and 10 s more for a million cells.
@@ -113,8 +114,9 @@ class KrigedSolution(KroneckerSolution):
                 return regression.solve()
         most = self._most_steps(min(len(regression.targets), 2))
         free = min(int(_FREE_FLOPS / self._step_flops / len(regression.targets)), most)
+        targets = np.r_[regression.targets[0], _TREND_ERROR * self._mean_error**2 * squared_norms(regression.rhs)[1:]]
         with threaded_workplace(self._data):
-            found = self._watch.run(regression.rhs, regression.targets, self._mean_error, (free, most), watched=1)
+            found = self._watch.run(regression.rhs, targets, self._mean_error, (free, most), watched=1)
             fit = regression.finish(found.solutions if found.steps else None)
         self.error, self.steps, self._is_exact = found.error, found.steps, False
         if found.error > _NOTICEABLE and not is_late():

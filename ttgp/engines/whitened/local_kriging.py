@@ -44,7 +44,7 @@ class Kriging:
     Parameters
     ----------
     operators : list of NeighbourOperator
-        Some for the same covariance, whose products and metric are then not made again.
+        Some for the same covariance, whose products, entries and metric are then not made again.
     ignored : collection of int
         Terms that the weights take no account of. Their error still counts in V.
     """
@@ -63,15 +63,22 @@ class Kriging:
         self.noise = data.noise(covariance.noise_variance)
         self.accuracy = entry_accuracy(sum(covariance.mean_variances), float(self.noise.min()))
         self._metric = operators[0].metric if operators and not ignored else None
+        self._blocks = operators[0].observed if self._metric else None
         self._signals = {operator.backend: operator.signal for operator in operators}
         self._known: WeakKeyDictionary[Targets, LocalKriging] = WeakKeyDictionary()
 
     @cached_property
     def neighbourhoods(self) -> Neighbourhoods:
-        metric = self._metric or find_metric(self.part(self.kept), self.data.cells)
+        metric = self._metric or find_metric(self._part(self.kept), self.data.cells)
         return Neighbourhoods(metric, self.covariance.grid, self.data.cells)
 
-    def part(self, terms: Sequence[int]) -> Covariance:
+    def blocks(self, terms: Sequence[int], reads: float) -> ObservedBlocks:
+        """Return the covariance of some terms and the noise among the observed cells, for about so many entries."""
+        if self._blocks is not None and len(terms) == len(self.covariance.terms):
+            return self._blocks
+        return ObservedBlocks(self._part(terms), self.data.cells, self.noise, self.precise, reads)
+
+    def _part(self, terms: Sequence[int]) -> Covariance:
         """Return the covariance of some terms and the noise."""
         return replace(self.covariance, terms=[self.covariance.terms[r] for r in terms])
 
@@ -127,7 +134,7 @@ class LocalKriging:
         precise.require_memory(8 * grouped.size * sets.shape[1], what, "Predict on fewer at a time.")
 
         def blocks_of(among: Sequence[int], towards: Sequence[int]) -> tuple[ObservedBlocks, Entries]:
-            blocks = ObservedBlocks(kriging.part(among), data.cells, kriging.noise, precise, sets.size * sets.shape[1])
+            blocks = kriging.blocks(among, sets.size * sets.shape[1])
             if targets.grid is covariance.grid and among == towards:
                 return blocks, blocks.entries
             crosses, reads = [targets.terms[r] for r in towards], grouped.size * sets.shape[1]

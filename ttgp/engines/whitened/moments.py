@@ -13,19 +13,26 @@ import numpy as np
 
 from ttgp.engines.base import Evaluation
 from ttgp.engines.sampling import Paths
-from ttgp.engines.whitened.engine import KroneckerEngine, average_information
+from ttgp.engines.whitened.engine import average_information
 from ttgp.engines.whitened.residuals import less_trend
+from ttgp.errors import ConvergenceError
 from ttgp.kernels.factors import MatrixFactor
 from ttgp.kernels.matrices import Covariance, own_targets
+from ttgp.krylov.cg import conjugate_gradients
 from ttgp.model.observations import Observations
 from ttgp.operators.subset import CellSubset
 from ttgp.operators.terms import TermProduct, entry_accuracy
 from ttgp.protocols import Array, HostArray
+from ttgp.whitening.base import Setup, Whitener
+from ttgp.whitening.choice import bounded_whitener
+from ttgp.whitening.iteration import attainable, converged
+from ttgp.whitening.neighbours.whitener import NeighbourWhitener
 
 Slot: TypeAlias = tuple[int, int]
 """A factor on one axis, by its term and its position there."""
 
 _SOLVE_ERROR = 2e-3  # squared residual for each cell, far below the scatter between twins
+_MOST_STEPS = 60  # of one solve, which bounds the time of a round
 
 
 def moments(
@@ -35,17 +42,20 @@ def moments(
 
     Each slot's result has shape (1 + len(seeds), n, n).
     """
-    whitener = KroneckerEngine().prepare(data, 0).whitener(covariance)
-    setup = whitener.set_up_solves(covariance, 1 + len(seeds)) or whitener.set_up(
-        covariance, warm=False, tolerance=None
-    )
-    system, backend, target = setup.system, setup.system.precise.backend, _SOLVE_ERROR * data.count
+    backend = data.backend.with_dtype("float64")
     twins = Paths(covariance, own_targets(covariance), data.noise_field(covariance.noise_variance, backend)).prior(
         seeds
     )[0]
     values = CellSubset(data.cells, covariance.shape, backend).scatter(backend.asarray(less_trend(data)[None, :]))
-    fields = backend.xp.concat([values, twins], axis=0) / math.sqrt(setup.noise_unit)
-    solutions = system.iterate(system.project(system.precise.whiten(fields), target), target).solutions
+    fields = backend.xp.concat([values, twins], axis=0)
+    whitener = bounded_whitener(data, covariance, _MOST_STEPS)
+    try:
+        setup, solutions = _solved(whitener, covariance, fields, _SOLVE_ERROR * data.count)
+    except ConvergenceError:
+        if whitener.is_local:
+            raise
+        setup, solutions = _solved(NeighbourWhitener(data, _MOST_STEPS), covariance, fields, _SOLVE_ERROR * data.count)
+    system = setup.system
     derivatives = setup.derivatives()
     forms = derivatives.forms(solutions, solutions)
     gradient, errors = (forms[1:].mean(axis=0) - forms[0]) / 2, forms[1:].std(axis=0, ddof=1) / (2 * len(seeds) ** 0.5)
@@ -55,6 +65,19 @@ def moments(
         alpha = backend.xp.where(data.missing, 0.0, alpha)
     evaluation = Evaluation(data.count, 0.0, 0.0, 0.0, gradient, errors, information, probes=len(seeds))
     return evaluation, [_contracted(alpha, covariance, slot, data) for slot in slots]
+
+
+def _solved(whitener: Whitener, covariance: Covariance, fields: Array, target: float) -> tuple[Setup, Array]:
+    """Return the loose whitened solves of a batch on the grid. Under the Vecchia preconditioner they may stop short."""
+    setup = whitener.set_up_solves(covariance, fields.shape[0]) or whitener.set_up(
+        covariance, warm=False, tolerance=None
+    )
+    system = setup.system
+    rhs = system.project(system.precise.whiten(fields / math.sqrt(setup.noise_unit)), target)
+    if not whitener.is_local:
+        return setup, system.iterate(rhs, target).solutions
+    run = conjugate_gradients(system.fast.apply, *attainable(system.fast.backend.asarray(rhs), target), _MOST_STEPS)
+    return setup, (converged(run, "the covariance") if run.indefinite else run).solutions
 
 
 def _contracted(alpha: Array, covariance: Covariance, slot: Slot, data: Observations) -> HostArray:

@@ -41,7 +41,7 @@ def learn_factors(
         objective, problem=shortened(objective.problem, axes, int(np.clip(cells, *thresholds.LEARNING_CELLS)))
     )
     learned = solved = None
-    dearness = max(1.0, math.prod(part.problem.data.shape) / thresholds.LEARNING_CELLS[0])
+    dearness = max(1.0, math.prod(part.problem.data.shape) / thresholds.LEARNING_CELLS[0]) ** 0.5
     least, count = math.inf, part.problem.data.count
     rng = np.random.default_rng([part.problem.seed, _STREAM])
     gp = _replaced(gp, {slot: (_blank(gp, slot, part.problem.axes[d]), 1.0) for slot, d in slots.items()})

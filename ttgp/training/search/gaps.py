@@ -31,7 +31,7 @@ def search_with_gaps(search: Search) -> Process:
     held = min(forms, key=lambda each: selection.score(each) + count * _price(each, objective))
     selection.note(forms)
     search.rivals += [each.gp for each in forms if not _price(each, objective) > _price(held, objective)]
-    held = selection.climb(selection.best_of([held.gp]))
+    held = selection.climb(selection.smoothed(selection.best_of([held.gp])))
     search.rivals.append(held.gp)
     return along_major_axes(selection.conclude(selection.grown(held)))
 

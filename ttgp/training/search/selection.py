@@ -50,13 +50,17 @@ class Selection:
 
     def grown(self, held: Outcome) -> Outcome:
         """Add terms while they pay, and then see again to the families and to terms that have become needless."""
-        first, is_hurried = held, self.multistart.objective.is_hurried
+        first, objective = held, self.multistart.objective
         while (count := len(held.gp.kernel.terms)) < self.terms[-1]:
             held = self.hold([held] * (count >= self.terms[0]) + self.more(held))
             if len(held.gp.kernel.terms) == count:
                 break
-        is_settled = len(held.gp.kernel.terms) == 1 or (is_hurried and held is first)
-        return self.prune(held if is_settled else self.climb(held))
+        if not objective.is_hurried:
+            return self.prune(self.climb(held) if len(held.gp.kernel.terms) > 1 else held)
+        if held is first:
+            return self.prune(held)
+        # More terms let each be smoother, and only that makes one needless that has just paid for itself.
+        return held if (smoother := self.climb(held, SMOOTHER)) is held else self.prune(smoother)
 
     def more(self, held: Outcome, starts: Sequence[Process] = ()) -> list[Outcome]:
         """Return the best models with a term more: from ``starts`` or a split, and with a cycle."""
@@ -109,6 +113,8 @@ class Selection:
         while moves := [move for move in moves if _shifted(held.gp, *move) != held.gp]:
             # To differ from the rest, a family must be worth a parameter.
             rival = held.value - (0.0 if together else self.penalty(1, self.multistart.objective.count))
+            if self.multistart.objective.is_hurried:
+                rival = min(rival, held.value - thresholds.FAMILY_GAIN * self.multistart.objective.count)
             starts = [_shifted(held.gp, *move) for move in moves]
             outcomes = self.multistart.descend(starts, rival=rival)
             if not (winners := [moves[starts.index(each.start)] for each in outcomes if each.value < rival]):

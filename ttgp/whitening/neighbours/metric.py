@@ -18,7 +18,7 @@ from ttgp.whitening.neighbours.ordering import spaced
 
 _PILOTS, _PILOT_NEIGHBOURS = 24, 32  # for each kind of pool; enough to rank scales that differ by the factor below
 _POOL = 1024  # cells, among which a pilot's neighbours are sought
-_STRETCHES = 2.5 ** np.array([0, 1, -1, 2, -2, 3, -3, 4, -4])  # beyond these, slices are as good as separate or equal
+_STRETCHES = 2.5 ** np.array([0, 1, -1, 2, -2, 4, -4])  # beyond these, slices are as good as separate or equal
 _CYCLE = 1e-6  # the weight that leaves a cycle to set the metric only where it is the one term
 _WORTHWHILE = 0.01  # in the mean log variance, which the pilots give only to about half of this
 _LEAST_CHANGE = 1e-3  # of a correlation in one step, so that the stretches can undo any start

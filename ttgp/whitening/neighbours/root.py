@@ -27,7 +27,7 @@ from ttgp.whitening.neighbours.whitener import NeighbourWhitener
 
 _JITTER = 1e-4  # of the noise's variance, added to every site so that a smooth kernel can be whitened
 _ROUGH_JITTER, _LEAST_JITTER = 1e-2, 1e-12  # the same for rough draws; and of the signal, which rounding calls for
-_BLOCK, _SMOOTH_BLOCK = (12, 36), (24, 96)  # members and neighbours in sequential simulation
+_BLOCK, _SMOOTH_BLOCK = (12, 24), (24, 96)  # members and neighbours in sequential simulation
 _ERROR = 1e-4  # relative, of the polynomial that stands in for the inverse root
 _MAX_STEPS = 5000  # a draw is made once, so it may take longer than a solve in training
 
