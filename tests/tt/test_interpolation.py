@@ -115,3 +115,19 @@ def test_the_check_is_unbiased():
     train, fault = random_train((9,) * 7, 3, 0), 1e-3 * random_train((9,) * 7, 2, 1)
     estimate = Validator(Sampler((train + fault).entries, train.shape, 10**6, 0)).estimate(train, 20_000, 20_000)
     assert estimate.error == pytest.approx(fault.norm() / train.norm(), rel=0.1)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_step_is_met_or_reported(seed):
+    shape = (16,) * 5
+
+    def step(indices):
+        return 1.0 * (indices.sum(axis=1) > 35)
+
+    exact = 1.0 * (sum(np.ix_(*map(np.arange, shape))) > 35)
+    try:
+        result = cross(step, shape, 1e-6, seed=seed)
+    except ConvergenceError as failure:
+        result = failure.result
+    error = np.linalg.norm(result.value.to_dense() - exact) / np.linalg.norm(exact)
+    assert error <= (1e-6 if result.converged else 10 * result.error)

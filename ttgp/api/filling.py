@@ -26,8 +26,8 @@ from ttgp.model.conventions.roles import attributes_of
 from ttgp.model.fields.blocks import as_dask, in_blocks
 from ttgp.model.fields.kinds import field_of
 from ttgp.model.forms import Form, unused_name
+from ttgp.model.geography import Geography
 from ttgp.model.inputs import is_xarray, take_apart
-from ttgp.model.names import direction_of, is_station
 from ttgp.model.targets.masks import mask_on, wanted_cells
 from ttgp.tiling.seams import Seams
 from ttgp.training import thresholds
@@ -137,7 +137,7 @@ class Gaps:
         self.training, self.training_axes = y, axes
         if where is not None and (observed & inside).any() and (observed & ~inside).any():
             self.training = self._form.on_grid(np.where(inside, measured, np.nan), self.axes, own)
-            self.training_axes = list(y.axes) if axes is None and self._is_pandas else axes
+            self.training_axes = own if axes is None and self._is_pandas else axes
         may_grow &= axes is None and (self._is_pandas or is_xarray(y, "DataArray", "Dataset"))
         self.grid = list(own)
         self._added: list[tuple[int, Any, int]] = []
@@ -306,14 +306,7 @@ def ever_observed(observed: Mask, axes: Sequence[Axis], form: Form) -> Mask:
     times = [d for d, axis in enumerate(axes) if axis.is_time and len(axis.values) > 1]
     if not times or len(times) == len(axes):
         return np.ones((1,) * len(axes), dtype=bool)
-    places = [other for name, other in form.coordinates.items() if direction_of(name, other.attrs) in ("X", "Y")]
-    stations = [
-        d
-        for d, axis in enumerate(axes)
-        if axis.kind == "label"
-        or axis.width > 1
-        or is_station(axis.name)
-        or sum(p.dims == (axis.name,) for p in places) > 1
-    ]
+    geography = Geography(axes, form.coordinates)
+    stations = [d for d, axis in enumerate(axes) if axis.is_discrete or axis.width > 1 or geography.places_along(axis)]
     outputs = [len(axes) - 1] if form.container == "dataset" else []
     return np.asarray(observed.any(axis=tuple({*times, *stations} - {*outputs}), keepdims=True))

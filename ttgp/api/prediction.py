@@ -72,7 +72,12 @@ class Prediction(ABC):
     @cached_property
     def mean(self) -> Any:
         """The posterior mean. Under a transform it is the expectation of the inverse, so it needs the spread."""
-        return self._dress(self._expectation)
+        if self._data.transforms:
+            return self._dress(1.0 * self._expectation)
+        # The caller may edit this array, so later results compute their own. A copy would double a large grid's memory.
+        mean = self._mean
+        del self._mean
+        return self._dress(mean)
 
     @cached_property
     def components(self) -> list[Any]:
@@ -89,14 +94,14 @@ class Prediction(ABC):
     @cached_property
     def std(self) -> Any:
         """The standard deviation of the noise-free field, the uncertainty of an estimated mean included."""
-        return self._dress(self._trains.std if self._trains else self._deviation)
+        return self._dress(self._trains.std if self._trains else 1.0 * self._deviation)
 
     @cached_property
     def std_stderr(self) -> Any:
         """The standard error of `std`, where an engine estimates that by sampling; otherwise zero."""
         if self._data.transforms:
             return self._dress(self._deviation * self._spread[1] / (self._spread[0] + self._backend.eps**2))
-        return self._dress(self._trains.std_stderr if self._trains else self._spread[1])
+        return self._dress(self._trains.std_stderr if self._trains else 1.0 * self._spread[1])
 
     @cached_property
     def covariance(self) -> Array:
@@ -166,8 +171,7 @@ class Prediction(ABC):
         if self._trains:
             return self._dress(self._trains.sample(self._mean_train, seeds), samples=True)
         deviations = self._draw(seeds)
-        # Not `_mean`, whose memory the user holds and may have changed.
-        mean, deviations = self._alike(self._rescaled(self._field(self._source.mean_parts), overwrite=True), deviations)
+        mean, deviations = self._alike(self._mean, deviations)
         return self._dress(self._untransformed(mean + deviations), samples=True)
 
     def marginal_mean(self, over: Any, *, weights: Any = None) -> Any:

@@ -27,6 +27,7 @@ from ttgp.model.fields.kinds import FIELDS, field_of, kind_with
 from ttgp.model.forms import Coordinate, Form
 from ttgp.model.measurement.levels import sites_of
 from ttgp.model.measurement.transform import Transform
+from ttgp.model.names import role_of
 from ttgp.model.process import Process
 from ttgp.training.report import Candidate, FitReport, Step
 
@@ -263,7 +264,23 @@ def _pack_axis(axis: Axis, name: str, arrays: Arrays) -> dict[str, Any]:
     if axis.occupied is not None:
         arrays[f"{name}.occupied"] = axis.occupied
     values = _pack_coordinates(axis.values, name, arrays)
-    return {"name": axis.name, "values": values, "period": axis.period, "attrs": _plain(axis.attrs)}
+    attrs = dict(axis.attrs)
+    if _is_undeclared_longitude(axis) and not axis.is_straight:
+        is_rotated = role_of(axis.name, attrs) == "grid_longitude"
+        attrs |= {"standard_name": "grid_longitude" if is_rotated else "longitude", "units": "degrees"}
+    return {"name": axis.name, "values": values, "period": axis.period, "attrs": _plain(attrs)}
+
+
+def _is_undeclared_longitude(axis: Axis) -> bool:
+    """Tell whether an axis is joined across the seam, though a model file with its name and attributes would not be.
+
+    A file's arrays are sorted along the axis, so the spellings that join it there are part of the format.
+    """
+    units = axis.units.lower().replace("_", "").replace(" ", "").replace("degrees", "degree")
+    is_named = axis.attrs.get("standard_name", axis.name.lower()) in ("longitude", "grid_longitude", "lon", "long")
+    if not axis.is_degrees_east or units in ("degreeeast", "degreee") or (is_named and units in ("", "degree", "deg")):
+        return False
+    return not np.array_equal(axis.encoded, replace(axis, is_straight=True).encoded)
 
 
 def _unpack_axis(entry: Mapping[str, Any], name: str, arrays: Mapping[str, NDArray[Any]]) -> Axis:
@@ -271,9 +288,9 @@ def _unpack_axis(entry: Mapping[str, Any], name: str, arrays: Mapping[str, NDArr
     axis = make_axis(str(entry["name"]), values, len(values), entry["attrs"])
     occupied = arrays.get(f"{name}.occupied")
     _require(occupied is None or (occupied.dtype == bool and occupied.shape == (len(values),)), f"{name} is misshapen")
-    return replace(
-        axis, period=None if entry["period"] is None else positive(entry["period"], "period"), occupied=occupied
-    )
+    period = None if entry["period"] is None else positive(entry["period"], "period")
+    axis = replace(axis, period=period, occupied=occupied)
+    return replace(axis, is_straight=_is_undeclared_longitude(axis))
 
 
 def _pack_others(others: Mapping[str, Coordinate], prefix: str, arrays: Arrays) -> list[dict[str, Any]]:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ttgp.model.axes import Axis, Indices
 from ttgp.model.conventions.dates import year_and_month
-from ttgp.model.names import direction_of, is_station
+from ttgp.model.names import direction_of
 from ttgp.protocols import HostArray
 
 _STRAY = 0.01  # of a step, by which a coordinate may miss its place
@@ -26,7 +26,7 @@ def completed(axis: Axis, zone: Any = None) -> tuple[NDArray[Any], Indices]:
     values = axis.values
     if zone is not None and axis.kind == "date" and (local := _by_the_clock(axis, zone)):
         return local
-    is_open = axis.kind != "label" and not is_station(axis.name) and direction_of(axis.name, axis.attrs) != "Z"
+    is_open = not axis.is_discrete and direction_of(axis.name, axis.attrs) != "Z"
     if is_open and values.ndim == 1 and len(values) > 2 and values.dtype.kind != "b":
         straight = replace(axis, name="", period=None, attrs={})
         numbers = straight.encode(values)[:, 0]

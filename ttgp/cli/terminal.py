@@ -69,6 +69,8 @@ def training_step(step: "Progress") -> None:
     """Show a step of a fit."""
     if math.isfinite(step.nll):  # It is NaN until there is a model.
         _display.update(f"{step.stage}: evaluation {step.evaluation}, NLL {step.nll:,.1f}", step.stage)
+    elif step.parameters:  # Factors are being learned, with no value of the likelihood.
+        _display.update(f"{step.stage}: evaluation {step.evaluation}", step.stage)
 
 
 def tile_done(done: int, total: int) -> None:

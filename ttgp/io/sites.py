@@ -8,12 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ttgp.model.names import Attrs, declared_role, direction_of, folded, role_of
+from ttgp.model.names import STATION_WORD, Attrs, declared_role, direction_of, folded, names_stations, role_of
 
-_STATION = r"(station|stn|site|sensor|gauge|gage|buoy|well|location|monitor|point|estaci[oó]n)s?"
-_STATION_NAME = re.compile(rf"(.* )?{_STATION} ?(id|code|key|no\.?|nr\.?|num|number|name)|{_STATION}")
 _IDENTIFIER = re.compile(r"(.* )?(id|code)|name|wmo")
-_OWNER = rf"(({_STATION}|utm|ground|surface) ?)?"
+_OWNER = rf"(({STATION_WORD}|utm|ground|surface) ?)?"
 _SPELLINGS = {
     "latitude": r"(.* )?(lat|latitude?)( .*)?|geobreite",
     "longitude": r"(.* )?(lon|lng|longitude?)( .*)?|(.* )?long (dd|deg.*)|geol(ä|ae)nge",
@@ -35,11 +33,6 @@ class Places:
     @property
     def names(self) -> tuple[str, ...]:
         return (*self.horizontal, self.height) if self.height else self.horizontal
-
-
-def names_stations(name: str) -> bool:
-    """Tell whether a name is one such as ``site`` or ``StationID``, and not one such as ``station_pressure``."""
-    return bool(_STATION_NAME.fullmatch(folded(name)))
 
 
 def is_identifier(name: str) -> bool:

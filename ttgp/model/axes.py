@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ttgp.backend import backend_of
 from ttgp.errors import InputError
 from ttgp.model.conventions import dates
-from ttgp.model.names import direction_of, folded
+from ttgp.model.names import are_degrees, declared_role, direction_of, folded, names_bands, names_individuals, role_of
 from ttgp.protocols import HostArray
 
 AxisKind: TypeAlias = Literal["number", "date", "duration", "label"]
@@ -38,6 +38,8 @@ class Axis:
         The attributes of an xarray coordinate.
     occupied : (n,) of bool, or None
         False at the slices that hold no observed cell.
+    is_straight : bool
+        Whether a regional longitude is taken as it stands, and not joined across the seam.
     """
 
     name: str
@@ -46,6 +48,7 @@ class Axis:
     period: float | None = None
     attrs: Mapping[str, Any] = field(default_factory=dict, repr=False)
     occupied: NDArray[np.bool_] | None = field(default=None, repr=False)
+    is_straight: bool = field(default=False, repr=False)
 
     @property
     def units(self) -> str:
@@ -72,6 +75,36 @@ class Axis:
         """Whether the axis runs along time."""
         is_named = direction_of(self.name, self.attrs) == "T" or folded(self.name) in _TIME_NAMES
         return self.kind in ("date", "duration") or (self.kind == "number" and is_named)
+
+    @property
+    def is_degrees_east(self) -> bool:
+        """Whether the axis is a longitude in degrees, true or rotated, so that 360 more is the same place."""
+        roles = {role_of(self.name, self.attrs), declared_role({"units": self.units})}
+        is_in_degrees = self.kind == "number" and self.width == 1 and (not self.units or are_degrees(self.units))
+        return is_in_degrees and bool(roles & {"longitude", "grid_longitude"})
+
+    @property
+    def may_be_names(self) -> bool:
+        """Whether the axis holds labels, or whole numbers that measure nothing."""
+        if self.width > 1 or self.is_time or direction_of(self.name, self.attrs) or self.units not in ("", "1"):
+            return False
+        is_whole = self.kind == "number" and not self.period and not np.mod(self.values * 1.0, 1).any()
+        return self.kind == "label" or is_whole
+
+    @property
+    def holds_individuals(self) -> bool:
+        """Whether its name and its coordinates both say that it only tells stations or members apart."""
+        return names_individuals(self.given_name) and self.may_be_names
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether nothing lies between its coordinates, as for labels, stations and bands."""
+        return self.kind == "label" or self.holds_individuals or names_bands(self.given_name)
+
+    @property
+    def given_name(self) -> str:
+        """The name of the pandas index that the axis came from, or else its own."""
+        return str(self.attrs.get("alias", self.name))
 
     @property
     def is_index(self) -> bool:
@@ -109,7 +142,7 @@ class Axis:
     @cached_property
     def _far_meridian(self) -> float | None:
         """On a longitude axis that covers a region, the meridian opposite it, from which longitudes are counted."""
-        if not is_longitude(self) or np.abs(self.values).max() > 360 or is_full_circle(self):
+        if self.is_straight or not self.is_degrees_east or np.abs(self.values).max() > 360 or is_full_circle(self):
             return None
         degrees = np.unique(self.values.astype(np.float64))
         if degrees[-1] - degrees[0] >= 360:
@@ -178,17 +211,9 @@ def _wrapped(numbers: HostArray, start: float, period: float) -> HostArray:
     return np.where(inside, numbers, start + (numbers - start) % period)
 
 
-def is_longitude(axis: Axis) -> bool:
-    """Tell whether an axis is a longitude in degrees, by its units or its name."""
-    units = axis.units.lower().replace("_", "").replace(" ", "").replace("degrees", "degree")
-    named = axis.attrs.get("standard_name", axis.name.lower()) in ("longitude", "grid_longitude", "lon", "long")
-    in_degrees = units in ("degreeeast", "degreee") or (named and units in ("", "degree", "deg"))
-    return in_degrees and axis.kind == "number" and axis.width == 1
-
-
 def is_full_circle(axis: Axis) -> bool:
     """Tell whether an axis is a longitude whose ends are no further apart than its neighbouring points."""
-    if not is_longitude(axis):
+    if not axis.is_degrees_east:
         return False
     degrees = np.unique(np.mod(axis.values.astype(np.float64), 360))
     steps = np.sort(np.diff(degrees, append=degrees[0] + 360))

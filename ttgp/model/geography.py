@@ -15,12 +15,11 @@ from ttgp.kernels.factors import Domain, Grid
 from ttgp.kernels.lattice import STORAGE_ERROR, find_lattice
 from ttgp.model.axes import Axis
 from ttgp.model.forms import Coordinate
-from ttgp.model.names import direction_of, folded, is_station, listing, role_of
+from ttgp.model.names import are_degrees, direction_of, listing, role_of
 from ttgp.protocols import HostArray
 
 _LARGE_MAP = 4096  # sites, beyond which a map's matrix is too dear, and even spacing is worth a tiny shift
 _NEWTON_STEPS = 4  # from the nearest cell, a smooth grid's place is found to rounding in so many
-_NUMBERINGS = ("id", "ids", "number", "num", "no", "nr", "code", "name", "index")
 _GLOBE = ("latitude", "longitude")
 
 
@@ -47,24 +46,26 @@ class Geography:
     @cached_property
     def stations(self) -> Network | None:
         """The axis that has places along it; or else one that is called a station's; or else one of labels."""
-        plain = [axis for axis in self.axes if _may_be_names(axis)]
+        plain = [axis for axis in self.axes if axis.may_be_names]
         for axis in plain:
-            along = [name for name in reversed(self.places) if self.places[name].dims == (axis.name,)]
-            by_direction = {direction_of(name, self._attrs(name)): name for name in along}
-            pair = self.on_globe([axis.name]) or (by_direction.get("X", ""), by_direction.get("Y", ""))
             # Along a transect or a track, the axis's own numbers are the better distances.
             is_counted = (
-                axis.kind == "label"
-                or is_named_for_individuals(axis)
-                or np.all(np.abs(np.diff(axis.values * 1.0)) == 1)
+                axis.kind == "label" or axis.holds_individuals or np.all(np.abs(np.diff(axis.values * 1.0)) == 1)
             )
-            if all(pair) and is_counted:
-                height = by_direction.get("Z")
-                is_known = height is not None and np.isfinite(self.places[height].values).all()
-                return Network(axis.name, pair, height if is_known else None)
-        named = [axis for axis in plain if is_named_for_individuals(axis) and len(self.axes) > 1]
+            if is_counted and (network := self.places_along(axis)):
+                return network
+        named = [axis for axis in plain if axis.holds_individuals and len(self.axes) > 1]
         labelled = [axis for axis in plain if axis.kind == "label" and axis.name != "variable"]
         return next((Network(axis.name) for axis in (*named, *labelled)), None)
+
+    def places_along(self, axis: Axis) -> Network | None:
+        """Return the coordinates that give each point of an axis a location of its own, if there are such."""
+        along = [name for name in reversed(self.places) if self.places[name].dims == (axis.name,)]
+        by_direction = {direction_of(name, self._attrs(name)): name for name in along}
+        pair = self.on_globe([axis.name]) or (by_direction.get("X", ""), by_direction.get("Y", ""))
+        height = by_direction.get("Z")
+        is_known = height is not None and np.isfinite(self.places[height].values).all()
+        return Network(axis.name, pair, height if is_known else None) if all(pair) else None
 
     @property
     def ordered_axes(self) -> list[int]:
@@ -100,12 +101,12 @@ class Geography:
     def units(self, domain: Domain) -> str:
         """Return the units that a domain's coordinates share, or else each one's."""
         return ", ".join(
-            dict.fromkeys("degrees" if _are_degrees(u) and len(domain.sources) > 1 else u for u in self._units(domain))
+            dict.fromkeys("degrees" if are_degrees(u) and len(domain.sources) > 1 else u for u in self._units(domain))
         )
 
     def foreign_units(self, domain: Domain) -> str | None:
         """Return the units of one of a domain's coordinates that is known not to be in degrees."""
-        return next((units for units in self._units(domain) if not _are_degrees(units)), None)
+        return next((units for units in self._units(domain) if not are_degrees(units)), None)
 
     def _units(self, domain: Domain) -> list[str]:
         sources = domain.sources[:2] if isinstance(domain.sources[0], str) else domain.sources  # without a height
@@ -226,22 +227,3 @@ class Geography:
                 f"{where or f'{is_missing.sum():,} of its points'}. Fill it in, or leave those points out."
             )
         return values if axes is None else np.expand_dims(values, [d for d in range(len(self.axes)) if d not in axes])
-
-
-def is_named_for_individuals(axis: Axis) -> bool:
-    """Tell whether an axis is called a station, a member or the number of one; and not, say, a sensor's depth."""
-    words = [word for word in folded(str(axis.attrs.get("alias", axis.name))).split() if word not in _NUMBERINGS]
-    return is_station(words[-1] if words else axis.name) and not any(word.startswith("band") for word in words)
-
-
-def _may_be_names(axis: Axis) -> bool:
-    """Tell whether an axis holds labels, or whole numbers that measure nothing."""
-    if axis.width > 1 or axis.is_time or direction_of(axis.name, axis.attrs) or axis.units not in ("", "1"):
-        return False
-    return axis.kind == "label" or (
-        axis.kind == "number" and not axis.period and not np.mod(axis.values * 1.0, 1).any()
-    )
-
-
-def _are_degrees(units: str) -> bool:
-    return units.lower().startswith(("deg", "°"))

@@ -1,6 +1,7 @@
 """Taking the user's data apart into values, axes and the form that they came in."""
 
 import sys
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,7 +14,7 @@ from ttgp.checks import positive
 from ttgp.errors import InputError
 from ttgp.model.axes import Axis, is_full_circle, make_axis
 from ttgp.model.conventions.companions import LINKS, companions_of, linked_by, links_of
-from ttgp.model.conventions.dates import are_dates
+from ttgp.model.conventions.dates import are_dates, shown
 from ttgp.model.conventions.units import converted
 from ttgp.model.fields.kinds import field_of
 from ttgp.model.forms import Coordinate, Form
@@ -53,7 +54,29 @@ def take_apart(y: Any, axes: Any, circular: Any) -> tuple[Any, list[Axis], Form]
         field = field_of(values)
         container = "masked" if np.ma.isMA(y) else field.container
         form = Form(container, backend_of(field.anchor), isinstance(axes, Mapping), field.is_lazy)
+    checked = [_in_steps(axis) if _lacks_times(axis, is_given=axes is not None) else axis for axis in checked]
+    dated = {axis.name for axis in checked if axis.kind == "date"}
+    form = replace(form, encodings={name: each for name, each in form.encodings.items() if name in dated})
     return values, _with_periods(checked, circular), form
+
+
+def _lacks_times(axis: Axis, *, is_given: bool) -> bool:
+    """Tell whether an axis of time holds one placeholder throughout. In ``axes=``, only zero is taken for one."""
+    if len(axis.values) < 2 or axis.width > 1 or not replace(axis, name=axis.given_name).is_time:
+        return False
+    return bool((axis.values == axis.values[0]).all()) and not (is_given and (axis.kind == "date" or axis.values.any()))
+
+
+def _in_steps(axis: Axis) -> Axis:
+    """Return an axis of time that counts its steps, and warn of that."""
+    warnings.warn(
+        f"Every coordinate along {axis.given_name} is {shown(axis.values[0])}, so its steps are taken in their order "
+        "and numbered from 0. Give the true times; or, if these are replicates, an axis that is not one of time.",
+        stacklevel=2,
+    )
+    # Dates marked the axis as time, whatever its name, and the numbers must do the same.
+    attrs = {"axis": "T"} | {key: value for key, value in axis.attrs.items() if key == "alias"}
+    return make_axis(axis.name, None, len(axis.values), attrs)
 
 
 def _pandas_axes(y: Any) -> list[Any] | None:

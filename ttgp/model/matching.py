@@ -162,7 +162,10 @@ def on_axes(
 
 def _positions(axis: Axis, coordinate: Any, wanted: NDArray[Any], argument: str) -> Indices:
     """Return where each wanted coordinate stands among a field's own."""
-    if axis.kind == "label":
+    times = coordinate.values
+    if axis.is_time and axis.is_index and len(times) == len(axis.values) and (times == times[0]).all():
+        own = axis.encoded  # It has the data's own placeholder for times, so its steps are in the same order.
+    elif axis.kind == "label":
         spelled = _spelled(axis, coordinate.values).tolist()
         own = np.array([[axis.labels.index(text) if text in axis.labels else -1.0] for text in spelled])
     else:

@@ -1,5 +1,6 @@
 """Names as people type them, and what a coordinate's name and attributes say that it is."""
 
+import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
@@ -43,7 +44,11 @@ _DIRECTIONS = {
     },
     "T": {"time"},
 }
-_INDIVIDUALS = {"station", "stn", "site", "sensor", "gauge", "buoy", "well", "location", "id", "member", "band"}
+STATION_WORD = r"(station|stn|site|sensor|gauge|gage|buoy|well|location|monitor|point|estaci[oó]n)s?"
+_NUMBERING = r"(ids?|code|key|no\.?|nr\.?|num|number|name)"
+_STATION_NAME = re.compile(rf"(.* )?{STATION_WORD} ?{_NUMBERING}|{STATION_WORD}")
+_VERTICAL_NAME = re.compile(rf"{STATION_WORD} (depth|height|altitude|elevation)")
+_PART_OF_PERIOD = re.compile(r"\bof (the )?(hour|day|week|month|season|year|cycle|period)\b")
 _WITHIN_CYCLES = {"hour", "minute", "slot", "month", "weekday", "dayofweek", "dayofyear", "doy", "tod", "timeofday"}
 
 
@@ -77,22 +82,46 @@ def is_longitude(name: Hashable, attrs: Attrs) -> bool:
     return role_of(name, attrs) == "longitude"
 
 
-def is_station(name: Hashable) -> bool:
-    """Tell whether an axis's name says that its numbers only tell stations, or other individuals, apart."""
-    return any(word.rstrip("s") in _INDIVIDUALS for word in folded(str(name)).split())
+def names_stations(name: str) -> bool:
+    """Tell whether a name is one such as ``site`` or ``StationID``, and not one such as ``station_pressure``."""
+    return bool(_STATION_NAME.fullmatch(folded(name)))
+
+
+def names_individuals(name: str) -> bool:
+    """Tell whether an axis is called a station, a member or the number of one; and not, say, a sensor's depth.
+
+    Its last noun decides, as in ``weather_station``. Points may lie in order along a line, so they do not count.
+    """
+    words = [word for word in folded(name).split() if not re.fullmatch(rf"{_NUMBERING}|index", word)]
+    if not words:
+        return bool({"id", "ids"} & set(folded(name).split()))
+    is_station = names_stations(words[-1]) and not words[-1].startswith("point")
+    return (is_station or words[-1] in ("member", "members")) and not names_bands(name)
+
+
+def names_bands(name: str) -> bool:
+    """Tell whether an axis numbers the bands of an image, which are in order but have nothing between them."""
+    return bool({"band", "bands"} & set(folded(name).split()))
 
 
 def is_position_in_cycle(name: Hashable) -> bool:
     """Tell whether an axis's name says that it counts within a day, a week or a year."""
-    return any(word.rstrip("s") in _WITHIN_CYCLES for word in folded(str(name)).split()) or " of " in folded(str(name))
+    text = folded(str(name))
+    return any(word.rstrip("s") in _WITHIN_CYCLES for word in text.split()) or bool(_PART_OF_PERIOD.search(text))
 
 
 def direction_of(name: Hashable, attrs: Attrs) -> str | None:
     """Return X, Y, Z or T, as CF's ``axis`` attribute does."""
     if str(attrs.get("axis")) in _DIRECTIONS:
         return str(attrs["axis"])
-    clues = (role_of(name, attrs), "z" if "positive" in attrs else None, folded(str(name)))
+    is_vertical = "positive" in attrs or _VERTICAL_NAME.fullmatch(folded(str(name)))
+    clues = (role_of(name, attrs), "z" if is_vertical else None, folded(str(name)))
     return next((direction for clue in clues for direction, known in _DIRECTIONS.items() if clue in known), None)
+
+
+def are_degrees(units: str) -> bool:
+    """Tell whether units are degrees, of any direction or of none."""
+    return units.lower().startswith(("deg", "°"))
 
 
 def listing(names: Iterable[Hashable], limit: int = 12) -> str:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ttgp.model.axes import Axis, is_longitude
+from ttgp.model.axes import Axis
 from ttgp.model.conventions.dates import shown, year_and_month
 from ttgp.plot.sections import Section, is_line
 from ttgp.protocols import HostArray
@@ -112,7 +112,7 @@ def _positions(side: Any, section: Section, which: int) -> HostArray:
             + 2 * (np.ptp(axis.encoded) < 0.05)
         )
         side.get_major_locator().set_params(nbins=min(_MOST_TICKS, max(2, _SIDE_LETTERS // (digits + 3))))
-    is_encoded = axis.kind == "duration" or axis.period is not None or is_longitude(axis)
+    is_encoded = axis.kind == "duration" or axis.period is not None or axis.is_degrees_east
     return axis.encode(values)[:, 0] if is_encoded else values.astype(np.float64)
 
 

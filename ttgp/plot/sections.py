@@ -16,7 +16,7 @@ from ttgp.model.forms import Form
 from ttgp.model.inputs import is_xarray, stacked
 from ttgp.model.matching import match_axes
 from ttgp.model.measurement.covariates import UnknownCovariateError
-from ttgp.model.names import direction_of, is_station
+from ttgp.model.names import direction_of
 from ttgp.protocols import HostArray
 
 _MOST_POINTS = 600  # along a plane's side: more would not show
@@ -173,7 +173,7 @@ def station_axes(posterior: Drawable, held: Sequence[str]) -> list[int]:
     free = [d for d, axis in enumerate(axes) if len(axis.values) > 1 and axis.name not in held]
     across = [d for d in free if stations is not None and axes[d].name == stations.axis]
     lines = [d for d in free if d not in across and is_line(axes[d])]
-    if not across or not (stations.places or (lines and is_station(stations.axis)) or len(lines) == 1):
+    if not across or not (stations.places or (lines and axes[across[0]].holds_individuals) or len(lines) == 1):
         return []
     if sum(_direction(axes[d]) in ("X", "Y") for d in lines) > 1:  # as for the members of an ensemble of maps
         return []

@@ -26,6 +26,7 @@ class Progress(Step):
     """What a ``progress`` callback receives: a step, and the parameters of the model held.
 
     During a long solve the last step is told again every few seconds. Before the first, ``nll`` is NaN.
+    So it is while factors are learned, which takes only the likelihood's gradient.
     """
 
     parameters: Mapping[str, float]

@@ -55,6 +55,11 @@ class Run:
         self._history.append(step)
         self._tell(step)
 
+    def hold(self, stage: str, gp: Process) -> None:
+        """Note a model whose likelihood is unknown. The callback hears of it, but the training curve gets no point."""
+        self._best = gp
+        self._tell(Step(self.search_evaluations + self.evaluations, math.nan, time.perf_counter() - self._began, stage))
+
     def reporter(self, stage: str, scale: float = 1.0) -> Callable[[Process, float, int], None]:
         """Return what records the next descent, whose values are scaled to stand for the observed cells'."""
         spent = self.evaluations

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ttgp.cli.arguments import number
 from ttgp.errors import InputError
 from ttgp.io.options import note
-from ttgp.model.axes import Axis, is_full_circle, is_longitude
+from ttgp.model.axes import Axis, is_full_circle
 from ttgp.model.conventions.dates import shown, year_and_month
 from ttgp.model.names import match_name
 
@@ -62,7 +62,7 @@ def axis_from_text(axis: Axis, text: str) -> NDArray[Any]:
         points = "one point" if int(count) == 1 else f"{int(count):,} points"
         note(f"{axis.name}={text} gives {points}: the last number is a count, not a step.")
     if axis.kind == "number":  # Not through encode, which would wrap a longitude.
-        return np.linspace(first, _reached(axis, first, last) if is_longitude(axis) else last, int(count))
+        return np.linspace(first, _reached(axis, first, last) if axis.is_degrees_east else last, int(count))
     start, stop = replace(axis, period=None).encode(np.array([first, last]))[:, 0]
     return axis.decode(np.linspace(start, stop, int(count)))
 

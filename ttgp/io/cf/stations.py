@@ -14,10 +14,11 @@ from ttgp.errors import InputError
 from ttgp.io.cf.groups import BOUNDS, PATH, linked_in
 from ttgp.io.cf.times import decoded, is_time
 from ttgp.io.cf.values import gap_mark, meant_type, unpacked
-from ttgp.io.sites import as_labels, find_places, is_identifier, names_stations
+from ttgp.io.sites import as_labels, find_places, is_identifier
 from ttgp.model.axes import Indices
 from ttgp.model.conventions.companions import linked_by
 from ttgp.model.conventions.dates import shown
+from ttgp.model.names import names_stations
 
 UNFOLDED = "unfolded"
 """The key of a group's encoding that holds its `Unfolding`, if its layout in its file was not orthogonal."""

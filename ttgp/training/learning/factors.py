@@ -55,11 +55,11 @@ def learn_factors(
             return solved, Stop.FAILING
         run.evaluations, solved = run.evaluations + 1, learned
         if gain > thresholds.NOISE_RISE * least:
-            return learned, Stop.LEARNED
+            return learned, Stop.LEARNING_UNSTEADY
         if (least := min(least, gain)) < thresholds.LEARNING_GAIN * count * dearness:
             return learned and moved, Stop.LEARNED
         learned = gp = moved
-        run.record("screen", gp, run.last_nll)
+        run.hold("screen", gp)  # A round finds the likelihood's gradient, but not its value.
     return learned, Stop.BUDGET if run.evaluations >= run.budget else Stop.LEARNING
 
 

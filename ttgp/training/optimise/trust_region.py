@@ -32,6 +32,7 @@ class Stop(Enum):
     JUDGED = "this model filled copies of the gaps better than the likeliest one"
     LEARNED = "the factors were learned together with the parameters"
     LEARNING = "the learned factors were still improving after the last round"
+    LEARNING_UNSTEADY = "learning ended early, as its steps began to grow instead of settling"
     RAISED_NOISE = "noise_std was raised until an accurate solve succeeded"
     DEADLINE = "max_seconds was reached"
 
@@ -43,6 +44,7 @@ class Stop(Enum):
             Stop.BUDGET,
             Stop.DEADLINE,
             Stop.LEARNING,
+            Stop.LEARNING_UNSTEADY,
             Stop.RAISED_NOISE,
         )
 

@@ -7,6 +7,7 @@ from ttgp.training.search.base import Search
 from ttgp.training.search.maps import along_major_axes, on_maps
 from ttgp.training.search.selection import SMOOTHER
 from ttgp.training.search.starts import paired
+from ttgp.training.search.weak_cycles import with_missed_cycles
 
 
 def search_complete(search: Search) -> Process:
@@ -19,7 +20,12 @@ def search_complete(search: Search) -> Process:
     # The sample of chunked data is one block, which misses its broad scales, and its projection is as cheap.
     is_streamed = search.is_smooth and search.problem.data.field.is_lazy
     selection = search.on(objective if is_streamed else objective.on(search.sample))
-    firsts = [selection.multistart.descend(group, finalists=1)[0] for group in search.guesses]
+    # Only the roughest family is needed. Smoother ones are worse conditioned, and may fail from every start.
+    firsts = [
+        outcome
+        for rank, group in enumerate(search.guesses)
+        for outcome in selection.multistart.descend(group, finalists=1, optional=rank > 0)[:1]
+    ]
     guesses = search.guesses[firsts.index(selection.hold(firsts))]
     single = selection.hold([selection.smoothed(firsts[0]), *firsts[1:]])
     models = [selection.climb(single)] if terms[0] == 1 else []
@@ -28,6 +34,8 @@ def search_complete(search: Search) -> Process:
         if not models or selection.score(pair) < selection.score(single):
             models.append(selection.grown(selection.climb(pair, SMOOTHER)))
     gp = selection.conclude(selection.hold(models))
+    if search.sample.data.count < search.problem.data.count:
+        gp = with_missed_cycles(search, gp)
     if search.chooses_families and len(terms) > 1 and _is_a_small_map(search.problem, gp):
         gp = _over_the_map(search, gp) or gp
     return objective.resolvable(gp)

@@ -17,7 +17,7 @@ from ttgp.kernels import (
     Stations,
 )
 from ttgp.kernels.lattice import Indices
-from ttgp.model.geography import Network, is_named_for_individuals
+from ttgp.model.geography import Network
 from ttgp.model.process import Process
 from ttgp.protocols import Array
 from ttgp.training import thresholds
@@ -38,11 +38,11 @@ def one_term(
     stations = problem.geography.stations
     for axis, family, length in zip(problem.axes, families, lengths, strict=True):
         network = stations if stations and stations.axis == axis.name else Network(axis.name)
-        is_full, is_own = len(axis.order) == len(axis.values), axis.kind == "label" or is_named_for_individuals(axis)
+        is_full, is_own = len(axis.order) == len(axis.values), axis.kind == "label" or axis.holds_individuals
         is_few = axis.kind == "label" and len(axis.labels) <= thresholds.MOST_OUTPUTS
         if (
             is_few
-            and (is_named or not is_named_for_individuals(axis))
+            and (is_named or not axis.holds_individuals)
             and (not network.places or (is_named and is_full))
         ):
             members[axis.name] = Coregion(len(axis.labels))

@@ -14,7 +14,7 @@ from ttgp.kernels.base import AxisKernel
 from ttgp.kernels.isotropic import Matern12
 from ttgp.kernels.maps import Anisotropic
 from ttgp.model.assembly import GridKernel
-from ttgp.model.names import direction_of
+from ttgp.model.conventions.frames import map_axes
 from ttgp.model.process import Process
 from ttgp.operators.factors import best_method
 from ttgp.training import thresholds
@@ -23,15 +23,14 @@ from ttgp.training.search.first_term import Family
 from ttgp.training.search.starts import with_members, with_terms
 
 
-def map_axes(objective: Objective) -> tuple[int, int] | None:
-    """Return the two axes that are a map: by what they say of themselves, or else the last two that could be."""
+def _map_positions(objective: Objective) -> tuple[int, int] | None:
+    """Return the positions of the two axes that are a map, among those that measure a distance."""
     axes, extents = objective.problem.axes, objective.scales.extents
     plain = [d for d, axis in enumerate(axes) if axis.kind == "number" and axis.width == 1 and extents[d].span]
     plain = list(filter(objective.problem.geography.is_ordered, plain))
-    directions = {d: direction_of(axes[d].name, axes[d].attrs) for d in plain}
-    known = [d for d in plain if directions[d] in ("X", "Y")]
-    pair = known if len(known) == 2 else [d for d in plain if directions[d] != "T"][-2:]
-    return (pair[0], pair[1]) if len(pair) == 2 else None
+    names = map_axes({axes[d].name: axes[d].attrs for d in plain}) or ()
+    pair = [d for d in plain if axes[d].name in names]
+    return (pair[0], pair[1]) if pair else None
 
 
 def on_maps(gp: Process, objective: Objective) -> list[Process]:
@@ -39,7 +38,7 @@ def on_maps(gp: Process, objective: Objective) -> list[Process]:
 
     There are none if the user has constrained a parameter of an axis, which must then keep its name.
     """
-    problem, pair = objective.problem, map_axes(objective)
+    problem, pair = objective.problem, _map_positions(objective)
     if pair is None or objective.constraints.touch(p.name for p in problem.bind(gp).parameters if p.member):
         return []
     axes, (first, second) = [problem.axes[d] for d in pair], (objective.scales.extents[d].spacing for d in pair)

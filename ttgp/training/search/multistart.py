@@ -36,12 +36,14 @@ class MultiStart:
         evaluations: int = thresholds.LAST_ROUND,
         rival: float = math.inf,
         finalists: int | None = None,
+        *,
+        optional: bool = False,
     ) -> list[Outcome]:
         """Descend from every start, and return the outcomes, best first. Those that cannot reach ``rival`` give up.
 
         With ``finalists``, every start gets a few steps, and only so many leaders go on. Starts that cannot be
-        evaluated are left out, as are all that there is no time for. If that leaves none, and there is no rival, the
-        first one's error is raised.
+        evaluated are left out, as are all that there is no time for. If that leaves none, the first one's error is
+        raised, unless there is a rival or the candidate is ``optional``.
         """
         run, gain = self.run, thresholds.SEARCH_GAIN + thresholds.SEARCH_GAIN_PER_ROOT * math.sqrt(self.objective.count)
         is_sampled = self.objective.is_sampled
@@ -60,7 +62,7 @@ class MultiStart:
                 threads=is_sampled and run.problem.backend.name == "numpy",
             )
             outcomes = sorted((each for each in results if isinstance(each, Outcome)), key=lambda each: each.value)
-            if results and not outcomes and rival == math.inf:
+            if results and not outcomes and rival == math.inf and not optional:
                 raise cast(Exception, results[0])
             run.search_evaluations += sum(each.evaluations for each in outcomes) + len(results) - len(outcomes)
             starts = [each.gp for each in outcomes[:finalists]]

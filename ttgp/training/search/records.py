@@ -18,6 +18,7 @@ from ttgp.training.search.base import Search
 from ttgp.training.search.cycles import Cycle
 from ttgp.training.search.selection import groups_of
 from ttgp.training.search.starts import free_lengths, reach_of, repeating_term, with_members, with_terms
+from ttgp.training.search.weak_cycles import with_missed_cycles
 
 
 def _start(gp: Process, objective: Objective, cycles: Sequence[Cycle]) -> Process:
@@ -91,4 +92,4 @@ def search_record(search: Search) -> Process:
     held, terms = selection.best_of([pilot]), enumerate(pilot.kernel.terms)
     drifts = {(r, k) for r, term in terms for k, member in enumerate(term.kernels) if len(member.factors) > 1}
     held = selection.climb(held, groups=[slots - drifts for slots in groups_of(pilot)])
-    return selection.conclude(selection.prune(held))
+    return with_missed_cycles(search, selection.conclude(selection.prune(held)))

@@ -45,8 +45,14 @@ def reach_of(parameter: Parameter, gp: Process, objective: Objective) -> Extent:
 
 
 def paired(guesses: Sequence[Process]) -> Process:
-    """Return a fine and a broad one-term guess as one process, in which the broad term has most of the variance."""
-    fine, broad = (gp.kernel.terms[0] for gp in guesses)
+    """Return a fine and a broad one-term guess as one process, in which the broad term has most of the variance.
+
+    The spectrum of smooth data gives only one guess. It is the fine term, and a copy with longer scales is the broad.
+    """
+    fine, broad = guesses[0].kernel.terms[0], guesses[-1].kernel.terms[0]
+    if len(guesses) == 1:
+        lengths = {name: value for name, value in broad.parameters.items() if name.endswith("lengthscale")}
+        broad = broad.with_parameters({name: thresholds.SPLIT_ALL * value for name, value in lengths.items()}).terms[0]
     return with_terms(guesses[0], [with_members(fine, fine.kernels, thresholds.FINE_AMPLITUDE * fine.amplitude), broad])
 
 

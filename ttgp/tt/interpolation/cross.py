@@ -27,6 +27,8 @@ _TEST_ENTRIES = 500  # after each sweep: enough to choose the next pivots
 _CONFIRMING_SHARE = 0.05  # of the evaluations so far, which the last check spends on entries drawn by leverage
 _LEAST_CONFIRMING = 2000  # such entries, which hit a fault of 0.2% of the leverage 98 times in 100
 _LONGEST_SEARCH = 2**20  # entries, about a second's worth of a cheap function
+_LONGEST_SCAN = 2**24  # entries, which as a dense array take 134 MB
+_UNDERSTATED = 10.0  # An error that proves so many times its estimate lies in entries too rare for samples to find.
 _FEWEST_NONZEROS = 8  # that a search must find before later ones of its size can be relied on to find some
 _LEAST_ENRICHMENT = 4  # indices a sweep, as in AMEn
 _PATIENCE = 4  # sweeps without progress: two from each end
@@ -133,6 +135,8 @@ class _Cross:
         self._saturated = [False] * self._order
         self.best: TensorTrain | None = None
         self.error, self.sweeps = math.inf, 0
+        self._can_scan = sampler.size <= min(_LONGEST_SCAN, sampler.spare // 2)
+        self._was_misled = False
 
     def iterate(self, max_sweeps: int) -> str:
         """Sweep until the tolerance is met, and return ''; or else return a remedy."""
@@ -142,19 +146,28 @@ class _Cross:
             return self._from_all(values)
         worst, previous, idle, most_ranks = indices[np.argsort(-np.abs(values), kind="stable")], None, 0, 0
         leveraged = 0  # until uniform entries have once been misleading
+        error = math.inf
         while self.sweeps < max_sweeps:
             train = self._sweep(worst)
             estimate = self._validator.estimate(train, self._tests, leveraged)
-            if max(estimate.error, _change(train, previous)) <= self._tol / 2:
+            change = _change(train, previous)
+            # By the triangle inequality, an earlier train is at least as wrong as its distance less this one's error.
+            if previous is not None and math.isfinite(change):
+                self._was_misled |= change - estimate.error > _UNDERSTATED * max(error, self._tol)
+            if max(estimate.error, change) <= self._tol / 2:
                 rounded = train.round(self._tol / 3)  # with the half above, this leaves a sixth for the check's error
                 estimate, leveraged = self._confirmed(train), _TEST_ENTRIES
                 if estimate.error <= self._tol / 2:
                     self.best, self.error = rounded, math.hypot(estimate.error, rounded.rounding_error)
                     return ""
+                self._was_misled |= estimate.error > _UNDERSTATED * self._tol
             error, worst = estimate.error, estimate.worst
             idle = 0 if error < 0.9 * self.error or sum(train.ranks) > most_ranks else idle + 1
             # Later checks know more entries, so the best train's figure is corrected by the next train like it.
-            if error <= self.error or _change(train, self.best) <= error / 2:
+            distance = _change(train, self.best)
+            if math.isfinite(distance):
+                self.error = max(self.error, distance - error)
+            if error <= self.error or distance <= error / 2:
                 self.best, self.error = train, error
             capped = max(train.ranks) == self._max_rank
             if idle == _PATIENCE:
@@ -191,8 +204,13 @@ class _Cross:
         return _RANK_REMEDY if self.error > self._tol and max(self.best.ranks) == self._max_rank else ""
 
     def _confirmed(self, train: TensorTrain) -> ErrorEstimate:
-        """Check a train that seems to have converged on far more entries; on all, if that only doubles the cost."""
+        """Check a train that seems to have converged on far more entries; on all, if that only doubles the cost.
+
+        Once samples have missed a fault, as they do along a step, all are read if the limits allow it.
+        """
         sampler = self._sampler
+        if self._was_misled and self._can_scan:
+            return self._validator.scan(train)
         count = max(_LEAST_CONFIRMING, int(_CONFIRMING_SHARE * sampler.evaluations))
         count = min(count, max(_TEST_ENTRIES, sampler.spare // 8), _LONGEST_SEARCH // 16)
         exhaustive = sampler.size <= min(sampler.evaluations + 3 * count, sampler.spare, _LONGEST_SEARCH)

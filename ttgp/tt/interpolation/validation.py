@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 
 from ttgp.protocols import HostArray
 from ttgp.tt.interpolation.sampler import Indices, Sampler
@@ -76,6 +77,22 @@ class Validator:
         with np.errstate(divide="ignore", over="ignore"):
             squares = max(np.logaddexp.reduce(2 * np.log(misfit) - log_chances), np.logaddexp.reduce(2 * np.log(seen)))
             return ErrorEstimate(float(np.exp(squares / 2 - math.log(mantissa) - exponent * math.log(2))), worst)
+
+    def scan(self, train: TensorTrain) -> ErrorEstimate:
+        """Return the exact error, from every entry, read in blocks."""
+        sampler, shape = self._sampler, self._sampler.shape
+        misfit = np.array(train.backend.to_numpy(train.to_dense()), dtype=np.float64).ravel()
+        norm = scipy.linalg.norm(misfit)  # Unlike NumPy's, it does not overflow.
+        step = _BLOCK // len(shape)
+        for start in range(0, sampler.size, step):
+            cells = np.arange(start, min(start + step, sampler.size))
+            misfit[cells] -= sampler.backend.to_numpy(sampler.at(np.column_stack(np.unravel_index(cells, shape))))
+        np.abs(misfit, out=misfit)
+        kept = min(_REMEMBERED, sampler.size)
+        cells = np.argpartition(misfit, -kept)[-kept:]
+        worst = np.column_stack(np.unravel_index(cells[np.argsort(-misfit[cells], kind="stable")], shape))
+        self.read(worst)
+        return ErrorEstimate(float(scipy.linalg.norm(misfit) / norm), worst)
 
     def _climb(self, train: TensorTrain, points: Indices) -> None:
         """Follow the misfit by coordinate ascent, to peaks too narrow for drawn entries to hit.

@@ -9,9 +9,9 @@ import numpy as np
 from ttgp.errors import InputError
 from ttgp.io.formats.tables.columns import Column, Table, count_cells, follows
 from ttgp.io.options import note
-from ttgp.io.sites import is_on_globe, names_stations
+from ttgp.io.sites import is_on_globe
 from ttgp.io.text.headings import names_times
-from ttgp.model.names import folded, is_latitude, listing, role_of
+from ttgp.model.names import folded, is_latitude, listing, names_stations, role_of
 
 LEAST_FILL = 0.02  # Of the grid's cells. It also bounds the grid's memory by a multiple of the table's.
 MOST_LEVELS = 0.75  # Per row. On a grid of several axes, coordinates repeat.

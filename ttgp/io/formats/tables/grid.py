@@ -17,10 +17,10 @@ from ttgp.io.formats.tables.rows import check_size
 from ttgp.io.formats.tables.stations.long import STATION, coordinates_of, find_stations, fixed_places, places_in
 from ttgp.io.formats.tables.stations.wide import WIDE_REMEDY, find_wide, wide_values
 from ttgp.io.options import CONTENTS, ORIGINAL, ReadOptions, note
-from ttgp.io.sites import Places, names_stations
+from ttgp.io.sites import Places
 from ttgp.io.variables import OTHER_VARIABLE, is_ancillary, only_variable
 from ttgp.model.forms import unused_name
-from ttgp.model.names import find_name, folded, listing
+from ttgp.model.names import find_name, folded, listing, names_stations
 
 _MOST_AXES = 32  # as many dimensions as every NumPy function takes
 _CLOCK_CHANGES = (3, 4, 9, 10, 11)  # the months in which summer time ends somewhere

@@ -13,10 +13,10 @@ from ttgp.errors import InputError
 from ttgp.io.formats.tables.axes import LEAST_FILL, MOST_LEVELS, axes_beside, is_named_as_an_axis, times_in
 from ttgp.io.formats.tables.columns import Column, Table, along, cell_numbers, count_cells, crossed, follows
 from ttgp.io.options import note
-from ttgp.io.sites import Places, find_places, is_identifier, marked, names_stations, place_role
+from ttgp.io.sites import Places, find_places, is_identifier, marked, place_role
 from ttgp.io.variables import is_ancillary
 from ttgp.model.forms import unused_name
-from ttgp.model.names import find_name, folded, is_latitude, listing
+from ttgp.model.names import find_name, folded, is_latitude, listing, names_stations
 
 STATION, POINT = "station", "point"
 """The names of the axis where a table has no column for it."""

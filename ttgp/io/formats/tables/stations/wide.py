@@ -10,9 +10,9 @@ from ttgp.io.formats.tables.axes import MOST_LEVELS, times_in
 from ttgp.io.formats.tables.columns import Column, Table
 from ttgp.io.formats.tables.stations.long import STATION
 from ttgp.io.options import note
-from ttgp.io.sites import is_identifier, names_stations
+from ttgp.io.sites import is_identifier
 from ttgp.io.text.headings import is_unit, names_times
-from ttgp.model.names import folded, listing
+from ttgp.model.names import folded, listing, names_stations
 
 WIDE_REMEDY = f" If they are stations, add {STATION} to the coordinate columns in --axes, as in --axes date,{STATION}."
 
