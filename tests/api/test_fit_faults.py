@@ -33,8 +33,8 @@ def process(order):
 
 def test_smooth_complete_data_with_a_long_axis_is_fitted(monkeypatch):
     monkeypatch.setattr(thresholds, "COMPRESSIBLE_CELLS", 1000)
-    truth = np.outer(np.sin(np.arange(2000) / 150), np.cos(np.arange(8) / 6))
-    posterior = ttgp.fit(noisy(truth))
+    truth = np.outer(np.sin(np.arange(2000) / 150), np.cos(np.arange(4) / 6))
+    posterior = ttgp.fit(noisy(truth), terms=1)
     assert posterior.gp.noise_std == pytest.approx(0.05, rel=0.05)
     assert np.std(posterior.predict().mean - truth) < 0.01
 

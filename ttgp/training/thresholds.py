@@ -162,6 +162,9 @@ HARMONICS = 12
 SIDEBAND = 0.03
 """Of a frequency: a cycle that drifts shows so far to either side."""
 
+EXACT_CYCLE_CELLS = 2_000
+"""Up to so many observed cells, a cycle that beats chance but not its penalty is trained on the exact likelihood."""
+
 SMOOTHEST_CYCLE = 3.0
 """The periodic kernel's length scale. Its cycle is then a sine wave, and a longer one only inflates the amplitude."""
 

@@ -40,11 +40,7 @@ def one_term(
         network = stations if stations and stations.axis == axis.name else Network(axis.name)
         is_full, is_own = len(axis.order) == len(axis.values), axis.kind == "label" or axis.holds_individuals
         is_few = axis.kind == "label" and len(axis.labels) <= thresholds.MOST_OUTPUTS
-        if (
-            is_few
-            and (is_named or not axis.holds_individuals)
-            and (not network.places or (is_named and is_full))
-        ):
+        if is_few and (is_named or not axis.holds_individuals) and (not network.places or (is_named and is_full)):
             members[axis.name] = Coregion(len(axis.labels))
         elif network.places and (is_own or not is_named or len(problem.axes) == 1):
             members[axis.name] = _placed(problem, network, family)

@@ -28,11 +28,15 @@ def with_missed_cycles(search: Search, chosen: Process) -> Process:
         starts = seasonal(gp, objective, [cycle])
         if not starts or len(gp.kernel.terms) >= search.terms[-1] or selection.multistart.is_late:
             continue
-        # The Vecchia likelihood finds the parameters well enough, so each model costs only one exact value.
+        # The Vecchia likelihood finds the parameters roughly, so only a close call needs more than one exact value.
         multistart = search.on_regressions(starts[0], thresholds.RECORD_CELLS).multistart
         try:
             best = best or _rescored(multistart.descend([gp])[0], exact)
-            best = selection.hold([best, _rescored(multistart.descend(starts, finalists=1)[0], exact)])
+            rival = _rescored(multistart.descend(starts, finalists=1)[0], exact)
+            is_close = rival.value < best.value - thresholds.CHANCE and selection.score(rival) > selection.score(best)
+            if is_close and problem.data.count <= thresholds.EXACT_CYCLE_CELLS:
+                rival = selection.multistart.descend([rival.gp])[0]
+            best = selection.hold([best, rival])
         except (ConvergenceError, TooLargeError):  # The cycle is optional, so the model stands without it.
             continue
     if best is None or len(best.gp.kernel.terms) == len(chosen.kernel.terms):

@@ -111,6 +111,8 @@ def cross(
         remedy = run.iterate(max_sweeps)
     except OutOfEvaluationsError:
         remedy = f"{_NOISE_REMEDY}, or raise max_evaluations."
+    if remedy and run.error <= tol:  # Samples that found no fault prove little until two sweeps agree.
+        run.error = max(run.error, run.doubt)
     result = None if run.best is None else CrossResult(run.best, not remedy, run.sweeps, run.error, sampler.evaluations)
     if remedy or result is None:
         problem = f"cross did not converge: after {sampler.evaluations} evaluations the error is about {run.error:.2g}"
@@ -137,6 +139,7 @@ class _Cross:
         self.error, self.sweeps = math.inf, 0
         self._can_scan = sampler.size <= min(_LONGEST_SCAN, sampler.spare // 2)
         self._was_misled = False
+        self.doubt = 0.0  # The distance from the train before, of the last one whose samples showed no fault.
 
     def iterate(self, max_sweeps: int) -> str:
         """Sweep until the tolerance is met, and return ''; or else return a remedy."""
@@ -163,6 +166,8 @@ class _Cross:
                 self._was_misled |= estimate.error > _UNDERSTATED * self._tol
             error, worst = estimate.error, estimate.worst
             idle = 0 if error < 0.9 * self.error or sum(train.ranks) > most_ranks else idle + 1
+            if error <= self._tol < change < math.inf:
+                self.doubt = change
             # Later checks know more entries, so the best train's figure is corrected by the next train like it.
             distance = _change(train, self.best)
             if math.isfinite(distance):
