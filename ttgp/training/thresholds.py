@@ -295,7 +295,7 @@ LEARNING_RATE, LEARNING_REACH = 0.5, 0.3
 share of its degrees of freedom."""
 
 NOISE_RISE = 2.0
-"""A round that promises so many times the least gain so far follows the twins' noise, and ends learning."""
+"""A second round that promises so many times the least gain so far follows the draws' noise, and ends learning."""
 
 TWIN_DRAWS = 2
 """Their mean adds half to the variance of a step, which the damping takes off again."""

@@ -40,7 +40,8 @@ def learn_factors(
     part = replace(
         objective, problem=shortened(objective.problem, axes, int(np.clip(cells, *thresholds.LEARNING_CELLS)))
     )
-    learned = solved = None
+    learned = solved = steadiest = None
+    has_risen = False
     dearness = max(1.0, math.prod(part.problem.data.shape) / thresholds.LEARNING_CELLS[0]) ** 0.5
     least, count = math.inf, part.problem.data.count
     rng = np.random.default_rng([part.problem.seed, _STREAM])
@@ -55,7 +56,10 @@ def learn_factors(
             return solved, Stop.FAILING
         run.evaluations, solved = run.evaluations + 1, learned
         if gain > thresholds.NOISE_RISE * least:
-            return learned, Stop.LEARNING_UNSTEADY
+            if has_risen:
+                return steadiest or learned, Stop.LEARNING_UNSTEADY
+            has_risen = True  # Once may be a step that went too far, which the next one mends.
+        steadiest = learned if gain <= least else steadiest
         if (least := min(least, gain)) < thresholds.LEARNING_GAIN * count * dearness:
             return learned and moved, Stop.LEARNED
         learned = gp = moved

@@ -17,6 +17,7 @@ from ttgp.model.process import output_scale
 from ttgp.protocols import HostArray
 from ttgp.training import thresholds
 
+_SLOPE_SHARE = 0.45  # of a cell's error, by which it may differ from a neighbour that it agrees with
 _SHUFFLES = 3  # of the suspects over the grid, which show how large a cluster chance makes
 
 
@@ -49,14 +50,19 @@ def find_spikes(problem: Problem, residuals: Residuals) -> NDArray[np.bool_]:
     # Where a thin feature ends, a smooth model overshoots; but the cells there agree with one beside them.
     suspects = np.flatnonzero(is_spike)
     cells, errors = residuals.cells[suspects], np.abs(residuals.errors[suspects])
-    # To agree is to be nearer to that cell than to the prediction, and as near as a sound cell would be.
-    close = errors * np.minimum(0.5, thresholds.SPIKE * thresholds.FEATURE_SHARE / np.abs(z[suspects]))
-    is_spike[suspects] = ~_continues(problem, cells, close * output_scale(problem.output_scales, cells))
+    scales = output_scale(problem.output_scales, cells)
+    noise = thresholds.SPIKE * thresholds.FEATURE_SHARE * errors / np.abs(z[suspects])
+    is_spike[suspects] = ~_continues(problem, cells, errors * scales, noise * scales)
     return np.asarray(is_spike)
 
 
-def _continues(problem: Problem, cells: Indices, close: HostArray) -> NDArray[np.bool_]:
-    """Return which cells are joined to one that is not among them, by steps to adjacent values that are so close."""
+def _continues(problem: Problem, cells: Indices, errors: HostArray, noise: HostArray) -> NDArray[np.bool_]:
+    """Return which cells are joined to one that is not among them, by steps to adjacent values that agree with them.
+
+    To agree is to be nearer to that value than to the prediction, and as near as a sound cell would be: within the
+    ``noise``, and as much again for the field's own slope if the cell is far further than that from its prediction.
+    """
+    close = np.minimum(errors / 2, np.clip(_SLOPE_SHARE * errors, noise, 2 * noise))
     data, steps = problem.observations(), np.eye(len(problem.axes), dtype=np.intp)[problem.geography.ordered_axes]
     index = np.array(np.unravel_index(cells, data.shape))[:, :, None] + np.r_[steps, -steps].T[:, None, :]
     beside = np.ravel_multi_index(index, data.shape, mode="clip")
