@@ -139,7 +139,7 @@ def test_editing_a_result_changes_no_other(result, transform):
 
 
 def test_learning_whose_gain_rises_has_not_converged(monkeypatch):
-    gains, heard = iter([1e4, 1e3, 1e5]), []
+    gains, heard = iter([1e4, 1e3, 1e5, 1e5]), []
     monkeypatch.setattr(factors, "_round", lambda objective, gp, slots, seeds: (gp, next(gains)))
     values = noisy(np.outer(np.sin(np.arange(40) / 4), [1, -1, 2, 0.5]))
     y = xr.DataArray(values, {"time": np.arange(40), "station": list("abcd")})
@@ -147,7 +147,7 @@ def test_learning_whose_gain_rises_has_not_converged(monkeypatch):
     assert not report.converged
     assert "steps began to grow" in report.reason
     assert {step.stage for step in report.history} == {"search"}
-    assert [math.isnan(step.nll) for step in heard if step.stage == "screen"] == [True, True]
+    assert [math.isnan(step.nll) for step in heard if step.stage == "screen"] == [True] * 3
 
 
 @pytest.mark.parametrize("count", [600, 900])  # The first is searched on a subgrid, and the second as a record.

@@ -94,7 +94,9 @@ class TrainingFlags(TableFlags, RunFlags):
     seed: int = _seed()
     tolerance: float | None = option("NATS", "The standard error wanted on the NLL.")
     max_evaluations: int | None = option("N", "Stop training after so many.", min=1)
-    max_seconds: float | None = option("SECONDS", "Take the best model found in about this time.")
+    max_seconds: float | None = option(
+        "SECONDS", "Take the best model found in about this time. In fill, it covers the filling too."
+    )
     tiles: str | None = _tiles()
     plot: Path | None = option("PNG", "Also draw the result.")
 

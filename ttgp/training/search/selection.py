@@ -132,6 +132,9 @@ class Selection:
         fewer = [
             with_terms(held.gp, [*terms[:r], *terms[r + 1 :]]) for r in range(len(terms)) if not _is_level(terms[r])
         ]
+        if self.multistart.objective.is_vecchia and self.cycles:
+            # Neighbours show so few periods that a cycle which drifts fast can pass for the changes beside it.
+            fewer = [gp for gp in fewer if not all(map(_is_cycle, gp.kernel.terms))]
         rival = held.value + self.penalty(held.free // len(terms))
         best = self.hold([held, *self.multistart.descend(fewer, rival=rival)])
         return held if best is held else self.prune(best)
@@ -162,6 +165,10 @@ class Selection:
             Candidate(description, len(o.gp.kernel.terms), o.free, o.nll, self.score(o), o is chosen)
             for description, o in outcomes.items()
         ]
+
+
+def _is_cycle(term: Separable) -> bool:
+    return any(isinstance(member.factors[0], Periodic) for member in term.kernels)
 
 
 def _is_level(term: Separable) -> bool:
