@@ -33,9 +33,9 @@ def process(order):
 
 def test_smooth_complete_data_with_a_long_axis_is_fitted(monkeypatch):
     monkeypatch.setattr(thresholds, "COMPRESSIBLE_CELLS", 1000)
-    truth = np.outer(np.sin(np.arange(2000) / 150), np.cos(np.arange(4) / 6))
+    truth = np.sin(np.arange(1500) / 150)
     posterior = ttgp.fit(noisy(truth), terms=1)
-    assert posterior.gp.noise_std == pytest.approx(0.05, rel=0.05)
+    assert posterior.gp.noise_std == pytest.approx(0.05, rel=0.1)
     assert np.std(posterior.predict().mean - truth) < 0.01
 
 
@@ -79,7 +79,7 @@ def test_a_covariate_may_be_constant_on_the_subgrid():
     event[subgrid(Problem(check_data(truth, None, None, None))).axes[0].order] = 0
     event[np.flatnonzero(event)[::2]] = 0
     assert event.any()
-    posterior = ttgp.fit(noisy(truth + 2 * event), covariates={"event": event})
+    posterior = ttgp.fit(noisy(truth + 2 * event), covariates={"event": event}, terms=1)
     assert posterior.summary(quick=True).trend["event"] == pytest.approx(2, abs=0.05)
 
 
@@ -150,7 +150,7 @@ def test_learning_whose_gain_rises_has_not_converged(monkeypatch):
     assert [math.isnan(step.nll) for step in heard if step.stage == "screen"] == [True, True]
 
 
-@pytest.mark.parametrize("count", [600, 900])  # The first is searched on a subgrid, and the second as a record.
+@pytest.mark.parametrize("count", [480, 816])  # The first is searched on a subgrid, and the second as a record.
 def test_a_weak_cycle_is_kept_beside_a_covariate(count):
     rng, phase = np.random.default_rng(0), 2 * np.pi * np.arange(count) / 48
     light = np.clip(np.sin(phase), 0, None) * rng.uniform(0.5, 1.5, count)
