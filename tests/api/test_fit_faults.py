@@ -159,5 +159,7 @@ def test_a_weak_cycle_is_kept_beside_a_covariate(count):
     times = pd.date_range("2021-06-01", periods=count, freq="30min")
     y = xr.DataArray(cycle - 20 * light + 2 * weather + rng.normal(0, 3, count), {"time": times})
     posterior = ttgp.fit(y, covariates={"light": light})
-    ahead = posterior.predict({"time": times[:48] + pd.Timedelta(days=21)}, covariates={"light": np.zeros(48)}).mean
-    assert np.std(ahead.values - cycle[:48]) < 0.7 * np.std(cycle)
+    parameters, components = posterior.gp.parameters, posterior.predict().components
+    daily = [each for r, each in enumerate(components) if parameters.get(f"term{r}.time.factor0.period") == 1]
+    assert len(daily) == 1
+    assert np.std(daily[0].values - cycle) < 0.7 * np.std(cycle)
