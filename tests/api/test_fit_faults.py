@@ -73,6 +73,14 @@ def test_a_family_whose_starts_all_fail_is_skipped(monkeypatch):
     assert np.std(ttgp.fit(noisy(truth), terms=1).predict().mean - truth) < 0.04
 
 
+def test_a_further_term_whose_starts_all_fail_is_skipped_unless_it_was_asked_for(monkeypatch):
+    fail_from(monkeypatch, lambda gp: len(gp.kernel.terms) > 1)
+    truth = np.sin(np.arange(80) / 8)
+    assert np.std(ttgp.fit(noisy(truth)).predict().mean - truth) < 0.04
+    with pytest.raises(ConvergenceError, match="This start fails"):
+        ttgp.fit(noisy(truth), terms=2)
+
+
 def test_a_covariate_may_be_constant_on_the_subgrid():
     truth = np.sin(np.arange(300) / 30)
     event = np.ones(300)

@@ -115,7 +115,7 @@ class AutomaticFit:
             return gp, stop
         better = along_major_axes(objective.on_regressions(gp, thresholds.SEARCH_CELLS).rescaled(rivals[best]))
         run.space, run.candidates = objective.space(better), [replace(each, chosen=False) for each in run.candidates]
-        run.record("screen", better, run.last_nll)
+        run.hold("screen", better)
         return better, Stop.JUDGED
 
     def conclude(self, gp: Process, stop: Stop) -> Fitted:

@@ -72,7 +72,8 @@ class Selection:
             starts or splits(held.gp, objective)[: thresholds.MOST_SPLITS // (1 + objective.is_hurried)],
             seasonal(held.gp, objective, self.cycles),
         ]
-        return [self.multistart.descend(group, finalists=1)[0] for group in groups if group]
+        optional = len(held.gp.kernel.terms) >= self.terms[0]
+        return [best for group in groups for best in self.multistart.descend(group, finalists=1, optional=optional)[:1]]
 
     def smoothed(self, held: Outcome) -> Outcome:
         """Move all the kernels together to smoother families."""
