@@ -172,8 +172,8 @@ class Gaps:
         if (seconds := options.get("max_seconds")) is None or tiles or (tiles is None and is_large(self.training)):
             return fit(self.training, self.training_axes, **options | {"tiles": tiles})
         training, solve, whole = (share * positive(seconds, "max_seconds") for share in thresholds.FILL_SHARES)
-        kriging, self._deadline = SECONDS_PER_TARGET * self.filled.size, time.time() + whole
-        with ending_by(self._deadline - max(whole - solve, kriging)):
+        self._deadline, kriging = time.time() + whole, SECONDS_PER_TARGET * self.filled.size
+        with ending_by(self._deadline - float(np.clip(kriging, whole - solve, whole - training))):
             return fit(self.training, self.training_axes, **options | {"tiles": tiles, "max_seconds": training})
 
     def layers(

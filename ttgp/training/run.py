@@ -91,8 +91,8 @@ class Run:
             self._progress(Progress(**vars(step), parameters=self._best.parameters if self._best else {}))
 
     def set_aside(self, seconds: float) -> None:
-        """End training so much sooner, to leave time for the last solve, and end the search before that."""
-        self.deadline -= seconds
+        """End training so much sooner, or halfway, to leave time for the last solve. The search ends before that."""
+        self.deadline -= min(seconds, max(0.0, self.deadline - time.time()) / 2)
         self.search_deadline = time.time() + thresholds.SEARCH_SHARE * (self.deadline - time.time())
 
     def report(self, gp: Process, reason: str, *, converged: bool, interrupted: bool = False) -> FitReport:

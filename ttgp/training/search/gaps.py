@@ -22,7 +22,8 @@ def search_with_gaps(search: Search) -> Process:
     selection = search.on_regressions(pair, thresholds.PILOT_CELLS)
     starts = search.guesses[0] if search.terms[-1] == 1 else [pair, *patterned(pair, objective)]
     steps = thresholds.FORM_STEPS if selection.multistart.objective.is_hurried else thresholds.LAST_ROUND
-    pilot = selection.hold(selection.multistart.descend(starts, steps, finalists=1)).gp
+    # A mere guess could fill worse than interpolation, so even the shortest deadline leaves the pilot its steps.
+    pilot = selection.hold(selection.multistart.descend(starts, steps, finalists=1, essential=True)).gp
     if not selection.multistart.is_late:
         selection = search.on_regressions(pilot)
     starts = [pilot, *(on_maps(pilot, objective) if search.chooses_families else ())]

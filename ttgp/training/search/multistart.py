@@ -38,12 +38,13 @@ class MultiStart:
         finalists: int | None = None,
         *,
         optional: bool = False,
+        essential: bool = False,
     ) -> list[Outcome]:
         """Descend from every start, and return the outcomes, best first. Those that cannot reach ``rival`` give up.
 
         With ``finalists``, every start gets a few steps, and only so many leaders go on. Starts that cannot be
         evaluated are left out, as are all that there is no time for. If that leaves none, the first one's error is
-        raised, unless there is a rival or the candidate is ``optional``.
+        raised, unless there is a rival or the candidate is ``optional``. An ``essential`` descent ignores the deadline.
         """
         run, gain = self.run, thresholds.SEARCH_GAIN + thresholds.SEARCH_GAIN_PER_ROOT * math.sqrt(self.objective.count)
         is_hurried = self.objective.is_hurried
@@ -52,7 +53,7 @@ class MultiStart:
         for allowed in (thresholds.FIRST_ROUND - is_hurried, evaluations) if has_first_round else (evaluations,):
             tried = starts[: int(rival == math.inf)] if self.is_late else starts
             run.was_hurried |= len(tried) < len(starts)
-            settings = Settings(corrected_fisher, gain, allowed, rival, run.search_deadline)
+            settings = Settings(corrected_fisher, gain, allowed, rival, math.inf if essential else run.search_deadline)
             task = partial(descend, self.objective, replace(settings, least_steps=0) if is_hurried else settings)
             results = map_tasks(
                 task,
