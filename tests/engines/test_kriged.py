@@ -17,7 +17,7 @@ from support.problems import problem_of
 from ttgp.engines import KroneckerEngine, sampling
 from ttgp.engines.whitened import kriged, neighbourhoods, solution
 from ttgp.heartbeat import ending_by
-from ttgp.kernels import Anisotropic, Matern32, Separable, SquaredExponential
+from ttgp.kernels import Anisotropic, Linear, Matern32, Periodic, Separable, SquaredExponential
 from ttgp.kernels.matrices import own_targets
 from ttgp.operators.factors import lags
 from ttgp.whitening.neighbours import factor, root, whitener
@@ -143,6 +143,43 @@ def test_a_saved_or_pickled_model_keeps_its_residual(tmp_path):
     for copy in (ttgp.load(tmp_path / "model"), pickle.loads(pickle.dumps(posterior))):
         np.testing.assert_allclose(copy.predict().mean, posterior.predict().mean, atol=1e-9)
         assert copy._source._solution is None
+
+
+def test_a_prediction_pickles_after_its_results():
+    prediction = conditioned().predict(where=np.isnan(case()[0]))
+    np.testing.assert_array_equal(prediction.std, pickle.loads(pickle.dumps(prediction)).std)
+
+
+def test_targets_with_no_prior_variance_spoil_no_others():
+    y = np.where(clouds((30, 32), width=2), np.nan, np.random.default_rng(0).normal(size=(30, 32)))
+    gp = ttgp.GaussianProcess(Separable([Linear(), Matern32(5.0)]), 0.5)
+    found, exact = (gp.condition(y, engine=engine).predict().std for engine in ("kronecker", "cholesky"))
+    assert found[0].max() < 1e-6
+    assert np.quantile(abs(found[1:] / exact[1:] - 1), 0.9) < 0.15
+
+
+@pytest.mark.filterwarnings("ignore:The solve stopped")
+def test_leave_one_out_does_not_rest_on_a_short_solve():
+    short, exact = conditioned(max_flops=1), GP.condition(*case()[:2], engine="cholesky")
+    found, expected = (each._source.residual_solve() for each in (short, exact))
+    assert np.linalg.norm(found - expected) < 0.03 * np.linalg.norm(expected)
+
+
+def test_chunked_data_gives_a_chunked_mean():
+    arrays = pytest.importorskip("dask.array")
+    mean = GP.condition(arrays.from_array(case()[0], 8), case()[1], engine="kronecker").predict().mean
+    assert isinstance(mean, arrays.Array)
+    np.testing.assert_allclose(mean.compute(), conditioned().predict().mean, atol=1e-9)
+
+
+@pytest.mark.parametrize("count", [46, 48, 49])
+def test_only_a_whole_turn_goes_without_padding(monkeypatch, count):
+    monkeypatch.setattr(lags, "_TRANSFORM_ENTRIES", 1)
+    problem = problem_of(np.zeros(count))
+    ((cycle,),) = problem.covariance(ttgp.GaussianProcess(Separable([Periodic(1.0, 24.0)]), 0.1)).terms
+    product = lags.LagProduct(cycle, problem.backend, 1e-9)
+    assert (product._layout.lengths == (count,)) == (count == 48)
+    np.testing.assert_allclose(product.along(np.eye(count), 1), cycle.matrix, atol=1e-12)
 
 
 @pytest.mark.parametrize(

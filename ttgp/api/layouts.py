@@ -17,7 +17,8 @@ from ttgp.inference.trains import reaching, spread_as_trains
 from ttgp.kernels.lattice import Indices
 from ttgp.kernels.matrices import Targets
 from ttgp.model.axes import sorting_order
-from ttgp.model.fields.kinds import select
+from ttgp.model.fields.blocks import as_dask
+from ttgp.model.fields.kinds import field_of, select
 from ttgp.model.fields.parts import require_grids
 from ttgp.model.measurement.covariates import picked
 from ttgp.model.targets.layouts import Layout, OnAxes
@@ -95,7 +96,9 @@ class GridPrediction(Prediction):
 
     def _field(self, build: Builder) -> Any:
         if self._where is not None or self._source.weights.residual is not None:
-            return select(self._source.on_grid(build(self._sorted)), self._places)
+            field = select(self._source.on_grid(build(self._sorted)), self._places)
+            is_due = self._form.chunked and self._source.weights.residual is not None and not field_of(field).is_lazy
+            return as_dask(self._backend.to_numpy(field)) if is_due else field
         return self._source.on_grid(build(self._whole), compact=self._form.kind.is_factored)
 
     def _variance(self) -> tuple[Array, Array]:

@@ -204,6 +204,9 @@ class Prediction(ABC):
         """
         raise InputError("sobol_indices needs a whole grid of one variable: use predict, without where.")
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not isinstance(value, Targets)}
+
     def __repr__(self) -> str:
         return f"<Prediction of shape {self.shape}>"
 

@@ -164,6 +164,10 @@ class Conditioned:
 
     def residual_solve(self) -> Array:
         """Return the inverse covariance times the data less its trend, on the training grid."""
+        if self.weights.residual is not None and isinstance(self.solution, KrigedSolution):
+            return self.expanded(self.solution.solved_weights())
+        if self.weights.residual is not None:  # It was stored, and this engine has since solved in full.
+            return self.expanded(self.solution.weights)
         if all(basis.shape[0] == basis.shape[1] for basis in self.weights.bases or ()):
             return self.expanded(self.weights)
         # Compressed weights lack what only the noise explains; the misfit has it.

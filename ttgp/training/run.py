@@ -74,11 +74,6 @@ class Run:
         """Return the settings for a descent that may spend a share of the evaluations that are left."""
         return Settings(self._curvature, gain, int(share * (self.budget - self.evaluations)), deadline=self.deadline)
 
-    @property
-    def last_nll(self) -> float:
-        """The value of the model held; NaN before the first."""
-        return self._history[-1].nll if self._history else math.nan
-
     def beat(self) -> None:
         """Tell the callback of the model held, if it has heard nothing for a while."""
         if (seconds := time.perf_counter() - self._began) >= self._next_beat:

@@ -53,4 +53,4 @@ def pooled_variance(
     excess = (unsolved[1] - unsolved[0]) * (1 - ratio).clip(0) / max(float(np.mean((1 - ratio).clip(0))), 1e-3)
     ratio = (ratio - excess * is_solved).clip(ratio / 2).clip(0, 1 + unsolved[0])
     of_class = pooled(noise) / max(1.0, len(classes[0]) / _INDEPENDENT)
-    return bound * ratio, bound * np.sqrt(kept * noise + (1 - kept) ** 2 * of_class)
+    return bound * ratio, bound * np.sqrt(kept * noise + (1 - kept) ** 2 * of_class + (excess / 2) ** 2)

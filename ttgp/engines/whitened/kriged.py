@@ -24,7 +24,7 @@ from ttgp.engines.whitened.local_kriging import Kriging, LocalKriging
 from ttgp.engines.whitened.local_predictor import local_estimate
 from ttgp.engines.whitened.regression import Fit, Regression
 from ttgp.engines.whitened.solution import KroneckerSolution, at_work, is_small
-from ttgp.engines.whitened.variance import FieldEstimate
+from ttgp.engines.whitened.variance import SOLVE_ERROR, FieldEstimate
 from ttgp.engines.workplace import threaded_workplace
 from ttgp.errors import AccuracyWarning, ConvergenceError
 from ttgp.heartbeat import is_late
@@ -46,6 +46,7 @@ _USUAL_FLOPS, _USUAL_FLOPS_PER_CELL = 2.5e11, 9e5  # Two cores do this in 3 s, a
 _PATIENCE = 2.0  # The data's solve stops at so many times the usual work, and so do those of all the draws together.
 _DRAWS = 8, 16, 256  # These are taken where draws are expensive, as a rule, and at most.
 _QUICK_FLOPS = 5e10  # More draws are taken for this work, which is half a second.
+_LOOSE_BOUND, _TIGHTENINGS = 0.25, 3  # Below this share of the bound the draws are solved again, at most so often.
 _DRAW_STEPS = 0.4, 4  # A draw costs about this share of the data's steps, and so many more.
 _BATCH, _BATCH_ENTRIES = 8, 1 << 22  # One thread solves for at most so many draws together, and so many cells.
 _FEW_TARGETS, _SETTLED = 16, 0.002  # So few are solved for, until half as many steps again add this share at most.
@@ -127,6 +128,13 @@ class KrigedSolution(KroneckerSolution):
                 stacklevel=2,
             )
         return fit
+
+    @at_work
+    def solved_weights(self) -> Weights:
+        """Return weights that need no residual, for leave-one-out: to a few thousandths of each cell's own error."""
+        data, target = self._data, SOLVE_ERROR * self._data.count
+        fit = Regression(self._system, data.values, data.trend, math.sqrt(self._unit), target).solve()
+        return super()._kept_weights(fit)[0]
 
     def _kept_weights(self, fit: Fit) -> list[Weights]:
         weights = super()._kept_weights(fit)
@@ -239,6 +247,17 @@ class KrigedSolution(KroneckerSolution):
             return map_on_host(squares, batches, backend.name)
 
         runs = solved(0, first)
+        for _ in range(_TIGHTENINGS if is_solved else 0):
+            # Where the variance is far below its bound, so must the draws' own error be.
+            share = float(np.mean(sum(run.squares[0] for run in runs) / bound)) / first
+            if (
+                share > _LOOSE_BOUND * (limits[0] / _DRAW_ERROR) ** 2
+                or 2 * max(run.steps for run in runs) > limits[1]
+                or is_late()
+            ):
+                break
+            limits = _DRAW_ERROR * math.sqrt(share) / 2, limits[1]
+            runs = solved(0, first)
         flops = 1.5 * (1 + max(run.steps for run in runs)) * self._step_flops + local.flops(backend)
         runs += solved(first, min(int(_QUICK_FLOPS / flops) // first * first, _DRAWS[2]))
         if (count := sum(run.size for run in runs)) < _DRAWS[0]:
@@ -254,7 +273,9 @@ class KrigedSolution(KroneckerSolution):
         """Predict prior draws, within an error and so many steps. Return their errors and C α, each of shape (b, k)."""
         fast, scale = self._system.fast, math.sqrt(self._unit)
         data, truth = paths.prior(seeds)
-        found = self._watch.run(fast.whiten(data) / scale, 0.0, limits[0], (0, limits[1]))
+        # A slow solve can creep along for many steps, and pass for settled. The data's longer one has shown its pace.
+        least = 0 if self._is_exact else min(self.steps // 4, limits[1])
+        found = self._watch.run(fast.whiten(data) / scale, 0.0, limits[0], (least, limits[1]))
         correction = local.response(fast.unwhiten(fast.backend.asarray(found.solutions)) / scale)
         predicted = local.apply(self.kriging.observed.gather(data)) - correction
         return CellSubset(drawn.cells, drawn.shape, fast.backend).gather(truth) - predicted, correction, found

@@ -159,8 +159,9 @@ class LocalKriging:
             by_chunks(krige, sets, precise)
         self._owners = backend.asarray(np.argsort(grouped, axis=None)[-len(cells) :], "int64")
         prior = precise.asarray(targets.variances(cells))
-        # Rounding can leave nothing, or less, of a smooth field beside its data.
-        self.variance = xp.maximum(prior - xp.take(xp.reshape(explained, (-1,)), self._owners), precise.eps * prior)
+        # Rounding can leave nothing, or less, of a smooth field beside its data; and a prior may be zero.
+        floor = precise.eps * (prior + precise.eps * (float(xp.max(prior)) or 1.0))
+        self.variance = xp.maximum(prior - xp.take(xp.reshape(explained, (-1,)), self._owners), floor)
         self._slots, self._kriging = backend.asarray(filled(sets), "int64"), kriging
         self.cells = max(math.prod(covariance.shape), math.prod(targets.shape))
 

@@ -1,7 +1,7 @@
 """The solve with the data, less a trend fitted by generalised least squares."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,9 +11,11 @@ from ttgp.engines.least_squares import UNDETERMINED, least_squares
 from ttgp.errors import InputError
 from ttgp.model.observations import Column
 from ttgp.protocols import Array, HostArray
+from ttgp.whitening.iteration import squared_norms
 from ttgp.whitening.operator import Whitened
 from ttgp.whitening.system import System
 
+_STEP, _MOST_STEPS = 10.0, 4  # by which the residual falls between the two solves that are compared; and solves
 _TREND_TARGET = 1e-6  # for columns of unit norm
 
 
@@ -87,6 +89,23 @@ class Regression:
     def solve(self, first: Array | None = None) -> Fit:
         """Finish the solves, from the outcome of a first run if there was one."""
         return self._fit(*self._system.solve(self.rhs, self.targets, first))
+
+    def solve_checked(self, effect: Callable[[Array], float]) -> Fit:
+        """Solve until ``effect`` of the error is about one. It measures what a change in the solution does.
+
+        A residual does not say how far the mean is off, since a broad term magnifies what lies along its few modes.
+        So the last step of the way is taken apart, and shows by how much.
+        """
+        targets, step, solved, last = self.targets * _STEP**2, _STEP, None, None
+        for _ in range(_MOST_STEPS):
+            solved = self._system.solve(self.rhs, targets, start=solved)
+            fit = self._fit(*solved)
+            left = _STEP if last is None else effect(fit.solution - last.solution) / step
+            if left <= 1:
+                break
+            step, last = max(2 * left, 3.0) if last else _STEP, fit
+            targets = np.minimum(targets, squared_norms(solved[1])) / step**2
+        return fit
 
     def finish(self, solutions: Array | None) -> Fit:
         """Return the fit from solves that stopped early; or, with none, from the preconditioner alone."""

@@ -23,6 +23,7 @@ from ttgp.kernels.lattice import Indices
 from ttgp.kernels.matrices import Covariance, Targets
 from ttgp.model.observations import Observations
 from ttgp.operators.subset import CellSubset
+from ttgp.operators.terms import TermProduct
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.base import Setup
 from ttgp.whitening.bases.operator import BasisOperator
@@ -31,7 +32,8 @@ from ttgp.whitening.probes import batch_slices, signs
 # In noise standard deviations: as good as exact where that is cheap, and else far below anything that shows.
 _MEAN_ERROR, _LARGE_MEAN_ERROR, _DEAR_MEAN_ERROR, _DRAW_ERROR = 1e-10, 1e-6, 1e-3, 1e-4
 _LARGE_CELLS, _DEAR_CELLS = 100_000, 25_000  # under the bases on a complete grid, and otherwise
-_GAPS_LEEWAY, _LEAST_SHARE = 10.0, 1e-3  # times that last error, with gaps; the least variance, over the noise's
+_CHECKED_SHARE = 10.0  # times that last error, which the residual only suggests: what the mean is then seen to meet
+_LEAST_SHARE = 1e-3  # of the noise's variance, taken for the posterior's; near zero it would ask for an exact solve
 _LEAST_NOISE = 0.1  # of the error in predicting a cell from the others
 _SMALL_CELLS, _SMALL_GRID = 3000, 12_000  # observed, and in all
 _DEFAULT_FLOPS = 1e11  # of probes that no tolerance has asked for, with gaps or uneven noise: a second or two
@@ -87,13 +89,11 @@ class KroneckerSolution:
         largest, loose = (_LARGE_CELLS, _LARGE_MEAN_ERROR) if self._is_plain else (_DEAR_CELLS, _DEAR_MEAN_ERROR)
         if not self._is_plain:  # a rough term may stand in for the noise, which then sets no scale
             loose *= max(1.0, _LEAST_NOISE * math.exp(self._system.bound / (2 * data.count)))
-        if data.missing is not None:
-            # The less a cell adds to the log-determinant, the further its standard deviation lies below the noise.
-            loose *= _GAPS_LEEWAY * math.sqrt(np.clip(2 * self._system.bound / data.count, _LEAST_SHARE, 1.0))
         error = solve_tol or (_MEAN_ERROR if cells <= largest else loose)
         self._draw_target = self._target(max(error, _DRAW_ERROR))
         began = self._system.meter.flops
         regression = Regression(self._system, data.values, data.trend, math.sqrt(self._unit), self._target(error))
+        self._checked_error = None if self._is_plain or solve_tol or cells <= largest else _CHECKED_SHARE * error
         fit = self._solve(regression, solve_tol is not None)
         self._solve_flops = max(1.0, self._system.meter.flops - began) / (1 + len(data.trend))
         self.fit = replace(fit, column_solutions=None)
@@ -101,7 +101,19 @@ class KroneckerSolution:
         self.weights, *self.trend_weights = self._kept_weights(fit)
 
     def _solve(self, regression: Regression, is_exact: bool) -> Fit:
-        return regression.solve()
+        """Solve for the data and the trend. A loose solve is checked by what its last steps do to the mean."""
+        if self._checked_error is None:
+            return regression.solve()
+        # The less a cell adds to the log-determinant, the further its standard deviation lies below the noise.
+        share = np.clip(2 * self._system.bound / self._data.count, _LEAST_SHARE, 1.0)
+        allowed, operator = self._checked_error * math.sqrt(share), self._system.precise
+        signal = TermProduct(self._covariance.terms, self._covariance.grid, operator.backend, 1e-7)
+
+        def effect(change: Array) -> float:
+            moved = signal.apply(operator.unwhiten(change))[0, ...] / self._unit
+            return math.sqrt(float(operator.backend.xp.mean(moved**2))) / allowed
+
+        return regression.solve_checked(effect)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_executor": None}

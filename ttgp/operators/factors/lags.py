@@ -209,11 +209,14 @@ def _lay_out(x: HostArray, z: HostArray, stationary: tuple[int, ...]) -> _Layout
 def _wrapped(layout: _Layout, factor: KernelFactor) -> _Layout:
     """Leave out the padding of an axis that goes all the way round, as a longitude may: it is circulant as it is."""
     z, lengths = factor.sites[1], list(layout.lengths)
-    some = z[:: 1 + len(z) // 64]
     for k, (column, m, n) in enumerate(zip(layout.even, layout.rows.shape[1:], layout.columns.shape[1:], strict=True)):
-        turn = np.eye(z.shape[1])[column] * layout.steps[k]
-        here, there = (factor.block(some + (1 + steps) * turn, some) for steps in (0, n))
-        if m == n and np.abs(here - there).max() < 100 * _REAL * np.abs(here).max():
+        if m != n or n < 2 or layout.rows.corner[k] != layout.columns.corner[k]:
+            continue
+        # Every lag is tried, since a periodic kernel agrees at some by mere symmetry.
+        some, step = z[np.linspace(0, len(z) - 1, 5).astype(np.intp)], np.eye(z.shape[1])[column] * layout.steps[k]
+        some[:, column] = some[0, column]
+        here, there = (factor.block(some[2] + np.outer(np.arange(1, n) - turn, step), some) for turn in (0, n))
+        if np.abs(here - there).max() < 100 * _REAL * np.abs(here).max():
             lengths[k] = n
     return replace(layout, lengths=tuple(lengths))
 
