@@ -11,7 +11,7 @@ class Step:
     """One point of the training curve: the model held after ``evaluation`` evaluations.
 
     ``evaluation`` counts those of the search too. The stages are ``"search"`` (``nll`` is scaled up from a sample),
-    ``"screen"`` (it is a bound, or that of a sample or a completed field) and ``"train"``.
+    ``"screen"`` (it is a bound, or that of a sample) and ``"train"``.
     Priors are not part of ``nll``.
     """
 

@@ -31,8 +31,7 @@ class Setup:
 class Whitener(Protocol):
     """One way to whiten, at work on one data set. It keeps what the next covariance can start from.
 
-    One that ``is_local`` regresses each cell on its neighbours. Training can then step on a sample of such regressions;
-    with any other, it steps on completed fields.
+    One that ``is_local`` regresses each cell on its neighbours. Its solves may stop early, and krige their residual.
     """
 
     is_local: bool
