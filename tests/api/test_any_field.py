@@ -12,8 +12,8 @@ from ttgp import heartbeat
 from ttgp.backend import threads
 from ttgp.engines.whitened.engine import KroneckerSolver
 
-CLOUDY = np.add.outer(np.sin(np.arange(70) / 9), np.cos(np.arange(64) / 7))
-CLOUDY = CLOUDY + np.random.default_rng(0).normal(0, 0.05, CLOUDY.shape)
+TRUTH = np.add.outer(np.sin(np.arange(70) / 9), np.cos(np.arange(64) / 7))
+CLOUDY = TRUTH + np.random.default_rng(0).normal(0, 0.05, TRUTH.shape)
 HOLE = np.hypot(*(np.indices(CLOUDY.shape) - 30)) < 8
 
 
@@ -39,7 +39,7 @@ def test_the_likelihood_of_data_with_gaps_waits_for_its_first_use(monkeypatch):
 def test_a_fill_that_has_no_time_still_answers_and_says_so(caplog):
     filled, std = ttgp.fill(np.where(HOLE, np.nan, CLOUDY), return_std=True, max_seconds=1e-6, engine="kronecker")
     assert "max_seconds ended the solve early" in caplog.text
-    assert np.all(abs(filled - CLOUDY)[HOLE] < 4 * std[HOLE])
+    assert np.all(abs(filled - TRUTH)[HOLE] < 4 * std[HOLE])
     assert np.std((filled - CLOUDY)[HOLE]) < np.std(CLOUDY[HOLE])
     assert not heartbeat.is_late()
 

@@ -66,11 +66,12 @@ class RankAdaptive:
     def solve(
         self, operator: TTOperator, rhs: TensorTrain, enough: Callable[[Solve], bool], *, polish_rank: int = 0
     ) -> Solve:
-        """Return the first solve that is good enough, going on to ``polish_rank`` for as long as the ranks rise."""
+        """Return the best solve that is good enough, going on to ``polish_rank`` for as long as the ranks rise."""
         if rhs.norm() == 0:
             return Solve(rhs, rhs, 0.0, 0.0, 0.0)
         quadratics: list[float] = []
         remaining, rank = math.inf, 0
+        best: Solve | None = None
         for result in self._stages(operator, rhs):
             x, residual = result.value, result.residual * rhs.norm()
             before, rank = rank, max(x.ranks)
@@ -79,8 +80,13 @@ class RankAdaptive:
                 remaining = _remaining(quadratics)
             solve = Solve(rhs, x, quadratics[-1], min(residual**2, remaining), residual)
             polished = self.at_once or rank <= before or rank >= min(polish_rank, self.max_rank)
-            if result.converged or (self.tol is None and polished and enough(solve)):
+            if result.converged:
                 return solve
+            if self.tol is None and enough(solve):
+                # Near the limit of precision, a further stage can lose what the last one had.
+                best = min(solve, best or solve, key=lambda each: each.residual)
+                if polished:
+                    return best
         raise self._failure(solve)
 
     def _stages(self, operator: TTOperator, rhs: TensorTrain) -> Iterator[TrainResult]:

@@ -1,5 +1,8 @@
 """The search on data with gaps, uneven noise or a long axis, whose models are compared by the Vecchia likelihood."""
 
+import math
+
+from ttgp.heartbeat import seconds_left
 from ttgp.kernels import Matern12
 from ttgp.model.process import Process
 from ttgp.operators.factors import best_method
@@ -22,8 +25,10 @@ def search_with_gaps(search: Search) -> Process:
     selection = search.on_regressions(pair, thresholds.PILOT_CELLS)
     starts = search.guesses[0] if search.terms[-1] == 1 else [pair, *patterned(pair, objective)]
     steps = thresholds.FORM_STEPS if selection.multistart.objective.is_hurried else thresholds.LAST_ROUND
-    # A mere guess could fill worse than interpolation, so even the shortest deadline leaves the pilot its steps.
-    pilot = selection.hold(selection.multistart.descend(starts, steps, finalists=1, essential=True)).gp
+    # A mere guess could fill worse than interpolation, so even a fill's shortest deadline leaves the pilot its steps.
+    pilot = selection.hold(
+        selection.multistart.descend(starts, steps, finalists=1, essential=seconds_left() < math.inf)
+    ).gp
     if not selection.multistart.is_late:
         selection = search.on_regressions(pilot)
     starts = [pilot, *(on_maps(pilot, objective) if search.chooses_families else ())]

@@ -23,6 +23,7 @@ ABSENT = -1
 
 _COLOURS = 8  # stages in a level: blocks of one stage ignore each other, and in up to three axes do not touch
 _ASKED = 4  # each member asks for so many times its share of the block's neighbours, as many are later or shared
+_FEW_POINTS, _THOROUGH = 20_000, 20  # up to so many points, each member asks for so many cells
 _ASKING = 24  # members of a block in a gap, whose nearest cells between them include most of the others'
 _SUREST = 12  # cells of earlier levels that each of its members asks for, so that none is left without neighbours
 _SEARCHED_BLOCKS = 256  # whose neighbours one thread seeks at a time
@@ -122,12 +123,15 @@ def regressions(
     ends = [level * _COLOURS * len(grouped) for level in range(len(levels), -1 if given is not None else 0, -1)]
     pools = map_on_host(lambda end: Pool(everything, np.flatnonzero(stages < end)), ends)[::-1]
 
+    # For a small field or a sample, a thorough search costs next to nothing.
+    asked = _ASKED * neighbours // size + 2 if len(points) > _FEW_POINTS and per_level is None else _THOROUGH
+
     def search(task: tuple[int, slice]) -> Indices:
         level, (members, own) = task[0], (each[task[1]] for each in kept_blocks[task[0]])
         groups = points[filled(members)]
         if given is None:
             # A member that did not ask might miss the cells beside it, which also leaves an eigenvalue near zero.
-            found, surest = pools[level].nearest(groups, width, _ASKED * neighbours // size + 2), []
+            found, surest = pools[level].nearest(groups, width, asked), []
         else:  # The nearest to a whole block's members may all be its own, so they also ask the earlier levels.
             found = pools[level + 1].nearest(groups, _ASKING, neighbours // 3 + 8)
             surest = [(pools[level].nearest(groups, width, _SUREST), 0, 1)]
