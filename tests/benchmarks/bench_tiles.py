@@ -69,9 +69,7 @@ def fit_and_mean(side, tiles, folder):
     fitting = command("fit", data, "-o", model, "--tiles", tiles)
     predicting = command("predict", model, "-o", mean)
     (cpu, wall), peak = np.add(fitting[:2], predicting[:2]), predicting[2]
-    row(
-        f"{DAYS} × {side} × {side}: minutes ({fitting[1] / 60:.1f} for the fit)", wall / 60, "≤ 5 at 1000", wall <= 300
-    )
+    row(f"{DAYS} × {side} × {side}: minutes ({fitting[1] / 60:.1f} for the fit)", wall / 60, "≤ 5 at 1000", wall <= 300)
     row("  CPU seconds of all processes", cpu)
     row("  the largest process, GB", peak, "< 2", peak < 2)
     with xr.open_zarr(mean) as result:

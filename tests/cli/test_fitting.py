@@ -90,6 +90,15 @@ def test_an_automatic_transform_says_if_it_chose_none(run, command, shift):
     assert ("chose no transform" in told.err, "are those of" in told.out) == (bool(shift), not shift)
 
 
+@pytest.fixture
+def interruptible():
+    # A process that a shell starts in the background ignores Ctrl-C.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("interruptible")
 def test_ctrl_c_saves_the_best_model_so_far(run, monkeypatch):
     seen = []
 
