@@ -12,7 +12,7 @@ import xarray as xr
 import ttgp
 from ttgp.engines.whitened.engine import CloseEngine
 
-NAMES = ("satellite_temperature", "alboran_sst", "storm_temperature", "ocean_current", "curvilinear_sst", "zonal_wind")
+NAMES = ("satellite_temperature", "sea_ice", "storm_temperature", "ocean_current", "curvilinear_sst", "zonal_wind")
 CELLS, AT_ONCE = 48, 16  # So few at a time are each solved for.
 
 
