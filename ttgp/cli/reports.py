@@ -60,7 +60,7 @@ def fill_report(
         noisy = _rounded(math.hypot(error, noise) if has_one_noise else error)
         measured = f", or {noisy} with the noise of a measurement" * (noisy != _rounded(error))
         lines.append(f"Expected error (RMS, by the model): {_rounded(error)}{units}{measured}.")
-    added = [name for name in filling.layers if name not in filling.flags]
+    added = filling.added_layers
     if files[0].name.lower().endswith(TextTable.written + Workbook.written) and _is_wide(filling):
         added = [f"<station>{name.removeprefix(next(iter(filling.flags)))}" for name in added]
     beside = f", with {listing(added)}" if added and len(files) == 1 else ""

@@ -65,6 +65,11 @@ class Filling:
         return [str(name) for name in self.result.data_vars if name in wanted]
 
     @property
+    def added_layers(self) -> list[str]:
+        """Those of the `layers` that go beside the filled variables."""
+        return [name for name in self.layers if name not in self.flags]
+
+    @property
     def marks(self) -> NDArray[np.float64]:
         """The numbers that the user named as gaps. No filled cell may come to hold one."""
         numbers = parse_numbers(self.options.missing, "point")

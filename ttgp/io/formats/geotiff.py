@@ -33,6 +33,7 @@ from ttgp.io.formats.geotiff_bands import (
     legal_tags,
     levels_of,
     numbers_of,
+    window_of,
 )
 from ttgp.io.formats.raster import MAPPING, georeferenced, map_coordinates, open_raster
 from ttgp.io.options import BAND_TITLES, Request, note
@@ -135,16 +136,15 @@ class GeoTiff(CFFormat):
         """A picture's standard deviation and flag go beside it."""
         if not geotiff_copy.keeps_its_type(filling):
             return [output]
-        added = [name for name in filling.layers if name not in filling.flags]
-        return beside(output, len(output.suffix), [next(iter(filling.flags)) * (len(filling.flags) == 1), *added])
+        first = next(iter(filling.flags)) * (len(filling.flags) == 1)
+        return beside(output, len(output.suffix), [first, *filling.added_layers])
 
     def write_filled(self, filling: Filling, draft: Path) -> None:
         if not geotiff_copy.keeps_its_type(filling):
             geotiff_copy.write_with_layers(filling, draft)
             return
         geotiff_copy.write_in_place(filling, draft)
-        added = [name for name in filling.layers if name not in filling.flags]
-        for name, path in zip(added, self.filled_files(filling, draft)[1:], strict=True):
+        for name, path in zip(filling.added_layers, self.filled_files(filling, draft)[1:], strict=True):
             self.write(filling.result[[name]], path)
 
 
@@ -208,8 +208,7 @@ def _window_values(
     path: Path, alphas: Sequence[int], bands: Sequence[int], dtype: Any, box: Sequence[slice]
 ) -> NDArray[Any]:
     with _OPENING, open_raster(path, "GTiff") as file:
-        window = tuple((part.start, part.stop) for part in box[1:])
-        return Pixels(file, alphas).values(bands[box[0]], window).astype(dtype)
+        return Pixels(file, alphas).values(bands[box[0]], window_of(box)).astype(dtype)
 
 
 def _from_tags(dim: str, level: list[Any], tags: Mapping[str, str]) -> xr.Variable:

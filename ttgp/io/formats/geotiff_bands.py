@@ -95,6 +95,11 @@ def numbers_of(bands: Bands) -> NDArray[np.intp]:
     return np.reshape(ordered, [len(level) for level in levels.values()])
 
 
+def window_of(box: Sequence[slice]) -> tuple[tuple[int, int], ...]:
+    """Return the rows and columns of a box, as rasterio takes them."""
+    return tuple((part.start, part.stop) for part in box[-2:])
+
+
 class Pixels:
     """The stored numbers of an open file, and which of them are gaps. What all its bands share is looked up once."""
 

@@ -20,7 +20,16 @@ from ttgp.errors import InputError
 from ttgp.io.cf.extending import extended_axis
 from ttgp.io.cf.values import PACKING, declared_mark
 from ttgp.io.filling import Box, Filling, boxes, each_block
-from ttgp.io.formats.geotiff_bands import DIMENSION, Bands, Pixels, describe, legal_tags, levels_of, numbers_of
+from ttgp.io.formats.geotiff_bands import (
+    DIMENSION,
+    Bands,
+    Pixels,
+    describe,
+    legal_tags,
+    levels_of,
+    numbers_of,
+    window_of,
+)
 from ttgp.io.formats.raster import open_raster
 from ttgp.io.options import ORIGINAL, note
 from ttgp.io.text.dates import respelled
@@ -61,10 +70,6 @@ def _filled_bands(filling: Filling) -> set[int]:
 
 def _as_bands(filling: Filling, name: str, values: xr.Variable) -> Any:
     return values.transpose(*filling.source.encoding[ORIGINAL].variables[name].dims).data
-
-
-def _window(box: Box) -> tuple[tuple[int, int], ...]:
-    return tuple((part.start, part.stop) for part in box[-2:])
 
 
 def _uncovered(filling: Filling, pixels: Pixels) -> NDArray[np.bool_]:
@@ -152,11 +157,11 @@ def write_in_place(filling: Filling, draft: Path) -> None:
                     attrs = pixels.storage(band)
                     if bits := source.tags(band, ns="IMAGE_STRUCTURE").get("NBITS"):
                         attrs |= {"valid_max": 2 ** int(bits) - 1} if pixels.dtype.kind == "u" else {}
-                    stored = xr.Variable(("y", "x"), source.read(band, window=_window(box)), attrs)
+                    stored = xr.Variable(("y", "x"), source.read(band, window=window_of(box)), attrs)
                     values = filling.patched(name, stored, new[index])
                     if is_bare.any():
                         values[is_bare] = _gap_mark(pixels, band)
-                    target.write(values, band, window=_window(box))
+                    target.write(values, band, window=window_of(box))
 
         for name, bands in _layout(filling).items():
             numbers = numbers_of(bands)
@@ -307,7 +312,7 @@ def write_with_layers(filling: Filling, draft: Path) -> None:
             if band.variable in numbers:
                 numbers[band.variable][band.index] = number
         owners, count = {layer: name for name in filling.flags for layer in (name, *filling.added[name])}, len(planned)
-        for layer in (layer for layer in filling.layers if layer not in filling.flags):
+        for layer in filling.added_layers:
             like = numbers[owners[layer]]
             numbers[layer], count = count + 1 + np.arange(like.size).reshape(like.shape), count + like.size
         dtype = np.result_type("float32", pixels.dtype, *(result[layer].dtype for layer in filling.layers))
@@ -316,7 +321,7 @@ def write_with_layers(filling: Filling, draft: Path) -> None:
         profile |= {"tiled": True} if any(field.chunks for field in result.values()) else {}  # Chunks would cut strips.
         with open_raster(draft, "GTiff", "w", **profile) as target:
             _describe_copies(filling, pixels, target, planned)
-            for layer in (layer for layer in filling.layers if layer not in filling.flags):
+            for layer in filling.added_layers:
                 own = levels[owners[layer]]
                 for index in np.ndindex(numbers[layer].shape):
                     steps = dict(zip(own, index, strict=True))
@@ -339,7 +344,7 @@ def _copy_others(
     others = [(n, band) for n, band in enumerate(planned, start=1) if band.variable not in (None, *filling.flags)]
     has_same_mark = pixels.nodata == target.nodata and pixels.dtype == target.dtypes[0]
     for box in boxes(source.shape):
-        window = _window(box)
+        window = window_of(box)
         is_bare = pixels.hidden(window) if pixels.has_gap_colour else uncovered[box]
         for number, band in others:
             stored = source.read(band.like, window=window)
@@ -360,4 +365,4 @@ def write_bands(file: Any, numbers: NDArray[np.intp], box: Box, values: NDArray[
         layer = values[index].astype(file.dtypes[0])
         if file.nodata is not None:
             layer[np.isnan(layer)] = file.nodata
-        file.write(layer, int(numbers[box[:-2]][index]), window=_window(box))
+        file.write(layer, int(numbers[box[:-2]][index]), window=window_of(box))

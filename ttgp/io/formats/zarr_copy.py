@@ -39,8 +39,10 @@ def write_copy(filling: Filling, root: Path, draft: Path) -> None:
     """Write the store at ``root``, which is a group or a bare array, with its gaps filled."""
     import zarr
 
-    top = zarr.open(root, mode="r") if _is_array(root) else zarr.open_group(root, mode="r", use_consolidated=False)
-    members = {} if _is_array(root) else {f"/{name}": node for name, node in top.members(max_depth=None)}
+    top, members = zarr.open(root, mode="r"), {}
+    if not isinstance(top, zarr.Array):
+        top = zarr.open_group(root, mode="r", use_consolidated=False)
+        members = {f"/{name}": node for name, node in top.members(max_depth=None)}
     nodes = {path: node for path, node in members.items() if isinstance(node, zarr.Array)} or {"/values": top}
     arrays = {path: _stored(path, nodes) for path in nodes}
     output = revised(filling, arrays)
@@ -62,12 +64,6 @@ def write_copy(filling: Filling, root: Path, draft: Path) -> None:
     for folder in reversed(groups) if not filling.values_only else ():
         if zarr.open_group(folder, mode="r").metadata.consolidated_metadata is not None:
             zarr.consolidate_metadata(folder)
-
-
-def _is_array(folder: Path) -> bool:
-    import zarr
-
-    return isinstance(zarr.open(folder, mode="r"), zarr.Array)
 
 
 def _stored(path: str, nodes: Mapping[str, Any]) -> Stored:
