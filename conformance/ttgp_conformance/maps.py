@@ -49,7 +49,7 @@ def check_neighbour_bound(backend: Backend, rng: Generator, shape: tuple[int, ..
     case = _case(backend, rng, shape, even)
     problem = Problem(checking.check_data(backend.asarray(case.y), case.axes, None, None))
     covariance, count = problem.covariance(case.gp), problem.data.count
-    setup = choose_whitener(problem.observations(), covariance)[0].set_up(covariance, warm=False, tolerance=None)
+    setup = choose_whitener(problem.observations(), covariance).set_up(covariance, warm=False, tolerance=None)
     bound = setup.system.bound + count * np.log(setup.noise_unit)
     excess = bound - np.linalg.slogdet(case.covariance(case.gp.parameters))[1]
     require(-1e-8 < excess < 0.01 * count, f"the bound exceeds the log-determinant by {excess:.3g}")

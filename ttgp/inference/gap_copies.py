@@ -85,10 +85,8 @@ class Trial:
 
     def __init__(self, problem: Problem, gp: Process) -> None:
         self._hidden = hidden_cells(problem, problem.trend(gp).output_axis, problem.seed, _TRIED_SHARES)
-        cells, shown = (
-            np.flatnonzero(self._hidden),
-            np.setdiff1d(problem.observations().cells, np.flatnonzero(self._hidden), True),
-        )
+        cells = np.flatnonzero(self._hidden)
+        shown = np.setdiff1d(problem.observations().cells, cells, assume_unique=True)
         covariance = problem.covariance(gp, gradient=False)
         near = Neighbourhoods(find_metric(covariance, shown), covariance.grid, shown)
         grouped, self._sets = near.sampled(covariance.grid, cells, _GROUP, _GROUPS)

@@ -14,15 +14,15 @@ WHITENERS: list[type[Whitener]] = [BasisWhitener, NeighbourWhitener]
 _FEW_STEPS = 100  # Where the Kronecker preconditioner is quick, each nested solve takes a small part of these.
 
 
-def choose_whitener(data: Observations, covariance: Covariance, max_steps: int = 1) -> tuple[Whitener, float]:
-    """Return the whitener that expects the least work, and that work."""
+def choose_whitener(data: Observations, covariance: Covariance, max_steps: int = 1) -> Whitener:
+    """Return the whitener that expects the least work."""
     chosen: tuple[Whitener, float] | None = None
     for method in WHITENERS:
         whitener, least = method(data, max_steps), math.inf if chosen is None else chosen[1]
         if (cost := whitener.cost(covariance, least)) < least or chosen is None:
             chosen = whitener, cost
     assert chosen is not None
-    return chosen
+    return chosen[0]
 
 
 def bounded_whitener(data: Observations, covariance: Covariance, max_steps: int) -> Whitener:
@@ -32,7 +32,7 @@ def bounded_whitener(data: Observations, covariance: Covariance, max_steps: int)
     screen poorly. The Kronecker preconditioner is then many times quicker; if not, it soon raises ConvergenceError.
     """
     if data.missing is None:
-        return choose_whitener(data, covariance, max_steps)[0]
+        return choose_whitener(data, covariance, max_steps)
     vecchia = NeighbourWhitener(data, max_steps)
     is_sparse = 2 * data.count < math.prod(data.shape)
     if spans_maps(covariance.terms) or is_sparse or are_clouds(data.backend.to_numpy(data.missing)):

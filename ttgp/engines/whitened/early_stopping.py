@@ -96,7 +96,7 @@ class _Trace:
         self, local: LocalKriging, std: HostArray, operator: Whitened, unit: float, watched: int | None
     ) -> None:
         self._local, self._std, self._operator, self._unit, self._watched = local, std, operator, unit, watched
-        self._correction, self._changes = np.zeros(()), [0.0]
+        self._correction, self._change = np.zeros(()), 0.0
         self.steps, self.error, self._first = 0, math.inf, 0.0
 
     @property
@@ -108,12 +108,11 @@ class _Trace:
         correction = self._operator.backend.to_numpy(self._local.response(weights)) / self._std
         change = _size(correction - self._correction)
         if steps >= _GROWTH * self.steps:
-            ratio = float(np.clip(change / (self._changes[-1] or 1e-30), *_RATIOS))
+            ratio = float(np.clip(change / (self._change or 1e-30), *_RATIOS))
             self.error = change * ratio / math.sqrt(1 - ratio**2) if self.steps else math.inf
         else:  # A short interval says only that the last estimate still stands.
             self.error = max(self.error, change)
-        self.steps, self._correction = steps, correction
-        self._changes.append(change)
+        self.steps, self._correction, self._change = steps, correction, change
 
     def is_enough(
         self, allowed: float, least: int, steps: int, squares: HostArray, solutions: Callable[[], Array]

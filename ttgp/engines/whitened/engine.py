@@ -120,7 +120,7 @@ class KroneckerSolver:
     def whitener(self, covariance: Covariance) -> Whitener:
         """Return the cheapest whitener. The first covariance chooses for all of its form."""
         if (form := spans_maps(covariance.terms)) not in self._whiteners:
-            self._whiteners[form] = choose_whitener(self._data, covariance, self._engine.max_steps)[0]
+            self._whiteners[form] = choose_whitener(self._data, covariance, self._engine.max_steps)
         return self._whiteners[form]
 
     def condition(self, covariance: Covariance) -> KroneckerSolution:

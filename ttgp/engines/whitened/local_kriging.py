@@ -16,8 +16,6 @@ from dataclasses import replace
 from functools import cache, cached_property
 from weakref import WeakKeyDictionary
 
-import numpy as np
-
 from ttgp.backend import Backend, backend_of
 from ttgp.engines.base import Weights
 from ttgp.engines.whitened.neighbourhoods import Neighbourhoods
@@ -33,7 +31,7 @@ from ttgp.protocols import Array
 from ttgp.whitening.neighbours.factor import ObservedBlocks, by_chunks, weighted_sums
 from ttgp.whitening.neighbours.metric import find_metric
 from ttgp.whitening.neighbours.operator import NeighbourOperator
-from ttgp.whitening.neighbours.ordering import filled
+from ttgp.whitening.neighbours.ordering import filled, owning_slots
 
 _TRAFFIC = 400  # Gathering one number and summing its powers costs so many operations of a matrix product.
 
@@ -157,7 +155,7 @@ class LocalKriging:
 
         if len(kriging.ignored) < len(covariance.terms):  # Or else there is only noise, and the weights are zero.
             by_chunks(krige, sets, precise)
-        self._owners = backend.asarray(np.argsort(grouped, axis=None)[-len(cells) :], "int64")
+        self._owners = backend.asarray(owning_slots(grouped), "int64")
         prior = precise.asarray(targets.variances(cells))
         # Rounding can leave nothing, or less, of a smooth field beside its data; and a prior may be zero.
         floor = precise.eps * (prior + precise.eps * (float(xp.max(prior)) or 1.0))

@@ -14,7 +14,8 @@ from ttgp.kernels.matrices import Covariance
 from ttgp.operators.entries import Entries, even_slack
 from ttgp.operators.triangular import inverse_root
 from ttgp.protocols import Array, HostArray
-from ttgp.whitening.neighbours.ordering import ABSENT, Blocks, filled, spaced
+from ttgp.whitening.neighbours.ordering import ABSENT, Blocks, filled, owning_slots, spaced
+from ttgp.whitening.probes import batch_slices
 
 Value = TypeVar("Value")
 
@@ -109,7 +110,7 @@ class NeighbourFactor:
             rows[chunk, ...] = kept.asarray(observed.whitened(slots[chunk], size))
 
         by_chunks(fill, slots, backend)
-        owners = backend.asarray(np.argsort(blocks.members, axis=None)[-count:], "int64")
+        owners = backend.asarray(owning_slots(blocks.members), "int64")
         pivots = backend.asarray(xp.take(xp.reshape(xp.linalg.diagonal(rows[:, :, -size:]), (-1,)), owners))
         return cls(rows, backend.asarray(filled(slots), "int64"), owners, -2 * float(xp.sum(xp.log(pivots))))
 
@@ -144,7 +145,7 @@ def weighted_sums(weights: Array, slots: Array, batch: Array) -> Array:
     def product(chunk: slice) -> Array:
         return backend.asarray(weights[chunk, ...]) @ backend.take(columns, slots[chunk, :])
 
-    products = map_on_host(product, _chunks(0, slots.shape[0], slots.shape[1] * batch.shape[0]), backend.name)
+    products = map_on_host(product, _chunks(slots.shape[0], slots.shape[1] * batch.shape[0]), backend.name)
     return backend.xp.reshape(backend.xp.concat(products, axis=0), (-1, batch.shape[0]))
 
 
@@ -154,10 +155,11 @@ def transposed_sums(weights: Array, slots: Array, members: Array, batch: Array, 
     xp, (count, width) = backend.xp, slots.shape
 
     def summed(part: slice) -> Array:
-        products = backend.zeros((part.stop - part.start, width, batch.shape[0]))
-        for chunk in _chunks(part.start, part.stop, width * batch.shape[0]):
-            own = slice(chunk.start - part.start, chunk.stop - part.start)
-            products[own, ...] = backend.asarray(weights[chunk, ...]).mT @ backend.take(columns, members[chunk, :])
+        own_weights, own_members = weights[part, ...], members[part, :]
+        products = backend.zeros((own_members.shape[0], width, batch.shape[0]))
+        for chunk in _chunks(own_members.shape[0], width * batch.shape[0]):
+            gathered = backend.take(columns, own_members[chunk, :])
+            products[chunk, ...] = backend.asarray(own_weights[chunk, ...]).mT @ gathered
         return backend.scatter_add(xp.reshape(products, (-1, batch.shape[0])), xp.reshape(slots[part, :], (-1,)), size)
 
     # Always two halves, so that the order of the sums does not depend on the threads.
@@ -167,10 +169,9 @@ def transposed_sums(weights: Array, slots: Array, members: Array, batch: Array, 
     return (first + second).mT
 
 
-def _chunks(start: int, stop: int, entries: int) -> list[slice]:
-    """Split a range of blocks that each gather so many entries."""
-    step = max(1, _CHUNK_ENTRIES // 4 // entries)
-    return [slice(i, min(i + step, stop)) for i in range(start, stop, step)]
+def _chunks(count: int, entries: int) -> list[slice]:
+    """Split so many blocks, which each gather so many entries."""
+    return batch_slices(count, max(1, _CHUNK_ENTRIES // 4 // entries))
 
 
 def _columns(batch: Array) -> Array:

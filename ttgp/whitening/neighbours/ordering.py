@@ -151,6 +151,11 @@ def filled(slots: Indices) -> Indices:
     return np.where(slots == ABSENT, slots.max(axis=-1, keepdims=True).clip(0), slots)
 
 
+def owning_slots(members: Indices) -> Indices:
+    """Return the flat slot of each member, in the members' own order."""
+    return np.argsort(members, axis=None)[np.count_nonzero(members == ABSENT) :]
+
+
 class Pool:
     """Some of the (n, k) points, among which neighbours are sought."""
 

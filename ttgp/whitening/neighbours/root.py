@@ -22,7 +22,7 @@ from ttgp.operators.triangular import invert_lower
 from ttgp.protocols import Array
 from ttgp.whitening.iteration import attainable, converged
 from ttgp.whitening.neighbours.factor import ObservedBlocks, by_chunks
-from ttgp.whitening.neighbours.ordering import ABSENT, Blocks, filled, regressions
+from ttgp.whitening.neighbours.ordering import ABSENT, Blocks, filled, owning_slots, regressions
 from ttgp.whitening.neighbours.whitener import NeighbourWhitener
 
 _JITTER = 1e-4  # of the noise's variance, added to every site so that a smooth kernel can be whitened
@@ -127,7 +127,7 @@ class SequentialRoot(SiteRoot):
 
         by_chunks(fill, slots, precise)
         # The sites are kept block by block, so that each stage writes one stretch. A member's slot holds its normal.
-        owners = np.argsort(blocks.members, axis=None)[-self.size :]
+        owners = owning_slots(blocks.members)
         self._slots = backend.asarray(owners[filled(slots)], "int64")
         self._owners, self._members = (backend.asarray(each, "int64") for each in (owners, filled(blocks.members)))
         self._stages = list(pairwise([0, *np.flatnonzero(np.diff(blocks.stages)) + 1, len(slots)]))
