@@ -1,10 +1,85 @@
-"""The errors and warnings that ttgp raises."""
+"""The errors and warnings that ttgp raises, and the messages that they carry.
 
-from typing import Any
+A message keeps the options that it names as data, so that Python can word them as arguments, and the command line
+as flags: ``InputError("Use ", Option("engine", "auto"), ".")`` reads ``Use engine="auto".`` or ``Use --engine auto.``
+"""
+
+from dataclasses import asdict, dataclass
+from typing import Any, Self
+
+
+@dataclass(frozen=True)
+class Option:
+    """An argument that a message names, as in ``cell_std``, ``tiles=``, ``engine="auto"`` or ``covariates['dem']``.
+
+    The value is None to name the argument alone, and "" to ask for a value without saying which.
+    """
+
+    name: str
+    value: Any = None
+    key: str | None = None
+
+    def __str__(self) -> str:
+        name = self.name if self.key is None else f"{self.name}[{self.key!r}]"
+        return name if self.value is None else f"{name}={_literal(self.value) if self.value != '' else ''}"
+
+
+def _literal(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_literal(key)}: {_literal(each)}" for key, each in value.items()) + "}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_literal, value))}]"
+    return f'"{value}"' if isinstance(value, str) else repr(value)
+
+
+@dataclass(frozen=True)
+class Wording:
+    """Words that suit Python alone, and those that the command line prints in their place."""
+
+    python: str
+    command_line: str = ""
+
+    def __str__(self) -> str:
+        return self.python
+
+
+Part = str | Option | Wording
+
+
+class Message(str):
+    """Text as Python words it, which keeps the ``parts`` that it was made of. So does ``+``, but no f-string."""
+
+    parts: tuple[Part, ...]
+
+    def __new__(cls, *parts: Part) -> Self:
+        message = super().__new__(cls, "".join(map(str, parts)))
+        message.parts = tuple(each for part in parts for each in (part.parts if isinstance(part, Message) else [part]))
+        return message
+
+    def __str__(self) -> str:
+        return self  # so that str(error) keeps the parts
+
+    def __add__(self, other: str) -> "Message":
+        return Message(self, other)
+
+    def __radd__(self, other: str) -> "Message":
+        return Message(other, self)
+
+    def to_list(self) -> list[Any]:
+        """Return the parts as data that ``json`` can write."""
+        return [part if isinstance(part, str) else asdict(part) for part in self.parts]
+
+    @classmethod
+    def from_list(cls, parts: list[Any]) -> Self:
+        """Rebuild a message from the result of `to_list`."""
+        return cls(*(p if isinstance(p, str) else Option(**p) if "name" in p else Wording(**p) for p in parts))
 
 
 class InputError(ValueError):
     """An argument or a file is not what was expected."""
+
+    def __init__(self, *parts: Part) -> None:
+        super().__init__(Message(*parts))
 
 
 class TooLargeError(InputError, MemoryError):
@@ -32,7 +107,7 @@ class ConvergenceError(RuntimeError):
         self.result = result
 
     def __str__(self) -> str:
-        return f"{self.args[0]} {self.remedy}"
+        return Message(self.args[0], " ", self.remedy)
 
 
 class AccuracyWarning(UserWarning):

@@ -1,11 +1,15 @@
-"""Errors as one line for someone at a prompt. The library words its remedies for Python, and here they name flags."""
+"""Errors and notes for someone at a prompt, where the options that a `Message` names are flags."""
 
 import re
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
-from ttgp.errors import BackendError, ConvergenceError, InputError
+from ttgp.cli.flags import COMMANDS
+from ttgp.errors import BackendError, ConvergenceError, InputError, Message, Option, Wording
 
+_FLAGS = {flag.name: f"--{flag.name.replace('_', '-')}" for command in COMMANDS for flag in fields(command)}
+_FLAGS |= {"covariates": "--covariate", "predict_at": "--points", "noise_std": "noise_std (--fixed noise_std=VALUE)"}
+_NOUNS = {"y": ("the data", "the variable"), "axes": ("the axes", "the axis")}  # the whole, and one that has a name
 _ARGUMENTS = (
     "terms|kernel|mean|fixed|circular|engine|seed|tolerance|where|backend|device|dtype|scheduler|tiles|transform"
 )
@@ -63,9 +67,32 @@ _LESS = "Use a smaller grid or fewer samples."
 
 def with_flags(message: str) -> str:
     """Return a message with flags in place of Python's arguments."""
-    for pattern, replacement in _REWORDINGS:
-        message = re.sub(pattern, replacement, message)  # type: ignore[call-overload]
-    return message
+    if all(isinstance(part, str) for part in Message(message).parts):
+        for pattern, replacement in _REWORDINGS:
+            message = re.sub(pattern, replacement, message)  # type: ignore[call-overload]
+        return message
+    text = ""
+    for part in Message(message).parts:
+        if isinstance(part, Option) and part.name in _NOUNS and part.value is None:
+            noun = _NOUNS[part.name][0] if part.key is None else f"{_NOUNS[part.name][1]} {part.key}"
+            text += noun[0].upper() + noun[1:] if not text or text.endswith(". ") else noun
+        elif isinstance(part, Option):
+            text += " ".join(filter(None, [_FLAGS.get(part.name, part.name), part.key, _typed(part)]))
+        else:
+            text += part.command_line if isinstance(part, Wording) else part
+    return text
+
+
+def _typed(option: Option) -> str:
+    """Return an option's value as it is typed after its flag."""
+    value = option.value
+    if isinstance(value, bool):
+        return ("yes" if value else "no") if option.name == "tiles" else ""
+    if isinstance(value, dict):
+        return " ".join(f"{key}={each}" for key, each in value.items())
+    if isinstance(value, list | tuple):
+        return (":" if option.name == "transform" else ",").join("" if each is None else str(each) for each in value)
+    return "" if value is None else str(value)
 
 
 def reworded_summary(summary: Any) -> Any:
@@ -89,5 +116,6 @@ def explain(error: Exception) -> str | None:
     # Typer's usage errors come from click or from its own copy of click, depending on its version.
     if hasattr(error, "format_message"):
         command = getattr(getattr(error, "ctx", None), "command_path", "ttgp")
-        return f"{re.sub(r'(?<![.?])$', '.', error.format_message())} See `{command} --help`."
+        text = error.format_message()
+        return f"{text}{'' if text.endswith(('.', '?')) else '.'} See `{command} --help`."
     return None

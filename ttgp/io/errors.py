@@ -20,7 +20,7 @@ def reworded(change: Callable[[str], str]) -> Iterator[None]:
 def reading(path: object) -> Iterator[None]:
     """Name a file in any error of reading it."""
     try:
-        with reworded(lambda message: f"{path}: {message}"):
+        with reworded(lambda message: f"{path}: " + message):
             yield
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error

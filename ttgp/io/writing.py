@@ -18,7 +18,7 @@ from ttgp.model.conventions.companions import companions_of
 
 def check_output(path: PathLike, data: xr.Dataset | None = None) -> Format:
     """Return the format that `write` would use. Raise InputError if it could not write here, or not this grid."""
-    with reworded(lambda message: f"Cannot write {path}: {message}"):
+    with reworded(lambda message: f"Cannot write {path}: " + message):
         form = format_for(Path(path))
         if data is not None:
             form.check(data)
@@ -65,7 +65,7 @@ def write(data: xr.Dataset | xr.DataArray, path: PathLike) -> None:
 def check_filling(filling: Filling, path: Path) -> list[Path]:
     """Return the files that `write_filled` would write. Raise InputError if it could not."""
     form = check_output(path)
-    with reworded(lambda message: f"Cannot write {path}: {message}"):
+    with reworded(lambda message: f"Cannot write {path}: " + message):
         form.check_filling(filling, path)
     return form.filled_files(filling, path)
 
