@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ttgp.backend.memory import format_bytes, free_host_memory
 from ttgp.backend.registry import owner_of, plugin_named
-from ttgp.errors import ConvergenceError, InputError, TooLargeError
+from ttgp.errors import ConvergenceError, InputError, Message, Option, TooLargeError
 from ttgp.protocols import Array
 
 PRECISIONS = ("float64", "float32")
@@ -183,7 +183,8 @@ class Backend:
         if nbytes > _NEGLIGIBLE_BYTES and nbytes > (free := self.free_memory()):
             raise TooLargeError(
                 f"{what[:1].upper()}{what[1:]} needs about {format_bytes(nbytes)} of memory, "
-                f"but only {format_bytes(free)} is free on {self.device_name}. {remedy}"
+                f"but only {format_bytes(free)} is free on {self.device_name}. ",
+                remedy,
             )
 
     def has_host_threads(self) -> bool:
@@ -217,11 +218,15 @@ class Backend:
         single = a.dtype == self.xp.float32
         if all(self._finite(array) for array in (a, *others)):
             problem = f"{subject}: it {cause} in {'float32' if single else 'float64'}."
-            remedy = "Make the problem better conditioned, for example with a larger noise_std."
+            remedy: str = Message(
+                "Make the problem better conditioned, for example with a larger ", Option("noise_std"), "."
+            )
         else:
             problem = f"{subject}: its input holds NaN or infinity."
             remedy = "Check the input, and rescale it if its values are extreme."
-        return ConvergenceError(problem, remedy + ' Or work in dtype="float64".' * bool(single))
+        return ConvergenceError(
+            problem, Message(remedy, " Or work in ", Option("dtype", "float64"), ".") if single else remedy
+        )
 
 
 def _as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
@@ -232,7 +237,7 @@ def _as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
 def open_backend(name: str, device: str | None, dtype: str) -> Backend:
     """Return a backend by its settings, or raise BackendError; a device of None is the plugin's default."""
     if dtype not in PRECISIONS:
-        raise InputError(f"dtype must be 'float64' or 'float32', not {dtype!r}.")
+        raise InputError(Option("dtype"), f" must be 'float64' or 'float32', not {dtype!r}.")
     plugin = plugin_named(name)
     xp = plugin.xp
     device = plugin.device_name(device)
