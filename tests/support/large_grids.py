@@ -10,6 +10,7 @@ import numpy as np
 
 import ttgp
 from support.dense import axis_matrix
+from support.tensor_powers import logdet_of_powers
 from ttgp.kernels import Separable, SquaredExponential
 from ttgp.tt import TensorTrain
 
@@ -36,6 +37,11 @@ class Grid:
     def differing(cls, order, points, seed=0, **options):
         """Return a grid whose length scales all differ."""
         return cls(np.random.default_rng(seed).uniform(0.15, 0.9, (3, order)), 0, points, **options)
+
+    @classmethod
+    def alike(cls, lengthscales, order, points, **options):
+        """Return a grid on which each term has one length scale of its own, on every axis."""
+        return cls(tuple((scale,) * order for scale in lengthscales), 0, points, **options)
 
     @property
     def axes(self):
@@ -75,6 +81,13 @@ class Grid:
             informative += orders * np.log1p(signal).sum()
             quadratic += orders * squares[picks].prod() * (own_squares / (1 + signal)).sum()
         return informative, quadratic / self.noise_std**2
+
+    def exact_alike(self):
+        """Return the informative part on a grid from `alike`, with an even number of points."""
+        x = self.axes[0][:, None]
+        matrices = np.array([axis_matrix(self.family(row[0]), x, x) for row in self.lengthscales])
+        weights = np.square(self.amplitudes[: len(matrices)]) / self.noise_std**2
+        return logdet_of_powers(matrices, weights, len(self.axes))
 
     def exact_slope(self, term, axis, step=1e-4):
         """Return the derivative of the negative log-likelihood in the logarithm of one unshared length scale."""
