@@ -21,7 +21,9 @@ def irreducible_blocks(matrices, order):
         previous, level = level, {}
         for shape, (count, blocks, generators) in previous.items():
             # The Jucys-Murphy element has, as its eigenvalue on each new block, the content of the box that is added.
-            contents, vectors = np.linalg.eigh(sum(np.kron(generators[i, j], units[j, i]) for i, j in np.ndindex(size, size)))
+            contents, vectors = np.linalg.eigh(
+                sum(np.kron(generators[i, j], units[j, i]) for i, j in np.ndindex(size, size))
+            )
             for row in range(size):
                 basis = vectors[:, np.abs(contents - (shape[row] - row)) < 0.5]
                 grown = tuple(length + (k == row) for k, length in enumerate(shape))

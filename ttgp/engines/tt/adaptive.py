@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ttgp.errors import ConvergenceError
+from ttgp.errors import ConvergenceError, Message, Option, Wording
 from ttgp.krylov.iteration import geometric_tail
 from ttgp.tt import TensorTrain, TrainResult, TTOperator, amen_solve
 
@@ -125,8 +125,16 @@ class RankAdaptive:
             f"The solve with the covariance is still inaccurate at rank {rank} (max_rank={self.max_rank}): its "
             f"relative residual is {solve.residual / solve.rhs.norm():.1e}, and its quadratic form may be off by a "
             f"share of {share:.1e}.",
-            f"In TTEngine, {'raise max_rank or ' * (rank >= self.max_rank)}{looser}; or round the data to lower "
-            "ranks, or use a larger noise_std.",
+            Message(
+                Wording(
+                    f"In TTEngine, {'raise max_rank or ' * (rank >= self.max_rank)}{looser}; or round the data to "
+                    "lower ranks, or use",
+                    "Use",
+                ),
+                " a larger ",
+                Option("noise_std"),
+                ".",
+            ),
             solve.x,
         )
 

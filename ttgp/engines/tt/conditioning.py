@@ -8,7 +8,7 @@ import numpy as np
 from ttgp.engines.base import Evaluation
 from ttgp.engines.tt.diagonal import Cells
 from ttgp.engines.tt.system import System
-from ttgp.errors import ConvergenceError
+from ttgp.errors import ConvergenceError, Message, Option
 
 _LARGEST_SIGNAL = 0.25 / np.finfo(np.float64).eps  # rounding errors are then a quarter of the noise
 _BARRIER_SIGNAL = _LARGEST_SIGNAL / 10  # leaves the barrier room to rise
@@ -23,7 +23,11 @@ def check_condition(system: System) -> None:
         enough = math.sqrt(system.covariance.noise_variance * signal / _LARGEST_SIGNAL)
         raise ConvergenceError(
             f"The covariance's condition number is above {signal:.1e}, so rounding errors would swamp the noise.",
-            f"The engine already works in float64: use a noise_std above {enough:.2g}, or fewer cells.",
+            Message(
+                "The engine already works in float64: use a ",
+                Option("noise_std"),
+                f" above {enough:.2g}, or fewer cells.",
+            ),
         )
 
 

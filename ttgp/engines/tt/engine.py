@@ -18,7 +18,7 @@ from ttgp.engines.tt.logdet.estimate import Estimator
 from ttgp.engines.tt.logdet.sign_probes import SignProbes
 from ttgp.engines.tt.posterior.solution import TTSolution
 from ttgp.engines.tt.system import System, working_on
-from ttgp.errors import InputError
+from ttgp.errors import InputError, Option
 from ttgp.kernels.matrices import Covariance, spans_maps
 from ttgp.krylov.frechet.forms import Method
 from ttgp.krylov.options import Krylov, Options
@@ -160,7 +160,11 @@ class TTEngine:
         if cause := data.irregularity:
             raise InputError(
                 f"The {self.name} engine cannot take {cause}: it needs a complete grid with one noise for all cells "
-                'and a separable mean. Use engine="kronecker" or "cholesky" on a full array.'
+                "and a separable mean. Use ",
+                Option("engine", "kronecker"),
+                " or ",
+                Option("engine", "cholesky"),
+                " on a full array.",
             )
         return TTSolver(self, data, seed, executor)
 

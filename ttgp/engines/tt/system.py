@@ -10,7 +10,7 @@ import numpy as np
 
 from ttgp.backend import Backend, backend_of, config
 from ttgp.engines.tt.diagonal import DIAGONAL_CELLS, Cells, Change
-from ttgp.errors import ConvergenceError, TooLargeError
+from ttgp.errors import ConvergenceError, Message, TooLargeError, Wording
 from ttgp.kernels.matrices import Covariance
 from ttgp.protocols import Array, HostArray
 from ttgp.tt import TensorTrain, TTOperator
@@ -124,7 +124,7 @@ def working_on(backend: Backend) -> Iterator[None]:
     except TooLargeError as error:
         raise ConvergenceError(
             f"The ranks outgrew the memory. {error}",
-            "Loosen the engine's tolerances, or round the data to lower ranks.",
+            Message(Wording("Loosen the engine's tolerances, or round the data to lower ranks.", "Try --engine auto.")),
         ) from error
 
 

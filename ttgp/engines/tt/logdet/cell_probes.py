@@ -22,7 +22,7 @@ from ttgp.engines.tt.diagonal import DIAGONAL_CELLS, Cells
 from ttgp.engines.tt.logdet.estimate import Estimate, Estimator, generator
 from ttgp.engines.tt.logdet.regression import Regressions
 from ttgp.engines.tt.system import System
-from ttgp.errors import ConvergenceError
+from ttgp.errors import ConvergenceError, Message, Option, Wording
 from ttgp.krylov.diagonalisation import is_diagonal
 from ttgp.krylov.trace import mean_and_stderr
 from ttgp.protocols import Array, HostArray
@@ -90,7 +90,12 @@ class CellProbes(Estimator):
                 return Estimate(values, variances, count, (level + 1) * _SWEEPS, abs(mean[0]) / 3, outlier)
         raise ConvergenceError(
             f"The log-determinant still moved by {abs(mean[0] / values[0]):.1%} at the highest rank of its probes.",
-            "Keep whitening on, raise max_rank, use fewer terms or use a larger noise_std.",
+            Message(
+                Wording("Keep whitening on, raise max_rank, use", "Use"),
+                " fewer terms or use a larger ",
+                Option("noise_std"),
+                ".",
+            ),
         )
 
 

@@ -8,7 +8,7 @@ from ttgp.engines.base import Effort
 from ttgp.engines.tt.logdet.cell_probes import CELLS_PER_DRAW, FEWEST_STEPS, DiagonalSum
 from ttgp.engines.tt.logdet.estimate import Estimate, Estimator
 from ttgp.engines.tt.logdet.sign_probes import SignProbes
-from ttgp.errors import AccuracyWarning
+from ttgp.errors import AccuracyWarning, Message, Option, Wording
 from ttgp.model.observations import default_tolerance
 from ttgp.parallel import map_tasks
 
@@ -46,8 +46,13 @@ def estimate_logdet(
         count = min(math.ceil(1.1 * count * min(stderr / aim, 2.0) ** 2), most)
     if not met:
         warnings.warn(
-            f"The standard error of the NLL is {stderr:.3g} with {estimate.probes} probes, above the "
-            f'{goal:.3g} wanted. Set more probes in TTEngine, or use engine="kronecker" if the grid fits.',
+            Message(
+                f"The standard error of the NLL is {stderr:.3g} with {estimate.probes} probes, above the "
+                f"{goal:.3g} wanted. ",
+                Wording("Set more probes in TTEngine, or use ", "Use "),
+                Option("engine", "kronecker"),
+                " if the grid fits.",
+            ),
             AccuracyWarning,
             stacklevel=2,
         )

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from ttgp.engines.tt.logdet.estimate import Estimate, Estimator, generator
-from ttgp.errors import ConvergenceError, InputError, TooLargeError
+from ttgp.errors import ConvergenceError, InputError, Message, Option, TooLargeError
 from ttgp.krylov.cg import batched, conjugate_gradients
 from ttgp.krylov.frechet.forms import Method, block_forms, one_run
 from ttgp.krylov.functions import FUNCTIONS
@@ -49,7 +49,8 @@ class SignProbes(Estimator):
             raise
         except InputError as error:
             raise ConvergenceError(
-                "The covariance is not positive definite to rounding error.", "Use a larger noise_std."
+                "The covariance is not positive definite to rounding error.",
+                Message("Use a larger ", Option("noise_std"), "."),
             ) from error
         if self.scales:
             scaled = self._scaled(probe)

@@ -19,7 +19,7 @@ from ttgp.engines.tt.posterior.points import PointSolver, points_of
 from ttgp.engines.tt.posterior.spread import GridSpread
 from ttgp.engines.tt.system import System, working_on
 from ttgp.engines.whitened.engine import KroneckerEngine
-from ttgp.errors import AccuracyWarning, InputError
+from ttgp.errors import AccuracyWarning, InputError, Option
 from ttgp.kernels.matrices import Targets
 from ttgp.model.fields.base import EXPANDABLE_CELLS
 from ttgp.model.observations import Observations
@@ -114,7 +114,9 @@ class TTSolution:
         if self.system.cells > EXPANDABLE_CELLS:
             raise InputError(
                 f"With {self.system.cells:,} training cells, the tt engine cannot give {what}. It gives the mean, "
-                "std and samples on a whole grid as trains, and at scattered points with predict_at."
+                "std and samples on a whole grid as trains, and at scattered points with ",
+                Option("predict_at"),
+                ".",
             )
         return self._full_solution
 

@@ -15,7 +15,7 @@ from ttgp.backend import Backend
 from ttgp.engines.tt.posterior.points import PointSolver
 from ttgp.engines.tt.posterior.roots import ErrorRoots
 from ttgp.engines.tt.system import working_on
-from ttgp.errors import AccuracyWarning, ConvergenceError
+from ttgp.errors import AccuracyWarning, ConvergenceError, Message, Option, Wording
 from ttgp.kernels.matrices import Targets
 from ttgp.protocols import Array, HostArray
 from ttgp.tt import TensorTrain, TTOperator, cross, round_product, round_sum
@@ -42,8 +42,14 @@ class GridSpread:
         """The standard deviation, shape (m_1, ..., m_D). It warns if that misses the tolerance."""
         if (error := self._error) > self._tolerance:
             warnings.warn(
-                f"The relative error of std is about {error:.2g}, above the {self._tolerance:g} wanted. Predict on "
-                "fewer points an axis, raise max_rank in TTEngine, or use predict_at.",
+                Message(
+                    f"The relative error of std is about {error:.2g}, above the {self._tolerance:g} wanted. Predict on "
+                    "fewer points an axis, ",
+                    Wording("raise max_rank in TTEngine, "),
+                    "or use ",
+                    Option("predict_at"),
+                    ".",
+                ),
                 AccuracyWarning,
                 stacklevel=2,
             )
