@@ -10,7 +10,7 @@ from ttgp.engines.dense import CholeskyEngine
 from ttgp.engines.tt import TTEngine
 from ttgp.engines.whitened.engine import KroneckerEngine
 from ttgp.engines.workplace import workplace
-from ttgp.errors import InputError
+from ttgp.errors import InputError, Option, Wording
 from ttgp.kernels.matrices import Covariance
 from ttgp.model.observations import Observations
 
@@ -28,7 +28,12 @@ def choose_engine(engine: str | Engine, data: Observations, covariance: Covarian
     if isinstance(engine, str) and engine in named:
         return named[engine]
     if isinstance(engine, str | type) or not (hasattr(engine, "prepare") and hasattr(engine, "name")):
-        raise InputError(f"engine must be an engine object or one of auto, {', '.join(named)}, not {engine!r}.")
+        raise InputError(
+            Option("engine"),
+            " must be ",
+            Wording("an engine object or "),
+            f"one of auto, {', '.join(named)}, not {engine!r}.",
+        )
     return _at_work(cast(Competing, engine))
 
 

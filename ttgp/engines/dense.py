@@ -12,6 +12,7 @@ from ttgp.backend import Backend
 from ttgp.engines.base import Effort, Evaluation, Traits, Weights
 from ttgp.engines.least_squares import least_squares
 from ttgp.engines.sampling import pathwise_deviations
+from ttgp.errors import Message, Option
 from ttgp.kernels.factors import Factor, Grid
 from ttgp.kernels.lattice import Indices
 from ttgp.kernels.matrices import Covariance, Targets, Terms, spans_maps
@@ -60,7 +61,7 @@ class CholeskySolver:
         backend.require_memory(
             8 * _MATRICES_HELD * count**2,
             f"the cholesky engine, on {count:,} observed cells,",
-            'Use engine="auto", which never forms the covariance of so many cells.',
+            Message("Use ", Option("engine", "auto"), ", which never forms the covariance of so many cells."),
         )
         self.cells = ObservedCells(data.cells, data.shape, backend)
         self.values = self.cells.gather(backend.asarray(data.values)[None, ...])[0, :]

@@ -2,11 +2,14 @@
 
 import numpy as np
 
+from ttgp.errors import Message, Option
 from ttgp.protocols import HostArray
 
-UNDETERMINED = (
+UNDETERMINED = Message(
     "The observed cells do not determine the mean: on them, a slope or a covariate is constant or a combination of "
-    'the others. Drop that covariate, or use mean="constant".'
+    "the others. Drop that covariate, or use ",
+    Option("mean", "constant"),
+    ".",
 )
 
 

@@ -3,7 +3,10 @@
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
+from itertools import repeat
 from typing import Any, Self
+
+from ttgp.errors import Message
 
 
 @dataclass(frozen=True)
@@ -104,18 +107,19 @@ class FitReport:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the report as data that ``json`` can write."""
-        return asdict(self)
+        notes = [Message(note) for note in self.notes]
+        return asdict(self) | {"notes": tuple(map("".join, notes)), "note_parts": [note.to_list() for note in notes]}
 
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any]) -> Self:
         """Rebuild a report from the result of `to_dict`."""
         nested: dict[str, Any] = {
             "fixed": tuple(fields["fixed"]),
-            "notes": tuple(fields.get("notes", ())),
+            "notes": tuple(map(_note, fields.get("notes", ()), fields.get("note_parts") or repeat([]))),
             "history": tuple(Step(**step) for step in fields["history"]),
             "candidates": tuple(Candidate(**candidate) for candidate in fields["candidates"]),
         }
-        return cls(**{**fields, **nested})
+        return cls(**{name: value for name, value in fields.items() if name != "note_parts"} | nested)
 
     def __str__(self) -> str:
         outcome = "Converged" if self.converged else "Stopped"
@@ -130,6 +134,13 @@ class FitReport:
                 mark = "*" if candidate.chosen else " "
                 lines.append(f"{mark} {candidate.score - best:10.1f}  {candidate.description}")
         return "\n".join(lines)
+
+
+def _note(text: str, parts: list[Any]) -> str:
+    """Return a saved note with the options that it names, which older files do not hold."""
+    note = Message(text)
+    note.parts = Message.from_list(parts).parts or note.parts
+    return note
 
 
 class FitInterrupted(KeyboardInterrupt):

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from ttgp.errors import ConvergenceError
+from ttgp.errors import ConvergenceError, Message, Option
 from ttgp.kernels.matrices import Covariance
 from ttgp.model.observations import Observations
 from ttgp.whitening.operator import Derivatives
@@ -54,7 +54,11 @@ class Whitener(Protocol):
 
 def ill_conditioned(precision: str) -> ConvergenceError:
     """Return the error for a covariance that a precision cannot resolve."""
-    remedy = 'Use dtype="float64", or raise noise_std.' if precision == "float32" else "Raise noise_std."
+    remedy = Message(
+        Message("Use ", Option("dtype", "float64"), ", or raise ") if precision == "float32" else "Raise ",
+        Option("noise_std"),
+        ".",
+    )
     return ConvergenceError(
         f"The covariance is too ill-conditioned for {precision}: the noise is lost in rounding.", remedy
     )

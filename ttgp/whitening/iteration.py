@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ttgp.backend import backend_of
-from ttgp.errors import ConvergenceError
+from ttgp.errors import ConvergenceError, Message, Option, Wording
 from ttgp.krylov.cg import CGRun, inner_products
 from ttgp.protocols import Array, HostArray
 
@@ -38,13 +38,20 @@ def converged(run: CGRun, subject: str) -> CGRun:
     if run.indefinite:
         raise ConvergenceError(
             f"The system for {subject} is not positive definite to working precision.",
-            "Raise noise_std, and check that any kernel of your own is positive semidefinite.",
+            Message("Raise ", Option("noise_std"), ", and check that any kernel of your own is positive semidefinite."),
             run,
         )
     if not run.converged:
         raise ConvergenceError(
             f"The solve for {subject} did not converge in {run.steps} steps.",
-            'Raise noise_std or KroneckerEngine(max_steps=), or use engine="cholesky" if the grid is small.',
+            Message(
+                "Raise ",
+                Option("noise_std"),
+                Wording(" or KroneckerEngine(max_steps=)"),
+                ", or use ",
+                Option("engine", "cholesky"),
+                " if the grid is small.",
+            ),
             run,
         )
     return run

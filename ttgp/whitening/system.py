@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ttgp.errors import ConvergenceError
+from ttgp.errors import ConvergenceError, Message, Option
 from ttgp.krylov.cg import CGRun, conjugate_gradients
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.gaps.projection import Gaps
@@ -131,7 +131,7 @@ class System:
         if np.any(squared > np.maximum(4 * targets, 1e-12 * squared_norms(rhs))):
             raise ConvergenceError(
                 "The covariance is too ill-conditioned to solve: rounding stops the residual from falling.",
-                "Raise noise_std, or shorten the length scales."
+                Message("Raise ", Option("noise_std"), ", or shorten the length scales.")
                 + " Mark cells whose cell_std is huge as NaN." * (self.precise.excess is not None),
             )
         return solution, residual

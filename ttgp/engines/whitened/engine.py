@@ -15,7 +15,7 @@ from ttgp.engines.whitened.mirror import Signs, joined, piece_of_covariance, pie
 from ttgp.engines.whitened.probing import Probing
 from ttgp.engines.whitened.regression import Regression, gram
 from ttgp.engines.whitened.solution import MAX_FLOPS, KroneckerSolution, is_small
-from ttgp.errors import AccuracyWarning, ConvergenceError
+from ttgp.errors import AccuracyWarning, ConvergenceError, Message, Option, Wording
 from ttgp.kernels.matrices import Covariance, spans_maps
 from ttgp.model.observations import Observations, default_tolerance
 from ttgp.protocols import Array, HostArray
@@ -241,8 +241,13 @@ def _data_target(cells: int, wanted: float, final: bool) -> float:
 def _judged(value: Evaluation, wanted: float, effort: Effort) -> Evaluation:
     if effort == "full" and value.stderr > wanted:
         warnings.warn(
-            f"The likelihood's standard error is {value.stderr:.3g} nats, above the tolerance of {wanted:.3g}. "
-            "Pass a larger tolerance=, or allow more work with KroneckerEngine(max_flops=).",
+            Message(
+                f"The likelihood's standard error is {value.stderr:.3g} nats, above the tolerance of {wanted:.3g}. "
+                "Pass a larger ",
+                Option("tolerance", ""),
+                Wording(", or allow more work with KroneckerEngine(max_flops=)"),
+                ".",
+            ),
             AccuracyWarning,
             stacklevel=3,
         )

@@ -26,7 +26,7 @@ from ttgp.engines.whitened.regression import Fit, Regression
 from ttgp.engines.whitened.solution import KroneckerSolution, at_work, is_small
 from ttgp.engines.whitened.variance import SOLVE_ERROR, FieldEstimate
 from ttgp.engines.workplace import threaded_workplace
-from ttgp.errors import AccuracyWarning, ConvergenceError
+from ttgp.errors import AccuracyWarning, ConvergenceError, Message, Wording
 from ttgp.heartbeat import is_late
 from ttgp.kernels.matrices import Targets, own_targets
 from ttgp.krylov.cg import conjugate_gradients, inner_products
@@ -122,8 +122,11 @@ class KrigedSolution(KroneckerSolution):
         self.error, self.steps, self._is_exact = found.error, found.steps, False
         if found.error > _NOTICEABLE and not is_late():
             warnings.warn(
-                f"The solve stopped at its limit of work, with an error in the mean of about {found.error:.1f} "
-                "standard deviations, which std includes. KroneckerEngine(max_flops=) allows more work.",
+                Message(
+                    f"The solve stopped at its limit of work, with an error in the mean of about {found.error:.1f} "
+                    "standard deviations, which std includes.",
+                    Wording(" KroneckerEngine(max_flops=) allows more work."),
+                ),
                 AccuracyWarning,
                 stacklevel=2,
             )

@@ -16,7 +16,7 @@ from ttgp.engines.whitened.regression import Fit, Regression, gram, mix
 from ttgp.engines.whitened.separable_predictor import separable_estimate
 from ttgp.engines.whitened.variance import SOLVE_ERROR, SPARED, FieldEstimate, Sampler
 from ttgp.engines.workplace import workplace
-from ttgp.errors import AccuracyWarning
+from ttgp.errors import AccuracyWarning, Message, Wording
 from ttgp.heartbeat import is_late
 from ttgp.kernels.factors import KernelFactor
 from ttgp.kernels.lattice import Indices
@@ -188,9 +188,12 @@ class KroneckerSolution:
         if len(short) > (0.5 if is_bounded else 2 * SPARED) * len(cells) and not is_late():
             worst = float(xp.max(stderr / (variance + 1e-300))) / 2
             warnings.warn(
-                f"The standard deviation has a standard error of up to {worst:.1%}, above the {tolerance:.1%} wanted "
-                f"in {len(short) / len(cells):.0%} of the cells; std_stderr gives it for each. "
-                "KroneckerEngine(max_flops=) allows more work.",
+                Message(
+                    f"The standard deviation has a standard error of up to {worst:.1%}, above the {tolerance:.1%} "
+                    f"wanted in {len(short) / len(cells):.0%} of the cells",
+                    Wording("; std_stderr gives it for each. KroneckerEngine(max_flops=) allows more work"),
+                    ".",
+                ),
                 AccuracyWarning,
                 stacklevel=2,
             )

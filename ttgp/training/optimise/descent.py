@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from ttgp.engines.base import Effort, Evaluation, Solver
-from ttgp.errors import ConvergenceError, TooLargeError
+from ttgp.errors import ConvergenceError, Message, Option, TooLargeError
 from ttgp.heartbeat import beat
 from ttgp.inference.likelihood import Likelihood
 from ttgp.inference.problem import Problem
@@ -128,7 +128,9 @@ def point_at(position: HostArray, space: Space, result: Evaluation) -> Point:
         None if result.information is None else (result.information + np.diag(costs[:, 2])) * np.outer(rates, rates)
     )
     if not math.isfinite(value + result.gradient.sum() + (0.0 if information is None else information.sum())):
-        raise ConvergenceError("The likelihood is not finite at these parameters.", "Raise noise_std.")
+        raise ConvergenceError(
+            "The likelihood is not finite at these parameters.", Message("Raise ", Option("noise_std"), ".")
+        )
     gradient, errors = rates * (result.gradient + costs[:, 1]), rates * result.gradient_stderr
     is_exact = not result.probes and result.stderr < thresholds.EXACT_STDERR
     return Point(position, value, gradient, result.stderr, errors, information, total, is_exact)

@@ -2,7 +2,7 @@
 
 import math
 
-from ttgp.errors import ConvergenceError
+from ttgp.errors import ConvergenceError, Message, Option
 from ttgp.kernels.matrices import Covariance
 from ttgp.model.observations import Observations
 from ttgp.operators.subset import CellSubset
@@ -58,7 +58,10 @@ class GapPlan:
         """Return the gap system in float64 and for iterating. That is float64 too if the factor exceeds ``growth``."""
         singles: SparseFactor | SliceFactor | None = None
         if self.is_cloudy and self._only_scattered:
-            raise ConvergenceError("The missing cells are too closely tied to solve for quickly.", "Raise noise_std.")
+            raise ConvergenceError(
+                "The missing cells are too closely tied to solve for quickly.",
+                Message("Raise ", Option("noise_std"), "."),
+            )
         if self.is_cloudy:
             self._slices = self._slices or Slices(self.layout, covariance, precise, unit)
             singles = self._slices.factorise(covariance, precise, unit)
