@@ -126,7 +126,7 @@ class Gaps:
         self._deadline = math.inf
         if not self._is_lazy:
             needed = _ARRAYS_HELD * 8 * int(np.prod(values.shape))
-            host_backend().require_memory(needed, "Filling y", "Fill a part of it.")
+            host_backend().require_memory(needed, "Filling the data", "Fill a part of it.")
         self._y, own = y, [axis.values for axis in self.axes]
         measured = as_dask(values) if self._is_lazy else on_host(values)
         observed = ~np.isnan(measured)

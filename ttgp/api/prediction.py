@@ -12,7 +12,7 @@ import numpy as np
 
 from ttgp.checks import check_count, check_probability, positive
 from ttgp.engines.tt.posterior.spread import GridSpread
-from ttgp.errors import InputError
+from ttgp.errors import InputError, Message, Option
 from ttgp.inference.conditioned import Conditioned
 from ttgp.inference.problem import HOST
 from ttgp.inference.sensitivity import SobolIndices
@@ -29,7 +29,9 @@ from ttgp.protocols import Array
 
 Builder = Callable[[Targets], list[Part]]
 
-_NO_COVARIATE = "Give it there with covariates=, or leave those out with where=."
+_NO_COVARIATE = Message(
+    "Give it there with ", Option("covariates", ""), ", or leave those out with ", Option("where", ""), "."
+)
 
 
 class Prediction(ABC):

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from ttgp.backend.selection import host_backend
-from ttgp.errors import InputError
+from ttgp.errors import InputError, Option
 from ttgp.model.axes import Axis, Indices
 from ttgp.model.fields.blocks import compact, read_part
 from ttgp.model.fields.kinds import field_of
@@ -53,7 +53,9 @@ class Cube:
         if cell_std is not None:
             cell_std = real_array(aligned_like(cell_std, y, "cell_std"), "cell_std")
             if tuple(cell_std.shape) not in ((), values.shape):
-                raise InputError(f"cell_std must have the shape of y, {values.shape}, but has shape {cell_std.shape}.")
+                raise InputError(
+                    Option("cell_std"), f" must have the shape of y, {values.shape}, but has shape {cell_std.shape}."
+                )
             cell_std = compact(np.broadcast_to(field_of(cell_std).on_host(), values.shape))
         geography = Geography(checked, form.coordinates)
         long = [d for d, axis in enumerate(checked) if len(axis.values) > _SHORT_AXIS and axis.name not in whole]

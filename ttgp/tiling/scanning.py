@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ttgp.errors import InputError
+from ttgp.errors import InputError, Option
 from ttgp.model.axes import Indices
 from ttgp.model.fields.blocks import as_dask, block_tasks, import_dask, on_host
 from ttgp.tiling.cube import Cube, NotInTiles
@@ -37,9 +37,11 @@ def scan(cube: Cube) -> Scan:
     """Read every chunk once; those on disk, on Dask's current scheduler."""
     total, observed, least, most = _sums(cube.values)
     if not observed:
-        raise InputError("y has no observed cell: every value is NaN or masked. Expected at least one number.")
+        raise InputError(
+            Option("y"), " has no observed cell: every value is NaN or masked. Expected at least one number."
+        )
     if np.isinf([least, most]).any():
-        raise InputError("y holds infinities; expected finite numbers, and NaN at missing cells.")
+        raise InputError(Option("y"), " holds infinities; expected finite numbers, and NaN at missing cells.")
     noise = None if cube.cell_std is None else _sums(cube.cell_std)[:2]
     digest = hashlib.sha256(repr((cube.shape, total, noise)).encode())
     for axis in cube.axes:
@@ -90,7 +92,9 @@ def sample_ranks(cube: Cube, overview: Cube, cells: int) -> list[Indices]:
     """Return a few runs of neighbours on each axis. They cross in blocks, which are spread over where the data is."""
     seen = np.nonzero(~np.isnan(overview.values))
     if not len(seen[0]):
-        raise NotInTiles("y has too few observed cells for its grid to be tiled. Keep only the slices that hold data.")
+        raise NotInTiles(
+            Option("y"), " has too few observed cells for its grid to be tiled. Keep only the slices that hold data."
+        )
     seen_at = np.column_stack([ranks[index] for ranks, index in zip(overview_ranks(cube), seen, strict=True)])
     weights = np.isin(range(len(cube.shape)), cube.divisible) / np.array(cube.shape)
     aims = np.quantile(seen_at, (np.arange(_RUNS) + 0.5) / _RUNS, axis=0)

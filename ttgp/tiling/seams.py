@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ttgp.engines.whitened.engine import CloseEngine
-from ttgp.errors import AccuracyWarning, TooLargeError
+from ttgp.errors import AccuracyWarning, Message, Option, TooLargeError
 from ttgp.model.assembly import GridKernel
 from ttgp.model.geography import Geography
 from ttgp.parallel import map_tasks
@@ -70,7 +70,9 @@ def too_small(cube: Cube, cells: int) -> TooLargeError:
     whole = ", ".join(axis.name for d, axis in enumerate(cube.axes) if d not in cube.divisible)
     reason = f", since {whole} cannot be cut" * bool(whole)
     return TooLargeError(
-        f"Tiles of {cells:,} cells are too small{reason}. Give a larger tiles=, or a part of the data."
+        f"Tiles of {cells:,} cells are too small{reason}. Give a larger ",
+        Option("tiles", ""),
+        ", or a part of the data.",
     )
 
 
@@ -118,8 +120,14 @@ def choose_halo(
     # The widest need not be the best, since room for it may have been made by cutting another axis.
     if (seams := min(found, key=lambda each: each.error)).error > ALLOWED:
         warnings.warn(
-            f"At the seams between tiles, the mean errs by {seams.error:.0%} of the spread, above the {ALLOWED:.0%} "
-            "wanted. Give a larger tiles=, or leave out cells that are far from all data with where=.",
+            Message(
+                f"At the seams between tiles, the mean errs by {seams.error:.0%} of the spread, above the "
+                f"{ALLOWED:.0%} wanted. Give a larger ",
+                Option("tiles", ""),
+                ", or leave out cells that are far from all data with ",
+                Option("where", ""),
+                ".",
+            ),
             AccuracyWarning,
             stacklevel=2,
         )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ttgp.errors import InputError
+from ttgp.errors import InputError, Option
 from ttgp.model.axes import Axis
 from ttgp.model.fields.blocks import compact
 from ttgp.model.fields.kinds import field_of
@@ -22,7 +22,7 @@ def mask_on(where: Any, axes: Sequence[Axis], values: Sequence[NDArray[Any]], fo
     """
     if form.kind.is_factored:
         raise InputError(
-            "where cannot be used on a tensor train, which cannot hold NaN. Use predict_at for some cells."
+            Option("where"), " cannot be used on a tensor train, which cannot hold NaN. Use predict_at for some cells."
         )
     if is_xarray(where, "Dataset"):
         where = stacked(where, "where")
@@ -41,8 +41,10 @@ def checked_mask(where: Any, shape: tuple[int, ...], *, per_output: bool) -> Any
     mask = field_of(where).as_mask()
     mask = mask[..., None] if per_output and mask.shape == shape[:-1] else mask
     if mask.ndim > len(shape) or any(m not in (1, n) for m, n in zip(mask.shape[::-1], shape[::-1], strict=False)):
-        raise InputError(f"where has shape {mask.shape}; expected that of the prediction, {shape}.")
+        raise InputError(Option("where"), f" has shape {mask.shape}; expected that of the prediction, {shape}.")
     mask = compact(mask[(None,) * (len(shape) - mask.ndim)])
     if mask.dtype.kind not in "biuf" or (mask.dtype.kind != "b" and not ((mask == 0) | (mask == 1)).all()):
-        raise InputError("where must hold only True and False, or ones and zeros. Compare it, as in where=depth > 0.")
+        raise InputError(
+            Option("where"), " must hold only True and False, or ones and zeros. Compare it, as in where=depth > 0."
+        )
     return mask.astype(bool)
