@@ -199,6 +199,11 @@ class CholeskySolution:
         prior = self._backend.asarray(sum(math.prod(term) for term in targets.prior()))
         return self._solver.result_backend.asarray(prior - whitened.mT @ whitened)
 
+    def solve(self, batch: Array) -> Array:
+        """Return K⁻¹ times each member of a float64 batch on the grid, whose missing cells are ignored."""
+        whitened = self._backend.solve_triangular(self._root, self._cells.gather(batch).mT)
+        return self._cells.scatter(self._backend.solve_triangular(self._root, whitened, transpose=True).mT)
+
     def deviations(self, targets: Targets, seeds: Sequence[int]) -> Array:
         """Return one joint draw about the mean per seed, shape (len(seeds), *targets.shape)."""
 

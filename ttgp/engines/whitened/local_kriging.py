@@ -181,6 +181,14 @@ class LocalKriging:
         """Return L times each member of a batch on the observed cells, shape (b, k)."""
         return backend_of(values).xp.take(weighted_sums(self._weights, self._slots, values), self._owners, axis=0).mT
 
+    def apply_transpose(self, values: Array) -> Array:
+        """Return L' times each member of a batch on the targets, shape (b, n)."""
+        backend, (blocks, size, count) = backend_of(values), self._weights.shape
+        grouped = backend.xp.reshape(backend.scatter_add(values.mT, self._owners, blocks * size), (blocks, size, -1))
+        spent = backend.asarray(self._weights.mT @ backend_of(self._weights).asarray(grouped))
+        slots = backend.xp.reshape(self._slots, (-1,))
+        return backend.scatter_add(backend.xp.reshape(spent, (blocks * count, -1)), slots, self._kriging.data.count).mT
+
     def rows(self) -> Array:
         """Return L itself, shape (k, n), for a few targets."""
         backend, (_, size, count) = self._kriging.precise, self._weights.shape

@@ -28,6 +28,7 @@ from ttgp.protocols import Array, HostArray
 from ttgp.whitening.base import Setup
 from ttgp.whitening.bases.operator import BasisOperator
 from ttgp.whitening.probes import batch_slices, signs
+from ttgp.whitening.system import System
 
 # In noise standard deviations: as good as exact where that is cheap, and else far below anything that shows.
 _MEAN_ERROR, _LARGE_MEAN_ERROR, _DEAR_MEAN_ERROR, _DRAW_ERROR = 1e-10, 1e-6, 1e-3, 1e-4
@@ -117,6 +118,11 @@ class KroneckerSolution:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_executor": None}
+
+    @property
+    def whitened(self) -> tuple[System, float]:
+        """The preconditioned system, and the noise variance that is its unit."""
+        return self._system, self._unit
 
     @at_work
     def variance(self, targets: Targets, tolerance: float | None) -> tuple[Array, Array]:
