@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ttgp.backend import Backend
-from ttgp.errors import InputError
+from ttgp.errors import InputError, Option
 from ttgp.model.axes import Axis
 from ttgp.model.conventions.dates import shown
 from ttgp.model.fields.kinds import select
@@ -119,9 +119,10 @@ class Data(ObservedGrid):
             cell = ", ".join(f"{a.name}={shown(a.values[i])}" for a, i in zip(self.axes, places[:, first], strict=True))
             bounds = self.transforms[places[-1, first] % len(self.transforms)].bounds
             raise InputError(
-                f"y has {count:,} value{'s' * (count > 1)} outside the transform's bounds "
+                Option("y"),
+                f" has {count:,} value{'s' * (count > 1)} outside the transform's bounds "
                 f"({bounds[0]:g}, {bounds[1]:g}); the first is {values[is_outside][first]:g} at {cell}. "
-                "Make such cells NaN, or choose other bounds."
+                "Make such cells NaN, or choose other bounds.",
             )
         for each, own in zip(self.transforms, observed, strict=True):
             if np.isin(own, each.bounds).all() and not each.offset:

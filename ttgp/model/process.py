@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from ttgp.checks import as_number, positive
-from ttgp.errors import InputError
+from ttgp.errors import InputError, Option
 from ttgp.kernels import Kernel
 from ttgp.kernels.base import check_names
 from ttgp.model.measurement.levels import Levels, check_levels
@@ -36,7 +36,7 @@ class Process:
         if math.isfinite(level := as_number(self.mean)):
             object.__setattr__(self, "mean", level)
         elif not isinstance(self.mean, str) or self.mean not in ("constant", "linear"):
-            raise InputError(f'mean must be a finite number, "constant" or "linear", but is {self.mean!r}.')
+            raise InputError(Option("mean"), f' must be a finite number, "constant" or "linear", but is {self.mean!r}.')
         if self.noise_levels is not None:
             object.__setattr__(self, "noise_levels", check_levels(self.noise_levels))
         if self.output_scales is not None:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
-from ttgp.errors import InputError
+from ttgp.errors import InputError, Message, Option
 from ttgp.heartbeat import is_late
 from ttgp.inference.problem import Problem
 from ttgp.kernels import AxisKernel, Kernel, Matern32
@@ -56,7 +56,7 @@ class AutomaticFit:
         self._terms, self._noise_std = terms, noise_std
         problem, is_given = run.problem, isinstance(kernel, Kernel)
         if is_given and terms not in (None, len(kernel.terms)):
-            raise InputError(f"terms is {terms}, but kernel has {len(kernel.terms)}; leave terms out.")
+            raise InputError(Option("terms"), f" is {terms}, but kernel has {len(kernel.terms)}; leave terms out.")
         self._families = families = None if kernel is None or is_given else _families(kernel, problem)
         order, is_named = len(problem.axes), names_parameters(families, constraints)
         if not is_given:
@@ -122,7 +122,9 @@ class AutomaticFit:
         """Solve for the posterior, and add any advice to the report."""
         source, report = conditioned(self._run, gp, stop)
         if is_late() and source.weights.residual is not None:
-            return source, replace(report, notes=("max_seconds ended the solve early; std includes what it left.",))
+            return source, replace(
+                report, notes=(Message(Option("max_seconds"), " ended the solve early; std includes what it left."),)
+            )
         if time.time() >= self._run.deadline:
             return source, report
         note = advice(source, tried_transforms=self._wishes.transforms is not None)

@@ -15,7 +15,7 @@ from ttgp.api.posterior import Posterior
 from ttgp.api.tiled.posterior import TiledPosterior, Whole, folder_at, tile_cells
 from ttgp.backend.memory import free_host_memory
 from ttgp.engines.choice import NAMES
-from ttgp.errors import TooLargeError
+from ttgp.errors import Option, TooLargeError
 from ttgp.model.fields.blocks import compact, import_dask, read_part
 from ttgp.model.fields.chunked import SMALL_CELLS, GapsInChunks
 from ttgp.model.fields.kinds import field_of
@@ -176,6 +176,9 @@ def _check_transform(transform: Transform, extremes: tuple[float, float], *, is_
     needs_room = transform.power == 0 and not transform.offset
     if least < lower or most > upper or (needs_room and (least == lower or most == upper)):
         raise NotInTiles(
-            f"y runs from {least:g} to {most:g}, which the transform {transform} of its training sample cannot take. "
-            "Make such cells NaN, or give transform= wider bounds."
+            Option("y"),
+            f" runs from {least:g} to {most:g}, which the transform {transform} of its training sample cannot take. "
+            "Make such cells NaN, or give ",
+            Option("transform", ""),
+            " wider bounds.",
         )

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ttgp.backend import backend_of
-from ttgp.errors import InputError
+from ttgp.errors import InputError, Message, Option, Wording
 from ttgp.model.axes import Axis, Indices, make_axis
 from ttgp.model.fields.blocks import compact
 from ttgp.model.forms import Form, own_slices
@@ -38,7 +38,10 @@ def check_covariates(given: Any, y: Any, axes: Sequence[Axis], form: Form) -> Co
             'covariates must be a dict of arrays by name, such as {"height": h}, with none named intercept.'
         )
     values = [axis.values for axis in axes]
-    return {str(name): on_grid(field, axes, values, form, f"covariates[{name!r}]") for name, field in given.items()}
+    return {
+        str(name): on_grid(field, axes, values, form, Message(Option("covariates", key=name)))
+        for name, field in given.items()
+    }
 
 
 def on_grid(field: Any, axes: Sequence[Axis], values: Sequence[NDArray[Any]], form: Form, argument: str) -> HostArray:
@@ -110,15 +113,18 @@ def at_targets(
     found = {}
     for name, covariate in known.items():
         if name in given:
-            found[name] = place(given[name], f"covariates[{name!r}]")
+            found[name] = place(given[name], Message(Option("covariates", key=name)))
             continue
         indices = []
         for axis, length in zip(axes, covariate.shape, strict=True):
             own = slice(1) if length == 1 else own_slices(axis, values[axis.name]) if axis.name in values else None
             if own is None:
                 raise InputError(
-                    f"The mean depends on {name}, which is known only at the data's own {axis.name}. "
-                    f'Give its values at the new places, as in covariates={{"{name}": ...}}.'
+                    f"The mean depends on {name}, which is known only at the data's own {axis.name}. ",
+                    Wording(
+                        f'Give its values at the new places, as in covariates={{"{name}": ...}}.',
+                        f"Give it with --covariate {name}=FILE, or as a column of --stations or --points.",
+                    ),
                 )
             indices.append(np.arange(length)[own])
         found[name] = covariate[tuple(indices)] if scattered else picked(covariate, indices)

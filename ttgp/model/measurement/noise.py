@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ttgp.backend import Backend
-from ttgp.errors import InputError
+from ttgp.errors import InputError, Option
 from ttgp.model.fields.kinds import field_of
 from ttgp.model.geography import Geography
 from ttgp.model.measurement.levels import levels_at
@@ -50,7 +50,9 @@ class KnownPerCell(Noise):
             return None
         xp = backend.xp
         if tuple(cell_std.shape) not in ((), shape):
-            raise InputError(f"cell_std must have the shape of y, {shape}, but has shape {tuple(cell_std.shape)}.")
+            raise InputError(
+                Option("cell_std"), f" must have the shape of y, {shape}, but has shape {tuple(cell_std.shape)}."
+            )
         backend.require_memory(
             2 * math.prod(shape) * backend.itemsize,
             "the noise in cell_std, a number for every cell,",
@@ -60,9 +62,13 @@ class KnownPerCell(Noise):
         if missing is not None:
             std = xp.where(missing, 0.0, std)
         if not bool(xp.all(xp.isfinite(std))):
-            raise InputError("cell_std is NaN or infinite at an observed cell; expected a finite standard deviation.")
+            raise InputError(
+                Option("cell_std"), " is NaN or infinite at an observed cell; expected a finite standard deviation."
+            )
         if (least := float(xp.min(std))) < 0:
-            raise InputError(f"cell_std must not be negative, but reaches {least:.3g}; expected standard deviations.")
+            raise InputError(
+                Option("cell_std"), f" must not be negative, but reaches {least:.3g}; expected standard deviations."
+            )
         return std * std
 
 

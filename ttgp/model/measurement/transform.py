@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ttgp.backend import backend_of
 from ttgp.checks import as_number
-from ttgp.errors import InputError
+from ttgp.errors import InputError, Option, Wording
 from ttgp.protocols import Array, HostArray
 
 _NAMED = {"log": 0.0, "sqrt": 0.5}
@@ -46,7 +46,10 @@ class Transform:
     def __post_init__(self) -> None:
         least, most = self.bounds
         if not least < most or self.power not in (0, 0.5, 1) or not 0 <= self.offset < math.inf:
-            raise InputError(f"transform's bounds must be (lower, upper) with lower < upper, but are {least, most}.")
+            raise InputError(
+                Wording("transform's bounds must be (lower, upper)", "The bounds of --transform must be LOWER:UPPER"),
+                f" with lower < upper, but are {least, most}.",
+            )
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -161,7 +164,8 @@ def parse_transform(given: Any) -> list[Transform]:
             lower, upper = (None if end == sign * math.inf else end for end, sign in zip(ends, (-1, 1), strict=True))
             return [Transform(lower, upper, power) for power in (0.5, 0.0, 1.0)]
     raise InputError(
-        f'transform must be "auto", "log", "sqrt", or bounds such as (0, 1) and (0, None), but is {given!r}.'
+        Option("transform"),
+        f' must be "auto", "log", "sqrt", or bounds such as (0, 1) and (0, None), but is {given!r}.',
     )
 
 

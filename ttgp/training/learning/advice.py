@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ttgp.engines.whitened.residuals import Residuals, local_residuals
-from ttgp.errors import ConvergenceError, InputError
+from ttgp.errors import ConvergenceError, InputError, Message, Option
 from ttgp.inference.conditioned import Conditioned
 from ttgp.inference.problem import Problem
 from ttgp.kernels.lattice import Indices
@@ -27,18 +27,18 @@ def advice(source: Conditioned, *, tried_transforms: bool) -> str | None:
     if not data.field.is_in_memory or data.count > thresholds.COMPRESSIBLE_CELLS:
         return None
     try:
-        return _first_note(source, "transform=(0, None)" if tried_transforms else 'transform="auto"')
+        return _first_note(source, Option("transform", (0, None) if tried_transforms else "auto"))
     except (ConvergenceError, InputError):  # noise-free data, or gaps that cannot be predicted: the fit still stands
         return None
 
 
-def _first_note(source: Conditioned, transform: str) -> str | None:
+def _first_note(source: Conditioned, transform: Option) -> str | None:
     data, xp = source.problem.data, source.backend.xp
     may_transform = not data.transforms and 0 <= float(xp.min(data.values)) < thresholds.NEAR_ZERO * float(
         xp.std(data.values)
     )
     if may_transform and (negative := _negative_fills(source)):
-        return f"{negative} of the filled values are negative, though no datum is. Try {transform}."
+        return Message(f"{negative} of the filled values are negative, though no datum is. Try ", transform, ".")
     spread = float(xp.std(data.values / source.backend.asarray(source.gp.output_scales or 1.0)))
     if data.count < _GROUP_CELLS or source.gp.noise_std < thresholds.NOISE_FREE * spread:
         return None
@@ -48,7 +48,11 @@ def _first_note(source: Conditioned, transform: str) -> str | None:
         observations, covariance, most=thresholds.ADVICE_CELLS, spike=thresholds.SPIKE, tuned=False
     )
     if not data.marks_outliers and (share := find_spikes(part, residuals).mean()) > thresholds.SPIKY:
-        return f"The residuals are heavy-tailed: {share:.1%} of the cells look like spikes. Try outliers=True."
+        return Message(
+            f"The residuals are heavy-tailed: {share:.1%} of the cells look like spikes. Try ",
+            Option("outliers", True),
+            ".",
+        )
     levels = observations.at(part.data.values, residuals.cells) - residuals.errors * output_scale(
         gp.output_scales, residuals.cells
     )
@@ -56,9 +60,13 @@ def _first_note(source: Conditioned, transform: str) -> str | None:
     name = max(ratios, key=ratios.__getitem__, default="")
     by_value = _ratio(residuals, _ranks(levels)) if may_transform and part.output_axis is None else 0.0
     if by_value >= max(thresholds.UNEVEN, ratios.get(name, 0.0)):
-        return f"The residuals differ {by_value:.0f}-fold in size between small and large values. Try {transform}."
+        return Message(
+            f"The residuals differ {by_value:.0f}-fold in size between small and large values. Try ", transform, "."
+        )
     if ratios.get(name, 0.0) >= thresholds.UNEVEN and name not in (gp.noise_levels or ()):
-        return f'The residuals differ {ratios[name]:.0f}-fold in size along {name}. Try noise_by=["{name}"].'
+        return Message(
+            f"The residuals differ {ratios[name]:.0f}-fold in size along {name}. Try ", Option("noise_by", [name]), "."
+        )
     return None
 
 

@@ -11,7 +11,7 @@ from scipy.special import log_ndtr
 
 from ttgp.engines.whitened.residuals import Residuals, local_residuals
 from ttgp.engines.whitened.sampled import SampledRegressions
-from ttgp.errors import InputError
+from ttgp.errors import InputError, Option
 from ttgp.inference.problem import Problem
 from ttgp.model.data import Data
 from ttgp.model.matching import axis_named
@@ -78,7 +78,11 @@ class Measurement:
             levels = {problem.axes[d].name: {problem.axes[d].values[0]: 1.0} for d in self._axes}
             problem.solver(replace(gp, noise_levels=levels))
         if self._wishes.outliers and problem.engine != "auto" and not problem.traits(gp).is_general:
-            raise InputError(f'The {problem.engine_for(gp).name} engine cannot leave out outliers. Use engine="auto".')
+            raise InputError(
+                f"The {problem.engine_for(gp).name} engine cannot leave out outliers. Use ",
+                Option("engine", "auto"),
+                ".",
+            )
 
     def settle(self, pilot: Pilot, deadline: float) -> Process | None:
         """Choose the transform, and find first noise levels and spikes. Return the last pilot model, if any."""
@@ -155,13 +159,15 @@ class Measurement:
 def _noise_axis(name: str | int, problem: Problem) -> int:
     axes = problem.axes
     if isinstance(name, int) and not -len(axes) <= name < len(axes):
-        raise InputError(f"noise_by names axis {name}, but y has {len(axes)} axes.")
+        raise InputError(Option("noise_by"), f" names axis {name}, but y has {len(axes)} axes.")
     try:
         axis = axes[name] if isinstance(name, int) else axis_named(name, axes)
     except InputError as error:
         raise InputError(f"noise_by: {error}") from None
     if axis.width > 1:
-        raise InputError(f"noise_by names {axis.name}, whose coordinates are vectors; expected labels or numbers.")
+        raise InputError(
+            Option("noise_by"), f" names {axis.name}, whose coordinates are vectors; expected labels or numbers."
+        )
     return axes.index(axis)
 
 
