@@ -12,13 +12,14 @@ from ttgp.io.atomic import PathLike
 from ttgp.io.errors import damage_as, reading, reworded
 from ttgp.io.limits import check_kernel_size
 from ttgp.io.text.decoding import decode
-from ttgp.kernels import Separable, Sum
+from ttgp.kernels import Anisotropic, Separable, Stations, Sum
 from ttgp.kernels.base import AxisKernel
 from ttgp.kernels.description import family, restore_axis
 from ttgp.model.axes import Axis
 from ttgp.model.forms import Coordinate
 from ttgp.model.matching import match_axes
 from ttgp.model.names import find_name, folded, listing, match_name, role_of
+from ttgp.model.roles import coordinates_along, horizontal_pair
 
 _SETTINGS = ("noise_std", "mean", "fixed", "bounds")
 _MOST_BYTES = 2**18  # A hundred terms with their comments take a tenth of it.
@@ -102,7 +103,7 @@ def _term(table: Mapping[str, Any], axes: Sequence[Axis], others: Mapping[str, C
         if key != amplitude:
             parts = _named(key, axes, others)
             own = parts[0] if len(parts) == 1 else tuple(parts)
-            members[own] = restore_axis(_description(entry, key))
+            members[own] = _between_points(restore_axis(_description(entry, key)), own, axes, others)
             spanned[own] = [dim for part in parts for dim in (others[part].dims if part in others else [part])]
             covered += set(spanned[own])
     if twice := [name for name in names if covered.count(name) > 1]:
@@ -111,6 +112,15 @@ def _term(table: Mapping[str, Any], axes: Sequence[Axis], others: Mapping[str, C
         raise InputError(f"{listing(absent)} needs a kernel, as in {absent[0]} = {_EXAMPLE}.")
     in_order = sorted(members, key=lambda key: names.index(spanned[key][0]))
     return Separable({key: members[key] for key in in_order}, table.get(amplitude, 1.0))
+
+
+def _between_points(kernel: AxisKernel, key: Any, axes: Sequence[Axis], others: Mapping[str, Coordinate]) -> AxisKernel:
+    """Return a turned kernel on an axis of points as one between their two horizontal coordinates."""
+    axis = next((axis for axis in axes if axis.name == key and axis.width == 1), None)
+    if axis is None or not isinstance(kernel, Anisotropic):
+        return kernel
+    pair = horizontal_pair(coordinates_along(axis, others))
+    return Stations(kernel, places=pair) if pair else kernel
 
 
 def _named(key: str, axes: Sequence[Axis], others: Mapping[str, Coordinate]) -> list[str]:

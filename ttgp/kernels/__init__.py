@@ -1,5 +1,6 @@
 """Covariance functions: kernels on an axis or a map, their products over the axes, and sums of those."""
 
+from ttgp.kernels.ard import ARD
 from ttgp.kernels.base import AxisKernel, Product
 from ttgp.kernels.coregion import Coregion
 from ttgp.kernels.elementary import Constant, Linear, White
@@ -11,6 +12,7 @@ from ttgp.kernels.separable import Kernel, Separable, Sum
 from ttgp.kernels.stations import Stations
 
 __all__ = [
+    "ARD",
     "Anisotropic",
     "AxisKernel",
     "Constant",

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, Self, TypeAlias
 
@@ -83,6 +83,10 @@ class AxisKernel(ABC):
             name: (4 * difference(name, value, _LOG_STEP / 2) - difference(name, value, _LOG_STEP)) / 3
             for name, value in self.parameters.items()
         }
+
+    def slopes(self, x: HostArray, z: HostArray, rows: Indices, columns: Indices) -> Callable[[str], HostArray] | None:
+        """Return what gives the derivative of `entries` in a parameter's logarithm, or None to take differences."""
+        return None
 
     @property
     def parameters(self) -> dict[str, float]:

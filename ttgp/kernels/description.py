@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ttgp.errors import InputError
+from ttgp.errors import InputError, Option, Wording
 from ttgp.kernels.base import AxisKernel, Product
 from ttgp.kernels.isotropic import Matern12, Matern32, Matern52, RationalQuadratic, SquaredExponential
 from ttgp.kernels.separable import Kernel, Separable, Sum
@@ -33,7 +33,7 @@ def family(name: str) -> type[AxisKernel]:
     for known, cls in FAMILIES.items():
         if isinstance(name, str) and _plain(name) == _plain(known):
             return cls
-    raise InputError(f"kernel must be one of {', '.join(FAMILIES)}, but is {name!r}.")
+    raise InputError(Option("kernel"), f" must be one of {', '.join(FAMILIES)}, but is {name!r}.")
 
 
 def kernel_name(kernel: AxisKernel) -> str:
@@ -114,5 +114,8 @@ def _class_named(name: str) -> type[AxisKernel]:
     built_in = [cls for cls in classes if not module and _is_built_in(cls) and _plain(cls.__name__) == _plain(name)]
     matches = built_in or [cls for cls in own if cls.__module__ == module] or own
     if not matches:
-        raise InputError(f"The kernel type {name!r} is unknown. If it is your own, import or define its class first.")
+        raise InputError(
+            f"The kernel type {name!r} is unknown. If it is your own, ",
+            Wording("import or define its class first.", "give its module to --import."),
+        )
     return matches[-1]  # a notebook may still hold older definitions

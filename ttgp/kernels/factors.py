@@ -4,6 +4,7 @@ Factors stay on the host in float64, whatever the backend.
 """
 
 import math
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -182,6 +183,8 @@ class KernelFactor(Factor):
     scale: float = 1.0
     parameter: str | None = None
     _derivatives: dict[str, HostArray] = field(default_factory=dict, init=False, repr=False)
+    # The last entries whose derivatives were asked for, and what gives those. Copies of the factor share it.
+    _last: list[tuple[tuple[object, ...], Callable[[str], HostArray] | None]] = field(default_factory=list, repr=False)
 
     @property
     def axes(self) -> tuple[int, ...]:
@@ -225,7 +228,17 @@ class KernelFactor(Factor):
         shape = np.broadcast_shapes(rows.shape, columns.shape)
         if "matrix" in vars(self) or math.prod(self.shape) <= min(_SMALL_MATRIX, 4 * math.prod(shape)):
             return super().entries(rows, columns)
+        if self.parameter is not None and (slope := self._slopes(rows, columns)) is not None:
+            return self._checked(slope(self.parameter), shape)
         return self._evaluated(lambda kernel: kernel.entries(*self.sites, rows, columns), shape)
+
+    def _slopes(self, rows: Indices, columns: Indices) -> Callable[[str], HostArray] | None:
+        asked = self.kernel, *self.sites, rows, columns
+        for known, slope in self._last[:]:
+            if all(map(operator.is_, known, asked)):
+                return slope
+        self._last[:] = [(asked, slope := self.kernel.slopes(*self.sites, rows, columns))]
+        return slope
 
     def diagonal(self) -> HostArray:
         return self._evaluated(lambda kernel: kernel.diagonal(self.sites[0]), self.shape[:1])

@@ -13,6 +13,7 @@ from ttgp.kernels.warped import Chordal
 from ttgp.protocols import HostArray
 
 _NEGLIGIBLE_EXPONENT = 100.0  # a product of six such values is still a normal number
+_LOG_STEP = 1e-5  # This balances truncation and rounding in a central difference.
 
 
 def decay(exponent: HostArray) -> HostArray:
@@ -50,12 +51,24 @@ class Isotropic(Stationary):
         squares = sum((ours.take(rows) - theirs.take(columns)) ** 2 for ours, theirs in zip(x.T, z.T, strict=True))
         return self.profile(np.sqrt(squares))
 
+    def slope(self, distance: HostArray) -> HostArray:
+        """Return minus the derivative of `profile` in the logarithm of the distance; by default numerically."""
+        nearer, further = (self.profile(distance * math.exp(step)) for step in (-_LOG_STEP, _LOG_STEP))
+        return (nearer - further) / (2 * _LOG_STEP)
+
     def on_circle(self, period: float) -> AxisKernel:
         return Chordal(self, (period,))
 
 
+class _OneScale(Isotropic):
+    """A kernel whose one parameter divides the distance, so that `slope` is its derivative."""
+
+    def derivatives(self, x: HostArray) -> dict[str, HostArray]:
+        return {"lengthscale": self.slope(distances(x, x))}
+
+
 @dataclass(frozen=True)
-class SquaredExponential(Isotropic):
+class SquaredExponential(_OneScale):
     """``exp(-r² / 2)``, with r the distance over ``lengthscale``. Infinitely smooth.
 
     Parameters
@@ -69,13 +82,13 @@ class SquaredExponential(Isotropic):
     def profile(self, distance: HostArray) -> HostArray:
         return decay((distance / self.lengthscale) ** 2 / 2)
 
-    def derivatives(self, x: HostArray) -> dict[str, HostArray]:
-        squared = (distances(x, x) / self.lengthscale) ** 2
-        return {"lengthscale": squared * decay(squared / 2)}
+    def slope(self, distance: HostArray) -> HostArray:
+        squared = (distance / self.lengthscale) ** 2
+        return squared * decay(squared / 2)
 
 
 @dataclass(frozen=True)
-class Matern12(Isotropic):
+class Matern12(_OneScale):
     """``exp(-r)``, with r the distance over ``lengthscale``. Continuous, but rough.
 
     Parameters
@@ -89,13 +102,13 @@ class Matern12(Isotropic):
     def profile(self, distance: HostArray) -> HostArray:
         return decay(distance / self.lengthscale)
 
-    def derivatives(self, x: HostArray) -> dict[str, HostArray]:
-        r = distances(x, x) / self.lengthscale
-        return {"lengthscale": r * decay(r)}
+    def slope(self, distance: HostArray) -> HostArray:
+        r = distance / self.lengthscale
+        return r * decay(r)
 
 
 @dataclass(frozen=True)
-class Matern32(Isotropic):
+class Matern32(_OneScale):
     """``(1 + s) exp(-s)``, with s √3 times the distance over ``lengthscale``. Once differentiable.
 
     Parameters
@@ -110,13 +123,13 @@ class Matern32(Isotropic):
         s = distance * (math.sqrt(3) / self.lengthscale)
         return (1 + s) * decay(s)
 
-    def derivatives(self, x: HostArray) -> dict[str, HostArray]:
-        s = distances(x, x) * (math.sqrt(3) / self.lengthscale)
-        return {"lengthscale": s * s * decay(s)}
+    def slope(self, distance: HostArray) -> HostArray:
+        s = distance * (math.sqrt(3) / self.lengthscale)
+        return s * s * decay(s)
 
 
 @dataclass(frozen=True)
-class Matern52(Isotropic):
+class Matern52(_OneScale):
     """``(1 + s + s²/3) exp(-s)``, with s √5 times the distance over ``lengthscale``. Twice differentiable.
 
     Parameters
@@ -131,9 +144,9 @@ class Matern52(Isotropic):
         s = distance * (math.sqrt(5) / self.lengthscale)
         return (1 + s * (1 + s / 3)) * decay(s)
 
-    def derivatives(self, x: HostArray) -> dict[str, HostArray]:
-        s = distances(x, x) * (math.sqrt(5) / self.lengthscale)
-        return {"lengthscale": s * s * (1 + s) / 3 * decay(s)}
+    def slope(self, distance: HostArray) -> HostArray:
+        s = distance * (math.sqrt(5) / self.lengthscale)
+        return s * s * (1 + s) / 3 * decay(s)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ttgp.backend.selection import host_backend
-from ttgp.errors import InputError
+from ttgp.errors import InputError, Option
 from ttgp.kernels.factors import Factor, Grid, MatrixFactor
 from ttgp.kernels.lattice import Indices
 from ttgp.protocols import HostArray
@@ -34,7 +34,11 @@ def per_axis(terms: Terms) -> list[list[HostArray]]:
     """Return the [term][axis] matrices, or raise InputError if a factor spans a map."""
     if spans_maps(terms):
         raise InputError(
-            'This engine needs one kernel per axis, but a term has one over a map. Use engine="kronecker" or "auto".'
+            "This engine needs one kernel per axis, but a term has one over a map. Use ",
+            Option("engine", "kronecker"),
+            " or ",
+            Option("engine", "auto"),
+            ".",
         )
     size = 8 * sum(math.prod(factor.shape) for term in terms for factor in term)
     host_backend().require_memory(

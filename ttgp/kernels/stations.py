@@ -1,6 +1,6 @@
 """The covariance between stations, or between any individuals that lie in no order."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -8,10 +8,11 @@ import numpy as np
 
 from ttgp.checks import positive
 from ttgp.errors import InputError
+from ttgp.kernels.ard import ARD
 from ttgp.kernels.base import AxisKernel, Kind
 from ttgp.kernels.elementary import Constant
 from ttgp.kernels.lattice import Indices
-from ttgp.kernels.warped import Wrapper, plain
+from ttgp.kernels.warped import Wrapper, gathered, plain
 from ttgp.protocols import HostArray
 
 
@@ -28,7 +29,8 @@ class Stations(Wrapper):
     stretch : float, optional
         The horizontal distance that one unit of height counts as.
     places : tuple of str
-        The data's coordinates along the axis: none; two horizontal ones; or with ``stretch``, those and a height.
+        The data's coordinates along the axis: none; two horizontal ones; with ``stretch``, those and a height; or
+        as many as an `ARD` kernel has.
 
     Examples
     --------
@@ -48,6 +50,10 @@ class Stations(Wrapper):
     def __post_init__(self) -> None:
         object.__setattr__(self, "places", tuple(self.places))
         expected = 0 if self.kernel == Constant() else 2 if self.stretch is None else 3
+        if isinstance(self.kernel, ARD):
+            if self.stretch is not None:
+                raise InputError("Stations with an ARD kernel takes no stretch. Give the height a length scale there.")
+            expected = self.kernel.width
         if not isinstance(self.kernel, AxisKernel) or len(self.places) != expected:
             raise InputError(
                 f"Stations with {self.kernel!r} and stretch={self.stretch} needs the names of {expected} coordinates "
@@ -60,8 +66,9 @@ class Stations(Wrapper):
         """Columns of ``x`` are the places, and then a number that tells the stations apart."""
         if not self.places:
             return x
-        flat = self.kernel.warp(x[:, :2])
-        return flat if self.stretch is None else np.column_stack([flat, self.stretch * x[:, 2]])
+        if self.stretch is None:
+            return self.kernel.warp(x[:, : len(self.places)])
+        return np.column_stack([self.kernel.warp(x[:, :2]), self.stretch * x[:, 2]])
 
     def _with_nugget(self, shared: HostArray, ours: HostArray, theirs: HostArray) -> HostArray:
         return shared if self.nugget is None else (shared + self.nugget * (ours == theirs)) / (1 + self.nugget)
@@ -70,5 +77,23 @@ class Stations(Wrapper):
         return self._with_nugget(plain(self).matrix(self.warp(x), self.warp(z)), x[:, -1:], z[:, -1])
 
     def entries(self, x: HostArray, z: HostArray, rows: Indices, columns: Indices) -> HostArray:
+        (x, rows), (z, columns) = gathered(x, rows), gathered(z, columns)
         shared = plain(self).entries(self.warp(x), self.warp(z), rows, columns)
-        return self._with_nugget(shared, x[rows, -1], z[columns, -1])
+        return shared if self.nugget is None else self._with_nugget(shared, x[rows, -1], z[columns, -1])
+
+    def slopes(self, x: HostArray, z: HostArray, rows: Indices, columns: Indices) -> Callable[[str], HostArray] | None:
+        if (inner := self.kernel.slopes(x[:, :-1], z[:, :-1], rows, columns)) is None or self.nugget is None:
+            return inner
+        nugget = self.nugget
+
+        def slope(name: str) -> HostArray:
+            if name != "nugget":
+                return inner(name) / (1 + nugget)
+            is_same = x[rows, -1] == z[columns, -1]
+            return np.asarray((is_same - self.entries(x, z, rows, columns)) * (nugget / (1 + nugget)))
+
+        return slope
+
+    def derivatives(self, x: HostArray) -> dict[str, HostArray]:
+        slope = self.slopes(x, x, np.arange(len(x))[:, None], np.arange(len(x)))
+        return super().derivatives(x) if slope is None else {name: slope(name) for name in self.parameters}

@@ -49,6 +49,11 @@ def plain(kernel: AxisKernel) -> AxisKernel:
     return layers(kernel)[-1]
 
 
+def gathered(x: HostArray, index: Indices) -> tuple[HostArray, Indices]:
+    """Return points and an index that picks the same ones, so that no more are warped than are wanted."""
+    return (x, index) if index.size >= len(x) else (x[index.ravel()], np.arange(index.size).reshape(index.shape))
+
+
 @dataclass(frozen=True)
 class Warped(Wrapper):
     """``kernel(warp(x), warp(z))``, which is a covariance whatever the warp."""
@@ -57,6 +62,7 @@ class Warped(Wrapper):
         return self.kernel.matrix(self.warp(x), self.warp(z))
 
     def entries(self, x: HostArray, z: HostArray, rows: Indices, columns: Indices) -> HostArray:
+        (x, rows), (z, columns) = gathered(x, rows), gathered(z, columns)
         return self.kernel.entries(self.warp(x), self.warp(z), rows, columns)
 
     def diagonal(self, x: HostArray) -> HostArray:

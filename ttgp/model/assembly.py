@@ -1,13 +1,14 @@
 """A kernel matched to the axes of a grid, and set on their coordinates."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 
 import numpy as np
 
-from ttgp.errors import ConvergenceError, InputError
+from ttgp.errors import ConvergenceError, InputError, Option, Wording
 from ttgp.kernels import (
+    ARD,
     Anisotropic,
     AxisKernel,
     Cosine,
@@ -36,18 +37,43 @@ _INDEFINITE = 1e-6  # of the largest eigenvalue; it leaves room for a kernel tha
 
 @dataclass(frozen=True)
 class Member:
-    """One kernel of a term: as given, on the circles of its axes, and with what it sees."""
+    """One kernel of a term: as given, on the circles of its axes, and with what it sees.
+
+    The member of a parameter of an `ARD` kernel has the ``position`` of the length scale that it belongs to.
+    """
 
     kernel: AxisKernel
     closed: AxisKernel
     domain: Domain
+    position: int | None = field(default=None, compare=False)
+
+    @property
+    def ard(self) -> ARD | None:
+        return ard_of(self.kernel)
 
     @property
     def is_spherical(self) -> bool:
-        return _is_spherical(self.kernel)
+        return _is_spherical(self.kernel) or bool(self.ard and self.ard.centre and not self.position)
+
+    def of(self, leaf: str) -> "Member":
+        """Return the member as one of its parameters sees it."""
+        return self if self.ard is None else replace(self, position=self.ard.positions.get(leaf, 0))
+
+    def units(self, geography: Geography) -> str:
+        """Return the units of its length scales."""
+        if self.is_spherical:
+            return "km"
+        if self.ard is None or self.position is None:
+            return geography.units(self.domain)
+        if self.ard.logarithmic[self.position]:
+            return "logarithm"
+        sources = self.domain.sources[self.ard.columns(self.position)] if _places(self.kernel) else self.domain.sources
+        return geography.units(replace(self.domain, sources=sources))
 
     def measured(self, grid: Grid) -> HostArray:
         """Return its sites in the units of its length scales."""
+        if self.ard is not None:
+            return self.ard.measured(grid.sites(self.domain), self.position or 0)
         sites = grid.sites(self.domain)[:, : 2 if _places(self.kernel) else None]
         return OnSphere(Matern12()).warp(sites) if self.is_spherical else sites
 
@@ -93,7 +119,7 @@ class GridKernel:
             self.parameters.append(Parameter(f"term{r}.amplitude", term.amplitude, "amplitude", r))
             for label, member in zip(term.labels, members, strict=True):
                 self.parameters += [
-                    Parameter(f"term{r}.{label}.{leaf}", value, member.kernel.kind(leaf), r, member, leaf)
+                    Parameter(f"term{r}.{label}.{leaf}", value, member.kernel.kind(leaf), r, member.of(leaf), leaf)
                     for leaf, value in member.kernel.parameters.items()
                 ]
         self.parameters.append(Parameter("noise_std", noise_std, "noise"))
@@ -138,8 +164,9 @@ class GridKernel:
                 f"The kernel tells the data's {self._geography.axes[unknown[0]].name} apart by more than their places, "
                 "so it cannot predict at a place alone. Give every term a kernel of the places on that axis."
             )
-        found = {name: self._geography.place_at(name, points, scattered) for name in self.places if not places}
-        return Grid(points, places or found, scattered)
+        given = places or {}
+        found = {name: self._geography.place_at(name, points, scattered) for name in self.places if name not in given}
+        return Grid(points, {**given, **found}, scattered)
 
     def targets(self, new: Grid) -> Targets:
         """Return the covariances of new coordinates."""
@@ -158,6 +185,11 @@ def _priors(terms: Sequence[Sequence[KernelFactor]]) -> list[list[HostArray]]:
     return [[replace(factor, columns=factor.rows).matrix for factor in term] for term in terms]
 
 
+def ard_of(kernel: AxisKernel) -> ARD | None:
+    """Return the kernel with a length scale for each coordinate that a kernel is built on, if there is one."""
+    return next((layer for layer in layers(kernel) if isinstance(layer, ARD)), None)
+
+
 def _is_spherical(kernel: AxisKernel) -> bool:
     return any(isinstance(layer, OnSphere) for factor in kernel.factors for layer in layers(factor))
 
@@ -169,9 +201,16 @@ def _places(kernel: AxisKernel) -> tuple[str, ...]:
 def _domain(key: tuple[str, ...], kernel: AxisKernel, geography: Geography) -> Domain | None:
     if not (places := _places(kernel)):
         return geography.domain(key, _is_spherical(kernel))
-    if absent := [name for name in places if name not in geography.places or geography.places[name].dims != key]:
-        raise InputError(f"kernel has {kernel!r} on {key[0]}, but the data has no coordinate {absent[0]} along that.")
-    return geography.domain((*places, *key), False)
+    others = [name for name in places if (name,) != key]
+    if absent := [name for name in others if name not in geography.places or geography.places[name].dims != key]:
+        raise InputError(
+            Option("kernel"), f" has {kernel!r} on {key[0]}, but the data has no coordinate {absent[0]} along that."
+        )
+    domain = geography.domain((*others, *key), False)
+    # The axis itself comes last, to tell its points apart. It may also be one of their coordinates.
+    return domain and replace(
+        domain, sources=(*(name if name in others else domain.axes[0] for name in places), domain.axes[0])
+    )
 
 
 def _members(term: Separable, index: int, geography: Geography) -> list[Member]:
@@ -179,16 +218,21 @@ def _members(term: Separable, index: int, geography: Geography) -> list[Member]:
     names = [axis.name for axis in geography.axes]
     if term.names is None and len(term.kernels) != len(names):
         raise InputError(
-            f"kernel term {index} has {len(term.kernels)} axis kernels, but the data has {len(names)} axes "
-            f"({', '.join(names)}); expected one for each."
+            Option("kernel"),
+            f" term {index} has {len(term.kernels)} axis kernels, but the data has {len(names)} axes "
+            f"({', '.join(names)}); expected one for each.",
         )
+    aliases = {axis.attrs["alias"]: axis.name for axis in geography.axes if "alias" in axis.attrs}
     keys = [(key,) if isinstance(key, str) else key for key in term.names or names]
+    keys = [tuple(name if name in names else aliases.get(name, name) for name in key) for key in keys]
     domains = [_domain(key, kernel, geography) for key, kernel in zip(keys, term.kernels, strict=True)]
     if None in domains or sorted(d for domain in domains if domain for d in domain.axes) != list(range(len(names))):
         raise InputError(
-            f"kernel term {index} names the axes {', '.join(name for key in keys for name in key)}, but the data's "
-            f"axes are {', '.join(names)}. Give each axis one kernel; Constant() suits one along which the term does "
-            "not vary."
+            Option("kernel"),
+            f" term {index} names the axes {', '.join(name for key in keys for name in key)}, but the data's "
+            f"axes are {', '.join(names)}. Give each axis one kernel; ",
+            Wording("Constant()", '"constant"'),
+            " suits one along which the term does not vary.",
         )
     pairs = zip(term.kernels, filter(None, domains), strict=True)
     return [Member(kernel, _fitted_to(kernel, domain, geography), domain) for kernel, domain in pairs]
@@ -200,7 +244,9 @@ def _fitted_to(kernel: AxisKernel, domain: Domain, geography: Geography) -> Axis
     if isinstance(kernel, Learned):
         inner = replace(kernel, kernel=_fitted_to(kernel.kernel, domain, geography))
         if len(axes) != 1 or axes[0].width > 1 or (axes[0].kind == "label") != isinstance(kernel.sites[0], str):
-            raise InputError(f"kernel has {kernel!r} on an axis of another kind than the one that it was learned on.")
+            raise InputError(
+                Option("kernel"), f" has {kernel!r} on an axis of another kind than the one that it was learned on."
+            )
         return inner.numbered(axes[0].labels) if axes[0].kind == "label" else inner
     where = ", ".join(geography.axes[s].name if isinstance(s, int) else s for s in domain.sources)
     width = sum(axis.width for axis in axes) + len(domain.sources) - len(axes)
@@ -208,24 +254,35 @@ def _fitted_to(kernel: AxisKernel, domain: Domain, geography: Geography) -> Axis
     needs_distance = is_on_map or any(isinstance(f, Isotropic | Periodic | Cosine | Linear) for f in kernel.factors)
     if needs_distance and (labelled := [axis for axis in axes if axis.kind == "label"]):
         raise InputError(
-            f"kernel has {kernel!r} on the axis {labelled[0].name}, which holds labels; "
-            f"expected Coregion({len(labelled[0].labels)}), Stations(), White() or Constant()."
+            Option("kernel"),
+            f" has {kernel!r} on the axis {labelled[0].name}, which holds labels; expected ",
+            Wording(
+                f"Coregion({len(labelled[0].labels)}), Stations(), White() or Constant().",
+                "coregion, stations, white or constant, in the kernel file.",
+            ),
         )
     if is_on_map and width != 2:
         raise InputError(
-            f"kernel has {kernel!r} on {where}, which gives it {width} coordinate{'s' * (width > 1)}; expected two. "
-            'Give it a pair of axes, as in Separable({("y", "x"): ...}).'
+            Option("kernel"),
+            f" has {kernel!r} on {where}, which gives it {width} coordinate{'s' * (width > 1)}; expected two. "
+            'Give it a pair of axes, as in Separable({("y", "x"): ...}).',
         )
     if _is_spherical(kernel) and (units := geography.foreign_units(domain)):
-        raise InputError(f"kernel has {kernel!r} on {where}, which is in {units}; expected degrees.")
+        raise InputError(Option("kernel"), f" has {kernel!r} on {where}, which is in {units}; expected degrees.")
+    if isinstance(kernel, ARD) and (width != kernel.width or any(a.kind == "label" or a.period for a in axes)):
+        raise InputError(
+            Option("kernel"), f" has {kernel!r} on {where}; expected {kernel.width} numbers that do not wrap there."
+        )
     if all(axis.period is None for axis in axes):
         return kernel
     if width == 1:
         return kernel.on_circle(axes[0].period or 0.0)
     if any(isinstance(factor, Anisotropic) for factor in kernel.factors):
         raise InputError(
-            f"kernel has {kernel!r} on {where}, but it cannot be turned on an axis that wraps around. "
-            "Use OnSphere, a kernel of distance alone, or circular=False."
+            Option("kernel"),
+            f" has {kernel!r} on {where}, but it cannot be turned on an axis that wraps around. "
+            "Use OnSphere, a kernel of distance alone, or ",
+            Wording("circular=False.", "--circular AXIS=no."),
         )
     periods = tuple(
         period

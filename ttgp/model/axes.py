@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ttgp.backend import backend_of
-from ttgp.errors import InputError
+from ttgp.errors import InputError, Message, Option
 from ttgp.model.conventions import dates
 from ttgp.model.names import are_degrees, declared_role, direction_of, folded, names_bands, names_individuals, role_of
 from ttgp.protocols import HostArray
@@ -40,6 +40,10 @@ class Axis:
         False at the slices that hold no observed cell.
     is_straight : bool
         Whether a regional longitude is taken as it stands, and not joined across the seam.
+    coordinates : tuple of str
+        On an axis of points, stations or runs, the names of the coordinates along it that shape its kernel.
+    ranks : (n,) or None
+        Each slice's place in the order of those coordinates, which then stands in for the order of ``values``.
     """
 
     name: str
@@ -49,6 +53,8 @@ class Axis:
     attrs: Mapping[str, Any] = field(default_factory=dict, repr=False)
     occupied: NDArray[np.bool_] | None = field(default=None, repr=False)
     is_straight: bool = field(default=False, repr=False)
+    coordinates: tuple[str, ...] = field(default=(), repr=False)
+    ranks: Indices | None = field(default=None, repr=False)
 
     @property
     def units(self) -> str:
@@ -94,17 +100,12 @@ class Axis:
     @property
     def holds_individuals(self) -> bool:
         """Whether its name and its coordinates both say that it only tells stations or members apart."""
-        return names_individuals(self.given_name) and self.may_be_names
+        return names_individuals(self.name) and self.may_be_names
 
     @property
     def is_discrete(self) -> bool:
         """Whether nothing lies between its coordinates, as for labels, stations and bands."""
-        return self.kind == "label" or self.holds_individuals or names_bands(self.given_name)
-
-    @property
-    def given_name(self) -> str:
-        """The name of the pandas index that the axis came from, or else its own."""
-        return str(self.attrs.get("alias", self.name))
+        return self.kind == "label" or self.holds_individuals or names_bands(self.name)
 
     @property
     def is_index(self) -> bool:
@@ -124,8 +125,16 @@ class Axis:
     @cached_property
     def order(self) -> Indices:
         """The positions in `values` of the slices that hold data, sorted by coordinate."""
-        order = sorting_order(self.encoded)
+        order = sorting_order(self.encoded) if self.ranks is None else np.argsort(self.ranks, kind="stable")
         return order if self.occupied is None else order[self.occupied[order]]
+
+    def sorting(self, points: HostArray) -> Indices:
+        """Return the order that puts (m, k) encoded coordinates as the data's own are put. Others come first."""
+        if self.ranks is None:
+            return sorting_order(points)
+        by_number = np.argsort(own := self.encoded[:, 0], kind="stable")
+        found = by_number[np.searchsorted(own[by_number], points[:, 0]).clip(max=len(own) - 1)]
+        return np.argsort(np.where(own[found] == points[:, 0], self.ranks[found], -1), kind="stable")
 
     @cached_property
     def points(self) -> HostArray:
@@ -135,7 +144,7 @@ class Axis:
     @cached_property
     def _origin(self) -> Any:
         if self.kind == "date":
-            return self.values.min()
+            return np.nanmin(self.values) if self.values.dtype.kind == "M" else self.values.min()
         too_large = self.values.dtype.kind in "iu" and np.abs(self.values.astype(np.float64)).max() > _EXACT_INTEGERS
         return int(self.values.min()) if too_large else 0
 
@@ -153,22 +162,22 @@ class Axis:
 
     def parse(self, values: Any, argument: str = "axes") -> NDArray[Any]:
         """Return new coordinates in the form of `values`. ISO strings do for dates of any calendar."""
-        where = f"{argument}[{self.name!r}]"
+        where = Message(Option(argument, key=self.name))
         array = as_coordinates(values, where, least_dimensions=1)
         if self.kind == "date" and array.ndim == 1:
             try:
                 array = dates.as_dates(array, self._origin)
             except ValueError as error:
-                raise InputError(f"{where} must hold dates of the {self.calendar} calendar, but {error}.") from None
+                raise InputError(where, f" must hold dates of the {self.calendar} calendar, but {error}.") from None
         array, kind = _classify(array, where)
         if self.kind == "label" and array.ndim == 1:
             if unknown := set(array.tolist()).difference(self.labels):
-                raise InputError(f"{where} holds {unknown.pop()!r}; expected one of {_listed(self.labels)}.")
+                raise InputError(where, f" holds {unknown.pop()!r}; expected one of {_listed(self.labels)}.")
         elif kind != self.kind:
-            raise InputError(f"{where} must hold {self.kind}s, as the training axis does, but holds {kind}s.")
+            raise InputError(where, f" must hold {self.kind}s, as the training axis does, but holds {kind}s.")
         if array.size != len(array) * self.width:
             expected = "(m,)" if self.width == 1 else f"(m, {self.width})"
-            raise InputError(f"{where} must have shape {expected}, as in training, but has shape {array.shape}.")
+            raise InputError(where, f" must have shape {expected}, as in training, but has shape {array.shape}.")
         return array.copy()  # a prediction is computed later, when the caller may have reused the array
 
     def encode(self, values: NDArray[Any]) -> HostArray:
@@ -199,10 +208,10 @@ class Axis:
 
 def make_axis(name: str, values: Any, length: int, attrs: Mapping[str, Any] | None = None) -> Axis:
     """Check one axis's coordinates against the data's length along it. None counts from zero."""
-    where = f"axes[{name!r}]"
+    where = Message(Option("axes", key=name))
     array, kind = _classify(as_coordinates(np.arange(length) if values is None else values, where), where)
     if len(array) != length:
-        raise InputError(f"{where} has {len(array)} coordinates, but y has {length} along that axis; expected as many.")
+        raise InputError(where, f" has {len(array)} coordinates, but y has {length} along that axis; expected as many.")
     return Axis(name, array.copy(), kind, attrs=dict(attrs or {}))
 
 
@@ -232,14 +241,14 @@ def _listed(labels: list[Any]) -> str:
 def as_coordinates(values: Any, where: str, least_dimensions: int = 0) -> NDArray[Any]:
     """Return coordinates of any library as an (n,) or (n, k) array on the host."""
     if np.ma.is_masked(values):
-        raise InputError(f"{where} has masked coordinates; expected a value for each.")
+        raise InputError(where, " has masked coordinates; expected a value for each.")
     try:
         array = backend_of(values).to_numpy(values)
     except (TypeError, ValueError):
-        raise InputError(f"{where} must be an array of shape (n,) or (n, k), but its rows differ in length.") from None
+        raise InputError(where, " must be an array of shape (n,) or (n, k), but its rows differ in length.") from None
     array = np.atleast_1d(array) if least_dimensions else array
     if array.ndim not in (1, 2) or array.size == 0:
-        raise InputError(f"{where} must have shape (n,) or (n, k) and not be empty, but has shape {array.shape}.")
+        raise InputError(where, f" must have shape (n,) or (n, k) and not be empty, but has shape {array.shape}.")
     return array
 
 
@@ -251,20 +260,21 @@ def _classify(array: NDArray[Any], where: str) -> tuple[NDArray[Any], AxisKind]:
     kind = kinds.get(array.dtype.kind, "number")
     if array.dtype.kind not in "MOmUSfiub" or (kind != "number" and array.ndim != 1):
         raise InputError(
-            f"{where} must hold real numbers, or one date, duration or label per point, "
-            f"but has dtype {array.dtype} and shape {array.shape}."
+            where,
+            f" must hold real numbers, or one date, duration or label per point, "
+            f"but has dtype {array.dtype} and shape {array.shape}.",
         )
     if array.dtype.kind in "fMm" and not np.isfinite(array).all():
-        raise InputError(f"{where} holds NaN, NaT or infinity; expected finite coordinates.")
+        raise InputError(where, " holds NaN, NaT or infinity; expected finite coordinates.")
     if kind == "duration" and np.datetime_data(array.dtype)[0] in ("M", "Y"):
-        raise InputError(f"{where} holds durations in months or years, whose lengths vary; expected days or numbers.")
+        raise InputError(where, " holds durations in months or years, whose lengths vary; expected days or numbers.")
     return (array.astype(str) if kind == "label" else array), kind
 
 
 def _from_objects(array: NDArray[Any], where: str) -> NDArray[Any]:
     first = array.flat[0]
     if isinstance(first, tuple):
-        raise InputError(f"{where} holds tuples, as a stacked dimension does. Unstack it, or give an (n, k) array.")
+        raise InputError(where, " holds tuples, as a stacked dimension does. Unstack it, or give an (n, k) array.")
     try:
         if dates.is_date(first) and array.ndim == 1:
             return dates.as_dates(array, first)
@@ -275,4 +285,4 @@ def _from_objects(array: NDArray[Any], where: str) -> NDArray[Any]:
             raise ValueError("some are text and some are not")
         return array.astype(str if texts[0] else np.float64)
     except (TypeError, ValueError) as error:
-        raise InputError(f"{where} must hold only numbers, only dates or only labels, but {error}.") from None
+        raise InputError(where, f" must hold only numbers, only dates or only labels, but {error}.") from None

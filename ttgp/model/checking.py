@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ttgp.backend import Backend, backend_of, resolve_backend
-from ttgp.errors import InputError
+from ttgp.errors import InputError, Message, Option, Wording
 from ttgp.model.axes import Axis
 from ttgp.model.data import Data, with_filler
 from ttgp.model.fields.kinds import field_of, select
@@ -15,22 +15,34 @@ from ttgp.model.forms import Form
 from ttgp.model.inputs import aligned_like, real_array, take_apart
 from ttgp.model.measurement.covariates import check_covariates, check_known
 from ttgp.model.measurement.noise import Measured, known_variance
+from ttgp.model.points import with_coordinates
 from ttgp.protocols import Array
 
 _LARGEST_COPIED = 1 << 23  # cells; larger data is used in place, so the caller must leave it unchanged
 _LARGEST_VALUE = {"float64": 1e150, "float32": 1e18}  # beyond these, squares overflow
 
 
-def check_data(y: Any, axes: Any, cell_std: Any, circular: Any, covariates: Any = None, *, whole: str = "") -> Data:
+def check_data(
+    y: Any,
+    axes: Any,
+    cell_std: Any,
+    circular: Any,
+    covariates: Any = None,
+    *,
+    whole: str = "",
+    coordinates: Any = None,
+    kernel: Any = None,
+) -> Data:
     """Return the data checked, sorted and on the backend, or raise InputError.
 
-    ``whole`` names an option that needs every cell in memory.
+    ``whole`` names an option that needs every cell in memory. ``coordinates`` and ``kernel`` are those of `ttgp.fit`.
     """
     values, checked, form = take_apart(y, axes, circular)
     regressors = {} if covariates is None else check_covariates(covariates, y, checked, form)
     if cell_std is not None:
         cell_std = real_array(aligned_like(cell_std, y, "cell_std"), "cell_std")
     field = field_of(values)
+    checked = with_coordinates(checked, form.coordinates, coordinates, kernel, regressors)
     backend = resolve_backend(field.anchor, field_of(cell_std).anchor)
     is_plain = not whole and covariates is None
     form = replace(form, home=form.home.with_dtype(backend.dtype_name), chunked=form.chunked and is_plain)
@@ -50,10 +62,22 @@ def check_data(y: Any, axes: Any, cell_std: Any, circular: Any, covariates: Any 
     return data
 
 
+def _totals(values: Any, axis: int) -> Any:
+    """Return the sum of each slice along an axis, by which replicates are put in order; None unless it is at hand."""
+    if not isinstance(values, np.ndarray):
+        return None
+    with np.errstate(all="ignore"):
+        return np.nansum(values, axis=tuple(d for d in range(values.ndim) if d != axis), dtype=np.float64)
+
+
 def _checked_array(y: Any, given: Array, axes: list[Axis], form: Form, backend: Backend, cell_std: Any) -> Data:
     xp, shape = backend.xp, tuple(given.shape)
     if backend_of(given) != backend:
-        backend.require_memory(math.prod(shape) * backend.itemsize, f"y, on {backend},", "Pass it as a Dask array.")
+        backend.require_memory(
+            math.prod(shape) * backend.itemsize,
+            f"the data, on {backend},",
+            Message(Wording("Pass it as a Dask array.", "Install Dask to leave it on disk: pip install 'ttgp[dask]'.")),
+        )
     with np.errstate(over="ignore"):
         values = backend.asarray(given)
     missing = _find_gaps(values, backend)
@@ -62,7 +86,9 @@ def _checked_array(y: Any, given: Array, axes: list[Axis], form: Form, backend: 
         axes = [replace(axis, occupied=_occupied(missing, d, backend)) for d, axis in enumerate(axes)]
         if form.container == "dataset" and len(axes[-1].order) < shape[-1]:
             empty = np.delete(axes[-1].values, axes[-1].order)[0]
-            raise InputError(f"y[{str(empty)!r}] has no observed cell: every value is NaN. Leave that variable out.")
+            raise InputError(
+                Option("y", key=str(empty)), " has no observed cell: every value is NaN. Leave that variable out."
+            )
     orders = [axis.order for axis in axes]
     values = select(values, orders)
     if missing is not None:
@@ -81,15 +107,18 @@ def _find_gaps(values: Array, backend: Backend) -> Array | None:
     if math.isnan(float(xp.max(values))):
         missing = xp.isnan(values)
         if bool(xp.all(missing)):
-            raise InputError("y has no observed cell: every value is NaN or masked. Expected at least one number.")
+            raise InputError(
+                Option("y"), " has no observed cell: every value is NaN or masked. Expected at least one number."
+            )
         values = xp.where(missing, 0.0, values)
     largest, limit = max(float(xp.max(values)), -float(xp.min(values))), _LARGEST_VALUE[backend.dtype_name]
     if largest == math.inf:
-        raise InputError("y holds infinities; expected finite numbers, and NaN at missing cells.")
+        raise InputError(Option("y"), " holds infinities; expected finite numbers, and NaN at missing cells.")
     if largest > limit:
         raise InputError(
-            f"y reaches {largest:.3g}; expected at most {limit:.0e} in {backend.dtype_name}. "
-            "Rescale it, or put NaN where this is a fill value."
+            Option("y"),
+            f" reaches {largest:.3g}; expected at most {limit:.0e} in {backend.dtype_name}. "
+            "Rescale it, or put NaN where this is a fill value.",
         )
     return missing
 

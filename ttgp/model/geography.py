@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +14,9 @@ from ttgp.kernels.factors import Domain, Grid
 from ttgp.kernels.lattice import STORAGE_ERROR, find_lattice
 from ttgp.model.axes import Axis
 from ttgp.model.forms import Coordinate
-from ttgp.model.names import are_degrees, direction_of, listing, role_of
+from ttgp.model.names import are_degrees, listing, role_of
+from ttgp.model.roles import Network as Network
+from ttgp.model.roles import Roles, as_axis, coordinates_along, horizontal_pair, is_terrain, roles_of
 from ttgp.protocols import HostArray
 
 _LARGE_MAP = 4096  # sites, beyond which a map's matrix is too dear, and even spacing is worth a tiny shift
@@ -23,49 +24,52 @@ _NEWTON_STEPS = 4  # from the nearest cell, a smooth grid's place is found to ro
 _GLOBE = ("latitude", "longitude")
 
 
-@dataclass(frozen=True)
-class Network:
-    """An axis of stations, with the names of their two horizontal coordinates, if any, and of their height."""
-
-    axis: str
-    places: tuple[str, ...] = ()
-    height: str | None = None
-
-
 class Geography:
-    """The data's axes and its other coordinates, as kernels can use them."""
+    """The data's axes and its other coordinates, as kernels can use them.
+
+    Attributes
+    ----------
+    places : {name: Coordinate}
+        The coordinates that vary along some axes, as numbers. Dates count days from the first.
+    """
 
     def __init__(self, axes: Sequence[Axis], coordinates: Mapping[str, Coordinate]) -> None:
-        self.axes, self._names = axes, [axis.name for axis in axes]
-        self.places = {
-            name: place for name, place in coordinates.items() if place.dims and place.values.dtype.kind in "fiu"
-        }
+        self.axes, self._names, self._coordinates = axes, [axis.name for axis in axes], coordinates
+        self._measures = {n: own for n, each in coordinates.items() if each.dims and (own := as_axis(n, each))}
         self._grids: dict[tuple[str, ...], Grid] = {}
         self._domains: dict[tuple[tuple[str, ...], bool], Domain | None] = {}
 
     @cached_property
-    def stations(self) -> Network | None:
-        """The axis that has places along it; or else one that is called a station's; or else one of labels."""
-        plain = [axis for axis in self.axes if axis.may_be_names]
-        for axis in plain:
-            # Along a transect or a track, the axis's own numbers are the better distances.
-            is_counted = (
-                axis.kind == "label" or axis.holds_individuals or np.all(np.abs(np.diff(axis.values * 1.0)) == 1)
-            )
-            if is_counted and (network := self.places_along(axis)):
-                return network
-        named = [axis for axis in plain if axis.holds_individuals and len(self.axes) > 1]
-        labelled = [axis for axis in plain if axis.kind == "label" and axis.name != "variable"]
-        return next((Network(axis.name) for axis in (*named, *labelled)), None)
+    def places(self) -> dict[str, Coordinate]:
+        places = {name: self._coordinates[name] for name in self._measures}
+        for name, own in self._measures.items():
+            if own.kind != "number":
+                days = own.encoded.reshape(places[name].values.shape)
+                places[name] = Coordinate(places[name].dims, days, {"axis": "T", "units": own.units})
+        return places
 
-    def places_along(self, axis: Axis) -> Network | None:
-        """Return the coordinates that give each point of an axis a location of its own, if there are such."""
-        along = [name for name in reversed(self.places) if self.places[name].dims == (axis.name,)]
-        by_direction = {direction_of(name, self._attrs(name)): name for name in along}
-        pair = self.on_globe([axis.name]) or (by_direction.get("X", ""), by_direction.get("Y", ""))
-        height = by_direction.get("Z")
-        is_known = height is not None and np.isfinite(self.places[height].values).all()
-        return Network(axis.name, pair, height if is_known else None) if all(pair) else None
+    @cached_property
+    def roles(self) -> Roles:
+        return roles_of(self.axes, self._coordinates)
+
+    @property
+    def stations(self) -> Network | None:
+        """The axis that has coordinates along it; or else one that is called a station's; or else one of labels."""
+        return self.roles.stations
+
+    def coordinate(self, name: str) -> Axis:
+        """Return an axis, or another coordinate as one, by which a user's names, units and dates are understood."""
+        return self._measures.get(name) or self.axes[self._names.index(name)]
+
+    def places_along(self, axis: Axis) -> bool:
+        """Say whether each point of an axis has a location of its own, as stations and those of a transect have."""
+        return bool(axis.coordinates or horizontal_pair(coordinates_along(axis, self._coordinates)))
+
+    def has_terrain(self, network: Network) -> bool:
+        """Say whether a network has a height that may be interpolated where it is not given."""
+        return network.height is not None and is_terrain(
+            self.coordinate(network.height), self._measures, network.places
+        )
 
     @property
     def ordered_axes(self) -> list[int]:
@@ -74,7 +78,7 @@ class Geography:
 
     def is_ordered(self, axis: int) -> bool:
         """Say whether an axis's coordinates are distances, and do not merely tell labels or stations apart."""
-        return self.axes[axis].kind != "label" and (self.stations is None or self.stations.axis != self.axes[axis].name)
+        return self._names[axis] not in self.roles.unordered
 
     def domain(self, key: tuple[str, ...], spherical: bool) -> Domain | None:
         """Return what a kernel under these names sees, or None if a name is unknown or repeated."""
@@ -204,7 +208,7 @@ class Geography:
         axis = self.axes[d]
         known = axis.encoded[:, 0]
         order = np.argsort(known, kind="stable")
-        is_apart = self.stations is not None and self.stations.axis == axis.name
+        is_apart = self.roles[axis.name] == "station"
         is_known = (
             np.isin(wanted, known).all() if is_apart else known.min() <= wanted.min() <= wanted.max() <= known.max()
         )

@@ -11,7 +11,7 @@ import numpy as np
 from ttgp.backend import backend_of
 from ttgp.backend.registry import owner_of
 from ttgp.checks import positive
-from ttgp.errors import InputError
+from ttgp.errors import InputError, Option
 from ttgp.model.axes import Axis, is_full_circle, make_axis
 from ttgp.model.conventions.companions import LINKS, companions_of, linked_by, links_of
 from ttgp.model.conventions.dates import are_dates, shown
@@ -19,7 +19,8 @@ from ttgp.model.conventions.units import converted
 from ttgp.model.fields.kinds import field_of
 from ttgp.model.forms import Coordinate, Form
 from ttgp.model.matching import match_axes, on_axes
-from ttgp.model.names import is_latitude, is_longitude
+from ttgp.model.names import direction_of, is_latitude, is_longitude, listing
+from ttgp.model.roles import coordinates_along, default_coordinates
 
 OUTPUT_AXIS = "variable"
 """The name of the last axis, along which a Dataset's variables lie."""
@@ -44,25 +45,73 @@ def take_apart(y: Any, axes: Any, circular: Any) -> tuple[Any, list[Axis], Form]
         if circular is None or (isinstance(circular, Mapping) and circular):
             checked = [replace(axis, period=360.0) if is_full_circle(axis) else axis for axis in checked]
     else:
+        _refuse_rows(y, axes)
         values = real_array(y, "y")
         checked = _plain_axes(_pandas_axes(y) if axes is None else axes, _checked_shape(values))
-        if axes is None and (indexes := _pandas_axes(y)):  # its axes keep their plain names, and answer to these too
-            checked = [
-                replace(a, attrs={"alias": i.name}) if isinstance(i.name, str) else a
-                for a, i in zip(checked, indexes, strict=True)
-            ]
+        if axes is None and (indexes := _pandas_axes(y)):
+            checked = _with_index_names(checked, [index.name for index in indexes])
         field = field_of(values)
         container = "masked" if np.ma.isMA(y) else field.container
         form = Form(container, backend_of(field.anchor), isinstance(axes, Mapping), field.is_lazy)
     checked = [_in_steps(axis) if _lacks_times(axis, is_given=axes is not None) else axis for axis in checked]
     dated = {axis.name for axis in checked if axis.kind == "date"}
     form = replace(form, encodings={name: each for name, each in form.encodings.items() if name in dated})
-    return values, _with_periods(checked, circular), form
+    checked = _with_periods(checked, circular)
+    is_alone = len(checked) - (form.container == "dataset") == 1
+    for d, axis in enumerate(checked):
+        if along := coordinates_along(axis, form.coordinates):
+            names = default_coordinates(axis, along, is_alone=is_alone, is_bare=axis.name not in y.coords)
+            checked[d] = replace(axis, coordinates=names)
+    return values, checked, form
+
+
+def _with_index_names(axes: list[Axis], names: Sequence[Any]) -> list[Axis]:
+    """Return the axes under the names of their pandas indexes. They still answer to ``axis0`` and ``axis1``."""
+    taken = [*names, *(axis.name for axis in axes)]
+    return [
+        replace(axis, name=name, attrs={"alias": axis.name})
+        if isinstance(name, str) and taken.count(name) == 1
+        else axis
+        for axis, name in zip(axes, names, strict=True)
+    ]
+
+
+def _refuse_rows(y: Any, axes: Any) -> None:
+    """Raise InputError, with the right call, for a table whose columns are coordinates and not an axis of a grid."""
+    shape = tuple(getattr(y, "shape", ()))
+    if len(shape) != 2:
+        return
+    is_vector = getattr(axes, "shape", None) in (shape[:1], (shape[0], 1))
+    if is_vector or (isinstance(axes, list) and len(axes) == shape[0] > 2 and all(map(np.isscalar, axes))):
+        raise InputError(
+            "The values come first, and then their coordinates. For rows X with a value y each, call ttgp.fit(y, [X]), "
+            "or use ttgp.sklearn.KrigingRegressor().fit(X, y)."
+        )
+    if axes is not None or _pandas_axes(y) is None or shape[1] < 2:
+        return
+    kinds = {name: dtype.kind for name, dtype in y.dtypes.items()}
+    directions = {name: direction_of(name, {}) for name in kinds if isinstance(name, str)}
+    is_placed = {"X", "Y"} <= set(directions.values())
+    keys = [
+        name
+        for name, kind in kinds.items()
+        if kind == "M"
+        or (kind == "O" and isinstance(y[name].iloc[0], str))
+        or directions.get(name) == "T"
+        or (is_placed and directions.get(name))
+    ]
+    if keys and (measured := [name for name in kinds if name not in keys]):
+        raise InputError(
+            Option("y"),
+            f" is a long table, in which {listing(keys)} say where each row was measured. For scattered rows, call "
+            f"ttgp.fit(table.to_xarray().set_coords({keys!r})[{measured[-1]!r}]). If they form a grid or a series, "
+            f"call ttgp.fit(table.set_index({keys!r})[{measured[-1]!r}].to_xarray()).",
+        )
 
 
 def _lacks_times(axis: Axis, *, is_given: bool) -> bool:
     """Tell whether an axis of time holds one placeholder throughout. In ``axes=``, only zero is taken for one."""
-    if len(axis.values) < 2 or axis.width > 1 or not replace(axis, name=axis.given_name).is_time:
+    if len(axis.values) < 2 or axis.width > 1 or not axis.is_time:
         return False
     return bool((axis.values == axis.values[0]).all()) and not (is_given and (axis.kind == "date" or axis.values.any()))
 
@@ -70,7 +119,7 @@ def _lacks_times(axis: Axis, *, is_given: bool) -> bool:
 def _in_steps(axis: Axis) -> Axis:
     """Return an axis of time that counts its steps, and warn of that."""
     warnings.warn(
-        f"Every coordinate along {axis.given_name} is {shown(axis.values[0])}, so its steps are taken in their order "
+        f"Every coordinate along {axis.name} is {shown(axis.values[0])}, so its steps are taken in their order "
         "and numbered from 0. Give the true times; or, if these are replicates, an axis that is not one of time.",
         stacklevel=2,
     )
@@ -113,9 +162,9 @@ def real_array(values: Any, argument: str) -> Any:
 def _checked_shape(values: Any) -> tuple[int, ...]:
     shape = tuple(values.shape)
     if np.isnan(shape).any():
-        raise InputError("y has chunks of unknown size; call y.compute_chunk_sizes() first.")
+        raise InputError(Option("y"), " has chunks of unknown size; call y.compute_chunk_sizes() first.")
     if not shape or 0 in shape:
-        raise InputError(f"y must have at least one axis and one cell, but has shape {shape}.")
+        raise InputError(Option("y"), f" must have at least one axis and one cell, but has shape {shape}.")
     return shape
 
 
@@ -145,15 +194,21 @@ def _with_periods(axes: list[Axis], circular: Any) -> list[Axis]:
     if circular is None or circular is False:
         return axes
     if not isinstance(circular, Mapping):
-        raise InputError(f"circular must map axes to their periods, as in {{'lon': 360}}, but is {circular!r}.")
+        raise InputError(
+            Option("circular"), f" must map axes to their periods, as in {{'lon': 360}}, but is {circular!r}."
+        )
     names, axes = [axis.name for axis in axes], list(axes)
     for key, period in circular.items():
         named = list(match_axes(axes, {key: {}})) if isinstance(key, str) else []
         if not named and key not in range(len(names)):
-            raise InputError(f"circular names the axis {key!r}; expected a position or one of {', '.join(names)}.")
+            raise InputError(
+                Option("circular"), f" names the axis {key!r}; expected a position or one of {', '.join(names)}."
+            )
         d = names.index(named[0]) if named else int(key)
         if axes[d].kind == "label" or axes[d].width != 1:
-            raise InputError(f"circular names the axis {key!r}, which holds labels or vectors; expected numbers.")
+            raise InputError(
+                Option("circular"), f" names the axis {key!r}, which holds labels or vectors; expected numbers."
+            )
         axes[d] = replace(axes[d], period=None if period is False else positive(period, f"circular[{key!r}]"))
     return axes
 

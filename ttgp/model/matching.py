@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ttgp.errors import InputError
+from ttgp.errors import InputError, Message, Option
 from ttgp.model.axes import Axis, Indices, as_coordinates
 from ttgp.model.conventions import dates
 from ttgp.model.conventions.frames import check_same_frame, mapping_of, slack
@@ -74,7 +74,7 @@ def attrs_of(values: Any) -> Attrs:
 
 def in_axis_terms(axis: Axis, values: Any, argument: str) -> NDArray[Any]:
     """Return new coordinates parsed, in the axis's units and with its spelling of labels."""
-    attrs, subject = attrs_of(values), f"{argument}[{axis.name!r}]"
+    attrs, subject = attrs_of(values), Message(Option(argument, key=axis.name))
     units = str(attrs.get("units", ""))
     values = values.magnitude if hasattr(values, "magnitude") else values.values if hasattr(values, "dims") else values
     has_units = bool(units) and np.asarray(values).dtype.kind in "fiu"
@@ -85,10 +85,10 @@ def in_axis_terms(axis: Axis, values: Any, argument: str) -> NDArray[Any]:
     elif axis.kind == "number" and has_units:
         values = converted(np.asarray(values), units, axis.units, subject)
     if _contradicts(axis, attrs):
-        raise InputError(f"{subject} is a {declared_role(attrs)}, but the data's is a {declared_role(axis.attrs)}.")
+        raise InputError(subject, f" is a {declared_role(attrs)}, but the data's is a {declared_role(axis.attrs)}.")
     ways = [str(holder["positive"]).lower() for holder in (attrs, axis.attrs) if "positive" in holder]
     if len(set(ways)) > 1:
-        raise InputError(f"{subject} counts {ways[0]}wards, but the data's counts {ways[1]}wards. Give it that way.")
+        raise InputError(subject, f" counts {ways[0]}wards, but the data's counts {ways[1]}wards. Give it that way.")
     return axis.parse(values, argument)
 
 

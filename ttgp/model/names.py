@@ -47,6 +47,9 @@ _DIRECTIONS = {
 STATION_WORD = r"(station|stn|site|sensor|gauge|gage|buoy|well|location|monitor|point|estaci[oó]n)s?"
 _NUMBERING = r"(ids?|code|key|no\.?|nr\.?|num|number|name)"
 _STATION_NAME = re.compile(rf"(.* )?{STATION_WORD} ?{_NUMBERING}|{STATION_WORD}")
+_ROW_WORD = "point|obs|observation|sample|run|config|configuration|case|experiment|simulation|design|trial|cast|profile"
+_ROW_NAME = re.compile(rf"({_ROW_WORD})s?( ?{_NUMBERING}| index)?|index")
+_SERIAL_NAME = re.compile(rf".* ids?|{_NUMBERING}|row|seed|reali[sz]ation|unnamed: \d+")
 _VERTICAL_NAME = re.compile(rf"{STATION_WORD} (depth|height|altitude|elevation)")
 _PART_OF_PERIOD = re.compile(r"\bof (the )?(hour|day|week|month|season|year|cycle|period)\b")
 _WITHIN_CYCLES = {"hour", "minute", "slot", "month", "weekday", "dayofweek", "dayofyear", "doy", "tod", "timeofday"}
@@ -97,6 +100,16 @@ def names_individuals(name: str) -> bool:
         return bool({"id", "ids"} & set(folded(name).split()))
     is_station = names_stations(words[-1]) and not words[-1].startswith("point")
     return (is_station or words[-1] in ("member", "members")) and not names_bands(name)
+
+
+def names_rows(name: str) -> bool:
+    """Tell whether an axis is called after the rows of a table, or the runs of an experiment."""
+    return bool(_ROW_NAME.fullmatch(folded(name)))
+
+
+def names_identifier(name: str) -> bool:
+    """Tell whether a coordinate is called a serial number, as ``run_id`` is and ``mach_number`` is not."""
+    return names_individuals(name) or names_rows(name) or bool(_SERIAL_NAME.fullmatch(folded(name)))
 
 
 def names_bands(name: str) -> bool:

@@ -6,14 +6,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ttgp.errors import InputError
+from ttgp.errors import InputError, Option
+from ttgp.model.axes import Axis
 from ttgp.model.data import Data
+from ttgp.model.geography import Geography
 from ttgp.model.measurement.covariates import Covariates
 from ttgp.model.observations import Column, Observations
 from ttgp.protocols import HostArray
 
 _BLOCK_ENTRIES = 1 << 22  # of the regressors that are held at once: 34 MB
 _DEPENDENT = 1e-10  # a share of its squared norm below which a regressor adds nothing
+_SEAM = 90.0  # Points that leave no gap of so many degrees go around the globe.
 
 
 @dataclass(frozen=True)
@@ -26,21 +29,22 @@ class Regressor:
     centre: float = 0.0
     spread: float = 1.0
     covariate: str | None = None
+    coordinate: str | None = None
 
 
 class Trend:
     """The regressors of ``mean="constant"`` or ``"linear"`` and the covariates; a set for each output.
 
-    There is no slope along labels, around a circle, or along an axis on which the data has one coordinate.
+    On an axis of points the slopes are those of their coordinates. There is none along labels,
+    around a circle, or along an axis on which the data has one coordinate.
     A regressor that others determine is an error; but a sample of the data, which may miss its changes, just drops it.
     """
 
     def __init__(self, mean: float | str, data: Data, output_axis: int | None, *, is_sample: bool = False) -> None:
         self._axes, self.output_axis, is_estimated = data.axes, output_axis, isinstance(mean, str)
         self._covariates = data.sorted_covariates
-        shared = [Regressor()] * is_estimated + [
-            Regressor(None, *s) for s in (self._slopes() if mean == "linear" else ())
-        ]
+        self._geography = Geography(data.axes, data.form.coordinates)
+        shared = [Regressor()] * is_estimated + (self._slopes(data.covariates) if mean == "linear" else [])
         for name, each in data.covariates.items():
             centre = float(np.nanmean(each)) * is_estimated
             shared.append(Regressor(None, None, 0, centre, float(np.nanmean((each - centre) ** 2)) ** 0.5 or 1.0, name))
@@ -51,10 +55,13 @@ class Trend:
                 raise _undetermined(next(each for j, each in enumerate(self.regressors) if j not in kept))
             self.regressors = [self.regressors[j] for j in kept]
 
-    def columns(self, points: Sequence[HostArray], covariates: Covariates | None = None) -> list[Column]:
+    def columns(
+        self, points: Sequence[HostArray], covariates: Covariates | None = None, places: Covariates | None = None
+    ) -> list[Column]:
         """Return each regressor at (m_d, k_d) coordinates: as one vector per axis, unless it is no such product.
 
         ``covariates`` are those at the coordinates, (m,) for scattered points; by default the training grid's.
+        ``places`` are the other coordinates there; by default those of the data's own points.
         """
         columns: list[Column] = []
         for regressor in self.regressors:
@@ -62,7 +69,7 @@ class Trend:
             if self.output_axis is not None:
                 vectors[self.output_axis] = 1.0 * (points[self.output_axis][:, 0] == regressor.output)
             if regressor.axis is not None:
-                coordinate = points[regressor.axis][:, regressor.component]
+                coordinate = self._coordinate(regressor, points, places or {})
                 vectors[regressor.axis] = (coordinate - regressor.centre) / regressor.spread
             if regressor.covariate is not None:
                 own = (covariates or self._covariates)[regressor.covariate]
@@ -90,7 +97,9 @@ class Trend:
         for j, regressor in enumerate(self.regressors):
             if regressor.axis is not None:
                 axis = self._axes[regressor.axis]
-                name = f"{axis.name}.slope" + (str(regressor.component) if axis.width > 1 else "")
+                name = f"{regressor.coordinate or axis.name}.slope" + (
+                    str(regressor.component) if axis.width > 1 else ""
+                )
             elif (name := regressor.covariate or "intercept") == "intercept":
                 intercept = j
             matrix[intercept, j] -= regressor.centre / regressor.spread
@@ -103,15 +112,34 @@ class Trend:
     def _outputs(self) -> list[float | None]:
         return [None] if self.output_axis is None else list(np.unique(self._axes[self.output_axis].points))
 
-    def _slopes(self) -> list[tuple[int, int, float, float]]:
-        slopes = []
+    def _coordinate(self, regressor: Regressor, points: Sequence[HostArray], places: Covariates) -> HostArray:
+        """Return the (m,) values of the coordinate that a slope runs along."""
+        d, name = regressor.axis or 0, regressor.coordinate
+        if name is None:
+            return points[d][:, regressor.component]
+        values = places[name] if name in places else self._geography.place_at(name, points, scattered=True)
+        own = self._geography.coordinate(name)
+        # Longitudes count on across the date line.
+        return (replace(own, is_straight=False).encode(values.ravel()) if own.is_degrees_east else values).ravel()
+
+    def _slopes(self, covariates: Covariates) -> list[Regressor]:
+        slopes, points = [], [axis.points for axis in self._axes]
         for d, axis in enumerate(self._axes):
-            if axis.kind == "label" or axis.period is not None or d == self.output_axis:
+            if axis.period is not None or d == self.output_axis:
                 continue
-            varying = np.flatnonzero(np.ptp(axis.points, axis=0) > 0)
-            centre, spread = axis.points.mean(axis=0), axis.points.std(axis=0)
-            standard = (axis.points - centre)[:, varying] / spread[varying]
-            slopes += [(d, int(k), centre[k], spread[k]) for k in varying[_independent(standard.T @ standard)]]
+            own = [Regressor(axis=d, component=k) for k in range(axis.width) if axis.kind != "label"]
+            if axis.coordinates:
+                own = [
+                    Regressor(axis=d, coordinate=None if name == axis.name else name)
+                    for name in axis.coordinates
+                    if name not in covariates and not _goes_around(self._geography.coordinate(name))
+                ]
+            values = np.reshape([self._coordinate(each, points, {}) for each in own], (len(own), len(points[d])))
+            varying = np.flatnonzero(np.ptp(values, axis=1) > 0)
+            centre, spread = values.mean(axis=1), values.std(axis=1)
+            standard = (values - centre[:, None])[varying] / spread[varying, None]
+            kept = varying[_independent(standard @ standard.T)]
+            slopes += [replace(own[k], centre=centre[k], spread=spread[k]) for k in kept]
         return slopes
 
     def _gram(self, data: Data) -> HostArray:
@@ -124,11 +152,21 @@ class Trend:
         return np.asarray(sum(rows.T @ rows for rows in map(observations.regressors_at, parts)))
 
 
+def _goes_around(own: Axis) -> bool:
+    """Tell whether scattered longitudes leave no part of the globe for the seam of a plane."""
+    if not own.is_degrees_east:
+        return False
+    degrees = np.unique(np.mod(own.values, 360))
+    return bool(np.diff(degrees, append=degrees[0] + 360).max() < _SEAM)
+
+
 def _undetermined(regressor: Regressor) -> InputError:
     if regressor.covariate is None:
         return InputError(
-            'mean="linear" needs observed cells that determine a slope along every axis, '
-            'but these lie on a line or plane. Use mean="constant".'
+            Option("mean", "linear"),
+            " needs observed cells that determine a slope along every axis, but these lie on a line or plane. Use ",
+            Option("mean", "constant"),
+            ".",
         )
     return InputError(
         f"The covariate {regressor.covariate} is constant over the observed cells, or duplicates other covariates or "

@@ -1,6 +1,7 @@
 """The sizes of the data and of its axes, which starts and default bounds are multiples of."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,7 +10,6 @@ from scipy.spatial import KDTree
 from ttgp.backend import backend_of
 from ttgp.inference.problem import Problem
 from ttgp.kernels import SquaredExponential, Stations
-from ttgp.kernels.factors import Domain
 from ttgp.kernels.warped import plain
 from ttgp.model.assembly import GridKernel, Member, Parameter
 from ttgp.model.fields.base import EXPANDABLE_CELLS
@@ -20,6 +20,7 @@ from ttgp.training.search.spectrum import Spectrum, estimate_spectrum
 from ttgp.whitening.neighbours.ordering import spaced
 
 _MEASURED_SITES = 20_000  # whose nearest neighbours stand for those of any number
+_POINT_RATIO = 30.0  # Scattered points may reach so many times further in one direction than across it.
 
 
 @dataclass(frozen=True)
@@ -60,15 +61,16 @@ class Scales:
     least_noise: float
     extents: tuple[Extent, ...]
     shortest: tuple[float, ...]
-    _maps: dict[tuple[Domain, bool], Extent] = field(default_factory=dict, repr=False, compare=False)
+    _maps: dict[Hashable, Extent] = field(default_factory=dict, repr=False, compare=False)
 
     def reach(self, member: Member | None, kernel: GridKernel) -> Extent:
         """Return the extent of what a member of the kernel sees, in the units of its length scales."""
         assert member is not None
-        domain = member.domain
-        if domain.sources == domain.axes[:1] and not member.is_spherical:
+        domain, ard = member.domain, member.ard
+        if domain.sources == domain.axes[:1] and not member.is_spherical and ard is None:
             return self.extents[domain.axes[0]]
-        if (key := (domain, member.is_spherical)) not in self._maps:
+        part = ard and (member.position, ard.horizontal, ard.logarithmic[member.position or 0])
+        if (key := (domain, member.is_spherical, part)) not in self._maps:
             self._maps[key] = extent(member.measured(kernel.grid))
         return self._maps[key]
 
@@ -77,6 +79,8 @@ class Scales:
         value, kind, member, wide = parameter.value, parameter.kind, parameter.member, thresholds.WIDE
         if kind == "noise":
             return min(self.least_noise, value), max(10 * max(self.size, self.least_noise), value)
+        if kind == "ratio" and member is not None and member.ard is not None:
+            return min(1 / _POINT_RATIO, value), max(_POINT_RATIO, value)
         if kind in ("odds", "ratio"):
             most = (
                 wide**2
@@ -101,6 +105,9 @@ class Scales:
         is_smooth = isinstance(plain(member.kernel), SquaredExponential)
         shortest = reach.closest * (thresholds.SHORTEST_SMOOTH if is_smooth else thresholds.SHORTEST)
         spans = thresholds.NETWORK_SPANS if isinstance(member.kernel, Stations) else wide
+        if member.ard is not None and (member.position or not member.ard.horizontal):
+            # Close values of one coordinate say nothing of how close the points are, and a long scale drops it.
+            shortest, spans = max(shortest, reach.span / wide**2), wide
         longest = reach.span * (spans if len(axes) == 1 else thresholds.MAP_SPANS)
         return max(shortest, min(self.shortest[axes[0]], value)), max(longest, value)
 

@@ -14,7 +14,7 @@ from ttgp.backend import Backend
 from ttgp.backend.memory import format_bytes, free_host_memory
 from ttgp.backend.selection import host_backend
 from ttgp.backend.threads import one_host_thread
-from ttgp.errors import InputError, TooLargeError
+from ttgp.errors import InputError, Option, TooLargeError
 from ttgp.model.axes import Axis, Indices
 from ttgp.model.fields.base import WORKING_COPIES, Field
 from ttgp.model.fields.blocks import as_dask, block_tasks, import_dask, in_large_blocks, on_host
@@ -58,7 +58,7 @@ class ChunkedField(Field):
     def whole(self) -> HostArray:
         if (cells := math.prod(self.shape)) <= SMALL_CELLS:  # For this, a Zarr array needs no Dask.
             return on_host(self.values.compute() if hasattr(self.values, "compute") else self.values[...])
-        host_backend().require_memory(8 * cells, "loading y", _SMALLER)
+        host_backend().require_memory(8 * cells, "loading the data", _SMALLER)
         loaded = np.empty(self.shape, np.promote_types(self.values.dtype, "float32"))
         blocks = self.on_host().map_blocks(on_host, meta=np.empty((0,) * loaded.ndim))
         # One row of chunks at a time: computing the whole array would hold it twice.
@@ -112,15 +112,20 @@ class ChunkedField(Field):
         projection, missing = self._first_scan
         if missing:
             raise GapsInChunks(
-                f"y has {missing:,} missing cells, so it cannot be streamed, and solving it whole needs about "
-                f"{format_bytes(WORKING_COPIES * 8 * self.values.size)}. Give tiles=True, or a part of the data."
+                Option("y"),
+                f" has {missing:,} missing cells, so it cannot be streamed, and solving it whole needs about "
+                f"{format_bytes(WORKING_COPIES * 8 * self.values.size)}. Give ",
+                Option("tiles", True),
+                ", or a part of the data.",
             )
         return projection
 
     def project(self, bases: Sequence[Basis], backend: Backend) -> Projection:
         projection, missing = scan(self.values, bases, self.overview.level)
         if missing:
-            raise InputError("y has changed since it was first read, and now has missing cells. Fit it again.")
+            raise InputError(
+                Option("y"), " has changed since it was first read, and now has missing cells. Fit it again."
+            )
         return projection
 
     @cached_property
@@ -199,16 +204,18 @@ def scan(source: Any, bases: Sequence[Basis], level: float) -> tuple[Projection,
     The projection means nothing unless there are none.
     """
     sizes = basis_sizes(bases, source.shape)
-    host_backend().require_memory(WORKING_COPIES * 8 * math.prod(sizes), "the projection of y", _SMALLER)
+    host_backend().require_memory(WORKING_COPIES * 8 * math.prod(sizes), "the projection of the data", _SMALLER)
     sums = block_tasks(partial(_project_block, tuple(bases), level), in_large_blocks(source), "project")
     while len(sums) > 1:
         sums = [import_dask().delayed(_added)(*sums[i : i + _FAN_IN]) for i in range(0, len(sums), _FAN_IN)]
     with one_host_thread():  # Dask's threads already fill the cores
         total = sums[0].compute()
     if total.infinite:
-        raise InputError(f"y holds {total.infinite:,} infinite values; expected finite numbers, or NaN for a gap.")
+        raise InputError(
+            Option("y"), f" holds {total.infinite:,} infinite values; expected finite numbers, or NaN for a gap."
+        )
     if not total.missing and not math.isfinite(total.squares):
-        raise InputError("y holds values whose squares overflow; rescale it.")
+        raise InputError(Option("y"), " holds values whose squares overflow; rescale it.")
     core = np.zeros(sizes)
     for start, piece in total.cores.items():
         core[tuple(slice(first, first + size) for first, size in zip(start, piece.shape, strict=True))] = piece

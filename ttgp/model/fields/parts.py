@@ -9,6 +9,7 @@ import numpy as np
 
 from ttgp.backend import Backend, backend_of
 from ttgp.backend.selection import host_backend
+from ttgp.errors import Message, Option
 from ttgp.model.fields.blocks import lazy_blocks
 from ttgp.operators.kronecker import kron_apply
 from ttgp.protocols import Array, HostArray
@@ -34,7 +35,7 @@ def require_grids(shape: Sequence[int], count: int, backend: Backend) -> None:
     backend.require_memory(
         count * math.prod(shape) * backend.itemsize,
         f"the prediction on a {' × '.join(map(str, shape))} grid",
-        "Predict on a smaller grid, or at scattered points with predict_at.",
+        Message("Predict on a smaller grid, or at scattered points with ", Option("predict_at"), "."),
     )
 
 

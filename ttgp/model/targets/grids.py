@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ttgp.backend import backend_of
-from ttgp.errors import InputError
+from ttgp.errors import InputError, Option
 from ttgp.model.axes import Axis
 from ttgp.model.inputs import is_xarray, named_coordinates
 from ttgp.model.matching import attrs_of, coordinates_in, in_axis_terms, match_axes
@@ -39,8 +39,9 @@ def axes_of_grid(axes: Sequence[Axis], grid: Any, argument: str) -> dict[str, An
     dims = [dim for coordinate in found.values() for dim in coordinate.dims]
     if tangled := [c.name for c in found.values() if c.ndim > 1 or any(dims.count(dim) > 1 for dim in c.dims)]:
         raise InputError(
-            f"The {listing(tangled)} of {argument} are not the axes of a rectangular grid. "
-            "For scattered places, use predict_at."
+            f"The {listing(tangled)} of {argument} are not the axes of a rectangular grid. For scattered places, use ",
+            Option("predict_at"),
+            ".",
         )
     return found
 

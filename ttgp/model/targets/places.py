@@ -1,30 +1,63 @@
 """Targets that are given by place, such as by latitude and longitude, where the data's axes are something else."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ttgp.errors import InputError
 from ttgp.model.axes import Axis
 from ttgp.model.geography import Geography
 from ttgp.model.inputs import is_xarray
 from ttgp.model.matching import attrs_of, coordinates_in, in_axis_terms, match_axes
-from ttgp.model.names import role_of
+from ttgp.model.names import listing, role_of
 from ttgp.model.targets.grids import grid_coordinates, named_columns, point_coordinates
 from ttgp.model.targets.layouts import Layout, Locations, OnAxes
-from ttgp.model.targets.stations import at_stations, heights_at, place_axes, station_numbers
+from ttgp.model.targets.stations import asked_for, at_stations, heights_at, place_axes, station_numbers
 from ttgp.protocols import HostArray
 
 
 def scattered(geography: Geography, axes: Sequence[Axis], seen: Sequence[str], points: Any) -> Locations:
     """Return the targets in a table. ``seen`` names the places that the kernel uses."""
     table, present = named_columns(points)
-    has_axes, by_place = len(match_axes(axes, present)) == len(axes), _by_place(geography, axes, seen, present)
-    network = geography.stations
-    asked = by_place if by_place and (not has_axes or (network and network.places and seen)) else axes
-    key = network and match_axes([a for a in axes if a.name == network.axis], present).get(network.axis)
-    return _located(geography, axes, asked, point_coordinates(asked, points), table[key] if key else None)
+    named = match_axes(axes, present)
+    asked = _by_networks(geography, axes, seen, present, named) if present else _by_position(geography, axes, points)
+    if asked is None:
+        asked = (None if len(named) == len(axes) else _by_place(geography, axes, seen, present)) or axes
+    labels = {name: table[own] for name, own in named.items()}
+    return _located(geography, axes, asked, point_coordinates(asked, points), labels)
+
+
+def _by_networks(
+    geography: Geography, axes: Sequence[Axis], seen: Sequence[str], present: Mapping[str, Any], named: Collection[str]
+) -> Sequence[Axis] | None:
+    """Return the axes with their points' coordinates in place of each network that the table does not merely name."""
+    asked, is_placed = [], False
+    for axis in axes:
+        network = geography.roles.network(axis.name)
+        names, needed = asked_for(geography, network, seen) if network else ([], [])
+        found = match_axes(place_axes(geography, names), present)
+        if names and (set(needed) <= set(found) or axis.name not in named):
+            asked += place_axes(geography, [name for name in names if name in needed or name in found])
+            is_placed = True
+        else:
+            asked.append(axis)
+    return asked if is_placed else None
+
+
+def _by_position(geography: Geography, axes: Sequence[Axis], points: Any) -> Sequence[Axis] | None:
+    """Return the same for a plain array, if it has a column for each coordinate."""
+    asked = [own for axis in axes for own in (place_axes(geography, axis.coordinates) or [axis])]
+    is_array = getattr(points, "ndim", 0) == 2 or (isinstance(points, list | tuple) and points and np.ndim(points[0]))
+    width = (points.shape[1] if hasattr(points, "shape") else len(points[0])) if is_array else 1
+    if width == sum(axis.width for axis in axes) and not any(len(axis.coordinates) == 1 for axis in axes):
+        return None
+    if any(geography.roles[own.name] == "latitude" for own in asked if own not in axes):
+        raise InputError(
+            f"points must name its columns, {listing(own.name for own in asked)}, as a dict or a DataFrame does."
+        )
+    return asked
 
 
 def gridded(geography: Geography, axes: Sequence[Axis], seen: Sequence[str], new: Any) -> Layout:
@@ -76,12 +109,6 @@ def _by_place(
     """Return the axes with places instead of those that they locate, if the user has given those places."""
     roles = {role_of(name, place.attrs): name for name, place in reversed(list(geography.places.items()))}
     names = list(seen) or [roles[role] for role in ("latitude", "longitude") if role in roles]
-    if (
-        (network := geography.stations)
-        and network.height in names
-        and not match_axes(place_axes(geography, names[2:]), present)
-    ):
-        names = names[:2]
     places = place_axes(geography, names)
     if len(places) < 2 - bool(seen) or len(match_axes(places, present)) < len(places):
         return None
@@ -92,14 +119,20 @@ def _by_place(
 
 
 def _located(
-    geography: Geography, axes: Sequence[Axis], asked: Sequence[Axis], columns: Sequence[Any], labels: Any = None
+    geography: Geography,
+    axes: Sequence[Axis],
+    asked: Sequence[Axis],
+    columns: Sequence[Any],
+    labels: Mapping[str, Any] | None = None,
 ) -> Locations:
     given = dict(zip((axis.name for axis in asked), columns, strict=True))
-    places = {name: np.asarray(given[name], dtype=np.float64) for name in given if name in geography.places}
+    places = {name: geography.coordinate(name).encode(given[name])[:, 0] for name in given if name in geography.places}
     found: dict[int, HostArray] = {}
-    if (network := geography.stations) and network.places and network.axis not in given:
-        places |= heights_at(geography, network, places)
-        found[geography.axes_of(network.axis)[0]] = station_numbers(geography, network, labels, places)
+    for network in geography.roles.networks:
+        if network.axis not in given and set(network.coordinates) & set(places):
+            places |= heights_at(geography, network, places)
+            numbers = station_numbers(geography, network, (labels or {}).get(network.axis), places)
+            found[geography.axes_of(network.axis)[0]] = numbers
     if len(places) == 2 and all(len(geography.axes_of(name)) == 2 for name in places):
         found = geography.coordinates_at(places)
     points = []

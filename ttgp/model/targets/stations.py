@@ -1,5 +1,6 @@
 """New stations, and maps of them, as targets."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -21,48 +22,54 @@ _HEIGHT_NEIGHBOURS = 4  # stations that lend a place its height: about one on ea
 
 
 def place_axes(geography: Geography, names: Sequence[str]) -> list[Axis]:
-    """Return some of the data's places as axes, by which a user's names and units can be matched."""
-    places = geography.places
-    return [Axis(name, places[name].values.ravel()[:1], "number", None, {**places[name].attrs}) for name in names]
+    """Return some of the data's coordinates as axes, by which a user's names, units and dates can be matched."""
+    return [geography.coordinate(name) for name in names]
+
+
+def asked_for(geography: Geography, network: Network, seen: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Return the coordinates that a new point of a network can be given, and those that it must be."""
+    names = [name for name in seen if geography.axes_of(name) == geography.axes_of(network.axis)]
+    if network.axis in network.coordinates:
+        names = list(network.coordinates)
+    return names, [name for name in names if name != network.height or not geography.has_terrain(network)]
 
 
 def at_stations(geography: Geography, axes: Sequence[Axis], seen: Sequence[str], new: Any) -> Locations | None:
-    """Return the grid with other stations: those of a table, or one at each point of a map; else None."""
+    """Return the grid with other stations or runs: those of a table, or a grid of their coordinates; else None."""
+    found = (_at_network(geography, network, axes, seen, new) for network in geography.roles.networks)
+    return next(filter(None, found), None)
+
+
+def _at_network(
+    geography: Geography, network: Network, axes: Sequence[Axis], seen: Sequence[str], new: Any
+) -> Locations | None:
     import xarray as xr
 
-    network = geography.stations
-    if network is None:
-        return None
     d, is_labelled = geography.axes_of(network.axis)[0], is_xarray(new, "DataArray", "Dataset", "Coordinates")
     given = dict(getattr(new, "coords", new)) | dict(getattr(new, "data_vars", {}))
     key = match_axes(axes[d : d + 1], {str(name): {} for name in given}).get(network.axis)
     table = None if is_labelled or key is None else _as_dataset(given[key], network.axis)
-    if table is not None and not seen:
+    names, needed = asked_for(geography, network, seen)
+    if table is not None and not names:
         raise InputError(f"The model's kernel sees no places along {network.axis}, so it cannot predict at new ones.")
     source = given if table is None else {name: table[name] for name in table.variables}
-    wanted = place_axes(geography, seen)
-    found = match_axes(wanted, {str(name): attrs_of(values) for name, values in source.items()})
-    if not seen or not set(seen[:2]) <= set(found) or geography.axes_of(seen[0]) != [d]:
-        if table is not None:
-            raise InputError(f"The new stations need {listing(seen[:2])}, but have only: {listing(source)}.")
+    found = match_axes(place_axes(geography, names), {str(name): attrs_of(each) for name, each in source.items()})
+    is_partial = not set(needed) <= set(found)
+    if table is None and (not set(found) & set(needed) - {network.axis} or (is_partial and key not in (None, *found))):
         return None
-    arrays = {}
-    for axis in sorted(
-        (a for a in wanted if a.name in found), key=lambda a: (a.name in seen[2:], direction_of(a.name, a.attrs) != "Y")
-    ):
-        own = source[found[axis.name]]
-        parsed = in_axis_terms(axis, own.variable.stack(cell=own.dims) if getattr(own, "dims", ()) else own, "axes")
-        shaped = own.dims if hasattr(own, "dims") else (axis.name,) * (axis.name in seen[:2])
-        if not shaped and len(parsed) > 1:
-            raise InputError(f"axes[{axis.name!r}] must be one number, or a DataArray on the map's coordinates.")
-        arrays[axis.name] = xr.Variable(
-            shaped, parsed.reshape(getattr(own, "shape", None) or (-1,) * len(shaped)), axis.attrs
-        )
-    sizes = {str(dim): size for name in arrays if name in seen[:2] for dim, size in arrays[name].sizes.items()}
-    if any(sizes.get(str(dim)) != size for array in arrays.values() for dim, size in array.sizes.items()):
-        raise InputError(f"{listing(seen[2:])} must have the dimensions of the new places, {sizes}.")
-    places = {name: array.set_dims(sizes).transpose(*sizes).values.ravel() * 1.0 for name, array in arrays.items()}
-    for name, heights in heights_at(geography, network, places).items() if len(seen) > 2 else ():
+    if is_partial:
+        raise InputError(f"The new stations need {listing(needed)}, but have only: {listing(source)}.")
+    arrays = _variables(geography, {name: source[found[name]] for name in names if name in found}, network, needed)
+    spanning = [array for name, array in arrays.items() if name in needed or array.dims == (name,)]
+    sizes = {str(dim): size for array in spanning for dim, size in array.sizes.items()}
+    for name, array in arrays.items():
+        if any(sizes.get(str(dim)) != size for dim, size in array.sizes.items()):
+            raise InputError(f"{name} must have the dimensions of the new places, {sizes}.")
+    places = {
+        name: geography.coordinate(name).encode(array.set_dims(sizes).transpose(*sizes).values.ravel())[:, 0]
+        for name, array in arrays.items()
+    }
+    for name, heights in heights_at(geography, network, places).items() if network.height in names else ():
         attrs = {**geography.places[name].attrs, "comment": "interpolated from the nearest stations"}
         places[name], arrays[name] = heights, xr.Variable(tuple(sizes), heights.reshape(tuple(sizes.values())), attrs)
     others = [axis for axis in axes if axis.name != network.axis]
@@ -77,19 +84,54 @@ def at_stations(geography: Geography, axes: Sequence[Axis], seen: Sequence[str],
         for dim in sizes
         if dim in source and dim not in arrays and hasattr(source[dim], "dims")
     }
-    if len(sizes) > 1 and table is None and key is not None and not is_labelled:
-        raise InputError(f"axes has both {network.axis} and a map. For new stations, give {network.axis} a DataFrame.")
-    numbers = station_numbers(geography, network, source.get(network.axis) if len(sizes) < 2 else None, places)
-    if len(sizes) > 1:  # a map is smooth, even where it passes through a station
-        numbers = min(axes[d].encoded.min(), 0.0) - 1 - np.arange(len(numbers))
-    elif is_labelled and np.array_equal(numbers, axes[d].encoded[:, 0]):
-        return None
+    if network.axis in places:
+        numbers = places.pop(network.axis)
+    elif len(sizes) > 1:  # A map is smooth, even where it passes through a station.
+        if table is None and key is not None and not is_labelled:
+            raise InputError(
+                f"axes has both {network.axis} and a map. For new stations, give {network.axis} a DataFrame."
+            )
+        numbers = min(axes[d].encoded.min(), 0.0) - 1 - np.arange(math.prod(sizes.values()))
+    else:
+        numbers = station_numbers(geography, network, source.get(network.axis), places)
+        if is_labelled and np.array_equal(numbers, axes[d].encoded[:, 0]):
+            return None
     points = [axis.encode(own) for axis, own in zip(others, values, strict=True)]
     dims = [(axis.name, len(own)) for axis, own in zip(others, values, strict=True)]
     coords = {a.name: ((a.name,), own, a.attrs) for a, own in zip(others, values, strict=True) if a.width == 1}
     layout = dict([*dims[:d], *sizes.items(), *dims[d:]])
     points.insert(d, numbers[:, None])
     return Locations(others, values, geography.axes[len(axes) :], points, places, layout, coords | labels | arrays, d)
+
+
+def _variables(
+    geography: Geography, given: Mapping[str, Any], network: Network, needed: Sequence[str]
+) -> dict[str, Any]:
+    """Return parsed coordinates as xarray Variables, in the order T, Z, Y, X and then features.
+
+    A plain list lies along a dimension of its own, and so does one number of a horizontal coordinate.
+    """
+    import xarray as xr
+
+    def rank(axis: Axis) -> int:
+        direction = "T" if axis.is_time else direction_of(axis.name, axis.attrs)
+        return 5 if axis.name not in needed else "TZYX".index(direction) if direction else 4
+
+    arrays = {}
+    for axis in sorted(place_axes(geography, list(given)), key=rank):
+        own = given[axis.name]
+        parsed = in_axis_terms(axis, own.variable.stack(cell=own.dims) if getattr(own, "dims", ()) else own, "axes")
+        if hasattr(own, "dims"):
+            arrays[axis.name] = xr.Variable(own.dims, parsed.reshape(own.shape), axis.attrs)
+        elif axis.name in network.places or (np.ndim(own) and axis.name in needed):
+            arrays[axis.name] = xr.Variable(axis.name, parsed.ravel(), axis.attrs)
+        elif len(parsed) == 1:
+            arrays[axis.name] = xr.Variable((), parsed.reshape(()), axis.attrs)
+        elif len(geography.axes) == 1:  # Levels of a height make a block.
+            arrays = {axis.name: xr.Variable(axis.name, parsed.ravel(), axis.attrs)} | arrays
+        else:
+            raise InputError(f"axes[{axis.name!r}] must be one number, or a DataArray on the map's coordinates.")
+    return arrays
 
 
 def _as_dataset(table: Any, dim: str) -> Any:
@@ -125,11 +167,13 @@ def station_numbers(geography: Geography, network: Network, labels: Any, places:
         rounded = (np.asarray(column, np.float32).tolist() for column in columns)  # as a file may have stored them
         return list(zip(*rounded, *([] if labels is None else [map(str, np.ravel(names))]), strict=True))
 
-    ours = keys([geography.places[name].values for name in network.places], axis.values)
+    # A station is known by its position alone, since its height may have been interpolated.
+    names = [
+        n for n in network.coordinates if n in places and (n != network.height or not geography.has_terrain(network))
+    ]
+    ours = keys([geography.places[name].values for name in names], axis.values)
     known = dict(zip(reversed(ours), reversed(numbers.tolist()), strict=True))
-    theirs = keys(
-        [places[name] for name in network.places], np.resize(np.asarray(labels), len(places[network.places[0]]))
-    )
+    theirs = keys([places[name] for name in names], np.resize(np.asarray(labels), len(places[names[0]])))
     first = min(numbers.min(), 0.0) - 1
     return np.array([known.setdefault(key, first - len(known)) for key in theirs])
 
