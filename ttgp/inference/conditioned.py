@@ -57,6 +57,11 @@ class Conditioned:
             return self._solution.kriging
         return Kriging(self.problem.observations(self.gp), self.kernel.covariance(gradient=False))
 
+    @cached_property
+    def second_component(self) -> "Conditioned":
+        """For directions, the same process conditioned on the other component of their unit vectors."""
+        return Conditioned(self.gp, self.problem.with_data(self.problem.data.component(second=True)))
+
     @property
     def likelihood(self) -> Likelihood:
         """The likelihood of the data, evaluated on first use. That of a fit is only a report, so is brief."""

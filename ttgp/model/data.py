@@ -2,21 +2,26 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ttgp.backend import Backend
-from ttgp.errors import InputError, Option
+from ttgp.errors import InputError, Message, Option
 from ttgp.model.axes import Axis
 from ttgp.model.conventions.dates import shown
 from ttgp.model.fields.kinds import select
 from ttgp.model.forms import Form
-from ttgp.model.measurement.covariates import Covariates, picked
+from ttgp.model.measurement.angle import Angle, angle_note, period_of
+from ttgp.model.measurement.categories import encoded
+from ttgp.model.measurement.covariates import Categories, Covariates, at_targets, check_categories, check_known, picked
+from ttgp.model.measurement.limits import Limits, independent_fit
 from ttgp.model.measurement.transform import Transform, by_output
+from ttgp.model.measurement.truncated import TruncatedNormal
 from ttgp.model.observations import ObservedGrid
 from ttgp.protocols import Array, HostArray
 
@@ -34,9 +39,16 @@ class Data(ObservedGrid):
     transforms : tuple of Transform
         Those that the values are under: none, one for all, or one for each variable of a Dataset.
     measured : (n_1, ..., n_D) or None
-        The values as they came, with NaN in the gaps; kept once they are transformed, or outliers are made missing.
+        The values as they came, with NaN in the gaps and at censored cells; kept once `values` holds anything else.
     log_slope : float
-        The mean logarithm of the transforms' derivative at the observed cells.
+        What the data's log-likelihood adds to that of `values`, for each observed cell: the logarithm of the
+        transforms' derivative, and the normalising constants of the pseudo-observations.
+    categories : {name: labels}
+        For the covariates that hold codes.
+    angles : tuple of Angle
+        None, or one for each variable. The values are then the first components of unit vectors.
+    limits : Limits or None
+        The censored cells. They count as observed, and `values` and `cell_variance` hold their pseudo-observations.
     """
 
     axes: tuple[Axis, ...]
@@ -50,11 +62,91 @@ class Data(ObservedGrid):
     measured: Array | None = None
     log_slope: float = 0.0
     marks_outliers: bool = False
+    categories: Categories = dataclasses.field(default_factory=dict)
+    angles: tuple[Angle, ...] = ()
+    limits: Limits | None = None
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether the posterior is normal in the data's own units."""
+        return not self.transforms and not self.angles and self.limits is None
+
+    @property
+    def transform(self) -> Any:
+        """The scale that the values are on, as a process takes it."""
+        return "angle" if self.angles else self.transforms[0] if len(self.transforms) == 1 else self.transforms or None
+
+    @property
+    def scales(self) -> list[str]:
+        """That scale in words, as a function of y: for each variable, or for none."""
+        return [str(each) for each in self.angles or self.transforms]
+
+    @property
+    def angle(self) -> Angle | None:
+        """That of the first variable, if the data holds directions. All have the same period."""
+        return self.angles[0] if self.angles else None
+
+    @property
+    def angle_note(self) -> str | None:
+        """A note on directions that were not fitted as such, or whose units are in doubt."""
+        largest = float(np.nanmax(np.abs(self.backend.to_numpy(self._as_measured)))) if self.angles else 0.0
+        return angle_note(self.form, self.angles, largest)
+
+    @property
+    def censored(self) -> NDArray[np.bool_] | None:
+        """On the host, whether each cell is known only by its limits; None if none is."""
+        if self.limits is None:
+            return None
+        return np.bincount(self.limits.cells, minlength=math.prod(self.shape)).reshape(self.shape) > 0
 
     @property
     def sorted_covariates(self) -> Covariates:
         """The covariates on the grid of the values."""
         return {name: picked(each, [axis.order for axis in self.axes]) for name, each in self.covariates.items()}
+
+    @property
+    def given_covariates(self) -> dict[str, NDArray[Any]]:
+        """The same as a user would give them, with labels in place of codes."""
+        given = dict(self.sorted_covariates)
+        for name, labels in self.categories.items():
+            given[name] = np.array([*labels, None], dtype=object)[np.nan_to_num(given[name], nan=-1).astype(np.intp)]
+        return given
+
+    def indicators(self, name: str, *, has_intercept: bool) -> list[int]:
+        """Return the codes of a categorical covariate that get a regressor each.
+
+        They are those of observed cells, less the first wherever an intercept or an earlier covariate stands for it.
+        """
+        codes = self._codes(name, True if self.missing is None else ~self.backend.to_numpy(self.missing))
+        return codes[1:] if has_intercept or name != next(iter(self.categories)) else codes
+
+    def _codes(self, name: str, where: Any) -> list[int]:
+        codes = np.broadcast_to(self.sorted_covariates[name], self.shape)[np.broadcast_to(where, self.shape)]
+        return list(np.flatnonzero(np.bincount(codes.astype(np.intp))).tolist())
+
+    def covariates_at(
+        self,
+        values: Mapping[str, NDArray[Any]],
+        given: Mapping[str, Any],
+        place: Callable[[Any, str], HostArray],
+        needed: NDArray[np.bool_],
+        *,
+        scattered: bool,
+    ) -> Covariates:
+        """Return the covariates at some targets, as `at_targets` does. Refuse any that is unknown where ``needed``."""
+        given, labels = dict(given), dict(self.categories)
+        for name in set(given) & set(labels):
+            given[name], labels[name] = encoded(given[name], labels[name])
+        found = at_targets(self.covariates, self.axes, values, given, place, scattered=scattered)
+        if labels:
+            # A cell that validation hides still counts, so that its category can be scored.
+            is_seen = ~np.isnan(self.backend.to_numpy(self._as_measured)) | (self.limits is not None and self.censored)
+            check_categories(found, labels, {name: self._codes(name, is_seen) for name in labels}, needed)
+        remedy = Message(
+            "Give it there with ", Option("covariates", ""), ", or leave those out with ", Option("where", ""), "."
+        )
+        check_known(found, needed, "targets", remedy)
+        return found
 
     def original(self) -> Any:
         """Return a copy of the data as it came in."""
@@ -70,7 +162,8 @@ class Data(ObservedGrid):
 
     @property
     def outlier_count(self) -> int:
-        return int(self.backend.xp.count_nonzero(~self.backend.xp.isnan(self._as_measured))) - self.count
+        censored = 0 if self.limits is None else len(self.limits.cells)
+        return int(self.backend.xp.count_nonzero(~self.backend.xp.isnan(self._as_measured))) + censored - self.count
 
     @property
     def _as_measured(self) -> Array:
@@ -79,8 +172,12 @@ class Data(ObservedGrid):
         return self.values if self.missing is None else self.backend.xp.where(self.missing, math.nan, self.values)
 
     def each_output(self, apply: Callable[..., Array], *arrays: Array, outputs: NDArray[Any] | None = None) -> Array:
-        """Return ``apply(transform, *arrays)``. ``outputs`` says which lie along the last axis, if not all."""
-        return by_output(self.transforms, self.axes[-1].points[:, 0] if outputs is None else outputs, apply, *arrays)
+        """Return ``apply(transform, *arrays)``, or the same of each angle.
+
+        ``outputs`` says which variables lie along the last axis, if not all.
+        """
+        scales = self.angles or self.transforms or (Transform(),)
+        return by_output(scales, self.axes[-1].points[:, 0] if outputs is None else outputs, apply, *arrays)
 
     def observed(self) -> list[HostArray]:
         """Return the observed values on the host: those of each variable of a Dataset, or else all together."""
@@ -103,9 +200,29 @@ class Data(ObservedGrid):
         data = replace(data, transforms=tuple(map(Transform.suited_to, transforms, observed)))
         slope = data.each_output(Transform.slope, self.values)
         variance = None if self.cell_variance is None else self.cell_variance * slope**2
-        logarithms = xp.log(slope) if self.missing is None else xp.where(self.missing, 0.0, xp.log(slope))
+        logarithms = xp.where(xp.isnan(data.measured), 0.0, xp.log(slope))
         data = replace(data, cell_variance=variance, log_slope=float(xp.sum(logarithms)) / self.count)
         return data._with_gaps(data.each_output(Transform.forward, self.values), self.missing)
+
+    def as_angles(self) -> "Data":
+        """Return untransformed data as the first components of unit vectors."""
+        if self.limits is not None:
+            raise InputError("Directions go round, so cannot lie below or above a limit. Leave the limits out.")
+        period = period_of(self.form)
+        data = replace(self, angles=tuple(Angle.of(own, period) for own in self.observed()), measured=self._as_measured)
+        slopes = [angle.slope for angle in data.angles]
+        variance = None if self.cell_variance is None else self.cell_variance * self.backend.asarray(slopes) ** 2
+        return replace(data, cell_variance=variance, log_slope=float(np.log(slopes).mean())).component(second=False)
+
+    def check_mean(self, known_mean: float) -> None:
+        """Refuse a known mean of directions. Zero is taken for that of their vectors, which prefers none."""
+        if self.angles and known_mean:
+            raise InputError("A known mean cannot be a direction. Use ", Option("mean", "constant"), ".")
+
+    def component(self, *, second: bool) -> "Data":
+        """Return directions with one of the components of their unit vectors for values."""
+        angles = self.backend.xp.where(self.backend.xp.isnan(self._as_measured), 0.0, self._as_measured)
+        return self._with_gaps(self.each_output(partial(Angle.component, second=second), angles), self.missing)
 
     def _check_bounds(self, observed: Sequence[HostArray]) -> None:
         lower, upper = np.transpose([each.bounds for each in self.transforms])
@@ -137,11 +254,73 @@ class Data(ObservedGrid):
         missing = cells if self.missing is None else self.missing | cells
         variance = None if self.cell_variance is None else xp.where(missing, 0.0, self.cell_variance)
         data = replace(self, measured=self._as_measured, cell_variance=variance)._with_gaps(self.values, missing)
-        if not self.transforms:
+        if not self.transforms or self.limits is not None:
             return data
         inside = xp.where(missing, self.each_output(Transform.inverse, data.values), data.measured)
         logarithms = xp.where(missing, 0.0, xp.log(self.each_output(Transform.slope, inside)))
         return replace(data, log_slope=float(xp.sum(logarithms)) / data.count)
+
+    def censored_by(self, limits: Limits | None) -> "Data":
+        """Return the data with some cells known only by their limits. They are numbered in the user's order."""
+        if limits is None:
+            return self
+        index = np.unravel_index(limits.cells, [len(axis.values) for axis in self.axes])
+        ranks = [np.bincount(a.order, np.arange(len(a.order)), len(a.values)).astype(np.intp) for a in self.axes]
+        cells = np.ravel_multi_index([rank[i] for rank, i in zip(ranks, index, strict=True)], self.shape)
+        order = np.argsort(cells)
+        data = replace(self, limits=Limits(cells[order], limits.lower[order], limits.upper[order]))
+        return replace(data, measured=data._at_censored(self._as_measured, math.nan))
+
+    @property
+    def gaussian_limits(self) -> tuple[HostArray, HostArray]:
+        """The lower and the upper limits of the censored cells, on the scale of the values."""
+        assert self.limits is not None
+        limits, outputs = np.array([self.limits.lower, self.limits.upper]), self.limits.cells % self.shape[-1]
+        finite = np.where(np.isfinite(limits), limits, self.limits.stand_ins)
+        with np.errstate(divide="ignore"):  # One of two limits may be a logarithm's bound.
+            mapped = self.each_output(Transform.forward, finite, outputs=outputs)
+        lower, upper = np.where(np.isfinite(limits), mapped, limits)
+        return lower, upper
+
+    @property
+    def truncated(self) -> TruncatedNormal:
+        """The posterior of the censored values on the Gaussian scale: their cavities, cut off at their limits."""
+        assert self.limits is not None
+        if self.limits.mean is not None and self.limits.std is not None:
+            return TruncatedNormal(self.limits.mean, self.limits.std, *self.gaussian_limits)
+        # Before there is a process, each variable's cells are taken to be independent.
+        count, (lower, upper) = len(self.form.variable_attrs) or 1, self.gaussian_limits
+        values = self.backend.to_numpy(self.values).astype(np.float64).reshape(-1, count)
+        is_measured = ~np.isnan(self.backend.to_numpy(self.measured)).reshape(-1, count)
+        is_measured &= self.missing is None or ~self.backend.to_numpy(self.missing).reshape(-1, count)
+        mean, std = np.zeros((2, len(lower)))
+        for j in np.unique(outputs := self.limits.cells % count):
+            own = outputs == j
+            start = values.take(self.limits.cells[own])
+            mean[own], std[own] = independent_fit(values[is_measured[:, j], j], lower[own], upper[own], start)
+        return TruncatedNormal(mean, std, lower, upper)
+
+    def with_cavities(self, cavities: TruncatedNormal | None = None) -> "Data":
+        """Return transformed data with the pseudo-observations that these give; by default, with a first guess."""
+        if self.limits is None:
+            return self
+        new = cavities or self.truncated
+        gain = _log_constant(new) - (0.0 if self.limits.mean is None else _log_constant(self.truncated))
+        values, variances = new.pseudo_observation()
+        known = self.backend.zeros(self.shape) if self.cell_variance is None else self.cell_variance
+        return replace(
+            self,
+            values=self._at_censored(self.values, values),
+            cell_variance=self._at_censored(known, variances),
+            limits=replace(self.limits, mean=new.mean, std=new.std),
+            log_slope=self.log_slope + gain / self.count,
+        )
+
+    def _at_censored(self, field: Array, values: HostArray | float) -> Array:
+        assert self.limits is not None
+        whole = np.zeros(self.shape)
+        whole.flat[self.limits.cells] = values
+        return self.backend.xp.where(self.backend.asarray(self.censored, "bool"), self.backend.asarray(whole), field)
 
     def _with_gaps(self, values: Array, missing: Array | None) -> "Data":
         if missing is None or not self.backend.xp.any(missing):
@@ -164,6 +343,13 @@ class Data(ObservedGrid):
                 gap = self.backend.zeros((*field.shape[:d], 1, *field.shape[d + 1 :])) + math.nan
                 field = xp.concat([field, gap], axis=d)
         return self.form.on_grid(select(field, places), self.axes, [axis.values for axis in self.axes])
+
+
+def _log_constant(cavities: TruncatedNormal) -> float:
+    """Return the logarithm of the chance of the limits, over the density of the pseudo-observations in their place."""
+    values, variances = cavities.pseudo_observation()
+    total = variances + cavities.std**2
+    return float(np.sum(cavities.log_mass + (np.log(math.tau * total) + (values - cavities.mean) ** 2 / total) / 2))
 
 
 def with_filler(values: Array, missing: Array, backend: Backend, *, per_output: bool) -> Array:

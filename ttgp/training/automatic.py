@@ -107,6 +107,7 @@ class AutomaticFit:
         """Let copies of the gaps overrule the likelihood, where the user has left the whole model open."""
         run, problem = self._run, objective.problem
         is_open = not search.is_named and self._terms is None and not self._constraints.touch(["noise_std"])
+        is_open &= problem.data.limits is None  # Copies of the gaps would hide pseudo-observations too.
         if not (is_open and search.rivals and is_worth_judging(problem)) or time.time() >= run.deadline:
             return gp, stop
         rivals = [gp, *search.rivals, linear_interpolant(search)]
@@ -120,7 +121,10 @@ class AutomaticFit:
 
     def conclude(self, gp: Process, stop: Stop) -> Fitted:
         """Solve for the posterior, and add any advice to the report."""
+        self._run.use(self._run.problem, self._measurement.concluded(gp))
         source, report = conditioned(self._run, gp, stop)
+        if note := source.problem.data.angle_note:
+            return source, replace(report, notes=(note,))
         if is_late() and source.weights.residual is not None:
             return source, replace(
                 report, notes=(Message(Option("max_seconds"), " ended the solve early; std includes what it left."),)

@@ -16,10 +16,15 @@ from ttgp.model.fields.blocks import compact
 from ttgp.model.forms import Form, own_slices
 from ttgp.model.inputs import is_xarray, real_array
 from ttgp.model.matching import match_axes, on_axes
+from ttgp.model.measurement.categories import encoded, is_categorical
 from ttgp.model.names import listing, match_name
 from ttgp.protocols import HostArray
 
 Covariates: TypeAlias = Mapping[str, HostArray]
+Categories: TypeAlias = Mapping[str, tuple[str, ...]]
+"""The labels that the codes of each categorical covariate stand for."""
+
+_MOST_CATEGORIES = 200  # Each is a regressor, and costs a solve.
 
 
 class UnknownCovariateError(InputError):
@@ -30,6 +35,13 @@ class UnknownCovariateError(InputError):
 
 def check_covariates(given: Any, y: Any, axes: Sequence[Axis], form: Form) -> Covariates:
     """Return the covariates of a dict, a Dataset, or a list of the names of y's coordinates."""
+    return read_covariates(given, y, axes, form)[0]
+
+
+def read_covariates(given: Any, y: Any, axes: Sequence[Axis], form: Form) -> tuple[Covariates, Categories]:
+    """Return the covariates of a dict, a Dataset, or a list of the names of y's coordinates; and their categories."""
+    if given is None:
+        return {}, {}
     names = [given] if isinstance(given, str) else given
     if isinstance(names, list | tuple) and all(isinstance(name, str) for name in names):
         given = {name: y[match_name(name, getattr(y, "coords", ()), "coordinate")] for name in names}
@@ -37,20 +49,30 @@ def check_covariates(given: Any, y: Any, axes: Sequence[Axis], form: Form) -> Co
         raise InputError(
             'covariates must be a dict of arrays by name, such as {"height": h}, with none named intercept.'
         )
-    values = [axis.values for axis in axes]
-    return {
-        str(name): on_grid(field, axes, values, form, Message(Option("covariates", key=name)))
-        for name, field in given.items()
-    }
+    covariates, categories = {}, {}
+    for name, field in given.items():
+        argument = Message(Option("covariates", key=name))
+        if is_categorical(field):
+            field, categories[str(name)] = encoded(field)
+            if (count := len(categories[str(name)])) > _MOST_CATEGORIES:
+                raise InputError(
+                    argument,
+                    f" has {count:,} categories; expected at most {_MOST_CATEGORIES}. Merge the rare ones; or, if "
+                    "these are numbers that were read as text, convert them.",
+                )
+        covariates[str(name)] = on_grid(field, axes, [axis.values for axis in axes], form, argument)
+    return covariates, categories
 
 
-def on_grid(field: Any, axes: Sequence[Axis], values: Sequence[NDArray[Any]], form: Form, argument: str) -> HostArray:
+def on_grid(
+    field: Any, axes: Sequence[Axis], values: Sequence[NDArray[Any]], form: Form, argument: str, *, finite: bool = True
+) -> HostArray:
     """Return a DataArray, a Series or a DataFrame by its labels, and any other array by position."""
     if hasattr(field, "to_xarray"):
         field = _labelled(field, axes, argument)
     if is_xarray(field, "DataArray"):
         field = on_axes(field, axes, values, argument, form.coordinates)
-    return broadcast(field, tuple(map(len, values)), argument, per_output=form.container == "dataset")
+    return broadcast(field, tuple(map(len, values)), argument, per_output=form.container == "dataset", finite=finite)
 
 
 def _labelled(table: Any, axes: Sequence[Axis], argument: str) -> Any:
@@ -70,7 +92,9 @@ def _labelled(table: Any, axes: Sequence[Axis], argument: str) -> Any:
     return xr.DataArray(table.to_numpy(), coords, list(coords))
 
 
-def broadcast(field: Any, shape: tuple[int, ...], argument: str, *, per_output: bool = False) -> HostArray:
+def broadcast(
+    field: Any, shape: tuple[int, ...], argument: str, *, per_output: bool = False, finite: bool = True
+) -> HostArray:
     """Return numbers in the covariates' form. A vector that fits just one axis lies along it."""
     array = real_array(field, argument)
     array = np.asarray(backend_of(array).to_numpy(array))
@@ -83,7 +107,7 @@ def broadcast(field: Any, shape: tuple[int, ...], argument: str, *, per_output: 
     except ValueError:
         raise InputError(f"{argument} has shape {array.shape}; expected one that broadcasts to {shape}.") from None
     values = compact(whole).astype(np.float64)
-    if np.isinf(values).any():
+    if finite and np.isinf(values).any():
         raise InputError(f"{argument} holds infinities; expected finite numbers.")
     return values
 
@@ -131,10 +155,30 @@ def at_targets(
     return found
 
 
+def check_categories(
+    covariates: Covariates, labels: Categories, seen: Mapping[str, Sequence[int]], needed: Any
+) -> None:
+    """Refuse a category at the ``needed`` targets whose code is not among those ``seen`` at observed cells."""
+    for name, codes in seen.items():
+        is_new = ~np.isin(covariates[name], codes) & ~np.isnan(covariates[name]) & needed
+        if count := np.count_nonzero(is_new):
+            new = np.unique(np.broadcast_to(covariates[name], is_new.shape)[is_new])
+            error = UnknownCovariateError(
+                f"The covariate {name} is {listing(labels[name][int(code)] for code in new)} at {count:,} of the "
+                f"targets, but at no observed cell, so the effect of that is unknown. Merge it into one of "
+                f"{listing(labels[name][code] for code in codes)}, or leave those targets out with ",
+                Option("where", ""),
+                ".",
+            )
+            unknown = (np.where(np.isin(covariates[key], own), 0.0, np.nan) for key, own in seen.items())
+            error.known = ~np.isnan(sum(covariates.values()) + sum(unknown))
+            raise error
+
+
 def check_known(covariates: Covariates, needed: Any, what: str, remedy: str) -> None:
     """Refuse a covariate that is NaN where the mask ``needed`` holds."""
     for name, covariate in covariates.items():
         if np.isnan(covariate).any() and (count := np.count_nonzero(np.isnan(covariate) & needed)):
-            error = UnknownCovariateError(f"The covariate {name} is missing at {count:,} of the {what}. {remedy}")
+            error = UnknownCovariateError(f"The covariate {name} is missing at {count:,} of the {what}. ", remedy)
             error.known = ~np.isnan(sum(covariates.values()))
             raise error

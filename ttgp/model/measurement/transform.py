@@ -156,6 +156,8 @@ def parse_transform(given: Any) -> list[Transform]:
     """Return the transforms that a name or bounds stand for, with the default first; none for "auto"."""
     if isinstance(given, Transform):
         return [given]
+    if isinstance(given, str) and given.lower() == "none":
+        return [Transform()]
     if isinstance(given, str) and given.lower() in (*_NAMED, "auto"):
         return [] if given.lower() == "auto" else [Transform(0.0, None, _NAMED[given.lower()])]
     if not isinstance(given, str) and np.iterable(given) and len(pair := list(given)) == 2:
@@ -165,12 +167,19 @@ def parse_transform(given: Any) -> list[Transform]:
             return [Transform(lower, upper, power) for power in (0.5, 0.0, 1.0)]
     raise InputError(
         Option("transform"),
-        f' must be "auto", "log", "sqrt", or bounds such as (0, 1) and (0, None), but is {given!r}.',
+        f' must be "auto", "log", "sqrt", "angle", "none", or bounds such as (0, 1) and (0, None), but is {given!r}.',
     )
 
 
-def plausible(values: HostArray) -> list[Transform]:
-    """Return the transforms that "auto" compares on some observed values. The last bends them least."""
+def plausible(values: HostArray, lower_tail: HostArray | None = None) -> list[Transform]:
+    """Return the transforms that "auto" compares on some observed values. The last bends them least.
+
+    ``lower_tail`` holds the limits that any further values lie below.
+    """
+    if lower_tail is not None and len(lower_tail):
+        # Nothing shows how near to zero those come, so nothing could choose a shift; but they cannot be below it.
+        is_positive = values.min() >= 0 and lower_tail.min() > 0
+        return [Transform(0.0, None, 0.5), Transform(0.0, None, 0.0), Transform(0.0)] if is_positive else [Transform()]
     least, most = float(values.min()), float(values.max())
     if least < 0 or least >= _NEARLY_LINEAR * most or np.isin(values, (0.0, *_CEILINGS)).all():
         return [Transform()]
@@ -183,9 +192,7 @@ def plausible(values: HostArray) -> list[Transform]:
     return [Transform(0.0, None, 0.5), shifted, Transform(0.0, None, 0.0), *between, Transform(None if least else 0.0)]
 
 
-def by_output(
-    transforms: Sequence[Transform], outputs: NDArray[Any], apply: Callable[..., Array], *arrays: Array
-) -> Array:
+def by_output(transforms: Sequence[Any], outputs: NDArray[Any], apply: Callable[..., Array], *arrays: Array) -> Array:
     """Return ``apply(transform, *arrays)``, with each entry of the last axis under the transform of its output."""
     if len(transforms) == 1:
         return apply(transforms[0], *arrays)

@@ -24,6 +24,8 @@ _TRIED_GAPS = 1000  # whose kriging takes a twentieth of a second
 def advice(source: Conditioned, *, tried_transforms: bool) -> str | None:
     """Return a note on the first of these: fills below zero, spikes, noise that grows with the values, uneven noise."""
     data = source.problem.data
+    if data.angles or data.limits is not None:  # The residuals are then not those of measurements.
+        return None
     if not data.field.is_in_memory or data.count > thresholds.COMPRESSIBLE_CELLS:
         return None
     try:

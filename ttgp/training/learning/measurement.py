@@ -1,4 +1,4 @@
-"""``transform``, ``noise_by`` and ``outliers``: what is settled around the search, from pilot models' residuals."""
+"""What is settled around the search, with pilot models: the transform, noise levels, spikes and censored values."""
 
 import math
 import time
@@ -12,10 +12,13 @@ from scipy.special import log_ndtr
 from ttgp.engines.whitened.residuals import Residuals, local_residuals
 from ttgp.engines.whitened.sampled import SampledRegressions
 from ttgp.errors import InputError, Option
+from ttgp.inference.censoring import check_engine, propagated
 from ttgp.inference.problem import Problem
 from ttgp.model.data import Data
 from ttgp.model.matching import axis_named
+from ttgp.model.measurement.angle import is_angle
 from ttgp.model.measurement.transform import Transform, parse_transform, plausible
+from ttgp.model.measurement.truncated import TruncatedNormal
 from ttgp.model.process import Process, output_scale
 from ttgp.protocols import Array
 from ttgp.training import thresholds
@@ -36,6 +39,7 @@ class Wishes:
     transforms: list[Transform] | None
     noise_by: list[Any]
     outliers: bool
+    angle: bool = False
 
     @classmethod
     def parse(cls, transform: Any, noise_by: Any, outliers: Any) -> Self:
@@ -44,12 +48,14 @@ class Wishes:
             raise InputError(f'noise_by must list axes, as in ["station"], but is {noise_by!r}.')
         if not isinstance(outliers, bool | np.bool_):
             raise InputError(f"outliers must be True or False, but is {outliers!r}.")
-        return cls(None if transform is None else parse_transform(transform), list(names), bool(outliers))
+        transforms = None if transform is None or is_angle(transform) else parse_transform(transform)
+        return cls(transforms, list(names), bool(outliers), is_angle(transform))
 
     @property
     def first(self) -> str:
         """The name of the first option that is on; empty if none is."""
-        options = {"transform": self.transforms is not None, "noise_by": self.noise_by, "outliers": self.outliers}
+        is_transformed = self.angle or self.transforms not in (None, [Transform()])
+        options = {"transform": is_transformed, "noise_by": self.noise_by, "outliers": self.outliers}
         return next((name for name, is_on in options.items() if is_on), "")
 
 
@@ -74,6 +80,8 @@ class Measurement:
     def check(self, gp: Process) -> None:
         """Refuse now an engine that could not do what was asked."""
         problem = self._raw
+        check_engine(problem, gp)
+        problem.data.check_mean(gp.known_mean)
         if self._axes:
             levels = {problem.axes[d].name: {problem.axes[d].values[0]: 1.0} for d in self._axes}
             problem.solver(replace(gp, noise_levels=levels))
@@ -87,20 +95,26 @@ class Measurement:
     def settle(self, pilot: Pilot, deadline: float) -> Process | None:
         """Choose the transform, and find first noise levels and spikes. Return the last pilot model, if any."""
         candidates, gp = self._candidates(), None
-        self._use(self._raw.data.transformed([each[0] for each in candidates]))
+        self._use(self._raw.data.transformed([each[0] for each in candidates]).with_cavities())
         if any(len(each) > 1 for each in candidates):
             if self._wishes.outliers:  # spikes would pass for skew
                 self.update(pilot(self.problem, None), levels=False)
             data = self._raw.data if self._spikes is None else self._raw.data.without(self._spikes)
-            self._use(self._raw.data.transformed(_likeliest(self._raw.with_data(data), candidates, pilot, deadline)))
-        for _ in range(thresholds.PILOT_ROUNDS if self._axes or self._wishes.outliers else 0):
+            chosen = _likeliest(self._raw.with_data(data), candidates, pilot, deadline)
+            self._use(self._raw.data.transformed(chosen).with_cavities())
+        is_censored = self._raw.data.limits is not None
+        for _ in range(thresholds.PILOT_ROUNDS if self._axes or self._wishes.outliers or is_censored else 0):
             gp = self.update(pilot(self.problem, gp))
             if time.time() >= deadline:
                 break
         return gp
 
     def update(self, gp: Process, *, levels: bool = True) -> Process:
-        """Find the spikes anew under a process, and return that with better noise levels."""
+        """Find the censored values and the spikes anew under a process, and return that with better noise levels."""
+        if self._whole.data.limits is not None:
+            self._whole = self.problem = self.final = propagated(
+                self._whole, replace(gp, output_scales=self.problem.output_scales)
+            )
         whole, outliers = self._whole, self._wishes.outliers
         if not outliers and not self._axes:
             return gp
@@ -109,13 +123,19 @@ class Measurement:
         most = None if outliers else max(thresholds.RESIDUAL_CELLS, thresholds.CELLS_PER_LEVEL * sites)
         covariance, spike = whole.covariance(gp, gradient=False), thresholds.SPIKE if outliers else math.inf
         residuals = local_residuals(whole.observations(gp), covariance, most=most, spike=spike)
+        if whole.data.limits is not None:
+            residuals = _picked(residuals, ~np.isin(residuals.cells, whole.data.limits.cells))
         if outliers:
             is_spike = find_spikes(whole, residuals)
-            self._set_aside(gp, Residuals(*(each[is_spike] for each in vars(residuals).values())))
-            residuals = Residuals(*(each[~is_spike] for each in vars(residuals).values()))
+            self._set_aside(gp, _picked(residuals, is_spike))
+            residuals = _picked(residuals, ~is_spike)
         if not self._axes or not levels:
             return gp
         return self._unless_harmful(with_levels(whole, gp, self._axes, residuals), most)
+
+    def concluded(self, gp: Process) -> Problem:
+        """Return what to condition a trained process on."""
+        return propagated(self.final, gp)
 
     def _unless_harmful(self, gp: Process, most: int | None) -> Process:
         """Level out mild levels that predict worse: they follow the field's own roughness, and would smooth it away."""
@@ -134,8 +154,14 @@ class Measurement:
         return min(even, gp, key=loss)
 
     def _candidates(self) -> list[list[Transform]]:
-        observed, wanted = [] if self._wishes.transforms is None else self._raw.data.observed(), self._wishes.transforms
-        return [wanted or plausible(values) for values in observed]
+        data, wanted = self._raw.data, self._wishes.transforms
+        if wanted is None or wanted == [Transform()]:
+            return []
+        observed = data.observed()
+        if wanted or (limits := data.limits) is None:
+            return [wanted or plausible(values) for values in observed]
+        outputs = np.where(np.isinf(limits.lower), limits.cells % len(observed), -1)
+        return [plausible(values, limits.upper[outputs == j]) for j, values in enumerate(observed)]
 
     def _use(self, data: Data) -> None:
         if data is not self._raw.data or self._wishes.outliers or self._whole is not self._raw:
@@ -154,6 +180,10 @@ class Measurement:
             self._whole.with_data(each) for each in (replace(data, values=values), data.without(self._spikes))
         )
         self.final.output_scales = self.problem.output_scales
+
+
+def _picked(residuals: Residuals, mask: Array) -> Residuals:
+    return Residuals(*(each[mask] for each in vars(residuals).values()))
 
 
 def _noise_axis(name: str | int, problem: Problem) -> int:
@@ -175,11 +205,12 @@ def _likeliest(problem: Problem, candidates: list[list[Transform]], pilot: Pilot
     """Return each variable's transform under which the same regressions are likeliest, with the Jacobian.
 
     A value on a bound counts by the chance of lying beyond it, since a density there could be made to be anything.
+    So does a censored one by that of its limits.
     One that clearly fills copies of the gaps better, in the data's units, wins all the same.
     """
     sample, gp, scores, models = None, None, [], []
     for k in range(max(map(len, candidates))):
-        data = problem.data.transformed([each[min(k, len(each) - 1)] for each in candidates])
+        data = problem.data.transformed([each[min(k, len(each) - 1)] for each in candidates]).with_cavities()
         trial = problem.with_data(data)
         gp = pilot(trial, gp)
         models.append((trial, gp))
@@ -192,12 +223,20 @@ def _likeliest(problem: Problem, candidates: list[list[Transform]], pilot: Pilot
             lower, upper = np.array([each.bounds for each in data.transforms])[outputs].T
             losses -= np.log(data.each_output(Transform.slope, y, outputs=outputs))
             losses = np.where(y == lower, -log_ndtr(z), np.where(y == upper, -log_ndtr(-z), losses))
+        if data.limits is not None:
+            is_censored, units = np.isin(cells, data.limits.cells), output_scale(gp.output_scales, outputs)
+            rows = np.searchsorted(data.limits.cells, cells[is_censored])
+            means = observations.at(data.values, cells) - z * deviations * units
+            variances = (deviations * units) ** 2 - observations.at(data.cell_variance, cells)
+            stds = np.sqrt(np.maximum(variances, (gp.noise_std * units) ** 2))
+            limits = (each[rows] for each in data.gaussian_limits)
+            losses[is_censored] = -TruncatedNormal(means[is_censored], stds[is_censored], *limits).log_mass
         scores.append(np.bincount(outputs, losses, len(candidates)))
     margin = thresholds.CHANCE + thresholds.TRANSFORM_GAIN * len(cells) / len(candidates)
     chosen = []
     for each, own in zip(candidates, np.transpose(scores), strict=True):
         own[len(each) - 1] -= margin  # the one that bends least
         chosen.append(int(np.argmin(own[: len(each)])))
-    if len(candidates) == 1 and is_worth_judging(problem) and time.time() < deadline:
+    if len(candidates) == 1 and problem.data.limits is None and is_worth_judging(problem) and time.time() < deadline:
         chosen = [best_at_filling(models, chosen[0])]
     return [each[k] for each, k in zip(candidates, chosen, strict=True)]
