@@ -130,7 +130,7 @@ def test_a_streamed_model_is_far_smaller_than_its_data(tmp_path):
 
 def test_the_file_is_json_and_plain_arrays_and_repeatable(path):
     with np.load(path, allow_pickle=False) as archive:
-        assert json.loads(archive[HEADER])["version"] == 3
+        assert json.loads(archive[HEADER])["version"] == 4
         assert all(archive[name].dtype.kind in "biuf" for name in archive.files if name != HEADER)
     ttgp.load(path).save(path.with_name("again"))
     assert path.with_name("again").read_bytes() == path.read_bytes()
@@ -171,8 +171,8 @@ def test_foreign_files_are_refused(path):
 def test_a_newer_format_asks_for_an_upgrade_but_new_keys_do_not(path):
     edit_header(path, comment="added later")
     assert ttgp.load(path).gp == built("line").gp
-    edit_header(path, version=4, writer="ttgp 9.0")
-    with pytest.raises(InputError, match=r"version 4, from the newer ttgp 9\.0.*Upgrade"):
+    edit_header(path, version=5, writer="ttgp 9.0")
+    with pytest.raises(InputError, match=r"version 5, from the newer ttgp 9\.0.*Upgrade"):
         ttgp.load(path)
 
 

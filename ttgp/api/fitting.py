@@ -49,6 +49,9 @@ def fit(
     outliers: bool = False,
     tiles: bool | int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    coordinates: Any = None,
+    below: Any = None,
+    above: Any = None,
 ) -> Posterior:
     """Fit a Gaussian process to data on a grid, choosing whatever is not given.
 
@@ -79,9 +82,12 @@ def fit(
         As for `GaussianProcess.evaluate`.
     covariates : {name: array}, or a list of the names of y's coordinates; optional
         Regressors in the mean. A DataArray is broadcast by the names of its dimensions, and others by position.
-    transform : "auto", "log", "sqrt" or (lower, upper); optional
+        Text, a pandas Categorical, or a DataArray with ``flag_values`` holds categories, each with its own effect.
+    transform : "auto", "log", "sqrt", (lower, upper), "angle" or "none"; optional
         Model the data on a scale that keeps it within bounds, of which one may be None. ``"auto"`` picks one by the
         likelihood, and may pick none. Predictions are in the data's units; the parameters are on that scale.
+        ``"angle"`` is for directions, in degrees unless the units say radians. The default is ``"none"``; but
+        ``"auto"`` if some cells are censored and no hyperparameter or mean is given in the data's units.
     noise_by : list of axis names, optional
         Learn a noise level along these axes. ``noise_std`` is then the root mean square of the noise.
     outliers : bool
@@ -92,6 +98,11 @@ def fit(
     checkpoint : path, optional
         With tiles, a folder that keeps the trained model and each finished tile, so that the same call goes on
         where an earlier one was cut short.
+    coordinates : list of names, optional
+        The coordinates along an axis of points or runs that shape its kernel. By default a horizontal pair with any
+        height and time; without such a pair, every numeric one.
+    below, above
+        Detection limits, as for `GaussianProcess.evaluate`.
 
     Returns
     -------
@@ -117,9 +128,25 @@ def fit(
     noise_std = None if noise_std is None else positive(noise_std, "noise_std")
     constraints = Constraints.parse(fixed, bounds, priors)
     wishes = Wishes.parse(transform, noise_by, outliers)
-    problem = Problem(
-        check_data(y, axes, cell_std, circular, covariates, whole=wishes.first), engine, seed, tolerance, executor
+    data = check_data(
+        y,
+        axes,
+        cell_std,
+        circular,
+        covariates,
+        whole=wishes.first,
+        coordinates=coordinates,
+        kernel=kernel,
+        below=below,
+        above=above,
     )
+    # Censored values lie in a tail, whose shape the scale decides; but a number that was given fixes the scale.
+    has_numbers = (
+        isinstance(kernel, Kernel) or noise_std or not isinstance(mean, str) or any(vars(constraints).values())
+    )
+    if data.limits is not None and transform is None and not has_numbers:
+        wishes = Wishes.parse("auto", noise_by, outliers)
+    problem = Problem(data.as_angles() if wishes.angle else data, engine, seed, tolerance, executor)
     run = Run(problem, optimizer, max_evaluations, progress, max_seconds)
     blank = GaussianProcess(Separable([Constant()]), 1.0, mean)
     with watched(run):

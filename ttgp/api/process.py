@@ -7,11 +7,13 @@ from ttgp.api.posterior import Posterior, watched
 from ttgp.api.tiled.fitting import in_tiles
 from ttgp.engines.base import Engine
 from ttgp.errors import InputError
+from ttgp.inference.censoring import check_engine, propagated
 from ttgp.inference.conditioned import Conditioned
 from ttgp.inference.likelihood import Likelihood
 from ttgp.inference.problem import Problem
 from ttgp.model.checking import check_data
 from ttgp.model.data import Data
+from ttgp.model.measurement.angle import is_angle
 from ttgp.model.measurement.transform import Transform, parse_transform
 from ttgp.model.process import Process
 from ttgp.training.conclusion import conditioned
@@ -20,8 +22,11 @@ from ttgp.training.run import Run
 from ttgp.training.search.given import starting_point
 from ttgp.training.stages import train
 
+_TREND_ROUNDS = 3  # Censored values and the trend depend on each other, and settle in so many turns.
+_TRAINING_ROUNDS = 3  # So do censored values and the hyperparameters, after a first training.
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, repr=False)
 class GaussianProcess(Process):
     """A Gaussian process on a grid, observed with independent noise. It is immutable.
 
@@ -36,7 +41,7 @@ class GaussianProcess(Process):
     output_scales : sequence of float, optional
         One unit for each variable of a Dataset. Amplitudes and ``noise_std`` are then multiples of these, so that
         variables of different sizes can share them.
-    transform : "log", "sqrt" or (lower, upper); optional
+    transform : "log", "sqrt", (lower, upper) or "angle"; optional
         The scale on which the data is Gaussian. The kernel, the noise and the mean are then on it too.
     noise_levels : {axis name: {coordinate: float}}, optional
         Multiples of ``noise_std``, as ``noise_by`` learns them. They are interpolated along an ordered axis.
@@ -57,7 +62,7 @@ class GaussianProcess(Process):
     (77, 30)
     """
 
-    def _data(self, y: Any, axes: Any, cell_std: Any, circular: Any, covariates: Any) -> Data:
+    def _data(self, y: Any, axes: Any, cell_std: Any, circular: Any, covariates: Any, below: Any, above: Any) -> Data:
         """Return checked data. A Dataset's variables take the places of their namesakes, and others fill the rest."""
         if self.output_names is not None and len(given := list(getattr(y, "data_vars", ()))) == len(self.output_names):
             others = (name for name in given if name not in self.output_names)
@@ -67,13 +72,29 @@ class GaussianProcess(Process):
                 f"This process was fitted with the covariates {', '.join(self.covariate_names)}. Give their values "
                 "with covariates=, or covariates={} to go without."
             )
-        data = check_data(y, axes, cell_std, circular, covariates, whole="transform" * (self.transform is not None))
+        whole = "transform" * (self.transform is not None)
+        data = check_data(
+            y, axes, cell_std, circular, covariates, whole=whole, kernel=self.kernel, below=below, above=above
+        )
         if self.transform is None:
+            return data
+        if is_angle(self.transform):
+            (data := data.as_angles()).check_mean(self.known_mean)
             return data
         is_fitted = isinstance(self.transform, tuple) and all(isinstance(each, Transform) for each in self.transform)
         if not (transforms := self.transform if is_fitted else parse_transform(self.transform)[:1]):
             raise InputError('A process needs a transform by name or by its bounds; only ttgp.fit takes "auto".')
         return data.transformed(transforms)
+
+    def _censored(self, problem: Problem) -> Problem:
+        """Return the problem with pseudo-observations that suit this process at any censored cells."""
+        if problem.data.limits is None:
+            return problem
+        check_engine(problem, self)
+        problem = problem.with_data(problem.data.with_cavities())
+        for _ in range(_TREND_ROUNDS if problem.trend(self).regressors else 1):
+            problem = propagated(problem, self)
+        return problem
 
     def evaluate(
         self,
@@ -87,6 +108,8 @@ class GaussianProcess(Process):
         circular: Any = None,
         executor: Any = None,
         covariates: Any = None,
+        below: Any = None,
+        above: Any = None,
     ) -> Likelihood:
         """Return the negative log-likelihood of the data, and its gradient.
 
@@ -110,15 +133,18 @@ class GaussianProcess(Process):
             Where independent work runs.
         covariates : {name: array}, or a list of the names of y's coordinates; optional
             Regressors in the mean. A DataArray is broadcast by the names of its dimensions, and others by position.
+            Text, a pandas Categorical, or a DataArray with ``flag_values`` holds categories, each with its own effect.
+        below, above : number or array, or a Dataset or dict of them by variable; optional
+            Detection limits, broadcast like a covariate. A cell where y is NaN and the limit is finite is known only
+            to lie below it, or above it. Predictions there are those of the hidden value, and respect the limit.
 
         Returns
         -------
         Likelihood
             With ``nll``, ``gradient`` in the logarithms of the parameters, and their standard errors.
         """
-        return Problem(
-            self._data(y, axes, cell_std, circular, covariates), engine, seed, tolerance, executor
-        ).likelihood(self)
+        data = self._data(y, axes, cell_std, circular, covariates, below, above)
+        return self._censored(Problem(data, engine, seed, tolerance, executor)).likelihood(self)
 
     @in_tiles()
     def condition(
@@ -134,6 +160,8 @@ class GaussianProcess(Process):
         executor: Any = None,
         covariates: Any = None,
         tiles: bool | int | None = None,
+        below: Any = None,
+        above: Any = None,
     ) -> Posterior:
         """Return the posterior given the data, keeping the parameters.
 
@@ -141,7 +169,7 @@ class GaussianProcess(Process):
         ----------
         y : (n_1, ..., n_D)
             Data of more than eight million cells is not copied: leave it unchanged while the posterior is in use.
-        axes, engine, seed, tolerance, cell_std, circular, executor, covariates
+        axes, engine, seed, tolerance, cell_std, circular, executor, covariates, below, above
             As for `evaluate`.
         tiles
             As for `ttgp.fit`.
@@ -150,7 +178,8 @@ class GaussianProcess(Process):
         -------
         Posterior
         """
-        problem = Problem(self._data(y, axes, cell_std, circular, covariates), engine, seed, tolerance, executor)
+        data = self._data(y, axes, cell_std, circular, covariates, below, above)
+        problem = self._censored(Problem(data, engine, seed, tolerance, executor))
         return Posterior(Conditioned(self, problem))
 
     @in_tiles()
@@ -174,6 +203,8 @@ class GaussianProcess(Process):
         executor: Any = None,
         covariates: Any = None,
         tiles: bool | int | None = None,
+        below: Any = None,
+        above: Any = None,
     ) -> Posterior:
         """Train the parameters from their present values, and return the posterior.
 
@@ -195,15 +226,21 @@ class GaussianProcess(Process):
             Stop in about this time, with the best model found. The last solve is always made, however long it takes.
         progress : callable, optional
             Called after each step, and every few seconds in between.
-        axes, engine, seed, tolerance, cell_std, circular, executor, covariates, tiles
+        axes, engine, seed, tolerance, cell_std, circular, executor, covariates, tiles, below, above
             As for `condition`.
 
         Returns
         -------
         Posterior
         """
-        problem = Problem(self._data(y, axes, cell_std, circular, covariates), engine, seed, tolerance, executor)
+        data = self._data(y, axes, cell_std, circular, covariates, below, above)
+        problem = self._censored(Problem(data, engine, seed, tolerance, executor))
         run = Run(problem, optimizer, max_evaluations, progress, max_seconds)
         constraints = Constraints.parse(fixed, bounds, priors)
         with watched(run):
-            return Posterior(*conditioned(run, *train(run, *starting_point(run, self, constraints))))
+            gp, stop = train(run, *starting_point(run, self, constraints))
+            for _ in range(_TRAINING_ROUNDS if problem.data.limits is not None else 0):
+                run.use(problem := propagated(problem, gp), problem)
+                gp, stop = train(run, *starting_point(run, gp, constraints))
+            run.use(problem, propagated(problem, gp))
+            return Posterior(*conditioned(run, gp, stop))

@@ -1,5 +1,6 @@
 """A posterior as plain data, for model files: a header that JSON can hold, and numeric arrays by name."""
 
+import math
 import re
 import warnings
 from collections.abc import Mapping, Sequence
@@ -25,7 +26,9 @@ from ttgp.model.conventions import dates
 from ttgp.model.data import Data
 from ttgp.model.fields.kinds import FIELDS, field_of, kind_with
 from ttgp.model.forms import Coordinate, Form
+from ttgp.model.measurement.angle import Angle
 from ttgp.model.measurement.levels import sites_of
+from ttgp.model.measurement.limits import Limits
 from ttgp.model.measurement.transform import Transform
 from ttgp.model.names import role_of
 from ttgp.model.process import Process
@@ -50,6 +53,8 @@ def pack(source: Conditioned, report: FitReport | None) -> tuple[dict[str, Any],
     for name, field in (optional | {"residual": source.weights.residual}).items():
         if field is not None:
             arrays[name] = HOST.to_numpy(field)
+    if data.limits is not None:
+        arrays |= {f"censored.{name}": each for name, each in vars(data.limits).items()}
     arrays |= {f"covariate{j}": each for j, each in enumerate(data.covariates.values())}
     values, engine = data.values, problem.engine_for(gp).name
     if data.field.is_lazy and data.field.has_cells and isinstance(source.solution, CompressedSolution):
@@ -62,7 +67,9 @@ def pack(source: Conditioned, report: FitReport | None) -> tuple[dict[str, Any],
         "transforms": [asdict(each) for each in data.transforms],
         "log_slope": data.log_slope,
         "marks_outliers": data.marks_outliers,
+        "angles": [asdict(each) for each in data.angles],
         "covariates": list(data.covariates),
+        "categories": _plain(data.categories),
         "noise_levels": [
             {
                 "axis": name,
@@ -150,7 +157,26 @@ def _with_measurement(data: Data, header: Mapping[str, Any], arrays: Mapping[str
         "a covariate is misshapen",
     )
     scalars = _known({name: header[name] for name in ("log_slope", "marks_outliers")}, Data)
-    return replace(data, covariates=covariates, transforms=transforms, measured=measured, **scalars)
+    data = replace(data, covariates=covariates, transforms=transforms, measured=measured, **scalars)
+
+    angles = tuple(Angle(**_known(each, Angle)) for each in header["angles"])
+    _require(not angles or (len(angles) == outputs and measured is not None), "its angles do not fit its variables")
+    categories = {name: tuple(map(str, labels)) for name, labels in header["categories"].items()}
+    for name, labels in categories.items():
+        codes = covariates[name][~np.isnan(covariates[name])]
+        _require(bool(np.isin(codes, np.arange(len(labels))).all()), f"{name} has a code with no label")
+    return replace(data, angles=angles, categories=categories, limits=_unpack_limits(arrays, data))
+
+
+def _unpack_limits(arrays: Mapping[str, NDArray[Any]], data: Data) -> Limits | None:
+    if "censored.cells" not in arrays:
+        return None
+    cells, lower, upper, mean, std = (arrays[f"censored.{field.name}"] for field in fields(Limits))
+    _check_shapes([each.shape for each in (cells, lower, upper, mean, std)], (cells.size,))
+    is_ascending = cells.dtype.kind == "i" and (np.diff(cells, prepend=-1, append=math.prod(data.shape)) > 0).all()
+    is_valid = (lower < upper).all() and np.isfinite([mean, std]).all() and (std > 0).all()
+    _require(bool(is_ascending and is_valid) and data.measured is not None, "its censored cells are not valid")
+    return Limits(cells, lower, upper, mean, std)
 
 
 def _check_form(form: Form, axes: Sequence[Axis]) -> None:
@@ -263,12 +289,20 @@ def _unpack_coordinates(entry: Mapping[str, Any], name: str, arrays: Mapping[str
 def _pack_axis(axis: Axis, name: str, arrays: Arrays) -> dict[str, Any]:
     if axis.occupied is not None:
         arrays[f"{name}.occupied"] = axis.occupied
+    if axis.ranks is not None:
+        arrays[f"{name}.ranks"] = axis.ranks
     values = _pack_coordinates(axis.values, name, arrays)
     attrs = dict(axis.attrs)
     if _is_undeclared_longitude(axis) and not axis.is_straight:
         is_rotated = role_of(axis.name, attrs) == "grid_longitude"
         attrs |= {"standard_name": "grid_longitude" if is_rotated else "longitude", "units": "degrees"}
-    return {"name": axis.name, "values": values, "period": axis.period, "attrs": _plain(attrs)}
+    return {
+        "name": axis.name,
+        "values": values,
+        "period": axis.period,
+        "attrs": _plain(attrs),
+        "coordinates": list(axis.coordinates),
+    }
 
 
 def _is_undeclared_longitude(axis: Axis) -> bool:
@@ -289,7 +323,11 @@ def _unpack_axis(entry: Mapping[str, Any], name: str, arrays: Mapping[str, NDArr
     occupied = arrays.get(f"{name}.occupied")
     _require(occupied is None or (occupied.dtype == bool and occupied.shape == (len(values),)), f"{name} is misshapen")
     period = None if entry["period"] is None else positive(entry["period"], "period")
-    axis = replace(axis, period=period, occupied=occupied)
+    ranks = arrays.get(f"{name}.ranks")
+    _require(ranks is None or (ranks.dtype.kind == "i" and ranks.shape == (len(values),)), f"{name} is misshapen")
+    axis = replace(
+        axis, period=period, occupied=occupied, ranks=ranks, coordinates=tuple(map(str, entry["coordinates"]))
+    )
     return replace(axis, is_straight=_is_undeclared_longitude(axis))
 
 

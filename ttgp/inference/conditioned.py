@@ -102,10 +102,15 @@ class Conditioned:
         return [(product.apply(weights.core[None, ...])[0, ...], [])]
 
     def trend_parts(
-        self, points: Sequence[HostArray], coefficients: HostArray, covariates: Covariates | None = None
+        self,
+        points: Sequence[HostArray],
+        coefficients: HostArray,
+        covariates: Covariates | None = None,
+        places: Covariates | None = None,
     ) -> list[Part]:
         """Return the parts of the regressors, weighted."""
-        return [self._part(*pair) for pair in zip(coefficients, self.trend.columns(points, covariates), strict=True)]
+        columns = self.trend.columns(points, covariates, places)
+        return [self._part(*pair) for pair in zip(coefficients, columns, strict=True)]
 
     def trend_errors(self, points: Sequence[HostArray], targets: Targets) -> list[list[Part]]:
         """Return the change in the posterior mean per unit of each of the trend's coefficients."""
@@ -113,7 +118,9 @@ class Conditioned:
             return []
         errors = []
         for weights, column in zip(
-            self.solution.trend_weights, self.trend.columns(points, targets.covariates), strict=True
+            self.solution.trend_weights,
+            self.trend.columns(points, targets.covariates, targets.grid.places),
+            strict=True,
         ):
             explained = self.term_parts(targets, -weights)
             errors.append([*explained, self._part(1.0, column)])
@@ -134,7 +141,7 @@ class Conditioned:
         """Return the parts of the mean function: the estimated regressors, and the known mean."""
         points = targets.grid.points
         known = self._part(self.gp.known_mean, [*(np.ones(len(x)) for x in points[:-1]), 1 / self.units(points)])
-        estimated = self.trend_parts(points, self.coefficients, targets.covariates)
+        estimated = self.trend_parts(points, self.coefficients, targets.covariates, targets.grid.places)
         return estimated if estimated and not self.gp.known_mean else [*estimated, known]
 
     def mean_parts(self, targets: Targets) -> list[Part]:

@@ -25,7 +25,7 @@ from ttgp.kernels.description import restore
 Built = TypeVar("Built")
 
 FORMAT = "ttgp-model"
-VERSION = 3
+VERSION = 4
 
 _HEADER = "ttgp-model.json"
 _FOREIGN = "It is not a ttgp model file. `ttgp fit` and Posterior.save write those."
@@ -132,7 +132,11 @@ def _from_format_2(model: dict[str, Any]) -> dict[str, Any]:
     return model
 
 
-_MIGRATIONS = [_from_format_1, _from_format_2]
+def _from_format_3(model: dict[str, Any]) -> dict[str, Any]:
+    return model | {"angles": [], "categories": {}, "axes": [axis | {"coordinates": []} for axis in model["axes"]]}
+
+
+_MIGRATIONS = [_from_format_1, _from_format_2, _from_format_3]
 
 
 class _Arrays(Mapping[str, NDArray[Any]]):

@@ -13,9 +13,10 @@ from ttgp.model.data import Data, with_filler
 from ttgp.model.fields.kinds import field_of, select
 from ttgp.model.forms import Form
 from ttgp.model.inputs import aligned_like, real_array, take_apart
-from ttgp.model.measurement.covariates import check_covariates, check_known
+from ttgp.model.measurement.covariates import check_known, read_covariates
+from ttgp.model.measurement.limits import check_limits, with_stand_ins, without_limits
 from ttgp.model.measurement.noise import Measured, known_variance
-from ttgp.model.points import with_coordinates
+from ttgp.model.points import ranked, with_coordinates
 from ttgp.protocols import Array
 
 _LARGEST_COPIED = 1 << 23  # cells; larger data is used in place, so the caller must leave it unchanged
@@ -32,19 +33,27 @@ def check_data(
     whole: str = "",
     coordinates: Any = None,
     kernel: Any = None,
+    below: Any = None,
+    above: Any = None,
 ) -> Data:
     """Return the data checked, sorted and on the backend, or raise InputError.
 
-    ``whole`` names an option that needs every cell in memory. ``coordinates`` and ``kernel`` are those of `ttgp.fit`.
+    ``whole`` names an option that needs every cell in memory. The arguments after it are those of `ttgp.fit`.
     """
     values, checked, form = take_apart(y, axes, circular)
-    regressors = {} if covariates is None else check_covariates(covariates, y, checked, form)
+    form = without_limits(form)
+    regressors, categories = read_covariates(covariates, y, checked, form)
     if cell_std is not None:
         cell_std = real_array(aligned_like(cell_std, y, "cell_std"), "cell_std")
+    values, cell_std, limits = with_stand_ins(values, cell_std, check_limits(below, above, y, checked, form), form)
     field = field_of(values)
     checked = with_coordinates(checked, form.coordinates, coordinates, kernel, regressors)
+    checked = [
+        ranked(axis, form.coordinates, _totals(values, d) if axis.coordinates else None)
+        for d, axis in enumerate(checked)
+    ]
     backend = resolve_backend(field.anchor, field_of(cell_std).anchor)
-    is_plain = not whole and covariates is None
+    is_plain = not whole and covariates is None and limits is None
     form = replace(form, home=form.home.with_dtype(backend.dtype_name), chunked=form.chunked and is_plain)
     may_stream = is_plain and cell_std is None and form.container != "dataset"
     kept = field.without_gaps(checked, backend) if may_stream or not field.is_lazy else None
@@ -57,9 +66,10 @@ def check_data(
         variance = None if variance is None else select(variance, [axis.order for axis in checked])
         data = Data(tuple(checked), form, backend, kept, None, variance)
     if regressors:
-        data, observed = replace(data, covariates=regressors), data.missing is None or ~backend.to_numpy(data.missing)
+        data = replace(data, covariates=regressors, categories=categories)
+        observed = data.missing is None or ~backend.to_numpy(data.missing)
         check_known(data.sorted_covariates, observed, "observed cells", "Fill it in there, or make those cells NaN.")
-    return data
+    return data.censored_by(limits)
 
 
 def _totals(values: Any, axis: int) -> Any:

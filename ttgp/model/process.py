@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -15,8 +16,12 @@ from ttgp.kernels.base import check_names
 from ttgp.model.measurement.levels import Levels, check_levels
 from ttgp.protocols import HostArray
 
+_DECIMAL = re.compile(r"(?<![\w.'])\d+\.\d+(e[-+]\d+)?")
+_LONG_LIST = re.compile(r"(?<==)\((?:[-+\d.e, ]|\([-+\d.e, ]*\))*\)")
+_LONGEST_LIST = 60  # A list of numbers with more characters than this is left out of a repr.
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, repr=False)
 class Process:
     """All of `ttgp.GaussianProcess` that needs no data."""
 
@@ -44,6 +49,24 @@ class Process:
                 raise InputError(f"output_scales must list one number per variable, but is {self.output_scales!r}.")
             scales = tuple(positive(scale, "Each of output_scales") for scale in self.output_scales)
             object.__setattr__(self, "output_scales", scales)
+
+    def __repr__(self) -> str:
+        """Show four digits of each number, and no long lists. `parameters` has them in full."""
+        transform = self.transform if isinstance(self.transform, str | tuple | list | None) else str(self.transform)
+        if isinstance(transform, tuple):
+            transform = tuple(each if isinstance(each, numbers.Real | None) else str(each) for each in transform)
+        shown = {
+            "noise_std": self.noise_std,
+            "mean": self.mean,
+            "output_scales": self.output_scales,
+            "transform": transform,
+        }
+        text = ", ".join(
+            [repr(self.kernel), *(f"{name}={value!r}" for name, value in shown.items() if value is not None)]
+        )
+        text = _DECIMAL.sub(lambda number: repr(float(f"{float(number[0]):.4g}")), text)
+        text = _LONG_LIST.sub(lambda found: found[0] if len(found[0]) <= _LONGEST_LIST else "(...)", text)
+        return f"{type(self).__name__}({text})"
 
     @property
     def parameters(self) -> dict[str, float]:

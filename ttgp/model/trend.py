@@ -21,7 +21,7 @@ _SEAM = 90.0  # Points that leave no gap of so many degrees go around the globe.
 
 @dataclass(frozen=True)
 class Regressor:
-    """One on the cells of one output, or of all; times a standardised coordinate or covariate, if it has one."""
+    """One on the cells of one output, or of all; times any standardised coordinate or covariate, or an indicator."""
 
     output: float | None = None
     axis: int | None = None
@@ -30,6 +30,7 @@ class Regressor:
     spread: float = 1.0
     covariate: str | None = None
     coordinate: str | None = None
+    category: int | None = None
 
 
 class Trend:
@@ -42,14 +43,18 @@ class Trend:
 
     def __init__(self, mean: float | str, data: Data, output_axis: int | None, *, is_sample: bool = False) -> None:
         self._axes, self.output_axis, is_estimated = data.axes, output_axis, isinstance(mean, str)
-        self._covariates = data.sorted_covariates
+        self._covariates, self._categories = data.sorted_covariates, data.categories
         self._geography = Geography(data.axes, data.form.coordinates)
         shared = [Regressor()] * is_estimated + (self._slopes(data.covariates) if mean == "linear" else [])
         for name, each in data.covariates.items():
+            if name in data.categories:
+                codes = data.indicators(name, has_intercept=is_estimated)
+                shared += [Regressor(covariate=name, category=code) for code in codes]
+                continue
             centre = float(np.nanmean(each)) * is_estimated
             shared.append(Regressor(None, None, 0, centre, float(np.nanmean((each - centre) ** 2)) ** 0.5 or 1.0, name))
         self.regressors = [replace(each, output=output) for output in self._outputs() for each in shared]
-        if data.covariates or (len(shared) > 1 and data.missing is not None):
+        if (data.covariates and shared) or (len(shared) > 1 and data.missing is not None):
             kept = _independent(self._gram(data))
             if not is_sample and len(kept) < len(self.regressors):
                 raise _undetermined(next(each for j, each in enumerate(self.regressors) if j not in kept))
@@ -73,6 +78,7 @@ class Trend:
                 vectors[regressor.axis] = (coordinate - regressor.centre) / regressor.spread
             if regressor.covariate is not None:
                 own = (covariates or self._covariates)[regressor.covariate]
+                own = own if regressor.category is None else 1.0 * (own == regressor.category)
                 own = np.nan_to_num((own - regressor.centre) / regressor.spread)  # where nothing is observed or wanted
                 if own.size > max(own.shape):
                     columns.append(math.prod(np.meshgrid(*vectors, indexing="ij", sparse=True), start=own))
@@ -100,6 +106,8 @@ class Trend:
                 name = f"{regressor.coordinate or axis.name}.slope" + (
                     str(regressor.component) if axis.width > 1 else ""
                 )
+            elif regressor.covariate and regressor.category is not None:
+                name = f"{regressor.covariate}={self._categories[regressor.covariate][regressor.category]}"
             elif (name := regressor.covariate or "intercept") == "intercept":
                 intercept = j
             matrix[intercept, j] -= regressor.centre / regressor.spread
@@ -167,6 +175,11 @@ def _undetermined(regressor: Regressor) -> InputError:
             " needs observed cells that determine a slope along every axis, but these lie on a line or plane. Use ",
             Option("mean", "constant"),
             ".",
+        )
+    if regressor.category is not None:
+        return InputError(
+            f"A category of {regressor.covariate} coincides with other covariates over the observed cells, or one "
+            "variable has no cell in it, so its effect cannot be estimated. Merge it with another."
         )
     return InputError(
         f"The covariate {regressor.covariate} is constant over the observed cells, or duplicates other covariates or "

@@ -15,12 +15,14 @@ from ttgp.api.posterior import Posterior
 from ttgp.api.tiled.posterior import TiledPosterior, Whole, folder_at, tile_cells
 from ttgp.backend.memory import free_host_memory
 from ttgp.engines.choice import NAMES
-from ttgp.errors import Option, TooLargeError
+from ttgp.errors import Option, Part, TooLargeError
 from ttgp.model.fields.blocks import compact, import_dask, read_part
 from ttgp.model.fields.chunked import SMALL_CELLS, GapsInChunks
 from ttgp.model.fields.kinds import field_of
 from ttgp.model.inputs import is_xarray
 from ttgp.model.matching import axis_named
+from ttgp.model.measurement.angle import is_angle
+from ttgp.model.measurement.limits import has_limits
 from ttgp.model.measurement.transform import Transform
 from ttgp.tiling.cube import Cube, NotInTiles
 from ttgp.tiling.layout import plan
@@ -47,7 +49,7 @@ _ONE_LEVEL = (
 # Any other option may need more of the whole field than a tile's process carries.
 _ON_A_SAMPLE = (
     *("self", "terms", "kernel", "noise_std", "mean", "fixed", "bounds", "priors", "optimizer", "max_evaluations"),
-    *("max_seconds", "progress", "engine", "seed", "tolerance", "executor", "transform", "noise_by"),
+    *("max_seconds", "progress", "engine", "seed", "tolerance", "executor", "transform", "noise_by", "coordinates"),
 )
 
 
@@ -114,12 +116,7 @@ def _tiled(
     method: Callable[..., Posterior], options: dict[str, Any], cells: int, checkpoint: Any, load: Any
 ) -> Posterior:
     y, axes, cell_std, circular = (options.pop(name, None) for name in ("y", "axes", "cell_std", "circular"))
-    for name, value in options.items():
-        if name not in _ON_A_SAMPLE and value is not None and value is not False:
-            raise NotInTiles(
-                f"{name} cannot be used in tiles, and needs the memory for one solve of all the data. "
-                "Leave it out, or fit a part of the data."
-            )
+    _check_options(y, options)
     cube, undivided = _cube(y, axes, cell_std, circular, options)
     if plan(cube, cube.shape, [1] * len(cube.shape), cells) is None:
         raise too_small(cube, cells)
@@ -152,6 +149,22 @@ def _tiled(
     except FitInterrupted as interruption:
         best = partial(getattr, interruption, "posterior")
         raise FitInterrupted(lambda: best() and whole_of(best())) from None
+
+
+def _check_options(y: Any, options: Mapping[str, Any]) -> None:
+    """Refuse what needs more of the whole field than a tile's process carries."""
+    given = [name for name, value in options.items() if value is not None and value is not False]
+    refused: list[Part] = [Option(name) for name in given if name not in _ON_A_SAMPLE]
+    if has_limits(y) or "below" in given or "above" in given:
+        refused = ["A detection limit"]
+    if is_angle(getattr(options.get("self"), "transform", options.get("transform"))):
+        refused = [Option("transform", "angle")]
+    if refused:
+        raise NotInTiles(
+            refused[0],
+            " cannot be used in tiles, and needs the memory for one solve of all the data. "
+            "Leave it out, or fit a part of the data.",
+        )
 
 
 def _cube(y: Any, axes: Any, cell_std: Any, circular: Any, options: Mapping[str, Any]) -> tuple[Cube, list[str]]:

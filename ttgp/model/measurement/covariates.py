@@ -33,11 +33,6 @@ class UnknownCovariateError(InputError):
     known: Any = None
 
 
-def check_covariates(given: Any, y: Any, axes: Sequence[Axis], form: Form) -> Covariates:
-    """Return the covariates of a dict, a Dataset, or a list of the names of y's coordinates."""
-    return read_covariates(given, y, axes, form)[0]
-
-
 def read_covariates(given: Any, y: Any, axes: Sequence[Axis], form: Form) -> tuple[Covariates, Categories]:
     """Return the covariates of a dict, a Dataset, or a list of the names of y's coordinates; and their categories."""
     if given is None:

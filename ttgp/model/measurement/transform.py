@@ -171,18 +171,17 @@ def parse_transform(given: Any) -> list[Transform]:
     )
 
 
-def plausible(values: HostArray, lower_tail: HostArray | None = None) -> list[Transform]:
+def plausible(values: HostArray, limits: HostArray | None = None) -> list[Transform]:
     """Return the transforms that "auto" compares on some observed values. The last bends them least.
 
-    ``lower_tail`` holds the limits that any further values lie below.
+    ``limits`` are the upper limits of those among them that only stand in for censored ones.
     """
-    if lower_tail is not None and len(lower_tail):
-        # Nothing shows how near to zero those come, so nothing could choose a shift; but they cannot be below it.
-        is_positive = values.min() >= 0 and lower_tail.min() > 0
-        return [Transform(0.0, None, 0.5), Transform(0.0, None, 0.0), Transform(0.0)] if is_positive else [Transform()]
     least, most = float(values.min()), float(values.max())
     if least < 0 or least >= _NEARLY_LINEAR * most or np.isin(values, (0.0, *_CEILINGS)).all():
         return [Transform()]
+    if limits is not None and len(limits):
+        # A censored tail shows neither a ceiling nor a shift. Values under a positive limit are taken to be amounts.
+        return [Transform(0.0, None, power) for power in (0.5, 0.0, 1.0)] if limits.min() > 0 else [Transform()]
     ceiling = next((top for top in _CEILINGS if _NEAR_CEILING * top <= most <= top), None)
     between = [] if ceiling is None else [Transform(0.0, ceiling, power) for power in (0.5, 0.0)]
     if ceiling is not None and np.count_nonzero(values == ceiling) > 1:

@@ -160,7 +160,7 @@ class Measurement:
         observed = data.observed()
         if wanted or (limits := data.limits) is None:
             return [wanted or plausible(values) for values in observed]
-        outputs = np.where(np.isinf(limits.lower), limits.cells % len(observed), -1)
+        outputs = limits.cells % len(observed)
         return [plausible(values, limits.upper[outputs == j]) for j, values in enumerate(observed)]
 
     def _use(self, data: Data) -> None:
