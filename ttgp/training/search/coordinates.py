@@ -183,7 +183,7 @@ def _turned(gp: Process, d: int, multistart: MultiStart) -> Process:
 def _nll(gp: Process, objective: Objective) -> float:
     problem = objective.problem
     try:
-        value = problem.solver(gp, "screen").evaluate(problem.covariance(gp, gradient=False), None, "screen")
+        value = problem.solver(gp).evaluate(problem.covariance(gp, gradient=False), None, "screen")
     except ConvergenceError:
         return math.inf
     return Likelihood.from_evaluation(value, [], "").nll
