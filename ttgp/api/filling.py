@@ -5,12 +5,15 @@ import math
 import sys
 import time
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ttgp.api.datasets import layer_names, with_layers
+from ttgp.api.fill_limits import TOO_LONG, TOO_UNCERTAIN, in_long_runs, std_limits
 from ttgp.api.fitting import fit
 from ttgp.api.posterior import Posterior
 from ttgp.api.steps import completed
@@ -19,15 +22,16 @@ from ttgp.api.tiled.prediction import Progress, TiledPrediction
 from ttgp.backend.selection import host_backend
 from ttgp.checks import positive
 from ttgp.engines.whitened.neighbourhoods import SECONDS_PER_TARGET
-from ttgp.errors import InputError
-from ttgp.heartbeat import ending_by
+from ttgp.errors import InputError, Message, Option
+from ttgp.heartbeat import ending_by, listening
 from ttgp.model.axes import Axis
-from ttgp.model.conventions.roles import attributes_of
 from ttgp.model.fields.blocks import as_dask, in_blocks
 from ttgp.model.fields.kinds import field_of
-from ttgp.model.forms import Form, unused_name
+from ttgp.model.forms import Form
 from ttgp.model.geography import Geography
 from ttgp.model.inputs import is_xarray, take_apart
+from ttgp.model.measurement.limits import check_limits
+from ttgp.model.names import find_name
 from ttgp.model.targets.masks import mask_on, wanted_cells
 from ttgp.tiling.seams import Seams
 from ttgp.training import thresholds
@@ -36,10 +40,19 @@ from ttgp.tt import TensorTrain
 Mask = NDArray[np.bool_]
 Layers = dict[str, NDArray[Any]]
 
-_ARRAYS_HELD = 8  # the data, its masks, and the mean, spread and interval, on their way to the result
+_ARRAYS_HELD = 8  # the data, its masks, and the mean, standard deviation and interval, on their way to the result
 
 
-def fill(y: Any, axes: Any = None, *, where: Any = None, return_std: bool = False, **options: Any) -> Any:
+def fill(
+    y: Any,
+    axes: Any = None,
+    *,
+    where: Any = None,
+    return_std: bool = False,
+    max_gap: Any = None,
+    max_std: float | Mapping[str, float] | None = None,
+    **options: Any,
+) -> Any:
     """Fit a Gaussian process, and return the data with its gaps filled and its measured values as they were.
 
     Parameters
@@ -55,6 +68,11 @@ def fill(y: Any, axes: Any = None, *, where: Any = None, return_std: bool = Fals
         land, stay empty, and stations do not. True fills every gap.
     return_std : bool
         Whether to return the standard deviation too.
+    max_gap : {axis name: length}, optional
+        A longer run of gaps along that axis stays wholly empty. A length is text such as ``"6h"`` or ``"5km"``, a
+        duration, or a number in the axis's units, which are days for dates. Six missing hours are ``"6h"`` long.
+    max_std : float or {variable: float}, optional
+        A gap whose standard deviation is larger stays empty.
     **options
         Those of `ttgp.fit`. Here ``max_seconds`` also covers the last solve and the standard deviation, which then
         includes what the solve had no time for; except in tiles, where it covers training alone.
@@ -64,7 +82,8 @@ def fill(y: Any, axes: Any = None, *, where: Any = None, return_std: bool = Fals
     filled : (n_1, ..., n_D)
         Of y's kind. For each variable, a Dataset gains ``<name>_std`` and the flag ``<name>_filled``, and a
         DataArray gains them as coordinates. With ``outliers=True`` spikes keep their values, and gain the flag
-        ``<name>_outlier``. Chunked data that is filled in tiles stays lazy.
+        ``<name>_outlier``. With a limit, the flag ``<name>_left_empty`` is 1 where ``max_gap`` and 2 where ``max_std``
+        kept a gap empty, and a logged warning counts those. Chunked data that is filled in tiles stays lazy.
     std : (n_1, ..., n_D)
         The standard deviation of the noise-free field. Only with ``return_std``.
 
@@ -76,7 +95,8 @@ def fill(y: Any, axes: Any = None, *, where: Any = None, return_std: bool = Fals
     >>> ttgp.fill(y)[11:16].round(2)
     array([ 0.38,  0.14, -0.11, -0.35, -0.57])
     """
-    gaps = Gaps(y, axes, where, options.pop("tiles", None))
+    shared = {name: options.pop(name) for name in ("tiles", "below", "above", "coordinates") if name in options}
+    gaps = Gaps(y, axes, where, max_gap=max_gap, max_std=max_std, **shared)
     posterior, is_labelled = gaps.fit(**options), is_xarray(y, "DataArray", "Dataset")
     for note in posterior.report.notes if posterior.report else ():
         logging.getLogger("ttgp").warning(note)  # no posterior is returned that could show it
@@ -87,6 +107,8 @@ def fill(y: Any, axes: Any = None, *, where: Any = None, return_std: bool = Fals
         else None
     )
     layers = gaps.layers(posterior, spread=is_labelled or return_std, covariates=covariates)
+    for note in gaps.notes(layers) if not field_of(layers["mean"]).is_lazy else ():  # Counting would solve the tiles.
+        logging.getLogger("ttgp").warning(note)
     if not is_labelled:
         filled = gaps.dressed(layers["mean"])
     else:
@@ -109,13 +131,24 @@ class Gaps:
     grid : [axis] of (m_d,)
         The coordinates of the result, with absent steps added.
     filled : (m_1, ..., m_D) of bool
-        The cells that get a value.
+        The cells that get a value, unless a limit keeps them empty.
     seams : Seams or None
         How they were tiled, once they have been.
     """
 
     def __init__(
-        self, y: Any, axes: Any, where: Any, tiles: bool | int | None = None, *, may_grow: bool = True
+        self,
+        y: Any,
+        axes: Any,
+        where: Any,
+        tiles: bool | int | None = None,
+        *,
+        may_grow: bool = True,
+        max_gap: Any = None,
+        max_std: Any = None,
+        below: Any = None,
+        above: Any = None,
+        coordinates: Any = None,
     ) -> None:
         if isinstance(y, TensorTrain):
             raise InputError("y is a tensor train, which cannot have gaps. Use ttgp.fit to denoise it.")
@@ -129,29 +162,44 @@ class Gaps:
             host_backend().require_memory(needed, "Filling the data", "Fill a part of it.")
         self._y, own = y, [axis.values for axis in self.axes]
         measured = as_dask(values) if self._is_lazy else on_host(values)
-        observed = ~np.isnan(measured)
+        observed, limits = ~np.isnan(measured), check_limits(below, above, y, self.axes, self._form)
+        if limits is not None:  # A cell that is known to lie beyond a limit was observed, though it gets a value.
+            observed = observed | np.isfinite(limits[0]) | np.isfinite(limits[1])
+        given = {"below": below, "above": above, "coordinates": coordinates}
+        self._options = {name: each for name, each in given.items() if each is not None}
+        unordered = _unordered(self.axes, self._form, coordinates)
         if where is None:
-            inside = ever_observed(observed, self.axes, self._form)
+            inside = ever_observed(observed, self.axes, self._form, unordered)
         else:
             inside = (mask_on if self._is_lazy else wanted_cells)(where, self.axes, own, self._form)
         self.training, self.training_axes = y, axes
-        if where is not None and (observed & inside).any() and (observed & ~inside).any():
+        is_field = where is None or (observed & inside).any()  # Or else the mask only says which gaps to fill.
+        if where is not None and is_field and (observed & ~inside).any():
             self.training = self._form.on_grid(np.where(inside, measured, np.nan), self.axes, own)
             self.training_axes = own if axes is None and self._is_pandas else axes
+            if limits is not None:
+                self._options |= zip(
+                    ("above", "below"), (np.where(inside, each, np.nan) for each in limits), strict=True
+                )
         may_grow &= axes is None and (self._is_pandas or is_xarray(y, "DataArray", "Dataset"))
         self.grid = list(own)
         self._added: list[tuple[int, Any, int]] = []
-        measured = measured.astype(np.promote_types(measured.dtype, "float32"))
         zones = [getattr(index, "tz", None) for index in _indexes(y, self.axes)] if may_grow else []
-        for d, (whole, places) in enumerate(map(completed, self.axes, zones)):
-            if len(whole) > len(places):
+        for d, (whole, positions) in enumerate(map(completed, self.axes, zones)):
+            if len(whole) > len(positions) and self.axes[d].name not in unordered:
                 self.grid[d] = whole
-                self._added.append((d, places, len(whole)))
-                measured = _spread_out(measured, np.nan, d, places, len(whole))
+                self._added.append((d, positions, len(whole)))
                 if inside.shape[d] > 1:
-                    inside = _spread_out(inside, inside.any(axis=d, keepdims=True), d, places, len(whole))
-        self._measured, self._inside = measured, inside
-        self.filled: Mask = inside & np.isnan(measured)
+                    inside = _with_steps(inside, inside.any(axis=d, keepdims=True), d, positions, len(whole))
+        self._measured = self._grown(measured.astype(np.promote_types(measured.dtype, "float32")), np.nan)
+        self._inside = inside
+        self.filled: Mask = inside & np.isnan(self._measured)
+        self._is_limited = max_gap is not None or max_std is not None
+        self._max_std, self._is_long = None if max_std is None else std_limits(max_std, self._form), False
+        if max_gap is not None:
+            grown = [replace(axis, values=values) for axis, values in zip(self.axes, self.grid, strict=True)]
+            unknown = ~self._grown(observed, False)
+            self._is_long = in_long_runs(unknown & inside if is_field else unknown, max_gap, grown, unordered)
 
     @property
     def left_empty(self) -> int:
@@ -168,6 +216,7 @@ class Gaps:
 
         Unless there are tiles, ``max_seconds`` also covers the solve and the `layers` that follow.
         """
+        options |= self._options
         tiles = IF_POSSIBLE if self._is_lazy and self.tiles is None else self.tiles
         if (seconds := options.get("max_seconds")) is None or tiles or (tiles is None and is_large(self.training)):
             return fit(self.training, self.training_axes, **options | {"tiles": tiles})
@@ -185,8 +234,19 @@ class Gaps:
         spread: bool = True,
         progress: Progress = None,
         covariates: Any = None,
+        std_by: float | None = None,
     ) -> Layers:
-        """Return ``mean``, with the measured values in it; ``std``; ``lower`` and ``upper``; and ``filled``."""
+        """Return ``mean``, with the measured values in it; ``std``; ``lower`` and ``upper``; and the flags.
+
+        A ``std`` that nothing else needs is left out if `time.monotonic` passes ``std_by`` before it is found.
+        """
+        is_optional = std_by is not None and self._max_std is None and level is None
+        needs_std = self._max_std is not None or (spread and not is_optional)
+
+        def check(*_: int) -> None:
+            if is_optional and time.monotonic() > (std_by or 0.0):
+                raise TimeoutError
+
         new = {
             axis.name: values for axis, values in zip(self.axes, self.grid, strict=True) if values is not axis.values
         }
@@ -196,26 +256,53 @@ class Gaps:
             **({"covariates": covariates} if covariates else {}),
         )
         if isinstance(prediction, TiledPrediction):
-            prediction.prepare(std=spread, level=level, noise=noise, progress=progress)
+            prediction.prepare(std=needs_std, level=level, noise=noise, progress=progress)
             self.seams = prediction.seams
         with ending_by(self._deadline):
-            fields = {"mean": prediction.mean} | ({"std": prediction.std} if spread else {})
+            fields = {"mean": prediction.mean}
+            with suppress(TimeoutError), listening(check) if is_optional else nullcontext():
+                check()
+                if is_optional and isinstance(prediction, TiledPrediction):
+                    prediction.prepare(std=True, progress=check)
+                fields |= {"std": prediction.std} if needs_std or is_optional else {}
             if level is not None:
                 fields["lower"], fields["upper"] = prediction.interval(level, noise=noise)
         layers: dict[str, Any] = {
             role: as_dask(take_apart(x, None, False)[0]) if self._is_lazy else on_host(x) for role, x in fields.items()
         }
-        measured, inside = self._measured, self._inside
+        measured, inside, is_long = self._measured, self._inside, self._is_long
         if self._is_lazy:
             measured, inside = (in_blocks(x, measured.shape, layers["mean"].chunks) for x in (measured, inside))
-        filled = inside & np.isnan(measured)
-        layers["mean"] = np.where(filled, layers["mean"], measured)
-        flags = {"filled": filled}
+        flags = {"filled": inside & np.isnan(measured)}
         if (outliers := posterior.outliers) is not None:
-            flags["outlier"] = on_host(outliers).astype(bool)
-            for d, places, length in self._added:
-                flags["outlier"] = _spread_out(flags["outlier"], False, d, places, length)
+            flags["outlier"] = self._grown(on_host(outliers).astype(bool), False)
+        if self._is_limited:
+            is_uncertain = False if self._max_std is None else layers["std"] > self._max_std
+            reason = np.where(is_long, TOO_LONG, TOO_UNCERTAIN * is_uncertain) * flags["filled"]
+            flags |= {"filled": flags["filled"] & (reason == 0), "left_empty": reason.astype(np.int8)}
+            layers |= {role: np.where(reason > 0, np.nan, layers[role]) for role in {"lower", "upper"} & set(layers)}
+        layers["mean"] = np.where(flags["filled"], layers["mean"], measured)
         return {role: layer.astype(measured.dtype) for role, layer in layers.items()} | flags
+
+    def notes(self, layers: Layers) -> list[str]:
+        """Return a sentence for each limit that has left cells empty, with their number."""
+        reasons = {TOO_LONG: ("in longer gaps than ", "max_gap"), TOO_UNCERTAIN: ("less certain than ", "max_std")}
+        counts = {flag: int((layers["left_empty"] == flag).sum()) for flag in reasons if self._is_limited}
+        return [
+            Message(
+                f"{counts[flag]:,} {'cell stays' if counts[flag] == 1 else 'cells stay'} empty, {why}",
+                Option(limit),
+                " allows.",
+            )
+            for flag, (why, limit) in reasons.items()
+            if counts.get(flag)
+        ]
+
+    def _grown(self, array: NDArray[Any], filler: Any) -> NDArray[Any]:
+        """Return an array on the data's grid with the absent steps added."""
+        for d, own, length in self._added:
+            array = _with_steps(array, filler, d, own, length)
+        return array
 
     def dressed(self, layer: NDArray[Any]) -> Any:
         """Return a layer as the kind that the data came in."""
@@ -230,11 +317,8 @@ class Gaps:
 
     def names(self, has_interval: bool, taken: Collection[Any], *, has_outliers: bool = False) -> dict[str, list[str]]:
         """Return, for each layer, what it is called for each variable."""
-        variables = list(self._form.variable_attrs) or [self._form.name or "values"]
         roles = ["std", *(["lower", "upper"] * has_interval), "filled", *(["outlier"] * has_outliers)]
-        return {"mean": variables} | {
-            role: [unused_name(f"{name}_{role}", taken) for name in variables] for role in roles
-        }
+        return layer_names(self._form, roles + ["left_empty"] * self._is_limited, taken)
 
     def outline(self) -> Any:
         """Return a Dataset of the result's grid, to try an output format on before any work."""
@@ -242,24 +326,7 @@ class Gaps:
 
     def described(self, layers: Layers, names: Mapping[str, Sequence[str]], level: float | None) -> Any:
         """Return the layers of labelled data as one Dataset, with CF attributes."""
-        template = self._form.on_grid(layers["mean"], self.axes, self.grid)
-        is_several = is_xarray(template, "Dataset")
-        result = template if is_several else template.to_dataset(name=names["mean"][0])
-        originals = [(result[name].dims, dict(result[name].attrs)) for name in names["mean"]]
-        for role, layer in layers.items():
-            for j, (dims, attrs) in enumerate(originals):
-                values = layer[..., j] if is_several else layer
-                if role == "mean":
-                    own = attrs | {
-                        "ancillary_variables": " ".join(names[other][j] for other in layers if other != role)
-                    }
-                else:
-                    own = attributes_of(attrs, names["mean"][j], role, level)
-                result[names[role][j]] = (
-                    dims,
-                    values.astype(np.int8) if role in ("filled", "outlier") else values,
-                    own,
-                )
+        result = with_layers(self._form.on_grid(layers["mean"], self.axes, self.grid), layers, names, level)
         counted = [axis.name for axis in self.axes if axis.is_index and axis.name not in self._y.coords]
         form, axes = self._form, list(self.axes)
         for d, (axis, values) in enumerate(zip(self.axes, self.grid, strict=True)):
@@ -289,9 +356,9 @@ def _with_longer_bounds(form: Form, axis: Axis, length: int) -> Form:
     return replace(form, companions=companions)
 
 
-def _spread_out(array: NDArray[Any], filler: Any, axis: int, places: Any, length: int) -> NDArray[Any]:
+def _with_steps(array: NDArray[Any], filler: Any, axis: int, positions: Any, length: int) -> NDArray[Any]:
     index = np.full(length, -1)
-    index[places] = np.arange(len(places))
+    index[positions] = np.arange(len(positions))
     is_own = (index >= 0).reshape(-1, *[1] * (array.ndim - axis - 1))
     return np.where(is_own, np.take(array, index.clip(0), axis), filler).astype(array.dtype, copy=False)
 
@@ -301,12 +368,23 @@ def on_host(field: Any) -> NDArray[Any]:
     return host_backend().to_numpy(field_of(take_apart(field, None, False)[0]).whole())
 
 
-def ever_observed(observed: Mask, axes: Sequence[Axis], form: Form) -> Mask:
+def _unordered(axes: Sequence[Axis], form: Form, coordinates: Any = None) -> set[str]:
+    """Return the names of the axes of stations, points, runs or labels, given those of the kernel's ``coordinates``."""
+    named = (find_name(str(name), form.coordinates) for name in np.ravel(() if coordinates is None else coordinates))
+    along = {dim for name in named if name for dim in form.coordinates[name].dims}
+    return {*Geography(axes, form.coordinates).roles.unordered, *along}
+
+
+def ever_observed(observed: Mask, axes: Sequence[Axis], form: Form, unordered: Collection[str] | None = None) -> Mask:
     """Return, ready for broadcasting, the cells that are observed at some time. A station counts if any does."""
     times = [d for d, axis in enumerate(axes) if axis.is_time and len(axis.values) > 1]
     if not times or len(times) == len(axes):
         return np.ones((1,) * len(axes), dtype=bool)
-    geography = Geography(axes, form.coordinates)
-    stations = [d for d, axis in enumerate(axes) if axis.is_discrete or axis.width > 1 or geography.places_along(axis)]
+    unordered, geography = unordered or _unordered(axes, form), Geography(axes, form.coordinates)
+    stations = [
+        d
+        for d, axis in enumerate(axes)
+        if axis.name in unordered or axis.is_discrete or axis.width > 1 or geography.places_along(axis)
+    ]
     outputs = [len(axes) - 1] if form.container == "dataset" else []
     return np.asarray(observed.any(axis=tuple({*times, *stations} - {*outputs}), keepdims=True))

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ttgp.api.layouts import GridPrediction, PointPrediction
 from ttgp.api.prediction import Prediction
+from ttgp.api.solved import solved
 from ttgp.api.state import pack
 from ttgp.api.summary import Summary, parameter_errors, summarise
-from ttgp.checks import check_count
+from ttgp.checks import check_count, positive
 from ttgp.errors import InputError
 from ttgp.heartbeat import listening
 from ttgp.inference.conditioned import Conditioned
@@ -56,8 +56,7 @@ class Posterior:
     """
 
     def __init__(self, source: Conditioned, report: FitReport | None = None) -> None:
-        transforms = source.problem.data.transforms
-        self.gp: Any = replace(source.gp, transform=transforms[0] if len(transforms) == 1 else transforms or None)
+        self.gp: Any = replace(source.gp, transform=source.problem.data.transform)
         self.gp = replace(self.gp, covariate_names=tuple(source.problem.data.covariates))
         if source.problem.output_axis is not None:
             self.gp = replace(self.gp, output_names=tuple(source.problem.axes[-1].values.tolist()))
@@ -114,7 +113,8 @@ class Posterior:
             Axes that are left out, or None, keep the training coordinates. Dates may be ISO strings. Latitude and
             longitude may be 2-D in an xarray object, and may stand in for the axes of a curvilinear grid. For an axis
             of stations, give a DataFrame or a Dataset of new ones with their places; or give a map's two coordinates
-            in its stead. A height that is not given is interpolated from the nearest stations.
+            in its stead. For an axis of points or runs, give a DataFrame of new ones, or a grid in their coordinates.
+            A height that is not given is interpolated from the nearest stations.
         covariates : {name: array}, optional
             Their values on the grid, where the data's own do not reach. They may also come with ``axes``.
         where : (m_1, ..., m_D) of bool, optional
@@ -137,13 +137,12 @@ class Posterior:
                 if np.ndim(axes[name]) == 1 and not hasattr(axes[name], "dims"):
                     given[name] = import_module("xarray").DataArray(np.asarray(axes[name]), dims=name)
             axes = {name: values for name, values in axes.items() if name not in given or name in names}
-        return self._predicted(gridded(*self._naming, axes), where, given, std_tolerance)
+        return self._predicted(gridded(*self._naming, axes), where, given, _checked(std_tolerance))
 
     def _predicted(
         self, layout: Layout, where: Any, given: Mapping[str, Any], std_tolerance: float | None
     ) -> Prediction:
-        kind = PointPrediction if layout.grid.scattered else GridPrediction
-        return kind(self._source, layout, where, given, std_tolerance)
+        return Prediction(solved(self._source, layout, where, given, std_tolerance))
 
     def _covariates_with(self, targets: Any, covariates: Any) -> dict[str, Any]:
         covariates = None if isinstance(covariates, list | tuple) and not covariates else covariates
@@ -171,7 +170,7 @@ class Posterior:
             Of shape (m,).
         """
         layout = scattered(*self._naming, points)
-        return self._predicted(layout, None, self._covariates_with(points, covariates), std_tolerance)
+        return self._predicted(layout, None, self._covariates_with(points, covariates), _checked(std_tolerance))
 
     @property
     def _naming(self) -> tuple[Geography, Sequence[Axis], Sequence[str]]:
@@ -231,9 +230,9 @@ class Posterior:
             With ``rmse``, ``mae``, ``bias``, ``crps`` and ``coverage``.
         """
         problem, hidden = split(self._source, self._problem.seed if seed is None else check_count(seed, "seed", 0))
-        layout, own = OnAxes(self.axes, [axis.values[axis.order] for axis in self.axes]), problem.data.sorted_covariates
-        prediction = GridPrediction(Conditioned(self.gp, problem), layout, hidden, own, None)
-        return score(self._source, hidden, *prediction.moments())
+        layout, own = OnAxes(self.axes, [axis.values[axis.order] for axis in self.axes]), problem.data.given_covariates
+        held = solved(Conditioned(self.gp, problem), layout, hidden, own, None)
+        return score(self._source, hidden, held.gaussian_mean, held.gaussian_std[0], held.expectation)
 
     def summary(self, *, quick: bool = False) -> Summary:
         """Return the terms, the parameters with units and standard errors, convergence and calibration.
@@ -285,6 +284,10 @@ class Posterior:
 
     def _repr_html_(self) -> str:
         return self.summary(quick=True)._repr_html_()
+
+
+def _checked(std_tolerance: float | None) -> float | None:
+    return None if std_tolerance is None else positive(std_tolerance, "std_tolerance")
 
 
 @contextmanager

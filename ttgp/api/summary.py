@@ -159,9 +159,7 @@ def summarise(source: Conditioned, report: FitReport | None, *, thorough: bool) 
         training=None if report is None else str(report) if thorough else str(report).splitlines()[0],
         calibration=attempt("calibration", lambda: cross_validate(source)[2]),
         notes=notes,
-        transform=dict(
-            zip(data.form.variable_attrs or [data.form.name or "y"], map(str, data.transforms), strict=False)
-        ),
+        transform=dict(zip(data.form.variable_attrs or [data.form.name or "y"], data.scales, strict=False)),
         noise_levels={name: (min(each.values()), max(each.values())) for name, each in (gp.noise_levels or {}).items()},
         outliers=data.outlier_count if data.marks_outliers else None,
     )
@@ -171,7 +169,7 @@ def _units(parameter: Parameter, source: Conditioned) -> str:
     if parameter.kind == "angle":
         return "degrees"
     if parameter.kind in ("length", "period") and (member := parameter.member) is not None:
-        return "km" if member.is_spherical else source.problem.geography.units(member.domain)
+        return member.units(source.problem.geography)
     in_data_units = parameter.kind in ("amplitude", "noise") and source.problem.output_axis is None
     in_data_units &= not source.problem.data.transforms
     return str(source.problem.data.form.attrs.get("units", "")) if in_data_units else ""
@@ -182,7 +180,8 @@ def _trend_units(source: Conditioned) -> dict[str, str]:
     variables = list(form.variable_attrs.values())
     for name, regressor in zip(source.trend.in_user_units()[0], source.trend.regressors, strict=True):
         own = str((variables[int(regressor.output or 0)] if variables else form.attrs).get("units", ""))
-        per = "" if regressor.axis is None else source.problem.axes[regressor.axis].units
+        along = regressor.coordinate or source.problem.axes[regressor.axis or 0].name
+        per = "" if regressor.axis is None else source.problem.geography.coordinate(along).units
         own = "" if regressor.covariate or source.problem.data.transforms else own
         units[name] = own if regressor.axis is None else f"{own} / {per}" if own and per else ""
     return units

@@ -14,9 +14,10 @@ import numpy as np
 
 from ttgp.api.posterior import Posterior
 from ttgp.api.prediction import Prediction
+from ttgp.api.solved import Solved, solved
 from ttgp.api.state import pack
 from ttgp.api.summary import Summary
-from ttgp.api.tiled.prediction import TiledGrid, TiledPoints
+from ttgp.api.tiled.prediction import TiledGrid, TiledPoints, TiledPrediction
 from ttgp.checks import check_choice, check_count
 from ttgp.engines.choice import NAMES
 from ttgp.errors import InputError, TooLargeError
@@ -136,8 +137,8 @@ class TiledPosterior(Posterior):
         except TooLargeError as error:
             cause = str(error).partition(". ")[0]
             raise TooLargeError(
-                f"This needs one solve of all the data, where tiles give only the mean and the spread. {cause}. "
-                "Work on a part of the data."
+                "This needs one solve of all the data, where tiles give only the mean and the standard deviation. "
+                f"{cause}. Work on a part of the data."
             ) from error
 
     @property
@@ -161,13 +162,13 @@ class TiledPosterior(Posterior):
         whole = partial(self._at_once, layout, where, std_tolerance)
         arguments = self._solver(), tile_cells(self.tiles), self._problem.executor, whole, std_tolerance
         if not isinstance(layout, Locations):
-            return TiledGrid(layout, where, *arguments)
+            return TiledPrediction(TiledGrid(layout, where, *arguments))
         if layout.stations is not None or any(np.isnan(x).any() for x in layout.points):
-            return whole()  # A place that is none of the data's lies in no tile.
-        return TiledPoints(layout, where, *arguments)
+            return Prediction(whole())  # A place that is none of the data's lies in no tile.
+        return TiledPrediction(TiledPoints(layout, where, *arguments))
 
-    def _at_once(self, layout: Layout, where: Any, std_tolerance: float | None) -> Prediction:
-        return self.untiled._predicted(layout, where, {}, std_tolerance)
+    def _at_once(self, layout: Layout, where: Any, std_tolerance: float | None) -> Solved:
+        return solved(self.untiled._source, layout, where, {}, std_tolerance)
 
     @property
     def _naming(self) -> tuple[Geography, Any, Any]:

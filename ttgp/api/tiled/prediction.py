@@ -1,16 +1,16 @@
 """Predictions that are solved tile by tile."""
 
 import itertools
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
 from ttgp.api.prediction import Prediction
-from ttgp.checks import check_probability, positive
+from ttgp.api.source import Joint, ends_of
 from ttgp.model.fields.blocks import lazy_blocks
 from ttgp.model.fields.kinds import select
 from ttgp.model.targets.layouts import Layout, Locations
@@ -25,33 +25,18 @@ Progress = Callable[[int, int], None] | None
 
 
 class TiledPrediction(Prediction):
-    """A prediction of a tiled posterior. It has ``mean``, ``std``, ``std_stderr``, ``quantile`` and ``interval``.
+    """A prediction whose ``mean``, ``std``, ``std_stderr``, ``quantile`` and ``interval`` come from tiles.
 
     Each of these solves the tiles anew, unless `prepare` has asked for them together. Its other results come from one
     solve of all the data, if there is the memory for that.
     """
 
-    _targets: GridTargets
+    _source: "Tiles"
 
-    def __init__(
-        self,
-        layout: Layout,
-        solver: Solver,
-        cells: int,
-        executor: Any,
-        whole: Callable[[], Prediction],
-        std_tolerance: float | None,
-    ) -> None:
-        self._solver, self._cells, self._executor, self._solve_whole = solver, cells, executor, whole
-        self._layout, self._cube = layout, solver.cube
-        self._tolerance = None if std_tolerance is None else positive(std_tolerance, "std_tolerance")
-        self._rng = np.random.default_rng(solver.options["seed"])
-        self._layers: dict[Role, Any] = {}
-
-    @cached_property
+    @property
     def seams(self) -> Seams:
         """The tiles, their halo, and the error that was measured where they meet."""
-        return choose_halo(self._solver, self._targets, self._sites, self._cells, self._executor)
+        return self._source.seams
 
     def prepare(
         self, *, std: bool = False, level: float | None = None, noise: bool = False, progress: Progress = None
@@ -61,63 +46,49 @@ class TiledPrediction(Prediction):
         If the posterior has a ``checkpoint``, the tiles are solved now, on its executor, and results are read from
         their files. ``progress`` is then told how many are done, and of how many.
         """
-        roles: list[Role] = ["mean", *["std"] * std, *(() if level is None else _ends(level, noise))]
-        self._layers |= zip(roles, self._solved(roles, progress, now=self._solver.folder is not None), strict=True)
+        self._source.prepare(["mean", *["std"] * std, *(() if level is None else ends_of(level, noise))], progress)
+        for name in ("mean", "std"):  # Lazy results from before would solve the tiles again.
+            vars(self).pop(name, None)
 
-    @property
-    def mean(self) -> Any:
-        return self._results(["mean"])[0]
 
-    @property
-    def std(self) -> Any:
-        return self._results(["std", "std_stderr"] if "std" not in self._layers else ["std"])[0]
+class Tiles(ABC):
+    """A source that solves the tiles for each batch of roles, and keeps what they gave."""
 
-    @property
-    def std_stderr(self) -> Any:
-        return self._results(["std_stderr", "std"])[0]
+    _targets: GridTargets
 
-    def quantile(self, probability: float, *, noise: bool = False) -> Any:
-        return self._results([(check_probability(probability, "probability"), noise)])[0]
-
-    def interval(self, level: float = 0.95, *, noise: bool = False) -> tuple[Any, Any]:
-        low, high = self._results(_ends(level, noise))
-        return low, high
+    def __init__(
+        self,
+        layout: Layout,
+        solver: Solver,
+        cells: int,
+        executor: Any,
+        whole: Callable[[], Joint],
+        std_tolerance: float | None,
+    ) -> None:
+        self.layout, self.form, self._cube = layout, solver.cube.form, solver.cube
+        self._solver, self._cells, self._executor, self._solve_whole = solver, cells, executor, whole
+        self._tolerance, self._rng = std_tolerance, np.random.default_rng(solver.options["seed"])
+        self._layers: dict[Role, Any] = {}
+        self._whole: Joint | None = None
 
     @cached_property
-    def _whole(self) -> Prediction:
-        return self._solve_whole()
+    def seams(self) -> Seams:
+        return choose_halo(self._solver, self._targets, self._sites, self._cells, self._executor)
 
-    @property
-    def components(self) -> list[Any]:
-        return self._whole.components
+    def prepare(self, roles: Sequence[Role], progress: Progress) -> None:
+        """Have some roles come from one solve of each tile: now, if finished tiles are kept in a folder."""
+        self._layers |= zip(roles, self._solved(roles, progress, now=self._solver.folder is not None), strict=True)
 
-    @property
-    def trend(self) -> Any:
-        return self._whole.trend
-
-    @property
-    def covariance(self) -> Any:
-        return self._whole.covariance
-
-    def sample(self, count: int = 1, *, seed: int | None = None) -> Any:
-        return self._whole.sample(count, seed=seed)
-
-    def marginal_mean(self, over: Any, *, weights: Any = None) -> Any:
-        return self._whole.marginal_mean(over, weights=weights)
-
-    def sobol_indices(self, *, weights: Any = None) -> Any:
-        return self._whole.sobol_indices(weights=weights)
-
-    def _field(self, *_: Any, **__: Any) -> NoReturn:
-        raise NotImplementedError("Every result comes from the tiles or from the whole solve.")
-
-    _variance = _draw = _rows = _field
-
-    def _results(self, roles: Sequence[Role]) -> list[Any]:
+    def layers(self, roles: Sequence[Role]) -> list[Any]:
         if absent := [role for role in roles if role not in self._layers]:
-            absent += [] if "mean" in (*absent, *self._layers) else ["mean"]  # It comes free with any other.
+            free = ["mean", *(["std", "std_stderr"] if {"std", "std_stderr"} & set(absent) else [])]
+            absent += [role for role in free if role not in (*absent, *self._layers)]
             self._layers |= zip(absent, self._solved(absent, None, now=False), strict=True)
-        return [self._layout.dress(self._cube.form, self._layers[role]) for role in roles]
+        return [self._layers[role].copy() for role in roles]
+
+    def joint(self) -> Joint:
+        self._whole = self._whole or self._solve_whole()
+        return self._whole
 
     def _task(self, method: Callable[..., Any], roles: Sequence[Role]) -> Callable[[Piece], Any]:
         halo = [self.seams.halo.get(axis.name, len(axis.values)) for axis in self._cube.axes]
@@ -132,12 +103,7 @@ class TiledPrediction(Prediction):
         """Return a layer for each role. Unless they are wanted ``now``, they may be solved as they are used."""
 
 
-def _ends(level: float, noise: bool) -> list[Role]:
-    tail = (1 - check_probability(level, "level")) / 2
-    return [(tail, noise), (1 - tail, noise)]
-
-
-class TiledGrid(TiledPrediction):
+class TiledGrid(Tiles):
     """On a grid. Results are Dask arrays with a chunk for each tile, if the data was chunked."""
 
     def __init__(self, layout: Layout, where: Any, *arguments: Any) -> None:
@@ -158,7 +124,7 @@ class TiledGrid(TiledPrediction):
         return self._targets.sites(count, self._rng)
 
     def _solved(self, roles: Sequence[Role], progress: Progress, *, now: bool) -> list[Any]:
-        targets, shape = self._targets, (len(roles), *self.shape)
+        targets, shape = self._targets, (len(roles), *self.layout.shape)
         chunks = targets.chunks(list(self.seams.tile.values()), self._cells)
         if self._cube.form.chunked and not now:
             solve = with_settings(partial(_on_box, targets, self._task(self._solver.solve, roles)))
@@ -190,13 +156,13 @@ def _finished(done: dict[tuple[int, ...], HostArray | Path], box: Sequence[slice
     return np.broadcast_to(np.load(found) if isinstance(found, Path) else found, [s.stop - s.start for s in box])
 
 
-class TiledPoints(TiledPrediction):
+class TiledPoints(Tiles):
     """At scattered points. Only the tiles that hold one are solved."""
 
     def __init__(self, locations: Locations, where: Any, *arguments: Any) -> None:
         super().__init__(locations, *arguments)
         cube, self._points = self._cube, locations.points
-        wanted = np.ones(self.shape, dtype=bool) if where is None else locations.wanted(cube.form, where)
+        wanted = np.ones(locations.shape, dtype=bool) if where is None else locations.wanted(cube.form, where)
         self._wanted = wanted.reshape(-1, *cube.shape[len(self._points) :])
         self._chosen = np.flatnonzero(self._wanted.reshape(len(self._wanted), -1).any(axis=1))
         self._ranks = np.zeros((len(self._chosen), len(cube.axes)), dtype=np.intp)
