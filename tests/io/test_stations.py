@@ -268,11 +268,12 @@ def test_grids_stay_grids(load):
     )
 
 
-def test_a_track_is_not_taken_for_points_unless_that_is_said(load):
+def test_a_track_is_points_with_their_times_unless_it_is_said_to_be_a_series(load):
     lat, lon, v = np.random.default_rng(0).uniform(0, 50, (3, 20))
     table = pd.DataFrame({"date": pd.date_range("2020-01-01", periods=20), "lat": lat, "lon": lon, "v": v})
-    with pytest.raises(InputError, match="--axes point"):
-        load(table)
+    pd.testing.assert_frame_equal(
+        load(table).to_dataframe().reset_index(drop=True)[table.columns], table, check_dtype=False
+    )
     assert (load(table, axes="point").dims, load(table, axes="date").dims) == (("point",), ("date",))
 
 

@@ -208,13 +208,18 @@ def test_a_faulty_table_is_refused_with_its_cause(load, content, message):
 
 @pytest.mark.parametrize("named", [{}, {"variable": "v"}, {"axes": ["a", "b", "c"]}])
 @pytest.mark.parametrize("digits", [2, 9])
-def test_scattered_points_off_a_map_are_refused_before_their_grid_is_allocated(load, named, digits):
+def test_scattered_points_off_a_map_never_have_their_grid_allocated(load, named, digits):
     points = np.round(np.random.default_rng(0).uniform(0, 10, (1000, 4)), digits)
     content = pd.DataFrame(points, columns=["a", "b", "c", "v"]).to_csv(index=False)
     tracemalloc.start()
     try:
-        with pytest.raises(InputError, match="scattered"):
-            load(content, **named)
+        if named:
+            with pytest.warns(ReadingWarning, match="read as points"):
+                field = load(content, **named)
+            np.testing.assert_allclose(field.to_dataframe()[["a", "b", "c", "v"]], points)
+        else:
+            with pytest.raises(InputError, match="scattered"):
+                load(content)
         assert tracemalloc.get_traced_memory()[1] < 20e6
     finally:
         tracemalloc.stop()

@@ -3,10 +3,11 @@
 import math
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
+from ttgp.checks import as_number
 from ttgp.errors import InputError
 
 ORIGIN = "origin"
@@ -34,6 +35,12 @@ class ReadOptions:
     ----------
     axes
         The columns of a table, or the arrays of an ``.npz`` file, that hold coordinates.
+    coordinates
+        The columns or variables that locate each point, where their names do not say so.
+    crs
+        The coordinate reference system of the horizontal coordinates, such as ``"EPSG:32633"``.
+    below, above
+        The limit that each word in a table stands for, as in ``below={"ND": 0.5}``.
     encoding
         The text encoding of a table that has no byte-order mark.
     decimal
@@ -51,6 +58,10 @@ class ReadOptions:
     """
 
     axes: Sequence[str] = ()
+    coordinates: Sequence[str] = ()
+    crs: str | None = None
+    below: Mapping[str, float] = field(default_factory=dict)
+    above: Mapping[str, float] = field(default_factory=dict)
     encoding: str | None = None
     decimal: str | None = None
     date_order: str | None = None
@@ -64,9 +75,19 @@ class ReadOptions:
             raise InputError(f"--decimal must be point or comma, not {self.decimal!r}.")
         if self.date_order not in (None, "dmy", "mdy"):
             raise InputError(f"--date-order must be dmy or mdy, not {self.date_order!r}.")
-        for name in ("axes", "missing"):
+        for name in ("axes", "coordinates", "missing"):
             if isinstance(getattr(self, name), str):
                 object.__setattr__(self, name, (getattr(self, name),))
+        for side in ("below", "above"):
+            words = getattr(self, side)
+            if not isinstance(words, Mapping) or not all(math.isfinite(as_number(limit)) for limit in words.values()):
+                raise InputError(f"--{side} must give a finite limit for each word, as in ND=0.5, but is {words!r}.")
+
+    @property
+    def words(self) -> dict[str, tuple[Literal["below", "above"], float]]:
+        """The side and the limit of each word that stands for one, in lower case."""
+        sides: tuple[Literal["below", "above"], ...] = ("below", "above")
+        return {word.strip().lower(): (side, float(x)) for side in sides for word, x in getattr(self, side).items()}
 
 
 @dataclass(frozen=True)

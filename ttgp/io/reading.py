@@ -19,6 +19,7 @@ from ttgp.io.formats import format_of
 from ttgp.io.formats.base import Format
 from ttgp.io.formats.tables.format import TextTable
 from ttgp.io.formats.tables.stations.listed import StationList
+from ttgp.io.georeferencing import with_crs
 from ttgp.io.marks import masked, tell_of_marks
 from ttgp.io.options import ORIGIN, Origin, ReadOptions, Request
 from ttgp.io.stacks import expanded, stack
@@ -101,10 +102,12 @@ def read_variables(
     lazy_above = (not lazy) * LAZY_CELLS / len(files) if importlib.util.find_spec("dask") else math.inf
     stations = None if options.stations is None else read_stations(options.stations, options)
     listed = () if stations is None else stations.table.columns
+    own = replace(options, coordinates=[name for name in options.coordinates if not find_name(name, listed)])
     unlisted = [name for name in extras if not find_name(split_heading(name)[0], listed)]
-    parts = [_read_one(file, Request(variables, unlisted, options, lazy_above, classes)) for file in files]
+    parts = [_read_one(file, Request(variables, unlisted, own, lazy_above, classes)) for file in files]
     dataset = parts[0] if len(parts) == 1 else stack(parts, files)
     dataset = dataset if stations is None else stations.attached_to(dataset)
+    dataset.coords.update(with_crs(dataset.coords.variables, options.crs))
     for name, variable in dataset.data_vars.items():
         # Variables that stay on disk are not read for this.
         if variable.chunks is None and variable.dtype.kind in "fiu" and variable.size:
@@ -160,10 +163,13 @@ def _opened(path: PathLike) -> Iterator[tuple[Path, Format]]:
 
 def _read_one(path: Path, request: Request) -> xr.Dataset:
     with _opened(path) as (file, form):
-        dataset = form.read(file, request)
+        named = () if isinstance(form, TextTable) else request.options.coordinates  # A table finds its own.
+        dataset = form.read(file, replace(request, extras=[*request.extras, *named]))
+        for name in filter(None, [find_name(typed, dataset.data_vars) for typed in named]):
+            dataset.coords[name] = dataset.variables[name]
         for dim, index in dataset.indexes.items():
             if dataset[dim].isnull().any():
                 raise InputError(f"The coordinate {dim!r} is missing at {int(np.sum(index.isna()))} of its positions.")
-        for name in list(dataset.data_vars):
+        for name in [name for name, variable in dataset.data_vars.items() if variable.dtype.kind in "fiub"]:
             dataset[name] = masked(dataset.variables[name], request.options.missing)
         return dataset

@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 from ttgp.model.names import STATION_WORD, Attrs, declared_role, direction_of, folded, names_stations, role_of
 
 _IDENTIFIER = re.compile(r"(.* )?(id|code)|name|wmo")
-_OWNER = rf"(({STATION_WORD}|utm|ground|surface) ?)?"
+_OWNER = rf"(({STATION_WORD}|utm|ground|surface|collar|coord|loc|pos) ?)?"
+_AFTER = r"([ .-]?(utm|coord\w*|loc\w*|pos\w*|collar|k?m|ft))?"
 _SPELLINGS = {
     "latitude": r"(.* )?(lat|latitude?)( .*)?|geobreite",
     "longitude": r"(.* )?(lon|lng|longitude?)( .*)?|(.* )?long (dd|deg.*)|geol(ä|ae)nge",
-    "X": rf"{_OWNER}(x|easting)( ?(utm|coord\w*|k?m))?",
-    "Y": rf"{_OWNER}(y|northing)( ?(utm|coord\w*|k?m))?",
-    "Z": rf"{_OWNER}(z|alt|altitude?|elev|elevation|height|h(ö|oe)he)( (m|m?asl))?",
+    "X": rf"{_OWNER}(x|easting){_AFTER}",
+    "Y": rf"{_OWNER}(y|northing){_AFTER}",
+    "Z": rf"{_OWNER}(z{_AFTER}|(z|alt|altitude?|elev|elevation|height|h(ö|oe)he)( (m|m?asl))?)",
 }
 _STANDARD_NAMES = {"projection_x_coordinate": "X", "projection_y_coordinate": "Y"}
 _STANDARD_NAMES |= dict.fromkeys(["altitude", "surface_altitude", "height", "height_above_mean_sea_level"], "Z")

@@ -8,7 +8,9 @@ from ttgp.model.names import listing
 
 OTHER_VARIABLE = "--cell-std, --where and --covariate must name another variable than the one that is fitted."
 
-_ANCILLARY = re.compile(r"(?:(.+)_)?(?:std|lower|upper|filled|outlier|trend|components(?:_\d+)?|samples(?:_\d+)?)_*")
+_ANCILLARY = re.compile(
+    r"(?:(.+?)_)?(?:std|lower|upper|filled|left_empty|outlier|below|above|trend|(?:components|samples)(?:_\d+)?)_*"
+)
 
 
 def is_ancillary(name: str, names: Collection[str]) -> bool:

@@ -13,7 +13,7 @@ from ttgp.errors import InputError
 from ttgp.io.cf.extending import extended, extended_axis, interpolated, is_linear
 from ttgp.io.cf.groups import BOUNDS, PATH, linked_in
 from ttgp.io.cf.stations import OCCUPIED, UNFOLDED, Unfolding
-from ttgp.io.cf.values import DEFAULT_FILL, PACKING, RANGES, STORAGE, declared_mark, meant_type, unused_number
+from ttgp.io.cf.values import DEFAULT_FILL, PACKING, RANGES, STORAGE, declared_mark, unused_number, widened
 from ttgp.io.filling import Box, Filling, boxes, each_block
 from ttgp.io.options import ORIGINAL, note
 from ttgp.model.axes import Indices
@@ -206,12 +206,10 @@ def _with_mark(path: str, array: Stored) -> tuple[Stored, Any]:
     if (mark := array.default_fill) is None:
         mark = unused_number(map(array.read, boxes(array.shape)), array.dtype, array.attrs)
     if mark is None:
-        meant = meant_type(array.dtype.newbyteorder("="), array.attrs)
-        wider, read = np.dtype(f"i{2 * meant.itemsize}"), array.read
+        (cast, attrs), read = widened(array.dtype, array.attrs), array.read
+        wider = attrs["_FillValue"].dtype
         note(f"{path.lstrip('/')} uses every value of its type, so it became {wider} to mark the added steps as gaps.")
-        attrs = {key: value for key, value in array.attrs.items() if key != "_Unsigned"}
-        array = replace(array, dtype=wider, attrs=attrs, read=lambda box: read(box).astype(meant).astype(wider))
-        mark = np.iinfo(wider).max
+        return replace(array, dtype=wider, attrs=attrs, read=lambda box: cast(read(box))), attrs["_FillValue"]
     mark = np.array(mark).astype(array.dtype)[()]
     return replace(array, attrs={**array.attrs, "_FillValue": mark}), mark
 

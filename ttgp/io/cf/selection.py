@@ -1,6 +1,7 @@
 """Which of a file's variables are fields, which are their axes, and which only describe them."""
 
 import math
+import re
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from typing import Any
@@ -16,7 +17,7 @@ from ttgp.io.cf.stations import station_dimensions, station_labels
 from ttgp.io.cf.times import decoded, is_counted, is_time
 from ttgp.io.cf.values import unpacked
 from ttgp.io.options import ORIGINAL, Request, note
-from ttgp.io.sites import is_on_globe, marked, place_role
+from ttgp.io.sites import as_labels, is_on_globe, marked, place_role
 from ttgp.io.variables import OTHER_VARIABLE, only_variable
 from ttgp.model.conventions.companions import COMPANIONS, linked_by
 from ttgp.model.conventions.dates import are_dates
@@ -27,6 +28,7 @@ from ttgp.model.names import find_name, folded, listing
 _CHUNK_BYTES = 2**26  # Dask's advice is about 100 MB.
 _SLICE_CELLS = 2**23  # A slice of more than a chunk is cut up, and any smaller one is read whole.
 _MASK_CELLS = 2**24  # Larger masks are not carried along, since the model file would hold them.
+_MASK_NAME = re.compile(r"mask|^lsm$|^(region|basin|zone|catchment|country|province|district|biome)s?( id| code)?$")
 _MASK_VALUES = 16  # as in a mask of sea, land, lakes and kinds of ice
 
 
@@ -58,7 +60,7 @@ def read_fields(groups: Groups, request: Request) -> xr.Dataset:
     else:
         remedy = "Install Dask to leave it on disk: pip install 'ttgp[dask]'."
         host_backend().require_memory(sum(16 * each.size for each in fields.values()), "Reading the variable", remedy)
-    dataset = xr.Dataset({name: unpacked(name, variable) for name, variable in fields.items()}, coordinates, raw.attrs)
+    dataset = xr.Dataset({name: _values(name, variable) for name, variable in fields.items()}, coordinates, raw.attrs)
     for holder in (dataset, *dataset.data_vars.values()):
         holder.attrs.pop("coordinates", None)
     companions = dataset.drop_vars(fields).assign(_companions(raw, dataset))
@@ -66,6 +68,13 @@ def read_fields(groups: Groups, request: Request) -> xr.Dataset:
     dataset = dataset.swap_dims(swaps)
     dataset.encoding = {COMPANIONS: companions.swap_dims(swaps), ORIGINAL: raw}
     return dataset
+
+
+def _values(name: str, variable: xr.Variable) -> xr.Variable:
+    """Return a field's numbers, or the text that names the class of each cell."""
+    if variable.dtype.kind in "fiub":
+        return unpacked(name, variable)
+    return xr.Variable(variable.dims, as_labels(variable.values.ravel()).reshape(variable.shape), variable.attrs)
 
 
 def read_coordinates(groups: Groups, wanted: Collection[str]) -> xr.Dataset:
@@ -126,7 +135,7 @@ def _check_fields(raw: xr.Dataset, names: Sequence[str], extras: Sequence[str], 
     dims = raw.variables[names[0]].dims
     for name in (*names, *extras):
         variable = raw.variables[name]
-        if variable.dtype.kind not in "fiub" or not variable.ndim:
+        if variable.dtype.kind not in ("fiub" if name in names else "fiubSUOT") or not variable.ndim:
             raise InputError(f"Variable {name!r} is no array of numbers. Choose from: {listing(_choices(groups, ()))}.")
         if not variable.size or len(set(variable.dims)) < variable.ndim:
             raise InputError(f"Variable {name!r} is empty or repeats a dimension: {listing(variable.dims)}.")
@@ -195,8 +204,8 @@ def _companions(raw: xr.Dataset, dataset: xr.Dataset) -> dict[str, xr.Variable]:
 
 
 def _as_mask(name: str, variable: xr.Variable) -> dict[str, xr.Variable]:
-    """Return a variable if it looks like a mask, so that ``--where`` can name it once the file is out of reach."""
-    is_named = "mask" in folded(f"{name} {variable.attrs.get('standard_name')}") or name.lower() == "lsm"
+    """Return a variable if it looks like a mask or regions, so that a flag can name it without the file."""
+    is_named = any(_MASK_NAME.search(folded(str(text))) for text in (name, variable.attrs.get("standard_name")))
     # One row tells most fields from masks, and costs little to read.
     row = variable[tuple(size // 2 for size in variable.shape[:-1])].values
     if row.dtype == object:  # Its entries are arrays of any length, though xarray gives their numbers' type.

@@ -13,7 +13,7 @@ from ttgp.backend.selection import host_backend
 from ttgp.errors import InputError
 from ttgp.io.cf.groups import BOUNDS, PATH, linked_in
 from ttgp.io.cf.times import decoded, is_time
-from ttgp.io.cf.values import gap_mark, meant_type, unpacked
+from ttgp.io.cf.values import gap_mark, unpacked, widened
 from ttgp.io.sites import as_labels, find_places, is_identifier
 from ttgp.model.axes import Indices
 from ttgp.model.conventions.companions import linked_by
@@ -178,9 +178,8 @@ def _unfolded(
         if values.dtype.kind in "fiu":
             attrs["_FillValue"] = gap_mark(variable)
             if attrs["_FillValue"] is None:  # It uses every value of its type.
-                values = values.astype(meant_type(values.dtype, attrs)).astype(f"i{2 * values.itemsize}")
-                attrs.pop("_Unsigned", None)
-                attrs["_FillValue"] = values.dtype.type(np.iinfo(values.dtype).max)
+                cast, attrs = widened(values.dtype, attrs)
+                values = cast(values)
         grid = np.full((math.prod(shape), *values.shape[1:]), attrs.get("_FillValue", ""), values.dtype)
         grid[cells] = values
         variables[name] = xr.Variable((time, station, *rest), grid.reshape(*shape, *values.shape[1:]), attrs, encoding)

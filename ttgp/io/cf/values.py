@@ -4,7 +4,7 @@ xarray does part of this, but knows neither valid ranges nor default fill values
 """
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -134,6 +134,14 @@ def unused_number(blocks: Iterable[NDArray[Any]], dtype: np.dtype[Any], attrs: M
     for block in blocks:
         spare = spare[~np.isin(spare, block.astype(meant))]
     return spare.astype(dtype)[0] if len(spare) else None
+
+
+def widened(stored: np.dtype[Any], attrs: Mapping[Any, Any]) -> tuple[Callable[[Any], NDArray[Any]], dict[Any, Any]]:
+    """For integers with no value to spare, return the cast to a wider, and attributes with its gap mark."""
+    meant = meant_type(stored.newbyteorder("="), attrs)
+    wider = np.dtype(f"i{2 * meant.itemsize}")
+    kept = {key: value for key, value in attrs.items() if key != "_Unsigned"}
+    return lambda values: values.astype(meant).astype(wider), kept | {"_FillValue": wider.type(np.iinfo(wider).max)}
 
 
 def _numbers(value: Any) -> list[Any]:

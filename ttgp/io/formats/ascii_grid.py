@@ -15,7 +15,8 @@ from ttgp.errors import InputError
 from ttgp.io.cf.groups import Groups
 from ttgp.io.filling import Filling
 from ttgp.io.formats.base import CFFormat
-from ttgp.io.formats.raster import MAPPING, georeferenced, map_coordinates, open_raster
+from ttgp.io.formats.raster import georeferenced, map_coordinates, open_raster
+from ttgp.io.georeferencing import MAPPING
 from ttgp.io.options import ORIGINAL, Request, note
 from ttgp.io.text.decoding import decode, decode_exactly
 from ttgp.io.text.numbers import parse_numbers

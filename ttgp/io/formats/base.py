@@ -94,6 +94,10 @@ class Format(ABC):
         """Return which cells of a variable have a place in its file, or None if all have."""
         return None
 
+    def keeps_cells(self, source: xr.Dataset) -> bool:
+        """Tell whether a cell that has no place in the file is no gap, as a depth below the end of a borehole."""
+        return False
+
     def check_filling(self, filling: Filling, output: Path) -> None:
         """Raise InputError, before the fit, if `write_filled` could not write this copy."""
         self.check(filling.result)

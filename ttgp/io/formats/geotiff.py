@@ -35,7 +35,8 @@ from ttgp.io.formats.geotiff_bands import (
     numbers_of,
     window_of,
 )
-from ttgp.io.formats.raster import MAPPING, georeferenced, map_coordinates, open_raster
+from ttgp.io.formats.raster import georeferenced, map_coordinates, open_raster
+from ttgp.io.georeferencing import MAPPING
 from ttgp.io.options import BAND_TITLES, Request, note
 from ttgp.io.text.dates import dates_in_names
 from ttgp.io.variables import is_ancillary

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ttgp.io.cf.values import PACKING, RANGES, unpacked
-from ttgp.io.formats.raster import MAPPING
+from ttgp.io.georeferencing import MAPPING
 from ttgp.io.text.dates import dates_in_names
 from ttgp.model.conventions.companions import LINKS
 from ttgp.model.conventions.dates import shown

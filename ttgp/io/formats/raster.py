@@ -12,13 +12,11 @@ import xarray as xr
 
 from ttgp.errors import InputError
 from ttgp.io.formats.base import shared_dims
+from ttgp.io.georeferencing import MAPPING
 from ttgp.io.options import note
 from ttgp.model.conventions import frames
 from ttgp.model.conventions.units import converted
 from ttgp.model.names import Attrs, is_latitude, is_longitude, listing
-
-MAPPING = "spatial_ref"
-"""The name of the grid mapping, as rioxarray has it."""
 
 _CACHE_BYTES = 2**28  # GDAL would otherwise keep a twentieth of the machine's memory full of written blocks.
 

@@ -124,7 +124,7 @@ def check_same_frame(ours: Attrs, theirs: Attrs, subject: str) -> None:
     directions = [_directions(ours), _directions(theirs)]
     if directions[0].shape == directions[1].shape and not np.allclose(directions[0], directions[1], atol=1e-4):
         raise InputError(f"{subject} is turned against the data's grid. Resample it onto that grid's directions.")
-    if not (_is_geographic(ours) or _is_geographic(theirs)) and not _same_projection(ours, theirs):
+    if not (_is_geographic(ours) or _is_geographic(theirs)) and not same_projection(ours, theirs):
         raise InputError(
             f"{subject} is in another projection ({_title(theirs)}) than the data ({_title(ours)}). Reproject it."
         )
@@ -138,7 +138,8 @@ def _directions(mapping: Attrs) -> HostArray:
     return square[:, np.argsort(np.abs(square).argmax(axis=0))]
 
 
-def _same_projection(ours: Attrs, theirs: Attrs) -> bool:
+def same_projection(ours: Attrs, theirs: Attrs) -> bool:
+    """Tell whether two grid mappings are of one projection."""
     texts = [wkt_of(ours), wkt_of(theirs)]
     if all(texts):
         first, second = (_AUTHORITY.search(text) for text in texts)

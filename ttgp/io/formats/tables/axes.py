@@ -19,6 +19,11 @@ _MOST_COLUMNS = 16  # The search for axes takes the columns with the fewest leve
 _MOST_TRIALS = 200  # Grids that the search counts the cells of. A table that lies on one needs a few.
 _AXIS_NAMES = ("x", "t", "year", "month", "day", "hour", "depth", "distance", "position", "wavelength", "frequency")
 _NAME_THE_AXES = "Name the coordinate columns with --axes"
+_UNCLEAR = f"It is not clear which columns are coordinates. {_NAME_THE_AXES}, or for points with --coordinates."
+
+
+class NoGridError(InputError):
+    """A table's rows lie on no grid, though they may be points."""
 
 
 def _size(columns: Sequence[Column]) -> int:
@@ -27,8 +32,8 @@ def _size(columns: Sequence[Column]) -> int:
 
 def candidates(table: Table, taken: Sequence[str], axes: Sequence[Column]) -> list[str]:
     """Return the numeric columns that are left, preferring those that vary along more than one axis."""
-    left = [c for c in table.columns.values() if c.name not in taken and c.kind == "number" and len(c.levels)]
-    varying = [column for column in left if len(column.levels) > 1]
+    left = [c for c in table.columns.values() if c.name not in taken and c.kind == "number" and c.has_values]
+    varying = [column for column in left if len(column.levels) > 1 or column.limits]
     fields = [column for column in varying if len(axes) == 1 or not any(follows(column, axis) for axis in axes)]
     return [column.name for column in fields or varying or left]
 
@@ -96,7 +101,7 @@ def infer_axes(table: Table, variables: Sequence[str], extras: Sequence[str]) ->
     if axes and has_values and (len(measured) > 2 or left or variables or count_cells(axes) == rows):
         _refuse_doubtful(axes, left, rows, named=bool(variables))
         return [axis.name for axis in axes]
-    if not has_values and (empty := [name for name, column in table.columns.items() if not len(column.levels)]):
+    if not has_values and (empty := [name for name, column in table.columns.items() if not column.has_values]):
         raise InputError(f"Column {empty[0]!r} has no values.")
     if len(axes) > 2 and count_cells(axes) == rows > _size(axes) / 2:
         raise InputError(f"It has the coordinates {listing(axis.name for axis in axes)}, but no column of numbers.")
@@ -106,10 +111,10 @@ def infer_axes(table: Table, variables: Sequence[str], extras: Sequence[str]) ->
             "coordinate and one for the value. A matrix can be given as .npy."
         )
     if len(measured) > (1 if variables else 2):
-        raise InputError(
+        raise NoGridError(
             f"Its {rows:,} rows look like scattered points: the columns {listing(c.name for c in measured)} "
-            "form no grid. Bin them onto one; or, for a series along one axis, name that column with --axes. "
-            "Points on a map need the headings lat and lon, or x and y; --axes point then leaves their times out."
+            "form no grid. Name the value with --variable, or those that locate a row with --coordinates; "
+            "or, for a series along one axis, name that column with --axes."
         )
     usable = [column for column in complete if column.kind != "label"] or complete
     if not usable or (len(table.columns) < 2):
@@ -150,7 +155,7 @@ def _best_grid(columns: list[Column], rows: int, *required: Column) -> Sequence[
         if bound <= best_score:
             break
         if trial == _MOST_TRIALS:
-            raise InputError(f"It is not clear which columns are coordinates. {_NAME_THE_AXES}.")
+            raise NoGridError(_UNCLEAR)
         cells = count_cells(subset)
         is_crossed = cells > max(len(column.levels) for column in subset)
         if is_crossed and score(cells, _size(subset)) > best_score:
@@ -166,19 +171,19 @@ def _refuse_doubtful(axes: Sequence[Column], left: Sequence[Column], rows: int, 
             if axis.kind == column.kind == "number" and follows(column, axis) and follows(axis, column):
                 raise InputError(
                     f"Columns {axis.name!r} and {column.name!r} change together, as for scattered stations, "
-                    f"so they form no grid. If they are places, head them lat and lon, or x and y. "
+                    f"so they form no grid. If they locate the stations or runs, give them to --coordinates. "
                     "Or else name the coordinate columns with --axes, leaving one of them out."
                 )
     most = max(len(axis.levels) for axis in axes)
     if not named and 2 * rows < _size(axes) and all(len(column.levels) < most for column in left):
-        raise InputError(f"It is not clear which columns are coordinates. {_NAME_THE_AXES}.")
+        raise NoGridError(_UNCLEAR)
 
 
 def refuse_scattered(axes: Sequence[Column], rows: int) -> None:
     unrepeated = sum(len(axis.levels) > max(4, MOST_LEVELS * rows) for axis in axes)
     if rows < LEAST_FILL * _size(axes) or unrepeated > 1:
         counts = " × ".join(f"{len(axis.levels):,} {axis.name}" for axis in axes)
-        raise InputError(
+        raise NoGridError(
             f"Its {rows:,} rows look like scattered points: they fill too little of the grid of {counts}. "
-            "Round or bin the coordinates onto a grid."
+            "Give the columns that locate them to --coordinates, or round those onto a grid."
         )

@@ -28,7 +28,8 @@ class Column:
 
     A column that cannot be read carries its ``problem``, which matters only if the column is used. ``typed`` holds
     the distinct texts of its cells, and each row's index into them. ``mark`` is the decimal mark of numbers. Dates that
-    were moved to standard time have the ``zone`` whose summer time they showed, and its standard offset.
+    were moved to standard time have the ``zone`` whose summer time they showed, and its standard offset. A row
+    that gives a limit in place of a number has the code -1, and its limit among the (rows,) ``limits`` of that side.
     """
 
     name: str
@@ -40,6 +41,12 @@ class Column:
     typed: tuple[list[str], NDArray[np.intp]] | None = None
     mark: str = "point"
     zone: tuple[str, datetime.timedelta] | None = None
+    limits: Mapping[str, NDArray[np.float64]] = field(default_factory=dict)
+
+    @property
+    def has_values(self) -> bool:
+        """Whether any row has a value or a limit."""
+        return bool(len(self.levels) or self.limits)
 
     @property
     def tidy(self) -> NDArray[Any]:
@@ -65,10 +72,10 @@ class Column:
             return self
         texts, codes = self.typed
         is_named = np.array([text in _NAMES_LIKE_GAPS for text in texts], dtype=bool)
-        is_named[codes[self.codes >= 0]] = True
+        is_named[codes[np.any([self.codes >= 0, *map(np.isfinite, self.limits.values())], axis=0)]] = True
         spellings = [_WHOLE.sub(r"\1", text) for text in compress(texts, is_named.tolist())]
         names = _labels(spellings, np.bincount(codes, minlength=len(texts))[is_named])
-        return with_levels(replace(self, kind="label", codes=recoded(codes, is_named), problem=None), names)
+        return with_levels(replace(self, kind="label", codes=recoded(codes, is_named), problem=None, limits={}), names)
 
     def by_row(self) -> NDArray[Any]:
         """Return each row's value: NaN where a row has no number, and empty text where it has no date or label."""
@@ -121,15 +128,31 @@ class Table:
 
     def coordinate(self, name: str) -> Column:
         """Return a column that has a finite value in every row."""
-        column = self._readable(name)
+        column = self.exact(name)
         if (column.codes < 0).any():
             line = self.lines[int(np.argmax(column.codes < 0))]
             raise InputError(f"Line {line} has no {name}. Every row needs all of its coordinates.")
         return column
 
+    def exact(self, name: str) -> Column:
+        """Return a column in which no row has only a limit."""
+        column = self._readable(name)
+        for side, limits in column.limits.items():
+            row = int(np.argmax(np.isfinite(limits)))
+            raise InputError(
+                f"Line {self.lines[row]} says only that {name} is {side} {limits[row]:g}. "
+                "A limit can stand only in the column that is fitted."
+            )
+        return column
+
     def numeric(self, name: str) -> Column:
         """Return a column that holds numbers."""
         column = self._readable(name)
+        if column.limits and not len(column.levels):
+            sides = " or ".join(column.limits)
+            raise InputError(
+                f"Every value of {name!r} is {sides} its limit, and none says how far. Some must be measured."
+            )
         if not len(column.levels):
             raise InputError(f"Column {name!r} has no values.")
         if column.kind != "number":

@@ -61,7 +61,7 @@ class TextTable(Format):
 
     @_uncollected()
     def read(self, path: Path, request: Request) -> xr.Dataset:
-        named = [*request.variables, *request.extras]
+        named = [*request.variables, *request.extras, *request.options.coordinates]
         table = with_identifiers(self.table(path, request.options, named), named)
         return to_grid(table, request.variables, request.extras, request.options)
 
@@ -95,6 +95,9 @@ class TextTable(Format):
         rows: Arrangement = source.encoding[ORIGINAL]
         return xr.Variable(list(rows.axes), rows.on_grid(np.ones(len(rows.cells), dtype=bool), False))
 
+    def keeps_cells(self, source: xr.Dataset) -> bool:
+        return bool(source.encoding[ORIGINAL].keeps_rows)
+
     def check_filling(self, filling: Filling, output: Path) -> None:
         table: Table = filling.source.encoding[ORIGINAL].table
         if filling.values_only and (table.separator is None) != isinstance(self, Workbook):
@@ -106,7 +109,8 @@ class TextTable(Format):
     @_uncollected()
     def write_filled(self, filling: Filling, draft: Path) -> None:
         path, options, table = filling.path, filling.options, filling.source.encoding[ORIGINAL].table
-        edits, separator = in_place(filling) if filling.values_only else on_the_grid(filling), table.separator
+        is_in_place = filling.values_only or self.keeps_cells(filling.source)
+        edits, separator = in_place(filling) if is_in_place else on_the_grid(filling), table.separator
         if separator is None and isinstance(self, Workbook):
             write_sheet(path, self._rows(path, options), edits, draft)
         elif separator and not isinstance(self, Workbook) and (filling.values_only or _suffix(path) == _suffix(draft)):
@@ -188,7 +192,7 @@ def _as_typed(column: Column) -> Column:
     is_coded = any(
         re.fullmatch(r"0\d+|\d{16,}", text) or (text == "NA" and is_identifier(column.name)) for text in texts
     )
-    if not (is_coded or column.kind == "label" or column.problem) or column.typed is None:
+    if not (is_coded or column.kind == "label" or column.problem or column.limits) or column.typed is None:
         return column
     return replace(column, kind="label", levels=np.array(texts, dtype=str), codes=codes, problem=None)
 

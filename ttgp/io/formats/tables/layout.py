@@ -11,6 +11,7 @@ from ttgp.io.options import note
 from ttgp.io.sites import is_identifier
 from ttgp.io.text.dates import split_date, split_digits
 from ttgp.io.text.headings import is_unit, names_times
+from ttgp.io.text.limits import split_limit
 from ttgp.io.text.numbers import is_number
 from ttgp.model.names import find_name, folded
 
@@ -154,7 +155,7 @@ def _padded(cells: list[str], width: int) -> list[str]:
 
 
 def _is_value(cell: str) -> bool:
-    return is_number(cell.strip()) or split_date(cell) is not None
+    return is_number(cell.strip()) or split_date(cell) is not None or split_limit(cell.strip()) is not None
 
 
 def _is_word(row: list[str], column: int) -> bool:
@@ -257,7 +258,7 @@ def _date_columns(rows: list[list[str]]) -> set[int]:
 
 
 def _has_numbers(row: list[str]) -> bool:
-    return any(is_number(cell.strip()) for cell in row)
+    return any(is_number(cell.strip()) or split_limit(cell.strip()) for cell in row)
 
 
 def _is_units(row: list[str], valued: list[int]) -> bool:

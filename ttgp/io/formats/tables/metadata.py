@@ -1,4 +1,4 @@
-"""Units and calendars of a CSV file, kept beside it as the W3C's "CSV on the Web" places them.
+"""Units, calendars and the projection of a CSV file, kept beside it as the W3C's "CSV on the Web" places them.
 
 Inside the file they would get in the way of every program that expects a plain header.
 """
@@ -8,9 +8,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from ttgp.io.georeferencing import CRS
 from ttgp.io.options import note
 
-_PROPERTIES = {"units": "schema:unitText", "calendar": "schema:temporal", "long_name": "dc:description"}
+_PROPERTIES = {
+    "units": "schema:unitText",
+    "calendar": "schema:temporal",
+    "long_name": "dc:description",
+    CRS: "dc:conformsTo",
+}
 _CREATOR = "ttgp"
 _MOST_BYTES = 2**23  # some hundred bytes for each of the most columns that a table may have
 
@@ -49,8 +55,8 @@ def read_metadata(table: Path) -> dict[str, dict[str, str]]:
 
 
 def write_metadata(table: Path, columns: Mapping[str, Mapping[str, Any]], separator: str | None) -> None:
-    """Describe the columns, if there is a unit or a calendar to tell of."""
-    if not any("units" in attrs or "calendar" in attrs for attrs in columns.values()):
+    """Describe the columns, if there is a unit, a calendar or a projection to tell of."""
+    if not any({"units", "calendar", CRS} & set(attrs) for attrs in columns.values()):
         return
     described = [
         {"titles": title} | {key: str(attrs[name]) for name, key in _PROPERTIES.items() if name in attrs}

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from ttgp.io.filling import boxes
 from ttgp.io.formats.base import shared_dims
+from ttgp.io.georeferencing import crs_of_columns
 
 _BLOCK_ROWS = 2**18  # some tens of megabytes of text
 # A spreadsheet may also start a cell after any of these separators, depending on its locale.
@@ -67,8 +68,10 @@ def laid_out(dataset: xr.Dataset) -> Sheet:
     headings = [*_coordinate_names(dataset), *table]
     coordinates = [name for name in headings if name not in table.data_vars]
     table = table.assign_coords({name: as_text(dataset[name].variable) for name in coordinates})
+    crs = crs_of_columns(dataset.coords)
     columns = {
-        defuse(str(name)): _described(dataset[name] if name in coordinates else table[name]) for name in headings
+        defuse(str(name)): _described(dataset[name] if name in coordinates else table[name]) | crs.get(str(name), {})
+        for name in headings
     }
     labels = (text for name in coordinates if table[name].dtype == object for text in table[name].values.flat)
 

@@ -1,8 +1,9 @@
 """From the text of a table's cells to typed columns."""
 
 import re
+import shlex
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import replace
 from itertools import compress
 from typing import Literal
@@ -18,6 +19,7 @@ from ttgp.io.formats.tables.rows import Rows
 from ttgp.io.options import ReadOptions, note
 from ttgp.io.text.dates import from_serial_days, split_date, split_digits, to_dates
 from ttgp.io.text.headings import split_heading, split_unit
+from ttgp.io.text.limits import Side, limits_among, side_of_word, split_limit
 from ttgp.io.text.numbers import choose_mark, is_number, marks_shown, parse_numbers
 from ttgp.model.names import folded, role_of
 
@@ -34,8 +36,14 @@ def to_table(
     layout = find_layout(rows, named)
     typed = [_distinct_texts(cells) for cells in layout.columns]
     texts = [_without_gaps(*each, options) for each in typed]
+    limits = [limits_among(levels, options.words) for levels, _ in texts]
+    texts = [_without(found, *each) if found else each for found, each in zip(limits, texts, strict=True)]
     bare = [split_unit(levels) for levels, _ in texts]
-    marks = [marks_shown(levels) for levels, _ in bare]
+    spelled = [
+        [*levels, *(number for _, number in found.values() if isinstance(number, str))]
+        for (levels, _), found in zip(bare, limits, strict=True)
+    ]
+    marks = list(map(marks_shown, spelled))
     in_table, has_headings = set().union(*marks), any(layout.headings)
     columns: dict[str, Column] = {}
     headings, positions = {}, {}
@@ -51,12 +59,14 @@ def to_table(
             attrs["units"] = unit
         own = replace(options, calendar=options.calendar or attrs.pop("calendar", None))
         attrs.pop("calendar", None)
-        raw = Column(name, _kind_of(name, levels), np.array(levels, dtype=object), codes, attrs, None, typed[index])
+        kind = "number" if limits[index] else _kind_of(name, levels)
+        raw = Column(name, kind, np.array(levels, dtype=object), codes, attrs, None, typed[index])
         try:
             mark = options.decimal
             if raw.kind == "number" and mark is None:
-                mark = choose_mark(levels, marks[index], in_table, rows.separator)
-            columns[name] = _parsed(replace(raw, mark=mark or "point"), own, layout.lines)
+                mark = choose_mark(spelled[index], marks[index], in_table, rows.separator)
+            column = _parsed(replace(raw, mark=mark or "point"), own, layout.lines)
+            columns[name] = replace(column, limits=_by_row(limits[index], *typed[index], column.mark))
         except InputError as error:
             columns[name] = replace(raw, problem=str(error))
     has_commas = (options.decimal or next(iter(in_table), None)) == "comma" and len(in_table) < 2
@@ -93,8 +103,30 @@ def _without_gaps(
     if errors:
         note(f"Cells with a spreadsheet error ({min(errors).upper()}) were read as missing.")
     absent = MISSING | errors | {text.strip().lower() for text in options.missing}
+    if ignored := [text for text in options.missing if split_limit(text.strip()) and text.strip() in texts]:
+        note(f"{ignored[0]} was taken for a gap, which may be filled beyond it. Without --missing, it is a limit.")
     present = np.array([text not in absent for text in lowered], dtype=bool)
     return list(compress(texts, present.tolist())), recoded(codes, present)
+
+
+def _without(dropped: Container[str], texts: list[str], codes: NDArray[np.intp]) -> tuple[list[str], NDArray[np.intp]]:
+    kept = np.array([text not in dropped for text in texts], dtype=bool)
+    return list(compress(texts, kept.tolist())), recoded(codes, kept)
+
+
+def _by_row(
+    limits: Mapping[str, tuple[Side, str | float]], texts: list[str], codes: NDArray[np.intp], mark: str
+) -> dict[str, NDArray[np.float64]]:
+    """Return each row's limit on each side that has any, and NaN where a row has none."""
+    found: dict[str, NDArray[np.float64]] = {}
+    for index, text in enumerate(texts if limits else ()):
+        if text in limits:
+            side, number = limits[text]
+            limit = parse_numbers([number], mark)[0] if isinstance(number, str) else number
+            if not np.isfinite(limit):
+                raise InputError(f"the limit in {text[:40]!r} is not a finite number with a decimal {mark}.")
+            found.setdefault(side, np.full(len(texts), np.nan))[index] = limit
+    return {side: by_text[codes] for side, by_text in sorted(found.items(), reverse=True)}
 
 
 def _kind_of(name: str, texts: list[str]) -> Literal["number", "date", "label"]:
@@ -113,7 +145,8 @@ def _kind_of(name: str, texts: list[str]) -> Literal["number", "date", "label"]:
         return "date" if is_named and numbers and all(map(split_digits, sample)) else "number"
     if stamps and len(stamps) >= len(sample) / 2:
         return "date"
-    return "number" if numbers >= len(sample) / 2 else "label"
+    beyond = sum(side_of_word(text) is not None for text in sample)
+    return "number" if numbers and numbers >= (len(sample) - beyond) / 2 else "label"
 
 
 def _parsed(raw: Column, options: ReadOptions, lines: Sequence[int]) -> Column:
@@ -124,6 +157,9 @@ def _parsed(raw: Column, options: ReadOptions, lines: Sequence[int]) -> Column:
             level = int(np.argmax(bad))
             line = lines[int(np.argmax(raw.codes == level))]
             remedy = "Correct it, or give it to --missing if it marks a gap."
+            if raw.kind == "number" and (side := side_of_word(word := texts[level])):
+                typed = shlex.quote(f"{word}=LIMIT")
+                remedy = f"If it is {side} a limit, give that limit with --{side} {typed}; if a gap, give --missing."
             raise InputError(f"line {line} has {texts[level][:40]!r}, which is not {expected}. {remedy}")
 
     if raw.kind == "label":

@@ -16,10 +16,12 @@ from ttgp.io.formats.tables.grid import Arrangement
 from ttgp.io.formats.tables.joining import DATE, part_of_dates
 from ttgp.io.formats.tables.output import as_text
 from ttgp.io.formats.tables.summer import on_the_clock
+from ttgp.io.georeferencing import crs_of_columns
 from ttgp.io.options import ORIGINAL, note
 from ttgp.io.sites import is_identifier, place_role
 from ttgp.io.text.dates import MONTHS, has_zone
 from ttgp.io.text.headings import split_unit
+from ttgp.io.text.limits import split_limit
 from ttgp.io.text.spelling import Spelling
 from ttgp.model.axes import Indices
 from ttgp.model.conventions.dates import as_durations
@@ -58,14 +60,14 @@ def _added(filling: Filling) -> list[_Series]:
 def described_columns(filling: Filling) -> dict[str, dict[str, Any]]:
     """Return the attributes of the copy's columns by heading, less the units that the headings give."""
     table: Table = filling.source.encoding[ORIGINAL].table
-    columns = {}
+    columns, crs = {}, crs_of_columns(filling.source.coords)
     for name, heading in table.headings.items():
         if (column := table.columns.get(name)) is not None:
             calendar = getattr(column.levels[0], "calendar", None) if len(column.levels) else None
             attrs = {
                 key: text for key, text in column.attrs.items() if key != "units" or text not in heading[len(name) :]
             }
-            columns[heading] = attrs | ({"calendar": calendar} if calendar else {})
+            columns[heading] = attrs | ({"calendar": calendar} if calendar else {}) | crs.get(name, {})
     return columns | {series.heading: dict(series.attrs) for series in _added(filling)}
 
 
@@ -81,7 +83,8 @@ class _Numbers:
         is_open = column.mark == "point" and not any("." in text or "," in text for text in bare)
         self.mark = table.decimal if is_open else "," if column.mark == "comma" else "."
         self.like = _cell(table, column.name, int(np.argmax(column.codes >= 0)))
-        self._spelling = Spelling.of(bare, self.mark) if filling.values_only else Spelling(self.mark)
+        limits = [limit[1] for limit in map(split_limit, texts if column.limits else ()) if limit]
+        self._spelling = Spelling.of([*limits, *bare], self.mark) if filling.values_only else Spelling(self.mark)
         self._unit, self._marks = measured[0].removeprefix(bare[0]), filling.marks
 
     def cells(self, values: NDArray[Any]) -> list[New]:
@@ -114,15 +117,20 @@ def _filled_cells(filling: Filling) -> Iterator[tuple[str, _Numbers, dict[int, N
 
 
 def in_place(filling: Filling) -> Edits:
-    """Return the edits that put the new values in their cells, and do nothing else."""
+    """Return the edits that put the new values in their cells and any added columns beside them, and move no row."""
     rows: Arrangement = filling.source.encoding[ORIGINAL]
     row_of, changes = dict(zip(rows.cells.tolist(), range(len(rows.cells)), strict=True)), dict[int, Changes]()
-    for name, _, cells in _filled_cells(filling):
+    numbers, added = {}, _added(filling)
+    for name, numbers[name], cells in _filled_cells(filling):
         for number, new in cells.items():
             line, position = _cell(rows.table, name, row_of[number])
             changes.setdefault(line, {})[position] = new
+    for position, series in enumerate(added, len(rows.table.placement.positions)):
+        for line, value in zip(rows.table.lines, series.values[rows.cells].tolist(), strict=True):
+            changes.setdefault(line, {})[position] = numbers[series.owner].beside(value)
     lines = sorted(set(rows.table.lines))
-    return Edits(lines, (Row(line, changes.get(line, {})) for line in lines))
+    edits = Edits(lines, (Row(line, changes.get(line, {})) for line in lines))
+    return _with_header(edits, rows.table, added) if added else edits
 
 
 def on_the_grid(filling: Filling) -> Edits:

@@ -62,6 +62,8 @@ class StationList:
             raise InputError(f"{self.file}: Each row needs a {own} of its own, and some are repeated or missing.")
         labels = np.arange(1, rows + 1).astype(str) if column is None else column.levels[column.codes]
         described = self._described(Column(dim, "label", labels, np.arange(rows)), column.name if column else "")
+        dates = [c for c in self.table.columns.values() if c.kind == "date" and not c.problem and (c.codes >= 0).all()]
+        described |= {each.name: xr.Variable(dim, each.by_row()) for each in dates}
         return xr.Dataset(coords=described | {dim: labels})
 
     def _naming_columns(self) -> list[Column]:

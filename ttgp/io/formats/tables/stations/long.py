@@ -14,6 +14,7 @@ from ttgp.io.formats.tables.axes import LEAST_FILL, MOST_LEVELS, axes_beside, is
 from ttgp.io.formats.tables.columns import Column, Table, along, cell_numbers, count_cells, crossed, follows
 from ttgp.io.options import note
 from ttgp.io.sites import Places, find_places, is_identifier, marked, place_role
+from ttgp.io.text.headings import names_times
 from ttgp.io.variables import is_ancillary
 from ttgp.model.forms import unused_name
 from ttgp.model.names import find_name, folded, is_latitude, listing, names_stations
@@ -21,7 +22,8 @@ from ttgp.model.names import find_name, folded, is_latitude, listing, names_stat
 STATION, POINT = "station", "point"
 """The names of the axis where a table has no column for it."""
 
-_LEAST_CROSSING = 1.5  # places for each value of a coordinate. Stations share one only by chance.
+LEAST_CROSSING = 1.5  # places for each value of a coordinate. Stations share one only by chance.
+_SPARSE = 0.1  # of a grid. Cells that are strewn more thinly over it are taken for points.
 _SAME_PLACE = 1e-6  # relative; some metres, which covers a trip through single precision
 _MOST_MOVES = 2  # places for each station. With more, they are measurements, as of drifting buoys.
 _MOST_INDICES = 8  # columns that are tried as the row and the column of a curvilinear grid
@@ -45,7 +47,7 @@ def with_identifiers(table: Table, apart: Sequence[str]) -> Table:
 def places_in(table: Table, variables: Sequence[str]) -> Places:
     """Return the columns that give places, as long as they leave a column of values."""
     left = [column for column in table.columns.values() if column.name not in variables]
-    numeric = {column.name: column.attrs for column in left if column.kind == "number" and len(column.levels)}
+    numeric = {column.name: column.attrs for column in left if column.kind == "number" and column.has_values}
     found = find_places(numeric)
     values = [name for name in numeric if not is_ancillary(name, table.columns)]
     if found.horizontal and is_latitude(found.horizontal[0], numeric[found.horizontal[0]]):
@@ -69,7 +71,7 @@ def find_stations(
     pair = [table.columns[name].without_round_off() for name in places.horizontal]
     site, taken = _sites(pair, unused_name(STATION, table.columns)), [*aside, *places.horizontal]
     times = times_in(table, [*taken, *variables])
-    is_grid = _form_a_grid(pair) or (not axes and _is_curvilinear(table, site, [*taken, *variables]))
+    is_grid = _form_a_grid(pair) if axes else lie_on_a_grid(table, pair, variables, aside)
     is_once = len(site.levels) > MOST_LEVELS * rows
     implied = [name for name in axes if name not in table.columns]
     if not implied and not set(places.horizontal) & set(axes):
@@ -101,10 +103,31 @@ def _sites(pair: Sequence[Column], name: str) -> Column:
     return Column(name, "label", np.char.add(np.char.add(first.astype(str), "/"), second.astype(str)), codes)
 
 
+def lie_on_a_grid(table: Table, pair: Sequence[Column], variables: Sequence[str], aside: Sequence[str]) -> bool:
+    """Tell whether the locations are the cells of a grid, be it rectangular or curvilinear."""
+    taken = [*aside, *variables, *(column.name for column in pair)]
+    if _form_a_grid(pair) and not are_rounded_points(table, pair, variables):
+        return True
+    return _is_curvilinear(table, _sites(pair, ""), taken)
+
+
+def are_rounded_points(table: Table, pair: Sequence[Column], variables: Sequence[str]) -> bool:
+    """Tell points that share coordinates because those are whole metres from a grid that lacks most of its rows.
+
+    A grid's cells lie side by side. A table that has rows for its gaps would have them for all the cells of a grid.
+    """
+    sizes = [len(column.levels) for column in pair]
+    cells = np.unique(pair[0].codes * (sizes[1] + 1) + pair[1].codes)
+    values = [table.columns[name] for name in variables] or [c for c in table.columns.values() if c.kind == "number"]
+    has_gaps = any(column.has_values and (column.codes < 0).any() for column in values)
+    side_by_side = min(np.isin(cells + step, cells).mean() for step in (1, sizes[1] + 1))
+    return bool(side_by_side < 1 / 2 and len(cells) < (1 / 2 if has_gaps else _SPARSE) * sizes[0] * sizes[1])
+
+
 def _form_a_grid(pair: Sequence[Column], least_fill: float = LEAST_FILL) -> bool:
     cells, lengths = count_cells(pair), [len(column.levels) for column in pair]
     fill = cells / (lengths[0] * lengths[1])
-    return fill > 1 / 2 or (fill >= least_fill and cells >= _LEAST_CROSSING * max(lengths))
+    return fill > 1 / 2 or (fill >= least_fill and cells >= LEAST_CROSSING * max(lengths))
 
 
 def _is_curvilinear(table: Table, site: Column, taken: Sequence[str]) -> bool:
@@ -163,7 +186,7 @@ def fixed_places(table: Table, name: str, axes: Sequence[str], places: Places) -
         try:
             places_along(table, station, places.horizontal)
         except MisplacedError as error:
-            note(f"{error} So {listing(places.horizontal)} will not be used as places.")
+            note(f"{error} So {listing(places.horizontal)} will not be used as places. For tracks, give --coordinates.")
     return Places(horizontal, places.height if places.height and is_fixed(places.height) else None)
 
 
@@ -188,9 +211,14 @@ def coordinates_of(
         is_left = own not in (*axes, *taken, *places.names) and not is_ancillary(own, table.columns)
         is_whole = not column.problem and len(column.levels) > 1 and (column.codes >= 0).all()
         describes = column.kind == "label" or (column.kind == "number" and len(axes) > 1)
+        describes |= column.kind == "date" and not has_time(table, axes)  # as each cast of a cruise has its time
         if is_left and is_whole and describes and follows(column, station):
             found[own] = xr.Variable(name, column.tidy[along(column, station)], dict(column.attrs))
     return found
+
+
+def has_time(table: Table, axes: Sequence[str]) -> bool:
+    return any(table.columns[name].kind == "date" or names_times(name) for name in axes)
 
 
 class MisplacedError(InputError):

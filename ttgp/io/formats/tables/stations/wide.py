@@ -71,7 +71,7 @@ def wide_values(table: Table, names: Sequence[str]) -> tuple[NDArray[np.float64]
 
 def _is_measured(column: Column) -> bool:
     """A column that says the same in every row describes the whole table."""
-    return len(column.levels) > 1 or (len(column.levels) == 1 and bool((column.codes < 0).any()))
+    return len(column.levels) > 1 or (column.has_values and bool((column.codes < 0).any()))
 
 
 def _are_quantities(columns: Sequence[Column]) -> bool:
