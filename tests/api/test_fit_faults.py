@@ -20,7 +20,7 @@ from ttgp.model.names import direction_of, is_position_in_cycle
 from ttgp.training import thresholds
 from ttgp.training.learning import factors
 from ttgp.training.search import multistart
-from ttgp.training.search.subgrid import subgrid
+from ttgp.training.subgrid import subgrid
 
 
 def noisy(truth, std=0.05):

@@ -13,10 +13,11 @@ from support import paper
 from support.fields import draw_on_grid
 from support.problems import problem_of
 from ttgp import FitInterrupted, FitReport, LogNormal
+from ttgp.inference import plan
 from ttgp.inference.problem import Problem
 from ttgp.kernels import Matern32, Periodic, Separable, SquaredExponential
 from ttgp.training import thresholds
-from ttgp.training.search.subgrid import subgrid
+from ttgp.training.subgrid import subgrid
 from ttgp.tt import TensorTrain
 from ttgp.whitening import choice
 from ttgp.whitening.neighbours.whitener import NeighbourWhitener
@@ -205,7 +206,7 @@ def test_a_subgrid_of_few_points_an_axis_spans_every_axis():
 
 
 def test_dear_data_that_neighbours_suit_is_trained_on_their_regressions(monkeypatch):
-    monkeypatch.setattr(thresholds, "EXACT_CELLS", 0)
+    monkeypatch.setattr(plan, "EXACT_CELLS", 0)
     monkeypatch.setattr(choice, "WHITENERS", [NeighbourWhitener])
     axes = [np.linspace(0, 1, 24), np.linspace(0, 3, 22)]
     y = np.where(np.random.default_rng(0).random((24, 22)) < 0.2, np.nan, draw_on_grid(TRUTH, axes)[1])
@@ -229,10 +230,10 @@ def test_a_limit_that_keeps_data_compressible_gives_way_to_the_likelihood(monkey
 def test_noise_is_raised_until_the_last_solve_succeeds_unless_it_is_fixed(monkeypatch, fixed):
     solved = Problem.solved
 
-    def fussy(problem, gp, effort):
+    def fussy(problem, gp, **options):
         if gp.noise_std < 0.5:
             raise ttgp.ConvergenceError("Too little noise.", "Raise it.")
-        return solved(problem, gp, effort)
+        return solved(problem, gp, **options)
 
     trained = TRUTH.fit(Y, AXES).gp
     monkeypatch.setattr(Problem, "solved", fussy)

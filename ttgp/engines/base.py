@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol, TypeAlias, runtime_checkable
+from typing import Any, Literal, Protocol, TypeAlias, cast, runtime_checkable
 
 from ttgp.kernels.matrices import Covariance, Targets
 from ttgp.model.fields.base import Field
@@ -155,6 +155,22 @@ class Engine(Protocol):
 def traits_of(engine: Engine) -> Traits:
     """Return what an engine says of itself."""
     return getattr(engine, "traits", Traits())
+
+
+@dataclass(frozen=True)
+class Route:
+    """An engine that has settled how it will solve one problem, and its methods in plain words."""
+
+    engine: Engine
+    solve: str
+    variance: str
+
+
+def route_of(engine: Engine, data: Observations, covariance: Covariance) -> Route:
+    """Return how an engine will solve. One with several ways has a method ``route``, which solves nothing."""
+    if hasattr(engine, "route"):
+        return cast(Route, engine.route(data, covariance))
+    return Route(engine, f"the {engine.name} engine", "the same engine")
 
 
 class Competing(Engine, Protocol):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ttgp.backend import Backend
-from ttgp.engines.base import Effort, Evaluation, Traits, Weights
+from ttgp.engines.base import Effort, Evaluation, Route, Traits, Weights
 from ttgp.engines.least_squares import least_squares
 from ttgp.engines.sampling import pathwise_deviations
 from ttgp.errors import Message, Option
@@ -45,6 +45,10 @@ class CholeskyEngine:
         if effort == "train" and data.missing is not None:  # Each gap's variance is a solve with the factor.
             work += float(data.count) ** 2 * (math.prod(data.shape) - data.count)
         return work if data.field.fits_in_memory else math.inf
+
+    def route(self, data: Observations, covariance: Covariance) -> Route:
+        """Return the one way that it has."""
+        return Route(self, "a dense Cholesky factorisation", "the same factor, exactly")
 
     def prepare(self, data: Observations, seed: int, executor: Any = None) -> "CholeskySolver":
         """Return a solver for the data. Nothing here is random or spread over workers."""

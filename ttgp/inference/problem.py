@@ -97,7 +97,7 @@ class Problem:
         return counts
 
     def is_irregular(self, gp: Process) -> bool:
-        """Say whether gaps, known noise, a long axis or a kernel over a map make evaluations dear."""
+        """Say whether gaps, known noise, a long axis or a kernel over a map make evaluations expensive."""
         return not self.data.is_regular or self.has_long_axis or self.bind(gp).has_maps
 
     def bind(self, gp: Process) -> GridKernel:
@@ -149,16 +149,17 @@ class Problem:
         """Return what the engine for a process says of itself."""
         return traits_of(self.engine_for(gp))
 
-    def solver(self, gp: Process, effort: Effort = "train", covariance: Covariance | None = None) -> ChosenSolver:
+    def solver(self, gp: Process, engine: Engine | None = None) -> ChosenSolver:
         """Return a fresh solver, which serves every process with the same mean and output scales."""
-        engine = self.engine_for(gp, effort, covariance)
         scaling = 0.0 if gp.output_scales is None else float(self._output_counts @ np.log(gp.output_scales))
         per_cell = 2 * (scaling / self.data.count - self.data.log_slope)
-        return ChosenSolver(engine, self.observations(gp), self.seed, self.executor, per_cell)
+        return ChosenSolver(engine or self.engine_for(gp), self.observations(gp), self.seed, self.executor, per_cell)
 
-    def solved(self, gp: Process, effort: Effort | None) -> tuple[Solution, Likelihood | None]:
+    def solved(
+        self, gp: Process, effort: Effort | None, engine: Engine | None = None
+    ) -> tuple[Solution, Likelihood | None]:
         """Return the solve with the data and, given an effort, the likelihood. They share what they can."""
-        solver, covariance = self.solver(gp), self.covariance(gp)
+        solver, covariance = self.solver(gp, engine), self.covariance(gp)
         solution = solver.condition(covariance)
         if effort is None:
             return solution, None
@@ -173,7 +174,7 @@ class Problem:
         """
         covariance = self.covariance(gp)
         effort: Effort = "report" if brief and not self.tolerance and self.is_irregular(gp) else "full"
-        solver = self.solver(gp, "train" if self.tolerance else "full", covariance)
+        solver = self.solver(gp, self.engine_for(gp, "train" if self.tolerance else "full", covariance))
         try:
             value = solver.evaluate(covariance, self.tolerance, effort)
         except ConvergenceError:

@@ -8,6 +8,7 @@ from typing import Any, cast
 
 from ttgp.errors import InputError, Message, Option
 from ttgp.heartbeat import is_late
+from ttgp.inference.conditioned import Conditioned
 from ttgp.inference.problem import Problem
 from ttgp.kernels import AxisKernel, Kernel, Matern32
 from ttgp.kernels.description import family
@@ -23,17 +24,17 @@ from ttgp.training.optimise.constraints import Constraints
 from ttgp.training.optimise.trust_region import Stop
 from ttgp.training.run import Run
 from ttgp.training.scales import measure
-from ttgp.training.search.base import Search, names_parameters
-from ttgp.training.search.complete import search_complete
+from ttgp.training.search.coordinates import coordinate_notes
 from ttgp.training.search.first_term import Family, first_guesses, guessed, one_term
-from ttgp.training.search.gaps import linear_interpolant, search_with_gaps
 from ttgp.training.search.given import starting_point
+from ttgp.training.search.loop import choose_model
 from ttgp.training.search.maps import along_major_axes
 from ttgp.training.search.multistart import MultiStart
-from ttgp.training.search.records import is_record, search_record
+from ttgp.training.search.proposals import linear_interpolant
+from ttgp.training.search.setting import Search, names_parameters
 from ttgp.training.search.starts import paired, with_terms
-from ttgp.training.search.subgrid import subgrid
 from ttgp.training.stages import Trained, train
+from ttgp.training.subgrid import subgrid
 
 
 class AutomaticFit:
@@ -84,9 +85,8 @@ class AutomaticFit:
     def search(self) -> tuple[Search, Callable[[Search], Process]]:
         """Return the setting of the search for a model, and the strategy that suits the data."""
         search = Search(self._run, self._template, self._constraints, self._counts, self._families, self._noise_std)
-        if is_record(search):
-            return search, search_record
-        return search, search_with_gaps if search.problem.is_irregular(self._template) else search_complete
+        self._run.is_automatic = search.objective.is_automatic
+        return search, choose_model
 
     def train_winner(self, search: Search, gp: Process) -> Trained:
         """Learn a chosen model's factors with its parameters; or, where they would add little, train those alone."""
@@ -123,16 +123,17 @@ class AutomaticFit:
         """Solve for the posterior, and add any advice to the report."""
         self._run.use(self._run.problem, self._measurement.concluded(gp))
         source, report = conditioned(self._run, gp, stop)
+        notes = (*coordinate_notes(source.problem, source.gp), self._advice(source))
+        return source, replace(report, notes=tuple(filter(None, notes)))
+
+    def _advice(self, source: Conditioned) -> str | None:
         if note := source.problem.data.angle_note:
-            return source, replace(report, notes=(note,))
+            return note
         if is_late() and source.weights.residual is not None:
-            return source, replace(
-                report, notes=(Message(Option("max_seconds"), " ended the solve early; std includes what it left."),)
-            )
+            return Message(Option("max_seconds"), " ended the solve early; std includes what it left.")
         if time.time() >= self._run.deadline:
-            return source, report
-        note = advice(source, tried_transforms=self._wishes.transforms is not None)
-        return source, replace(report, notes=(note,) if note else ())
+            return None
+        return advice(source, tried_transforms=self._wishes.transforms is not None)
 
     def _remeasured(self, gp: Process) -> Process:
         run, measurement = self._run, self._measurement

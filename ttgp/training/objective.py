@@ -15,12 +15,16 @@ from ttgp.training.scales import Scales
 
 @dataclass(frozen=True)
 class Objective:
-    """All that a worker needs to descend from a start. ``count`` is the number of cells in its likelihood."""
+    """All that a worker needs to descend from a start.
+
+    ``count`` is the number of cells in its likelihood. A model that ``is_automatic`` is the search's to choose.
+    """
 
     problem: Problem
     constraints: Constraints
     scales: Scales
     count: int
+    is_automatic: bool = False
 
     @property
     def is_vecchia(self) -> bool:
@@ -29,17 +33,28 @@ class Objective:
 
     @property
     def is_hurried(self) -> bool:
-        """Whether it is that of a large field, whose search spends no evaluations on gains that no fill would show."""
-        return self.is_vecchia and self.problem.data.count > thresholds.THOROUGH_CELLS
+        """Whether it is that of a large field, whose search skips gains that no result would show."""
+        if self.is_vecchia:
+            return self.problem.data.count > thresholds.THOROUGH_CELLS[0]
+        return self.is_automatic and self.problem.data.count > thresholds.THOROUGH_CELLS[1]
+
+    @property
+    def least_gain(self) -> float:
+        """The nats that a descent of the search may leave."""
+        gain = thresholds.SEARCH_GAIN + thresholds.SEARCH_GAIN_PER_ROOT * math.sqrt(self.count)
+        return max(gain, thresholds.SAMPLED_GAIN * self.count * self.is_hurried)
 
     def space(self, gp: Process) -> Space:
         """Return the free parameters of a process, and their bounds."""
         return self.constraints.space(gp, self.problem, self.scales)
 
-    def on(self, sample: Problem) -> "Objective":
-        """Return the objective on a subgrid, whose rounding errors allow less noise."""
+    def sampled(self, gp: Process, subgrid: Problem, cells: int) -> "Objective":
+        """Return the objective on which models are compared: a subgrid's likelihood, or else that of Vecchia."""
+        if self.problem.is_irregular(gp):
+            return self.on_regressions(gp, cells)
+        # A subgrid's rounding errors allow less noise.
         least = min(self.scales.least_noise, thresholds.NOISE_FLOORS[1] * self.scales.spread)
-        return Objective(sample, self.constraints, replace(self.scales, least_noise=least), sample.data.count)
+        return replace(self, problem=subgrid, scales=replace(self.scales, least_noise=least), count=subgrid.data.count)
 
     def on_regressions(self, gp: Process, cells: int) -> "Objective":
         """Return the objective on the regressions of about so many cells, with neighbours that suit a process."""

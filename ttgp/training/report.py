@@ -89,6 +89,8 @@ class FitReport:
         The models compared, where there was a choice.
     notes : tuple of str
         Advice on an option that the data calls for.
+    plan : tuple of str
+        The methods that trained the model, solved for its mean and estimate its standard deviation.
     """
 
     reason: str
@@ -104,6 +106,7 @@ class FitReport:
     history: tuple[Step, ...] = field(default=(), repr=False)
     candidates: tuple[Candidate, ...] = field(default=(), repr=False)
     notes: tuple[str, ...] = ()
+    plan: tuple[str, ...] = field(default=(), repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the report as data that ``json`` can write."""
@@ -116,6 +119,7 @@ class FitReport:
         nested: dict[str, Any] = {
             "fixed": tuple(fields["fixed"]),
             "notes": tuple(map(_note, fields.get("notes", ()), fields.get("note_parts") or repeat([]))),
+            "plan": tuple(fields.get("plan", ())),
             "history": tuple(Step(**step) for step in fields["history"]),
             "candidates": tuple(Candidate(**candidate) for candidate in fields["candidates"]),
         }
@@ -126,6 +130,7 @@ class FitReport:
         spent = f"{self.search_evaluations + self.evaluations} evaluations"
         spent += f" ({self.search_evaluations} of them in the search)" if self.search_evaluations else ""
         lines = [f"{outcome} after {spent} in {self.seconds:.1f} s: {self.reason}."]
+        lines += self.plan
         lines += [f"{name} is on its {side} bound." for name, side in self.at_bounds.items()]
         if self.candidates:
             best = min(candidate.score for candidate in self.candidates)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ttgp.checks import check_count, positive
 from ttgp.errors import InputError
+from ttgp.inference.plan import Plan, make_plan
 from ttgp.inference.problem import Problem
 from ttgp.model.process import Process
 from ttgp.training import thresholds
@@ -43,10 +44,22 @@ class Run:
         self.search_deadline, self._next_beat = self.deadline, thresholds.FIRST_BEAT
         self._history: list[Step] = []
         self._best: Process | None = None
+        self._plans: dict[tuple[int, bool], Plan] = {}
+        self.is_automatic = False
 
     def use(self, problem: Problem, final: Problem) -> None:
         """Go on with other values on the same grid."""
-        self.problem, self.final = problem, final
+        if problem is not self.problem or final is not self.final:
+            self.problem, self.final, self._plans = problem, final, {}
+
+    def plan(self, gp: Process) -> Plan:
+        """Return the plan. It is made anew only if a model of another form takes the trained one's place."""
+        if (form := self._form(gp)) not in self._plans:
+            self._plans[form] = make_plan(self.problem, gp, self.final, is_automatic=self.is_automatic)
+        return self._plans[form]
+
+    def _form(self, gp: Process) -> tuple[int, bool]:
+        return len(gp.kernel.terms), self.problem.bind(gp).has_maps
 
     def record(self, stage: str, gp: Process, nll: float) -> None:
         """Note the model that is now held, and tell the callback."""
@@ -108,6 +121,7 @@ class Run:
             prior_information={name: penalty(name, prior, np.log(values[name]))[2] for name, prior in priors.items()},
             history=tuple(self._history),
             candidates=tuple(self.candidates),
+            plan=plan.lines() if (plan := self._plans.get(self._form(gp))) else (),
         )
 
     def interrupted(self) -> tuple[Process, FitReport] | None:

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from ttgp.inference.problem import Problem
+from ttgp.inference.plan import Plan, Training
 from ttgp.model.observations import default_tolerance
 from ttgp.model.process import Process
 from ttgp.training import thresholds
@@ -35,8 +35,8 @@ def train(run: Run, objective: Objective, gp: Process, fallback: Process | None 
     if time.time() >= run.deadline or not space.names:
         return space.process(space.position(gp)), Stop.DEADLINE if space.names else Stop.FIXED
     run.evaluations = 0  # those on an earlier measurement of the data were a pilot's
-    if _is_quick(problem, gp):
-        gp, stop = _on_likelihood(run, objective, gp, fallback, tolerance)
+    if (plan := run.plan(gp)).training is not Training.VECCHIA:
+        gp, stop = _on_likelihood(run, plan, objective, gp, fallback, tolerance)
     else:
         sample = objective.on_regressions(gp, thresholds.FINAL_CELLS)
         trail = Trail(space, sample.problem.solver(gp), run.reporter("screen", objective.count / sample.count))
@@ -48,34 +48,28 @@ def train(run: Run, objective: Objective, gp: Process, fallback: Process | None 
     return gp, Stop.ROUNDING if stop is Stop.FAILING and is_noise_free else stop
 
 
-def _is_quick(problem: Problem, gp: Process) -> bool:
-    """Say whether training can afford the likelihood itself, or the user has chosen an engine that has no other."""
-    if not problem.is_irregular(gp) or problem.data.count <= thresholds.EXACT_CELLS:
-        return True
-    return problem.engine != "auto" and not problem.traits(gp).whitens
-
-
-def _on_likelihood(run: Run, objective: Objective, gp: Process, fallback: Process | None, tolerance: float) -> Trained:
-    """Descend on the engine's cheapest objective, which on a complete grid is a bound; then on the likelihood."""
-    problem = objective.problem
-    # With gaps the cheapest objective is no cheaper, and a search has already come as close.
-    is_near = problem.is_irregular(gp) and run.search_evaluations
-    screens = (
-        run.budget >= thresholds.LEAST_FOR_SCREENING and not is_near and not problem.traits(gp).minimises_its_estimate
-    )
-    trail = Trail(objective.space(fallback or gp), solver := problem.solver(gp, "screen" if screens else "train"))
-    for _ in range(thresholds.RELAXATIONS if screens else 0):
+def _on_likelihood(
+    run: Run, plan: Plan, objective: Objective, gp: Process, fallback: Process | None, tolerance: float
+) -> Trained:
+    """Descend on the bound, which needs no probes, and then on the likelihood; as far as the plan has each."""
+    problem, is_last = objective.problem, plan.training is Training.BOUND
+    on_bound = is_last or (plan.training is Training.BOUND_FIRST and run.budget >= thresholds.LEAST_FOR_SCREENING)
+    engine = plan.bound_engine if on_bound else plan.engine
+    trail = Trail(objective.space(fallback or gp), problem.solver(gp, engine))
+    gain, share = (objective.least_gain, 1.0) if is_last else (tolerance, thresholds.SCREENING_SHARE)
+    for _ in range(thresholds.RELAXATIONS if on_bound else 0):
         trail.observe = run.reporter("screen")
-        gp = descend(objective, run.settings(tolerance, thresholds.SCREENING_SHARE), gp, trail).gp
-        if (
-            relaxed := _relaxed(objective, trail.space, gp)
-        ) is None or run.budget - run.evaluations < thresholds.LEAST_FOR_RELAXING:
+        outcome = descend(objective, run.settings(gain, share), gp, trail)
+        gp, relaxed = outcome.gp, _relaxed(objective, trail.space, outcome.gp)
+        if relaxed is None or run.budget - run.evaluations < thresholds.LEAST_FOR_RELAXING:
             break
         objective = relaxed
         trail.space = run.space = objective.space(gp)
-    if problem.engine_for(gp).name != solver.name:  # on a small grid, the exact likelihood is quicker than probes
-        trail.solver = problem.solver(gp)
-    # Those steps follow another objective, so may have left a good start.
+    if is_last:
+        return gp, outcome.stop
+    if plan.engine.name != engine.name:
+        trail.solver = problem.solver(gp, plan.engine)
+    # The steps on the bound follow another objective, so may have left a good start.
     trail.observe, fallback = run.reporter("train"), fallback if run.budget - run.evaluations > 1 else None
     settings = run.settings(partial(_gain_left, objective.count, tolerance))
     outcome = descend(objective, settings, gp, trail, "train", fallback)

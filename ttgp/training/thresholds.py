@@ -36,11 +36,9 @@ DENSE_SEARCH_CELLS = 300
 COMPRESSIBLE_CELLS = 2_000_000
 """From here, complete data is checked for being smooth enough to compress, which costs one pass over it."""
 
-EXACT_CELLS = 1_000
-"""Up to so many observed cells, an evaluation with gaps takes a tenth of a second, so training ends on exact ones."""
-
-THOROUGH_CELLS = 2_000
-"""Up to so many, the search can afford to follow every gain above chance."""
+THOROUGH_CELLS = 2_000, 10_000
+"""Up to so many observed cells, the search can afford to follow every gain above chance: under the Vecchia likelihood,
+and on a complete grid."""
 
 JUDGED_CELLS = 300
 """With fewer observed cells, copies of the gaps hide too few to tell models apart."""

@@ -1,13 +1,18 @@
-"""The whiteners, and the choice among them. A new one is a class with the `Whitener` protocol, listed here."""
+"""The preconditioners, and the choice among them. A new one is a class with the `Whitener` protocol, listed here."""
 
 import math
+from collections.abc import Callable
+from typing import TypeVar
 
+from ttgp.errors import ConvergenceError
 from ttgp.kernels.matrices import Covariance, spans_maps
 from ttgp.model.observations import Observations
 from ttgp.whitening.base import Whitener
 from ttgp.whitening.bases.whitener import BasisWhitener
 from ttgp.whitening.gaps.layout import are_clouds
-from ttgp.whitening.neighbours.whitener import NeighbourWhitener
+from ttgp.whitening.neighbours.whitener import NeighbourWhitener, has_coordinates
+
+Value = TypeVar("Value")
 
 WHITENERS: list[type[Whitener]] = [BasisWhitener, NeighbourWhitener]
 
@@ -15,7 +20,7 @@ _FEW_STEPS = 100  # Where the Kronecker preconditioner is quick, each nested sol
 
 
 def choose_whitener(data: Observations, covariance: Covariance, max_steps: int = 1) -> Whitener:
-    """Return the whitener that expects the least work."""
+    """Return the preconditioner that expects the least work."""
     chosen: tuple[Whitener, float] | None = None
     for method in WHITENERS:
         whitener, least = method(data, max_steps), math.inf if chosen is None else chosen[1]
@@ -40,3 +45,15 @@ def bounded_whitener(data: Observations, covariance: Covariance, max_steps: int)
     kronecker = BasisWhitener(data, min(max_steps, _FEW_STEPS), only_scattered=True)
     cost = kronecker.cost(covariance, math.inf)
     return vecchia if cost == math.inf or vecchia.cost(covariance, cost) <= cost else kronecker
+
+
+def or_else_vecchia(
+    work: Callable[[Whitener], Value], first: Whitener, data: Observations, covariance: Covariance, max_steps: int
+) -> Value:
+    """Do some work under a preconditioner; and if gaps or uneven noise defeat it, under Vecchia's, which takes any."""
+    try:
+        return work(first)
+    except ConvergenceError:
+        if first.is_local or data.is_regular or not has_coordinates(covariance):
+            raise
+    return work(NeighbourWhitener(data, max_steps))

@@ -3,11 +3,22 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from ttgp.engines.base import Competing, Effort, Engine, Evaluation, Solution, Solver, Traits, traits_of
+from ttgp.engines.base import (
+    Competing,
+    Effort,
+    Engine,
+    Evaluation,
+    Route,
+    Solution,
+    Solver,
+    Traits,
+    route_of,
+    traits_of,
+)
 from ttgp.engines.compressed.solution import CompressedSolution, outside_information
 from ttgp.engines.whitened.engine import has_long_axis
 from ttgp.errors import InputError
@@ -55,6 +66,14 @@ class CompressedEngine:
             return whole
         sizes = numerical_ranks(covariance)
         return self.inner.cost(Observations(np.broadcast_to(0.0, sizes), data.backend), covariance, effort)
+
+    def route(self, data: Observations, covariance: Covariance) -> Route:
+        """Return the inner engine's route. A projection is complete and evenly noisy, so has only one."""
+        inner = route_of(self.inner, data, covariance)
+        is_whole = spans_maps(covariance.terms) or _is_cheaply_exact(data, covariance)
+        if is_whole or not (data.field.is_lazy or _may_pay(data)):
+            return replace(inner, engine=replace(self, inner=cast(Competing, inner.engine)))
+        return Route(self, f"{inner.solve}, on a projection of the data if the kernels are smooth", inner.variance)
 
     def prepare(self, data: Observations, seed: int, executor: Any = None) -> Solver:
         if data.field.is_lazy and (cause := data.irregularity):

@@ -3,27 +3,27 @@
 import math
 import warnings
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ttgp.backend.threads import map_on_host
 from ttgp.checks import check_count, positive
-from ttgp.engines.base import Effort, Evaluation, Traits
+from ttgp.engines.base import Effort, Evaluation, Route, Traits
 from ttgp.engines.whitened.kriged import KrigedSolution
 from ttgp.engines.whitened.mirror import Signs, joined, piece_of_covariance, piece_of_data, pieces
 from ttgp.engines.whitened.probing import Probing
 from ttgp.engines.whitened.regression import Regression, gram
 from ttgp.engines.whitened.solution import MAX_FLOPS, KroneckerSolution, is_small
-from ttgp.errors import AccuracyWarning, ConvergenceError, Message, Option, Wording
+from ttgp.errors import AccuracyWarning, Message, Option, Wording
 from ttgp.kernels.matrices import Covariance, spans_maps
 from ttgp.model.observations import Observations, default_tolerance
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.base import Setup, Whitener
 from ttgp.whitening.bases.operator import product_flops
 from ttgp.whitening.bases.whitener import bases_flops
-from ttgp.whitening.choice import bounded_whitener, choose_whitener
-from ttgp.whitening.neighbours.whitener import NeighbourWhitener, has_coordinates
+from ttgp.whitening.choice import bounded_whitener, choose_whitener, or_else_vecchia
 from ttgp.whitening.operator import Derivatives
 
 _SMALL_GRID = 2000  # cells, up to which a solve to rounding costs next to nothing
@@ -98,8 +98,44 @@ class KroneckerEngine:
         is_exact = terms == 1 and kind == "complete"
         return _FIXED_BASES * (not is_exact) + bases_flops(shape, terms) + products * product_flops(shape)
 
+    def route(self, data: Observations, covariance: Covariance) -> Route:
+        """Choose the preconditioner of a solve, and name the methods that follow from it."""
+        if (
+            data.is_regular
+            and not spans_maps(covariance.terms)
+            and not (data.field.is_in_memory and has_long_axis(data.shape))
+        ):
+            if len(covariance.terms) == 1:
+                return Route(self, "an eigendecomposition on each axis", "the same decomposition, exactly")
+            return Route(self, "conjugate gradients with the Kronecker preconditioner", "Hutchinson probes")
+        engine = _Routed(self, _solving_whitener(self, data.in_memory(), covariance))
+        if not engine.whitener.is_local:
+            solve = "conjugate gradients with the Kronecker preconditioner, or with Vecchia's if that fails"
+            return Route(engine, solve, "Hutchinson probes")
+        solve = "conjugate gradients with the Vecchia preconditioner"
+        solve += "" if self.solve_tol or is_small(data) else ", and local kriging of their residual"
+        return Route(engine, solve, "local kriging, corrected by draws from the prior")
+
     def prepare(self, data: Observations, seed: int, executor: Any = None) -> "KroneckerSolver":
         return KroneckerSolver(self, data, seed, executor)
+
+
+@dataclass(frozen=True)
+class _Routed:
+    """The engine, with the preconditioner that a plan has chosen for one solve."""
+
+    engine: KroneckerEngine
+    whitener: Whitener
+    name, traits = "kronecker", KroneckerEngine.traits
+
+    def prepare(self, data: Observations, seed: int, executor: Any = None) -> "KroneckerSolver":
+        return KroneckerSolver(self.engine, data, seed, executor, self.whitener)
+
+
+def _solving_whitener(engine: KroneckerEngine, data: Observations, covariance: Covariance) -> Whitener:
+    """Return the preconditioner of a solve: the cheapest for a close one, and otherwise one of bounded cost."""
+    choose = choose_whitener if engine.solve_tol or is_small(data) else bounded_whitener
+    return choose(data, covariance, engine.max_steps)
 
 
 class CloseEngine(KroneckerEngine):
@@ -111,8 +147,11 @@ class CloseEngine(KroneckerEngine):
 class KroneckerSolver:
     """The engine at work on one data set."""
 
-    def __init__(self, engine: KroneckerEngine, data: Observations, seed: int, executor: Any) -> None:
+    def __init__(
+        self, engine: KroneckerEngine, data: Observations, seed: int, executor: Any, planned: Whitener | None = None
+    ) -> None:
         self._engine, self._data, self._seed, self._executor = engine, data, seed, executor
+        self._planned = planned
         self._whiteners: dict[bool, Whitener] = {}
         self._pieces: dict[Signs, KroneckerSolver] = {}
         self._last: tuple[Covariance, Setup] | None = None
@@ -124,18 +163,13 @@ class KroneckerSolver:
         return self._whiteners[form]
 
     def condition(self, covariance: Covariance) -> KroneckerSolution:
-        """Solve under the Vecchia preconditioner, which cannot fail, unless the Kronecker one is plainly quicker."""
-        data, max_steps, self._last = self._data, self._engine.max_steps, None
-        if data.missing is None or self._engine.solve_tol or is_small(data):
-            whitener = self.whitener(covariance)
-        else:
-            whitener = bounded_whitener(data, covariance, max_steps)
-        try:
-            return self._conditioned(covariance, whitener)
-        except ConvergenceError:
-            if whitener.is_local or data.is_regular or self._engine.solve_tol or not has_coordinates(covariance):
-                raise
-        return self._conditioned(covariance, NeighbourWhitener(data, max_steps))
+        """Solve for the data and the trend."""
+        engine, data, self._last = self._engine, self._data, None
+        solve, first = (
+            partial(self._conditioned, covariance),
+            self._planned or _solving_whitener(engine, data, covariance),
+        )
+        return solve(first) if engine.solve_tol else or_else_vecchia(solve, first, data, covariance, engine.max_steps)
 
     def _conditioned(self, covariance: Covariance, whitener: Whitener) -> KroneckerSolution:
         engine, for_solves = self._engine, whitener.set_up_solves(covariance, _POSTERIOR_SOLVES)
@@ -171,14 +205,13 @@ class KroneckerSolver:
         self._last, data, max_steps = None, self._data, self._engine.max_steps
         is_brief = effort == "report" and data.missing is not None and not is_small(data)
         whitener = bounded_whitener(data, covariance, max_steps) if is_brief else self.whitener(covariance)
-        try:
+
+        def estimate(whitener: Whitener) -> Evaluation:
             setup = whitener.set_up(covariance, warm=not final, tolerance=wanted)
             return self._estimated(covariance, setup, wanted, effort, budget, share)
-        except ConvergenceError:
-            if whitener.is_local or data.missing is None or not (final and has_coordinates(covariance)):
-                raise
-        setup = NeighbourWhitener(data, max_steps).set_up(covariance, warm=False, tolerance=wanted)
-        return self._estimated(covariance, setup, wanted, effort, budget, share)
+
+        # Training takes a failure as a step too far, and compares values that must come from one method.
+        return or_else_vecchia(estimate, whitener, data, covariance, max_steps) if final else estimate(whitener)
 
     def _estimated(
         self, covariance: Covariance, setup: Setup, wanted: float, effort: Effort, budget: float, share: "_Share | None"
@@ -234,8 +267,10 @@ class _Share:
 
 
 def _data_target(cells: int, wanted: float, final: bool) -> float:
-    """The quadratic form errs by about the squared residual. More digits cost little on a small grid."""
-    return min(5e-3 * wanted, (3e-9 if cells > _SMALL_GRID else 1e-18) * cells) if final else min(0.01, 1e-7 * cells)
+    """Return the squared residual to reach, which is about the error in the quadratic form, in nats."""
+    if cells <= _SMALL_GRID:  # More digits cost little here.
+        return min(5e-3 * wanted, 1e-18 * cells) if final else 1e-7 * cells
+    return min(5e-3 * wanted, 3e-9 * cells) if final else max(wanted / 100, min(0.01, 1e-7 * cells))
 
 
 def _judged(value: Evaluation, wanted: float, effort: Effort) -> Evaluation:

@@ -7,6 +7,7 @@ error does not bias their difference (Lin, Padhy, Mlodozeniec, Antorán and Hern
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -15,7 +16,6 @@ from ttgp.engines.base import Evaluation
 from ttgp.engines.sampling import Paths
 from ttgp.engines.whitened.engine import average_information
 from ttgp.engines.whitened.residuals import less_trend
-from ttgp.errors import ConvergenceError
 from ttgp.kernels.factors import MatrixFactor
 from ttgp.kernels.matrices import Covariance, own_targets
 from ttgp.krylov.cg import conjugate_gradients
@@ -24,9 +24,8 @@ from ttgp.operators.subset import CellSubset
 from ttgp.operators.terms import TermProduct, entry_accuracy
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.base import Setup, Whitener
-from ttgp.whitening.choice import bounded_whitener
+from ttgp.whitening.choice import bounded_whitener, or_else_vecchia
 from ttgp.whitening.iteration import attainable, converged
-from ttgp.whitening.neighbours.whitener import NeighbourWhitener
 
 Slot: TypeAlias = tuple[int, int]
 """A factor on one axis, by its term and its position there."""
@@ -48,13 +47,9 @@ def moments(
     )[0]
     values = CellSubset(data.cells, covariance.shape, backend).scatter(backend.asarray(less_trend(data)[None, :]))
     fields = backend.xp.concat([values, twins], axis=0)
-    whitener = bounded_whitener(data, covariance, _MOST_STEPS)
-    try:
-        setup, solutions = _solved(whitener, covariance, fields, _SOLVE_ERROR * data.count)
-    except ConvergenceError:
-        if whitener.is_local:
-            raise
-        setup, solutions = _solved(NeighbourWhitener(data, _MOST_STEPS), covariance, fields, _SOLVE_ERROR * data.count)
+    solve = partial(_solved, covariance=covariance, fields=fields, target=_SOLVE_ERROR * data.count)
+    first = bounded_whitener(data, covariance, _MOST_STEPS)
+    setup, solutions = or_else_vecchia(solve, first, data, covariance, _MOST_STEPS)
     system = setup.system
     derivatives = setup.derivatives()
     forms = derivatives.forms(solutions, solutions)

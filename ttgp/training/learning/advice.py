@@ -14,7 +14,7 @@ from ttgp.model.process import output_scale
 from ttgp.protocols import HostArray
 from ttgp.training import thresholds
 from ttgp.training.learning.spikes import find_spikes
-from ttgp.training.search.subgrid import shortened
+from ttgp.training.subgrid import subgrid
 from ttgp.whitening.neighbours.ordering import spaced
 
 _GROUPS, _GROUP_CELLS = 12, 40  # compared along an axis, and the fewest cells that give one's noise to a tenth
@@ -44,7 +44,7 @@ def _first_note(source: Conditioned, transform: Option) -> str | None:
     spread = float(xp.std(data.values / source.backend.asarray(source.gp.output_scales or 1.0)))
     if data.count < _GROUP_CELLS or source.gp.noise_std < thresholds.NOISE_FREE * spread:
         return None
-    part, gp = shortened(source.problem, (), thresholds.ADVICE_CELLS), source.gp
+    part, gp = subgrid(source.problem, thresholds.ADVICE_CELLS), source.gp
     observations, covariance = part.observations(gp), part.covariance(gp, gradient=False)
     residuals = local_residuals(
         observations, covariance, most=thresholds.ADVICE_CELLS, spike=thresholds.SPIKE, tuned=False

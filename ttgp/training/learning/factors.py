@@ -20,7 +20,7 @@ from ttgp.training.optimise.descent import covariance_at, point_at
 from ttgp.training.optimise.trust_region import Quadratic, Stop
 from ttgp.training.run import Run
 from ttgp.training.search.starts import with_members, with_terms
-from ttgp.training.search.subgrid import shortened
+from ttgp.training.subgrid import subgrid
 
 _STREAM = 13  # keeps the twins apart from the probes and the samples
 
@@ -37,9 +37,7 @@ def learn_factors(
         return None, Stop.LEARNED
     axes = set(slots.values())
     cells = thresholds.REPLICATES * max(len(objective.problem.points[d]) for d in axes)
-    part = replace(
-        objective, problem=shortened(objective.problem, axes, int(np.clip(cells, *thresholds.LEARNING_CELLS)))
-    )
+    part = replace(objective, problem=subgrid(objective.problem, int(np.clip(cells, *thresholds.LEARNING_CELLS)), axes))
     learned = solved = steadiest = None
     has_risen = False
     dearness = max(1.0, math.prod(part.problem.data.shape) / thresholds.LEARNING_CELLS[0]) ** 0.5

@@ -68,14 +68,16 @@ def descend(
     A start that cannot be solved is tried with more noise, if that is free, before ConvergenceError is raised.
     """
     problem = objective.problem
-    trail = trail or Trail(objective.space(gp), problem.solver(gp, effort))
+    trail = trail or Trail(objective.space(gp), problem.solver(gp, problem.engine_for(gp, effort)))
     space = trail.space
+    # An evaluation need not be much closer than the gain at which its descent stops.
+    tolerance = problem.tolerance or (objective.least_gain if objective.is_hurried and objective.is_automatic else None)
     starts = [space.position(each) for each in ([gp] if fallback is None or fallback == gp else [fallback, gp])]
     walk = Walk(starts, _noisier(space, gp, thresholds.NOISIER_STARTS), space.bounds, settings, trail.secants)
     while (position := walk.ask()) is not None:
         beat()
         try:
-            result = trail.solver.evaluate(covariance_at(position, space, problem), problem.tolerance, effort)
+            result = trail.solver.evaluate(covariance_at(position, space, problem), tolerance, effort)
             walk.tell(point_at(position, space, result))
         except (ConvergenceError, TooLargeError) as error:
             walk.tell(None)

@@ -11,18 +11,16 @@ from ttgp.inference.problem import Problem
 from ttgp.kernels import (
     AxisKernel,
     Coregion,
-    Matern12,
-    OnSphere,
     Separable,
     Stations,
 )
 from ttgp.kernels.lattice import Indices
-from ttgp.model.geography import Network
 from ttgp.model.process import Process
 from ttgp.protocols import Array
 from ttgp.training import thresholds
 from ttgp.training.scales import Scales, root_mean_square
-from ttgp.training.search.subgrid import subgrid
+from ttgp.training.search.coordinates import point_kernel
+from ttgp.training.subgrid import subgrid
 
 Family = Callable[[float], AxisKernel]
 
@@ -32,25 +30,23 @@ def one_term(
 ) -> Separable:
     """Return a term with a family and a length scale on each axis, and a covariance between labels or stations.
 
-    If the user ``is_named`` a family or a parameter, an axis keeps any parameters that it would have without places.
+    If the user ``is_named`` a family or a parameter, an axis keeps the parameters that its kind has always had.
     """
     members: dict[str, AxisKernel] = {}
-    stations = problem.geography.stations
-    for axis, family, length in zip(problem.axes, families, lengths, strict=True):
-        network = stations if stations and stations.axis == axis.name else Network(axis.name)
-        is_full, is_own = len(axis.order) == len(axis.values), axis.kind == "label" or axis.holds_individuals
-        is_few = axis.kind == "label" and len(axis.labels) <= thresholds.MOST_OUTPUTS
-        if is_few and (is_named or not axis.holds_individuals) and (not network.places or (is_named and is_full)):
+    for d, (axis, family, length) in enumerate(zip(problem.axes, families, lengths, strict=True)):
+        network = problem.geography.roles.network(axis.name)
+        is_placed, is_full = bool(network and network.coordinates), len(axis.order) == len(axis.values)
+        is_few = axis.kind == "label" and len(axis.labels) <= thresholds.MOST_OUTPUTS and len(problem.axes) > is_placed
+        if is_few and (is_named or not axis.holds_individuals) and (not is_placed or (is_named and is_full)):
             members[axis.name] = Coregion(len(axis.labels))
-        elif network.places and (is_own or not is_named or len(problem.axes) == 1):
-            members[axis.name] = _placed(problem, network, family)
-        elif axis.kind == "label" or (
-            network is stations and not is_named and not _follows_numbers(problem, axis.name)
-        ):
+        elif (kernel := point_kernel(problem, d, family, length, is_named=is_named)) is not None:
+            members[axis.name] = kernel
+        elif axis.kind == "label" or (network and not is_named and not _follows_numbers(problem, axis.name)):
             members[axis.name] = Stations(nugget=thresholds.NUGGETS[0])
         else:
             members[axis.name] = family(length or 1.0)
-    return Separable(members if problem.named else list(members.values()), amplitude)
+    has_names = problem.named or (not is_named and any("alias" in axis.attrs for axis in problem.axes))
+    return Separable(members if has_names else list(members.values()), amplitude)
 
 
 def guessed(
@@ -77,20 +73,6 @@ def _follows_numbers(problem: Problem, name: str) -> bool:
         return False
     far = _change(values, sample, d, np.roll(np.arange(count), count // 2))
     return _neighbours(values, sample, d)[1] < thresholds.ORDERED * far
-
-
-def _placed(problem: Problem, network: Network, family: Family) -> AxisKernel:
-    geography, places = problem.geography, network.places
-    for name in places:  # also refuses a station with no data that has no place
-        geography.place_at(name, [axis.encoded for axis in problem.axes], scattered=False)
-    flat = np.column_stack([geography.training_grid(places).places[name].ravel() for name in places])
-    is_spherical = places == geography.on_globe([network.axis])
-    span = float(np.linalg.norm(np.ptp(OnSphere(Matern12()).warp(flat) if is_spherical else flat, axis=0))) or 1.0
-    kernel = OnSphere(family(span / 3)) if is_spherical else family(span / 3)
-    nugget = thresholds.NUGGETS[0] if len(problem.axes) > 1 else None  # on its own axis, it would be the noise
-    if network.height is None or not (rise := float(np.ptp(geography.places[network.height].values))):
-        return Stations(kernel, nugget, places=places)
-    return Stations(kernel, nugget, span / 3 / (rise if rise > 0 else 1.0), places=(*places, network.height))
 
 
 def first_guesses(sample: Problem, scales: Scales) -> list[tuple[list[float], float]]:

@@ -11,8 +11,8 @@ from ttgp.training.run import Run
 from ttgp.training.scales import measure, spectrum_if_large, with_spectrum
 from ttgp.training.search.multistart import MultiStart
 from ttgp.training.search.starts import apart, within_reach
-from ttgp.training.search.subgrid import subgrid
 from ttgp.training.stages import leave_time_to_solve
+from ttgp.training.subgrid import subgrid
 
 
 def starting_point(run: Run, gp: Process, constraints: Constraints) -> tuple[Objective, Process, Process]:
@@ -34,15 +34,14 @@ def starting_point(run: Run, gp: Process, constraints: Constraints) -> tuple[Obj
 
 
 def _head_start(run: Run, objective: Objective, sample: Problem, gp: Process) -> Process:
-    """Return where the steps on all the data start: terms parted, and the long way done on a sample if it is dear."""
+    """Return where the steps on all the data start: terms parted, and the long way done on a sample if it is slow."""
     problem, shortened, parted = objective.problem, within_reach(gp, objective), apart(gp, objective)
     # Another engine that the user chose does all the work, and compressed data is as cheap as its sample.
     is_sampled = problem.engine in ("auto", "kronecker") and not any(objective.scales.shortest)
     is_irregular = is_sampled and problem.is_irregular(gp)
     if not parted and not shortened and not (is_irregular and objective.space(gp).names):
         return gp
-    quick = objective.on_regressions(gp, thresholds.SEARCH_CELLS) if is_irregular else objective.on(sample)
-    multistart = MultiStart(quick if is_sampled else objective, run)
+    multistart = MultiStart(objective.sampled(gp, sample, thresholds.SEARCH_CELLS) if is_sampled else objective, run)
     finalists = max(len(parted), 1) + len(shortened) if is_sampled else 1
     outcome = multistart.descend([gp, *parted, *shortened], finalists=finalists)[0]
     multistart.hold(outcome)

@@ -46,9 +46,7 @@ class MultiStart:
         evaluated are left out, as are all that there is no time for. If that leaves none, the first one's error is
         raised, unless there is a rival or the candidate is ``optional``. An ``essential`` descent ignores the deadline.
         """
-        run, gain = self.run, thresholds.SEARCH_GAIN + thresholds.SEARCH_GAIN_PER_ROOT * math.sqrt(self.objective.count)
-        is_hurried = self.objective.is_hurried
-        gain = max(gain, thresholds.SAMPLED_GAIN * self.objective.count * is_hurried)
+        run, gain, is_hurried = self.run, self.objective.least_gain, self.objective.is_hurried
         has_first_round = finalists is not None and len(starts) > finalists
         for allowed in (thresholds.FIRST_ROUND - is_hurried, evaluations) if has_first_round else (evaluations,):
             tried = starts[: int(rival == math.inf)] if self.is_late else starts
@@ -60,7 +58,7 @@ class MultiStart:
                 tried,
                 run.problem.executor,
                 tolerated=(ConvergenceError, TooLargeError),
-                threads=self.objective.is_vecchia and run.problem.backend.name == "numpy",
+                threads=(self.objective.is_vecchia or is_hurried) and run.problem.backend.name == "numpy",
             )
             outcomes = sorted((each for each in results if isinstance(each, Outcome)), key=lambda each: each.value)
             if results and not outcomes and rival == math.inf and not optional:

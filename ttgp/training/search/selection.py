@@ -9,6 +9,7 @@ from ttgp.kernels.description import kernel_name
 from ttgp.kernels.warped import Wrapper
 from ttgp.model.process import Process
 from ttgp.training import thresholds
+from ttgp.training.objective import Objective
 from ttgp.training.optimise.descent import Outcome
 from ttgp.training.report import Candidate
 from ttgp.training.search.cycles import Cycle
@@ -37,6 +38,11 @@ class Selection:
     cycles: Sequence[Cycle] = ()
     _compared: dict[str, Outcome] = field(default_factory=dict)
 
+    @property
+    def objective(self) -> Objective:
+        """What the models are compared by."""
+        return self.multistart.objective
+
     def best_of(self, starts: Sequence[Process]) -> Outcome:
         """Descend from each start, and return the best model."""
         return self.hold(self.multistart.descend(starts))
@@ -48,36 +54,29 @@ class Selection:
             self.multistart.run.candidates = self._candidates(held)
         return held.gp
 
-    def grown(self, held: Outcome) -> Outcome:
-        """Add terms while they pay, and then see again to the families and to terms that have become needless."""
-        first, objective = held, self.multistart.objective
+    def add(self, held: Outcome) -> Outcome:
+        """Add terms while they pay. A new one is split off an old one, or repeats with one of the cycles."""
+        objective = self.objective
         while (count := len(held.gp.kernel.terms)) < self.terms[-1]:
-            held = self.hold([held] * (count >= self.terms[0]) + self.more(held))
+            is_optional = count >= self.terms[0]
+            if is_optional and self.multistart.is_late:
+                self.multistart.run.was_hurried = True
+                break
+            groups = [
+                splits(held.gp, objective)[: thresholds.MOST_SPLITS // (1 + objective.is_hurried)],
+                seasonal(held.gp, objective, self.cycles),
+            ]
+            larger = [
+                best for each in groups for best in self.multistart.descend(each, finalists=1, optional=is_optional)[:1]
+            ]
+            held = self.hold([held] * is_optional + larger)
             if len(held.gp.kernel.terms) == count:
                 break
-        if not objective.is_hurried:
-            return self.prune(self.climb(held) if len(held.gp.kernel.terms) > 1 else held)
-        if held is first:
-            return self.prune(held)
-        # More terms let each be smoother, and only that makes one needless that has just paid for itself.
-        return held if (smoother := self.climb(held, SMOOTHER)) is held else self.prune(smoother)
-
-    def more(self, held: Outcome, starts: Sequence[Process] = ()) -> list[Outcome]:
-        """Return the best models with a term more: from ``starts`` or a split, and with a cycle."""
-        if len(held.gp.kernel.terms) >= self.terms[0] and self.multistart.is_late:
-            self.multistart.run.was_hurried = True
-            return []
-        objective = self.multistart.objective
-        groups = [
-            starts or splits(held.gp, objective)[: thresholds.MOST_SPLITS // (1 + objective.is_hurried)],
-            seasonal(held.gp, objective, self.cycles),
-        ]
-        optional = len(held.gp.kernel.terms) >= self.terms[0]
-        return [best for group in groups for best in self.multistart.descend(group, finalists=1, optional=optional)[:1]]
+        return held
 
     def smoothed(self, held: Outcome) -> Outcome:
         """Move all the kernels together to smoother families."""
-        return self.climb(held, SMOOTHER, [frozenset().union(*groups_of(held.gp))], together=True)
+        return self.swap(held, SMOOTHER, together=True)
 
     def penalty(self, free: int, compared: int | None = None) -> float:
         """Return the criterion's penalty. A gain on a subgrid stands for a larger one, but must still beat chance.
@@ -86,7 +85,7 @@ class Selection:
         on so many cells stands for one on all.
         """
         cells = self.multistart.run.problem.data.count
-        each, share = math.log(max(cells, 3)) / 2, (compared or self.multistart.objective.problem.data.count) / cells
+        each, share = math.log(max(cells, 3)) / 2, (compared or self.objective.problem.data.count) / cells
         return free * max(each * share, min(each, thresholds.CHANCE))
 
     def score(self, outcome: Outcome) -> float:
@@ -106,22 +105,21 @@ class Selection:
         self.multistart.hold(best)
         return best
 
-    def climb(
-        self, held: Outcome, steps: Sequence[int] = EITHER, groups: Sequence[Slots] = (), *, together: bool = False
-    ) -> Outcome:
-        """Move groups of kernels to smoother or rougher families, for as long as that pays."""
-        moves = [(slots, step) for slots in groups or groups_of(held.gp) for step in steps if self.choose_families]
+    def swap(self, held: Outcome, steps: Sequence[int] = EITHER, *, together: bool = False) -> Outcome:
+        """Move groups of kernels, or all ``together``, to smoother or rougher families for as long as that pays."""
+        groups = [frozenset().union(*_groups(held.gp))] if together else _groups(held.gp)
+        moves = [(slots, step) for slots in groups for step in steps if self.choose_families]
         while moves := [move for move in moves if _shifted(held.gp, *move) != held.gp]:
             # To differ from the rest, a family must be worth a parameter.
-            rival = held.value - (0.0 if together else self.penalty(1, self.multistart.objective.count))
-            if self.multistart.objective.is_hurried:
-                rival = min(rival, held.value - thresholds.FAMILY_GAIN * self.multistart.objective.count)
+            rival = held.value - (0.0 if together else self.penalty(1, self.objective.count))
+            if self.objective.is_hurried:
+                rival = min(rival, held.value - thresholds.FAMILY_GAIN * self.objective.count)
             starts = [_shifted(held.gp, *move) for move in moves]
             outcomes = self.multistart.descend(starts, rival=rival)
             if not (winners := [moves[starts.index(each.start)] for each in outcomes if each.value < rival]):
                 self._compared = {self._describe(each.gp): each for each in reversed(outcomes)} | self._compared
                 break
-            self.hold([held, *outcomes])
+            self.note([held, *outcomes])
             held, moves = outcomes[0], [move for move in winners if move[0] != winners[0][0] or move == winners[0]]
         return held
 
@@ -133,16 +131,19 @@ class Selection:
         fewer = [
             with_terms(held.gp, [*terms[:r], *terms[r + 1 :]]) for r in range(len(terms)) if not _is_level(terms[r])
         ]
-        if self.multistart.objective.is_vecchia and self.cycles:
+        if self.objective.is_vecchia and self.cycles:
             # Neighbours show so few periods that a cycle which drifts fast can pass for the changes beside it.
             fewer = [gp for gp in fewer if not all(map(_is_cycle, gp.kernel.terms))]
-        rival = held.value + self.penalty(held.free // len(terms))
-        best = self.hold([held, *self.multistart.descend(fewer, rival=rival)])
+        if self.objective.is_hurried:
+            smaller = self.multistart.descend(fewer, rival=held.value + self.penalty(held.free // len(terms)))
+        else:  # One rough term may do the work of several smooth ones.
+            smaller = [self.swap(best) for best in self.multistart.descend(fewer, finalists=1, optional=True)[:1]]
+        best = self.hold([held, *smaller])
         return held if best is held else self.prune(best)
 
     def _silence(self, held: Outcome) -> Outcome:
         """Call noise what is as good as noise. The likelihood cannot tell, but the posterior mean would keep it."""
-        starts, rival = silenced(held.gp, self.multistart.objective), held.value + held.free / len(held.gp.kernel.terms)
+        starts, rival = silenced(held.gp, self.objective), held.value + held.free / len(held.gp.kernel.terms)
         quiet = [each for each in self.multistart.descend(starts, thresholds.FIRST_ROUND, rival) if each.value < rival]
         return self._silence(min(quiet, key=self.score)) if quiet else held
 
@@ -151,7 +152,7 @@ class Selection:
         names = [
             [kernel_name(member.factors[-1]) for member in row] for row in zip(*(t.kernels for t in terms), strict=True)
         ]
-        labels = terms[0].labels if terms[0].names else [axis.name for axis in self.multistart.objective.problem.axes]
+        labels = terms[0].labels if terms[0].names else [axis.name for axis in self.objective.problem.axes]
         columns = [
             " + ".join(sorted(row)) if "," in label else row[0] for label, row in zip(labels, names, strict=True)
         ]
@@ -177,11 +178,15 @@ def _is_level(term: Separable) -> bool:
     return Constant() in term.kernels
 
 
-def groups_of(gp: Process) -> list[Slots]:
-    """Return the groups that choose a family together: an axis's kernels in all the terms, or one term's on a map."""
-    terms, groups = range(len(gp.kernel.terms)), []
-    for k, key in enumerate(gp.kernel.terms[0].names or gp.kernel.terms[0].labels):
-        groups += [frozenset((r, k) for r in terms)] if isinstance(key, str) else [frozenset({(r, k)}) for r in terms]
+def _groups(gp: Process) -> list[Slots]:
+    """Return the groups that choose a family together: an axis's kernels in all the terms, or one term's on a map.
+
+    A cycle's drift keeps its family, as the data shows little of it.
+    """
+    terms, groups = gp.kernel.terms, []
+    for k, key in enumerate(terms[0].names or terms[0].labels):
+        slots = [(r, k) for r, term in enumerate(terms) if len(term.kernels[k].factors) == 1]
+        groups += [frozenset(slots)] if isinstance(key, str) else [frozenset({slot}) for slot in slots]
     return groups
 
 

@@ -70,7 +70,10 @@ def splits(gp: Process, objective: Objective) -> list[Process]:
         for k, (moved, factor) in enumerate(moves):
             values = {p.name: p.value * factor for p in old if p.axis in moved}
             for p in new:
-                shortened = min(p.value, reach_of(p, gp, objective).span) / (factor if p.axis in moved else 1.0)
+                span = reach_of(p, gp, objective).span
+                if p.value > thresholds.FLAT * span and moved != [p.axis]:
+                    continue  # The detail of a fixed pattern is fixed too.
+                shortened = min(p.value, span) / (factor if p.axis in moved else 1.0)
                 values[p.name] = max(shortened, objective.scales.shortest[p.axis or 0])
             # Where there are too many, keep every split on all axes, and give the terms different single axes.
             ranked.append((k and 1 + (k + r) % len(axes), grown.with_parameters(values)))
@@ -130,7 +133,9 @@ def silenced(gp: Process, objective: Objective) -> list[Process]:
     for r, term in enumerate(gp.kernel.terms):
         spacings = np.array([p.value / reach_of(p, gp, objective).spacing for p in free_lengths(gp, objective, r)])
         is_visible = term.amplitude > 10 * thresholds.SILENT * gp.noise_std
-        if {"noise_std", f"term{r}.amplitude"} <= set(free) and is_visible and spacings.size and spacings.min() < 1:
+        # A term that correlates along any axis is no noise, unless it is weak.
+        is_white = spacings.size and (spacings.min() if term.amplitude < gp.noise_std else spacings.max()) < 1
+        if {"noise_std", f"term{r}.amplitude"} <= set(free) and is_visible and is_white:
             values = {
                 f"term{r}.amplitude": thresholds.SILENT * gp.noise_std,
                 "noise_std": math.hypot(gp.noise_std, term.amplitude),

@@ -8,7 +8,7 @@ from ttgp.backend import backend_of
 from ttgp.kernels.matrices import Covariance
 from ttgp.model.observations import Observations
 from ttgp.operators.factors.base import upload
-from ttgp.operators.kronecker import by_members, contract_others, cycle
+from ttgp.operators.kronecker import by_members, contract_others, cycle, kron_apply, mode_apply
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.bases.axes import congruence
 from ttgp.whitening.bases.operator import BasisOperator
@@ -87,11 +87,14 @@ class BasisDerivatives:
         """Return Ẽ times a batch of one for each direction, shape (directions, n_1, ..., n_D)."""
         operator, backend = self._fast, self._fast.backend
         vector, products = backend.asarray(vector), backend.zeros((len(self), *operator.shape))
-        for index, ((term, axis), matrix) in enumerate(zip(self._places, self._matrices, strict=True)):
-            for sector, terms in zip(operator.sectors, self._terms, strict=True):
-                factors, part = list(terms[term]), sector.parts[axis]
-                factors[axis] = upload(backend, matrix[part, part])
-                products[(index, *sector.parts)] = sector.apply([factors], vector)[0, ...]
+        for sector, terms in zip(operator.sectors, self._terms, strict=True):
+            scaled = vector[sector.index] * sector.scale
+            # The directions of one factor share the product with the term's other factors.
+            for term, axis in dict.fromkeys(self._places):
+                others = kron_apply([None if d == axis else factor for d, factor in enumerate(terms[term])], scaled)
+                for index in (index for index, place in enumerate(self._places) if place == (term, axis)):
+                    matrix = upload(backend, self._matrices[index][sector.parts[axis], sector.parts[axis]])
+                    products[(index, *sector.parts)] = mode_apply(matrix, others, axis)[0, ...] * sector.scale
         return products
 
 

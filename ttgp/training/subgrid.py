@@ -1,4 +1,4 @@
-"""A small part of the grid, on which starts and models are compared."""
+"""A small part of the grid, on which starts are guessed, models compared and factors learned."""
 
 import math
 from collections.abc import Collection, Sequence
@@ -13,28 +13,27 @@ from ttgp.model.fields.kinds import field_of, select
 from ttgp.training import thresholds
 
 
-def subgrid(problem: Problem, *, smooth: bool = False) -> Problem:
+def subgrid(
+    problem: Problem, cells: int | None = None, spared: Collection[int] = (), *, smooth: bool = False
+) -> Problem:
     """Return the problem on a dense subgrid, with the automatic engine. Small data is kept whole.
 
-    Long axes keep several runs of neighbours, which show the shortest and the longest scales alike.
+    An axis that is shortened keeps several runs of neighbours, which show the shortest and the longest scales alike.
     Those of ``smooth`` data are thinned evenly. Chunked data gives its central block, so that little is read.
+    By default every axis is kept short, as its matrices will be decomposed. A sample of so many ``cells`` serves the
+    Vecchia preconditioner, so has three long runs on each ordered axis that is not ``spared``.
     """
     block, values = problem.data.field.sample()
     data = replace(problem.data, axes=_narrowed(problem.axes, block), values=values)
-    shape = data.shape
-    indices = [_kept(n, size, smooth) for n, size in zip(shape, _sizes(shape, problem), strict=True)]
-    return _part(problem, data, indices)
-
-
-def shortened(problem: Problem, spared: Collection[int], cells: int) -> Problem:
-    """Return the problem on about so many cells, in three long runs of each ordered axis that is not spared."""
-    sizes = list(problem.data.shape)
+    sizes = [n if cells else min(n, int(np.clip(n // 3, *thresholds.LONG_AXIS_POINTS))) for n in data.shape]
+    if problem.output_axis is not None:
+        sizes[-1] = data.shape[-1]
     free = [d for d in problem.geography.ordered_axes if d not in spared]
-    while math.prod(sizes) > cells and any(sizes[d] > 1 for d in free):
+    while math.prod(sizes) > (cells or thresholds.SUBGRID_CELLS) and any(sizes[d] > 1 for d in free):
         longest = max(free, key=sizes.__getitem__)
         sizes[longest] = sizes[longest] * 19 // 20
-    indices = [_kept(len(x), size, False, max(1, size // 3)) for x, size in zip(problem.points, sizes, strict=True)]
-    return _part(problem, problem.data, indices)
+    runs = [max(1, size // 3) if cells else thresholds.RUN_POINTS for size in sizes]
+    return _part(problem, data, [_kept(*each, smooth) for each in zip(data.shape, sizes, runs, strict=True)])
 
 
 def _part(problem: Problem, data: Data, indices: Sequence[Indices]) -> Problem:
@@ -60,19 +59,7 @@ def _are_outputs(axis: Axis, problem: Problem) -> bool:
     return is_last or (axis.kind == "label" and len(axis.labels) <= thresholds.MOST_OUTPUTS)
 
 
-def _sizes(shape: Sequence[int], problem: Problem) -> list[int]:
-    """Shorten the longest axes until the grid is small. Labels and stations are spared."""
-    sizes = [min(n, int(np.clip(n // 3, *thresholds.LONG_AXIS_POINTS))) for n in shape]
-    if problem.output_axis is not None:
-        sizes[-1] = shape[-1]
-    thinnable = problem.geography.ordered_axes
-    while thinnable and math.prod(sizes) > thresholds.SUBGRID_CELLS:
-        sizes[max(thinnable, key=sizes.__getitem__)] -= 1
-        thinnable = [d for d in thinnable if sizes[d] > 1]
-    return sizes
-
-
-def _kept(length: int, size: int, smooth: bool, run: int = thresholds.RUN_POINTS) -> Indices:
+def _kept(length: int, size: int, run: int, smooth: bool) -> Indices:
     if size == length:
         return np.arange(length)
     if 1 < size <= thresholds.RUN_POINTS // 2:  # so few points would otherwise miss much of the axis, at its two ends

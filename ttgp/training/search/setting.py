@@ -16,10 +16,10 @@ from ttgp.training.search.cycles import find_cycles
 from ttgp.training.search.first_term import Family, first_guesses, guessed
 from ttgp.training.search.multistart import MultiStart
 from ttgp.training.search.selection import Selection
-from ttgp.training.search.subgrid import subgrid
 from ttgp.training.stages import (
     leave_time_to_solve,
 )
+from ttgp.training.subgrid import subgrid
 
 
 def names_parameters(families: Sequence[Family] | None, constraints: Constraints) -> bool:
@@ -41,7 +41,7 @@ class Search:
     is_smooth : bool
         Whether the data is large, and its spectrum has shown it to be compressible.
     rivals : list of Process
-        Simpler models that a strategy has passed, among which copies of the gaps may choose.
+        Simpler models that the search has passed, among which copies of the gaps may choose.
     """
 
     def __init__(
@@ -65,7 +65,6 @@ class Search:
             typical = [length or guess for length, guess in zip(spectrum.lengthscales, guesses[1][0], strict=True)]
             guesses = [(typical, max(math.sqrt(spectrum.noise_variance), thresholds.SMOOTH_NOISE * scales.spread))]
         self.chooses_families = families is None
-        # Noise-free data does not get from a Matérn to the squared exponential, whose length scales are far shorter.
         choices: list[Sequence[Any]] = [families] if families else [[Matern32] * order, [SquaredExponential] * order]
         guesses = [(lengths, noise_std or noise) for lengths, noise in guesses]
         self.guesses = [
@@ -75,14 +74,16 @@ class Search:
         if self.cycles:
             shapes = {"*.factor0.lengthscale": (None, thresholds.SMOOTHEST_CYCLE), **constraints.bounds}
             constraints = replace(constraints, fixed={**constraints.fixed, "*.factor0.period": None}, bounds=shapes)
-        self.objective = Objective(problem, constraints, scales, problem.data.count)
+        self.objective = Objective(problem, constraints, scales, problem.data.count, is_automatic=not self.is_named)
         self.rivals: list[Process] = []
         leave_time_to_solve(run, self.guesses[0][0])
 
-    def on(self, objective: Objective) -> Selection:
-        """Return a fresh comparison of models, on an objective that is cheaper than all the data."""
-        return Selection(MultiStart(objective, self.run), self.terms, self.chooses_families, self.cycles)
+    def compare(self, gp: Process, terms: range, cells: int = thresholds.SEARCH_CELLS) -> Selection:
+        """Return a fresh comparison of models like this one, on the sample that suits the data."""
+        # The subgrid of chunked data is one block, which misses its broad scales, and its projection is as cheap.
+        is_streamed = self.is_smooth and self.problem.data.field.is_lazy
+        return self.on(self.objective if is_streamed else self.objective.sampled(gp, self.sample, cells), terms)
 
-    def on_regressions(self, gp: Process, cells: int = thresholds.SEARCH_CELLS) -> Selection:
-        """Return one on the regressions of some cells, with neighbours that suit a process."""
-        return self.on(self.objective.on_regressions(gp, cells))
+    def on(self, objective: Objective, terms: range | None = None) -> Selection:
+        """Return a fresh comparison of models by an objective."""
+        return Selection(MultiStart(objective, self.run), terms or self.terms, self.chooses_families, self.cycles)

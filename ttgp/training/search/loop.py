@@ -1,0 +1,95 @@
+"""The search for a model: a greedy one over sums of kernels, judged by the Bayesian information criterion.
+
+It follows Duvenaud, Lloyd, Grosse, Tenenbaum and Ghahramani (2013), "Structure discovery in nonparametric regression
+through compositional kernel search". The data only decides where it starts, which `proposals.py` says, and on what
+sample the likelihoods are compared, which `Objective.sampled` does.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+from ttgp.heartbeat import seconds_left
+from ttgp.model.process import Process
+from ttgp.operators.factors import best_method
+from ttgp.operators.factors.hierarchical import HierarchicalProduct
+from ttgp.training import thresholds
+from ttgp.training.objective import Objective
+from ttgp.training.optimise.descent import Outcome
+from ttgp.training.search.challengers import with_map_if_small, with_missed_cycles
+from ttgp.training.search.coordinates import refined, without_idle_coordinates
+from ttgp.training.search.maps import along_major_axes, on_maps
+from ttgp.training.search.multistart import MultiStart
+from ttgp.training.search.proposals import Proposal, propose
+from ttgp.training.search.selection import EITHER, SMOOTHER, Selection
+from ttgp.training.search.setting import Search
+
+
+def choose_model(search: Search) -> Process:
+    """Fit a pilot from the proposed starts, choose the kernel's form, and then swap, add and prune its terms."""
+    proposal = propose(search)
+    selection = search.compare(proposal.starts[0], proposal.terms, thresholds.PILOT_CELLS)
+    steps = thresholds.FORM_STEPS if selection.objective.is_hurried else thresholds.LAST_ROUND
+    held, *other_pilots = _pilots(selection, proposal, steps)
+    selection.hold([held])
+    if selection.objective.is_vecchia and not selection.multistart.is_late:
+        # The pilot knows better than the start which cells are neighbours.
+        selection = search.compare(held.gp, proposal.terms)
+    if search.problem.is_irregular(held.gp):
+        held = selection.best_of([_best_form(search, selection, held.gp, steps).gp])
+    held = selection.hold([selection.smoothed(held), *other_pilots])
+    held = _improved(search, selection, proposal, _reformed(selection, held, refined))
+    held = _reformed(selection, held, without_idle_coordinates)
+    gp = with_map_if_small(search, with_missed_cycles(search, selection.conclude(held)))
+    return along_major_axes(search.objective.resolvable(gp))
+
+
+def _pilots(selection: Selection, proposal: Proposal, steps: int) -> list[Outcome]:
+    """Return the best model from each group of starts that can be evaluated; or else from the fallback."""
+    # A mere guess could fill worse than interpolation, so even a fill's shortest deadline leaves the pilot its steps.
+    descend = partial(selection.multistart.descend, evaluations=steps, finalists=1, essential=seconds_left() < math.inf)
+    pilots = descend(proposal.starts, optional=bool(proposal.fallback))[:1] or descend(proposal.fallback)[:1]
+    return pilots + [best for starts in proposal.groups[1:] for best in descend(starts, optional=True)[:1]]
+
+
+def _reformed(selection: Selection, held: Outcome, reform: Callable[[Process, MultiStart], Process]) -> Outcome:
+    """Return the model after a change to how its kernel sees the coordinates of points, if it has such."""
+    gp = reform(held.gp, selection.multistart)
+    return held if gp is held.gp else selection.best_of([gp])
+
+
+def _improved(search: Search, selection: Selection, proposal: Proposal, held: Outcome) -> Outcome:
+    """Swap families, add terms while they pay, swap again, and prune the terms that this has made needless."""
+    is_hurried = selection.objective.is_hurried
+    first = selection.swap(held, SMOOTHER if proposal.is_rough_last else EITHER)
+    search.rivals.append(selection.hold([first]).gp)
+    grown = selection.add(first)
+    if proposal.is_rough_last:
+        held = selection.swap(grown)
+    else:  # More terms let each be smoother.
+        held = grown if grown is first else selection.swap(grown, SMOOTHER if is_hurried else EITHER)
+    selection.hold([held])
+    if is_hurried and held is grown and grown is not first:
+        return held  # Its last term has just paid for itself.
+    return selection.prune(held)
+
+
+def _best_form(search: Search, selection: Selection, pilot: Process, steps: int) -> Outcome:
+    """Choose between a kernel on each axis and one over the map. Forms that are no slower stay as rivals."""
+    objective = search.objective
+    forms = selection.multistart.descend(
+        [pilot, *(on_maps(pilot, objective) if search.chooses_families else ())], steps
+    )
+    selection.note(forms)
+    held = min(forms, key=lambda each: selection.score(each) + selection.objective.count * _price(each, objective))
+    search.rivals += [each.gp for each in forms if _price(each, objective) <= _price(held, objective)]
+    return held
+
+
+def _price(outcome: Outcome, objective: Objective) -> float:
+    """Return the nats a cell that a form must gain, for making every later solve slower."""
+    factors = objective.problem.covariance(outcome.gp, gradient=False).terms[0]
+    maps = [factor for factor in factors if len(factor.axes) > 1]
+    if any(best_method(factor) is HierarchicalProduct for factor in maps):
+        return thresholds.MAP_PRICES[1]
+    return thresholds.MAP_PRICES[0] if maps else 0.0
