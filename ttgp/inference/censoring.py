@@ -24,10 +24,10 @@ from ttgp.model.process import Process, output_scale
 from ttgp.protocols import HostArray
 from ttgp.whitening.neighbours.factor import ObservedBlocks
 from ttgp.whitening.neighbours.metric import find_metric
-from ttgp.whitening.neighbours.ordering import ABSENT, Pool, filled, first_distinct
+from ttgp.whitening.neighbours.ordering import ABSENT, filled, first_distinct
 from ttgp.whitening.probes import batch_slices
 
-_GROUP, _AROUND = 24, 24  # The most censored cells in a group, and the others that join its block.
+_GROUP, _AROUND = 32, 24  # The most censored cells in a group, and the others that join its block.
 _SWEEPS = 2  # After these, a further sweep moves the cavities by about a hundredth of their standard deviations.
 _BATCH = 256  # So many blocks are worked on together, in about 30 MB.
 
@@ -55,7 +55,7 @@ def cavities(problem: Problem, gp: Process) -> TruncatedNormal:
     """Return those of the censored cells under a process, with their limits. The last ones serve to fit the trend."""
     assert problem.data.limits is not None
     data, censored, last = problem.observations(gp), problem.data.limits.cells, problem.data.truncated
-    cells, covariance = data.cells, problem.covariance(gp, gradient=False)
+    cells, covariance = np.union1d(data.cells, censored), problem.covariance(gp, gradient=False)
     is_censored = np.isin(cells, censored)
     units, measured = output_scale(gp.output_scales, censored), cells[~is_censored]
 
@@ -68,15 +68,15 @@ def cavities(problem: Problem, gp: Process) -> TruncatedNormal:
     noise = data.noise_at(censored).levels * gp.noise_std**2
 
     metric = find_metric(covariance, cells, tuned=False)
-    groups, sets = Neighbourhoods(metric, covariance.grid, measured).sampled(
-        covariance.grid, censored, _GROUP, len(censored)
+    # Both kinds of cell are taken at every distance. Far measured ones alone would speak only of high values, or low.
+    (groups, sets), (_, around) = (
+        Neighbourhoods(metric, covariance.grid, pool).sampled(covariance.grid, censored, _GROUP, len(censored))
+        for pool in (measured, censored)
     )
-    points = metric.embed(covariance.grid, censored)
-    around = Pool(points, np.arange(len(points))).nearest(points[filled(groups)], _GROUP, _AROUND)
-    around = np.where((around[..., None] == groups[:, None, None, :]).any(axis=3), ABSENT, around)
-    slots = np.hstack([first_distinct([(around, 0, 1)], _AROUND), groups])
+    around = np.where((around[..., None] == groups[:, None, :]).any(axis=2), ABSENT, around)
+    slots = np.hstack([first_distinct([(around[:, None, :], 0, 1)], _AROUND), groups])
     reads = len(slots) * (slots.shape[1] + sets.shape[1]) ** 2
-    observed = ObservedBlocks(covariance, measured, data.noise(gp.noise_std**2)[~is_censored], HOST, reads)
+    observed = ObservedBlocks(covariance, measured, data.noise_at(measured).variance(gp.noise_std**2), HOST, reads)
 
     mean, std = np.empty((2, len(censored)))
     for batch in batch_slices(len(slots), _BATCH):

@@ -5,6 +5,7 @@ Each class maps the Gaussian field f, with mean m and standard deviation s, to v
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from statistics import NormalDist
 
@@ -18,6 +19,7 @@ from ttgp.model.fields.parts import Part
 from ttgp.model.measurement.angle import Angle
 from ttgp.model.measurement.transform import Transform
 from ttgp.model.measurement.truncated import TruncatedNormal
+from ttgp.model.process import output_scale
 from ttgp.protocols import Array, HostArray
 
 Evaluate = Callable[[Callable[[Targets], list[Part]]], Array]
@@ -143,8 +145,21 @@ class Censored(Distribution):
 
     @cached_property
     def _truncated(self) -> TruncatedNormal:
-        whole, rows = self._data.truncated, self._rows[self._rows >= 0]
-        return TruncatedNormal(whole.mean[rows], whole.std[rows], whole.lower[rows], whole.upper[rows])
+        """The hidden values' posterior. A stored cavity saw only a block, so its mean is taken anew from m."""
+        gp, whole, rows = self._source.gp, self._data.truncated, self._rows[self._rows >= 0]
+        assert self._data.limits is not None
+        cells, local = (
+            self._data.limits.cells[rows],
+            TruncatedNormal(whole.mean[rows], whole.std[rows], whole.lower[rows], whole.upper[rows]),
+        )
+        noise = (
+            self._source.problem.observations(gp).noise_at(cells).levels
+            * (gp.noise_std * output_scale(gp.output_scales, cells)) ** 2
+        )
+        value, variance = local.pseudo_observation()
+        pull = (local.std**2 - noise).clip(0) / (local.std**2 + variance)  # of m, towards the cell's pseudo-observation
+        m = self._backend.to_numpy(self._m)[self._rows >= 0]
+        return replace(local, mean=(m - pull * value) / (1 - pull))
 
     def _hidden(self, z: HostArray | float) -> HostArray:
         """Return the hidden values at the probability Φ(z), in the data's units."""

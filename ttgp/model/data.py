@@ -26,6 +26,7 @@ from ttgp.model.observations import ObservedGrid
 from ttgp.protocols import Array, HostArray
 
 _SINGLE = 1e-7  # by which storage in float32 may have moved a value off its bound
+_IDLE = 50.0  # A pseudo-observation with so many times its cavity's variance moves that by under 0.01 deviations.
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +49,7 @@ class Data(ObservedGrid):
     angles : tuple of Angle
         None, or one for each variable. The values are then the first components of unit vectors.
     limits : Limits or None
-        The censored cells. They count as observed, and `values` and `cell_variance` hold their pseudo-observations.
+        The censored cells. `values` and `cell_variance` hold their pseudo-observations, or else they are `missing`.
     """
 
     axes: tuple[Axis, ...]
@@ -162,8 +163,15 @@ class Data(ObservedGrid):
 
     @property
     def outlier_count(self) -> int:
-        censored = 0 if self.limits is None else len(self.limits.cells)
-        return int(self.backend.xp.count_nonzero(~self.backend.xp.isnan(self._as_measured))) + censored - self.count
+        xp = self.backend.xp
+        return 0 if self.missing is None else int(xp.count_nonzero(self.missing & ~xp.isnan(self._as_measured)))
+
+    @property
+    def known_count(self) -> int:
+        """The number of cells that are observed or censored."""
+        if self.limits is None or self.missing is None:
+            return self.count
+        return self.count + int(self.backend.to_numpy(self.missing).take(self.limits.cells).sum())
 
     @property
     def _as_measured(self) -> Array:
@@ -304,17 +312,24 @@ class Data(ObservedGrid):
         """Return transformed data with the pseudo-observations that these give; by default, with a first guess."""
         if self.limits is None:
             return self
-        new = cavities or self.truncated
-        gain = _log_constant(new) - (0.0 if self.limits.mean is None else _log_constant(self.truncated))
+        new, xp, cells = cavities or self.truncated, self.backend.xp, self.limits.cells
         values, variances = new.pseudo_observation()
-        known = self.backend.zeros(self.shape) if self.cell_variance is None else self.cell_variance
-        return replace(
-            self,
-            values=self._at_censored(self.values, values),
-            cell_variance=self._at_censored(known, variances),
-            limits=replace(self.limits, mean=new.mean, std=new.std),
-            log_slope=self.log_slope + gain / self.count,
+        # A limit that is far from a cell's likely values tells nothing, and its huge noise would slow every solve.
+        is_idle = (variances > _IDLE * new.std**2) & (cavities is not None)
+        missing = (
+            np.zeros(self.shape, dtype=bool) if self.missing is None else self.backend.to_numpy(self.missing).copy()
         )
+        total = self.count * self.log_slope + _log_constant(new, is_idle)
+        total -= 0.0 if self.limits.mean is None else _log_constant(self.truncated, missing.take(cells))
+        missing.flat[cells] = is_idle
+        known = xp.zeros_like(self.values) if self.cell_variance is None else self.cell_variance
+        data = replace(
+            self,
+            cell_variance=self._at_censored(known, np.where(is_idle, 0.0, variances)),
+            limits=replace(self.limits, mean=new.mean, std=new.std),
+            log_slope=total / np.count_nonzero(~missing),
+        )
+        return data._with_gaps(self._at_censored(self.values, values), self.backend.asarray(missing, "bool"))
 
     def _at_censored(self, field: Array, values: HostArray | float) -> Array:
         assert self.limits is not None
@@ -345,11 +360,12 @@ class Data(ObservedGrid):
         return self.form.on_grid(select(field, places), self.axes, [axis.values for axis in self.axes])
 
 
-def _log_constant(cavities: TruncatedNormal) -> float:
+def _log_constant(cavities: TruncatedNormal, is_idle: NDArray[np.bool_]) -> float:
     """Return the logarithm of the chance of the limits, over the density of the pseudo-observations in their place."""
     values, variances = cavities.pseudo_observation()
     total = variances + cavities.std**2
-    return float(np.sum(cavities.log_mass + (np.log(math.tau * total) + (values - cavities.mean) ** 2 / total) / 2))
+    log_density = -(np.log(math.tau * total) + (values - cavities.mean) ** 2 / total) / 2
+    return float(np.sum(cavities.log_mass - np.where(is_idle, 0.0, log_density)))
 
 
 def with_filler(values: Array, missing: Array, backend: Backend, *, per_output: bool) -> Array:

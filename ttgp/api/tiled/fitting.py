@@ -173,6 +173,11 @@ def _cube(y: Any, axes: Any, cell_std: Any, circular: Any, options: Mapping[str,
     transform, mean = (getattr(gp, name, options.get(name)) for name in ("transform", "mean"))
     if transform is not None and (cube.form.container == "dataset" or mean == "linear"):
         raise NotInTiles(_ONE_LEVEL)
+    if mean == "linear" and any(axis.coordinates for axis in cube.axes):
+        raise NotInTiles(
+            Option("mean", "linear"),
+            " in the stations' coordinates cannot be used in tiles. Leave it out, or fit a part of the data.",
+        )
     given = [*(getattr(gp, "noise_levels", None) or ()), *Wishes.parse(None, options.get("noise_by"), False).noise_by]
     names = [axis.name for axis in cube.axes]
     whole = [
