@@ -23,11 +23,11 @@ from ttgp.inference.leave_one_out import LeaveOneOut, leave_one_out
 from ttgp.inference.likelihood import Likelihood
 from ttgp.inference.validation import Validation, score, split
 from ttgp.model.axes import Axis
-from ttgp.model.conventions.frames import check_same_frame, mapping_of
 from ttgp.model.forms import Form
 from ttgp.model.geography import Geography, Network
 from ttgp.model.targets.layouts import Layout, OnAxes
 from ttgp.model.targets.places import gridded, scattered
+from ttgp.model.targets.reprojection import in_data_frame
 from ttgp.model.targets.stations import columns_of
 from ttgp.training.report import FitInterrupted, FitReport
 from ttgp.training.run import Run
@@ -114,7 +114,8 @@ class Posterior:
             longitude may be 2-D in an xarray object, and may stand in for the axes of a curvilinear grid. For an axis
             of stations, give a DataFrame or a Dataset of new ones with their places; or give a map's two coordinates
             in its stead. For an axis of points or runs, give a DataFrame of new ones, or a grid in their coordinates.
-            A height that is not given is interpolated from the nearest stations.
+            A height that is not given is interpolated from the nearest stations. An xarray object in another
+            projection is reprojected, and the result lies on its grid.
         covariates : {name: array}, optional
             Their values on the grid, where the data's own do not reach. They may also come with ``axes``.
         where : (m_1, ..., m_D) of bool, optional
@@ -128,8 +129,7 @@ class Posterior:
         Prediction
             Of shape (m_1, ..., m_D).
         """
-        if hasattr(axes, "coords"):
-            check_same_frame(mapping_of(self.form.coordinates), mapping_of(axes.coords), "axes")
+        axes, restored = in_data_frame(self.axes, self.form.coordinates, self._naming[2], axes)
         given = self._covariates_with(axes, covariates)
         if isinstance(axes, dict):
             names = {*self._source.kernel.places, *(axis.name for axis in self.axes)}
@@ -137,7 +137,7 @@ class Posterior:
                 if np.ndim(axes[name]) == 1 and not hasattr(axes[name], "dims"):
                     given[name] = import_module("xarray").DataArray(np.asarray(axes[name]), dims=name)
             axes = {name: values for name, values in axes.items() if name not in given or name in names}
-        return self._predicted(gridded(*self._naming, axes), where, given, _checked(std_tolerance))
+        return self._predicted(restored(gridded(*self._naming, axes)), where, given, _checked(std_tolerance))
 
     def _predicted(
         self, layout: Layout, where: Any, given: Mapping[str, Any], std_tolerance: float | None

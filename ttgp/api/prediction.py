@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ttgp.api.averaged import averaged
 from ttgp.api.datasets import labelled_form, layer_names, with_layers
 from ttgp.api.source import Joint, Source, ends_of
 from ttgp.checks import check_count, check_probability
@@ -125,6 +126,39 @@ class Prediction:
         seed = joint.conditioned.problem.seed if seed is None else check_count(seed, "seed", 0)
         return self._dress(joint.samples(np.random.SeedSequence(seed).spawn(count)), samples=True)
 
+    def average(self, over: Any = None, weights: Any = None, by: Any = None) -> "Prediction":
+        """Return the posterior of weighted averages of the field. Their errors allow for the cells' correlations.
+
+        Cells that ``where`` left out have no weight, and an average with no cell is NaN. Under a transform the field
+        is averaged in the data's units.
+
+        Parameters
+        ----------
+        over : axis name or position, or a list of them; optional
+            By default all; or with ``by``, those along which that varies.
+        weights : array, the name of a coordinate, or a dict of (m_d,) by axis; optional
+            They are scaled to add up to one in each average. A DataArray is broadcast by the names of its dimensions,
+            and NaN is no weight. By default each cell's area; along other axes, and among stations, all count alike.
+        by : array of labels, the name of a coordinate, or a part of the dates such as ``"time.year"``; optional
+            Each cell's region, or NaN or "" for none. An axis of the sorted labels takes the place of those that it
+            divides. It has the array's name, or else is called ``region``.
+
+        Returns
+        -------
+        Prediction
+            On the axes that are left.
+
+        Examples
+        --------
+        >>> import numpy as np, ttgp
+        >>> y = np.sin(np.arange(40) / 5) + np.random.default_rng(0).normal(0, 0.05, 40)
+        >>> y[25:35] = np.nan
+        >>> halves = ttgp.fit(y, terms=1, kernel="matern52").predict().average(by=np.arange(40) // 20)
+        >>> halves.shape, bool(halves.std[0] < halves.std[1])
+        ((2,), True)
+        """
+        return Prediction(averaged(self._source, over, weights, by))
+
     def to_dataset(self, std: bool = True, interval: float | None = None) -> Any:
         """Return the results under the data's own names, as `ttgp.fill` writes them.
 
@@ -148,8 +182,8 @@ class Prediction:
         layers = {role: form.plain(field).reshape(self.shape) for role, field in zip(roles, fields, strict=True)}
         template = layout.dress(form, layers["mean"].reshape(layout.grid.shape))
         for axis, values in zip(layout.axes, layout.values, strict=True):
-            along = axis.name if axis.name in template.dims else next(iter(template.dims))
             for k in range(axis.width) if axis.width > 1 else ():
+                along = axis.name if axis.name in template.dims else next(iter(template.dims))
                 template.coords[unused_name(f"{axis.name}_{k}", template.coords)] = along, values[:, k]
         taken = {*template.coords, *template.dims, *form.variable_attrs}
         result = with_layers(template, layers, layer_names(form, list(roles)[1:], taken), interval)

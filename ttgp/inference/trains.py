@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Sequence
+from typing import cast
 
 from ttgp.engines.tt.posterior.solution import TTSolution
 from ttgp.engines.tt.posterior.spread import GridSpread
 from ttgp.inference.conditioned import Conditioned
+from ttgp.kernels.matrices import Targets
 from ttgp.model.fields.base import EXPANDABLE_CELLS, has_room
 from ttgp.model.fields.kinds import field_of
 from ttgp.protocols import HostArray
-from ttgp.tt import round_sum
+from ttgp.tt import TensorTrain, round_sum
 
 _MODE_TOLERANCE = 1e-8  # of the trend's errors, far below any that is asked of the spread
 
@@ -27,10 +29,22 @@ def reaching(source: Conditioned, points: Sequence[HostArray]) -> Conditioned:
 
 def spread_as_trains(source: Conditioned, points: Sequence[HostArray], tolerance: float) -> GridSpread | None:
     """Return the spread on a grid of encoded coordinates, or None unless it has to be a train and can be."""
-    cells = max(math.prod(map(len, points)), math.prod(source.problem.data.shape))
-    if cells <= EXPANDABLE_CELLS or source.gp.output_scales is not None or not isinstance(source.solution, TTSolution):
+    if not needs_trains(source, [len(x) for x in points]):
         return None
     targets = source.targets(points, scattered=False)
     errors = [source.on_grid(parts, compact=True) for parts in source.trend_errors(points, targets)]
+    return spread_of_targets(source, targets, errors, tolerance)
+
+
+def needs_trains(source: Conditioned, shape: Sequence[int]) -> bool:
+    """Tell whether the standard deviation on a grid of this shape has to be a train, and can be."""
+    cells = max(math.prod(shape), math.prod(source.problem.data.shape))
+    return cells > EXPANDABLE_CELLS and source.gp.output_scales is None and isinstance(source.solution, TTSolution)
+
+
+def spread_of_targets(
+    source: Conditioned, targets: Targets, errors: Sequence[TensorTrain], tolerance: float
+) -> GridSpread:
+    """Return it for any targets, given the change in their mean for a unit of each of the trend's coefficients."""
     modes = [round_sum(errors, row.tolist(), tol=_MODE_TOLERANCE) for row in source.coefficient_root]
-    return source.solution.grid_spread(targets, modes, tolerance)
+    return cast(TTSolution, source.solution).grid_spread(targets, modes, tolerance)

@@ -1,0 +1,431 @@
+"""Weighted averages W f of a solved field, as a source of their own.
+
+This is block kriging. Their mean is W times the field's, and their covariance is W Σ W', where Σ is the field's. Where
+W is a Kronecker product and the data is complete, they are just other targets to the engine. Otherwise their variances
+come from products with Σ.
+"""
+
+import logging
+import math
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cache, cached_property
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array, diags_array
+
+from ttgp.api.datasets import labelled_form
+from ttgp.api.solved import OnGrid, Solved, drawn_deviations
+from ttgp.api.source import Builder, Joint, Seeds, Source
+from ttgp.backend.threads import map_on_host
+from ttgp.engines.base import DEFAULT_STD_TOLERANCE
+from ttgp.engines.covariance_product import CovarianceProduct
+from ttgp.engines.probed_diagonal import Multiply, probed_diagonal
+from ttgp.engines.tt.posterior.spread import GridSpread
+from ttgp.engines.whitened.kriged import KrigedSolution
+from ttgp.errors import AccuracyWarning, InputError, Message, Option
+from ttgp.inference.averages.skewed import MatchedMoments, remainder_variance, slopes
+from ttgp.inference.averages.weights import Averaging, averaging
+from ttgp.inference.distribution import Distribution
+from ttgp.inference.problem import HOST
+from ttgp.inference.trains import needs_trains, spread_of_targets
+from ttgp.kernels.matrices import Targets, as_factors
+from ttgp.model.axes import Axis
+from ttgp.model.fields.chunked import SMALL_CELLS
+from ttgp.model.fields.kinds import field_of
+from ttgp.model.fields.parts import Part
+from ttgp.model.forms import Coordinate, Form, own_slices
+from ttgp.model.inputs import take_apart
+from ttgp.model.names import listing
+from ttgp.model.targets.layouts import OnAxes
+from ttgp.protocols import Array, HostArray
+from ttgp.whitening.neighbours.metric import find_metric
+from ttgp.whitening.probes import batch_slices
+
+_TOLERANCE = 0.005  # With this relative standard error, hardly a std in a thousand is 2% off.
+_FREE_WORK, _USUAL_WORK = 2e7, 5e8  # A product takes so many cells in about a second, and in about half a minute.
+_LEAST_SOLVES = (
+    160  # So many are allowed however large the grid: enough to probe a hundred regions, and solve for each.
+)
+_PATIENCE = 10  # A tolerance that the user gave may take so many times the work.
+_FIRST_DRAWS, _MOST_DRAWS = 16, 20_000  # Draws are taken in rounds between these numbers.
+_BATCH_ENTRIES = 1 << 21  # The fields that one thread works on together hold about so many cells.
+_FIELDS_HELD = 30  # The weights and the solves need the memory of about so many fields.
+
+
+def averaged(source: Source, over: Any, weights: Any, by: Any) -> "Averaged":
+    """Return the averages of a source's field, given the arguments of `Prediction.average`."""
+    step = averaging(*_as_grid(source), over, weights, by)
+    joint = source.joint()
+    if joint.data.angles:
+        raise InputError(
+            "Directions cannot be averaged with an error bar. Fit the two components of the vector instead."
+        )
+    if isinstance(joint, Averaged):
+        averages = Averaged(joint.base, [*joint.steps, step])
+    elif isinstance(joint, OnGrid) and _works_by_axis(joint) and (matrices := step.per_axis()):
+        return AxisAverages(joint, step, matrices)
+    else:
+        averages = Averaged(cast(Solved, joint), [step])
+    averages.check()
+    return averages
+
+
+def _works_by_axis(source: OnGrid) -> bool:
+    """Tell whether the engine finds variances from one matrix for each axis, and needs no coordinates for it."""
+    conditioned = source.conditioned
+    is_regular = source.has_plain_mean and not conditioned.problem.is_irregular(conditioned.gp)
+    return is_regular and not isinstance(conditioned.solution, KrigedSolution)
+
+
+def _as_grid(source: Source) -> tuple[Sequence[Axis], Form]:
+    """Return the axes and the form that a source's results would have as data."""
+    layout, form = source.layout, source.form
+    if isinstance(layout, OnAxes):
+        pairs = list(zip(layout.axes, layout.values, strict=True))
+        picks = {axis.name: own_slices(axis, new) for axis, new in pairs}
+
+        def carried(known: Mapping[str, Coordinate]) -> dict[str, Coordinate]:
+            """Return the coordinates that reach the targets."""
+            found = {}
+            for name, each in known.items():
+                if None not in (own := [picks.get(dim, slice(None)) for dim in each.dims]):
+                    index = np.ix_(*(np.arange(n)[pick] for n, pick in zip(each.values.shape, own, strict=True)))
+                    found[name] = replace(each, values=np.asarray(each.values[index]))
+            return found
+
+        axes = [replace(axis, values=new, occupied=None, ranks=None) for axis, new in pairs]
+        return axes, replace(form, coordinates=carried(form.coordinates), companions=carried(form.companions))
+    blank = np.broadcast_to(np.zeros((), dtype=np.float32), layout.grid.shape)
+    _, axes, own = take_apart(layout.dress(labelled_form(form), blank), None, False)
+    return axes, replace(own, container="array" if form.kind.is_factored else form.container, home=form.home)
+
+
+class Averaged(Joint):
+    """Averages by any weights, and averages of those. Arrays have the ``extent`` of the last step."""
+
+    def __init__(self, base: Solved, steps: Sequence[Averaging]) -> None:
+        self.base, self.steps, self._last = base, steps, steps[-1]
+        layout = OnAxes(self._last.axes, [axis.values for axis in self._last.axes])
+        super().__init__(base.conditioned, layout, self._last.form, base.std_tolerance)
+
+    def check(self) -> None:
+        """Refuse what cannot be done, before any work; and name the regions that hold no cell."""
+        if not isinstance(self.base, OnGrid):
+            self.base.require_covariance(
+                "Averages of scattered targets need it. Predict on a grid, or at fewer points."
+            )
+        if self._is_empty.all():
+            raise InputError("There is nothing to average: no predicted cell has a weight above zero.")
+        if self._is_empty.any() and self.form.kind.is_factored:
+            raise InputError("An average has no cell with a weight above zero, and a tensor train cannot hold NaN.")
+        if (regions := self._last.regions) is not None:
+            is_empty = np.moveaxis(self._is_empty, self._last.position, 0).reshape(len(regions.values), -1).all(axis=1)
+            if is_empty.any():
+                names = listing(regions.values[is_empty])
+                logging.getLogger("ttgp").warning(
+                    f"No predicted cell has a weight in {regions.name} {names}: it is NaN."
+                )
+
+    @cached_property
+    def _matrix(self) -> csr_array:
+        """W, on the cells that the base's arrays have."""
+        base, cells = self.base, max(math.prod(self.base.layout.shape), math.prod(self.data.shape))
+        remedy = Message(
+            "Give ", Option("weights"), " and ", Option("by"), " along single axes, or work on a part of the data."
+        )
+        HOST.require_memory(8 * _FIELDS_HELD * cells, f"averaging {cells:,} cells one by one", remedy)
+        matrix = self.steps[0].matrix(base.where)
+        for step in self.steps[1:]:
+            matrix = step.matrix(np.diff(matrix.indptr) > 0) @ matrix
+        return matrix[:, np.flatnonzero(base.where)] if base.where is not None and base.grid.scattered else matrix
+
+    @property
+    def _is_empty(self) -> NDArray[np.bool_]:
+        return np.asarray(np.diff(self._matrix.indptr) == 0).reshape(self._last.extent)
+
+    @property
+    def is_whole_grid(self) -> bool:
+        return not self._is_empty.any()
+
+    def placed(self, array: Any) -> Any:
+        if not self.is_whole_grid:
+            array = array + self.backend.asarray(np.where(self._is_empty, np.nan, 0.0))
+        return self._last.squeezed(array)
+
+    def field(self, build: Builder, *, compact: bool = False) -> Any:
+        is_mean = build == self.conditioned.mean_parts  # The base may have that already.
+        return self._shaped(self._matrix @ _flat(self.base.gaussian_mean if is_mean else self.base.field(build)))
+
+    def noise_std(self) -> Array:
+        noise = np.broadcast_to(self.backend.to_numpy(self.base.noise_std()), self.base.grid.shape).ravel()
+        return self._shaped(np.sqrt(self._matrix.power(2) @ noise**2))
+
+    def drawn(self, seeds: Seeds) -> Array:
+        draws = (self.base.drawn(seeds[part]) for part in self._batches(len(seeds), 4))
+        return self._shaped(np.vstack([_rows(each) @ self._matrix.T for each in draws]))
+
+    def find_marginals(self) -> MatchedMoments:
+        mean = self._shaped(self._matrix @ _flat(self.base.expectation))
+        outputs = np.zeros(mean.shape[-1], dtype=np.intp)
+        if len(self.data.transforms) > 1:
+            outputs = self.base.layout.grid.points[-1][: len(outputs), 0].astype(np.intp)
+        return MatchedMoments(mean, lambda: self.gaussian_std[0], self.data.transforms, outputs.tolist())
+
+    def find_std(self) -> tuple[Array, Array]:
+        """Return the standard deviation in the data's units, whether or not the field is normal in those."""
+        kept = np.flatnonzero(~self._is_empty)
+        matrix, tolerance = self._matrix[kept], self.std_tolerance or _TOLERANCE
+        if (marginals := cast(Distribution | None, self.base.marginals)) is None:
+            variance, error = self._linear_variance(matrix, tolerance)
+        else:
+            slope = slopes(marginals, self.backend.asarray(self.base.gaussian_std[0]))
+            variance, error = self._linear_variance(matrix @ diags_array(_flat(slope)), tolerance)
+            variance, error = self._with_remainder(matrix, marginals, slope, (variance, error), tolerance)
+        std, stderr = np.zeros((2, self._matrix.shape[0]))
+        std[kept], stderr[kept] = np.sqrt(variance), np.sqrt(variance + error) - np.sqrt(variance)
+        wanted = self.std_tolerance or DEFAULT_STD_TOLERANCE
+        if (is_short := stderr > 1.5 * wanted * std).sum() > 0.05 * len(kept):
+            warnings.warn(
+                Message(
+                    f"The standard deviation of {is_short.sum():,} of {len(kept):,} averages has a standard error "
+                    f"above {wanted:.1%}, typically {np.median(stderr[is_short] / std[is_short]):.0%}. "
+                    "Ask for fewer averages",
+                    *(() if self.std_tolerance else (", or allow more work with ", Option("std_tolerance", ""))),
+                    ".",
+                ),
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        return self._shaped(std), self._shaped(stderr)
+
+    def covariance(self) -> Array:
+        matrix = self._matrix[np.flatnonzero(~self._is_empty)]
+        count = matrix.shape[0]
+        HOST.require_memory(
+            8 * 4 * count**2, f"the covariance of {count:,} averages", "Ask for fewer; std needs no matrix."
+        )
+        if not isinstance(self.base, OnGrid):
+            return self.backend.asarray(matrix @ (matrix @ self.backend.to_numpy(self.base.covariance())).T)
+        matrix = self._on_targets(matrix)
+        modes = self._trend_modes(matrix)
+        multiply = self._multiply(self._product(), matrix, _TOLERANCE**2)
+        covariance = np.array(list(multiply(diags_array(np.ones(count), format="csr")))) + modes.T @ modes
+        return self.backend.asarray((covariance + covariance.T) / 2)
+
+    def _linear_variance(self, matrix: csr_array, tolerance: float) -> tuple[HostArray, HostArray]:
+        """Return the variance of some weighted sums of the Gaussian field, and its standard error."""
+        if not isinstance(self.base, OnGrid):
+            variance = (matrix * (matrix @ self.backend.to_numpy(self.base.covariance()))).sum(axis=1)
+            return variance.clip(0), 0 * variance
+        product, sorted_matrix, targets = self._product(), self._on_targets(matrix), self.base.sorted_targets
+        sizes = abs(sorted_matrix).sum(axis=1) + np.finfo(float).tiny ** 0.25
+
+        def positions() -> HostArray:
+            covariance = self.conditioned.kernel.covariance(gradient=False)
+            metric = find_metric(covariance, self.conditioned.problem.observations().cells)
+            return np.asarray(
+                abs(sorted_matrix)[:, targets.cells] @ metric.embed(targets.grid, targets.cells) / sizes[:, None]
+            )
+
+        most, rng = self._most_solves(product.cost), np.random.default_rng([self.conditioned.problem.seed, 12])
+        guess = sorted_matrix.power(2).sum(axis=1) + np.finfo(float).tiny ** 0.5
+        multiply, probes = self._multiply(product, sorted_matrix, tolerance), (_FREE_WORK / product.cost, most)
+        variance, error = probed_diagonal(multiply, guess, positions, 2 * tolerance, probes, rng)
+        # A variance is the prior's less a sum of like size, and so keeps their rounding errors.
+        rounding = 4 * np.finfo(float).eps * sum(self.conditioned.kernel.variances) * sizes**2
+        variance = np.maximum(variance, rounding) + np.sum(self._trend_modes(sorted_matrix) ** 2, axis=0)
+        error = np.where(variance * tolerance < rounding, error + rounding, error)
+        # Where errors are correlated over more averages than there were colours, draws do better than probes.
+        if np.mean(error > math.sqrt(2 / (count := int(min(most, _MOST_DRAWS)))) * variance) > 0.05:
+            seeds = self._seeds(13, count)
+            draws = (_rows(self.base.deviations(seeds[part])) @ matrix.T for part in self._batches(count, 4))
+            drawn = sum(np.sum(each**2, axis=0) for each in draws) / count
+            weight = error**2 / (error**2 + 2 / count * drawn**2 + np.finfo(float).tiny)
+            variance, error = variance + weight * (drawn - variance), np.sqrt(weight * 2 / count) * drawn
+        return variance, error
+
+    def _with_remainder(
+        self,
+        matrix: csr_array,
+        marginals: Distribution,
+        slope: Array,
+        linear: tuple[HostArray, HostArray],
+        tolerance: float,
+    ) -> tuple[HostArray, HostArray]:
+        """Add the variance of what is not linear in the Gaussian field, from as many draws as the tolerance needs."""
+        base, cells = self.base, math.prod(self.base.grid.shape) + math.prod(self.data.shape)
+        expected = matrix @ (_flat(marginals.std) ** 2 - _flat(slope * base.gaussian_std[0]) ** 2).clip(0)
+        is_direct = self.conditioned.weights.residual is None
+        most = int(
+            min(
+                self._most_solves(cells * (3 if is_direct else 30)),
+                _MOST_DRAWS,
+                16 * _BATCH_ENTRIES // len(expected) + _FIRST_DRAWS,
+            )
+        )
+        seeds, sums, squares, done, count = self._seeds(14, most), [], [], 0, _FIRST_DRAWS
+        while True:
+            for part in self._batches(count - done, 4):
+                deviations = self.backend.asarray(field_of(base.deviations(seeds[done:][part])).whole())
+                remainders = _rows(marginals.draws(deviations) - marginals.mean - slope * deviations)
+                sums.append(remainders @ matrix.T)
+                squares.append(remainders**2 @ matrix.T)
+            extra, error = remainder_variance(np.vstack(sums), np.vstack(squares), expected)
+            variance = linear[0] + extra
+            excess = float(np.quantile(error / (2 * tolerance * variance + np.finfo(float).tiny), 0.99))
+            if excess <= 1 or count == most:
+                return variance, np.hypot(linear[1], error)
+            done, count = count, min(most, math.ceil(count * np.clip(1.2 * excess**2, 2, 16)))
+
+    def _most_solves(self, cost: float) -> float:
+        return max(_LEAST_SOLVES, _USUAL_WORK / cost) * (_PATIENCE if self.std_tolerance else 1)
+
+    def _seeds(self, stream: int, count: int) -> Seeds:
+        return np.random.SeedSequence([self.conditioned.problem.seed, stream]).spawn(count)
+
+    def _product(self) -> CovarianceProduct:
+        conditioned, targets = self.conditioned, cast(OnGrid, self.base).sorted_targets
+        data, covariance = (
+            conditioned.problem.observations(conditioned.gp),
+            conditioned.kernel.covariance(gradient=False),
+        )
+        return CovarianceProduct(conditioned.solution, data, covariance, targets)
+
+    def _on_targets(self, matrix: csr_array) -> csr_array:
+        """Return weights on the sorted targets, and before the output scales."""
+        base = cast(OnGrid, self.base)
+        cells = np.ravel_multi_index(np.ix_(*base.positions), base.sorted_targets.shape).ravel()[matrix.indices]
+        units = self.conditioned.units(base.grid.points)[matrix.indices % base.grid.shape[-1]]
+        shape = matrix.shape[0], math.prod(base.sorted_targets.shape)
+        return csr_array((matrix.data * units, cells, matrix.indptr.copy()), shape=shape)
+
+    def _trend_modes(self, matrix: csr_array) -> HostArray:
+        modes = self.base.trend_modes(cast(OnGrid, self.base).sorted_targets)
+        return np.reshape([matrix @ _flat(mode) for mode in modes], (len(modes), matrix.shape[0]))
+
+    def _multiply(self, product: CovarianceProduct, matrix: csr_array, tolerance: float) -> Multiply:
+        """Return the product with W Σ W', for weights on the sorted targets."""
+        shape, backend = cast(OnGrid, self.base).sorted_targets.shape, product.backend
+
+        def apply(probes: csr_array) -> HostArray:
+            # The error of a solve may lie in a few of the averages that share it.
+            share = tolerance / math.sqrt(probes.nnz / probes.shape[0])
+            fields = product.apply(backend.asarray((probes @ matrix).toarray().reshape(-1, *shape)), share)
+            return np.asarray(_rows(fields) @ matrix.T)
+
+        def multiply(probes: csr_array) -> Iterator[HostArray]:
+            batches = [probes[part] for part in self._batches(probes.shape[0])]
+            for some in batch_slices(len(batches), 8):
+                for rows in map_on_host(apply, batches[some], backend.name):
+                    yield from rows
+
+        return multiply
+
+    def _batches(self, count: int, least: int = 1) -> list[slice]:
+        cells = max(math.prod(self.base.grid.shape), math.prod(self.data.shape))
+        return batch_slices(count, least * max(1, _BATCH_ENTRIES // cells)) if count else []
+
+    def _shaped(self, values: HostArray) -> Array:
+        return self.backend.asarray(values.reshape(*values.shape[:-1], *self._last.extent))
+
+
+class AxisAverages(Averaged):
+    """Averages by one matrix for each axis. The field is never formed, so it may be a train or far beyond memory."""
+
+    def __init__(self, base: OnGrid, step: Averaging, matrices: Sequence[HostArray | None]) -> None:
+        super().__init__(base, [step])
+        self._matrices = matrices
+
+    @property
+    def is_whole_grid(self) -> bool:
+        return True
+
+    @cached_property
+    def trains(self) -> GridSpread | None:
+        if not needs_trains(self.conditioned, self._last.extent):
+            return None
+        errors = [self._evaluated(parts, compact=True) for parts in self.base.trend_errors(self._base_targets)]
+        return spread_of_targets(self.conditioned, self._targets, errors, self.std_tolerance or DEFAULT_STD_TOLERANCE)
+
+    def field(self, build: Builder, *, compact: bool = False) -> Any:
+        compact = compact or self.form.kind.is_factored
+        return self.base.rescaled(self._evaluated(build(self._base_targets), compact=compact), overwrite=True)
+
+    def find_std(self) -> tuple[Array, Array]:
+        variance, error = self.conditioned.solution.variance(self._targets, self.std_tolerance or _TOLERANCE)
+        variance, error, *modes = self.alike(variance, error, *self._modes())
+        variance = (variance + abs(variance)) / 2 + sum(mode**2 for mode in modes)
+        return self.base.rescaled(variance**0.5), self.base.rescaled((variance + error) ** 0.5 - variance**0.5)
+
+    def drawn(self, seeds: Seeds) -> Array:
+        deviations = self.base.rescaled(drawn_deviations(self, self._targets, self._modes(), seeds))
+        deviations, mean = self.alike(deviations, self.gaussian_mean)
+        return mean + deviations
+
+    def noise_std(self) -> Array:
+        variance = self.backend.to_numpy(self.base.noise_std()) ** 2
+        variance = variance.reshape((1,) * (len(self._matrices) - variance.ndim) + variance.shape)
+        for d, matrix in enumerate(self._matrices):
+            if matrix is not None:
+                squares = matrix**2 if variance.shape[d] > 1 else np.sum(matrix**2, axis=1, keepdims=True)
+                variance = np.moveaxis(np.tensordot(variance, squares, (d, 1)), -1, d)
+        if self.trains and np.ptp(variance) > 1e-9 * variance.max():
+            raise InputError(Option("noise", True), " needs regions of one size, where averages are tensor trains.")
+        return self.backend.asarray(np.sqrt(variance.max() if self.trains else variance))
+
+    @cached_property
+    def _base_targets(self) -> Targets:
+        return cast(OnGrid, self.base).all_targets
+
+    @cached_property
+    def _targets(self) -> Targets:
+        """The averages as the cells of a grid, with their own covariances along each axis."""
+        whole, matrices = self._base_targets, self._matrices
+        cross = [[k if w is None else w @ k for k, w in zip(term, matrices, strict=True)] for term in whole.cross]
+
+        @cache
+        def prior(r: int, d: int) -> HostArray:
+            factor, w = cast(Any, whole.terms[r][d]), matrices[d]
+            matrix: HostArray = replace(factor, columns=factor.rows).matrix
+            return matrix if w is None else w @ matrix @ w.T
+
+        diagonals = [
+            [
+                own if w is None else np.diagonal(prior(r, d))
+                for d, (own, w) in enumerate(zip(term, matrices, strict=True))
+            ]
+            for r, term in enumerate(whole.diagonals)
+        ]
+        return Targets(
+            as_factors(cross),
+            diagonals,
+            lambda: [[prior(r, d) for d in range(len(matrices))] for r in range(len(cross))],
+            False,
+        )
+
+    def _modes(self) -> list[Array]:
+        errors = self.alike(*map(self._evaluated, self.base.trend_errors(self._base_targets)))
+        return [
+            sum(float(w) * e for w, e in zip(row, errors, strict=True)) for row in self.conditioned.coefficient_root
+        ]
+
+    def _evaluated(self, parts: Sequence[Part], *, compact: bool = False) -> Any:
+        """Return the averages of a field that is given as parts."""
+        reduced: list[Part] = []
+        for core, factors in parts:
+            pairs = zip(self._matrices, factors or [None] * len(self._matrices), strict=True)
+            reduced.append((core, [f if w is None else w if f is None else w @ f for w, f in pairs]))
+        return self.conditioned.on_grid(reduced, compact=compact, lazy=math.prod(self._last.extent) > SMALL_CELLS)
+
+
+def _flat(field: Any) -> HostArray:
+    """Return a field of any kind as one vector on the host."""
+    return np.asarray(HOST.to_numpy(field_of(field).whole()), dtype=np.float64).ravel()
+
+
+def _rows(batch: Any) -> HostArray:
+    return _flat(batch).reshape(batch.shape[0], -1)

@@ -1,0 +1,148 @@
+"""Products with the posterior covariance of a grid of targets, which is never formed.
+
+With K the covariance of the data, K* that of the targets with it and K** that among the targets,
+
+    Σ w = K** w − K* u,    u = K⁻¹ K*' w.
+
+The u are the weights of block kriging: u' y predicts w' f. The two terms nearly cancel, so a plain solve has to be very
+accurate. Under the Vecchia preconditioner it starts instead from u = L' w, where L is local kriging, and the residual
+r = K*' w − K u that it leaves is kriged as the mean's is, which takes L r off the result. The error in w' Σ w is then
+of second order, and each step of conjugate gradients says how much it took off (Hestenes and Stiefel, 1952).
+"""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from ttgp.engines.base import Solution
+from ttgp.engines.dense import CholeskySolution
+from ttgp.engines.whitened.engine import KroneckerEngine
+from ttgp.engines.whitened.kriged import KrigedSolution
+from ttgp.engines.whitened.solution import KroneckerSolution
+from ttgp.engines.workplace import threaded_workplace, workplace
+from ttgp.errors import AccuracyWarning
+from ttgp.kernels.factors import KernelFactor
+from ttgp.kernels.matrices import Covariance, Targets
+from ttgp.krylov.cg import conjugate_gradients, inner_products
+from ttgp.model.observations import Observations
+from ttgp.operators.subset import CellSubset
+from ttgp.operators.terms import TermProduct
+from ttgp.protocols import Array, HostArray
+from ttgp.whitening.iteration import attainable, squared_norms
+
+_ACCURACY = 1e-10  # Products that must cancel each other have entries that are right to this share of the largest.
+_RESIDUAL = 1e-18  # A plain solve leaves this share of the squared norm of its right side.
+_GROWTH = 1.3  # The steps grow by this factor from one look at the gains to the next.
+_MOST_STEPS = 400  # A solve that has not settled by then ends with a warning.
+_TYPICAL_STEPS = 15  # An iterative solve costs about so many products.
+
+
+class CovarianceProduct:
+    """Multiplies by Σ, with the trend's coefficients taken as known.
+
+    Attributes
+    ----------
+    cost : float
+        About the work for one member, in cells that pass through a product with the kernel.
+    """
+
+    def __init__(self, solution: Solution, data: Observations, covariance: Covariance, targets: Targets) -> None:
+        self.backend = backend = data.backend.with_dtype("float64")
+        if not isinstance(solution, CholeskySolution | KroneckerSolution):  # It solves on a projection, or on trains.
+            data = replace(data, values=data.backend.zeros(data.shape), trend=())
+            solution = KroneckerEngine().prepare(data, 0).condition(covariance)
+        self._solution, self._data, self._targets = solution, data, targets
+        self._is_own = targets.grid is covariance.grid or _is_same_grid(targets, covariance)
+        if self._is_own and isinstance(solution, KrigedSolution):
+            self._signal = solution.kriging.signal(backend)
+        else:
+            self._signal = TermProduct(covariance.terms, covariance.grid, backend, _ACCURACY)
+        self._prior = self._cross = self._transposed = self._signal
+        if not self._is_own:
+            terms, grid = cast(Sequence[Sequence[KernelFactor]], targets.terms), targets.grid
+            priors = [[replace(f, columns=f.rows) for f in term] for term in terms]
+            transposes = [[replace(f, rows=f.columns, columns=f.rows) for f in term] for term in terms]
+            self._prior, self._cross = (TermProduct(each, grid, backend, _ACCURACY) for each in (priors, terms))
+            self._transposed = TermProduct(transposes, covariance.grid, backend, _ACCURACY)
+        is_direct = isinstance(solution, CholeskySolution) or solution.whitened[0].diagonal
+        self.cost = math.prod(targets.shape) + math.prod(data.shape) * (1.0 if is_direct else _TYPICAL_STEPS)
+
+    def apply(self, batch: Array, share: float) -> Array:
+        """Return Σ times each member of a (b, *targets.shape) batch, which is zero at unwanted targets.
+
+        Each w' Σ w is right to about this ``share``.
+        """
+        solution = self._solution
+        if isinstance(solution, KrigedSolution):
+            with threaded_workplace(self._data):
+                return self._kriged(solution, batch, share)
+        with workplace(self._data):
+            rhs = self._transposed.apply(batch)
+            if isinstance(solution, CholeskySolution):
+                return self._unexplained(batch, solution.solve(rhs))
+            system, unit = solution.whitened
+            rhs = system.precise.whiten(rhs)
+            targets = _RESIDUAL * squared_norms(rhs)
+            solved = system.solve(system.project(rhs, float(targets.min())), targets)[0]
+            return self._unexplained(batch, system.precise.unwhiten(solved) / unit)
+
+    def _unexplained(self, batch: Array, weights: Array) -> Array:
+        """Return K** w − K* u."""
+        if self._is_own:
+            return self._signal.apply(batch - weights)
+        return self._prior.apply(batch) - self._cross.apply(weights)
+
+    def _kriged(self, solution: KrigedSolution, batch: Array, share: float) -> Array:
+        kriging, backend, (system, unit) = solution.kriging, self.backend, solution.whitened
+        local, observed = kriging.at(self._targets), kriging.observed
+        wanted, noise = CellSubset(self._targets.cells, self._targets.shape, backend), backend.asarray(kriging.noise)
+
+        def misfits(u: Array) -> tuple[Array, Array]:
+            """Return K** w − K* u at the targets, and r at the observed cells."""
+            field = self._unexplained(batch, weights := observed.scatter(u))
+            seen = field if self._is_own else self._transposed.apply(batch) - self._signal.apply(weights)
+            return field, observed.gather(seen) - noise * u
+
+        u = local.apply_transpose(wanted.gather(batch))
+        field, residual = misfits(u)
+        bound = inner_products(batch, field) - inner_products(u, residual)
+        # In units of the bound, float32 neither underflows nor loses the small members.
+        sizes = backend.asarray(np.sqrt(unit * np.maximum(bound, np.finfo(float).tiny ** 0.5))[:, None])
+        for operator in dict.fromkeys([system.fast, system.precise]):
+            rhs = operator.whiten(operator.backend.asarray(observed.scatter(residual / sizes)))
+            is_enough = _settling(rhs, share)
+            run = conjugate_gradients(operator.apply, *attainable(rhs, 1e-12), _MOST_STEPS, is_enough=is_enough)
+            if not run.indefinite:  # Rounding in float32 may have stopped it.
+                break
+        if run.steps == _MOST_STEPS:
+            warnings.warn(
+                f"The solve for an average had not settled in {_MOST_STEPS} steps, so its std may be too large.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        field, residual = misfits(u + backend.asarray(observed.gather(operator.unwhiten(run.solutions))) * sizes / unit)
+        return field - wanted.scatter(local.apply(residual))
+
+
+def _settling(rhs: Array, share: float) -> Callable[[int, HostArray, Callable[[], Array]], bool]:
+    """Return a test that the last steps gained, and that the residual holds, at most a share of what is left of one."""
+    checked, gained = 0, np.zeros(rhs.shape[0])
+
+    def is_enough(step: int, squares: HostArray, solutions: Callable[[], Array]) -> bool:
+        nonlocal checked, gained
+        if step < max(checked + 2, _GROWTH * checked):
+            return False
+        before, checked, gained = gained, step, inner_products(solutions(), rhs)
+        return bool(np.all(np.maximum(gained - before, squares) <= share * (1 - gained)))
+
+    return is_enough
+
+
+def _is_same_grid(targets: Targets, covariance: Covariance) -> bool:
+    ours, theirs = covariance.grid, targets.grid
+    places = (np.array_equal(place, theirs.places[name]) for name, place in ours.places.items())
+    return all(map(np.array_equal, ours.points, theirs.points)) and all(places)

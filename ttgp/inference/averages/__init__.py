@@ -1,0 +1,1 @@
+"""Weighted averages of the posterior, and their errors."""
