@@ -13,7 +13,7 @@ import xarray as xr
 
 import ttgp
 from support.files import COLUMNS, MAP, ROWS, geotiff, nifti, oblique, raster, weather_model
-from ttgp.cli.places.ranges import axis_from_text
+from ttgp.cli.ranges import axis_from_text
 from ttgp.io import read
 from ttgp.kernels import Matern12, Matern52, OnSphere, Separable
 from ttgp.model.axes import make_axis

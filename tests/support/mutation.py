@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 import ttgp
-from ttgp.cli.places.ranges import axis_from_text
+from ttgp.cli.ranges import axis_from_text
 from ttgp.io import ReadingWarning, ReadOptions, read
 from ttgp.io.kernel_file import read_kernel_file
 from ttgp.io.text.dates import dates_in_names, hours_of_day, split_date, split_digits, to_dates

@@ -15,7 +15,7 @@ from ttgp.cli.terminal import INTERRUPTED, say, showing_warnings
 
 __all__ = ["main"]
 
-_TAKE_SEVERAL = ("--grid", "--at", "--fixed", "--fix", "--circular")
+_TAKE_SEVERAL = ("--grid", "--at", "--fixed", "--fix", "--circular", "--max-gap", "--max-std", "--below", "--above")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -47,17 +47,17 @@ def interval_level(flags: IntervalFlags) -> float | None:
     return level
 
 
-def transform_of(text: str) -> str | tuple[float | None, float | None] | None:
+def transform_of(text: str) -> str | tuple[float | None, float | None]:
     """Return a transform's name, or bounds that are typed as 0:1, 0,1 or (0, None); a side may be left open."""
     text = text.strip().lower()
-    if text in ("auto", "log", "sqrt", "none"):
-        return None if text == "none" else text
+    if text in ("auto", "log", "sqrt", "angle", "none"):
+        return text
     sides = [side.strip() for side in re.split(":" if ":" in text else ",", text.strip("()[]"))]
     try:
         low, high = (None if side in ("", "none") or math.isinf(float(side)) else float(side) for side in sides)
     except ValueError:
         raise InputError(
-            f"--transform must be auto, log, sqrt, or bounds such as 0:1, 0: and :100, not {text!r}."
+            f"--transform must be auto, log, sqrt, angle, or bounds such as 0:1, 0: and :100, not {text!r}."
         ) from None
     return low, high
 

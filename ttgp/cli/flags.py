@@ -71,21 +71,35 @@ class TrainingFlags(TableFlags, RunFlags):
     )
     variable: list[str] | None = option("NAME", "The variable, band or column. Repeat it to fit several.")
     where: str | None = option(
-        "MASK", "The field's cells: a variable, FILE or FILE:VARIABLE, perhaps with a test, as in land=0; or all."
+        "MASK",
+        "The field's cells: a variable, FILE or FILE:VARIABLE, perhaps with a test, as in land=0; GeoJSON; or all.",
     )
     cell_std: str | None = option("NAME", "The variable, or FILE[:VARIABLE], of each cell's known noise.")
     stations: str | None = option("CSV", "A table with a row for each station: its name and its place.")
     covariate: list[str] | None = option(
         "NAME", "A regressor in the mean: a variable, coordinate or column, or [NAME=]FILE[:VARIABLE]. Repeatable."
     )
+    category: list[str] | None = option(
+        "NAME", "The same, where the numbers are the codes of classes. Text needs no such flag."
+    )
+    below: list[str] | None = option(
+        "WORD=LIMIT",
+        "The limit that a word in a table stands for, as in ND=0.5; <0.5 needs none. "
+        "Or a variable, FILE or number that the gaps lie below. Repeatable.",
+    )
+    above: list[str] | None = option("WORD=LIMIT", "The same for values above a limit.")
     missing: list[str] | None = option("VALUE", "A further mark of a gap, such as -999.")
     axes: list[str] | None = option("A,B,...", "Tables and .npz: the coordinate columns.")
+    coordinates: list[str] | None = option("A,B,...", "The columns or variables that locate each point or run.")
+    crs: str | None = option("CRS", "The projection of x and y, such as EPSG:32633, where the file gives none.")
     calendar: str | None = option("NAME", "Tables: the calendar, such as 360_day.")
 
     terms: int | None = option("R", "The number of terms; by default, chosen.", min=1)
     kernel: str | None = option("FAMILY", "matern12, matern32, matern52, se, rq or a .toml file; by default, chosen.")
     mean: str | None = option("KIND", "constant (the default), linear or a number.")
-    transform: str | None = option("KIND", "For skewed or bounded data: auto, log, sqrt, or bounds such as 0:1 and 0:.")
+    transform: str | None = option(
+        "KIND", "For skewed or bounded data: auto, log, sqrt, or bounds such as 0:1 and 0:. For directions: angle."
+    )
     noise_by: list[str] | None = option("AXIS", "Learn a noise level along this axis. Repeatable.")
     outliers: bool = switch("Let spikes lose their weight, and mark them.")
     fixed: list[str] | None = option("NAME[=VALUE]", "A parameter to leave untrained. Repeatable.", "--fix")
@@ -118,6 +132,8 @@ class Fill(IntervalFlags, TrainingFlags):
     """Fill a file's gaps, keep its measured values, and add the standard deviation and a flag."""
 
     output: Path = option("OUT", "The file to write, usually of the data's own kind.", "-o", default=MISSING)
+    max_gap: list[str] | None = option("AXIS=LENGTH", "Leave a longer run of gaps empty, as in time=6h. Repeatable.")
+    max_std: list[str] | None = option("STD", "Leave a less certain cell empty. For several variables, NAME=STD.")
     values_only: bool = switch("Add nothing, and keep the type and packing, so that OUT can stand in for DATA.")
     verbose: bool = switch("Also print the model's terms and hyperparameters.")
 
@@ -139,8 +155,9 @@ class Predict(IntervalFlags, TableFlags, RunFlags):
         "NAME=START:STOP:COUNT",
         "A new axis, ends included. Also NAME=A,B,C; and on dates a step, as in time=2000-01:2001-12:1mo. Repeatable.",
     )
-    like: Path | None = option("FILE", "Take the grid from this file.")
+    like: Path | None = option("FILE", "Take the grid from this file, in any projection.")
     points: Path | None = option("CSV", "A table of points, with a column for each axis.")
+    crs: str | None = option("CRS", "The projection of the targets, such as EPSG:32633, where they give none.")
     stations: str | None = option("CSV", "A table of new stations, with their places, to predict a series at each.")
     covariate: list[str] | None = option(
         "NAME=FILE", "A covariate, or the height, at the new places: [NAME=]FILE[:VARIABLE] or NAME=NUMBER. Repeatable."
@@ -148,7 +165,12 @@ class Predict(IntervalFlags, TableFlags, RunFlags):
     where: str | None = option(
         "MASK",
         "Predict only here: a mask variable of the data, FILE or FILE:VARIABLE, perhaps with a test, "
-        "as in land=0; or observed, for the cells that were ever measured.",
+        "as in land=0; GeoJSON; or observed, for the cells that were ever measured.",
+    )
+    average: list[str] | None = option("A,B,...", "Write the average over these axes, weighted by area.")
+    by: str | None = option(
+        "REGIONS",
+        "Average each region: a variable, FILE[:VARIABLE], GeoJSON[:PROPERTY], or a part of dates, as in time.year.",
     )
     std: bool = switch("Also write the standard deviation of the noise-free field.")
     components: bool = switch("Also write each term's part of the mean.")
@@ -163,6 +185,10 @@ class Validate(RunFlags):
 
     model: Path = argument("MODEL", "A model file.")
     json: bool = switch("Print JSON.")
+    folds: str | None = option(
+        "FOLDS", "Cross-validate: by a number of folds, by the slices of an axis such as station, or by a mask."
+    )
+    output: Path | None = option("OUT", "Also write the held-out predictions.", "-o")
     seed: int | None = option("N", "Which cells to hide; by default the model's.", min=0)
 
 

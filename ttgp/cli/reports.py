@@ -35,7 +35,13 @@ def without_negligible_terms(summary: Summary) -> Summary:
 
 
 def fill_report(
-    filling: Filling, stds: Sequence[str], posterior: Posterior, files: Sequence[Path], *, has_cell_std: bool
+    filling: Filling,
+    stds: Sequence[str],
+    posterior: Posterior,
+    files: Sequence[Path],
+    *,
+    has_cell_std: bool,
+    is_limited: bool,
 ) -> str:
     """Return what was filled, how well that is expected to have gone, and where it was written.
 
@@ -48,7 +54,9 @@ def fill_report(
         is_filled = result.variables[flag] == 1
         count, size = int(is_filled.sum()), is_filled.size
         if not count:
-            lines.append(f"Filled 0 cells of {name}: it has no gap to fill.")
+            lines.append(
+                f"Filled 0 cells of {name}: it has no gap {'that may be filled' if is_limited else 'to fill'}."
+            )
             continue
         lines.append(f"Filled {count:,} cell{'s' * (count > 1)} of {name}, {100 * count / size:.3g}% of its {size:,}.")
         if not stds:

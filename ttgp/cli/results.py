@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ttgp.api.posterior import Posterior
-from ttgp.cli.places.targets import Target
+from ttgp.api.targets.resolving import Target
 from ttgp.model.conventions.frames import is_mapping
 from ttgp.model.conventions.roles import attributes_of
 from ttgp.model.fields.kinds import field_of

@@ -8,9 +8,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ttgp.api.posterior import Posterior
+from ttgp.api.targets.overlays import cells_of, laid_on, named_like
 from ttgp.cli.arguments import assignments, names_in, number, tiles_of, transform_of
 from ttgp.cli.flags import TrainingFlags
-from ttgp.cli.references import by_name, laid_on, named_like, references_in
+from ttgp.cli.references import references_in
 from ttgp.cli.remedies import reworded_summary
 from ttgp.cli.reports import without_negligible_terms
 from ttgp.cli.terminal import announce, doing, show, training_step
@@ -18,13 +19,17 @@ from ttgp.errors import InputError
 from ttgp.io.kernel_file import read_kernel_file
 from ttgp.io.options import ReadOptions, note
 from ttgp.io.reading import as_field, read_variables
+from ttgp.io.regions import Polygons
 from ttgp.io.text.headings import split_heading
+from ttgp.io.text.numbers import is_number
 from ttgp.io.variables import OTHER_VARIABLE
 from ttgp.model.axes import Axis
 from ttgp.model.conventions.units import converted
 from ttgp.model.inputs import take_apart
 from ttgp.model.matching import axis_named
-from ttgp.model.names import find_name
+from ttgp.model.names import find_name, match_name
+
+_SIDES = ("below", "above")
 
 
 def _read(
@@ -42,9 +47,41 @@ def _read(
     return dataset, as_field(dataset, variables[:count]), {typed: dataset[name] for typed, name in names.items()}
 
 
+def _options(flags: TrainingFlags) -> ReadOptions:
+    words = {}
+    for side in _SIDES:
+        typed = assignments([text for text in getattr(flags, side) or () if "=" in text], f"--{side}", "WORD=LIMIT")
+        words[side] = {word: number(text, f"--{side}") for word, text in typed.items()}
+    own = {"missing": flags.missing or (), "calendar": flags.calendar, "stations": flags.stations, "crs": flags.crs}
+    named = {"axes": names_in(flags.axes), "coordinates": names_in(flags.coordinates)}
+    return ReadOptions(**flags.table_options | own | named | words)
+
+
+def _limits(flags: TrainingFlags, field: xr.DataArray | xr.Dataset, fields: dict[str, Any]) -> dict[str, Any]:
+    """Return the limits on each side: those in a table's own cells, a number, or one of the ``fields``."""
+    limits = {}
+    for side in _SIDES:
+        own = {
+            each.attrs["limit_of"]: each.variable for each in field.coords.values() if each.attrs.get("limit") == side
+        }
+        own = {name: xr.DataArray(each) for name, each in own.items()}
+        given = [number(text, f"--{side}") for text in getattr(flags, side) or () if is_number(text)]
+        given += [fields[side]] if side in fields else []
+        given += [own if isinstance(field, xr.Dataset) else own[field.name]] if own else []
+        if len(given) > 1:
+            raise InputError(
+                f"The limits that values lie {side} are given twice. For a word, give --{side} WORD=LIMIT."
+            )
+        limits |= dict.fromkeys([side] * len(given), *given)
+    return limits
+
+
 @dataclass(frozen=True)
 class Source:
-    """The data as its reader gave it, the field in it, and that field's axes, known noise, mask and covariates."""
+    """The data as its reader gave it, the field in it, and that field's axes, known noise, mask and covariates.
+
+    ``located`` has those of `ttgp.fit`'s ``coordinates``, ``below`` and ``above`` that were given.
+    """
 
     dataset: xr.Dataset
     field: xr.DataArray | xr.Dataset
@@ -52,14 +89,13 @@ class Source:
     cell_std: xr.DataArray | None
     where: NDArray[np.bool_] | bool | None
     covariates: dict[str, xr.DataArray]
+    located: dict[str, Any]
     options: ReadOptions
 
     @classmethod
     def read(cls, flags: TrainingFlags) -> Self:
         doing("Reading")
-        own_options = {"missing": flags.missing or (), "calendar": flags.calendar, "stations": flags.stations}
-        options = ReadOptions(axes=names_in(flags.axes), **flags.table_options | own_options)
-        references = references_in(flags)
+        options, references = _options(flags), references_in(flags)
         words = [each for each in references if each.flag == "--where" and each.is_word("all", "observed")]
         references = [each for each in references if each not in words]
         dataset, field, own = _read(flags, options, [each.name for each in references if each.name and not each.file])
@@ -67,22 +103,38 @@ class Source:
             if "flag_meanings" in variable.attrs:
                 note(f"{name} holds the codes of classes, by its flag_meanings. What lies between them means nothing.")
         axes = take_apart(field, None, None)[1]
-        grid, cell_std, covariates = [axis.values for axis in axes], None, []
+        grid, covariates, fields = [axis.values for axis in axes], dict[str, xr.DataArray](), {}
+        cells = cells_of(axes, grid, field.coords)
         where: NDArray[np.bool_] | bool | None = True if words and words[0].is_word("all") else None
         for each in references:
             given = each.read(options, own)
-            if each.flag == "--covariate":
-                covariates.append(named_like(each.covariate(given), axes, grid))
+            if each.flag in ("--covariate", "--category"):
+                covariate = named_like(each.covariate(given).over(cells), axes, grid)
+                if str(covariate.name) in covariates:
+                    raise InputError(
+                        f"Two covariates are called {covariate.name!r}. Name each, as in {each.flag} NAME=FILE."
+                    )
+                if each.flag == "--category" or isinstance(given, Polygons):
+                    covariate = covariate.assign_attrs(flag_values=np.unique(covariate))
+                covariates[str(covariate.name)] = covariate
             elif each.flag == "--where":
-                where = laid_on(each.mask(given), axes, grid, each, field.coords)
+                where = laid_on(each.mask(given).mask(cells), axes, grid, str(each), field.coords)
+            elif isinstance(given, Polygons) or given.dtype.kind not in "fiub":
+                raise InputError(f"{each} must hold a number for each cell.")
             elif each.file:
                 theirs, ours = (str(holder.attrs.get("units", "")) for holder in (given, field))
-                spread = laid_on(given, axes, grid, each, field.coords)
-                spread = converted(spread, theirs, ours, "--cell-std", differences=True)
-                cell_std = xr.DataArray(spread, dims=[axis.name for axis in axes])
+                values = laid_on(given, axes, grid, str(each), field.coords)
+                values = converted(values, theirs, ours, each.flag, differences=each.flag == "--cell-std")
+                fields[each.flag[2:]] = xr.DataArray(values, dims=[axis.name for axis in axes])
             else:
-                cell_std = given
-        return cls(dataset, field, axes, cell_std, where, by_name(covariates), options)
+                fields[each.flag[2:]] = given
+        located = _limits(flags, field, fields)
+        if options.coordinates:
+            names = [*field.coords, *field.dims]
+            located["coordinates"] = [match_name(split_heading(n)[0], names, "coordinate") for n in options.coordinates]
+        if marked := [name for name, each in field.coords.items() if "limit_of" in each.attrs]:
+            field = field.drop_vars(marked)
+        return cls(dataset, field, axes, fields.get("cell-std"), where, covariates, located, options)
 
     def announce(self, verb: str) -> None:
         field = self.field
@@ -90,7 +142,7 @@ class Source:
         grid = " × ".join(f"{size} {dim}" for dim, size in field.sizes.items())
         arrays = list(field.data_vars.values()) if isinstance(field, xr.Dataset) else [field]
         gaps = sum(int(array.isnull().sum()) for array in arrays if array.chunks is None)
-        missing = f", {gaps:,} missing" if gaps else ""
+        missing = f", {gaps:,} missing{' or beyond a limit' * bool(set(_SIDES) & set(self.located))}" if gaps else ""
         announce(f"{verb} {name} on {grid} ({sum(array.size for array in arrays):,} cells{missing})")
         doing("Fitting")
 

@@ -17,7 +17,7 @@ from ttgp.model.conventions.crs import WGS84, Horizontal, horizontals, in_other_
 from ttgp.model.matching import nearest
 from ttgp.model.names import folded, listing, match_name
 
-SUFFIXES = (".geojson", ".json")
+POLYGON_SUFFIXES = (".geojson", ".json")
 
 _MOST_BYTES = 400_000_000  # as for a table
 

@@ -1,12 +1,16 @@
 """``ttgp fill``."""
 
+import re
 import time
 import warnings
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import typer
 import xarray as xr
 
@@ -14,7 +18,7 @@ from ttgp.api.filling import Gaps, Layers, on_host
 from ttgp.api.posterior import Posterior
 from ttgp.api.tiled.fitting import is_large
 from ttgp.api.tiled.reference import lazy
-from ttgp.cli.arguments import interval_level
+from ttgp.cli.arguments import assignments, interval_level, number
 from ttgp.cli.flags import Fill
 from ttgp.cli.outputs import check_plot, refuse_overwriting, resumable, writing
 from ttgp.cli.references import inputs_of
@@ -22,11 +26,11 @@ from ttgp.cli.reports import fill_report
 from ttgp.cli.terminal import INTERRUPTED, doing, say, show, tile_done
 from ttgp.cli.training import Source, show_fit
 from ttgp.errors import InputError
-from ttgp.heartbeat import listening
 from ttgp.io.atomic import replacing
 from ttgp.io.filling import Filling
 from ttgp.io.formats import format_of
 from ttgp.io.formats.base import Format
+from ttgp.io.formats.tables.format import TextTable
 from ttgp.io.marks import undeclared_marks
 from ttgp.io.options import CONTENTS, ORIGIN, note
 from ttgp.io.reading import as_field, read_variables
@@ -51,15 +55,20 @@ def run(flags: Fill, executor: Any) -> None:
     check_plot(flags.plot, output, *inputs)
     source = Source.read(flags)
     paths = [path.expanduser().absolute() for path in expanded(flags.data)]
-    is_copy = len(paths) == 1 and form.copies(format_of(paths[0]))
+    own = format_of(paths[0])
+    is_copy = len(paths) == 1 and form.copies(own) and (flags.crs is None or isinstance(form, TextTable))
     if flags.values_only:
         _check_stand_in(flags, paths, is_copy=is_copy)
     arguments = source.arguments(flags, executor)
-    gaps = everywhere = _gaps(source, arguments.pop("tiles"), may_grow=not flags.values_only)
-    if flags.values_only:
-        gaps = _where_stored(source, gaps, form)
+    keeps_cells = flags.values_only or (len(paths) == 1 and own.keeps_cells(source.dataset))
+    tiles = arguments.pop("tiles")
+    gaps_of = partial(Gaps, tiles=tiles, may_grow=not keeps_cells, **source.located, **_limits_on_filling(flags))
+    is_tiled = is_large(source.field) if tiles is None else tiles  # In chunks, its results are not all held at once.
+    gaps = everywhere = gaps_of(lazy(source.field) if is_tiled else source.field, None, source.where)
+    if keeps_cells:
+        gaps = _where_stored(source, gaps, gaps_of, own)
     if source.covariates:
-        gaps, arguments["covariates"] = _where_known(source, gaps, may_grow=not flags.values_only)
+        gaps, arguments["covariates"] = _where_known(source, gaps, gaps_of)
     _refuse_marks(source, gaps, flags)
     taken = {*source.dataset.variables, *source.dataset.encoding.get(CONTENTS, ())}
     names = gaps.names(level is not None, taken, has_outliers=flags.outliers)
@@ -75,19 +84,22 @@ def run(flags: Fill, executor: Any) -> None:
         posterior, is_finished = _best_model(gaps, arguments | {"checkpoint": checkpoint})
         doing("Filling the gaps")
         deadline = started + flags.max_seconds if flags.values_only and flags.max_seconds else None
-        layers = _layers(gaps, posterior, level, flags.noise, deadline)
-        filling = replace(filling, result=gaps.described(layers, names, level))
+        layers = gaps.layers(posterior, level, noise=flags.noise, progress=tile_done, std_by=deadline)
+        filling = replace(filling, result=_with_limits(gaps.described(layers, names, level), source))
         filling.result.attrs = source.dataset.attrs
         with writing(output, gaps.seams):
             if is_copy:
                 write_filled(filling, output)
             else:
                 write(filling.result, output)
-                _tell_of_the_rest(filling, is_stack=len(paths) > 1)
+                _tell_of_the_rest(filling, is_stack=len(paths) > 1, has_crs=flags.crs is not None)
         show_fit(posterior, flags, in_full=flags.verbose)
         _tell_of_the_grid(everywhere, chosen=source.where is not None)
+        for sentence in gaps.notes(layers):
+            note(sentence)
         stds = names["std"] if "std" in layers else []
-        show(fill_report(filling, stds, posterior, files, has_cell_std=source.cell_std is not None))
+        has_cell_std = source.cell_std is not None
+        show(fill_report(filling, stds, posterior, files, has_cell_std=has_cell_std, is_limited="left_empty" in layers))
         if flags.plot is not None:
             _draw(flags, filling, gaps, posterior, layers)
     if not is_finished:
@@ -97,6 +109,8 @@ def run(flags: Fill, executor: Any) -> None:
 def _check_stand_in(flags: Fill, paths: list[Path], *, is_copy: bool) -> None:
     if flags.interval is not None:
         raise InputError("--values-only adds nothing to the file, so it has no place for --interval. Give one of them.")
+    if flags.crs is not None and not isinstance(format_of(paths[0]), TextTable):
+        raise InputError("--values-only adds nothing to the file, so it has no place for --crs. Give one of them.")
     if len(paths) > 1:
         raise InputError(f"--values-only writes a copy of one file, and this is a stack of {len(paths)}. Leave it out.")
     if not is_copy:
@@ -105,12 +119,20 @@ def _check_stand_in(flags: Fill, paths: list[Path], *, is_copy: bool) -> None:
         raise InputError(f"--values-only writes a file of the input's own format, and {flags.output} is not. {remedy}")
 
 
-def _gaps(source: Source, tiles: bool | int | None, *, may_grow: bool) -> Gaps:
-    is_tiled = is_large(source.field) if tiles is None else tiles  # In chunks, its results are not all held at once.
-    return Gaps(lazy(source.field) if is_tiled else source.field, None, source.where, tiles, may_grow=may_grow)
+def _limits_on_filling(flags: Fill) -> dict[str, Any]:
+    """Return ``max_gap`` and ``max_std``. Each is one value, or one for each axis or variable."""
+    limits: dict[str, Any] = {}
+    for name, flag, form in (("max_gap", "--max-gap", "AXIS=LENGTH"), ("max_std", "--max-std", "NAME=STD")):
+        texts = [part for text in getattr(flags, name) or () for part in re.split(r",(?=[^,=]+=)", text)]
+        parse: Any = partial(number, flag=flag) if name == "max_std" else str.strip
+        if len(texts) == 1 and "=" not in texts[0]:
+            limits[name] = parse(texts[0])
+        elif texts:
+            limits[name] = {key: parse(text) for key, text in assignments(texts, flag, form).items()}
+    return limits
 
 
-def _where_stored(source: Source, gaps: Gaps, form: Format) -> Gaps:
+def _where_stored(source: Source, gaps: Gaps, gaps_of: Callable[..., Gaps], form: Format) -> Gaps:
     """Return the gaps that have a place in the file, as a row that is absent from a table has not."""
     name = gaps.names(False, ())["mean"][0]
     if (stored := form.stored_cells(source.dataset, name)) is None:
@@ -118,12 +140,15 @@ def _where_stored(source: Source, gaps: Gaps, form: Format) -> Gaps:
     has_place = stored.set_dims({axis.name: len(axis.values) for axis in gaps.axes}).values
     if not (absent := int((gaps.filled & ~has_place).sum())):
         return gaps
-    note(f"{absent:,} gaps have no row or place in the file, and --values-only adds none. Leave it out to fill them.")
+    if not form.keeps_cells(source.dataset):
+        note(
+            f"{absent:,} gaps have no row or place in the file, and --values-only adds none. Leave it out to fill them."
+        )
     inside = ~np.isnan(on_host(gaps.training)) | (gaps.filled & has_place)
-    return Gaps(source.field, None, np.asarray(inside), gaps.tiles, may_grow=False)
+    return gaps_of(source.field, None, np.asarray(inside))
 
 
-def _where_known(source: Source, gaps: Gaps, *, may_grow: bool) -> tuple[Gaps, dict[str, xr.DataArray]]:
+def _where_known(source: Source, gaps: Gaps, gaps_of: Callable[..., Gaps]) -> tuple[Gaps, dict[str, xr.DataArray]]:
     """Return the gaps at which every covariate is known, and the covariates. Both take in the absent steps."""
     grown = {axis.name: values for axis, values in zip(gaps.axes, gaps.grid, strict=True) if values is not axis.values}
     covariates, is_known, is_grown = {}, np.ones((), dtype=bool), False
@@ -131,14 +156,38 @@ def _where_known(source: Source, gaps: Gaps, *, may_grow: bool) -> tuple[Gaps, d
         own = coordinates_in([axis for axis in gaps.axes if axis.name in grown], field)
         steps = {each.dims[0]: grown[axis] for axis, each in own.items() if each.ndim == 1}
         covariates[name], is_grown = field.reindex(steps), is_grown or bool(steps)
-        values = on_axes(covariates[name], gaps.axes, gaps.grid, f"--covariate {name}")
-        is_known = is_known & ~np.isnan(compact(np.asarray(values)))
+        values = compact(np.asarray(on_axes(covariates[name], gaps.axes, gaps.grid, f"--covariate {name}")))
+        is_known = is_known & pd.notna(values) & (values != "")
     if unknown := int((gaps.filled & ~is_known).sum()):
         note(f"{unknown:,} gaps stay empty, since a covariate is missing there.")
     elif not is_grown:
         return gaps, source.covariates
     inside = ~np.isnan(on_host(gaps.training.reindex(grown))) | (gaps.filled & is_known)
-    return Gaps(source.field.reindex(grown), None, np.asarray(inside), gaps.tiles, may_grow=may_grow), covariates
+    limits = {side: _on_steps(source.located[side], source, grown) for side in {"below", "above"} & set(source.located)}
+    return gaps_of(source.field.reindex(grown), None, np.asarray(inside), **limits), covariates
+
+
+def _on_steps(field: Any, source: Source, steps: Mapping[Any, Any]) -> Any:
+    """Return a number as it is, and fields on the data's grid with gaps at the steps that were added."""
+    if isinstance(field, dict):
+        return {name: _on_steps(each, source, steps) for name, each in field.items()}
+    if not isinstance(field, xr.DataArray):
+        return field
+    dims = [dim for dim in steps if dim in field.dims]
+    return field.assign_coords({dim: source.field[dim] for dim in dims}).reindex({dim: steps[dim] for dim in dims})
+
+
+def _with_limits(result: xr.Dataset, source: Source) -> xr.Dataset:
+    """Add the limits that stood in a table's cells, since a value takes the place of each."""
+    grown = {dim: result[dim].values for dim in source.field.dims if result.sizes[dim] != source.field.sizes[dim]}
+    limits = {
+        name: xr.DataArray(each.variable) for name, each in source.dataset.coords.items() if "limit_of" in each.attrs
+    }
+    for name, each in _on_steps(limits, source, grown).items():
+        side, owner = each.attrs["limit"], each.attrs["limit_of"]
+        attrs = {key: text for key, text in each.attrs.items() if key == "units"}
+        result[name] = each.dims, each.values, attrs | {"long_name": f"{owner}, the limit that it was reported {side}"}
+    return result
 
 
 def _refuse_marks(source: Source, gaps: Gaps, flags: Fill) -> None:
@@ -166,6 +215,11 @@ def _outline(source: Source, gaps: Gaps, names: dict[str, list[str]], path: Path
         is_filled = gaps.filled[..., j] if isinstance(source.field, xr.Dataset) else gaps.filled
         result = result.assign(dict.fromkeys([*added[name], flags[name]], (result[name].dims, is_filled)))
     order = [name for by_variable in names.values() for name in by_variable if name in result]
+    result = _with_limits(result, source)
+    for name, each in source.dataset.coords.items() if not values_only else ():
+        if "limit_of" in each.attrs:
+            added[each.attrs["limit_of"]].append(str(name))
+            order.append(str(name))
     return Filling(path, source.options, source.dataset, result[order], flags, added, values_only)
 
 
@@ -181,30 +235,12 @@ def _best_model(gaps: Gaps, arguments: dict[str, Any]) -> tuple[Posterior, bool]
         return interruption.posterior, False
 
 
-def _layers(gaps: Gaps, posterior: Posterior, level: float | None, noise: bool, deadline: float | None) -> Layers:
-    """Return the results. A standard deviation that is only for the report is given up at the ``deadline``."""
-    if deadline is None:
-        return gaps.layers(posterior, level, noise=noise, progress=tile_done)
-
-    def check(*_: int) -> None:
-        if time.monotonic() > deadline:
-            raise TimeoutError
-
-    layers = gaps.layers(posterior, spread=False, progress=tile_done)
-    try:
-        check()
-        with listening(check):
-            return gaps.layers(posterior, progress=check)
-    except TimeoutError:
-        return layers
-
-
-def _tell_of_the_rest(filling: Filling, *, is_stack: bool) -> None:
+def _tell_of_the_rest(filling: Filling, *, is_stack: bool, has_crs: bool) -> None:
     """Name what the input holds and a file of another kind, or one made of a stack, does not."""
     companions = filling.source.encoding.get(COMPANIONS, xr.Dataset())
     kept = {*map(str, filling.result.variables), *map(str, companions.coords), *filling.source.coords}
     if left := [name for name in filling.source.encoding.get(CONTENTS, ()) if name not in kept]:
-        remedy = "Fill each file alone" if is_stack else "Write the input's own format"
+        remedy = "Fill each file alone" if is_stack else "Write the input's own format" + " without --crs" * has_crs
         note(f"The output lacks {listing(left)}. {remedy} to keep all that it holds.")
 
 

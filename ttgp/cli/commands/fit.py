@@ -34,7 +34,8 @@ def run(flags: Fit, executor: Any) -> None:
     source.announce("Fitting")
     posterior = None
     try:
-        posterior = fit(_inside(source), **arguments)
+        field, located = _inside(source)
+        posterior = fit(field, **arguments | located)
         doing("Saving")
         posterior.save(output)  # This needs one last solve, in which a Ctrl-C should not lose a finished fit.
     except KeyboardInterrupt as interruption:
@@ -45,15 +46,18 @@ def run(flags: Fit, executor: Any) -> None:
     save_plot(posterior, flags.plot)
 
 
-def _inside(source: Source) -> xr.DataArray | xr.Dataset:
-    """Return the field with gaps outside ``--where``."""
-    field, where = source.field, source.where
+def _inside(source: Source) -> tuple[xr.DataArray | xr.Dataset, dict[str, Any]]:
+    """Return the field and its coordinates and limits, with gaps and no limits outside ``--where``."""
+    field, where, located = source.field, source.where, dict(source.located)
     if not isinstance(where, np.ndarray):
-        return field
+        return field, located
     dims = [axis.name for axis in source.axes if axis.name in field.dims]
     where = compact(where)
-    mask = xr.DataArray(where if where.ndim == len(dims) else where.any(axis=-1), dims=dims)
-    return masked(field, mask.squeeze())
+    mask = xr.DataArray(where if where.ndim == len(dims) else where.any(axis=-1), dims=dims).squeeze()
+    for side in {"below", "above"} & set(located):
+        limits = xr.Dataset(located[side]) if isinstance(located[side], dict) else located[side]
+        located[side] = xr.where(mask, limits, np.nan)
+    return masked(field, mask), located
 
 
 def _rescue(interruption: KeyboardInterrupt, output: Path) -> None:

@@ -6,14 +6,16 @@ from typing import Any
 
 from ttgp.api.loading import open_model
 from ttgp.api.posterior import Posterior
+from ttgp.api.targets.averaging import averaged
+from ttgp.api.targets.resolving import Target, resolve
 from ttgp.api.tiled.posterior import TiledPosterior, tile_cells
 from ttgp.api.tiled.prediction import TiledPrediction
-from ttgp.cli.arguments import interval_level, tiles_of
+from ttgp.cli.arguments import interval_level, names_in, tiles_of
 from ttgp.cli.flags import Predict
 from ttgp.cli.outputs import refuse_overwriting, resumable, writing
-from ttgp.cli.places.targets import Places, Target
 from ttgp.cli.references import inputs_of
 from ttgp.cli.results import as_dataset
+from ttgp.cli.targets import regions_of, request_of
 from ttgp.cli.terminal import doing, say, tile_done
 from ttgp.errors import InputError, TooLargeError
 from ttgp.io.writing import check_output, write
@@ -26,11 +28,14 @@ def run(flags: Predict, executor: Any) -> None:
     refuse_overwriting([output], inputs)
     form = check_output(output)
     doing("Predicting")
+    is_average = bool(flags.average or flags.by)
     spreads = (flags.std or flags.samples > 0 or level is not None) and not flags.points
     posterior = open_model(flags.model, spreads=spreads, executor=executor)
     with resumable(output) as checkpoint:
         _set_up_tiles(posterior, flags, checkpoint)
-        target, seams = Places(posterior, flags).target(), None
+        target, seams = resolve(posterior, request_of(posterior, flags)), None
+        if is_average:
+            target = averaged(posterior, target, names_in(flags.average), regions_of(posterior, target, flags))
         if isinstance(prediction := target.prediction, TiledPrediction):
             doing("Measuring the error at the seams")
             if target.is_rectangular:  # Its mean is still lazy, and tells whether the format can hold the grid.
@@ -39,7 +44,7 @@ def run(flags: Predict, executor: Any) -> None:
             seams = prediction.seams
         try:
             check_output(output, as_dataset(posterior, target, {}, None))
-            doing("Predicting the spread" if spreads else "Predicting")
+            doing("Predicting the standard deviation" if spreads else "Predicting")
             result = as_dataset(posterior, target, _beside_the_mean(posterior, target, flags, level), level)
         except TooLargeError as error:
             cause = str(error).partition(". ")[0].removesuffix(".")  # Its own remedy is worded for Python.
@@ -50,8 +55,9 @@ def run(flags: Predict, executor: Any) -> None:
         with writing(output, seams):
             write(result, output)
     shape = target.prediction.shape
-    size = f"{shape[0]:,} points" if flags.points else f"{math.prod(shape):,} cells"
-    say(f"Wrote {', '.join(names)} at {size} to {', '.join(map(str, files))}")
+    size = f"at {shape[0]:,} points" if flags.points and not is_average else f"at {math.prod(shape):,} cells"
+    size = f"of {math.prod(shape):,} average{'s' * (math.prod(shape) > 1)}" if is_average else size
+    say(f"Wrote {', '.join(names)} {size} to {', '.join(map(str, files))}")
 
 
 def _set_up_tiles(posterior: Posterior, flags: Predict, checkpoint: Path) -> None:

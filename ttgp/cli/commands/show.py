@@ -7,7 +7,7 @@ from ttgp.api.loading import open_model
 from ttgp.cli.arguments import assignments
 from ttgp.cli.flags import Show
 from ttgp.cli.outputs import check_plot, save_plot
-from ttgp.cli.places.ranges import coordinate
+from ttgp.cli.ranges import coordinate
 from ttgp.cli.remedies import reworded_summary
 from ttgp.cli.reports import without_negligible_terms
 from ttgp.cli.terminal import doing, show

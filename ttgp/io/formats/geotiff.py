@@ -65,6 +65,7 @@ class GeoTiff(CFFormat):
             _check_colours(file, request)
             names, numbered = list(layout_of(file, apart=False)), [f"band{band}" for band in file.indexes]
             titles = file.descriptions
+            codes = sorted(file.colormap(1)) if request.classes and file.colorinterp[0].name == "palette" else []
         variables, extras = (
             [f"band{int(found[1])}" if (found := NUMBERED.fullmatch(n)) and n not in names else n for n in given]
             for given in (request.variables, request.extras)
@@ -72,6 +73,8 @@ class GeoTiff(CFFormat):
         if not variables and set(extras) <= set(names):
             variables = [name for name in names if name not in extras and not is_ancillary(name, [*names, *numbered])]
         dataset = super().read(path, replace(request, variables=variables, extras=extras))
+        for field in dataset.data_vars.values() if codes else ():  # As a covariate, it is then taken for classes.
+            field.attrs["flag_values"] = np.array(codes)
         if "band" in dataset.dims and dataset["band"].dtype.kind == "i" and dataset["band"].max() <= len(titles):
             dataset.encoding[BAND_TITLES] = [titles[band - 1] or "" for band in dataset["band"].values]
         return dataset

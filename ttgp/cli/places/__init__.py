@@ -1,1 +1,0 @@
-"""From ``--grid``, ``--like``, ``--points``, ``--stations``, ``--covariate`` and ``--where`` to a prediction."""
