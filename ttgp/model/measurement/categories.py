@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ttgp.backend import backend_of
 from ttgp.backend.registry import owner_of
 from ttgp.model.inputs import is_xarray
 
@@ -18,10 +19,10 @@ def is_categorical(field: Any) -> bool:
         return True
     if any(str(dtype) == "category" for dtype in np.ravel(getattr(field, "dtypes", getattr(field, "dtype", [])))):
         return True
-    if (owner := owner_of(field)) is not None and owner.name != "numpy":
-        return False
+    if hasattr(field, "dtype") and getattr(field.dtype, "kind", "f") not in "USTO":
+        return False  # Numbers need not be read, or leave their device.
     try:
-        values = np.asarray(field)
+        values = _on_host(field)
     except ValueError:  # It is ragged, which is refused where numbers are read.
         return False
     return values.dtype.kind in "UST" or (
@@ -33,12 +34,7 @@ def encoded(field: Any, labels: Sequence[str] = ()) -> tuple[Any, tuple[str, ...
     """Return a field's codes in the same container, and the labels with any new ones after them."""
     import pandas
 
-    owner = owner_of(field)
-    values: NDArray[Any] = (
-        np.asarray(field, dtype=object if isinstance(field, list | tuple) else None)
-        if owner is None
-        else np.asarray(owner.to_numpy(field))
-    )
+    values = np.array(field, dtype=object) if isinstance(field, list | tuple) else _on_host(field)
     positions, distinct = pandas.factorize(values.ravel())
     if np.ma.is_masked(field):
         positions[np.ma.getmaskarray(field).ravel()] = -1
@@ -54,6 +50,12 @@ def encoded(field: Any, labels: Sequence[str] = ()) -> tuple[Any, tuple[str, ...
     if is_xarray(field, "DataArray"):
         return sys.modules["xarray"].DataArray(found, field.coords, field.dims), tuple(codes)
     return type(field)(found, *field.axes) if hasattr(field, "to_xarray") else found, tuple(codes)
+
+
+def _on_host(field: Any) -> NDArray[Any]:
+    """Return an array of any library and any type, a table or a list as NumPy's."""
+    owner = owner_of(field)
+    return np.asarray(field if owner is None or owner.name == "numpy" else backend_of(field).to_numpy(field))
 
 
 def _label(value: Any) -> str:

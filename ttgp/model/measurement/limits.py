@@ -90,7 +90,7 @@ def _on_cells(given: Any, name: str, axes: Sequence[Axis], form: Form) -> HostAr
     """Return one argument ready for broadcasting, not finite where it sets no limit."""
 
     def placed(field: Any, axes: Sequence[Axis], attrs: Mapping[str, Any], argument: str) -> HostArray:
-        if isinstance(field, bool | np.bool_) or str(getattr(field, "dtype", "")).endswith("bool"):
+        if _is_mask(field):
             raise InputError(argument, " must hold the limits themselves, with NaN at the other cells, but is a mask.")
         field = np.nan if field is None else field
         values = on_grid(field, axes, [axis.values for axis in axes], form, argument, finite=False)
@@ -111,6 +111,12 @@ def _on_cells(given: Any, name: str, axes: Sequence[Axis], form: Form) -> HostAr
         for key, attrs in form.variable_attrs.items()
     ]
     return np.stack(np.broadcast_arrays(*parts), axis=-1)
+
+
+def _is_mask(field: Any) -> bool:
+    if hasattr(field, "dtype"):
+        return str(field.dtype).endswith("bool")
+    return all(isinstance(each, bool | np.bool_) for each in np.array(field, dtype=object).flat)
 
 
 def with_stand_ins(

@@ -2,39 +2,34 @@
 
 import math
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import log_ndtr
 
 from ttgp.engines.whitened.residuals import Residuals, local_residuals
-from ttgp.engines.whitened.sampled import SampledRegressions
 from ttgp.errors import InputError, Option
 from ttgp.inference.censoring import check_engine, propagated
 from ttgp.inference.problem import Problem
-from ttgp.model.data import Data
 from ttgp.model.matching import axis_named
 from ttgp.model.measurement.angle import is_angle
-from ttgp.model.measurement.transform import Transform, parse_transform, plausible
-from ttgp.model.measurement.truncated import TruncatedNormal
-from ttgp.model.process import Process, output_scale
+from ttgp.model.measurement.transform import Transform, parse_transform
+from ttgp.model.process import Process
 from ttgp.protocols import Array
 from ttgp.training import thresholds
-from ttgp.training.judge import best_at_filling, is_worth_judging
 from ttgp.training.learning.levels import with_levels
 from ttgp.training.learning.spikes import find_spikes
+from ttgp.training.learning.transforms import Pilot, candidates_for, likeliest
 
-Pilot = Callable[[Problem, Process | None], Process]
-"""Roughly fits a small model to a problem, from an earlier one if there is one."""
-
-_STREAM = 17  # keeps the noise that replaces spikes apart from the probes and the samples
+_STREAM = 17  # This keeps the noise that replaces spikes apart from the probes and the samples.
 
 
 @dataclass(frozen=True)
 class Wishes:
-    """The three options, checked as far as they can be without the data."""
+    """``transform``, ``noise_by`` and ``outliers``, checked as far as they can be without the data.
+
+    ``transforms`` is None for the data's own scale, and empty for "auto".
+    """
 
     transforms: list[Transform] | None
     noise_by: list[Any]
@@ -93,38 +88,49 @@ class Measurement:
             )
 
     def settle(self, pilot: Pilot, deadline: float) -> Process | None:
-        """Choose the transform, and find first noise levels and spikes. Return the last pilot model, if any."""
-        candidates, gp = self._candidates(), None
-        self._use(self._raw.data.transformed([each[0] for each in candidates]).with_cavities())
-        if any(len(each) > 1 for each in candidates):
-            if self._wishes.outliers:  # spikes would pass for skew
-                self.update(pilot(self.problem, None), levels=False)
-            data = self._raw.data if self._spikes is None else self._raw.data.without(self._spikes)
-            chosen = _likeliest(self._raw.with_data(data), candidates, pilot, deadline)
-            self._use(self._raw.data.transformed(chosen).with_cavities())
-        is_censored = self._raw.data.limits is not None
-        for _ in range(thresholds.PILOT_ROUNDS if self._axes or self._wishes.outliers or is_censored else 0):
-            gp = self.update(pilot(self.problem, gp))
-            if time.time() >= deadline:
-                break
+        """Choose the transform, and find first noise levels, spikes and censored values.
+
+        Return the last pilot model that those needed, if any.
+        """
+        gp = self._choose_transforms(pilot, deadline)
+        if self._axes or self._wishes.outliers:
+            gp = self.update(pilot(self.problem, None))
+            for _ in range(1, thresholds.PILOT_ROUNDS):
+                gp = self.update(pilot(self.problem, gp)) if time.time() < deadline else gp
+            return gp
+        return None if self._raw.data.limits is None else self.update(gp or pilot(self.problem, None))
+
+    def _choose_transforms(self, pilot: Pilot, deadline: float) -> Process | None:
+        """Go on under the likeliest transforms. Return their pilot model, if there was a choice."""
+        raw, candidates = self._raw, candidates_for(self._raw.data, self._wishes.transforms)
+        self._use([each[0] for each in candidates])
+        if all(len(each) == 1 for each in candidates):
+            return None
+        if self._wishes.outliers:  # Spikes would pass for skew.
+            self.update(pilot(self.problem, None), levels=False)
+        data = raw.data if self._spikes is None else raw.data.without(self._spikes)
+        chosen, gp = likeliest(raw.with_data(data), candidates, pilot, deadline)
+        self._use(chosen)
         return gp
 
     def update(self, gp: Process, *, levels: bool = True) -> Process:
         """Find the censored values and the spikes anew under a process, and return that with better noise levels."""
-        if self._whole.data.limits is not None:
-            self._whole = self.problem = self.final = propagated(
-                self._whole, replace(gp, output_scales=self.problem.output_scales)
-            )
-        whole, outliers = self._whole, self._wishes.outliers
-        if not outliers and not self._axes:
+        outliers, limits = self._wishes.outliers, self._whole.data.limits
+        if not outliers and not self._axes and limits is None:
             return gp
         gp = replace(gp, output_scales=self.problem.output_scales)
+        if limits is not None:
+            self._whole = self.problem = self.final = propagated(self._whole, gp)
+        if not outliers and not self._axes:
+            return gp
+
+        whole = self._whole
         sites = max((len(whole.points[d]) for d in self._axes if not whole.geography.is_ordered(d)), default=0)
         most = None if outliers else max(thresholds.RESIDUAL_CELLS, thresholds.CELLS_PER_LEVEL * sites)
         covariance, spike = whole.covariance(gp, gradient=False), thresholds.SPIKE if outliers else math.inf
         residuals = local_residuals(whole.observations(gp), covariance, most=most, spike=spike)
-        if whole.data.limits is not None:
-            residuals = _picked(residuals, ~np.isin(residuals.cells, whole.data.limits.cells))
+        if limits is not None:
+            residuals = _picked(residuals, ~np.isin(residuals.cells, limits.cells))
         if outliers:
             is_spike = find_spikes(whole, residuals)
             self._set_aside(gp, _picked(residuals, is_spike))
@@ -153,17 +159,8 @@ class Measurement:
 
         return min(even, gp, key=loss)
 
-    def _candidates(self) -> list[list[Transform]]:
-        data, wanted = self._raw.data, self._wishes.transforms
-        if wanted is None or wanted == [Transform()]:
-            return []
-        observed = data.observed()
-        if wanted or (limits := data.limits) is None:
-            return [wanted or plausible(values) for values in observed]
-        outputs = limits.cells % len(observed)
-        return [plausible(values, limits.upper[outputs == j]) for j, values in enumerate(observed)]
-
-    def _use(self, data: Data) -> None:
+    def _use(self, transforms: list[Transform]) -> None:
+        data = self._raw.data.transformed(transforms).with_cavities()
         if data is not self._raw.data or self._wishes.outliers or self._whole is not self._raw:
             self._whole = self.problem = self.final = self._raw.with_data(
                 replace(data, marks_outliers=self._wishes.outliers)
@@ -199,44 +196,3 @@ def _noise_axis(name: str | int, problem: Problem) -> int:
             Option("noise_by"), f" names {axis.name}, whose coordinates are vectors; expected labels or numbers."
         )
     return axes.index(axis)
-
-
-def _likeliest(problem: Problem, candidates: list[list[Transform]], pilot: Pilot, deadline: float) -> list[Transform]:
-    """Return each variable's transform under which the same regressions are likeliest, with the Jacobian.
-
-    A value on a bound counts by the chance of lying beyond it, since a density there could be made to be anything.
-    So does a censored one by that of its limits.
-    One that clearly fills copies of the gaps better, in the data's units, wins all the same.
-    """
-    sample, gp, scores, models = None, None, [], []
-    for k in range(max(map(len, candidates))):
-        data = problem.data.transformed([each[min(k, len(each) - 1)] for each in candidates]).with_cavities()
-        trial = problem.with_data(data)
-        gp = pilot(trial, gp)
-        models.append((trial, gp))
-        observations, covariance = trial.observations(gp), trial.covariance(gp, gradient=False)
-        sample = sample or SampledRegressions.draw(observations, covariance, thresholds.TRANSFORM_CELLS)
-        cells, z, deviations = sample.prepare(observations, problem.seed).residuals(covariance)
-        outputs, y = cells % len(candidates), observations.at(problem.data.values, cells)
-        losses = z**2 / 2 + np.log(math.sqrt(2 * math.pi) * deviations * output_scale(gp.output_scales, outputs))
-        if data.transforms:
-            lower, upper = np.array([each.bounds for each in data.transforms])[outputs].T
-            losses -= np.log(data.each_output(Transform.slope, y, outputs=outputs))
-            losses = np.where(y == lower, -log_ndtr(z), np.where(y == upper, -log_ndtr(-z), losses))
-        if data.limits is not None:
-            is_censored, units = np.isin(cells, data.limits.cells), output_scale(gp.output_scales, outputs)
-            rows = np.searchsorted(data.limits.cells, cells[is_censored])
-            means = observations.at(data.values, cells) - z * deviations * units
-            variances = (deviations * units) ** 2 - observations.at(data.cell_variance, cells)
-            stds = np.sqrt(np.maximum(variances, (gp.noise_std * units) ** 2))
-            limits = (each[rows] for each in data.gaussian_limits)
-            losses[is_censored] = -TruncatedNormal(means[is_censored], stds[is_censored], *limits).log_mass
-        scores.append(np.bincount(outputs, losses, len(candidates)))
-    margin = thresholds.CHANCE + thresholds.TRANSFORM_GAIN * len(cells) / len(candidates)
-    chosen = []
-    for each, own in zip(candidates, np.transpose(scores), strict=True):
-        own[len(each) - 1] -= margin  # the one that bends least
-        chosen.append(int(np.argmin(own[: len(each)])))
-    if len(candidates) == 1 and problem.data.limits is None and is_worth_judging(problem) and time.time() < deadline:
-        chosen = [best_at_filling(models, chosen[0])]
-    return [each[k] for each, k in zip(candidates, chosen, strict=True)]
