@@ -17,7 +17,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, diags_array
 
-from ttgp.api.datasets import labelled_form
 from ttgp.api.solved import OnGrid, Solved, drawn_deviations
 from ttgp.api.source import Builder, Joint, Seeds, Source
 from ttgp.backend.threads import map_on_host
@@ -34,6 +33,7 @@ from ttgp.inference.problem import HOST
 from ttgp.inference.trains import needs_trains, spread_of_targets
 from ttgp.kernels.matrices import Targets, as_factors
 from ttgp.model.axes import Axis
+from ttgp.model.datasets import labelled_form
 from ttgp.model.fields.chunked import SMALL_CELLS
 from ttgp.model.fields.kinds import field_of
 from ttgp.model.fields.parts import Part

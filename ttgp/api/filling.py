@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ttgp.api.datasets import layer_names, with_layers
 from ttgp.api.fill_limits import TOO_LONG, TOO_UNCERTAIN, in_long_runs, std_limits
 from ttgp.api.fitting import fit
 from ttgp.api.posterior import Posterior
@@ -25,6 +24,7 @@ from ttgp.engines.whitened.neighbourhoods import SECONDS_PER_TARGET
 from ttgp.errors import InputError, Message, Option
 from ttgp.heartbeat import ending_by, listening
 from ttgp.model.axes import Axis
+from ttgp.model.datasets import layer_names, with_layers
 from ttgp.model.fields.blocks import as_dask, in_blocks
 from ttgp.model.fields.kinds import field_of
 from ttgp.model.forms import Form

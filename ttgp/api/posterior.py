@@ -4,14 +4,14 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from ttgp.api.prediction import Prediction
-from ttgp.api.solved import solved
+from ttgp.api.solved import held_out, solved
 from ttgp.api.state import pack
 from ttgp.api.summary import Summary, parameter_errors, summarise
 from ttgp.checks import check_count, positive
@@ -21,11 +21,11 @@ from ttgp.inference.conditioned import Conditioned
 from ttgp.inference.diagnostics import trend_errors, trend_estimates, variance_shares
 from ttgp.inference.leave_one_out import LeaveOneOut, leave_one_out
 from ttgp.inference.likelihood import Likelihood
-from ttgp.inference.validation import Validation, score, split
+from ttgp.inference.validation import Validation, cross_validated
 from ttgp.model.axes import Axis
 from ttgp.model.forms import Form
 from ttgp.model.geography import Geography, Network
-from ttgp.model.targets.layouts import Layout, OnAxes
+from ttgp.model.targets.layouts import Layout
 from ttgp.model.targets.places import gridded, scattered
 from ttgp.model.targets.reprojection import in_data_frame
 from ttgp.model.targets.stations import columns_of
@@ -213,26 +213,28 @@ class Posterior:
         """
         return leave_one_out(self._source)
 
-    def validate(self, *, seed: int | None = None) -> Validation:
-        """Hide observed cells under shifted copies of the data's own gaps, and score their prediction from the rest.
+    def validate(self, folds: Any = None, *, seed: int | None = None) -> Validation:
+        """Hide observed cells, and score their prediction from the rest beside linear interpolation's.
 
-        A tenth to three tenths of them are hidden; of complete data, a scattered tenth. The parameters are kept, so
-        it costs one solve and one spread.
+        The hyperparameters are kept, so each fold costs one solve and one standard deviation.
 
         Parameters
         ----------
+        folds : int, axis name or array; optional
+            So many random folds; or an axis, to leave out its stations or slices in turn, in random groups if they
+            are many; or a mask of the cells to hide; or each cell's fold as a number. By default a tenth to three
+            tenths of the cells are hidden under shifted copies of the data's own gaps, or a scattered tenth of
+            complete data; but a small data set has every cell scored.
         seed : int, optional
-            Chooses the shifts. By default the posterior's.
+            Chooses the folds. By default the posterior's.
 
         Returns
         -------
         Validation
-            With ``rmse``, ``mae``, ``bias``, ``crps`` and ``coverage``.
+            With ``rmse``, ``mae``, ``bias``, ``crps``, ``coverage``, ``linear_rmse`` and the held-out ``predictions``.
         """
-        problem, hidden = split(self._source, self._problem.seed if seed is None else check_count(seed, "seed", 0))
-        layout, own = OnAxes(self.axes, [axis.values[axis.order] for axis in self.axes]), problem.data.given_covariates
-        held = solved(Conditioned(self.gp, problem), layout, hidden, own, None)
-        return score(self._source, hidden, held.gaussian_mean, held.gaussian_std[0], held.expectation)
+        seed = self._problem.seed if seed is None else check_count(seed, "seed", 0)
+        return cross_validated(self._source, folds, seed, partial(held_out, self.gp))
 
     def summary(self, *, quick: bool = False) -> Summary:
         """Return the terms, the parameters with units and standard errors, convergence and calibration.

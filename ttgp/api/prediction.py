@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from ttgp.api.averaged import averaged
-from ttgp.api.datasets import labelled_form, layer_names, with_layers
 from ttgp.api.source import Joint, Source, ends_of
 from ttgp.checks import check_count, check_probability
 from ttgp.errors import InputError
 from ttgp.inference.sensitivity import SobolIndices, axis_positions, axis_weights, marginal_mean, sobol_indices
+from ttgp.model.datasets import labelled_form, layer_names, with_layers
 from ttgp.model.forms import unused_name
 from ttgp.model.targets.layouts import OnAxes
 from ttgp.protocols import Array

@@ -8,13 +8,14 @@ from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ttgp.api.source import Builder, Joint, Seeds
 from ttgp.engines.base import DEFAULT_STD_TOLERANCE
 from ttgp.engines.tt.posterior.spread import GridSpread
 from ttgp.inference.conditioned import Conditioned
 from ttgp.inference.distribution import Distribution, distribution
-from ttgp.inference.problem import HOST
+from ttgp.inference.problem import HOST, Problem
 from ttgp.inference.trains import reaching, spread_as_trains
 from ttgp.kernels.factors import Grid
 from ttgp.kernels.lattice import Indices
@@ -24,7 +25,9 @@ from ttgp.model.fields.kinds import field_of, select
 from ttgp.model.fields.parts import Part, require_grids
 from ttgp.model.measurement.covariates import picked
 from ttgp.model.measurement.noise import noise_levels
+from ttgp.model.process import Process
 from ttgp.model.targets.layouts import Layout, OnAxes
+from ttgp.operators.subset import CellSubset
 from ttgp.protocols import Array, HostArray
 
 _CROSS_ENTRIES = 1 << 22  # The per-axis matrices of one block of scattered points hold so many entries.
@@ -35,6 +38,20 @@ def solved(
 ) -> "Solved":
     """Return the source for some targets, of which ``where`` marks the wanted ones, with the covariates ``given``."""
     return (AtPoints if layout.grid.scattered else OnGrid)(conditioned, layout, where, given, std_tolerance)
+
+
+def held_out(gp: Process, problem: Problem, wanted: NDArray[np.bool_]) -> Distribution:
+    """Return the posterior at some cells of a problem's sorted grid, as a list of them."""
+    conditioned = Conditioned(gp, problem)
+    layout = OnAxes(problem.axes, [axis.values[axis.order] for axis in problem.axes])
+    source = OnGrid(conditioned, layout, wanted, problem.data.given_covariates, None)
+    cells = CellSubset(np.flatnonzero(wanted), wanted.shape, problem.backend)
+
+    def listed(field: Any) -> Array:
+        return cells.gather(problem.backend.asarray(field_of(field).whole())[None, ...])[0, :]
+
+    mean, std, grid = listed(source.gaussian_mean), listed(source.gaussian_std[0]), layout.grid.at(cells.flat)
+    return distribution(conditioned, grid, mean, lambda: std, lambda build: listed(source.field(build)))
 
 
 class Solved(Joint):

@@ -20,7 +20,7 @@ from ttgp.api.summary import Summary
 from ttgp.api.tiled.prediction import TiledGrid, TiledPoints, TiledPrediction
 from ttgp.checks import check_choice, check_count
 from ttgp.engines.choice import NAMES
-from ttgp.errors import InputError, TooLargeError
+from ttgp.errors import InputError, Option, TooLargeError
 from ttgp.inference.leave_one_out import LeaveOneOut
 from ttgp.inference.likelihood import Likelihood
 from ttgp.inference.validation import Validation
@@ -148,8 +148,14 @@ class TiledPosterior(Posterior):
     def leave_one_out(self) -> LeaveOneOut:
         return self.untiled.leave_one_out()
 
-    def validate(self, **options: Any) -> Validation:
-        return self.sample.validate(**options)
+    def validate(self, folds: Any = None, *, seed: int | None = None) -> Validation:
+        if np.ndim(folds):
+            raise InputError(
+                "Data in tiles is validated on its training sample, which a mask does not fit. Give ",
+                Option("folds"),
+                " a number or an axis.",
+            )
+        return self.sample.validate(folds, seed=seed)
 
     def plot(self, path: str | os.PathLike[str] | None = None, **options: Any) -> Any:
         return self.sample.plot(path, **options)
