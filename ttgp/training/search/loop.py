@@ -32,11 +32,11 @@ def choose_model(search: Search) -> Process:
     steps = thresholds.FORM_STEPS if selection.objective.is_hurried else thresholds.LAST_ROUND
     held, *other_pilots = _pilots(selection, proposal, steps)
     selection.hold([held])
-    if selection.objective.is_vecchia and not selection.multistart.is_late:
-        # The pilot knows better than the start which cells are neighbours.
-        selection = search.compare(held.gp, proposal.terms)
     if search.problem.is_irregular(held.gp):
-        held = selection.best_of([_best_form(search, selection, held.gp, steps).gp])
+        if not selection.multistart.is_late:  # The pilot knows better than the start which cells are neighbours.
+            selection = search.compare(held.gp, proposal.terms)
+        maps = on_maps(held.gp, search.objective) if proposal.tries_maps else []
+        held = selection.best_of([_best_form(search, selection, [held.gp, *maps], steps).gp])
     held = selection.hold([selection.smoothed(held), *other_pilots])
     held = _improved(search, selection, proposal, _reformed(selection, held, refined))
     held = _reformed(selection, held, without_idle_coordinates)
@@ -74,12 +74,10 @@ def _improved(search: Search, selection: Selection, proposal: Proposal, held: Ou
     return selection.prune(held)
 
 
-def _best_form(search: Search, selection: Selection, pilot: Process, steps: int) -> Outcome:
+def _best_form(search: Search, selection: Selection, starts: list[Process], steps: int) -> Outcome:
     """Choose between a kernel on each axis and one over the map. Forms that are no slower stay as rivals."""
     objective = search.objective
-    forms = selection.multistart.descend(
-        [pilot, *(on_maps(pilot, objective) if search.chooses_families else ())], steps
-    )
+    forms = selection.multistart.descend(starts, steps)
     selection.note(forms)
     held = min(forms, key=lambda each: selection.score(each) + selection.objective.count * _price(each, objective))
     search.rivals += [each.gp for each in forms if _price(each, objective) <= _price(held, objective)]

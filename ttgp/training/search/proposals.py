@@ -37,12 +37,15 @@ class Proposal:
     is_rough_last : bool
         Whether to try rougher families only after terms have been added. One rough term can pass for several smooth
         ones, and then no further term pays. But where each term slows the solves, the rough one is welcome.
+    tries_maps : bool
+        Whether a kernel over the map may take the place of those on its two axes.
     """
 
     groups: Sequence[Sequence[Process]]
     terms: range
     fallback: Sequence[Process] = ()
     is_rough_last: bool = False
+    tries_maps: bool = False
 
     @property
     def starts(self) -> Sequence[Process]:
@@ -64,7 +67,7 @@ def propose(search: Search) -> Proposal:
     groups = [each if terms[-1] == 1 else [paired(each), *patterned(paired(each), objective)] for each in guesses]
     fallback = guesses[0] if terms[0] == 1 < terms[-1] else ()
     if search.problem.is_irregular(guesses[0][0]):
-        return Proposal(groups[:1], terms, fallback)
+        return Proposal(groups[:1], terms, fallback, tries_maps=search.chooses_families)
     # Noise-free data does not get from a Matérn to the squared exponential, whose length scales are far shorter.
     return Proposal(groups, terms, fallback, is_rough_last=True)
 

@@ -111,7 +111,7 @@ class Selection:
         moves = [(slots, step) for slots in groups for step in steps if self.choose_families]
         while moves := [move for move in moves if _shifted(held.gp, *move) != held.gp]:
             # To differ from the rest, a family must be worth a parameter.
-            rival = held.value - (0.0 if together else self.penalty(1, self.objective.count))
+            rival = held.value - (0.0 if len(groups) == 1 else self.penalty(1, self.objective.count))
             if self.objective.is_hurried:
                 rival = min(rival, held.value - thresholds.FAMILY_GAIN * self.objective.count)
             starts = [_shifted(held.gp, *move) for move in moves]
