@@ -182,3 +182,12 @@ def test_limits_combine_with_spikes_and_noise_levels():
 def test_bad_limits_are_refused(y, options, message):
     with pytest.raises(InputError, match=message):
         ttgp.fit(y, **options)
+
+
+def test_a_field_with_no_noise_is_recovered_under_its_limit():
+    truth = np.sin(np.arange(80) / 5)
+    np.testing.assert_allclose(ttgp.fill(np.where(truth < -0.5, np.nan, truth), below=-0.5), truth, atol=0.01)
+
+
+def test_amounts_under_a_limit_near_the_largest_value_stay_positive():
+    assert ttgp.fill(np.r_[[np.nan] * 6, 1.0, [np.nan] * 5], below=0.5).min() > 0

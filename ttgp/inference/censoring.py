@@ -29,6 +29,7 @@ from ttgp.whitening.probes import batch_slices
 
 _GROUP, _AROUND = 32, 24  # The most censored cells in a group, and the others that join its block.
 _SWEEPS = 2  # After these, a further sweep moves the cavities by about a hundredth of their standard deviations.
+_JITTER = 1e-9  # This share of the prior variance keeps noise-free blocks positive definite, after rounding.
 _BATCH = 256  # So many blocks are worked on together, in about 30 MB.
 
 
@@ -78,6 +79,7 @@ def cavities(problem: Problem, gp: Process) -> TruncatedNormal:
     reads = len(slots) * (slots.shape[1] + sets.shape[1]) ** 2
     observed = ObservedBlocks(covariance, measured, data.noise_at(measured).variance(gp.noise_std**2), HOST, reads)
 
+    noise = noise + _JITTER * observed.signal
     mean, std = np.empty((2, len(censored)))
     for batch in batch_slices(len(slots), _BATCH):
         beat()
@@ -105,7 +107,7 @@ def _block_cavities(
     precisions, values = np.zeros((2, *mean.shape))  # 1 / σ̃², and μ̃
 
     def cavity(variance: HostArray, i: int | slice) -> tuple[HostArray, HostArray]:
-        kept = np.clip(1 - precisions[:, i] * variance, np.finfo(np.float64).eps, 1.0)
+        kept = np.clip(1 - precisions[:, i] * variance, _JITTER, 1.0)
         centre = values[:, i] + (mean[:, i] - values[:, i]) / kept
         return centre, np.sqrt(np.maximum(variance / kept, floor[:, i]))
 

@@ -159,7 +159,11 @@ class Censored(Distribution):
         value, variance = local.pseudo_observation()
         pull = (local.std**2 - noise).clip(0) / (local.std**2 + variance)  # of m, towards the cell's pseudo-observation
         m = self._backend.to_numpy(self._m)[self._rows >= 0]
-        return replace(local, mean=(m - pull * value) / (1 - pull))
+        # A lone limit only ever pushes a value away from itself, whatever error the solve has left in m.
+        pushed = np.clip(
+            m - value, np.where(np.isinf(local.lower), 0, -np.inf), np.where(np.isinf(local.upper), 0, np.inf)
+        )
+        return replace(local, mean=m + pushed * pull / (1 - pull))
 
     def _hidden(self, z: HostArray | float) -> HostArray:
         """Return the hidden values at the probability Φ(z), in the data's units."""

@@ -177,11 +177,13 @@ def plausible(values: HostArray, limits: HostArray | None = None) -> list[Transf
     ``limits`` are the upper limits of those among them that only stand in for censored ones.
     """
     least, most = float(values.min()), float(values.max())
-    if least < 0 or least >= _NEARLY_LINEAR * most or np.isin(values, (0.0, *_CEILINGS)).all():
-        return [Transform()]
+    is_narrow = least >= _NEARLY_LINEAR * most
     if limits is not None and len(limits):
         # A censored tail shows neither a ceiling nor a shift. Values under a positive limit are taken to be amounts.
-        return [Transform(0.0, None, power) for power in (0.5, 0.0, 1.0)] if limits.min() > 0 else [Transform()]
+        is_plain = least < 0 or limits.min() <= 0 or (is_narrow and np.isinf(limits).all())
+        return [Transform()] if is_plain else [Transform(0.0, None, power) for power in (0.5, 0.0, 1.0)]
+    if least < 0 or is_narrow or np.isin(values, (0.0, *_CEILINGS)).all():
+        return [Transform()]
     ceiling = next((top for top in _CEILINGS if _NEAR_CEILING * top <= most <= top), None)
     between = [] if ceiling is None else [Transform(0.0, ceiling, power) for power in (0.5, 0.0)]
     if ceiling is not None and np.count_nonzero(values == ceiling) > 1:
