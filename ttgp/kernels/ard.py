@@ -16,12 +16,14 @@ import numpy as np
 
 from ttgp.checks import as_number, positive
 from ttgp.errors import InputError
-from ttgp.kernels.base import AxisKernel, Kind, check_names, updated
-from ttgp.kernels.isotropic import Isotropic, Matern12
+from ttgp.kernels.base import AxisKernel, Factored, Kind, check_names, updated
+from ttgp.kernels.isotropic import Isotropic, Matern12, of_distances
 from ttgp.kernels.lattice import Indices
 from ttgp.kernels.maps import OnSphere
 from ttgp.kernels.warped import Warped, gathered
 from ttgp.protocols import HostArray
+
+_COINCIDENT = 1e-8  # Points this few length scales apart add nothing to a derivative but rounding errors.
 
 
 @dataclass(frozen=True, repr=False)
@@ -130,7 +132,6 @@ class ARD(Warped):
         return np.hstack(self._parts(x))
 
     def slopes(self, x: HostArray, z: HostArray, rows: Indices, columns: Indices) -> Callable[[str], HostArray] | None:
-        assert isinstance(self.kernel, Isotropic)
         if len(self.kernel.parameters) > 1:
             return None
         (x, rows), (z, columns) = gathered(x, rows), gathered(z, columns)
@@ -143,26 +144,44 @@ class ARD(Warped):
             first, *others = (np.square(difference(name, column)) for column in range(ours[name].shape[1]))
             return sum(others, first)
 
-        @cache
-        def gain() -> HostArray:
-            assert isinstance(self.kernel, Isotropic)
-            squares = sum(map(square, ours), np.full((), np.finfo(float).tiny))
-            return self.kernel.slope(np.sqrt(squares)) / squares
+        gain = cache(lambda: self._gain(np.sqrt(sum(map(square, ours)))))
 
         def slope(name: str) -> HostArray:
             if name in ours:
                 return gain() * square(name)
-            assert self.ratio is not None
-            assert self.angle is not None
             along, across = difference("lengthscale", 0), difference("lengthscale", 1)
-            turn = math.radians(self.angle) * (1 / self.ratio - self.ratio)
-            return gain() * across * (across if name == "ratio" else turn * along)
+            return gain() * across * (across if name == "ratio" else self._turn * along)
 
         return slope
 
     def derivatives(self, x: HostArray) -> dict[str, HostArray]:
         slope = self.slopes(x, x, np.arange(len(x))[:, None], np.arange(len(x)))
         return AxisKernel.derivatives(self, x) if slope is None else {name: slope(name) for name in self.parameters}
+
+    def factored_derivatives(self, x: HostArray) -> dict[str, Factored]:
+        if len(self.kernel.parameters) > 1:
+            return {}
+        parts = {name: part - part.mean(axis=0) for name, part in zip(self.positions, self._parts(x), strict=True)}
+        gain = of_distances(self._gain, *[np.hstack(list(parts.values()))] * 2)
+        pairs = {name: (part, part) for name, part in parts.items()}
+        if self.ratio is not None and self.angle is not None and "lengthscale" in parts:
+            along, across = parts["lengthscale"][:, :1], parts["lengthscale"][:, 1:2]
+            pairs |= {"ratio": (across, across), "angle": (across, self._turn * along)}
+        # (u - u')(v - v') = uv + u'v' - uv' - vu'
+        return {
+            name: (gain, np.hstack([u * v, np.ones_like(u), -u, -v]), np.hstack([np.ones_like(u), u * v, v, u]))
+            for name, (u, v) in pairs.items()
+        }
+
+    def _gain(self, distance: HostArray) -> HostArray:
+        """Return G at some distances."""
+        assert isinstance(self.kernel, Isotropic)
+        return np.asarray(self.kernel.slope(distance) / np.where(distance > _COINCIDENT, distance * distance, np.inf))
+
+    @property
+    def _turn(self) -> float:
+        """The derivative of -r² / 2 in the angle's logarithm, over the product of the differences along and across."""
+        return math.radians(self.angle or 0.0) * (1 / (self.ratio or 1.0) - (self.ratio or 1.0))
 
     @property
     def parameters(self) -> dict[str, float]:

@@ -22,6 +22,9 @@ numbers: ``scale`` is one output's size relative to the others, ``odds`` is (1 +
 and ``ratio`` and ``angle`` (in degrees) stretch and turn a map.
 """
 
+Factored: TypeAlias = tuple[HostArray, HostArray, HostArray]
+"""The matrix ``G * (A @ B.T)``, as G of shape (n, n), which several may share, and A and B of shape (n, few)."""
+
 _LOG_STEP = 1e-3  # balances truncation and rounding in the fourth-order difference
 _DIAGONAL_BLOCK = 128  # points whose matrix is formed for the sake of its diagonal
 
@@ -87,6 +90,10 @@ class AxisKernel(ABC):
     def slopes(self, x: HostArray, z: HostArray, rows: Indices, columns: Indices) -> Callable[[str], HostArray] | None:
         """Return what gives the derivative of `entries` in a parameter's logarithm, or None to take differences."""
         return None
+
+    def factored_derivatives(self, x: HostArray) -> dict[str, Factored]:
+        """Return those of `derivatives` that are known in a factored form, which spares a matrix for each."""
+        return {}
 
     @property
     def parameters(self) -> dict[str, float]:

@@ -14,7 +14,7 @@ import numpy as np
 
 from ttgp.backend.selection import host_backend
 from ttgp.errors import InputError
-from ttgp.kernels.base import AxisKernel
+from ttgp.kernels.base import AxisKernel, Factored
 from ttgp.kernels.lattice import Indices, Lattice
 from ttgp.protocols import HostArray
 
@@ -148,6 +148,10 @@ class Factor(ABC):
         """Say whether only differences are known to count along one of its axes."""
         return False
 
+    def factored(self) -> Factored | None:
+        """Return it as an entrywise product with a matrix of low rank, if it is known to be one."""
+        return None
+
     def is_even(self, axis: int) -> bool:
         """Say whether it takes the coordinates of one of its axes to be exactly even."""
         return False
@@ -183,6 +187,7 @@ class KernelFactor(Factor):
     scale: float = 1.0
     parameter: str | None = None
     _derivatives: dict[str, HostArray] = field(default_factory=dict, init=False, repr=False)
+    _factored: list[dict[str, Factored]] = field(default_factory=list, init=False, repr=False)
     # The last entries whose derivatives were asked for, and what gives those. Copies of the factor share it.
     _last: list[tuple[tuple[object, ...], Callable[[str], HostArray] | None]] = field(default_factory=list, repr=False)
 
@@ -204,6 +209,7 @@ class KernelFactor(Factor):
         slope = replace(self, parameter=parameter)
         # A kernel gives all its derivatives at once, so the slopes share them.
         object.__setattr__(slope, "_derivatives", self._derivatives)
+        object.__setattr__(slope, "_factored", self._factored)
         return slope
 
     @cached_property
@@ -239,6 +245,15 @@ class KernelFactor(Factor):
                 return slope
         self._last[:] = [(asked, slope := self.kernel.slopes(*self.sites, rows, columns))]
         return slope
+
+    def factored(self) -> Factored | None:
+        x, z = self.sites
+        if self.parameter is None or x is not z:
+            return None
+        if not self._factored:
+            self._factored.append(self.kernel.factored_derivatives(x))
+        found = self._factored[0].get(self.parameter)
+        return found and (found[0], self.scale * found[1], found[2])
 
     def diagonal(self) -> HostArray:
         return self._evaluated(lambda kernel: kernel.diagonal(self.sites[0]), self.shape[:1])

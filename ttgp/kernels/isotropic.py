@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,11 +14,14 @@ from ttgp.kernels.warped import Chordal
 from ttgp.protocols import HostArray
 
 _NEGLIGIBLE_EXPONENT = 100.0  # a product of six such values is still a normal number
+_CACHED_ENTRIES = 1 << 15  # A block and its temporaries then fit in a core's own cache.
 _LOG_STEP = 1e-5  # This balances truncation and rounding in a central difference.
 
 
 def decay(exponent: HostArray) -> HostArray:
     """Return ``exp(-exponent)``, cut to zero well before products of it turn subnormal and slow."""
+    if exponent.size and exponent.max() < _NEGLIGIBLE_EXPONENT:
+        return np.exp(-exponent)
     values = np.exp(-np.minimum(exponent, _NEGLIGIBLE_EXPONENT))
     values *= exponent < _NEGLIGIBLE_EXPONENT
     return values
@@ -31,6 +35,19 @@ def distances(x: HostArray, z: HostArray) -> HostArray:
     return np.abs(differences, out=differences)
 
 
+def of_distances(function: Callable[[HostArray], HostArray], x: HostArray, z: HostArray) -> HostArray:
+    """Return a function of the (n, m) distances, by blocks that stay in cache. If ``x`` is ``z``, half are mirrored."""
+    if (step := max(_CACHED_ENTRIES // max(len(z), 1), 8)) >= len(x):
+        return function(distances(x, z))
+    values = np.empty((len(x), len(z)))
+    for start in range(0, len(x), step):
+        rows, columns = slice(start, start + step), slice(start if x is z else 0, None)
+        values[rows, columns] = block = function(distances(x[rows], z[columns]))
+        if x is z:
+            values[columns, rows] = block.T
+    return values
+
+
 class Isotropic(Stationary):
     """A kernel that is a function of Euclidean distance. On a circular axis, the distance is the chord's length.
 
@@ -42,7 +59,7 @@ class Isotropic(Stationary):
         """Return the covariance at each ``distance``, in an array of the same shape."""
 
     def matrix(self, x: HostArray, z: HostArray) -> HostArray:
-        return self.profile(distances(x, z))
+        return of_distances(self.profile, x, z)
 
     def diagonal(self, x: HostArray) -> HostArray:
         return self.profile(np.zeros(len(x)))
@@ -64,7 +81,7 @@ class _OneScale(Isotropic):
     """A kernel whose one parameter divides the distance, so that `slope` is its derivative."""
 
     def derivatives(self, x: HostArray) -> dict[str, HostArray]:
-        return {"lengthscale": self.slope(distances(x, x))}
+        return {"lengthscale": of_distances(self.slope, x, x)}
 
 
 @dataclass(frozen=True)

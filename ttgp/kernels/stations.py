@@ -9,7 +9,7 @@ import numpy as np
 from ttgp.checks import positive
 from ttgp.errors import InputError
 from ttgp.kernels.ard import ARD
-from ttgp.kernels.base import AxisKernel, Kind
+from ttgp.kernels.base import AxisKernel, Factored, Kind
 from ttgp.kernels.elementary import Constant
 from ttgp.kernels.lattice import Indices
 from ttgp.kernels.warped import Wrapper, gathered, plain
@@ -74,7 +74,8 @@ class Stations(Wrapper):
         return shared if self.nugget is None else (shared + self.nugget * (ours == theirs)) / (1 + self.nugget)
 
     def matrix(self, x: HostArray, z: HostArray) -> HostArray:
-        return self._with_nugget(plain(self).matrix(self.warp(x), self.warp(z)), x[:, -1:], z[:, -1])
+        shared = plain(self).matrix(warped := self.warp(x), warped if z is x else self.warp(z))
+        return self._with_nugget(shared, x[:, -1:], z[:, -1])
 
     def entries(self, x: HostArray, z: HostArray, rows: Indices, columns: Indices) -> HostArray:
         (x, rows), (z, columns) = gathered(x, rows), gathered(z, columns)
@@ -93,6 +94,9 @@ class Stations(Wrapper):
             return np.asarray((is_same - self.entries(x, z, rows, columns)) * (nugget / (1 + nugget)))
 
         return slope
+
+    def factored_derivatives(self, x: HostArray) -> dict[str, Factored]:
+        return self.kernel.factored_derivatives(x[:, :-1]) if self.nugget is None else {}
 
     def derivatives(self, x: HostArray) -> dict[str, HostArray]:
         slope = self.slopes(x, x, np.arange(len(x))[:, None], np.arange(len(x)))

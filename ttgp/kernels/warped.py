@@ -59,7 +59,7 @@ class Warped(Wrapper):
     """``kernel(warp(x), warp(z))``, which is a covariance whatever the warp."""
 
     def matrix(self, x: HostArray, z: HostArray) -> HostArray:
-        return self.kernel.matrix(self.warp(x), self.warp(z))
+        return self.kernel.matrix(warped := self.warp(x), warped if z is x else self.warp(z))
 
     def entries(self, x: HostArray, z: HostArray, rows: Indices, columns: Indices) -> HostArray:
         (x, rows), (z, columns) = gathered(x, rows), gathered(z, columns)

@@ -9,6 +9,7 @@ from typing import cast
 import numpy as np
 
 from ttgp.backend import Backend, backend_of
+from ttgp.kernels.elementary import Constant
 from ttgp.kernels.factors import Factor, Grid, KernelFactor
 from ttgp.kernels.matrices import Terms
 from ttgp.operators.factors import best_method, product_with
@@ -91,7 +92,12 @@ class TermProduct:
         xp, factors = self.backend.xp, [product.factor for product in group[0]]
         if all(isinstance(product, DenseProduct) and len(product.factor.axes) == 1 for product in group[0]):
             terms = (cast(list[DenseProduct], sorted(term, key=lambda each: each.factor.axes)) for term in group)
-            return _added([kron_apply([product.matrix for product in term], batch) for term in terms])
+            # A constant factor has equal rows, so one stands for all, and the other factors then meet a single slice.
+            parts = (
+                kron_apply([p.matrix[:1, :] if _is_constant(p.factor) else p.matrix for p in t], batch) for t in terms
+            )
+            shape = (batch.shape[0], *self._rows.shape)
+            return _added([part if part.shape == shape else self.backend.zeros(shape) + part for part in parts])
         # One transform can serve all the terms, but a long axis's product costs more on its complex, padded result.
         shares = sum(product.flops / product.factor.shape[1] for product in group[0][:-1]) < _SHARED_FLOPS
         grouped, total = _grouped(batch, factors, xp), None
@@ -129,6 +135,10 @@ class TermProduct:
                 part = xp.vecdot(part, xp.reshape(rows, (len(targets), *(1,) * (part.ndim - 2), -1)))
             parts.append(part)
         return xp.concat(parts, axis=0).mT
+
+
+def _is_constant(factor: Factor) -> bool:
+    return isinstance(factor, KernelFactor) and isinstance(factor.kernel, Constant)
 
 
 def _grouped(batch: Array, factors: Sequence[Factor], xp: Array) -> Array:

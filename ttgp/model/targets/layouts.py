@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ttgp.errors import InputError
 from ttgp.kernels.factors import Grid
 from ttgp.model.axes import Axis
+from ttgp.model.conventions.frames import is_mapping
 from ttgp.model.fields.blocks import compact
 from ttgp.model.forms import Form, unused_name
 from ttgp.model.inputs import is_xarray
@@ -136,6 +137,10 @@ class Locations(Layout):
             pairs = zip(self.axes, self.values, strict=True)
             coords = {axis.name: (dims[0], new.reshape(-1), axis.attrs) for axis, new in pairs if axis.width == 1}
         coords |= {axis.name: (axis.name, axis.values, axis.attrs) for axis in self.outputs}
+        if not any(is_mapping(getattr(each, "attrs", {})) for each in coords.values()):  # Points keep the data's CRS.
+            for name, other in form.coordinates.items():
+                if not other.dims and is_mapping(other.attrs) and name not in coords:
+                    coords[name] = (), other.values, {key: v for key, v in other.attrs.items() if key != "GeoTransform"}
         sizes = zip([*dims, *(axis.name for axis in self.outputs)], self.shape, strict=True)
         return form.at_places(array, dict(sizes), coords, samples=samples)
 
