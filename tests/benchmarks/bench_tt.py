@@ -1,6 +1,6 @@
 """Tensor trains beside torchTT and teneva: AMEn, rounding and cross.
 
-    python tests/benchmarks/bench_tt.py [poisson] [covariance] [rounding] [sums] [cross] [reports]
+    python tests/benchmarks/bench_tt.py [poisson] [general] [covariance] [rounding] [sums] [cross] [reports]
 
 A peer that is not installed is skipped. Every error is measured by the same code, whoever made the train.
 """
@@ -17,6 +17,7 @@ import numpy as np
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from support.error_reports import random_cross, random_estimate
+from support.linear_systems import cascade, convection_diffusion, helmholtz
 from support.measure import row, timed
 from support.trains import (
     COVARIANCES,
@@ -59,13 +60,13 @@ def from_torchtt(train):
     return TensorTrain([core.numpy() for core in train.cores])
 
 
-def torchtt_solves(A, b, tol, settings):
+def torchtt_solves(A, b, tol, settings, repeats=1):
     """Yield the name, solution and time of torchTT's solver with each of the settings."""
     if torchtt is None:
         return
     for options in settings:
         solve = partial(torchtt.solvers.amen_solve, eps=tol, **options)
-        x, seconds = timed(partial(solve, to_torchtt(A), to_torchtt(b)))
+        x, seconds = timed(partial(solve, to_torchtt(A), to_torchtt(b)), repeats)
         yield f"torchTT, {options or 'defaults'}", from_torchtt(x), seconds
 
 
@@ -82,6 +83,26 @@ def poisson():
         times.append(seconds)
     if times[1:]:
         row("Poisson: speed-up over torchTT's fastest", min(times[1:]) / ours, "6", min(times[1:]) > 6 * ours)
+
+
+def general():
+    """Time torchTT at each setting, and then ttgp at the residual that the fastest of them truly reached."""
+    systems = {
+        "Convection-diffusion, 50^10": convection_diffusion,
+        "Cascade, 32^12": cascade,
+        "Helmholtz, 32^8": helmholtz,
+    }
+    for case, system in systems.items():
+        (A, b), runs = system(), []
+        for name, x, seconds in torchtt_solves(A, b, 1e-6, FOR_COVARIANCES, repeats=3):
+            runs.append((seconds, (A @ x - b).norm() / b.norm()))
+            row(f"{case}: {name}", f"{runs[-1][1]:.1e} in {seconds:.3f} s")
+        theirs, tol = min((run for run in runs if run[1] <= 1e-6), default=(None, 1e-6))
+        result, ours = timed(partial(amen_solve, A, b, tol), repeats=3)
+        residual = (A @ result.value - b).norm() / b.norm()
+        row(f"{case}: ttgp", f"{residual:.1e} in {ours:.3f} s", f"{tol:.1e}", residual <= tol)
+        if theirs:
+            row(f"{case}: speed-up", theirs / ours, 6, theirs >= 6 * ours)
 
 
 def covariance():
@@ -191,6 +212,7 @@ def interpolation():
 
 PARTS = {
     "poisson": poisson,
+    "general": general,
     "covariance": covariance,
     "rounding": rounding,
     "sums": sums,

@@ -1,11 +1,22 @@
-"""One step of joint diagonalisation, from which the Kronecker preconditioners are built."""
+"""Joint diagonalisation, from which the Kronecker preconditioners are built.
+
+Given matrices C_r, it seeks one basis W in which every W' C_r W, or every W⁻¹ C_r W, is nearly diagonal.
+"""
+
+from contextlib import suppress
 
 import numpy as np
 
-from ttgp.protocols import HostArray
+from ttgp.protocols import Array, HostArray
 
-_SHORTEST_STEP = 2.0**-10  # a direction that gains nothing even at this length is rounding error
-_LEAST_CURVATURE = 1e-9  # for a pair of columns that every matrix scales alike, whose step would be 0 / 0
+_SHORTEST_STEP = 2.0**-10  # A direction that gains nothing even at this step length is only rounding error.
+_LEAST_CURVATURE = 1e-9  # This floor keeps the step finite for a pair of columns that every matrix scales alike.
+_SKEW_SHARES = (
+    1.0,
+    0.5,
+    0.25,
+    0.0,
+)  # These shares of the skew part are tried until the eigenvectors are well conditioned.
 
 
 def improve_basis(rotated: HostArray, weights: HostArray) -> tuple[HostArray, float]:
@@ -40,6 +51,25 @@ def improve_basis(rotated: HostArray, weights: HostArray) -> tuple[HostArray, fl
                 return change, gain
         length /= 2
     return identity, 0.0
+
+
+def common_eigenvectors(stack: HostArray, eps: float) -> tuple[Array, Array, Array] | None:
+    """Return W, W⁻¹ and the diagonals (R, n) of W⁻¹ C_r W for matrices (R, n, n), or None if they do not commute.
+
+    The results may be complex. Far from normal matrices get the eigenvectors of a more nearly symmetric one.
+    """
+    sizes = np.abs(stack).max(axis=(1, 2))
+    live = np.flatnonzero(sizes > np.finfo(float).tiny)
+    scaled = stack[live] / sizes[live, None, None]
+    mix = np.tensordot(np.sqrt(live + 2.0), scaled, 1)  # Unequal weights keep its eigenvalues apart.
+    if np.abs(mix @ scaled - scaled @ mix).max(initial=0.0) > eps**0.5:
+        return None
+    for share in _SKEW_SHARES:
+        with suppress(np.linalg.LinAlgError):
+            basis = np.linalg.eig((1 + share) * mix + (1 - share) * mix.T)[1]
+            if np.abs(inverse := np.linalg.inv(basis)).max() < eps**-0.5:
+                return basis, inverse, np.sum((inverse @ stack) * basis.T, axis=2)
+    return None
 
 
 def is_diagonal(stack: HostArray, eps: float) -> bool:

@@ -32,6 +32,8 @@ ProbeKind = Literal["auto", "cells", "rank-one", "train", "full"]
 _SMALL_CELLS, _SMALL_RANK = 40_000, 64  # a product at full ranks then takes about a millisecond
 _MEAN_ERROR = 0.25  # of the posterior's spread, which adds 3% to the mean's total error
 _CONDITIONING_SHARE = 0.05  # the residual governs the mean; this only keeps the trend's coefficients sound
+_QUADRATIC_TOL = 1e-3  # This is the default relative error of y'α.
+_AFFORDABLE_CORE = 2**17  # A solve whose cores have grown to this many entries has taken a few seconds.
 _DATA_TOL = 1e-13  # of a full array's compression: little more than round-off
 _MAX_RANK = 256  # a sweep costs its cube, so the user should decide on more
 _KRYLOV_TOL, _SCALED_KRYLOV_TOL = 1e-5, 1e-4  # far below the probes' scatter; scaling leaves a much smaller form
@@ -71,8 +73,9 @@ class TTEngine:
     krylov_tol, amen_tol, rounding_tol : float, optional
         The relative errors allowed in each probe's form, in the residual of each solve, and in rounding the data
         and the Krylov vectors. By default they follow from the accuracy that the likelihood needs.
-    quadratic_tol : float
-        The relative error allowed in the likelihood's quadratic form y'α, unless ``amen_tol`` is set.
+    quadratic_tol : float, optional
+        The relative error allowed in the likelihood's quadratic form y'α, unless ``amen_tol`` is set. By default it
+        is 1e-3 as far as a few seconds allow. The error is always small beside that of the log-determinant.
     max_rank : int, optional
         A solution or Krylov vector that needs more ends in ConvergenceError. By default 256, or twice the data's.
     max_steps : int, optional
@@ -96,7 +99,7 @@ class TTEngine:
     krylov_tol: float | None = None
     amen_tol: float | None = None
     rounding_tol: float | None = None
-    quadratic_tol: float = 1e-3
+    quadratic_tol: float | None = None
     max_rank: int | None = None
     max_steps: int | None = None
 
@@ -106,10 +109,9 @@ class TTEngine:
         for name in ("probes", "probe_rank", "max_rank", "max_steps"):
             if getattr(self, name) is not None:
                 check_count(getattr(self, name), name)
-        for name in ("krylov_tol", "amen_tol", "rounding_tol"):
+        for name in ("krylov_tol", "amen_tol", "rounding_tol", "quadratic_tol"):
             if getattr(self, name) is not None:
                 check_fraction(getattr(self, name), name)
-        check_fraction(self.quadratic_tol, "quadratic_tol")
         if not isinstance(self.whitening, bool):
             raise InputError(f"whitening must be True or False, not {self.whitening!r}.")
         if self.probe_rank is not None and self.probe_kind != "train":
@@ -210,7 +212,9 @@ class TTSolver:
         estimate, met = estimate_logdet(estimator, self._engine.probes, tolerance, effort, self._executor)
         # In training, the solve need only be accurate beside the noise of the probes.
         nats = max(estimate.stderr / 5, 0.1)
-        goal = Goal(nats, self._engine.quadratic_tol) if full else Goal(nats)
+        goal, share = Goal(nats), self._engine.quadratic_tol
+        if full:
+            goal = Goal(nats, share) if share else Goal(nats, _QUADRATIC_TOL, affordable=_AFFORDABLE_CORE)
         solve = self._data.fit(system, goal).data
         traces = estimate.values[1:] + 2.0 * self._cells * system.is_noise
         value = Evaluation(

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -16,20 +16,26 @@ from ttgp.tt import TensorTrain, round_sum
 
 Item = TypeVar("Item")
 
-_POLISH_RANK = 64  # reached in about a second, so a posterior gets it even where less would do
-_COLUMN_SHARE = 0.05  # a coefficient's error then adds at most this share to the error of the data's solve
+_POLISH_RANK = 64  # A posterior's solve goes on to this rank even where less would do, as that takes about a second.
+_COLUMN_SHARE = 0.05  # With this relative error in a column's solve, its coefficient adds as little to the data's.
 
 
 @dataclass(frozen=True)
 class Goal:
-    """The errors allowed in the quadratic form, in nats and as a share of it, and the largest residual."""
+    """The errors allowed in the quadratic form, in nats and as a share of it, and the largest residual.
+
+    The share is waived for a solution that has a core of ``affordable`` entries.
+    """
 
     nats: float = math.inf
     share: float = math.inf
     residual: float = math.inf
+    affordable: float = math.inf
 
     def met_by(self, solve: Solve) -> bool:
-        return solve.error <= min(self.nats, self.share * abs(solve.quadratic)) and solve.residual <= self.residual
+        is_expensive = max(math.prod(core.shape) for core in solve.x.cores) >= self.affordable
+        allowed = self.nats if is_expensive else min(self.nats, self.share * abs(solve.quadratic))
+        return solve.error <= allowed and solve.residual <= self.residual
 
     def met_by_column(self, solve: Solve) -> bool:
         """A column's errors count in proportion to the uncertainty of its coefficient, which is 1 / √quadratic."""
@@ -67,7 +73,7 @@ class LeastSquares:
             return Fit(method.solve(operator, rhs, goal.met_by, polish_rank=polish), [], self._rough, np.zeros((0, 0)))
         sides = [system.rotated(column) for column in self._columns]
         columns = [method.solve(operator, side, goal.met_by_column, polish_rank=polish // 2) for side in sides]
-        first = method.solve(operator, rhs, Goal(goal.nats, goal.share).met_by, polish_rank=polish // 2)
+        first = method.solve(operator, rhs, replace(goal, residual=math.inf).met_by, polish_rank=polish // 2)
         _, step, covariance = least_squares(_gram([first, *columns], lambda a, b: a.with_other(b, operator)))
         rhs = _less(rhs, sides, step)
         x = _less(first.x, [column.x for column in columns], step)

@@ -1,14 +1,12 @@
 """When AMEn stops: sweeps are repeated until the true residual is small enough, or stops falling."""
 
 import math
-from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from ttgp.backend.threads import one_host_thread
 from ttgp.errors import TooLargeError
-from ttgp.protocols import Array
 from ttgp.tt.amen.merging import merged
 from ttgp.tt.amen.sweeps import Sweeper
 from ttgp.tt.cores import composed
@@ -18,11 +16,10 @@ from ttgp.tt.truncation import frobenius
 
 Stop = Literal["converged", "stalled", "rank", "sweeps", "memory"]
 
-_THREADED_CORE = 2**15  # entries, below which waking a second thread costs more than it gives
-_PATIENCE = 4
-"""Sweeps without a larger rank or a smaller residual, two from each end, after which the method has stalled."""
-_RANK_GROWTH, _RESIDUAL_FALL = 1.02, 0.9  # the least changes that count, since enrichment makes both jitter
-_LOOSEST_TOL = 0.1  # for the cores: cutting more would throw away what a sweep has gained
+_THREADED_CORE = 2**15  # On cores of fewer entries than this, waking a second thread costs more than it gives.
+_PATIENCE = 4  # The method has stalled after this many sweeps without a larger rank or a smaller residual.
+_RANK_GROWTH, _RESIDUAL_FALL = 1.02, 0.9  # Smaller changes than these factors are only the jitter of enrichment.
+_LOOSEST_TOL = 0.1  # The cores never get a looser tolerance, which would throw away what a sweep has gained.
 
 
 @dataclass(frozen=True)
@@ -86,12 +83,26 @@ class LinearSystem:
         second = self._iterate(self._normal_equations(start), max_sweeps - first.sweeps)
         return replace(min(first, second, key=lambda attempt: attempt.residual), sweeps=first.sweeps + second.sweeps)
 
-    def sweeps(self) -> Iterator[list[Array]]:
-        """Yield the solution after each sweep, for as long as the caller wants more."""
-        sweeper = self._sweeper(self._operator, self._rhs, self._rhs, self._symmetric)
-        while True:
+    def start(self) -> Sweeper:
+        """Return a sweeper that starts from b, for a caller that sweeps by itself."""
+        start = (
+            self._rhs
+            if max(self._rhs.ranks) <= (self._max_rank or math.inf)
+            else _rounded(self._rhs, 0.0, self._max_rank)
+        )
+        return self._sweeper(self._operator, self._rhs, start, self._symmetric)
+
+    def sweep(self, sweeper: Sweeper) -> Explicit:
+        """Sweep once, and return the solution."""
+        with _threads_for(sweeper.solution()):
             sweeper.sweep(self._tol, self._max_rank)
-            yield sweeper.solution().rescaled()
+        return sweeper.solution()
+
+    def residual(self, solution: Explicit) -> float:
+        """Return the true ``‖Ax - b‖ / ‖b‖``, which costs about as much as a sweep."""
+        difference = ImplicitSum([ImplicitProduct.applied(self._operator, solution), self._rhs], [1.0, -1.0])
+        with _threads_for(solution):
+            return relative_norm(difference, (self._norm, self._rhs.exponent))
 
     def _normal_equations(self, start: Explicit) -> Sweeper:
         """Return a sweeper on ``A'A x = A'b``, which converges where projections of an indefinite A do not."""
@@ -106,34 +117,31 @@ class LinearSystem:
         return Sweeper(operator, rhs, start, symmetric=symmetric, seed=self._seed, local_steps=self._local_steps)
 
     def _with_residual(self, solution: Explicit) -> Attempt:
-        difference = ImplicitSum([ImplicitProduct.applied(self._operator, solution), self._rhs], [1.0, -1.0])
-        with _threads_for(solution):
-            return Attempt(solution, relative_norm(difference, (self._norm, self._rhs.exponent)))
+        return Attempt(solution, self.residual(solution))
 
     def _iterate(self, sweeper: Sweeper, max_sweeps: int) -> Attempt:
-        # The squares of the cores' residuals add up, and half the tolerance is kept in hand.
-        local_tol = min(self._tol, _LOOSEST_TOL) / (2 * math.sqrt(len(self._rhs.shape)))
+        # The squares of the cores' residuals add up, and two thirds of the tolerance are kept in hand.
+        local_tol = min(self._tol, _LOOSEST_TOL) / (3 * math.sqrt(len(self._rhs.shape)))
         solution = sweeper.solution()
         best = Attempt(solution, math.inf)
-        most_ranks, idle = 0, 0
+        most_ranks, idle, misses = 0, 0, 0
         for sweep in range(1, max_sweeps + 1):
             try:
                 with _threads_for(solution):
-                    sweeper.sweep(local_tol, self._max_rank)
+                    sweeper.sweep(local_tol, self._max_rank, always_enrich=misses > 0)
                 solution = sweeper.solution()
                 growing = sum(solution.ranks) > _RANK_GROWTH * most_ranks
                 most_ranks = max(most_ranks, sum(solution.ranks))
-                # The true residual costs as much as a sweep, so it waits while the lower bound rules success out.
-                if growing and sweeper.seen_residual > self._tol and sweep < max_sweeps:
+                # The true residual costs as much as a sweep, so it waits until the forecast is near the goal.
+                if growing and sweeper.expected_residual > self._tol and sweep < max_sweeps:
                     best = best if best.residual < math.inf else Attempt(solution, math.inf)
                     continue
                 if (attempt := self._with_residual(solution)).residual <= self._tol:
-                    trimmed = sweeper.trimmed(local_tol, self._max_rank)
-                    leaner = self._with_residual(trimmed) if sum(trimmed.ranks) < sum(solution.ranks) else attempt
-                    return replace(leaner if leaner.residual <= self._tol else attempt, sweeps=sweep, stop="converged")
+                    return replace(attempt, sweeps=sweep, stop="converged")
             except TooLargeError:
                 best = best if best.residual < math.inf else self._with_residual(best.solution)
                 return replace(best, sweeps=sweep, stop="memory")
+            misses += not growing or attempt.residual < 10 * self._tol
             idle = 0 if growing or attempt.residual < _RESIDUAL_FALL * best.residual else idle + 1
             best = min(best, attempt, key=lambda attempt: attempt.residual)
             if idle >= _PATIENCE:

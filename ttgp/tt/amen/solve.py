@@ -114,4 +114,25 @@ def sweep_columns(A: TTOperator, B: TTOperator, max_rank: int, local_steps: int)
     """Yield ever better solutions of ``A X = B``, one for each sweep of AMEn. A is symmetric, and B is not zero."""
     backend = B.backend
     rhs = Explicit([backend.xp.reshape(core, (core.shape[0], -1, core.shape[3])) for core in B.cores], backend)
-    return map(B._like, LinearSystem(A._explicit, rhs, backend.eps, True, max_rank, local_steps).sweeps())
+    system = LinearSystem(A._explicit, rhs, backend.eps, True, max_rank, local_steps)
+    sweeper = system.start()
+    while True:
+        yield B._like(system.sweep(sweeper).rescaled())
+
+
+class Sweeps:
+    """AMEn on a symmetric ``A x = b``, one sweep at a time, for a caller that has its own rule for stopping."""
+
+    def __init__(self, A: TTOperator, b: TensorTrain, max_rank: int) -> None:
+        self._system = LinearSystem(A._explicit, b._explicit, b.backend.eps, True, max_rank)
+        self._sweeper = self._system.start()
+
+    def advance(self, local_steps: int) -> tuple[TensorTrain, float]:
+        """Sweep once, and return x with a rough forecast of its relative residual."""
+        self._sweeper.solver.steps = local_steps
+        solution = self._system.sweep(self._sweeper)
+        return TensorTrain._of(solution.rescaled(), solution.backend), self._sweeper.expected_residual
+
+    def residual(self) -> float:
+        """Return the true relative residual of the last x, which costs about as much as a sweep."""
+        return self._system.residual(self._sweeper.solution())
