@@ -91,6 +91,7 @@ class CholeskySolution:
     def __init__(self, solver: CholeskySolver, covariance: Covariance) -> None:
         self._solver, self._covariance, self._cells = solver, covariance, solver.cells
         self._backend = backend = solver.backend
+        self._shared: dict[int, Array] = {}
         xp = backend.xp
         noise = solver.noise.variance(covariance.noise_variance)
         self._noise, self._least_noise = backend.asarray(noise), float(noise.min())
@@ -133,11 +134,26 @@ class CholeskySolution:
         noise = float(xp.sum(self._noise_slope * xp.linalg.diagonal(sensitivity))) / 2
         contract = self._cells.contraction(sensitivity, per_axis=not spans_maps(self._covariance.terms))
 
+        weighted: dict[int, Array] = {}
+
         def slope(weight: float, factors: Sequence[Factor]) -> float:
+            if (factored := self._factored(factors)) is not None:
+                shared, left, right = factored
+                if id(shared) not in weighted:
+                    weighted[id(shared)] = sensitivity * shared
+                return weight * float(xp.sum(left * (weighted[id(shared)] @ right))) / 2
             return weight * contract(factors) / 2
 
         directions = self._covariance.directions
         return np.array([noise if each.term is None else slope(*self._covariance.along(each)) for each in directions])
+
+    def _factored(self, factors: Sequence[Factor]) -> tuple[Array, Array, Array] | None:
+        """Return G, A and B on the device, for a derivative G * (A B') between the points of the only axis."""
+        if self._cells.shape != (self._cells.count,) or (found := factors[0].factored()) is None:
+            return None
+        if id(found[0]) not in self._shared:
+            self._shared[id(found[0])] = self._backend.asarray(found[0])
+        return self._shared[id(found[0])], self._backend.asarray(found[1]), self._backend.asarray(found[2])
 
     def rounding(self) -> float:
         """Return the first-order effect on the likelihood of rounding the covariance's entries, where it is visible."""
@@ -154,6 +170,9 @@ class CholeskySolution:
         covariance = self._covariance
 
         def product(weight: float, factors: Sequence[Factor]) -> Array:
+            if (factored := self._factored(factors)) is not None:
+                shared, left, right = factored
+                return weight * backend.xp.sum(left * (shared @ (right * alpha.mT)), axis=1)[None, :]
             return weight * TermProduct([factors], covariance.grid, backend, self._accuracy).apply(alpha)
 
         by_noise = self._cells.scatter((self._noise_slope * self._alpha)[None, :])

@@ -100,6 +100,11 @@ class Problem:
         """Say whether gaps, known noise, a long axis or a kernel over a map make evaluations expensive."""
         return not self.data.is_regular or self.has_long_axis or self.bind(gp).has_maps
 
+    def is_design(self, gp: Process) -> bool:
+        """Say whether the data is one axis of points in three features or more, where neighbours screen off little."""
+        ard = self.bind(gp).members[0][0].ard if len(self.axes) == 1 else None
+        return ard is not None and not ard.horizontal and ard.width > 2
+
     def bind(self, gp: Process) -> GridKernel:
         """Return the process's kernel matched to the axes, or raise InputError if it does not suit them."""
         kernel = GridKernel(gp.kernel, gp.noise_std, self.geography)

@@ -11,6 +11,7 @@ from ttgp.model.process import Process
 from ttgp.training import thresholds
 from ttgp.training.optimise.constraints import Constraints, Space
 from ttgp.training.scales import Scales
+from ttgp.training.subgrid import subgrid
 
 
 @dataclass(frozen=True)
@@ -48,13 +49,21 @@ class Objective:
         """Return the free parameters of a process, and their bounds."""
         return self.constraints.space(gp, self.problem, self.scales)
 
-    def sampled(self, gp: Process, subgrid: Problem, cells: int) -> "Objective":
+    def sampled(self, gp: Process, part: Problem, cells: int) -> "Objective":
         """Return the objective on which models are compared: a subgrid's likelihood, or else that of Vecchia."""
+        if self.problem.is_design(gp):
+            return self.on_runs(cells)
         if self.problem.is_irregular(gp):
             return self.on_regressions(gp, cells)
         # A subgrid's rounding errors allow less noise.
         least = min(self.scales.least_noise, thresholds.NOISE_FLOORS[1] * self.scales.spread)
-        return replace(self, problem=subgrid, scales=replace(self.scales, least_noise=least), count=subgrid.data.count)
+        return replace(self, problem=part, scales=replace(self.scales, least_noise=least), count=part.data.count)
+
+    def on_runs(self, cells: int) -> "Objective":
+        """Return the exact likelihood of some runs of a design, in place of the Vecchia one of so many cells."""
+        runs, most = self.problem, max(thresholds.DENSE_SEARCH_CELLS, cells // thresholds.CELLS_PER_RUN)
+        runs = (runs if runs.data.count <= most else subgrid(runs, most, smooth=True)).with_engine("cholesky")
+        return replace(self, problem=runs, count=runs.data.count)
 
     def on_regressions(self, gp: Process, cells: int) -> "Objective":
         """Return the objective on the regressions of about so many cells, with neighbours that suit a process."""

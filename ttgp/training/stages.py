@@ -71,7 +71,10 @@ def _on_likelihood(
         trail.solver = problem.solver(gp, plan.engine)
     # The steps on the bound follow another objective, so may have left a good start.
     trail.observe, fallback = run.reporter("train"), fallback if run.budget - run.evaluations > 1 else None
-    settings = run.settings(partial(_gain_left, objective.count, tolerance))
+    is_rough = objective.is_automatic and objective.count > thresholds.DENSE_SEARCH_CELLS and problem.is_design(gp)
+    settings = run.settings(
+        thresholds.RUN_GAIN * objective.count if is_rough else partial(_gain_left, objective.count, tolerance)
+    )
     outcome = descend(objective, settings, gp, trail, "train", fallback)
     return outcome.gp, outcome.stop
 

@@ -28,7 +28,7 @@ def subgrid(
     sizes = [n if cells else min(n, int(np.clip(n // 3, *thresholds.LONG_AXIS_POINTS))) for n in data.shape]
     if problem.output_axis is not None:
         sizes[-1] = data.shape[-1]
-    free = [d for d in problem.geography.ordered_axes if d not in spared]
+    free = [d for d in (problem.geography.ordered_axes if len(sizes) > 1 else [0]) if d not in spared]
     while math.prod(sizes) > (cells or thresholds.SUBGRID_CELLS) and any(sizes[d] > 1 for d in free):
         longest = max(free, key=sizes.__getitem__)
         sizes[longest] = sizes[longest] * 19 // 20

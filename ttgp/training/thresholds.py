@@ -30,6 +30,12 @@ RECORD_CELLS, TRANSFORM_CELLS = 4_000, 8_000
 RESIDUAL_CELLS = 40_000
 """Noise levels are learned from the residuals of so many cells at least."""
 
+RUN_GAIN = 0.01
+"""Training on a large design may leave so many nats a run, which is about 1% of the error."""
+
+CELLS_PER_RUN = 12
+"""A design's exact sample has a run for so many cells of a Vecchia sample, which takes about as long."""
+
 DENSE_SEARCH_CELLS = 300
 """Up to so many observed cells, the exact likelihood is as quick as their regressions."""
 

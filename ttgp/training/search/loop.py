@@ -32,7 +32,7 @@ def choose_model(search: Search) -> Process:
     steps = thresholds.FORM_STEPS if selection.objective.is_hurried else thresholds.LAST_ROUND
     held, *other_pilots = _pilots(selection, proposal, steps)
     selection.hold([held])
-    if search.problem.is_irregular(held.gp):
+    if search.problem.is_irregular(held.gp) and not search.problem.is_design(held.gp):
         if not selection.multistart.is_late:  # The pilot knows better than the start which cells are neighbours.
             selection = search.compare(held.gp, proposal.terms)
         maps = on_maps(held.gp, search.objective) if proposal.tries_maps else []
