@@ -1,6 +1,6 @@
 """The tensor-train engine on grids beyond memory, and rational Krylov on an ill-conditioned covariance.
 
-python tests/benchmarks/bench_beyond_memory.py [reference differing honesty estimators orders study borehole rational]
+python tests/benchmarks/bench_beyond_memory.py [reference everywhere differing honesty estimators orders study ...]
 """
 
 import argparse
@@ -47,6 +47,28 @@ def reference():
     row("10^10 cells: log det, error ± stderr", f"{error:.3%} ± {share:.3%}", "0.05%", max(error, share) <= 5e-4)
     row("10^10 cells: seconds, with the gradient", seconds, "≤ 10", seconds <= 10)
     row("10^10 cells: peak memory, GB", memory / 1e9, "≤ 2", memory <= 2e9)
+
+
+def everywhere():
+    """Evaluate on 10^10 cells or more, with terms that differ on every axis."""
+    for name, grid in {
+        "4^17": Grid.alike((1.5, 0.6, 0.35), 17, 4),
+        "6^13": Grid.alike((1.2, 0.6, 0.25), 13, 6),
+    }.items():
+        (value, seconds, _), exact = evaluated(grid), grid.exact_alike()
+        error, share = grid.informative(value) / exact - 1, 2 * value.stderr / exact
+        met = max(abs(error), share) <= 1e-3 and seconds <= 30
+        row(
+            f"{name} cells: log det, error ± stderr",
+            f"{error:+.3%} ± {share:.3%}, {seconds:.1f} s",
+            "0.1% in 30 s",
+            met,
+        )
+    for seed in range(2):
+        value, seconds, _ = evaluated(grid := Grid.differing(10, 10, seed))
+        share = 2 * value.stderr / grid.informative(value)
+        met = share <= 1e-3 and seconds <= 30
+        row("10^10 cells, random length scales: stderr", f"{share:.3%}, {seconds:.1f} s", "0.1% in 30 s", met)
 
 
 def differing():
@@ -206,6 +228,7 @@ def first_entry_of_log(diagonal, beside):
 
 PARTS = {
     "reference": reference,
+    "everywhere": everywhere,
     "differing": differing,
     "honesty": honesty,
     "estimators": estimators,

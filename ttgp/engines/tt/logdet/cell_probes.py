@@ -1,18 +1,21 @@
-"""The log-determinant beyond memory: a bound from the diagonal, corrected at cells drawn by importance.
+"""The log-determinant beyond memory: Hadamard's bound, corrected by importance sampling.
 
 With K the signal's covariance in units of the noise, and in orthogonal bases,
 
     log det (I + K) = Σ_i ∫₁^∞ v_i(s) / s² ds,
 
-where v_i(s) is the posterior variance at cell i under noise of variance s. Were K diagonal, v_i would be
-κ_i s / (κ_i + s) and the sum would be the bound Σ log(1 + κ_i). The other cells can only lower a variance. So a
-pair (i, s) drawn in proportion to the bound's integrand gives a ratio between 0 and 1, whose mean times the bound is
-the log-determinant. Each variance is a minimum, so its derivatives need no further solve.
+where v_i(s) is the posterior variance at cell i under noise of variance s. If K were diagonal with entries κ_i, v_i
+would be κ_i s / (κ_i + s) and the sum would be Hadamard's bound Σ log(1 + κ_i). The other cells can only lower a
+variance. So a pair (i, s) drawn in proportion to the bound's integrand gives a ratio between 0 and 1, whose mean times
+the bound is the log-determinant. Each variance is a minimum, so its derivatives need no further solve.
+
+The variances come from trains of rank 2, and fewer and fewer pairs go on to higher ranks. That is multilevel Monte
+Carlo (Giles, 2008), with the rank as the level.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -28,22 +31,24 @@ from ttgp.krylov.trace import mean_and_stderr
 from ttgp.protocols import Array, HostArray
 from ttgp.tt.cores import summed
 
-CELLS_PER_DRAW = 128  # a batch large enough to hide the cost of the calls
-_CANDIDATES = 64  # for each probe: their first-order estimates then cost a fraction of its solve
-_LARGEST_SHARE = 0.7  # of a variance that first order credits to the neighbours, whose sum counts some twice
-_DEFENSIVE_SHARE = 0.25  # of the probes, which are drawn without preference, so that no weight is above four
-_LEVELS = {2: 0.0, 4: 0.005, 8: 0.015, 16: 0.04}
-"""The ranks tried, each with the share by which it may move the estimate and still be the last. Each costs 8× more."""
-_SWEEPS = 3  # at each rank; a fourth changes the variances by less than the next rank does
-FEWEST_STEPS = 2 * _SWEEPS  # of a draw that settles at the second rank; any other costs several times as much
-_LOCAL_ACCURACY = 1e-4  # of each variance, well below the standard error
-_OUTLIER = 0.5  # the middle of the range in which a ratio must lie
-_ENUMERATED_CELLS = 1 << 20  # summed in about a tenth of a second
+CELLS_PER_DRAW = 128  # A draw solves for this many cells in one batch, which hides the cost of the calls.
+_CANDIDATES = 64  # Each probe is chosen from this many cells, whose first-order estimates cost less than its solve.
+_LARGEST_SHARE = 0.7  # First order counts some neighbours twice, so it may explain at most this share of a variance.
+_DEFENSIVE_SHARE = 0.25  # This share of the probes is drawn without preference, so that no weight is above four.
+_RANKS = 2, 4, 8, 16  # These are the levels. Each costs up to ten times as much for a probe as the one before.
+_SETTLED = {4: 0.005, 8: 0.015, 16: 0.04}  # A rank may be the last if it moves the estimate by at most this share.
+_NEGLIGIBLE = {4: 3e-4, 8: 3e-3, 16: 0.04}  # A final estimate goes on to the next rank unless the move is this small.
+_DEEP_DRAWS = 4  # Of a final estimate's draws, one in this many goes beyond rank 4, where little variance is left.
+_SWEEPS = 3  # Each rank gets this many sweeps, since one more changes the variances by less than the next rank does.
+CHEAP_STEPS = 3 * _SWEEPS  # A draw that takes more sweeps than this has reached the last and most expensive rank.
+_LOCAL_ACCURACY = 1e-4  # Each variance is solved to this relative accuracy, which is below the standard error.
+_OUTLIER = 0.5  # A ratio too rare to have been drawn is taken to lie here, in the middle of its range.
+_ENUMERATED_CELLS = 1 << 20  # The bound is summed exactly over up to this many cells, in about a tenth of a second.
 
 
 @dataclass(frozen=True)
 class CellProbes(Estimator):
-    """Each draw solves for its cells at a low rank, and takes a few on to higher ranks (multilevel Monte Carlo).
+    """Each draw solves for its cells at a low rank, and takes a few on to higher ranks.
 
     ``total`` is the number of cells that all draws share, or None for as many draws of a standard size as it takes.
     ``focused`` draws the cells where the diagonal is likely to be most wrong. That is more accurate, but the cells
@@ -75,21 +80,28 @@ class CellProbes(Estimator):
         probes = _Probes(system, cells, shifts, rng)
         # Where the bound is nearly exact a few cells hold all of the correction, and the sample may miss them.
         outlier = unseen * bound[0] * probes.typical_ratios(weights)
-        values, ratios = bound.copy(), np.zeros((count, len(bound)))
-        for level, (rank, settled) in enumerate(_LEVELS.items()):
-            kept = min(count, max(count // 8**level, 8))  # about equal work at each rank, and enough for a scatter
-            if level > 1 and rank > self.max_rank:
-                break
+        ranks = [rank for rank in _RANKS if rank <= max(self.max_rank, 4)]
+        levels, ratios = [(bound, variances)], np.zeros((count, len(bound)))
+        for level, rank in enumerate(ranks):
+            # The ranks share the work about equally, but each needs a few probes for its variance.
+            kept = min(count, max(count // 8**level, 8 if rank < _RANKS[-1] else 4))
             previous, ratios = ratios[:kept], probes.corrections(kept, rank)
             changes = bound[0] * (ratios - previous)
             mean, stderr = mean_and_stderr(weights[:kept] * changes + (0.0 if level else bound[0] * control))
             of_candidates = self.focused * np.mean(weights[:kept] * changes**2, axis=0) / (count * _CANDIDATES)
-            values, variances = values + mean, variances + stderr**2 + of_candidates
-            if level and abs(mean[0]) <= settled * values[0]:
+            levels.append((mean, stderr**2 + of_candidates))
+            if not level:
+                continue
+            head = Estimate(*np.sum(levels[:3], axis=0), count, (level + 1) * _SWEEPS, outlier=outlier)
+            if self.focused and index % _DEEP_DRAWS:
+                return head
+            moved = abs(mean[0] / sum(values[0] for values, _ in levels))
+            if moved <= (_NEGLIGIBLE if self.focused and rank < ranks[-1] else _SETTLED)[rank]:
                 # Each doubling of the rank has been seen to leave less than a third of the last correction.
-                return Estimate(values, variances, count, (level + 1) * _SWEEPS, abs(mean[0]) / 3, outlier)
+                deeper = np.sum([np.zeros((2, len(bound))), *levels[3:]], axis=0)
+                return replace(head, tail=Estimate(*deeper, kept, 0, abs(mean[0]) / 3))
         raise ConvergenceError(
-            f"The log-determinant still moved by {abs(mean[0] / values[0]):.1%} at the highest rank of its probes.",
+            f"The log-determinant still moved by {moved:.1%} at the highest rank of its probes.",
             Message(
                 Wording("Keep whitening on, raise max_rank, use", "Use"),
                 " fewer terms or use a larger ",

@@ -1,22 +1,23 @@
-"""How many draws the log-determinant gets."""
+"""Adds draws to the estimate of the log-determinant until its standard error is small enough."""
 
 import math
 import warnings
 from typing import Any
 
 from ttgp.engines.base import Effort
-from ttgp.engines.tt.logdet.cell_probes import CELLS_PER_DRAW, FEWEST_STEPS, DiagonalSum
+from ttgp.engines.tt.logdet.cell_probes import CELLS_PER_DRAW, CHEAP_STEPS, DiagonalSum
 from ttgp.engines.tt.logdet.estimate import Estimate, Estimator
 from ttgp.engines.tt.logdet.sign_probes import SignProbes
 from ttgp.errors import AccuracyWarning, Message, Option, Wording
 from ttgp.model.observations import default_tolerance
 from ttgp.parallel import map_tasks
 
-_INFORMATIVE_SHARE = 0.02  # of the log-determinant, as a standard error, beyond which there is a warning
-_AIMED_SHARE, _AIMING_DRAWS = 4.5e-4, 24  # the share that draws of cells go on to, while that takes only seconds
+_INFORMATIVE_SHARE = 0.02  # A standard error above this share of the log-determinant gets a warning.
+_AIMED_SHARE = 3.5e-4  # Draws of cells go on to this share, at which the error is rarely above 0.1%.
+_AIMING_DRAWS = 40  # They take at most this many draws for it, which is about fifteen seconds on ten axes.
 # Screening only ranks models, training needs a steady gradient, and a standard error takes several draws to know.
 _FIRST_DRAWS = {"cells": {"screen": 1, "train": 2, "full": 4}, "signs": {"screen": 2, "train": 4, "full": 8}}
-_MOST_DRAWS = 256  # minutes of work, after which the user should decide
+_MOST_DRAWS = 256  # This many draws take minutes, after which the user should decide.
 
 
 def estimate_logdet(
@@ -39,8 +40,10 @@ def estimate_logdet(
         aim, most, met = goal, _MOST_DRAWS, stderr <= goal
         if met and not (tolerance or of_signs):
             aim = max(default_tolerance(estimator.system.cells), _AIMED_SHARE * float(estimate.values[0]) / 2)
-            most = _AIMING_DRAWS if estimate.steps <= FEWEST_STEPS else _AIMING_DRAWS // 3
-        if stderr <= aim or fixed or count >= most or estimate.bias / 2 >= aim:
+            most = _AIMING_DRAWS if estimate.steps <= CHEAP_STEPS else _AIMING_DRAWS // 2
+        # Once the bias is most of the error, further draws cannot lower it.
+        is_biased = estimate.bias / 2 >= aim and estimate.bias**2 >= estimate.variances[0]
+        if stderr <= aim or fixed or count >= most or is_biased:
             break
         # The error is itself uncertain, so take a tenth more than it asks for, but at most about fourfold.
         count = min(math.ceil(1.1 * count * min(stderr / aim, 2.0) ** 2), most)

@@ -22,6 +22,8 @@ class Estimate:
         An allowance for the systematic error of the first value, which averaging does not reduce.
     outlier : (1 + directions,) or 0
         The size of a sample too rare to have been seen. One such among all the probes is allowed for.
+    tail : Estimate, optional
+        A further term of the sum, which only some draws estimate. Combining the draws adds it in.
     """
 
     values: HostArray
@@ -30,6 +32,7 @@ class Estimate:
     steps: int
     bias: float = 0.0
     outlier: HostArray | float = 0.0
+    tail: "Estimate | None" = None
 
     @property
     def stderr(self) -> float:
@@ -52,13 +55,12 @@ class Estimator(ABC):
         """Return the mean of draws that each know their variance."""
         probes = sum(draw.probes for draw in draws)
         unseen = sum(draw.outlier for draw in draws) / len(draws) / probes
-        return Estimate(
-            values=np.mean([draw.values for draw in draws], axis=0),
-            variances=np.mean([draw.variances for draw in draws], axis=0) / len(draws) + unseen**2,
-            probes=probes,
-            steps=max(draw.steps for draw in draws),
-            bias=float(np.mean([draw.bias for draw in draws])),
-        )
+        values, variances, bias = 0.0, unseen**2, 0.0
+        for part in filter(None, [draws, [draw.tail for draw in draws if draw.tail]]):
+            values += np.mean([draw.values for draw in part], axis=0)
+            variances += np.mean([draw.variances for draw in part], axis=0) / len(part)
+            bias += float(np.mean([draw.bias for draw in part]))
+        return Estimate(np.asarray(values), np.asarray(variances), probes, max(draw.steps for draw in draws), bias)
 
 
 def generator(seed: int, index: int) -> np.random.Generator:
