@@ -7,7 +7,7 @@ whether a horizontal pair is turned, and which coordinates drop out.
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -28,6 +28,7 @@ _WIDE_RANGE = 3.0  # A logarithm differs visibly from its coordinate once the la
 _TURN_GAIN = 3.0  # A ratio and an angle gain so many nats by chance once in twenty times.
 _KEPT_GAIN = 2.0  # A coordinate stays if it is worth so many nats, which chance gives once in twenty times.
 _TURN_RATIO, _TURN_ANGLES = 0.5, (45.0, 90.0, 135.0, 180.0)  # A turned kernel starts from the best of these.
+_FINER = 4.0  # The second start of a design has length scales so many times shorter.
 _REGIONAL = 0.8  # Points whose mean direction from the Earth's centre is this long share a north, within about 50°.
 
 Change = Callable[[ARD], ARD]
@@ -123,6 +124,12 @@ def _span(kernel: ARD, x: HostArray, position: int) -> float:
     return float(np.linalg.norm(np.ptp(own, axis=0))) * bool(np.ptp(x[:, kernel.columns(position)], axis=0).any())
 
 
+def design_starts(broad: Process) -> list[Process]:
+    """Return a broad and noisy start, and a finer and quieter one. The first alone may call a wave noise."""
+    lengths = {name: value / _FINER for name, value in broad.parameters.items() if name.endswith("lengthscale")}
+    return [broad, broad.with_parameters(lengths | {"noise_std": broad.noise_std / _FINER**2})]
+
+
 def refined(gp: Process, multistart: MultiStart) -> Process:
     """Return a fitted process with each coordinate on its better scale, and with a turned pair if that pays."""
     for d, kernel, x in _point_axes(gp, multistart):
@@ -131,7 +138,8 @@ def refined(gp: Process, multistart: MultiStart) -> Process:
             for j in kernel.positions.values()
             if _floor(kernel, x, j) is not None
         ]
-        gp = _with_those_that_gain(gp, d, changes, 0.0, multistart)
+        if (better := _with_those_that_gain(gp, d, changes, 0.0, [multistart.objective])) is not gp:
+            gp = next((each.gp for each in multistart.descend([better], optional=True)), better)
         is_flat = kernel.centre is None or _is_regional(x)
         if kernel.horizontal and kernel.ratio is None and "lengthscale" in kernel.parameters and is_flat:
             gp = _turned(gp, d, multistart)
@@ -139,11 +147,14 @@ def refined(gp: Process, multistart: MultiStart) -> Process:
 
 
 def without_idle_coordinates(gp: Process, multistart: MultiStart) -> Process:
-    """Return a fitted process without the coordinates that are worth no more than chance. The last of them stays."""
+    """Return a fitted process without the coordinates that are worth no more than chance. One always stays."""
     for d, kernel, x in _point_axes(gp, multistart):
         sway = {j: _span(kernel, x, j) / (kernel.lengthscales[j] or 1.0) for j in kernel.positions.values()}
         idle = [j for j in sorted(sway, key=sway.__getitem__)[:-1] if j or not kernel.horizontal]
-        gp = _with_those_that_gain(gp, d, [partial(_without, position=j) for j in idle], -_KEPT_GAIN, multistart)
+        objectives = [objective := multistart.objective]
+        if objective.problem.is_sample and len(objective.problem.axes) == 1:  # More runs may show a weak effect.
+            objectives.append(replace(objective, problem=multistart.run.problem).on_runs(thresholds.FINAL_CELLS))
+        gp = _with_those_that_gain(gp, d, [partial(_without, position=j) for j in idle], -_KEPT_GAIN, objectives)
     return gp
 
 
@@ -157,18 +168,16 @@ def _point_axes(gp: Process, multistart: MultiStart) -> Iterator[tuple[int, ARD,
             yield d, member.ard, bound.grid.sites(member.domain)[:, : member.ard.width]
 
 
-def _with_those_that_gain(gp: Process, d: int, changes: list[Change], least: float, multistart: MultiStart) -> Process:
-    """Make, one after another, each change that gains so many nats as it stands; and then train the outcome."""
-    if not changes:
-        return gp
-    best, value = gp, _nll(gp, multistart.objective)
+def _with_those_that_gain(
+    gp: Process, d: int, changes: list[Change], least: float, objectives: list[Objective]
+) -> Process:
+    """Make, one after another, each change that gains so many nats on every objective, with no training."""
+    nll = cache(lambda process, k: _nll(process, objectives[k]))
     for change in changes:
-        if multistart.is_late:
-            break
-        trial = _changed(best, d, change, multistart.objective)
-        if (new := _nll(trial, multistart.objective)) < value - least:
-            best, value = trial, new
-    return gp if best is gp else next((each.gp for each in multistart.descend([best], optional=True)), best)
+        trial = _changed(gp, d, change, objectives[0])
+        if all(nll(trial, k) < nll(gp, k) - least for k in range(len(objectives))):
+            gp = trial
+    return gp
 
 
 def _turned(gp: Process, d: int, multistart: MultiStart) -> Process:

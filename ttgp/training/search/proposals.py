@@ -8,6 +8,7 @@ from ttgp.kernels import Constant, Matern12, Separable, SquaredExponential, Stat
 from ttgp.model.process import Process
 from ttgp.training import thresholds
 from ttgp.training.objective import Objective
+from ttgp.training.search.coordinates import design_starts
 from ttgp.training.search.cycles import Cycle
 from ttgp.training.search.first_term import guessed, variogram_lengths
 from ttgp.training.search.setting import Search
@@ -56,6 +57,12 @@ class Proposal:
 def propose(search: Search) -> Proposal:
     """Return the starts that suit the data."""
     objective, guesses, terms = search.objective, search.guesses, search.terms
+    if search.problem.is_design(guesses[0][0]):
+        # Each term has a length scale for every feature, so one comes first and a second is the last. It starts
+        # smooth, since noise-free data gets from there to a Matérn, but not back.
+        return Proposal(
+            [[start] for start in design_starts(guesses[-1][-1])], range(terms[0], max(terms[0], min(terms[-1], 2)) + 1)
+        )
     if _is_record(search):
         start = _record_start(guesses[0][0], objective, search.cycles)
         count, first = len(start.kernel.terms), start.kernel.terms[0].kernels
