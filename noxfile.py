@@ -115,19 +115,11 @@ def docs(session):
 
 @nox.session
 def benchmarks(session):
-    """Run the benchmarks, or those named: ``nox -s benchmarks -- backends``."""
-    scripts = {path.stem.removeprefix("bench_"): path for path in sorted(ROOT.glob("tests/benchmarks/bench_*.py"))}
-    names = session.posargs[:1] or scripts
-    if any(name not in scripts for name in names):
-        session.error(f"The benchmarks are {', '.join(scripts)}.")
-    install(session, *editable(*TEST_EXTRAS), *group("tests"), TORCH)
-    if "peers" in names:
-        install(session, "gpytorch==1.15.2", TORCH)
-    if "tt" in names:  # the libraries that it compares with; their own requirements would replace our PyTorch
-        install(session, "opt_einsum", "numba")
-        install(session, "--no-deps", "torchTT==0.5.0", "teneva==0.14.11")
-    for name in names:
-        session.run("python", str(scripts[name]), *session.posargs[1:])
+    """Remake the manual's figures: ``nox -s benchmarks -- DATA_FOLDER [SECTION ...]``."""
+    peers = "gpytorch==1.15.2", "botorch==0.18.1", "gpboost==1.8.0", "scikit-learn", "opt_einsum", "numba"
+    install(session, *editable(*TEST_EXTRAS), *group("tests"), TORCH, *peers)
+    install(session, "--no-deps", "torchTT==0.5.0", "teneva==0.14.11")  # their requirements would replace our PyTorch
+    session.run("python", "tests/benchmarks/run.py", *session.posargs)
 
 
 @nox.session(reuse_venv=False)

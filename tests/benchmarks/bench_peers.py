@@ -1,18 +1,12 @@
-"""Error beside time on six 21³ problems: ttgp, dense Cholesky, GPyTorch and the published algorithm.
+"""The likelihood's error beside its time on six 21³ problems: ttgp, dense Cholesky and GPyTorch.
 
-    python tests/benchmarks/bench_peers.py [--cases NAME ...] [--peers NAME ...] [--limit SECONDS] [--plot PNG]
-
-Every method but Cholesky returns the negative log-likelihood with its gradient. Cholesky's time is that of the
-factorisation alone, and the least over the cases, since underflow slows some of them. It needs 2 GB.
-The published algorithm can take minutes, so it gets one seed and is stopped at the limit.
+Cholesky's time is that of the factorisation alone, and the lesser of two cases, since underflow slows some. It needs
+2 GB. The picture error-against-time.png is drawn into the current folder.
 """
 
-import argparse
 import itertools
-import signal
 import sys
 import warnings
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial, reduce
 from importlib.util import find_spec
@@ -22,24 +16,30 @@ import numpy as np
 import scipy.linalg
 
 import ttgp
-from ttgp.engines import TTEngine
 from ttgp.kernels import Matern32, Matern52, Separable, SquaredExponential
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from support.measure import row, timed
+from support.measure import figure, line, section_parser, table, timed
 
 POINTS = np.linspace(-1, 1, 21)
 NOISE = 0.01
 CROSSED = [1, 0.7, 1.2], [[0.1, 1, 0.8], [2, 0.15, 1.1], [0.7, 1.2, 0.12]]
 CASES = {
-    "start": (SquaredExponential, [1, 1.01, 0.99], [[0.1, 0.105, 0.095], [0.103, 0.098, 0.1], [0.094, 0.1, 0.107]]),
-    "sample": (SquaredExponential, [1, 0.1, 0.01], [[0.06, 0.05, 0.04], [0.2, 0.19, 0.21], [0.3, 0.4, 0.5]]),
-    "smooth": (SquaredExponential, [1, 0.7, 1.2], [[1, 1.5, 0.8], [2, 0.6, 1.1], [0.7, 1.2, 3]]),
-    "crossed": (SquaredExponential, *CROSSED),
-    "crossed-matern32": (Matern32, *CROSSED),
-    "crossed-matern52": (Matern52, *CROSSED),
+    "The paper's start": (
+        SquaredExponential,
+        [1, 1.01, 0.99],
+        [[0.1, 0.105, 0.095], [0.103, 0.098, 0.1], [0.094, 0.1, 0.107]],
+    ),
+    "Its second experiment": (
+        SquaredExponential,
+        [1, 0.1, 0.01],
+        [[0.06, 0.05, 0.04], [0.2, 0.19, 0.21], [0.3, 0.4, 0.5]],
+    ),
+    "Smooth": (SquaredExponential, [1, 0.7, 1.2], [[1, 1.5, 0.8], [2, 0.6, 1.1], [0.7, 1.2, 3]]),
+    "Each term rough along another axis": (SquaredExponential, *CROSSED),
+    "The same, Matérn 3/2": (Matern32, *CROSSED),
+    "The same, Matérn 5/2": (Matern52, *CROSSED),
 }
-PEERS = ("cholesky", "gpytorch", "gpytorch-tight", "tt-reference", "tt-rational")
 
 
 def correlation(family, distance, exp=np.exp):
@@ -102,23 +102,21 @@ def dense_reference(case):
     return Reference(y, nll, gradient, fisher)
 
 
-def run_cholesky(case, y):
-    """Return the likelihood, and the time of the factorisation alone."""
-    matrix = np.zeros((y.size, y.size))
+def cholesky_seconds(case):
+    """Return the time of the factorisation alone."""
+    matrix = np.zeros((len(POINTS) ** 3,) * 2)
     for term in factors_and_slopes(case)[0]:
         matrix += reduce(np.kron, term)
-    root, seconds = timed(lambda: scipy.linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False))
-    white = scipy.linalg.solve_triangular(root, y.ravel(), lower=True, check_finite=False)
-    return np.log(root.diagonal()).sum() + (white @ white + y.size * np.log(2 * np.pi)) / 2, seconds
+    return timed(lambda: scipy.linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False))[1]
 
 
-def run_ttgp(case, y, seed, engine="auto"):
+def run_ttgp(case, y, seed):
     family, amplitudes, lengthscales = case
     terms = [
         Separable(list(map(family, scales)), amplitude=a) for a, scales in zip(amplitudes, lengthscales, strict=True)
     ]
     gp = ttgp.GaussianProcess(reduce(lambda a, b: a + b, terms), noise_std=NOISE)
-    value = gp.evaluate(y, [POINTS] * 3, seed=seed, engine=engine)
+    value = gp.evaluate(y, [POINTS] * 3, seed=seed)
     return value.nll, value.stderr, [value.gradient[name] for name in gp.parameters]
 
 
@@ -170,108 +168,56 @@ def score(method, reference, seeds):
     return Score(np.median(times), np.sqrt(np.mean(errors**2)), int(np.sum(abs(errors) > 3 * stderrs)), relative.max())
 
 
-@contextmanager
-def time_limit(seconds):
-    def stop(*_):
-        raise TimeoutError(f"stopped after {seconds} s")
-
-    signal.signal(signal.SIGALRM, stop)
-    signal.alarm(seconds)
-    try:
-        yield
-    finally:
-        signal.alarm(0)
-
-
-def score_peer(peer, case, reference, options):
-    if peer == "cholesky":
-        nll, seconds = run_cholesky(case, reference.y)
-        return Score(seconds, abs(nll - reference.nll))
-    if peer.startswith("tt-"):
-        # These options give the published method's numbers sooner.
-        faster = {"krylov": "rational", "gradient": "one-run"} if peer == "tt-rational" else {}
-        engine = TTEngine.reference(**faster)
-        with time_limit(options.limit):
-            return score(partial(run_ttgp, case, engine=engine), reference, 1)
-    return score(partial(run_gpytorch, case, tight=peer == "gpytorch-tight"), reference, options.peer_seeds)
-
-
-def measure(name, peers, options):
-    case = CASES[name]
-    reference = dense_reference(case)
-    run_ttgp(case, reference.y, 0)  # the first call pays for imports
-    scores = {"ttgp": score(partial(run_ttgp, case), reference, options.seeds)}
-    for peer in peers:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the error column says how far a peer got
-            try:
-                scores[peer] = score_peer(peer, case, reference, options)
-            except (ttgp.ConvergenceError, TimeoutError) as error:
-                print(f"{name:<18}{peer:<16}no result: {error}", flush=True)
-    return scores
-
-
-def report(name, scores, seeds, cholesky_seconds):
-    own = scores["ttgp"]
-    row(f"{name}: NLL error, rms of {seeds} seeds", own.error, "<= 1.2 nats", own.error <= 1.2)
-    row(f"{name}: seeds beyond 3 standard errors", own.outliers, "<= 2", own.outliers <= 2)
-    row(f"{name}: worst gradient error / root Fisher", own.gradient_error, "<= 0.4", own.gradient_error <= 0.4)
-    if cholesky_seconds is not None:
-        ratio = cholesky_seconds / own.seconds
-        row(f"{name}: speed against Cholesky", ratio, ">= 50", ratio >= 50)
-    if tight := scores.get("gpytorch-tight"):
-        ratio = tight.seconds / own.seconds
-        row(f"{name}: speed against tightened GPyTorch", ratio, ">= 50", ratio >= 50)
-        row(f"{name}: error against tightened GPyTorch", own.error / tight.error, "< 1", own.error < tight.error)
-
-
-def draw(results, path):
+def draw(results, cholesky):
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
 
-    figure = Figure(figsize=(8, 4.5), layout="constrained")
-    axes = figure.subplots()
-    colours = {method: f"C{i}" for i, method in enumerate(("ttgp", *PEERS))}
-    markers = dict(zip(CASES, "os^Dv*", strict=True))
+    picture = Figure(figsize=(9, 4), layout="constrained")
+    axes, markers = picture.subplots(), dict(zip(results, "os^Dv*", strict=False))
     for name, scores in results.items():
-        for method, found in scores.items():
-            axes.loglog(found.seconds, max(found.error, 1e-6), markers[name], color=colours[method])
-    axes.axhline(1.2, color="grey", linestyle=":")
-    axes.set(xlabel="seconds per evaluation", ylabel="rms error of the NLL in nats (at least 1e-6 drawn)")
-    used = [method for method in colours if any(method in scores for scores in results.values())]
-    handles = [Line2D([], [], color=colours[method], linewidth=5, label=method) for method in used]
+        for i, found in enumerate(scores.values()):
+            axes.loglog(found.seconds, found.error, markers[name], color=f"C{i}")
+    handles = [Line2D([], [], color=f"C{i}", linewidth=5, label=method) for i, method in enumerate(scores)]
+    handles.append(axes.axvline(cholesky, color="black", linestyle=":", label="Cholesky: exact, no gradient"))
     handles += [Line2D([], [], color="grey", marker=markers[name], linestyle="", label=name) for name in results]
-    figure.legend(handles=handles, loc="outside right center", frameon=False)
-    figure.savefig(path, dpi=110)
+    axes.set(xlabel="seconds for the likelihood and its gradient", ylabel="error of the log-likelihood, nats")
+    picture.legend(handles=handles, loc="outside right center", frameon=False)
+    picture.savefig("error-against-time.png", dpi=100)
 
 
-def main(arguments=None):
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
-    parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
-    parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--peer-seeds", type=int, default=1)
-    parser.add_argument("--limit", type=int, default=30, help="seconds that a tt peer may take on a case")
-    parser.add_argument("--plot", type=Path, help="where to save the picture of error against time")
-    options = parser.parse_args(arguments)
-    peers = [peer for peer in options.peers if not peer.startswith("gpytorch") or find_spec("gpytorch")]
-    if peers != options.peers:
-        print("GPyTorch is not installed, and is left out.")
-    elif any(peer.startswith("gpytorch") for peer in peers):
-        run_gpytorch(CASES["sample"], np.ones(len(POINTS) ** 3), 0, tight=False)
-    print(f"{'case':<18}{'method':<16}{'seconds':>10}{'NLL error':>12}{'gradient error / root Fisher':>31}")
+def main(tiny):
+    global POINTS
+    POINTS, seeds = (POINTS[::5], 2) if tiny else (POINTS, 20)
+    methods = {"ttgp": (run_ttgp, seeds)}
+    if find_spec("gpytorch"):
+        methods["GPyTorch"] = partial(run_gpytorch, tight=False), 1
+        methods["GPyTorch, tightened"] = partial(run_gpytorch, tight=True), 1
+    for method, _ in list(methods.values())[:2]:  # The first call pays for imports.
+        method(CASES["Its second experiment"], np.ones((len(POINTS),) * 3), 0)
+    cholesky = min(cholesky_seconds(CASES[name]) for name in ("Smooth", "The same, Matérn 3/2"))
+    table(
+        f"The time of the likelihood with its gradient, and its error in nats, for three terms on {len(POINTS)}³ cells "
+        f"with noise {NOISE}. The error is the root mean square of {seeds} seeds for ttgp, and one seed for GPyTorch. "
+        f"SciPy's Cholesky factorisation alone takes {figure(cholesky, 2)} s. The target is 0.5 nats at 120 times its "
+        "speed.",
+        *("Kernels", "Speed over Cholesky's", *methods),
+    )
     results = {}
-    for name in options.cases:
-        results[name] = measure(name, peers, options)
-        for method, s in results[name].items():
-            gradient = "" if np.isnan(s.gradient_error) else f"{s.gradient_error:.3g}"
-            print(f"{name:<18}{method:<16}{s.seconds:>10.3f}{s.error:>12.3g}{gradient:>31}", flush=True)
-    times = [scores["cholesky"].seconds for scores in results.values() if "cholesky" in scores]
-    for name, scores in results.items():
-        report(name, scores, options.seeds, min(times, default=None))
-    if options.plot:
-        draw(results, options.plot)
+    for name, case in CASES.items():
+        reference = dense_reference(case)
+        scores = results[name] = {key: score(partial(run, case), reference, n) for key, (run, n) in methods.items()}
+        cells = (f"{figure(each.seconds, 2)} s, {figure(each.error, 2)}" for each in scores.values())
+        line(name, f"{cholesky / scores['ttgp'].seconds:.0f}×", *cells)
+    draw(results, cholesky)
+    own = [scores["ttgp"] for scores in results.values()]
+    print(
+        "\n![Error against time for each method and case](images/error-against-time.png)\n\n"
+        f"Of ttgp's {seeds * len(own)} estimates, {sum(each.outliers for each in own)} were off by more than three of "
+        f"their standard errors. Its worst gradient entry erred by {max(each.gradient_error for each in own):.2f} of "
+        "the root of that hyperparameter's Fisher information."
+    )
 
 
 if __name__ == "__main__":
-    main()
+    warnings.filterwarnings("ignore", module="linear_operator|gpytorch")  # The error shows how far GPyTorch got.
+    main(section_parser(__doc__).parse_args().tiny)

@@ -72,6 +72,8 @@ def fit_and_mean(side, tiles, folder):
     row(f"{DAYS} × {side} × {side}: minutes ({fitting[1] / 60:.1f} for the fit)", wall / 60, "≤ 5 at 1000", wall <= 300)
     row("  CPU seconds of all processes", cpu)
     row("  the largest process, GB", peak, "< 2", peak < 2)
+    both = (fitting[1] + command("predict", model, "--std", "-o", Path(folder, "std.zarr"))[1]) / 60
+    row("  minutes with the standard deviation too", both, "≤ 8 at 1000", both <= 8)
     with xr.open_zarr(mean) as result:
         pairs = zip(result["mean"], days(side), strict=True)
         squares = [np.mean((day.values - truth)[np.isnan(seen)] ** 2) for day, (truth, seen) in pairs]
@@ -101,10 +103,9 @@ def seams(side=128):
     prediction = gp.condition(y, tiles=8 * 90**2).predict()
     # At its default tolerance, the whole solve would itself err by more than the tiles do.
     whole = gp.condition(y, engine=KroneckerEngine(solve_tol=1e-5)).predict(std_tolerance=0.1)
-    print(prediction.seams)
     errors = (abs(prediction.mean - whole.mean) / whole.std).values
     high = float(np.quantile(errors, 0.99))
-    row("Tiled less whole mean over the spread, in 99 cells of 100", high, "≤ 0.05", high <= 0.05)
+    row("Tiled less whole mean over std, in 99 cells of 100", high, "≤ 0.05", high <= 0.05)
     row("  in the worst cell", float(errors.max()))
 
 

@@ -1,9 +1,11 @@
-"""What the benchmarks share: a timer, peak memory and a row of results."""
+"""What the benchmarks share: their arguments, a timer, peak memory, processes and tables."""
 
+import argparse
 import multiprocessing
 import resource
 import sys
 import time
+import traceback
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -32,6 +34,43 @@ def apart(function, *arguments):
         return pool.submit(function, *arguments).result()
 
 
+def attempt(function, *arguments, seconds):
+    """Return ``function(*arguments)`` from a fresh process; or a few words, if it fails or takes too long."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        try:
+            return pool.apply_async(function, arguments).get(seconds)
+        except multiprocessing.TimeoutError:
+            return f"no answer in {seconds:.0f} s"
+        except Exception as error:
+            traceback.print_exception(error)
+            return f"failed: {type(error).__name__}"
+
+
+def section_parser(description):
+    """Return a parser of the arguments that ``run.py`` gives to every section."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("folder", type=Path, help="the real data, which docs/performance.md describes")
+    parser.add_argument("--tiny", action="store_true", help="only try the script, on a few cells")
+    return parser
+
+
+def table(sentence, *headings):
+    """Begin a Markdown table, after a sentence that says what it measures."""
+    print(f"\n{sentence}\n")
+    line(*headings)
+    print("|---" * len(headings) + "|", flush=True)
+
+
+def line(*cells):
+    """Print a row of a Markdown table."""
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def figure(value, digits=3):
+    """Return a number to so many significant digits, with no exponent where it is large."""
+    return f"{value:,.0f}" if abs(value) >= 10 ** (digits - 1) else f"{value:#.{digits}g}"
+
+
 def run_parts(arguments, real, others):
     """Run each part in a process of its own, or those that are named. The ``real`` ones need a folder, given first."""
     folder = Path(arguments.pop(0)) if arguments and Path(arguments[0]).is_dir() else None
@@ -44,8 +83,8 @@ def run_parts(arguments, real, others):
             apart(part, *[folder] * (part in real))
 
 
-def row(name, figure, target="", met=None):
+def row(name, value, target="", met=None):
     """Print a figure beside its target, and whether the target is met."""
     verdict = "" if met is None else "met" if met else "MISSED"
-    figure = f"{figure:.4g}" if isinstance(figure, float) else str(figure)
-    print(f"{name:<56} {figure:<28} {target!s:<24} {verdict}".rstrip(), flush=True)
+    value = f"{value:.4g}" if isinstance(value, float) else str(value)
+    print(f"{name:<56} {value:<28} {target!s:<24} {verdict}".rstrip(), flush=True)
