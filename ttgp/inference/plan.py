@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from enum import Enum
 
 from ttgp.engines.base import Engine, Route, route_of, traits_of
+from ttgp.engines.whitened.engine import KroneckerEngine
 from ttgp.inference.problem import Problem
 from ttgp.model.process import Process
 
@@ -16,6 +17,9 @@ EXACT_CELLS = 1_000
 
 LARGE_CELLS = 30_000
 """On a complete grid of more cells, the bound's optimum predicts as well as the likelihood's, in a part of the time."""
+
+LARGE_SOLVE_ERROR = 1e-4
+"""The solve that follows leaves about so many noise standard deviations in the mean, far below what could be seen."""
 
 
 class Training(Enum):
@@ -79,6 +83,8 @@ def make_plan(problem: Problem, gp: Process, final: Problem | None = None, *, is
 
     bound_engine = problem.engine_for(gp, "screen", covariance) if training is Training.BOUND_FIRST else engine
     solving = engine if final is problem else final.engine_for(gp, "train", covariance)
+    if is_quick and problem.engine == "auto" and not final.is_irregular(gp):
+        solving = final.with_engine(KroneckerEngine(solve_tol=LARGE_SOLVE_ERROR)).engine_for(gp, "train", covariance)
     route = route_of(solving, final.observations(gp), covariance)
     reports_likelihood = bool(problem.tolerance) or not (final.is_irregular(gp) or is_quick)
     return Plan(training, bound_engine, engine, route, reports_likelihood)

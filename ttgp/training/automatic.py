@@ -112,7 +112,7 @@ class AutomaticFit:
             return gp, stop
         rivals = [gp, *search.rivals, linear_interpolant(search)]
         rivals = [replace(each, output_scales=gp.output_scales, noise_levels=gp.noise_levels) for each in rivals]
-        if not (best := best_at_filling([(problem, each) for each in rivals], 0, range(1, len(rivals) - 1))):
+        if not (best := best_at_filling([(problem, each) for each in rivals], 0)):
             return gp, stop
         better = along_major_axes(objective.on_regressions(gp, thresholds.SEARCH_CELLS).rescaled(rivals[best]))
         run.space, run.candidates = objective.space(better), [replace(each, chosen=False) for each in run.candidates]

@@ -5,7 +5,7 @@ scales, and the error is made where the field is rough. So the likeliest model c
 """
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -21,21 +21,17 @@ def is_worth_judging(problem: Problem) -> bool:
     return problem.data.missing is not None and problem.data.count >= thresholds.JUDGED_CELLS
 
 
-def best_at_filling(models: Sequence[tuple[Problem, Process]], likeliest: int, doubtful: Collection[int] = ()) -> int:
-    """Return the position of the likeliest model, or of the best among those that clearly fill the copies better.
-
-    Local kriging loses more on some kernels than on others, so the ``doubtful`` models must gain twice as much.
-    """
+def best_at_filling(models: Sequence[tuple[Problem, Process]], likeliest: int) -> int:
+    """Return the position of the likeliest model, or of the best among those that clearly fill the copies better."""
     errors = Trial(*models[likeliest]).squared_errors(models)
-    margins = [thresholds.FILL_GAIN * (2 if k in doubtful else 1) for k in range(len(models))]
-    better = [k for k, each in enumerate(errors) if _is_clearly_better(each, errors[likeliest], margins[k])]
+    better = [k for k, each in enumerate(errors) if _is_clearly_better(each, errors[likeliest])]
     return min(better, key=lambda k: errors[k].sum(), default=likeliest)
 
 
-def _is_clearly_better(rival: HostArray, held: HostArray, margin: float) -> bool:
+def _is_clearly_better(rival: HostArray, held: HostArray) -> bool:
     """Compare two models' squared errors in the same groups. A gain must matter, and must not come from a few."""
     if not 0 < held.sum() < math.inf or not rival.sum() < math.inf:
         return False
     gain = held - rival
     stderr = float(np.linalg.norm(gain - held * (gain.sum() / held.sum())))
-    return bool(gain.sum() > max(2 * margin * held.sum(), thresholds.FILL_STDERRS * stderr))
+    return bool(gain.sum() > max(2 * thresholds.FILL_GAIN * held.sum(), thresholds.FILL_STDERRS * stderr))

@@ -191,8 +191,9 @@ leaves the rest to noise and cycles. A cycle starts with at least this share of 
 ORDERED = 0.6
 """The change between consecutive stations over that between distant ones, below which their numbers are an order."""
 
-FLICKER = 0.9
-"""Of the noise's standard deviation. What stays noise is then about that of the quietest sites."""
+SHORT_RANGE_SHARE = 0.9
+"""A short-range term whose factors are learned starts with this share of the noise's standard deviation. What stays
+noise is then about that of the quietest sites."""
 
 NUGGETS = 0.3, 1.0
 """Where a station's own variance starts, over what it shares: in fast changes, and in slow ones, which are local."""
@@ -230,6 +231,10 @@ FINE_AMPLITUDE = 1 / 3
 
 SPLIT_AMPLITUDE = 0.22
 """Of the term that is split, for its copy: a twentieth of the variance, which leaves the fit nearly as it was."""
+
+SMOOTH_SPLIT = 0.5, 0.2
+"""The copy of a squared exponential starts with this share of its amplitude, and is shortened by only this power of the
+factor below."""
 
 SPLIT_ALL, SPLIT_ONE = 2.0, 3.0
 """Factors that part the halves of a term: on all axes, and on one. Less lets them merge again."""

@@ -27,19 +27,27 @@ from ttgp.whitening.system import System
 
 _RIDGE = 1e-12  # of the trace: just enough to solve with a smooth kernel
 _SWEEPS = 6  # of the alternation; any predictor is valid, so it need not converge
+_BOUNDED_ERROR = 2e-4  # This squared residual for each cell moves a standard deviation by well under a percent.
 _COLOURS = 12  # enough to part each cell from those around it in a plane, and in the next
 _FACTOR_BATCH = 16  # probes that share one pass over the gaps' factor, whose weights are slow to read
 
 
 def separable_estimate(
-    system: System, covariance: Covariance, targets: Targets, unit: float, rng: np.random.Generator
+    system: System,
+    covariance: Covariance,
+    targets: Targets,
+    unit: float,
+    rng: np.random.Generator,
+    *,
+    is_bounded: bool = False,
 ) -> FieldEstimate:
     """Return the variance under the bases, with even noise: its value if A were the identity, and probes of the rest.
 
     Gaps add the variance of the mean's response to the unknown values in them. That is large, so it comes in three
     levels, each a smaller and dearer correction: with the gaps' factor as exact, with their system, and with A.
     """
-    target, gaps, backend = SOLVE_ERROR * system.cells, system.gaps, system.fast.backend
+    gaps, backend = system.gaps, system.fast.backend
+    target = (_BOUNDED_ERROR if is_bounded else SOLVE_ERROR) * system.cells
     smoother = _Smoother(system, covariance, targets, unit)
     wanted = CellSubset(targets.cells, targets.shape, system.precise.backend)
 
@@ -85,7 +93,7 @@ def separable_estimate(
         return wanted.gather(first * second) - rough_response(gaps, probes) * rough_response(gaps, solved)
 
     batch_size = max(1, system.batch_size * system.cells // max(system.cells, math.prod(wanted.shape)))
-    first = FIRST_PROBES if gaps is None else dear_probes(system)
+    first = FIRST_PROBES if gaps is None and not is_bounded else dear_probes(system)
     samplers = [] if system.diagonal else [Sampler(complete_remainder, batch_size, first)]
     if gaps is not None:
         # In a cloud every cell is tied to every other, and no colouring parts them.

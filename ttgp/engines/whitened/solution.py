@@ -37,7 +37,8 @@ _CHECKED_SHARE = 10.0  # times that last error, which the residual only suggests
 _LEAST_SHARE = 1e-3  # of the noise's variance, taken for the posterior's; near zero it would ask for an exact solve
 _LEAST_NOISE = 0.1  # of the error in predicting a cell from the others
 _SMALL_CELLS, _SMALL_GRID = 3000, 12_000  # observed, and in all
-_DEFAULT_FLOPS = 1e11  # of probes that no tolerance has asked for, with gaps or uneven noise: a second or two
+_BOUNDED_CELLS = 50_000  # On a larger complete grid too, a standard deviation with no tolerance takes bounded work.
+_DEFAULT_FLOPS = 1e11, 5e10  # That work is a second or two with gaps or uneven noise, and less without.
 _NOTICEABLE = 0.15  # the standard error in a std that real fields' own departures from the model no longer hide
 MAX_FLOPS = 1.2e13  # the default of KroneckerEngine
 _DIRECT_TARGETS = 32  # so few are solved for one by one...
@@ -127,7 +128,8 @@ class KroneckerSolution:
     @at_work
     def variance(self, targets: Targets, tolerance: float | None) -> tuple[Array, Array]:
         system, backend, cells = self._system, self._system.precise.backend, targets.cells
-        is_bounded = tolerance is None and not (self._data.is_regular or is_small(self._data))
+        is_bounded = tolerance is None and not is_small(self._data)
+        is_bounded &= not self._data.is_regular or self._data.count > _BOUNDED_CELLS
         tolerance = tolerance or DEFAULT_STD_TOLERANCE
         xp, count = backend.xp, math.prod(targets.shape)
         backend.require_memory(8 * 14 * count, f"the spread at {count:,} targets", "Predict on fewer at a time.")
@@ -138,11 +140,12 @@ class KroneckerSolution:
         if len(cells) <= few and not (self._is_plain and system.diagonal):
             variance, stderr = self._direct_variance(targets, cells), backend.zeros(len(cells))
         else:
-            variance, stderr = self._refined(self._estimate(targets, wanted, tolerance), targets, tolerance, is_bounded)
+            estimate = self._estimate(targets, wanted, tolerance, is_bounded)
+            variance, stderr = self._refined(estimate, targets, tolerance, is_bounded)
         both = self._data.backend.asarray(wanted.scatter(xp.stack([variance, stderr])))
         return both[0, ...], both[1, ...]
 
-    def _estimate(self, targets: Targets, wanted: CellSubset, tolerance: float) -> FieldEstimate:
+    def _estimate(self, targets: Targets, wanted: CellSubset, tolerance: float, is_bounded: bool) -> FieldEstimate:
         system, rng = self._system, np.random.default_rng([self._seed, 2])
         assert isinstance(system.precise, BasisOperator)
         contrast = math.prod(level.max() / level.min() for level in system.precise.noise.levels)
@@ -152,7 +155,7 @@ class KroneckerSolution:
             if estimate is not None:
                 return estimate
         if system.precise.excess is None:
-            return separable_estimate(system, self._covariance, targets, self._unit, rng)
+            return separable_estimate(system, self._covariance, targets, self._unit, rng, is_bounded=is_bounded)
         # Elsewhere nothing has a Kronecker structure or a short reach, so the variance is that of pathwise draws.
         paths = Paths(self._covariance, targets, self._noise(), joint=False)
 
@@ -180,9 +183,8 @@ class KroneckerSolution:
         """
         backend, meter, cells = self._system.precise.backend, self._system.meter, targets.cells
         began, xp = meter.flops, backend.xp
-        short = estimate.refine(
-            tolerance, _DEFAULT_FLOPS * self._work_scale if is_bounded else self._budget, self._solve_flops
-        )
+        bound = _DEFAULT_FLOPS[self._data.is_regular] * self._work_scale
+        short = estimate.refine(tolerance, bound if is_bounded else self._budget, self._solve_flops)
         variance, stderr = (self._unit * xp.reshape(field, (-1,)) for field in (estimate.value(), estimate.stderr()))
         if len(short) and len(short) * self._solve_flops <= meter.flops - began and not is_late():
             solved = CellSubset(short, (len(cells),), backend)

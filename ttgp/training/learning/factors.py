@@ -19,7 +19,7 @@ from ttgp.training.objective import Objective
 from ttgp.training.optimise.descent import covariance_at, point_at
 from ttgp.training.optimise.trust_region import Quadratic, Stop
 from ttgp.training.run import Run
-from ttgp.training.search.starts import with_members, with_terms
+from ttgp.training.search.starts import free_lengths, reach_of, with_members, with_terms
 from ttgp.training.subgrid import subgrid
 
 _STREAM = 13  # keeps the twins apart from the probes and the samples
@@ -36,6 +36,9 @@ def learn_factors(
     if not (slots := _learnable(objective.problem, gp, ordered)):
         return None, Stop.LEARNED
     axes = set(slots.values())
+    if may_grow and len(axes) > 2:
+        gp = _with_short_range_term(gp, objective)
+        slots = _learnable(objective.problem, gp, ordered)
     cells = thresholds.REPLICATES * max(len(objective.problem.points[d]) for d in axes)
     part = replace(objective, problem=subgrid(objective.problem, int(np.clip(cells, *thresholds.LEARNING_CELLS)), axes))
     learned = solved = steadiest = None
@@ -107,6 +110,16 @@ def _beside_places(gp: Process, objective: Objective) -> tuple[Process, Objectiv
     held = dict.fromkeys(name for name in gp.kernel.parameters if not name.endswith(".nugget"))
     constraints = replace(objective.constraints, fixed={**objective.constraints.fixed, **held})
     return with_terms(gp, [*terms, own]), replace(objective, constraints=constraints)
+
+
+def _with_short_range_term(gp: Process, objective: Objective) -> Process:
+    """Move most of the noise into a term that hardly joins neighbours, whose scale along each axis can be learned."""
+    first, share = gp.kernel.terms[0], thresholds.SHORT_RANGE_SHARE
+    lengths = (p for p in free_lengths(gp, objective, 0) if objective.problem.geography.is_ordered(p.axis or 0))
+    values = {p.name: reach_of(p, gp, objective).spacing for p in lengths}
+    values |= {name: thresholds.NUGGETS[1] for name in first.parameters if name.endswith(".nugget")}
+    term = first.with_parameters(values | {"term0.amplitude": share * gp.noise_std}).terms[0]
+    return replace(with_terms(gp, [*gp.kernel.terms, term]), noise_std=math.sqrt(1 - share**2) * gp.noise_std)
 
 
 def _blank(gp: Process, slot: Slot, axis: Axis) -> Learned:

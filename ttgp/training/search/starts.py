@@ -11,8 +11,10 @@ from ttgp.kernels import (
     AxisKernel,
     Periodic,
     Separable,
+    SquaredExponential,
     Sum,
 )
+from ttgp.kernels.warped import plain
 from ttgp.model.assembly import Parameter
 from ttgp.model.process import Process
 from ttgp.training import thresholds
@@ -63,7 +65,10 @@ def splits(gp: Process, objective: Objective) -> list[Process]:
     """
     terms, ranked = gp.kernel.terms, []
     for r, term in enumerate(terms):
-        grown = with_terms(gp, [*terms, with_members(term, term.kernels, thresholds.SPLIT_AMPLITUDE * term.amplitude)])
+        # The data fixes a squared exponential's shortest waves so closely that its copy must keep them.
+        is_smooth = any(isinstance(plain(kernel), SquaredExponential) for kernel in term.kernels)
+        share, power = thresholds.SMOOTH_SPLIT if is_smooth else (thresholds.SPLIT_AMPLITUDE, 1.0)
+        grown = with_terms(gp, [*terms, with_members(term, term.kernels, share * term.amplitude)])
         old, new = free_lengths(grown, objective, r), free_lengths(grown, objective, len(terms))
         axes = sorted({p.axis for p in new if p.axis is not None})
         moves = [(axes, thresholds.SPLIT_ALL)] + [([d], thresholds.SPLIT_ONE) for d in axes if len(axes) > len(terms)]
@@ -73,7 +78,7 @@ def splits(gp: Process, objective: Objective) -> list[Process]:
                 span = reach_of(p, gp, objective).span
                 if p.value > thresholds.FLAT * span and moved != [p.axis]:
                     continue  # The detail of a fixed pattern is fixed too.
-                shortened = min(p.value, span) / (factor if p.axis in moved else 1.0)
+                shortened = min(p.value, span) / (factor**power if p.axis in moved else 1.0)
                 values[p.name] = max(shortened, objective.scales.shortest[p.axis or 0])
             # Where there are too many, keep every split on all axes, and give the terms different single axes.
             ranked.append((k and 1 + (k + r) % len(axes), grown.with_parameters(values)))

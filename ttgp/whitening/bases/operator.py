@@ -12,13 +12,17 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ttgp.backend import Backend
+from ttgp.backend import Backend, backend_of
+from ttgp.backend.threads import map_on_host
 from ttgp.operators.factors.base import upload
 from ttgp.operators.kronecker import by_members, kron_apply, outer, outer_sum, row_products
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.bases.axes import Whitening
 from ttgp.whitening.bases.noise import SplitNoise
 from ttgp.whitening.operator import Meter, Whitened
+
+# Between these sizes each term gets a thread. Below, handing it over takes too long; above, BLAS uses its own threads.
+_THREADED_ENTRIES = 80_000, 1 << 21
 
 
 def product_flops(shape: tuple[int, ...]) -> float:
@@ -51,9 +55,13 @@ class Sector:
     def apply(self, terms: Sequence[Sequence[Array]], batch: Array) -> Array:
         """Return the whitened sum of some Kronecker products, times the box of each member."""
         scaled = batch[self.index] * self.scale
-        total = kron_apply(terms[0], scaled)
-        for term in terms[1:]:
-            total += kron_apply(term, scaled)
+        multiply = partial(kron_apply, batch=scaled)
+        is_shared = _THREADED_ENTRIES[0] <= math.prod(scaled.shape) <= _THREADED_ENTRIES[1]
+        products = iter(map_on_host(multiply, terms, backend_of(batch).name)) if is_shared else map(multiply, terms)
+        total = next(products)
+        for product in products:
+            total += product
+            del product  # Its memory serves the next.
         total *= self.scale
         return total
 
