@@ -182,7 +182,7 @@ class KrigedSolution(KroneckerSolution):
         steps = self._most_steps(2)
         return self._drawn(paths, self.kriging.at(targets), targets, seeds, (self._mean_error, steps))[0]
 
-    def _estimate(self, targets: Targets, wanted: CellSubset, tolerance: float) -> FieldEstimate:
+    def _estimate(self, targets: Targets, wanted: CellSubset, tolerance: float, is_bounded: bool) -> FieldEstimate:
         fast, rng = self._system.fast, np.random.default_rng([self._seed, 2])
         ignored = fast.terms if isinstance(fast, Deflated) else ()
         kriging = Kriging(self._data, self._covariance, self._operators, ignored) if ignored else self.kriging
