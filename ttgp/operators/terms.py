@@ -14,11 +14,13 @@ from ttgp.kernels.factors import Factor, Grid, KernelFactor
 from ttgp.kernels.matrices import Terms
 from ttgp.operators.factors import best_method, product_with
 from ttgp.operators.factors.base import DenseProduct, FactorProduct
+from ttgp.operators.factors.hierarchical import is_point_cloud
 from ttgp.operators.kronecker import by_members, kron_apply, rows_apply
 from ttgp.protocols import Array
 
 _TRAFFIC = 60  # what passing over an entry costs, in the operations of a matrix product
 _SHARED_FLOPS = 200  # for each cell, in the other factors: about an eighth of a transform
+_FEW_VALUES = 8  # With more values at each point, one product serves enough cells to pay.
 _ROW_ENTRIES = 1 << 22  # held at once while scattered targets are contracted
 
 
@@ -30,6 +32,15 @@ def entry_accuracy(signal: float, noise: float) -> float:
 def are_matrices(terms: Terms) -> bool:
     """Say whether every factor lies on one axis, and is best applied as a plain matrix."""
     return all(len(factor.axes) == 1 and best_method(factor) is DenseProduct for term in terms for factor in term)
+
+
+def is_cloud(terms: Terms) -> bool:
+    """Say whether the cells are many scattered points with a few values each, which local kriging serves alone.
+
+    One product with their covariance would cost more than all the rest of a fit.
+    """
+    cells = math.prod(factor.shape[1] for factor in terms[0])
+    return any(is_point_cloud(factor) and cells <= _FEW_VALUES * factor.shape[1] for factor in terms[0])
 
 
 class TermProduct:

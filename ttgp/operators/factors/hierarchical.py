@@ -6,8 +6,10 @@ those of their halves (Martinsson and Rokhlin 2007, "An accelerated kernel-indep
 
 import copy
 import math
+import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from typing import cast
 
 import numpy as np
 import scipy.linalg
@@ -20,6 +22,10 @@ from ttgp.kernels.lattice import Indices
 from ttgp.operators.factors.base import FactorProduct
 from ttgp.protocols import Array, HostArray
 
+CLOUD_SITES = 20_000
+"""Making the H² matrix of so many scattered points takes 4 s a term in a plane, and far longer in more coordinates."""
+
+_MAKING = threading.Lock()  # Several threads may ask for the same first product.
 _LEAF = 96  # sites; about twice a typical rank, which balances near and far work
 _SEPARATION = 0.45  # of the larger diameter: squares with one square between them count as far apart
 _ENTRIES_PER_SITE = 2500  # measured on curvilinear maps, near and far blocks together
@@ -145,6 +151,28 @@ class HierarchicalProduct(FactorProduct):
         boxes = list(self._rows.upwards())
         self.flops = 4.0 * sum(map_on_host(fill, boxes, backend.name))
         self._places = np.argsort(np.concatenate([box.sites for box in boxes if not box.halves]))
+
+
+def is_point_cloud(factor: Factor) -> bool:
+    """Say whether a factor lies among so many scattered points that its H² matrix is worth making only on demand."""
+    is_on_axis = isinstance(factor, KernelFactor) and len(factor.axes) == 1
+    return is_on_axis and factor.shape[1] > CLOUD_SITES and cast(KernelFactor, factor).sites[1].shape[1] > 1
+
+
+class DeferredProduct(FactorProduct):
+    """An H² matrix that is made when it is first applied."""
+
+    def __init__(self, factor: Factor, backend: Backend, accuracy: float) -> None:
+        super().__init__(factor, backend, accuracy)
+        self._accuracy, self.flops = accuracy, 4.0 * self.stored(factor)
+        self._made: HierarchicalProduct | None = None
+
+    stored = staticmethod(HierarchicalProduct.stored)
+
+    def multiply(self, encoded: Array) -> Array:
+        with _MAKING:
+            self._made = self._made or HierarchicalProduct(self.factor, self.backend, self._accuracy)
+        return self._made.multiply(encoded)
 
 
 def _split(points: HostArray, sites: Indices) -> _Box:
