@@ -1,10 +1,11 @@
 """Detection limits and directions, on simulated fields.
 
-Run ``python tests/benchmarks/bench_values.py``, or name some of its parts. Figures are means over the seeds.
+Run ``python tests/benchmarks/bench_values.py``, with ``--tiny`` for a trial. It prints Markdown, and needs no data.
 """
 
 import sys
-from pathlib import Path
+import time
+from itertools import islice
 
 import numpy as np
 import xarray as xr
@@ -12,11 +13,6 @@ from scipy.interpolate import griddata
 from scipy.ndimage import gaussian_filter
 
 import ttgp
-
-sys.path.insert(0, str(Path(__file__).parents[1]))
-from support.measure import row, run_parts, timed
-
-SEEDS = range(3)
 
 
 def smooth(shape, width, rng):
@@ -36,30 +32,40 @@ def skewed_fields(rng):
     yield "30 × 40 × 40", np.exp(smooth(shape, 3, rng) + rng.normal(0, 0.2, shape))
 
 
-def limits():
-    """Put a third of each lognormal field below its limit. The plain fit takes those cells for gaps."""
+def seconds_for(work, *arguments, **options):
+    start = time.perf_counter()
+    return work(*arguments, **options), time.perf_counter() - start
+
+
+def censored_scores(field):
+    limit = float(np.quantile(field, 1 / 3))
+    censored = np.asarray(field < limit)
+    y, truth = field * np.where(censored, np.nan, 1), np.asarray(field)[censored]
+    posterior, seconds = seconds_for(ttgp.fit, y, below=limit)
+    prediction = posterior.predict()
+    mean, low, high = (np.asarray(each)[censored] for each in (prediction.mean, *prediction.interval()))
+    # Half the limit is put in, and then either kept or smoothed by a fit. The better of the two is the rival.
+    smoothed = np.asarray(ttgp.fit(field * ~censored + limit / 2 * censored).predict().mean)[censored]
+    errors = [np.sqrt(np.mean((each - truth) ** 2)) for each in (mean, limit / 2, smoothed)]
+    covered = np.mean((low <= truth) & (truth <= high))
+    return mean.mean() / truth.mean(), errors[0], min(errors[1:]), covered, seconds, seconds_for(ttgp.fit, y)[1]
+
+
+def limits(seeds, count):
     ttgp.fit([1.0, np.nan, 2.0, 3.0], below=0.5)  # This loads the libraries, before any timing.
-    found = {}
-    for seed in SEEDS:
-        for name, field in skewed_fields(np.random.default_rng(seed)):
-            limit = float(np.quantile(field, 1 / 3))
-            censored = np.asarray(field < limit)
-            y, truth = field * np.where(censored, np.nan, 1), np.asarray(field)[censored]
-            posterior, seconds = timed(lambda y=y, limit=limit: ttgp.fit(y, below=limit))
-            prediction = posterior.predict()
-            mean, low, high = (np.asarray(each)[censored] for each in (prediction.mean, *prediction.interval()))
-            halved = np.where(censored, limit / 2, y)
-            halved = y.copy(data=halved) if isinstance(y, xr.DataArray) else halved
-            rivals = limit / 2, np.asarray(ttgp.fit(halved).predict().mean)[censored]
-            error = np.linalg.norm(mean - truth) / min(np.linalg.norm(each - truth) for each in rivals)
-            covered, plain = np.mean((low <= truth) & (truth <= high)), timed(lambda y=y: ttgp.fit(y))[1]
-            found.setdefault(name, []).append([mean.mean() / truth.mean(), error, covered, seconds, plain])
-    for name, rows in found.items():
-        level, error, covered, seconds, plain = np.mean(rows, axis=0)
-        row(f"{name}: mean over the truth's", level, "0.9 to 1.1", 0.9 <= level <= 1.1)
-        row(f"{name}: RMSE over that of half the limit", error, "< 1", error < 1)
-        row(f"{name}: 95% intervals cover", covered)
-        row(f"{name}: time over the plain fit's ({plain:.2g} s)", seconds / plain, "≤ 3", seconds <= 3 * plain)
+    table(
+        "A third of each lognormal field is below its limit, and those cells are scored. The plain fit takes them for "
+        f"gaps. Figures are means over {seeds} simulated fields; the largest field is simulated once.",
+        "Field | Mean over the true mean (target 0.9 to 1.1) | RMSE | RMSE with half the limit (target: higher) | "
+        "95% intervals cover | Fit, s | Over the plain fit (target at most 3)",
+    )
+    for cases in islice(
+        zip(*(skewed_fields(np.random.default_rng(seed)) for seed in range(seeds)), strict=True), count
+    ):
+        cases = cases if cases[0][1].size < 10_000 else cases[:1]
+        level, error, halved, covered, seconds, plain = np.mean([censored_scores(field) for _, field in cases], axis=0)
+        figures = f"{level:.2f} | {error:.3f} | {halved:.3f} | {covered:.0%} | {seconds:.1f} | {seconds / plain:.1f}"
+        print(f"| {cases[0][0]} | {figures} |", flush=True)
 
 
 def winds(rng):
@@ -82,20 +88,30 @@ def interpolated(angles, gaps):
     return np.angle(np.where(np.isnan(linear), nearest, linear), deg=True)
 
 
-def directions():
-    found = {}
-    for seed in SEEDS:
-        for name, truth, gaps in winds(np.random.default_rng(seed)):
-            prediction = ttgp.fit(np.where(gaps, np.nan, truth % 360), transform="angle").predict()
-            fills = prediction.mean[gaps], interpolated(truth, gaps)
-            errors = [np.mean(abs((each - truth[gaps] + 180) % 360 - 180)) for each in fills]
-            low, high = prediction.interval(noise=True)
-            found.setdefault(name, []).append([*errors, np.mean(((truth - low) % 360 <= (high - low) % 360)[gaps])])
-    for name, rows in found.items():
-        ours, theirs, covered = np.mean(rows, axis=0)
-        row(f"{name}: mean error, degrees", ours, f"≤ {theirs:.4g}", ours <= theirs)
-        row(f"{name}: 95% intervals cover", covered)
+def direction_scores(truth, gaps):
+    prediction = ttgp.fit(np.where(gaps, np.nan, truth % 360), transform="angle").predict()
+    fills = prediction.mean[gaps], interpolated(truth, gaps)
+    errors = [np.mean(abs((each - truth[gaps] + 180) % 360 - 180)) for each in fills]
+    low, high = prediction.interval(noise=True)
+    return *errors, np.mean(((truth - low) % 360 <= (high - low) % 360)[gaps])
+
+
+def directions(seeds, count):
+    table(
+        f"Gaps in simulated wind directions, as means over {seeds} fields. The northerly series is nearly a random "
+        "walk, for which linear interpolation is the best possible.",
+        "Field | Mean error, degrees | Unit vectors, interpolated linearly (target: no lower) | 95% intervals cover",
+    )
+    for cases in islice(zip(*(winds(np.random.default_rng(seed)) for seed in range(seeds)), strict=True), count):
+        ours, theirs, covered = np.mean([direction_scores(*case[1:]) for case in cases], axis=0)
+        print(f"| {cases[0][0]} | {ours:.2f} | {theirs:.2f} | {covered:.0%} |", flush=True)
+
+
+def table(sentence, heading):
+    print(f"\n{sentence}\n\n| {heading} |\n{'|---' * (heading.count('|') + 1)}|", flush=True)
 
 
 if __name__ == "__main__":
-    run_parts(sys.argv[1:], [], [limits, directions])
+    sizes = (1, 1) if "--tiny" in sys.argv else (3, None)
+    directions(*sizes)
+    limits(*sizes)

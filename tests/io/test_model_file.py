@@ -20,6 +20,7 @@ from ttgp.kernels import AxisKernel, Separable
 FORMAT_1 = Path(__file__).parent / "format1"
 FORMAT_2 = FORMAT_1.with_name("format2")
 FORMAT_3 = FORMAT_1.with_name("format3")
+FORMAT_4 = FORMAT_1.with_name("format4")
 HEADER = "ttgp-model.json"
 
 
@@ -106,6 +107,39 @@ def test_format_3_kriges_the_residual_of_a_short_solve(backend):
     prediction = posterior.predict(where=gaps)
     assert np.max(abs(as_numpy(prediction.mean)[gaps] - mean) / std) < 0.5
     np.testing.assert_allclose(as_numpy(prediction.std)[gaps], std, rtol=0.15)
+
+
+@pytest.mark.parametrize("kind", ["censored", "directions", "points"])
+def test_format_4_loads_on_every_backend(backend, tmp_path, kind):
+    """Nor are these. Each must also survive being saved again."""
+    expected = json.loads((FORMAT_4 / "expected.json").read_text())[kind]
+    ttgp.load(FORMAT_4 / f"{kind}.ttgp").save(tmp_path / "again")
+    for posterior in map(ttgp.load, (FORMAT_4 / f"{kind}.ttgp", tmp_path / "again")):
+        np.testing.assert_allclose(as_numpy(posterior.predict().mean), expected["mean"], rtol=1e-6)
+        np.testing.assert_allclose(as_numpy(posterior.predict().std), expected["std"], rtol=1e-5)
+        assert posterior.trend == pytest.approx(expected["trend"])
+
+
+@pytest.mark.parametrize("sample", ["format1/labelled", "format2/stations", "format3/kriged"])
+def test_an_earlier_format_is_saved_again_as_the_present_one(path, sample):
+    earlier = ttgp.load(FORMAT_1.parent / f"{sample}.ttgp")
+    earlier.save(path)
+    with np.load(path) as archive:
+        assert json.loads(archive[HEADER])["version"] == 4
+    np.testing.assert_allclose(as_numpy(corner(ttgp.load(path)).mean), as_numpy(corner(earlier).mean), rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [("censored.cells", lambda x: x + 100), ("censored.std", lambda x: -x), ("covariate0", lambda x: x + 1)],
+)
+def test_censored_cells_and_codes_that_make_no_sense_are_refused(path, name, change):
+    path.write_bytes((FORMAT_4 / "censored.ttgp").read_bytes())
+    with np.load(path) as archive:
+        np.save(content := io.BytesIO(), change(archive[name]))
+    rewrite(path, f"{name}.npy", lambda _: content.getvalue())
+    with pytest.raises(InputError, match="damaged"):
+        ttgp.load(path)
 
 
 def test_format_1_keeps_its_report_and_likelihood():

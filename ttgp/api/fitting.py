@@ -68,7 +68,7 @@ def fit(
         ``"matern12"``, ``"matern32"``, ``"matern52"``, ``"squared-exponential"``, ``"rational-quadratic"``, or a
         kernel class that takes a length scale. By default the first four are compared, axis by axis;
         cycles are tried, and kernels over a whole map on data with gaps or a small grid. Stations get a kernel of
-        their places and a learned factor, and a few other labels a free covariance.
+        their locations and a learned factor, and a few other labels a free covariance.
         A whole kernel, made of `Separable` terms, is trained from its own parameters.
     noise_std : float, optional
         Where the noise level starts.

@@ -46,7 +46,7 @@ def load(path: PathLike, y: Any = None, axes: Any = None, *, cell_std: Any = Non
 def open_model(
     path: PathLike, *, spreads: bool, executor: Any = None, given: Mapping[str, Any] | None = None
 ) -> Posterior:
-    """Load a model. With ``spreads``, it will be asked for them on a grid.
+    """Load a model. With ``spreads``, it will be asked for standard deviations on a grid.
 
     The tensor-train engine has none on a large grid, and a command cannot condition again by hand. So where
     that engine was fitted to a full array, the same process is conditioned with one that always has them.

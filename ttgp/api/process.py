@@ -14,6 +14,7 @@ from ttgp.inference.problem import Problem
 from ttgp.model.checking import check_data
 from ttgp.model.data import Data
 from ttgp.model.measurement.angle import is_angle
+from ttgp.model.measurement.censored import with_cavities
 from ttgp.model.measurement.transform import Transform, parse_transform
 from ttgp.model.process import Process
 from ttgp.training.conclusion import conditioned
@@ -63,7 +64,7 @@ class GaussianProcess(Process):
     """
 
     def _data(self, y: Any, axes: Any, cell_std: Any, circular: Any, covariates: Any, below: Any, above: Any) -> Data:
-        """Return checked data. A Dataset's variables take the places of their namesakes, and others fill the rest."""
+        """Return checked data. A Dataset's variables stand where their namesakes did, and others fill the rest."""
         if self.output_names is not None and len(given := list(getattr(y, "data_vars", ()))) == len(self.output_names):
             others = (name for name in given if name not in self.output_names)
             y = y[[name if name in given else next(others) for name in self.output_names]]
@@ -91,7 +92,7 @@ class GaussianProcess(Process):
         if problem.data.limits is None:
             return problem
         check_engine(problem, self)
-        problem = problem.with_data(problem.data.with_cavities())
+        problem = problem.with_data(with_cavities(problem.data))
         for _ in range(_TREND_ROUNDS if problem.trend(self).regressors else 1):
             problem = propagated(problem, self)
         return problem
@@ -122,7 +123,7 @@ class GaussianProcess(Process):
             Numbers, dates, durations or labels, in any order. By default y's own, or 0, 1, 2, ....
         engine : {"auto", "cholesky", "kronecker", "tt", "tt-reference"} or an engine
         seed : int
-            Fixes the random probes, so that the same call gives the same answer.
+            Fixes the Hutchinson probes and any draws, so that the same call gives the same answer.
         tolerance : float, optional
             The standard error wanted on the result, in nats. By default ``max(1, √N / 500)`` for N cells.
         cell_std : (n_1, ..., n_D), optional

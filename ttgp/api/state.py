@@ -44,7 +44,7 @@ _MOST_DATES = 2**20  # Those of other calendars are objects, and are made one by
 
 
 def pack(source: Conditioned, report: FitReport | None) -> tuple[dict[str, Any], Arrays]:
-    """Return all that prediction needs: the weights for the mean, and the data for spreads."""
+    """Return all that prediction needs: the weights for the mean, and the data for the variance."""
     gp, likelihood = source.gp, source.known_likelihood
     problem, data = source.problem, source.problem.data
     arrays: Arrays = {"coefficients": np.asarray(source.coefficients)}
@@ -199,7 +199,10 @@ def _check_form(form: Form, axes: Sequence[Axis]) -> None:
 def _unpack_report(entry: Mapping[str, Any]) -> FitReport:
     history = [_known(step, Step) for step in entry["history"]]
     candidates = [_known(candidate, Candidate) for candidate in entry["candidates"]]
-    return FitReport.from_dict(_known(entry, FitReport) | {"history": history, "candidates": candidates})
+    known, parts = _known(entry, FitReport), entry.get("note_parts")
+    is_whole = isinstance(parts, list) and len(parts) == len(known.get("notes", ()))
+    nested = {"history": history, "candidates": candidates, "note_parts": parts if is_whole else None}
+    return FitReport.from_dict(known | nested)
 
 
 def _known(entry: Mapping[str, Any], cls: Any) -> dict[str, Any]:

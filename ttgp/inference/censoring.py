@@ -19,6 +19,7 @@ from ttgp.engines.whitened.neighbourhoods import Neighbourhoods
 from ttgp.errors import InputError, Option
 from ttgp.heartbeat import beat
 from ttgp.inference.problem import HOST, Problem
+from ttgp.model.measurement.censored import hidden_values, with_cavities
 from ttgp.model.measurement.truncated import TruncatedNormal
 from ttgp.model.process import Process, output_scale
 from ttgp.protocols import HostArray
@@ -47,7 +48,7 @@ def propagated(problem: Problem, gp: Process) -> Problem:
     """Return the problem with the pseudo-observations that suit a process."""
     if problem.data.limits is None:
         return problem
-    new = problem.with_data(problem.data.with_cavities(cavities(problem, gp)))
+    new = problem.with_data(with_cavities(problem.data, cavities(problem, gp)))
     new.output_scales = problem.output_scales
     return new
 
@@ -55,7 +56,7 @@ def propagated(problem: Problem, gp: Process) -> Problem:
 def cavities(problem: Problem, gp: Process) -> TruncatedNormal:
     """Return those of the censored cells under a process, with their limits. The last ones serve to fit the trend."""
     assert problem.data.limits is not None
-    data, censored, last = problem.observations(gp), problem.data.limits.cells, problem.data.truncated
+    data, censored, last = problem.observations(gp), problem.data.limits.cells, hidden_values(problem.data)
     cells, covariance = np.union1d(data.cells, censored), problem.covariance(gp, gradient=False)
     is_censored = np.isin(cells, censored)
     units, measured = output_scale(gp.output_scales, censored), cells[~is_censored]

@@ -23,7 +23,7 @@ from ttgp.protocols import Array, HostArray
 
 
 class Conditioned:
-    """The solve behind a posterior. Given stored weights and coefficients, it solves only once a spread is wanted."""
+    """The solve behind a posterior. Given stored weights and coefficients, it solves only for a variance."""
 
     def __init__(
         self,

@@ -17,6 +17,7 @@ from ttgp.kernels.lattice import Indices
 from ttgp.kernels.matrices import Targets
 from ttgp.model.fields.parts import Part
 from ttgp.model.measurement.angle import Angle
+from ttgp.model.measurement.censored import hidden_values
 from ttgp.model.measurement.transform import Transform
 from ttgp.model.measurement.truncated import TruncatedNormal
 from ttgp.model.process import output_scale
@@ -146,18 +147,14 @@ class Censored(Distribution):
     @cached_property
     def _truncated(self) -> TruncatedNormal:
         """The hidden values' posterior. A stored cavity saw only a block, so its mean is taken anew from m."""
-        gp, whole, rows = self._source.gp, self._data.truncated, self._rows[self._rows >= 0]
         assert self._data.limits is not None
-        cells, local = (
-            self._data.limits.cells[rows],
-            TruncatedNormal(whole.mean[rows], whole.std[rows], whole.lower[rows], whole.upper[rows]),
-        )
-        noise = (
-            self._source.problem.observations(gp).noise_at(cells).levels
-            * (gp.noise_std * output_scale(gp.output_scales, cells)) ** 2
-        )
+        gp, rows = self._source.gp, self._rows[self._rows >= 0]
+        cells, local = self._data.limits.cells[rows], hidden_values(self._data)[rows]
+        levels = self._source.problem.observations(gp).noise_at(cells).levels
+        noise = levels * (gp.noise_std * output_scale(gp.output_scales, cells)) ** 2
         value, variance = local.pseudo_observation()
-        pull = (local.std**2 - noise).clip(0) / (local.std**2 + variance)  # of m, towards the cell's pseudo-observation
+        # The cell's own pseudo-observation has pulled m this share of the way towards itself.
+        pull = (local.std**2 - noise).clip(0) / (local.std**2 + variance)
         m = self._backend.to_numpy(self._m)[self._rows >= 0]
         # A lone limit only ever pushes a value away from itself, whatever error the solve has left in m.
         pushed = np.clip(
@@ -202,7 +199,7 @@ def _own_slices(source: Conditioned, grid: Grid, d: int) -> Indices:
     if np.array_equal(theirs, ours):
         return np.arange(len(ours))
     own = {name: x.ravel() for name, x in source.kernel.grid.places.items() if x.size == x.shape[d] == len(ours)}
-    if np.isnan(theirs).all() and own and all(np.size(grid.places.get(name)) == len(theirs) for name in own):
+    if np.isnan(theirs).all() and own and all(np.size(grid.places.get(name, ())) == len(theirs) for name in own):
         # Points that are given by their locations alone may be the data's own.
         ours, theirs = (np.column_stack([np.ravel(each[name]) for name in own]) for each in (own, grid.places))
     which = np.unique(np.vstack([ours, theirs]), axis=0, return_inverse=True)[1].ravel()

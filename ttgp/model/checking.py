@@ -13,14 +13,15 @@ from ttgp.model.data import Data, with_filler
 from ttgp.model.fields.kinds import field_of, select
 from ttgp.model.forms import Form
 from ttgp.model.inputs import aligned_like, real_array, take_apart
+from ttgp.model.measurement.censored import censor
 from ttgp.model.measurement.covariates import check_known, read_covariates
 from ttgp.model.measurement.limits import check_limits, with_stand_ins, without_limits
 from ttgp.model.measurement.noise import Measured, known_variance
 from ttgp.model.points import ranked, with_coordinates
 from ttgp.protocols import Array
 
-_LARGEST_COPIED = 1 << 23  # cells; larger data is used in place, so the caller must leave it unchanged
-_LARGEST_VALUE = {"float64": 1e150, "float32": 1e18}  # beyond these, squares overflow
+_LARGEST_COPIED = 1 << 23  # Data of more cells is used in place, so the caller must leave it unchanged.
+_LARGEST_VALUE = {"float64": 1e150, "float32": 1e18}  # Beyond these, squares overflow.
 
 
 def check_data(
@@ -69,7 +70,7 @@ def check_data(
         data = replace(data, covariates=regressors, categories=categories)
         observed = data.missing is None or ~backend.to_numpy(data.missing)
         check_known(data.sorted_covariates, observed, "observed cells", "Fill it in there, or make those cells NaN.")
-    return data.censored_by(limits)
+    return censor(data, limits)
 
 
 def _totals(values: Any, axis: int) -> Any:

@@ -19,14 +19,12 @@ from ttgp.model.forms import Form
 from ttgp.model.measurement.angle import Angle, angle_note, period_of
 from ttgp.model.measurement.categories import encoded
 from ttgp.model.measurement.covariates import Categories, Covariates, at_targets, check_categories, check_known, picked
-from ttgp.model.measurement.limits import Limits, independent_fit
+from ttgp.model.measurement.limits import Limits
 from ttgp.model.measurement.transform import Transform, by_output
-from ttgp.model.measurement.truncated import TruncatedNormal
 from ttgp.model.observations import ObservedGrid
 from ttgp.protocols import Array, HostArray
 
-_SINGLE = 1e-7  # by which storage in float32 may have moved a value off its bound
-_IDLE = 50.0  # A pseudo-observation with so many times its cavity's variance moves that by under 0.01 deviations.
+_SINGLE = 1e-7  # Storage in float32 may move a value off its bound by this share.
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,7 +208,7 @@ class Data(ObservedGrid):
         variance = None if self.cell_variance is None else self.cell_variance * slope**2
         logarithms = xp.where(xp.isnan(data.measured), 0.0, xp.log(slope))
         data = replace(data, cell_variance=variance, log_slope=float(xp.sum(logarithms)) / self.count)
-        return data._with_gaps(data.each_output(Transform.forward, self.values), self.missing)
+        return data.with_gaps(data.each_output(Transform.forward, self.values), self.missing)
 
     def as_angles(self) -> "Data":
         """Return untransformed data as the first components of unit vectors."""
@@ -230,7 +228,7 @@ class Data(ObservedGrid):
     def component(self, *, second: bool) -> "Data":
         """Return directions with one of the components of their unit vectors for values."""
         angles = self.backend.xp.where(self.backend.xp.isnan(self._as_measured), 0.0, self._as_measured)
-        return self._with_gaps(self.each_output(partial(Angle.component, second=second), angles), self.missing)
+        return self.with_gaps(self.each_output(partial(Angle.component, second=second), angles), self.missing)
 
     def _check_bounds(self, observed: Sequence[HostArray]) -> None:
         lower, upper = np.transpose([each.bounds for each in self.transforms])
@@ -239,10 +237,12 @@ class Data(ObservedGrid):
             self.missing is None or ~self.backend.to_numpy(self.missing)
         )
         if count := int(is_outside.sum()):
-            places = np.array([axis.order[i] for axis, i in zip(self.axes, np.nonzero(is_outside), strict=True)])
-            first = np.lexsort(places[::-1])[0]
-            cell = ", ".join(f"{a.name}={shown(a.values[i])}" for a, i in zip(self.axes, places[:, first], strict=True))
-            bounds = self.transforms[places[-1, first] % len(self.transforms)].bounds
+            positions = np.array([axis.order[i] for axis, i in zip(self.axes, np.nonzero(is_outside), strict=True)])
+            first = np.lexsort(positions[::-1])[0]
+            cell = ", ".join(
+                f"{a.name}={shown(a.values[i])}" for a, i in zip(self.axes, positions[:, first], strict=True)
+            )
+            bounds = self.transforms[positions[-1, first] % len(self.transforms)].bounds
             raise InputError(
                 Option("y"),
                 f" has {count:,} value{'s' * (count > 1)} outside the transform's bounds "
@@ -261,83 +261,15 @@ class Data(ObservedGrid):
         xp = self.backend.xp
         missing = cells if self.missing is None else self.missing | cells
         variance = None if self.cell_variance is None else xp.where(missing, 0.0, self.cell_variance)
-        data = replace(self, measured=self._as_measured, cell_variance=variance)._with_gaps(self.values, missing)
+        data = replace(self, measured=self._as_measured, cell_variance=variance).with_gaps(self.values, missing)
         if not self.transforms or self.limits is not None:
             return data
         inside = xp.where(missing, self.each_output(Transform.inverse, data.values), data.measured)
         logarithms = xp.where(missing, 0.0, xp.log(self.each_output(Transform.slope, inside)))
         return replace(data, log_slope=float(xp.sum(logarithms)) / data.count)
 
-    def censored_by(self, limits: Limits | None) -> "Data":
-        """Return the data with some cells known only by their limits. They are numbered in the user's order."""
-        if limits is None:
-            return self
-        index = np.unravel_index(limits.cells, [len(axis.values) for axis in self.axes])
-        ranks = [np.bincount(a.order, np.arange(len(a.order)), len(a.values)).astype(np.intp) for a in self.axes]
-        cells = np.ravel_multi_index([rank[i] for rank, i in zip(ranks, index, strict=True)], self.shape)
-        order = np.argsort(cells)
-        data = replace(self, limits=Limits(cells[order], limits.lower[order], limits.upper[order]))
-        return replace(data, measured=data._at_censored(self._as_measured, math.nan))
-
-    @property
-    def gaussian_limits(self) -> tuple[HostArray, HostArray]:
-        """The lower and the upper limits of the censored cells, on the scale of the values."""
-        assert self.limits is not None
-        limits, outputs = np.array([self.limits.lower, self.limits.upper]), self.limits.cells % self.shape[-1]
-        finite = np.where(np.isfinite(limits), limits, self.limits.stand_ins)
-        with np.errstate(divide="ignore"):  # One of two limits may be a logarithm's bound.
-            mapped = self.each_output(Transform.forward, finite, outputs=outputs)
-        lower, upper = np.where(np.isfinite(limits), mapped, limits)
-        return lower, upper
-
-    @property
-    def truncated(self) -> TruncatedNormal:
-        """The posterior of the censored values on the Gaussian scale: their cavities, cut off at their limits."""
-        assert self.limits is not None
-        if self.limits.mean is not None and self.limits.std is not None:
-            return TruncatedNormal(self.limits.mean, self.limits.std, *self.gaussian_limits)
-        # Before there is a process, each variable's cells are taken to be independent.
-        count, (lower, upper) = len(self.form.variable_attrs) or 1, self.gaussian_limits
-        values = self.backend.to_numpy(self.values).astype(np.float64).reshape(-1, count)
-        is_measured = ~np.isnan(self.backend.to_numpy(self.measured)).reshape(-1, count)
-        is_measured &= self.missing is None or ~self.backend.to_numpy(self.missing).reshape(-1, count)
-        mean, std = np.zeros((2, len(lower)))
-        for j in np.unique(outputs := self.limits.cells % count):
-            own = outputs == j
-            start = values.take(self.limits.cells[own])
-            mean[own], std[own] = independent_fit(values[is_measured[:, j], j], lower[own], upper[own], start)
-        return TruncatedNormal(mean, std, lower, upper)
-
-    def with_cavities(self, cavities: TruncatedNormal | None = None) -> "Data":
-        """Return transformed data with the pseudo-observations that these give; by default, with a first guess."""
-        if self.limits is None:
-            return self
-        new, xp, cells = cavities or self.truncated, self.backend.xp, self.limits.cells
-        values, variances = new.pseudo_observation()
-        # A limit that is far from a cell's likely values tells nothing, and its huge noise would slow every solve.
-        is_idle = (variances > _IDLE * new.std**2) & (cavities is not None)
-        missing = (
-            np.zeros(self.shape, dtype=bool) if self.missing is None else self.backend.to_numpy(self.missing).copy()
-        )
-        total = self.count * self.log_slope + _log_constant(new, is_idle)
-        total -= 0.0 if self.limits.mean is None else _log_constant(self.truncated, missing.take(cells))
-        missing.flat[cells] = is_idle
-        known = xp.zeros_like(self.values) if self.cell_variance is None else self.cell_variance
-        data = replace(
-            self,
-            cell_variance=self._at_censored(known, np.where(is_idle, 0.0, variances)),
-            limits=replace(self.limits, mean=new.mean, std=new.std),
-            log_slope=total / np.count_nonzero(~missing),
-        )
-        return data._with_gaps(self._at_censored(self.values, values), self.backend.asarray(missing, "bool"))
-
-    def _at_censored(self, field: Array, values: HostArray | float) -> Array:
-        assert self.limits is not None
-        whole = np.zeros(self.shape)
-        whole.flat[self.limits.cells] = values
-        return self.backend.xp.where(self.backend.asarray(self.censored, "bool"), self.backend.asarray(whole), field)
-
-    def _with_gaps(self, values: Array, missing: Array | None) -> "Data":
+    def with_gaps(self, values: Array, missing: Array | None) -> "Data":
+        """Return the data with other values and other missing cells, at which it puts the filler."""
         if missing is None or not self.backend.xp.any(missing):
             return replace(self, values=values, missing=None)
         values = with_filler(values, missing, self.backend, per_output=self.form.container == "dataset")
@@ -349,23 +281,15 @@ class Data(ObservedGrid):
 
     def _in_form(self, field: Any) -> Any:
         xp = self.backend.xp
-        places = []
+        positions = []
         for d, axis in enumerate(self.axes):
             kept = len(axis.order)
-            places.append(np.full(len(axis.values), kept))
-            places[d][axis.order] = np.arange(kept)
+            positions.append(np.full(len(axis.values), kept))
+            positions[d][axis.order] = np.arange(kept)
             if kept < len(axis.values):
                 gap = self.backend.zeros((*field.shape[:d], 1, *field.shape[d + 1 :])) + math.nan
                 field = xp.concat([field, gap], axis=d)
-        return self.form.on_grid(select(field, places), self.axes, [axis.values for axis in self.axes])
-
-
-def _log_constant(cavities: TruncatedNormal, is_idle: NDArray[np.bool_]) -> float:
-    """Return the logarithm of the chance of the limits, over the density of the pseudo-observations in their place."""
-    values, variances = cavities.pseudo_observation()
-    total = variances + cavities.std**2
-    log_density = -(np.log(math.tau * total) + (values - cavities.mean) ** 2 / total) / 2
-    return float(np.sum(cavities.log_mass - np.where(is_idle, 0.0, log_density)))
+        return self.form.on_grid(select(field, positions), self.axes, [axis.values for axis in self.axes])
 
 
 def with_filler(values: Array, missing: Array, backend: Backend, *, per_output: bool) -> Array:

@@ -14,8 +14,8 @@ from ttgp.model.measurement.covariates import Covariates
 from ttgp.model.observations import Column, Observations
 from ttgp.protocols import HostArray
 
-_BLOCK_ENTRIES = 1 << 22  # of the regressors that are held at once: 34 MB
-_DEPENDENT = 1e-10  # a share of its squared norm below which a regressor adds nothing
+_BLOCK_ENTRIES = 1 << 22  # So many entries of the regressors are held at once, in 34 MB.
+_DEPENDENT = 1e-10  # A regressor with less than this share of its squared norm left adds nothing.
 _SEAM = 90.0  # Points that leave no gap of so many degrees go around the globe.
 
 
@@ -27,7 +27,7 @@ class Regressor:
     axis: int | None = None
     component: int = 0
     centre: float = 0.0
-    spread: float = 1.0
+    scale: float = 1.0
     covariate: str | None = None
     coordinate: str | None = None
     category: int | None = None
@@ -75,11 +75,11 @@ class Trend:
                 vectors[self.output_axis] = 1.0 * (points[self.output_axis][:, 0] == regressor.output)
             if regressor.axis is not None:
                 coordinate = self._coordinate(regressor, points, places or {})
-                vectors[regressor.axis] = (coordinate - regressor.centre) / regressor.spread
+                vectors[regressor.axis] = (coordinate - regressor.centre) / regressor.scale
             if regressor.covariate is not None:
                 own = (covariates or self._covariates)[regressor.covariate]
                 own = own if regressor.category is None else 1.0 * (own == regressor.category)
-                own = np.nan_to_num((own - regressor.centre) / regressor.spread)  # where nothing is observed or wanted
+                own = np.nan_to_num((own - regressor.centre) / regressor.scale)  # where nothing is observed or wanted
                 if own.size > max(own.shape):
                     columns.append(math.prod(np.meshgrid(*vectors, indexing="ij", sparse=True), start=own))
                     continue
@@ -110,8 +110,8 @@ class Trend:
                 name = f"{regressor.covariate}={self._categories[regressor.covariate][regressor.category]}"
             elif (name := regressor.covariate or "intercept") == "intercept":
                 intercept = j
-            matrix[intercept, j] -= regressor.centre / regressor.spread
-            matrix[j, j] = 1 / regressor.spread
+            matrix[intercept, j] -= regressor.centre / regressor.scale
+            matrix[j, j] = 1 / regressor.scale
             if self.output_axis is not None:
                 name = f"{self._axes[self.output_axis].decode(np.array([regressor.output])).item()}.{name}"
             names.append(name)
@@ -144,10 +144,10 @@ class Trend:
                 ]
             values = np.reshape([self._coordinate(each, points, {}) for each in own], (len(own), len(points[d])))
             varying = np.flatnonzero(np.ptp(values, axis=1) > 0)
-            centre, spread = values.mean(axis=1), values.std(axis=1)
-            standard = (values - centre[:, None])[varying] / spread[varying, None]
+            centre, scale = values.mean(axis=1), values.std(axis=1)
+            standard = (values - centre[:, None])[varying] / scale[varying, None]
             kept = varying[_independent(standard @ standard.T)]
-            slopes += [replace(own[k], centre=centre[k], spread=spread[k]) for k in kept]
+            slopes += [replace(own[k], centre=centre[k], scale=scale[k]) for k in kept]
         return slopes
 
     def _gram(self, data: Data) -> HostArray:

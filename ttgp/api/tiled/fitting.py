@@ -39,8 +39,8 @@ LARGEST_WHOLE = 1 << 24
 IF_POSSIBLE: Any = object()
 """As ``tiles``: for data that is known to be large, and should be tiled however few its gaps."""
 
-_BYTES_PER_CELL = 1000  # of a solve around gaps
-_GLANCES, _GLANCE_CELLS = 5, 1 << 18  # boxes along the grid's diagonal, in which gaps are first looked for
+_BYTES_PER_CELL = 1000  # A solve around gaps needs about this much memory.
+_GLANCES, _GLANCE_CELLS = 5, 1 << 18  # Gaps are first sought in so many boxes along the grid's diagonal.
 
 _ONE_LEVEL = (
     "In tiles, a transform needs one variable with a constant mean. Fit each alone, or leave the transform out."

@@ -141,7 +141,7 @@ def at_targets(
                 raise InputError(
                     f"The mean depends on {name}, which is known only at the data's own {axis.name}. ",
                     Wording(
-                        f'Give its values at the new places, as in covariates={{"{name}": ...}}.',
+                        f'Give its values at the new locations, as in covariates={{"{name}": ...}}.',
                         f"Give it with --covariate {name}=FILE, or as a column of --stations or --points.",
                     ),
                 )

@@ -15,12 +15,10 @@ from ttgp.model.fields.kinds import field_of
 from ttgp.model.forms import Form
 from ttgp.model.inputs import is_xarray
 from ttgp.model.measurement.covariates import on_grid
-from ttgp.model.measurement.truncated import TruncatedNormal
 from ttgp.model.names import listing
 from ttgp.protocols import HostArray
 
 _SIDES = "below", "above"
-_EM_STEPS = 40  # These settle a mean and a standard deviation even if nine cells in ten are censored.
 
 
 @dataclass(frozen=True)
@@ -138,7 +136,7 @@ def with_stand_ins(
         raise InputError(
             Option("above"), " must be less than ", Option("below"), f" where a cell has both, but is not at {count:,}."
         )
-    names = list(form.variable_attrs) or [None]
+    names: list[str | None] = [*form.variable_attrs] or [None]
     for name, gaps, censored in zip(names, *(x.reshape(-1, len(names)).T for x in (is_gap, is_censored)), strict=True):
         if gaps.all() and censored.any():
             raise InputError(
@@ -156,22 +154,3 @@ def with_stand_ins(
     if cell_std is not None and tuple(cell_std.shape) in ((), is_gap.shape):  # Any other shape is refused later.
         cell_std = put(field_of(cell_std).whole(), 0.0)
     return put(values, found.stand_ins), cell_std, found
-
-
-def independent_fit(measured: HostArray, lower: HostArray, upper: HostArray, start: HostArray) -> tuple[float, float]:
-    """Return the mean and the standard deviation of independent normal values, of which some are censored.
-
-    This is the Tobit estimate, by expectation maximisation from some ``start`` values for the censored cells.
-    """
-    every = np.concatenate([measured, start])
-    mean, std = float(every.mean()), float(every.std()) or float(np.abs(every).max()) or 1.0
-    centre, squares = float(measured.mean()), float(measured.var()) * len(measured)
-    step = len(lower) // 2000 + 1  # A sample of the limits is enough for a first guess.
-    share, lower, upper = len(lower) / len(every), lower[::step], upper[::step]
-    for _ in range(_EM_STEPS):
-        shift, variance = TruncatedNormal(np.array(mean), np.array(std), lower, upper).standard_moments()
-        expected = mean + std * shift
-        mean = (1 - share) * centre + share * float(expected.mean())
-        censored = float(np.mean((expected - mean) ** 2 + std**2 * variance))
-        std = math.sqrt(squares / len(every) + (1 - share) * (centre - mean) ** 2 + share * censored)
-    return mean, std

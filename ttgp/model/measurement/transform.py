@@ -15,11 +15,11 @@ from ttgp.errors import InputError, Option, Wording
 from ttgp.protocols import Array, HostArray
 
 _NAMED = {"log": 0.0, "sqrt": 0.5}
-_NODES, _TAIL = np.polynomial.legendre.leggauss(64), 8.0  # integrate a normal variable to 1e-9, in deviations
-_LARGEST_EXPONENT = {"float64": 300.0, "float32": 40.0}  # whose exponential can still be squared
-_NEARLY_LINEAR = 0.5  # least value over greatest, above which no power would bend the data visibly
-_SHIFT = 0.25  # the quantile of the values that is added under the shifted logarithm
-_CEILINGS, _NEAR_CEILING = (1.0, 100.0), 0.95  # of shares and percentages
+_NODES, _TAIL = np.polynomial.legendre.leggauss(64), 8.0  # Over so many deviations, these integrate to 1e-9.
+_LARGEST_EXPONENT = {"float64": 300.0, "float32": 40.0}  # The exponential of these can still be squared.
+_NEARLY_LINEAR = 0.5  # If the least value is this share of the greatest, no power bends the data visibly.
+_SHIFT = 0.25  # This quantile of the values is added under the shifted logarithm.
+_CEILINGS, _NEAR_CEILING = (1.0, 100.0), 0.95  # Shares and percentages have a ceiling if they come this near it.
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import log_ndtr, ndtri_exp
 
 from ttgp.protocols import HostArray
@@ -19,6 +20,8 @@ from ttgp.protocols import HostArray
 _FAR = 1e3  # Beyond so many standard deviations, a limit is as good as infinite.
 _LEAST_VARIANCE = 1e-8  # Below this share of s², rounding decides the variance.
 _LEAST_GAIN = 1e-4  # A limit counts as removing at least this share of s², which keeps its Gaussian's variance finite.
+_EM_STEPS = 40  # These settle a mean and a standard deviation even if nine cells in ten are censored.
+_EM_LIMITS = 2000  # A sample of so many limits is enough for that first guess.
 _DEEPEST = 100.0  # Rounding ruins the moments of a tail that starts further out, in standard deviations.
 
 
@@ -30,6 +33,9 @@ class TruncatedNormal:
     std: HostArray
     lower: HostArray
     upper: HostArray
+
+    def __getitem__(self, rows: NDArray[np.intp]) -> "TruncatedNormal":
+        return TruncatedNormal(self.mean[rows], self.std[rows], self.lower[rows], self.upper[rows])
 
     @cached_property
     def _standard(self) -> tuple[HostArray, HostArray, HostArray]:
@@ -66,6 +72,25 @@ class TruncatedNormal:
             np.minimum(np.logaddexp(log_ndtr(a) + log_ndtr(-sign * z), log_ndtr(b) + log_ndtr(sign * z)), 0)
         )
         return np.asarray(np.clip(self.mean + self.std * sign * np.clip(standard, a, b), self.lower, self.upper))
+
+
+def independent_fit(measured: HostArray, lower: HostArray, upper: HostArray, start: HostArray) -> tuple[float, float]:
+    """Return the mean and the standard deviation of independent normal values, of which some are censored.
+
+    This is the Tobit estimate, by expectation maximisation from some ``start`` values for the censored cells.
+    """
+    every = np.concatenate([measured, start])
+    mean, std = float(every.mean()), float(every.std()) or float(np.abs(every).max()) or 1.0
+    centre, squares = float(measured.mean()), float(measured.var()) * len(measured)
+    step = len(lower) // _EM_LIMITS + 1
+    share, lower, upper = len(lower) / len(every), lower[::step], upper[::step]
+    for _ in range(_EM_STEPS):
+        shift, variance = TruncatedNormal(np.array(mean), np.array(std), lower, upper).standard_moments()
+        expected = mean + std * shift
+        mean = (1 - share) * centre + share * float(expected.mean())
+        censored = float(np.mean((expected - mean) ** 2 + std**2 * variance))
+        std = math.sqrt(squares / len(every) + (1 - share) * (centre - mean) ** 2 + share * censored)
+    return mean, std
 
 
 def _log_mass(a: HostArray, b: HostArray) -> HostArray:

@@ -15,8 +15,8 @@ from ttgp.model.process import Process
 from ttgp.protocols import HostArray
 from ttgp.training import thresholds
 
-_SWEEPS = 8  # of Fisher scoring; each may change a variance by a factor of e
-_PRECISIONS = 10.0 ** np.arange(-1, 6.1, 0.5)  # of the prior, from next to free levels to next to equal ones
+_SWEEPS = 8  # Each sweep of Fisher scoring may change a variance by a factor of e.
+_PRECISIONS = 10.0 ** np.arange(-1, 6.1, 0.5)  # These priors run from nearly free levels to nearly equal ones.
 
 
 def with_levels(problem: Problem, gp: Process, axes: Sequence[int], residuals: Residuals) -> Process:

@@ -13,6 +13,7 @@ from ttgp.inference.censoring import check_engine, propagated
 from ttgp.inference.problem import Problem
 from ttgp.model.matching import axis_named
 from ttgp.model.measurement.angle import is_angle
+from ttgp.model.measurement.censored import with_cavities
 from ttgp.model.measurement.transform import Transform, parse_transform
 from ttgp.model.process import Process
 from ttgp.protocols import Array
@@ -160,7 +161,7 @@ class Measurement:
         return min(even, gp, key=loss)
 
     def _use(self, transforms: list[Transform]) -> None:
-        data = self._raw.data.transformed(transforms).with_cavities()
+        data = with_cavities(self._raw.data.transformed(transforms))
         if data is not self._raw.data or self._wishes.outliers or self._whole is not self._raw:
             self._whole = self.problem = self.final = self._raw.with_data(
                 replace(data, marks_outliers=self._wishes.outliers)

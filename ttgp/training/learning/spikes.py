@@ -17,8 +17,8 @@ from ttgp.model.process import output_scale
 from ttgp.protocols import HostArray
 from ttgp.training import thresholds
 
-_SLOPE_SHARE = 0.45  # of a cell's error, by which it may differ from a neighbour that it agrees with
-_SHUFFLES = 3  # of the suspects over the grid, which show how large a cluster chance makes
+_SLOPE_SHARE = 0.45  # A cell agrees with a neighbour from which it differs by this share of its error.
+_SHUFFLES = 3  # So many shuffles of the suspects over the grid show how large a cluster chance makes.
 
 
 def find_spikes(problem: Problem, residuals: Residuals) -> NDArray[np.bool_]:

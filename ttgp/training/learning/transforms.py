@@ -8,6 +8,7 @@ counts by the chance of its limits.
 import math
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import log_ndtr
@@ -15,8 +16,8 @@ from scipy.special import log_ndtr
 from ttgp.engines.whitened.sampled import SampledRegressions
 from ttgp.inference.problem import Problem
 from ttgp.model.data import Data
+from ttgp.model.measurement.censored import hidden_values, with_cavities
 from ttgp.model.measurement.transform import Transform, plausible
-from ttgp.model.measurement.truncated import TruncatedNormal
 from ttgp.model.process import Process, output_scale
 from ttgp.protocols import HostArray
 from ttgp.training import thresholds
@@ -45,7 +46,7 @@ def likeliest(
     """
     models: list[tuple[Problem, Process]] = []
     for k in range(max(map(len, candidates))):
-        data = problem.data.transformed([each[min(k, len(each) - 1)] for each in candidates]).with_cavities()
+        data = with_cavities(problem.data.transformed([each[min(k, len(each) - 1)] for each in candidates]))
         trial = problem.with_data(data)
         models.append((trial, pilot(trial, models[-1][1] if models else None)))
 
@@ -80,6 +81,6 @@ def _losses(raw: Data, problem: Problem, gp: Process, sample: SampledRegressions
         m = observations.at(data.values, cells) - z * s
         # The further noise of a pseudo-observation is no part of the hidden value.
         s = np.sqrt(np.maximum(s**2 - observations.at(data.cell_variance, cells), (gp.noise_std * units) ** 2))
-        limits = (each[np.searchsorted(data.limits.cells, cells[is_censored])] for each in data.gaussian_limits)
-        losses[is_censored] = -TruncatedNormal(m[is_censored], s[is_censored], *limits).log_mass
+        own = hidden_values(data)[np.searchsorted(data.limits.cells, cells[is_censored])]
+        losses[is_censored] = -replace(own, mean=m[is_censored], std=s[is_censored]).log_mass
     return np.bincount(outputs, losses, count).astype(np.float64)
