@@ -116,9 +116,10 @@ def docs(session):
 @nox.session
 def benchmarks(session):
     """Remake the manual's figures: ``nox -s benchmarks -- DATA_FOLDER [SECTION ...]``."""
-    peers = "gpytorch==1.15.2", "botorch==0.18.1", "gpboost==1.8.0", "scikit-learn", "opt_einsum", "numba"
+    peers = "gpytorch==1.15.2", "botorch==0.18.1", "gpboost==1.8.0", "scikit-learn", "opt_einsum", "numba", "wheel"
     install(session, *editable(*TEST_EXTRAS), *group("tests"), TORCH, *peers)
-    install(session, "--no-deps", "torchTT==0.5.0", "teneva==0.14.11")  # their requirements would replace our PyTorch
+    # Their requirements would replace our PyTorch, against which torchTT's C++ solver is built. That needs g++.
+    install(session, "--no-deps", "--no-build-isolation", "torchTT==0.5.0", "teneva==0.14.11")
     session.run("python", "tests/benchmarks/run.py", *session.posargs)
 
 

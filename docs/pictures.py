@@ -34,7 +34,7 @@ def clouds(figure, page):
     limits = {"vmin": page.sea.min(), "vmax": page.sea.max()}
     for panel, (title, field) in zip(panels.flat, fields.items(), strict=False):
         maps(figure, [panel], {title: field}, "K", cmap="RdYlBu_r", **limits)
-    maps(figure, [panels[1, 1]], {"Spread of the fill": page.std}, "K", cmap="Purples", vmin=0)
+    maps(figure, [panels[1, 1]], {"Standard deviation of the fill": page.std}, "K", cmap="Purples", vmin=0)
 
 
 def stations(figure, page):
@@ -63,7 +63,7 @@ def regrid(figure, page):
     panels = figure.subplots(1, 4, sharex=True, sharey=True)
     fields = {"Coarse": page.coarse[0], "Predicted": page.fine.mean[0], "Truth": page.truth[0]}
     maps(figure, panels[:3], fields, "K", cmap="RdYlBu_r")
-    maps(figure, panels[3:], {"Spread": page.fine.std[0]}, "K", cmap="Purples", vmin=0)
+    maps(figure, panels[3:], {"Standard deviation": page.fine.std[0]}, "K", cmap="Purples", vmin=0)
 
 
 def sweep(figure, page):
