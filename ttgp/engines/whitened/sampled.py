@@ -160,6 +160,14 @@ class _Solver:
         basis = basis[:, values > 1e-8 * values.max(initial=0.0)]
         flat = np.column_stack([flat[:, 0] - basis @ (basis.T @ flat[:, 0]), basis])
         self._columns = backend.asarray(flat.reshape(*cells.shape, -1))
+        self._indices: dict[_Pairs, tuple[Array, Array]] = {}
+
+    def _on_device(self, pairs: _Pairs) -> tuple[Array, Array]:
+        """Return the pair of each entry of all blocks, and of the steering ones. They are sent to the device once."""
+        if pairs not in self._indices:
+            upload = self._backend.asarray
+            self._indices[pairs] = upload(pairs.places, "int64"), upload(pairs.steering_places, "int64")
+        return self._indices[pairs]
 
     def condition(self, covariance: Covariance) -> Solution:
         raise NotImplementedError("A sample of regressions only suggests parameters.")
@@ -179,7 +187,7 @@ class _Solver:
         roots = backend.zeros((*slots.shape, slots.shape[1]))
 
         def factorise(chunk: slice) -> Array:
-            blocks = backend.take(table, pairs.places[chunk])
+            blocks = backend.take(table, self._on_device(pairs)[0][chunk, ...])
             roots[chunk, ...] = whiten_blocks(blocks, noise[chunk], self._live[chunk], signal)
             return roots[chunk, ...] @ self._columns[chunk, ...]
 
@@ -202,21 +210,21 @@ class _Solver:
         added, known = rows.mT @ residuals[:, -size:, :], roots[:, :-size, :].mT @ residuals[:, :-size, :]
         noise_slope = backend.asarray(self._noise.slope(covariance.noise_variance))
 
-        def differentiate(chunk: slice) -> tuple[HostArray, float]:
+        def differentiate(chunk: slice) -> tuple[Array, Array]:
             left = xp.concat([rows[chunk, ...], added[chunk, ...].mT], axis=1)
             right = xp.concat([rows[chunk, ...], -(added[chunk, ...] + 2 * known[chunk, ...]).mT], axis=1)
-            by_entry, places = left.mT @ right, backend.asarray(pairs.places[chunk].ravel(), "int64")
+            by_entry, places = left.mT @ right, xp.reshape(self._on_device(pairs)[0][chunk, ...], (-1,))
             by_pair = backend.scatter_add(xp.reshape(by_entry, (-1, 1)), places, pairs.count)
-            return backend.to_numpy(by_pair)[:, 0], float(xp.sum(noise_slope[chunk, :] * xp.linalg.diagonal(by_entry)))
+            return by_pair[:, 0], xp.sum(noise_slope[chunk, :] * xp.linalg.diagonal(by_entry))
 
         by_pair, by_noise = (
             sum(part) / 2 for part in zip(*by_chunks(differentiate, sample.slots, backend), strict=True)
         )
-        gradient, slopes = _along_directions(covariance, pairs, values, by_pair, by_noise)
+        gradient, slopes = _along_directions(covariance, pairs, values, backend.to_numpy(by_pair), float(by_noise))
 
         # The average information: of the regression's weights through `known`, and of its variance through `added`.
         probe = backend.take(known + added / math.sqrt(2), pairs.steering)
-        places = backend.asarray(pairs.steering_places.reshape(-1, probe.shape[1]), "int64")
+        places = xp.reshape(self._on_device(pairs)[1], (-1, probe.shape[1]))
         weights = xp.reshape(xp.broadcast_to(probe.mT, pairs.steering_places.shape), places.shape)
         moved = xp.reshape(backend.gather_sum(backend.asarray(slopes), places, weights), (*probe.shape[:2], count))
         is_noise = backend.asarray([float(direction.term is None) for direction in covariance.directions])

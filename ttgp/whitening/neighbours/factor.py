@@ -44,7 +44,9 @@ def whiten_blocks(signal: Array, noise: HostArray, live: Array, scale: float, ro
     flat[:, :: size + 1] += backend.asarray(np.where(live, noise, _DROWNED * scale))
     roots = inverse_root(backend.xp.reshape(flat, signal.shape), rows)
     if not live.all():
-        roots *= backend.asarray(live[:, -roots.shape[1] :, None] & live[:, None, :])
+        mask = backend.asarray(live)
+        roots *= mask[:, -roots.shape[1] :, None]
+        roots *= mask[:, None, :]
     return roots
 
 
