@@ -19,6 +19,7 @@ from ttgp.engines.whitened.solution import MAX_FLOPS, KroneckerSolution, is_smal
 from ttgp.errors import AccuracyWarning, Message, Option, Wording
 from ttgp.kernels.matrices import Covariance, spans_maps
 from ttgp.model.observations import Observations, default_tolerance
+from ttgp.operators.terms import is_cloud
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.base import Setup, Whitener
 from ttgp.whitening.bases.operator import product_flops
@@ -112,6 +113,8 @@ class KroneckerEngine:
         if not engine.whitener.is_local:
             solve = "conjugate gradients with the Kronecker preconditioner, or with Vecchia's if that fails"
             return Route(engine, solve, "Hutchinson probes")
+        if is_cloud(covariance.terms) and not self.solve_tol:
+            return Route(engine, "local kriging, about a trend from the Vecchia likelihood", "the same local kriging")
         solve = "conjugate gradients with the Vecchia preconditioner"
         solve += "" if self.solve_tol or is_small(data) else ", and local kriging of their residual"
         return Route(engine, solve, "local kriging, corrected by draws from the prior")

@@ -31,6 +31,7 @@ from ttgp.heartbeat import is_late
 from ttgp.kernels.matrices import Targets, own_targets
 from ttgp.krylov.cg import conjugate_gradients, inner_products
 from ttgp.operators.subset import CellSubset
+from ttgp.operators.terms import is_cloud
 from ttgp.parallel import map_tasks
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.iteration import attainable, squared_norms
@@ -110,6 +111,9 @@ class KrigedSolution(KroneckerSolution):
         self.error, self.steps, self._is_exact = 0.0, self._system.max_steps, True
         if is_exact:
             return regression.solve()
+        if is_cloud(self._covariance.terms):  # No step is taken, so the mean and its variance are local kriging's.
+            self.steps, self._is_exact = 0, False
+            return regression.finish(None)
         if is_small(self._data):
             with suppress(ConvergenceError):  # A kriged residual makes up for rounding, and for the limit of steps.
                 return regression.solve()
@@ -147,9 +151,10 @@ class KrigedSolution(KroneckerSolution):
         regressors = data.regressors_at(data.cells).T
         values = np.vstack([data.at(data.values, data.cells) - fit.coefficients @ regressors, regressors])
         cores = kriging.precise.xp.stack([each.core for each in weights])
-        with threaded_workplace(data):
-            measured = kriging.measured(kriging.signal(kriging.precise).apply(cores), cores)
-        residuals = kriging.precise.asarray(values) - measured
+        residuals = kriging.precise.asarray(values)
+        if self.steps:
+            with threaded_workplace(data):
+                residuals = residuals - kriging.measured(kriging.signal(kriging.precise).apply(cores), cores)
         return [replace(each, residual=residuals[j, :]) for j, each in enumerate(weights)]
 
     @at_work
@@ -276,9 +281,12 @@ class KrigedSolution(KroneckerSolution):
         """Predict prior draws, within an error and so many steps. Return their errors and C α, each of shape (b, k)."""
         fast, scale = self._system.fast, math.sqrt(self._unit)
         data, truth = paths.prior(seeds)
+        wanted = CellSubset(drawn.cells, drawn.shape, fast.backend)
+        errors = wanted.gather(truth) - local.apply(self.kriging.observed.gather(data))
+        if not self.steps and is_cloud(self._covariance.terms):
+            return errors, 0 * errors, Iterate(None, 0, 0.0)
         # A slow solve can creep along for many steps, and pass for settled. The data's longer one has shown its pace.
         least = 0 if self._is_exact else min(self.steps // 4, limits[1])
         found = self._watch.run(fast.whiten(data) / scale, 0.0, limits[0], (least, limits[1]))
         correction = local.response(fast.unwhiten(fast.backend.asarray(found.solutions)) / scale)
-        predicted = local.apply(self.kriging.observed.gather(data)) - correction
-        return CellSubset(drawn.cells, drawn.shape, fast.backend).gather(truth) - predicted, correction, found
+        return errors + correction, correction, found

@@ -101,8 +101,10 @@ class Kriging:
         with threaded_workplace(self.data):
             every = range(len(self.covariance.terms))
             local = self.at(targets) if every[terms] == every else LocalKriging(self, targets, every[terms])
-            values = local.fields(self.precise.asarray(weights.core)[None, ...])[1]
-            values = values + local.apply(self.precise.asarray(weights.residual)[None, :])
+            core = self.precise.asarray(weights.core)[None, ...]
+            values = local.apply(self.precise.asarray(weights.residual)[None, :])
+            if self.precise.xp.any(core != 0):  # A solve that took no step needs no product.
+                values = values + local.fields(core)[1]
             return CellSubset(targets.cells, targets.shape, self.precise).scatter(values)[0, ...]
 
 

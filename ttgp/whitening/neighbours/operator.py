@@ -10,7 +10,7 @@ from ttgp.backend import backend_of
 from ttgp.kernels.matrices import Covariance
 from ttgp.model.observations import Observations
 from ttgp.operators.subset import CellSubset
-from ttgp.operators.terms import TermProduct, entry_accuracy
+from ttgp.operators.terms import TermProduct, entry_accuracy, is_cloud
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.neighbours.factor import NeighbourFactor, ObservedBlocks
 from ttgp.whitening.neighbours.metric import Metric
@@ -39,14 +39,14 @@ class NeighbourOperator(Whitened):
         largest = max(observed.signal, sum(covariance.mean_variances))
         self.accuracy = entry_accuracy(largest, float(observed.noise.min()))
         self.signal = TermProduct(covariance.terms, covariance.grid, self.backend, self.accuracy)
-        self._noise = self.backend.asarray(observed.noise)
+        self._noise, self._is_cloud = self.backend.asarray(observed.noise), is_cloud(covariance.terms)
 
     def quicker(self, *, for_solves: bool) -> "NeighbourOperator":
         """Return the operator to iterate with: in float32 if that loses little, or with only its terms in float64.
 
         The terms' product cancels most, since a smooth kernel nearly annihilates the weights.
         """
-        if (backend := backend_of(self.factor.rows)) == self.backend:
+        if (backend := backend_of(self.factor.rows)) == self.backend or self._is_cloud:
             return self
         single, probe = copy.copy(self), np.random.default_rng(0).standard_normal((1, *self.shape))
         single.backend, single._noise = backend, backend.asarray(self._noise)

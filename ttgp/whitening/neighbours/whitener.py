@@ -15,6 +15,7 @@ from ttgp.kernels.matrices import Covariance
 from ttgp.krylov.cg import conjugate_gradients
 from ttgp.model.observations import VISIBLE_ROUNDING, Observations, default_tolerance
 from ttgp.operators.subset import CellSubset
+from ttgp.operators.terms import is_cloud
 from ttgp.whitening.base import Setup, Whitener, ill_conditioned
 from ttgp.whitening.iteration import attainable
 from ttgp.whitening.neighbours.deflation import deflated
@@ -73,6 +74,8 @@ class NeighbourWhitener(Whitener):
         return Setup(system, precise.unit, rounding if rounding > VISIBLE_ROUNDING else 0.0, derivatives)
 
     def set_up_solves(self, covariance: Covariance, count: int) -> Setup | None:
+        if is_cloud(covariance.terms):
+            return None
         return deflated(self._data, covariance, count, self._max_steps, partial(self.operator, covariance, warm=False))
 
     def operator(self, covariance: Covariance, regressed: Covariance | None = None, *, warm: bool) -> NeighbourOperator:
