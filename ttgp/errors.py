@@ -71,8 +71,17 @@ class Message(str):
 
     @classmethod
     def from_list(cls, parts: list[Any]) -> Self:
-        """Rebuild a message from the result of `to_list`."""
-        return cls(*(p if isinstance(p, str) else Option(**p) if "name" in p else Wording(**p) for p in parts))
+        """Rebuild a message from the result of `to_list`. From anything else, as in a damaged file, it is empty."""
+        try:
+            found = [p if isinstance(p, str) else Option(**p) if "name" in p else Wording(**p) for p in parts]
+        except TypeError:
+            return cls()
+        texts = [
+            [p.name, p.key or ""] if isinstance(p, Option) else [p.python, p.command_line]
+            for p in found
+            if not isinstance(p, str)
+        ]
+        return cls(*found) if all(isinstance(text, str) for pair in texts for text in pair) else cls()
 
 
 class InputError(ValueError):

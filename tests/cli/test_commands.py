@@ -1,4 +1,5 @@
 import json
+import pickle
 import signal
 import subprocess
 import sys
@@ -12,7 +13,7 @@ from support.posteriors import smooth_field
 from ttgp.cli import main, terminal
 from ttgp.cli.commands import fit as fitting
 from ttgp.cli.remedies import explain
-from ttgp.errors import InputError
+from ttgp.errors import ConvergenceError, InputError, Message, Option, Wording
 from ttgp.inference.problem import Problem
 from ttgp.io.formats.netcdf import NetCDF
 
@@ -153,26 +154,25 @@ def test_help_loads_no_numerical_library():
 
 
 @pytest.mark.parametrize(
-    ("python", "prompt"),
+    ("parts", "python", "prompt"),
     [
-        ('Use engine="kronecker" or "cholesky" on it.', "Use --engine kronecker or cholesky on it."),
-        (
-            "Pass a larger tolerance=, or allow more work with KroneckerEngine(max_flops=).",
-            "Pass a larger --tolerance.",
-        ),
-        (
-            'Use dtype="float64", or raise noise_std.',
-            "Use --dtype float64, or raise noise_std (--fixed noise_std=VALUE).",
-        ),
-        ("The tt engine cannot take cell_std: no.", "The tt engine cannot take --cell-std: no."),
-        ("max_seconds must be positive", "--max-seconds must be positive"),
-        ("y has no observed cell", "The data has no observed cell"),
-        ("y.nc: It has no column y.", "y.nc: It has no column y."),
-        ("like.nc['lat'] is in m", "like.nc lat is in m"),
+        (["Use ", Option("engine", "kronecker"), "."], 'Use engine="kronecker".', "Use --engine kronecker."),
+        ([Option("tolerance", ""), Wording(", or more probes")], "tolerance=, or more probes", "--tolerance"),
+        (["Raise ", Option("noise_std")], "Raise noise_std", "Raise noise_std (--fixed noise_std=VALUE)"),
+        ([Option("tiles", True), " ", Option("outliers", True)], "tiles=True outliers=True", "--tiles yes --outliers"),
+        ([Option("max_gap", {"time": "6h"})], 'max_gap={"time": "6h"}', "--max-gap time=6h"),
+        ([Option("transform", (0, None))], "transform=(0, None)", "--transform 0:"),
+        ([Option("noise_by", ["station"])], 'noise_by=["station"]', "--noise-by station"),
+        ([Option("y"), " is not ", Option("y", key="t")], "y is not y['t']", "The data is not the variable t"),
+        ([Option("covariates", key="dem")], "covariates['dem']", "--covariate dem"),
+        ([Option("like.nc", key="lat"), " is in m"], "like.nc['lat'] is in m", "like.nc lat is in m"),
+        (["y has no column max_seconds="], "y has no column max_seconds=", "y has no column max_seconds="),
     ],
 )
-def test_a_remedy_names_a_flag_and_no_python(python, prompt):
-    assert explain(InputError(python)) == prompt
+def test_a_remedy_is_an_argument_in_python_and_a_flag_at_the_prompt(parts, python, prompt):
+    for error in (InputError(*parts), pickle.loads(pickle.dumps(InputError(*parts)))):
+        assert (str(error), explain(error)) == (python, prompt)
+    assert explain(ConvergenceError("It failed.", Message(*parts))) == f"It failed. {prompt}"
 
 
 @pytest.mark.parametrize(("name", "remedy"), [("KilledWorker", "--scheduler"), ("OutOfMemoryError", "--device cpu")])

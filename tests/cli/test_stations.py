@@ -8,7 +8,6 @@ import xarray as xr
 import ttgp
 from support.station_files import NAMES, long_frame, record, station_frame, time_series
 from ttgp.cli.arguments import transform_of
-from ttgp.cli.remedies import with_flags
 from ttgp.io import read, write
 from ttgp.kernels import Matern32, Matern52, OnSphere, Separable, Stations
 
@@ -179,13 +178,16 @@ def test_bounds_are_read_as_they_are_typed(text, meant):
     assert transform_of(text) == meant
 
 
-def test_advice_names_flags():
-    advice = 'Try transform="auto". Try noise_by=["station"]. Try outliers=True.'
-    assert with_flags(advice) == "Try --transform auto. Try --noise-by station. Try --outliers."
+def test_advice_names_flags_even_from_a_saved_model(run):
+    values = np.sin(np.arange(600) / 9) + 0.05 * np.random.default_rng(0).normal(size=600)
+    values[::25] += 4
+    np.save("data.npy", values)
+    assert "Try --outliers." in run("fit data.npy --terms 1 --kernel matern52 -o model --quiet").out
+    assert "Try --outliers." in run("show model --quick").out
+    assert ttgp.load("model").report.notes[-1].endswith("Try outliers=True.")
 
 
-def test_advice_that_only_python_can_follow_is_reworded():
-    spread = "in 5% of the cells; std_stderr gives it for each. KroneckerEngine(max_flops=) allows more work."
-    assert with_flags(spread) == "in 5% of the cells."
-    labels = with_flags("expected Coregion(3), Stations(), White() or Constant().")
-    assert labels == "expected coregion, stations, white or constant, in the kernel file."
+def test_advice_that_only_python_can_follow_is_reworded(run):
+    np.save("data.npy", np.arange(9.0))
+    Path("kernel.toml").write_text('[[term]]\naxis0 = "mine"\n')
+    assert "give its module to --import" in run("fit data.npy --kernel kernel.toml -o model", code=1).err

@@ -19,7 +19,7 @@ def test_the_maps_show_the_slice_that_was_asked_for():
     posterior = labelled()
     figure = posterior.plot(at={"time": "2000-04-03"})
     prediction, maps = posterior.predict(), titled(figure)
-    expected = {"Data": posterior.data, "Posterior mean": prediction.mean, "Spread": prediction.std}
+    expected = {"Data": posterior.data, "Posterior mean": prediction.mean, "Standard deviation": prediction.std}
     expected |= {"Residual": posterior.data - prediction.mean, "term1": prediction.components[1]}
     for title, field in expected.items():
         np.testing.assert_allclose(drawn(maps[title]), field[3].sortby("lat"), atol=1e-9)
@@ -46,7 +46,9 @@ def test_every_kind_of_model_is_drawn_with_labelled_axes(kind):
 
 def test_a_model_that_no_longer_has_its_data_is_drawn_without_it(tmp_path):
     POSTERIORS["streamed"]().save(tmp_path / "model")
-    assert {"Data", "Posterior mean", "Spread"} - set(titled(ttgp.load(tmp_path / "model").plot())) == {"Data"}
+    assert {"Data", "Posterior mean", "Standard deviation"} - set(titled(ttgp.load(tmp_path / "model").plot())) == {
+        "Data"
+    }
 
 
 @pytest.mark.parametrize("gap", [np.s_[4, :2], np.s_[4]])

@@ -60,7 +60,7 @@ def _foreign_grid(typed: dict[str, str], space: Space, crs: str | None) -> xr.Da
     if not pair or "keep" in (typed[name] for name in pair):
         return None
     outline = {name: xr.Variable(name, [0.0]) for name in pair}
-    outline |= {str(name): each for name, each in with_crs(outline, crs).items()}
+    outline |= with_crs(outline, crs)
     if in_other_frames(space.horizontals, horizontals(outline)) is None:
         return None
     for name in pair:

@@ -59,13 +59,13 @@ def _options(flags: TrainingFlags) -> ReadOptions:
 
 def _limits(flags: TrainingFlags, field: xr.DataArray | xr.Dataset, fields: dict[str, Any]) -> dict[str, Any]:
     """Return the limits on each side: those in a table's own cells, a number, or one of the ``fields``."""
-    limits = {}
+    limits: dict[str, Any] = {}
     for side in _SIDES:
         own = {
             each.attrs["limit_of"]: each.variable for each in field.coords.values() if each.attrs.get("limit") == side
         }
         own = {name: xr.DataArray(each) for name, each in own.items()}
-        given = [number(text, f"--{side}") for text in getattr(flags, side) or () if is_number(text)]
+        given: list[Any] = [number(text, f"--{side}") for text in getattr(flags, side) or () if is_number(text)]
         given += [fields[side]] if side in fields else []
         given += [own if isinstance(field, xr.Dataset) else own[field.name]] if own else []
         if len(given) > 1:

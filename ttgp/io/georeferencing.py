@@ -1,6 +1,6 @@
 """The coordinate reference system that a user gives to coordinates which lack one."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ CRS = "crs"
 """The attribute of a table's x that holds its CRS, since a table has no place for a grid mapping."""
 
 
-def with_crs(coordinates: Mapping[Any, xr.Variable], text: str | None) -> dict[Hashable, xr.Variable]:
+def with_crs(coordinates: Mapping[Any, xr.Variable], text: str | None) -> dict[str, xr.Variable]:
     """Return the horizontal pair with the attributes of a CRS, and its grid mapping; or nothing, if there is no CRS."""
     text = text or next(
         (each.attrs[CRS] for each in coordinates.values() if isinstance(each.attrs.get(CRS), str)), None
@@ -40,7 +40,7 @@ def with_crs(coordinates: Mapping[Any, xr.Variable], text: str | None) -> dict[H
         raise InputError(
             Option("crs"), f" is in degrees, but {names[1]} goes beyond 90. Give the projection that it is in."
         )
-    found: dict[Hashable, xr.Variable] = {}
+    found: dict[str, xr.Variable] = {}
     for name, own in zip(names, attrs, strict=True):
         found[name] = numbers[name].copy(deep=False)
         kept = {key: value for key, value in found[name].attrs.items() if key != CRS}

@@ -165,8 +165,8 @@ def _read_one(path: Path, request: Request) -> xr.Dataset:
     with _opened(path) as (file, form):
         named = () if isinstance(form, TextTable) else request.options.coordinates  # A table finds its own.
         dataset = form.read(file, replace(request, extras=[*request.extras, *named]))
-        for name in filter(None, [find_name(typed, dataset.data_vars) for typed in named]):
-            dataset.coords[name] = dataset.variables[name]
+        for own in filter(None, [find_name(typed, dataset.data_vars) for typed in named]):
+            dataset.coords[own] = dataset.variables[own]
         for dim, index in dataset.indexes.items():
             if dataset[dim].isnull().any():
                 raise InputError(f"The coordinate {dim!r} is missing at {int(np.sum(index.isna()))} of its positions.")

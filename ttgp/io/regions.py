@@ -47,7 +47,7 @@ class Polygons:
         )
 
     def only(self, chosen: NDArray[np.bool_]) -> Self:
-        kept = np.flatnonzero(chosen)
+        kept: list[int] = np.flatnonzero(chosen).tolist()
         return replace(self, shapes=[self.shapes[k] for k in kept], labels=[self.labels[k] for k in kept])
 
     def at(self, cells: Sequence[Horizontal], subject: str, *, are_apart: bool) -> xr.DataArray:

@@ -14,7 +14,7 @@ _ANCILLARY = re.compile(
 
 
 def is_ancillary(name: str, names: Collection[str]) -> bool:
-    """Tell whether a name is that of another's spread, flag or the like, as ttgp's own outputs name them."""
+    """Tell whether a name is that of another's std, flag or the like, as ttgp's own outputs name them."""
     found = _ANCILLARY.fullmatch(name)
     return found is not None and any(x in names for x in ([found[1], f"{found[1]}_mean"] if found[1] else ["mean"]))
 

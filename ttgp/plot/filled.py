@@ -124,7 +124,7 @@ def _draw_maps(figure: "Figure", place: Any, section: Section, cut: Layers, site
     maps.append(("Filled", values, levels))
     if "std" in cut:
         std = np.where(np.isnan(values), np.nan, cut["std"])
-        maps.append(("Standard deviation", std, panels.spread_colours(std)))
+        maps.append(("Standard deviation", std, panels.std_colours(std)))
     row = place.subgridspec(1, len(maps))
     for k, (title, field, colours) in enumerate(maps):
         panel = figure.add_subplot(row[k], title=title)

@@ -30,7 +30,7 @@ _RESIDUAL = "Residual: data − mean"
 def plot_posterior(
     posterior: Drawable, path: str | os.PathLike[str] | None = None, *, at: Mapping[str, Any] | None = None
 ) -> "Figure":
-    """Draw a slice of the data, the mean, the residual, the spread and each term, and the training curve.
+    """Draw a slice of the data, the mean, the residual, the standard deviation, each term and training.
 
     Of station records it draws a few series with their intervals, and a map of the sites.
 
@@ -101,7 +101,7 @@ def name_and_units(posterior: Drawable, point: list[int]) -> tuple[str, str]:
 
 
 def _predicted(posterior: Drawable, section: Section) -> tuple[HostArray, HostArray | None, dict[str, HostArray]]:
-    """Return the mean, the spread if the model can give it, and each term under its title."""
+    """Return the mean, the standard deviation if the model can give it, and each term under its title."""
     prediction, shares = section.predict(posterior), posterior.variance_shares
     scale = ", transformed" if posterior.gp.transform else ""
     components = {
@@ -123,7 +123,7 @@ def _draw_maps(
         title = f"Data (gaps {'as ×' if sites else 'in grey'})" if np.isnan(data).any() else "Data"
         maps = [(title, data, levels), *maps, (_RESIDUAL, data - mean, panels.signed_colours(data - mean))]
     if std is not None:
-        maps.append(("Spread: posterior standard deviation", std, panels.spread_colours(std)))
+        maps.append(("Standard deviation", std, panels.std_colours(std)))
     maps += [(title, field, panels.signed_colours(field)) for title, field in components.items()]
     draw = sites.draw if sites else lambda panel, *field: panels.draw_map(panel, section, *field)
     return [draw(figure.add_subplot(title=title), field, colours) for title, field, colours in maps]
@@ -131,7 +131,7 @@ def _draw_maps(
 
 def _draw_lines(figure: "Figure", posterior: Drawable, section: Section, data: HostArray | None, label: str) -> None:
     mean, std, components = _predicted(posterior, section)
-    panel = figure.add_subplot(title="Data, posterior mean and spread")
+    panel = figure.add_subplot(title="Data, posterior mean and interval")
     band = None if std is None else (mean - 2 * std, mean + 2 * std, "± 2 std")
     panels.draw_series(panel, section, data, mean, band, label)
     panel.legend()

@@ -38,8 +38,8 @@ def signed_colours(*fields: HostArray) -> dict[str, Any]:
     return {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest}
 
 
-def spread_colours(field: HostArray) -> dict[str, Any]:
-    """Return a scale that is wide enough for the sampling noise in a spread not to look like structure."""
+def std_colours(field: HostArray) -> dict[str, Any]:
+    """Return a scale that is wide enough for the sampling noise in a std not to look like structure."""
     import matplotlib.colors
 
     low, high = _limits(field)

@@ -51,7 +51,7 @@ class Drawable(Protocol):
 
 
 def unless_refused(compute: Callable[[], Any]) -> Any:
-    """A model of data beyond memory has no data to draw, and a tensor-train model may have no spread on a grid."""
+    """A model of data beyond memory has no data to draw, and a tensor-train model may have no std on a grid."""
     try:
         return compute()
     except InputError:
@@ -167,13 +167,20 @@ def free_axes(axes: Sequence[Axis], held: Sequence[str]) -> tuple[list[int], int
     return plane, min(ranked[:-2], default=None)
 
 
+def inputs_of(posterior: Drawable) -> list[str]:
+    """Return the names of the numbers that locate a model's stations or runs."""
+    known = posterior.form.coordinates
+    return [name for name in posterior.stations.coordinates if name in known and known[name].values.dtype.kind in "fiu"]
+
+
 def station_axes(posterior: Drawable, held: Sequence[str]) -> list[int]:
     """Return the axis of a record's series and that of its stations; the latter alone, for a map of sites; or none."""
     axes, stations = posterior.axes, posterior.stations
     free = [d for d, axis in enumerate(axes) if len(axis.values) > 1 and axis.name not in held]
     across = [d for d in free if stations is not None and axes[d].name == stations.axis]
     lines = [d for d in free if d not in across and is_line(axes[d])]
-    if not across or not (stations.places or (lines and axes[across[0]].holds_individuals) or len(lines) == 1):
+    is_scattered = bool(across) and (stations.places or (len(inputs_of(posterior)) > 1 and not lines))
+    if not across or not (is_scattered or (lines and axes[across[0]].holds_individuals) or len(lines) == 1):
         return []
     if sum(_direction(axes[d]) in ("X", "Y") for d in lines) > 1:  # as for the members of an ensemble of maps
         return []

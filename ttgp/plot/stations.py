@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from ttgp.model.axes import Indices
 from ttgp.model.conventions.dates import shown
 from ttgp.model.names import direction_of, is_longitude
 from ttgp.plot import panels
-from ttgp.plot.sections import Drawable, Section, unless_refused
+from ttgp.plot.sections import Drawable, Section, inputs_of, unless_refused
 from ttgp.protocols import HostArray
 
 if TYPE_CHECKING:
@@ -32,11 +32,16 @@ class Sites:
     x: HostArray
     y: HostArray
     labels: tuple[str, str]
-    aspect: float
+    aspect: float | Literal["auto"]
 
     @classmethod
     def of(cls, posterior: Drawable, indices: Indices) -> Self:
-        """Return some of the stations of a model that has places."""
+        """Return some of a model's stations on their map; or its runs, against two inputs that have an effect."""
+        if not posterior.stations.places:
+            inputs, parameters = posterior.form.coordinates, posterior.gp.parameters
+            names = sorted(inputs_of(posterior), key=lambda name: not any(f".{name}." in each for each in parameters))
+            first, second = (panels.with_units(name, str(inputs[name].attrs.get("units", ""))) for name in names[:2])
+            return cls(inputs[names[0]].values[indices], inputs[names[1]].values[indices], (first, second), "auto")
         places = {name: posterior.form.coordinates[name] for name in posterior.stations.places}
         east, north = sorted(places, key=lambda name: direction_of(name, places[name].attrs) != "X")
         x, y = (places[name].values.astype(np.float64)[indices] for name in (east, north))

@@ -101,6 +101,8 @@ def own_field(posterior: Posterior, name: str, *, or_observed: bool) -> xr.DataA
         values = values.squeeze()
     else:
         return None
-    coordinates = {axis.name: (axis.name, axis.values, axis.attrs) for axis in axes if axis.name in dims}
+    coordinates: dict[str, Any] = {
+        axis.name: (axis.name, axis.values, axis.attrs) for axis in axes if axis.name in dims
+    }
     coordinates |= {n: ((), c.values, c.attrs) for n, c in form.coordinates.items() if is_mapping(c.attrs)}
     return xr.DataArray(values, xr.Coordinates(coordinates), dims, found)

@@ -13,7 +13,7 @@ from ttgp.api.posterior import Posterior
 from ttgp.api.prediction import Prediction
 from ttgp.api.targets.givens import Givens
 from ttgp.api.targets.overlays import Overlay, cells_of, laid_on, named_like, on_new_grid
-from ttgp.errors import InputError, Option
+from ttgp.errors import InputError, Option, Part
 from ttgp.io.georeferencing import with_crs
 from ttgp.io.options import note
 from ttgp.io.sites import is_on_globe, marked, place_role
@@ -115,7 +115,7 @@ class _Resolver:
         self._posterior, self._request, self._others = posterior, request, posterior.form.coordinates
         self._space = space = Space(posterior)
         self._axes, self._places, self._off_map = space.axes, space.places, space.off_map
-        self._like, height = request.names.get("like", "like"), space.height and space.height.name
+        self._like, height = request.names.get("like", "like"), space.height.name if space.height else None
         self._givens = Givens(posterior, height, request.covariates, may_guess=request.may_guess)
 
     def target(self) -> Target:
@@ -209,8 +209,7 @@ class _Resolver:
         columns = {name: xr.Variable(dim, each.values, each.attrs) for name, each in columns.items()}
         roles = {name: place_role(name, each.attrs) for name, each in columns.items() if each.dtype.kind in "fiu"}
         own = {n: xr.Variable(dim, columns[n].values, marked(n, columns[n].attrs)) for n, role in roles.items() if role}
-        stated = with_crs(own, self._request.crs)
-        own |= {str(name): each for name, each in stated.items()}
+        own |= with_crs(own, self._request.crs)
         theirs = horizontals(own)
         ours = self._space.horizontals
         is_unstated = any(not pair.has_crs for pair in theirs) and not all(pair.is_on_globe for pair in ours)
@@ -235,7 +234,9 @@ class _Resolver:
         found = {axis.name: columns.pop(axis.name) for axis in axes if axis.name in columns}
         if absent := [axis.name for axis in axes if axis.name not in found and (len(axis.values) > 1 or not found)]:
             is_series = is_placed and self._posterior.stations and set(absent) <= {a.name for a in self._off_map}
-            remedy = [" For a whole series at each, give it to ", Option("stations"), "."] if is_series else []
+            remedy: list[Part] = (
+                [" For a whole series at each, give it to ", Option("stations"), "."] if is_series else []
+            )
             expected = listing(axis.name for axis in axes)
             raise InputError(f"{path}: It has no column {listing(absent)}. Expected {expected}.", *remedy)
         new = {a.name: in_axis_terms(a, found[a.name], path) if a.name in found else a.values for a in axes}
@@ -274,7 +275,7 @@ class _Resolver:
             )
         listed = grid if self._request.stations is None else self._request.stations
         assert listed is not None
-        dim, path, shown = network.axis, self._request.names.get("stations", self._like), {}
+        dim, path, shown = network.axis, self._request.names.get("stations", self._like), Columns()
         if self._request.stations is not None:
             moved, shown = self._in_data_frame({str(n): c for n, c in listed.variables.items() if n != dim}, dim)
             listed = xr.Dataset(coords=moved | {dim: listed.variables[dim]})
@@ -370,8 +371,8 @@ class _Resolver:
                 where = ~is_missing if where is None else where & ~is_missing
         heights, covariates = self._givens.split(given)
         places = {name: xr.DataArray(each.fillna(0).variable) for name, each in heights.items() if name not in target}
-        target = target | places if isinstance(target, dict) else target.assign_coords(places)
-        prediction = self._posterior.predict(target, where=where, covariates=covariates)
+        whole = target | places if isinstance(target, dict) else target.assign_coords(places)
+        prediction = self._posterior.predict(whole, where=where, covariates=covariates)
         return prediction, {name: given[name].variable for name in places}
 
     def _is_curvilinear(self, grid: xr.Dataset) -> bool:

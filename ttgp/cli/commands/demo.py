@@ -59,9 +59,9 @@ def run(flags: Demo, executor: None) -> None:
     filled = posterior.gp.condition(cloudy, seed=seed).predict(step, std_tolerance=_STD_TOLERANCE)
     average = truth.mean("time")  # Beside it, neither the noise nor the clouds would show.
     missed, usual = (_rms((field - truth[year]).values[clouds]) for field in (filled.mean[0], average))
-    spread = _rms(filled.std.values[0, clouds])
+    std = _rms(filled.std.values[0, clouds])
     show(f"\nClouds then hide {clouds.mean():.0%} of one year's map, and the same model fills them.")
-    show(f"Under clouds   {missed:.3f} K rms, with a spread of {spread:.3f} K; the average year errs by {usual:.3f} K")
+    show(f"Under clouds   {missed:.3f} K rms, with a std of {std:.3f} K; the average year errs by {usual:.3f} K")
     maps = {"With noise": noisy[year], "Posterior mean": mean[year], "Truth": truth[year]}
     maps |= {"With noise and clouds": cloudy[year], "Filled": filled.mean[0]}
     anomalies = {title: (field - average).values for title, field in maps.items()}

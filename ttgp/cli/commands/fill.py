@@ -40,6 +40,7 @@ from ttgp.model.conventions.companions import COMPANIONS
 from ttgp.model.fields.blocks import compact
 from ttgp.model.inputs import take_apart
 from ttgp.model.matching import coordinates_in, on_axes
+from ttgp.model.measurement.categories import is_categorical
 from ttgp.model.names import listing
 from ttgp.plot.filled import plot_filled
 from ttgp.training.report import FitInterrupted
@@ -61,8 +62,14 @@ def run(flags: Fill, executor: Any) -> None:
         _check_stand_in(flags, paths, is_copy=is_copy)
     arguments = source.arguments(flags, executor)
     keeps_cells = flags.values_only or (len(paths) == 1 and own.keeps_cells(source.dataset))
+    if flags.max_gap and len(source.axes) == 1 and own.keeps_cells(source.dataset):
+        raise InputError(
+            "Points have no runs of gaps for --max-gap. Give --max-std; or for a series, --axes with its time."
+        )
     tiles = arguments.pop("tiles")
-    gaps_of = partial(Gaps, tiles=tiles, may_grow=not keeps_cells, **source.located, **_limits_on_filling(flags))
+    gaps_of: Callable[..., Gaps] = partial(
+        Gaps, tiles=tiles, may_grow=not keeps_cells, **source.located, **_limits_on_filling(flags)
+    )
     is_tiled = is_large(source.field) if tiles is None else tiles  # In chunks, its results are not all held at once.
     gaps = everywhere = gaps_of(lazy(source.field) if is_tiled else source.field, None, source.where)
     if keeps_cells:
@@ -95,6 +102,8 @@ def run(flags: Fill, executor: Any) -> None:
                 _tell_of_the_rest(filling, is_stack=len(paths) > 1, has_crs=flags.crs is not None)
         show_fit(posterior, flags, in_full=flags.verbose)
         _tell_of_the_grid(everywhere, chosen=source.where is not None)
+        if keeps_cells and not flags.values_only and not gaps.filled.any():
+            note("The rows were read as points, so an absent row is no gap. If they lie on a grid, give --axes.")
         for sentence in gaps.notes(layers):
             note(sentence)
         stds = names["std"] if "std" in layers else []
@@ -152,12 +161,19 @@ def _where_known(source: Source, gaps: Gaps, gaps_of: Callable[..., Gaps]) -> tu
     """Return the gaps at which every covariate is known, and the covariates. Both take in the absent steps."""
     grown = {axis.name: values for axis, values in zip(gaps.axes, gaps.grid, strict=True) if values is not axis.values}
     covariates, is_known, is_grown = {}, np.ones((), dtype=bool), False
+    has_classes = any(map(is_categorical, source.covariates.values()))
+    measured = ~np.isnan(on_host(gaps.training.reindex(grown))) if has_classes else is_known
     for name, field in source.covariates.items():
         own = coordinates_in([axis for axis in gaps.axes if axis.name in grown], field)
         steps = {each.dims[0]: grown[axis] for axis, each in own.items() if each.ndim == 1}
         covariates[name], is_grown = field.reindex(steps), is_grown or bool(steps)
         values = compact(np.asarray(on_axes(covariates[name], gaps.axes, gaps.grid, f"--covariate {name}")))
         is_known = is_known & pd.notna(values) & (values != "")
+        if is_categorical(field):
+            seen = np.unique(np.broadcast_to(values, measured.shape)[measured & is_known])
+            if unseen := np.setdiff1d(np.broadcast_to(values, measured.shape)[gaps.filled & is_known], seen).tolist():
+                note(f"No measured cell has the {name} {listing(unseen)}, so it counts as missing.")
+                is_known = is_known & ~np.isin(values, unseen)
     if unknown := int((gaps.filled & ~is_known).sum()):
         note(f"{unknown:,} gaps stay empty, since a covariate is missing there.")
     elif not is_grown:
@@ -216,10 +232,10 @@ def _outline(source: Source, gaps: Gaps, names: dict[str, list[str]], path: Path
         result = result.assign(dict.fromkeys([*added[name], flags[name]], (result[name].dims, is_filled)))
     order = [name for by_variable in names.values() for name in by_variable if name in result]
     result = _with_limits(result, source)
-    for name, each in source.dataset.coords.items() if not values_only else ():
-        if "limit_of" in each.attrs:
-            added[each.attrs["limit_of"]].append(str(name))
-            order.append(str(name))
+    for limit in source.dataset.coords.values() if not values_only else ():
+        if "limit_of" in limit.attrs:
+            added[limit.attrs["limit_of"]].append(str(limit.name))
+            order.append(str(limit.name))
     return Filling(path, source.options, source.dataset, result[order], flags, added, values_only)
 
 

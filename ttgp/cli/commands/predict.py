@@ -29,8 +29,8 @@ def run(flags: Predict, executor: Any) -> None:
     form = check_output(output)
     doing("Predicting")
     is_average = bool(flags.average or flags.by)
-    spreads = (flags.std or flags.samples > 0 or level is not None) and not flags.points
-    posterior = open_model(flags.model, spreads=spreads, executor=executor)
+    needs_std = (flags.std or flags.samples > 0 or level is not None) and not flags.points
+    posterior = open_model(flags.model, spreads=needs_std, executor=executor)
     with resumable(output) as checkpoint:
         _set_up_tiles(posterior, flags, checkpoint)
         target, seams = resolve(posterior, request_of(posterior, flags)), None
@@ -44,7 +44,7 @@ def run(flags: Predict, executor: Any) -> None:
             seams = prediction.seams
         try:
             check_output(output, as_dataset(posterior, target, {}, None))
-            doing("Predicting the standard deviation" if spreads else "Predicting")
+            doing("Predicting the standard deviation" if needs_std else "Predicting")
             result = as_dataset(posterior, target, _beside_the_mean(posterior, target, flags, level), level)
         except TooLargeError as error:
             cause = str(error).partition(". ")[0].removesuffix(".")  # Its own remedy is worded for Python.

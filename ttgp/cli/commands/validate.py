@@ -21,11 +21,11 @@ from ttgp.model.names import listing
 def run(flags: Validate, executor: Any) -> None:
     folds = None if flags.folds is None else Reference.parse(flags.folds, "--folds")
     if flags.output is not None:
-        refuse_overwriting([flags.output], [flags.model, *filter(None, [folds and folds.file])])
+        refuse_overwriting([flags.output], [flags.model, *([folds.file] if folds and folds.file else [])])
         check_output(flags.output)
     doing("Filling hidden cells")
     posterior = open_model(flags.model, spreads=True, executor=executor)
-    scores = posterior.validate(seed=flags.seed, **{"folds": _folds(posterior, folds)} if folds else {})
+    scores = posterior.validate(folds=folds and _folds(posterior, folds), seed=flags.seed)
     show(json.dumps(scores.to_dict(), indent=2) if flags.json else str(scores))
     if flags.output is not None:
         write(scores.to_dataset(), flags.output)

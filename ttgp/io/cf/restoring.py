@@ -220,8 +220,8 @@ def _as_stored(values: xr.Variable, filling: Filling, name: str, array: Stored) 
     values = xr.Variable([_own_dimension(raw, dim) for dim in values.dims], values.data)
     for dim, is_occupied in raw.encoding.get(OCCUPIED, {}).items():
         if dim in values.dims:
-            spread = values.isel({dim: np.maximum(np.cumsum(is_occupied) - 1, 0)})
-            values = spread.where(xr.Variable(dim, is_occupied), np.nan if values.dtype.kind == "f" else 0)
+            padded = values.isel({dim: np.maximum(np.cumsum(is_occupied) - 1, 0)})
+            values = padded.where(xr.Variable(dim, is_occupied), np.nan if values.dtype.kind == "f" else 0)
     values = values.transpose(*raw.variables[name].dims)
     unfolding: Unfolding | None = raw.encoding.get(UNFOLDED)
     if filling.values_only and unfolding is not None and name in unfolding.variables:

@@ -59,7 +59,7 @@ class GeoTiff(CFFormat):
     packages, extra = ("rasterio",), "geotiff"
 
     def read(self, path: Path, request: Request) -> xr.Dataset:
-        """Bands may be named by number. With none named, all are read that are not another's spread or flag."""
+        """Bands may be named by number. With none named, all are read that are not another's std or flag."""
         with self._naming_damage(), open_raster(path, "GTiff") as file:
             _check_pages(file)
             _check_colours(file, request)

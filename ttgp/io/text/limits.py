@@ -38,6 +38,8 @@ def limits_among(texts: Sequence[str], words: Mapping[str, tuple[Side, float]]) 
     """
     if not words and not _SIGN.search("".join(texts)):
         return {}
-    found = {text: limit for text in texts if (limit := words.get(text.lower()) or split_limit(text))}
+    found: dict[str, tuple[Side, str | float]] = {
+        text: limit for text in texts if (limit := words.get(text.lower()) or split_limit(text))
+    }
     rest = [text for text in texts if text not in found and not side_of_word(text)]
     return found if found and (not rest or any(is_number(split_unit([text])[0][0]) for text in rest)) else {}

@@ -37,7 +37,7 @@ _AMBIGUOUS = re.compile(r"\b(months?|years?|yr|a|since)\b", re.IGNORECASE)
 def converted(values: Any, source: str, target: str, subject: str, *, differences: bool = False) -> Any:
     """Return values in the target unit, or as they are if either unit is unknown.
 
-    With ``differences``, the values are spreads, on which the zero of a temperature scale has no effect.
+    With ``differences``, the values are standard deviations, on which the zero of a temperature scale has no effect.
     """
     theirs, ours = _standard(source), _standard(target)
     if not theirs or not ours or theirs == ours or _differ_in_case_alone(theirs, ours):

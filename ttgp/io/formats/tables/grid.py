@@ -14,6 +14,7 @@ from ttgp.errors import InputError
 from ttgp.io.formats.tables.axes import MOST_LEVELS, NoGridError, candidates, infer_axes, refuse_scattered, unplaced
 from ttgp.io.formats.tables.columns import Column, Table, along, cell_numbers, follows
 from ttgp.io.formats.tables.points import (
+    are_profiles,
     coordinates_along,
     crossing_axes,
     distinct,
@@ -189,9 +190,8 @@ def _from_cells(
     if station:
         is_strict, taken = not (options.axes or is_listed), [*variables, *extras, *horizontal]
         others = coordinates_of(table, station, axes, places, taken, is_strict=is_strict)
-    # Profiles end where they end, so a depth that one of them lacks is no gap.
-    is_profile = bool(station and horizontal) and not (has_time(table, axes) or table.placement.dated)
-    rows.keeps_rows = is_profile and (not options.axes or len(axes) < 2)
+    if station and horizontal and (not options.axes or len(axes) < 2):
+        rows.keeps_rows = are_profiles(table, [name for name in axes if name != station])
     if rows.keeps_rows:
         note_unused(table, [*axes, *variables, *extras, *others])
     # A row in the list of stations, or a place of its own, vouches for a station's name.
@@ -213,7 +213,7 @@ def _from_points(
     site, beside = crossing or (row_axis(table, [*coordinates, *variables, *extras]), [])
     table, axes = table.having(site), [*beside, site.name]
     rows = Arrangement(table, axes)
-    rows.keeps_rows = not (has_time(table, beside) or table.placement.dated)
+    rows.keeps_rows = are_profiles(table, beside)
     _refuse_repeats(rows, "")
     horizontal = find_places({name: table.columns[name].attrs for name in coordinates}).horizontal
     others = coordinates_along(table, site, [name for name in coordinates if name not in axes], horizontal)

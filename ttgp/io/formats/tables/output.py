@@ -24,7 +24,7 @@ def defuse(text: str) -> str:
     return _FORMULA.sub(r"\1'", text)
 
 
-def _spread(dataset: xr.Dataset) -> xr.Dataset:
+def _as_columns(dataset: xr.Dataset) -> xr.Dataset:
     dims = shared_dims(dataset)
     columns = {}
     for name, variable in dataset.data_vars.items():
@@ -64,7 +64,7 @@ class Sheet:
 
 def laid_out(dataset: xr.Dataset) -> Sheet:
     """Lay a Dataset out with one row per cell."""
-    dims, table = shared_dims(dataset), _spread(dataset)
+    dims, table = shared_dims(dataset), _as_columns(dataset)
     headings = [*_coordinate_names(dataset), *table]
     coordinates = [name for name in headings if name not in table.data_vars]
     table = table.assign_coords({name: as_text(dataset[name].variable) for name in coordinates})

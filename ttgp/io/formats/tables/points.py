@@ -177,11 +177,20 @@ def coordinates_along(
     found = places_along(table, axis, [name for name in horizontal if name in names and _checked(table, name)])
     for column in (_checked(table, name) for name in names if name not in found):
         attrs, name = dict(column.attrs), folded(column.name)
-        is_vertical = place_role(name, attrs) == "Z" or _DEPTH.fullmatch(name) or _LEVEL.fullmatch(name)
         if horizontal and column.kind == "number" and direction_of(name, attrs) is None:
-            attrs |= {"axis": "T"} if names_times(name) else {"axis": "Z"} if is_vertical else {}
+            attrs |= {"axis": "T"} if names_times(name) else {"axis": "Z"} if _is_vertical(column) else {}
         found[column.name] = xr.Variable(axis.name, column.tidy[along(column, axis)], attrs)
     return found
+
+
+def _is_vertical(column: Column) -> bool:
+    name = folded(column.name)
+    return place_role(name, column.attrs) == "Z" or bool(_DEPTH.fullmatch(name) or _LEVEL.fullmatch(name))
+
+
+def are_profiles(table: Table, beside: Sequence[str]) -> bool:
+    """Tell whether points have no other axis than a vertical one. A profile ends where it ends, with no gap below."""
+    return not table.placement.dated and all(_is_vertical(table.columns[name]) for name in beside)
 
 
 def note_unused(table: Table, used: Sequence[str]) -> None:
