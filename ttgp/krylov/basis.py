@@ -1,4 +1,7 @@
-"""An orthonormal Krylov basis, grown by Lanczos, Arnoldi or rational steps."""
+"""An orthonormal Krylov basis V and the projection H = V'AV, grown by Lanczos, Arnoldi or rational steps.
+
+A polynomial step adds A v for the last vector v. A rational step adds (A + sI)⁻¹ v, for a shift s (Ruhe, 1984).
+"""
 
 from collections.abc import Callable
 from typing import Generic
@@ -10,9 +13,8 @@ from ttgp.krylov.functions import Function
 from ttgp.krylov.projection import Projection
 from ttgp.protocols import HostArray, Matrix, V
 
-ROUGH = 0.1
-"""The rounding of a vector whose norm is only wanted as a scale."""
-_BREAKDOWN = 20  # times eps: what round-off leaves of a vector that lies in the span
+ROUGH = 0.1  # A vector whose norm is only wanted as a scale is rounded to this tolerance.
+_BREAKDOWN = 20  # Round-off leaves this many times eps of a vector that lies in the span.
 
 
 def combination(vectors: list[V], weights: HostArray, tol: float) -> V:

@@ -14,11 +14,12 @@ from ttgp.protocols import HostArray
 Scalar: TypeAlias = Callable[[Any], Any]
 Domain: TypeAlias = Literal["positive", "nonnegative", "nonzero", "real", "unknown"]
 
-GOOD_ENOUGH = 1e-10
-"""The relative error of a function of a defective matrix at which no further radius is tried."""
-_RADII = 1e-3, 1e-5, 1e-7  # a wide circle suits long Jordan blocks, and a narrow one functions with a pole nearby
-_POINTS = 5  # on each circle: the error of the mean is the radius to this power
-_STEP, _CLOSE = 1e-4, 1e-6  # relative: Richardson's step, and the gap below which a quotient keeps under ten digits
+GOOD_ENOUGH = 1e-10  # No further radius is tried once a function of a defective matrix has this relative error.
+# These radii are tried in turn. A wide circle suits long Jordan blocks, and a narrow one a pole nearby.
+_RADII = 1e-3, 1e-5, 1e-7
+_POINTS = 5  # Each circle has this many points, and the error of their mean is the radius to this power.
+# These are Richardson's relative step, and the relative gap below which a quotient keeps under ten digits.
+_STEP, _CLOSE = 1e-4, 1e-6
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,8 @@
-"""The action of a matrix function on a vector, and its quadratic form."""
+"""The action f(A) b ≈ ‖b‖ V f(H) e₁ of a matrix function, and its quadratic form b' f(A) b ≈ ‖b‖² e₁' f(H) e₁.
+
+V is an orthonormal Krylov basis that starts from b, and H = V'AV. For a symmetric A the second is Lanczos quadrature
+(Golub and Meurant, "Matrices, Moments and Quadrature with Applications", 2010).
+"""
 
 from typing import Any
 
@@ -13,8 +17,7 @@ from ttgp.krylov.projection import Projection
 from ttgp.krylov.result import Result
 from ttgp.protocols import Matrix, V
 
-CANCELLATION = 1e-3
-"""A form smaller than this share of its terms is only asked to be accurate relative to that share."""
+CANCELLATION = 1e-3  # A form smaller than this share of its terms need only be accurate relative to that share.
 
 
 def funm_multiply(
@@ -131,4 +134,4 @@ def form_change(new: Projection, old: Projection) -> float:
 
 
 def _column_change(new: Projection, old: Projection) -> float:
-    return 2 * relative_change(new.column, old.column)  # the other half of the tolerance goes to the final rounding
+    return 2 * relative_change(new.column, old.column)  # The final rounding gets the other half of the tolerance.

@@ -1,4 +1,7 @@
-"""Grow a Krylov basis until a quantity read from it has converged."""
+"""Grows a Krylov basis until a quantity that is read from its projection has converged.
+
+The error is estimated from the quantity's last changes, whose remainder is summed as a geometric series.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,14 +19,13 @@ from ttgp.krylov.projection import Projection
 from ttgp.krylov.result import Result
 from ttgp.protocols import Matrix, V
 
-_LOOK_BACK = 2
-"""Checks between two estimates that are compared. Neighbours can agree by chance, or by symmetry."""
-_LONGEST_LOOK_BACK = 6  # poles are about a factor of 20 apart at first, so these span eight decades
-_WIDE_SPECTRUM = 30  # the condition number from which single polynomial steps can be quiet by chance
-_SLOWEST_RATE = 0.95  # of the changes, from one check to the next but one
+_LOOK_BACK = 2  # Estimates are compared this many checks apart, since neighbours can agree by chance or by symmetry.
+_LONGEST_LOOK_BACK = 6  # This many poles, about a factor of 20 apart at first, span eight decades.
+_WIDE_SPECTRUM = 30  # From this condition number on, a single polynomial step can change little by chance.
+_SLOWEST_RATE = 0.95  # The changes are taken to fall by at least this factor from one check to the next but one.
+# Rounding starts at this share of the accuracy, which suits each method's usual condition numbers.
 _FIRST_ROUNDING = {"polynomial": 1e-3, "rational": 1e-5}
-"""As a share of the accuracy wanted. It suits the condition numbers for which each method is chosen."""
-_RESTART_MARGIN = 1000  # the Ritz values go on spreading after a restart, and a second one should be rare
+_RESTART_MARGIN = 1000  # A restart rounds this much more finely than needed, since the Ritz values go on moving apart.
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,7 @@ def relative_change(new: Any, old: Any, floor: float = 0.0) -> float:
     if not (np.isfinite(new).all() and np.isfinite(old).all()):
         return np.inf
     unit = max(np.abs(new).max(), floor)
-    if unit == 0:  # perhaps an underflow that a larger basis will lift
+    if unit == 0:  # This may be an underflow that a larger basis will lift.
         return np.inf if old.any() or len(new) < 20 else 0.0
     with np.errstate(over="ignore"):
         return float(np.linalg.norm((new - old) / unit) / max(np.linalg.norm(new / unit), floor / unit))
@@ -138,7 +140,7 @@ class _Iteration(Generic[V]):
         return self.recent[-1]
 
     def advance(self) -> None:
-        """Take the steps up to the next check, which come further apart as they get dearer."""
+        """Take the steps up to the next check, which come further apart as they get more expensive."""
         size, limit = len(self.basis), self.options.step_limit
         rational = self.options.krylov == "rational"
         for _ in range(1 if rational else max(1, min(size // 12, limit - size))):
@@ -146,7 +148,7 @@ class _Iteration(Generic[V]):
                 self.finished = True
                 break
             self._check_rank()
-        if len(self.basis) > max(limit, size):  # the step beyond the limit only served to find a breakdown
+        if len(self.basis) > max(limit, size):  # The step beyond the limit only served to find a breakdown.
             self._fail_to_converge()
         self.recent = [*self.recent[-_LONGEST_LOOK_BACK:], self.basis.project(self.function)]
         if not self.finished and len(self.recent) > self._look_back:
@@ -170,8 +172,8 @@ class _Iteration(Generic[V]):
         latest = self.changes[-1]
         earlier = self.changes[-1 - _LOOK_BACK] if len(self.changes) > _LOOK_BACK else 0.0
         if np.isfinite(latest) and latest <= self.basis.matrix.eps * min(self.projection.sensitivity, 1e3):
-            return latest  # round-off, which has no rate
-        # Tripled, as the rate itself is uncertain.
+            return latest  # This is round-off, which has no rate.
+        # The sum is tripled, as the rate itself is uncertain.
         return max(latest, 3 * geometric_tail(latest, earlier, _SLOWEST_RATE))
 
     def _solve(self) -> bool:

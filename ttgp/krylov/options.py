@@ -8,7 +8,8 @@ from ttgp.protocols import Vector
 
 Krylov: TypeAlias = Literal["polynomial", "rational"]
 
-_DEFAULT_STEPS = {"polynomial": 500, "rational": 80}  # a basis costs their square; 80 poles span any spectrum
+# These limit a run, whose basis costs the square of its steps. Eighty poles span any spectrum.
+_DEFAULT_STEPS = {"polynomial": 500, "rational": 80}
 
 
 @dataclass(frozen=True)

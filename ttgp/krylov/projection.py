@@ -1,4 +1,7 @@
-"""The small problem that a Krylov basis leaves: a function of the projected matrix."""
+"""The small problem that a Krylov basis V leaves: f(A) b ≈ ‖b‖ V f(H) e₁, where H = V'AV and V e₁ = b / ‖b‖.
+
+The eigenvalues of H are the Ritz values. See Higham, "Functions of Matrices" (2008), chapter 13.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,10 +15,11 @@ from ttgp.krylov.functions import GOOD_ENOUGH, Function
 from ttgp.krylov.options import precision_remedy
 from ttgp.protocols import HostArray
 
-_SEMIDEFINITE_SLACK = 1000  # times eps: rounding can leave the zero eigenvalues of a projection so far below zero
-_EXPONENTIAL_POLE = 10.0  # beyond the spectrum; of the order of the poles of exp's best rational approximations
-_POLE_MARGIN = 30  # the factor by which poles are sought beyond the Ritz values, which lie inside the spectrum
-_POLE_CANDIDATES = 600  # under 10% apart, even over the whole range of float64's precision
+_SEMIDEFINITE_SLACK = 1000  # Rounding can leave a zero eigenvalue of a projection this many times eps below zero.
+# The exponential's pole lies this far beyond the spectrum, like those of its best approximations.
+_EXPONENTIAL_POLE = 10.0
+_POLE_MARGIN = 30  # Poles are sought up to this factor beyond the Ritz values, which lie inside the spectrum.
+_POLE_CANDIDATES = 600  # This many candidates lie under 10% apart, even over the whole range of float64's precision.
 
 
 @dataclass(frozen=True)
@@ -114,7 +118,7 @@ class Projection:
         low, high, size = ritz.real.min(), ritz.real.max(), np.abs(ritz).max() or 1.0
         if self.function.domain == "nonzero":
             return 0.0
-        if self.function.domain == "real":  # the exponential: a pole just beyond the end that dominates it
+        if self.function.domain == "real":  # The exponential gets a pole just beyond the end that dominates it.
             return -(max(float(high), 0.0) + _EXPONENTIAL_POLE)
         origin = 0.0 if low > 0 else float(0.1 * size - low)
         nearest = max(float(np.abs(ritz + origin).min()) / _POLE_MARGIN, 100 * self.eps * size)

@@ -1,4 +1,7 @@
-"""Stochastic estimates of the trace of a matrix function."""
+"""Hutchinson's estimator: tr f(A) = E[z' f(A) z], for random probes z with E[z z'] = I.
+
+Each form comes from a Krylov run, which makes this stochastic Lanczos quadrature (Ubaru, Chen and Saad, 2017).
+"""
 
 from typing import Any, Literal, TypeAlias
 
@@ -16,7 +19,7 @@ from ttgp.protocols import HostArray
 
 ProbeRank: TypeAlias = int | Literal["full"]
 
-_SIGMAS = 3  # the standard error is scaled so that so many of it cover the error as often as for a normal estimate
+_SIGMAS = 3  # The standard error is scaled so that this many of it cover the error as often as for a normal estimate.
 
 
 def estimate_trace(
@@ -32,7 +35,7 @@ def estimate_trace(
     rounding: float | None = None,
     max_rank: int | None = None,
 ) -> TraceResult:
-    """Estimate the trace of f(A) as the mean of z' f(A) z over random probes z.
+    """Estimate the trace of f(A) as the mean of z' f(A) z over Hutchinson probes z.
 
     Parameters
     ----------
@@ -87,7 +90,7 @@ def mean_and_stderr(samples: HostArray) -> tuple[Any, Any]:
     """Return the mean along the first axis and its standard error, which one sample leaves infinite."""
     if len(samples) < 2:
         return samples.mean(axis=0), np.full(samples.shape[1:], np.inf)
-    unit = np.abs(samples).max(axis=0).clip(np.finfo(np.float64).tiny)  # squares of large traces would overflow
+    unit = np.abs(samples).max(axis=0).clip(np.finfo(np.float64).tiny)  # Squares of large traces would overflow.
     return samples.mean(axis=0), unit * (samples / unit).std(axis=0, ddof=1) / len(samples) ** 0.5
 
 

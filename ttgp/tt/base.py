@@ -18,7 +18,7 @@ class Train:
     """A list of cores on one backend. No operation changes it, and results may share its cores."""
 
     _LAYOUT: ClassVar[tuple[str, ...]]
-    __array_ufunc__ = None  # makes NumPy scalars defer to __rmul__
+    __array_ufunc__ = None  # This makes NumPy scalars defer to __rmul__.
 
     rounding_error: float = 0.0
     """The relative error of the rounding that made this train; 0 if it was not made by rounding."""

@@ -10,8 +10,8 @@ from ttgp.backend import Backend
 from ttgp.protocols import Array
 from ttgp.tt.scaling import distributed, is_moderate, largest_entry, ldexp, normalised, rescaled
 
-_GATHERED = 2**17  # numbers in the rows of one block of entries, which then stay in cache
-_ENTRIES_PER_CALL = 2000  # that can be copied in the time of one call to the array library
+_GATHERED = 2**17  # A block of entries holds this many numbers in its rows, so that they stay in cache.
+_ENTRIES_PER_CALL = 2000  # This many numbers can be copied in the time of one call to the array library.
 
 
 def require_entries(entries: int, what: str, remedy: str, backend: Backend) -> None:
@@ -140,7 +140,7 @@ def gathered(cores: Sequence[Array], exponent: int, indices: Array, backend: Bac
                 rows = (rows[:, None, :] @ slices)[:, 0, :]
             rows, own = normalised(rows, backend)
             total += own
-        places = np.empty_like(order)
-        places[order] = np.arange(len(order))
-        parts.append(ldexp(xp.take(rows[:, 0], backend.asarray(places, "int64")), total))
+        inverse = np.empty_like(order)
+        inverse[order] = np.arange(len(order))
+        parts.append(ldexp(xp.take(rows[:, 0], backend.asarray(inverse, "int64")), total))
     return xp.concat(parts)

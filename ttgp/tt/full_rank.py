@@ -15,10 +15,10 @@ from ttgp.tt.cores import mirrored
 from ttgp.tt.implicit import Explicit
 from ttgp.tt.scaling import is_moderate, largest_entry
 
-_GROWTH = 2  # in storage, which is accepted at any size to be rid of the factorisations
-_SMALL_GROWTH = 16  # the storage that the product with an operator of rank four takes before it is rounded
-_TINY_SIZE = 1024  # a product with so few entries takes less time than one factorisation of a core
-_SMALL_SIZE = 2**16  # up to so many entries, the calls of a rounding cost more than that growth does
+_GROWTH = 2  # A train is kept at full ranks if that multiplies its storage by at most this.
+_SMALL_GROWTH = 16  # A small train may grow by this factor, as its product with an operator of rank four does anyway.
+_TINY_SIZE = 1024  # A product with this many entries takes less time than one factorisation of a core.
+_SMALL_SIZE = 2**16  # A train of up to this many entries is small: the calls of a rounding cost more than the growth.
 
 
 def is_nearly_full(shape: Sequence[int], ranks: Sequence[int]) -> bool:

@@ -17,7 +17,7 @@ from ttgp.protocols import Array
 from ttgp.tt.cores import mirrored, require_entries
 from ttgp.tt.scaling import ZERO_EXPONENT, exponent_range, is_moderate, largest_entry, ldexp, normalised, rescaled
 
-_UNDERFLOW = -2000  # a binary exponent that gives zero, and fits the C integer that ldexp takes
+_UNDERFLOW = -2000  # This binary exponent gives zero, and fits the C integer that ldexp takes.
 
 
 class Implicit(Protocol):
@@ -106,7 +106,7 @@ class ImplicitProduct:
         (a, _, summed, shared, _), (r, _, _, s), m = first.shape, second.shape, matrix.shape[0]
         first = reshape(permute(first, (3, 1, 4, 0, 2)), (shared, -1, a * summed))
         matrix, second, parts = reshape(matrix, (-1, r)), permute(second, (0, 2, 1, 3)), []
-        step = max(1, shared // summed)  # so that no temporary is larger than the result
+        step = max(1, shared // summed)  # No temporary is then larger than the result.
         for start in range(0, shared, step):
             block = slice(start, min(start + step, shared))
             partial = reshape(matrix @ reshape(second[:, block, ...], (r, -1)), (m, a, -1, summed * s))
@@ -179,7 +179,8 @@ class ImplicitSum:
     def _require_memory(self, entries: int) -> None:
         what = f"Contracting a tensor train of rank {max(self.ranks)}"
         remedy = "Round its parts with a looser tolerance or a rank cap."
-        require_entries(3 * entries, what, remedy, self.backend)  # the parts, their joining and a factorisation
+        # The parts, their concatenation and a factorisation each take a copy.
+        require_entries(3 * entries, what, remedy, self.backend)
 
 
 def inner_product(train: Explicit, other: Implicit) -> tuple[float, int]:

@@ -1,4 +1,7 @@
-"""The tensor-train operator."""
+"""The tensor-train operator: A[i_1...i_D, j_1...j_D] = G_1[i_1, j_1] ⋯ G_D[i_D, j_D] (Oseledets, 2011).
+
+A sum of R Kronecker products is such an operator, with block-diagonal cores of rank R.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -24,7 +27,7 @@ from ttgp.tt.scaling import ldexp, normalised, rescaled, to_float
 from ttgp.tt.tensor import TensorTrain
 from ttgp.tt.truncation import frobenius
 
-_SHIFTED_SWEEPS = 12  # ranks grow by a quarter in a sweep, so these reach a few hundred
+_SHIFTED_SWEEPS = 12  # A shifted solve takes at most this many sweeps, in which the ranks can reach several hundred.
 
 
 class TTOperator(Train):

@@ -22,11 +22,10 @@ from ttgp.tt.truncation import Truncation, frobenius, truncate_left_orthogonal
 
 Method: TypeAlias = Literal["auto", "deterministic", "randomized"]
 
-_HELD_OUT = 8
-"""Columns of a sketch that test the range of the others."""
-_SKETCH_SHARE = 0.2
-"""The part of the tolerance that sketching may use, by its own estimate. Twice that is set aside."""
-_SMALLEST_SKETCHED_RANK = 64  # below it the calls cost more than the arithmetic, and a sketch makes more of them
+_HELD_OUT = 8  # This many columns of a sketch test the range of the others.
+_SKETCH_SHARE = 0.2  # Sketching may use this share of the tolerance by its own estimate, and twice that is set aside.
+# Below this rank the calls cost more than the arithmetic, and a sketch makes more of them.
+_SMALLEST_SKETCHED_RANK = 64
 
 Rounded: TypeAlias = tuple[list[Array], float]
 """The cores of a rounded train, and its relative error (an estimate, if it was sketched)."""

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from ttgp.backend import Backend
 from ttgp.protocols import Array
 
+# This stands for the exponent of zero. It is below every real one, and safe to add up in 64 bits.
 ZERO_EXPONENT = -(2**40)
-"""Stands for the exponent of zero: below every real one, and safe to add up in 64 bits."""
-_FULL_RANGE = 2200  # binary orders, which take any float64 to zero or infinity
-_STEP = 120  # binary orders, which one float32 factor can still hold
-_NEAR_ONE = 4  # binary orders, within which scaling an array is not worth a pass over it
+_FULL_RANGE = 2200  # This many binary orders take any float64 to zero or infinity.
+_STEP = 120  # One float32 factor can hold this many binary orders.
+_NEAR_ONE = 4  # An array within this many binary orders of one is not worth a pass to scale it.
 
 
 def exponent_range(backend: Backend) -> int:

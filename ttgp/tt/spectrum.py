@@ -1,6 +1,7 @@
-"""A cheap model of a symmetric operator's spectrum, which tells how far a set of probes is from typical.
+"""A cheap model M of a symmetric operator, on which the error z' f(M) z - tr f(M) of a Hutchinson probe z is known.
 
-The eigenvectors are taken to be Kronecker products, and the eigenvalues to be the operator's diagonal in them.
+M's eigenvectors are Kronecker products, and its eigenvalues are the operator's diagonal in them. The errors on M tell
+how far a set of probes is from typical.
 """
 
 import math
@@ -12,8 +13,8 @@ from ttgp.protocols import HostArray
 from ttgp.tt.base import Train
 from ttgp.tt.tensor import TensorTrain
 
-_CELLS = 2**15  # all of a grid this small, or else a sample that sums over it well enough for an error bar
-# Of each axis's eigenvalues, by which cells are drawn: some power suits any function.
+_CELLS = 2**15  # The model is summed over at most this many cells, which is enough for an error bar.
+# Cells are drawn by these powers of each axis's eigenvalues, one of which suits any function.
 _POWERS = 0.0, 0.25, 0.5, 1.0, 2.0
 
 

@@ -12,9 +12,10 @@ from ttgp.errors import ConvergenceError
 from ttgp.protocols import Array
 from ttgp.tt.scaling import exponent_range
 
-_LEAST_COLUMNS, _LEAST_ASPECT = 40, 8  # below these, QR measured as quick
+# QR is as quick on a matrix of fewer columns, or of fewer rows to a column, than these.
+_LEAST_COLUMNS, _LEAST_ASPECT = 40, 8
+# A scaled Gram matrix is trusted if its eigenvalues exceed this, as round-off grows by their inverse.
 _LEAST_EIGENVALUE = 0.04
-"""Of a Gram matrix with a unit diagonal, for it to be used as it is. Round-off grows by its inverse."""
 
 
 class _Gram(NamedTuple):

@@ -1,4 +1,7 @@
-"""The tensor train."""
+"""The tensor train: x[i_1, ..., i_D] = G_1[i_1] ⋯ G_D[i_D] (Oseledets, "Tensor-train decomposition", 2011).
+
+Core G_d has the shape (r_{d-1}, n_d, r_d). The r_d are the ranks, and a bond is the index that two cores share.
+"""
 
 import math
 import operator
@@ -42,7 +45,7 @@ class TensorTrain(Train):
     """
 
     _LAYOUT = ("r", "n", "r'")
-    _full_core: Array | None = None  # the one core that is not an identity, in a train of full ranks
+    _full_core: Array | None = None  # At full ranks, this is the one core that is not an identity.
 
     @classmethod
     def from_dense(cls, array: Array, tol: float = 1e-8, max_rank: int | None = None) -> Self:
@@ -245,7 +248,7 @@ class TensorTrain(Train):
     def orthogonalize(self, center: int = -1) -> Self:
         """Return the same tensor with orthonormal cores on both sides of ``center``, which holds the norm.
 
-        A norm too extreme for one core is spread over all of them, as powers of two.
+        A norm too extreme for one core is distributed over all of them, as powers of two.
 
         Parameters
         ----------

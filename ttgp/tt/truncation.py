@@ -1,4 +1,7 @@
-"""Low-rank approximation of one unfolding after another, within a shared error budget."""
+"""TT-SVD and TT-rounding: a truncated SVD of one unfolding after another (Oseledets, 2011).
+
+If bond k discards singular values of norm δ_k, the whole error is at most √(Σ δ_k²), so the bonds share one budget.
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,7 +12,7 @@ from ttgp.backend import Backend
 from ttgp.protocols import Array
 from ttgp.tt.tall import exceeds, inverse, invertible_factor, orthonormal, square_factor
 
-_SMALL_MATRIX = 4096  # entries, up to which a plain SVD is quicker than factoring first
+_SMALL_MATRIX = 4096  # Up to this many entries, a plain SVD is quicker than factoring first.
 
 
 def frobenius(array: Array, backend: Backend) -> float:

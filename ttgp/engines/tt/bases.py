@@ -1,7 +1,8 @@
-"""Orthogonal bases that bring the terms near to diagonal, found without a pass over the grid.
+"""Orthogonal joint diagonalisation of the terms on each axis, without a pass over the grid.
 
-The full-tensor engine lets its bases lose orthogonality. Beyond memory that would not pay: nearly every cell holds
-noise alone, and any skew would make all of them contribute to what must be estimated.
+The bases minimise Hadamard's bound Σ log(1 + κ) on the log-determinant, where κ is the signal's diagonal in them, by
+Jacobi rotations. The kronecker engine lets its bases lose orthogonality. Beyond memory that would not pay: nearly every
+cell holds noise alone, and any skew would make all of them contribute to what must be estimated.
 """
 
 from collections.abc import Sequence
@@ -12,10 +13,10 @@ from ttgp.engines.tt.diagonal import Cells
 from ttgp.protocols import HostArray
 from ttgp.whitening.bases.axes import Whitening, orthogonal_bases, rotate
 
-_CELLS = 4096  # each stands for whole fibres, so few give sound weights
-_SWEEPS = 10  # a safeguard: the gains fall below the next threshold sooner
-_STEPS = 4  # on one axis, after which its weights are out of date
-_ENOUGH = 1e-3  # of the bound; what is left to gain only adds a little variance
+_CELLS = 4096  # This many cells give the weights. Each stands for whole fibres, so few are enough.
+_SWEEPS = 10  # At most this many sweeps are made, though the gains usually fall below the threshold sooner.
+_STEPS = 4  # One axis takes this many steps, after which its weights are out of date.
+_ENOUGH = 1e-3  # A sweep that lowers the bound by less than this share is the last.
 
 
 def refined_orthogonal(stacks: Sequence[HostArray]) -> Whitening:

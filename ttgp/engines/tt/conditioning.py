@@ -10,9 +10,10 @@ from ttgp.engines.tt.diagonal import Cells
 from ttgp.engines.tt.system import System
 from ttgp.errors import ConvergenceError, Message, Option
 
-_LARGEST_SIGNAL = 0.25 / np.finfo(np.float64).eps  # rounding errors are then a quarter of the noise
-_BARRIER_SIGNAL = _LARGEST_SIGNAL / 10  # leaves the barrier room to rise
-_NEAR = 1.2  # the optimiser ends within this factor of a barrier that holds it, on either side
+# At this ratio of signal to noise variance, rounding errors are a quarter of the noise.
+_LARGEST_SIGNAL = 0.25 / np.finfo(np.float64).eps
+_BARRIER_SIGNAL = _LARGEST_SIGNAL / 10  # The barrier starts at this ratio, which leaves it room to rise.
+_NEAR = 1.2  # The optimiser ends within this factor of a barrier that holds it, on either side.
 
 
 def check_condition(system: System) -> None:

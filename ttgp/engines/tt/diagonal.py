@@ -15,14 +15,15 @@ from numpy.typing import NDArray
 
 from ttgp.protocols import HostArray
 
-DIAGONAL_CELLS = 1 << 16
-"""Enough to sum the bound to about 0.3%."""
+DIAGONAL_CELLS = 1 << 16  # A sample of this many cells sums the bound to about 0.3%.
 
-_TINY = 1e-150  # a floor for divisors, whose square does not underflow
-_BATCHES = 8  # independent parts of an evenly spread sample, whose scatter gives its variance
-_GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread most evenly over the unit interval
-_POWERS = np.linspace(0.02, 1, 50)  # finely enough that the best envelope's sum is missed by little
-_LOG_SIGNALS = np.linspace(-20, 60, 400)  # from where log(1 + κ) is κ to beyond the limit of precision
+_TINY = 1e-150  # This is a floor for divisors, whose square does not underflow.
+_BATCHES = 8  # A lattice sample has this many independent parts, whose scatter gives its variance.
+_GOLDEN = (math.sqrt(5) - 1) / 2  # The multiples of this number cover the unit interval most evenly.
+# These powers are tried, finely enough that the best envelope's sum is missed by little.
+_POWERS = np.linspace(0.02, 1, 50)
+# These logarithms run from where log(1 + κ) is κ to beyond the limit of precision.
+_LOG_SIGNALS = np.linspace(-20, 60, 400)
 _LOG_ENVELOPES = (np.log(np.logaddexp(0, _LOG_SIGNALS)) - _POWERS[:, None] * _LOG_SIGNALS).max(axis=1)
 """For each power β, the logarithm of the least c with log(1 + κ) ≤ c κ^β."""
 
@@ -78,7 +79,7 @@ class Cells:
 
         With ``even``, the cells are sorted by their signal so far before each axis, and take its positions from a
         lattice (L'Ecuyer, Lécot and Tuffin's array-RQMC, 2008). That is far more accurate. Without it, most cells stay
-        in place when the parameters move a little, as training needs.
+        in place when the hyperparameters move a little, as training needs.
         """
         if math.prod(stack.shape[1] for stack in stacks) <= count:
             return cls.every(stacks)
@@ -92,14 +93,14 @@ class Cells:
             np.exp(log_sums.min(axis=0) - log_total), ((rng.random((batches, 1)) + lattice) / len(lattice)).ravel()
         )
         indices = np.empty((len(stacks), count), dtype=np.intp)
-        so_far = 1e6 * proposers  # above any logarithm, so that the cells sort by their term first
-        members = [np.flatnonzero(proposers == term) for term in range(len(best))]
+        so_far = 1e6 * proposers  # This exceeds any logarithm, so the cells sort by their term first.
+        by_term = [np.flatnonzero(proposers == term) for term in range(len(best))]
         for axis, diagonal in enumerate(diagonals):
             uniform = rng.random((batches, 1))
             if even:
-                spread, uniform = (uniform + _GOLDEN * lattice) % 1, np.empty((batches, len(lattice)))
-                np.put_along_axis(uniform, np.argsort(so_far.reshape(batches, -1)), spread, axis=1)
-            for term, chosen in enumerate(members):
+                points, uniform = (uniform + _GOLDEN * lattice) % 1, np.empty((batches, len(lattice)))
+                np.put_along_axis(uniform, np.argsort(so_far.reshape(batches, -1)), points, axis=1)
+            for term, chosen in enumerate(by_term):
                 order = np.argsort(diagonal[term]) if even else np.arange(diagonal.shape[1])
                 at = order[_inverse_cdf(diagonal[term, order] ** _POWERS[best[term]], uniform.ravel()[chosen])]
                 indices[axis, chosen] = at

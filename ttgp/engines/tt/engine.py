@@ -1,4 +1,9 @@
-"""The tensor-train engine: its options, and the solver that they steer."""
+"""The tensor-train engine: its options, and the solver that they steer.
+
+The negative log-likelihood is (y' K⁻¹ y + log det K + N log 2π) / 2, for data y on N cells with the covariance K. The
+first term comes from AMEn, in `least_squares`, and the second from an estimator in `logdet`. The method with Hutchinson
+probes is that of König, Pfeffer and Stoll (arXiv 2312.15305).
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -29,19 +34,22 @@ from ttgp.whitening.bases.axes import full_grid_weights, orthogonal_bases, refin
 
 ProbeKind = Literal["auto", "cells", "rank-one", "train", "full"]
 
-_SMALL_CELLS, _SMALL_RANK = 40_000, 64  # a product at full ranks then takes about a millisecond
-_MEAN_ERROR = 0.25  # of the posterior's spread, which adds 3% to the mean's total error
-_CONDITIONING_SHARE = 0.05  # the residual governs the mean; this only keeps the trend's coefficients sound
+# A grid within this size and rank is small: a product at full ranks takes about a millisecond.
+_SMALL_CELLS, _SMALL_RANK = 40_000, 64
+_MEAN_ERROR = 0.25  # The mean may be off by this share of the posterior standard deviation, which adds 3% to its error.
+# A posterior's quadratic form has this relative error, which keeps the trend's coefficients sound.
+_CONDITIONING_SHARE = 0.05
 _QUADRATIC_TOL = 1e-3  # This is the default relative error of y'α.
 _AFFORDABLE_CORE = 2**17  # A solve whose cores have grown to this many entries has taken a few seconds.
-_DATA_TOL = 1e-13  # of a full array's compression: little more than round-off
-_MAX_RANK = 256  # a sweep costs its cube, so the user should decide on more
-_KRYLOV_TOL, _SCALED_KRYLOV_TOL = 1e-5, 1e-4  # far below the probes' scatter; scaling leaves a much smaller form
-_BASIS_SWEEPS, _BASIS_GAIN = 30, 0.01  # a safeguard, and the gain in nats that no longer quietens the probes
-# Fitted to the times of tests/benchmarks/bench_engines.py, in the units of the kronecker engine's cost.
+_DATA_TOL = 1e-13  # A full array is compressed to this tolerance, which is little more than round-off.
+_MAX_RANK = 256  # This is the default limit on ranks. A sweep costs its cube, so the user should decide on more.
+# A probe's form is found to these tolerances, without and with scaling, far below the probes' scatter.
+_KRYLOV_TOL, _SCALED_KRYLOV_TOL = 1e-5, 1e-4
+_BASIS_SWEEPS, _BASIS_GAIN = 30, 0.01  # Joint diagonalisation stops after so many sweeps, or at a gain of so few nats.
+# A solve costs this fixed amount plus this many products with each core, in the kronecker engine's units.
 _FIXED_FLOPS, _CORE_PRODUCTS = 3e11, 8e5
-_ADDED_RANK = 20  # that the solution has beyond the data's, if there are several terms
-_RANK_GROWTH = 4  # from the data's train to a solution's
+_ADDED_RANK = 20  # With several terms, a solution is expected to have this much more rank than the data.
+_RANK_GROWTH = 4  # The largest product of a solve is taken to have this many times the data's rank.
 
 
 def _on_cores(data: Observations) -> float:
@@ -59,17 +67,17 @@ class TTEngine:
     probes : int, optional
         How many probes estimate the log-determinant. By default they are added until the tolerance is met.
     probe_kind : {"auto", "cells", "rank-one", "train", "full"}
-        ``"cells"`` draws cells by importance and corrects the whitening bound at them: the only kind that is
-        accurate on large grids. The others are random signs: in the cores of a train of rank one or of
-        ``probe_rank``, or in every cell. ``"auto"`` takes full probes on small grids, and else cells.
+        ``"cells"`` draws cells by importance and corrects Hadamard's bound at them: the only kind that is
+        accurate on large grids. The others are Hutchinson probes, with random signs in the cores of a train of rank one
+        or of ``probe_rank``, or in every cell. ``"auto"`` takes full probes on small grids, and else cells.
     probe_rank : int, optional
         For ``"train"`` probes; by default one less than the number of axes, and at least 2.
     krylov : {"polynomial", "rational"}
-        The Krylov space of each probe of signs.
+        The Krylov space of each Hutchinson probe.
     gradient : {"one-run", "block"}
-        One Lanczos run per probe of signs for all parameters, or one run on a block operator for each.
+        One Lanczos run per Hutchinson probe for all hyperparameters, or one run on a block operator for each.
     whitening : bool
-        Whether to change the basis of each axis so that the covariance is nearly diagonal.
+        Whether to diagonalise the terms jointly on each axis, which makes the covariance nearly diagonal.
     krylov_tol, amen_tol, rounding_tol : float, optional
         The relative errors allowed in each probe's form, in the residual of each solve, and in rounding the data
         and the Krylov vectors. By default they follow from the accuracy that the likelihood needs.
@@ -119,7 +127,7 @@ class TTEngine:
         krylov_options = (self.krylov, self.gradient, self.krylov_tol, self.max_steps)
         if self.probe_kind == "cells" and krylov_options != ("polynomial", "one-run", None, None):
             raise InputError(
-                "krylov, gradient, krylov_tol and max_steps belong to probes of signs; "
+                "krylov, gradient, krylov_tol and max_steps belong to Hutchinson probes; "
                 "probe_kind='cells' needs no Krylov run. Leave them out, or choose another probe_kind."
             )
 
@@ -139,7 +147,7 @@ class TTEngine:
 
     @property
     def traits(self) -> Traits:
-        # Without whitening the signs' error exceeds most gains, so a fit that heeded it would stop at once.
+        # In the plain bases the probes' error exceeds most gains, so a fit that heeded it would stop at once.
         is_published = self.probes is not None and not self.whitening and self.probe_kind not in ("auto", "cells")
         return Traits(is_general=False, minimises_its_estimate=is_published, largest_product=_on_cores)
 
@@ -199,7 +207,7 @@ class TTSolver:
     def condition(self, covariance: Covariance) -> Solution:
         with working_on(self._backend):
             system = self._system(covariance)
-            # Over the grid, the mean's error is to the posterior's spread as the residual is to √freedom.
+            # Over the grid, the mean's error is to the posterior standard deviation as the residual is to √freedom.
             residual = _MEAN_ERROR * math.sqrt(system.diagonal.freedom())
             fit = self._data.fit(system, Goal(share=_CONDITIONING_SHARE, residual=residual))
         return TTSolution(system, fit, self._method, self._output, self._seed, self._executor)

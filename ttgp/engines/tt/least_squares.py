@@ -1,4 +1,7 @@
-"""The solves with the data and with the columns of its trend, all as trains, each as accurate as its use needs."""
+"""Generalised least squares on trains: the trend's coefficients are β = (X' B⁻¹ X)⁻¹ X' B⁻¹ y.
+
+B is the covariance, y the data and X the trend's columns. Each solve with B is as accurate as its use needs.
+"""
 
 import itertools
 import math

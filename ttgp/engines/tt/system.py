@@ -1,4 +1,7 @@
-"""The covariance in units of the noise and in one basis per axis, with its derivatives."""
+"""The covariance K, noise included, in units of the noise variance σ² and in one basis per axis: B = W' K W / σ².
+
+W is the Kronecker product of the bases, so B is a sum of Kronecker products too, and a tensor-train operator.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -131,12 +134,12 @@ def working_on(backend: Backend) -> Iterator[None]:
 def extend_interface(interface: Array, core: Array, stack: Array) -> Array:
     """Carry each term's form (b, R, r, r) across a batch of cores (b, r, n, r') and the factors (R, n, n)."""
     xp = backend_of(core).xp
-    members, before, size, after = core.shape
+    batch, before, size, after = core.shape
     terms = stack.shape[0]
-    opened = interface @ xp.reshape(core, (members, 1, before, size * after))
-    opened = stack[None, :, None, :, :] @ xp.reshape(opened, (members, terms, before, size, after))
-    tall = xp.reshape(core, (members, 1, before * size, after))
-    return tall.mT @ xp.reshape(opened, (members, terms, before * size, after))
+    opened = interface @ xp.reshape(core, (batch, 1, before, size * after))
+    opened = stack[None, :, None, :, :] @ xp.reshape(opened, (batch, terms, before, size, after))
+    tall = xp.reshape(core, (batch, 1, before * size, after))
+    return tall.mT @ xp.reshape(opened, (batch, terms, before * size, after))
 
 
 def mirrored(core: Array) -> Array:

@@ -17,8 +17,8 @@ from ttgp.krylov.functions import Function
 from ttgp.krylov.projection import Projection
 from ttgp.protocols import HostArray, Matrix, V
 
+# The upper halves are solved this much more loosely, as their error is multiplied by the lower ones'.
 _UPPER_SLACK = 300
-"""How much looser the upper halves are solved. Their error only counts times that of the lower halves."""
 
 
 @dataclass(frozen=True)

@@ -18,13 +18,13 @@ from ttgp.krylov.funm import CANCELLATION
 from ttgp.krylov.options import Options
 from ttgp.protocols import HostArray, Matrix, V
 
-_MOST_STEPS = 50_000  # enough for a condition number of 1e8
-_RESIDUAL = 1e-3  # of a solve in the Krylov space, by which it has seen both ends of the spectrum
-_MARGINS = 0.9, 1.01  # Ritz values lie inside the spectrum, and the largest converges first
-_PAIRS_PER_STEP = 10  # a step costs about as much as orthogonalising so many pairs of basis vectors
-_PATIENCE = 3  # times the predicted steps, after which the spectrum must be wider than it seemed
-_WINDOW = 0.15  # the last share of the terms, over which they shrink about tenfold
-_CHECK_EVERY = 16  # steps, which makes the partial sums a negligible cost
+_MOST_STEPS = 50_000  # This many steps are enough for a condition number of 1e8.
+_RESIDUAL = 1e-3  # Lanczos has seen both ends of the spectrum once a solve in its space has this residual.
+_MARGINS = 0.9, 1.01  # These factors widen the Ritz values to the spectrum's ends, of which the upper converges first.
+_PAIRS_PER_STEP = 10  # A step costs about as much as orthogonalising this many pairs of basis vectors.
+_PATIENCE = 3  # After this many times the predicted steps, the spectrum must be wider than it seemed.
+_WINDOW = 0.15  # Convergence is judged on this last share of the terms, over which they shrink about tenfold.
+_CHECK_EVERY = 16  # Convergence is checked once in this many steps, which makes the partial sums a negligible cost.
 
 
 def chebyshev_forms(
@@ -35,7 +35,7 @@ def chebyshev_forms(
     Return None where a basis is the better way: A is not positive definite, or a basis would stay short.
     """
     tol, limit = options.attainable_tol(matrix.eps), options.max_steps or _MOST_STEPS
-    if function.domain == "real":  # the exponential needs few steps whatever the condition number
+    if function.domain == "real":  # The exponential needs few steps whatever the condition number.
         return None
     if (trial := _spectrum_ends(matrix, unit, options, limit, options.rounding or tol / 1e3)) is None:
         return None
@@ -74,7 +74,8 @@ def _spectrum_ends(
         beat()
         product = matrix.apply(vector, tol)
         diagonal.append(vector.dot(product))
-        pivot = diagonal[-1] - beside[-1] * (beside[-1] / pivot)  # of the tridiagonal matrix's Cholesky factorisation
+        # The tridiagonal matrix is positive definite while the pivots of its Cholesky factorisation are positive.
+        pivot = diagonal[-1] - beside[-1] * (beside[-1] / pivot)
         if not 0 < pivot < math.inf or options.excess_rank(vector, tol):
             return None
         following = combination([product, vector, previous], np.array([1.0, -diagonal[-1], -beside[-1]]), tol)

@@ -1,4 +1,8 @@
-"""Quadratic forms of the Fréchet derivative of a matrix function."""
+"""Quadratic forms v' L_f(A, E) v of the Fréchet derivative L_f(A, E) = d/dt f(A + tE) at t = 0.
+
+For a symmetric A = Q diag(λ) Q', it is Q (F ∘ Q'EQ) Q', where F holds the divided differences of f at λ. For any A it
+is the upper right block of f([[A, E], [0, A]]). See Higham, "Functions of Matrices" (2008), chapter 3.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cache, partial

@@ -1,4 +1,4 @@
-"""When AMEn stops: sweeps are repeated until the true residual is small enough, or stops falling."""
+"""AMEn's outer loop: sweeps are repeated until the true residual ‖Ax - b‖ / ‖b‖ is small enough, or stops falling."""
 
 import math
 from contextlib import AbstractContextManager, nullcontext
@@ -72,7 +72,7 @@ class LinearSystem:
             return Attempt(zero, 0.0, 0, "converged")
         if start is not None:
             start = start if max(start.ranks) <= (self._max_rank or math.inf) else _rounded(start, 0.0, self._max_rank)
-            if (warm := self._with_residual(start)).residual <= self._tol:
+            if (warm := Attempt(start, self.residual(start))).residual <= self._tol:
                 return replace(warm, stop="converged")
         if start is None or stable_norm(ImplicitSum([start]))[0] == 0:
             start = _rounded(self._rhs, min(self._tol, _LOOSEST_TOL), self._max_rank)
@@ -116,9 +116,6 @@ class LinearSystem:
         start = _orthogonalised(start)
         return Sweeper(operator, rhs, start, symmetric=symmetric, seed=self._seed, local_steps=self._local_steps)
 
-    def _with_residual(self, solution: Explicit) -> Attempt:
-        return Attempt(solution, self.residual(solution))
-
     def _iterate(self, sweeper: Sweeper, max_sweeps: int) -> Attempt:
         # The squares of the cores' residuals add up, and two thirds of the tolerance are kept in hand.
         local_tol = min(self._tol, _LOOSEST_TOL) / (3 * math.sqrt(len(self._rhs.shape)))
@@ -136,10 +133,10 @@ class LinearSystem:
                 if growing and sweeper.expected_residual > self._tol and sweep < max_sweeps:
                     best = best if best.residual < math.inf else Attempt(solution, math.inf)
                     continue
-                if (attempt := self._with_residual(solution)).residual <= self._tol:
+                if (attempt := Attempt(solution, self.residual(solution))).residual <= self._tol:
                     return replace(attempt, sweeps=sweep, stop="converged")
             except TooLargeError:
-                best = best if best.residual < math.inf else self._with_residual(best.solution)
+                best = best if best.residual < math.inf else Attempt(best.solution, self.residual(best.solution))
                 return replace(best, sweeps=sweep, stop="memory")
             misses += not growing or attempt.residual < 10 * self._tol
             idle = 0 if growing or attempt.residual < _RESIDUAL_FALL * best.residual else idle + 1

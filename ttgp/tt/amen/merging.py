@@ -15,7 +15,7 @@ from ttgp.tt.implicit import Explicit
 def merged(operator: Explicit) -> Explicit:
     """Return the same operator, with ranks no higher."""
     backend, xp, cores = operator.backend, operator.backend.xp, list(operator.cores)
-    for _ in range(2):  # once from each end
+    for _ in range(2):  # One pass starts from each end.
         for k in range(len(cores) - 1):
             kept, transfer = _distinct_columns(xp.reshape(cores[k], (-1, cores[k].shape[-1])), backend)
             if len(kept) < cores[k].shape[-1]:
@@ -33,7 +33,7 @@ def _distinct_columns(matrix: Array, backend: Backend) -> tuple[list[int], HostA
     transfer = np.zeros_like(gram)
 
     def multiple(i: int, j: int) -> float | None:
-        if gram[i, j] ** 2 <= 0.99 * gram[i, i] * gram[j, j]:  # a cheap screen before the exact test
+        if gram[i, j] ** 2 <= 0.99 * gram[i, i] * gram[j, j]:  # This cheap screen spares most exact tests.
             return None
         largest = int(xp.argmax(abs(matrix[:, i])))
         ratio = float(matrix[largest, j]) / float(matrix[largest, i])

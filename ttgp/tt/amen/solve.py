@@ -1,4 +1,4 @@
-"""Linear systems in tensor-train format."""
+"""The entry points for solving ``A x = b`` in tensor-train format by AMEn. `sweeps` has the method."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -1,4 +1,7 @@
-"""Sums of many trains by the alternating method."""
+"""Sums of many trains by alternating least squares: x minimises ‖x - Σ_j c_j y_j‖ one core at a time.
+
+As in AMEn (Dolgov and Savostyanov, 2014), the ranks grow by enrichment, here with a random sketch of the sum.
+"""
 
 import math
 from collections.abc import Sequence
@@ -25,11 +28,11 @@ from ttgp.tt.sums.rounded import weighted_sum
 from ttgp.tt.tensor import TensorTrain
 from ttgp.tt.truncation import Truncation, truncate_left_orthogonal
 
-_LEAST_ENRICHMENT = 8  # sketched directions; fewer would miss too much of what is left
-_EXACT_ERROR_RANK = 200  # up to which the exact error costs no more than a few sweeps
-_NORM_WIDTH = 64  # plus twice the order: a sketch that gives a larger sum's norm to about a tenth
-_SKETCHED_MARGIN = 0.7  # of the tolerance, which allows for three such errors
-_PATIENCE, _GAIN = 3, 0.95  # sweeps that leave more than this share of the error, since one sketch can be unlucky
+_LEAST_ENRICHMENT = 8  # A sweep adds at least this many sketched directions, since fewer would miss too much.
+_EXACT_ERROR_RANK = 200  # Up to this rank of the unrounded sum, its exact error costs no more than a few sweeps.
+_NORM_WIDTH = 64  # A sketch of this width plus twice the order gives a larger sum's norm to about a tenth.
+_SKETCHED_MARGIN = 0.7  # A sketched error must be below this share of the tolerance, which allows for its own error.
+_PATIENCE, _GAIN = 3, 0.95  # The method stops after so many sweeps that each leave more than this share of the error.
 
 
 def amen_sum(

@@ -1,4 +1,8 @@
-"""Cross approximation: a train from a few of a function's entries."""
+"""TT-cross: a train from a few of a function's entries (Oseledets and Tyrtyshnikov, 2010).
+
+Each unfolding A is replaced by its skeleton A[:, J] A[I, J]⁻¹ A[I, :]. The rows I and columns J are nested sets of
+indices, which the maxvol algorithm chooses so that the submatrix A[I, J] has nearly the largest determinant.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -23,16 +27,16 @@ from ttgp.tt.scaling import normalised, rescaled
 from ttgp.tt.tensor import TensorTrain
 from ttgp.tt.truncation import Truncation
 
-_TEST_ENTRIES = 500  # after each sweep: enough to choose the next pivots
-_CONFIRMING_SHARE = 0.05  # of the evaluations so far, which the last check spends on entries drawn by leverage
-_LEAST_CONFIRMING = 2000  # such entries, which hit a fault of 0.2% of the leverage 98 times in 100
-_LONGEST_SEARCH = 2**20  # entries, about a second's worth of a cheap function
-_LONGEST_SCAN = 2**24  # entries, which as a dense array take 134 MB
+_TEST_ENTRIES = 500  # This many entries test each sweep, which is enough to choose the next pivots.
+_CONFIRMING_SHARE = 0.05  # The last check draws this share of the evaluations so far by leverage.
+_LEAST_CONFIRMING = 2000  # It draws at least this many, which hit a fault of 0.2% of the leverage 98 times in 100.
+_LONGEST_SEARCH = 2**20  # A search reads at most this many entries, which takes a cheap function about a second.
+_LONGEST_SCAN = 2**24  # A scan of the whole grid reads at most this many entries, which take 134 MB.
 _UNDERSTATED = 10.0  # An error that proves so many times its estimate lies in entries too rare for samples to find.
-_FEWEST_NONZEROS = 8  # that a search must find before later ones of its size can be relied on to find some
-_LEAST_ENRICHMENT = 4  # indices a sweep, as in AMEn
-_PATIENCE = 4  # sweeps without progress: two from each end
-_LARGEST_COEFFICIENT = 1.05  # the usual choice (Goreinov et al., "How to find a good submatrix", 2010)
+_FEWEST_NONZEROS = 8  # A search must find this many nonzeros before later ones of its size can be relied on.
+_LEAST_ENRICHMENT = 4  # A sweep adds at least this many indices at each bond.
+_PATIENCE = 4  # The method stops after this many sweeps without progress, two from each end.
+_LARGEST_COEFFICIENT = 1.05  # Maxvol stops when no coefficient exceeds this (Goreinov et al., 2010).
 _RANK_REMEDY = "The ranks reached max_rank: raise it, or loosen tol."
 _NOISE_REMEDY = "Loosen tol if the function is noisy, rough or float32"
 
@@ -148,7 +152,7 @@ class _Cross:
         if len(indices) == sampler.size or not values.any():
             return self._from_all(values)
         worst, previous, idle, most_ranks = indices[np.argsort(-np.abs(values), kind="stable")], None, 0, 0
-        leveraged = 0  # until uniform entries have once been misleading
+        leveraged = 0  # No entries are drawn by leverage until uniform ones have been misleading.
         error = math.inf
         while self.sweeps < max_sweeps:
             train = self._sweep(worst)
@@ -158,7 +162,7 @@ class _Cross:
             if previous is not None and math.isfinite(change):
                 self._was_misled |= change - estimate.error > _UNDERSTATED * max(error, self._tol)
             if max(estimate.error, change) <= self._tol / 2:
-                rounded = train.round(self._tol / 3)  # with the half above, this leaves a sixth for the check's error
+                rounded = train.round(self._tol / 3)  # A sixth of tol is left for the check's own error.
                 estimate, leveraged = self._confirmed(train), _TEST_ENTRIES
                 if estimate.error <= self._tol / 2:
                     self.best, self.error = rounded, math.hypot(estimate.error, rounded.rounding_error)
@@ -185,7 +189,7 @@ class _Cross:
     def _search(self) -> tuple[Indices, HostArray]:
         """Sample ever more entries until some are not zero. Later tests need as many to see the same."""
         sampler = self._sampler
-        if self._order == 1 or sampler.size <= 8 * self._tests:  # sweeps and checks would read as many
+        if self._order == 1 or sampler.size <= 8 * self._tests:  # Sweeps and checks would read as many.
             self._tests = sampler.size
         while True:
             indices = sampler.random_indices(self._tests)
@@ -255,7 +259,7 @@ def _maxvol(basis: HostArray) -> tuple[Indices, HostArray]:
     with one_host_thread():  # SciPy's threads would compete with NumPy's
         rows = scipy.linalg.qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]].astype(np.int64)
     coefficients = np.asarray(np.linalg.solve(basis[rows].T, basis.T).T, dtype=np.float64)
-    for _ in range(10 * len(rows)):  # a safeguard: each swap raises the volume, and a few are usual
+    for _ in range(10 * len(rows)):  # Each swap raises the volume, and a few are usual.
         row, column = divmod(int(np.abs(coefficients).argmax()), len(rows))
         if abs(pivot := coefficients[row, column]) <= _LARGEST_COEFFICIENT:
             break

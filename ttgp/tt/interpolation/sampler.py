@@ -14,7 +14,7 @@ from ttgp.tt.checks import on_one_backend
 
 Indices: TypeAlias = NDArray[np.int64]
 
-_BATCH = 2**17  # indices a call, which keeps them to some megabytes
+_BATCH = 2**17  # The function gets at most this many indices in a call, which take some megabytes.
 
 
 class OutOfEvaluationsError(Exception):

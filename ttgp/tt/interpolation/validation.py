@@ -17,12 +17,12 @@ from ttgp.tt.interpolation.sampler import Indices, Sampler
 from ttgp.tt.rounding import stable_norm
 from ttgp.tt.tensor import TensorTrain
 
-_CLIMBED_AXES = 16  # a climb costs a fibre on each, and longer trains get other axes at the next sweep
-_LEAST_CLIMBERS = 4  # from the worst entries, and as many from random ones
-_ENTRIES_PER_CLIMBER = 250  # drawn by leverage, so that the fibres cost about as much as these do
-_CORNERS = 256  # at most: monotone functions have their rarest values there
-_REMEMBERED = 1024  # the worst entries of earlier checks, which every later train must fit too
-_BLOCK = 2**20  # numbers in the temporaries of one block of draws
+_CLIMBED_AXES = 16  # A climb reads a fibre on each of at most this many axes, which change from sweep to sweep.
+_LEAST_CLIMBERS = 4  # At least this many climbs start from the worst entries, and as many from random ones.
+_ENTRIES_PER_CLIMBER = 250  # One climb is made for this many entries drawn by leverage, so both cost about the same.
+_CORNERS = 256  # At most this many corners are read, where monotone functions have their rarest values.
+_REMEMBERED = 1024  # This many of the worst entries of earlier checks are kept, and every later train must fit them.
+_BLOCK = 2**20  # The temporaries of one block of draws hold this many numbers.
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Validator:
     def __init__(self, sampler: Sampler) -> None:
         self._sampler = sampler
         self._indices, self._values = np.zeros((0, len(sampler.shape)), dtype=np.int64), np.zeros(0)
-        self._hashes = np.random.default_rng(0).integers(2**63, size=len(sampler.shape))  # to find repeats quickly
+        self._hashes = np.random.default_rng(0).integers(2**63, size=len(sampler.shape))  # These find repeats quickly.
 
     def read(self, indices: Indices) -> HostArray:
         """Return the function's values (m,) at indices (m, D), on the host."""

@@ -18,9 +18,9 @@ from ttgp.tt.rounding import largest_possible_rank
 from ttgp.tt.scaling import ldexp, normalised, rescaled
 from ttgp.tt.tall import exceeds
 
-_FEWEST_TERMS = 4  # with fewer, a proof that fails costs too large a share of the rounding that follows
-_LEAST_RANK = 64  # below it rounding takes only milliseconds
-_MOST_PADDING = 2  # the terms are padded to one rank, which must not outweigh them
+_FEWEST_TERMS = 4  # With fewer terms than this, a proof that fails costs too large a share of the rounding.
+_LEAST_RANK = 64  # Below this rank, rounding takes only milliseconds.
+_MOST_PADDING = 2  # Padding the terms to one rank may multiply the sum's rank by at most this.
 
 
 def cores_if_minimal(total: ImplicitSum, tol: float, max_rank: int | None) -> list[Array] | None:
@@ -113,7 +113,7 @@ def _grams(terms: Sequence[Sequence[Array]], backend: Backend) -> Iterator[Array
             stack[t, : core.shape[0], :, : core.shape[2]] = core
             widths.append(t * after + np.arange(core.shape[2]))
         tall, lower = xp.reshape(stack, (count, -1, after)), backend.zeros((count * after, count * after))
-        for t in range(count):  # each block column, from the diagonal down
+        for t in range(count):  # Each block column is taken from the diagonal down.
             opened = gram[t * before :, t * before : (t + 1) * before] @ xp.reshape(stack[t, ...], (before, -1))
             blocks = tall[t:, ...].mT @ xp.reshape(opened, (count - t, -1, after))
             lower[t * after :, t * after : (t + 1) * after] = xp.reshape(blocks, (-1, after))

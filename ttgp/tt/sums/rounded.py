@@ -1,4 +1,4 @@
-"""The public functions, which check their arguments and choose a way to round."""
+"""Rounded sums and products: the public functions, which check their arguments and choose a way to round."""
 
 import math
 from collections.abc import Sequence
@@ -15,9 +15,9 @@ from ttgp.tt.rounding import Method, round_implicit, sketched_frames, stable_nor
 from ttgp.tt.sums.independent import cores_if_minimal
 from ttgp.tt.tensor import TensorTrain
 
-_LEAST_PRUNED_RANK = 128  # below it, weighing the terms costs as much as leaving some out saves
-_PRUNED_SHARE = 0.05  # of the tolerance. Twice that is set aside, since the sum's norm is only sketched
-_NORM_WIDTH = 16  # plus the order, which gives that norm to about a third
+_LEAST_PRUNED_RANK = 128  # Below this rank, weighing the terms costs as much as leaving some out saves.
+_PRUNED_SHARE = 0.05  # Terms that add up to this share of the tolerance are left out, and twice that is set aside.
+_NORM_WIDTH = 16  # A sketch of this width plus the order gives the sum's norm to about a third.
 
 
 def weighted_sum(tensors: Sequence[TensorTrain], coefficients: Sequence[float] | None) -> ImplicitSum:
@@ -85,7 +85,7 @@ def _pruned(total: ImplicitSum, allowed: float, seed: int) -> tuple[ImplicitSum,
     for term, weight in zip(total.terms, total.weights, strict=True):
         assert isinstance(term, Explicit)
         square, exponent = inner_product(term, term)
-        if square <= 0:  # it cancels within itself, so that only the slower way gives its norm
+        if square <= 0:  # It cancels within itself, so only the slower way gives its norm.
             norm, exponent = stable_norm(ImplicitSum([term]))
             square, exponent = norm**2, 2 * exponent
         norms.append((math.log2(square) + exponent) / 2 + math.log2(abs(weight)) if square and weight else -math.inf)

@@ -23,7 +23,7 @@ import numpy as np
 from ttgp.backend import Backend
 from ttgp.engines.tt.diagonal import DIAGONAL_CELLS, Cells
 from ttgp.engines.tt.logdet.estimate import Estimate, Estimator, generator
-from ttgp.engines.tt.logdet.regression import Regressions
+from ttgp.engines.tt.logdet.kriging import KrigingSystems
 from ttgp.engines.tt.system import System
 from ttgp.errors import ConvergenceError, Message, Option, Wording
 from ttgp.krylov.diagonalisation import is_diagonal
@@ -52,7 +52,7 @@ class CellProbes(Estimator):
 
     ``total`` is the number of cells that all draws share, or None for as many draws of a standard size as it takes.
     ``focused`` draws the cells where the diagonal is likely to be most wrong. That is more accurate, but the cells
-    then change with the parameters, which would hide the small gains of training.
+    then change with the hyperparameters, which would hide the small gains of training.
     """
 
     total: int | None
@@ -155,7 +155,7 @@ class _Probes:
         self.prior = np.sum(scales.T * np.prod([stack[:-1, at, at] for stack, at in coupled], axis=0), axis=0)
         start = [self.units[d] for d in self.coupled]
         start[0] = backend.asarray(signal / (signal + shifts))[:, None] * start[0]
-        self.solves = Regressions([system.stacks[d][:-1, ...] for d in self.coupled], rows, shifts, start, scales)
+        self.solves = KrigingSystems([system.stacks[d][:-1, ...] for d in self.coupled], rows, shifts, start, scales)
 
     def typical_ratios(self, weights: HostArray) -> HostArray:
         """Return the root mean square of the diagonal's variance and its derivatives, relative to that variance."""
@@ -182,6 +182,6 @@ class _Probes:
 
 def _difference(units: Sequence[Array], cores: Sequence[Array], backend: Backend) -> list[Array]:
     """Return the cores of e - y, for a batch of rank-one trains e and a batch of trains y."""
-    swap = partial(backend.xp.permute_dims, axes=(1, 0, 2, 3))  # the batch passes through a sum as a middle axis
+    swap = partial(backend.xp.permute_dims, axes=(1, 0, 2, 3))  # The batch passes through a sum as a middle axis.
     trains = [unit[None, :, :, None] for unit in units], [-swap(cores[0]), *map(swap, cores[1:])]
     return [swap(core) for core in summed(trains, backend)]

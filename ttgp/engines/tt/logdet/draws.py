@@ -65,5 +65,5 @@ def estimate_logdet(
 def _default_goal(estimator: Estimator, estimate: Estimate) -> float:
     goal = default_tolerance(estimator.system.cells)
     if isinstance(estimator, SignProbes) and estimator.scales and estimator.rank is None:
-        return goal  # these are the other engines' probes
+        return goal  # These are the other engines' probes.
     return max(goal, _INFORMATIVE_SHARE * float(estimate.values[0]) / 2)

@@ -1,4 +1,8 @@
-"""The log-determinant from probes of random signs and TT-Krylov: the published method, and its whitened form."""
+"""The log-determinant by stochastic Lanczos quadrature: log det B = E[z' log(B) z], for Hutchinson probes z.
+
+The probes and the Krylov vectors are trains, as in König, Pfeffer and Stoll (arXiv 2312.15305). On small grids, B is
+first brought near to the identity by the Kronecker preconditioner.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -18,8 +22,9 @@ from ttgp.protocols import Array, HostArray, Matrix
 from ttgp.tt import TensorTrain, TTOperator
 
 _LOG = FUNCTIONS["log"]
-_SCALED_TOL = 1e-13  # the scale spans many orders of magnitude, and would magnify what a product rounds away
-_CG_STEPS = 500  # as many as a polynomial run takes at most
+# Products are rounded to this, as the scale spans many orders of magnitude and magnifies what is lost.
+_SCALED_TOL = 1e-13
+_CG_STEPS = 500  # A shifted solve takes at most this many steps, as a polynomial run does.
 
 
 @dataclass(frozen=True)

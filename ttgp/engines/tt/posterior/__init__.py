@@ -1,1 +1,1 @@
-"""The posterior in tensor-train format: its weights, and its spread at points and on grids."""
+"""The posterior in tensor-train format: its weights, and its variance at points and on grids."""

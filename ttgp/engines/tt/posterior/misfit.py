@@ -1,8 +1,11 @@
 """A check that the kernel suits the data along each axis, for grids too large for leave-one-out residuals.
 
-The spread between the grid's points depends on the kernel alone. If a simulator's output is rougher than the kernel
-allows, above all in one place such as near a singularity, the spread is too small there however well it is solved for.
-Training does not mend that: on a large grid the likelihood is ruled by the many places that are smooth.
+It leaves out whole slices instead. With C their covariance and y their values, slice i has the standardised residual
+(C⁻¹ y)_i / √(C⁻¹)_ii (Dubrule, 1983).
+
+The posterior variance between the grid's points depends on the kernel alone. Where a simulator's output is rougher than
+the kernel allows, as near a singularity, the variance is too small however well it is solved for. Training does not
+mend that, since on a large grid the smooth regions rule the likelihood.
 """
 
 import numpy as np
@@ -12,10 +15,10 @@ from ttgp.engines.tt.system import System
 from ttgp.protocols import HostArray
 from ttgp.tt import TensorTrain
 
-_SCORE_LIMIT = 5.0  # standard deviations, which one of a hundred normal residuals exceeds in under 1 of 10,000 fits
-_UNEVEN_SCORE_LIMIT = 2.0  # standard deviations, which suffice where the data is also far rougher than elsewhere
-_UNEVEN = 30.0  # times the median difference, which a stationary process all but never shows
-_ORDER = 4  # of those differences: high enough to remove a smooth trend, and low enough for an axis of 8 points
+_SCORE_LIMIT = 5.0  # One of a hundred normal residuals exceeds this many standard deviations in under 1 of 10,000 fits.
+_UNEVEN_SCORE_LIMIT = 2.0  # This many suffice where the data is also far rougher than elsewhere.
+_UNEVEN = 30.0  # A stationary process all but never has a finite difference of this many times the median one.
+_ORDER = 4  # Differences of this order remove a smooth trend, and still fit an axis of 8 points.
 
 
 def misfit_notice(system: System, data: TensorTrain) -> str:
@@ -49,7 +52,7 @@ def misfit_notice(system: System, data: TensorTrain) -> str:
 
 
 def _is_uneven(values: HostArray) -> bool:
-    """Return whether values in units of the noise are far rougher in one place than in most."""
+    """Return whether values in units of the noise are far rougher at one point than at most."""
     if len(values) < 2 * _ORDER:
         return False
     differences = np.abs(np.diff(values, _ORDER))

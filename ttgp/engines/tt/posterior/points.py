@@ -1,4 +1,7 @@
-"""The posterior variance at single points, by one solve each."""
+"""The posterior variance at single points, c - k' B⁻¹ k, by one solve each.
+
+Here c is the point's prior variance, k its covariance with the training grid, and B that grid's own covariance.
+"""
 
 import math
 from collections.abc import Sequence
@@ -55,7 +58,7 @@ class PointSolver:
 
         return self.method.solve(self.system.operator, self.right_side(point), enough)
 
-    def spread(self, point: Point) -> tuple[float, float]:
+    def variance(self, point: Point) -> tuple[float, float]:
         """Return the variance and its error."""
         solve = self.solve(point)
         return max(point.prior - solve.quadratic, 0.0), solve.error + self._rounding(point)

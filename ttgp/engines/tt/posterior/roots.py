@@ -25,11 +25,12 @@ from ttgp.tt.amen.solve import sweep_columns
 from ttgp.tt.sums.rounded import column_squares
 
 _EPS = np.finfo(np.float64).eps
-_RANDOM_CHECKS = 8  # cells, besides the two at which the spread should be least and greatest
-_FEW_CELLS = 32  # up to so many, a solve for each is as quick as the one for all
-_LOCAL_STEPS = 6  # the rank limits a sweep's accuracy, so exact local solves would be wasted
-_LARGEST_CORE = 2**22  # numbers; a sweep over cores this large takes about a minute
-_PATIENCE = 4  # sweeps without a gain: two from each end
+# This many random cells are checked, besides the two where the variance should be least and greatest.
+_RANDOM_CHECKS = 8
+_FEW_CELLS = 32  # Up to this many targets, a solve for each is as quick as the one for all.
+_LOCAL_STEPS = 6  # A local solve takes this many steps, since the rank limits a sweep's accuracy anyway.
+_LARGEST_CORE = 2**22  # A core holds at most this many numbers, at which a sweep takes about a minute.
+_PATIENCE = 4  # The solve stops after this many sweeps without a gain, two from each end.
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class ErrorRoots:
     variances, errors : (k,)
         What those solves give.
     excess : float
-        The share by which the roots overstate the spread there, once they are formed.
+        The share by which the roots overstate the standard deviation there, once they are formed.
     """
 
     def __init__(self, solver: PointSolver, targets: Targets, executor: Any) -> None:
@@ -70,8 +71,8 @@ class ErrorRoots:
         self.is_complete = math.prod(targets.shape) <= _FEW_CELLS
         self.cells, self.excess = self._checked_cells(), 0.0
         with working_on(self._backend):
-            spreads = map_tasks(solver.spread, [point_at(targets, cell) for cell in self.cells.tolist()], executor)
-        self.variances, self.errors = np.transpose(spreads)
+            variances = map_tasks(solver.variance, [point_at(targets, cell) for cell in self.cells.tolist()], executor)
+        self.variances, self.errors = np.transpose(variances)
 
     def operators(self) -> list[TTOperator]:
         """Return all the roots, each of shape (variables, targets)."""
@@ -110,7 +111,7 @@ class ErrorRoots:
 
     @cached_property
     def rounding(self) -> float:
-        """The relative error in norm that keeps the tolerance where the spread is least."""
+        """The relative error in norm that keeps the tolerance where the variance is least."""
         variances = np.maximum(self.variances, self.errors).clip(1e-300)
         return min(self._tolerance, 0.1) * math.sqrt(variances.min() / variances.mean()) / 2
 
@@ -121,7 +122,7 @@ class ErrorRoots:
         for factors in zip(*self._factors, strict=True):
             lifts = np.hstack([factor.lift / np.linalg.norm(factor.lift).clip(1e-300) for factor in factors])
             vectors, values, _ = np.linalg.svd(lifts, full_matrices=False)
-            # What is left out has this share of the prior's spread, at most.
+            # What is left out has this share of the prior standard deviation, at most.
             least = self.rounding * math.sqrt(self.variances.min() / self._prior) / len(self._factors[0])
             spans.append(vectors[:, : max(1, int(np.sum(values > max(least, _EPS**0.5))))])
         return spans
@@ -163,7 +164,7 @@ class ErrorRoots:
     def _roots(self) -> list[TTOperator]:
         """The operators (variables, targets) that give the predictor's error from each term's and the noise's."""
         if not any(all(factor.lift.any() for factor in term) for term in self._factors):
-            return []  # the targets are independent of the data
+            return []  # The targets are independent of the data.
         weights, bases = self._weights, self._system.whitening.bases
         roots = [weights]
         for term in self._factors:
@@ -172,8 +173,8 @@ class ErrorRoots:
             roots.append(lifted - seen / math.sqrt(self._system.covariance.noise_variance))
         norms = [root.norm() for root in roots]
         allowed = self.rounding * math.hypot(*norms)
-        spread = self._operator([[q.T for q in self._spans]])
-        return [root.round(allowed / norm) @ spread for root, norm in zip(roots, norms, strict=True) if norm > allowed]
+        expand = self._operator([[q.T for q in self._spans]])
+        return [root.round(allowed / norm) @ expand for root, norm in zip(roots, norms, strict=True) if norm > allowed]
 
     @cached_property
     def _unseen_roots(self) -> list[TTOperator]:

@@ -27,16 +27,16 @@ from ttgp.parallel import map_tasks
 from ttgp.protocols import Array, HostArray
 from ttgp.tt import TensorTrain
 
-_COVARIANCE_TOLERANCE = 0.01  # half of what std has by default, since samples inherit it
-_MOST_SOLVED_CELLS = 1024  # each takes up to a second
+_COVARIANCE_TOLERANCE = 0.01  # A covariance is solved to half the default tolerance of std, since samples inherit it.
+_MOST_SOLVED_CELLS = 1024  # A grid of up to this many cells gets a solve for each, which takes up to a second.
 
 
 @dataclass(frozen=True)
 class TTSolution:
-    """The weights of the mean as a train. Spreads take one solve for each point.
+    """The weights of the mean as a train. Variances take one solve for each point.
 
-    Spreads over a whole grid have full ranks and do not depend on the data, so where the training grid
-    fits in memory they come from the full-tensor engine.
+    Variances over a whole grid have full ranks and do not depend on the data, so where the training grid
+    fits in memory they come from the kronecker engine.
     """
 
     system: System
@@ -76,14 +76,14 @@ class TTSolution:
             return self._expanded(what).variance(targets, tolerance)
         self._warn_of_misfit()
         with working_on(self.system.backend):
-            spreads = map_tasks(
-                PointSolver(self.system, self.method, tolerance).spread, points_of(targets), self.executor
+            variances = map_tasks(
+                PointSolver(self.system, self.method, tolerance).variance, points_of(targets), self.executor
             )
-        variance, error = np.reshape(np.transpose(spreads), (2, *targets.shape))
+        variance, error = np.reshape(np.transpose(variances), (2, *targets.shape))
         return self.output.asarray(variance), self.output.asarray(error)
 
     def grid_spread(self, targets: Targets, modes: Sequence[TensorTrain], tolerance: float) -> GridSpread:
-        """Return the spread on a grid as trains, with further errors that each have a standard normal weight."""
+        """Return `std` and samples on a grid as trains, with further errors that each have a standard normal weight."""
         self._warn_of_misfit()
         return GridSpread(PointSolver(self.system, self.method, tolerance), targets, modes, self.executor)
 

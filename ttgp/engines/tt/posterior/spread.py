@@ -1,6 +1,7 @@
-"""The posterior's spread over a grid that exists only as a train.
+"""The posterior standard deviation and samples over a grid that exists only as a train.
 
-The squares of the error's roots give the variance, and their products with random trains give samples.
+The posterior covariance is Σ_j R_j' R_j, for the operators R_j of `roots`. So the variance is the sum of the squares of
+their columns, and Σ_j R_j' z_j is a sample of the error, for random trains z_j of white noise.
 """
 
 import math
@@ -22,9 +23,11 @@ from ttgp.tt import TensorTrain, TTOperator, cross, round_product, round_sum
 from ttgp.tt.cores import summed
 from ttgp.tt.stack import Stack
 
-_ROUND_OFF = np.finfo(np.float64).eps ** 0.75  # of a small grid's compression
-_SAMPLE_RANK = 100  # of each root's part in a sample, which a random train of higher rank would only make more normal
-_RANDOM_RANKS = 4, 16  # below the first the tails are far too heavy, and above the second little changes
+_ROUND_OFF = np.finfo(np.float64).eps ** 0.75  # A small grid is compressed to this tolerance.
+# Each root's part in a sample has about this rank. A higher one would only make it more nearly normal.
+_SAMPLE_RANK = 100
+# A random train's rank lies in this range: below it the tails are too heavy, and above it little changes.
+_RANDOM_RANKS = 4, 16
 
 
 class GridSpread:
@@ -83,7 +86,7 @@ class GridSpread:
             except ConvergenceError as error:
                 if error.result is None:
                     raise
-                train: TensorTrain = error.result.value  # its misfit shows in `std_stderr`
+                train: TensorTrain = error.result.value  # Its misfit shows in `std_stderr`.
                 return train
 
     @cached_property

@@ -1,7 +1,8 @@
-"""Many small-rank solves with the covariance at once, each as accurate as its rank allows in the energy norm.
+"""Many kriging systems (K + sI) y = k at once, each solved at a small rank by alternating least squares.
 
-AMEn drives down one system's residual, which at a condition number of 1e10 takes high ranks. A posterior variance
-is a minimum, so it only feels the square of the error in the energy norm, and ranks of a few are enough.
+K is the signal's covariance, s a noise variance and k one cell's covariance with the grid. AMEn drives down a residual,
+which at a condition number of 1e10 takes high ranks. A posterior variance is a minimum, so it only feels the square of
+the error in the energy norm, and ranks of a few are enough.
 """
 
 import math
@@ -16,10 +17,10 @@ from ttgp.krylov.cg import batched, conjugate_gradients
 from ttgp.operators.triangular import inverse_root
 from ttgp.protocols import Array, HostArray
 
-_LOCAL_STEPS = 40  # a handful is usual; a solve that is cut short only loosens an upper bound
+_LOCAL_STEPS = 40  # A local solve takes at most this many steps. One that is cut short only loosens an upper bound.
 
 
-class Regressions:
+class KrigingSystems:
     """A batch of trains y that maximise the explained variance ``2 k'y - y'(K + sI)y``, by alternating least squares.
 
     Parameters
@@ -29,11 +30,11 @@ class Regressions:
     rows : [axis] of (b, R, n_d)
         Each k is the sum over terms of the outer product of these.
     shifts : (b,)
-        Each member's s.
+        Each system's s.
     start : [axis] of (b, n_d)
         A first guess of rank one.
     scales : (b, R)
-        Each member's factor on each term, in both K and k.
+        Each system's factor on each term, in both K and k.
     """
 
     def __init__(
@@ -55,9 +56,9 @@ class Regressions:
         """The trains' cores, (b, r, n_d, r')."""
         return [mirrored(core) for core in self._cores[::-1]] if self._reversed else list(self._cores)
 
-    def keep(self, members: Sequence[int]) -> None:
-        """Drop the other members. `grow` must follow before the next sweep."""
-        xp, chosen = self._backend.xp, self._backend.asarray(np.asarray(members), "int64")
+    def keep(self, systems: Sequence[int]) -> None:
+        """Keep only some of the systems. `grow` must follow before the next sweep."""
+        xp, chosen = self._backend.xp, self._backend.asarray(np.asarray(systems), "int64")
         self._cores = [xp.take(core, chosen, axis=0) for core in self._cores]
         self._rows = [xp.take(row, chosen, axis=0) for row in self._rows]
         self._shifts, self._scales = xp.take(self._shifts, chosen, axis=0), xp.take(self._scales, chosen, axis=0)
@@ -68,9 +69,9 @@ class Regressions:
         sizes = [core.shape[2] for core in self._cores]
         ranks = [min(rank, math.prod(sizes[:d]), math.prod(sizes[d:])) for d in range(len(sizes) + 1)]
         for d, core in enumerate(self._cores):
-            members, before, size, after = core.shape
-            core = xp.concat([core, backend.zeros((members, before, size, ranks[d + 1] - after))], axis=3)
-            fresh = backend.asarray(rng.standard_normal((members, ranks[d] - before, size, ranks[d + 1])))
+            batch, before, size, after = core.shape
+            core = xp.concat([core, backend.zeros((batch, before, size, ranks[d + 1] - after))], axis=3)
+            fresh = backend.asarray(rng.standard_normal((batch, ranks[d] - before, size, ranks[d + 1])))
             self._cores[d] = xp.concat([core, fresh], axis=1)
         edge = backend.ones((self._shifts.shape[0], self._stacks[0].shape[0], 1, 1))
         self._sides = [(self._scales[:, :, None, None], self._scales[:, :, None]), *[(edge, edge[..., 0])] * len(sizes)]
@@ -96,33 +97,33 @@ class Regressions:
     def _pass_on(self, d: int) -> None:
         """Make core d orthonormal, and project the matrix and the right sides onto the cores up to it."""
         xp = self._backend.xp
-        members, before, size, after = self._cores[d].shape
-        basis, triangle = self._backend.qr(xp.reshape(self._cores[d], (members, before * size, after)))
+        batch, before, size, after = self._cores[d].shape
+        basis, triangle = self._backend.qr(xp.reshape(self._cores[d], (batch, before * size, after)))
         following = self._cores[d + 1]
-        self._cores[d + 1] = xp.reshape(triangle @ xp.reshape(following, (members, after, -1)), following.shape)
-        self._cores[d] = core = xp.reshape(basis, (members, before, size, after))
+        self._cores[d + 1] = xp.reshape(triangle @ xp.reshape(following, (batch, after, -1)), following.shape)
+        self._cores[d] = core = xp.reshape(basis, (batch, before, size, after))
         matrix, vector = self._sides[d]
-        opened = xp.reshape(vector @ xp.reshape(core, (members, before, -1)), (members, -1, size, after))
+        opened = xp.reshape(vector @ xp.reshape(core, (batch, before, -1)), (batch, -1, size, after))
         vector = (self._rows[d][:, :, None, :] @ opened)[:, :, 0, :]
         self._sides[d + 1] = extend_interface(matrix, core, self._stacks[d]), vector
 
     def _improve(self, d: int, accuracy: HostArray) -> HostArray:
         backend, xp = self._backend, self._backend.xp
-        members, before, size, after = self._cores[d].shape
+        batch, before, size, after = self._cores[d].shape
         (left, left_rows), (right, right_rows) = self._sides[d : d + 2]
         frame = before * after
-        frames = xp.reshape(left[:, :, :, None, :, None] * right[:, :, None, :, None, :], (members, -1, frame, frame))
+        frames = xp.reshape(left[:, :, :, None, :, None] * right[:, :, None, :, None, :], (batch, -1, frame, frame))
         local = _LocalSystem(self._stacks[d], frames, self._shifts, backend)
-        rhs = self._rows[d].mT @ xp.reshape(left_rows[:, :, :, None] * right_rows[:, :, None, :], (members, -1, frame))
-        guess = xp.reshape(xp.permute_dims(self._cores[d], (0, 2, 1, 3)), (members, size, frame))
+        rhs = self._rows[d].mT @ xp.reshape(left_rows[:, :, :, None] * right_rows[:, :, None, :], (batch, -1, frame))
+        guess = xp.reshape(xp.permute_dims(self._cores[d], (0, 2, 1, 3)), (batch, size, frame))
         solution = guess + local.solve(rhs - local.multiply(guess), accuracy)
-        self._cores[d] = xp.permute_dims(xp.reshape(solution, (members, size, before, after)), (0, 2, 1, 3))
+        self._cores[d] = xp.permute_dims(xp.reshape(solution, (batch, size, before, after)), (0, 2, 1, 3))
         return np.asarray(backend.to_numpy(xp.sum(solution * (2 * rhs - local.multiply(solution)), axis=(1, 2))))
 
 
 @dataclass(frozen=True)
 class _LocalSystem:
-    """For each member, Σ_r stack[r] ⊗ frames[r] + sI, acting on arrays (b, n, f)."""
+    """For each system of a batch, Σ_r stack[r] ⊗ frames[r] + sI, acting on arrays (b, n, f)."""
 
     stack: Array
     frames: Array
@@ -136,16 +137,16 @@ class _LocalSystem:
     def solve(self, rhs: Array, accuracy: HostArray) -> Array:
         """Solve by conjugate gradients, preconditioned by the blocks that the axis's own diagonal leaves."""
         backend, xp = self.backend, self.backend.xp
-        members, terms, frame, _ = self.frames.shape
-        blocks = xp.linalg.diagonal(self.stack).mT @ xp.reshape(self.frames, (members, terms, frame * frame))
-        blocks = xp.reshape(blocks, (members, -1, frame, frame)) + self.shifts[:, None, None, None] * backend.eye(frame)
-        whiten = inverse_root(blocks)
-        residual = (whiten @ rhs[..., None])[..., 0]
+        batch, terms, frame, _ = self.frames.shape
+        blocks = xp.linalg.diagonal(self.stack).mT @ xp.reshape(self.frames, (batch, terms, frame * frame))
+        blocks = xp.reshape(blocks, (batch, -1, frame, frame)) + self.shifts[:, None, None, None] * backend.eye(frame)
+        root = inverse_root(blocks)
+        residual = (root @ rhs[..., None])[..., 0]
 
-        def whitened(x: Array) -> Array:
-            return (whiten @ self.multiply((whiten.mT @ x[..., None])[..., 0])[..., None])[..., 0]
+        def preconditioned(x: Array) -> Array:
+            return (root @ self.multiply((root.mT @ x[..., None])[..., 0])[..., None])[..., 0]
 
-        # Members are scaled to a common target and solved as one system, so the batch never has to be regrouped.
+        # The systems are scaled to a common target and solved as one, so the batch never has to be regrouped.
         units = backend.asarray(np.sqrt(accuracy))[:, None, None]
-        run = conjugate_gradients(batched(whitened), (residual / units)[None, ...], 1.0, _LOCAL_STEPS)
-        return units * (whiten.mT @ run.solutions[0, ...][..., None])[..., 0]
+        run = conjugate_gradients(batched(preconditioned), (residual / units)[None, ...], 1.0, _LOCAL_STEPS)
+        return units * (root.mT @ run.solutions[0, ...][..., None])[..., 0]
