@@ -19,11 +19,12 @@ PUBLIC = {
     "ttgp.engines": "CholeskyEngine KroneckerEngine TTEngine",
     "ttgp.io": "ReadOptions ReadingWarning read write",
     "ttgp.kernels": (
-        "Anisotropic AxisKernel Constant Coregion Cosine Isotropic Kernel Learned Linear Matern12 Matern32 Matern52 "
-        "OnSphere Periodic Product RationalQuadratic Separable SquaredExponential Stations Sum White"
+        "ARD Anisotropic AxisKernel Constant Coregion Cosine Isotropic Kernel Learned Linear Matern12 Matern32 "
+        "Matern52 OnSphere Periodic Product RationalQuadratic Separable SquaredExponential Stations Sum White"
     ),
     "ttgp.krylov": "Result TraceResult estimate_trace frechet_quadratic funm_multiply funm_quadratic",
     "ttgp.plot": "plot_posterior",
+    "ttgp.sklearn": "KrigingRegressor",
     "ttgp.torch": "log_parameters nll with_log_parameters",
     "ttgp.tt": ("CrossResult TTOperator TensorTrain TrainResult amen_solve amen_sum cross round_product round_sum"),
     "ttgp_conformance": "CHECKS Outcome run_checks",

@@ -52,7 +52,7 @@ _LEAST_SOLVES = (
 )
 _PATIENCE = 10  # A tolerance that the user gave may take so many times the work.
 _FIRST_DRAWS, _MOST_DRAWS = 16, 20_000  # Draws are taken in rounds between these numbers.
-_BATCH_ENTRIES = 1 << 21  # The fields that one thread works on together hold about so many cells.
+_BATCH_ENTRIES = 1 << 22  # The fields that one thread works on together hold about so many cells.
 _FIELDS_HELD = 30  # The weights and the solves need the memory of about so many fields.
 
 
@@ -165,7 +165,7 @@ class Averaged(Joint):
         return self._shaped(np.sqrt(self._matrix.power(2) @ noise**2))
 
     def drawn(self, seeds: Seeds) -> Array:
-        draws = (self.base.drawn(seeds[part]) for part in self._batches(len(seeds), 4))
+        draws = (self.base.drawn(seeds[part]) for part in self._batches(len(seeds)))
         return self._shaped(np.vstack([_rows(each) @ self._matrix.T for each in draws]))
 
     def find_marginals(self) -> MatchedMoments:
@@ -235,6 +235,7 @@ class Averaged(Joint):
         guess = sorted_matrix.power(2).sum(axis=1) + np.finfo(float).tiny ** 0.5
         multiply, probes = self._multiply(product, sorted_matrix, tolerance), (_FREE_WORK / product.cost, most)
         variance, error = probed_diagonal(multiply, guess, positions, 2 * tolerance, probes, rng)
+        error = np.hypot(error, 2 * tolerance * variance * product.stops_early)
         # A variance is the prior's less a sum of like size, and so keeps their rounding errors.
         rounding = 4 * np.finfo(float).eps * sum(self.conditioned.kernel.variances) * sizes**2
         variance = np.maximum(variance, rounding) + np.sum(self._trend_modes(sorted_matrix) ** 2, axis=0)
@@ -242,7 +243,7 @@ class Averaged(Joint):
         # Where errors are correlated over more averages than there were colours, draws do better than probes.
         if np.mean(error > math.sqrt(2 / (count := int(min(most, _MOST_DRAWS)))) * variance) > 0.05:
             seeds = self._seeds(13, count)
-            draws = (_rows(self.base.deviations(seeds[part])) @ matrix.T for part in self._batches(count, 4))
+            draws = (_rows(self.base.deviations(seeds[part])) @ matrix.T for part in self._batches(count))
             drawn = sum(np.sum(each**2, axis=0) for each in draws) / count
             weight = error**2 / (error**2 + 2 / count * drawn**2 + np.finfo(float).tiny)
             variance, error = variance + weight * (drawn - variance), np.sqrt(weight * 2 / count) * drawn
@@ -264,12 +265,12 @@ class Averaged(Joint):
             min(
                 self._most_solves(cells * (3 if is_direct else 30)),
                 _MOST_DRAWS,
-                16 * _BATCH_ENTRIES // len(expected) + _FIRST_DRAWS,
+                8 * _BATCH_ENTRIES // len(expected) + _FIRST_DRAWS,
             )
         )
         seeds, sums, squares, done, count = self._seeds(14, most), [], [], 0, _FIRST_DRAWS
         while True:
-            for part in self._batches(count - done, 4):
+            for part in self._batches(count - done):
                 deviations = self.backend.asarray(field_of(base.deviations(seeds[done:][part])).whole())
                 remainders = _rows(marginals.draws(deviations) - marginals.mean - slope * deviations)
                 sums.append(remainders @ matrix.T)
@@ -312,9 +313,7 @@ class Averaged(Joint):
         shape, backend = cast(OnGrid, self.base).sorted_targets.shape, product.backend
 
         def apply(probes: csr_array) -> HostArray:
-            # The error of a solve may lie in a few of the averages that share it.
-            share = tolerance / math.sqrt(probes.nnz / probes.shape[0])
-            fields = product.apply(backend.asarray((probes @ matrix).toarray().reshape(-1, *shape)), share)
+            fields = product.apply(backend.asarray((probes @ matrix).toarray().reshape(-1, *shape)), 2 * tolerance)
             return np.asarray(_rows(fields) @ matrix.T)
 
         def multiply(probes: csr_array) -> Iterator[HostArray]:
@@ -325,9 +324,9 @@ class Averaged(Joint):
 
         return multiply
 
-    def _batches(self, count: int, least: int = 1) -> list[slice]:
+    def _batches(self, count: int) -> list[slice]:
         cells = max(math.prod(self.base.grid.shape), math.prod(self.data.shape))
-        return batch_slices(count, least * max(1, _BATCH_ENTRIES // cells)) if count else []
+        return batch_slices(count, max(1, _BATCH_ENTRIES // cells))
 
     def _shaped(self, values: HostArray) -> Array:
         return self.backend.asarray(values.reshape(*values.shape[:-1], *self._last.extent))

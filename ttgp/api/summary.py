@@ -24,7 +24,7 @@ class Summary:
     ``parameters``, ``units`` and ``standard_errors`` go by parameter name, ``terms`` and ``variance_shares`` by
     term. ``held`` says why a parameter has no standard error, and ``notes`` what else is absent, or what to try.
     ``transform`` goes by variable, ``noise_levels`` has the least and the greatest along each axis, and ``outliers``
-    counts the cells that were left out.
+    counts the cells that were left out, and ``censored`` those that are known only by a detection limit.
     """
 
     name: str | None
@@ -51,6 +51,7 @@ class Summary:
     transform: dict[str, str] = field(default_factory=dict)
     noise_levels: dict[str, tuple[float, float]] = field(default_factory=dict)
     outliers: int | None = None
+    censored: int = 0
 
     def to_dict(self) -> dict[str, Any]:
         """Return the summary as data for ``json``, with None for what is not finite."""
@@ -98,6 +99,7 @@ class Summary:
             f"The noise is {a:.2g} to {b:.2g} times noise_std along {n}." for n, (a, b) in self.noise_levels.items()
         ]
         lines += [] if self.outliers is None else [f"Cells left out as outliers: {self.outliers:,}."]
+        lines += [f"Cells known only by a detection limit: {self.censored:,}."] if self.censored else []
         if self.output_scales:
             scales = ", ".join(f"{scale:.4g} for {name}" for name, scale in self.output_scales.items())
             lines.append(f"Amplitudes, noise and errors are in multiples of {scales}.")
@@ -122,7 +124,7 @@ def summarise(source: Conditioned, report: FitReport | None, *, thorough: bool) 
         try:
             return compute() if thorough else None
         except (InputError, ConvergenceError) as error:
-            notes.append(f"No {what}: {error}")
+            notes.append(f"No {what}: " + str(error))
             return None
 
     likelihood = attempt("likelihood", lambda: source.likelihood) or source.known_likelihood
@@ -134,7 +136,7 @@ def summarise(source: Conditioned, report: FitReport | None, *, thorough: bool) 
         name=problem.data.form.name or ", ".join(problem.data.form.variable_attrs) or None,
         axes=names,
         shape=[len(axis.values) for axis in problem.axes],
-        observed=problem.data.count,
+        observed=problem.data.known_count,
         engine=likelihood.engine if likelihood else problem.engine_for(gp).name,
         nll=likelihood.nll if likelihood else None,
         stderr=likelihood.stderr if likelihood else None,
@@ -162,6 +164,7 @@ def summarise(source: Conditioned, report: FitReport | None, *, thorough: bool) 
         transform=dict(zip(data.form.variable_attrs or [data.form.name or "y"], data.scales, strict=False)),
         noise_levels={name: (min(each.values()), max(each.values())) for name, each in (gp.noise_levels or {}).items()},
         outliers=data.outlier_count if data.marks_outliers else None,
+        censored=0 if data.limits is None else len(data.limits.cells),
     )
 
 

@@ -18,6 +18,7 @@ from typing import cast
 
 import numpy as np
 
+from ttgp.backend import backend_of
 from ttgp.engines.base import Solution
 from ttgp.engines.dense import CholeskySolution
 from ttgp.engines.whitened.engine import KroneckerEngine
@@ -36,8 +37,10 @@ from ttgp.whitening.iteration import attainable, squared_norms
 
 _ACCURACY = 1e-10  # Products that must cancel each other have entries that are right to this share of the largest.
 _RESIDUAL = 1e-18  # A plain solve leaves this share of the squared norm of its right side.
-_GROWTH = 1.3  # The steps grow by this factor from one look at the gains to the next.
-_MOST_STEPS = 400  # A solve that has not settled by then ends with a warning.
+_GROWTH = 1.5  # The steps grow by this factor from one look at the gains to the next.
+_SLOWEST = 0.6  # The gains are taken to fall at least by this ratio, as they do where the error goes as steps^-1.25.
+_EXTRAPOLATED = 4  # Extrapolation leaves about one part in so many of the gains that are still to come.
+_MOST_STEPS = 500  # A solve that has not settled by then ends with a warning.
 _TYPICAL_STEPS = 15  # An iterative solve costs about so many products.
 
 
@@ -48,6 +51,8 @@ class CovarianceProduct:
     ----------
     cost : float
         About the work for one member, in cells that pass through a product with the kernel.
+    stops_early : bool
+        Whether the solves leave as much error as they may.
     """
 
     def __init__(self, solution: Solution, data: Observations, covariance: Covariance, targets: Targets) -> None:
@@ -69,7 +74,13 @@ class CovarianceProduct:
             self._prior, self._cross = (TermProduct(each, grid, backend, _ACCURACY) for each in (priors, terms))
             self._transposed = TermProduct(transposes, covariance.grid, backend, _ACCURACY)
         is_direct = isinstance(solution, CholeskySolution) or solution.whitened[0].diagonal
-        self.cost = math.prod(targets.shape) + math.prod(data.shape) * (1.0 if is_direct else _TYPICAL_STEPS)
+        self.stops_early = isinstance(solution, KrigedSolution)
+        steps = (
+            solution.steps / 3 if isinstance(solution, KrigedSolution) and solution.weights.residual is not None else 0
+        )
+        self.cost = math.prod(targets.shape) + math.prod(data.shape) * (
+            1.0 if is_direct else max(steps, _TYPICAL_STEPS)
+        )
 
     def apply(self, batch: Array, share: float) -> Array:
         """Return Σ times each member of a (b, *targets.shape) batch, which is zero at unwanted targets.
@@ -114,8 +125,8 @@ class CovarianceProduct:
         sizes = backend.asarray(np.sqrt(unit * np.maximum(bound, np.finfo(float).tiny ** 0.5))[:, None])
         for operator in dict.fromkeys([system.fast, system.precise]):
             rhs = operator.whiten(operator.backend.asarray(observed.scatter(residual / sizes)))
-            is_enough = _settling(rhs, share)
-            run = conjugate_gradients(operator.apply, *attainable(rhs, 1e-12), _MOST_STEPS, is_enough=is_enough)
+            gains = _Gains(rhs, share)
+            run = conjugate_gradients(operator.apply, *attainable(rhs, 1e-12), _MOST_STEPS, is_enough=gains.is_enough)
             if not run.indefinite:  # Rounding in float32 may have stopped it.
                 break
         if run.steps == _MOST_STEPS:
@@ -124,22 +135,38 @@ class CovarianceProduct:
                 AccuracyWarning,
                 stacklevel=2,
             )
-        field, residual = misfits(u + backend.asarray(observed.gather(operator.unwhiten(run.solutions))) * sizes / unit)
+        solved = operator.unwhiten(gains.limit() if gains.is_settled else run.solutions)
+        field, residual = misfits(u + backend.asarray(observed.gather(solved)) * sizes / unit)
         return field - wanted.scatter(local.apply(residual))
 
 
-def _settling(rhs: Array, share: float) -> Callable[[int, HostArray, Callable[[], Array]], bool]:
-    """Return a test that the last steps gained, and that the residual holds, at most a share of what is left of one."""
-    checked, gained = 0, np.zeros(rhs.shape[0])
+class _Gains:
+    """Watches what conjugate gradients take off bounds of one, and extrapolates to what they would in the end.
 
-    def is_enough(step: int, squares: HostArray, solutions: Callable[[], Array]) -> bool:
-        nonlocal checked, gained
-        if step < max(checked + 2, _GROWTH * checked):
+    The gains between checks fall about as a geometric series. Each is linear in the solution, so lengthening the last
+    change in that sums the series, for every average that shares the solve (Aitken's process).
+    """
+
+    def __init__(self, rhs: Array, share: float) -> None:
+        self._rhs, self._share, self._checked = rhs, share, 0
+        self._solutions = self._change = 0.0 * rhs
+        self._total, self._gain, self._tail = np.zeros((3, rhs.shape[0]))
+        self.is_settled = False
+
+    def is_enough(self, step: int, squares: HostArray, solutions: Callable[[], Array]) -> bool:
+        if step < max(1, _GROWTH * self._checked):
             return False
-        before, checked, gained = gained, step, inner_products(solutions(), rhs)
-        return bool(np.all(np.maximum(gained - before, squares) <= share * (1 - gained)))
+        self._change, self._solutions, self._checked = solutions() - self._solutions, 1.0 * solutions(), step
+        gain = inner_products(self._change, self._rhs)
+        ratio = np.clip(gain / np.maximum(self._gain, np.finfo(float).eps), 0.0, _SLOWEST)
+        self._total, self._gain, self._tail = self._total + gain, gain, ratio / (1 - ratio)
+        left = np.maximum(gain * np.maximum(self._tail, 0.5), squares)
+        self.is_settled = step > 1 and bool(np.all(left <= _EXTRAPOLATED * self._share * (1 - self._total)))
+        return self.is_settled
 
-    return is_enough
+    def limit(self) -> Array:
+        tail = backend_of(self._rhs).asarray(self._tail[:, None])
+        return self._solutions + tail * self._change
 
 
 def _is_same_grid(targets: Targets, covariance: Covariance) -> bool:

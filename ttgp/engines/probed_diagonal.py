@@ -22,11 +22,13 @@ from ttgp.whitening.probes import batch_slices
 Multiply = Callable[[csr_array], Iterator[HostArray]]
 """Yields S times each row of a sparse matrix of probes."""
 
-_FIRST_COLOURS = 4  # So many keep neighbours on a map apart.
-_ALONE = 3  # With at most so many entries for each colour, probing them alone is no more work than checking.
+_FIRST_COLOURS = 8  # So many leave two regions of a map between any two of one colour.
+_ALONE = 2  # With at most so many entries for each colour, probing them alone is no more work than checking.
 _QUARTILE = 0.32  # This is the lower quartile of the size of a standard normal variable.
-_REFINEMENT = 2.5  # More colours shrink the error by at least about this factor, once it is small.
-_FAR_OFF = 20  # With errors so many times too large, the colours are not doubled but quadrupled.
+_REFINEMENT = 2  # More colours shrink the error by at least about this factor, once it is small.
+_LEAST_SHARE = 0.15  # Some entries may be unlike the rest, so the leakage is never discounted further.
+_TINY = 1e-100  # This stands in for no leakage at all.
+_FAR_OFF = 10  # With errors so many times too large, the colours are not doubled but quadrupled.
 _QUERIED = 4096  # The neighbours of so many entries are held at once.
 
 
@@ -45,7 +47,7 @@ def probed_diagonal(
     """
     size, (free, left), points = len(guess), probes, None
     diagonal, error, scale = np.full(size, np.nan), np.full(size, np.inf), np.sqrt(guess)
-    active, count = np.arange(size), _FIRST_COLOURS
+    active, count, leakages = np.arange(size), _FIRST_COLOURS, np.ones(size)
     while len(active) > max(free, min(_ALONE * count, left)):
         if count > left:
             return diagonal, error
@@ -53,14 +55,19 @@ def probed_diagonal(
         colours, values = _coloured(points[active], count), rng.choice([-1.0, 1.0], len(active)) / scale[active]
         rows = multiply(csr_array((values, (colours, active)), shape=(count, size)))
         responses, own = np.array([row[active] / values for row in rows]), (colours, np.arange(len(active)))
-        estimate = responses[own]
-        responses[own] = np.inf
+        estimate, sizes = responses[own], np.abs(responses)
+        sizes[own] = 0.0
+        sizes.sort(axis=0)
         # An entry's own colour is the farthest from it, so leaks in no more than the farther of the others do.
-        leakage = np.partition(np.abs(responses), (count - 2) // 4, axis=0)[(count - 2) // 4] / _QUARTILE
-        change = np.nan_to_num(np.abs(estimate - diagonal[active]), nan=np.inf) / _REFINEMENT
-        diagonal[active], error[active] = estimate, np.maximum(leakage, change)
-        scale[active] = np.sqrt(np.maximum(np.abs(estimate), leakage).clip(np.finfo(float).tiny))
-        is_far_off = np.median(leakage / scale[active] ** 2) > _FAR_OFF * tolerance
+        # The change since the last round shows how much less.
+        change, leakage = np.abs(estimate - diagonal[active]), sizes[(count + 2) // 4] / _QUARTILE + _TINY
+        share = np.nan_to_num(np.quantile(change / leakages[active], 0.9), nan=1.0).clip(_LEAST_SHARE, 1.0)
+        scale[active] = np.sqrt(np.maximum(np.abs(estimate), leakage))
+        # That can miss one strong partner. So the last round must agree, unless even the nearest correlate weakly.
+        nearest = sizes[-1] / scale[active] ** 2
+        doubt = np.fmin((np.maximum(nearest, np.median(nearest)) * scale[active]) ** 2, change / _REFINEMENT)
+        diagonal[active], error[active], leakages[active] = estimate, np.maximum(share * leakage, doubt), leakage
+        is_far_off = count > _FIRST_COLOURS and np.median(error[active] / scale[active] ** 2) > _FAR_OFF * tolerance
         active, left = active[error[active] > tolerance * estimate], left - count
         count *= 4 if is_far_off and 4 * count <= left else 2
     alone = csr_array((np.ones(len(active)), (np.arange(len(active)), active)), shape=(len(active), size))

@@ -89,6 +89,8 @@ def cross_validate(source: Conditioned) -> tuple[Array, Array, Calibration]:
     usable = precision > math.sqrt(backend.eps) * plain
     if data.missing is not None:
         usable = usable & ~data.missing
+    if data.censored is not None:
+        usable = usable & ~backend.asarray(data.censored, "bool")
     precision = xp.where(usable, precision, math.nan)
     residuals, std = source.residual_solve() / precision, precision**-0.5
     return residuals, std, _calibration(residuals[usable], (residuals / std)[usable])
