@@ -170,6 +170,7 @@ def test_limits_combine_with_spikes_and_noise_levels():
         ([1, np.nan, 2], {"below": 0.5, "above": 0.7}, "above must be less than below"),
         ([1, np.nan, 2], {"below": [False, True, False]}, "is a mask"),
         ([1, np.nan, 2], {"below": [1, 2]}, r"below has shape \(2,\)"),
+        ([1, np.nan, 2], {"below": 0.5, "covariates": {"use": ["a", "lake", "a"]}}, "Where use is lake, every value"),
         ([1, np.nan, 2], {"below": "ND"}, "below must be an array of real numbers"),
         ([1, np.nan, 2], {"below": {"zinc": 1}}, "below names zinc"),
         ([1, np.nan, 2], {"below": -1, "transform": "log"}, "outside the transform's bounds"),
@@ -191,3 +192,9 @@ def test_a_field_with_no_noise_is_recovered_under_its_limit():
 
 def test_amounts_under_a_limit_near_the_largest_value_stay_positive():
     assert ttgp.fill(np.r_[[np.nan] * 6, 1.0, [np.nan] * 5], below=0.5).min() > 0
+
+
+def test_validation_scores_only_the_measured_cells():
+    _, y, limit = skewed(size=60)
+    validation = ttgp.fit(y, below=limit, transform="log", **QUICK).validate(folds=5)
+    assert (validation.count, validation.rmse < 0.6) == (40, True)

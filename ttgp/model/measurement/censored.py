@@ -9,10 +9,12 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from ttgp.errors import InputError
 from ttgp.model.data import Data
 from ttgp.model.measurement.limits import Limits
 from ttgp.model.measurement.transform import Transform
 from ttgp.model.measurement.truncated import TruncatedNormal, independent_fit
+from ttgp.model.names import listing
 from ttgp.protocols import Array, HostArray
 
 _IDLE = 50.0  # A pseudo-observation with so many times its cavity's variance moves that by about 0.01 deviations.
@@ -28,7 +30,15 @@ def censor(data: Data, limits: Limits | None) -> Data:
     order = np.argsort(cells)
     data = replace(data, limits=Limits(cells[order], limits.lower[order], limits.upper[order]))
     measured = data.values if data.missing is None else data.backend.xp.where(data.missing, math.nan, data.values)
-    return replace(data, measured=_at_censored(data, measured, math.nan))
+    data = replace(data, measured=_at_censored(data, measured, math.nan))
+    for name, labels in data.categories.items():
+        codes = np.broadcast_to(data.sorted_covariates[name], data.shape)
+        if len(unmeasured := np.setdiff1d(codes.take(cells), codes[~np.isnan(data.backend.to_numpy(data.measured))])):
+            raise InputError(
+                f"Where {name} is {listing(labels[int(code)] for code in unmeasured)}, every value is beyond its "
+                "detection limit, so nothing shows by how much. Merge that category with another."
+            )
+    return data
 
 
 def hidden_values(data: Data) -> TruncatedNormal:
