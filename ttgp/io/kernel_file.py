@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ttgp.errors import InputError, TooLargeError
+from ttgp.errors import InputError, Message, TooLargeError
 from ttgp.io.atomic import PathLike
 from ttgp.io.errors import damage_as, reading, reworded
 from ttgp.io.limits import check_kernel_size
@@ -62,7 +62,7 @@ def _arguments(document: Mapping[str, Any], axes: Sequence[Axis], others: Mappin
     check_kernel_size([_spelled_out(list(table.values())) for table in tables])
     terms = []
     for index, table in enumerate(tables):
-        with reworded(f"In term{index}: {{}}".format):
+        with reworded(Message(f"In term{index}: ").__add__):
             terms.append(_term(table, axes, others))
     if isinstance(settings.get("mean"), str):
         settings["mean"] = folded(settings["mean"])
