@@ -99,6 +99,16 @@ def test_the_inputs_of_a_design_are_its_coordinates_and_its_run_number_is_none(l
         load(table)
 
 
+def test_settings_that_are_whole_numbers_are_no_grid_and_a_series_is_no_design(load):
+    table = pd.DataFrame(
+        {"trees": RNG.integers(10, 90, 100), "leaves": RNG.integers(2, 40, 100), "score": RNG.normal(size=100)}
+    )
+    with pytest.warns(ReadingWarning, match="read as points"):
+        check_rows(load(table, "score"), table, "score")
+    with pytest.warns(ReadingWarning, match="'t' was taken as the coordinate"):
+        assert load(uniform(["a", "b"]).assign(t=np.arange(60) / 4), "a").dims == ("t",)
+
+
 def test_replicates_of_a_factorial_design_are_rows(load):
     table = pd.DataFrame(np.tile(np.indices((3, 3)).reshape(2, -1).T, (2, 1)), columns=["a", "b"])
     table["response"] = RNG.normal(size=18).round(3)
@@ -132,7 +142,14 @@ def test_a_missing_coordinate_is_named_with_its_line(load, name):
     table["depth"] = RNG.uniform(0, 9, len(table))
     table.loc[3, name] = np.nan
     with pytest.raises(InputError, match=f"Line 5 has no {name}"):
-        load(table)
+        load(table.drop(columns="hole"))
+
+
+def test_one_row_of_a_hole_is_enough_to_give_its_location(load):
+    table = holes(range(8))
+    table["depth"] = RNG.uniform(0, 9, len(table)).round(3)
+    is_first = ~table.hole.duplicated()
+    check_rows(load(table.assign(x=table.x.where(is_first), y=table.y.where(is_first))), table, "grade")
 
 
 def test_variables_of_netcdf_become_coordinates(tmp_path):

@@ -17,13 +17,14 @@ import xarray as xr
 from ttgp.errors import InputError
 from ttgp.io.filling import Filling
 from ttgp.io.formats.base import Format
+from ttgp.io.formats.tables.arrangement import Arrangement
 from ttgp.io.formats.tables.columns import Column, Table
 from ttgp.io.formats.tables.copies.converted import converted_rows
 from ttgp.io.formats.tables.copies.edits import Edits
 from ttgp.io.formats.tables.copies.planning import described_columns, in_place, on_the_grid
 from ttgp.io.formats.tables.copies.sheet import write_sheet
 from ttgp.io.formats.tables.copies.text import write_text
-from ttgp.io.formats.tables.grid import Arrangement, to_grid
+from ttgp.io.formats.tables.grid import to_grid
 from ttgp.io.formats.tables.joining import with_whole_dates
 from ttgp.io.formats.tables.metadata import own_metadata, read_metadata, write_metadata
 from ttgp.io.formats.tables.output import laid_out

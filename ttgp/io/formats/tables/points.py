@@ -1,5 +1,6 @@
 """Tables of points: samples, boreholes, tracks and the runs of an experiment, whose rows lie on no grid."""
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,13 +10,29 @@ import pandas as pd
 import xarray as xr
 
 from ttgp.errors import InputError
-from ttgp.io.formats.tables.axes import LEAST_FILL, MOST_LEVELS, axes_beside, is_named_as_an_axis, times_in
-from ttgp.io.formats.tables.columns import Column, Table, along, follows
-from ttgp.io.formats.tables.stations.long import LEAST_CROSSING, POINT, lie_on_a_grid, places_along, places_in
+from ttgp.io.formats.tables.arrangement import Arrangement, refuse_repeats
+from ttgp.io.formats.tables.axes import (
+    LEAST_FILL,
+    MOST_LEVELS,
+    axes_beside,
+    candidates,
+    is_named_as_an_axis,
+    times_in,
+    unplaced,
+)
+from ttgp.io.formats.tables.columns import Column, Table, along, count_cells, follows
+from ttgp.io.formats.tables.stations.long import (
+    LEAST_CROSSING,
+    POINT,
+    are_rounded_points,
+    lie_on_a_grid,
+    places_along,
+    places_in,
+)
 from ttgp.io.options import note
-from ttgp.io.sites import is_identifier, place_role
+from ttgp.io.sites import find_places, is_identifier, place_role
 from ttgp.io.text.headings import names_times
-from ttgp.io.variables import is_ancillary
+from ttgp.io.variables import is_ancillary, only_variable
 from ttgp.model.forms import unused_name
 from ttgp.model.names import direction_of, folded, listing, names_stations
 
@@ -30,6 +47,7 @@ _DEPTH = re.compile(r"((sample|sampling|mid|soil) ?)?depth( (k?m|cm|ft|mid))?")
 _LEVEL = re.compile(r"(.* )?(depth|pres|pressure|level)( .*)?|from( m)?|top( m| cm)?")
 _RESPONSE = re.compile(r"y|f|output|response|result|target|objective|value")
 _LEAST_FILL_OF_PROFILES = 1 / 3  # Below it, the absent cells of locations × depths cost more than the grid saves.
+_LEAST_DESIGN = 1 / 4  # of all the combinations of its settings. An experiment that tries fewer is no grid.
 _MOST_MISSING = 0.1  # A column with more gaps than this share is a measurement, and one with fewer a coordinate.
 
 
@@ -85,15 +103,24 @@ def on_a_map(table: Table, variables: Sequence[str], aside: Sequence[str]) -> tu
     vertical = [c for c in telling if c.name not in (time.name for time in times)] or heights[:1]
     names = [*horizontal, *(column.name for column in (*vertical, *times))]
     # A station whose position is measured anew each time is still one station, unless it is said to be a buoy.
-    fixed = [station for station in stations if "buoy" not in folded(station.name) and len(station.levels) <= rows / 2]
-    is_record = (
-        bool(fixed and times) and _is_crossed(fixed[0], times) and len(distinct([*fixed, *times]).levels) == rows
-    )
-    if is_record or any((column.codes < 0).any() for column in pair):
-        return names, False
+    fixed = [station for station in stations if "buoy" not in folded(station.name)]
+    fixed = _naming(table, taken) if any((column.codes < 0).any() for column in pair) else fixed
+    for station in fixed if times else ():
+        if len(station.levels) <= rows / 2 and _is_crossed(station, times) and count_cells([station, *times]) == rows:
+            return names, False
     if telling and not _is_crossed(site, telling):
         return names, True
     return names, len(site.levels) > MOST_LEVELS * rows and not lie_on_a_grid(table, pair, variables, aside)
+
+
+def with_all_locations(table: Table, horizontal: Sequence[str]) -> Table:
+    """Return a table that gives each hole's location in only some of its rows with that location in all."""
+    pair = [table.columns[name] for name in horizontal]
+    for hole in _naming(table, horizontal) if any((column.codes < 0).any() for column in pair) else ():
+        whole = [replace(column, codes=along(column, hole)[hole.codes]) for column in pair]
+        if all(((old.codes < 0) | (old.codes == new.codes)).all() for old, new in zip(pair, whole, strict=True)):
+            return table.having(*whole)
+    return table
 
 
 def _is_crossed(site: Column, beside: Sequence[Column]) -> bool:
@@ -125,6 +152,32 @@ def features_in(table: Table, taken: Sequence[str]) -> list[str]:
     """Return the columns that may be the inputs of an experiment: the time, and all the numbers that vary."""
     columns = [*(c for c in times_in(table, taken) if c.kind == "date"), *measured_columns(table, taken)]
     return [c.name for c in columns if len(c.levels) > 1 and not c.limits and np.mean(c.codes < 0) <= _MOST_MISSING]
+
+
+def is_sparse_design(table: Table, axes: Sequence[Column], variables: Sequence[str]) -> bool:
+    """Tell whether some columns form a grid only because the settings of an experiment are whole numbers."""
+    if len(axes) == 2:
+        return are_rounded_points(table, axes, variables)
+    return len(axes) > 2 and len(table.lines) < _LEAST_DESIGN * math.prod(len(axis.levels) for axis in axes)
+
+
+def series_among(table: Table, features: Sequence[str]) -> str | None:
+    """Return the column along which the rows are a series: it is named as an axis, and has a step for each row."""
+    for column in (table.columns[name] for name in features if is_named_as_an_axis(name) or names_times(name)):
+        steps = np.diff(column.levels) if column.kind == "number" and len(column.levels) == len(table.lines) else []
+        if len(steps) > 2 and np.mean(np.isclose(steps, np.min(steps), rtol=1e-3)) > 1 / 2:
+            return column.name
+    return None
+
+
+def note_features(table: Table, variables: Sequence[str], features: Sequence[str], aside: Sequence[str]) -> None:
+    """Say which columns were taken for the inputs of an experiment, and that its factors were not."""
+    rows = len(table.lines)
+    factors = [c.name for c in _naming(table, aside) if c.kind == "label" and 1 < len(c.levels) <= rows / 2]
+    note(
+        f"The rows were read as points, with {listing(variables)} a function of {listing(features)}. "
+        "If wrong, give --coordinates." + f" For {listing(factors)} to count too, give --covariate." * bool(factors)
+    )
 
 
 def crossing_axes(
@@ -191,6 +244,64 @@ def _is_vertical(column: Column) -> bool:
 def are_profiles(table: Table, beside: Sequence[str]) -> bool:
     """Tell whether points have no other axis than a vertical one. A profile ends where it ends, with no gap below."""
     return not table.placement.dated and all(_is_vertical(table.columns[name]) for name in beside)
+
+
+def from_points(
+    table: Table,
+    coordinates: Sequence[str],
+    variables: Sequence[str],
+    extras: Sequence[str],
+    crossing: tuple[Column, list[str]] | None = None,
+) -> xr.Dataset:
+    """Return an axis of points with their coordinates along it: the rows; or a column, and the axes that cross it."""
+    site, beside = crossing or (row_axis(table, [*coordinates, *variables, *extras]), [])
+    table, axes = table.having(site), [*beside, site.name]
+    rows = Arrangement(table, axes, keeps_rows=are_profiles(table, beside))
+    refuse_repeats(rows, "")
+    horizontal = find_places({name: table.columns[name].attrs for name in coordinates}).horizontal
+    others = coordinates_along(table, site, [name for name in coordinates if name not in axes], horizontal)
+    taken = [*axes, *coordinates, *extras]
+    if not variables:
+        values = {
+            c.name
+            for c in measured_columns(table, taken)
+            if not horizontal or place_role(c.name, c.attrs) not in ("X", "Y")
+        }
+        left = candidates(table, taken, rows.columns)
+        variables = [only_variable(unplaced(table, [name for name in left if name in values] or left))]
+    for name, column in table.columns.items():
+        is_label = column.kind == "label" and not column.problem and len(column.levels) > 1
+        if is_label and name not in taken and (column.codes >= 0).all() and follows(column, site):
+            others[name] = xr.Variable(site.name, column.levels[along(column, site)], dict(column.attrs))
+    note_unused(table, [*taken, *variables])
+    return rows.dataset(variables, others, extras)
+
+
+def named_axes(table: Table, axes: Sequence[str], coordinates: Sequence[str]) -> tuple[Column, list[str]]:
+    """Return the one of the axes that the coordinates lie along, and the others."""
+    columns = [table.coordinate(name) for name in coordinates if name not in axes]
+    for name in axes if columns else ():
+        site = table.columns[name] if name in table.columns else distinct(columns, name)
+        if all(follows(column, site) for column in columns):
+            return site.as_labels(), [other for other in axes if other != name]
+    raise InputError(
+        f"--coordinates {listing(coordinates)} do not lie along one of the axes {listing(axes)}. "
+        "For points that lie on no grid, leave --axes out."
+    )
+
+
+def bar_patchy_heights(table: Table, coordinates: Sequence[str]) -> list[str]:
+    """Leave out a height that some locations lack. One that tells the rows at a location apart cannot be spared."""
+    site, kept = distinct([table.columns[name] for name in coordinates[:2]]), list(coordinates[:2])
+    for column in (table.columns[name] for name in coordinates[2:]):
+        is_spare = column.kind == "number" and len(site.levels) > MOST_LEVELS * len(table.lines)
+        if is_spare and not names_times(column.name) and (column.codes < 0).any():
+            note(
+                f"Line {table.lines[int(np.argmax(column.codes < 0))]} has no {column.name}, so that will not be used."
+            )
+        else:
+            kept.append(column.name)
+    return kept
 
 
 def note_unused(table: Table, used: Sequence[str]) -> None:

@@ -10,9 +10,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ttgp.io.filling import Filling
+from ttgp.io.formats.tables.arrangement import Arrangement
 from ttgp.io.formats.tables.columns import CLOCK, Column, Table, along
 from ttgp.io.formats.tables.copies.edits import Cell, Changes, Edits, New, Row
-from ttgp.io.formats.tables.grid import Arrangement
 from ttgp.io.formats.tables.joining import DATE, part_of_dates
 from ttgp.io.formats.tables.output import as_text
 from ttgp.io.formats.tables.summer import on_the_clock
