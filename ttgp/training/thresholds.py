@@ -306,7 +306,7 @@ share of its degrees of freedom."""
 NOISE_RISE = 2.0
 """A second round that promises so many times the least gain so far follows the draws' noise, and ends learning."""
 
-TWIN_DRAWS = 2
+PRIOR_DRAWS = 2
 """Their mean adds half to the variance of a step, which the damping takes off again."""
 
 FAINT = 0.2

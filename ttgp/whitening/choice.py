@@ -17,6 +17,7 @@ Value = TypeVar("Value")
 WHITENERS: list[type[Whitener]] = [BasisWhitener, NeighbourWhitener]
 
 _FEW_STEPS = 100  # Where the Kronecker preconditioner is quick, each nested solve takes a small part of these.
+_TRIAL_STEPS = 30  # If the complete grid needs more, a close solve around the gaps would run out of those.
 
 
 def choose_whitener(data: Observations, covariance: Covariance, max_steps: int = 1) -> Whitener:
@@ -30,11 +31,12 @@ def choose_whitener(data: Observations, covariance: Covariance, max_steps: int =
     return chosen[0]
 
 
-def bounded_whitener(data: Observations, covariance: Covariance, max_steps: int) -> Whitener:
+def bounded_whitener(data: Observations, covariance: Covariance, max_steps: int, *, is_loose: bool = False) -> Whitener:
     """Return one whose cost around gaps is bounded.
 
     That is Vecchia's, except where the gaps are scattered, so that solving for them takes few steps, and the neighbours
     screen poorly. The Kronecker preconditioner is then many times quicker; if not, it soon raises ConvergenceError.
+    For a solve that ``is_loose``, it is quicker even where it converges slowly.
     """
     if data.missing is None:
         return choose_whitener(data, covariance, max_steps)
@@ -42,7 +44,9 @@ def bounded_whitener(data: Observations, covariance: Covariance, max_steps: int)
     is_sparse = 2 * data.count < math.prod(data.shape)
     if spans_maps(covariance.terms) or is_sparse or are_clouds(data.backend.to_numpy(data.missing)):
         return vecchia
-    kronecker = BasisWhitener(data, min(max_steps, _FEW_STEPS), only_scattered=True)
+    kronecker = BasisWhitener(
+        data, min(max_steps, _FEW_STEPS), only_scattered=True, trial_steps=0 if is_loose else _TRIAL_STEPS
+    )
     cost = kronecker.cost(covariance, math.inf)
     return vecchia if cost == math.inf or vecchia.cost(covariance, cost) <= cost else kronecker
 

@@ -28,6 +28,7 @@ from ttgp.whitening.choice import bounded_whitener, choose_whitener, or_else_vec
 from ttgp.whitening.operator import Derivatives
 
 _SMALL_GRID = 2000  # cells, up to which a solve to rounding costs next to nothing
+_LARGE_GRID = 500_000  # Beyond so many cells, each step of a solve takes long enough to be worth saving.
 _REPORT_FLOPS = 5e10  # a second or two, for a likelihood that nobody has asked for
 _FIXED_FLOPS, _FIXED_BASES = 3e8, 7e7  # what iterating costs however small the grid: by neighbours, and by bases
 _FIXED_POSTERIOR, _GRID_FLOPS = 5e10, 5e5  # the same with a standard deviation to 2%; and for each cell predicted
@@ -273,7 +274,9 @@ def _data_target(cells: int, wanted: float, final: bool) -> float:
     """Return the squared residual to reach, which is about the error in the quadratic form, in nats."""
     if cells <= _SMALL_GRID:  # More digits cost little here.
         return min(5e-3 * wanted, 1e-18 * cells) if final else 1e-7 * cells
-    return min(5e-3 * wanted, 3e-9 * cells) if final else max(wanted / 100, min(0.01, 1e-7 * cells))
+    if final:
+        return min(5e-3 * wanted, 3e-9 * cells) if cells <= _LARGE_GRID else 0.03 * wanted
+    return max(wanted / 100, min(0.01, 1e-7 * cells))
 
 
 def _judged(value: Evaluation, wanted: float, effort: Effort) -> Evaluation:

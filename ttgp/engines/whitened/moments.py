@@ -48,7 +48,7 @@ def moments(
     values = CellSubset(data.cells, covariance.shape, backend).scatter(backend.asarray(less_trend(data)[None, :]))
     fields = backend.xp.concat([values, twins], axis=0)
     solve = partial(_solved, covariance=covariance, fields=fields, target=_SOLVE_ERROR * data.count)
-    first = bounded_whitener(data, covariance, _MOST_STEPS)
+    first = bounded_whitener(data, covariance, _MOST_STEPS, is_loose=True)
     setup, solutions = or_else_vecchia(solve, first, data, covariance, _MOST_STEPS)
     system = setup.system
     derivatives = setup.derivatives()

@@ -20,6 +20,7 @@ from ttgp.training.optimise.descent import covariance_at, point_at
 from ttgp.training.optimise.trust_region import Quadratic, Stop
 from ttgp.training.run import Run
 from ttgp.training.search.starts import free_lengths, reach_of, with_members, with_terms
+from ttgp.training.stages import Trained
 from ttgp.training.subgrid import subgrid
 
 _STREAM = 13  # keeps the twins apart from the probes and the samples
@@ -41,31 +42,38 @@ def learn_factors(
         slots = _learnable(objective.problem, gp, ordered)
     cells = thresholds.REPLICATES * max(len(objective.problem.points[d]) for d in axes)
     part = replace(objective, problem=subgrid(objective.problem, int(np.clip(cells, *thresholds.LEARNING_CELLS)), axes))
-    learned = solved = steadiest = None
-    has_risen = False
-    dearness = max(1.0, math.prod(part.problem.data.shape) / thresholds.LEARNING_CELLS[0]) ** 0.5
-    least, count = math.inf, part.problem.data.count
-    rng = np.random.default_rng([part.problem.seed, _STREAM])
-    gp = _replaced(gp, {slot: (_blank(gp, slot, part.problem.axes[d]), 1.0) for slot, d in slots.items()})
+    blank = _replaced(gp, {slot: (_blank(gp, slot, part.problem.axes[d]), 1.0) for slot, d in slots.items()})
+    learned, stop = _alternate(run, part, blank, list(slots))
+    return None if learned is blank else learned, stop
+
+
+def _alternate(run: Run, objective: Objective, gp: Process, slots: list[Slot]) -> Trained:
+    """Take rounds of steps until the gain that they promise is small, or grows. The start stands if none pays."""
+    problem = objective.problem
+    rng = np.random.default_rng([problem.seed, _STREAM])
+    # A round on more cells takes longer, so must promise more.
+    cost = max(1.0, math.prod(problem.data.shape) / thresholds.LEARNING_CELLS[0]) ** 0.5
+    enough = thresholds.LEARNING_GAIN * problem.data.count * cost
+    solved: list[tuple[float, Process]] = []  # These are the models so far, each with the gain that was left there.
+    rises = 0
     for _ in range(min(thresholds.LEARNING_ROUNDS, run.budget)):
         if time.time() >= run.deadline:
             run.was_hurried = True
             break
         try:
-            moved, gain = _round(part, gp, list(slots), rng.integers(1 << 62, size=thresholds.TWIN_DRAWS).tolist())
-        except (ConvergenceError, TooLargeError):  # the last model that could be solved stands
-            return solved, Stop.FAILING
-        run.evaluations, solved = run.evaluations + 1, learned
-        if gain > thresholds.NOISE_RISE * least:
-            if has_risen:
-                return steadiest or learned, Stop.LEARNING_UNSTEADY
-            has_risen = True  # Once may be a step that went too far, which the next one mends.
-        steadiest = learned if gain <= least else steadiest
-        if (least := min(least, gain)) < thresholds.LEARNING_GAIN * count * dearness:
-            return learned and moved, Stop.LEARNED
-        learned = gp = moved
+            moved, gain = _round(objective, gp, slots, rng.integers(1 << 62, size=thresholds.PRIOR_DRAWS).tolist())
+        except (ConvergenceError, TooLargeError):
+            return solved[-1][1] if solved else gp, Stop.FAILING
+        run.evaluations += 1
+        if gain < enough:
+            return moved if solved else gp, Stop.LEARNED
+        solved.append((gain, gp))
+        rises += gain > thresholds.NOISE_RISE * min(each for each, _ in solved)
+        if rises > 1:  # One rise may be a step that went too far, which the next one mends.
+            return min(solved[1:], key=lambda pair: pair[0])[1], Stop.LEARNING_UNSTEADY
+        gp = moved
         run.hold("screen", gp)  # A round finds the likelihood's gradient, but not its value.
-    return learned, Stop.BUDGET if run.evaluations >= run.budget else Stop.LEARNING
+    return gp, Stop.BUDGET if run.evaluations >= run.budget else Stop.LEARNING
 
 
 def _learnable(problem: Problem, gp: Process, ordered: bool) -> dict[Slot, int]:

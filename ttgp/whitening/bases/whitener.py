@@ -9,6 +9,7 @@ import numpy as np
 from ttgp.backend import Backend
 from ttgp.backend.selection import host_backend
 from ttgp.kernels.matrices import Covariance, spans_maps
+from ttgp.krylov.cg import conjugate_gradients
 from ttgp.model.observations import VISIBLE_ROUNDING, Observations, default_tolerance
 from ttgp.protocols import HostArray
 from ttgp.whitening.base import Setup, Whitener, ill_conditioned
@@ -27,8 +28,9 @@ from ttgp.whitening.bases.derivatives import BasisDerivatives
 from ttgp.whitening.bases.noise import split_noise
 from ttgp.whitening.bases.operator import BasisOperator, product_flops, spectrum
 from ttgp.whitening.gaps.plan import GapPlan
-from ttgp.whitening.iteration import squared_norms
+from ttgp.whitening.iteration import converged, squared_norms
 from ttgp.whitening.operator import Meter
+from ttgp.whitening.probes import signs
 from ttgp.whitening.system import System
 
 _FLOAT32_CELLS = 5000  # below this, float32 iterations save too little to be worth a correction
@@ -40,15 +42,23 @@ _DEVICE_COPIES = 2  # a GPU library may copy the transposed side of a product, a
 _SOLVE_PRODUCTS = 30  # with A, in a few solves
 _UNEVEN_NOISE = 30  # times as many again for each unit of spread in the log noise, mostly for further probes
 _LEAST_GAIN = 0.1  # nats from one step on an axis, at a tolerance of one; less spares no probe and misleads no search
+_TRIAL_RESIDUAL = 1e-6  # A trial solve must reach this squared residual for each cell.
 _REFINEMENT_FLOPS = 2e12  # keeps the bases of very long axes from taking hours
 
 
 class BasisWhitener(Whitener):
-    """What depends on the data alone, and the last bases, from which the next ones start."""
+    """What depends on the data alone, and the last bases, from which the next ones start.
+
+    It raises ConvergenceError at once if it is for ``only_scattered`` gaps and meets clouds, or if a solve on the
+    complete grid takes over ``trial_steps``. Each step around the gaps would cost several of those.
+    """
 
     is_local = False
 
-    def __init__(self, data: Observations, max_steps: int, *, only_scattered: bool = False) -> None:
+    def __init__(
+        self, data: Observations, max_steps: int, *, only_scattered: bool = False, trial_steps: int = 0
+    ) -> None:
+        self._trial_steps = trial_steps
         self._data, self._max_steps, self._only_scattered = data, max_steps, only_scattered
         self._shape = tuple(data.values.shape)
         self._last: Whitening | None = None
@@ -113,6 +123,11 @@ class BasisWhitener(Whitener):
             return operator if backend == precise else BasisOperator(whitening, scale, noise, backend, operator.meter)
 
         quick, gaps = in_precision(fast), None
+        if self._trial_steps and not diagonal:
+            probe = fast.asarray(signs(np.random.default_rng(0), (1, *self._shape)))
+            converged(
+                conjugate_gradients(quick.apply, probe, _TRIAL_RESIDUAL * cells, self._trial_steps), "the covariance"
+            )
         if self._gaps is not None:
             gaps = self._gaps.systems(covariance, operator, quick, unit, _FLOAT32_GROWTH * smallest)
             quick, bound = gaps[1].operator, bound + gaps[0].factor.logdet
