@@ -115,7 +115,7 @@ class KroneckerEngine:
             solve = "conjugate gradients with the Kronecker preconditioner, or with Vecchia's if that fails"
             return Route(engine, solve, "Hutchinson probes")
         if is_cloud(covariance.terms) and not self.solve_tol:
-            return Route(engine, "local kriging, about a trend from the Vecchia likelihood", "the same local kriging")
+            return Route(engine, "local kriging, about the trend of a sample", "the same local kriging")
         solve = "conjugate gradients with the Vecchia preconditioner"
         solve += "" if self.solve_tol or is_small(data) else ", and local kriging of their residual"
         return Route(engine, solve, "local kriging, corrected by draws from the prior")

@@ -17,6 +17,7 @@ import numpy as np
 
 from ttgp.backend.threads import map_on_host
 from ttgp.engines.base import DEFAULT_STD_TOLERANCE, Weights
+from ttgp.engines.least_squares import least_squares
 from ttgp.engines.sampling import Paths
 from ttgp.engines.whitened.drawn_variance import pooled_variance
 from ttgp.engines.whitened.early_stopping import Iterate, Watch
@@ -37,6 +38,7 @@ from ttgp.protocols import Array, HostArray
 from ttgp.whitening.iteration import attainable, squared_norms
 from ttgp.whitening.neighbours.deflation import Deflated
 from ttgp.whitening.neighbours.operator import NeighbourOperator
+from ttgp.whitening.neighbours.ordering import spaced
 from ttgp.whitening.probes import batch_slices
 
 _DRAW_ERROR = 0.2  # So many standard deviations may be left in a draw, whose error counts only by its square.
@@ -50,6 +52,7 @@ _QUICK_FLOPS = 5e10  # More draws are taken for this work, which is half a secon
 _LOOSE_BOUND, _TIGHTENINGS = 0.25, 3  # Below this share of the bound the draws are solved again, at most so often.
 _DRAW_STEPS = 0.4, 4  # A draw costs about this share of the data's steps, and so many more.
 _BATCH, _BATCH_ENTRIES = 8, 1 << 22  # One thread solves for at most so many draws together, and so many cells.
+_TREND_CELLS = 1500  # A trend from so many cells adds under a thousandth of the data's variance for each regressor.
 _FEW_TARGETS, _SETTLED = 16, 0.002  # So few are solved for, until half as many steps again add this share at most.
 
 
@@ -113,7 +116,7 @@ class KrigedSolution(KroneckerSolution):
             return regression.solve()
         if is_cloud(self._covariance.terms):  # No step is taken, so the mean and its variance are local kriging's.
             self.steps, self._is_exact = 0, False
-            return regression.finish(None)
+            return self._with_sampled_trend(regression.finish(None))
         if is_small(self._data):
             with suppress(ConvergenceError):  # A kriged residual makes up for rounding, and for the limit of steps.
                 return regression.solve()
@@ -135,6 +138,24 @@ class KrigedSolution(KroneckerSolution):
                 stacklevel=2,
             )
         return fit
+
+    def _with_sampled_trend(self, fit: Fit) -> Fit:
+        """Return a fit whose trend is that of a sample of the cells, if those determine it.
+
+        On densely packed points, generalised least squares rests on the few at the rims of their clusters. Rims are
+        where swaths and surveys have their artefacts. A thin sample has no rims, and is precise enough for predictions.
+        """
+        data, sample = self._data, spaced(self._data.count, _TREND_CELLS)
+        regressors = data.regressors_at(data.cells[sample])
+        if not data.trend or np.linalg.matrix_rank(regressors) < len(data.trend):
+            return fit
+        root = self.kriging.blocks(range(len(self._covariance.terms)), len(sample) ** 2).whitened(sample[None, :])
+        columns = np.column_stack(
+            [data.at(data.values, data.cells[sample]) - regressors @ fit.coefficients, regressors]
+        )
+        whitened = data.backend.to_numpy(root[0, ...] @ self.kriging.precise.asarray(columns))
+        _, change, covariance = least_squares(whitened.T @ whitened)
+        return replace(fit, coefficients=fit.coefficients + change, coefficient_covariance=covariance)
 
     @at_work
     def solved_weights(self) -> Weights:
