@@ -97,15 +97,6 @@ class Grid:
         return (up - down) / (4 * step)
 
 
-def borehole(u):
-    """Return the flow through a borehole in m³ a year, at points (m, 8) of the unit cube."""
-    low = np.array([0.05, 100, 63070, 990, 63.1, 700, 1120, 9855])
-    high = np.array([0.15, 50000, 115600, 1110, 116, 820, 1680, 12045])
-    rw, r, tu, hu, tl, hl, length, kw = (low + u * (high - low)).T
-    spread = np.log(r / rw)
-    return 2 * np.pi * tu * (hu - hl) / (spread * (1 + 2 * length * tu / (spread * rw**2 * kw) + tu / tl))
-
-
 SLOPES = np.array([0.8, 0.4, 0.2, 0.0])
 
 

@@ -33,6 +33,9 @@ _LEAST_CONFIRMING = 2000  # It draws at least this many, which hit a fault of 0.
 _LONGEST_SEARCH = 2**20  # A search reads at most this many entries, which takes a cheap function about a second.
 _LONGEST_SCAN = 2**24  # A scan of the whole grid reads at most this many entries, which take 134 MB.
 _UNDERSTATED = 10.0  # An error that proves so many times its estimate lies in entries too rare for samples to find.
+_DISTINCT_SHARE = 0.9  # A function may be piecewise if fewer than this share of its sampled values are distinct.
+_EXACT_FIT = 1000  # A train fits its samples exactly if their relative error is within this many times eps.
+_SUPERBLOCK_SHARE = 2  # Such a train is checked on up to this many times the evaluations so far.
 _FEWEST_NONZEROS = 8  # A search must find this many nonzeros before later ones of its size can be relied on.
 _LEAST_ENRICHMENT = 4  # A sweep adds at least this many indices at each bond.
 _PATIENCE = 4  # The method stops after this many sweeps without progress, two from each end.
@@ -138,11 +141,12 @@ class _Cross:
         self._tests, self._validator = _TEST_ENTRIES, Validator(sampler)
         # For each core, the indices of the axes that the next sweep has yet to reach.
         self._ahead = [np.zeros((0, self._order - 1 - k), dtype=np.int64) for k in range(self._order)]
+        self._suffixes = list(self._ahead)  # These are the ones that the last sweep used, in its own order of the axes.
         self._saturated = [False] * self._order
         self.best: TensorTrain | None = None
         self.error, self.sweeps = math.inf, 0
         self._can_scan = sampler.size <= min(_LONGEST_SCAN, sampler.spare // 2)
-        self._was_misled = False
+        self._was_misled = self._is_piecewise = False
         self.doubt = 0.0  # The distance from the train before, of the last one whose samples showed no fault.
 
     def iterate(self, max_sweeps: int) -> str:
@@ -151,6 +155,7 @@ class _Cross:
         indices, values = self._search()
         if len(indices) == sampler.size or not values.any():
             return self._from_all(values)
+        self._is_piecewise = len(np.unique(values)) < _DISTINCT_SHARE * len(np.unique(indices, axis=0))
         worst, previous, idle, most_ranks = indices[np.argsort(-np.abs(values), kind="stable")], None, 0, 0
         leveraged = 0  # No entries are drawn by leverage until uniform ones have been misleading.
         error = math.inf
@@ -223,7 +228,31 @@ class _Cross:
         count = max(_LEAST_CONFIRMING, int(_CONFIRMING_SHARE * sampler.evaluations))
         count = min(count, max(_TEST_ENTRIES, sampler.spare // 8), _LONGEST_SEARCH // 16)
         exhaustive = sampler.size <= min(sampler.evaluations + 3 * count, sampler.spare, _LONGEST_SEARCH)
-        return self._validator.estimate(train, sampler.size if exhaustive else max(self._tests, count // 2), count)
+        estimate = self._validator.estimate(train, sampler.size if exhaustive else max(self._tests, count // 2), count)
+        if exhaustive or not self._is_piecewise or estimate.error > _EXACT_FIT * sampler.backend.eps:
+            return estimate
+        # The rank of a piecewise function ends abruptly, so an exact fit says nothing of a rank that is still missing.
+        budget = min(_SUPERBLOCK_SHARE * sampler.evaluations, sampler.spare // 2, _LONGEST_SEARCH)
+        if sampler.size <= budget:
+            return self._validator.scan(train)
+        self._validator.read(self._superblocks(budget))
+        return max(estimate, self._validator.estimate(train, self._tests, 0), key=lambda each: each.error)
+
+    def _superblocks(self, count: int) -> Indices:
+        """Return up to ``count`` indices that pair the last sweep's pivots with any two neighbouring axes between them.
+
+        A sweep frees one axis at a time. A missing rank shows where a new row meets a new column, which takes two.
+        """
+        step, blocks = 1 if self.sweeps % 2 else -1, []
+        shape, rng = self._sampler.shape[::step], self._sampler.rng
+        sides = list(zip(self._ahead[:0:-1], self._suffixes[1:], strict=True))
+        extents = [(len(before), *shape[k : k + 2], len(after)) for k, (before, after) in enumerate(sides)]
+        share = min(count / sum(map(math.prod, extents)), 1.0)
+        for (before, after), extent in zip(sides, extents, strict=True):
+            chosen = rng.choice(math.prod(extent), int(share * math.prod(extent)), replace=False)
+            row, first, second, column = np.unravel_index(chosen, extent)
+            blocks.append(np.column_stack([before[row, ::-1], first, second, after[column]])[:, ::step])
+        return np.concatenate(blocks)
 
     def _sweep(self, worst: Indices) -> TensorTrain:
         """Rebuild the train. Odd sweeps work on the tensor with its axes reversed."""
@@ -231,7 +260,7 @@ class _Cross:
         shape, worst = (self._sampler.shape[::-1], worst[:, ::-1]) if reverse else (self._sampler.shape, worst)
         cores, behind, saturated = [], [np.zeros((1, 0), dtype=np.int64)], [False]
         for k, size in enumerate(shape):
-            suffixes = self._enriched(k, worst[:, k + 1 :])
+            self._suffixes[k] = suffixes = self._enriched(k, worst[:, k + 1 :])
             values, exponent = normalised(self._sampler.fibres(behind[k], suffixes, reverse), backend)
             if k == self._order - 1:
                 cores.append(xp.reshape(values, (-1, size, 1)))

@@ -92,14 +92,14 @@ class CellProbes(Estimator):
             levels.append((mean, stderr**2 + of_candidates))
             if not level:
                 continue
-            head = Estimate(*np.sum(levels[:3], axis=0), count, (level + 1) * _SWEEPS, outlier=outlier)
+            head, tail = np.sum(levels[:3], axis=0), np.sum(np.array(levels)[3:], axis=0)
+            estimate = Estimate(head[0], head[1], count, (level + 1) * _SWEEPS, outlier=outlier)
             if self.focused and index % _DEEP_DRAWS:
-                return head
+                return estimate
             moved = abs(mean[0] / sum(values[0] for values, _ in levels))
             if moved <= (_NEGLIGIBLE if self.focused and rank < ranks[-1] else _SETTLED)[rank]:
                 # Each doubling of the rank has been seen to leave less than a third of the last correction.
-                deeper = np.sum([np.zeros((2, len(bound))), *levels[3:]], axis=0)
-                return replace(head, tail=Estimate(*deeper, kept, 0, abs(mean[0]) / 3))
+                return replace(estimate, tail=Estimate(tail[0], tail[1], kept, 0, abs(mean[0]) / 3))
         raise ConvergenceError(
             f"The log-determinant still moved by {moved:.1%} at the highest rank of its probes.",
             Message(
