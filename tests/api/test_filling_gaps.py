@@ -92,7 +92,7 @@ def test_where_is_matched_by_coordinate_when_predicting_by_place():
 
 @pytest.mark.parametrize("kind", ["a gap off the subgrid", "unsound latitudes", "bounds on a point"])
 def test_awkward_fields_are_filled_with_no_options(monkeypatch, kind):
-    monkeypatch.setattr(run.thresholds, "SUBGRID_CELLS", 200)
+    monkeypatch.setattr(run.thresholds, "SUBGRID_CELLS", (200, 200))
     axes = {"t": np.arange(1.0 if kind == "bounds on a point" else 3.0), "lat": np.arange(12.0), "lon": np.arange(14.0)}
     truth = xr.DataArray(draw(ttgp.GaussianProcess(Separable([Matern52(8.0)] * 3), 0.01), list(axes.values())), axes)
     y = truth.copy()

@@ -7,7 +7,7 @@ from support.dense import cells, kernel_matrix
 from support.gaps import GP, observed
 from support.problems import problem_of
 from support.systems import matrix_of, whitened, whitening_matrix
-from ttgp.whitening.bases.axes import mirror_parts, orthogonal_bases, rotate, stack_terms
+from ttgp.whitening.bases.axes import orthogonal_bases, rotate, stack_terms
 
 
 def dense_covariance(axes):
@@ -16,12 +16,11 @@ def dense_covariance(axes):
     return matrix + np.eye(len(matrix))
 
 
-@pytest.mark.parametrize(("shape", "sectors"), [((5, 6, 4), 1), ((2, 65, 2), 2), ((64, 1, 3), 2)])
-def test_the_operator_is_the_covariance_with_a_unit_diagonal(backend, shape, sectors):
+@pytest.mark.parametrize("shape", [(5, 6, 4), (2, 65, 2), (64, 1, 3)])
+def test_the_operator_is_the_covariance_with_a_unit_diagonal(backend, shape):
     y, axes, _ = observed("complete", shape)
     system, covariance = whitened(GP, y, axes), dense_covariance(axes)
     found, basis = matrix_of(system.precise.apply, shape, backend), whitening_matrix(system)
-    assert len(system.precise.sectors) == sectors
     np.testing.assert_allclose(found, basis.T @ covariance @ basis, atol=1e-10)
     np.testing.assert_allclose(np.diag(found), 1, atol=1e-10)
     assert system.bound + np.linalg.slogdet(found)[1] == pytest.approx(np.linalg.slogdet(covariance)[1])
@@ -34,10 +33,3 @@ def test_refined_bases_give_a_tighter_bound_than_orthogonal_ones():
     orthogonal = np.log(np.einsum("ri,rj,rk->ijk", *rotate(stacks, orthogonal_bases(stacks)).diagonals)).sum()
     exact = np.linalg.slogdet(dense_covariance(axes))[1]
     assert 0 < whitened(GP, y, axes).bound - exact < (orthogonal - exact) / 2
-
-
-def test_an_axis_is_split_only_if_every_matrix_is_mirror_symmetric():
-    x = np.linspace(0, 1, 70)
-    stationary, linear = np.exp(-abs(x[:, None] - x)), np.outer(x, x)
-    assert mirror_parts([stationary]) == (slice(0, 35), slice(35, 70))
-    assert mirror_parts([stationary, linear]) == (slice(0, 70),)

@@ -29,7 +29,8 @@ def subgrid(
     if problem.output_axis is not None:
         sizes[-1] = data.shape[-1]
     free = [d for d in (problem.geography.ordered_axes if len(sizes) > 1 else [0]) if d not in spared]
-    while math.prod(sizes) > (cells or thresholds.SUBGRID_CELLS) and any(sizes[d] > 1 for d in free):
+    most = cells or thresholds.SUBGRID_CELLS[sum(n > 1 for n in sizes) > 2]
+    while math.prod(sizes) > most and any(sizes[d] > 1 for d in free):
         longest = max(free, key=sizes.__getitem__)
         sizes[longest] = sizes[longest] * 19 // 20
     runs = [max(1, size // 3) if cells else thresholds.RUN_POINTS for size in sizes]

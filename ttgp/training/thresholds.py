@@ -5,8 +5,9 @@ Sizes of steps and of work space stand beside their code.
 
 # How much data each stage sees
 
-SUBGRID_CELLS = 50_000
-"""Of complete data, on which models are compared: an evaluation then takes a few hundredths of a second."""
+SUBGRID_CELLS = 18_000, 50_000
+"""Models of complete data are compared on so many cells, at which an evaluation takes a few hundredths of a second: on
+two axes, whose matrices then cost most, and on more."""
 
 LONG_AXIS_POINTS = 200, 500
 """The least and the most that a subgrid keeps of a long axis, whose matrices would cost more than the cells."""

@@ -19,7 +19,6 @@ from ttgp.kernels.matrices import Covariance, as_factors, spans_maps
 from ttgp.model.observations import Observations
 from ttgp.operators.kronecker import outer
 from ttgp.protocols import Array
-from ttgp.whitening.bases.axes import is_mirrored
 from ttgp.whitening.bases.operator import product_flops
 from ttgp.whitening.bases.whitener import bases_flops
 
@@ -28,6 +27,7 @@ Signs: TypeAlias = tuple[int, ...]
 
 _LEAST_CELLS, _LEAST_LENGTH = 100_000, 16  # of a piece and of its axes, below which its set-up outweighs the gain
 _PRODUCTS = 50  # in an evaluation; every piece finds bases of its own, which should cost less
+_ASYMMETRY = 1e-14  # Rounding the coordinates leaves this share of a matrix's largest entry.
 _PARITY = 1e-13  # a regressor whose other part is smaller has none but rounding error
 
 
@@ -90,7 +90,8 @@ def joined(values: Sequence[Evaluation]) -> Evaluation:
 def _separates(data: Observations, covariance: Covariance, axis: int) -> bool:
     slopes = (d.matrix for d in covariance.directions if d.axis == axis and d.matrix is not None)
     has_parity = (_has_parity(column[axis], 1) or _has_parity(column[axis], -1) for column in data.trend)
-    return all(has_parity) and is_mirrored([*(term[axis] for term in covariance.factors), *slopes])
+    matrices = [*(term[axis] for term in covariance.factors), *slopes]
+    return all(has_parity) and all(np.abs(m - m[::-1, ::-1]).max() <= _ASYMMETRY * np.abs(m).max() for m in matrices)
 
 
 def _has_parity(vector: Array, sign: int) -> bool:

@@ -22,15 +22,9 @@ class BasisDerivatives:
         # The bases' own noise term holds the known noise too, which no parameter moves.
         levels = [np.diag(level) for level in data.noise_levels or map(np.ones, whitening.shape)]
         levels[0] = levels[0] * (covariance.noise_variance / precise.noise.unit)
-        noise = map(congruence, levels, whitening.bases, whitening.parts)
+        noise = map(congruence, levels, whitening.bases)
         self._rotated = [[*stack[:-1], last] for stack, last in zip(whitening.rotated, noise, strict=True)]
-        self._terms = [
-            [
-                *sector.terms[:-1],
-                [upload(fast.backend, s[-1][p, p]) for s, p in zip(self._rotated, sector.parts, strict=True)],
-            ]
-            for sector in fast.sectors
-        ]
+        self._terms = [*fast.terms[:-1], [upload(fast.backend, stack[-1]) for stack in self._rotated]]
         self._places: list[tuple[int, int]] = []
         self._matrices: list[HostArray] = []
         for direction in covariance.directions:
@@ -38,7 +32,7 @@ class BasisDerivatives:
             term = len(covariance.factors) if direction.term is None else direction.term
             matrix = 2 * self._rotated[axis][term]
             if direction.matrix is not None:
-                matrix = congruence(direction.matrix, basis, whitening.parts[axis])
+                matrix = congruence(direction.matrix, basis)
                 matrix /= precise.noise.unit if axis == 0 else 1.0
             self._places.append((term, axis))
             self._matrices.append(matrix)
@@ -68,33 +62,28 @@ class BasisDerivatives:
         matrices = [backend.with_dtype("float64").asarray(matrix) for matrix in self._matrices]
 
         def of_group(left: Array, right: Array) -> Array:
-            columns = [0.0] * len(self)
-            for sector, terms in zip(operator.sectors, self._terms, strict=True):
-                sides = left[sector.index] * sector.scale, right[sector.index] * sector.scale
-                for term, factors in enumerate(terms):
-                    mine = {index: axis for index, (owner, axis) in enumerate(self._places) if owner == term}
-                    gradients = _factor_gradients(factors, *sides, set(mine.values()))
-                    for index, axis in mine.items():
-                        part = sector.parts[axis]
-                        product = xp.astype(gradients[axis], xp.float64, copy=False) * matrices[index][part, part]
-                        columns[index] = columns[index] + xp.sum(product, axis=(1, 2))
-            return xp.stack(columns, axis=1)
+            columns, sides = {}, (left * operator.scale, right * operator.scale)
+            for term, factors in enumerate(self._terms):
+                mine = {index: axis for index, (owner, axis) in enumerate(self._places) if owner == term}
+                gradients = _factor_gradients(factors, *sides, set(mine.values()))
+                for index, axis in mine.items():
+                    product = xp.astype(gradients[axis], xp.float64, copy=False) * matrices[index]
+                    columns[index] = xp.sum(product, axis=(1, 2))
+            return xp.stack([columns[index] for index in range(len(self))], axis=1)
 
-        operator.charge(left, 2 * len(operator.sectors[0].terms))
+        operator.charge(left, 2 * len(self._terms))
         return np.asarray(backend.to_numpy(by_members(of_group, left, right)))
 
     def products(self, vector: Array) -> Array:
         """Return Ẽ times a batch of one for each direction, shape (directions, n_1, ..., n_D)."""
         operator, backend = self._fast, self._fast.backend
-        vector, products = backend.asarray(vector), backend.zeros((len(self), *operator.shape))
-        for sector, terms in zip(operator.sectors, self._terms, strict=True):
-            scaled = vector[sector.index] * sector.scale
-            # The directions of one factor share the product with the term's other factors.
-            for term, axis in dict.fromkeys(self._places):
-                others = kron_apply([None if d == axis else factor for d, factor in enumerate(terms[term])], scaled)
-                for index in (index for index, place in enumerate(self._places) if place == (term, axis)):
-                    matrix = upload(backend, self._matrices[index][sector.parts[axis], sector.parts[axis]])
-                    products[(index, *sector.parts)] = mode_apply(matrix, others, axis)[0, ...] * sector.scale
+        scaled, products = backend.asarray(vector) * operator.scale, backend.zeros((len(self), *operator.shape))
+        # The directions of one factor share the product with the term's other factors.
+        for term, axis in dict.fromkeys(self._places):
+            others = kron_apply([None if d == axis else factor for d, factor in enumerate(self._terms[term])], scaled)
+            for index in (index for index, place in enumerate(self._places) if place == (term, axis)):
+                product = mode_apply(upload(backend, self._matrices[index]), others, axis)
+                products[index, ...] = product[0, ...] * operator.scale
         return products
 
 

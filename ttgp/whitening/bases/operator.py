@@ -7,12 +7,11 @@ but for the part that per-cell noise adds.
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 
-from ttgp.backend import Backend, backend_of
+from ttgp.backend import Backend
 from ttgp.backend.threads import map_on_host
 from ttgp.operators.factors.base import upload
 from ttgp.operators.kronecker import by_members, kron_apply, outer, outer_sum, row_products
@@ -28,42 +27,6 @@ _THREADED_ENTRIES = 80_000, 1 << 21
 def product_flops(shape: tuple[int, ...]) -> float:
     """Return the cost of one Kronecker product, with an allowance for the memory traffic of each axis."""
     return math.prod(shape) * sum(2.0 * size + 60 for size in shape)
-
-
-@dataclass(frozen=True)
-class Sector:
-    """A box of whitened coordinates that no term couples to the rest.
-
-    Attributes
-    ----------
-    parts : [axis] of slice
-    terms : [term][axis]
-        The rotated factors on the box, with the noise last.
-    scale
-        λ^-½ on the box.
-    """
-
-    parts: Sequence[slice]
-    terms: Sequence[Sequence[Array]]
-    scale: Array
-
-    @property
-    def index(self) -> tuple[slice, ...]:
-        """Picks the box from each member of a batch."""
-        return (slice(None), *self.parts)
-
-    def apply(self, terms: Sequence[Sequence[Array]], batch: Array) -> Array:
-        """Return the whitened sum of some Kronecker products, times the box of each member."""
-        scaled = batch[self.index] * self.scale
-        multiply = partial(kron_apply, batch=scaled)
-        is_shared = _THREADED_ENTRIES[0] <= math.prod(scaled.shape) <= _THREADED_ENTRIES[1]
-        products = iter(map_on_host(multiply, terms, backend_of(batch).name)) if is_shared else map(multiply, terms)
-        total = next(products)
-        for product in products:
-            total += product
-            del product  # Its memory serves the next.
-        total *= self.scale
-        return total
 
 
 class BasisOperator(Whitened):
@@ -85,16 +48,9 @@ class BasisOperator(Whitened):
         self._bases = [upload(backend, basis) for basis in whitening.bases]
 
     @cached_property
-    def sectors(self) -> list[Sector]:
-        axes = [
-            [(part, [upload(self.backend, matrix[part, part]) for matrix in stack]) for part in parts]
-            for stack, parts in zip(self.whitening.rotated, self.whitening.parts, strict=True)
-        ]
-        sectors = []
-        for choice in itertools.product(*axes):
-            parts, factors = zip(*choice, strict=True)
-            sectors.append(Sector(parts, list(zip(*factors, strict=True)), self.scale[parts]))
-        return sectors
+    def terms(self) -> list[tuple[Array, ...]]:
+        """The rotated factors on the backend, by term and then by axis. The noise is the last term."""
+        return list(zip(*([upload(self.backend, m) for m in stack] for stack in self.whitening.rotated), strict=True))
 
     def whiten(self, cells: Array) -> Array:
         """Return V' times each member."""
@@ -136,13 +92,11 @@ class BasisOperator(Whitened):
 
     def squared_distance(self) -> float:
         """Return the squared Frobenius norm of A - I, without per-cell noise. It cancels, so needs float64."""
-        total = 0.0
-        for sector in self.sectors:
-            inverse = sector.scale[None, ...] ** 2
-            for first, second in itertools.combinations_with_replacement(sector.terms, 2):
-                product = kron_apply([a * b for a, b in zip(first, second, strict=True)], inverse)
-                total += (1 if first is second else 2) * self.backend.xp.sum(product * inverse)
-                self.charge(inverse, 1)
+        total, inverse = 0.0, self.scale[None, ...] ** 2
+        for first, second in itertools.combinations_with_replacement(self.terms, 2):
+            product = kron_apply([a * b for a, b in zip(first, second, strict=True)], inverse)
+            total += (1 if first is second else 2) * self.backend.xp.sum(product * inverse)
+            self.charge(inverse, 1)
         return float(total) - math.prod(self.shape)
 
     def charge(self, batch: Array, products: float) -> None:
@@ -152,13 +106,16 @@ class BasisOperator(Whitened):
         )
 
     def _apply_terms(self, which: slice, batch: Array) -> Array:
-        self.charge(batch, len(self.sectors[0].terms[which]))
-        if len(self.sectors) == 1:
-            return self.sectors[0].apply(self.sectors[0].terms[which], batch)
-        product = self.backend.xp.empty_like(batch)
-        for sector in self.sectors:
-            product[sector.index] = sector.apply(sector.terms[which], batch)
-        return product
+        terms, multiply = self.terms[which], partial(kron_apply, batch=batch * self.scale)
+        self.charge(batch, len(terms))
+        is_shared = _THREADED_ENTRIES[0] <= math.prod(batch.shape) <= _THREADED_ENTRIES[1]
+        products = iter(map_on_host(multiply, terms, self.backend.name)) if is_shared else map(multiply, terms)
+        total = next(products)
+        for product in products:
+            total += product
+            del product  # Its memory serves the next.
+        total *= self.scale
+        return total
 
 
 def spectrum(whitening: Whitening, backend: Backend) -> Array:

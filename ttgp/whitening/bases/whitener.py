@@ -14,11 +14,9 @@ from ttgp.model.observations import VISIBLE_ROUNDING, Observations, default_tole
 from ttgp.protocols import HostArray
 from ttgp.whitening.base import Setup, Whitener, ill_conditioned
 from ttgp.whitening.bases.axes import (
-    Parts,
     Whitening,
     eigenvectors,
     full_grid_weights,
-    mirror_parts,
     orthogonal_bases,
     refine,
     rotate,
@@ -98,15 +96,7 @@ class BasisWhitener(Whitener):
         fast = self._data.backend.with_dtype("float32" if single and largest < _FLOAT32_RANGE else "float64")
 
         diagonal = len(covariance.factors) == 1 or sum(size > 1 for size in self._shape) <= 1
-        slopes = [(d.axis, d.matrix) for d in covariance.directions if d.matrix is not None]
-        slopes += [
-            (axis, np.diag(level)) for each in (roots, self._data.noise_levels or ()) for axis, level in enumerate(each)
-        ]
-        parts = [mirror_parts([*stack, *(m for d, m in slopes if d == axis)]) for axis, stack in enumerate(stacks)]
-        if diagonal:
-            whitening = rotate(stacks, _exact_bases(stacks, parts), parts)
-        else:
-            whitening = self._whiten(stacks, parts, fast, warm)
+        whitening = rotate(stacks, _exact_bases(stacks)) if diagonal else self._whiten(stacks, fast, warm, tolerance)
         whitening = replace(
             whitening, bases=[root[:, None] * w for root, w in zip(roots, whitening.bases, strict=True)]
         )
@@ -136,12 +126,11 @@ class BasisWhitener(Whitener):
         )
         return Setup(system, unit, rounding, partial(BasisDerivatives, covariance, self._data, operator, quick))
 
-    def _whiten(self, stacks: list[HostArray], parts: list[Parts], backend: Backend, warm: bool) -> Whitening:
-        last = self._last if warm and self._last is not None and self._last.parts == parts else None
-        start = rotate(stacks, orthogonal_bases(stacks, parts) if last is None else last.bases, parts)
+    def _whiten(self, stacks: list[HostArray], backend: Backend, warm: bool, tolerance: float | None) -> Whitening:
+        start = rotate(stacks, self._last.bases if warm and self._last is not None else orthogonal_bases(stacks))
         sweep_flops = sum(8.0 * stack.size * stack.shape[1] for stack in stacks)
         sweeps = int(np.clip(_REFINEMENT_FLOPS / sweep_flops, 1, 12))
-        enough = _LEAST_GAIN * default_tolerance(math.prod(self._shape)) ** 2
+        enough = _LEAST_GAIN * max(default_tolerance(math.prod(self._shape)) ** 2, (tolerance or 0.0) * warm)
         whitening = refine(stacks, start, full_grid_weights(backend), sweeps=sweeps, enough=enough)
         if warm:
             self._last = whitening
@@ -189,8 +178,8 @@ def bases_flops(shape: tuple[int, ...], terms: int) -> float:
     return (10 if terms == 1 else 60 * terms) * sum(float(size) ** 3 for size in shape)
 
 
-def _exact_bases(stacks: list[HostArray], parts: list[Parts]) -> list[HostArray]:
+def _exact_bases(stacks: list[HostArray]) -> list[HostArray]:
     """Return bases that diagonalise the sum, for one term or for one axis that is longer than a point."""
     scales = np.prod([stack[:-1, 0, 0] for stack in stacks if stack.shape[1] == 1], axis=0)
     weights = np.ones(1) if len(stacks[0]) == 2 else scales * np.ones(len(stacks[0]) - 1)
-    return [eigenvectors(np.tensordot(weights, s[:-1], 1), halves) for s, halves in zip(stacks, parts, strict=True)]
+    return [eigenvectors(np.tensordot(weights, stack[:-1], 1)) for stack in stacks]
