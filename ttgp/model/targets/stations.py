@@ -78,6 +78,8 @@ def _at_network(
         if is_labelled
         else {n: v for n, v in new.items() if n != key and n not in found.values()}
     )
+    if tables := [name for name, each in rest.items() if hasattr(each, "columns")]:
+        raise InputError(f"Only one of {network.axis} and {tables[0]} can be new on a grid. For both, use predict_at.")
     values = grid_coordinates(others, rest)
     labels = {
         dim: source[dim].variable

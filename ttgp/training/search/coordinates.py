@@ -15,6 +15,7 @@ from ttgp.errors import ConvergenceError, Message, Option
 from ttgp.inference.likelihood import Likelihood
 from ttgp.inference.problem import Problem
 from ttgp.kernels import ARD, AxisKernel, Matern12, OnSphere, Separable, Stations, Sum
+from ttgp.kernels.matrices import Direction
 from ttgp.kernels.warped import Wrapper
 from ttgp.model.names import listing
 from ttgp.model.process import Process
@@ -191,11 +192,14 @@ def _turned(gp: Process, d: int, multistart: MultiStart) -> Process:
 
 def _nll(gp: Process, objective: Objective) -> float:
     problem = objective.problem
+    # No gradient is wanted, but the Kronecker engine, which serves a grid, always finds one.
+    covariance = problem.covariance(gp, gradient=False)
+    covariance = replace(covariance, directions=[Direction("noise_std")] * (problem.engine in ("auto", "kronecker")))
     try:
-        value = problem.solver(gp).evaluate(problem.covariance(gp, gradient=False), None, "screen")
+        value = problem.solver(gp).evaluate(covariance, None, "screen")
     except ConvergenceError:
         return math.inf
-    return Likelihood.from_evaluation(value, [], "").nll
+    return Likelihood.from_evaluation(value, [each.name for each in covariance.directions], "").nll
 
 
 def _changed(gp: Process, d: int, change: Change, objective: Objective) -> Process:
