@@ -176,6 +176,9 @@ def test_classes_are_covariates(run, codes, flag):
     run(f"fit data.csv {flag} use -o model {QUICK}")
     run("predict model --points new.csv -o out.csv")
     np.testing.assert_allclose(pd.read_csv("out.csv")["mean"], table.rain[:3], atol=0.5)
+    if flag == "--covariate":
+        run("predict model --by use -o out.csv")
+        np.testing.assert_allclose(pd.read_csv("out.csv")["mean"], table[3:].groupby("use").rain.mean(), atol=0.1)
     table[:3].assign(use=99).to_csv("new.csv", index=False)
     assert "99" in run("predict model --points new.csv -o out.csv", code=1).err
     gapped = table.assign(rain=table.rain.where(table.index > 2), use=table.use.where(table.index > 0))

@@ -96,7 +96,7 @@ def test_averages_of_everything_and_by_year_go_into_tables(run, folder):
     found = pd.read_csv("out.csv")
     assert list(found) == ["mean", "lower", "upper"]
     np.testing.assert_allclose(found["mean"], [weighted.mean()], rtol=1e-4)
-    run(f"predict {folder}/model --average time,lat,lon --by time.year -o out.csv")
+    run(f"predict {folder}/model --average lat,lon --by time.year -o out.csv")
     np.testing.assert_allclose(pd.read_csv("out.csv")["mean"], weighted.groupby("time.year").mean(), rtol=1e-4)
 
 

@@ -209,3 +209,12 @@ def test_a_station_may_be_all_below_its_limit(load):
 def test_limits_that_cannot_be_used(load, content, message):
     with pytest.raises(InputError, match=message):
         load(content)
+
+
+def test_limits_are_stacked_with_their_tables(tmp_path):
+    for day, first in enumerate(["3", "<1", ">9"], 1):
+        (tmp_path / f"2020-01-0{day}.csv").write_text(f"depth,c\n0,{first}\n5,2.5\n10,4\n")
+    field = read(tmp_path / "*.csv")
+    np.testing.assert_array_equal(field.c_below.fillna(0), [[0, 0, 0], [1, 0, 0], [0, 0, 0]])
+    np.testing.assert_array_equal(field.c_above.fillna(0), [[0, 0, 0], [0, 0, 0], [9, 0, 0]])
+    assert field.c_above.attrs == {"limit": "above", "limit_of": "c"}

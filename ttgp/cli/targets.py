@@ -42,7 +42,7 @@ def request_of(posterior: Posterior, flags: Predict) -> Request:
         names={name: str(path) for name in ("like", "stations", "points") if (path := getattr(flags, name))},
         crs=flags.crs,
         where=_mask(posterior, flags, options),
-        covariates=[_covariate(each, flags, options) for each in covariates],
+        covariates=[_covariate(each, space, flags, options) for each in covariates],
         may_guess=not any(each.alias for each in covariates),
     )
 
@@ -69,9 +69,12 @@ def _foreign_grid(typed: dict[str, str], space: Space, crs: str | None) -> xr.Da
     return xr.Dataset(coords=outline)
 
 
-def _covariate(covariate: Reference, flags: Predict, options: ReadOptions) -> Overlay:
-    """At new locations, a bare name is that of a variable in the file which gives the grid."""
+def _covariate(covariate: Reference, space: Space, flags: Predict, options: ReadOptions) -> Overlay:
+    """At new locations, a bare name is that of a class, or of a variable in the file which gives the grid."""
     if covariate.name is not None and covariate.file is None:
+        name = find_name(covariate.alias or "", space.categories)
+        if name and (label := find_name(covariate.name, space.categories[name])):
+            return Overlay(xr.DataArray(label, name=name), str(covariate))
         if flags.like is None:
             raise InputError(f"{covariate} needs its values, as in {covariate}=FILE or =NUMBER.")
         covariate = replace(covariate, file=flags.like)

@@ -128,6 +128,9 @@ class Source:
                 fields[each.flag[2:]] = xr.DataArray(values, dims=[axis.name for axis in axes])
             else:
                 fields[each.flag[2:]] = given
+        for name, variable in own.items():  # The model then keeps it for --by and --where.
+            if variable.dtype.kind == "U" and name in covariates and variable.ndim < 3:
+                field = field.assign_coords({name: variable.variable})
         located = _limits(flags, field, fields)
         if options.coordinates:
             names = [*field.coords, *field.dims]

@@ -105,7 +105,7 @@ def read_variables(
     own = replace(options, coordinates=[name for name in options.coordinates if not find_name(name, listed)])
     unlisted = [name for name in extras if not find_name(split_heading(name)[0], listed)]
     parts = [_read_one(file, Request(variables, unlisted, own, lazy_above, classes)) for file in files]
-    dataset = parts[0] if len(parts) == 1 else stack(parts, files)
+    dataset = parts[0] if len(parts) == 1 else _stack_with_limits(parts, files)
     dataset = dataset if stations is None else stations.attached_to(dataset)
     dataset.coords.update(with_crs(dataset.coords.variables, options.crs))
     for name, variable in dataset.data_vars.items():
@@ -117,6 +117,20 @@ def read_variables(
     origin = Origin(list(map(_absolute, files)), list(variables), list(extras), options)
     for name in dataset.data_vars:
         dataset.variables[name].encoding[ORIGIN] = origin
+    return dataset
+
+
+def _stack_with_limits(parts: Sequence[xr.Dataset], files: Sequence[Path]) -> xr.Dataset:
+    """Limits of detection, which some of the tables may lack, are stacked as variables are."""
+    limits = {name: each.attrs for part in parts for name, each in part.coords.items() if "limit_of" in each.attrs}
+    whole = []
+    for part in parts:
+        absent = {name: xr.full_like(part.variables[attrs["limit_of"]], np.nan) for name, attrs in limits.items()}
+        own = {name: part.variables.get(name, blank) for name, blank in absent.items()}
+        whole.append(part.drop_vars(limits, errors="ignore").assign(own) if limits else part)
+    dataset = stack(whole, files)
+    for name, attrs in limits.items():
+        dataset.coords[name] = dataset[name].dims, dataset[name].values, attrs
     return dataset
 
 

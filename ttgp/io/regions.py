@@ -150,6 +150,8 @@ def laid_over(
     raster = next((each for each in horizontals(overlay.coords) if each.is_raster), None)
     if raster is None or not ours:
         return overlay
+    if raster.has_crs:  # The x and y of a curvilinear grid may only count its cells.
+        ours = [each for each in ours if each.has_crs] or ours
     alike = [each for each in ours if each.shares_frame(raster)]
     if not are_regions and any(each.is_raster for each in alike):
         return overlay

@@ -9,7 +9,7 @@ import xarray as xr
 from ttgp.api.posterior import Posterior
 from ttgp.api.targets.overlays import Overlay, on_new_grid
 from ttgp.api.targets.resolving import Target
-from ttgp.errors import InputError, Option
+from ttgp.errors import InputError
 from ttgp.io.options import note
 from ttgp.model.axes import Axis
 from ttgp.model.fields.blocks import compact
@@ -18,7 +18,7 @@ from ttgp.model.names import listing
 
 
 def averaged(posterior: Posterior, target: Target, over: Sequence[str], by: Overlay | str | None) -> Target:
-    """Return the average over some coordinates; with none, over all that the regions span.
+    """Return the average over some coordinates, and over all that the regions span.
 
     The latitude and longitude of points or of a curvilinear grid stand for the dimensions that they lie along.
     ``by`` may name one of the target's coordinates, or a part of its dates, as in ``time.year``.
@@ -41,9 +41,7 @@ def averaged(posterior: Posterior, target: Target, over: Sequence[str], by: Over
     elif by is not None:
         name, _, part = by.rpartition(".")
         regions, spanned = f"{dims_of(name)[0] if name not in named else name}.{part}", dims_of(name)
-    dims = list(dict.fromkeys(dim for name in over for dim in dims_of(name))) or list(spanned)
-    if absent := [dim for dim in spanned if dim not in dims]:
-        raise InputError("The regions vary along ", listing(absent), ", so ", Option("average"), " must name that too.")
+    dims = list(dict.fromkeys([*(dim for name in over for dim in dims_of(name)), *spanned]))
     prediction = target.prediction.average(dims, by=regions)
     return Target(prediction, {name: new for name, new in target.new.items() if name not in dims}, {}, {})
 

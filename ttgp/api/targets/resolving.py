@@ -88,6 +88,8 @@ class Space:
         What may stand in for the axes ``on_map``: the coordinates of its stations or runs, or of a curvilinear grid.
     height : Axis or None
         A height that the kernel sees, and that is interpolated where it is not given.
+    categories : {name: labels}
+        The covariates that are classes.
     """
 
     def __init__(self, posterior: Posterior) -> None:
@@ -100,6 +102,7 @@ class Space:
         dims = {dim for name in needed for dim in (others[name].dims if name in others else [name])}
         self.on_map = [a for a in self.axes if (a.name in dims if dims else is_on_globe(a.name, a.attrs))]
         self.off_map = [axis for axis in self.axes if axis not in self.on_map]
+        self.categories = posterior._problem.data.categories
         self.horizontals = data_horizontals(self.axes, others, seen)
         own = [axis.name for axis in posterior.axes]
         self.named = [*posterior.axes, *(axis for axis in self.places if axis.name not in own)]
@@ -342,6 +345,11 @@ class _Resolver:
         target = xr.Dataset(coords=cells | new)
         for ours, theirs in filter(None, [in_other_frames(self._space.horizontals, horizontals(cells))]):
             moved = {name: each.values.ravel() for name, each in in_terms_of(ours, theirs).items()}
+            if any(_is_far(axis, moved[axis.name]) for axis in self._space.named if axis.name in moved):
+                raise InputError(
+                    f"{self._like} is in another projection ({theirs.crs.name}) than the data ({ours.crs.name}), "
+                    "and by those it lies far from all the data. Check both."
+                )
             _note_extrapolation(self._space.named, moved)
         given = self._givens.among(grid.drop_vars(flat & set(pair)).coords, cells, are_new=True)
         prediction, heights = self._where_given(target, given, self._mask(cells))
@@ -359,7 +367,7 @@ class _Resolver:
         if where.is_own and mask is where.given:
             remedy = Option("where", "FILE:NAME")
             raise InputError(f"{where.subject} lies on the data's grid. Give a mask on the new one, as ", remedy, ".")
-        return mask
+        return mask.any(OUTPUT_AXIS) if where.is_own and OUTPUT_AXIS in mask.dims else mask
 
     def _where_given(
         self, target: Coordinates | xr.Dataset, given: Mapping[str, xr.DataArray], where: xr.DataArray | None
@@ -409,6 +417,12 @@ def _map_coordinates(coordinates: Mapping[Any, Any]) -> list[str]:
     alike = {str(name): each.attrs for name, each in coordinates.items() if len(each.dims) == 2}
     found = [[name for name in alike if test(name, alike[name])] for test in (is_latitude, is_longitude)]
     return [names[0] for names in found] if all(found) else []
+
+
+def _is_far(axis: Axis, values: NDArray[Any]) -> bool:
+    """Tell whether all of some coordinates lie further from the data than the data extends."""
+    known, asked = axis.encoded[:, 0], axis.encode(values)[:, 0]
+    return bool((np.abs(asked - (known.min() + known.max()) / 2) > 1.5 * np.ptp(known)).all() and np.ptp(known))
 
 
 def _note_extrapolation(axes: Sequence[Axis], new: Coordinates) -> None:

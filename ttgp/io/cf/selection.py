@@ -50,7 +50,7 @@ def read_fields(groups: Groups, request: Request) -> xr.Dataset:
         raise InputError(OTHER_VARIABLE)
     names = list(dict.fromkeys(names)) or [only_variable(_choices(groups, extras))]
     raw = gathered(groups, known, [*names, *extras])
-    _check_fields(raw, names, extras, groups)
+    _check_fields(raw, names, extras, groups, classes=request.classes)
     coordinates = _coordinates(raw, names)
     extras = [name for name in extras if name not in coordinates]
     coordinates = _coordinates(raw, [*names, *extras]) if extras else coordinates
@@ -131,11 +131,13 @@ def _placing(raw: xr.Dataset) -> set[str]:
     return listed.union(unmarked, map(str, raw.coords), *station_dimensions(raw).values())
 
 
-def _check_fields(raw: xr.Dataset, names: Sequence[str], extras: Sequence[str], groups: Groups) -> None:
+def _check_fields(
+    raw: xr.Dataset, names: Sequence[str], extras: Sequence[str], groups: Groups, *, classes: bool
+) -> None:
     dims = raw.variables[names[0]].dims
     for name in (*names, *extras):
         variable = raw.variables[name]
-        if variable.dtype.kind not in ("fiub" if name in names else "fiubSUOT") or not variable.ndim:
+        if variable.dtype.kind not in ("fiub" if name in names and not classes else "fiubSUOT") or not variable.ndim:
             raise InputError(f"Variable {name!r} is no array of numbers. Choose from: {listing(_choices(groups, ()))}.")
         if not variable.size or len(set(variable.dims)) < variable.ndim:
             raise InputError(f"Variable {name!r} is empty or repeats a dimension: {listing(variable.dims)}.")
