@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -164,7 +165,9 @@ def is_sparse_design(table: Table, axes: Sequence[Column], variables: Sequence[s
 def series_among(table: Table, features: Sequence[str]) -> str | None:
     """Return the column along which the rows are a series: it is named as an axis, and has a step for each row."""
     for column in (table.columns[name] for name in features if is_named_as_an_axis(name) or names_times(name)):
-        steps = np.diff(column.levels) if column.kind == "number" and len(column.levels) == len(table.lines) else []
+        steps: Any = (
+            np.diff(column.levels) if column.kind == "number" and len(column.levels) == len(table.lines) else []
+        )
         if len(steps) > 2 and np.mean(np.isclose(steps, np.min(steps), rtol=1e-3)) > 1 / 2:
             return column.name
     return None
