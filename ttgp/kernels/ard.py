@@ -7,7 +7,7 @@ G = −κ'(r) / r, the derivative in log ℓ_j is G d_j², so all the derivative
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sized
 from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Self
@@ -65,7 +65,7 @@ class ARD(Warped):
     def __post_init__(self) -> None:
         if not isinstance(self.kernel, Isotropic) or "lengthscale" not in self.kernel.parameters:
             raise InputError(f"ARD takes a kernel of distance, such as Matern32(), but got {self.kernel!r}.")
-        if np.ndim(self.lengthscales) != 1 or all(length is None for length in self.lengthscales):
+        if not isinstance(self.lengthscales, Sized) or all(length is None for length in self.lengthscales):
             raise InputError(f"ARD's lengthscales must list one for each coordinate, but is {self.lengthscales!r}.")
         count, unit = len(self.lengthscales), self.kernel.parameters["lengthscale"]
         names, floors = tuple(map(str, self.names or range(count))), self.logarithmic or (None,) * count

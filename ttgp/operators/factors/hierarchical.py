@@ -9,7 +9,6 @@ import math
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import cast
 
 import numpy as np
 import scipy.linalg
@@ -24,6 +23,9 @@ from ttgp.protocols import Array, HostArray
 
 CLOUD_SITES = 20_000
 """Making the H² matrix of so many scattered points takes 4 s a term in a plane, and far longer in more coordinates."""
+
+DENSE_SITES = 8_000
+"""In over three coordinates few boxes are far apart, so nothing beats a matrix. One of so many points takes 0.5 GB."""
 
 _MAKING = threading.Lock()  # Several threads may ask for the same first product.
 _LEAF = 96  # sites; about twice a typical rank, which balances near and far work
@@ -155,8 +157,9 @@ class HierarchicalProduct(FactorProduct):
 
 def is_point_cloud(factor: Factor) -> bool:
     """Say whether a factor lies among so many scattered points that its H² matrix is worth making only on demand."""
-    is_on_axis = isinstance(factor, KernelFactor) and len(factor.axes) == 1
-    return is_on_axis and factor.shape[1] > CLOUD_SITES and cast(KernelFactor, factor).sites[1].shape[1] > 1
+    if not isinstance(factor, KernelFactor) or len(factor.axes) > 1 or (x := factor.sites[1]).shape[1] == 1:
+        return False
+    return len(x) > CLOUD_SITES or (len(x) > DENSE_SITES and factor.kernel.warp(x[:1]).shape[1] > 3)
 
 
 class DeferredProduct(FactorProduct):

@@ -5,7 +5,7 @@ whether a horizontal pair is turned, and which coordinates drop out.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, partial
 
@@ -170,7 +170,7 @@ def _point_axes(gp: Process, multistart: MultiStart) -> Iterator[tuple[int, ARD,
 
 
 def _with_those_that_gain(
-    gp: Process, d: int, changes: list[Change], least: float, objectives: list[Objective]
+    gp: Process, d: int, changes: Sequence[Change], least: float, objectives: list[Objective]
 ) -> Process:
     """Make, one after another, each change that gains so many nats on every objective, with no training."""
     nll = cache(lambda process, k: _nll(process, objectives[k]))
