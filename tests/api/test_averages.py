@@ -88,6 +88,12 @@ def test_a_solve_that_stops_early_gives_many_averages_by_probing(backend, cloudy
     average = posterior.predict().average(by=blocks)
     np.testing.assert_allclose(as_numpy(average.std), std, rtol=0.02)
     assert np.abs((as_numpy(average.mean) - mean) / std).max() < 0.1
+    part = posterior.predict(where=(blocks >= 30) & (blocks < 34)).average(by=blocks)
+    np.testing.assert_allclose(as_numpy(part.std)[30:34], std[30:34], rtol=0.02)
+    beyond = posterior.predict([np.arange(60.0), np.arange(66.0)]).average(
+        weights=np.pad(blocks == 25, ((0, 0), (0, 6)))
+    )
+    assert float(as_numpy(beyond.std)) == pytest.approx(std[25], rel=0.02)
     assert 0 < as_numpy(average.std_stderr / average.std).max() < 0.01
 
 
@@ -157,10 +163,12 @@ def test_a_basin_between_stations():
     kernel = Separable({"time": Matern32(2.0), "station": Stations(Matern32(20.0), 0.1, places=("x", "y"))})
     posterior = ttgp.GaussianProcess(kernel, 0.2, "constant").condition(y.where(y < 1.2))
     prediction = posterior.predict({"x": np.linspace(10, 30, 5), "y": np.linspace(5, 40, 4)})
-    for each, over in ((prediction, ["x", "y"]), (posterior.predict(), ["station"])):
+    basin = posterior.predict(prediction.mean.coords, where=prediction.mean.x + prediction.mean.y < 52)
+    np.testing.assert_allclose(basin.average(["x", "y"]).std, prediction.average(["x", "y"], basin.mean.notnull()).std)
+    for each, over in ((prediction, ["x", "y"]), (prediction, ["x"]), (posterior.predict(), ["station"])):
         matrix, average = operator(each.mean, lambda x, over=over: x.mean(over)), each.average(over)
         np.testing.assert_allclose(average.mean, each.mean.mean(over))
-        np.testing.assert_allclose(average.std**2, np.diag(matrix @ each.covariance @ matrix.T))
+        np.testing.assert_allclose(average.std.values.ravel() ** 2, np.diag(matrix @ each.covariance @ matrix.T))
 
 
 @pytest.mark.parametrize(

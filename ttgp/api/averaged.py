@@ -1,7 +1,7 @@
 """Weighted averages W f of a solved field, as a source of their own.
 
 This is block kriging. Their mean is W times the field's, and their covariance is W Σ W', where Σ is the field's. Where
-W is a Kronecker product and the data is complete, they are just other targets to the engine. Otherwise their variances
+W is a Kronecker product, they are just other targets to an engine that works axis by axis. Otherwise their variances
 come from products with Σ.
 """
 
@@ -21,7 +21,7 @@ from ttgp.api.solved import OnGrid, Solved, drawn_deviations
 from ttgp.api.source import Builder, Joint, Seeds, Source
 from ttgp.backend.threads import map_on_host
 from ttgp.engines.base import DEFAULT_STD_TOLERANCE
-from ttgp.engines.covariance_product import CovarianceProduct
+from ttgp.engines.covariance_product import ACCURACY, CovarianceProduct
 from ttgp.engines.probed_diagonal import Multiply, probed_diagonal
 from ttgp.engines.tt.posterior.spread import GridSpread
 from ttgp.engines.whitened.kriged import KrigedSolution
@@ -41,6 +41,7 @@ from ttgp.model.forms import Coordinate, Form, own_slices
 from ttgp.model.inputs import take_apart
 from ttgp.model.names import listing
 from ttgp.model.targets.layouts import OnAxes
+from ttgp.operators.factors import product_with
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.neighbours.metric import find_metric
 from ttgp.whitening.probes import batch_slices
@@ -66,7 +67,7 @@ def averaged(source: Source, over: Any, weights: Any, by: Any) -> "Averaged":
         )
     if isinstance(joint, Averaged):
         averages = Averaged(joint.base, [*joint.steps, step])
-    elif isinstance(joint, OnGrid) and _works_by_axis(joint) and (matrices := step.per_axis()):
+    elif isinstance(joint, OnGrid) and (matrices := _matrices(joint, step)):
         return AxisAverages(joint, step, matrices)
     else:
         averages = Averaged(cast(Solved, joint), [step])
@@ -74,11 +75,17 @@ def averaged(source: Source, over: Any, weights: Any, by: Any) -> "Averaged":
     return averages
 
 
-def _works_by_axis(source: OnGrid) -> bool:
-    """Tell whether the engine finds variances from one matrix for each axis, and needs no coordinates for it."""
-    conditioned = source.conditioned
-    is_regular = source.has_plain_mean and not conditioned.problem.is_irregular(conditioned.gp)
-    return is_regular and not isinstance(conditioned.solution, KrigedSolution)
+def _matrices(source: OnGrid, step: Averaging) -> list[HostArray | None] | None:
+    """Return the weights as one matrix for each of the data's axes, if they are such and the engine can use that."""
+    conditioned, data = source.conditioned, source.data
+    needs_coordinates = conditioned.kernel.has_maps or conditioned.problem.has_long_axis
+    if needs_coordinates or not data.is_gaussian or data.cell_variance is not None:
+        return None
+    # A map of new stations has several axes where the data has one.
+    stations, more = getattr(source.layout, "stations", 0), len(step.shape) - len(data.shape)
+    groups = [range(d + more * (d > stations), d + 1 + more * (d >= stations)) for d in range(len(data.shape))]
+    matrices = step.per_axis(groups, source.where)
+    return None if matrices is None or isinstance(conditioned.solution, KrigedSolution) else matrices
 
 
 def _as_grid(source: Source) -> tuple[Sequence[Axis], Form]:
@@ -343,9 +350,17 @@ class AxisAverages(Averaged):
     def is_whole_grid(self) -> bool:
         return True
 
+    def placed(self, array: Any) -> Any:
+        extent, axes = self._last.extent, len(self._matrices)
+        if len(extent) > axes:
+            array = self.backend.xp.reshape(
+                self.backend.asarray(field_of(array).whole()), (*array.shape[:-axes], *extent)
+            )
+        return super().placed(array)
+
     @cached_property
     def trains(self) -> GridSpread | None:
-        if not needs_trains(self.conditioned, self._last.extent):
+        if not cast(OnGrid, self.base).has_plain_mean or not needs_trains(self.conditioned, self._last.extent):
             return None
         errors = [self._evaluated(parts, compact=True) for parts in self.base.trend_errors(self._base_targets)]
         return spread_of_targets(self.conditioned, self._targets, errors, self.std_tolerance or DEFAULT_STD_TOLERANCE)
@@ -389,8 +404,8 @@ class AxisAverages(Averaged):
         @cache
         def prior(r: int, d: int) -> HostArray:
             factor, w = cast(Any, whole.terms[r][d]), matrices[d]
-            matrix: HostArray = replace(factor, columns=factor.rows).matrix
-            return matrix if w is None else w @ matrix @ w.T
+            factor = replace(factor, columns=factor.rows)
+            return np.asarray(factor.matrix if w is None else product_with(factor, HOST, ACCURACY).along(w, 1) @ w.T)
 
         diagonals = [
             [

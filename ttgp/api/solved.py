@@ -209,7 +209,7 @@ class OnGrid(Solved):
         for d, x in enumerate(points):
             order = conditioned.problem.axes[d].sorting(x)
             if self.where is not None:  # Slices with no wanted cell are left out, and later copied from any other.
-                is_wanted = self.where.any(axis=tuple(k for k in range(len(points)) if k != d))
+                is_wanted = np.asarray(self.where.any(axis=tuple(k for k in range(len(points)) if k != d)))
                 order = order[is_wanted[order]] if is_wanted.any() else order[:1]
             self._orders.append(order)
             self.positions.append(np.bincount(order, np.arange(len(order)), len(x)).astype(np.intp))

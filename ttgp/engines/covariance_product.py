@@ -35,8 +35,8 @@ from ttgp.operators.terms import TermProduct
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.iteration import attainable, squared_norms
 
-_ACCURACY = 1e-10  # Products that must cancel each other have entries that are right to this share of the largest.
-_RESIDUAL = 1e-18  # A plain solve leaves this share of the squared norm of its right side.
+ACCURACY = 1e-10  # Products that must cancel each other have entries that are right to this share of the largest.
+_ROUGH, _FINEST = 1e-8, 1e-18  # A plain solve leaves between these shares of the squared norm of its right side.
 _GROWTH = 1.5  # The steps grow by this factor from one look at the gains to the next.
 _SLOWEST = 0.6  # The gains are taken to fall at least by this ratio, as they do where the error goes as steps^-1.25.
 _EXTRAPOLATED = 4  # Extrapolation leaves about one part in so many of the gains that are still to come.
@@ -61,23 +61,30 @@ class CovarianceProduct:
             data = replace(data, values=data.backend.zeros(data.shape), trend=())
             solution = KroneckerEngine().prepare(data, 0).condition(covariance)
         self._solution, self._data, self._targets = solution, data, targets
-        self._is_own = targets.grid is covariance.grid or _is_same_grid(targets, covariance)
+        # Targets that are cells of the training grid are worked on there, where one product serves for all four.
+        inside = targets.cells if targets.grid is covariance.grid else covariance.grid.find(targets.grid, targets.cells)
+        self._wanted = self._worked = CellSubset(targets.cells, targets.shape, backend)
+        if inside is not None and np.bincount(inside).max() == 1:
+            self._worked = CellSubset(inside, data.shape, backend)
+        self._is_own = self._worked is not self._wanted
         if self._is_own and isinstance(solution, KrigedSolution):
             self._signal = solution.kriging.signal(backend)
         else:
-            self._signal = TermProduct(covariance.terms, covariance.grid, backend, _ACCURACY)
+            self._signal = TermProduct(covariance.terms, covariance.grid, backend, ACCURACY)
         self._prior = self._cross = self._transposed = self._signal
         if not self._is_own:
             terms, grid = cast(Sequence[Sequence[KernelFactor]], targets.terms), targets.grid
             priors = [[replace(f, columns=f.rows) for f in term] for term in terms]
             transposes = [[replace(f, rows=f.columns, columns=f.rows) for f in term] for term in terms]
-            self._prior, self._cross = (TermProduct(each, grid, backend, _ACCURACY) for each in (priors, terms))
-            self._transposed = TermProduct(transposes, covariance.grid, backend, _ACCURACY)
+            self._prior, self._cross = (TermProduct(each, grid, backend, ACCURACY) for each in (priors, terms))
+            self._transposed = TermProduct(transposes, covariance.grid, backend, ACCURACY)
         is_direct = isinstance(solution, CholeskySolution) or solution.whitened[0].diagonal
         self.stops_early = isinstance(solution, KrigedSolution)
         steps = (
             solution.steps / 3 if isinstance(solution, KrigedSolution) and solution.weights.residual is not None else 0
         )
+        if isinstance(solution, KroneckerSolution) and solution.whitened[0].gaps is not None:
+            steps = _TYPICAL_STEPS**2 / 2  # Each step has an inner solve for the gaps.
         self.cost = math.prod(targets.shape) + math.prod(data.shape) * (
             1.0 if is_direct else max(steps, _TYPICAL_STEPS)
         )
@@ -87,6 +94,11 @@ class CovarianceProduct:
 
         Each w' Σ w is right to about this ``share``.
         """
+        return self._wanted.scatter(
+            self._worked.gather(self._product(self._worked.scatter(self._wanted.gather(batch)), share))
+        )
+
+    def _product(self, batch: Array, share: float) -> Array:
         solution = self._solution
         if isinstance(solution, KrigedSolution):
             with threaded_workplace(self._data):
@@ -95,11 +107,22 @@ class CovarianceProduct:
             rhs = self._transposed.apply(batch)
             if isinstance(solution, CholeskySolution):
                 return self._unexplained(batch, solution.solve(rhs))
-            system, unit = solution.whitened
-            rhs = system.precise.whiten(rhs)
-            targets = _RESIDUAL * squared_norms(rhs)
-            solved = system.solve(system.project(rhs, float(targets.min())), targets)[0]
-            return self._unexplained(batch, system.precise.unwhiten(solved) / unit)
+            return self._solved(solution, batch, rhs, share)
+
+    def _solved(self, solution: KroneckerSolution, batch: Array, rhs: Array, share: float) -> Array:
+        """Solve roughly to see how small w' Σ w is, and go on until the error of first order is small beside it."""
+        system, unit = solution.whitened
+        rhs = system.precise.whiten(rhs)
+        sizes = np.sqrt(squared_norms(rhs)).clip(np.finfo(float).tiny ** 0.5)
+        rhs = rhs / (scales := self.backend.asarray(sizes.reshape(-1, *[1] * (rhs.ndim - 1))))
+        wanted = np.full(len(sizes), _ROUGH)
+        while True:
+            solved = system.solve(system.project(1.0 * rhs, float(wanted.min())), wanted)[0]
+            field = self._unexplained(batch, system.precise.unwhiten(solved * scales) / unit)
+            needed = (share * unit * inner_products(batch, field) / sizes**2) ** 2
+            if np.all(wanted <= np.maximum(needed, _FINEST)):
+                return field
+            wanted = np.minimum(wanted, (needed / 4).clip(_FINEST))
 
     def _unexplained(self, batch: Array, weights: Array) -> Array:
         """Return K** w − K* u."""
@@ -110,7 +133,7 @@ class CovarianceProduct:
     def _kriged(self, solution: KrigedSolution, batch: Array, share: float) -> Array:
         kriging, backend, (system, unit) = solution.kriging, self.backend, solution.whitened
         local, observed = kriging.at(self._targets), kriging.observed
-        wanted, noise = CellSubset(self._targets.cells, self._targets.shape, backend), backend.asarray(kriging.noise)
+        wanted, noise = self._worked, backend.asarray(kriging.noise)
 
         def misfits(u: Array) -> tuple[Array, Array]:
             """Return K** w − K* u at the targets, and r at the observed cells."""
@@ -167,9 +190,3 @@ class _Gains:
     def limit(self) -> Array:
         tail = backend_of(self._rhs).asarray(self._tail[:, None])
         return self._solutions + tail * self._change
-
-
-def _is_same_grid(targets: Targets, covariance: Covariance) -> bool:
-    ours, theirs = covariance.grid, targets.grid
-    places = (np.array_equal(place, theirs.places[name]) for name, place in ours.places.items())
-    return all(map(np.array_equal, ours.points, theirs.points)) and all(places)

@@ -59,7 +59,7 @@ def _standardised(sites: HostArray) -> HostArray:
 
 
 def _along(d: int, x: HostArray, values: NDArray[Any], shown: Mask, wanted: Mask) -> NDArray[Any]:
-    index, cells = np.indices(shown.shape, sparse=True)[d], np.nonzero(wanted)
+    index, cells = np.arange(len(x)).reshape(-1, *[1] * (shown.ndim - d - 1)), np.nonzero(wanted)
     before = np.maximum.accumulate(np.where(shown, index, -1), axis=d)[cells]
     after = np.flip(np.minimum.accumulate(np.flip(np.where(shown, index, len(x)), d), axis=d), d)[cells]
     is_reached = (before >= 0) | (after < len(x))
@@ -80,7 +80,7 @@ def _triangulated(
     rows, known, asked = (np.moveaxis(each, spanned, ends).reshape(-1, len(sites)) for each in (values, shown, wanted))
     found, alike = np.full(rows.shape, np.nan, dtype=rows.dtype), dict[bytes, list[int]]()
     for i in np.flatnonzero(asked.any(axis=1) & known.any(axis=1)):
-        alike.setdefault(known[i].tobytes(), []).append(i)
+        alike.setdefault(known[i].tobytes(), []).append(int(i))
     for group in alike.values():
         corners, targets = known[group[0]], np.flatnonzero(asked[group].any(axis=0))
         x, y, z = sites[corners], rows[group][:, corners].T, sites[targets]
@@ -93,5 +93,5 @@ def _triangulated(
                 inside = LinearNDInterpolator(x, y)(z)
             except QhullError:  # There are too few corners, or they lie on a line.
                 inside = nearest
-        found[np.ix_(group, targets)] = np.where(np.isnan(inside), nearest, inside).T
+        found[np.ix_(np.array(group), targets)] = np.where(np.isnan(inside), nearest, inside).T
     return np.asarray(np.moveaxis(found.reshape(np.moveaxis(wanted, spanned, ends).shape), ends, spanned)[wanted])

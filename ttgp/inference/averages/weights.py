@@ -72,17 +72,30 @@ class Averaging:
         shares = weights[cells] / np.bincount(rows, weights[cells])[rows]
         return csr_array((shares, (rows, cells)), shape=(math.prod(self.extent), len(weights)))
 
-    def per_axis(self) -> list[HostArray | None] | None:
-        """Return one matrix for each averaged axis, if the weights are their Kronecker product and no row is empty."""
-        if any(array.size > max(array.shape) for array in (*self.factors, self.codes)):
+    def per_axis(self, groups: Sequence[range], wanted: NDArray[np.bool_] | None) -> list[HostArray | None] | None:
+        """Return a matrix for each group of axes, if the weights are their Kronecker product and no row is empty.
+
+        A group that is not averaged has None.
+        """
+        factors = [*self.factors, *([] if wanted is None else [_compacted(wanted.reshape(self.shape))])]
+
+        def is_within(array: NDArray[Any], group: range) -> bool:
+            return bool(array.size == math.prod(array.shape[d] for d in group))
+
+        if not all(any(is_within(array, group) for group in groups) for array in (*factors, self.codes)):
             return None
         matrices: list[HostArray | None] = []
-        for d, length in enumerate(self.shape):
-            weights = math.prod((f.ravel() for f in self.factors if f.size == f.shape[d]), start=np.ones(length))
-            rows = weights * (self.codes.ravel() == np.arange(self.extent[d])[:, None] if d == self.position else [[1]])
-            if not (rows.sum(axis=1) if d in self.over else weights).all():
+        for group in groups:
+            part = replace(
+                self,
+                shape=tuple(n if d in group else 1 for d, n in enumerate(self.shape)),
+                factors=[each for each in factors if is_within(each, group)],
+                codes=self.codes if self.position in group else np.zeros((1,) * len(self.shape), dtype=np.intp),
+                regions=self.regions if self.position in group else None,
+            )
+            if not np.diff((matrix := part.matrix(None)).indptr).all():
                 return None
-            matrices.append(rows / rows.sum(axis=1, keepdims=True) if d in self.over else None)
+            matrices.append(matrix.toarray() if set(group) & set(self.over) else None)
         return matrices
 
 
@@ -125,6 +138,14 @@ def averaging(axes: Sequence[Axis], form: Form, over: Any, weights: Any, by: Any
         raise InputError(Option("weights"), " must not be negative.")
     form = replace(form, container=container, coordinates=coordinates, companions=companions)
     return Averaging(shape, over, factors, codes, regions, position, result, form)
+
+
+def _compacted(array: NDArray[Any]) -> NDArray[Any]:
+    """Return an array with a length of one on each axis along which it does not vary."""
+    for d in range(array.ndim):
+        first = array.take([0], d)
+        array = first if (array == first).all() else array
+    return array
 
 
 def _given(weights: Any, axes: Sequence[Axis], form: Form, over: Sequence[int]) -> list[HostArray]:
@@ -188,7 +209,4 @@ def _regions(by: Any, axes: Sequence[Axis], form: Form, over: Sequence[int] | No
     found = np.asarray(labels)
     if found.dtype.kind == "f" and not np.mod(found, 1).any():  # Whole numbers are stored as floats to leave gaps.
         found = found.astype(np.int64)
-    for d in range(placed.ndim):  # Labels that are repeated along an axis do not divide it.
-        first = placed.take([0], d)
-        placed = first if (placed == first).all() else placed
-    return placed, found, str(by.name) if getattr(by, "name", None) else None
+    return _compacted(placed), found, str(by.name) if getattr(by, "name", None) else None
