@@ -14,7 +14,7 @@ import ttgp
 from support.dense import DenseProcess, cells, draw
 from support.posteriors import as_numpy, several, smooth_field, train
 from ttgp import InputError, TooLargeError
-from ttgp.api import averaged
+from ttgp.api.averages import general
 from ttgp.engines import KroneckerEngine
 from ttgp.engines.probed_diagonal import probed_diagonal
 from ttgp.kernels import Matern12, Matern32, Matern52, OnSphere, Separable, SquaredExponential, Stations
@@ -84,7 +84,7 @@ def test_a_solve_that_stops_early_gives_many_averages_by_probing(backend, cloudy
     gp = ttgp.GaussianProcess(Separable({("axis0", "axis1"): Matern32(6.0)}), 0.1)
     posterior = gp.condition(y, engine="kronecker")
     assert posterior._source.weights.residual is not None
-    monkeypatch.setattr(averaged, "_FREE_WORK", 0)
+    monkeypatch.setattr(general, "_FREE_WORK", 0)
     average = posterior.predict().average(by=blocks)
     np.testing.assert_allclose(as_numpy(average.std), std, rtol=0.02)
     assert np.abs((as_numpy(average.mean) - mean) / std).max() < 0.1

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ttgp.api.averaged import averaged
+from ttgp.api.averages.choice import averaged
 from ttgp.api.source import Joint, Source, ends_of
 from ttgp.checks import check_count, check_probability
 from ttgp.errors import InputError

@@ -1,52 +1,38 @@
-"""Weighted averages W f of a solved field, as a source of their own.
+"""Averages W f of a solved field by any weights: block kriging.
 
-This is block kriging. Their mean is W times the field's, and their covariance is W Σ W', where Σ is the field's. Where
-W is a Kronecker product, they are just other targets to an engine that works axis by axis. Otherwise their variances
-come from products with Σ.
+Their mean is W times the field's. Their covariance is W Σ W', where Σ is the field's, and comes from products with Σ.
 """
 
 import logging
 import math
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
-from functools import cache, cached_property
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, diags_array
 
-from ttgp.api.solved import OnGrid, Solved, drawn_deviations
-from ttgp.api.source import Builder, Joint, Seeds, Source
+from ttgp.api.solved import OnGrid, Solved
+from ttgp.api.source import Builder, Joint, Seeds
 from ttgp.backend.threads import map_on_host
 from ttgp.engines.base import DEFAULT_STD_TOLERANCE
-from ttgp.engines.covariance_product import ACCURACY, CovarianceProduct
+from ttgp.engines.covariance_product import CovarianceProduct
 from ttgp.engines.probed_diagonal import Multiply, probed_diagonal
-from ttgp.engines.tt.posterior.spread import GridSpread
-from ttgp.engines.whitened.kriged import KrigedSolution
 from ttgp.errors import AccuracyWarning, InputError, Message, Option
 from ttgp.inference.averages.skewed import MatchedMoments, remainder_variance, slopes
-from ttgp.inference.averages.weights import Averaging, averaging
+from ttgp.inference.averages.weights import Averaging
 from ttgp.inference.distribution import Distribution
 from ttgp.inference.problem import HOST
-from ttgp.inference.trains import needs_trains, spread_of_targets
-from ttgp.kernels.matrices import Targets, as_factors
-from ttgp.model.axes import Axis
-from ttgp.model.datasets import labelled_form
-from ttgp.model.fields.chunked import SMALL_CELLS
 from ttgp.model.fields.kinds import field_of
-from ttgp.model.fields.parts import Part
-from ttgp.model.forms import Coordinate, Form, own_slices
-from ttgp.model.inputs import take_apart
 from ttgp.model.names import listing
 from ttgp.model.targets.layouts import OnAxes
-from ttgp.operators.factors import product_with
 from ttgp.protocols import Array, HostArray
 from ttgp.whitening.neighbours.metric import find_metric
 from ttgp.whitening.probes import batch_slices
 
-_TOLERANCE = 0.005  # With this relative standard error, hardly a std in a thousand is 2% off.
+TOLERANCE = 0.005  # With this relative standard error, hardly a std in a thousand is 2% off.
 _FREE_WORK, _USUAL_WORK = 2e7, 5e8  # A product takes so many cells in about a second, and in about half a minute.
 _LEAST_SOLVES = (
     160  # So many are allowed however large the grid: enough to probe a hundred regions, and solve for each.
@@ -55,60 +41,6 @@ _PATIENCE = 10  # A tolerance that the user gave may take so many times the work
 _FIRST_DRAWS, _MOST_DRAWS = 16, 20_000  # Draws are taken in rounds between these numbers.
 _BATCH_ENTRIES = 1 << 22  # The fields that one thread works on together hold about so many cells.
 _FIELDS_HELD = 30  # The weights and the solves need the memory of about so many fields.
-
-
-def averaged(source: Source, over: Any, weights: Any, by: Any) -> "Averaged":
-    """Return the averages of a source's field, given the arguments of `Prediction.average`."""
-    step = averaging(*_as_grid(source), over, weights, by)
-    joint = source.joint()
-    if joint.data.angles:
-        raise InputError(
-            "Directions cannot be averaged with an error bar. Fit the two components of the vector instead."
-        )
-    if isinstance(joint, Averaged):
-        averages = Averaged(joint.base, [*joint.steps, step])
-    elif isinstance(joint, OnGrid) and (matrices := _matrices(joint, step)):
-        return AxisAverages(joint, step, matrices)
-    else:
-        averages = Averaged(cast(Solved, joint), [step])
-    averages.check()
-    return averages
-
-
-def _matrices(source: OnGrid, step: Averaging) -> list[HostArray | None] | None:
-    """Return the weights as one matrix for each of the data's axes, if they are such and the engine can use that."""
-    conditioned, data = source.conditioned, source.data
-    needs_coordinates = conditioned.kernel.has_maps or conditioned.problem.has_long_axis
-    if needs_coordinates or not data.is_gaussian or data.cell_variance is not None:
-        return None
-    # A map of new stations has several axes where the data has one.
-    stations, more = getattr(source.layout, "stations", 0), len(step.shape) - len(data.shape)
-    groups = [range(d + more * (d > stations), d + 1 + more * (d >= stations)) for d in range(len(data.shape))]
-    matrices = step.per_axis(groups, source.where)
-    return None if matrices is None or isinstance(conditioned.solution, KrigedSolution) else matrices
-
-
-def _as_grid(source: Source) -> tuple[Sequence[Axis], Form]:
-    """Return the axes and the form that a source's results would have as data."""
-    layout, form = source.layout, source.form
-    if isinstance(layout, OnAxes):
-        pairs = list(zip(layout.axes, layout.values, strict=True))
-        picks = {axis.name: own_slices(axis, new) for axis, new in pairs}
-
-        def carried(known: Mapping[str, Coordinate]) -> dict[str, Coordinate]:
-            """Return the coordinates that reach the targets."""
-            found = {}
-            for name, each in known.items():
-                if None not in (own := [picks.get(dim, slice(None)) for dim in each.dims]):
-                    index = np.ix_(*(np.arange(n)[pick] for n, pick in zip(each.values.shape, own, strict=True)))
-                    found[name] = replace(each, values=np.asarray(each.values[index]))
-            return found
-
-        axes = [replace(axis, values=new, occupied=None, ranks=None) for axis, new in pairs]
-        return axes, replace(form, coordinates=carried(form.coordinates), companions=carried(form.companions))
-    blank = np.broadcast_to(np.zeros((), dtype=np.float32), layout.grid.shape)
-    _, axes, own = take_apart(layout.dress(labelled_form(form), blank), None, False)
-    return axes, replace(own, container="array" if form.kind.is_factored else form.container, home=form.home)
 
 
 class Averaged(Joint):
@@ -185,7 +117,7 @@ class Averaged(Joint):
     def find_std(self) -> tuple[Array, Array]:
         """Return the standard deviation in the data's units, whether or not the field is normal in those."""
         kept = np.flatnonzero(~self._is_empty)
-        matrix, tolerance = self._matrix[kept], self.std_tolerance or _TOLERANCE
+        matrix, tolerance = self._matrix[kept], self.std_tolerance or TOLERANCE
         if (marginals := cast(Distribution | None, self.base.marginals)) is None:
             variance, error = self._linear_variance(matrix, tolerance)
         else:
@@ -219,7 +151,7 @@ class Averaged(Joint):
             return self.backend.asarray(matrix @ (matrix @ self.backend.to_numpy(self.base.covariance())).T)
         matrix = self._on_targets(matrix)
         modes = self._trend_modes(matrix)
-        multiply = self._multiply(self._product(), matrix, _TOLERANCE**2)
+        multiply = self._multiply(self._product(), matrix, TOLERANCE**2)
         covariance = np.array(list(multiply(diags_array(np.ones(count), format="csr")))) + modes.T @ modes
         return self.backend.asarray((covariance + covariance.T) / 2)
 
@@ -337,103 +269,6 @@ class Averaged(Joint):
 
     def _shaped(self, values: HostArray) -> Array:
         return self.backend.asarray(values.reshape(*values.shape[:-1], *self._last.extent))
-
-
-class AxisAverages(Averaged):
-    """Averages by one matrix for each axis. The field is never formed, so it may be a train or far beyond memory."""
-
-    def __init__(self, base: OnGrid, step: Averaging, matrices: Sequence[HostArray | None]) -> None:
-        super().__init__(base, [step])
-        self._matrices = matrices
-
-    @property
-    def is_whole_grid(self) -> bool:
-        return True
-
-    def placed(self, array: Any) -> Any:
-        extent, axes = self._last.extent, len(self._matrices)
-        if len(extent) > axes:
-            array = self.backend.xp.reshape(
-                self.backend.asarray(field_of(array).whole()), (*array.shape[:-axes], *extent)
-            )
-        return super().placed(array)
-
-    @cached_property
-    def trains(self) -> GridSpread | None:
-        if not cast(OnGrid, self.base).has_plain_mean or not needs_trains(self.conditioned, self._last.extent):
-            return None
-        errors = [self._evaluated(parts, compact=True) for parts in self.base.trend_errors(self._base_targets)]
-        return spread_of_targets(self.conditioned, self._targets, errors, self.std_tolerance or DEFAULT_STD_TOLERANCE)
-
-    def field(self, build: Builder, *, compact: bool = False) -> Any:
-        compact = compact or self.form.kind.is_factored
-        return self.base.rescaled(self._evaluated(build(self._base_targets), compact=compact), overwrite=True)
-
-    def find_std(self) -> tuple[Array, Array]:
-        variance, error = self.conditioned.solution.variance(self._targets, self.std_tolerance or _TOLERANCE)
-        variance, error, *modes = self.alike(variance, error, *self._modes())
-        variance = (variance + abs(variance)) / 2 + sum(mode**2 for mode in modes)
-        return self.base.rescaled(variance**0.5), self.base.rescaled((variance + error) ** 0.5 - variance**0.5)
-
-    def drawn(self, seeds: Seeds) -> Array:
-        deviations = self.base.rescaled(drawn_deviations(self, self._targets, self._modes(), seeds))
-        deviations, mean = self.alike(deviations, self.gaussian_mean)
-        return mean + deviations
-
-    def noise_std(self) -> Array:
-        variance = self.backend.to_numpy(self.base.noise_std()) ** 2
-        variance = variance.reshape((1,) * (len(self._matrices) - variance.ndim) + variance.shape)
-        for d, matrix in enumerate(self._matrices):
-            if matrix is not None:
-                squares = matrix**2 if variance.shape[d] > 1 else np.sum(matrix**2, axis=1, keepdims=True)
-                variance = np.moveaxis(np.tensordot(variance, squares, (d, 1)), -1, d)
-        if self.trains and np.ptp(variance) > 1e-9 * variance.max():
-            raise InputError(Option("noise", True), " needs regions of one size, where averages are tensor trains.")
-        return self.backend.asarray(np.sqrt(variance.max() if self.trains else variance))
-
-    @cached_property
-    def _base_targets(self) -> Targets:
-        return cast(OnGrid, self.base).all_targets
-
-    @cached_property
-    def _targets(self) -> Targets:
-        """The averages as the cells of a grid, with their own covariances along each axis."""
-        whole, matrices = self._base_targets, self._matrices
-        cross = [[k if w is None else w @ k for k, w in zip(term, matrices, strict=True)] for term in whole.cross]
-
-        @cache
-        def prior(r: int, d: int) -> HostArray:
-            factor, w = cast(Any, whole.terms[r][d]), matrices[d]
-            factor = replace(factor, columns=factor.rows)
-            return np.asarray(factor.matrix if w is None else product_with(factor, HOST, ACCURACY).along(w, 1) @ w.T)
-
-        diagonals = [
-            [
-                own if w is None else np.diagonal(prior(r, d))
-                for d, (own, w) in enumerate(zip(term, matrices, strict=True))
-            ]
-            for r, term in enumerate(whole.diagonals)
-        ]
-        return Targets(
-            as_factors(cross),
-            diagonals,
-            lambda: [[prior(r, d) for d in range(len(matrices))] for r in range(len(cross))],
-            False,
-        )
-
-    def _modes(self) -> list[Array]:
-        errors = self.alike(*map(self._evaluated, self.base.trend_errors(self._base_targets)))
-        return [
-            sum(float(w) * e for w, e in zip(row, errors, strict=True)) for row in self.conditioned.coefficient_root
-        ]
-
-    def _evaluated(self, parts: Sequence[Part], *, compact: bool = False) -> Any:
-        """Return the averages of a field that is given as parts."""
-        reduced: list[Part] = []
-        for core, factors in parts:
-            pairs = zip(self._matrices, factors or [None] * len(self._matrices), strict=True)
-            reduced.append((core, [f if w is None else w if f is None else w @ f for w, f in pairs]))
-        return self.conditioned.on_grid(reduced, compact=compact, lazy=math.prod(self._last.extent) > SMALL_CELLS)
 
 
 def _flat(field: Any) -> HostArray:

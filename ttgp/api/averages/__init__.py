@@ -1,0 +1,1 @@
+"""Weighted averages of a prediction, as a source of their own."""
