@@ -28,6 +28,7 @@ class Training(Enum):
     LIKELIHOOD = "the likelihood"
     BOUND_FIRST = "an upper bound on the likelihood, and then the likelihood"
     BOUND = "an upper bound on the likelihood"
+    RUNS = "the likelihood of a sample of the runs"
     VECCHIA = "the Vecchia likelihood of a sample of the cells"
 
 
@@ -75,7 +76,7 @@ def make_plan(problem: Problem, gp: Process, final: Problem | None = None, *, is
     if traits.minimises_its_estimate:
         training = Training.LIKELIHOOD
     elif is_irregular and count > EXACT_CELLS and (problem.engine == "auto" or traits.whitens):
-        training = Training.VECCHIA
+        training = Training.RUNS if problem.is_design(gp) else Training.VECCHIA
     elif is_irregular:  # The bound is no cheaper here.
         training = Training.LIKELIHOOD
     else:

@@ -23,6 +23,7 @@ from ttgp.model.measurement.noise import noise_levels
 from ttgp.model.observations import Observations
 from ttgp.model.process import Process
 from ttgp.model.trend import Trend
+from ttgp.operators.factors.hierarchical import DENSE_SITES
 from ttgp.parallel import check_executor
 from ttgp.protocols import HostArray
 
@@ -148,7 +149,14 @@ class Problem:
         """Return the engine for a process of this form. A covariance that is given shares its entries."""
         is_plain = not self.data.covariates and not noise_levels(gp, self.geography, self.points)
         data = self.observations(None if is_plain else gp)
-        return choose_engine(self.engine, data, covariance or self.covariance(gp, gradient=False), effort)
+        # Iterations crawl on a design, whose neighbours screen off little, so it is factorised while that fits.
+        is_dense = self.engine == "auto" and self.data.count <= DENSE_SITES and self.is_design(gp)
+        return choose_engine(
+            "cholesky" if is_dense and self.data.field.is_in_memory else self.engine,
+            data,
+            covariance or self.covariance(gp, gradient=False),
+            effort,
+        )
 
     def traits(self, gp: Process) -> Traits:
         """Return what the engine for a process says of itself."""

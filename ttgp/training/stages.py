@@ -35,14 +35,15 @@ def train(run: Run, objective: Objective, gp: Process, fallback: Process | None 
     if time.time() >= run.deadline or not space.names:
         return space.process(space.position(gp)), Stop.DEADLINE if space.names else Stop.FIXED
     run.evaluations = 0  # those on an earlier measurement of the data were a pilot's
-    if (plan := run.plan(gp)).training is not Training.VECCHIA:
+    if (plan := run.plan(gp)).training not in (Training.VECCHIA, Training.RUNS):
         gp, stop = _on_likelihood(run, plan, objective, gp, fallback, tolerance)
     else:
-        sample = objective.on_regressions(gp, thresholds.FINAL_CELLS)
+        if plan.training is Training.RUNS:
+            sample, gain = objective.on_runs(thresholds.FINAL_CELLS), thresholds.RUN_GAIN
+        else:
+            sample, gain = objective.on_regressions(gp, thresholds.FINAL_CELLS), thresholds.SAMPLED_GAIN
         trail = Trail(space, sample.problem.solver(gp), run.reporter("screen", objective.count / sample.count))
-        outcome = descend(
-            sample, run.settings(problem.tolerance or max(tolerance, thresholds.SAMPLED_GAIN * sample.count)), gp, trail
-        )
+        outcome = descend(sample, run.settings(problem.tolerance or max(tolerance, gain * sample.count)), gp, trail)
         gp, stop = sample.with_least_nugget(outcome.gp), outcome.stop
     is_noise_free = gp.noise_std < thresholds.NOISE_FREE * objective.scales.spread
     return gp, Stop.ROUNDING if stop is Stop.FAILING and is_noise_free else stop
