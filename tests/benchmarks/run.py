@@ -36,7 +36,7 @@ SECTIONS = {
     "complete": Section("complete", 240),
     "peers": Section("peers", 180),
     "points": Section("points", 330),
-    "tt": Section("tt", 180),
+    "tt": Section("tt", 300),
     "averages": Section("averages", 90),
     "values": Section("values", 60),
     "large": Section("large", 90),
