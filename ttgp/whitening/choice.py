@@ -9,7 +9,7 @@ from ttgp.kernels.matrices import Covariance, spans_maps
 from ttgp.model.observations import Observations
 from ttgp.whitening.base import Whitener
 from ttgp.whitening.bases.whitener import BasisWhitener
-from ttgp.whitening.gaps.layout import are_clouds
+from ttgp.whitening.gaps.layout import are_clouds, lay_out
 from ttgp.whitening.neighbours.whitener import NeighbourWhitener, has_coordinates
 
 Value = TypeVar("Value")
@@ -17,6 +17,7 @@ Value = TypeVar("Value")
 WHITENERS: list[type[Whitener]] = [BasisWhitener, NeighbourWhitener]
 
 _FEW_STEPS = 100  # Where the Kronecker preconditioner is quick, each nested solve takes a small part of these.
+_FEW_GAPS = 4000  # Up to so many missing cells, clouds may be factorised as blocks, and are then as easy as any gaps.
 _TRIAL_STEPS = 30  # If the complete grid needs more, a close solve around the gaps would run out of those.
 
 
@@ -34,15 +35,18 @@ def choose_whitener(data: Observations, covariance: Covariance, max_steps: int =
 def bounded_whitener(data: Observations, covariance: Covariance, max_steps: int, *, is_loose: bool = False) -> Whitener:
     """Return one whose cost around gaps is bounded.
 
-    That is Vecchia's, except where the gaps are scattered, so that solving for them takes few steps, and the neighbours
-    screen poorly. The Kronecker preconditioner is then many times quicker; if not, it soon raises ConvergenceError.
+    That is Vecchia's, except where the gaps are few or scattered, so that solving for them takes few steps, and
+    the neighbours screen poorly.
+    The Kronecker preconditioner is then many times quicker; if not, it soon raises ConvergenceError.
     For a solve that ``is_loose``, it is quicker even where it converges slowly.
     """
     if data.missing is None:
         return choose_whitener(data, covariance, max_steps)
     vecchia = NeighbourWhitener(data, max_steps)
-    is_sparse = 2 * data.count < math.prod(data.shape)
-    if spans_maps(covariance.terms) or is_sparse or are_clouds(data.backend.to_numpy(data.missing)):
+    missing = data.backend.to_numpy(data.missing)
+    if spans_maps(covariance.terms) or missing.mean() > 0.5:
+        return vecchia
+    if are_clouds(missing) and (missing.sum() > _FEW_GAPS or lay_out(missing).is_cloudy):
         return vecchia
     kronecker = BasisWhitener(
         data, min(max_steps, _FEW_STEPS), only_scattered=True, trial_steps=0 if is_loose else _TRIAL_STEPS
