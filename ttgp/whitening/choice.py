@@ -9,7 +9,7 @@ from ttgp.kernels.matrices import Covariance, spans_maps
 from ttgp.model.observations import Observations
 from ttgp.whitening.base import Whitener
 from ttgp.whitening.bases.whitener import BasisWhitener
-from ttgp.whitening.gaps.layout import are_clouds, lay_out
+from ttgp.whitening.gaps.layout import are_clouds
 from ttgp.whitening.neighbours.whitener import NeighbourWhitener, has_coordinates
 
 Value = TypeVar("Value")
@@ -17,7 +17,7 @@ Value = TypeVar("Value")
 WHITENERS: list[type[Whitener]] = [BasisWhitener, NeighbourWhitener]
 
 _FEW_STEPS = 100  # Where the Kronecker preconditioner is quick, each nested solve takes a small part of these.
-_FEW_GAPS = 4000  # Up to so many missing cells, clouds may be factorised as blocks, and are then as easy as any gaps.
+_FEW_GAPS, _FEW_GAPS_SHARE = 4000, 0.02  # So few missing cells are quick to solve for, even if they lie in clouds.
 _TRIAL_STEPS = 30  # If the complete grid needs more, a close solve around the gaps would run out of those.
 
 
@@ -46,10 +46,11 @@ def bounded_whitener(data: Observations, covariance: Covariance, max_steps: int,
     missing = data.backend.to_numpy(data.missing)
     if spans_maps(covariance.terms) or missing.mean() > 0.5:
         return vecchia
-    if are_clouds(missing) and (missing.sum() > _FEW_GAPS or lay_out(missing).is_cloudy):
+    are_few = missing.sum() <= min(_FEW_GAPS, _FEW_GAPS_SHARE * missing.size)
+    if not are_few and are_clouds(missing):
         return vecchia
     kronecker = BasisWhitener(
-        data, min(max_steps, _FEW_STEPS), only_scattered=True, trial_steps=0 if is_loose else _TRIAL_STEPS
+        data, min(max_steps, _FEW_STEPS), only_scattered=not are_few, trial_steps=0 if is_loose else _TRIAL_STEPS
     )
     cost = kronecker.cost(covariance, math.inf)
     return vecchia if cost == math.inf or vecchia.cost(covariance, cost) <= cost else kronecker

@@ -20,7 +20,6 @@ from ttgp.training.optimise.descent import covariance_at, point_at
 from ttgp.training.optimise.trust_region import Quadratic, Stop
 from ttgp.training.run import Run
 from ttgp.training.search.starts import free_lengths, reach_of, with_members, with_terms
-from ttgp.training.stages import Trained
 from ttgp.training.subgrid import subgrid
 
 _STREAM = 13  # keeps the twins apart from the probes and the samples
@@ -43,12 +42,11 @@ def learn_factors(
     cells = thresholds.REPLICATES * max(len(objective.problem.points[d]) for d in axes)
     part = replace(objective, problem=subgrid(objective.problem, int(np.clip(cells, *thresholds.LEARNING_CELLS)), axes))
     blank = _replaced(gp, {slot: (_blank(gp, slot, part.problem.axes[d]), 1.0) for slot, d in slots.items()})
-    learned, stop = _alternate(run, part, blank, list(slots))
-    return None if learned is blank else learned, stop
+    return _alternate(run, part, blank, list(slots))
 
 
-def _alternate(run: Run, objective: Objective, gp: Process, slots: list[Slot]) -> Trained:
-    """Take rounds of steps until the gain that they promise is small, or grows. The start stands if none pays."""
+def _alternate(run: Run, objective: Objective, gp: Process, slots: list[Slot]) -> tuple[Process | None, Stop]:
+    """Take rounds of steps until the gain that they promise is small, or grows. Return no model if none pays."""
     problem = objective.problem
     rng = np.random.default_rng([problem.seed, _STREAM])
     # A round on more cells takes longer, so must promise more.
@@ -63,17 +61,17 @@ def _alternate(run: Run, objective: Objective, gp: Process, slots: list[Slot]) -
         try:
             moved, gain = _round(objective, gp, slots, rng.integers(1 << 62, size=thresholds.PRIOR_DRAWS).tolist())
         except (ConvergenceError, TooLargeError):
-            return solved[-1][1] if solved else gp, Stop.FAILING
+            return solved[-1][1] if len(solved) > 1 else None, Stop.FAILING
         run.evaluations += 1
         if gain < enough:
-            return moved if solved else gp, Stop.LEARNED
+            return moved if solved else None, Stop.LEARNED
         solved.append((gain, gp))
         rises += gain > thresholds.NOISE_RISE * min(each for each, _ in solved)
         if rises > 1:  # One rise may be a step that went too far, which the next one mends.
             return min(solved[1:], key=lambda pair: pair[0])[1], Stop.LEARNING_UNSTEADY
         gp = moved
         run.hold("screen", gp)  # A round finds the likelihood's gradient, but not its value.
-    return gp, Stop.BUDGET if run.evaluations >= run.budget else Stop.LEARNING
+    return gp if solved else None, Stop.BUDGET if run.evaluations >= run.budget else Stop.LEARNING
 
 
 def _learnable(problem: Problem, gp: Process, ordered: bool) -> dict[Slot, int]:

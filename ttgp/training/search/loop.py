@@ -32,9 +32,11 @@ def choose_model(search: Search) -> Process:
     steps = thresholds.FORM_STEPS if selection.objective.is_hurried else thresholds.LAST_ROUND
     held, *other_pilots = _pilots(selection, proposal, steps)
     selection.hold([held])
-    if search.problem.is_irregular(held.gp) and not search.problem.is_design(held.gp):
-        if not selection.multistart.is_late:  # The pilot knows better than the start which cells are neighbours.
-            selection = search.compare(held.gp, proposal.terms)
+    if selection.multistart.is_late:
+        search.run.was_hurried = True
+    elif search.problem.is_irregular(held.gp) and not search.problem.is_design(held.gp):
+        # The pilot knows better than the start which cells are neighbours.
+        selection = search.compare(held.gp, proposal.terms)
         maps = on_maps(held.gp, search.objective) if proposal.tries_maps else []
         held = selection.best_of([_best_form(search, selection, [held.gp, *maps], steps).gp])
     held = selection.hold([selection.smoothed(held), *other_pilots])
