@@ -109,7 +109,7 @@ def plugin(session):
 @nox.session(allow_parallel=True)
 def docs(session):
     """Build the manual into docs/_build, with warnings as errors."""
-    install(session, *editable("conformance"), *group("docs"))
+    install(session, *editable("conformance", "sklearn"), *group("docs"))
     session.run("sphinx-build", "--fail-on-warning", "--fresh-env", "--quiet", "docs", "docs/_build", *session.posargs)
 
 
