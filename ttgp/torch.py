@@ -10,7 +10,7 @@ from ttgp.api.process import GaussianProcess
 from ttgp.backend import backend_of
 from ttgp.backend.backend import open_backend
 from ttgp.engines.base import Engine
-from ttgp.engines.whitened.engine import KroneckerEngine
+from ttgp.engines.iterative.engine import KroneckerEngine
 from ttgp.errors import InputError
 from ttgp.inference.conditioned import Conditioned
 from ttgp.inference.likelihood import Likelihood

@@ -13,8 +13,8 @@ from ttgp.backend import Backend
 from ttgp.inference.problem import Problem
 from ttgp.kernels import Anisotropic, Matern12, Separable
 from ttgp.model import checking
+from ttgp.preconditioning.choice import choose_preconditioner
 from ttgp.protocols import HostArray
-from ttgp.whitening.choice import choose_whitener
 from ttgp_conformance.cases import Case
 from ttgp_conformance.harness import check, fetch, require, require_close, shapes
 
@@ -49,7 +49,7 @@ def check_neighbour_bound(backend: Backend, rng: Generator, shape: tuple[int, ..
     case = _case(backend, rng, shape, even)
     problem = Problem(checking.check_data(backend.asarray(case.y), case.axes, None, None))
     covariance, count = problem.covariance(case.gp), problem.data.count
-    setup = choose_whitener(problem.observations(), covariance).set_up(covariance, warm=False, tolerance=None)
+    setup = choose_preconditioner(problem.observations(), covariance).set_up(covariance, warm=False, tolerance=None)
     bound = setup.system.bound + count * np.log(setup.noise_unit)
     excess = bound - np.linalg.slogdet(case.covariance(case.gp.parameters))[1]
     require(-1e-8 < excess < 0.01 * count, f"the bound exceeds the log-determinant by {excess:.3g}")

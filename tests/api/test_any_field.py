@@ -10,7 +10,7 @@ import ttgp
 from support.random_fields import random_field
 from ttgp import heartbeat
 from ttgp.backend import threads
-from ttgp.engines.whitened.engine import KroneckerSolver
+from ttgp.engines.iterative.engine import KroneckerSolver
 
 TRUTH = np.add.outer(np.sin(np.arange(70) / 9), np.cos(np.arange(64) / 7))
 CLOUDY = TRUTH + np.random.default_rng(0).normal(0, 0.05, TRUTH.shape)

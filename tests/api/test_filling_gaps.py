@@ -11,7 +11,7 @@ import ttgp
 from support.dense import DenseProcess, cells, draw
 from support.maps import TURNED, cloudy
 from ttgp import InputError
-from ttgp.engines.whitened import solution
+from ttgp.engines.iterative import solution
 from ttgp.inference import validation
 from ttgp.kernels import Anisotropic, Matern12, Matern32, Matern52, OnSphere, Separable
 from ttgp.training import run

@@ -205,8 +205,8 @@ def test_a_cloud_is_kriged_locally_and_close_to_dense_algebra(backend, monkeypat
     prior = matern32(apart(*[np.c_[x, y]] * 2), 8.0)
     values = 50 + 0.1 * x + np.linalg.cholesky(prior + 0.04 * np.eye(1100)) @ rng.standard_normal(1100)
     values[1000:] = np.nan
-    monkeypatch.setattr("ttgp.engines.whitened.engine.has_long_axis", lambda shape: True)
-    monkeypatch.setattr("ttgp.whitening.bases.whitener.BasisWhitener.cost", lambda *_: np.inf)
+    monkeypatch.setattr("ttgp.engines.iterative.engine.has_long_axis", lambda shape: True)
+    monkeypatch.setattr("ttgp.preconditioning.kronecker.preconditioner.KroneckerPreconditioner.cost", lambda *_: np.inf)
     gp = ttgp.GaussianProcess(Separable({"point": Stations(Matern32(8.0), places=("x", "y"))}), 0.2, "linear")
     posterior = gp.condition(rows(values, x=x, y=y)[:1000], engine="kronecker")
     exact, new = Dense(prior, 0.04, values, np.c_[np.ones(1100), x, y]), {"x": x[1000:], "y": y[1000:]}

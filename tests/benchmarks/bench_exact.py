@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import ttgp
-from ttgp.engines.whitened.engine import CloseEngine
+from ttgp.engines.iterative.engine import CloseEngine
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from support.measure import attempt, line, section_parser, table

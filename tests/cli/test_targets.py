@@ -136,8 +136,7 @@ def test_a_new_grid_gets_a_transform_of_its_own(run):
     run("predict model -o out.nc --grid x=500015,500020,500100")
     assert "GeoTransform" not in xr.load_dataset("out.nc").spatial_ref.attrs
     geotiff("other.tif", MAP, crs="EPSG:32633")
-    # The same numbers in the next zone lie far from the data.
-    assert "Every x asked for lies outside" in run("predict model -o out.tif --like other.tif").err
+    assert "another projection (WGS 84 / UTM zone 33N)" in run("predict model -o out.tif --like other.tif", code=1).err
 
 
 def test_nifti_is_predicted_like_another_image(run):

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 from support.tiles import cloudy
-from ttgp.engines.whitened.engine import CloseEngine
+from ttgp.engines.iterative.engine import CloseEngine
 from ttgp.io import read, reading, write
 from ttgp.io.formats import geotiff
 from ttgp.schedulers import local_cluster

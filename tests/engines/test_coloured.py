@@ -6,9 +6,9 @@ import pytest
 import ttgp
 from support.dense import DenseProcess, cells
 from support.problems import problem_of
-from ttgp.engines.whitened import coloured
+from ttgp.engines.iterative import coloured
 from ttgp.kernels import Matern12, Separable, SquaredExponential
-from ttgp.whitening.bases.whitener import BasisWhitener
+from ttgp.preconditioning.kronecker.preconditioner import KroneckerPreconditioner
 
 AXES = [np.arange(20.0), np.arange(16.0)]
 CELL_STD = 0.03 * 100 ** np.random.default_rng(0).random((20, 16))
@@ -18,7 +18,7 @@ def estimate(kernel):
     gp = ttgp.GaussianProcess(kernel, 0.2)
     problem = problem_of(0 * CELL_STD, AXES, cell_std=CELL_STD)
     data = problem.observations(gp)
-    setup = BasisWhitener(data, 500).set_up(problem.covariance(gp), warm=False, tolerance=None)
+    setup = KroneckerPreconditioner(data, 500).set_up(problem.covariance(gp), warm=False, tolerance=None)
     noise = data.noise_field(gp.noise_std**2, data.backend) / setup.noise_unit
     found = coloured.coloured_estimate(setup.system, noise, np.arange(1, 320), 0.02, np.random.default_rng(0))
     return gp, found, setup.noise_unit

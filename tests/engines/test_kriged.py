@@ -15,12 +15,12 @@ from support.maps import CASES, cloudy
 from support.posteriors import as_numpy
 from support.problems import problem_of
 from ttgp.engines import KroneckerEngine, sampling
-from ttgp.engines.whitened import kriged, neighbourhoods, solution
+from ttgp.engines.iterative import kriged, neighbourhoods, solution
 from ttgp.heartbeat import ending_by
 from ttgp.kernels import Anisotropic, Linear, Matern32, Periodic, Separable, SquaredExponential
 from ttgp.kernels.matrices import own_targets
 from ttgp.operators.factors import lags
-from ttgp.whitening.neighbours import factor, root, whitener
+from ttgp.preconditioning.vecchia import factor, preconditioner, root
 
 SHAPE = (8, 15, 14)
 
@@ -32,7 +32,7 @@ def _as_on_a_large_grid(monkeypatch):
     monkeypatch.setattr(kriged, "_FREE_FLOPS", 0)
     monkeypatch.setattr(kriged, "_DRAWS", (64, 64, 64))
     monkeypatch.setattr(factor, "_FLOAT32_CELLS", 0)
-    monkeypatch.setattr(whitener, "_NEIGHBOURS", 24)
+    monkeypatch.setattr(preconditioner, "_NEIGHBOURS", 24)
     monkeypatch.setattr(neighbourhoods, "_OBSERVATIONS", 48)
     monkeypatch.setattr(neighbourhoods, "_FEWEST_GROUPS", 100)
 
@@ -190,7 +190,7 @@ def test_only_scattered_gaps_are_solved_for(kind, route):
 
 
 def test_a_failure_to_solve_for_scattered_gaps_falls_back_on_kriging(monkeypatch):
-    monkeypatch.setattr("ttgp.whitening.choice._FEW_STEPS", 1)
+    monkeypatch.setattr("ttgp.preconditioning.choice._FEW_STEPS", 1)
     y, axes, _ = observed("scattered", SHAPE)
     dense = DenseProcess(GP, y, axes)
     assert_close(GP.condition(y, axes, engine="kronecker").predict(), dense.mean(cells(axes)), dense.std(cells(axes)))

@@ -11,9 +11,9 @@ from support.dense import DenseProcess, cells
 from support.gaps import GP, KINDS, observed
 from support.problems import problem_of
 from ttgp.engines import KroneckerEngine
-from ttgp.engines.whitened import solution as kronecker_solution
-from ttgp.whitening.bases import whitener as kronecker_setup
-from ttgp.whitening.gaps import layout as gap_layout
+from ttgp.engines.iterative import solution as kronecker_solution
+from ttgp.preconditioning.gaps import layout as gap_layout
+from ttgp.preconditioning.kronecker import preconditioner as kronecker_setup
 
 SHAPE = (9, 10, 8)
 ONE_TERM = replace(GP, kernel=GP.kernel.terms[0])
@@ -55,7 +55,7 @@ def test_likelihood_and_gradient(backend, kind):
 
 @pytest.mark.parametrize("kind", ["complete", "scattered", "coast", "cell noise"])
 def test_standard_errors_match_the_scatter_over_seeds(monkeypatch, kind):
-    monkeypatch.setattr("ttgp.engines.whitened.probing._FREE_PROBE_CELLS", 2000)  # few probes, as on a large grid
+    monkeypatch.setattr("ttgp.engines.iterative.probing._FREE_PROBE_CELLS", 2000)  # few probes, as on a large grid
     values = [GP.evaluate(**case(kind)[0], engine="kronecker", seed=seed) for seed in range(40)]
     scores = np.array([(value.nll - exact(kind).nll) / value.stderr for value in values])
     assert 0.5 < np.sqrt(np.mean(scores**2)) < 1.6

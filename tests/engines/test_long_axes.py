@@ -9,15 +9,15 @@ import ttgp
 from support.posteriors import as_numpy
 from support.stations import Dense, apart, matern32
 from ttgp.engines import sampling
-from ttgp.engines.whitened import moments, solution
+from ttgp.engines.iterative import moments, solution
 from ttgp.inference.problem import Problem
 from ttgp.kernels import Constant, Matern32, Periodic, Separable, SquaredExponential, Stations
 from ttgp.model.checking import check_data
+from ttgp.preconditioning import choice
+from ttgp.preconditioning.vecchia import deflation, factor, operator
+from ttgp.preconditioning.vecchia.preconditioner import VecchiaPreconditioner
 from ttgp.training.scales import measure
 from ttgp.training.search.cycles import find_cycles
-from ttgp.whitening import choice
-from ttgp.whitening.neighbours import deflation, factor, operator
-from ttgp.whitening.neighbours.whitener import NeighbourWhitener
 
 BETWEEN = (1 + 0.5 * np.eye(3)) / 1.5
 SHARED = Stations(nugget=0.5)
@@ -32,7 +32,7 @@ GP = ttgp.GaussianProcess(
 
 @pytest.fixture
 def by_neighbours(monkeypatch):
-    monkeypatch.setattr(choice, "WHITENERS", [NeighbourWhitener])
+    monkeypatch.setattr(choice, "PRECONDITIONERS", [VecchiaPreconditioner])
     monkeypatch.setattr(solution, "_DIRECT_ENTRIES", 0)
     monkeypatch.setattr(deflation, "_SHORT_AXIS", 10)
     monkeypatch.setattr(sampling, "_LARGEST_MATRIX", (100, 100))

@@ -8,10 +8,10 @@ import pytest
 from support.dense import cells, some
 from support.maps import CASES, cloudy
 from ttgp.engines import sampling
-from ttgp.engines.whitened import neighbourhoods, solution
+from ttgp.engines.iterative import neighbourhoods, solution
 from ttgp.operators import terms
 from ttgp.operators.factors import hierarchical, lags
-from ttgp.whitening.neighbours import factor, whitener
+from ttgp.preconditioning.vecchia import factor, preconditioner
 
 
 @pytest.fixture(autouse=True)
@@ -20,8 +20,8 @@ def _as_on_large_grids(monkeypatch):
     monkeypatch.setattr(hierarchical, "_ENTRIES_PER_SITE", 200)
     monkeypatch.setattr(hierarchical, "_LEAF", 40)
     monkeypatch.setattr(factor, "_FLOAT32_CELLS", 0)
-    monkeypatch.setattr(whitener, "_MEMBERS", 8)
-    monkeypatch.setattr(whitener, "_NEIGHBOURS", 16)
+    monkeypatch.setattr(preconditioner, "_MEMBERS", 8)
+    monkeypatch.setattr(preconditioner, "_NEIGHBOURS", 16)
     monkeypatch.setattr(neighbourhoods, "_GROUP", 16)
     monkeypatch.setattr(neighbourhoods, "_OBSERVATIONS", 40)
     monkeypatch.setattr(solution, "_DIRECT_ENTRIES", 0)

@@ -9,7 +9,7 @@ import ttgp
 from support.gaps import GP, observed
 from support.problems import problem_of
 from ttgp.engines import KroneckerEngine
-from ttgp.engines.whitened import mirror
+from ttgp.engines.iterative import mirror
 
 LINEAR = replace(GP, mean="linear")
 
@@ -43,7 +43,7 @@ def test_what_mixes_the_pieces_keeps_an_axis_whole():
 
 
 def test_pieces_with_one_probe_still_have_honest_standard_errors(monkeypatch):
-    monkeypatch.setattr("ttgp.engines.whitened.probing._FREE_PROBE_CELLS", 0)
+    monkeypatch.setattr("ttgp.engines.iterative.probing._FREE_PROBE_CELLS", 0)
     monkeypatch.setattr(mirror, "_LEAST_LENGTH", 5)
     y, axes, _ = observed("complete", (11, 10, 6))
     exact = GP.evaluate(y, axes, engine="cholesky")

@@ -11,12 +11,12 @@ from support.dense import cells, kernel_matrix
 from support.gaps import GP, observed
 from support.problems import problem_of
 from ttgp.engines.choice import choose_engine
-from ttgp.engines.whitened import solution as kronecker_solution
-from ttgp.engines.whitened.sampled import SampledRegressions
-from ttgp.whitening import choice
-from ttgp.whitening.bases.whitener import BasisWhitener
-from ttgp.whitening.gaps import layout
-from ttgp.whitening.neighbours.whitener import NeighbourWhitener
+from ttgp.engines.iterative import solution as kronecker_solution
+from ttgp.engines.iterative.vecchia_likelihood import VecchiaLikelihood
+from ttgp.preconditioning import choice
+from ttgp.preconditioning.gaps import layout
+from ttgp.preconditioning.kronecker.preconditioner import KroneckerPreconditioner
+from ttgp.preconditioning.vecchia.preconditioner import VecchiaPreconditioner
 
 SHAPE = (8, 7, 6)
 ONE_TERM = replace(GP, kernel=GP.kernel.terms[0])
@@ -69,17 +69,17 @@ def assert_likelihood(value, gp, reference):
 
 CASES = [
     ("cholesky", "cell noise and gaps", GP),
-    (BasisWhitener, "complete", ONE_TERM),
-    (BasisWhitener, "scattered", ONE_TERM),
-    (BasisWhitener, "complete", GP),
-    (BasisWhitener, "cell noise", GP),
-    (NeighbourWhitener, "cell noise and gaps", GP),
+    (KroneckerPreconditioner, "complete", ONE_TERM),
+    (KroneckerPreconditioner, "scattered", ONE_TERM),
+    (KroneckerPreconditioner, "complete", GP),
+    (KroneckerPreconditioner, "cell noise", GP),
+    (VecchiaPreconditioner, "cell noise and gaps", GP),
 ]
 
 
 @pytest.mark.parametrize(("method", "kind", "gp"), CASES)
 def test_likelihood_coefficients_and_spread(backend, monkeypatch, method, kind, gp):
-    monkeypatch.setattr(choice, "WHITENERS", [method])
+    monkeypatch.setattr(choice, "PRECONDITIONERS", [method])
     monkeypatch.setattr(layout, "_WHOLE_ENTRIES", 0)
     monkeypatch.setattr(kronecker_solution, "_DIRECT_ENTRIES", 0)
     solver, problem = prepared(kind, gp, "cholesky" if method == "cholesky" else "kronecker")
@@ -103,7 +103,7 @@ def test_levels_break_the_symmetry_of_a_long_axis():
 
 def test_regressions_on_all_earlier_cells_are_the_likelihood(backend):
     kind, shape = "cell noise and gaps", (4, 3, 3)
-    solver, problem = prepared(kind, GP, lambda data, covariance: SampledRegressions.draw(data, covariance, 100), shape)
+    solver, problem = prepared(kind, GP, lambda data, covariance: VecchiaLikelihood.draw(data, covariance, 100), shape)
     assert_likelihood(solver.evaluate(problem.covariance(GP), None, "train"), GP, dense(kind, GP, shape))
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from ttgp.backend.selection import host_backend
-from ttgp.engines.whitened.variance import FieldEstimate, Sampler
-from ttgp.whitening.operator import Meter
+from ttgp.engines.iterative.variance import FieldEstimate, Sampler
+from ttgp.preconditioning.operator import Meter
 
 PROBE_FLOPS, BUDGET = 1e10, 4e12
 

@@ -9,7 +9,7 @@ from support.dense import cells, term_matrix
 from support.problems import problem_of
 from ttgp.backend import resolve_backend
 from ttgp.engines.dense import CholeskyEngine
-from ttgp.engines.whitened.engine import KroneckerEngine
+from ttgp.engines.iterative.engine import KroneckerEngine
 from ttgp.kernels import Anisotropic, Matern32, Separable
 from ttgp.kernels.factors import Factor, MatrixFactor
 from ttgp.kernels.matrices import Covariance

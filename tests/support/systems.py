@@ -5,13 +5,15 @@ from functools import reduce
 import numpy as np
 
 from support.problems import problem_of
-from ttgp.whitening.bases.whitener import BasisWhitener
+from ttgp.preconditioning.kronecker.preconditioner import KroneckerPreconditioner
 
 
 def whitened(gp, y, axes):
     problem = problem_of(y, axes)
     return (
-        BasisWhitener(problem.observations(gp), 500).set_up(problem.covariance(gp), warm=False, tolerance=None).system
+        KroneckerPreconditioner(problem.observations(gp), 500)
+        .set_up(problem.covariance(gp), warm=False, tolerance=None)
+        .system
     )
 
 

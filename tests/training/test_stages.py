@@ -16,11 +16,11 @@ from ttgp import FitInterrupted, FitReport, LogNormal
 from ttgp.inference import plan
 from ttgp.inference.problem import Problem
 from ttgp.kernels import Matern32, Periodic, Separable, SquaredExponential
+from ttgp.preconditioning import choice
+from ttgp.preconditioning.vecchia.preconditioner import VecchiaPreconditioner
 from ttgp.training import thresholds
 from ttgp.training.subgrid import subgrid
 from ttgp.tt import TensorTrain
-from ttgp.whitening import choice
-from ttgp.whitening.neighbours.whitener import NeighbourWhitener
 
 AXES = [np.linspace(0, 1, 11), np.linspace(0, 3, 9) ** 1.2]
 TRUTH = ttgp.GaussianProcess(Separable([Matern32(0.4), Matern32(1.5)], 2.0), 0.2)
@@ -207,7 +207,7 @@ def test_a_subgrid_of_few_points_an_axis_spans_every_axis():
 
 def test_dear_data_that_neighbours_suit_is_trained_on_their_regressions(monkeypatch):
     monkeypatch.setattr(plan, "EXACT_CELLS", 0)
-    monkeypatch.setattr(choice, "WHITENERS", [NeighbourWhitener])
+    monkeypatch.setattr(choice, "PRECONDITIONERS", [VecchiaPreconditioner])
     axes = [np.linspace(0, 1, 24), np.linspace(0, 3, 22)]
     y = np.where(np.random.default_rng(0).random((24, 22)) < 0.2, np.nan, draw_on_grid(TRUTH, axes)[1])
     posterior = START.fit(y, axes, engine="kronecker", tolerance=0.2)

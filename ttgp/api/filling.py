@@ -20,7 +20,7 @@ from ttgp.api.tiled.fitting import IF_POSSIBLE, is_large
 from ttgp.api.tiled.prediction import Progress, TiledPrediction
 from ttgp.backend.selection import host_backend
 from ttgp.checks import positive
-from ttgp.engines.whitened.neighbourhoods import SECONDS_PER_TARGET
+from ttgp.engines.iterative.neighbourhoods import SECONDS_PER_TARGET
 from ttgp.errors import InputError, Message, Option
 from ttgp.heartbeat import ending_by, listening
 from ttgp.model.axes import Axis
@@ -384,7 +384,7 @@ def ever_observed(observed: Mask, axes: Sequence[Axis], form: Form, unordered: C
     stations = [
         d
         for d, axis in enumerate(axes)
-        if axis.name in unordered or axis.is_discrete or axis.width > 1 or geography.places_along(axis)
+        if axis.name in unordered or axis.is_discrete or axis.width > 1 or geography.locations_along(axis)
     ]
     outputs = [len(axes) - 1] if form.container == "dataset" else []
     return np.asarray(observed.any(axis=tuple({*times, *stations} - {*outputs}), keepdims=True))

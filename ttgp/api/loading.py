@@ -40,11 +40,11 @@ def load(path: PathLike, y: Any = None, axes: Any = None, *, cell_std: Any = Non
         changed raises it at the first prediction.
     """
     given = {"y": y, "axes": axes, "cell_std": cell_std}
-    return open_model(path, spreads=False, given={name: value for name, value in given.items() if value is not None})
+    return open_model(path, with_std=False, given={name: value for name, value in given.items() if value is not None})
 
 
 def open_model(
-    path: PathLike, *, spreads: bool, executor: Any = None, given: Mapping[str, Any] | None = None
+    path: PathLike, *, with_std: bool, executor: Any = None, given: Mapping[str, Any] | None = None
 ) -> Posterior:
     """Load a model. With ``spreads``, it will be asked for standard deviations on a grid.
 
@@ -64,7 +64,7 @@ def open_model(
     posterior = read_model(path, build)
     source, saved = posterior._source, posterior._problem
     is_array_for_trains = saved.engine in ("tt", "tt-reference") and saved.data.field.is_in_memory
-    if spreads and is_array_for_trains and not isinstance(posterior, TiledPosterior):
+    if with_std and is_array_for_trains and not isinstance(posterior, TiledPosterior):
         problem = Problem(saved.data, "auto", saved.seed, saved.tolerance, executor)
         return Posterior(Conditioned(source.gp, problem, likelihood=source.known_likelihood), posterior.report)
     return posterior

@@ -26,7 +26,7 @@ from ttgp.model.axes import Axis
 from ttgp.model.forms import Form
 from ttgp.model.geography import Geography, Network
 from ttgp.model.targets.layouts import Layout
-from ttgp.model.targets.places import gridded, scattered
+from ttgp.model.targets.locations import gridded, scattered
 from ttgp.model.targets.reprojection import in_data_frame
 from ttgp.model.targets.stations import columns_of
 from ttgp.training.report import FitInterrupted, FitReport
@@ -132,7 +132,7 @@ class Posterior:
         axes, restored = in_data_frame(self.axes, self.form.coordinates, self._naming[2], axes)
         given = self._covariates_with(axes, covariates)
         if isinstance(axes, dict):
-            names = {*self._source.kernel.places, *(axis.name for axis in self.axes)}
+            names = {*self._source.kernel.locations, *(axis.name for axis in self.axes)}
             for name in set(axes) & names & set(given) - set(covariates or ()):  # a coordinate lies along itself
                 if np.ndim(axes[name]) == 1 and not hasattr(axes[name], "dims"):
                     given[name] = import_module("xarray").DataArray(np.asarray(axes[name]), dims=name)
@@ -175,7 +175,7 @@ class Posterior:
     @property
     def _naming(self) -> tuple[Geography, Sequence[Axis], Sequence[str]]:
         """What targets can be given by."""
-        return self._problem.geography, self.axes[: self._problem.output_axis], self._source.kernel.places
+        return self._problem.geography, self.axes[: self._problem.output_axis], self._source.kernel.locations
 
     @property
     def trend(self) -> dict[str, float]:

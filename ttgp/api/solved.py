@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 
 from ttgp.api.source import Builder, Joint, Seeds
 from ttgp.engines.base import DEFAULT_STD_TOLERANCE
-from ttgp.engines.tt.posterior.spread import GridSpread
+from ttgp.engines.tt.posterior.variance import GridVariance
 from ttgp.inference.conditioned import Conditioned
 from ttgp.inference.distribution import Distribution, distribution
 from ttgp.inference.problem import HOST, Problem
-from ttgp.inference.trains import reaching, spread_as_trains
+from ttgp.inference.trains import reaching, std_as_trains
 from ttgp.kernels.factors import Grid
 from ttgp.kernels.lattice import Indices
 from ttgp.kernels.matrices import Targets
@@ -220,9 +220,9 @@ class OnGrid(Solved):
         return self.is_whole_grid and self.data.is_gaussian and not self._covariates
 
     @cached_property
-    def trains(self) -> GridSpread | None:
+    def trains(self) -> GridVariance | None:
         tolerance = self.std_tolerance or DEFAULT_STD_TOLERANCE
-        return spread_as_trains(self.conditioned, self.grid.points, tolerance) if self.has_plain_mean else None
+        return std_as_trains(self.conditioned, self.grid.points, tolerance) if self.has_plain_mean else None
 
     @property
     def all_targets(self) -> Targets:
@@ -255,11 +255,11 @@ class OnGrid(Solved):
     def _located(self, indices: Sequence[Indices]) -> Targets:
         """Return some slices along each axis."""
         points = [x[index] for x, index in zip(self.grid.points, indices, strict=True)]
-        places, covariates = (
+        locations, covariates = (
             {name: picked(each, indices) for name, each in named.items()}
-            for named in (self.grid.places, self._covariates)
+            for named in (self.grid.locations, self._covariates)
         )
-        grid = self.conditioned.kernel.locate(points, scattered=False, places=places)
+        grid = self.conditioned.kernel.locate(points, scattered=False, locations=locations)
         return replace(self.conditioned.kernel.targets(grid), covariates=covariates)
 
     def _variance(self) -> tuple[Array, Array]:
@@ -287,7 +287,7 @@ class AtPoints(Solved):
         given: Mapping[str, Any],
         std_tolerance: float | None,
     ) -> None:
-        grid = conditioned.kernel.locate(layout.grid.points, scattered=True, places=layout.grid.places)
+        grid = conditioned.kernel.locate(layout.grid.points, scattered=True, locations=layout.grid.locations)
         super().__init__(conditioned, layout, where, given, std_tolerance)
         if self.where is not None:  # Only the wanted points are kept; or one, if there are none.
             cells = np.flatnonzero(self.where) if self.where.any() else np.zeros(1, dtype=np.intp)

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ttgp.checks import check_probability
-from ttgp.engines.tt.posterior.spread import GridSpread
+from ttgp.engines.tt.posterior.variance import GridVariance
 from ttgp.inference.conditioned import Conditioned
 from ttgp.kernels.matrices import Targets
 from ttgp.model.fields.base import EXPANDABLE_CELLS
@@ -122,7 +122,7 @@ class Joint(ABC):
         return self.gaussian_mean if self.marginals is None else self.marginals.mean
 
     @cached_property
-    def trains(self) -> GridSpread | None:
+    def trains(self) -> GridVariance | None:
         """The standard deviation and the samples as tensor trains, on a grid that exists only as one."""
         return None
 

@@ -33,9 +33,9 @@ def completed(axis: Axis, zone: Any = None) -> tuple[NDArray[Any], Indices]:
         order = np.argsort(numbers)
         found = _filled_in(straight, values[order], numbers[order], axis.is_time)
         if found is not None:
-            whole, places = found[0].astype(values.dtype), found[1][np.argsort(order)]
-            whole[places] = values
-            return (whole[::-1], len(whole) - 1 - places) if (np.diff(numbers) < 0).all() else (whole, places)
+            whole, locations = found[0].astype(values.dtype), found[1][np.argsort(order)]
+            whole[locations] = values
+            return (whole[::-1], len(whole) - 1 - locations) if (np.diff(numbers) < 0).all() else (whole, locations)
     return values, np.arange(len(values))
 
 
@@ -47,11 +47,11 @@ def _by_the_clock(axis: Axis, zone: Any) -> tuple[NDArray[Any], Indices] | None:
     on_the_clock, in_utc = (len(np.unique(times - times.astype("datetime64[D]"))) for times in (local, axis.values))
     if len(local) < 3 or np.diff(np.sort(local)).min() <= np.timedelta64(1, "h") or in_utc < on_the_clock:
         return None
-    whole, places = completed(replace(axis, values=local))
+    whole, locations = completed(replace(axis, values=local))
     zoned = pandas.DatetimeIndex(whole).tz_localize(zone, np.ones(len(whole), dtype=bool), "shift_forward")
     whole = zoned.tz_convert(None).to_numpy().astype(axis.values.dtype)
-    whole[places] = axis.values
-    return whole, places
+    whole[locations] = axis.values
+    return whole, locations
 
 
 def _filled_in(
@@ -61,14 +61,14 @@ def _filled_in(
     may_be_monthly = axis.kind == "date" and np.diff(numbers).min() > 27 - _MID_MONTH_DAYS
     if may_be_monthly and (found := _by_months(axis, values, numbers, slack=1e-6)):
         return found
-    places = _places(numbers, is_timed)
-    if places is None:
+    locations = _places(numbers, is_timed)
+    if locations is None:
         return _by_months(axis, values, numbers, slack=_MID_MONTH_DAYS) if may_be_monthly else None
-    whole = np.linspace(numbers[0], numbers[-1], places[-1] + 1)
+    whole = np.linspace(numbers[0], numbers[-1], locations[-1] + 1)
     if axis.kind == "number":
-        return axis.decode(np.round(whole).astype(np.int64) if values.dtype.kind in "iu" else _tidy(whole)), places
+        return axis.decode(np.round(whole).astype(np.int64) if values.dtype.kind in "iu" else _tidy(whole)), locations
     steps = (np.arange(len(whole)) * round(86_400e3 * (whole[1] - whole[0]))).astype("timedelta64[ms]")
-    return values[0] + (steps.astype(object) if values.dtype == object else steps), places
+    return values[0] + (steps.astype(object) if values.dtype == object else steps), locations
 
 
 def _tidy(numbers: HostArray) -> HostArray:
@@ -81,25 +81,25 @@ def _places(numbers: HostArray, is_timed: bool) -> Indices | None:
     if steps.min() <= 0 or np.ptp(numbers) > 2 * (1 + _MOST_ADDED) * len(numbers) * steps.min():
         return None
     multiples = np.round(steps / np.mean(steps[steps < 1.5 * steps.min()])).astype(np.intp)
-    places = np.concatenate([[0], np.cumsum(multiples)])
-    step = np.ptp(numbers) / places[-1]
-    is_even = np.abs(numbers - numbers[0] - step * places).max() <= _STRAY * step
-    is_short = len(numbers) <= places[-1] < (1 + _MOST_ADDED) * len(numbers)
-    return places if is_even and is_short and np.mean(multiples == 1) >= _SINGLE_STEPS[is_timed] else None
+    locations = np.concatenate([[0], np.cumsum(multiples)])
+    step = np.ptp(numbers) / locations[-1]
+    is_even = np.abs(numbers - numbers[0] - step * locations).max() <= _STRAY * step
+    is_short = len(numbers) <= locations[-1] < (1 + _MOST_ADDED) * len(numbers)
+    return locations if is_even and is_short and np.mean(multiples == 1) >= _SINGLE_STEPS[is_timed] else None
 
 
 def _by_months(axis: Axis, values: NDArray[Any], days: HostArray, slack: float) -> tuple[NDArray[Any], Indices] | None:
     """Complete dates that keep their distance from the start, the middle or the end of their months."""
     months = np.array([12 * year + month - 1 for year, month in map(year_and_month, values)])
-    places = _places(months.astype(np.float64), is_timed=True)
-    if places is None:
+    locations = _places(months.astype(np.float64), is_timed=True)
+    if locations is None:
         return None
-    every = months[0] + np.arange(places[-1] + 1) * ((months[-1] - months[0]) // places[-1])
+    every = months[0] + np.arange(locations[-1] + 1) * ((months[-1] - months[0]) // locations[-1])
     starts, ends = (
         axis.encode(axis.parse([f"{m // 12:04}-{m % 12 + 1:02}-01" for m in every + later]))[:, 0] for later in (0, 1)
     )
-    anchors = min((starts, ends, (starts + ends) / 2), key=lambda anchor: np.ptp(days - anchor[places]).round(6))
-    offsets = np.sort(days - anchors[places])
+    anchors = min((starts, ends, (starts + ends) / 2), key=lambda anchor: np.ptp(days - anchor[locations]).round(6))
+    offsets = np.sort(days - anchors[locations])
     if np.ptp(offsets) > slack:
         return None
-    return axis.decode(np.round(86_400 * (anchors + offsets[len(offsets) // 2])) / 86_400), places
+    return axis.decode(np.round(86_400 * (anchors + offsets[len(offsets) // 2])) / 86_400), locations

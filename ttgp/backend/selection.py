@@ -68,16 +68,16 @@ def resolve_backend(*arrays: Any) -> Backend:
     settings = current_settings()
     name, device = (settings[key].value if key in settings else None for key in ("backend", "device"))
     if name is None or device is None:
-        places = {place for place in map(_place, arrays) if place[0] != "numpy" and name in (None, place[0])}
-        places = {(library, device or found) for library, found in places}
-        if len(places) > 1:
-            listed = " and ".join(sorted(f"{library} on {found}" for library, found in places))
+        locations = {place for place in map(_place, arrays) if place[0] != "numpy" and name in (None, place[0])}
+        locations = {(library, device or found) for library, found in locations}
+        if len(locations) > 1:
+            listed = " and ".join(sorted(f"{library} on {found}" for library, found in locations))
             raise InputError(
                 f"The arrays are on different backends or devices: {listed}. "
                 "Move them to one, or choose one with ttgp.config(backend=..., device=...)."
             )
-        if places:
-            name, device = places.pop()
+        if locations:
+            name, device = locations.pop()
     try:
         backend = open_backend(name or "numpy", device, settings["dtype"].value if "dtype" in settings else "float64")
     except BackendError as error:

@@ -17,7 +17,7 @@ from ttgp.errors import InputError
 from ttgp.io.georeferencing import with_crs
 from ttgp.io.options import ReadOptions
 from ttgp.io.reading import read_grid, read_points, read_stations
-from ttgp.io.sites import find_places
+from ttgp.io.sites import find_locations
 from ttgp.model.axes import Axis
 from ttgp.model.conventions.crs import horizontals, in_other_frames
 from ttgp.model.matching import axis_named
@@ -36,7 +36,7 @@ def request_of(posterior: Posterior, flags: Predict) -> Request:
         grid=_ranges(typed, [*space.named, *filter(None, [space.height])]),
         like=like,
         stations=read_stations(flags.stations, options).new_stations(dim) if flags.stations else None,
-        points=read_points(flags.points, [a for a in space.named if a in space.axes or a in space.places], options)
+        points=read_points(flags.points, [a for a in space.named if a in space.axes or a in space.locations], options)
         if flags.points
         else None,
         names={name: str(path) for name in ("like", "stations", "points") if (path := getattr(flags, name))},
@@ -56,7 +56,7 @@ def _ranges(typed: dict[str, str], axes: Sequence[Axis]) -> Coordinates:
 
 def _foreign_grid(typed: dict[str, str], space: Space, crs: str | None) -> xr.Dataset | None:
     """Return the map of ``--grid`` if it is in another projection than the model: by ``--crs``, or as in degrees."""
-    pair = find_places({name: {} for name in typed}).horizontal
+    pair = find_locations({name: {} for name in typed}).horizontal
     if not pair or "keep" in (typed[name] for name in pair):
         return None
     outline = {name: xr.Variable(name, [0.0]) for name in pair}

@@ -127,7 +127,7 @@ class Traits:
     projects
         Whether to run it on a projection of the data, when the kernels are smooth enough for that to pay.
     whitens
-        Whether its work is that of the cheapest whitener. Where that is dear, training steps on something cheaper.
+        Whether it iterates under a preconditioner, which gives training a bound or a Vecchia likelihood to step on.
     minimises_its_estimate
         Whether training must descend on one estimate from the very start, as the published method does.
     largest_product
@@ -137,7 +137,7 @@ class Traits:
     lazy_fields: tuple[type[Field], ...] = (TrainField,)
     is_general: bool = True
     projects: bool = False
-    whitens: bool = False
+    is_preconditioned: bool = False
     minimises_its_estimate: bool = False
     largest_product: Callable[[Observations], float] = product_along_an_axis
 

@@ -7,8 +7,8 @@ from typing import Any, cast
 from ttgp.engines.base import Competing, Effort, Engine, Evaluation, Solution, traits_of
 from ttgp.engines.compressed.engine import CompressedEngine
 from ttgp.engines.dense import CholeskyEngine
+from ttgp.engines.iterative.engine import KroneckerEngine
 from ttgp.engines.tt import TTEngine
-from ttgp.engines.whitened.engine import KroneckerEngine
 from ttgp.engines.workplace import workplace
 from ttgp.errors import InputError, Option, Wording
 from ttgp.kernels.matrices import Covariance

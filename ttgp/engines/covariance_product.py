@@ -21,9 +21,9 @@ import numpy as np
 from ttgp.backend import backend_of
 from ttgp.engines.base import Solution
 from ttgp.engines.dense import CholeskySolution
-from ttgp.engines.whitened.engine import KroneckerEngine
-from ttgp.engines.whitened.kriged import KrigedSolution
-from ttgp.engines.whitened.solution import KroneckerSolution
+from ttgp.engines.iterative.engine import KroneckerEngine
+from ttgp.engines.iterative.kriged import KrigedSolution
+from ttgp.engines.iterative.solution import KroneckerSolution
 from ttgp.engines.workplace import threaded_workplace, workplace
 from ttgp.errors import AccuracyWarning
 from ttgp.kernels.factors import KernelFactor
@@ -32,8 +32,8 @@ from ttgp.krylov.cg import conjugate_gradients, inner_products
 from ttgp.model.observations import Observations
 from ttgp.operators.subset import CellSubset
 from ttgp.operators.terms import TermProduct
+from ttgp.preconditioning.iteration import attainable, squared_norms
 from ttgp.protocols import Array, HostArray
-from ttgp.whitening.iteration import attainable, squared_norms
 
 ACCURACY = 1e-10  # Products that must cancel each other have entries that are right to this share of the largest.
 _ROUGH, _FINEST = 1e-8, 1e-18  # A plain solve leaves between these shares of the squared norm of its right side.

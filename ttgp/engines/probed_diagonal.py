@@ -16,8 +16,8 @@ from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from ttgp.kernels.lattice import Indices
+from ttgp.preconditioning.probes import batch_slices
 from ttgp.protocols import HostArray
-from ttgp.whitening.probes import batch_slices
 
 Multiply = Callable[[csr_array], Iterator[HostArray]]
 """Yields S times each row of a sparse matrix of probes."""

@@ -20,10 +20,10 @@ from ttgp.operators.kronecker import kron_apply, rows_apply
 from ttgp.operators.low_rank import partial_root
 from ttgp.operators.terms import TermProduct, entry_accuracy, ungrouped
 from ttgp.parallel import map_tasks
+from ttgp.preconditioning.probes import batch_slices
+from ttgp.preconditioning.vecchia.ordering import Blocks
+from ttgp.preconditioning.vecchia.root import CirculantRoot, SequentialRoot, SiteRoot, VecchiaRoot, is_smooth
 from ttgp.protocols import Array, HostArray
-from ttgp.whitening.neighbours.ordering import Blocks
-from ttgp.whitening.neighbours.root import CirculantRoot, NeighbourRoot, SequentialRoot, SiteRoot, is_smooth
-from ttgp.whitening.probes import batch_slices
 
 _BATCH_ENTRIES = 1 << 22  # in the draws that are made together
 _LOW_RANK, _ROOT_ENTRIES, _LEFT_OUT = 400, 1 << 25, 1e-4  # the last is a share of the noise's variance
@@ -101,7 +101,7 @@ class Paths:
                 elif (not is_map or is_smooth(cross)) and (root := _low_rank_root(cross, floor)) is not None:
                     roots.append(root)
                 elif joint:
-                    roots.append(NeighbourRoot(cross, floor, backend))
+                    roots.append(VecchiaRoot(cross, floor, backend))
                 elif len(factors) > 1:
                     roots.append(SequentialRoot([cross], floor, backend, orders))
                 else:

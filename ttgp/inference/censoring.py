@@ -15,18 +15,18 @@ far. So the cost is linear in their number. This is work on the host.
 
 import numpy as np
 
-from ttgp.engines.whitened.neighbourhoods import Neighbourhoods
+from ttgp.engines.iterative.neighbourhoods import Neighbourhoods
 from ttgp.errors import InputError, Option
 from ttgp.heartbeat import beat
 from ttgp.inference.problem import HOST, Problem
 from ttgp.model.measurement.censored import hidden_values, with_cavities
 from ttgp.model.measurement.truncated import TruncatedNormal
 from ttgp.model.process import Process, output_scale
+from ttgp.preconditioning.probes import batch_slices
+from ttgp.preconditioning.vecchia.factor import ObservedBlocks
+from ttgp.preconditioning.vecchia.metric import find_metric
+from ttgp.preconditioning.vecchia.ordering import ABSENT, filled, first_distinct
 from ttgp.protocols import HostArray
-from ttgp.whitening.neighbours.factor import ObservedBlocks
-from ttgp.whitening.neighbours.metric import find_metric
-from ttgp.whitening.neighbours.ordering import ABSENT, filled, first_distinct
-from ttgp.whitening.probes import batch_slices
 
 _GROUP, _AROUND = 32, 24  # The most censored cells in a group, and the others that join its block.
 _SWEEPS = 2  # After these, a further sweep moves the cavities by about a hundredth of their standard deviations.

@@ -8,8 +8,8 @@ import numpy as np
 
 from ttgp.backend import backend_of
 from ttgp.engines.base import Solution, Weights
-from ttgp.engines.whitened.kriged import KrigedSolution
-from ttgp.engines.whitened.local_kriging import Kriging
+from ttgp.engines.iterative.kriged import KrigedSolution
+from ttgp.engines.iterative.local_kriging import Kriging
 from ttgp.inference.likelihood import Likelihood
 from ttgp.inference.problem import Problem
 from ttgp.kernels.matrices import Targets
@@ -106,10 +106,10 @@ class Conditioned:
         points: Sequence[HostArray],
         coefficients: HostArray,
         covariates: Covariates | None = None,
-        places: Covariates | None = None,
+        locations: Covariates | None = None,
     ) -> list[Part]:
         """Return the parts of the regressors, weighted."""
-        columns = self.trend.columns(points, covariates, places)
+        columns = self.trend.columns(points, covariates, locations)
         return [self._part(*pair) for pair in zip(coefficients, columns, strict=True)]
 
     def trend_errors(self, points: Sequence[HostArray], targets: Targets) -> list[list[Part]]:
@@ -119,7 +119,7 @@ class Conditioned:
         errors = []
         for weights, column in zip(
             self.solution.trend_weights,
-            self.trend.columns(points, targets.covariates, targets.grid.places),
+            self.trend.columns(points, targets.covariates, targets.grid.locations),
             strict=True,
         ):
             explained = self.term_parts(targets, -weights)
@@ -141,7 +141,7 @@ class Conditioned:
         """Return the parts of the mean function: the estimated regressors, and the known mean."""
         points = targets.grid.points
         known = self._part(self.gp.known_mean, [*(np.ones(len(x)) for x in points[:-1]), 1 / self.units(points)])
-        estimated = self.trend_parts(points, self.coefficients, targets.covariates, targets.grid.places)
+        estimated = self.trend_parts(points, self.coefficients, targets.covariates, targets.grid.locations)
         return estimated if estimated and not self.gp.known_mean else [*estimated, known]
 
     def mean_parts(self, targets: Targets) -> list[Part]:

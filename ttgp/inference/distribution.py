@@ -198,10 +198,10 @@ def _own_slices(source: Conditioned, grid: Grid, d: int) -> Indices:
         return np.bincount(axis.order, np.arange(1, len(ours) + 1), len(theirs)).astype(np.intp) - 1
     if np.array_equal(theirs, ours):
         return np.arange(len(ours))
-    own = {name: x.ravel() for name, x in source.kernel.grid.places.items() if x.size == x.shape[d] == len(ours)}
-    if np.isnan(theirs).all() and own and all(np.size(grid.places.get(name, ())) == len(theirs) for name in own):
+    own = {name: x.ravel() for name, x in source.kernel.grid.locations.items() if x.size == x.shape[d] == len(ours)}
+    if np.isnan(theirs).all() and own and all(np.size(grid.locations.get(name, ())) == len(theirs) for name in own):
         # Points that are given by their locations alone may be the data's own.
-        ours, theirs = (np.column_stack([np.ravel(each[name]) for name in own]) for each in (own, grid.places))
+        ours, theirs = (np.column_stack([np.ravel(each[name]) for name in own]) for each in (own, grid.locations))
     which = np.unique(np.vstack([ours, theirs]), axis=0, return_inverse=True)[1].ravel()
     positions = np.full(len(which), -1)
     positions[which[: len(ours)]] = np.arange(len(ours))

@@ -8,18 +8,18 @@ import numpy as np
 import scipy.ndimage
 from numpy.typing import NDArray
 
-from ttgp.engines.whitened.local_kriging import Kriging, LocalKriging
-from ttgp.engines.whitened.neighbourhoods import Neighbourhoods
-from ttgp.engines.whitened.residuals import less_trend
+from ttgp.engines.iterative.local_kriging import Kriging, LocalKriging
+from ttgp.engines.iterative.neighbourhoods import Neighbourhoods
+from ttgp.engines.iterative.residuals import less_trend
 from ttgp.errors import ConvergenceError
 from ttgp.inference.problem import Problem
 from ttgp.kernels.matrices import own_targets
 from ttgp.model.measurement.transform import Transform
 from ttgp.model.process import Process, output_scale
 from ttgp.parallel import map_tasks
+from ttgp.preconditioning.vecchia.metric import find_metric
+from ttgp.preconditioning.vecchia.ordering import ABSENT
 from ttgp.protocols import HostArray
-from ttgp.whitening.neighbours.metric import find_metric
-from ttgp.whitening.neighbours.ordering import ABSENT
 
 Mask = NDArray[np.bool_]
 

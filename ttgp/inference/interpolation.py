@@ -39,9 +39,9 @@ def interpolations(geography: Geography, folds: int, left_out: str | None) -> di
         spans[" and ".join(axes[d].name for d in on_map)] = tuple(on_map), sites.reshape(-1, 2)
     for d, axis in enumerate(axes):
         network = roles.network(axis.name)
-        for names in filter(None, (network.places, network.coordinates) if network else ()):
+        for names in filter(None, (network.locations, network.coordinates) if network else ()):
             sites = np.hstack([geography.coordinate(name).encoded for name in names])[axis.order]
-            spans[", ".join(names)] = (d,), sites if network and names == network.places else _standardised(sites)
+            spans[", ".join(names)] = (d,), sites if network and names == network.locations else _standardised(sites)
         if axis.width > 1:
             spans[axis.name] = (d,), axis.points
     cells = math.prod(len(axis.points) for axis in axes)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from enum import Enum
 
 from ttgp.engines.base import Engine, Route, route_of, traits_of
-from ttgp.engines.whitened.engine import KroneckerEngine
+from ttgp.engines.iterative.engine import KroneckerEngine
 from ttgp.inference.problem import Problem
 from ttgp.model.process import Process
 
@@ -71,11 +71,11 @@ def make_plan(problem: Problem, gp: Process, final: Problem | None = None, *, is
     covariance, is_irregular = problem.covariance(gp, gradient=False), problem.is_irregular(gp)
     engine = problem.engine_for(gp, "train", covariance)
     traits, count = traits_of(engine), problem.data.count
-    is_quick = is_automatic and count > LARGE_CELLS and traits.whitens and not problem.tolerance
+    is_quick = is_automatic and count > LARGE_CELLS and traits.is_preconditioned and not problem.tolerance
 
     if traits.minimises_its_estimate:
         training = Training.LIKELIHOOD
-    elif is_irregular and count > EXACT_CELLS and (problem.engine == "auto" or traits.whitens):
+    elif is_irregular and count > EXACT_CELLS and (problem.engine == "auto" or traits.is_preconditioned):
         training = Training.RUNS if problem.is_design(gp) else Training.VECCHIA
     elif is_irregular:  # The bound is no cheaper here.
         training = Training.LIKELIHOOD

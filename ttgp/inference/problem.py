@@ -11,7 +11,7 @@ from ttgp.backend.selection import host_backend
 from ttgp.checks import check_count, positive
 from ttgp.engines.base import Effort, Engine, Solution, Traits, traits_of
 from ttgp.engines.choice import ChosenSolver, choose_engine
-from ttgp.engines.whitened.engine import has_long_axis
+from ttgp.engines.iterative.engine import has_long_axis
 from ttgp.errors import ConvergenceError, InputError
 from ttgp.inference.likelihood import Likelihood
 from ttgp.kernels import Coregion

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import cast
 
 from ttgp.engines.tt.posterior.solution import TTSolution
-from ttgp.engines.tt.posterior.spread import GridSpread
+from ttgp.engines.tt.posterior.variance import GridVariance
 from ttgp.inference.conditioned import Conditioned
 from ttgp.kernels.matrices import Targets
 from ttgp.model.fields.base import EXPANDABLE_CELLS, has_room
@@ -27,13 +27,13 @@ def reaching(source: Conditioned, points: Sequence[HostArray]) -> Conditioned:
     return Conditioned(source.gp, problem.with_engine("tt"))
 
 
-def spread_as_trains(source: Conditioned, points: Sequence[HostArray], tolerance: float) -> GridSpread | None:
+def std_as_trains(source: Conditioned, points: Sequence[HostArray], tolerance: float) -> GridVariance | None:
     """Return the spread on a grid of encoded coordinates, or None unless it has to be a train and can be."""
     if not needs_trains(source, [len(x) for x in points]):
         return None
     targets = source.targets(points, scattered=False)
     errors = [source.on_grid(parts, compact=True) for parts in source.trend_errors(points, targets)]
-    return spread_of_targets(source, targets, errors, tolerance)
+    return std_of_targets(source, targets, errors, tolerance)
 
 
 def needs_trains(source: Conditioned, shape: Sequence[int]) -> bool:
@@ -42,9 +42,9 @@ def needs_trains(source: Conditioned, shape: Sequence[int]) -> bool:
     return cells > EXPANDABLE_CELLS and source.gp.output_scales is None and isinstance(source.solution, TTSolution)
 
 
-def spread_of_targets(
+def std_of_targets(
     source: Conditioned, targets: Targets, errors: Sequence[TensorTrain], tolerance: float
-) -> GridSpread:
+) -> GridVariance:
     """Return it for any targets, given the change in their mean for a unit of each of the trend's coefficients."""
     modes = [round_sum(errors, row.tolist(), tol=_MODE_TOLERANCE) for row in source.coefficient_root]
-    return cast(TTSolution, source.solution).grid_spread(targets, modes, tolerance)
+    return cast(TTSolution, source.solution).grid_variance(targets, modes, tolerance)

@@ -8,7 +8,7 @@ import xarray as xr
 
 from ttgp.errors import InputError, Option
 from ttgp.io.options import note
-from ttgp.io.sites import place_role
+from ttgp.io.sites import location_role
 from ttgp.model.conventions.crs import described, horizontals, parse_crs
 from ttgp.model.conventions.frames import is_mapping, mapping_of, same_projection, wkt_of
 from ttgp.model.names import listing
@@ -29,7 +29,7 @@ def with_crs(coordinates: Mapping[Any, xr.Variable], text: str | None) -> dict[s
         return {}
     crs = parse_crs(text, Option("crs"))
     numbers = {name: each for name, each in coordinates.items() if each.ndim and each.dtype.kind in "fiu"}
-    roles = {place_role(str(name), each.attrs): name for name, each in reversed(numbers.items())}
+    roles = {location_role(str(name), each.attrs): name for name, each in reversed(numbers.items())}
     pairs = [*[("longitude", "latitude")] * crs.is_geographic, ("X", "Y")]
     names = next(((roles[x], roles[y]) for x, y in pairs if x in roles and y in roles), None)
     if names is None:

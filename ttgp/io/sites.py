@@ -46,7 +46,7 @@ def is_on_globe(name: Hashable, attrs: Attrs) -> bool:
     return role_of(name, attrs) in ("latitude", "longitude")
 
 
-def place_role(name: str, attrs: Attrs) -> str | None:
+def location_role(name: str, attrs: Attrs) -> str | None:
     """Return which part of a place something is: latitude, longitude, X, Y or Z."""
     if (role := role_of(name, attrs)) in ("latitude", "longitude"):
         return role
@@ -57,16 +57,16 @@ def place_role(name: str, attrs: Attrs) -> str | None:
     return next((role for role, spelling in _SPELLINGS.items() if re.fullmatch(spelling, folded(name))), None)
 
 
-def find_places(present: Mapping[str, Attrs]) -> Places:
+def find_locations(present: Mapping[str, Attrs]) -> Places:
     """Return the places among some names with attributes. Of several, the first counts."""
-    roles = {place_role(name, attrs): name for name, attrs in reversed(list(present.items()))}
+    roles = {location_role(name, attrs): name for name, attrs in reversed(list(present.items()))}
     pairs = [(roles[a], roles[b]) for a, b in (("latitude", "longitude"), ("X", "Y")) if a in roles and b in roles]
     return Places(pairs[0] if pairs else (), roles.get("Z"))
 
 
 def marked(name: str, attrs: Attrs) -> dict[Any, Any]:
     """Return a place's attributes, with the CF attribute that says what it is where its name is an unusual one."""
-    role = place_role(name, attrs)
+    role = location_role(name, attrs)
     if role in ("latitude", "longitude"):
         return dict(attrs) if role_of(name, attrs) == role else {**attrs, "standard_name": role}
     return dict(attrs) if direction_of(name, attrs) == role else {**attrs, "axis": role}

@@ -56,7 +56,7 @@ class Grid:
     """
 
     points: Sequence[HostArray]
-    places: Mapping[str, HostArray] = field(default_factory=dict)
+    locations: Mapping[str, HostArray] = field(default_factory=dict)
     scattered: bool = False
     _sites: dict[Domain, HostArray] = field(default_factory=dict, init=False, repr=False)
 
@@ -88,8 +88,8 @@ class Grid:
 
     def at(self, cells: Indices) -> "Grid":
         """Return some of the cells, by their flat indices, as scattered points."""
-        places = {name: np.broadcast_to(place, self.shape).flat[cells] for name, place in self.places.items()}
-        return Grid([x[self.cell_sites([d], cells)] for d, x in enumerate(self.points)], places, scattered=True)
+        locations = {name: np.broadcast_to(place, self.shape).flat[cells] for name, place in self.locations.items()}
+        return Grid([x[self.cell_sites([d], cells)] for d, x in enumerate(self.points)], locations, scattered=True)
 
     def find(self, other: "Grid", cells: Indices) -> Indices | None:
         """Return the flat indices here of some cells of another grid, or None unless all of them are cells here."""
@@ -103,14 +103,14 @@ class Grid:
             if (own := positions[which.ravel()[len(ours) :]][other.cell_sites([d], cells)]).min() < 0:
                 return None
             found = found * len(ours) + own
-        here, there = self.at(found).places, other.at(cells).places
+        here, there = self.at(found).locations, other.at(cells).locations
         return found if all(np.array_equal(here[name], there[name]) for name in here) else None
 
     def _columns(self, domain: Domain, source: int | str) -> HostArray:
         extent = self.extent(domain.axes)
         if isinstance(source, str):
             spanned = [n if self.scattered or d in domain.axes else 1 for d, n in enumerate(self.shape)]
-            return np.broadcast_to(self.places[source], spanned).reshape(-1, 1)
+            return np.broadcast_to(self.locations[source], spanned).reshape(-1, 1)
         x = domain.lattices[source].snapped(self.points[source]) if source in domain.lattices else self.points[source]
         return x if self.scattered else x[np.indices(extent)[domain.axes.index(source)].ravel()]
 

@@ -88,8 +88,8 @@ def conjugate_gradients(
     def in_first_order() -> Array:
         if not finished:
             return solutions
-        places, batches = zip(*finished, (active, solutions), strict=True)
-        return members(backend.xp.concat(batches, axis=0), np.argsort(np.concatenate(places)))
+        locations, batches = zip(*finished, (active, solutions), strict=True)
+        return members(backend.xp.concat(batches, axis=0), np.argsort(np.concatenate(locations)))
 
     for step in range(max_steps):
         done = squared[active] <= wanted[active]

@@ -36,7 +36,7 @@ _INDEFINITE = 1e-6  # of the largest eigenvalue; it leaves room for a kernel tha
 
 
 @dataclass(frozen=True)
-class Member:
+class BoundKernel:
     """One kernel of a term: as given, on the circles of its axes, and with what it sees.
 
     The member of a parameter of an `ARD` kernel has the ``position`` of the length scale that it belongs to.
@@ -55,7 +55,7 @@ class Member:
     def is_spherical(self) -> bool:
         return _is_spherical(self.kernel) or bool(self.ard and self.ard.centre and not self.position)
 
-    def of(self, leaf: str) -> "Member":
+    def of(self, leaf: str) -> "BoundKernel":
         """Return the member as one of its parameters sees it."""
         return self if self.ard is None else replace(self, position=self.ard.positions.get(leaf, 0))
 
@@ -86,7 +86,7 @@ class Parameter:
     value: float
     kind: Kind
     term: int | None = None
-    member: Member | None = None
+    member: BoundKernel | None = None
     leaf: str = ""
 
     @property
@@ -111,7 +111,7 @@ class GridKernel:
     def __init__(self, kernel: Kernel, noise_std: float, geography: Geography) -> None:
         self.noise_variance, self._geography = noise_std**2, geography
         self.variances = [term.amplitude**2 for term in kernel.terms]
-        self.members: list[list[Member]] = []
+        self.members: list[list[BoundKernel]] = []
         self.parameters: list[Parameter] = []
         for r, term in enumerate(kernel.terms):
             members = _members(term, r, geography)
@@ -123,10 +123,10 @@ class GridKernel:
                     for leaf, value in member.kernel.parameters.items()
                 ]
         self.parameters.append(Parameter("noise_std", noise_std, "noise"))
-        self.grid = geography.training_grid(self.places)
+        self.grid = geography.training_grid(self.locations)
 
     @property
-    def places(self) -> tuple[str, ...]:
+    def locations(self) -> tuple[str, ...]:
         """The coordinates that the kernel sees besides the axes."""
         sources = (source for row in self.members for member in row for source in member.domain.sources)
         return tuple(dict.fromkeys(source for source in sources if isinstance(source, str)))
@@ -153,10 +153,10 @@ class GridKernel:
         return Covariance(terms, self.noise_variance, directions)
 
     def locate(
-        self, points: Sequence[HostArray], *, scattered: bool, places: Mapping[str, HostArray] | None = None
+        self, points: Sequence[HostArray], *, scattered: bool, locations: Mapping[str, HostArray] | None = None
     ) -> Grid:
         """Return a new grid, or scattered points with one row in every array, with the places that the kernel needs."""
-        if not scattered and not places and all(map(np.array_equal, points, self.grid.points)):
+        if not scattered and not locations and all(map(np.array_equal, points, self.grid.points)):
             return self.grid
         sources = {source for row in self.members for member in row for source in member.domain.sources}
         if unknown := [d for d, x in enumerate(points) if d in sources and np.isnan(x).any()]:
@@ -164,8 +164,10 @@ class GridKernel:
                 f"The kernel tells the data's {self._geography.axes[unknown[0]].name} apart by more than their places, "
                 "so it cannot predict at a place alone. Give every term a kernel of the places on that axis."
             )
-        given = places or {}
-        found = {name: self._geography.place_at(name, points, scattered) for name in self.places if name not in given}
+        given = locations or {}
+        found = {
+            name: self._geography.location_at(name, points, scattered) for name in self.locations if name not in given
+        }
         return Grid(points, {**given, **found}, scattered)
 
     def targets(self, new: Grid) -> Targets:
@@ -199,21 +201,21 @@ def _places(kernel: AxisKernel) -> tuple[str, ...]:
 
 
 def _domain(key: tuple[str, ...], kernel: AxisKernel, geography: Geography) -> Domain | None:
-    if not (places := _places(kernel)):
+    if not (locations := _places(kernel)):
         return geography.domain(key, _is_spherical(kernel))
-    others = [name for name in places if (name,) != key]
-    if absent := [name for name in others if name not in geography.places or geography.places[name].dims != key]:
+    others = [name for name in locations if (name,) != key]
+    if absent := [name for name in others if name not in geography.locations or geography.locations[name].dims != key]:
         raise InputError(
             Option("kernel"), f" has {kernel!r} on {key[0]}, but the data has no coordinate {absent[0]} along that."
         )
     domain = geography.domain((*others, *key), False)
     # The axis itself comes last, to tell its points apart. It may also be one of their coordinates.
     return domain and replace(
-        domain, sources=(*(name if name in others else domain.axes[0] for name in places), domain.axes[0])
+        domain, sources=(*(name if name in others else domain.axes[0] for name in locations), domain.axes[0])
     )
 
 
-def _members(term: Separable, index: int, geography: Geography) -> list[Member]:
+def _members(term: Separable, index: int, geography: Geography) -> list[BoundKernel]:
     """Return a term's kernels in its own order, each with the data's axes that it belongs to."""
     names = [axis.name for axis in geography.axes]
     if term.names is None and len(term.kernels) != len(names):
@@ -235,7 +237,7 @@ def _members(term: Separable, index: int, geography: Geography) -> list[Member]:
             " suits one along which the term does not vary.",
         )
     pairs = zip(term.kernels, filter(None, domains), strict=True)
-    return [Member(kernel, _fitted_to(kernel, domain, geography), domain) for kernel, domain in pairs]
+    return [BoundKernel(kernel, _fitted_to(kernel, domain, geography), domain) for kernel, domain in pairs]
 
 
 def _fitted_to(kernel: AxisKernel, domain: Domain, geography: Geography) -> AxisKernel:

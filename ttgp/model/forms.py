@@ -116,7 +116,7 @@ class Form:
                 carried[name] = (other.dims, values, _moved(other.attrs, pairs))
         return carried
 
-    def at_places(
+    def at_locations(
         self, array: Any, sizes: Mapping[str, int], coords: Mapping[str, Any], *, samples: bool = False
     ) -> Any:
         """Dress values, in row-major order, at points that form an array with these dimensions."""

@@ -40,13 +40,13 @@ class Geography:
         self._domains: dict[tuple[tuple[str, ...], bool], Domain | None] = {}
 
     @cached_property
-    def places(self) -> dict[str, Coordinate]:
-        places = {name: self._coordinates[name] for name in self._measures}
+    def locations(self) -> dict[str, Coordinate]:
+        locations = {name: self._coordinates[name] for name in self._measures}
         for name, own in self._measures.items():
             if own.kind != "number":
-                days = own.encoded.reshape(places[name].values.shape)
-                places[name] = Coordinate(places[name].dims, days, {"axis": "T", "units": own.units})
-        return places
+                days = own.encoded.reshape(locations[name].values.shape)
+                locations[name] = Coordinate(locations[name].dims, days, {"axis": "T", "units": own.units})
+        return locations
 
     @cached_property
     def roles(self) -> Roles:
@@ -61,14 +61,14 @@ class Geography:
         """Return an axis, or another coordinate as one, by which a user's names, units and dates are understood."""
         return self._measures.get(name) or self.axes[self._names.index(name)]
 
-    def places_along(self, axis: Axis) -> bool:
+    def locations_along(self, axis: Axis) -> bool:
         """Say whether each point of an axis has a location of its own, as stations and those of a transect have."""
         return bool(axis.coordinates or horizontal_pair(coordinates_along(axis, self._coordinates)))
 
     def has_terrain(self, network: Network) -> bool:
         """Say whether a network has a height that may be interpolated where it is not given."""
         return network.height is not None and is_terrain(
-            self.coordinate(network.height), self._measures, network.places
+            self.coordinate(network.height), self._measures, network.locations
         )
 
     @property
@@ -83,7 +83,7 @@ class Geography:
     def domain(self, key: tuple[str, ...], spherical: bool) -> Domain | None:
         """Return what a kernel under these names sees, or None if a name is unknown or repeated."""
         if (key, spherical) not in self._domains:
-            known = len(set(key)) == len(key) and all(name in self._names or name in self.places for name in key)
+            known = len(set(key)) == len(key) and all(name in self._names or name in self.locations for name in key)
             self._domains[key, spherical] = self._domain(key, spherical) if known else None
         return self._domains[key, spherical]
 
@@ -92,7 +92,7 @@ class Geography:
         spanned = {self._names.index(name) for name in names}
         roles = {
             role_of(name, self._attrs(name)): name
-            for name in (*reversed(self.places), *names)
+            for name in (*reversed(self.locations), *names)
             if spanned.issuperset(self.axes_of(name))
         }
         pair = roles.get("latitude", ""), roles.get("longitude", "")
@@ -100,7 +100,7 @@ class Geography:
 
     def axes_of(self, name: str) -> list[int]:
         """Return the axes along which a coordinate varies."""
-        return [self._names.index(dim) for dim in (self.places[name].dims if name in self.places else [name])]
+        return [self._names.index(dim) for dim in (self.locations[name].dims if name in self.locations else [name])]
 
     def units(self, domain: Domain) -> str:
         """Return the units that a domain's coordinates share, or else each one's."""
@@ -114,22 +114,22 @@ class Geography:
 
     def _units(self, domain: Domain) -> list[str]:
         sources = domain.sources[:2] if isinstance(domain.sources[0], str) else domain.sources  # without a height
-        own = (self.axes[s].units if isinstance(s, int) else self.places[s].attrs.get("units") for s in sources)
+        own = (self.axes[s].units if isinstance(s, int) else self.locations[s].attrs.get("units") for s in sources)
         return [str(units) for units in own if units]
 
-    def training_grid(self, places: tuple[str, ...]) -> Grid:
+    def training_grid(self, locations: tuple[str, ...]) -> Grid:
         """Return the sorted coordinates, with the named places."""
-        if places not in self._grids:
+        if locations not in self._grids:
             found = {}
-            for name in places:
+            for name in locations:
                 values, axes = self._in_axis_order(name)
                 self._check_fixed(name, values, self.axes[axes[0]])
                 orders = [self.axes[d].order for d in axes]
                 found[name] = self._checked(name, values[np.ix_(*orders)], axes, self.axes[axes[0]].values[orders[0]])
-            self._grids[places] = Grid([axis.points for axis in self.axes], found)
-        return self._grids[places]
+            self._grids[locations] = Grid([axis.points for axis in self.axes], found)
+        return self._grids[locations]
 
-    def place_at(self, name: str, points: Sequence[HostArray], scattered: bool) -> HostArray:
+    def location_at(self, name: str, points: Sequence[HostArray], scattered: bool) -> HostArray:
         """Return a place at other coordinates of the axes, by linear interpolation between the data's."""
         values, axes = self._in_axis_order(name)
         brackets = [self._bracket(d, points[d][:, 0], name) for d in axes]
@@ -148,15 +148,15 @@ class Geography:
             total += change * math.prod(side[1] for side in sides)
         return self._checked(name, total, None if scattered else axes, labels)
 
-    def coordinates_at(self, places: Mapping[str, HostArray]) -> dict[int, HostArray]:
+    def coordinates_at(self, locations: Mapping[str, HostArray]) -> dict[int, HostArray]:
         """Return where on its two axes a curvilinear grid has the (m,) given places; beyond its edge, by extension."""
-        (first, axes), (second, _) = map(self._in_axis_order, places)
-        roles = [role_of(name, self._attrs(name)) for name in places]
+        (first, axes), (second, _) = map(self._in_axis_order, locations)
+        roles = [role_of(name, self._attrs(name)) for name in locations]
         warp = OnSphere(Matern12()).warp if roles == list(_GLOBE) else np.asarray
         orders = [np.argsort(self.axes[d].encoded[:, 0], kind="stable") for d in axes]
         known = np.stack([first, second], axis=-1)[np.ix_(*orders)]
-        self._checked(" or ".join(places), known, None)
-        mesh, wanted = warp(known.reshape(-1, 2)), warp(np.column_stack(list(places.values())))
+        self._checked(" or ".join(locations), known, None)
+        mesh, wanted = warp(known.reshape(-1, 2)), warp(np.column_stack(list(locations.values())))
         index = np.column_stack(np.unravel_index(KDTree(mesh).query(wanted)[1], first.shape)).astype(np.float64)
         mesh, last = mesh.reshape(*first.shape, -1), np.array(first.shape) - 1
         for _ in range(_NEWTON_STEPS):
@@ -180,7 +180,7 @@ class Geography:
         if spherical and (globe := self.on_globe([self._names[d] for d in axes])):
             is_named = {role_of(name, self._attrs(name)) for name in key} == set(_GLOBE)
             key = tuple(sorted(key, key=lambda name: role_of(name, self._attrs(name)) or "")) if is_named else globe
-        sources = tuple(name if name in self.places else self._names.index(name) for name in key)
+        sources = tuple(name if name in self.locations else self._names.index(name) for name in key)
         if len(axes) == 1 or math.prod(len(self.axes[d].values) for d in axes) <= _LARGE_MAP:
             return Domain(axes, sources)
         plain = [d for d in axes if d in sources and self.axes[d].width == 1]
@@ -197,11 +197,11 @@ class Geography:
                 )
 
     def _attrs(self, name: str) -> Mapping[str, Any]:
-        return (self.places[name] if name in self.places else self.axes[self._names.index(name)]).attrs
+        return (self.locations[name] if name in self.locations else self.axes[self._names.index(name)]).attrs
 
     def _in_axis_order(self, name: str) -> tuple[HostArray, list[int]]:
         axes = self.axes_of(name)
-        return self.places[name].values.astype(np.float64).transpose(np.argsort(axes)), sorted(axes)
+        return self.locations[name].values.astype(np.float64).transpose(np.argsort(axes)), sorted(axes)
 
     def _bracket(self, d: int, wanted: HostArray, name: str) -> HostArray:
         """Return, for the data's coordinate below and the one above, the position and the weight; shape (2, 2, m)."""
@@ -224,7 +224,7 @@ class Geography:
     def _checked(self, name: str, values: HostArray, axes: Sequence[int] | None, labels: Any = None) -> HostArray:
         """Refuse a place that is missing, and return it with one dimension for each axis of a grid."""
         if (is_missing := ~np.isfinite(values)).any():
-            dims = self.places[name].dims if name in self.places else ()
+            dims = self.locations[name].dims if name in self.locations else ()
             where = f"{dims[0]} {listing(dict.fromkeys(labels[is_missing]))}" if len(dims) == 1 else ""
             raise InputError(
                 f"The kernel sees the coordinate {name}, which is missing at "

@@ -33,7 +33,7 @@ class Network:
     """
 
     axis: str
-    places: tuple[str, ...] = ()
+    locations: tuple[str, ...] = ()
     height: str | None = None
     coordinates: tuple[str, ...] = field(default=(), compare=False)
 
@@ -84,7 +84,7 @@ def roles_of(axes: Sequence[Axis], coordinates: Mapping[str, Coordinate]) -> Rol
     """Return the roles. An axis's ``coordinates`` say which count; without those, its horizontal pair and height do."""
     along = {axis.name: coordinates_along(axis, coordinates) for axis in axes}
     networks = [network for axis in axes if (network := _network(axis, along[axis.name]))]
-    networks.sort(key=lambda each: not each.places)
+    networks.sort(key=lambda each: not each.locations)
     if not networks:
         named = [axis for axis in axes if axis.holds_individuals and len(axes) > 1]
         labelled = [axis for axis in axes if axis.kind == "label" and axis.may_be_names and axis.name != "variable"]

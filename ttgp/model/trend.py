@@ -61,7 +61,7 @@ class Trend:
             self.regressors = [self.regressors[j] for j in kept]
 
     def columns(
-        self, points: Sequence[HostArray], covariates: Covariates | None = None, places: Covariates | None = None
+        self, points: Sequence[HostArray], covariates: Covariates | None = None, locations: Covariates | None = None
     ) -> list[Column]:
         """Return each regressor at (m_d, k_d) coordinates: as one vector per axis, unless it is no such product.
 
@@ -74,7 +74,7 @@ class Trend:
             if self.output_axis is not None:
                 vectors[self.output_axis] = 1.0 * (points[self.output_axis][:, 0] == regressor.output)
             if regressor.axis is not None:
-                coordinate = self._coordinate(regressor, points, places or {})
+                coordinate = self._coordinate(regressor, points, locations or {})
                 vectors[regressor.axis] = (coordinate - regressor.centre) / regressor.scale
             if regressor.covariate is not None:
                 own = (covariates or self._covariates)[regressor.covariate]
@@ -120,12 +120,12 @@ class Trend:
     def _outputs(self) -> list[float | None]:
         return [None] if self.output_axis is None else list(np.unique(self._axes[self.output_axis].points))
 
-    def _coordinate(self, regressor: Regressor, points: Sequence[HostArray], places: Covariates) -> HostArray:
+    def _coordinate(self, regressor: Regressor, points: Sequence[HostArray], locations: Covariates) -> HostArray:
         """Return the (m,) values of the coordinate that a slope runs along."""
         d, name = regressor.axis or 0, regressor.coordinate
         if name is None:
             return points[d][:, regressor.component]
-        values = places[name] if name in places else self._geography.place_at(name, points, scattered=True)
+        values = locations[name] if name in locations else self._geography.location_at(name, points, scattered=True)
         own = self._geography.coordinate(name)
         # Longitudes count on across the date line.
         return (replace(own, is_straight=False).encode(values.ravel()) if own.is_degrees_east else values).ravel()

@@ -165,8 +165,8 @@ class Entries:
         return ours[:, :, None] + theirs[:, None, :]
 
     def _tabulated(self, terms: Terms) -> Array:
-        rows = Grid([axis.rows for axis in self._pairs], self._grids[0].places)
-        columns = Grid([axis.columns for axis in self._pairs], self._grids[1].places)
+        rows = Grid([axis.rows for axis in self._pairs], self._grids[0].locations)
+        columns = Grid([axis.columns for axis in self._pairs], self._grids[1].locations)
 
         def spread(factor: Factor) -> Array:
             count = len(factor.axes)

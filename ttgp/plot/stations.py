@@ -37,19 +37,19 @@ class Sites:
     @classmethod
     def of(cls, posterior: Drawable, indices: Indices) -> Self:
         """Return some of a model's stations on their map; or its runs, against two inputs that have an effect."""
-        if not posterior.stations.places:
+        if not posterior.stations.locations:
             inputs, parameters = posterior.form.coordinates, posterior.gp.parameters
             names = sorted(inputs_of(posterior), key=lambda name: not any(f".{name}." in each for each in parameters))
             first, second = (panels.with_units(name, str(inputs[name].attrs.get("units", ""))) for name in names[:2])
             return cls(inputs[names[0]].values[indices], inputs[names[1]].values[indices], (first, second), "auto")
-        places = {name: posterior.form.coordinates[name] for name in posterior.stations.places}
-        east, north = sorted(places, key=lambda name: direction_of(name, places[name].attrs) != "X")
-        x, y = (places[name].values.astype(np.float64)[indices] for name in (east, north))
-        units = [str(places[name].attrs.get("units", "")) for name in (east, north)]
+        locations = {name: posterior.form.coordinates[name] for name in posterior.stations.locations}
+        east, north = sorted(locations, key=lambda name: direction_of(name, locations[name].attrs) != "X")
+        x, y = (locations[name].values.astype(np.float64)[indices] for name in (east, north))
+        units = [str(locations[name].attrs.get("units", "")) for name in (east, north)]
         if units == ["m", "m"] and np.nanmax(x) - np.nanmin(x) > _WIDE_METRES:
             x, y, units = x / 1000, y / 1000, ["km", "km"]
         labels = list(map(panels.with_units, (east, north), units))
-        if not is_longitude(east, places[east].attrs):
+        if not is_longitude(east, locations[east].attrs):
             return cls(x, y, (labels[0], labels[1]), 1.0)
         # A network that spans the date line, or Greenwich, stays in one piece.
         x = min((x, x % 360, (x + 180) % 360 - 180), key=lambda degrees: round(np.nanmax(degrees) - np.nanmin(degrees)))
@@ -125,7 +125,7 @@ def _draw_network(
 ) -> None:
     """Draw each station's average on a map; or where there are no places, all the data, station by station."""
     values = record.flat(record.predict(posterior).mean) if data is None else data
-    if posterior.stations.places:
+    if posterior.stations.locations:
         counts, sites = np.isfinite(values).sum(axis=0), Sites.of(posterior, record.indices[record.free[1]])
         averages = np.nansum(values, axis=0) / np.where(counts, counts, np.nan)
         drawn = sites.draw(panel, averages, panels.level_colours(averages))

@@ -69,10 +69,10 @@ def _block_sums(shape: Sequence[int], block: Any, start: Sequence[int]) -> tuple
     """Return the sum of a hash of each observed cell's place and value, their number, and their extremes."""
     values = on_host(block)
     lines = [np.arange(first, first + n, dtype=np.uint64) for first, n in zip(start, values.shape, strict=True)]
-    places = sum(line * np.uint64(math.prod(shape[d + 1 :])) for d, line in enumerate(np.ix_(*lines)))
+    locations = sum(line * np.uint64(math.prod(shape[d + 1 :])) for d, line in enumerate(np.ix_(*lines)))
     seen = ~np.isnan(values)
     numbers = values[seen].astype(np.float64) + 0.0  # which makes the two zeros one
-    hashes = np.asarray(places)[seen] * _ODD[0] + numbers.view(np.uint64)
+    hashes = np.asarray(locations)[seen] * _ODD[0] + numbers.view(np.uint64)
     for odd in _ODD:
         hashes ^= hashes >> np.uint64(31)
         hashes *= odd

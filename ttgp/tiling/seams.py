@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ttgp.engines.whitened.engine import CloseEngine
+from ttgp.engines.iterative.engine import CloseEngine
 from ttgp.errors import AccuracyWarning, Message, Option, TooLargeError
 from ttgp.model.assembly import GridKernel
 from ttgp.model.geography import Geography

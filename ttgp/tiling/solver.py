@@ -128,11 +128,11 @@ def _decoded(axis: Axis, points: HostArray) -> Any:
 
 def _trend(trend: Mapping[str, float], axes: Sequence[Axis], points: Sequence[HostArray], scattered: bool) -> HostArray:
     """Evaluate intercepts and slopes, which each output may have its own of, at encoded coordinates."""
-    places = [int(d >= len(points)) if scattered else d for d in range(len(axes))]
+    locations = [int(d >= len(points)) if scattered else d for d in range(len(axes))]
     points = [*points, *(axis.points for axis in axes[len(points) :])]  # Each scattered point has all the variables.
 
     def along(d: int, values: Any) -> HostArray:
-        return np.reshape(values, [-1 if k == places[d] else 1 for k in range(max(places) + 1)])
+        return np.reshape(values, [-1 if k == locations[d] else 1 for k in range(max(locations) + 1)])
 
     def coefficient(name: str) -> Any:
         for d, axis in enumerate(axes):

@@ -114,7 +114,7 @@ class AutomaticFit:
         rivals = [replace(each, output_scales=gp.output_scales, noise_levels=gp.noise_levels) for each in rivals]
         if not (best := best_at_filling([(problem, each) for each in rivals], 0)):
             return gp, stop
-        better = along_major_axes(objective.on_regressions(gp, thresholds.SEARCH_CELLS).rescaled(rivals[best]))
+        better = along_major_axes(objective.on_vecchia_sample(gp, thresholds.SEARCH_CELLS).rescaled(rivals[best]))
         run.space, run.candidates = objective.space(better), [replace(each, chosen=False) for each in run.candidates]
         run.hold("screen", better)
         return better, Stop.JUDGED
@@ -150,7 +150,7 @@ def _pilot(run: Run, template: Process, problem: Problem, earlier: Process | Non
     if earlier is None:
         gp = paired(guessed(problem, gp, families, first_guesses(sample, scales), scales.size, is_named=False))
     objective = Objective(problem, Constraints({}, {}, {}), scales, problem.data.count)
-    objective = objective.on_regressions(gp, thresholds.RECORD_CELLS)
+    objective = objective.on_vecchia_sample(gp, thresholds.RECORD_CELLS)
     if earlier is not None:  # on another scale, or without its spikes
         gp = objective.rescaled(gp)
     return MultiStart(objective, run).descend([gp], thresholds.PILOT_STEPS[earlier is not None])[0].gp

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ttgp.engines.whitened.sampled import SampledRegressions
+from ttgp.engines.iterative.vecchia_likelihood import VecchiaLikelihood
 from ttgp.inference.problem import Problem
 from ttgp.model.process import Process
 from ttgp.training import thresholds
@@ -30,7 +30,7 @@ class Objective:
     @property
     def is_vecchia(self) -> bool:
         """Whether it is a Vecchia likelihood, whose evaluations are small enough to run side by side."""
-        return isinstance(self.problem.engine, SampledRegressions)
+        return isinstance(self.problem.engine, VecchiaLikelihood)
 
     @property
     def is_hurried(self) -> bool:
@@ -54,9 +54,9 @@ class Objective:
         if self.problem.is_design(gp):
             return self.on_runs(cells)
         if self.problem.is_irregular(gp):
-            return self.on_regressions(gp, cells)
+            return self.on_vecchia_sample(gp, cells)
         # A subgrid's rounding errors allow less noise.
-        least = min(self.scales.least_noise, thresholds.NOISE_FLOORS[1] * self.scales.spread)
+        least = min(self.scales.least_noise, thresholds.NOISE_FLOORS[1] * self.scales.std)
         return replace(self, problem=part, scales=replace(self.scales, least_noise=least), count=part.data.count)
 
     def on_runs(self, cells: int) -> "Objective":
@@ -65,13 +65,13 @@ class Objective:
         runs = (runs if runs.data.count <= most else subgrid(runs, most, smooth=True)).with_engine("cholesky")
         return replace(self, problem=runs, count=runs.data.count)
 
-    def on_regressions(self, gp: Process, cells: int) -> "Objective":
+    def on_vecchia_sample(self, gp: Process, cells: int) -> "Objective":
         """Return the objective on the regressions of about so many cells, with neighbours that suit a process."""
         problem = self.problem
         if self.count <= thresholds.DENSE_SEARCH_CELLS:
             return replace(self, problem=problem.with_engine("cholesky"))
         cells = round(cells * float(np.clip(problem.data.count / thresholds.MODEST_CELLS, 1, thresholds.MOST_GROWTH)))
-        engine = SampledRegressions.draw(problem.observations(), problem.covariance(gp, gradient=False), cells)
+        engine = VecchiaLikelihood.draw(problem.observations(), problem.covariance(gp, gradient=False), cells)
         return replace(self, problem=problem.with_engine(engine), count=engine.count)
 
     def rescaled(self, gp: Process) -> Process:
@@ -83,7 +83,7 @@ class Objective:
     def with_least_nugget(self, gp: Process) -> Process:
         """Return a process whose noise, if it is free, is not needlessly small beside its regressions' errors."""
         problem = self.problem
-        if not isinstance(problem.engine, SampledRegressions) or self.constraints.touch(["noise_std"]):
+        if not isinstance(problem.engine, VecchiaLikelihood) or self.constraints.touch(["noise_std"]):
             return gp
         solver = problem.engine.prepare(problem.observations(gp), problem.seed)
         errors = solver.residuals(problem.covariance(gp, gradient=False))[2]

@@ -11,13 +11,13 @@ from ttgp.backend import backend_of
 from ttgp.inference.problem import Problem
 from ttgp.kernels import SquaredExponential, Stations
 from ttgp.kernels.warped import plain
-from ttgp.model.assembly import GridKernel, Member, Parameter
+from ttgp.model.assembly import BoundKernel, GridKernel, Parameter
 from ttgp.model.fields.base import EXPANDABLE_CELLS
 from ttgp.model.process import Process
+from ttgp.preconditioning.vecchia.ordering import spaced
 from ttgp.protocols import Array, HostArray
 from ttgp.training import thresholds
 from ttgp.training.search.spectrum import Spectrum, estimate_spectrum
-from ttgp.whitening.neighbours.ordering import spaced
 
 _MEASURED_SITES = 20_000  # whose nearest neighbours stand for those of any number
 _POINT_RATIO = 30.0  # Scattered points may reach so many times further in one direction than across it.
@@ -48,7 +48,7 @@ class Scales:
 
     Attributes
     ----------
-    spread, size : float
+    std, size : float
         The root mean square of the data about its average, and about the process's mean if that is known.
     least_noise : float
         Below this noise level, rounding errors in the covariance would pass for signal.
@@ -56,14 +56,14 @@ class Scales:
         Lower limits on length scales that keep large, smooth data compressible; zero for none.
     """
 
-    spread: float
+    std: float
     size: float
     least_noise: float
     extents: tuple[Extent, ...]
     shortest: tuple[float, ...]
     _maps: dict[Hashable, Extent] = field(default_factory=dict, repr=False, compare=False)
 
-    def reach(self, member: Member | None, kernel: GridKernel) -> Extent:
+    def reach(self, member: BoundKernel | None, kernel: GridKernel) -> Extent:
         """Return the extent of what a member of the kernel sees, in the units of its length scales."""
         assert member is not None
         domain, ard = member.domain, member.ard
@@ -96,7 +96,7 @@ class Scales:
             return value / wide, value * wide
         if member is None:
             unit = math.sqrt(kernel.covariance(gradient=False).mean_variances[parameter.term]) / value or 1.0
-            return min(thresholds.LEAST_AMPLITUDE * self.spread / unit, value), max(wide * self.size / unit, value)
+            return min(thresholds.LEAST_AMPLITUDE * self.std / unit, value), max(wide * self.size / unit, value)
         reach, axes = self.reach(member, kernel), member.domain.axes
         if not reach.span:
             return value, value
@@ -126,17 +126,15 @@ def measure(problem: Problem, sample: Problem, gp: Process) -> Scales:
     values = (sample.data.values - gp.known_mean) / units
     size = root_mean_square(values, missing)
     over = tuple(d for d in range(values.ndim) if d != problem.output_axis)
-    spread = root_mean_square(values - _average(values, missing, over), missing)
-    if spread <= 100 * backend.eps * size:  # constant data has only its level to go by
-        spread = size or 1.0
-    size = spread if isinstance(gp.mean, str) else max(size, spread)
-    return Scales(
-        spread, size, _noise_floor(problem) * spread, tuple(map(extent, problem.points)), (0.0,) * values.ndim
-    )
+    std = root_mean_square(values - _average(values, missing, over), missing)
+    if std <= 100 * backend.eps * size:  # constant data has only its level to go by
+        std = size or 1.0
+    size = std if isinstance(gp.mean, str) else max(size, std)
+    return Scales(std, size, _noise_floor(problem) * std, tuple(map(extent, problem.points)), (0.0,) * values.ndim)
 
 
 def _noise_floor(problem: Problem) -> float:
-    """Return the least noise, as a share of the spread. The covariance's condition grows with the cells."""
+    """Return the least noise, as a share of the std. The covariance's condition grows with the cells."""
     cells = math.prod(len(x) for x in problem.points)
     if problem.data.form.kind.is_factored and cells > EXPANDABLE_CELLS:
         return 30 * math.sqrt(np.finfo(float).eps * cells)
@@ -169,11 +167,11 @@ def with_spectrum(scales: Scales, found: Spectrum | None) -> Scales:
     """Return the scales, with what a spectrum of all the data has found."""
     if found is None or not found.variance > 0:
         return scales
-    spread = math.sqrt(found.variance)
+    std = math.sqrt(found.variance)
     return replace(
         scales,
-        spread=spread,
-        size=max(scales.size, spread),
-        least_noise=scales.least_noise * spread / scales.spread,
+        std=std,
+        size=max(scales.size, std),
+        least_noise=scales.least_noise * std / scales.std,
         shortest=tuple(length or 0.0 for length in found.shortest),
     )

@@ -10,6 +10,7 @@ import numpy as np
 from ttgp.inference.plan import Plan, Training
 from ttgp.model.observations import default_tolerance
 from ttgp.model.process import Process
+from ttgp.preconditioning.vecchia.preconditioner import SECONDS_PER_CELL
 from ttgp.training import thresholds
 from ttgp.training.objective import Objective
 from ttgp.training.optimise.constraints import Space
@@ -17,7 +18,6 @@ from ttgp.training.optimise.curvature import Point
 from ttgp.training.optimise.descent import Trail, descend
 from ttgp.training.optimise.trust_region import Stop
 from ttgp.training.run import Run
-from ttgp.whitening.neighbours.whitener import SECONDS_PER_CELL
 
 Trained = tuple[Process, Stop]
 
@@ -41,11 +41,11 @@ def train(run: Run, objective: Objective, gp: Process, fallback: Process | None 
         if plan.training is Training.RUNS:
             sample, gain = objective.on_runs(thresholds.FINAL_CELLS), thresholds.RUN_GAIN
         else:
-            sample, gain = objective.on_regressions(gp, thresholds.FINAL_CELLS), thresholds.SAMPLED_GAIN
+            sample, gain = objective.on_vecchia_sample(gp, thresholds.FINAL_CELLS), thresholds.SAMPLED_GAIN
         trail = Trail(space, sample.problem.solver(gp), run.reporter("screen", objective.count / sample.count))
         outcome = descend(sample, run.settings(problem.tolerance or max(tolerance, gain * sample.count)), gp, trail)
         gp, stop = sample.with_least_nugget(outcome.gp), outcome.stop
-    is_noise_free = gp.noise_std < thresholds.NOISE_FREE * objective.scales.spread
+    is_noise_free = gp.noise_std < thresholds.NOISE_FREE * objective.scales.std
     return gp, Stop.ROUNDING if stop is Stop.FAILING and is_noise_free else stop
 
 

@@ -240,13 +240,13 @@ factor below."""
 SPLIT_ALL, SPLIT_ONE = 2.0, 3.0
 """Factors that part the halves of a term: on all axes, and on one. Less lets them merge again."""
 
-TWINS = 0.3
+NEAR_EQUAL = 0.3
 """Terms whose parameters all differ by less, in the logarithm, get nearly the same gradient and cannot part."""
 
 FLAT = 5.0
 """Spans of an axis. A term with a longer length scale hardly varies along it."""
 
-SILENT = 1e-5
+NEGLIGIBLE = 1e-5
 """Of the noise: an amplitude that has no gradient to speak of, so that training leaves it alone."""
 
 LEAST_NUGGET = 0.03
@@ -313,7 +313,7 @@ PRIOR_DRAWS = 2
 FAINT = 0.2
 """Of the degrees of freedom that chance gives a direction; one that earlier steps left then fades out."""
 
-SCALE_SPREAD = 0.3
+SCALE_PRIOR_STD = 0.3
 """The prior standard deviation of a site's log scale: stations of one network seldom differ by twice."""
 
 # Transforms, noise levels and outliers

@@ -13,11 +13,11 @@ from ttgp.api.solved import OnGrid, drawn_deviations
 from ttgp.api.source import Builder, Seeds
 from ttgp.engines.base import DEFAULT_STD_TOLERANCE
 from ttgp.engines.covariance_product import ACCURACY
-from ttgp.engines.tt.posterior.spread import GridSpread
+from ttgp.engines.tt.posterior.variance import GridVariance
 from ttgp.errors import InputError, Option
 from ttgp.inference.averages.weights import Averaging
 from ttgp.inference.problem import HOST
-from ttgp.inference.trains import needs_trains, spread_of_targets
+from ttgp.inference.trains import needs_trains, std_of_targets
 from ttgp.kernels.matrices import Targets, as_factors
 from ttgp.model.fields.chunked import SMALL_CELLS
 from ttgp.model.fields.kinds import field_of
@@ -46,11 +46,11 @@ class AxisAverages(Averaged):
         return super().placed(array)
 
     @cached_property
-    def trains(self) -> GridSpread | None:
+    def trains(self) -> GridVariance | None:
         if not cast(OnGrid, self.base).has_plain_mean or not needs_trains(self.conditioned, self._last.extent):
             return None
         errors = [self._evaluated(parts, compact=True) for parts in self.base.trend_errors(self._base_targets)]
-        return spread_of_targets(self.conditioned, self._targets, errors, self.std_tolerance or DEFAULT_STD_TOLERANCE)
+        return std_of_targets(self.conditioned, self._targets, errors, self.std_tolerance or DEFAULT_STD_TOLERANCE)
 
     def field(self, build: Builder, *, compact: bool = False) -> Any:
         compact = compact or self.form.kind.is_factored

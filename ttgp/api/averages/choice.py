@@ -10,7 +10,7 @@ from ttgp.api.averages.by_axis import AxisAverages
 from ttgp.api.averages.general import Averaged
 from ttgp.api.solved import OnGrid, Solved
 from ttgp.api.source import Source
-from ttgp.engines.whitened.kriged import KrigedSolution
+from ttgp.engines.iterative.kriged import KrigedSolution
 from ttgp.errors import InputError
 from ttgp.inference.averages.weights import Averaging, averaging
 from ttgp.model.axes import Axis

@@ -28,9 +28,9 @@ from ttgp.inference.problem import HOST
 from ttgp.model.fields.kinds import field_of
 from ttgp.model.names import listing
 from ttgp.model.targets.layouts import OnAxes
+from ttgp.preconditioning.probes import batch_slices
+from ttgp.preconditioning.vecchia.metric import find_metric
 from ttgp.protocols import Array, HostArray
-from ttgp.whitening.neighbours.metric import find_metric
-from ttgp.whitening.probes import batch_slices
 
 TOLERANCE = 0.005  # With this relative standard error, hardly a std in a thousand is 2% off.
 _FREE_WORK, _USUAL_WORK = 2e7, 5e8  # A product takes so many cells in about a second, and in about half a minute.

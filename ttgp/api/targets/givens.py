@@ -9,7 +9,7 @@ from ttgp.api.posterior import Posterior
 from ttgp.api.targets.overlays import Overlay
 from ttgp.errors import InputError, Message, Option
 from ttgp.io.options import note
-from ttgp.io.sites import place_role
+from ttgp.io.sites import location_role
 from ttgp.model.conventions.units import converted
 from ttgp.model.names import Attrs, find_name, folded, listing
 
@@ -30,7 +30,7 @@ class Givens:
     def _named(self, field: Any, *, is_alone: bool) -> str:
         own, attrs = str(field.name), getattr(field, "attrs", {})
         name = self._name_of(own, attrs) or (self._names[0] if is_alone else None)
-        if name is None and place_role(own, attrs) == "Z" and self._station_height:
+        if name is None and location_role(own, attrs) == "Z" and self._station_height:
             note(f"The model does not depend on {self._station_height}, so the covariate {own} is not used.")
             name = self._station_height
         if name is None:
@@ -42,7 +42,7 @@ class Givens:
         return name
 
     def _name_of(self, name: str, attrs: Attrs) -> str | None:
-        is_height = self._station_height in self._names and place_role(name, attrs) == "Z"
+        is_height = self._station_height in self._names and location_role(name, attrs) == "Z"
         return find_name(name, self._names) or (self._station_height if is_height else None)
 
     def over(self, cells: Mapping[Any, Any]) -> dict[str, xr.DataArray]:

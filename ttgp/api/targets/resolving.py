@@ -16,7 +16,7 @@ from ttgp.api.targets.overlays import Overlay, cells_of, laid_on, named_like, on
 from ttgp.errors import InputError, Option, Part
 from ttgp.io.georeferencing import with_crs
 from ttgp.io.options import note
-from ttgp.io.sites import is_on_globe, marked, place_role
+from ttgp.io.sites import is_on_globe, location_role, marked
 from ttgp.model.axes import Axis
 from ttgp.model.conventions.crs import horizontals, in_other_frames
 from ttgp.model.conventions.dates import shown
@@ -96,8 +96,8 @@ class Space:
         geography, self.axes, seen = posterior._naming
         others, network = posterior.form.coordinates, posterior.stations
         names, needed = asked_for(geography, network, seen) if network else ([], [])
-        needed = _map_coordinates(others) or needed or list(network.places if network else ())
-        self.places = [_spanning(geography.coordinate(name)) for name in needed]
+        needed = _map_coordinates(others) or needed or list(network.locations if network else ())
+        self.locations = [_spanning(geography.coordinate(name)) for name in needed]
         self.height = next((geography.coordinate(name) for name in names if name not in needed), None)
         dims = {dim for name in needed for dim in (others[name].dims if name in others else [name])}
         self.on_map = [a for a in self.axes if (a.name in dims if dims else is_on_globe(a.name, a.attrs))]
@@ -105,7 +105,7 @@ class Space:
         self.categories = posterior._problem.data.categories
         self.horizontals = data_horizontals(self.axes, others, seen)
         own = [axis.name for axis in posterior.axes]
-        self.named = [*posterior.axes, *(axis for axis in self.places if axis.name not in own)]
+        self.named = [*posterior.axes, *(axis for axis in self.locations if axis.name not in own)]
 
 
 def resolve(posterior: Posterior, request: Request) -> Target:
@@ -117,7 +117,7 @@ class _Resolver:
     def __init__(self, posterior: Posterior, request: Request) -> None:
         self._posterior, self._request, self._others = posterior, request, posterior.form.coordinates
         self._space = space = Space(posterior)
-        self._axes, self._places, self._off_map = space.axes, space.places, space.off_map
+        self._axes, self._places, self._off_map = space.axes, space.locations, space.off_map
         self._like, height = request.names.get("like", "like"), space.height.name if space.height else None
         self._givens = Givens(posterior, height, request.covariates, may_guess=request.may_guess)
 
@@ -210,7 +210,7 @@ class _Resolver:
     def _in_data_frame(self, columns: Columns, dim: str) -> tuple[Columns, Columns]:
         """Return a table's columns with its locations as the model has them, and those that the result is to show."""
         columns = {name: xr.Variable(dim, each.values, each.attrs) for name, each in columns.items()}
-        roles = {name: place_role(name, each.attrs) for name, each in columns.items() if each.dtype.kind in "fiu"}
+        roles = {name: location_role(name, each.attrs) for name, each in columns.items() if each.dtype.kind in "fiu"}
         own = {n: xr.Variable(dim, columns[n].values, marked(n, columns[n].attrs)) for n, role in roles.items() if role}
         own |= with_crs(own, self._request.crs)
         theirs = horizontals(own)
@@ -268,8 +268,8 @@ class _Resolver:
 
     def _at_stations(self, grid: xr.Dataset | None, new: Coordinates) -> Target:
         """Predict a series at each new station or run. A grid that is a record of stations lists them too."""
-        network, places, givens = self._posterior.stations, self._places, self._givens
-        if network is None or not places:
+        network, locations, givens = self._posterior.stations, self._places, self._givens
+        if network is None or not locations:
             raise InputError(
                 Option("stations"),
                 " needs a model of stations with places. Give those to fit, or use ",
@@ -282,17 +282,17 @@ class _Resolver:
         if self._request.stations is not None:
             moved, shown = self._in_data_frame({str(n): c for n, c in listed.variables.items() if n != dim}, dim)
             listed = xr.Dataset(coords=moved | {dim: listed.variables[dim]})
-        found = coordinates_in(places, listed)
-        if len(found) < len(places):
-            needed = listing(axis.name for axis in places)
+        found = coordinates_in(locations, listed)
+        if len(found) < len(locations):
+            needed = listing(axis.name for axis in locations)
             raise InputError(f"{path}: It needs the places {needed}, but has {listing(listed.coords)}.")
-        (own,) = found[places[0].name].dims
+        (own,) = found[locations[0].name].dims
         new = self._beside_map(grid, [own], new, self._off_map, f"the stations of {path}")
-        asked = {axis.name: in_axis_terms(axis, found[axis.name], path) for axis in places}
-        _note_extrapolation([*self._off_map, *places], new | asked)
+        asked = {axis.name: in_axis_terms(axis, found[axis.name], path) for axis in locations}
+        _note_extrapolation([*self._off_map, *locations], new | asked)
         along = {str(name): each for name, each in listed.coords.items() if each.dims == (own,) and name != own}
         columns = {name: xr.Variable(dim, each.values, each.attrs) for name, each in along.items()}
-        cells = columns | {axis.name: xr.Variable(dim, asked[axis.name], axis.attrs) for axis in places}
+        cells = columns | {axis.name: xr.Variable(dim, asked[axis.name], axis.attrs) for axis in locations}
         cells |= self._off_map_cells(new) | _mappings(self._others)
         heights, covariates = givens.split(givens.among(columns, cells, are_new=True))
         located = {name: columns.pop(str(each.name)) for name, each in found.items()}
@@ -309,8 +309,8 @@ class _Resolver:
         new = new if grid is None else self._taken_from(grid, axes, new)
         pair = [name for name in new if any(name in each.names for each in self._space.horizontals)]
         if len(pair) == 1 or not set(new) <= {axis.name for axis in axes}:
-            places = listing(axis.name for axis in self._places[:2])
-            raise InputError(Option("grid"), f" must give both {places}, and then not the map's own axes.")
+            locations = listing(axis.name for axis in self._places[:2])
+            raise InputError(Option("grid"), f" must give both {locations}, and then not the map's own axes.")
         self._check_complete(list(new))
         _note_extrapolation(axes, new)
         values = [new.get(axis.name, axis.values) for axis in axes]
@@ -378,18 +378,20 @@ class _Resolver:
                 note(f"The {name} is missing at {count:,} of the new places, which stay empty.")
                 where = ~is_missing if where is None else where & ~is_missing
         heights, covariates = self._givens.split(given)
-        places = {name: xr.DataArray(each.fillna(0).variable) for name, each in heights.items() if name not in target}
-        whole = target | places if isinstance(target, dict) else target.assign_coords(places)
+        locations = {
+            name: xr.DataArray(each.fillna(0).variable) for name, each in heights.items() if name not in target
+        }
+        whole = target | locations if isinstance(target, dict) else target.assign_coords(locations)
         prediction = self._posterior.predict(whole, where=where, covariates=covariates)
-        return prediction, {name: given[name].variable for name in places}
+        return prediction, {name: given[name].variable for name in locations}
 
     def _is_curvilinear(self, grid: xr.Dataset) -> bool:
         """Tell whether a grid's places are known by its 2-D latitude and longitude alone, and are not the model's."""
-        places, own, others = _map_coordinates(grid.coords), _map_coordinates(self._others), self._others
+        locations, own, others = _map_coordinates(grid.coords), _map_coordinates(self._others), self._others
         on_map = self._space.on_map
-        if not places or len(on_map) < 2:
-            return bool(places) and len({each.dims for each in coordinates_in(self._places[:2], grid).values()}) == 1
-        pairs = zip(own, places, strict=False)
+        if not locations or len(on_map) < 2:
+            return bool(locations) and len({each.dims for each in coordinates_in(self._places[:2], grid).values()}) == 1
+        pairs = zip(own, locations, strict=False)
         if own and all(np.array_equal(others[ours].values, grid[theirs], equal_nan=True) for ours, theirs in pairs):
             return not all(axis.name in grid.dims for axis in on_map)
         try:

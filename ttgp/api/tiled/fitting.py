@@ -145,7 +145,7 @@ def _tiled(
         file = folder / f"sample-{import_dask().base.tokenize(found.digest, cells, periods, settings)}.ttgp"
         if not file.exists():
             train().save(file)
-        return whole_of(load(file, spreads=False, executor=options.get("executor")))
+        return whole_of(load(file, with_std=False, executor=options.get("executor")))
     except FitInterrupted as interruption:
         best = partial(getattr, interruption, "posterior")
         raise FitInterrupted(lambda: best() and whole_of(best())) from None

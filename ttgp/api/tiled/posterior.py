@@ -179,7 +179,7 @@ class TiledPosterior(Posterior):
     @property
     def _naming(self) -> tuple[Geography, Any, Any]:
         geography = Geography(self.axes, self.form.coordinates)
-        return geography, self.axes[: self._problem.output_axis], self._source.kernel.places
+        return geography, self.axes[: self._problem.output_axis], self._source.kernel.locations
 
     def _solver(self) -> Solver:
         problem, whole = self._problem, self._whole

@@ -30,7 +30,7 @@ def run(flags: Predict, executor: Any) -> None:
     doing("Predicting")
     is_average = bool(flags.average or flags.by)
     needs_std = (flags.std or flags.samples > 0 or level is not None) and not flags.points
-    posterior = open_model(flags.model, spreads=needs_std, executor=executor)
+    posterior = open_model(flags.model, with_std=needs_std, executor=executor)
     with resumable(output) as checkpoint:
         _set_up_tiles(posterior, flags, checkpoint)
         target, seams = resolve(posterior, request_of(posterior, flags)), None

@@ -19,7 +19,7 @@ def run(flags: Show, executor: Any) -> None:
     if flags.at and flags.plot is None:
         raise InputError("--at chooses the slice that --plot draws. Give --plot too.")
     check_plot(flags.plot, flags.model)
-    posterior = open_model(flags.model, spreads=not flags.quick or flags.plot is not None, executor=executor)
+    posterior = open_model(flags.model, with_std=not flags.quick or flags.plot is not None, executor=executor)
     held = {}
     for name, text in assignments(flags.at or [], "--at", "AXIS=VALUE").items():
         axis = axis_named(name, posterior.axes)

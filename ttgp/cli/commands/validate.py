@@ -24,7 +24,7 @@ def run(flags: Validate, executor: Any) -> None:
         refuse_overwriting([flags.output], [flags.model, *([folds.file] if folds and folds.file else [])])
         check_output(flags.output)
     doing("Filling hidden cells")
-    posterior = open_model(flags.model, spreads=True, executor=executor)
+    posterior = open_model(flags.model, with_std=True, executor=executor)
     scores = posterior.validate(folds=folds and _folds(posterior, folds), seed=flags.seed)
     show(json.dumps(scores.to_dict(), indent=2) if flags.json else str(scores))
     if flags.output is not None:

@@ -20,7 +20,7 @@ from ttgp.engines.base import (
     traits_of,
 )
 from ttgp.engines.compressed.solution import CompressedSolution, outside_information
-from ttgp.engines.whitened.engine import has_long_axis
+from ttgp.engines.iterative.engine import has_long_axis
 from ttgp.errors import InputError
 from ttgp.kernels.matrices import Covariance, spans_maps
 from ttgp.model.fields.base import WORKING_COPIES, Field, has_room

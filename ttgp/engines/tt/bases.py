@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ttgp.engines.tt.diagonal import Cells
+from ttgp.preconditioning.kronecker.axes import Whitening, orthogonal_bases, rotate
 from ttgp.protocols import HostArray
-from ttgp.whitening.bases.axes import Whitening, orthogonal_bases, rotate
 
 _CELLS = 4096  # This many cells give the weights. Each stands for whole fibres, so few are enough.
 _SWEEPS = 10  # At most this many sweeps are made, though the gains usually fall below the threshold sooner.

@@ -29,8 +29,8 @@ from ttgp.krylov.frechet.forms import Method
 from ttgp.krylov.options import Krylov, Options
 from ttgp.model.fields.base import EXPANDABLE_CELLS
 from ttgp.model.observations import Observations
+from ttgp.preconditioning.kronecker.axes import full_grid_weights, orthogonal_bases, refine, rotate, stack_terms
 from ttgp.tt import TensorTrain
-from ttgp.whitening.bases.axes import full_grid_weights, orthogonal_bases, refine, rotate, stack_terms
 
 ProbeKind = Literal["auto", "cells", "rank-one", "train", "full"]
 

@@ -15,9 +15,9 @@ from ttgp.backend import Backend, backend_of, config
 from ttgp.engines.tt.diagonal import DIAGONAL_CELLS, Cells, Change
 from ttgp.errors import ConvergenceError, Message, TooLargeError, Wording
 from ttgp.kernels.matrices import Covariance
+from ttgp.preconditioning.kronecker.axes import Whitening
 from ttgp.protocols import Array, HostArray
 from ttgp.tt import TensorTrain, TTOperator
-from ttgp.whitening.bases.axes import Whitening
 
 
 @dataclass(frozen=True)

@@ -31,10 +31,10 @@ def linked_in(dataset: xr.Dataset, keys: Collection[str] = LINKS) -> set[str]:
 
 def catalogue(groups: Groups) -> dict[str, tuple[str, str]]:
     """Return each variable's group and name, by what a user calls it: ``group/name`` if the name alone is taken."""
-    places = [(path, str(name)) for path, group in groups.items() for name in group.data_vars]
-    names = [name for _, name in places]
+    locations = [(path, str(name)) for path, group in groups.items() for name in group.data_vars]
+    names = [name for _, name in locations]
     repeated = {name for name in names if names.count(name) > 1} if len(groups) > 1 else set()
-    return {f"{path}/{name}".strip("/") if name in repeated else name: (path, name) for path, name in places}
+    return {f"{path}/{name}".strip("/") if name in repeated else name: (path, name) for path, name in locations}
 
 
 def located(wanted: str, known: Mapping[str, tuple[str, str]]) -> str | None:

@@ -17,7 +17,7 @@ from ttgp.io.cf.stations import station_dimensions, station_labels
 from ttgp.io.cf.times import decoded, is_counted, is_time
 from ttgp.io.cf.values import unpacked
 from ttgp.io.options import ORIGINAL, Request, note
-from ttgp.io.sites import as_labels, is_on_globe, marked, place_role
+from ttgp.io.sites import as_labels, is_on_globe, location_role, marked
 from ttgp.io.variables import OTHER_VARIABLE, only_variable
 from ttgp.model.conventions.companions import COMPANIONS, linked_by
 from ttgp.model.conventions.dates import are_dates
@@ -170,13 +170,13 @@ def _coordinates(raw: xr.Dataset, names: Sequence[str]) -> dict[str, xr.Variable
 
 def _with_stations(coordinates: dict[str, xr.Variable], raw: xr.Dataset, dims: set[Any]) -> dict[str, xr.Variable]:
     """Label the stations by their names, and keep their nominal places only, where a mooring has precise ones too."""
-    for dim, places in station_dimensions(raw).items():
-        places = tuple(name for name in places if name in coordinates)
-        roles = {place_role(name, coordinates[name].attrs) for name in places[:2]}
+    for dim, locations in station_dimensions(raw).items():
+        locations = tuple(name for name in locations if name in coordinates)
+        roles = {location_role(name, coordinates[name].attrs) for name in locations[:2]}
         for name, variable in list(coordinates.items()):
-            if name in places:
+            if name in locations:
                 variable.attrs = marked(name, variable.attrs)
-            elif dim in variable.dims and variable.ndim > 1 and place_role(name, variable.attrs) in roles:
+            elif dim in variable.dims and variable.ndim > 1 and location_role(name, variable.attrs) in roles:
                 del coordinates[name]
         if dim in dims and (labelled := station_labels(raw, dim)):
             coordinates.pop(labelled[0], None)

@@ -14,7 +14,7 @@ from ttgp.errors import InputError
 from ttgp.io.cf.groups import BOUNDS, PATH, linked_in
 from ttgp.io.cf.times import decoded, is_time
 from ttgp.io.cf.values import gap_mark, unpacked, widened
-from ttgp.io.sites import as_labels, find_places, is_identifier
+from ttgp.io.sites import as_labels, find_locations, is_identifier
 from ttgp.model.axes import Indices
 from ttgp.model.conventions.companions import linked_by
 from ttgp.model.conventions.dates import shown
@@ -63,11 +63,13 @@ def station_dimensions(raw: xr.Dataset) -> dict[Hashable, tuple[str, ...]]:
     found = {}
     for dim in raw.dims:
         along = _along(raw, dim)
-        places = find_places({n: each.attrs for n, each in along.items() if n != dim and each.dtype.kind in "fiu"})
+        locations = find_locations(
+            {n: each.attrs for n, each in along.items() if n != dim and each.dtype.kind in "fiu"}
+        )
         is_named = names_stations(str(dim)) or any(map(_is_id, along.values()))
         is_timed = any(is_time(name, each) for name, each in along.items() if name == dim or not is_named)
-        if (is_named or places.horizontal) and not is_timed:
-            found[dim] = places.names
+        if (is_named or locations.horizontal) and not is_timed:
+            found[dim] = locations.names
     return found
 
 
@@ -105,9 +107,9 @@ def orthogonal(raw: xr.Dataset) -> xr.Dataset:
     if (layout := _layout(raw)) is not None:
         raw = _unfolded(raw, *layout)
     for name, variable in ids.items():
-        places = station_dimensions(raw).get(variable.dims[0], ()) if variable.ndim == 1 else ()
-        is_void = (as_labels(_values(name, variable)) == "") if places else np.zeros(1, dtype=bool)
-        for place in places[:2]:
+        locations = station_dimensions(raw).get(variable.dims[0], ()) if variable.ndim == 1 else ()
+        is_void = (as_labels(_values(name, variable)) == "") if locations else np.zeros(1, dtype=bool)
+        for place in locations[:2]:
             is_void &= np.isnan(_values(place, raw.variables[place]))
         if is_void.any():
             raw = raw.isel({variable.dims[0]: ~is_void})

@@ -77,14 +77,14 @@ def _described(file: Any, bands: Sequence[int]) -> dict[str, Bands]:
 
 def levels_of(bands: Bands) -> dict[str, list[Any]]:
     """Return a variable's coordinates along each axis off the map."""
-    places = list(bands.values())
-    return {dim: list(dict.fromkeys(place.get(dim) for place in places)) for dim in places[0]}
+    locations = list(bands.values())
+    return {dim: list(dict.fromkeys(place.get(dim) for place in locations)) for dim in locations[0]}
 
 
 def _fills_a_grid(bands: Bands) -> bool:
     levels = levels_of(bands)
-    places = [tuple(place.get(dim) for dim in levels) for place in bands.values()]
-    return len(set(places)) == len(places) == math.prod(map(len, levels.values()))
+    locations = [tuple(place.get(dim) for dim in levels) for place in bands.values()]
+    return len(set(locations)) == len(locations) == math.prod(map(len, levels.values()))
 
 
 def numbers_of(bands: Bands) -> NDArray[np.intp]:

@@ -185,16 +185,16 @@ def _match_axes(shape: tuple[int, ...], vectors: Mapping[str, NDArray[Any]]) -> 
     """Give each dimension the vector of its length, in the file's order where lengths are equal."""
     dims = [f"axis{index}" for index in range(len(shape))]
     for size in dict.fromkeys(shape):
-        places = [index for index, length in enumerate(shape) if length == size]
+        locations = [index for index, length in enumerate(shape) if length == size]
         names = [name for name, vector in vectors.items() if len(vector) == size]
-        if names and len(names) != len(places):
+        if names and len(names) != len(locations):
             raise InputError(
                 f"It is not clear which of {listing(names)} go with which dimension of the shape {shape}. "
                 "Name one for each dimension, in order, with --axes."
             )
         if len(names) > 1:
             note(f"{listing(names)} have the same length, and were taken as axes in that order. If wrong, give --axes.")
-        for place, name in zip(places, names, strict=False):
+        for place, name in zip(locations, names, strict=False):
             dims[place] = name
     if len(set(dims)) < len(dims):
         raise InputError(f"The vectors {listing(vectors)} do not match the shape {shape}. Name them with --axes.")

@@ -182,8 +182,8 @@ def _same_definition(ours: str, theirs: str) -> bool:
         return own == other and (methods[0].startswith(methods[1]) or methods[1].startswith(methods[0]))
     import pyproj
 
-    places = [pyproj.Proj(crs)(*_TRIAL_POINTS, inverse=True) for crs in systems]
-    return bool(np.allclose(places[0], places[1], rtol=0, atol=_SAME_PLACE))
+    locations = [pyproj.Proj(crs)(*_TRIAL_POINTS, inverse=True) for crs in systems]
+    return bool(np.allclose(locations[0], locations[1], rtol=0, atol=_SAME_PLACE))
 
 
 def _close(ours: Any, theirs: Any) -> bool:

@@ -226,13 +226,13 @@ def _project_block(bases: Sequence[Basis], level: float, block: Any, start: Sequ
     values = on_host(block)
     if not values.size:
         return _Sums({}, 0.0)
-    places = list(zip(bases, start, values.shape, strict=True))
-    rows = [None if basis is None else basis[first : first + size] for basis, first, size in places]
+    locations = list(zip(bases, start, values.shape, strict=True))
+    rows = [None if basis is None else basis[first : first + size] for basis, first, size in locations]
     with np.errstate(invalid="ignore", over="ignore"):
         core, squares = contract(values, rows, level, host_backend())
     if not math.isfinite(squares):
         return _Sums({}, squares, int(np.isnan(values).sum()), int(np.isinf(values).sum()))
-    return _Sums({tuple(first if basis is None else 0 for basis, first, _ in places): core}, squares)
+    return _Sums({tuple(first if basis is None else 0 for basis, first, _ in locations): core}, squares)
 
 
 def _added(*sums: _Sums) -> _Sums:

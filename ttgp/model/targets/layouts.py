@@ -99,7 +99,7 @@ class Locations(Layout):
 
     outputs: Sequence[Axis]
     points: Sequence[HostArray]
-    places: Mapping[str, HostArray]
+    locations: Mapping[str, HostArray]
     dims: Mapping[str, int] = field(default_factory=dict)
     coords: Mapping[str, Any] = field(default_factory=dict)
     stations: int | None = None
@@ -109,9 +109,9 @@ class Locations(Layout):
         outputs = [axis.points for axis in self.outputs]
         if self.stations is not None:
             along = [-1 if d == self.stations else 1 for d in range(len(self.points) + len(outputs))]
-            return Grid([*self.points, *outputs], {name: x.reshape(along) for name, x in self.places.items()})
+            return Grid([*self.points, *outputs], {name: x.reshape(along) for name, x in self.locations.items()})
         points = [*map(self._per_output, self.points), *(np.tile(x, (len(self.points[0]), 1)) for x in outputs)]
-        return Grid(points, {name: self._per_output(x) for name, x in self.places.items()}, scattered=True)
+        return Grid(points, {name: self._per_output(x) for name, x in self.locations.items()}, scattered=True)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -142,7 +142,7 @@ class Locations(Layout):
                 if not other.dims and is_mapping(other.attrs) and name not in coords:
                     coords[name] = (), other.values, {key: v for key, v in other.attrs.items() if key != "GeoTransform"}
         sizes = zip([*dims, *(axis.name for axis in self.outputs)], self.shape, strict=True)
-        return form.at_places(array, dict(sizes), coords, samples=samples)
+        return form.at_locations(array, dict(sizes), coords, samples=samples)
 
     def _per_output(self, column: NDArray[Any]) -> NDArray[Any]:
         """Scattered points have a row for each variable."""

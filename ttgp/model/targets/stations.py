@@ -21,7 +21,7 @@ from ttgp.protocols import HostArray
 _HEIGHT_NEIGHBOURS = 4  # stations that lend a place its height: about one on each side
 
 
-def place_axes(geography: Geography, names: Sequence[str]) -> list[Axis]:
+def location_axes(geography: Geography, names: Sequence[str]) -> list[Axis]:
     """Return some of the data's coordinates as axes, by which a user's names, units and dates can be matched."""
     return [geography.coordinate(name) for name in names]
 
@@ -53,7 +53,7 @@ def _at_network(
     if table is not None and not names:
         raise InputError(f"The model's kernel sees no places along {network.axis}, so it cannot predict at new ones.")
     source = given if table is None else {name: table[name] for name in table.variables}
-    found = match_axes(place_axes(geography, names), {str(name): attrs_of(each) for name, each in source.items()})
+    found = match_axes(location_axes(geography, names), {str(name): attrs_of(each) for name, each in source.items()})
     is_partial = not set(needed) <= set(found)
     if table is None and (not set(found) & set(needed) - {network.axis} or (is_partial and key not in (None, *found))):
         return None
@@ -65,13 +65,16 @@ def _at_network(
     for name, array in arrays.items():
         if any(sizes.get(str(dim)) != size for dim, size in array.sizes.items()):
             raise InputError(f"{name} must have the dimensions of the new places, {sizes}.")
-    places = {
+    locations = {
         name: geography.coordinate(name).encode(array.set_dims(sizes).transpose(*sizes).values.ravel())[:, 0]
         for name, array in arrays.items()
     }
-    for name, heights in heights_at(geography, network, places).items() if network.height in names else ():
-        attrs = {**geography.places[name].attrs, "comment": "interpolated from the nearest stations"}
-        places[name], arrays[name] = heights, xr.Variable(tuple(sizes), heights.reshape(tuple(sizes.values())), attrs)
+    for name, heights in heights_at(geography, network, locations).items() if network.height in names else ():
+        attrs = {**geography.locations[name].attrs, "comment": "interpolated from the nearest stations"}
+        locations[name], arrays[name] = (
+            heights,
+            xr.Variable(tuple(sizes), heights.reshape(tuple(sizes.values())), attrs),
+        )
     others = [axis for axis in axes if axis.name != network.axis]
     rest = (
         coordinates_in(others, new)
@@ -86,8 +89,8 @@ def _at_network(
         for dim in sizes
         if dim in source and dim not in arrays and hasattr(source[dim], "dims")
     }
-    if network.axis in places:
-        numbers = places.pop(network.axis)
+    if network.axis in locations:
+        numbers = locations.pop(network.axis)
     elif len(sizes) > 1:  # A map is smooth, even where it passes through a station.
         if table is None and key is not None and not is_labelled:
             raise InputError(
@@ -95,7 +98,7 @@ def _at_network(
             )
         numbers = min(axes[d].encoded.min(), 0.0) - 1 - np.arange(math.prod(sizes.values()))
     else:
-        numbers = station_numbers(geography, network, source.get(network.axis), places)
+        numbers = station_numbers(geography, network, source.get(network.axis), locations)
         if is_labelled and np.array_equal(numbers, axes[d].encoded[:, 0]):
             return None
     points = [axis.encode(own) for axis, own in zip(others, values, strict=True)]
@@ -103,7 +106,9 @@ def _at_network(
     coords = {a.name: ((a.name,), own, a.attrs) for a, own in zip(others, values, strict=True) if a.width == 1}
     layout = dict([*dims[:d], *sizes.items(), *dims[d:]])
     points.insert(d, numbers[:, None])
-    return Locations(others, values, geography.axes[len(axes) :], points, places, layout, coords | labels | arrays, d)
+    return Locations(
+        others, values, geography.axes[len(axes) :], points, locations, layout, coords | labels | arrays, d
+    )
 
 
 def _variables(
@@ -120,12 +125,12 @@ def _variables(
         return 5 if axis.name not in needed else "TZYX".index(direction) if direction else 4
 
     arrays = {}
-    for axis in sorted(place_axes(geography, list(given)), key=rank):
+    for axis in sorted(location_axes(geography, list(given)), key=rank):
         own = given[axis.name]
         parsed = in_axis_terms(axis, own.variable.stack(cell=own.dims) if getattr(own, "dims", ()) else own, "axes")
         if hasattr(own, "dims"):
             arrays[axis.name] = xr.Variable(own.dims, parsed.reshape(own.shape), axis.attrs)
-        elif axis.name in network.places or (np.ndim(own) and axis.name in needed):
+        elif axis.name in network.locations or (np.ndim(own) and axis.name in needed):
             arrays[axis.name] = xr.Variable(axis.name, parsed.ravel(), axis.attrs)
         elif len(parsed) == 1:
             arrays[axis.name] = xr.Variable((), parsed.reshape(()), axis.attrs)
@@ -160,7 +165,9 @@ def columns_of(new: Any) -> dict[str, Any]:
     return found
 
 
-def station_numbers(geography: Geography, network: Network, labels: Any, places: Mapping[str, HostArray]) -> HostArray:
+def station_numbers(
+    geography: Geography, network: Network, labels: Any, locations: Mapping[str, HostArray]
+) -> HostArray:
     """Return what tells (m,) stations apart: the data's own number for one with its place, and any name."""
     axis = geography.axes[geography.axes_of(network.axis)[0]]
     numbers = axis.encoded[:, 0]
@@ -171,23 +178,25 @@ def station_numbers(geography: Geography, network: Network, labels: Any, places:
 
     # A station is known by its position alone, since its height may have been interpolated.
     names = [
-        n for n in network.coordinates if n in places and (n != network.height or not geography.has_terrain(network))
+        n for n in network.coordinates if n in locations and (n != network.height or not geography.has_terrain(network))
     ]
-    ours = keys([geography.places[name].values for name in names], axis.values)
+    ours = keys([geography.locations[name].values for name in names], axis.values)
     known = dict(zip(reversed(ours), reversed(numbers.tolist()), strict=True))
-    theirs = keys([places[name] for name in names], np.resize(np.asarray(labels), len(places[names[0]])))
+    theirs = keys([locations[name] for name in names], np.resize(np.asarray(labels), len(locations[names[0]])))
     first = min(numbers.min(), 0.0) - 1
     return np.array([known.setdefault(key, first - len(known)) for key in theirs])
 
 
-def heights_at(geography: Geography, network: Network, places: Mapping[str, HostArray]) -> dict[str, HostArray]:
+def heights_at(geography: Geography, network: Network, locations: Mapping[str, HostArray]) -> dict[str, HostArray]:
     """Return the height, if it is not given, from the nearest stations, by their inverse squared distances."""
-    if network.height is None or network.height in places:
+    if network.height is None or network.height in locations:
         return {}
-    warp = OnSphere(Matern12()).warp if network.places == geography.on_globe([network.axis]) else np.asarray
-    *flat, heights = (geography.places[name].values.astype(np.float64) for name in (*network.places, network.height))
+    warp = OnSphere(Matern12()).warp if network.locations == geography.on_globe([network.axis]) else np.asarray
+    *flat, heights = (
+        geography.locations[name].values.astype(np.float64) for name in (*network.locations, network.height)
+    )
     ranks = np.arange(1, min(_HEIGHT_NEIGHBOURS, len(heights)) + 1)
-    wanted = warp(np.column_stack([places[name] for name in network.places]))
+    wanted = warp(np.column_stack([locations[name] for name in network.locations]))
     distances, nearest = KDTree(warp(np.column_stack(flat))).query(wanted, ranks)
     weights = (distances + 1e-9 * distances.max() + 1e-100) ** -2
     return {network.height: np.sum(weights * heights[nearest], axis=1) / weights.sum(axis=1)}

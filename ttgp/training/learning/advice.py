@@ -4,18 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from ttgp.engines.whitened.residuals import Residuals, local_residuals
+from ttgp.engines.iterative.residuals import Residuals, local_residuals
 from ttgp.errors import ConvergenceError, InputError, Message, Option
 from ttgp.inference.conditioned import Conditioned
 from ttgp.inference.problem import Problem
 from ttgp.kernels.lattice import Indices
 from ttgp.model.axes import Axis
 from ttgp.model.process import output_scale
+from ttgp.preconditioning.vecchia.ordering import spaced
 from ttgp.protocols import HostArray
 from ttgp.training import thresholds
 from ttgp.training.learning.spikes import find_spikes
 from ttgp.training.subgrid import subgrid
-from ttgp.whitening.neighbours.ordering import spaced
 
 _GROUPS, _GROUP_CELLS = 12, 40  # compared along an axis, and the fewest cells that give one's noise to a tenth
 _TRIED_GAPS = 1000  # whose kriging takes a twentieth of a second

@@ -90,7 +90,7 @@ def _scale_step(base: HostArray, scales: HostArray, seen: HostArray, expected: H
     """Return a step of Fisher scoring on the scales' logarithms, which a prior draws towards their average."""
     product = expected @ base
     information = ((base @ product) * expected + product * product.T) / count
-    prior = (np.eye(len(scales)) - (1 - _TINY) / len(scales)) / thresholds.SCALE_SPREAD**2
+    prior = (np.eye(len(scales)) - (1 - _TINY) / len(scales)) / thresholds.SCALE_PRIOR_STD**2
     gradient = np.sum(base * (seen - expected), axis=1) - prior @ np.log(scales)
     return np.asarray(np.linalg.solve(information + prior, gradient).clip(-1, 1))
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ttgp.engines.whitened.moments import Slot, moments
+from ttgp.engines.iterative.moments import Slot, moments
 from ttgp.errors import ConvergenceError, TooLargeError
 from ttgp.inference.problem import Problem
 from ttgp.kernels import Constant, Learned, Stations
@@ -19,7 +19,7 @@ from ttgp.training.objective import Objective
 from ttgp.training.optimise.descent import covariance_at, point_at
 from ttgp.training.optimise.trust_region import Quadratic, Stop
 from ttgp.training.run import Run
-from ttgp.training.search.starts import free_lengths, reach_of, with_members, with_terms
+from ttgp.training.search.starts import free_lengths, reach_of, with_kernels, with_terms
 from ttgp.training.subgrid import subgrid
 
 _STREAM = 13  # keeps the twins apart from the probes and the samples
@@ -112,7 +112,7 @@ def _beside_places(gp: Process, objective: Objective) -> tuple[Process, Objectiv
         return gp, objective
     term, kernel = max(changing, key=lambda pair: pair[0].amplitude ** 2 / (1 + 1 / (pair[1].nugget or 1.0)))
     size = math.hypot(term.amplitude / math.sqrt(1 + 1 / (kernel.nugget or 1.0)), gp.noise_std) / 2
-    own = with_members(term, [Stations(nugget=thresholds.WIDE) if k is kernel else k for k in term.kernels], size)
+    own = with_kernels(term, [Stations(nugget=thresholds.WIDE) if k is kernel else k for k in term.kernels], size)
     held = dict.fromkeys(name for name in gp.kernel.parameters if not name.endswith(".nugget"))
     constraints = replace(objective.constraints, fixed={**objective.constraints.fixed, **held})
     return with_terms(gp, [*terms, own]), replace(objective, constraints=constraints)
@@ -139,7 +139,7 @@ def _replaced(gp: Process, changes: dict[Slot, tuple[Learned, float]]) -> Proces
     terms = list(gp.kernel.terms)
     for (r, k), (kernel, factor) in changes.items():
         members = [*terms[r].kernels[:k], kernel, *terms[r].kernels[k + 1 :]]
-        terms[r] = with_members(terms[r], members, factor * terms[r].amplitude)
+        terms[r] = with_kernels(terms[r], members, factor * terms[r].amplitude)
     return with_terms(gp, terms)
 
 
@@ -153,7 +153,7 @@ def _round(objective: Objective, gp: Process, slots: list[Slot], seeds: list[int
     point = point_at(position, space, evaluation)
     assert point.information is not None
     # The twins make the gradient noisy, so a parameter that the data hardly sees must not follow it far.
-    steadied = point.information + np.eye(len(position)) / thresholds.SCALE_SPREAD**2
+    steadied = point.information + np.eye(len(position)) / thresholds.SCALE_PRIOR_STD**2
     step = Quadratic(point, steadied / thresholds.LEARNING_RATE, space.bounds, 0.0).step(thresholds.FIRST_RADIUS)
     moved, changes, total = space.process(position + step), {}, 0.0
     for (r, k), each in zip(slots, found, strict=True):

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky_banded
 
-from ttgp.engines.whitened.residuals import Residuals
+from ttgp.engines.iterative.residuals import Residuals
 from ttgp.inference.problem import Problem
 from ttgp.kernels.lattice import Indices
 from ttgp.model.measurement.levels import levels_at, sites_of

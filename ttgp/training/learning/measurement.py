@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ttgp.engines.whitened.residuals import Residuals, local_residuals
+from ttgp.engines.iterative.residuals import Residuals, local_residuals
 from ttgp.errors import InputError, Option
 from ttgp.inference.censoring import check_engine, propagated
 from ttgp.inference.problem import Problem

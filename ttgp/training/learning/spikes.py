@@ -10,7 +10,7 @@ import numpy as np
 import scipy.ndimage
 from numpy.typing import NDArray
 
-from ttgp.engines.whitened.residuals import Residuals
+from ttgp.engines.iterative.residuals import Residuals
 from ttgp.inference.problem import Problem
 from ttgp.kernels.lattice import Indices
 from ttgp.model.process import output_scale

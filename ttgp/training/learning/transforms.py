@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import log_ndtr
 
-from ttgp.engines.whitened.sampled import SampledRegressions
+from ttgp.engines.iterative.vecchia_likelihood import VecchiaLikelihood
 from ttgp.inference.problem import Problem
 from ttgp.model.data import Data
 from ttgp.model.measurement.censored import hidden_values, with_cavities
@@ -53,7 +53,7 @@ def likeliest(
     # The same cells and neighbours serve every model.
     first, gp = models[0]
     covariance = first.covariance(gp, gradient=False)
-    sample = SampledRegressions.draw(first.observations(gp), covariance, thresholds.TRANSFORM_CELLS)
+    sample = VecchiaLikelihood.draw(first.observations(gp), covariance, thresholds.TRANSFORM_CELLS)
     losses = np.array([_losses(problem.data, *model, sample) for model in models])
     margin = thresholds.CHANCE + thresholds.TRANSFORM_GAIN * sample.count / len(candidates)
     chosen = []
@@ -65,7 +65,7 @@ def likeliest(
     return [each[k] for each, k in zip(candidates, chosen, strict=True)], models[chosen[0]][1]
 
 
-def _losses(raw: Data, problem: Problem, gp: Process, sample: SampledRegressions) -> HostArray:
+def _losses(raw: Data, problem: Problem, gp: Process, sample: VecchiaLikelihood) -> HostArray:
     """Return each variable's sum of the losses of a sample of its cells."""
     data, observations, count = problem.data, problem.observations(gp), len(raw.form.variable_attrs) or 1
     cells, z, s = sample.prepare(observations, problem.seed).residuals(problem.covariance(gp, gradient=False))

@@ -30,7 +30,7 @@ def with_map_if_small(search: Search, chosen: Process) -> Process:
         return chosen
     if not (rivals := on_maps(paired(search.guesses[0]), search.objective)):
         return chosen
-    selection = search.on(search.objective.on_regressions(chosen, thresholds.SEARCH_CELLS))
+    selection = search.on(search.objective.on_vecchia_sample(chosen, thresholds.SEARCH_CELLS))
     held = selection.best_of([chosen])
     fewest = len(rivals[0].kernel.terms[0].parameters) + 1  # These are one term's and the noise.
     enough = selection.score(held) - selection.penalty(fewest)
@@ -60,7 +60,7 @@ def with_missed_cycles(search: Search, chosen: Process) -> Process:
         if not starts or len(gp.kernel.terms) >= search.terms[-1] or selection.multistart.is_late:
             continue
         # The Vecchia likelihood finds the parameters roughly, so only a close call needs more than one exact value.
-        multistart = search.on(objective.on_regressions(starts[0], thresholds.RECORD_CELLS)).multistart
+        multistart = search.on(objective.on_vecchia_sample(starts[0], thresholds.RECORD_CELLS)).multistart
         try:
             best = best or _rescored(multistart.descend([gp])[0], exact)
             rival = _rescored(multistart.descend(starts, finalists=1)[0], exact)

@@ -9,10 +9,10 @@ from scipy.ndimage import maximum_filter1d
 
 from ttgp.inference.problem import Problem
 from ttgp.model.process import output_scale
+from ttgp.preconditioning.vecchia.ordering import spaced
 from ttgp.protocols import HostArray
 from ttgp.training import thresholds
 from ttgp.training.scales import Extent, Scales
-from ttgp.whitening.neighbours.ordering import spaced
 
 _FIBRES, _CELLS = 32, 1 << 20  # the most that are transformed; a cycle that fewer cannot show is not strong
 _PADDING = 4  # finds a peak's top, and a parabola then finds its place to a hundredth of its width
@@ -65,9 +65,9 @@ class _Periodogram:
         bands = np.split(np.arange(len(self._power)), edges[:-2])[1:] or [np.arange(len(self._power))]
         centres = np.log([band.mean() for band in bands])
         medians = np.log([np.median(self._power[band]) + 1e-12 * self._power.max() + 1e-300 for band in bands])
-        places = np.log(np.arange(len(self._power)).clip(1))
+        locations = np.log(np.arange(len(self._power)).clip(1))
         # Below the first band a red spectrum may go on rising as steeply as a random walk's.
-        background = np.interp(places, centres, medians) + 2 * (centres[0] - places).clip(0)
+        background = np.interp(locations, centres, medians) + 2 * (centres[0] - locations).clip(0)
         self._excess = self._power / np.exp(background)
 
     def cycles(self, calendar: list[float]) -> list[Cycle]:

@@ -84,10 +84,10 @@ def first_guesses(sample: Problem, scales: Scales) -> list[tuple[list[float], fl
             lengths.append(reach.span)
             continue
         distance, change = _neighbours(values, sample, d)
-        roughest.append(max(change / scales.spread, 1e-2))
+        roughest.append(max(change / scales.std, 1e-2))
         lengths.append(min(max(distance, reach.spacing) / roughest[-1], reach.span))
     broad = [thresholds.BROAD_LENGTH * reach.span for reach in scales.extents]
-    quiet, noisy = (share * scales.spread for share in thresholds.GUESSED_NOISE)
+    quiet, noisy = (share * scales.std for share in thresholds.GUESSED_NOISE)
     return [(lengths, min(roughest) * quiet), (broad, noisy)]
 
 
@@ -97,7 +97,7 @@ def variogram_lengths(sample: Problem, scales: Scales) -> list[float]:
     for d, reach in enumerate(scales.extents):
         is_line = reach.span and sample.geography.is_ordered(d) and len(sample.points[d]) > 1
         distance, change = _neighbours(values, sample, d) if is_line else (reach.span, 0.0)
-        lost = float(np.clip((change / scales.spread) ** 2 / 2, 1e-4, 0.99))
+        lost = float(np.clip((change / scales.std) ** 2 / 2, 1e-4, 0.99))
         lengths.append(-max(distance, reach.spacing) / math.log1p(-lost) if change else reach.span)
     return lengths
 

@@ -20,7 +20,7 @@ from ttgp.operators.factors import best_method
 from ttgp.training import thresholds
 from ttgp.training.objective import Objective
 from ttgp.training.search.first_term import Family
-from ttgp.training.search.starts import with_members, with_terms
+from ttgp.training.search.starts import with_kernels, with_terms
 
 
 def _map_positions(objective: Objective) -> tuple[int, int] | None:
@@ -78,7 +78,7 @@ def along_major_axes(gp: Process) -> Process:
             angle=(kernel.angle + 90) % 180 or 180.0,
         )
 
-    return with_terms(gp, [with_members(term, list(map(major, term.kernels))) for term in gp.kernel.terms])
+    return with_terms(gp, [with_kernels(term, list(map(major, term.kernels))) for term in gp.kernel.terms])
 
 
 def _on_globe(gp: Process, pair: tuple[int, int], objective: Objective) -> tuple[float, bool] | None:
@@ -90,12 +90,12 @@ def _on_globe(gp: Process, pair: tuple[int, int], objective: Objective) -> tuple
             return None
         probe = GridKernel(_term(gp.kernel.terms[0], pair, problem, OnSphere(Matern12())), 1.0, problem.geography)
         member = next(member for member in probe.members[0] if member.is_spherical)
-        places = probe.grid.sites(member.domain)
-        OnSphere(Matern12()).warp(places)  # refuses latitudes beyond the poles
+        locations = probe.grid.sites(member.domain)
+        OnSphere(Matern12()).warp(locations)  # refuses latitudes beyond the poles
         spacing = objective.scales.reach(member, probe).spacing
     except InputError:
         return None
-    widths = np.cos(np.radians(places[:, 0]))
+    widths = np.cos(np.radians(locations[:, 0]))
     return spacing, set(globe) != set(names) or widths.max() > thresholds.CURVED_MAP * widths.min()
 
 

@@ -18,7 +18,7 @@ from ttgp.training.search.starts import (
     patterned,
     reach_of,
     repeating_term,
-    with_members,
+    with_kernels,
     with_terms,
 )
 
@@ -85,8 +85,8 @@ def linear_interpolant(search: Search) -> Process:
     Its length scales match the change from one cell to the next, so each axis counts by how much it tells.
     """
     scales, families = search.objective.scales, [Matern12] * len(search.problem.axes)
-    guess = variogram_lengths(search.sample, scales), thresholds.NOISE_FREE * scales.spread
-    return guessed(search.problem, search.guesses[0][0], families, [guess], scales.spread, is_named=False)[0]
+    guess = variogram_lengths(search.sample, scales), thresholds.NOISE_FREE * scales.std
+    return guessed(search.problem, search.guesses[0][0], families, [guess], scales.std, is_named=False)[0]
 
 
 def _is_record(search: Search) -> bool:
@@ -119,10 +119,10 @@ def _record_start(gp: Process, objective: Objective, cycles: Sequence[Cycle]) ->
         terms.append(varied(slow, thresholds.NUGGETS[1], slow_size))
     if nuggets and timed and problem.geography.is_ordered(lasting := timed[0].axis or 0):
         level = varied({}, thresholds.NUGGETS[1], level_size)
-        terms.append(with_members(level, [Constant() if d == lasting else k for d, k in enumerate(level.kernels)]))
+        terms.append(with_kernels(level, [Constant() if d == lasting else k for d, k in enumerate(level.kernels)]))
     # A smooth drift leaves a cycle a low rank, which makes solves with it quick.
     smooth = [
-        with_members(fine, [SquaredExponential() if d == c.axis else k for d, k in enumerate(fine.kernels)])
+        with_kernels(fine, [SquaredExponential() if d == c.axis else k for d, k in enumerate(fine.kernels)])
         for c in cycles
     ]
     repeating = (

@@ -14,7 +14,7 @@ from ttgp.training.optimise.descent import Outcome
 from ttgp.training.report import Candidate
 from ttgp.training.search.cycles import Cycle
 from ttgp.training.search.multistart import MultiStart
-from ttgp.training.search.starts import seasonal, silenced, splits, with_members, with_terms
+from ttgp.training.search.starts import as_noise, seasonal, splits, with_kernels, with_terms
 
 FAMILIES: dict[type[AxisKernel], float] = {Matern12: 2.5, Matern32: 1.0, Matern52: 0.7, SquaredExponential: 0.5}
 """The families from rough to smooth, each with the length scale at which it resembles the others."""
@@ -143,7 +143,7 @@ class Selection:
 
     def _silence(self, held: Outcome) -> Outcome:
         """Call noise what is as good as noise. The likelihood cannot tell, but the posterior mean would keep it."""
-        starts, rival = silenced(held.gp, self.objective), held.value + held.free / len(held.gp.kernel.terms)
+        starts, rival = as_noise(held.gp, self.objective), held.value + held.free / len(held.gp.kernel.terms)
         quiet = [each for each in self.multistart.descend(starts, thresholds.FIRST_ROUND, rival) if each.value < rival]
         return self._silence(min(quiet, key=self.score)) if quiet else held
 
@@ -193,7 +193,7 @@ def _groups(gp: Process) -> list[Slots]:
 def _shifted(gp: Process, slots: Slots, step: int) -> Process:
     """Return a process in which some kernels' families are so many steps smoother."""
     terms = [
-        with_members(
+        with_kernels(
             term, [_moved(member, step) if (r, k) in slots else member for k, member in enumerate(term.kernels)]
         )
         for r, term in enumerate(gp.kernel.terms)

@@ -63,7 +63,7 @@ class Search:
         if spectrum is not None:
             families = [SquaredExponential] * order
             typical = [length or guess for length, guess in zip(spectrum.lengthscales, guesses[1][0], strict=True)]
-            guesses = [(typical, max(math.sqrt(spectrum.noise_variance), thresholds.SMOOTH_NOISE * scales.spread))]
+            guesses = [(typical, max(math.sqrt(spectrum.noise_variance), thresholds.SMOOTH_NOISE * scales.std))]
         self.chooses_families = families is None
         choices: list[Sequence[Any]] = [families] if families else [[Matern32] * order, [SquaredExponential] * order]
         guesses = [(lengths, noise_std or noise) for lengths, noise in guesses]

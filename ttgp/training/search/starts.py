@@ -28,7 +28,7 @@ def with_terms(gp: Process, terms: Sequence[Separable]) -> Process:
     return replace(gp, kernel=terms[0] if len(terms) == 1 else Sum(terms))
 
 
-def with_members(term: Separable, members: Sequence[AxisKernel], amplitude: float | None = None) -> Separable:
+def with_kernels(term: Separable, members: Sequence[AxisKernel], amplitude: float | None = None) -> Separable:
     """Return a term with other axis kernels."""
     kernels = dict(zip(term.names, members, strict=True)) if term.names else members
     return Separable(kernels, amplitude or term.amplitude)
@@ -55,7 +55,7 @@ def paired(guesses: Sequence[Process]) -> Process:
     if len(guesses) == 1:
         lengths = {name: value for name, value in broad.parameters.items() if name.endswith("lengthscale")}
         broad = broad.with_parameters({name: thresholds.SPLIT_ALL * value for name, value in lengths.items()}).terms[0]
-    return with_terms(guesses[0], [with_members(fine, fine.kernels, thresholds.FINE_AMPLITUDE * fine.amplitude), broad])
+    return with_terms(guesses[0], [with_kernels(fine, fine.kernels, thresholds.FINE_AMPLITUDE * fine.amplitude), broad])
 
 
 def splits(gp: Process, objective: Objective) -> list[Process]:
@@ -68,7 +68,7 @@ def splits(gp: Process, objective: Objective) -> list[Process]:
         # The data fixes a squared exponential's shortest waves so closely that its copy must keep them.
         is_smooth = any(isinstance(plain(kernel), SquaredExponential) for kernel in term.kernels)
         share, power = thresholds.SMOOTH_SPLIT if is_smooth else (thresholds.SPLIT_AMPLITUDE, 1.0)
-        grown = with_terms(gp, [*terms, with_members(term, term.kernels, share * term.amplitude)])
+        grown = with_terms(gp, [*terms, with_kernels(term, term.kernels, share * term.amplitude)])
         old, new = free_lengths(grown, objective, r), free_lengths(grown, objective, len(terms))
         axes = sorted({p.axis for p in new if p.axis is not None})
         moves = [(axes, thresholds.SPLIT_ALL)] + [([d], thresholds.SPLIT_ONE) for d in axes if len(axes) > len(terms)]
@@ -128,21 +128,21 @@ def repeating_term(
         .with_parameters({"lengthscale": thresholds.DRIFT_SPANS * objective.scales.extents[cycle.axis].span})
     )
     members[k] = Periodic(1.0, cycle.period) * drift
-    return with_members(like, members, amplitude)
+    return with_kernels(like, members, amplitude)
 
 
-def silenced(gp: Process, objective: Objective) -> list[Process]:
+def as_noise(gp: Process, objective: Objective) -> list[Process]:
     """Return processes in which the noise has taken over a term that hardly correlates neighbouring cells."""
     free = objective.space(gp).names
     starts = []
     for r, term in enumerate(gp.kernel.terms):
         spacings = np.array([p.value / reach_of(p, gp, objective).spacing for p in free_lengths(gp, objective, r)])
-        is_visible = term.amplitude > 10 * thresholds.SILENT * gp.noise_std
+        is_visible = term.amplitude > 10 * thresholds.NEGLIGIBLE * gp.noise_std
         # A term that correlates along any axis is no noise, unless it is weak.
         is_white = spacings.size and (spacings.min() if term.amplitude < gp.noise_std else spacings.max()) < 1
         if {"noise_std", f"term{r}.amplitude"} <= set(free) and is_visible and is_white:
             values = {
-                f"term{r}.amplitude": thresholds.SILENT * gp.noise_std,
+                f"term{r}.amplitude": thresholds.NEGLIGIBLE * gp.noise_std,
                 "noise_std": math.hypot(gp.noise_std, term.amplitude),
             }
             starts.append(gp.with_parameters(values))
@@ -155,7 +155,7 @@ def apart(gp: Process, objective: Objective) -> list[Process]:
     The gradient treats equal terms equally, so it cannot part them.
     """
     terms = gp.kernel.terms
-    twins = sorted({s for r, s in combinations(range(len(terms)), 2) if _are_twins(terms[r], terms[s])})
+    twins = sorted({s for r, s in combinations(range(len(terms)), 2) if _are_near_equal(terms[r], terms[s])})
     lengths = [free_lengths(gp, objective, r) for r in twins]
     if not any(lengths):
         return []
@@ -183,14 +183,14 @@ def within_reach(gp: Process, objective: Objective) -> list[Process]:
     return [gp.with_parameters(values)] if values else []
 
 
-def _are_twins(first: Separable, second: Separable) -> bool:
+def _are_near_equal(first: Separable, second: Separable) -> bool:
     ours, theirs = (dict(zip(term.labels, term.kernels, strict=True)) for term in (first, second))
     return all(
         type(member) is type(other := theirs.get(label))
         and other is not None
         and member.parameters.keys() == other.parameters.keys()
         and all(
-            abs(math.log(value / other.parameters[name])) < thresholds.TWINS
+            abs(math.log(value / other.parameters[name])) < thresholds.NEAR_EQUAL
             for name, value in member.parameters.items()
         )
         for label, member in ours.items()

@@ -11,14 +11,14 @@ import numpy as np
 
 from ttgp.backend import Backend
 from ttgp.engines.base import DEFAULT_STD_TOLERANCE, Solution, Weights
+from ttgp.engines.iterative.engine import KroneckerEngine
 from ttgp.engines.tt.adaptive import RankAdaptive, Solve
 from ttgp.engines.tt.conditioning import barrier_notice
 from ttgp.engines.tt.least_squares import Fit
 from ttgp.engines.tt.posterior.misfit import misfit_notice
 from ttgp.engines.tt.posterior.points import PointSolver, points_of
-from ttgp.engines.tt.posterior.spread import GridSpread
+from ttgp.engines.tt.posterior.variance import GridVariance
 from ttgp.engines.tt.system import System, working_on
-from ttgp.engines.whitened.engine import KroneckerEngine
 from ttgp.errors import AccuracyWarning, InputError, Option
 from ttgp.kernels.matrices import Targets
 from ttgp.model.fields.base import EXPANDABLE_CELLS
@@ -82,10 +82,10 @@ class TTSolution:
         variance, error = np.reshape(np.transpose(variances), (2, *targets.shape))
         return self.output.asarray(variance), self.output.asarray(error)
 
-    def grid_spread(self, targets: Targets, modes: Sequence[TensorTrain], tolerance: float) -> GridSpread:
+    def grid_variance(self, targets: Targets, modes: Sequence[TensorTrain], tolerance: float) -> GridVariance:
         """Return `std` and samples on a grid as trains, with further errors that each have a standard normal weight."""
         self._warn_of_misfit()
-        return GridSpread(PointSolver(self.system, self.method, tolerance), targets, modes, self.executor)
+        return GridVariance(PointSolver(self.system, self.method, tolerance), targets, modes, self.executor)
 
     def covariance(self, targets: Targets) -> Array:
         self._warn_of_misfit()

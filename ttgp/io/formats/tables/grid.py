@@ -32,9 +32,9 @@ from ttgp.io.formats.tables.stations.long import (
     STATION,
     coordinates_of,
     find_stations,
-    fixed_places,
+    fixed_locations,
     has_time,
-    places_in,
+    locations_in,
 )
 from ttgp.io.formats.tables.stations.wide import WIDE_REMEDY, find_wide, wide_values
 from ttgp.io.options import ReadOptions, note
@@ -55,7 +55,7 @@ def to_grid(table: Table, variables: Sequence[str], extras: Sequence[str], optio
         raise InputError(OTHER_VARIABLE)
     if both := {*axes, *named} & set(variables) or {name for name in axes if axes.count(name) > 1}:
         raise InputError(f"Column {both.pop()!r} is named twice among the coordinates and the variables.")
-    horizontal = places_in(table, variables).horizontal
+    horizontal = locations_in(table, variables).horizontal
     ancillary = [name for name in table.columns if is_ancillary(name, table.columns) and name not in variables]
     aside = [name for name in (*extras, *ancillary) if name not in horizontal]
     are_points = axes == [POINT] and POINT not in table.columns
@@ -105,15 +105,18 @@ def _from_cells(
     options: ReadOptions,
 ) -> xr.Dataset:
     """Return a grid, one of whose axes may be that of stations."""
-    places, is_listed = places_in(table, variables), options.stations is not None
+    locations, is_listed = locations_in(table, variables), options.stations is not None
     table, axes, station = find_stations(table, axes, variables, aside)
-    if places.horizontal and axes == [station] and not options.axes:
+    if locations.horizontal and axes == [station] and not options.axes:
         raise NoGridError("Its rows are scattered points.")
     axes = [table.match(name) for name in axes] or infer_axes(table, variables, aside)
     station = station or next((n for n in axes if table.columns[n].kind == "label" and names_stations(n)), None)
     rows = Arrangement(table, axes)
-    horizontal, places = places.horizontal, fixed_places(table, station, axes, places) if station else Places()
-    left = candidates(table, [*axes, *variables, *extras, *places.names], rows.columns)
+    horizontal, locations = (
+        locations.horizontal,
+        fixed_locations(table, station, axes, locations) if station else Places(),
+    )
+    left = candidates(table, [*axes, *variables, *extras, *locations.names], rows.columns)
     is_design = not (options.axes or horizontal or has_time(table, axes))
     is_design &= all(axis.kind == "number" for axis in rows.columns)
     if is_design and is_sparse_design(table, rows.columns, variables) and (variables or len(left) == 1):
@@ -126,7 +129,7 @@ def _from_cells(
     others = {}
     if station:
         is_strict, taken = not (options.axes or is_listed), [*variables, *extras, *horizontal]
-        others = coordinates_of(table, station, axes, places, taken, is_strict=is_strict)
+        others = coordinates_of(table, station, axes, locations, taken, is_strict=is_strict)
     if station and horizontal and (not options.axes or len(axes) < 2):
         rows.keeps_rows = are_profiles(table, [name for name in axes if name != station])
     if rows.keeps_rows:

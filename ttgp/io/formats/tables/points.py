@@ -27,11 +27,11 @@ from ttgp.io.formats.tables.stations.long import (
     POINT,
     are_rounded_points,
     lie_on_a_grid,
-    places_along,
-    places_in,
+    locations_along,
+    locations_in,
 )
 from ttgp.io.options import note
-from ttgp.io.sites import find_places, is_identifier, place_role
+from ttgp.io.sites import find_locations, is_identifier, location_role
 from ttgp.io.text.headings import names_times
 from ttgp.io.variables import is_ancillary, only_variable
 from ttgp.model.forms import unused_name
@@ -83,7 +83,7 @@ def on_a_map(table: Table, variables: Sequence[str], aside: Sequence[str]) -> tu
 
     They do not if they form a grid, or if the locations share their times or depths, as a network of stations does.
     """
-    horizontal, rows = places_in(table, variables).horizontal, len(table.lines)
+    horizontal, rows = locations_in(table, variables).horizontal, len(table.lines)
     if not horizontal:
         return [], False
     pair = [table.columns[name].without_round_off() for name in horizontal]
@@ -91,7 +91,7 @@ def on_a_map(table: Table, variables: Sequence[str], aside: Sequence[str]) -> tu
     times = sorted(times_in(table, [*taken, *aside]), key=lambda column: -len(column.levels))[:1]
     values = measured_columns(table, [*taken, *aside, *(time.name for time in times)])
     named = [c for c in measured_columns(table, taken) if variables or any(c is not value for value in values)]
-    heights = [c for c in named if place_role(c.name, c.attrs) == "Z"]
+    heights = [c for c in named if location_role(c.name, c.attrs) == "Z"]
     heights += [c for c in named if _DEPTH.fullmatch(folded(c.name)) and c.name not in aside]
     levels = [c for c in named if _LEVEL.fullmatch(folded(c.name)) and c.name not in aside]
     choices = [[], times, *([c] for c in (*heights, *levels)), *([*times, c] for c in (*heights, *levels))]
@@ -230,7 +230,7 @@ def coordinates_along(
     table: Table, axis: Column, names: Sequence[str], horizontal: Sequence[str]
 ) -> dict[str, xr.Variable]:
     """Return some columns as coordinates along an axis. Beside a horizontal pair, a depth or time is marked as such."""
-    found = places_along(table, axis, [name for name in horizontal if name in names and _checked(table, name)])
+    found = locations_along(table, axis, [name for name in horizontal if name in names and _checked(table, name)])
     for column in (_checked(table, name) for name in names if name not in found):
         attrs, name = dict(column.attrs), folded(column.name)
         if horizontal and column.kind == "number" and direction_of(name, attrs) is None:
@@ -241,7 +241,7 @@ def coordinates_along(
 
 def _is_vertical(column: Column) -> bool:
     name = folded(column.name)
-    return place_role(name, column.attrs) == "Z" or bool(_DEPTH.fullmatch(name) or _LEVEL.fullmatch(name))
+    return location_role(name, column.attrs) == "Z" or bool(_DEPTH.fullmatch(name) or _LEVEL.fullmatch(name))
 
 
 def are_profiles(table: Table, beside: Sequence[str]) -> bool:
@@ -261,14 +261,14 @@ def from_points(
     table, axes = table.having(site), [*beside, site.name]
     rows = Arrangement(table, axes, keeps_rows=are_profiles(table, beside))
     refuse_repeats(rows, "")
-    horizontal = find_places({name: table.columns[name].attrs for name in coordinates}).horizontal
+    horizontal = find_locations({name: table.columns[name].attrs for name in coordinates}).horizontal
     others = coordinates_along(table, site, [name for name in coordinates if name not in axes], horizontal)
     taken = [*axes, *coordinates, *extras]
     if not variables:
         values = {
             c.name
             for c in measured_columns(table, taken)
-            if not horizontal or place_role(c.name, c.attrs) not in ("X", "Y")
+            if not horizontal or location_role(c.name, c.attrs) not in ("X", "Y")
         }
         left = candidates(table, taken, rows.columns)
         variables = [only_variable(unplaced(table, [name for name in left if name in values] or left))]

@@ -18,7 +18,7 @@ from ttgp.io.formats.tables.output import as_text
 from ttgp.io.formats.tables.summer import on_the_clock
 from ttgp.io.georeferencing import crs_of_columns
 from ttgp.io.options import ORIGINAL, note
-from ttgp.io.sites import is_identifier, place_role
+from ttgp.io.sites import is_identifier, location_role
 from ttgp.io.text.dates import MONTHS, has_zone
 from ttgp.io.text.headings import split_unit
 from ttgp.io.text.limits import split_limit
@@ -286,7 +286,7 @@ def _like_the_first(number: str, column: Column, like: Cell) -> New:
 
 def _follows(column: Column, axis: Column) -> bool:
     """Tell whether a column says the same in all the rows at each step. A place may be spelled in several ways."""
-    if column.typed is not None and not place_role(column.name, column.attrs):
+    if column.typed is not None and not location_role(column.name, column.attrs):
         column = replace(column, codes=column.typed[1])
     return bool((along(column, axis)[axis.codes] == column.codes).all())
 
@@ -294,7 +294,7 @@ def _follows(column: Column, axis: Column) -> bool:
 def _names_the_whole_table(column: Column) -> bool:
     """Tell whether a column gives the one station or place of all the rows."""
     is_constant = len(column.levels) == 1 and bool((column.codes == 0).all())
-    return is_constant and (is_identifier(column.name) or bool(place_role(column.name, column.attrs)))
+    return is_constant and (is_identifier(column.name) or bool(location_role(column.name, column.attrs)))
 
 
 def _typical_rows(column: Column | None, axis: Column) -> Indices:

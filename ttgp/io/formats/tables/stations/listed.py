@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from ttgp.errors import InputError
 from ttgp.io.errors import reading
 from ttgp.io.formats.tables.columns import Column, Table, along
-from ttgp.io.formats.tables.stations.long import places_along
-from ttgp.io.sites import as_labels, find_places, is_identifier, place_role
+from ttgp.io.formats.tables.stations.long import locations_along
+from ttgp.io.sites import as_labels, find_locations, is_identifier, location_role
 from ttgp.model.conventions.companions import COMPANIONS
 from ttgp.model.names import find_name, folded, listing
 
@@ -41,9 +41,9 @@ class StationList:
         codes = np.full(len(column.levels) + 1, -1)
         codes[found] = np.arange(len(found))
         described = self._described(Column(dim, "label", labels, codes[column.codes]), column.name)
-        roles = {place_role(name, each.attrs) for name, each in described.items()} - {None}
+        roles = {location_role(name, each.attrs) for name, each in described.items()} - {None}
         others = {str(name): c.attrs for name, c in dataset.coords.items() if c.dims == (dim,) and name != dim}
-        stale = [name for name, attrs in others.items() if place_role(name, attrs) in roles]
+        stale = [name for name, attrs in others.items() if location_role(name, attrs) in roles]
         described = {name: each for name, each in described.items() if name not in (*dataset.data_vars, *dataset.dims)}
         result = dataset.drop_vars(stale).assign_coords(described | {dim: (dim, labels, dataset[dim].attrs)})
         result.encoding = dict(dataset.encoding)
@@ -67,17 +67,17 @@ class StationList:
         return xr.Dataset(coords=described | {dim: labels})
 
     def _naming_columns(self) -> list[Column]:
-        columns = [column for column in self.table.columns.values() if not place_role(column.name, column.attrs)]
+        columns = [column for column in self.table.columns.values() if not location_role(column.name, column.attrs)]
         return [column for column in columns if column.kind == "label" or column.problem or column.is_whole]
 
     def _described(self, station: Column, naming: str) -> dict[str, xr.Variable]:
         """Return the places, which are checked, and the other columns of numbers and labels."""
         columns = [c for c in self.table.columns.values() if c.name != naming and c.kind != "date" and len(c.levels)]
-        places = find_places({column.name: column.attrs for column in columns if column.kind == "number"})
+        locations = find_locations({column.name: column.attrs for column in columns if column.kind == "number"})
         with reading(self.file):
-            found = places_along(self.table, station, places.names)
+            found = locations_along(self.table, station, locations.names)
         for column in columns:
-            if column.name not in places.names and not column.problem:
+            if column.name not in locations.names and not column.problem:
                 values = replace(column, codes=along(column, station)).by_row()
                 values = values.astype(str) if column.kind == "label" else values
                 found[column.name] = xr.Variable(station.name, values, dict(column.attrs))

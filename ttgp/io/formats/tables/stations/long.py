@@ -13,7 +13,7 @@ from ttgp.errors import InputError
 from ttgp.io.formats.tables.axes import LEAST_FILL, MOST_LEVELS, axes_beside, is_named_as_an_axis, times_in
 from ttgp.io.formats.tables.columns import Column, Table, along, cell_numbers, count_cells, crossed, follows
 from ttgp.io.options import note
-from ttgp.io.sites import Places, find_places, is_identifier, marked, place_role
+from ttgp.io.sites import Places, find_locations, is_identifier, location_role, marked
 from ttgp.io.text.headings import names_times
 from ttgp.io.variables import is_ancillary
 from ttgp.model.forms import unused_name
@@ -32,7 +32,7 @@ _MOST_INDICES = 8  # columns that are tried as the row and the column of a curvi
 def with_identifiers(table: Table, apart: Sequence[str]) -> Table:
     """Read the numbers of stations as their names. A lone counter of the rows stays a number."""
     numeric = [column for column in table.columns.values() if column.kind == "number"]
-    has_places = bool(places_in(table, ()).horizontal)
+    has_places = bool(locations_in(table, ()).horizontal)
     named = [
         column
         for column in numeric
@@ -44,17 +44,17 @@ def with_identifiers(table: Table, apart: Sequence[str]) -> Table:
     return table.having(*(column.as_labels() for column in named)) if len(named) < len(numeric) else table
 
 
-def places_in(table: Table, variables: Sequence[str]) -> Places:
+def locations_in(table: Table, variables: Sequence[str]) -> Places:
     """Return the columns that give places, as long as they leave a column of values."""
     left = [column for column in table.columns.values() if column.name not in variables]
     numeric = {column.name: column.attrs for column in left if column.kind == "number" and column.has_values}
-    found = find_places(numeric)
+    found = find_locations(numeric)
     values = [name for name in numeric if not is_ancillary(name, table.columns)]
     if found.horizontal and is_latitude(found.horizontal[0], numeric[found.horizontal[0]]):
         values += [name for name, column in table.columns.items() if not len(column.levels)]  # lon is no value.
-    for places in (found, replace(found, height=None)):
-        if variables or set(values) - set(places.names):
-            return places
+    for locations in (found, replace(found, height=None)):
+        if variables or set(values) - set(locations.names):
+            return locations
     return Places()
 
 
@@ -65,16 +65,16 @@ def find_stations(
 
     Where the places form a grid, or there are none, the table and ``axes`` come back as they are.
     """
-    places, rows = places_in(table, variables), len(table.lines)
-    if not places.horizontal:
+    locations, rows = locations_in(table, variables), len(table.lines)
+    if not locations.horizontal:
         return table, list(axes), None
-    pair = [table.columns[name].without_round_off() for name in places.horizontal]
-    site, taken = _sites(pair, unused_name(STATION, table.columns)), [*aside, *places.horizontal]
+    pair = [table.columns[name].without_round_off() for name in locations.horizontal]
+    site, taken = _sites(pair, unused_name(STATION, table.columns)), [*aside, *locations.horizontal]
     times = times_in(table, [*taken, *variables])
     is_grid = _form_a_grid(pair) if axes else lie_on_a_grid(table, pair, variables, aside)
     is_once = len(site.levels) > MOST_LEVELS * rows
     implied = [name for name in axes if name not in table.columns]
-    if not implied and not set(places.horizontal) & set(axes):
+    if not implied and not set(locations.horizontal) & set(axes):
         labels = [table.columns[name] for name in axes or table.columns if name not in (*aside, *variables)]
         labels = [column.as_labels() if axes and _may_number_stations(column) else column for column in labels]
         station = _identifier(labels, site, times)
@@ -83,13 +83,15 @@ def find_stations(
             return table, list(axes or [*axes_beside(station, table, variables, taken), station.name]), station.name
     if not implied:
         is_tracked = is_once and any(not axes or time.name in axes for time in times)
-        if is_grid or is_tracked or (axes and not set(places.horizontal) <= set(axes)):
+        if is_grid or is_tracked or (axes and not set(locations.horizontal) <= set(axes)):
             return table, list(axes), None
-    for name in places.horizontal:
+    for name in locations.horizontal:
         table.coordinate(name)
     if axes:
-        is_fixed = places.height is not None and (is_once or follows(table.columns[places.height], site))
-        beside = [name for name in axes if name not in (*implied, *(places.names if is_fixed else places.horizontal))]
+        is_fixed = locations.height is not None and (is_once or follows(table.columns[locations.height], site))
+        beside = [
+            name for name in axes if name not in (*implied, *(locations.names if is_fixed else locations.horizontal))
+        ]
     else:
         beside = [] if is_once else axes_beside(site, table, variables, taken)
     if not beside:  # Two samples at one place are two points.
@@ -140,7 +142,7 @@ def _is_curvilinear(table: Table, site: Column, taken: Sequence[str]) -> bool:
 
 def _may_number_stations(column: Column) -> bool:
     is_whole = column.kind == "number" and (bool(column.problem) or column.is_whole)
-    return is_whole and not is_named_as_an_axis(column.name) and not place_role(column.name, column.attrs)
+    return is_whole and not is_named_as_an_axis(column.name) and not location_role(column.name, column.attrs)
 
 
 def _places_of(column: Column, site: Column) -> tuple[int, int]:
@@ -156,12 +158,12 @@ def _identifier(columns: Sequence[Column], site: Column, times: Sequence[Column]
     do_recur = len(site.levels) <= MOST_LEVELS * rows
 
     def fits(column: Column) -> bool:
-        labels, places = _places_of(column, site)
-        is_named, is_steady = names_stations(column.name), places <= _MOST_MOVES * labels
+        labels, locations = _places_of(column, site)
+        is_named, is_steady = names_stations(column.name), locations <= _MOST_MOVES * labels
         if (do_recur and len(column.levels) == rows) or not (is_named or (column.codes >= 0).all()):
             return False
-        if places == labels or not times:
-            return places == labels or (is_named and is_steady and do_recur)
+        if locations == labels or not times:
+            return locations == labels or (is_named and is_steady and do_recur)
         is_known = site.codes >= 0
         counts = [len(np.unique(cell_numbers([*times, *more])[is_known])) for more in ([], [site], [column])]
         return (is_named or is_steady) and counts[0] < counts[2] >= counts[1]
@@ -174,24 +176,24 @@ def _identifier(columns: Sequence[Column], site: Column, times: Sequence[Column]
     return next(filter(fits, sorted(labels, key=rank, reverse=True)), None)
 
 
-def fixed_places(table: Table, name: str, axes: Sequence[str], places: Places) -> Places:
+def fixed_locations(table: Table, name: str, axes: Sequence[str], locations: Places) -> Places:
     """Return the places that belong to the stations in a column, and are neither axes nor measured throughout."""
     station = table.columns[name]
 
     def is_fixed(own: str) -> bool:
         return own not in axes and _places_of(station, table.columns[own])[1] <= _MOST_MOVES * len(station.levels)
 
-    horizontal = places.horizontal if all(map(is_fixed, places.horizontal)) else ()
-    if places.horizontal and not horizontal and not set(places.horizontal) & set(axes):
+    horizontal = locations.horizontal if all(map(is_fixed, locations.horizontal)) else ()
+    if locations.horizontal and not horizontal and not set(locations.horizontal) & set(axes):
         try:
-            places_along(table, station, places.horizontal)
+            locations_along(table, station, locations.horizontal)
         except MisplacedError as error:
-            note(f"{error} So {listing(places.horizontal)} will not be used as places. For tracks, give --coordinates.")
-    return Places(horizontal, places.height if places.height and is_fixed(places.height) else None)
+            note(f"{error} So {listing(locations.horizontal)} will not be used. For tracks, give --coordinates.")
+    return Places(horizontal, locations.height if locations.height and is_fixed(locations.height) else None)
 
 
 def coordinates_of(
-    table: Table, name: str, axes: Sequence[str], places: Places, taken: Sequence[str], *, is_strict: bool
+    table: Table, name: str, axes: Sequence[str], locations: Places, taken: Sequence[str], *, is_strict: bool
 ) -> dict[str, xr.Variable]:
     """Return the places of the stations in a column, and what else the table says of each.
 
@@ -199,16 +201,16 @@ def coordinates_of(
     """
     station = table.columns[name]
     found: dict[str, xr.Variable] = {}
-    for group in (places.horizontal, places.names[len(places.horizontal) :]):
+    for group in (locations.horizontal, locations.names[len(locations.horizontal) :]):
         try:
-            found |= places_along(table, station, group)
+            found |= locations_along(table, station, group)
         except MisplacedError as error:
             if is_strict:
                 remedy = f"Correct it; or, to do without {listing(group)}, give --axes {','.join(axes)}."
                 raise InputError(f"{error} {remedy}") from None
             note(f"{error} So {listing(group)} will not be used.")
     for own, column in table.columns.items():
-        is_left = own not in (*axes, *taken, *places.names) and not is_ancillary(own, table.columns)
+        is_left = own not in (*axes, *taken, *locations.names) and not is_ancillary(own, table.columns)
         is_whole = not column.problem and len(column.levels) > 1 and (column.codes >= 0).all()
         describes = column.kind == "label" or (column.kind == "number" and len(axes) > 1)
         describes |= column.kind == "date" and not has_time(table, axes)  # as each cast of a cruise has its time
@@ -225,13 +227,13 @@ class MisplacedError(InputError):
     """A station's place is missing, impossible, or not the same in all of its rows."""
 
 
-def places_along(table: Table, station: Column, names: Sequence[str]) -> dict[str, xr.Variable]:
+def locations_along(table: Table, station: Column, names: Sequence[str]) -> dict[str, xr.Variable]:
     """Return each station's value in some columns of places. One of its rows is enough to give it."""
     found = {}
     for name in names:
         column, values = table.columns[name], table.values(name)
         own = np.append(column.levels, np.nan)[along(column, station)]
-        role = place_role(name, column.attrs)
+        role = location_role(name, column.attrs)
         if np.isnan(own).any() and role == "Z":
             note(f"{_stations(station, np.isnan(own))} no {name}, so that will not be used.")
             continue

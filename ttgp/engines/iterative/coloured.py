@@ -1,0 +1,62 @@
+"""The variance on a complete training grid whose noise N differs much from cell to cell.
+
+The cells' covariance is ``N - N K⁻¹ N``. On a rough field it ties each cell to few others, and probes of one colour at
+a time then find its diagonal in a tenth of the solves that draws would take.
+"""
+
+import numpy as np
+
+from ttgp.engines.iterative.variance import FieldEstimate, Sampler
+from ttgp.kernels.lattice import Indices
+from ttgp.operators.subset import CellSubset
+from ttgp.preconditioning.iteration import squared_norms
+from ttgp.preconditioning.probes import batch_slices, lattice_colours, signs
+from ttgp.preconditioning.system import System
+from ttgp.protocols import Array
+
+_COLOURS = 47  # a prime has the most lattices; on real fields, half as many took twice the solves
+_FIRST_ROUNDS, _STEADY_ROUNDS, _TINY_GRID = 4, 16, 1 << 12  # on so few cells, a steady standard error costs little
+_PILOTS, _TIES = 4, 2000  # the noisiest and as many other cells; the entries of each that choose the lattice
+_PILOT_RESIDUAL = 1e-10  # relative and squared: enough for a variance down to 1e-4 of the noise's
+_CACHED_ENTRIES = 1 << 18  # in the probes of a long solve
+
+
+def coloured_estimate(
+    system: System, noise: Array, cells: Indices, tolerance: float, rng: np.random.Generator
+) -> FieldEstimate | None:
+    """Return the variance at some cells, or None if their ties reach too far. ``noise`` is in the system's unit."""
+    operator, backend, shape, every = system.precise, system.precise.backend, system.shape, np.arange(system.cells)
+    wanted, size = CellSubset(cells, shape, backend), max(1, _CACHED_ENTRIES // system.cells)
+
+    def covariance(probes: Array, residual: float) -> Array:
+        rhs = operator.whiten(noise * probes)
+        return noise * (probes - operator.unwhiten(system.solve(rhs, residual * squared_norms(rhs))[0]))
+
+    levels = np.broadcast_to(backend.to_numpy(noise), shape).ravel()
+    offsets, strengths, ties, cancellation = [], [], [], 1.0
+    pilots = np.r_[cells[np.argsort(levels[cells])[-_PILOTS:]], rng.choice(cells, _PILOTS)]
+    for cell in pilots:
+        unit = backend.asarray((every == cell).reshape(1, *shape))
+        column = backend.to_numpy(covariance(unit, _PILOT_RESIDUAL)).ravel()
+        strongest = np.setdiff1d(np.argsort(np.abs(column))[-_TIES:], cell)
+        offsets.append(np.transpose(np.unravel_index(strongest, shape)) - np.unravel_index(cell, shape))
+        ties.append((column / column[cell]) ** 2 * (every != cell))
+        cancellation = max(cancellation, levels[cell] / abs(column[cell]))
+        strengths.append(ties[-1][strongest])
+    colours = lattice_colours(every, shape, _COLOURS, np.vstack(offsets), np.hstack(strengths), rng)
+    # The ties within a colour are a round's relative variance. As many draws as there are colours have 2 / _COLOURS.
+    left = np.mean([tie[colours == colours[cell]].sum() for cell, tie in zip(pilots, ties, strict=True)])
+    if not left < 1 / _COLOURS:
+        return None
+    first = _FIRST_ROUNDS if system.cells > _TINY_GRID else _STEADY_ROUNDS
+    # What a solve leaves grows by as much as the difference cancels. It is a bias, so must hide in the sampling error.
+    residual = min(tolerance**2, left / first) / cancellation**2
+
+    def one_round(count: int) -> Array:
+        entries, total = signs(rng, every.shape), backend.zeros(shape)
+        for group in batch_slices(_COLOURS, size):
+            probes = backend.asarray((entries * (np.arange(_COLOURS)[group, None] == colours)).reshape(-1, *shape))
+            total += backend.xp.sum(probes * covariance(probes, residual), axis=0)
+        return wanted.gather(total[None, ...])
+
+    return FieldEstimate(system, backend.zeros(len(cells)), [Sampler(one_round, 1, first)])
