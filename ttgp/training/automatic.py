@@ -1,4 +1,4 @@
-"""A model, its start and its training, all from the data."""
+"""The steps of `ttgp.fit`: choose a kernel, train its hyperparameters, and condition on the data."""
 
 import time
 from collections.abc import Callable, Mapping
@@ -40,7 +40,8 @@ from ttgp.training.subgrid import subgrid
 class AutomaticFit:
     """The steps of `ttgp.fit`, which describes the arguments. ``blank`` gives the process's class and its mean.
 
-    Making one checks them, and settles the transform, the first noise levels and the spikes on a pilot model.
+    The constructor checks the arguments. It then uses a roughly fitted pilot model to choose the transform and to find
+    the first noise levels, outliers and censored values, where the fit has any.
     """
 
     def __init__(
@@ -75,7 +76,7 @@ class AutomaticFit:
         )
 
     def given_start(self) -> tuple[Objective, Process, Process]:
-        """Return what `train` needs for a kernel that was given. Noise levels and spikes are first found under it."""
+        """Return what `train` needs for a given kernel, after updating any noise levels and outliers under it."""
         run, gp = self._run, self._template
         gp = gp if self._noise_std else _with_guessed_noise(gp, run.problem)
         if self._pilot is not None:
@@ -83,13 +84,13 @@ class AutomaticFit:
         return starting_point(run, gp, self._constraints)
 
     def search(self) -> tuple[Search, Callable[[Search], Process]]:
-        """Return the setting of the search for a model, and the strategy that suits the data."""
+        """Return the setting of the search for a model, and the function that runs it."""
         search = Search(self._run, self._template, self._constraints, self._counts, self._families, self._noise_std)
         self._run.is_automatic = search.objective.is_automatic
         return search, choose_model
 
     def train_winner(self, search: Search, gp: Process) -> Trained:
-        """Learn a chosen model's factors with its parameters; or, where they would add little, train those alone."""
+        """Train the chosen model: together with learned factors where those help, and otherwise on its own."""
         run, gp, learned = self._run, self._remeasured(gp), None
         objective = replace(search.objective, problem=run.problem)
         if not names_parameters(None, self._constraints):
@@ -104,7 +105,10 @@ class AutomaticFit:
         return gp, stop
 
     def _judged(self, search: Search, objective: Objective, gp: Process, stop: Stop) -> Trained:
-        """Let copies of the gaps overrule the likelihood, where the user has left the whole model open."""
+        """Return a rival in place of the trained model if it is clearly better in cross-validation (see `judge`).
+
+        This applies only where the user has left the whole model open.
+        """
         run, problem = self._run, objective.problem
         is_open = not search.is_named and self._terms is None and not self._constraints.touch(["noise_std"])
         is_open &= problem.data.limits is None  # Copies of the gaps would hide pseudo-observations too.
@@ -136,6 +140,7 @@ class AutomaticFit:
         return advice(source, tried_transforms=self._wishes.transforms is not None)
 
     def _remeasured(self, gp: Process) -> Process:
+        """Update the noise levels, outliers and censored values under a process, if there is time."""
         run, measurement = self._run, self._measurement
         gp = measurement.update(gp) if time.time() < run.deadline else gp
         run.use(measurement.problem, measurement.final)
@@ -143,7 +148,7 @@ class AutomaticFit:
 
 
 def _pilot(run: Run, template: Process, problem: Problem, earlier: Process | None) -> Process:
-    """Fit a fine and a broad term roughly, whatever the user's kernel; or go on from an earlier such fit."""
+    """Roughly fit a short-range and a long-range term, whatever the user's kernel, or continue an earlier pilot."""
     sample, families = subgrid(problem), [Matern32] * len(problem.axes)
     gp = replace(earlier or template, output_scales=problem.output_scales, mean=template.mean)
     scales = measure(problem, sample, gp)
@@ -151,7 +156,7 @@ def _pilot(run: Run, template: Process, problem: Problem, earlier: Process | Non
         gp = paired(guessed(problem, gp, families, first_guesses(sample, scales), scales.size, is_named=False))
     objective = Objective(problem, Constraints({}, {}, {}), scales, problem.data.count)
     objective = objective.on_vecchia_sample(gp, thresholds.RECORD_CELLS)
-    if earlier is not None:  # on another scale, or without its spikes
+    if earlier is not None:  # A new transform, or the removal of outliers, has changed the data's size.
         gp = objective.rescaled(gp)
     return MultiStart(objective, run).descend([gp], thresholds.PILOT_STEPS[earlier is not None])[0].gp
 
@@ -189,9 +194,9 @@ def _families(kernel: Any, problem: Problem) -> list[Family]:
 def _family(choice: Any) -> Family:
     cls: Any = choice if isinstance(choice, type) and issubclass(choice, AxisKernel) else family(choice)
     try:
-        member = cls(1.0)
+        instance = cls(1.0)
     except TypeError:
-        member = None
-    if member is None or [member.kind(name) for name in member.parameters][:1] != ["length"]:
+        instance = None
+    if instance is None or [instance.kind(name) for name in instance.parameters][:1] != ["length"]:
         raise InputError(f"kernel must be a class that can be made from a length scale alone, but is {cls.__name__}.")
     return cast(Family, cls)

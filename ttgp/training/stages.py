@@ -1,4 +1,11 @@
-"""Training one model: cheap steps on a bound and then on the likelihood itself, or steps on a Vecchia likelihood."""
+"""Training the hyperparameters θ of one model, by minimising the negative log marginal likelihood
+
+    L(θ) = ½ yᵀ C⁻¹ y + ½ log det C + (n/2) log 2π.
+
+Here y holds the n observed values less their mean, and C is their covariance under θ, noise included (Rasmussen and
+Williams 2006, "Gaussian Processes for Machine Learning", chapter 5). The plan says what is minimised: L itself, a
+cheaper upper bound on it, the bound and then L, or the exact or Vecchia likelihood of a sample.
+"""
 
 import math
 import time
@@ -23,18 +30,18 @@ Trained = tuple[Process, Stop]
 
 
 def leave_time_to_solve(run: Run, gp: Process) -> None:
-    """Take the last solve's likely time off a fit's deadline."""
+    """Bring the deadline forward by the expected time of the final solve, if the data is irregular."""
     if run.deadline < math.inf and run.problem.is_irregular(gp):
         run.set_aside(SECONDS_PER_CELL * run.problem.data.count)
 
 
 def train(run: Run, objective: Objective, gp: Process, fallback: Process | None = None) -> Trained:
-    """Train on all the data. Steps on the exact likelihood end no worse than ``fallback``."""
+    """Train a process as the plan says. A descent on the likelihood itself ends no worse than ``fallback``."""
     problem, tolerance = objective.problem, objective.problem.tolerance or default_tolerance(objective.count)
     space = run.space = objective.space(fallback or gp)
     if time.time() >= run.deadline or not space.names:
         return space.process(space.position(gp)), Stop.DEADLINE if space.names else Stop.FIXED
-    run.evaluations = 0  # those on an earlier measurement of the data were a pilot's
+    run.evaluations = 0  # Any earlier training served only to find noise levels and outliers.
     if (plan := run.plan(gp)).training not in (Training.VECCHIA, Training.RUNS):
         gp, stop = _on_likelihood(run, plan, objective, gp, fallback, tolerance)
     else:
@@ -52,7 +59,10 @@ def train(run: Run, objective: Objective, gp: Process, fallback: Process | None 
 def _on_likelihood(
     run: Run, plan: Plan, objective: Objective, gp: Process, fallback: Process | None, tolerance: float
 ) -> Trained:
-    """Descend on the bound, which needs no probes, and then on the likelihood; as far as the plan has each."""
+    """Descend on the upper bound, which needs no Hutchinson probes, and then on the likelihood.
+
+    The plan may leave out either stage.
+    """
     problem, is_last = objective.problem, plan.training is Training.BOUND
     on_bound = is_last or (plan.training is Training.BOUND_FIRST and run.budget >= thresholds.LEAST_FOR_SCREENING)
     engine = plan.bound_engine if on_bound else plan.engine
@@ -70,7 +80,7 @@ def _on_likelihood(
         return gp, outcome.stop
     if plan.engine.name != engine.name:
         trail.solver = problem.solver(gp, plan.engine)
-    # The steps on the bound follow another objective, so may have left a good start.
+    # The steps on the bound follow another objective, so they may have moved away from a good start.
     trail.observe, fallback = run.reporter("train"), fallback if run.budget - run.evaluations > 1 else None
     is_rough = objective.is_automatic and objective.count > thresholds.DENSE_SEARCH_CELLS and problem.is_design(gp)
     settings = run.settings(
@@ -81,26 +91,29 @@ def _on_likelihood(
 
 
 def _gain_left(count: int, tolerance: float, start: Point) -> float:
-    """Return the nats that the last stage may leave: next to none where evaluations are exact and quick."""
+    """Return the gain, in nats, below which the last stage stops. It is tiny where evaluations are exact and quick."""
     if start.is_exact:
         return float(
             np.clip(thresholds.EXACT_GAINS[0] * (count / thresholds.QUICK_CELLS) ** 4, *thresholds.EXACT_GAINS)
         )
-    # What an error in the gradient costs is of second order.
+    # An error in the gradient costs likelihood only in second order.
     least, most = (share * tolerance for share in thresholds.NOISY_GAINS)
     return min(max(start.stderr**2, least), most)
 
 
 def _relaxed(objective: Objective, space: Space, gp: Process) -> Objective | None:
-    """Lower the limits that keep smooth data compressible, on the axes where a term that matters has met them."""
+    """Return the objective with lower limits on the length scales that have met them, or None if none has.
+
+    These limits keep large, smooth data compressible. Terms that are small beside the noise do not count.
+    """
     limits, terms = objective.scales.shortest, gp.kernel.terms
     sides = space.at_bounds(gp)
-    pressed = {
+    limited_axes = {
         p.axis
         for p in objective.problem.bind(gp).parameters
         if p.kind == "length"
         and sides.get(p.name) == "lower"
         and terms[p.term or 0].amplitude > thresholds.VISIBLE * gp.noise_std
     }
-    lowered = tuple(limit / thresholds.RELAXATION if d in pressed else limit for d, limit in enumerate(limits))
+    lowered = tuple(limit / thresholds.RELAXATION if d in limited_axes else limit for d, limit in enumerate(limits))
     return None if lowered == limits else replace(objective, scales=replace(objective.scales, shortest=lowered))

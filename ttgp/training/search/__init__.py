@@ -1,1 +1,1 @@
-"""The choice of a model."""
+"""Model selection: the number of terms, their kernel families and their starting hyperparameters."""

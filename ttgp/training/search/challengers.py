@@ -1,4 +1,4 @@
-"""Two challengers that the search's sample cannot judge: a weak cycle, and a kernel over a small map."""
+"""Two late candidates that the search's sample cannot judge: a weak cycle, and a kernel over a small map."""
 
 from dataclasses import replace
 
@@ -16,7 +16,7 @@ from ttgp.training.search.starts import paired, seasonal
 def with_map_if_small(search: Search, chosen: Process) -> Process:
     """Return a model with a kernel over the map if it is better, where the data is one small and complete map.
 
-    A few separable terms come as close on a larger map, but on a small one they call fine detail noise.
+    A few separable terms come as close on a larger map, but on a small one they mistake fine detail for noise.
     """
     problem = search.problem
     order = sum(problem.data.shape[d] > 1 for d in problem.geography.ordered_axes)
@@ -32,7 +32,7 @@ def with_map_if_small(search: Search, chosen: Process) -> Process:
         return chosen
     selection = search.on(search.objective.on_vecchia_sample(chosen, thresholds.SEARCH_CELLS))
     held = selection.best_of([chosen])
-    fewest = len(rivals[0].kernel.terms[0].parameters) + 1  # These are one term's and the noise.
+    fewest = len(rivals[0].kernel.terms[0].parameters) + 1  # The rival may be pruned to one term and the noise.
     enough = selection.score(held) - selection.penalty(fewest)
     rival = min(selection.multistart.descend(rivals, rival=enough), key=selection.score, default=None)
     if rival is None or rival.value >= enough:
@@ -42,10 +42,10 @@ def with_map_if_small(search: Search, chosen: Process) -> Process:
 
 
 def with_missed_cycles(search: Search, chosen: Process) -> Process:
-    """Return the model with a term for each further cycle that pays, where the data is small enough to factorise.
+    """Add a term for each further cycle that improves the exact criterion, if the data is small enough to factorise.
 
-    A subgrid holds few periods, and so do the neighbours of the Vecchia likelihood. Both show a cycle that dominates.
-    But they understate the gain from one that is weak beside the noise, such as what covariates leave of a daily cycle.
+    A subgrid spans few periods, and so do the neighbours in the Vecchia likelihood. Both show a dominant cycle, but
+    they understate the gain from one that is weak beside the noise, such as what covariates leave of a daily cycle.
     """
     problem, objective = search.problem, search.objective
     if search.sample.data.count == problem.data.count and not problem.is_irregular(chosen):

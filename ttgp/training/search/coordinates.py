@@ -1,7 +1,8 @@
 """The kernel of an axis whose points have several coordinates: where it starts, and the forms that it may take.
 
-Each coordinate has a length scale of its own. The likelihood then decides which coordinates count by their logarithms,
-whether a horizontal pair is turned, and which coordinates drop out.
+Each coordinate has its own length scale, which is automatic relevance determination (ARD; Rasmussen and Williams 2006,
+"Gaussian Processes for Machine Learning", section 5.1). The likelihood then decides which coordinates enter by their
+logarithms, whether the horizontal pair is anisotropic, and which coordinates are dropped.
 """
 
 import math
@@ -28,9 +29,9 @@ from ttgp.training.search.multistart import MultiStart
 _WIDE_RANGE = 3.0  # A logarithm differs visibly from its coordinate once the largest is so many times the least.
 _TURN_GAIN = 3.0  # A ratio and an angle gain so many nats by chance once in twenty times.
 _KEPT_GAIN = 2.0  # A coordinate stays if it is worth so many nats, which chance gives once in twenty times.
-_TURN_RATIO, _TURN_ANGLES = 0.5, (45.0, 90.0, 135.0, 180.0)  # A turned kernel starts from the best of these.
+_TURN_RATIO, _TURN_ANGLES = 0.5, (45.0, 90.0, 135.0, 180.0)  # An anisotropic kernel starts from the best of these.
 _FINER = 4.0  # The second start of a design has length scales so many times shorter.
-_REGIONAL = 0.8  # Points whose mean direction from the Earth's centre is this long share a north, within about 50°.
+_REGIONAL = 0.8  # Points whose unit vectors have a mean this long lie within about 50°, so they share a north.
 
 Change = Callable[[ARD], ARD]
 
@@ -40,8 +41,9 @@ def point_kernel(
 ) -> AxisKernel | None:
     """Return the first kernel of an axis whose points have several coordinates, or None for any other axis.
 
-    ``length`` is the guess for an axis of vectors. If the user ``is_named`` a family or a parameter, vectors keep one
-    length scale. Positions and heights alone keep a ``stretch`` then, and always do in station records.
+    ``length`` is the guess for an axis of vectors. ``is_named`` says that the user named a family or a hyperparameter,
+    and vectors then keep a single length scale. Points with only a position and a height get one length scale and a
+    vertical ``stretch`` in that case, and always in station records.
     """
     geography, axis = problem.geography, problem.axes[d]
     if axis.width > 1:
@@ -83,9 +85,9 @@ def _first_ard(
     *,
     is_spherical: bool = False,
 ) -> ARD:
-    """Return a kernel of (n, k) points that reaches over a share of their whole extent, alike in every coordinate.
+    """Return an ARD kernel for (n, k) points, whose length scales are the same multiple of each coordinate's range.
 
-    A coordinate starts on the logarithmic scale if its values lie more evenly there.
+    A coordinate starts on the logarithmic scale if its values are less skewed there.
     """
     is_paired, centre = bool(network and network.locations), None
     names = () if network is None else network.coordinates[is_paired:]
@@ -126,13 +128,13 @@ def _span(kernel: ARD, x: HostArray, position: int) -> float:
 
 
 def design_starts(broad: Process) -> list[Process]:
-    """Return a broad and noisy start, and a finer and quieter one. The first alone may call a wave noise."""
+    """Return a long-range, noisy start and a shorter, less noisy one. The first alone may mistake a wave for noise."""
     lengths = {name: value / _FINER for name, value in broad.parameters.items() if name.endswith("lengthscale")}
     return [broad, broad.with_parameters(lengths | {"noise_std": broad.noise_std / _FINER**2})]
 
 
 def refined(gp: Process, multistart: MultiStart) -> Process:
-    """Return a fitted process with each coordinate on its better scale, and with a turned pair if that pays."""
+    """Return a fitted process with each coordinate linear or logarithmic, and anisotropy, as the likelihood prefers."""
     for d, kernel, x in _point_axes(gp, multistart):
         changes = [
             partial(_on_other_scale, x=x, position=j)
@@ -143,15 +145,15 @@ def refined(gp: Process, multistart: MultiStart) -> Process:
             gp = next((each.gp for each in multistart.descend([better], optional=True)), better)
         is_flat = kernel.centre is None or _is_regional(x)
         if kernel.horizontal and kernel.ratio is None and "lengthscale" in kernel.parameters and is_flat:
-            gp = _turned(gp, d, multistart)
+            gp = _with_anisotropy(gp, d, multistart)
     return gp
 
 
 def without_idle_coordinates(gp: Process, multistart: MultiStart) -> Process:
-    """Return a fitted process without the coordinates that are worth no more than chance. One always stays."""
+    """Return a fitted process without the coordinates that gain no more likelihood than chance. One always stays."""
     for d, kernel, x in _point_axes(gp, multistart):
-        sway = {j: _span(kernel, x, j) / (kernel.lengthscales[j] or 1.0) for j in kernel.positions.values()}
-        idle = [j for j in sorted(sway, key=sway.__getitem__)[:-1] if j or not kernel.horizontal]
+        relevance = {j: _span(kernel, x, j) / (kernel.lengthscales[j] or 1.0) for j in kernel.positions.values()}
+        idle = [j for j in sorted(relevance, key=relevance.__getitem__)[:-1] if j or not kernel.horizontal]
         objectives = [objective := multistart.objective]
         if objective.problem.is_sample and len(objective.problem.axes) == 1:  # More runs may show a weak effect.
             objectives.append(replace(objective, problem=multistart.run.problem).on_runs(thresholds.FINAL_CELLS))
@@ -162,17 +164,17 @@ def without_idle_coordinates(gp: Process, multistart: MultiStart) -> Process:
 def _point_axes(gp: Process, multistart: MultiStart) -> Iterator[tuple[int, ARD, HostArray]]:
     """Yield each axis whose form is free, with its kernel in the largest term, and its (n, k) points."""
     bound, largest = multistart.objective.problem.bind(gp), np.argmax([term.amplitude for term in gp.kernel.terms])
-    for member in bound.members[largest]:
-        d = member.domain.axes[0]
+    for axis_kernel in bound.members[largest]:
+        d = axis_kernel.domain.axes[0]
         own = [p.name for p in bound.parameters if p.axis == d]
-        if member.ard is not None and not multistart.objective.constraints.touch(own) and not multistart.is_late:
-            yield d, member.ard, bound.grid.sites(member.domain)[:, : member.ard.width]
+        if axis_kernel.ard is not None and not multistart.objective.constraints.touch(own) and not multistart.is_late:
+            yield d, axis_kernel.ard, bound.grid.sites(axis_kernel.domain)[:, : axis_kernel.ard.width]
 
 
 def _with_those_that_gain(
     gp: Process, d: int, changes: Sequence[Change], least: float, objectives: list[Objective]
 ) -> Process:
-    """Make, one after another, each change that gains so many nats on every objective, with no training."""
+    """Apply in turn each change that gains more than ``least`` nats on every objective, with no training."""
     nll = cache(lambda process, k: _nll(process, objectives[k]))
     for change in changes:
         trial = _changed(gp, d, change, objectives[0])
@@ -181,7 +183,8 @@ def _with_those_that_gain(
     return gp
 
 
-def _turned(gp: Process, d: int, multistart: MultiStart) -> Process:
+def _with_anisotropy(gp: Process, d: int, multistart: MultiStart) -> Process:
+    """Return the process with horizontal anisotropy on axis ``d``, if that gains more likelihood than chance."""
     objective = multistart.objective
     starts = [_changed(gp, d, partial(_at_angle, angle=angle), objective) for angle in _TURN_ANGLES]
     gain = max(_TURN_GAIN * len(gp.kernel.terms), thresholds.FAMILY_GAIN * objective.count)
@@ -211,8 +214,8 @@ def _changed(gp: Process, d: int, change: Change, objective: Objective) -> Proce
         return replace(kernel, kernel=inside(kernel.kernel)) if isinstance(kernel, Wrapper) else kernel
 
     terms = []
-    for term, members in zip(gp.kernel.terms, objective.problem.bind(gp).members, strict=True):
-        own = next(member.kernel for member in members if d in member.domain.axes)
+    for term, axis_kernels in zip(gp.kernel.terms, objective.problem.bind(gp).members, strict=True):
+        own = next(axis_kernel.kernel for axis_kernel in axis_kernels if d in axis_kernel.domain.axes)
         kernels = [inside(kernel) if kernel is own else kernel for kernel in term.kernels]
         terms.append(Separable(dict(zip(term.names, kernels, strict=True)) if term.names else kernels, term.amplitude))
     return replace(gp, kernel=terms[0] if len(terms) == 1 else Sum(terms))
@@ -258,7 +261,12 @@ def coordinate_notes(problem: Problem, gp: Process) -> tuple[str, ...]:
     """Return what a user should know of the coordinates: those that were not used, and those that dropped out."""
     bound, notes = problem.bind(gp), []
     for d, axis in enumerate(problem.axes):
-        kernels = [member.ard for term in bound.members for member in term if member.ard and d in member.domain.axes]
+        kernels = [
+            axis_kernel.ard
+            for term in bound.members
+            for axis_kernel in term
+            if axis_kernel.ard and d in axis_kernel.domain.axes
+        ]
         names = [f"column {name}" if axis.width > 1 else name for name in kernels[0].names] if kernels else []
         if idle := [name for j, name in enumerate(names) if not any(each.lengthscales[j] for each in kernels)]:
             notes.append(f"Along {axis.name}, the data shows no effect of {listing(idle)}, so the kernel has none.")

@@ -1,4 +1,10 @@
-"""The periods that are worth a term: those of the calendar, and strong peaks of the spectrum."""
+"""The periods that are worth a periodic term: those of the calendar, and strong peaks of the periodogram
+
+    P(f) = Σ_j |Σ_t y_j(t) exp(−2πi f t)|².
+
+Here y_j is the j-th of a few detrended lines of the data along an axis (fibres), t is the coordinate on that axis, and
+f is the frequency. A peak is measured against the background, which is the median of P in bands of frequencies.
+"""
 
 import math
 from dataclasses import dataclass
@@ -14,8 +20,8 @@ from ttgp.protocols import HostArray
 from ttgp.training import thresholds
 from ttgp.training.scales import Extent, Scales
 
-_FIBRES, _CELLS = 32, 1 << 20  # the most that are transformed; a cycle that fewer cannot show is not strong
-_PADDING = 4  # finds a peak's top, and a parabola then finds its place to a hundredth of its width
+_FIBRES, _CELLS = 32, 1 << 20  # At most so many fibres and cells are transformed, which shows any strong cycle.
+_PADDING = 4  # Zero-padding by this factor lets a parabola locate a peak to a hundredth of its width.
 
 
 @dataclass(frozen=True)
@@ -28,7 +34,7 @@ class Cycle:
 
 
 def find_cycles(problem: Problem, scales: Scales) -> list[Cycle]:
-    """Return the cycles to try, the strongest first. Data that is no array in memory gets the calendar's, untested."""
+    """Return the cycles to try, strongest first. Short axes and data outside memory get the calendar's, untested."""
     found = []
     for d, (axis, reach) in enumerate(zip(problem.axes, scales.extents, strict=True)):
         if axis.width > 1 or axis.period or not problem.geography.is_ordered(d) or not reach.span:
@@ -48,7 +54,7 @@ def find_cycles(problem: Problem, scales: Scales) -> list[Cycle]:
 
 
 class _Periodogram:
-    """The power along an axis, averaged over some fibres. Uneven coordinates go to the nearest of even ones."""
+    """The periodogram along an axis, summed over some fibres. Uneven coordinates are rounded to an even grid."""
 
     def __init__(self, problem: Problem, axis: int, reach: Extent) -> None:
         self._axis, self._span, x = axis, reach.span, problem.points[axis][:, 0]
@@ -71,7 +77,7 @@ class _Periodogram:
         self._excess = self._power / np.exp(background)
 
     def cycles(self, calendar: list[float]) -> list[Cycle]:
-        """Return those of some periods that stand out or are too long to judge, and any other strong peaks."""
+        """Return the calendar's periods that stand out or are too long to test, and then any other strong peaks."""
         found, taken = [], []
         for period in calendar:
             bins = [b for k in (1, 2, 3) if (b := round(k / period / self._unit)) < len(self._power)]
@@ -81,8 +87,10 @@ class _Periodogram:
         is_top = self._power == maximum_filter1d(self._power, 4 * _PADDING + 1)
         is_strong = (self._excess > thresholds.STRONG_PEAK) & (self._power > thresholds.PEAK_SHARE * self._total)
         peaks = [b for b in np.flatnonzero(is_top & is_strong).tolist() if 4 * _PADDING <= b < len(self._power) - 1]
-        # Gaps that recur echo each peak to either side.
-        peaks = [b for b in peaks if not any(_is_echo(b, c, self._power[b] / self._power[c]) for c in peaks if c != b)]
+        # Recurring gaps give each peak sidebands.
+        peaks = [
+            b for b in peaks if not any(_is_sideband(b, c, self._power[b] / self._power[c]) for c in peaks if c != b)
+        ]
         others = []
         for peak in peaks:
             below, top, above = np.log(self._power[peak - 1 : peak + 2] + 1e-300)
@@ -93,7 +101,7 @@ class _Periodogram:
         return found + sorted(others, key=lambda cycle: -cycle.share)[: thresholds.MOST_PEAKS]
 
 
-def _is_echo(frequency: float, other: float, share: float) -> bool:
+def _is_sideband(frequency: float, other: float, share: float) -> bool:
     return share < 1 and abs(frequency / other - 1) < thresholds.SIDEBAND / max(share, thresholds.SIDEBAND) ** 0.5
 
 

@@ -1,4 +1,4 @@
-"""The first term of a model: a kernel that suits each axis, with lengths and noise guessed from the data."""
+"""The first term of a model: a kernel that suits each axis, with length scales and noise guessed from the data."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -30,23 +30,25 @@ def one_term(
 ) -> Separable:
     """Return a term with a family and a length scale on each axis, and a covariance between labels or stations.
 
-    If the user ``is_named`` a family or a parameter, an axis keeps the parameters that its kind has always had.
+    ``is_named`` says that the user named a family or a hyperparameter. Each axis then keeps its documented names.
     """
-    members: dict[str, AxisKernel] = {}
+    axis_kernels: dict[str, AxisKernel] = {}
     for d, (axis, family, length) in enumerate(zip(problem.axes, families, lengths, strict=True)):
         network = problem.geography.roles.network(axis.name)
-        is_placed, is_full = bool(network and network.coordinates), len(axis.order) == len(axis.values)
-        is_few = axis.kind == "label" and len(axis.labels) <= thresholds.MOST_OUTPUTS and len(problem.axes) > is_placed
-        if is_few and (is_named or not axis.holds_individuals) and (not is_placed or (is_named and is_full)):
-            members[axis.name] = Coregion(len(axis.labels))
+        has_coordinates, is_full = bool(network and network.coordinates), len(axis.order) == len(axis.values)
+        is_few = (
+            axis.kind == "label" and len(axis.labels) <= thresholds.MOST_OUTPUTS and len(problem.axes) > has_coordinates
+        )
+        if is_few and (is_named or not axis.holds_individuals) and (not has_coordinates or (is_named and is_full)):
+            axis_kernels[axis.name] = Coregion(len(axis.labels))
         elif (kernel := point_kernel(problem, d, family, length, is_named=is_named)) is not None:
-            members[axis.name] = kernel
+            axis_kernels[axis.name] = kernel
         elif axis.kind == "label" or (network and not is_named and not _follows_numbers(problem, axis.name)):
-            members[axis.name] = Stations(nugget=thresholds.NUGGETS[0])
+            axis_kernels[axis.name] = Stations(nugget=thresholds.NUGGETS[0])
         else:
-            members[axis.name] = family(length or 1.0)
+            axis_kernels[axis.name] = family(length or 1.0)
     has_names = problem.named or (not is_named and any("alias" in axis.attrs for axis in problem.axes))
-    return Separable(members if has_names else list(members.values()), amplitude)
+    return Separable(axis_kernels if has_names else list(axis_kernels.values()), amplitude)
 
 
 def guessed(
@@ -76,7 +78,10 @@ def _follows_numbers(problem: Problem, name: str) -> bool:
 
 
 def first_guesses(sample: Problem, scales: Scales) -> list[tuple[list[float], float]]:
-    """Return length scales and a noise level: as neighbouring cells suggest, and for a broad field in much noise."""
+    """Return two guesses at the length scales and the noise.
+
+    The first is short-range, from the differences between neighbouring cells. The second is long-range and noisy.
+    """
     values = sample.data.values / sample.backend.asarray(sample.output_scales or 1.0)
     lengths, roughest = [], [1.0]
     for d, reach in enumerate(scales.extents):
@@ -92,13 +97,16 @@ def first_guesses(sample: Problem, scales: Scales) -> list[tuple[list[float], fl
 
 
 def variogram_lengths(sample: Problem, scales: Scales) -> list[float]:
-    """Return the length scales at which the exponential kernel changes between neighbours as much as the data does."""
+    """Return the length scales at which the exponential kernel matches the data's variogram between neighbours.
+
+    On each axis, ℓ solves γ = σ² (1 − exp(−h/ℓ)), for the semivariance γ at the distance h and the data's variance σ².
+    """
     values, lengths = sample.data.values / sample.backend.asarray(sample.output_scales or 1.0), []
     for d, reach in enumerate(scales.extents):
         is_line = reach.span and sample.geography.is_ordered(d) and len(sample.points[d]) > 1
         distance, change = _neighbours(values, sample, d) if is_line else (reach.span, 0.0)
-        lost = float(np.clip((change / scales.std) ** 2 / 2, 1e-4, 0.99))
-        lengths.append(-max(distance, reach.spacing) / math.log1p(-lost) if change else reach.span)
+        semivariance = float(np.clip((change / scales.std) ** 2 / 2, 1e-4, 0.99))
+        lengths.append(-max(distance, reach.spacing) / math.log1p(-semivariance) if change else reach.span)
     return lengths
 
 

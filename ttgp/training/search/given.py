@@ -1,4 +1,4 @@
-"""Where the training of a given process starts."""
+"""The starting point for training a process whose kernel the user gave."""
 
 from ttgp.engines.compressed.engine import refuse_rough_kernels
 from ttgp.inference.problem import Problem
@@ -20,11 +20,11 @@ def starting_point(run: Run, gp: Process, constraints: Constraints) -> tuple[Obj
     problem = run.problem
     constraints.check(gp)
     kernel = problem.bind(gp)
-    problem.engine_for(gp)  # a wrong engine is refused before any work
+    problem.engine_for(gp)  # This refuses a wrong engine before any work.
     refuse_rough_kernels(problem.covariance(gp, gradient=False), problem.observations(gp))
     sample = subgrid(problem)
-    members = [member.kernel for term in kernel.members for member in term]
-    is_smooth = not kernel.has_maps and all(isinstance(member, SquaredExponential) for member in members)
+    axis_kernels = [axis_kernel.kernel for term in kernel.members for axis_kernel in term]
+    is_smooth = not kernel.has_maps and all(isinstance(axis_kernel, SquaredExponential) for axis_kernel in axis_kernels)
     scales = with_spectrum(measure(problem, sample, gp), spectrum_if_large(problem) if is_smooth else None)
     objective = Objective(problem, constraints, scales, problem.data.count)
     gp = objective.space(gp).gp
@@ -34,15 +34,18 @@ def starting_point(run: Run, gp: Process, constraints: Constraints) -> tuple[Obj
 
 
 def _head_start(run: Run, objective: Objective, sample: Problem, gp: Process) -> Process:
-    """Return where the steps on all the data start: terms parted, and the long way done on a sample if it is slow."""
-    problem, shortened, parted = objective.problem, within_reach(gp, objective), apart(gp, objective)
-    # Another engine that the user chose does all the work, and compressed data is as cheap as its sample.
+    """Return a better start for training on all the data.
+
+    Near-equal terms are separated and overlong length scales shortened. Irregular data is first fitted on a sample.
+    """
+    problem, shortened, separated = objective.problem, within_reach(gp, objective), apart(gp, objective)
+    # No sample is taken if the user chose another engine, or if the data is compressed and so already cheap.
     is_sampled = problem.engine in ("auto", "kronecker") and not any(objective.scales.shortest)
     is_irregular = is_sampled and problem.is_irregular(gp)
-    if not parted and not shortened and not (is_irregular and objective.space(gp).names):
+    if not separated and not shortened and not (is_irregular and objective.space(gp).names):
         return gp
     multistart = MultiStart(objective.sampled(gp, sample, thresholds.SEARCH_CELLS) if is_sampled else objective, run)
-    finalists = max(len(parted), 1) + len(shortened) if is_sampled else 1
-    outcome = multistart.descend([gp, *parted, *shortened], finalists=finalists)[0]
+    finalists = max(len(separated), 1) + len(shortened) if is_sampled else 1
+    outcome = multistart.descend([gp, *separated, *shortened], finalists=finalists)[0]
     multistart.hold(outcome)
     return objective.resolvable(outcome.gp) if is_sampled else outcome.gp

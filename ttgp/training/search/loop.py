@@ -1,8 +1,11 @@
 """The search for a model: a greedy one over sums of kernels, judged by the Bayesian information criterion.
 
 It follows Duvenaud, Lloyd, Grosse, Tenenbaum and Ghahramani (2013), "Structure discovery in nonparametric regression
-through compositional kernel search". The data only decides where it starts, which `proposals.py` says, and on what
-sample the likelihoods are compared, which `Objective.sampled` does.
+through compositional kernel search". The kind of data decides only where the search starts (`proposals.py`) and on what
+sample the likelihoods are compared (`Objective.sampled`). `selection.py` has the criterion and the moves.
+
+A pilot is a roughly fitted first model. A kernel's form says whether the two axes of a map have a kernel each, or share
+one. Throughout, ``held`` is the best model so far.
 """
 
 import math
@@ -35,7 +38,7 @@ def choose_model(search: Search) -> Process:
     if selection.multistart.is_late:
         search.run.was_hurried = True
     elif search.problem.is_irregular(held.gp) and not search.problem.is_design(held.gp):
-        # The pilot knows better than the start which cells are neighbours.
+        # The Vecchia neighbours depend on the length scales, so they are chosen again under the pilot's.
         selection = search.compare(held.gp, proposal.terms)
         maps = on_maps(held.gp, search.objective) if proposal.tries_maps else []
         held = selection.best_of([_best_form(search, selection, [held.gp, *maps], steps).gp])
@@ -47,21 +50,21 @@ def choose_model(search: Search) -> Process:
 
 
 def _pilots(selection: Selection, proposal: Proposal, steps: int) -> list[Outcome]:
-    """Return the best model from each group of starts that can be evaluated; or else from the fallback."""
-    # A mere guess could fill worse than interpolation, so even a fill's shortest deadline leaves the pilot its steps.
+    """Return the best model of each group of starts. The fallback replaces a first group that cannot be evaluated."""
+    # An untrained guess could fill worse than interpolation, so in a fill the pilot ignores the deadline.
     descend = partial(selection.multistart.descend, evaluations=steps, finalists=1, essential=seconds_left() < math.inf)
     pilots = descend(proposal.starts, optional=bool(proposal.fallback))[:1] or descend(proposal.fallback)[:1]
     return pilots + [best for starts in proposal.groups[1:] for best in descend(starts, optional=True)[:1]]
 
 
 def _reformed(selection: Selection, held: Outcome, reform: Callable[[Process, MultiStart], Process]) -> Outcome:
-    """Return the model after a change to how its kernel sees the coordinates of points, if it has such."""
+    """Apply a change from `coordinates.py` to the model, and train it again if that changed anything."""
     gp = reform(held.gp, selection.multistart)
     return held if gp is held.gp else selection.best_of([gp])
 
 
 def _improved(search: Search, selection: Selection, proposal: Proposal, held: Outcome) -> Outcome:
-    """Swap families, add terms while they pay, swap again, and prune the terms that this has made needless."""
+    """Swap families, add terms while they improve the criterion, swap again, and prune needless terms."""
     is_hurried = selection.objective.is_hurried
     first = selection.swap(held, SMOOTHER if proposal.is_rough_last else EITHER)
     search.rivals.append(selection.hold([first]).gp)
@@ -72,12 +75,15 @@ def _improved(search: Search, selection: Selection, proposal: Proposal, held: Ou
         held = grown if grown is first else selection.swap(grown, SMOOTHER if is_hurried else EITHER)
     selection.hold([held])
     if is_hurried and held is grown and grown is not first:
-        return held  # Its last term has just paid for itself.
+        return held  # The last term has just improved the criterion, so pruning is unlikely to.
     return selection.prune(held)
 
 
 def _best_form(search: Search, selection: Selection, starts: list[Process], steps: int) -> Outcome:
-    """Choose between a kernel on each axis and one over the map. Forms that are no slower stay as rivals."""
+    """Choose between a kernel on each axis and one over the map.
+
+    Forms that are no slower to solve with than the winner are kept as rivals for cross-validation.
+    """
     objective = search.objective
     forms = selection.multistart.descend(starts, steps)
     selection.note(forms)
@@ -87,7 +93,7 @@ def _best_form(search: Search, selection: Selection, starts: list[Process], step
 
 
 def _price(outcome: Outcome, objective: Objective) -> float:
-    """Return the nats a cell that a form must gain, for making every later solve slower."""
+    """Return the nats per cell that a form must gain to make up for slowing every later solve."""
     factors = objective.problem.covariance(outcome.gp, gradient=False).terms[0]
     maps = [factor for factor in factors if len(factor.axes) > 1]
     if any(best_method(factor) is HierarchicalProduct for factor in maps):

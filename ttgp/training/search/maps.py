@@ -1,4 +1,4 @@
-"""Kernels over a map, as rivals to one kernel per axis."""
+"""Kernels over the two axes of a map (rotated, isotropic or on the sphere), as alternatives to one kernel per axis."""
 
 import math
 from collections.abc import Callable
@@ -34,9 +34,9 @@ def _map_positions(objective: Objective) -> tuple[int, int] | None:
 
 
 def on_maps(gp: Process, objective: Objective) -> list[Process]:
-    """Return a process with one kernel per axis as processes with a kernel over the map, in each way that suits it.
+    """Convert a process with one kernel per axis into one with a kernel over the map, in each form that suits the map.
 
-    There are none if the user has constrained a parameter of an axis, which must then keep its name.
+    The list is empty if the user has constrained a hyperparameter of an axis, which must then keep its name.
     """
     problem, pair = objective.problem, _map_positions(objective)
     if pair is None or objective.constraints.touch(p.name for p in problem.bind(gp).parameters if p.member):
@@ -45,7 +45,7 @@ def on_maps(gp: Process, objective: Objective) -> list[Process]:
     wraps = any(axis.period for axis in axes)
     forms: list[Callable[[Family, float, float], AxisKernel]] = []
     if 1 / thresholds.MAP_RATIO <= first / second <= thresholds.MAP_RATIO and not wraps:
-        forms.append(_turned)
+        forms.append(_anisotropic)
     if (globe := _on_globe(gp, pair, objective)) is not None:
         spacing, is_curved = globe
         if wraps or is_curved:
@@ -66,7 +66,7 @@ def on_maps(gp: Process, objective: Objective) -> list[Process]:
 
 
 def along_major_axes(gp: Process) -> Process:
-    """Return the same process with each turned kernel given by its longer direction, so that its ratio is below one."""
+    """Return the same process with each anisotropic kernel given by its major axis, so no ratio exceeds one."""
 
     def major(kernel: AxisKernel) -> AxisKernel:
         if not isinstance(kernel, Anisotropic) or kernel.ratio <= 1:
@@ -82,25 +82,25 @@ def along_major_axes(gp: Process) -> Process:
 
 
 def _on_globe(gp: Process, pair: tuple[int, int], objective: Objective) -> tuple[float, bool] | None:
-    """Return a map's spacing in km and whether it is far from flat; None without sound latitudes and longitudes."""
+    """Return a map's spacing in km and whether it is far from flat, or None without valid latitudes and longitudes."""
     problem = objective.problem
     names = tuple(problem.axes[d].name for d in pair)
     try:
         if (globe := problem.geography.on_globe(names)) is None:
             return None
-        probe = GridKernel(_term(gp.kernel.terms[0], pair, problem, OnSphere(Matern12())), 1.0, problem.geography)
-        member = next(member for member in probe.members[0] if member.is_spherical)
-        locations = probe.grid.sites(member.domain)
-        OnSphere(Matern12()).warp(locations)  # refuses latitudes beyond the poles
-        spacing = objective.scales.reach(member, probe).spacing
+        spherical = GridKernel(_term(gp.kernel.terms[0], pair, problem, OnSphere(Matern12())), 1.0, problem.geography)
+        axis_kernel = next(axis_kernel for axis_kernel in spherical.members[0] if axis_kernel.is_spherical)
+        locations = spherical.grid.sites(axis_kernel.domain)
+        OnSphere(Matern12()).warp(locations)  # This refuses latitudes beyond the poles.
+        spacing = objective.scales.reach(axis_kernel, spherical).spacing
     except InputError:
         return None
     widths = np.cos(np.radians(locations[:, 0]))
     return spacing, set(globe) != set(names) or widths.max() > thresholds.CURVED_MAP * widths.min()
 
 
-def _turned(family: Family, along: float, across: float) -> AxisKernel:
-    # Not one, where the angle would have no gradient; and inside the bounds.
+def _anisotropic(family: Family, along: float, across: float) -> AxisKernel:
+    # Equal length scales must not give a ratio of one, at which the angle has no gradient.
     ratio = float(np.clip(0.8 * across / along, 1 / thresholds.BROAD_RATIO, thresholds.BROAD_RATIO))
     return Anisotropic(family(math.sqrt(along * across / ratio)), ratio, thresholds.FIRST_ANGLE)
 
@@ -108,8 +108,8 @@ def _turned(family: Family, along: float, across: float) -> AxisKernel:
 def _term(term: Separable, pair: tuple[int, int], problem: Problem, kernel: AxisKernel) -> Separable:
     names = [axis.name for axis in problem.axes]
     kernels = {
-        (name, names[pair[1]]) if d == pair[0] else name: kernel if d == pair[0] else member
-        for d, (name, member) in enumerate(zip(names, term.kernels, strict=True))
+        (name, names[pair[1]]) if d == pair[0] else name: kernel if d == pair[0] else axis_kernel
+        for d, (name, axis_kernel) in enumerate(zip(names, term.kernels, strict=True))
         if d != pair[1]
     }
     return Separable(kernels, term.amplitude)

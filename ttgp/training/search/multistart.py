@@ -1,4 +1,4 @@
-"""Short descents from several starts at once, to find the one that is worth finishing: successive halving."""
+"""Optimisation from several starts: each gets a short descent, and only the best are finished."""
 
 import math
 import time
@@ -40,11 +40,14 @@ class MultiStart:
         optional: bool = False,
         essential: bool = False,
     ) -> list[Outcome]:
-        """Descend from every start, and return the outcomes, best first. Those that cannot reach ``rival`` give up.
+        """Descend from every start, and return the outcomes, best first.
 
-        With ``finalists``, every start gets a few steps, and only so many leaders go on. Starts that cannot be
-        evaluated are left out, as are all that there is no time for. If that leaves none, the first one's error is
-        raised, unless there is a rival or the candidate is ``optional``. An ``essential`` descent ignores the deadline.
+        A descent gives up once it cannot reach the value ``rival``. With ``finalists``, every start gets a few steps,
+        and only that many of the best go on. Starts that cannot be evaluated are left out. If that leaves none, the
+        first one's error is raised, unless there is a rival or the descent is ``optional``.
+
+        After the search's deadline only the first start is tried, or none if there is a rival. An ``essential`` descent
+        is not cut short by the deadline.
         """
         run, gain, is_hurried = self.run, self.objective.least_gain, self.objective.is_hurried
         has_first_round = finalists is not None and len(starts) > finalists

@@ -1,4 +1,8 @@
-"""Where the search starts: a fine and a broad term on a field, and every term that it may need on a record."""
+"""The starting models of the search, for each kind of data.
+
+A field starts with a short-range and a long-range term. A record (a long time series, or those of several stations)
+starts with every term that it may need. A design (the runs of an experiment, at scattered inputs) starts with one.
+"""
 
 import math
 from collections.abc import Sequence
@@ -25,7 +29,7 @@ from ttgp.training.search.starts import (
 
 @dataclass(frozen=True)
 class Proposal:
-    """What the kind of data suggests to the search.
+    """The starts and the options with which the search treats one kind of data.
 
     Attributes
     ----------
@@ -36,8 +40,8 @@ class Proposal:
     fallback : sequence of Process
         Simpler starts, for when none of the first group can be evaluated.
     is_rough_last : bool
-        Whether to try rougher families only after terms have been added. One rough term can pass for several smooth
-        ones, and then no further term pays. But where each term slows the solves, the rough one is welcome.
+        Whether to try rougher families only after terms have been added. One rough term can imitate several smooth
+        ones, and then no further term is accepted. That is welcome only where each term slows the solves.
     tries_maps : bool
         Whether a kernel over the map may take the place of those on its two axes.
     """
@@ -50,7 +54,7 @@ class Proposal:
 
     @property
     def starts(self) -> Sequence[Process]:
-        """Those of the first group."""
+        """The starts of the first group."""
         return self.groups[0]
 
 
@@ -58,31 +62,31 @@ def propose(search: Search) -> Proposal:
     """Return the starts that suit the data."""
     objective, guesses, terms = search.objective, search.guesses, search.terms
     if search.problem.is_design(guesses[0][0]):
-        # Each term has a length scale for every feature, so one comes first and a second is the last. It starts
-        # smooth, since noise-free data gets from there to a Matérn, but not back.
+        # Each term has a length scale for every feature, so the search starts with one and adds at most one more. It
+        # starts smooth, since on noise-free data it can move from there to a Matérn kernel, but not back.
         return Proposal(
             [[start] for start in design_starts(guesses[-1][-1])], range(terms[0], max(terms[0], min(terms[-1], 2)) + 1)
         )
     if _is_record(search):
         start = _record_start(guesses[0][0], objective, search.cycles)
         count, first = len(start.kernel.terms), start.kernel.terms[0].kernels
-        # Where factors will be learned, only that shows what each term is worth: it may be what sets stations apart.
+        # A term may prove its worth only once its factors are learned, so in that case none is pruned.
         is_learned = any(isinstance(kernel, Stations) and not kernel.places for kernel in first)
         is_learned |= len(search.problem.geography.ordered_axes) > 1
         return Proposal([[start]], range(count if is_learned else min(terms[0], count), count + 1))
-    # One term alone misjudges both the kernel's form and the neighbours.
+    # A pilot of one term would mislead the choice of both the kernel's form and the Vecchia neighbours.
     groups = [each if terms[-1] == 1 else [paired(each), *patterned(paired(each), objective)] for each in guesses]
     fallback = guesses[0] if terms[0] == 1 < terms[-1] else ()
     if search.problem.is_irregular(guesses[0][0]):
         return Proposal(groups[:1], terms, fallback, tries_maps=search.chooses_families)
-    # Noise-free data does not get from a Matérn to the squared exponential, whose length scales are far shorter.
+    # Each family gets a pilot: on noise-free data, swaps do not lead from a Matérn to the squared exponential.
     return Proposal(groups, terms, fallback, is_rough_last=True)
 
 
 def linear_interpolant(search: Search) -> Process:
-    """Return one exponential term with next to no noise, whose kriging interpolates linearly between neighbours.
+    """Return one exponential term with almost no noise, whose kriging is close to linear interpolation.
 
-    Its length scales match the change from one cell to the next, so each axis counts by how much it tells.
+    Its length scales match the variogram between neighbouring cells, so the smoother axes get more weight.
     """
     scales, families = search.objective.scales, [Matern12] * len(search.problem.axes)
     guess = variogram_lengths(search.sample, scales), thresholds.NOISE_FREE * scales.std
@@ -90,9 +94,11 @@ def linear_interpolant(search: Search) -> Process:
 
 
 def _is_record(search: Search) -> bool:
-    """Say whether the model is free, and the data is a long series or those of stations with no map beside."""
+    """Say whether the model is free, and the data is a long series or station series, with no map axes."""
     problem = search.problem
-    has_stations = any(isinstance(member, Stations) for member in search.guesses[0][0].kernel.terms[0].kernels)
+    has_stations = any(
+        isinstance(axis_kernel, Stations) for axis_kernel in search.guesses[0][0].kernel.terms[0].kernels
+    )
     on_map = problem.geography.roles.map is not None
     is_series = problem.has_long_axis and len(problem.geography.ordered_axes) == 1
     is_free = len(search.terms) > 1 and not search.is_named
@@ -100,7 +106,7 @@ def _is_record(search: Search) -> bool:
 
 
 def _record_start(gp: Process, objective: Objective, cycles: Sequence[Cycle]) -> Process:
-    """Return a fine term as a record is made: of fast and slow changes, each station's own level, and cycles."""
+    """Expand a one-term guess into terms for fast changes, slow changes, each station's level, and cycles."""
     problem, (fine,), size = objective.problem, gp.kernel.terms, objective.scales.size
     lengths, nuggets = free_lengths(gp, objective, 0), [name for name in gp.parameters if name.endswith(".nugget")]
     ordered = [p for p in lengths if problem.geography.is_ordered(p.axis or 0)] or lengths
@@ -117,9 +123,9 @@ def _record_start(gp: Process, objective: Objective, cycles: Sequence[Cycle]) ->
     terms = [varied({}, thresholds.NUGGETS[0], fast_size)]
     if len(ordered) == 1:
         terms.append(varied(slow, thresholds.NUGGETS[1], slow_size))
-    if nuggets and timed and problem.geography.is_ordered(lasting := timed[0].axis or 0):
+    if nuggets and timed and problem.geography.is_ordered(time_axis := timed[0].axis or 0):
         level = varied({}, thresholds.NUGGETS[1], level_size)
-        terms.append(with_kernels(level, [Constant() if d == lasting else k for d, k in enumerate(level.kernels)]))
+        terms.append(with_kernels(level, [Constant() if d == time_axis else k for d, k in enumerate(level.kernels)]))
     # A smooth drift leaves a cycle a low rank, which makes solves with it quick.
     smooth = [
         with_kernels(fine, [SquaredExponential() if d == c.axis else k for d, k in enumerate(fine.kernels)])

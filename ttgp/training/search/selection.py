@@ -1,4 +1,10 @@
-"""The choice of terms and kernel families, by the Bayesian information criterion."""
+"""The choice of terms and kernel families, by the Bayesian information criterion. In nats, a model scores
+
+    L + (k/2) log n,
+
+where L is its negative log-likelihood plus any priors' penalty, k counts its free hyperparameters, and n counts the
+observed cells (Schwarz 1978, "Estimating the dimension of a model"). The lowest score wins.
+"""
 
 import math
 from collections.abc import Sequence
@@ -20,16 +26,18 @@ FAMILIES: dict[type[AxisKernel], float] = {Matern12: 2.5, Matern32: 1.0, Matern5
 """The families from rough to smooth, each with the length scale at which it resembles the others."""
 
 SMOOTHER, EITHER = (1,), (1, -1)
+"""These are the steps along `FAMILIES` that a swap may take."""
 
 Slots = frozenset[tuple[int, int]]
-"""Some of a process's kernels, each by its term and its position there."""
+"""A set of a process's axis kernels, each given by its term and its position in that term."""
 
 
 @dataclass
 class Selection:
-    """The moves of a search: a term more or less, and smoother or rougher families. It notes every model compared.
+    """The moves of the search: add or drop a term, and swap families. It records every model that it compares.
 
-    ``terms`` is the range allowed. Families and cycles are tried only on request.
+    ``terms`` is the allowed range of the number of terms. Families change only with ``choose_families``, and periodic
+    terms are tried only for the given ``cycles``.
     """
 
     multistart: MultiStart
@@ -40,7 +48,7 @@ class Selection:
 
     @property
     def objective(self) -> Objective:
-        """What the models are compared by."""
+        """The likelihood by which the models are compared."""
         return self.multistart.objective
 
     def best_of(self, starts: Sequence[Process]) -> Outcome:
@@ -49,13 +57,13 @@ class Selection:
 
     def conclude(self, held: Outcome) -> Process:
         """Return the chosen model, and report those that it was compared with."""
-        held = self._silence(held)
+        held = self._absorb_white_terms(held)
         if self.choose_families or len(self.terms) > 1:
             self.multistart.run.candidates = self._candidates(held)
         return held.gp
 
     def add(self, held: Outcome) -> Outcome:
-        """Add terms while they pay. A new one is split off an old one, or repeats with one of the cycles."""
+        """Add terms while the criterion improves. A new term is split off an old one, or is periodic."""
         objective = self.objective
         while (count := len(held.gp.kernel.terms)) < self.terms[-1]:
             is_optional = count >= self.terms[0]
@@ -79,10 +87,11 @@ class Selection:
         return self.swap(held, SMOOTHER, together=True)
 
     def penalty(self, free: int, compared: int | None = None) -> float:
-        """Return the criterion's penalty. A gain on a subgrid stands for a larger one, but must still beat chance.
+        """Return the criterion's penalty for ``free`` hyperparameters.
 
-        Terms that regressions suggest pay in full, since each makes every later solve dearer. With ``compared``, a gain
-        on so many cells stands for one on all.
+        A gain on a subgrid stands for a larger one on all the data, so the penalty shrinks in proportion, but not below
+        what chance could gain. Under the Vecchia likelihood it is not shrunk, since each term makes every later solve
+        more expensive. ``compared`` overrides the number of cells on which the gain was measured.
         """
         cells = self.multistart.run.problem.data.count
         each, share = math.log(max(cells, 3)) / 2, (compared or self.objective.problem.data.count) / cells
@@ -99,18 +108,18 @@ class Selection:
             self._compared[key] = min(outcome, self._compared.get(key, outcome), key=self.score)
 
     def hold(self, outcomes: Sequence[Outcome]) -> Outcome:
-        """Note the models, and return the best; the first wins a tie."""
+        """Record the models, report the best as the fit's current one, and return it. The first wins a tie."""
         self.note(outcomes)
         best = min(outcomes, key=self.score)
         self.multistart.hold(best)
         return best
 
     def swap(self, held: Outcome, steps: Sequence[int] = EITHER, *, together: bool = False) -> Outcome:
-        """Move groups of kernels, or all ``together``, to smoother or rougher families for as long as that pays."""
+        """Move groups of kernels, or all ``together``, to smoother or rougher families while the fit improves."""
         groups = [frozenset().union(*_groups(held.gp))] if together else _groups(held.gp)
         moves = [(slots, step) for slots in groups for step in steps if self.choose_families]
         while moves := [move for move in moves if _shifted(held.gp, *move) != held.gp]:
-            # To differ from the rest, a family must be worth a parameter.
+            # A family that differs from those of the other groups must gain the penalty of one hyperparameter.
             rival = held.value - (0.0 if len(groups) == 1 else self.penalty(1, self.objective.count))
             if self.objective.is_hurried:
                 rival = min(rival, held.value - thresholds.FAMILY_GAIN * self.objective.count)
@@ -132,7 +141,7 @@ class Selection:
             with_terms(held.gp, [*terms[:r], *terms[r + 1 :]]) for r in range(len(terms)) if not _is_level(terms[r])
         ]
         if self.objective.is_vecchia and self.cycles:
-            # Neighbours show so few periods that a cycle which drifts fast can pass for the changes beside it.
+            # Vecchia neighbours span so few periods that a fast-drifting cycle can imitate the aperiodic terms.
             fewer = [gp for gp in fewer if not all(map(_is_cycle, gp.kernel.terms))]
         if self.objective.is_hurried:
             smaller = self.multistart.descend(fewer, rival=held.value + self.penalty(held.free // len(terms)))
@@ -141,16 +150,22 @@ class Selection:
         best = self.hold([held, *smaller])
         return held if best is held else self.prune(best)
 
-    def _silence(self, held: Outcome) -> Outcome:
-        """Call noise what is as good as noise. The likelihood cannot tell, but the posterior mean would keep it."""
+    def _absorb_white_terms(self, held: Outcome) -> Outcome:
+        """Move terms that are nearly white into the noise.
+
+        The likelihood cannot tell the two apart, but the posterior mean would keep such a term.
+        """
         starts, rival = as_noise(held.gp, self.objective), held.value + held.free / len(held.gp.kernel.terms)
-        quiet = [each for each in self.multistart.descend(starts, thresholds.FIRST_ROUND, rival) if each.value < rival]
-        return self._silence(min(quiet, key=self.score)) if quiet else held
+        absorbed = [
+            each for each in self.multistart.descend(starts, thresholds.FIRST_ROUND, rival) if each.value < rival
+        ]
+        return self._absorb_white_terms(min(absorbed, key=self.score)) if absorbed else held
 
     def _describe(self, gp: Process) -> str:
         terms = gp.kernel.terms
         names = [
-            [kernel_name(member.factors[-1]) for member in row] for row in zip(*(t.kernels for t in terms), strict=True)
+            [kernel_name(axis_kernel.factors[-1]) for axis_kernel in row]
+            for row in zip(*(t.kernels for t in terms), strict=True)
         ]
         labels = terms[0].labels if terms[0].names else [axis.name for axis in self.objective.problem.axes]
         columns = [
@@ -158,7 +173,7 @@ class Selection:
         ]
         is_uniform = len(set(columns)) == 1 and not any("," in label for label in labels)
         families = columns[0] if is_uniform else ", ".join(map(" ".join, zip(labels, columns, strict=True)))
-        cycles = sum(isinstance(member.factors[0], Periodic) for term in terms for member in term.kernels)
+        cycles = sum(isinstance(axis_kernel.factors[0], Periodic) for term in terms for axis_kernel in term.kernels)
         return f"{len(terms)} term{'s' * (len(terms) > 1)}{f' ({cycles} seasonal)' * bool(cycles)}: {families}"
 
     def _candidates(self, chosen: Outcome) -> list[Candidate]:
@@ -170,11 +185,11 @@ class Selection:
 
 
 def _is_cycle(term: Separable) -> bool:
-    return any(isinstance(member.factors[0], Periodic) for member in term.kernels)
+    return any(isinstance(axis_kernel.factors[0], Periodic) for axis_kernel in term.kernels)
 
 
 def _is_level(term: Separable) -> bool:
-    """The stations' own levels cost next to nothing to solve, and another term would take their place only dearly."""
+    """Say whether a term is the stations' constant levels, which cost so little to solve that they are never pruned."""
     return Constant() in term.kernels
 
 
@@ -191,23 +206,27 @@ def _groups(gp: Process) -> list[Slots]:
 
 
 def _shifted(gp: Process, slots: Slots, step: int) -> Process:
-    """Return a process in which some kernels' families are so many steps smoother."""
+    """Return a process in which the kernels in ``slots`` are ``step`` families smoother."""
     terms = [
         with_kernels(
-            term, [_moved(member, step) if (r, k) in slots else member for k, member in enumerate(term.kernels)]
+            term,
+            [
+                _moved(axis_kernel, step) if (r, k) in slots else axis_kernel
+                for k, axis_kernel in enumerate(term.kernels)
+            ],
         )
         for r, term in enumerate(gp.kernel.terms)
     ]
     return with_terms(gp, terms)
 
 
-def _moved(member: AxisKernel, step: int) -> AxisKernel:
-    if isinstance(member, Wrapper):
-        return replace(member, kernel=_moved(member.kernel, step))
-    *others, last = member.factors
+def _moved(axis_kernel: AxisKernel, step: int) -> AxisKernel:
+    if isinstance(axis_kernel, Wrapper):
+        return replace(axis_kernel, kernel=_moved(axis_kernel.kernel, step))
+    *others, last = axis_kernel.factors
     families = list(FAMILIES)
     if type(last) not in FAMILIES or not 0 <= (rank := families.index(type(last)) + step) < len(families):
-        return member
+        return axis_kernel
     family = families[rank]
     moved = family(**{"lengthscale": last.parameters["lengthscale"] * (FAMILIES[family] / FAMILIES[type(last)])})
     return others[0] * moved if others else moved

@@ -1,4 +1,4 @@
-"""What every search starts from: the data's scales, a sample, one-term guesses and the cycles to try."""
+"""What the search starts from: the data's scales, a sample, one-term guesses and the cycles to try."""
 
 import math
 from collections.abc import Sequence
@@ -37,11 +37,11 @@ class Search:
     sample : Problem
         A subgrid.
     guesses : [family][guess] of Process
-        With one term, fine and then broad. The roughest family comes first.
+        One-term models, short-range and then long-range. The roughest family comes first.
     is_smooth : bool
         Whether the data is large, and its spectrum has shown it to be compressible.
     rivals : list of Process
-        Simpler models that the search has passed, among which copies of the gaps may choose.
+        Simpler models met during the search, which cross-validation may prefer to the winner (see `judge`).
     """
 
     def __init__(
@@ -79,8 +79,8 @@ class Search:
         leave_time_to_solve(run, self.guesses[0][0])
 
     def compare(self, gp: Process, terms: range, cells: int = thresholds.SEARCH_CELLS) -> Selection:
-        """Return a fresh comparison of models like this one, on the sample that suits the data."""
-        # The subgrid of chunked data is one block, which misses its broad scales, and its projection is as cheap.
+        """Return a new comparison of models like ``gp``, on the sample that suits the data."""
+        # The subgrid of chunked data is one block, which misses long scales. Its projection is just as cheap.
         is_streamed = self.is_smooth and self.problem.data.field.is_lazy
         return self.on(self.objective if is_streamed else self.objective.sampled(gp, self.sample, cells), terms)
 

@@ -1,4 +1,13 @@
-"""How smooth a large field is, read off its projection on waves: starts and limits for training."""
+"""Starting values and lower limits for the length scales of a large, smooth field, from its spectrum.
+
+The field is projected on low-frequency waves along each axis, and what the projection discards measures the noise. The
+energies along an axis are then compared with the spectral density of the squared-exponential kernel,
+
+    S(ω) ∝ exp(−ω² ℓ² / 2),
+
+where ω is the angular frequency and ℓ the length scale (Rasmussen and Williams 2006, "Gaussian Processes for Machine
+Learning", section 4.2). Bisection finds the longest ℓ that explains all the energy above the noise.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,12 +23,12 @@ from ttgp.operators.kronecker import kron_apply
 from ttgp.protocols import HostArray
 from ttgp.training import thresholds
 
-_BISECTIONS = 7  # find a length scale to a few percent
+_BISECTIONS = 7  # So many bisections find a length scale to a few percent.
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """What a smooth field looks like. Length scales are squared-exponential ones, or None where unknown.
+    """A summary of a smooth field. Length scales are squared-exponential ones, or None where unknown.
 
     Attributes
     ----------
@@ -37,7 +46,7 @@ class Spectrum:
 
 
 def estimate_spectrum(field: Field, coordinates: Sequence[HostArray], backend: Backend) -> Spectrum | None:
-    """Describe complete data; return None unless its fast waves are all noise."""
+    """Summarise complete data, or return None unless its high frequencies hold only noise."""
     projection = field.overview or field.project(wave_bases(coordinates), backend)
     core = on_host(projection.shifted(-projection.mean).coordinates())
     if core.shape == projection.shape:
@@ -82,13 +91,13 @@ class _AxisSpectrum:
         return short
 
     def ends_in_noise(self, scale: float, fibres: HostArray, exactly: bool) -> bool:
-        """Return whether the fastest waves hold as much as what lies beyond them, which is then noise too."""
+        """Say whether the highest frequencies kept have the same energy as those discarded, so that both are noise."""
         quiet = self._directions(scale)[0][:, -math.ceil(thresholds.QUIET_SHARE * len(fibres)) :].T @ fibres
         excess, slack = float(np.mean(quiet**2)) - 1, 0.02 + thresholds.SIGNIFICANCE * math.sqrt(2 / quiet.size)
         return (abs(excess) if exactly else excess) <= slack
 
     def typical(self, scale: float) -> float:
-        """Return the ratio of the signal's size to that of its slope."""
+        """Return the typical length scale: the signal's root mean square over that of its slope."""
         directions, expected = self._directions(scale)
         visible = directions[:, : max(np.count_nonzero(expected > 1), 2)]
         triangle = np.asarray(np.linalg.qr(self._fibres.T @ visible, mode="r"))
@@ -119,7 +128,7 @@ def _fibres(core: HostArray, axis: int) -> HostArray:
 
 
 def _signal_directions(fibres: HostArray) -> HostArray:
-    """Return the singular vectors that stand above unit noise, or else the first."""
+    """Return the singular vectors above the Marchenko–Pastur edge for unit noise, or else the leading one."""
     energies, directions = np.linalg.eigh(fibres @ fibres.T)
     edge = (math.sqrt(fibres.shape[0]) + math.sqrt(fibres.shape[1]) + 1) ** 2
     return np.asarray(directions[:, -max(int(np.sum(energies > edge)), 1) :])

@@ -1,4 +1,4 @@
-"""Where descents start: variations on a fitted model."""
+"""Starting points for the optimiser, each made by varying a model's terms or length scales."""
 
 import math
 from collections.abc import Sequence
@@ -28,9 +28,9 @@ def with_terms(gp: Process, terms: Sequence[Separable]) -> Process:
     return replace(gp, kernel=terms[0] if len(terms) == 1 else Sum(terms))
 
 
-def with_kernels(term: Separable, members: Sequence[AxisKernel], amplitude: float | None = None) -> Separable:
+def with_kernels(term: Separable, axis_kernels: Sequence[AxisKernel], amplitude: float | None = None) -> Separable:
     """Return a term with other axis kernels."""
-    kernels = dict(zip(term.names, members, strict=True)) if term.names else members
+    kernels = dict(zip(term.names, axis_kernels, strict=True)) if term.names else axis_kernels
     return Separable(kernels, amplitude or term.amplitude)
 
 
@@ -42,14 +42,14 @@ def free_lengths(gp: Process, objective: Objective, term: int) -> list[Parameter
 
 
 def reach_of(parameter: Parameter, gp: Process, objective: Objective) -> Extent:
-    """Return the extent of what a length scale measures."""
+    """Return the spacing and the span of the coordinates that a length scale applies to."""
     return objective.scales.reach(parameter.member, objective.problem.bind(gp))
 
 
 def paired(guesses: Sequence[Process]) -> Process:
-    """Return a fine and a broad one-term guess as one process, in which the broad term has most of the variance.
+    """Join a short-range and a long-range one-term guess into one process. The second has most of the variance.
 
-    The spectrum of smooth data gives only one guess. It is the fine term, and a copy with longer scales is the broad.
+    The spectrum of smooth data gives only one guess. A copy with longer scales is then the long-range term.
     """
     fine, broad = guesses[0].kernel.terms[0], guesses[-1].kernel.terms[0]
     if len(guesses) == 1:
@@ -59,13 +59,14 @@ def paired(guesses: Sequence[Process]) -> Process:
 
 
 def splits(gp: Process, objective: Objective) -> list[Process]:
-    """Return processes with one more term: a weak copy of another, shorter while the original grows longer.
+    """Return processes with one more term: a weak copy of an existing one, with shorter length scales.
 
-    That is on all axes; and on each alone, until there are terms enough for every axis to have its own.
+    The original's length scales grow by the same factor. One start changes all the axes. While there are fewer terms
+    than axes, further starts change one axis each.
     """
     terms, ranked = gp.kernel.terms, []
     for r, term in enumerate(terms):
-        # The data fixes a squared exponential's shortest waves so closely that its copy must keep them.
+        # The data pins down a squared exponential's high frequencies, so its copy must stay close to it.
         is_smooth = any(isinstance(plain(kernel), SquaredExponential) for kernel in term.kernels)
         share, power = thresholds.SMOOTH_SPLIT if is_smooth else (thresholds.SPLIT_AMPLITUDE, 1.0)
         grown = with_terms(gp, [*terms, with_kernels(term, term.kernels, share * term.amplitude)])
@@ -77,7 +78,7 @@ def splits(gp: Process, objective: Objective) -> list[Process]:
             for p in new:
                 span = reach_of(p, gp, objective).span
                 if p.value > thresholds.FLAT * span and moved != [p.axis]:
-                    continue  # The detail of a fixed pattern is fixed too.
+                    continue  # The copy of a term that is constant along an axis stays so.
                 shortened = min(p.value, span) / (factor**power if p.axis in moved else 1.0)
                 values[p.name] = max(shortened, objective.scales.shortest[p.axis or 0])
             # Where there are too many, keep every split on all axes, and give the terms different single axes.
@@ -86,9 +87,10 @@ def splits(gp: Process, objective: Objective) -> list[Process]:
 
 
 def patterned(pair: Process, objective: Objective) -> list[Process]:
-    """Return a fine and a broad term as a fixed pattern and weather, on three axes or more.
+    """Recast a `paired` start as a persistent pattern plus transient anomalies, if it has three length scales or more.
 
-    The pattern lasts along the axis on which the fine term reaches furthest, and the weather changes at each step.
+    Along the axis on which the short-range term correlates over the most cells, that term becomes nearly constant, and
+    the other term changes at each step.
     """
     lengths = free_lengths(pair, objective, 0)
     if len(lengths) < 3:
@@ -101,7 +103,7 @@ def patterned(pair: Process, objective: Objective) -> list[Process]:
 
 
 def seasonal(gp: Process, objective: Objective, cycles: Sequence[Cycle]) -> list[Process]:
-    """Return processes with one more term, for one of the cycles that have none yet."""
+    """Return processes with one more term, which is periodic with one of the cycles that have no term yet."""
     terms = gp.kernel.terms
     largest = max(terms, key=lambda term: term.amplitude)
     taken = [first.period for term in terms for k in term.kernels if isinstance(first := k.factors[0], Periodic)]
@@ -118,17 +120,17 @@ def repeating_term(
     gp: Process, like: Separable, cycle: Cycle, amplitude: float, objective: Objective
 ) -> Separable | None:
     """Return a term that repeats along an axis and drifts slowly; None if that axis is part of a map."""
-    spans = [member.domain.axes for member in objective.problem.bind(gp).members[0]]
+    spans = [axis_kernel.domain.axes for axis_kernel in objective.problem.bind(gp).members[0]]
     if (cycle.axis,) not in spans:
         return None
-    members, k = list(like.kernels), spans.index((cycle.axis,))
+    axis_kernels, k = list(like.kernels), spans.index((cycle.axis,))
     drift = (
-        members[k]
+        axis_kernels[k]
         .factors[-1]
         .with_parameters({"lengthscale": thresholds.DRIFT_SPANS * objective.scales.extents[cycle.axis].span})
     )
-    members[k] = Periodic(1.0, cycle.period) * drift
-    return with_kernels(like, members, amplitude)
+    axis_kernels[k] = Periodic(1.0, cycle.period) * drift
+    return with_kernels(like, axis_kernels, amplitude)
 
 
 def as_noise(gp: Process, objective: Objective) -> list[Process]:
@@ -150,19 +152,19 @@ def as_noise(gp: Process, objective: Objective) -> list[Process]:
 
 
 def apart(gp: Process, objective: Objective) -> list[Process]:
-    """Return starts in which terms that are nearly the same differ, or none if they all do already.
+    """Return starts in which near-equal terms are made to differ, or none if there are no such terms.
 
-    The gradient treats equal terms equally, so it cannot part them.
+    Equal terms have equal gradients, so a descent cannot separate them.
     """
     terms = gp.kernel.terms
-    twins = sorted({s for r, s in combinations(range(len(terms)), 2) if _are_near_equal(terms[r], terms[s])})
-    lengths = [free_lengths(gp, objective, r) for r in twins]
+    near_equal = sorted({s for r, s in combinations(range(len(terms)), 2) if _are_near_equal(terms[r], terms[s])})
+    lengths = [free_lengths(gp, objective, r) for r in near_equal]
     if not any(lengths):
         return []
     free = objective.space(gp).names
     weaker = {
         name: terms[r].amplitude * thresholds.SPLIT_AMPLITUDE**k
-        for k, r in enumerate(twins, 1)
+        for k, r in enumerate(near_equal, 1)
         if (name := f"term{r}.amplitude") in free
     }
     longer = {p.name: p.value * thresholds.SPLIT_ALL**k for k, row in enumerate(lengths, 1) for p in row}
@@ -171,9 +173,9 @@ def apart(gp: Process, objective: Objective) -> list[Process]:
 
 
 def within_reach(gp: Process, objective: Objective) -> list[Process]:
-    """Return a start without the length scales that far exceed their axes, or none if there are none.
+    """Return a start in which length scales that far exceed their axes are shortened, or none if there are none.
 
-    Such terms explain nothing, so a descent may silence them before it has shortened them.
+    Such terms explain nothing, so a descent may make their amplitudes negligible before it has shortened them.
     """
     values = {}
     for r in range(len(gp.kernel.terms)):
@@ -186,12 +188,12 @@ def within_reach(gp: Process, objective: Objective) -> list[Process]:
 def _are_near_equal(first: Separable, second: Separable) -> bool:
     ours, theirs = (dict(zip(term.labels, term.kernels, strict=True)) for term in (first, second))
     return all(
-        type(member) is type(other := theirs.get(label))
+        type(axis_kernel) is type(other := theirs.get(label))
         and other is not None
-        and member.parameters.keys() == other.parameters.keys()
+        and axis_kernel.parameters.keys() == other.parameters.keys()
         and all(
             abs(math.log(value / other.parameters[name])) < thresholds.NEAR_EQUAL
-            for name, value in member.parameters.items()
+            for name, value in axis_kernel.parameters.items()
         )
-        for label, member in ours.items()
+        for label, axis_kernel in ours.items()
     )
