@@ -20,8 +20,10 @@ from ttgp.kernels.matrices import Terms, entries
 from ttgp.operators.runs import Runs, find_runs
 from ttgp.protocols import Array, HostArray
 
-_LARGEST_TABLE, _CACHED_TABLE = 1 << 23, 1 << 18  # entries, which take 67 MB; and which stay in cache
-_HARMLESS_SHIFT = 0.03  # noise standard deviations, by which taking an axis as even may change a value at most
+_LARGEST_TABLE = 1 << 23  # A table has at most this many entries, which take 67 MB.
+_CACHED_TABLE = 1 << 18  # A table of up to this many stays in cache.
+# Taking an axis as evenly spaced may change a value by at most this many noise standard deviations.
+_HARMLESS_SHIFT = 0.03
 
 
 def even_slack(signal: float, noise: float) -> float:
@@ -31,9 +33,10 @@ def even_slack(signal: float, noise: float) -> float:
 
 @dataclass(frozen=True)
 class AxisPairs:
-    """Numbers the pairs of one axis's coordinates, as ``row_codes[i] + column_codes[j]``, alike where entries are.
+    """Numbers the pairs of one axis's coordinates as ``row_codes[i] + column_codes[j]``.
 
-    The numbers count the entries of a matrix between the coordinates ``rows`` and ``columns``.
+    Pairs with equal kernel entries may share a number. The numbers index a flattened matrix between the coordinates
+    ``rows`` and ``columns``.
     """
 
     rows: HostArray
@@ -60,7 +63,7 @@ def axis_pairs(terms: Terms, rows: Grid, columns: Grid, slack: float) -> list[Ax
 
 
 def _by_lag(runs: Runs, x: HostArray, z: HostArray) -> AxisPairs | None:
-    """Return the pairs as two runs and a lag between their nodes, if all are and that makes them fewer."""
+    """Number the pairs by their two runs and their lag; None if a point is off the lattice or that saves nothing."""
     (our_runs, ours), (their_runs, theirs), count = runs.locate(x), runs.locate(z), len(runs.starts)
     if ours is None or theirs is None or count**2 * (np.ptp(ours) + np.ptp(theirs)) >= len(x) * len(z):
         return None
@@ -168,7 +171,7 @@ class Entries:
         rows = Grid([axis.rows for axis in self._pairs], self._grids[0].locations)
         columns = Grid([axis.columns for axis in self._pairs], self._grids[1].locations)
 
-        def spread(factor: Factor) -> Array:
+        def broadcastable(factor: Factor) -> Array:
             count = len(factor.axes)
             matrix = replace(cast(KernelFactor, factor), rows=rows, columns=columns).matrix
             paired = matrix.reshape(rows.extent(factor.axes) + columns.extent(factor.axes))
@@ -176,4 +179,4 @@ class Entries:
             shape = [axis.size if d in factor.axes else 1 for d, axis in enumerate(self._pairs)]
             return self._backend.asarray(paired.reshape(shape))
 
-        return self._backend.xp.reshape(sum(math.prod(map(spread, term)) for term in terms), (-1,))
+        return self._backend.xp.reshape(sum(math.prod(map(broadcastable, term)) for term in terms), (-1,))

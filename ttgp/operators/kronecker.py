@@ -1,4 +1,8 @@
-"""Products of full tensors with Kronecker and rank-one factors, all on one backend."""
+"""Products of full tensors with Kronecker and rank-one factors, all on one backend.
+
+The product ``(K_1 ⊗ ... ⊗ K_D) x`` multiplies each axis d of the tensor x by K_d in turn. For n cells that takes
+``2 n Σ n_d`` operations, where the full matrix would take ``2 n²``. A batch's first axis counts its tensors.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,8 +11,8 @@ from ttgp.backend import backend_of
 from ttgp.backend.threads import map_on_host
 from ttgp.protocols import Array
 
-_GROUP = 1 << 18  # entries in a group of members
-_ROWS_BLOCK = 1 << 22  # entries in the largest temporary of rows_apply
+_GROUP = 1 << 18  # A batch is handled in groups of about this many entries, which stay in cache.
+_ROWS_BLOCK = 1 << 22  # The largest temporary of rows_apply has about this many entries.
 
 
 def mode_apply(factor: Array, batch: Array, axis: int) -> Array:
@@ -27,8 +31,8 @@ def cycle(factor: Array, batch: Array) -> Array:
 
     This is one large matrix product for any axis, and D of them restore the order with no transposed copy.
     """
-    members, size = batch.shape[0], factor.shape[1]
-    matrices = backend_of(batch).xp.reshape(batch, (members, size, math.prod(batch.shape[1:]) // max(size, 1)))
+    count, size = batch.shape[0], factor.shape[1]
+    matrices = backend_of(batch).xp.reshape(batch, (count, size, math.prod(batch.shape[1:]) // max(size, 1)))
     return matrices.mT @ factor.mT
 
 
@@ -47,12 +51,12 @@ def kron_apply(factors: Sequence[Array | None], batch: Array) -> Array:
 
 
 def by_members(function: Callable[..., Array], *batches: Array, threads: bool = False) -> Array:
-    """Map a function over groups of members that are small enough to stay in cache, and join the results."""
-    members, backend = batches[0].shape[0], backend_of(batches[0])
+    """Map a function over parts of the batches that are small enough to stay in cache, and join the results."""
+    count, backend = batches[0].shape[0], backend_of(batches[0])
     step = max(1, (_GROUP // 4 if threads else _GROUP) // math.prod(batches[0].shape[1:]))
-    if members <= step:
+    if count <= step:
         return function(*batches)
-    groups = [slice(start, min(start + step, members)) for start in range(0, members, step)]
+    groups = [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
     def of_group(group: slice) -> Array:
         return function(*(batch[group, ...] for batch in batches))
@@ -64,10 +68,10 @@ def by_members(function: Callable[..., Array], *batches: Array, threads: bool = 
 def rows_apply(factors: Sequence[Array], batch: Array) -> Array:
     """Contract a batch with m rank-one tensors, whose vectors are the rows of the (m, n_d) factors. Gives (b, m)."""
     xp = backend_of(batch).xp
-    members, rows = batch.shape[0], factors[0].shape[0]
+    count, rows = batch.shape[0], factors[0].shape[0]
     split = _balanced_split(batch.shape[1:])
-    matrices = xp.reshape(batch, (members, math.prod(batch.shape[1 : split + 1]), math.prod(batch.shape[split + 1 :])))
-    step = max(1, _ROWS_BLOCK // max(matrices.shape[1], members * matrices.shape[2], 1))
+    matrices = xp.reshape(batch, (count, math.prod(batch.shape[1 : split + 1]), math.prod(batch.shape[split + 1 :])))
+    step = max(1, _ROWS_BLOCK // max(matrices.shape[1], count * matrices.shape[2], 1))
     blocks = []
     for start in range(0, max(rows, 1), step):
         block = [factor[start : min(start + step, rows), :] for factor in factors]

@@ -1,4 +1,4 @@
-"""A root of low rank for a factor that is too large to form."""
+"""A low-rank root ``K ≈ R R'`` of a factor that is too large to form, by a partial pivoted Cholesky factorisation."""
 
 import numpy as np
 
@@ -6,14 +6,14 @@ from ttgp.heartbeat import beat
 from ttgp.kernels.factors import KernelFactor
 from ttgp.protocols import HostArray
 
-_TRIAL_RANK = 12  # after which a factor whose columns each explain next to nothing is given up
+_TRIAL_RANK = 12  # At this rank the factorisation gives up, if its columns explain too little of the variance.
 
 
 def partial_root(factor: KernelFactor, sites: HostArray, most: int, tolerance: float) -> tuple[HostArray, float]:
-    """Return an (n, k) root of the factor among some sites, by a Cholesky factorisation with pivots.
+    """Return an (n, k) root of the factor among some sites, and the largest variance that it leaves.
 
-    It stops at rank ``most``, or once no variance above ``tolerance`` times the largest is left. The share of the
-    largest that is left comes second.
+    That variance is a share of the largest at the start. It stops at rank ``most``, or once the share is within
+    ``tolerance``.
     """
     left = factor.scale * factor.kernel.diagonal(sites)
     largest, total, rows = float(left.max()) or 1.0, float(left.sum()), np.empty((min(most, len(sites)), len(sites)))

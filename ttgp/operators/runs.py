@@ -7,7 +7,7 @@ import numpy as np
 from ttgp.kernels.lattice import Indices, Lattice, find_lattice
 from ttgp.protocols import HostArray
 
-_MOST_RUNS = 8  # tables grow with the square of their number
+_MOST_RUNS = 8  # At most this many runs are sought, since tables of lags grow with the square of their number.
 
 
 @dataclass(frozen=True)

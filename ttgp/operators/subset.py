@@ -29,7 +29,7 @@ class CellSubset:
     def scatter(self, rows: Array) -> Array:
         """Return (b, count) values on the grid, with zero at the other cells."""
         backend = backend_of(rows)
-        xp, members = backend.xp, rows.shape[0]
+        xp, vectors = backend.xp, rows.shape[0]
         if not self._is_whole_grid:
-            rows = xp.take(xp.concat([rows, backend.zeros((members, 1))], axis=1), self._sources, axis=1)
-        return xp.reshape(rows, (members, *self.shape))
+            rows = xp.take(xp.concat([rows, backend.zeros((vectors, 1))], axis=1), self._sources, axis=1)
+        return xp.reshape(rows, (vectors, *self.shape))

@@ -1,4 +1,7 @@
-"""A sum of terms applied to fields, whatever axes their factors span."""
+"""Products of fields with a sum of Kronecker products, ``K x = Σ_r (⊗_f K_rf) x``.
+
+Each term r has factors f, which may span one axis or several. `factors` chooses how each is applied.
+"""
 
 import copy
 import math
@@ -18,10 +21,13 @@ from ttgp.operators.factors.hierarchical import is_point_cloud
 from ttgp.operators.kronecker import by_members, kron_apply, rows_apply
 from ttgp.protocols import Array
 
-_TRAFFIC = 60  # what passing over an entry costs, in the operations of a matrix product
-_SHARED_FLOPS = 200  # for each cell, in the other factors: about an eighth of a transform
-_FEW_VALUES = 8  # With more values at each point, one product serves enough cells to pay.
-_ROW_ENTRIES = 1 << 22  # held at once while scattered targets are contracted
+_TRAFFIC = 60  # Passing over one entry costs as much as this many operations of a matrix product.
+# Terms share one Fourier transform if their other factors cost less than this for each cell, about an eighth of a
+# transform.
+_SHARED_FLOPS = 200
+# A point cloud has at most this many values at each point. With more, one product serves enough cells to pay.
+_FEW_VALUES = 8
+_ROW_ENTRIES = 1 << 22  # About this many entries are held at once while scattered targets are contracted.
 
 
 def entry_accuracy(signal: float, noise: float) -> float:
@@ -49,9 +55,9 @@ class TermProduct:
     Attributes
     ----------
     flops : float
-        The cost for one member.
+        The cost for one vector.
     stored : float
-        About the numbers that it holds.
+        The approximate count of numbers that it stores.
     """
 
     def __init__(self, terms: Terms, rows: Grid, backend: Backend, accuracy: float) -> None:
@@ -91,7 +97,7 @@ class TermProduct:
         return other
 
     def apply(self, batch: Array) -> Array:
-        """Return the product with each member, in the batch's precision whatever its own."""
+        """Return the product with each vector, in the batch's precision whatever its own."""
         if (given := backend_of(batch)) != self.backend:
             return given.asarray(self.apply(self.backend.asarray(batch)))
         if self._rows.scattered:

@@ -5,13 +5,13 @@ import math
 from ttgp.backend import backend_of
 from ttgp.protocols import Array
 
-_PANEL = 12  # columns that a substitution takes at once; on stacks of 96 × 96, twice as many are a third slower
+_PANEL = 12  # A substitution takes this many columns at once. On stacks of 96 × 96, twice as many are a third slower.
 
 
 def inverse_root(matrices: Array, rows: int | None = None) -> Array:
     """Return the inverse of the lower Cholesky factor of each matrix in a stack, or only so many of its last rows."""
     backend = backend_of(matrices)
-    roots, size = backend.cholesky(matrices.mT), matrices.shape[-1]  # transposed, they lie in LAPACK's order
+    roots, size = backend.cholesky(matrices.mT), matrices.shape[-1]  # Transposed, they lie in LAPACK's order.
     if rows is None or rows == size:
         return invert_lower(roots)
     width, inverse = math.gcd(size - rows, _PANEL), backend.zeros((*roots.shape[:-2], rows, size))

@@ -1,1 +1,1 @@
-"""The directions that smooth kernels can see, and data projected on them."""
+"""The numerical range of smooth kernels on each axis, and data projected onto it."""

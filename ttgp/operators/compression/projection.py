@@ -1,4 +1,4 @@
-"""Data reduced to what a compressed model needs of it."""
+"""Data reduced to their coordinates in a basis for each axis, and the squared norm of what those leave out."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -9,8 +9,8 @@ from ttgp.operators.compression.ranges import Basis, basis_sizes
 from ttgp.operators.kronecker import kron_apply, mode_apply, outer
 from ttgp.protocols import Array
 
-_SLAB_CELLS = 1 << 21  # converted to float64 at once, so that the data is never copied whole
-_SUM_ROUNDING = 4e-15  # of a long sum of squares, relative
+_SLAB_CELLS = 1 << 21  # About this many cells are converted to float64 at once, so that the data is never copied whole.
+_SUM_ROUNDING = 4e-15  # A long sum of squares has at most about this relative rounding error.
 
 
 @dataclass(frozen=True)

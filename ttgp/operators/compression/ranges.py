@@ -30,7 +30,7 @@ ROUNDING = 5e-14
 WHOLE_SHARE = 0.85
 """An axis that needs more than this share of its directions is kept whole."""
 
-# Scales a trend vector so that the allowed leak is a relative error of 1e-11: its coefficient may be huge.
+# This scales a trend vector so that the allowed leak is a relative error of 1e-11, as its coefficient may be huge.
 _TREND_WEIGHT = 1e11
 
 
@@ -129,8 +129,8 @@ def restricted(covariance: Covariance, bases: Sequence[Basis]) -> Covariance:
 
 def correlations(matrix: HostArray) -> HostArray:
     """Return a covariance matrix scaled to a unit diagonal."""
-    spread = np.sqrt(np.maximum(np.diagonal(matrix), np.finfo(float).tiny))
-    return np.asarray(matrix / spread[:, None] / spread)
+    std = np.sqrt(np.maximum(np.diagonal(matrix), np.finfo(float).tiny))
+    return np.asarray(matrix / std[:, None] / std)
 
 
 def pivoted_root(matrix: HostArray, smallest: float) -> tuple[HostArray, np.ndarray]:

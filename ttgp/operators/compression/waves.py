@@ -8,10 +8,12 @@ import numpy as np
 from ttgp.operators.compression.ranges import WHOLE_SHARE, Basis
 from ttgp.protocols import HostArray
 
-_MOST_CELLS = 1 << 21  # of a projection, which every chunk adds to and the model file holds
-_MOST_WAVES = 384  # on one axis, whose bases cost their cube
-_LEAST_SHRINKAGE = 6  # cells for each one kept, so that what is left out measures the noise
-_LEAST_WAVES = 4  # on an axis, however many others there are: fewer could not hold a bend
+# A projection has at most this many cells, since every chunk adds to it and the model file holds it.
+_MOST_CELLS = 1 << 21
+_MOST_WAVES = 384  # An axis has at most this many waves, since the cost of its bases is cubic in their number.
+# The grid has at least this many cells for each one kept, so that what is left out measures the noise.
+_LEAST_SHRINKAGE = 6
+_LEAST_WAVES = 4  # An axis has at least this many waves, as fewer could not represent a bend.
 
 
 def wave_bases(coordinates: Sequence[HostArray]) -> list[Basis]:

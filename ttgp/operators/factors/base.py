@@ -11,7 +11,8 @@ from ttgp.kernels.factors import Factor
 from ttgp.operators.kronecker import mode_apply
 from ttgp.protocols import Array, HostArray
 
-_CACHED_ENTRIES, _OUT_OF_CACHE = 1 << 19, 4  # a larger matrix is slow to read for a few vectors, and slower to evaluate
+_CACHED_ENTRIES = 1 << 19  # A matrix of up to this many entries stays in cache.
+_OUT_OF_CACHE = 4  # A larger one counts as this many times more expensive, being slow to read and to evaluate.
 
 
 def upload(backend: Backend, matrix: HostArray) -> Array:

@@ -1,7 +1,12 @@
-"""A factor between any two large sets of sites, in time and memory that grow with their number.
+"""Products with a kernel between two large sets of sites, as an H² matrix, in about linear time and memory.
 
-Boxes that lie far apart see each other through a few of their sites, chosen by an interpolative decomposition from
-those of their halves (Martinsson and Rokhlin 2007, "An accelerated kernel-independent fast multipole method").
+The sites are split into a tree of boxes. Between boxes I and J that lie far apart, the kernel has a low rank:
+
+    K[I, J] ≈ P_I' K[S_I, S_J] P_J.
+
+The skeleton S of a box is a few of its sites, and P interpolates from them. An interpolative decomposition chooses it
+from the skeletons of the box's halves (Martinsson and Rokhlin 2007, "An accelerated kernel-independent fast multipole
+method"). Blocks between near boxes are dense.
 """
 
 import copy
@@ -28,12 +33,16 @@ DENSE_SITES = 8_000
 """In over three coordinates few boxes are far apart, so nothing beats a matrix. One of so many points takes 0.5 GB."""
 
 _MAKING = threading.Lock()  # Several threads may ask for the same first product.
-_LEAF = 96  # sites; about twice a typical rank, which balances near and far work
-_SEPARATION = 0.45  # of the larger diameter: squares with one square between them count as far apart
-_ENTRIES_PER_SITE = 2500  # measured on curvilinear maps, near and far blocks together
-_SAMPLES = (12, 48, 192)  # sites that speak for a far box; each count is tried if the one before fails the check
-_CHECKED_ROWS = 24  # of a block, spread over it: few beside its rank, yet enough to show a missed part
-_MARGIN = 100.0  # the decompositions aim this far inside the accuracy, as their errors add up over the levels
+_LEAF = 96  # A leaf has at most this many sites, about twice a typical rank, which balances near and far work.
+# Boxes are far apart if their gap is this share of the larger diameter, as for squares with one square between them.
+_SEPARATION = 0.45
+# The near and far blocks hold about this many entries for each site, as measured on curvilinear maps.
+_ENTRIES_PER_SITE = 2500
+# A far box is represented by this many sites. Each count is tried if the one before fails the check.
+_SAMPLES = (12, 48, 192)
+_CHECKED_ROWS = 24  # The product is checked on this many exact rows, taken from all over the matrix.
+# The decompositions are this many times more accurate than asked, as their errors add up over the levels.
+_MARGIN = 100.0
 
 
 @dataclass(eq=False)
@@ -64,10 +73,10 @@ class HierarchicalProduct(FactorProduct):
         what = f"a kernel between {factor.shape[0]:,} and {factor.shape[1]:,} unevenly spaced sites"
         backend.require_memory(backend.itemsize * self.stored(factor), what, "Use fewer sites, or an even grid.")
         x, z = factor.sites
-        exact = factor.block(x[(checked := _spread(np.arange(len(x)), _CHECKED_ROWS))], z)
+        exact = factor.block(x[(checked := _subsample(np.arange(len(x)), _CHECKED_ROWS))], z)
         probe, size = np.random.default_rng(0).standard_normal(len(z)), float(np.abs(exact).max())
         size = max(size, float(np.abs(factor.block(z[:1], z)).max()))
-        accuracy = max(accuracy, 1e-9 if factor.parameter else 1e-12)  # what rounding leaves of the entries
+        accuracy = max(accuracy, 1e-9 if factor.parameter else 1e-12)  # Rounding limits the entries to this.
         for samples in _SAMPLES:
             with one_host_thread():
                 self._build(factor, accuracy * size / _MARGIN, samples)
@@ -120,7 +129,9 @@ class HierarchicalProduct(FactorProduct):
                 yield values
 
         leaves = xp.concat(list(downwards(self._rows, backend.zeros((len(self._rows.skeleton), x.shape[1])))), axis=0)
-        return xp.reshape(backend.take(leaves, self._places).mT, (*encoded.shape[:-1], len(self._places)))
+        return xp.reshape(
+            backend.take(leaves, self._leaf_positions).mT, (*encoded.shape[:-1], len(self._leaf_positions))
+        )
 
     def _build(self, factor: KernelFactor, tolerance: float, samples: int) -> None:
         (x, z), backend = factor.sites, self.backend
@@ -152,7 +163,7 @@ class HierarchicalProduct(FactorProduct):
 
         boxes = list(self._rows.upwards())
         self.flops = 4.0 * sum(map_on_host(fill, boxes, backend.name))
-        self._places = np.argsort(np.concatenate([box.sites for box in boxes if not box.halves]))
+        self._leaf_positions = np.argsort(np.concatenate([box.sites for box in boxes if not box.halves]))
 
 
 def is_point_cloud(factor: Factor) -> bool:
@@ -214,15 +225,15 @@ def _compress(
     tolerance: float,
     samples: int,
 ) -> None:
-    """Find the sites through which a box and all inside it see a sample of what is far from them."""
+    """Find the skeleton of a box and of all the boxes inside it, from a sample of the sites that are far from them."""
     seen, centre = [inherited], np.add(box.lower, box.upper) / 2
     for other in box.far:
-        some = _spread(other.sites, 16 * samples)
+        some = _subsample(other.sites, 16 * samples)
         nearest = np.argsort(np.sum((points[1][some] - centre) ** 2, axis=1))[: samples // 2]
-        seen += [_spread(some, samples), some[nearest]]
+        seen += [_subsample(some, samples), some[nearest]]
     far = np.concatenate(seen)
     for half in box.halves:
-        _compress(half, _spread(far, 12 * samples), block, points, tolerance, samples)
+        _compress(half, _subsample(far, 12 * samples), block, points, tolerance, samples)
     candidates = np.concatenate([half.skeleton for half in box.halves]) if box.halves else box.sites
     box.interpolation = np.zeros((0, len(candidates)))
     if len(far) and len(candidates):
@@ -232,8 +243,8 @@ def _compress(
         box.interpolation = np.linalg.solve(triangle[:rank, :rank], triangle[:rank])[:, np.argsort(order)]
 
 
-def _spread(sites: Indices, count: int) -> Indices:
-    """Return at most so many of the sites, from all along their list, and in no step with any pattern in it."""
+def _subsample(sites: Indices, count: int) -> Indices:
+    """Return at most ``count`` sites from all along their list, jittered so as not to alias with a period in it."""
     if len(sites) <= count:
         return sites
     shifts = np.arange(count) * (math.sqrt(5) - 1) / 2 % 1

@@ -1,4 +1,9 @@
-"""A factor as a table of lags, applied by Fourier transforms along its evenly spaced coordinates.
+"""Products with a stationary kernel by circulant embedding: a table of lags, applied by Fourier transforms.
+
+Along evenly spaced coordinates, ``K_ij = k(x_i - x_j)`` is a Toeplitz matrix. Padded with zeros, its product is a
+circular convolution:
+
+    K v = ifft(fft(k) · fft(v)).
 
 Any other coordinates, such as latitude on a sphere or the start of a run, leave one small matrix for each frequency.
 """
@@ -20,10 +25,13 @@ from ttgp.operators.factors.base import FactorProduct
 from ttgp.operators.runs import find_runs
 from ttgp.protocols import Array, HostArray
 
-_TRANSFORM_ENTRIES = 300  # for each point of the padded lattice: a row of a matrix that is as slow to multiply
-_REAL = 1e-14  # of the largest value: an imaginary part, or a change over a whole turn, that is only rounding
-_ROOT_ENTRIES = 1 << 24  # in a table whose eigenvectors take a second or two
-_SLAB_ENTRIES = 1 << 21  # of the table, evaluated at once
+# For each point of the padded lattice, the transforms cost as much as this many entries of a dense matrix.
+_TRANSFORM_ENTRIES = 300
+# An imaginary part, or a change over a whole turn, below this share of the largest value is rounding error.
+_REAL = 1e-14
+# A root is sought only for a table of up to this many entries, whose eigenvectors take a second or two.
+_ROOT_ENTRIES = 1 << 24
+_SLAB_ENTRIES = 1 << 21  # About this many entries of the table are evaluated at once.
 
 
 @dataclass(frozen=True, eq=False)
