@@ -1,16 +1,16 @@
-"""Which cells are regressed on which."""
+"""Which cells are conditioned on which."""
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from support.gaps import clouds
-from ttgp.preconditioning.vecchia.ordering import ABSENT, regressions
+from ttgp.preconditioning.vecchia.ordering import ABSENT, conditioning_sets
 
 
 def test_every_cell_is_regressed_on_the_earlier_one_beside_it():
     points = np.argwhere(~clouds((6, 30, 31), 0.4, 2.0)) * [6, 1, 1]
     points = points + np.random.default_rng(0).uniform(0, 0.1, points.shape)
-    blocks = regressions(points, 32, 72)
+    blocks = conditioning_sets(points, 32, 72)
     order = blocks.members[blocks.members != ABSENT]
     assert sorted(order) == list(range(len(points)))
     for j, (neighbours, members) in enumerate(zip(blocks.neighbours[1:], blocks.members[1:], strict=True), 1):

@@ -1,1 +1,1 @@
-"""Whiteners: each makes the covariance nearly the identity, and bounds its log-determinant."""
+"""Preconditioners: each transforms the covariance to nearly the identity, and bounds its log-determinant."""

@@ -1,8 +1,12 @@
-"""What the iterative engine asks of a preconditioner.
+"""The interface between the iterative engine and a preconditioner.
 
-That is a factor V for which ``A = V' K V`` is near the identity and has a unit diagonal; V' whitens the data. Then
-``-log det V V'`` is an upper bound on ``log det K``, solves take few steps, and a few Hutchinson probes estimate what
-the bound leaves.
+With K the covariance of the data, noise included, a preconditioner is a factor V with ``V V' ≈ K⁻¹``, such that
+
+    A = V' K V
+
+is near the identity and has a unit diagonal. Multiplying by V' is called whitening. Conjugate gradients on A take few
+steps. By Hadamard's inequality ``log det A ≤ 0``, so ``-log det V V'`` is an upper bound on ``log det K``, and a few
+Hutchinson probes estimate the difference.
 """
 
 from collections.abc import Callable
@@ -18,9 +22,16 @@ from ttgp.preconditioning.system import System
 
 @dataclass(frozen=True)
 class Setup:
-    """A whitened system, with the noise variance that is its unit and the rounding error to expect, in nats.
+    """A preconditioned system, ready to solve.
 
-    ``derivatives`` whitens the covariance's directions.
+    Attributes
+    ----------
+    noise_unit : float
+        The noise variance by which K has been divided.
+    rounding : float
+        The rounding error to expect in the log-likelihood, in nats.
+    derivatives : callable
+        Returns the whitened derivatives of the covariance.
     """
 
     system: System
@@ -30,9 +41,9 @@ class Setup:
 
 
 class Preconditioner(Protocol):
-    """One way to whiten, at work on one data set. It keeps what the next covariance can start from.
+    """A preconditioner for one data set. It may keep work from one covariance to reuse for the next.
 
-    One that ``is_local`` regresses each cell on its neighbours. Its solves may stop early, and krige their residual.
+    ``is_local`` is true of the Vecchia preconditioner, whose solves may stop early and then krige their residual.
     """
 
     is_local: bool
@@ -40,16 +51,16 @@ class Preconditioner(Protocol):
     def __init__(self, data: Observations, max_steps: int) -> None: ...
 
     def cost(self, covariance: Covariance, rival: float) -> float:
-        """Return about the operations in setting up and a few solves; infinity for a covariance that it cannot take.
+        """Estimate the operations in the set-up and a few solves; infinity if the covariance is not supported.
 
-        Any figure above ``rival`` will do, where a true one would be dear to find.
+        ``rival`` is the cost of the best alternative. Above it, an expensive estimate may be replaced by a rough one.
         """
 
     def set_up(self, covariance: Covariance, *, warm: bool, tolerance: float | None) -> Setup:
-        """Return the system. With ``warm``, it may start from the last one, so need not be repeatable alone."""
+        """Return the system. With ``warm`` it may reuse earlier work, so the result can depend on earlier calls."""
 
     def set_up_solves(self, covariance: Covariance, count: int) -> Setup | None:
-        """Return a system that is quicker for about so many solves, but gives no log-determinant; if there is one."""
+        """Return a system that is quicker for about ``count`` solves but gives no log-determinant, or None."""
         return None
 
 

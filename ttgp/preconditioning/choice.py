@@ -16,9 +16,12 @@ Value = TypeVar("Value")
 
 PRECONDITIONERS: list[type[Preconditioner]] = [KroneckerPreconditioner, VecchiaPreconditioner]
 
-_FEW_STEPS = 100  # Where the Kronecker preconditioner is quick, each nested solve takes a small part of these.
-_FEW_GAPS, _FEW_GAPS_SHARE = 4000, 0.02  # So few missing cells are quick to solve for, even if they lie in clouds.
-_TRIAL_STEPS = 30  # If the complete grid needs more, a close solve around the gaps would run out of those.
+# This limits each solve under the Kronecker preconditioner. Where that suits the data, far fewer steps are needed.
+_FEW_STEPS = 100
+_FEW_GAPS = 4000  # Up to this many missing cells are quick to solve for, even if they are contiguous.
+_FEW_GAPS_SHARE = 0.02  # They must also be at most this share of the grid.
+# If a trial solve on the complete grid needs more steps than this, an accurate solve with gaps would exceed _FEW_STEPS.
+_TRIAL_STEPS = 30
 
 
 def choose_preconditioner(data: Observations, covariance: Covariance, max_steps: int = 1) -> Preconditioner:
@@ -35,12 +38,11 @@ def choose_preconditioner(data: Observations, covariance: Covariance, max_steps:
 def bounded_preconditioner(
     data: Observations, covariance: Covariance, max_steps: int, *, is_loose: bool = False
 ) -> Preconditioner:
-    """Return one whose cost around gaps is bounded.
+    """Return a preconditioner whose cost is bounded on data with gaps.
 
-    That is Vecchia's, except where the gaps are few or scattered, so that solving for them takes few steps, and
-    the neighbours screen poorly.
-    The Kronecker preconditioner is then many times quicker; if not, it soon raises ConvergenceError.
-    For a solve that ``is_loose``, it is quicker even where it converges slowly.
+    That is usually the Vecchia preconditioner. The Kronecker preconditioner is many times quicker where the gaps are
+    few or scattered and the screening effect is weak. It gets a low limit of steps, so that a wrong choice soon raises
+    ConvergenceError. ``is_loose`` says that a rough solve will do, for which it is quicker even if it converges slowly.
     """
     if data.missing is None:
         return choose_preconditioner(data, covariance, max_steps)
@@ -65,7 +67,7 @@ def or_else_vecchia(
     covariance: Covariance,
     max_steps: int,
 ) -> Value:
-    """Do some work under a preconditioner; and if gaps or uneven noise defeat it, under Vecchia's, which takes any."""
+    """Run ``work`` with the ``first`` preconditioner. If gaps or uneven noise make it fail, retry with Vecchia's."""
     try:
         return work(first)
     except ConvergenceError:

@@ -1,4 +1,7 @@
-"""What conjugate gradients can reach on plain arrays, and their failures turned into advice."""
+"""Helpers for conjugate gradients: the residual that a precision can reach, and errors that name a remedy.
+
+Here and in the solvers, a batch is an array whose first axis counts vectors, and a target is a squared residual norm.
+"""
 
 import math
 
@@ -9,12 +12,12 @@ from ttgp.errors import ConvergenceError, Message, Option, Wording
 from ttgp.krylov.cg import CGRun, inner_products
 from ttgp.protocols import Array, HostArray
 
-_REACH = 30  # times the rounding error: the least relative residual that one run can be asked for
-_FLOOR = 0.1  # of the rounding error of a typical entry
+_REACH = 30  # One run can reach a relative residual of about this many times the machine epsilon.
+_FLOOR = 0.1  # In float32, this share of a typical entry's rounding error is added to every entry of a right-hand side.
 
 
 def squared_norms(batch: Array) -> HostArray:
-    """Return each member's squared norm."""
+    """Return each vector's squared norm."""
     return inner_products(batch, batch)
 
 
@@ -24,10 +27,10 @@ def reachable(batch: Array, targets: HostArray | float) -> HostArray:
 
 
 def attainable(rhs: Array, targets: HostArray | float) -> tuple[Array, HostArray]:
-    """Return right sides and targets for conjugate gradients, as near to these as the precision allows."""
+    """Return right-hand sides and targets for conjugate gradients, as near to these as the precision allows."""
     backend, squares = backend_of(rhs), squared_norms(rhs)
     if backend.itemsize < 8:
-        # A smooth right side has next to nothing in most modes. Products of that are subnormal, and ten times slower.
+        # A smooth vector is nearly zero in most modes. Its products would be subnormal, and ten times slower.
         floors = _FLOOR * backend.eps * np.sqrt(squares / math.prod(rhs.shape[1:]))
         rhs = rhs + backend.asarray(floors.reshape(-1, *[1] * (rhs.ndim - 1)))
     return rhs, np.maximum(targets, (_REACH * backend.eps) ** 2 * squares)

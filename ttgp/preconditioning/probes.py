@@ -1,4 +1,12 @@
-"""Random probes, and how many of each kind to spend."""
+"""Hutchinson probes, and the allocation of work among estimators that use them.
+
+A probe z is a vector of independent random signs. For any matrix M,
+
+    E[z' M z] = tr M,
+
+so the mean over a few probes estimates a trace from products with M alone (Hutchinson, 1989). For a symmetric M its
+variance is twice the sum of the squared off-diagonal entries, over the number of probes.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,13 +21,13 @@ from ttgp.kernels.lattice import Indices
 from ttgp.preconditioning.operator import Meter
 from ttgp.protocols import HostArray
 
-_GROWTH = 4  # a variance from few probes is rough, so trust it only this far
-_MARGIN = 1.1  # more probes than seem needed, which mostly spares a further round
-_LATTICES = 256  # tried for a colouring; in three axes that is most of the distinct ones
+_GROWTH = 4  # A round multiplies the count of probes by at most this, since a variance from few probes is rough.
+_MARGIN = 1.1  # This many times the probes that seem needed are taken, which usually saves a further round.
+_LATTICES = 256  # This many random lattices are tried for a colouring. In three axes that is most of the distinct ones.
 
 
 class Estimator(Protocol):
-    """A mean of probes, which more probes improve."""
+    """A Monte Carlo mean over Hutchinson probes, to which more can be added."""
 
     @property
     def count(self) -> int: ...
@@ -51,16 +59,19 @@ def batch_slices(count: int, largest: int) -> list[slice]:
 def lattice_colours(
     cells: Indices, shape: tuple[int, ...], count: int, offsets: Indices, ties: HostArray, rng: np.random.Generator
 ) -> Indices:
-    """Colour some cells on the lattice that leaves the least of the ties, at (k, D) offsets, within one colour."""
+    """Colour the cells by the lattice that leaves the least coupling between cells of one colour.
+
+    ``ties`` gives the strength of the coupling at each of the (k, D) ``offsets`` between cells.
+    """
     strides = rng.integers(count, size=(len(shape), _LATTICES))
     best = strides[:, np.argmin(ties @ (offsets @ strides % count == 0))]
     return np.asarray(best @ np.array(np.unravel_index(cells, shape)) % count)
 
 
 class Allocation:
-    """Shares work among estimators whose variances add. Each starts with its ``first`` count of probes.
+    """Distributes work among estimators whose variances add. Each starts with its ``first`` count of probes.
 
-    Whatever the budget, the work may grow to ``patience`` times what it is after those.
+    Whatever the budget, the total work may grow to ``patience`` times the work done by the end of those first probes.
     """
 
     def __init__(
@@ -81,21 +92,22 @@ class Allocation:
 
     def needed(self, wanted: float) -> float:
         """Return about the least work after which the variances would sum to ``wanted``."""
-        spreads = np.sqrt([estimator.variance * estimator.count for estimator in self._estimators])
-        return float(spreads @ np.sqrt(self._costs)) ** 2 / wanted
+        stds = np.sqrt([estimator.variance * estimator.count for estimator in self._estimators])
+        return float(stds @ np.sqrt(self._costs)) ** 2 / wanted
 
     def reach(self, wanted: float, budget: float, instead: Callable[[], float] = lambda: math.inf) -> bool:
-        """Add probes until the variances sum to at most ``wanted``, or the budget in flops is used. Say which.
+        """Add probes until the variances sum to at most ``wanted``; return False if work or time runs out first.
 
-        Counts in proportion to spread over the root of cost reach a variance with the least work. Probing also ends
-        once it has cost more than ``instead`` says that another way to finish would.
+        Counts in proportion to a probe's standard deviation over the square root of its cost take the least work
+        (Neyman allocation). Probing stops at ``budget`` flops, or once it has cost more than ``instead()``, which is
+        the cost of another way to finish.
         """
         meter, costs = self._meter, self._costs
         limit = self._began + max(budget, self._patience)
         while (variances := np.array([estimator.variance for estimator in self._estimators])).sum() > wanted:
             counts = np.array([estimator.count for estimator in self._estimators])
-            spreads = np.sqrt(variances * counts)
-            ideal = _MARGIN * spreads / np.sqrt(costs) * (spreads @ np.sqrt(costs)) / wanted
+            stds = np.sqrt(variances * counts)
+            ideal = _MARGIN * stds / np.sqrt(costs) * (stds @ np.sqrt(costs)) / wanted
             affordable = ideal * min(1.0, (limit - meter.flops + counts @ costs) / (ideal @ costs))
             extra = np.ceil(np.clip(affordable - counts, 0, (_GROWTH - 1) * counts))
             if not extra.any() or meter.flops >= limit or instead() <= self.spent or is_late():
@@ -121,7 +133,7 @@ class ColouredTrace:
     Parameters
     ----------
     sample : (b, m) signs -> (b, k)
-        The probes' quadratic forms: first the one whose variance counts, then any others.
+        Returns the probes' quadratic forms. Only the variance of the first decides how many probes are taken.
     cells : (m,)
         Flat indices into ``shape``.
     truncation : float

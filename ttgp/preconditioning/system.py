@@ -1,4 +1,12 @@
-"""One whitened covariance with its gaps: iterations in a fast precision, corrected in float64."""
+"""Solves with a preconditioned covariance, by conjugate gradients and mixed-precision iterative refinement.
+
+With ``A = V' K V = I + E``, and Π the projection that removes the missing cells (see `gaps.projection`), it solves
+
+    (I + Π E Π) x = Π b.
+
+Π is the identity on a complete grid, and under the Vecchia preconditioner, which works on the observed cells alone. The
+iterations may run in float32. Their residual is then computed in float64, and solved for again.
+"""
 
 import math
 from collections.abc import Callable
@@ -13,21 +21,22 @@ from ttgp.preconditioning.iteration import attainable, converged, reachable, squ
 from ttgp.preconditioning.operator import Whitened
 from ttgp.protocols import Array, HostArray
 
-_BATCH_ENTRIES = 1 << 21  # in the tensors that are iterated on together
-_INNER_MARGIN = 0.2  # squared error allowed in a projection, as a share of the outer target
-_ROUND_GAIN = 1e-5  # in the squared residual
-_ROUNDS = 10  # of iterative refinement; each gains at least a factor of four, and most gain a thousand
+_BATCH_ENTRIES = 1 << 21  # A batch that is iterated on together holds about this many entries.
+_INNER_MARGIN = 0.2  # A projection may leave this share of the squared residual that the outer solve aims for.
+_ROUND_GAIN = 1e-5  # With gaps, one round of refinement aims to multiply the squared residual by this.
+# Refinement takes at most this many rounds. Each gains at least a factor of four, and most gain a thousand.
+_ROUNDS = 10
 
 
 class System:
-    """Solves with ``I + Π E Π``, which is A where no cell is missing. All is in units of the noise.
+    """Solves with ``I + Π E Π``, which is A where no cell is missing. All is in units of the noise variance.
 
     Attributes
     ----------
     precise, fast : Whitened
-        In float64, and in the precision of the iterations.
+        The operator in float64, and in the precision of the iterations.
     gaps : Gaps or None
-        In the precision of the iterations.
+        The projection Π, in the precision of the iterations.
     bound : float
         The part of the log-determinant that is known exactly.
     diagonal : bool
@@ -61,7 +70,7 @@ class System:
         return 1.0 if excess is None else 1 + max(0.0, float(xp.max(excess * self.precise.precision_diagonal())))
 
     def project(self, batch: Array, target: float) -> Array:
-        """Return Π times each member of a float64 batch, which is overwritten."""
+        """Return Π times each vector of a float64 batch, which is overwritten."""
         if self.gaps is None or self._precise_gaps is None:
             return batch
         targets = reachable(batch, _INNER_MARGIN * target)
@@ -75,13 +84,13 @@ class System:
         return batch
 
     def project_fast(self, batch: Array, target: float) -> Array:
-        """Return Π times each member, in the fast precision. The batch is kept."""
+        """Return Π times each vector, in the fast precision. The batch is kept."""
         if self.gaps is None:
             return batch
         return self.gaps.project(self.fast.backend.xp.asarray(batch, copy=True), _INNER_MARGIN * target)
 
     def iterate(self, rhs: Array, targets: HostArray | float, *, complete: bool = False) -> CGRun:
-        """Run conjugate gradients on projected right sides, or with ``complete`` as if no cell were missing."""
+        """Run conjugate gradients on projected right-hand sides, or with ``complete`` as if no cell were missing."""
         rhs = self.fast.backend.asarray(rhs)
         function: Callable[[Array], Array] = self.fast.apply
         if self.diagonal:
@@ -101,10 +110,10 @@ class System:
         *,
         start: tuple[Array, Array] | None = None,
     ) -> tuple[Array, Array]:
-        """Return the solutions for projected float64 right sides, and their true residuals.
+        """Return the solutions for projected float64 right-hand sides, and their true residuals.
 
-        ``first`` is the outcome of an earlier `iterate` on the same right sides, and ``start`` that of an earlier
-        solve to looser targets.
+        ``first`` holds the solutions of an earlier `iterate` on the same right-hand sides. ``start`` is the result of
+        an earlier `solve` to looser targets.
         """
         backend = self.precise.backend
         if self.diagonal:

@@ -1,8 +1,12 @@
 """The Vecchia likelihood of a sample of the cells: an objective for training whose cost does not grow with the grid.
 
-It is the sum over blocks of −log p(y_members | y_neighbours), a composite likelihood (Stein, Chi and Welty 2004,
-"Approximating likelihoods for large spatial data sets"). Every level of the coarse-to-fine order keeps about as many
-blocks, so the broad scales that fill a hole count as much as the finest one.
+Cells are grouped in blocks, whose members are conditioned on some earlier cells, their neighbours. The objective is
+
+    −Σ_blocks log p(y_members | y_neighbours),
+
+a composite likelihood (Vecchia, 1988; Stein, Chi and Welty 2004, "Approximating likelihoods for large spatial data
+sets"). Every level of the coarse-to-fine ordering keeps about as many blocks, so the long scales that fill a gap count
+as much as the finest one.
 
 With R the members' rows of a block's inverse Cholesky factor, a the solve with the neighbours alone, and b what the
 members add to that, the derivative in the block's entries is (R'R − b b' − a b' − b a') / 2.
@@ -25,12 +29,14 @@ from ttgp.model.observations import Observations
 from ttgp.operators.entries import AxisPairs, axis_pairs, cell_codes, even_slack
 from ttgp.preconditioning.vecchia.factor import by_chunks, whiten_blocks
 from ttgp.preconditioning.vecchia.metric import find_metric
-from ttgp.preconditioning.vecchia.ordering import ABSENT, filled, regressions, spaced
+from ttgp.preconditioning.vecchia.ordering import ABSENT, conditioning_sets, filled, spaced
 from ttgp.protocols import Array, HostArray
 
-_MEMBERS, _NEIGHBOURS = 16, 32  # any neighbours give consistent estimates, so training takes few
-_STEERING_BLOCKS, _STEERING_SHARE = 60, 5  # the fewest blocks for the information matrix; or one in so many
-_PAIRING = threading.Lock()
+_MEMBERS = 16  # A block holds about this many cells.
+_NEIGHBOURS = 32  # They share this many neighbours. Any number gives consistent estimates, so training takes few.
+_STEERING_BLOCKS = 60  # The information matrix comes from at least this many blocks.
+_STEERING_SHARE = 5  # On a large sample, it comes from one block in this many.
+_PAIRING = threading.Lock()  # Several optimisers may start at once, and this lets only one of them find the pairs.
 
 _Values = list[list[HostArray]]
 """Each factor of each term at every pair."""
@@ -41,10 +47,10 @@ class _Pairs:
 
     Attributes
     ----------
-    places : (B, s, s)
+    locations : (B, s, s)
         Which of them each entry of the blocks is.
-    steering, steering_pairs, steering_places
-        The blocks that give the information matrix, the pairs in them, and their entries' places among those.
+    steering, steering_pairs, steering_locations
+        The blocks that give the information matrix, the pairs in them, and each entry's index among those.
     """
 
     def __init__(self, pairs: list[AxisPairs], grid: Grid, cells: Indices) -> None:
@@ -61,7 +67,7 @@ class _Pairs:
         is_steering = np.zeros(self.count, dtype=bool)
         is_steering[self.locations[self.steering]] = True
         self.steering_pairs = np.flatnonzero(is_steering)
-        self.steering_places = (np.cumsum(is_steering) - 1)[self.locations[self.steering]]
+        self.steering_locations = (np.cumsum(is_steering) - 1)[self.locations[self.steering]]
         self._along: dict[int, Indices] = {}
         self._within: dict[Any, tuple[Grid, Grid, Indices, Indices, Indices]] = {}
 
@@ -96,7 +102,7 @@ class _Pairs:
 
 @dataclass(frozen=True, eq=False)
 class VecchiaLikelihood:
-    """An engine for training alone. Every model meets the same regressions, so their values can be compared.
+    """An engine for training alone. Every model uses the same conditioning sets, so their values can be compared.
 
     Attributes
     ----------
@@ -111,16 +117,19 @@ class VecchiaLikelihood:
 
     @classmethod
     def draw(cls, data: Observations, covariance: Covariance, cells: int) -> "VecchiaLikelihood":
-        """Keep about so many cells' regressions, on neighbours that suit a covariance: all the far-reaching ones."""
+        """Sample blocks with about this many ``cells`` in all, with neighbours chosen under a covariance.
+
+        The coarse levels have few blocks, and are kept whole.
+        """
         points = find_metric(covariance, data.cells).embed(covariance.grid, data.cells)
         levels = 2 + math.log2(max(1.0, data.count / cells) * 4)
         per_level = None if data.count <= cells else round(cells / _MEMBERS / levels)
-        blocks = regressions(points, _MEMBERS, _NEIGHBOURS, per_level=per_level)
+        blocks = conditioning_sets(points, _MEMBERS, _NEIGHBOURS, per_level=per_level)
         slots = np.where(blocks.slots == ABSENT, ABSENT, data.cells[blocks.slots])
         return cls(slots, blocks.members.shape[1])
 
     def thinned(self, cells: int) -> "VecchiaLikelihood":
-        """Return those of about so many cells, from every level alike."""
+        """Return the likelihood of a subsample of about this many cells, taken from every level alike."""
         kept = spaced(len(self.slots), max(1, cells // self.size))
         return self if len(kept) == len(self.slots) else VecchiaLikelihood(self.slots[kept], self.size)
 
@@ -128,7 +137,7 @@ class VecchiaLikelihood:
 
     @property
     def count(self) -> int:
-        """The cells that are regressed."""
+        """The number of cells whose conditional densities are summed."""
         return int(np.count_nonzero(self.slots[:, -self.size :] != ABSENT))
 
     def prepare(self, data: Observations, seed: int, executor: Any = None) -> "_Solver":
@@ -137,9 +146,9 @@ class VecchiaLikelihood:
     def pairs(self, covariance: Covariance) -> _Pairs:
         """Return the distinct entries. They are the same for all kernels that are stationary on the same axes."""
         grid, slack = covariance.grid, even_slack(sum(covariance.mean_variances), covariance.noise_variance)
-        slack = 10.0 ** math.floor(math.log10(slack / STORAGE_ERROR)) * STORAGE_ERROR  # so that few are ever tried
+        slack = 10.0 ** math.floor(math.log10(slack / STORAGE_ERROR)) * STORAGE_ERROR  # Few values then occur.
         kinds = [(f.is_stationary(d), f.is_even(d), d) for term in covariance.terms for f in term for d in f.axes]
-        with _PAIRING:  # Several descents start at once.
+        with _PAIRING:  # Several optimisers may start at once.
             if (form := (slack, frozenset(kinds))) not in self._pairs:
                 pairs = axis_pairs(covariance.terms, grid, grid, slack)
                 if (sizes := tuple(axis.size for axis in pairs)) not in self._pairs:
@@ -149,6 +158,8 @@ class VecchiaLikelihood:
 
 
 class _Solver:
+    """The Vecchia likelihood on one data set, with its gradient and its average information."""
+
     def __init__(self, sample: VecchiaLikelihood, data: Observations) -> None:
         self._sample, self._backend = sample, data.backend.with_dtype("float64")
         backend, cells, self._live = self._backend, filled(sample.slots), sample.slots != ABSENT
@@ -166,21 +177,21 @@ class _Solver:
         """Return the pair of each entry of all blocks, and of the steering ones. They are sent to the device once."""
         if pairs not in self._indices:
             upload = self._backend.asarray
-            self._indices[pairs] = upload(pairs.locations, "int64"), upload(pairs.steering_places, "int64")
+            self._indices[pairs] = upload(pairs.locations, "int64"), upload(pairs.steering_locations, "int64")
         return self._indices[pairs]
 
     def condition(self, covariance: Covariance) -> Solution:
-        raise NotImplementedError("A sample of regressions only suggests parameters.")
+        raise NotImplementedError("The Vecchia likelihood is for training only, and gives no posterior.")
 
     def residuals(self, covariance: Covariance) -> tuple[Indices, HostArray, HostArray]:
-        """Return the regressed cells, their standardised residuals, and the deviations that those are in units of."""
+        """Return the sampled cells, their standardised residuals, and their conditional standard deviations."""
         pairs, size, host = self._sample.pairs(covariance), self._sample.size, self._backend.to_numpy
-        roots, residuals, _ = self._regressed(covariance, pairs, _factors_at(covariance, pairs))
+        roots, residuals, _ = self._factorised(covariance, pairs, _factors_at(covariance, pairs))
         live, pivots = self._live[:, -size:], host(self._backend.xp.linalg.diagonal(roots))[:, -size:]
         return self._sample.slots[:, -size:][live], host(residuals)[:, -size:, 0][live], 1 / pivots[live]
 
-    def _regressed(self, covariance: Covariance, pairs: _Pairs, values: _Values) -> tuple[Array, Array, float]:
-        """Return the blocks' inverse roots, their standardised residuals, and the members' sum of squares of those."""
+    def _factorised(self, covariance: Covariance, pairs: _Pairs, values: _Values) -> tuple[Array, Array, float]:
+        """Return the blocks' inverse Cholesky factors, standardised residuals, and the members' sum of squares."""
         backend, xp, slots = self._backend, self._backend.xp, self._sample.slots
         table = backend.asarray(sum(math.prod(term[1:], start=term[0]) for term in values))
         signal, noise = sum(covariance.mean_variances), self._noise.variance(covariance.noise_variance)
@@ -200,7 +211,7 @@ class _Solver:
         sample, backend, xp, size = self._sample, self._backend, self._backend.xp, self._sample.size
         pairs = sample.pairs(covariance)
         values = _factors_at(covariance, pairs)
-        roots, residuals, quadratic = self._regressed(covariance, pairs, values)
+        roots, residuals, quadratic = self._factorised(covariance, pairs, values)
         pivots = xp.linalg.diagonal(roots)[:, -size:] + backend.asarray(~self._live[:, -size:])
         logdet, count = -2 * float(xp.sum(xp.log(pivots))), len(covariance.directions)
         if not count:
@@ -222,10 +233,11 @@ class _Solver:
         )
         gradient, slopes = _along_directions(covariance, pairs, values, backend.to_numpy(by_pair), float(by_noise))
 
-        # The average information: of the regression's weights through `known`, and of its variance through `added`.
+        # This is the average information: of the kriging weights through `known`, and of the conditional variances
+        # through `added`.
         probe = backend.take(known + added / math.sqrt(2), pairs.steering)
         locations = xp.reshape(self._on_device(pairs)[1], (-1, probe.shape[1]))
-        weights = xp.reshape(xp.broadcast_to(probe.mT, pairs.steering_places.shape), locations.shape)
+        weights = xp.reshape(xp.broadcast_to(probe.mT, pairs.steering_locations.shape), locations.shape)
         moved = xp.reshape(backend.gather_sum(backend.asarray(slopes), locations, weights), (*probe.shape[:2], count))
         is_noise = backend.asarray([float(direction.term is None) for direction in covariance.directions])
         moved += probe * backend.take(noise_slope, pairs.steering)[:, :, None] * is_noise

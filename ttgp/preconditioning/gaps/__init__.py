@@ -1,1 +1,1 @@
-"""What the bases need to work around missing cells."""
+"""Missing cells under the Kronecker preconditioner. Start at `projection`."""

@@ -1,7 +1,7 @@
-"""Sort missing cells into blocks that are factorised, and single cells that get a sparse factor.
+"""Sorts missing cells into blocks that get a dense factor, and single cells that get a sparse one.
 
-Scattered gaps make a well-conditioned system. Solid ones do not, and gain from a dense block where one holds them.
-This runs once per data set, on a host copy of the mask.
+Scattered gaps make a well-conditioned system. Contiguous ones, called clouds here, do not, and gain from a dense block
+where one holds them. This runs once per data set, on a host copy of the mask.
 """
 
 import math
@@ -18,17 +18,23 @@ from numpy.typing import NDArray
 Indices: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
 
-_WHOLE_FLOPS = 2e9  # factorise all gaps at once whenever that is cheaper than this
-_WHOLE_ENTRIES = 1 << 26  # the most room that its rows may take
-_BLOCK_ENTRIES = 1 << 26  # in all the blocks, which take 12 bytes for each
-_ENTRIES_PER_CELL = 256  # keeps applying the blocks about as cheap as a Kronecker product
-_LARGEST_BLOCK = 2048  # cells; its factorisation takes a fraction of a second
-_PAIR_ENTRIES = 1 << 24  # in the products of an axis's basis rows, from which a block is made
-_MOST_BLOCKS = 256  # each costs a pass over the grid
-_SMALLEST_ISLAND = 100  # cells; the sparse factor does well enough on smaller ones
-_SOLID = 0.1  # of the gaps, that lie deep in one; up to seven in ten missing at random stay below it
-_LEAST_EXTRUDED = 0.1  # of the missing cells, among clouds
-_ISLAND_FILL = 0.25  # of the box around it
+_WHOLE_FLOPS = 2e9  # All the gaps are factorised as one block if that costs at most this much.
+_WHOLE_ENTRIES = 1 << 26  # That block's rows of V may hold at most this many entries.
+_BLOCK_ENTRIES = 1 << 26  # All the blocks together hold at most this many entries, of 12 bytes each.
+# They hold at most this many for each cell of the grid, so applying them costs about one Kronecker product.
+_ENTRIES_PER_CELL = 256
+_LARGEST_BLOCK = 2048  # A block has at most this many cells, whose factorisation takes a fraction of a second.
+# The products of an axis's basis rows, from which a block is made, hold at most this many entries.
+_PAIR_ENTRIES = 1 << 24
+_MOST_BLOCKS = 256  # There are at most this many blocks, since each costs a pass over the grid.
+# A connected gap needs this many cells to get a block. The sparse factor does well on smaller ones.
+_SMALLEST_ISLAND = 100
+# Gaps are clouds if over this share of their cells have only missing neighbours in a plane. Up to 70% missing at random
+# stays below it.
+_SOLID = 0.1
+# Among clouds, lines that are missing along a whole axis get blocks only if they hold this share of the gaps.
+_LEAST_EXTRUDED = 0.1
+_ISLAND_FILL = 0.25  # A connected gap is compact if it fills this share of the box around it.
 
 
 @dataclass(frozen=True)
@@ -105,7 +111,7 @@ def lay_out(missing: Mask) -> GapLayout:
 
     along = max(range(missing.ndim), key=lambda axis: _extruded_count(missing, axis))
     extruded = np.asarray(missing.all(axis=along, keepdims=True))
-    # A few lines that happen to run through clouds are tied to the rest of them, which their block would not see.
+    # A few lines that happen to run through clouds are coupled to the rest of them, which their block would miss.
     if 0 < _extruded_count(missing, along) < _LEAST_EXTRUDED * missing.sum() and are_clouds(missing & ~extruded):
         extruded = np.zeros_like(extruded)
     islands = _islands(missing & ~extruded, _LARGEST_BLOCK)
@@ -158,7 +164,7 @@ def _fits(cells: Indices, shape: tuple[int, ...], largest: int) -> bool:
 
 
 def _bisect(cells: Indices, shape: tuple[int, ...], largest: int) -> Iterator[Indices]:
-    """Cut cells at their narrowest places, until each group fits in a block and is not several that lie apart."""
+    """Cut cells at their narrowest points, until each group fits in a block and is not several that lie apart."""
     cuts = []
     for axis, count in enumerate(map(np.bincount, cells.T) if len(cells) else ()):
         below = np.cumsum(count)[:-1]

@@ -14,17 +14,21 @@ from ttgp.preconditioning.gaps.sparse_factor import SparseFactor, factorise_spar
 from ttgp.preconditioning.gaps.stencil import SparsePattern, choose_pattern
 from ttgp.preconditioning.kronecker.operator import BasisOperator
 
-_SLOW_STEPS = 60  # of a solve for the gaps; the slices' factor takes a quarter of that, and is made in about as many
-_SCATTERED_STEPS, _SLICE_STEPS = 5, 8  # typical, in a projection
-_UNSLICED_STEPS = 500  # on one map the factor is no better than neighbours on their own, so let those win
-_CLEAR = 0.3  # the share of observed cells below which those steps grow, since each gap then reaches many others
-_SLICE_FLOPS = 1.5e6  # for each missing cell, to find its neighbours and regress it
+# The stencil factor is given up if a solve for the gaps takes more steps than this. The slice factor takes a quarter as
+# many, and costs about this many to make.
+_SLOW_STEPS = 60
+_SCATTERED_STEPS = 5  # A projection typically takes this many steps with scattered gaps.
+_SLICE_STEPS = 8  # It takes this many with the slice factor.
+# On a single map the slice factor is no better than the Vecchia preconditioner, which this count of steps lets win.
+_UNSLICED_STEPS = 500
+_CLEAR = 0.3  # Below this share of observed cells the steps grow, since each gap is then coupled to many others.
+_SLICE_FLOPS = 1.5e6  # The slice factor costs this much for each missing cell, to find its neighbours and its weights.
 
 
 class GapPlan:
-    """Scattered gaps get a sparse factor on a stencil. Clouds, and whatever that is slow on, get one by slices.
+    """Chooses a sparse factor on a stencil for scattered gaps, and one by slices for clouds or if the first is slow.
 
-    A plan that is ``only_scattered`` raises ConvergenceError in place of that.
+    A plan that is ``only_scattered`` raises ConvergenceError where it would need the factor by slices.
     """
 
     def __init__(self, data: Observations, max_steps: int, only_scattered: bool = False) -> None:
@@ -38,12 +42,12 @@ class GapPlan:
 
     @property
     def flops(self) -> float:
-        """About the cost of a factor."""
+        """The approximate cost of making a factor."""
         return self.layout.flops + self.is_cloudy * _SLICE_FLOPS * len(self.layout.singles)
 
     @property
     def steps(self) -> int:
-        """About the steps in a projection."""
+        """The approximate number of steps in a projection."""
         if not self.is_cloudy:
             return _SCATTERED_STEPS
         return (
@@ -55,7 +59,7 @@ class GapPlan:
     def systems(
         self, covariance: Covariance, precise: BasisOperator, fast: BasisOperator, unit: float, growth: float
     ) -> tuple[Gaps, Gaps]:
-        """Return the gap system in float64 and for iterating. That is float64 too if the factor exceeds ``growth``."""
+        """Return the gap system in float64, and one for iterating, also float64 if the factor exceeds ``growth``."""
         singles: SparseFactor | SliceFactor | None = None
         if self.is_cloudy and self._only_scattered:
             raise ConvergenceError(
@@ -79,6 +83,6 @@ class GapPlan:
             and is_on_trial
         ):
             self.is_cloudy = True
-            del singles, factor, gaps  # their memory is needed for the next
+            del singles, factor, gaps  # Their memory is needed for the next factor.
             return self.systems(covariance, precise, fast, unit, growth)
         return Gaps(precise, self._index, factor, self._max_steps), gaps

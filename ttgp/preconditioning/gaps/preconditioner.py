@@ -1,4 +1,7 @@
-"""A factor L of the gap system G, which is V V' on the missing cells: dense on blocks, and sparse elsewhere."""
+"""A preconditioner ``L L' ≈ G`` for the gap system G, which is V V' on the missing cells (see `projection`).
+
+L is a dense Cholesky factor on each block of `layout`, and is sparse on the other missing cells.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -17,7 +20,7 @@ from ttgp.preconditioning.gaps.stencil import pair_numbers
 from ttgp.preconditioning.kronecker.operator import BasisOperator
 from ttgp.protocols import Array
 
-_PAIR_TENSOR = 1 << 22  # entries formed at once
+_PAIR_TENSOR = 1 << 22  # About this many entries of G are formed at once.
 
 
 @dataclass(frozen=True)
@@ -35,9 +38,9 @@ class GapPreconditioner:
     Attributes
     ----------
     logdet : float
-        Of L L'.
+        The log-determinant of L L'.
     growth : float
-        About the squared norm of L^-1.
+        The approximate squared norm of L^-1.
     """
 
     backend: Backend
@@ -48,7 +51,7 @@ class GapPreconditioner:
 
     @property
     def has_unit_diagonal(self) -> bool:
-        """Whether ``L⁻¹ G L⁻ᵀ`` has, which makes `logdet` an upper bound."""
+        """Whether ``L⁻¹ G L⁻ᵀ`` has a unit diagonal, which makes `logdet` an upper bound on ``log det G``."""
         return not isinstance(self.singles, SliceFactor)
 
     def on(self, backend: Backend) -> "GapPreconditioner":
@@ -60,11 +63,11 @@ class GapPreconditioner:
         singles = None if self.singles is None else self.singles.on(backend)
         return GapPreconditioner(backend, factors, singles, self.logdet, self.growth)
 
-    def flops(self, members: int) -> float:
+    def flops(self, count: int) -> float:
         """Return the cost of `apply`. Reading the blocks, once for the batch, costs more than multiplying by them."""
         entries = sum(math.prod(factor.inverse.shape) for factor in self.factors)
-        sparse = 0.0 if self.singles is None else members * self.singles.flops
-        return float(entries * (members / 2 + 5) * self.backend.itemsize + sparse)
+        sparse = 0.0 if self.singles is None else count * self.singles.flops
+        return float(entries * (count / 2 + 5) * self.backend.itemsize + sparse)
 
     def apply(self, batch: Array, *, transpose: bool) -> Array:
         if self.singles is None:
@@ -74,10 +77,10 @@ class GapPreconditioner:
         return self._apply_blocks(self.singles.apply(batch, transpose=False), transpose)
 
     def _apply_blocks(self, batch: Array, transpose: bool) -> Array:
-        xp, members, start, parts = self.backend.xp, batch.shape[0], 0, []
+        xp, count, start, parts = self.backend.xp, batch.shape[0], 0, []
         for factor in self.factors:
             copies, size = factor.inverse.shape[:2]
-            part = xp.reshape(batch[:, start : start + copies * size], (members, copies, size))
+            part = xp.reshape(batch[:, start : start + copies * size], (count, copies, size))
             if factor.unmix is not None and not transpose:
                 part = factor.unmix @ part
             part = xp.permute_dims(part, (1, 0, 2))
@@ -86,7 +89,7 @@ class GapPreconditioner:
             part = xp.permute_dims(part, (1, 0, 2))
             if factor.unmix is not None and transpose:
                 part = factor.unmix.mT @ part
-            parts.append(xp.reshape(part, (members, copies * size)))
+            parts.append(xp.reshape(part, (count, copies * size)))
             start += copies * size
         if start < batch.shape[1]:
             parts.append(batch[:, start:])

@@ -18,7 +18,7 @@ from ttgp.preconditioning.kronecker.operator import BasisOperator
 from ttgp.preconditioning.probes import signs
 from ttgp.protocols import Array, HostArray
 
-_PILOT_TARGET = 0.05  # of a probe that has unit energy in every mode, so that none is left unseen
+_PILOT_TARGET = 0.05  # A probe has unit energy in every mode, so a solve to this squared residual misses none.
 
 
 class Gaps:
@@ -36,16 +36,16 @@ class Gaps:
         return run.converged
 
     def fill(self, coefficients: Array) -> Array:
-        """Return S L^-T times each (m,) member: a grid that is zero at the observed cells."""
+        """Return S L^-T times each (m,) vector: a grid that is zero at the observed cells."""
         return self.index.scatter(self.factor.apply(coefficients, transpose=True))
 
     def expand(self, coefficients: Array) -> Array:
-        """Return B̃ times each member."""
+        """Return B̃ times each vector."""
         self._charge(coefficients)
         return self.operator.whiten(self.fill(coefficients))
 
     def restrict(self, batch: Array) -> Array:
-        """Return B̃' times each member."""
+        """Return B̃' times each vector."""
         self._charge(batch)
         values = self.index.gather(self.operator.unwhiten(batch))
         return self.factor.apply(values, transpose=False)
@@ -63,7 +63,7 @@ class Gaps:
         return converged(run, "the missing cells")
 
     def project(self, batch: Array, target: float) -> Array:
-        """Return Π times each member, overwriting the batch."""
+        """Return Π times each vector, overwriting the batch."""
         run = self.solve(self.restrict(batch), target)
         if run.steps:
             batch -= self.expand(run.solutions)

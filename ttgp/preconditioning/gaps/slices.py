@@ -1,8 +1,11 @@
-"""A factor of the gap system for clouds: one block per slice, each made sparse by regressions on neighbours.
+"""A factor of the gap system for contiguous gaps: a Vecchia approximation within each slice of the grid.
 
-Within a slice, V V' is the precision of the slice given all the others. That conditional covariance is close to a
-sum of the terms' kernels on the other axes, in which a fixed pattern has next to no weight. Regressing the missing
-cells on it after the observed ones gives a triangular R with ``G ≈ R' R``.
+The gap system G is V V' on the missing cells (see `projection`). Within a slice, V V' is the precision of the slice
+given all the others. That conditional covariance is close to a sum of the terms' kernels on the other axes, in which a
+pattern common to all slices has next to no weight. Its Vecchia factor, with the missing cells ordered after the
+observed ones, gives a triangular R with
+
+    G ≈ R' R.
 """
 
 import itertools
@@ -25,14 +28,15 @@ from ttgp.preconditioning.gaps.layout import GapLayout
 from ttgp.preconditioning.kronecker.operator import BasisOperator
 from ttgp.preconditioning.vecchia.factor import ObservedBlocks, VecchiaFactor
 from ttgp.preconditioning.vecchia.metric import find_metric
-from ttgp.preconditioning.vecchia.ordering import ABSENT, regressions, spaced
+from ttgp.preconditioning.vecchia.ordering import ABSENT, conditioning_sets, spaced
 from ttgp.protocols import Array
 
-_SLOTS = 96, 256  # in a block: with fewer, a cloud's first blocks miss a side of it, and more gain little
-_WEIGHTS = 1 << 24  # in all; between those limits, blocks are as large as this allows
-_FITTED_MODES = 20_000  # of the slice, to which the terms' weights are fitted
-_APART = 1e4  # steps, between the slices: further than any neighbour
-_TRAFFIC = 150  # what gathering or scattering one number costs, in the operations of a matrix product
+# A block has between these numbers of slots. With fewer, a gap's first blocks miss one side of it; more gain little.
+_SLOTS = 96, 256
+_WEIGHTS = 1 << 24  # Between those limits, blocks are as large as this total number of weights allows.
+_FITTED_MODES = 20_000  # The terms' weights are fitted to this many modes of a slice.
+_APART = 1e4  # Slices are put this far apart in the metric, which is further than any neighbour.
+_TRAFFIC = 150  # Gathering or scattering one number costs as much as this many operations of a matrix product.
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,7 @@ class SliceFactor:
     stages : list of slice
         Of the blocks.
     sources, owners
-        The missing cell at each place of that vector, and the place of each missing cell.
+        The missing cell at each position of that vector, and the position of each missing cell.
     """
 
     weights: Array
@@ -69,25 +73,25 @@ class SliceFactor:
         return float(math.prod(self.slots.shape) * (_TRAFFIC + 6 * self.weights.shape[1]))
 
     def apply(self, batch: Array, *, transpose: bool) -> Array:
-        backend, size, members = backend_of(batch), self.weights.shape[1], batch.shape[0]
+        backend, size, count = backend_of(batch), self.weights.shape[1], batch.shape[0]
         xp = backend.xp
-        x = xp.take(xp.concat([backend.zeros((1, members)), batch.mT]), self.sources, axis=0)
+        x = xp.take(xp.concat([backend.zeros((1, count)), batch.mT]), self.sources, axis=0)
         first = x.shape[0] - size * self.weights.shape[0]
         for stage in self.stages if transpose else reversed(self.stages):
             own = slice(first + size * stage.start, first + size * stage.stop)
             if transpose:
-                x[own, :] = xp.reshape(self.weights[stage, ...] @ backend.take(x, self.slots[stage, :]), (-1, members))
+                x[own, :] = xp.reshape(self.weights[stage, ...] @ backend.take(x, self.slots[stage, :]), (-1, count))
             else:
-                shares = self.weights[stage, ...].mT @ xp.reshape(x[own, :], (-1, size, members))
+                shares = self.weights[stage, ...].mT @ xp.reshape(x[own, :], (-1, size, count))
                 x[own, :] = 0.0
                 x[: own.stop, :] += backend.scatter_add(
-                    xp.reshape(shares, (-1, members)), xp.reshape(self.slots[stage, :], (-1,)), own.stop
+                    xp.reshape(shares, (-1, count)), xp.reshape(self.slots[stage, :], (-1,)), own.stop
                 )
         return xp.take(x, self.owners, axis=0).mT
 
 
 class Slices:
-    """The missing cells' regressions within the slices of one axis. They suit covariances like the first."""
+    """The missing cells' conditioning sets within the slices of one axis, chosen once under the first covariance."""
 
     def __init__(self, layout: GapLayout, covariance: Covariance, operator: BasisOperator, unit: float) -> None:
         missing, self._passed = layout.singles, len(layout.order) - len(layout.singles)
@@ -100,7 +104,7 @@ class Slices:
         if self._axis is not None:
             points = np.column_stack([points, _APART * within.grid.cell_sites([self._axis], self._cells)])
         slots = int(np.clip(_WEIGHTS // len(missing), *_SLOTS))
-        self._blocks = regressions(
+        self._blocks = conditioning_sets(
             points[: len(missing)], slots // 4, slots - slots // 4, staged=True, given=points[len(missing) :]
         )
 
@@ -113,7 +117,7 @@ class Slices:
         factor = VecchiaFactor.of(blocks, ObservedBlocks(within, self._cells, noise, backend, reads), backend)
         is_absent = backend.asarray(blocks.members == ABSENT)[:, :, None] * backend.eye(size)
         roots = invert_lower(factor.rows[:, :, -size:] + is_absent) - is_absent
-        locations = np.zeros(len(self._cells) + 1, dtype=np.intp)  # the last is read by absent slots
+        locations = np.zeros(len(self._cells) + 1, dtype=np.intp)  # Absent slots read the last.
         passed = self._passed
         locations[: count + passed] = 1 + np.r_[passed + backend.to_numpy(factor.owners), np.arange(passed)]
         slots = np.hstack([locations[blocks.neighbours], 1 + passed + np.arange(blocks.members.size).reshape(-1, size)])
@@ -155,7 +159,7 @@ class Slices:
 
 
 def _loosest_axis(operator: BasisOperator, missing: Indices) -> int | None:
-    """Return the axis whose slices' gaps V V' ties together least; None where slices would be mere lines."""
+    """Return the axis across whose slices V V' couples the gaps least; None if the slices would be lines."""
     if sum(size > 1 for size in operator.shape) < 3:
         return None
     backend, inverse = operator.backend, operator.scale**2
@@ -165,6 +169,6 @@ def _loosest_axis(operator: BasisOperator, missing: Indices) -> int | None:
         # Slices are independent where the precision is the same in all of their axis's modes.
         means = backend.xp.mean(inverse, axis=axis, keepdims=True)
         tie = float(backend.xp.mean(backend.xp.log(means / inverse))) if size > 1 else math.inf
-        # A tie adds up along a run of missing cells, so slices should not cut through the clouds.
+        # Coupling adds up along a run of missing cells, so slices should not cut through contiguous gaps.
         ties.append(tie / np.count_nonzero(np.diff(gaps, axis=axis, prepend=0) > 0))
     return int(np.argmin(ties))

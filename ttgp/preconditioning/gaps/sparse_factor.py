@@ -1,8 +1,8 @@
-"""A sparse inverse factor of the gap system on scattered gaps.
+"""A sparse inverse factor of the gap system G on scattered gaps.
 
-Each row is the best one on its cell's earlier neighbours (Kolotilina and Yeremin's factorised approximate
-inverse), which gives the preconditioned system a unit diagonal. Cells in blocks pass through unchanged, but
-serve as neighbours: a gap on a coast is tied closely to the land.
+Each row of L⁻¹ is the best one on its cell's earlier neighbours (Kolotilina and Yeremin's factorised sparse approximate
+inverse, 1993), which gives ``L⁻¹ G L⁻ᵀ`` a unit diagonal. Cells in dense blocks pass through unchanged, but serve as
+neighbours, since a gap on a coast is closely coupled to the land.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,8 +16,9 @@ from ttgp.preconditioning.gaps.stencil import SparsePattern
 from ttgp.preconditioning.kronecker.operator import BasisOperator
 from ttgp.protocols import Array
 
-JITTER = 1e-12  # any factor is valid, so a singular system may be nudged
-_GATHER_FLOPS = 300  # what one indexed read costs beside matrix products
+# The diagonal is raised by this share, in case the system is singular. Any factor is a valid preconditioner.
+JITTER = 1e-12
+_GATHER_FLOPS = 300  # One indexed read costs as much as this many operations of a matrix product.
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class SparseFactor:
 def factorise_sparse(operator: BasisOperator, pattern: SparsePattern) -> SparseFactor:
     """Return the factor, in the operator's precision, which should be float64."""
     backend, xp = operator.backend, operator.backend.xp
-    # Offsets that agree on the long axes share the dear products.
+    # Offsets that agree on the long axes share the expensive products.
     axes = sorted(range(len(operator.shape)), key=lambda axis: -operator.shape[axis])
     tables = _offset_tables(operator, operator.scale[None, ...] ** 2, axes, list(pattern.anchors))
     found = {offset: xp.take(xp.reshape(table, (-1,)), pattern.anchors[offset]) for offset, table in tables}

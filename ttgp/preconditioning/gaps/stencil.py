@@ -1,4 +1,7 @@
-"""Which scattered gaps are tied to each other: the pattern of their sparse factor, and colours that part them."""
+"""The sparsity pattern of the factor for scattered gaps, and a colouring that separates strongly coupled gaps.
+
+Both come from a stencil: the entries of V V' between the grid's middle cell and the cells around it.
+"""
 
 import itertools
 import math
@@ -12,11 +15,12 @@ from ttgp.preconditioning.kronecker.operator import BasisOperator
 from ttgp.preconditioning.probes import lattice_colours
 from ttgp.protocols import Array, HostArray
 
-_REACH = 6  # cells from the centre, within which neighbours are sought
-_MOST_OFFSETS = 24  # earlier cells in a gap's regression, whose set-up is cubic in them
-_WEAKEST = 0.004  # a smaller correlation slows no solve
-_ENTRIES_PER_CELL = 24  # in the triangle of a cell's own small system, on average
-_STALE = 1.2  # offsets are kept while they miss less than this times what the best ones miss
+_REACH = 6  # Neighbours are sought within this many cells along each axis.
+_MOST_OFFSETS = 24  # The stencil has at most this many offsets, since a row's set-up is cubic in their number.
+_WEAKEST = 0.004  # A correlation below this slows no solve, and is left out.
+_ENTRIES_PER_CELL = 24  # The upper triangle of a cell's own small system has at most this many entries, on average.
+# The last offsets are kept while they miss at most this many times the squared correlation that the best ones miss.
+_STALE = 1.2
 
 
 class _Rows:
@@ -47,7 +51,7 @@ class SparsePattern:
     ----------
     anchors : {offset: flat indices}
         The entries to compute: between each of these cells and the one at that offset from it.
-    places : list of (cells, c + 1, c + 1)
+    locations : list of (cells, c + 1, c + 1)
         For the cells with c neighbours, their matrices as positions in all those entries laid end to end.
     forms
         The factor's pattern, and its transpose's.
@@ -82,7 +86,7 @@ class SparsePattern:
         moved = _inverse_permutation(by_kind)
         needed = ((tuple(step), piece) for step, piece in zip(steps.tolist(), pieces, strict=True) if len(piece))
         self.anchors = {step: backend.asarray(piece, "int64") for step, piece in needed}
-        self.locations = [backend.asarray(moved[place], "int64") for place in locations]
+        self.locations = [backend.asarray(moved[each], "int64") for each in locations]
 
         groups.insert(0, np.arange(self.in_blocks)[:, None])
         cells = np.concatenate([np.repeat(group[:, -1], group.shape[1]) for group in groups])
@@ -108,14 +112,14 @@ def choose_pattern(operator: BasisOperator, layout: GapLayout, last: SparsePatte
 
 
 def colouring(operator: BasisOperator, cells: Indices, count: int) -> Indices:
-    """Give each of some cells one of so many colours, on the lattice that best parts those that V V' ties together."""
+    """Give each cell one of ``count`` colours, on the lattice that best separates those that V V' couples."""
     correlations, centre = _central_correlations(operator)
     offsets = np.indices(correlations.shape).reshape(len(centre), -1).T - centre
     return lattice_colours(cells, operator.shape, count, offsets, correlations.ravel() ** 2, np.random.default_rng(0))
 
 
 def _central_correlations(operator: BasisOperator) -> tuple[HostArray, tuple[int, ...]]:
-    """Return the entries of V V' between the middle cell and those around it, over its own, and where it lies."""
+    """Return the entries of V V' around the middle cell, relative to its own, and its index among them."""
     backend, box, centre = operator.backend, operator.scale[None, ...] ** 2, []
     for axis, basis in enumerate(operator.whitening.bases):
         middle = len(basis) // 2

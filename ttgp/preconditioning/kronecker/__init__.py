@@ -1,1 +1,1 @@
-"""Whitening by one basis per axis."""
+"""The Kronecker preconditioner: one basis for each axis, from an approximate joint diagonalisation of the terms."""

@@ -1,6 +1,12 @@
-"""Per-axis bases that make a sum of Kronecker products nearly diagonal.
+"""Approximate joint diagonalisation: one basis for each axis that makes a sum of Kronecker products nearly diagonal.
 
-Everything here is of the size of one axis, and stays on the host in float64.
+Let ``K = Σ_r ⊗_d K_rd``, with the noise as its last term, and ``W = ⊗_d W_d``. With λ the diagonal of ``W' K W``,
+Hadamard's inequality gives
+
+    log det K ≤ Σ log λ - log det W'W.
+
+The bases W_d minimise this bound, one axis at a time. For one term plus noise they are the factors' eigenvectors, and
+the bound is exact. Everything here is of the size of one axis, and stays on the host in float64.
 """
 
 import math

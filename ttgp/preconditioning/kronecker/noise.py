@@ -1,4 +1,7 @@
-"""The noise as the bases see it: a product over the axes, which is one more term, and what that leaves."""
+"""Splits the noise into a product over the axes, which is one more Kronecker term, and a remainder for each cell.
+
+The product is a least-squares fit to the logarithm of the noise variance.
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,8 +12,8 @@ import numpy as np
 from ttgp.model.observations import Observations
 from ttgp.protocols import Array, HostArray
 
-_SWEEPS = 4  # of the fit with gaps; any levels are valid, so it need not converge
-_EVEN = 1e-11  # an excess this small is rounding error
+_SWEEPS = 4  # With gaps, the fit takes this many sweeps over the axes. Any levels are valid, so it need not converge.
+_EVEN = 1e-11  # An excess this small is rounding error.
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,7 @@ class SplitNoise:
 
 
 def split_noise(data: Observations, noise_variance: float) -> SplitNoise:
-    """Return the data's noise in that form."""
+    """Return the data's noise as a unit, a level along each axis, and an excess."""
     logarithms = [np.log(level) for level in data.noise_levels or map(np.ones, data.values.shape)]
     centre, excess = math.log(noise_variance), None
     if data.cell_variance is not None:

@@ -1,7 +1,10 @@
-"""The whitened covariance, applied to batches of full tensors.
+"""The covariance under the Kronecker preconditioner, applied to batches of full tensors.
 
-With V = W λ^-½ the covariance is ``V^-T A V^-1``, in units of the noise. A has a unit diagonal,
-but for the part that per-cell noise adds.
+With W the Kronecker product of the axes' bases and λ the diagonal of ``W' K W``,
+
+    V = W λ^-½,    A = V' K V,
+
+in units of the noise variance. A has a unit diagonal, except for the part that the excess noise of single cells adds.
 """
 
 import itertools
@@ -53,7 +56,7 @@ class BasisOperator(Whitened):
         return list(zip(*([upload(self.backend, m) for m in stack] for stack in self.whitening.rotated), strict=True))
 
     def whiten(self, cells: Array) -> Array:
-        """Return V' times each member."""
+        """Return V' times each vector."""
         self.charge(cells, 1)
         rotated = by_members(lambda group: kron_apply([basis.mT for basis in self._bases], group), cells)
         rotated *= self.scale
@@ -74,12 +77,12 @@ class BasisOperator(Whitened):
         return kron_apply(self._rotations, probes)
 
     def unwhiten(self, batch: Array) -> Array:
-        """Return V times each member."""
+        """Return V times each vector."""
         self.charge(batch, 1)
         return by_members(lambda group: kron_apply(self._bases, group * self.scale), batch)
 
     def apply(self, batch: Array, excess_weight: float = 1.0) -> Array:
-        """Return A times each member, with the per-cell part weighted."""
+        """Return A times each vector, with the per-cell part weighted."""
         if self.excess is None:
             return by_members(partial(self._apply_terms, slice(None)), batch)
         # On the cells, where the excess has to be applied, the noise's own term costs nothing more.
@@ -100,7 +103,7 @@ class BasisOperator(Whitened):
         return float(total) - math.prod(self.shape)
 
     def charge(self, batch: Array, products: float) -> None:
-        """Record the work of some Kronecker products with each member."""
+        """Record the work of some Kronecker products with each vector."""
         self.meter.flops += (
             batch.shape[0] * products * product_flops(tuple(batch.shape[1:])) * self.backend.itemsize / 4
         )

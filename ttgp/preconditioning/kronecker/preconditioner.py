@@ -1,4 +1,8 @@
-"""From a covariance to its whitened system: the bases, and the checks on memory and precision."""
+"""Sets up the Kronecker preconditioner for a covariance, with checks on memory and precision.
+
+A joint diagonalisation (`axes`) gives a basis W that is a Kronecker product, and the diagonal λ of ``W' K W``. The
+preconditioner's factor is ``V = W λ^-½`` (`operator`). Missing cells are removed by a projection (`gaps.projection`).
+"""
 
 import math
 from dataclasses import replace
@@ -31,24 +35,30 @@ from ttgp.preconditioning.probes import signs
 from ttgp.preconditioning.system import System
 from ttgp.protocols import HostArray
 
-_FLOAT32_CELLS = 5000  # below this, float32 iterations save too little to be worth a correction
-_FLOAT32_RANGE = 1e15  # of the spectrum, whose square must stay within float32
-_FLOAT32_GROWTH = 1e7  # beyond this the gap preconditioner magnifies float32 rounding too much
-_FLOAT32_EXCESS = 1e4  # beyond this, the rounding error of the noisiest cells drowns the others
-_LARGEST_EXCESS = 1e6  # beyond this the probes' quadrature fails, while regressions just ignore such a cell
-_DEVICE_COPIES = 2  # a GPU library may copy the transposed side of a product, and a permuted array that is reshaped
-_SOLVE_PRODUCTS = 30  # with A, in a few solves
-_UNEVEN_NOISE = 30  # times as many again for each unit of spread in the log noise, mostly for further probes
-_LEAST_GAIN = 0.1  # nats from one step on an axis, at a tolerance of one; less spares no probe and misleads no search
+_FLOAT32_CELLS = 5000  # Below this many cells, float32 iterations save too little to pay for iterative refinement.
+_FLOAT32_RANGE = 1e15  # The spectrum must stay below this for its square to fit in float32.
+_FLOAT32_GROWTH = 1e7  # If the gaps' factor magnifies by more than this, float32 rounding grows too large.
+_FLOAT32_EXCESS = 1e4  # Above this excess noise, the float32 rounding error of the noisiest cells swamps the others.
+# Above this excess noise, Lanczos quadrature fails. The Vecchia preconditioner just ignores such a cell.
+_LARGEST_EXCESS = 1e6
+# A GPU library may make this many more copies: of a product's transposed side, and of a permuted array that is
+# reshaped.
+_DEVICE_COPIES = 2
+_SOLVE_PRODUCTS = 30  # A few solves take about this many products with A.
+# Each unit of standard deviation in the log noise adds this many times those products, mostly for more probes.
+_UNEVEN_NOISE = 30
+# An axis is refined while a step gains this many nats, at a tolerance of one. Less would save no probe and mislead no
+# search.
+_LEAST_GAIN = 0.1
 _TRIAL_RESIDUAL = 1e-6  # A trial solve must reach this squared residual for each cell.
-_REFINEMENT_FLOPS = 2e12  # keeps the bases of very long axes from taking hours
+_REFINEMENT_FLOPS = 2e12  # The joint diagonalisation gets at most this work, or it could take hours on very long axes.
 
 
 class KroneckerPreconditioner(Preconditioner):
-    """What depends on the data alone, and the last bases, from which the next ones start.
+    """The Kronecker preconditioner of one data set. It keeps the last bases, from which the next ones start.
 
-    It raises ConvergenceError at once if it is for ``only_scattered`` gaps and meets clouds, or if a solve on the
-    complete grid takes over ``trial_steps``. Each step around the gaps would cost several of those.
+    It raises ConvergenceError at once if it is for ``only_scattered`` gaps and meets contiguous ones, or if a solve on
+    the complete grid takes over ``trial_steps``. With gaps, each step would cost several of those.
     """
 
     is_local = False
@@ -85,7 +95,7 @@ class KroneckerPreconditioner(Preconditioner):
         noise = split_noise(self._data, covariance.noise_variance)
         unit, excess, roots = noise.unit, noise.excess, [level**-0.5 for level in noise.levels]
         stacks = stack_terms(covariance.factors, unit)
-        for stack, root in zip(stacks, roots, strict=True):  # the bases are sought where the noise is even
+        for stack, root in zip(stacks, roots, strict=True):  # The bases are sought after scaling the noise to be even.
             stack[:-1] *= np.outer(root, root)
         largest = sum(math.prod(float(np.trace(stack[term])) for stack in stacks) for term in range(len(stacks[0])))
         if not largest < 1e100:
@@ -96,7 +106,9 @@ class KroneckerPreconditioner(Preconditioner):
         fast = self._data.backend.with_dtype("float32" if single and largest < _FLOAT32_RANGE else "float64")
 
         diagonal = len(covariance.factors) == 1 or sum(size > 1 for size in self._shape) <= 1
-        whitening = rotate(stacks, _exact_bases(stacks)) if diagonal else self._whiten(stacks, fast, warm, tolerance)
+        whitening = (
+            rotate(stacks, _exact_bases(stacks)) if diagonal else self._diagonalise(stacks, fast, warm, tolerance)
+        )
         whitening = replace(
             whitening, bases=[root[:, None] * w for root, w in zip(roots, whitening.bases, strict=True)]
         )
@@ -126,7 +138,7 @@ class KroneckerPreconditioner(Preconditioner):
         )
         return Setup(system, unit, rounding, partial(BasisDerivatives, covariance, self._data, operator, quick))
 
-    def _whiten(self, stacks: list[HostArray], backend: Backend, warm: bool, tolerance: float | None) -> Whitening:
+    def _diagonalise(self, stacks: list[HostArray], backend: Backend, warm: bool, tolerance: float | None) -> Whitening:
         start = rotate(stacks, self._last.bases if warm and self._last is not None else orthogonal_bases(stacks))
         sweep_flops = sum(8.0 * stack.size * stack.shape[1] for stack in stacks)
         sweeps = int(np.clip(_REFINEMENT_FLOPS / sweep_flops, 1, 12))
@@ -169,7 +181,7 @@ class KroneckerPreconditioner(Preconditioner):
         remedy = "Use a coarser grid or smoother kernels, or give the data as a TensorTrain."
         data.backend.require_memory(8 * tensors * cells + blocks, f"the kronecker engine on {cells:,} cells", remedy)
         matrices = sum(8 * size**2 * (4 * terms + 4) for size in self._shape)
-        what = f"whitening an axis of {max(self._shape):,} points"
+        what = f"the Kronecker preconditioner on an axis of {max(self._shape):,} points"
         host_backend().require_memory(matrices, what, "Use fewer terms, or fewer points on that axis.")
 
 

@@ -1,1 +1,1 @@
-"""Whitening by regressing each cell on its neighbours: Vecchia's approximation, used as a preconditioner."""
+"""The Vecchia preconditioner: a sparse inverse Cholesky factor, from conditioning each cell on its neighbours."""

@@ -1,8 +1,12 @@
-"""Whitening for what a cell's neighbours cannot show: cycles, each station's level, and other fixed patterns.
+"""Deflation of low-rank terms, such as cycles and station offsets, which the Vecchia preconditioner handles poorly.
 
-Such terms are ``L L'`` with few columns. V then comes from the other terms alone, which leaves A large along
-``U = V' L`` only, and ``C = (I + U U')^-½`` takes that out. Solves with ``V C`` take a tenth of the steps. Its A has no
-unit diagonal, so it serves solves and spreads, but not the log-determinant.
+Write the covariance as ``K = K₀ + L L'``, where L has few columns. A term in ``L L'`` is called a pattern here. With V
+the Vecchia factor of K₀ alone, ``A = V' K V`` is near ``I + U U'``, where ``U = V' L``. The correction
+
+    C = (I + U U')^-½
+
+removes those large eigenvalues, and solves with the factor ``V C`` take about a tenth of the steps. ``C A C`` has no
+unit diagonal, so deflation serves the posterior mean and variance, but not the log-determinant.
 """
 
 import math
@@ -33,17 +37,19 @@ from ttgp.preconditioning.system import System
 from ttgp.preconditioning.vecchia.operator import VecchiaDerivatives, VecchiaOperator
 from ttgp.protocols import Array, HostArray
 
-_LONG_RANK, _SHORT_AXIS = 96, 400  # directions sought on a long axis; and the length up to which all are
-_LEFT_OUT, _LEEWAY = 30.0, 300.0  # the trace that a root should leave, in noise variances; and the factor that it may
-_WORTHWHILE = 50.0  # an eigenvalue of U U' that pays for steps twice as dear
-_NEGLIGIBLE, _CELLS_PER_EIGENVALUE = (0.3, 10.0), 15_000  # those that may be left, on a small grid and on a large one
-_COLUMNS_PER_SOLVE, _CELLS_PER_COLUMN = (
-    100,
-    12,
-)  # each column costs about half a step, and needs cells to show in
-_BATCH_ENTRIES = 1 << 22  # whitened at once, which bounds the temporaries to tens of MB
-_DEPENDENT = 1e-4  # the squared norm of a unit mixture of columns, below which float32 cannot tell its direction
-_FLOAT32_EIGENVALUE = 1e6  # beyond this, C cancels more digits than float32 has
+_LONG_RANK = 96  # A factor on a long axis is approximated to at most this rank.
+_SHORT_AXIS = 400  # An axis of up to this length may have full rank.
+_LEFT_OUT = 30.0  # A low-rank root aims to leave out a trace of this many noise variances.
+_LEEWAY = 300.0  # A root that leaves out this many times more is rejected.
+_WORTHWHILE = 50.0  # Deflation makes each step expensive, so it is used only if U U' has an eigenvalue above this.
+_NEGLIGIBLE = (0.3, 10.0)  # Eigenvalues below these stay undeflated, on a small grid and on a large one.
+_CELLS_PER_EIGENVALUE = 15_000  # Between those limits, the threshold is the count of cells over this.
+_COLUMNS_PER_SOLVE = 100  # L may have this many columns for each solve, as a column costs about half a step.
+_CELLS_PER_COLUMN = 12  # L may have one column for this many observed cells.
+_BATCH_ENTRIES = 1 << 22  # This many entries are whitened at once, which bounds the temporaries to tens of MB.
+# A unit combination of normalised columns with a smaller squared norm is lost in float32, and is dropped.
+_DEPENDENT = 1e-4
+_FLOAT32_EIGENVALUE = 1e6  # Above this eigenvalue, C cancels more digits than float32 has.
 
 
 @dataclass(frozen=True)
@@ -59,7 +65,7 @@ class _Pattern:
 
 
 class _Columns:
-    """U, which is never formed."""
+    """Products with ``U = V' L``, which is never formed."""
 
     def __init__(self, inner: Whitened, patterns: Sequence[_Pattern]) -> None:
         self._inner, self._patterns = inner, [pattern.on(inner.backend) for pattern in patterns]
@@ -87,9 +93,9 @@ class _Columns:
 
 
 class Deflated(Whitened):
-    """``C = I - Q H Q'`` around another operator. The orthonormal Q is U times ``mixing``, and H is diagonal.
+    """The operator ``C A C``, where A is ``inner`` and ``C = I - Q H Q'``.
 
-    ``terms`` lists the patterns.
+    The orthonormal Q is U times ``mixing``, and H is diagonal. ``terms`` lists the indices of the deflated terms.
     """
 
     def __init__(
@@ -103,7 +109,7 @@ class Deflated(Whitened):
 
     @property
     def rank(self) -> int:
-        """The columns of Q."""
+        """The number of columns of Q."""
         return len(self._eigenvalues)
 
     def leading(self, coefficients: Array) -> Array:
@@ -112,11 +118,11 @@ class Deflated(Whitened):
         return self.inner.unwhiten(self._columns.apply(mixed))
 
     def along_leading(self, cells: Array) -> Array:
-        """Return the transpose of `leading` times each member."""
+        """Return the transpose of `leading` times each vector."""
         return (self._columns.apply_transpose(self.inner.whiten(cells)) @ self._device_mixing) * (1 - self._weights)
 
     def shrink(self, batch: Array) -> Array:
-        """Return C times each member."""
+        """Return C times each vector."""
         along = (self._columns.apply_transpose(batch) @ self._device_mixing) * self._weights
         return batch - self._columns.apply(along @ self._device_mixing.mT)
 
@@ -164,9 +170,9 @@ def deflated(
     max_steps: int,
     whiten: Callable[[Covariance], VecchiaOperator],
 ) -> Setup | None:
-    """Return a set-up for solves alone, or None where no term is a pattern that would slow so many of them.
+    """Return a deflated system for solves alone, or None if deflation would not pay over this many ``solves``.
 
-    ``whiten`` gives the whole covariance, whitened by the regressions under a part of it.
+    ``whiten`` takes a part of the covariance, and returns the whole preconditioned by the Vecchia factor of that part.
     """
     if spans_maps(covariance.terms) or not isinstance(first := covariance.terms[0][0], KernelFactor):
         return None
@@ -176,7 +182,7 @@ def deflated(
     if (largest := max((pattern.largest for pattern in patterns.values()), default=0.0)) < _WORTHWHILE:
         return None
     rest = replace(covariance, terms=[term for r, term in enumerate(covariance.terms) if r not in patterns])
-    if not rest.terms:  # only noise is left, but neighbours are chosen by a kernel: one too faint to matter
+    if not rest.terms:  # Only noise is left, but choosing neighbours needs a kernel, so a negligible one is supplied.
         faint = covariance.noise_variance / (covariance.mean_variances[0] * data.count)
         rest = replace(rest, terms=[[replace(first, scale=faint * first.scale), *covariance.terms[0][1:]]])
     precise = whiten(rest)
@@ -200,9 +206,10 @@ def deflated(
 
 
 def _patterns(data: Observations, covariance: Covariance, most: int) -> dict[int, _Pattern]:
-    """Return the terms that a few columns hold, beside the rougher terms and the noise.
+    """Return the terms to deflate, by index, with at most ``most`` columns in all.
 
-    A plain kernel of distance is no pattern, however broad: the coarse levels of the regressions see it.
+    A column is kept if its variance is large beside the rougher terms and the noise. An isotropic kernel is never
+    deflated, however long its length scale, since the coarse levels of the Vecchia ordering capture it.
     """
     noise, variances = float(np.median(data.noise(covariance.noise_variance))), covariance.mean_variances
     cells, found = math.prod(covariance.shape), {}
@@ -212,7 +219,7 @@ def _patterns(data: Observations, covariance: Covariance, most: int) -> dict[int
         if not all(isinstance(k, Isotropic | Chordal) for f in cast(list[KernelFactor], term) for k in f.kernel.factors)
         and (spectrum := _spectrum(cast(list[KernelFactor], term), _LEFT_OUT * noise / (variances[r] * cells or noise)))
     }
-    # A dropped column leaves A one eigenvalue, and the cells its variance: the more cells, the less that matters.
+    # A dropped column leaves one large eigenvalue in A. The more cells there are, the less that matters.
     least = float(np.clip(data.count / _CELLS_PER_EIGENVALUE, *_NEGLIGIBLE))
     for r, (bases, sizes) in spectra.items():
         rough = [

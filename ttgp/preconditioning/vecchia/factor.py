@@ -1,4 +1,15 @@
-"""The sparse inverse Cholesky factor that regressions in blocks make."""
+"""The sparse inverse Cholesky factor of the Vecchia approximation (Vecchia, 1988).
+
+Put the observations y in an order, and condition each on a small set c(i) of earlier ones:
+
+    p(y) ≈ ∏ p(y_i | y_c(i)),    y_i | y_c(i) ~ N(w_i' y_c(i), d_i).
+
+The w_i are kriging weights and the d_i are conditional variances. Row i of V' takes y to
+``(y_i - w_i' y_c(i)) / √d_i``, so V is sparse and triangular, ``V V' ≈ K⁻¹`` and ``Σ log d_i ≥ log det K``.
+
+Cells are handled in B blocks of g members, which share m neighbours and one Cholesky factorisation (see `ordering`). A
+block's ``s = m + g`` slots hold its neighbours and then its members.
+"""
 
 import math
 from collections.abc import Callable
@@ -19,11 +30,12 @@ from ttgp.protocols import Array, HostArray
 
 Value = TypeVar("Value")
 
-_CHUNK_ENTRIES = 1 << 18  # of a stack of blocks, so that its temporaries stay in cache
-_DROWNED = 1e30  # times the signal: the noise of an absent cell, which then has no effect on the others
-_FLOAT32_CELLS = 5000  # below this, float32 saves too little to be worth a correction
-_FLOAT32_SIGNAL, _SAMPLED_BLOCKS = 1e8, 16  # times a regression's residual variance, which rounding then hardly changes
-_TRAFFIC = 150  # what gathering or scattering one number costs, in the operations of a matrix product
+_CHUNK_ENTRIES = 1 << 18  # A chunk of blocks holds about this many entries, so that its temporaries stay in cache.
+_ABSENT_NOISE = 1e30  # An empty slot gets this many times the signal variance as noise, and so affects no other.
+_FLOAT32_CELLS = 5000  # Below this many cells, float32 saves too little to pay for iterative refinement.
+_FLOAT32_SIGNAL = 1e8  # The weights stay in float64 if the signal variance is this many times a conditional variance.
+_SAMPLED_BLOCKS = 16  # This many blocks are sampled to find the least conditional variance.
+_TRAFFIC = 150  # Gathering or scattering one number costs as much as this many operations of a matrix product.
 
 
 def by_chunks(function: Callable[[slice], Value], slots: Indices, backend: Backend) -> list[Value]:
@@ -35,13 +47,13 @@ def by_chunks(function: Callable[[slice], Value], slots: Indices, backend: Backe
 
 
 def whiten_blocks(signal: Array, noise: HostArray, live: Array, scale: float, rows: int | None = None) -> Array:
-    """Return the inverse Cholesky factors of (B, s, s) blocks plus (B, s) noise; zero at the slots that are not live.
+    """Return the inverse Cholesky factors of (B, s, s) blocks plus (B, s) noise; zero where ``live`` is false.
 
     The blocks are overwritten. ``scale`` is about the size of their entries, and ``rows`` keeps only the last few.
     """
     backend, size = backend_of(signal), live.shape[1]
     flat = backend.xp.reshape(signal, (len(live), -1))
-    flat[:, :: size + 1] += backend.asarray(np.where(live, noise, _DROWNED * scale))
+    flat[:, :: size + 1] += backend.asarray(np.where(live, noise, _ABSENT_NOISE * scale))
     roots = inverse_root(backend.xp.reshape(flat, signal.shape), rows)
     if not live.all():
         mask = backend.asarray(live)
@@ -68,10 +80,11 @@ class ObservedBlocks:
         return whiten_blocks(signal, self.noise[positions], slots != ABSENT, self.signal, rows)
 
     def precision(self, slots: Indices) -> Backend:
-        """Return the backend on which to keep the weights of some blocks, which take most of a large field's memory."""
+        """Return the backend, float32 if that is safe, for the blocks' weights, which take most of the memory."""
         if len(self.cells) < _FLOAT32_CELLS:
             return self.backend
-        if self.signal >= _FLOAT32_SIGNAL * self.noise.min():  # A rough term may stand in for the noise.
+        # A short-range term may keep the conditional variances far above the noise.
+        if self.signal >= _FLOAT32_SIGNAL * self.noise.min():
             largest = self.backend.xp.max(self.whitened(slots[spaced(len(slots), _SAMPLED_BLOCKS)]))
             if self.signal * float(largest) ** 2 >= _FLOAT32_SIGNAL:
                 return self.backend
@@ -80,17 +93,18 @@ class ObservedBlocks:
 
 @dataclass(frozen=True)
 class VecchiaFactor:
-    """V', whose rows are the regressions' weights over their residuals' standard deviations, on (b, n) batches.
+    """The sparse factor V, applied to (b, n) batches on the observed cells.
 
     Attributes
     ----------
     rows : (B, g, m + g)
+        The nonzero entries of V', block by block.
     slots : (B, m + g)
-        The positions that those weigh.
+        The column of V' in which each of those entries lies.
     owners : (n,)
-        The row, counted through the blocks, of each position.
+        For each cell, the index of its row among the ``B g`` rows.
     logdet : float
-        The sum of the log residual variances, which is at least the covariance's log-determinant.
+        The sum of the log conditional variances, which is an upper bound on ``log det K``.
     """
 
     rows: Array
@@ -100,11 +114,13 @@ class VecchiaFactor:
 
     @classmethod
     def of(cls, blocks: Blocks, observed: ObservedBlocks, kept: Backend | None = None) -> "VecchiaFactor":
-        """Factorise the blocks in float64. The rows are ``kept`` on a backend; by default as `precision` says."""
+        """Factorise the blocks in float64. Store the rows on the backend ``kept``, or as `precision` chooses."""
         kept, count = kept or observed.precision(blocks.slots), int(np.count_nonzero(blocks.members != ABSENT))
         backend, slots, size = observed.backend, blocks.slots, blocks.members.shape[1]
         backend.require_memory(
-            3 * kept.itemsize * slots.size * size, f"regressing {count:,} cells", "Use a coarser grid."
+            3 * kept.itemsize * slots.size * size,
+            f"the Vecchia preconditioner of {count:,} cells",
+            "Use a coarser grid.",
         )
         rows, xp = kept.zeros((len(slots), size, slots.shape[1])), backend.xp
 
@@ -122,26 +138,26 @@ class VecchiaFactor:
         return float(math.prod(self.slots.shape) * (6 * self.rows.shape[1] + _TRAFFIC))
 
     def apply(self, batch: Array) -> Array:
-        """Return V' times each member."""
+        """Return V' times each vector."""
         backend = backend_of(batch)
         products = weighted_sums(self.rows, self.slots, batch)
         return backend.xp.take(products, self.owners, axis=0).mT
 
     def apply_transpose(self, batch: Array) -> Array:
-        """Return V times each member."""
-        return self._spread(self.rows, batch)
+        """Return V times each vector."""
+        return self._transposed_product(self.rows, batch)
 
     def precision_diagonal(self) -> Array:
         """Return the diagonal of V V'."""
         ones = backend_of(self.rows).with_dtype("float64").ones((1, self.owners.shape[0]))
-        return self._spread(self.rows**2, ones)[0, :]
+        return self._transposed_product(self.rows**2, ones)[0, :]
 
-    def _spread(self, rows: Array, batch: Array) -> Array:
+    def _transposed_product(self, rows: Array, batch: Array) -> Array:
         return transposed_sums(rows, self.slots, self.slots[:, -rows.shape[1] :], batch, batch.shape[1])
 
 
 def weighted_sums(weights: Array, slots: Array, batch: Array) -> Array:
-    """Apply (B, g, s) weights to the (B, s) slots of each member of a (b, n) batch, which gives (B g, b)."""
+    """Apply (B, g, s) weights to the (B, s) slots of each vector of a (b, n) batch, which gives (B g, b)."""
     backend, columns = backend_of(batch), _columns(batch)
 
     def product(chunk: slice) -> Array:
@@ -152,7 +168,7 @@ def weighted_sums(weights: Array, slots: Array, batch: Array) -> Array:
 
 
 def transposed_sums(weights: Array, slots: Array, members: Array, batch: Array, size: int) -> Array:
-    """Apply the transpose of such weights to the (B, g) members of each of a batch, which gives (b, size)."""
+    """Apply the transpose of (B, g, s) weights to the (B, g) entries ``members`` of each vector; shape (b, size)."""
     backend, columns = backend_of(batch), _columns(batch)
     xp, (count, width) = backend.xp, slots.shape
 
@@ -172,11 +188,11 @@ def transposed_sums(weights: Array, slots: Array, members: Array, batch: Array, 
 
 
 def _chunks(count: int, entries: int) -> list[slice]:
-    """Split so many blocks, which each gather so many entries."""
+    """Split ``count`` blocks, each of which gathers ``entries`` numbers, into chunks that fit in cache."""
     return batch_slices(count, max(1, _CHUNK_ENTRIES // 4 // entries))
 
 
 def _columns(batch: Array) -> Array:
-    """Return the members side by side in memory, so that one indexed read serves them all."""
+    """Return the batch transposed and contiguous, so that one indexed read serves all its vectors."""
     xp = backend_of(batch).xp
     return xp.reshape(xp.reshape(batch.mT, (-1,)), (batch.shape[1], batch.shape[0]))

@@ -1,4 +1,12 @@
-"""A distance between cells under which the nearest are the most telling."""
+"""The distance by which nearest neighbours are chosen, for the Vecchia preconditioner and for local kriging.
+
+Axes have different units, so the distance between cells x and x' is
+
+    d² = Σ_f s_f² |w_f(x) - w_f(x')|²,
+
+where f runs over the factors of the roughest term, w_f is the factor's warping of its coordinates, and s_f is a scale.
+The scales are chosen to minimise the mean log kriging variance at a small sample of cells, called pilots.
+"""
 
 import math
 from collections.abc import Sequence
@@ -16,12 +24,15 @@ from ttgp.kernels.matrices import Covariance, entries
 from ttgp.preconditioning.vecchia.ordering import spaced
 from ttgp.protocols import HostArray
 
-_PILOTS, _PILOT_NEIGHBOURS = 24, 32  # for each kind of pool; enough to rank scales that differ by the factor below
-_POOL = 1024  # cells, among which a pilot's neighbours are sought
-_STRETCHES = 2.5 ** np.array([0, 1, -1, 2, -2, 4, -4])  # beyond these, slices are as good as separate or equal
-_CYCLE = 1e-6  # the weight that leaves a cycle to set the metric only where it is the one term
-_WORTHWHILE = 0.01  # in the mean log variance, which the pilots give only to about half of this
-_LEAST_CHANGE = 1e-3  # of a correlation in one step, so that the stretches can undo any start
+_PILOTS = 24  # The scales are compared at this many cells, enough to rank those that _STRETCHES gives.
+_PILOT_NEIGHBOURS = 32  # Each pilot is kriged from this many neighbours.
+_POOL = 1024  # A pilot's neighbours are sought among at most this many candidate cells.
+# These multiples of each scale are tried. Beyond them, slices are as good as independent or identical.
+_STRETCHES = 2.5 ** np.array([0, 1, -1, 2, -2, 4, -4])
+_CYCLE = 1e-6  # A periodic term's roughness is multiplied by this, so that it sets the metric only as a last resort.
+_WORTHWHILE = 0.01  # A new scale must lower the mean log variance by this, about twice the pilots' sampling error.
+# One step counts as losing at least this much correlation, so that _STRETCHES can correct any start.
+_LEAST_CHANGE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -72,7 +83,7 @@ def _roughest(covariance: Covariance, cells: Indices) -> int:
     steps = (index + np.eye(len(index), dtype=np.intp)[:, :, None]).swapaxes(0, 1)
     beside = np.ravel_multi_index(tuple(steps), grid.shape, mode="clip")
     changes = []
-    # A cycle changes quickly too, but its few shapes tell nothing of which cells are near.
+    # A periodic term changes quickly too, but it has a low rank and says nothing of which cells are near.
     for term in covariance.terms:
         here, there = (entries([term], (grid, grid), cells, other) for other in (cells, beside))
         repeats = any(isinstance(k, Periodic) for f in cast(list[KernelFactor], term) for k in f.kernel.factors)
@@ -81,9 +92,9 @@ def _roughest(covariance: Covariance, cells: Indices) -> int:
 
 
 def _windows(factors: Sequence[KernelFactor], grid: Grid, pilots: Indices) -> tuple[Indices, HostArray, HostArray]:
-    """Return about four pools' worth of cells around each pilot.
+    """Return about ``4 * _POOL`` cells around each pilot.
 
-    Each factor's typical step between sites comes second, and the correlation that is lost over it third.
+    Also return each factor's typical spacing between sites, and the correlation that is lost over that spacing.
     """
     warped = [factor.kernel.warp(factor.sites[1]) for factor in factors]
     widths = [min(factor.sites[1].shape[1], 2) for factor in factors]
@@ -108,7 +119,7 @@ def _windows(factors: Sequence[KernelFactor], grid: Grid, pilots: Indices) -> tu
 
 
 class _Trials:
-    """Each pilot with cells that might precede it on a fine level, on a middling one and on a coarse one."""
+    """Scores scales, with candidate neighbours for each pilot as on a fine, a middle and a coarse level."""
 
     def __init__(
         self,
@@ -134,7 +145,7 @@ class _Trials:
             self._squares.append(np.sum((here - there) ** 2, axis=2))
 
     def log_variance(self, scales: HostArray) -> float:
-        """Return the mean log variance that the nearest cells leave of the pilots."""
+        """Return the mean log kriging variance of the pilots, given their nearest candidates under these scales."""
         covariance, grid = self._covariance, self._covariance.grid
         squares = sum((scale**2 * part for scale, part in zip(scales, self._squares, strict=True)), self._excluded)
         chosen = np.argpartition(squares, _PILOT_NEIGHBOURS, axis=1)[:, :_PILOT_NEIGHBOURS]

@@ -1,4 +1,8 @@
-"""The covariance of the observed cells, whitened by their regressions and applied exactly."""
+"""The covariance of the observed cells under the Vecchia preconditioner, ``A = V' K V``, and its derivatives.
+
+V is the sparse factor of `factor`. K is applied in full, by products on the whole grid with zeros in the gaps. So the
+Vecchia approximation affects how many steps a solve takes, and not what it converges to.
+"""
 
 import copy
 import math
@@ -16,14 +20,19 @@ from ttgp.preconditioning.vecchia.factor import ObservedBlocks, VecchiaFactor
 from ttgp.preconditioning.vecchia.metric import Metric
 from ttgp.protocols import Array, HostArray
 
-_STACK_ENTRIES = 1 << 22  # of the blocks whose traces are taken at once
-_KEPT_ENTRIES = 1 << 25  # of the directions' factors; larger ones are made again for each use
-_FLOAT32_ERROR = 1e-3  # in one product; each round of refinement then still gains about this factor
-_LEEWAY = 20  # times that, where no log-determinant is read off the iterations
+_STACK_ENTRIES = 1 << 22  # Traces are taken over stacks of blocks with about this many entries.
+# The derivatives' factors are cached up to this many entries in all; larger ones are rebuilt for each use.
+_KEPT_ENTRIES = 1 << 25
+# A float32 product may have this relative error. Each round of refinement then gains about this factor.
+_FLOAT32_ERROR = 1e-3
+_LEEWAY = 20  # The error may be this many times larger if the iterations give no log-determinant.
 
 
 class VecchiaOperator(Whitened):
-    """Whitened vectors have one entry for each observed cell. ``metric`` is that of all the terms, or None."""
+    """A, on vectors with one entry for each observed cell.
+
+    ``metric`` is the one that chose the neighbours, or None if it was not found from the whole covariance.
+    """
 
     def __init__(
         self,
@@ -76,12 +85,12 @@ class VecchiaOperator(Whitened):
         return self.factor.apply(self.colour(batch))
 
     def colour(self, batch: Array) -> Array:
-        """Return K V times each member, on the observed cells and in the data's units."""
+        """Return K V times each vector, on the observed cells and in the data's units."""
         cells = self.factor.apply_transpose(batch)
         return self.multiply(self.signal, cells) + self._noise * cells
 
     def multiply(self, product: TermProduct, cells: Array) -> Array:
-        """Return a sum of terms times each member, from the observed cells to the observed cells."""
+        """Return a sum of terms times each vector, from the observed cells to the observed cells."""
         self.meter.flops += cells.shape[0] * product.flops * product.backend.itemsize / 4
         return self.subset.gather(product.apply(self.subset.scatter(cells)))
 
@@ -90,7 +99,7 @@ class VecchiaOperator(Whitened):
 
 
 class VecchiaDerivatives:
-    """Each direction is one more product of factors, or the noise."""
+    """The whitened derivatives of K. Each is one more Kronecker product, or the derivative of the noise."""
 
     def __init__(
         self, covariance: Covariance, data: Observations, precise: VecchiaOperator, fast: VecchiaOperator
@@ -119,17 +128,20 @@ class VecchiaDerivatives:
     def forms(self, left: Array, right: Array) -> HostArray:
         backend, factor = self._fast.backend, self._fast.factor
         left, right = factor.apply_transpose(left), factor.apply_transpose(right)
-        forms = [backend.to_numpy(left * self._moved(i, right)).sum(axis=1, dtype=np.float64) for i in range(len(self))]
+        forms = [
+            backend.to_numpy(left * self._derivative_times(i, right)).sum(axis=1, dtype=np.float64)
+            for i in range(len(self))
+        ]
         return np.reshape(forms, (len(self), left.shape[0])).T
 
     def products(self, vector: Array) -> Array:
         backend, factor = self._fast.backend, self._fast.factor
         cells = factor.apply_transpose(backend.asarray(vector))
-        moved = [self._moved(i, cells) for i in range(len(self))]
+        moved = [self._derivative_times(i, cells) for i in range(len(self))]
         return factor.apply(backend.xp.concat(moved, axis=0)) if moved else backend.zeros((0, *self._fast.shape))
 
-    def _moved(self, index: int, cells: Array) -> Array:
-        """Return one direction times each member, on the observed cells."""
+    def _derivative_times(self, index: int, cells: Array) -> Array:
+        """Return one derivative of K times each vector, on the observed cells."""
         covariance, operator = self._covariance, self._fast
         if (direction := covariance.directions[index]).term is None:
             return operator.backend.asarray(self._noise_slope) * cells

@@ -1,8 +1,9 @@
-"""Which cells are regressed together, in which order, and on which others. This is index work on the host.
+"""The ordering and the conditioning sets of the Vecchia approximation. This is index work on the host.
 
-Cells come in levels, each twice as dense as the one before, so that early regressions reach far, as in a maximin
-order (Schäfer, Katzfuss and Owhadi, arXiv 2004.14455). Within a level, close cells form a block that shares its
-neighbours and one factorisation.
+Cells are ordered in levels, each twice as dense as the one before, so that early cells are conditioned on distant ones,
+as in a maximin ordering (Schäfer, Katzfuss and Owhadi, arXiv 2004.14455). Within a level, close cells form a block that
+shares its neighbours and one factorisation (the grouping of Guinness, 2018). The cells of a block are its members, and
+the earlier cells on which they are conditioned are its neighbours.
 """
 
 import math
@@ -21,25 +22,31 @@ from ttgp.protocols import HostArray
 ABSENT = -1
 """Fills the slots of a block that has fewer cells than the others."""
 
-_COLOURS = 8  # stages in a level: blocks of one stage ignore each other, and in up to three axes do not touch
-_ASKED = 4  # each member asks for so many times its share of the block's neighbours, as many are later or shared
-_FEW_POINTS, _THOROUGH = 20_000, 20  # up to so many points, each member asks for so many cells
-_ASKING = 24  # members of a block in a gap, whose nearest cells between them include most of the others'
-_SUREST = 12  # cells of earlier levels that each of its members asks for, so that none is left without neighbours
-_SEARCHED_BLOCKS = 256  # whose neighbours one thread seeks at a time
-_QUERIES = 1 << 21  # neighbours sought at once
+# A level has this many stages. Blocks of one stage are not conditioned on each other, and in up to three axes do not
+# touch.
+_COLOURS = 8
+_ASKED = 4  # Each member looks up this many times its share of the neighbours, as many are later or duplicates.
+_FEW_POINTS = 20_000  # Up to this many points, the search for neighbours is thorough.
+_THOROUGH = 20  # In a thorough search, each member looks up this many cells.
+_ASKING = 24  # With given points, this many members of a block search. Their nearest cells include most of the others'.
+# With given points, each member also looks up this many cells of earlier levels, so that it has some neighbours.
+_SUREST = 12
+_SEARCHED_BLOCKS = 256  # One thread finds the neighbours of this many blocks at a time.
+_QUERIES = 1 << 21  # One query of a k-d tree returns at most about this many neighbours.
+# Multiples of the golden ratio, modulo one, are evenly distributed and have no period.
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 @dataclass(frozen=True)
 class Blocks:
-    """Regressions of some cells on others.
+    """The conditioning sets of B blocks, as positions in a list of cells.
 
     Attributes
     ----------
     neighbours : (B, m)
+        The earlier cells on which a whole block is conditioned.
     members : (B, g)
-        Each is regressed on the neighbours and on the members before it.
+        Each is conditioned on the neighbours and on the members before it.
     stages : (B,)
         Ascending. A block's neighbours are members of earlier stages.
     """
@@ -80,14 +87,14 @@ def tiles(points: HostArray, size: int) -> Indices:
 
 
 def spaced(length: int, count: int) -> Indices:
-    """Return at most ``count`` positions from all along a list, and in no step with any pattern in it."""
+    """Return at most ``count`` positions from all along a list, jittered so as not to alias with a period in it."""
     if length <= count:
         return np.arange(length)
     edges = np.arange(count + 1) * length // max(count, 1)
     return np.asarray(edges[:-1] + (np.arange(1, count + 1) * _GOLDEN % 1 * np.diff(edges)).astype(np.intp))
 
 
-def regressions(
+def conditioning_sets(
     points: HostArray,
     size: int,
     neighbours: int,
@@ -96,12 +103,12 @@ def regressions(
     given: HostArray | None = None,
     per_level: int | None = None,
 ) -> Blocks:
-    """Return blocks of about ``size`` of the (n, k) points, by their positions.
+    """Order the (n, k) points into blocks of about ``size``, and find each block's ``neighbours``.
 
     If they are ``staged``, blocks share a few stages, so that a triangular solve takes few steps. Otherwise each has
-    its own: two close cells that ignored each other would leave a preconditioner an eigenvalue near zero.
-    ``given`` are further points, numbered from n, that any block may have as neighbours.
-    With ``per_level``, only a sample of so many blocks of each level is returned.
+    its own, since two close cells with neither conditioned on the other would give A an eigenvalue near zero. ``given``
+    are further points, numbered from n, that any block may have as neighbours. With ``per_level``, only a sample of
+    that many blocks of each level is returned.
     """
     grouped = tiles(points, size)
     flat, depth = grouped.ravel(), (len(grouped) & -len(grouped)).bit_length() - 1
@@ -130,9 +137,9 @@ def regressions(
         level, (members, own) = task[0], (each[task[1]] for each in kept_blocks[task[0]])
         groups = points[filled(members)]
         if given is None:
-            # A member that did not ask might miss the cells beside it, which also leaves an eigenvalue near zero.
+            # Every member searches, since missing a cell's closest neighbours also gives A an eigenvalue near zero.
             found, surest = pools[level].nearest(groups, width, asked), []
-        else:  # The nearest to a whole block's members may all be its own, so they also ask the earlier levels.
+        else:  # A compact block's nearest cells may all be its own, so the earlier levels are searched too.
             found = pools[level + 1].nearest(groups, _ASKING, neighbours // 3 + 8)
             surest = [(pools[level].nearest(groups, width, _SUREST), 0, 1)]
         earlier = np.where(stages[found] < own[:, None, None], found, ABSENT)
@@ -152,23 +159,23 @@ def filled(slots: Indices) -> Indices:
 
 
 def owning_slots(members: Indices) -> Indices:
-    """Return the flat slot of each member, in the members' own order."""
+    """Return, for each cell in ascending order, its flat index in the (B, g) ``members``."""
     return np.argsort(members, axis=None)[np.count_nonzero(members == ABSENT) :]
 
 
 class Pool:
-    """Some of the (n, k) points, among which neighbours are sought."""
+    """A k-d tree of some of the (n, k) points, among which neighbours are sought."""
 
     def __init__(self, points: HostArray, members: Indices) -> None:
         self._members, self._tree = members, KDTree(points[members], balanced_tree=False, compact_nodes=False)
 
     @property
     def order(self) -> Indices:
-        """The members, in an order in which any stretch is compact."""
+        """The points' indices, in an order in which consecutive ones lie close together."""
         return np.asarray(self._members[self._tree.indices])
 
     def nearest(self, groups: HostArray, asking: int, count: int) -> Indices:
-        """Return the nearest to so many points of each (g, k) group; shape (B, asking, count) if there are enough."""
+        """Return up to ``count`` nearest points to ``asking`` points of each (g, k) group; shape (B, asking, count)."""
         queries, ranks = groups[:, spaced(groups.shape[1], asking)], np.arange(1, min(count, len(self._members)) + 1)
         found = []
         for part in np.array_split(queries, min(len(queries), queries[..., 0].size * count // _QUERIES + 1)):
@@ -185,7 +192,7 @@ def first_distinct(lists: Sequence[tuple[Indices, int, int]], count: int) -> Ind
     found = np.hstack([cells.reshape(len(cells), -1) for cells, _, _ in lists])
     ranks = np.concatenate([np.tile(first + step * np.arange(c.shape[2]), c.shape[1]) for c, first, step in lists])
     rank_bits, cell_bits = int(ranks.max() + 1).bit_length(), int(found.max() + 1).bit_length()
-    narrowest: Any = np.int32 if rank_bits + cell_bits < 32 else np.int64  # which sorts twice as fast
+    narrowest: Any = np.int32 if rank_bits + cell_bits < 32 else np.int64  # Keys of 32 bits sort twice as fast.
     keys = np.sort((found.astype(narrowest) + 1) << rank_bits | ranks.astype(narrowest), axis=1)
     cells, beyond = keys >> rank_bits, (1 << rank_bits) - 1
     keys = np.where(

@@ -1,4 +1,9 @@
-"""Square roots of factors that are too large for an eigendecomposition, to draw from their priors."""
+"""Square roots for drawing from the prior, where a factor is too large for an eigendecomposition.
+
+If ``R R' = K`` and z is standard normal, then ``R z`` has covariance K. Three such R are here: circulant embedding
+(Dietrich and Newsam, 1997), sequential Gaussian simulation, and a polynomial in the Vecchia-preconditioned K. A site is
+one of the points at which a factor of the kernel is evaluated.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -21,15 +26,18 @@ from ttgp.operators.factors.lags import LagProduct
 from ttgp.operators.triangular import invert_lower
 from ttgp.preconditioning.iteration import attainable, converged
 from ttgp.preconditioning.vecchia.factor import ObservedBlocks, by_chunks
-from ttgp.preconditioning.vecchia.ordering import ABSENT, Blocks, filled, owning_slots, regressions
+from ttgp.preconditioning.vecchia.ordering import ABSENT, Blocks, conditioning_sets, filled, owning_slots
 from ttgp.preconditioning.vecchia.preconditioner import VecchiaPreconditioner
 from ttgp.protocols import Array
 
-_JITTER = 1e-4  # of the noise's variance, added to every site so that a smooth kernel can be whitened
-_ROUGH_JITTER, _LEAST_JITTER = 1e-2, 1e-12  # the same for rough draws; and of the signal, which rounding calls for
-_BLOCK, _SMOOTH_BLOCK = (12, 24), (24, 96)  # members and neighbours in sequential simulation
-_ERROR = 1e-4  # relative, of the polynomial that stands in for the inverse root
-_MAX_STEPS = 5000  # a draw is made once, so it may take longer than a solve in training
+_JITTER = 1e-4  # This share of the noise variance is added at every site, so that a smooth kernel can be factorised.
+_ROUGH_JITTER = 1e-2  # Sequential simulation, which is approximate anyway, adds this share instead.
+_LEAST_JITTER = 1e-12  # It adds at least this share of the signal variance, against rounding.
+_BLOCK = (12, 24)  # These are the cells in a block of sequential simulation, and their neighbours.
+_SMOOTH_BLOCK = (24, 96)  # A smooth kernel needs these larger numbers.
+_ERROR = 1e-4  # This is the relative error of the Chebyshev polynomial that approximates the inverse square root.
+# The solve that finds the spectrum may take this many steps, more than in training, as it is done once.
+_MAX_STEPS = 5000
 
 
 def is_smooth(factor: Factor) -> bool:
@@ -44,9 +52,9 @@ class SiteRoot(ABC):
     Attributes
     ----------
     size, sites : int
-        The normals that it takes, and the distinct sites.
+        The number of standard normals in one draw, and the number of distinct sites.
     training, targets
-        Which of them the columns and the rows are; None if those are just the sites.
+        The site of each column and of each row; None if the columns and rows are the sites themselves.
     """
 
     def __init__(self, crosses: Sequence[KernelFactor], backend: Backend) -> None:
@@ -56,7 +64,7 @@ class SiteRoot(ABC):
         if np.array_equal(*first.sites):  # The grid's own coordinates keep their tables of lags.
             own, domain = first.columns, first.domain
             points = [x if d in first.axes else x[:1] for d, x in enumerate(own.points)]
-            grid = Grid(points, {name: place for name, place in own.locations.items() if name in domain.sources})
+            grid = Grid(points, {name: values for name, values in own.locations.items() if name in domain.sources})
         else:
             sites, which = np.unique(np.vstack(first.sites), axis=0, return_inverse=True)
             self.targets, self.training = np.split(which.ravel(), first.shape[:1])
@@ -73,11 +81,11 @@ class SiteRoot(ABC):
 
     @abstractmethod
     def _coloured(self, normals: Array) -> Array:
-        """Do the same to a (b, size) batch."""
+        """Turn a (b, size) batch of independent normals into draws, shape (b, sites)."""
 
 
 class CirculantRoot(SiteRoot):
-    """The root of a circulant embedding, on evenly spaced sites. It ``exists`` only for a kernel that dies away."""
+    """The root of a circulant embedding, on evenly spaced sites. It ``exists`` only for a kernel that decays."""
 
     def __init__(self, cross: KernelFactor, noise: float, backend: Backend) -> None:
         super().__init__([cross], backend)
@@ -101,7 +109,7 @@ class SequentialRoot(SiteRoot):
     noise : float
         The data's noise variance over the terms' variance.
     orders : dict
-        Keeps the order of the sites, for other factors on the same ones.
+        A cache of orderings, which factors on the same sites share.
     """
 
     def __init__(
@@ -111,7 +119,7 @@ class SequentialRoot(SiteRoot):
         last, precise = self._factors[-1], backend.with_dtype("float64")
         sizes = _SMOOTH_BLOCK if any(map(is_smooth, crosses)) else _BLOCK
         if (key := (crosses[0].domain, sizes)) not in orders:
-            orders[key] = regressions(last.kernel.warp(last.sites[0]), *sizes, staged=True)
+            orders[key] = conditioning_sets(last.kernel.warp(last.sites[0]), *sizes, staged=True)
         blocks, covariance = orders[key], Covariance([[factor] for factor in self._factors], 0.0)
         slots, size = blocks.slots, blocks.members.shape[1]
         jitter = max(_ROUGH_JITTER * min(noise, 1.0), _LEAST_JITTER) * sum(covariance.mean_variances)
@@ -126,7 +134,7 @@ class SequentialRoot(SiteRoot):
             self._weights[chunk, ...] = backend.asarray(precise.xp.concat([-root @ rows[:, :, :-size], root], axis=2))
 
         by_chunks(fill, slots, precise)
-        # The sites are kept block by block, so that each stage writes one stretch. A member's slot holds its normal.
+        # Sites are stored block by block, so each stage writes one slice. A site holds its normal until it is drawn.
         owners = owning_slots(blocks.members)
         self._slots = backend.asarray(owners[filled(slots)], "int64")
         self._owners, self._members = (backend.asarray(each, "int64") for each in (owners, filled(blocks.members)))
@@ -142,7 +150,7 @@ class SequentialRoot(SiteRoot):
 
 
 class VecchiaRoot(SiteRoot):
-    """``K V A^-½``, where V is the Vecchia preconditioner of the factor K, and A is V' K V. Its square is K itself.
+    """The root ``R = K V A^-½``, where V is the Vecchia factor of K and ``A = V' K V``, so that ``R R' = K``.
 
     Parameters
     ----------
@@ -157,7 +165,7 @@ class VecchiaRoot(SiteRoot):
         jitter = _JITTER * min(noise, 1.0) * factor.mean_variance()
         preconditioner = VecchiaPreconditioner(Observations(backend.zeros(self.size), backend), _MAX_STEPS)
         self._operator = preconditioner.operator(Covariance([[factor]], jitter), warm=False)
-        # A probe's solve to a small residual has seen both ends of the spectrum.
+        # The Ritz values of an accurate solve with a random vector find both ends of the spectrum.
         probe = backend.asarray(np.random.default_rng(0).standard_normal((1, self.size)))
         run = conjugate_gradients(self._operator.apply, *attainable(probe, 1e-4), _MAX_STEPS)
         nodes = converged(run, "a draw from the prior").quadrature()[0].nodes
