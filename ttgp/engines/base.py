@@ -14,9 +14,9 @@ from ttgp.protocols import Array, HostArray
 Effort: TypeAlias = Literal["screen", "train", "report", "full"]
 """How hard an evaluation works.
 
-``full`` meets the tolerance. ``train`` uses a few probes, the same at every call, starts from the last
-call's state and adds the information matrix. ``screen`` may also be biased: it only ranks candidates.
-``report`` is ``full`` with few probes, and no warning; it is asked only where probes are dear.
+``full`` meets the tolerance. ``train`` uses a few Hutchinson probes, the same at every call, starts from the last
+call's state and adds the information matrix. ``screen`` may also be biased: it only ranks candidates. ``report`` is
+``full`` with few probes and no warning, and is used only where probes are expensive.
 """
 
 DEFAULT_STD_TOLERANCE = 0.02
@@ -61,7 +61,7 @@ class Weights:
 
 
 class Solution(Protocol):
-    """The process conditioned on the data. Spreads treat the trend's coefficients as known."""
+    """The process conditioned on the data. Variances and draws treat the trend's coefficients as known."""
 
     @property
     def weights(self) -> Weights:
@@ -126,7 +126,7 @@ class Traits:
         Whether it takes gaps, uneven noise and kernels over a map.
     projects
         Whether to run it on a projection of the data, when the kernels are smooth enough for that to pay.
-    whitens
+    is_preconditioned
         Whether it iterates under a preconditioner, which gives training a bound or a Vecchia likelihood to step on.
     minimises_its_estimate
         Whether training must descend on one estimate from the very start, as the published method does.
@@ -177,7 +177,7 @@ class Competing(Engine, Protocol):
     """An engine that ``engine="auto"`` may choose."""
 
     def cost(self, data: Observations, covariance: Covariance, effort: Effort) -> float:
-        """Return about the operations in an evaluation and the spread after it; infinity if it should not be chosen.
+        """Estimate the operations in an evaluation and the variance after it; infinity if it should not be chosen.
 
         With the effort ``"full"``, only the likelihood will be asked for. The figure depends on the problem alone, and
         on whether its field fits in memory, so that one call gives one answer on any machine that has the room.

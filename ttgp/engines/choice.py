@@ -22,7 +22,7 @@ NAMES = ("auto", *(engine.name for engine in ENGINES))
 
 def choose_engine(engine: str | Engine, data: Observations, covariance: Covariance, effort: Effort = "train") -> Engine:
     """Return the engine that a name or an object stands for. The effort ``"full"`` is for a likelihood alone."""
-    named = {each.name: _at_work(each) for each in ENGINES}
+    named = {each.name: _with_projection(each) for each in ENGINES}
     if isinstance(engine, str) and engine == "auto":
         return min(named.values(), key=lambda each: each.cost(data, covariance, effort))
     if isinstance(engine, str) and engine in named:
@@ -34,10 +34,10 @@ def choose_engine(engine: str | Engine, data: Observations, covariance: Covarian
             Wording("an engine object or "),
             f"one of auto, {', '.join(named)}, not {engine!r}.",
         )
-    return _at_work(cast(Competing, engine))
+    return _with_projection(cast(Competing, engine))
 
 
-def _at_work(engine: Competing) -> Competing:
+def _with_projection(engine: Competing) -> Competing:
     return CompressedEngine(engine) if traits_of(engine).projects else engine
 
 

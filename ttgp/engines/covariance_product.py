@@ -36,7 +36,7 @@ from ttgp.preconditioning.iteration import attainable, squared_norms
 from ttgp.protocols import Array, HostArray
 
 ACCURACY = 1e-10  # Products that must cancel each other have entries that are right to this share of the largest.
-_ROUGH, _FINEST = 1e-8, 1e-18  # A plain solve leaves between these shares of the squared norm of its right side.
+_ROUGH, _FINEST = 1e-8, 1e-18  # A plain solve leaves between these shares of the squared norm of its right-hand side.
 _GROWTH = 1.5  # The steps grow by this factor from one look at the gains to the next.
 _SLOWEST = 0.6  # The gains are taken to fall at least by this ratio, as they do where the error goes as steps^-1.25.
 _EXTRAPOLATED = 4  # Extrapolation leaves about one part in so many of the gains that are still to come.
@@ -50,7 +50,7 @@ class CovarianceProduct:
     Attributes
     ----------
     cost : float
-        About the work for one member, in cells that pass through a product with the kernel.
+        The approximate work for one vector, in cells that pass through a product with the kernel.
     stops_early : bool
         Whether the solves leave as much error as they may.
     """
@@ -90,7 +90,7 @@ class CovarianceProduct:
         )
 
     def apply(self, batch: Array, share: float) -> Array:
-        """Return Σ times each member of a (b, *targets.shape) batch, which is zero at unwanted targets.
+        """Return Σ times each vector of a (b, *targets.shape) batch, which is zero at unwanted targets.
 
         Each w' Σ w is right to about this ``share``.
         """
@@ -144,7 +144,7 @@ class CovarianceProduct:
         u = local.apply_transpose(wanted.gather(batch))
         field, residual = misfits(u)
         bound = inner_products(batch, field) - inner_products(u, residual)
-        # In units of the bound, float32 neither underflows nor loses the small members.
+        # In units of the bound, float32 neither underflows nor loses the small vectors of the batch.
         sizes = backend.asarray(np.sqrt(unit * np.maximum(bound, np.finfo(float).tiny ** 0.5))[:, None])
         for operator in dict.fromkeys([system.fast, system.precise]):
             rhs = operator.whiten(operator.backend.asarray(observed.scatter(residual / sizes)))
@@ -164,10 +164,10 @@ class CovarianceProduct:
 
 
 class _Gains:
-    """Watches what conjugate gradients take off bounds of one, and extrapolates to what they would in the end.
+    """Tracks how far conjugate gradients lower each w' Σ w, in units of its bound, and extrapolates to the limit.
 
     The gains between checks fall about as a geometric series. Each is linear in the solution, so lengthening the last
-    change in that sums the series, for every average that shares the solve (Aitken's process).
+    change in the solution sums the series, for every average that shares the solve (Aitken's process).
     """
 
     def __init__(self, rhs: Array, share: float) -> None:

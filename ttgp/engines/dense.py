@@ -1,4 +1,13 @@
-"""The exact engine: a dense Cholesky factorisation on the observed cells, always in float64."""
+"""The exact engine: a dense Cholesky factorisation on the observed cells, always in float64.
+
+With ``K = L L'`` the covariance of the n data, noise included, y the data less their trend, and ``α = K⁻¹ y``,
+
+    -log p(y) = y' α / 2 + Σ log L_ii + (n / 2) log 2π,
+    mean = k*' α,    variance = k** - |L⁻¹ k*|²,
+
+where k* is a target's covariance with the data and k** its prior variance (Rasmussen and Williams, 2006, algorithm
+2.1). The derivative of the first along a change E in K is ``tr((K⁻¹ - α α') E) / 2``.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -22,16 +31,16 @@ from ttgp.operators.terms import TermProduct, entry_accuracy
 from ttgp.operators.triangular import invert_lower
 from ttgp.protocols import Array, HostArray
 
-_MATRICES_HELD = 4  # at the peak of an evaluation with its gradient
-_BLOCK_ENTRIES = 1 << 23  # of the covariances with the targets that are held at once
-_SAFE_SIGNAL = 1e5  # variance over the noise's, up to which products with L⁻¹ are as good as solves
-_CLEAR_OF_ROUNDING = 1e3  # a variance this many times its rounding error counts as exact
-_MOST_DIMENSIONS = 16  # what every array library can permute
+_MATRICES_HELD = 4  # An evaluation with its gradient holds this many (n, n) matrices at its peak.
+_BLOCK_ENTRIES = 1 << 23  # About this many covariances between targets and data are held at once.
+_SAFE_SIGNAL = 1e5  # Up to this ratio of signal to noise variance, products with L⁻¹ are as accurate as solves.
+_CLEAR_OF_ROUNDING = 1e3  # A variance this many times its rounding error counts as exact.
+_MOST_DIMENSIONS = 16  # Every array library can permute this many dimensions.
 
 
 @dataclass(frozen=True)
 class CholeskyEngine:
-    """Exact likelihoods and spreads, in time cubic and memory quadratic in the number of observed cells."""
+    """Exact likelihoods and variances, in time cubic and memory quadratic in the number of observed cells."""
 
     traits = Traits(lazy_fields=(), largest_product=lambda data: data.count**3 / 8)
 
@@ -51,7 +60,7 @@ class CholeskyEngine:
         return Route(self, "a dense Cholesky factorisation", "the same factor, exactly")
 
     def prepare(self, data: Observations, seed: int, executor: Any = None) -> "CholeskySolver":
-        """Return a solver for the data. Nothing here is random or spread over workers."""
+        """Return a solver for the data. Nothing here is random or distributed over workers."""
         return CholeskySolver(data)
 
 
@@ -159,8 +168,8 @@ class CholeskySolution:
         """Return the first-order effect on the likelihood of rounding the covariance's entries, where it is visible."""
         xp = self._backend.xp
         precision = xp.sum(self._inverse_root**2, axis=0)
-        spread = xp.linalg.vector_norm(self._entry_error * precision) + xp.sum(self._entry_error * self._alpha**2)
-        return error if (error := float(spread) / 2) > VISIBLE_ROUNDING else 0.0
+        change = xp.linalg.vector_norm(self._entry_error * precision) + xp.sum(self._entry_error * self._alpha**2)
+        return error if (error := float(change) / 2) > VISIBLE_ROUNDING else 0.0
 
     def information(self) -> HostArray:
         """Return the average of the observed and the expected information."""
@@ -184,7 +193,7 @@ class CholeskySolution:
         return backend.to_numpy(whitened @ whitened.mT) / 2
 
     def variance(self, targets: Targets, tolerance: float | None) -> tuple[Array, Array]:
-        """Return the variance. Its standard error is zero, but where the subtraction leaves little besides rounding."""
+        """Return the variance. Its standard error is zero, unless the subtraction leaves little but rounding."""
         backend, wanted = self._backend, CellSubset(targets.cells, targets.shape, self._backend)
         prior = backend.asarray(targets.variances(targets.cells))
         is_whole_grid = not targets.scattered and 2 * wanted.count > math.prod(targets.shape)
@@ -223,7 +232,7 @@ class CholeskySolution:
         return self._solver.result_backend.asarray(prior - whitened.mT @ whitened)
 
     def solve(self, batch: Array) -> Array:
-        """Return K⁻¹ times each member of a float64 batch on the grid, whose missing cells are ignored."""
+        """Return K⁻¹ times each vector of a float64 batch on the grid, whose missing cells are ignored."""
         whitened = self._backend.solve_triangular(self._root, self._cells.gather(batch).mT)
         return self._cells.scatter(self._backend.solve_triangular(self._root, whitened, transpose=True).mT)
 

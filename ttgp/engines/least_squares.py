@@ -1,4 +1,8 @@
-"""The mean's coefficients, by generalised least squares."""
+"""The mean's coefficients, by generalised least squares.
+
+With y the data, K their covariance and X the regressors, ``β = (X' K⁻¹ X)⁻¹ X' K⁻¹ y``, whose covariance is
+``(X' K⁻¹ X)⁻¹``.
+"""
 
 import numpy as np
 

@@ -22,11 +22,13 @@ from ttgp.protocols import HostArray
 Multiply = Callable[[csr_array], Iterator[HostArray]]
 """Yields S times each row of a sparse matrix of probes."""
 
-_FIRST_COLOURS = 8  # So many leave two regions of a map between any two of one colour.
+# The first round has this many colours, which leaves two regions of a map between any two of one colour.
+_FIRST_COLOURS = 8
 _ALONE = 2  # With at most so many entries for each colour, probing them alone is no more work than checking.
-_QUARTILE = 0.32  # This is the lower quartile of the size of a standard normal variable.
+_QUARTILE = 0.32  # This is the lower quartile of the absolute value of a standard normal variable.
 _REFINEMENT = 2  # More colours shrink the error by at least about this factor, once it is small.
-_LEAST_SHARE = 0.15  # Some entries may be unlike the rest, so the leakage is never discounted further.
+# The error is taken as at least this share of the leakage from other colours, as some entries may be unlike the rest.
+_LEAST_SHARE = 0.15
 _TINY = 1e-100  # This stands in for no leakage at all.
 _FAR_OFF = 10  # With errors so many times too large, the colours are not doubled but quadrupled.
 _QUERIED = 4096  # The neighbours of so many entries are held at once.
@@ -43,7 +45,7 @@ def probed_diagonal(
     """Return the diagonal and its standard error, which is a share ``tolerance`` of it unless the probes run out.
 
     ``guess`` is positive, and roughly in proportion to the diagonal. ``positions`` gives (n, k) points that are near
-    where entries are correlated. ``probes`` has the number that cost nothing to speak of, and the most to take.
+    where entries are correlated. ``probes`` has the number whose cost is negligible, and the most to take.
     """
     size, (free, left), points = len(guess), probes, None
     diagonal, error, scale = np.full(size, np.nan), np.full(size, np.inf), np.sqrt(guess)

@@ -1,4 +1,13 @@
-"""Pathwise draws: a draw from the prior, corrected by one solve, is a draw from the posterior."""
+"""Draws from the prior, and from the posterior by pathwise conditioning (Matheron's rule).
+
+Draw the field from the prior jointly at the targets, f*, and with noise at the data, ỹ. With K the covariance of the
+data and K* that of the targets with them,
+
+    f* - K* K⁻¹ ỹ
+
+is a draw from the posterior less its mean (Wilson, Borovitskiy, Terenin, Mostowsky and Deisenroth, 2020). Each term of
+the prior is drawn by applying a square root of each of its factors to standard normals.
+"""
 
 import math
 from collections.abc import Callable, Hashable, Sequence
@@ -25,11 +34,13 @@ from ttgp.preconditioning.vecchia.ordering import Blocks
 from ttgp.preconditioning.vecchia.root import CirculantRoot, SequentialRoot, SiteRoot, VecchiaRoot, is_smooth
 from ttgp.protocols import Array, HostArray
 
-_BATCH_ENTRIES = 1 << 22  # in the draws that are made together
-_LOW_RANK, _ROOT_ENTRIES, _LEFT_OUT = 400, 1 << 25, 1e-4  # the last is a share of the noise's variance
-_TASKS = 8  # into which the draws are split, for an executor
-_LARGEST_MATRIX = 1000, 2000  # sites of an axis and of a map, up to which a root comes from an eigendecomposition
-_QUICK_MATRIX = 400  # the same, where sequential simulation will do
+_BATCH_ENTRIES = 1 << 22  # A batch of draws holds about this many entries.
+_LOW_RANK = 400  # A low-rank root has at most this rank.
+_ROOT_ENTRIES = 1 << 25  # It has at most this many entries.
+_LEFT_OUT = 1e-4  # It may leave out this share of the noise variance.
+_TASKS = 8  # The draws are split into about this many tasks for an executor.
+_LARGEST_MATRIX = 1000, 2000  # Up to this many sites, on an axis and on a map, a root comes from a dense factorisation.
+_QUICK_MATRIX = 400  # The limit is this instead where sequential simulation will do.
 
 
 def at_targets(factors: Sequence[Array], batch: Array, scattered: bool) -> Array:
@@ -62,7 +73,7 @@ def _exact_root(factor: Factor, cross: Factor, prior: HostArray | None) -> _Matr
 
 
 def _low_rank_root(cross: KernelFactor, noise: float) -> _MatrixRoot | None:
-    """Neighbours are slow on just the factors that have a low rank, such as a cycle's."""
+    """Return a pivoted Cholesky root, or None if the rank is too high. Vecchia roots are slow on low-rank factors."""
     x, z = cross.sites
     sites, tolerance = z if x is z else np.vstack([x, z]), _LEFT_OUT * min(noise, 1.0)
     root, left = partial_root(cross, sites, min(_LOW_RANK, _ROOT_ENTRIES // len(sites)), tolerance)
@@ -72,16 +83,17 @@ def _low_rank_root(cross: KernelFactor, noise: float) -> _MatrixRoot | None:
 class Paths:
     """Draws from the prior, on the training grid and at the targets together.
 
-    With ``joint``, on a grid only, the draws are exact. Without it they serve for variances alone. They then leave out
-    the part of each term that the training grid does not determine, which is independent of the rest, with
-    `unseen_variance`; and a large factor is drawn only to a few percent.
+    With ``joint``, on a grid only, the draws are exact. Without it they serve for variances alone: a large factor is
+    drawn only to a few percent, and the part of each term that is independent of the training grid is left out.
+    `unseen_variance` gives the variance of that part.
+
     ``noise`` is the data's noise variance; it broadcasts to the training grid, and sets the backend.
     """
 
     def __init__(self, covariance: Covariance, targets: Targets, noise: Array, *, joint: bool = True) -> None:
         backend = backend_of(noise)
         self._noise_std, least = backend.xp.sqrt(noise), float(backend.xp.min(noise))
-        self._targets = replace(targets, prior=list)  # which need not pickle
+        self._targets = replace(targets, prior=list)  # A callable prior might not pickle.
         self._backend, self._grid = backend, covariance.grid
         self._accuracy = entry_accuracy(sum(covariance.mean_variances), least)
         self._roots: dict[int, list[_MatrixRoot | SiteRoot]] = {}
@@ -175,7 +187,7 @@ def _on_grid(latent: Array, roots: Sequence[_MatrixRoot | SiteRoot], side: str) 
 
 
 def _at_points(latent: Array, roots: Sequence[_MatrixRoot | SiteRoot], count: int) -> Array:
-    """Carry it to so many scattered targets, which gives (b, count)."""
+    """Carry such a batch to ``count`` scattered targets, which gives (b, count)."""
     backend, xp = backend_of(latent), backend_of(latent).xp
     matrices = {k: backend.asarray(root.targets) for k, root in enumerate(roots, 1) if isinstance(root, _MatrixRoot)}
     large = {k: root for k, root in enumerate(roots, 1) if isinstance(root, SiteRoot)}

@@ -1,1 +1,1 @@
-"""An engine run on the projection of the data that smooth kernels can see."""
+"""Runs an engine on the projection of the data onto the numerical range of smooth kernels."""

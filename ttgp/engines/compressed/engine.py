@@ -1,4 +1,13 @@
-"""Smooth kernels, solved on their joint numerical range: the cost follows its size, not the grid's."""
+"""Solves smooth kernels on their joint numerical range, so that the cost follows its size and not the grid's.
+
+Let Q be a Kronecker product of orthonormal bases that nearly spans the signal's covariance K, and σ² the noise
+variance. Then the data y split into two nearly independent parts,
+
+    Q' y ~ N(0, Q' K Q + σ² I),    and    (I - Q Q') y, which is noise alone.
+
+Another engine solves the first, and the second has a closed form. `ttgp.operators.compression.ranges` finds Q, and
+defines the leak, which bounds the error.
+"""
 
 import math
 from collections.abc import Sequence
@@ -36,12 +45,16 @@ from ttgp.operators.compression.ranges import (
     restricted,
 )
 
+# Each effort allows this leak, in noise variances.
 _LEAKS: dict[Effort, float] = {"screen": 1e-1, "train": 1e-2, "full": 1e-8}
-_PAYING_SHARE = 0.6  # of the cells; above it, the projection costs more than it saves
-_LEAST_CELLS, _LEAST_LENGTH = 1 << 14, 512  # a grid below both is quick as it is
-_EXACT_CELLS, _EXACT_LENGTH = 1 << 22, 1500  # up to both, one term keeps its exact solve
-_WORKING_GROWTH, _STORED_GROWTH = 1.08, 1.5  # per axis, while training
-_OVERSIZE = 2.0  # cells held over cells needed, before a smaller basis is worth losing the warm start
+_PAYING_SHARE = 0.6  # A projection that keeps more than this share of the cells costs more than it saves.
+_LEAST_CELLS = 1 << 14  # A grid is quick enough without a projection if it has fewer cells than this.
+_LEAST_LENGTH = 512  # Its axes must also be shorter than this.
+_EXACT_CELLS = 1 << 22  # A single term keeps its exact solve up to this many cells.
+_EXACT_LENGTH = 1500  # Its axes must also be at most this long.
+_WORKING_GROWTH = 1.08  # In training, each working basis is enlarged by this factor, to last for several steps.
+_STORED_GROWTH = 1.5  # Each stored basis is enlarged by this one.
+_OVERSIZE = 2.0  # A projection is kept, for its warm start, until it has this many times the cells that are needed.
 
 
 @dataclass(frozen=True)
@@ -59,7 +72,7 @@ class CompressedEngine:
         return self.inner.name
 
     def cost(self, data: Observations, covariance: Covariance, effort: Effort) -> float:
-        """Return the inner engine's cost. The saving is worked out only where it can decide, which is for a train."""
+        """Return the inner engine's cost. The saving counts only for a tensor train, where it can change the choice."""
         whole = self.inner.cost(data, covariance, effort)
         is_open = data.field.fits_in_memory and not data.field.is_in_memory
         if not is_open or not _may_pay(data) or spans_maps(covariance.terms) or _is_cheaply_exact(data, covariance):
@@ -102,7 +115,7 @@ class _Stage:
 
 
 class CompressedSolver:
-    """Keeps two projections: a generous one that is dear to make, and a tight one, cut from it, to work on."""
+    """Keeps two projections: a large one that is expensive to make, and a smaller one, cut from it, to work on."""
 
     def __init__(self, engine: Engine, data: Observations, seed: int, executor: Any) -> None:
         self._engine, self._data, self._seed, self._executor = engine, data, seed, executor
@@ -154,7 +167,7 @@ class CompressedSolver:
         held = self._stage and self._stage.projection
         if held and _spans(held, ranges) and math.prod(held.core.shape) <= _OVERSIZE * math.prod(sizes):
             return self._stage
-        self._stage = None  # its memory is needed below
+        self._stage = None  # Its memory is needed below.
         _require_memory(sizes, self._data)
         rougher = None if effort == "full" else axis_ranges(covariance, (), _LEAKS["full"], roughen=True)
         stored = self._store(ranges, tight, rougher)
@@ -171,7 +184,7 @@ class CompressedSolver:
             cells = math.prod(basis_sizes(bases, self._shape))
             if cells > self._count / 4 or not has_room(cells, self._data.backend):
                 bases = list(tight) if self._field.is_lazy else _bases(ranges, bases, rougher, _WORKING_GROWTH)
-            self._stored = None  # its memory is needed
+            self._stored = None  # Its memory is needed for the next projection.
             self._stored = self._field.project(bases, self._data.backend)
         return self._stored
 

@@ -1,4 +1,8 @@
-"""Subgrids whose values fix a smooth posterior's draws, or its variance, on a much finer grid."""
+"""Subgrids whose values determine a smooth posterior's draws, or its variance, on a much finer grid.
+
+On each axis, a pivoted Cholesky factorisation of the prior covariance K chooses some rows I, called the skeleton. A
+function in the range of K is then interpolated as ``f ≈ K[:, I] K[I, I]⁻¹ f[I]``.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -11,9 +15,9 @@ from ttgp.operators.compression.ranges import WHOLE_SHARE, correlations, pivoted
 from ttgp.operators.kronecker import kron_apply
 from ttgp.protocols import HostArray
 
-_PRECISION = 1e-14  # of the total variance, below which a pivot is rounding error
-_CHECKS = 8  # points per axis that test the interpolation
-_LONGEST_AXIS = 10_000  # the prior is a dense matrix on each
+_PRECISION = 1e-14  # A pivot below this share of the total variance is rounding error.
+_CHECKS = 8  # This many further points on each axis test the interpolation.
+_LONGEST_AXIS = 10_000  # No skeleton is sought on a longer axis, since the prior on each is a dense matrix.
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from ttgp.model.fields.parts import full_grid, lazy_grid
 from ttgp.operators.compression.projection import Projection
 from ttgp.protocols import Array, HostArray
 
-_PRECISION_TOLERANCE = 0.03  # leave-one-out residuals are mostly read as a whole
+_PRECISION_TOLERANCE = 0.03  # This relative error will do, as leave-one-out residuals are mostly read as a whole.
 
 
 def outside_information(covariance: Covariance, discarded: float) -> HostArray:
@@ -30,12 +30,12 @@ class CompressedSolution:
     """The exact posterior given the data's coordinates in the bases.
 
     The weights lack the part outside the bases, the discarded data over the noise variance, which no
-    prediction sees. On a large grid, spreads and draws are computed on a subgrid and interpolated.
+    prediction sees. On a large grid, variances and draws are computed on a subgrid and interpolated.
 
     Attributes
     ----------
     projection : Projection
-        Of the data less any known mean. It is enough to make this solution again.
+        The projection of the data less any known mean. It is enough to make this solution again.
     is_lazy : bool
         Whether results on large grids are Dask arrays.
     """
@@ -69,8 +69,8 @@ class CompressedSolution:
             variance, stderr = map(self.backend.to_numpy, self.inner.variance(skeleton.targets, tolerance))
             if (error := skeleton.relative_error(variance)) <= tolerance / 4:
                 relative = np.hypot(stderr / np.maximum(variance, np.finfo(variance.dtype).tiny), error)
-                spread = abs(self._on_grid(variance, skeleton.interpolators))
-                return spread, spread * self._on_grid(relative, skeleton.nearest)
+                interpolated = abs(self._on_grid(variance, skeleton.interpolators))
+                return interpolated, interpolated * self._on_grid(relative, skeleton.nearest)
         return self.inner.variance(targets, tolerance)
 
     def covariance(self, targets: Targets) -> Array:

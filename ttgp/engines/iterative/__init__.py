@@ -1,1 +1,4 @@
-"""The engine named "kronecker": conjugate gradients and probes on a whitened covariance."""
+"""The engine named "kronecker": preconditioned conjugate gradients and stochastic Lanczos quadrature.
+
+Start at `engine`. The posterior is in `solution`, and under the Vecchia preconditioner in `kriged`.
+"""

@@ -1,7 +1,11 @@
-"""The variance on a complete training grid whose noise N differs much from cell to cell.
+"""The posterior variance on a complete training grid whose noise N differs much from cell to cell.
 
-The cells' covariance is ``N - N K⁻¹ N``. On a rough field it ties each cell to few others, and probes of one colour at
-a time then find its diagonal in a tenth of the solves that draws would take.
+With K the covariance of the data, noise included, the posterior covariance of the cells is
+
+    N - N K⁻¹ N.
+
+On a rough field it couples each cell to few others. Its diagonal is then estimated by Hutchinson probes that each cover
+one colour of a lattice, whose cells lie far apart. That takes a tenth of the solves that posterior draws would.
 """
 
 import numpy as np
@@ -14,17 +18,24 @@ from ttgp.preconditioning.probes import batch_slices, lattice_colours, signs
 from ttgp.preconditioning.system import System
 from ttgp.protocols import Array
 
-_COLOURS = 47  # a prime has the most lattices; on real fields, half as many took twice the solves
-_FIRST_ROUNDS, _STEADY_ROUNDS, _TINY_GRID = 4, 16, 1 << 12  # on so few cells, a steady standard error costs little
-_PILOTS, _TIES = 4, 2000  # the noisiest and as many other cells; the entries of each that choose the lattice
-_PILOT_RESIDUAL = 1e-10  # relative and squared: enough for a variance down to 1e-4 of the noise's
-_CACHED_ENTRIES = 1 << 18  # in the probes of a long solve
+# The lattice has this many colours. A prime gives the most lattices; on real fields, half as many took twice the
+# solves.
+_COLOURS = 47
+_FIRST_ROUNDS = 4  # At least this many rounds are taken, each with one probe of every colour.
+_STEADY_ROUNDS = 16  # A tiny grid takes this many, which cost little and steady the standard error.
+_TINY_GRID = 1 << 12  # A grid of up to this many cells is tiny.
+_PILOTS = 4  # The lattice is chosen from the columns of this many of the noisiest cells, and as many random ones.
+_TIES = 2000  # This many of the largest entries of each such column count.
+# Those columns are solved to this squared relative residual, which resolves a variance of 1e-4 of the noise.
+_PILOT_RESIDUAL = 1e-10
+# A batch of probes holds about this many entries, so that it stays in cache through a long solve.
+_CACHED_ENTRIES = 1 << 18
 
 
 def coloured_estimate(
     system: System, noise: Array, cells: Indices, tolerance: float, rng: np.random.Generator
 ) -> FieldEstimate | None:
-    """Return the variance at some cells, or None if their ties reach too far. ``noise`` is in the system's unit."""
+    """Return the variance at some cells, or None if couplings reach too far. ``noise`` is in the system's unit."""
     operator, backend, shape, every = system.precise, system.precise.backend, system.shape, np.arange(system.cells)
     wanted, size = CellSubset(cells, shape, backend), max(1, _CACHED_ENTRIES // system.cells)
 
@@ -44,12 +55,12 @@ def coloured_estimate(
         cancellation = max(cancellation, levels[cell] / abs(column[cell]))
         strengths.append(ties[-1][strongest])
     colours = lattice_colours(every, shape, _COLOURS, np.vstack(offsets), np.hstack(strengths), rng)
-    # The ties within a colour are a round's relative variance. As many draws as there are colours have 2 / _COLOURS.
+    # The couplings within a colour give a round's relative variance. As many draws as colours would give 2 / _COLOURS.
     left = np.mean([tie[colours == colours[cell]].sum() for cell, tie in zip(pilots, ties, strict=True)])
     if not left < 1 / _COLOURS:
         return None
     first = _FIRST_ROUNDS if system.cells > _TINY_GRID else _STEADY_ROUNDS
-    # What a solve leaves grows by as much as the difference cancels. It is a bias, so must hide in the sampling error.
+    # Cancellation magnifies a solve's error. That error is a bias, so it must stay below the sampling error.
     residual = min(tolerance**2, left / first) / cancellation**2
 
     def one_round(count: int) -> Array:

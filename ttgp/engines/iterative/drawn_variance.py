@@ -11,9 +11,11 @@ import numpy as np
 
 from ttgp.protocols import HostArray
 
-_CLASSES, _CLASS_SIZE = 20, 100  # The most classes of V, and the fewest targets in one.
-_SOLVED = 0.1  # With a larger share of V left unsolved, V − B is no longer an estimate of the variance.
-_INDEPENDENT = 100  # Errors are correlated, so about one target in so many tells of its class anew.
+_CLASSES = 20  # Targets are sorted by V into at most this many classes.
+_CLASS_SIZE = 100  # A class has at least this many targets, if there are that many.
+_SOLVED = 0.1  # If the draws' solves leave more than this share of V, then V − B no longer estimates the variance.
+# Errors are correlated, so about one target in this many counts as an independent sample of its class.
+_INDEPENDENT = 100
 
 
 def pooled_variance(
@@ -21,24 +23,25 @@ def pooled_variance(
 ) -> tuple[HostArray, HostArray]:
     """Return the variance and its standard error, from V, A and B, each of shape (k,).
 
-    ``unsolved`` is the mean square error that the data's solve left, and that the draws' did, as shares of V. The
-    variance is to hold the first, so the difference is taken off it. Where the second is large, only A counts.
+    ``unsolved`` holds the mean square errors left by the data's solve and by the draws' solves, as shares of V. The
+    variance should include the first and not the second, so their difference is subtracted. If the second is large,
+    only A is used.
     """
     is_solved = unsolved[1] <= _SOLVED
     order = np.argsort(bound)
     classes = np.array_split(order, int(np.clip(len(order) // _CLASS_SIZE, 1, _CLASSES)))
     position = np.log(bound)
-    centres = np.array([position[members].mean() for members in classes])
+    centres = np.array([position[indices].mean() for indices in classes])
 
     def pooled(values: HostArray) -> HostArray:
         """Return the mean of each target's class, interpolated so that a map shows no steps between classes."""
-        return np.asarray(np.interp(position, centres, [values[members].mean() for members in classes]))
+        return np.asarray(np.interp(position, centres, [values[indices].mean() for indices in classes]))
 
     errors, corrections = errors / bound, corrections / bound
     typical = pooled(errors)
     share = typical / (typical + pooled(corrections) + np.finfo(float).tiny)
     if is_solved:
-        # A target's own draws say whether it is like its class, as one beside a fixed pattern's hole is not.
+        # A target may differ from its class, as beside a gap in a fixed pattern, so its own draws count for half.
         share = (share + errors / (errors + corrections + np.finfo(float).tiny)) / 2
         weight = (1 - share) ** 2 / ((1 - share) ** 2 + share**2)
         own = weight * errors + (1 - weight) * (1 - corrections)

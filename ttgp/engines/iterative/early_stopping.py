@@ -21,9 +21,11 @@ from ttgp.preconditioning.system import System
 from ttgp.preconditioning.vecchia.ordering import spaced
 from ttgp.protocols import Array, HostArray
 
-_WATCHED_GAPS, _WATCHED_DATA = 384, 64  # So many cells give the error to about a tenth.
-_FIRST_CHECK, _GROWTH = 2, 1.5  # The steps at the first check, and their factor from one check to the next.
-_RATIOS = 0.4, 0.85  # The limits of the ratio of two changes, which is itself noisy.
+_WATCHED_GAPS = 384  # The error is measured at this many missing cells, which gives it to about a tenth.
+_WATCHED_DATA = 64  # This many observed cells are watched too.
+_FIRST_CHECK = 2  # The first check comes after this many steps.
+_GROWTH = 1.5  # Each later check comes after this many times the steps of the last.
+_RATIOS = 0.4, 0.85  # The ratio of two successive changes is noisy, so it is clipped to this range.
 
 
 @dataclass(frozen=True)
@@ -33,9 +35,9 @@ class Iterate:
     Attributes
     ----------
     solutions
-        Whitened.
+        The solutions in whitened coordinates.
     error
-        About what is left in the predictions, in standard deviations of local kriging; the root mean square.
+        The estimated root mean square error of the predictions, in standard deviations of local kriging.
     """
 
     solutions: Array
@@ -64,29 +66,30 @@ class Watch:
         steps: tuple[int, int],
         watched: int | None = None,
     ) -> Iterate:
-        """Solve for whitened right sides until the error is the ``allowed`` one, with the least and most ``steps``.
+        """Solve for whitened right-hand sides until the predictions' error is at most ``allowed``.
 
-        It also ends at the squared residuals ``targets``, and at the deadline. Only the first so many members are
-        ``watched``. It never fails: if it ends while the predictions still swing, it returns zero, for local kriging.
+        ``steps`` gives the least and the most steps. The run also ends at the squared residuals ``targets``, and at the
+        deadline. Only the first ``watched`` vectors are checked. It never fails: if it ends before the predictions
+        settle, it returns zero, which leaves plain local kriging.
         """
         for operator in dict.fromkeys([self._system.fast, self._system.precise]):
-            trace = _Trace(self._local, self._std, operator, self._unit, watched)
-            is_enough = partial(trace.is_enough, allowed, steps[0])
+            progress = _Progress(self._local, self._std, operator, self._unit, watched)
+            is_enough = partial(progress.is_enough, allowed, steps[0])
             start = attainable(operator.backend.asarray(rhs), targets)
             run = conjugate_gradients(operator.apply, *start, steps[1], is_enough=is_enough)
             if not run.indefinite or is_late():  # Rounding in float32 may have stopped it.
                 break
         if run.converged:
             return Iterate(run.solutions, run.steps, 0.0)
-        if trace.error > allowed and trace.steps < run.steps:
-            trace.check(run.steps, run.solutions)
-        if trace.error <= allowed or trace.error < trace.size:
-            return Iterate(run.solutions, run.steps, trace.error)
-        return Iterate(0 * run.solutions, 0, min(trace.size, 1.0) if run.steps else 1.0)
+        if progress.error > allowed and progress.steps < run.steps:
+            progress.check(run.steps, run.solutions)
+        if progress.error <= allowed or progress.error < progress.size:
+            return Iterate(run.solutions, run.steps, progress.error)
+        return Iterate(0 * run.solutions, 0, min(progress.size, 1.0) if run.steps else 1.0)
 
 
-class _Trace:
-    """The corrections C α of one run at the watched cells, in standard deviations.
+class _Progress:
+    """The corrections C α (see `local_kriging`) of one run at the watched cells, in standard deviations.
 
     Successive changes are nearly orthogonal, and fall by about the same ratio ρ. So those that are still to come add up
     to ρ / √(1 − ρ²) times the last.

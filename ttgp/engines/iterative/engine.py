@@ -1,4 +1,14 @@
-"""The whitened engine, on full tensors."""
+"""The iterative engine: the likelihood and the posterior by preconditioned conjugate gradients.
+
+With y the n observations less their trend, K their covariance with its noise, and ``α = K⁻¹ y``,
+
+    -log p(y) = (y' α + log det K + n log 2π) / 2,
+
+whose derivative along a change E in K is ``(tr K⁻¹ E - α' E α) / 2``. The Kronecker or the Vecchia preconditioner gives
+a factor V with ``A = V' K V`` near the identity. Conjugate gradients on A give α. Then
+``log det K = log det A - log det V V'``, where the second part is exact and stochastic Lanczos quadrature estimates the
+first (see `logdet`). Gardner, Pleiss, Bindel, Weinberger and Wilson (2018) describe this scheme.
+"""
 
 import math
 import warnings
@@ -27,28 +37,33 @@ from ttgp.preconditioning.kronecker.preconditioner import bases_flops
 from ttgp.preconditioning.operator import Derivatives
 from ttgp.protocols import Array, HostArray
 
-_SMALL_GRID = 2000  # cells, up to which a solve to rounding costs next to nothing
+_SMALL_GRID = 2000  # Up to this many cells, a solve to rounding error costs next to nothing.
 _LARGE_GRID = 500_000  # Beyond so many cells, each step of a solve takes long enough to be worth saving.
-_REPORT_FLOPS = 5e10  # a second or two, for a likelihood that nobody has asked for
-_FIXED_FLOPS, _FIXED_BASES = 3e8, 7e7  # what iterating costs however small the grid: by neighbours, and by bases
-_FIXED_POSTERIOR, _GRID_FLOPS = 5e10, 5e5  # the same with a standard deviation to 2%; and for each cell predicted
-_MAP_FLOPS = 2.5e6  # for each cell: its regression on its neighbours, and as much again in solves
-# Typical counts of products with the covariance: in one evaluation and the spread that follows it, and in a screening.
+_REPORT_FLOPS = 5e10  # A likelihood that is only for the report gets this much work, which takes a second or two.
+_FIXED_FLOPS = 3e8  # However small the grid, an evaluation costs this much with the Vecchia preconditioner.
+_FIXED_KRONECKER = 7e7  # It costs this much with the Kronecker preconditioner.
+_FIXED_POSTERIOR = 5e10  # This replaces _FIXED_FLOPS if a standard deviation to 2% follows the evaluation.
+_GRID_FLOPS = 5e5  # That standard deviation also costs this much for each cell of the grid.
+# Each observed cell costs this much under the Vecchia preconditioner: half in the set-up, and half in solves.
+_MAP_FLOPS = 2.5e6
+# These are typical counts of products with K: in an evaluation with its standard deviation, and in a screening.
 _PRODUCTS = {"complete": (100, 30), "cell noise": (2000, 300)}
-_ALL_AT_ONCE = 20  # copies of the data, with room for which its pieces are solved side by side
-_SLOW_BASES = 6e10  # a few seconds, which an axis of 800 points reaches
-_POSTERIOR_SOLVES = 16  # the mean, its trend, and the first probes of a spread
-_PATIENCE = 10  # how much more work a tolerance that the caller chose may take
+_ALL_AT_ONCE = 20  # The mirror pieces are solved in parallel if memory has room for this many copies of the data.
+# A joint diagonalisation is slow above this work, a few seconds, which an axis of 800 points reaches.
+_SLOW_BASES = 6e10
+# A posterior takes about this many solves: for the mean, the trend, and the start of the variance.
+_POSTERIOR_SOLVES = 16
+_PATIENCE = 10  # A tolerance that the caller chose may take this many times the usual work.
 
 
 def has_long_axis(shape: tuple[int, ...]) -> bool:
-    """Say whether the bases of a sum of terms would cost more than regressing every cell on its neighbours."""
+    """Say whether the Kronecker preconditioner of a sum of terms would be slow to set up, and slower than Vecchia's."""
     return bases_flops(shape, 2) > max(_SLOW_BASES, _MAP_FLOPS * math.prod(shape))
 
 
 @dataclass(frozen=True, kw_only=True)
 class KroneckerEngine:
-    """Whitens the covariance, by a basis for each axis or by each cell's neighbours, and iterates on what is left.
+    """Solves by conjugate gradients, with a Kronecker or a Vecchia preconditioner.
 
     It takes any kernel and any gaps. One separable term on a complete grid is exact.
 
@@ -84,7 +99,7 @@ class KroneckerEngine:
         return "kronecker"
 
     def cost(self, data: Observations, covariance: Covariance, effort: Effort) -> float:
-        """Return about the operations in an evaluation and the spread after it."""
+        """Estimate the operations in one evaluation and the standard deviation that follows it."""
         shape, terms = data.shape, len(covariance.terms)
         if not (data.field.fits_in_memory or data.field.is_lazy):
             return math.inf
@@ -98,7 +113,7 @@ class KroneckerEngine:
         kind = "cell noise" if data.cell_variance is not None else "complete"
         products = _PRODUCTS[kind][effort == "screen"] * 2 * (terms + 1)
         is_exact = terms == 1 and kind == "complete"
-        return _FIXED_BASES * (not is_exact) + bases_flops(shape, terms) + products * product_flops(shape)
+        return _FIXED_KRONECKER * (not is_exact) + bases_flops(shape, terms) + products * product_flops(shape)
 
     def route(self, data: Observations, covariance: Covariance) -> Route:
         """Choose the preconditioner of a solve, and name the methods that follow from it."""
@@ -137,19 +152,19 @@ class _Routed:
 
 
 def _solving_preconditioner(engine: KroneckerEngine, data: Observations, covariance: Covariance) -> Preconditioner:
-    """Return the preconditioner of a solve: the cheapest for a close one, and otherwise one of bounded cost."""
+    """Return the cheapest preconditioner for an accurate solve, or else one of bounded cost."""
     choose = choose_preconditioner if engine.solve_tol or is_small(data) else bounded_preconditioner
     return choose(data, covariance, engine.max_steps)
 
 
 class CloseEngine(KroneckerEngine):
-    """The same with closer solves, for measuring differences between means that the usual error would hide."""
+    """The engine with more accurate solves, to measure differences between means that the usual error would hide."""
 
     _mean_error = 0.003
 
 
 class KroneckerSolver:
-    """The engine at work on one data set."""
+    """The iterative engine, bound to one data set."""
 
     def __init__(
         self,
@@ -166,7 +181,7 @@ class KroneckerSolver:
         self._last: tuple[Covariance, Setup] | None = None
 
     def preconditioner(self, covariance: Covariance) -> Preconditioner:
-        """Return the cheapest preconditioner. The first covariance chooses for all of its form."""
+        """Return the cheapest preconditioner. It is chosen once for kernels that span a map, and once for others."""
         if (form := spans_maps(covariance.terms)) not in self._preconditioners:
             self._preconditioners[form] = choose_preconditioner(self._data, covariance, self._engine.max_steps)
         return self._preconditioners[form]
@@ -200,7 +215,7 @@ class KroneckerSolver:
     def evaluate(
         self, covariance: Covariance, tolerance: float | None, effort: Effort, share: "_Share | None" = None
     ) -> Evaluation:
-        """Return the likelihood: of all the data, or with a ``share`` of the work, of one piece."""
+        """Return the likelihood of the data. ``share`` is given if they are one piece of a grid (see `mirror`)."""
         count, final = self._data.count, effort in ("report", "full")
         wanted = default_tolerance(count) if tolerance is None else tolerance
         budget = share.budget if share else self._engine.max_flops * (1 if tolerance is None else _PATIENCE)
@@ -209,7 +224,7 @@ class KroneckerSolver:
             return _judged(self._by_pieces(parts, covariance, wanted, effort, budget), wanted, effort)
         if self._last is not None and self._last[0] is covariance:
             setup = self._last[1]
-            setup.system.meter.flops = 0.0  # budgets count from the start of their own task
+            setup.system.meter.flops = 0.0  # Each task's budget counts from its own start.
             return self._estimated(covariance, setup, wanted, effort, budget, share)
         self._last, data, max_steps = None, self._data, self._engine.max_steps
         is_brief = effort == "report" and data.missing is not None and not is_small(data)
@@ -231,13 +246,14 @@ class KroneckerSolver:
     def _estimated(
         self, covariance: Covariance, setup: Setup, wanted: float, effort: Effort, budget: float, share: "_Share | None"
     ) -> Evaluation:
+        """Solve for the data and the first Hutchinson probes together, and assemble the likelihood and its gradient."""
         count, final = self._data.count, effort in ("report", "full")
         system, derivatives = setup.system, setup.derivatives()
         probing = Probing(system, derivatives, self._seed, wanted, effort, lone=bool(share and share.may_probe_once))
         target = _data_target(system.cells, wanted, final and (effort == "full" or is_small(self._data)))
         regression = Regression(system, self._data.values, self._data.trend, math.sqrt(setup.noise_unit), target)
         fit = regression.solve(probing.take_own(system.iterate(*probing.beside(regression))))
-        del regression  # as large as the solution
+        del regression  # It holds as much memory as the solution.
         remainders, variances = probing.finish(min(budget, _REPORT_FLOPS) if effort == "report" else budget)
 
         solution = system.fast.backend.asarray(fit.solution)
@@ -258,13 +274,14 @@ class KroneckerSolver:
     def _by_pieces(
         self, parts: list[Signs], covariance: Covariance, wanted: float, effort: Effort, budget: float
     ) -> Evaluation:
+        """Return the likelihood as a sum over the independent even and odd pieces of the grid."""
         data, count = self._data, len(parts)
         covariances = [piece_of_covariance(covariance, signs) for signs in parts]
 
         def estimate(index: int) -> Evaluation:
             signs, seed = parts[index], self._seed * count + index
             solver = self._pieces.get(signs) or KroneckerSolver(self._engine, piece_of_data(data, signs), seed, None)
-            if effort in ("screen", "train"):  # the next step starts from its bases
+            if effort in ("screen", "train"):  # The next training step starts from this solver's preconditioner.
                 self._pieces[signs] = solver
             share = _Share(budget / count, may_probe_once=index < count - 1)
             return solver.evaluate(covariances[index], wanted / math.sqrt(count), effort, share)
@@ -277,6 +294,8 @@ class KroneckerSolver:
 
 @dataclass(frozen=True)
 class _Share:
+    """One piece's budget in flops, and whether a single Hutchinson probe may do for it."""
+
     budget: float
     may_probe_once: bool
 
@@ -291,6 +310,7 @@ def _data_target(cells: int, wanted: float, final: bool) -> float:
 
 
 def _judged(value: Evaluation, wanted: float, effort: Effort) -> Evaluation:
+    """Mark whether the standard error met the tolerance, and warn if a likelihood that was asked for did not."""
     if effort == "full" and value.stderr > wanted:
         warnings.warn(
             Message(
@@ -307,6 +327,9 @@ def _judged(value: Evaluation, wanted: float, effort: Effort) -> Evaluation:
 
 
 def average_information(derivatives: Derivatives, solution: Array) -> HostArray:
-    """Return ``(E_i α)' V V' (E_j α) / 2``, which follows the Hessian even where the model does not fit the data."""
+    """Return the average information matrix (Gilmour, Thompson and Cullis, 1995), with V V' in place of K⁻¹.
+
+    Its entries are ``(E_i α)' V V' (E_j α) / 2``. It follows the Hessian even where the model does not fit the data.
+    """
     products = derivatives.products(solution)
     return gram(products, products) / 2

@@ -1,8 +1,12 @@
-"""The posterior under the Vecchia preconditioner, at a bounded cost: the route of data with gaps.
+"""The posterior under the Vecchia preconditioner, at a bounded cost. Most data with gaps come here.
 
-Conjugate gradients stop once the mean has settled (`early_stopping`), and the residual that they leave is kriged
-(`local_kriging`). The variance comes from a few prior draws that go through the same solve (`drawn_variance`). On a
-small field, or where the user gives a tolerance, the solves go on and Hutchinson probes give the variance instead.
+In the symbols of `local_kriging`, with ``α ≈ K⁻¹ y``, the mean and the variance at the targets are
+
+    K* α + L (y − K α)    and    V − diag(C K⁻¹ C').
+
+Conjugate gradients stop once the mean has settled (`early_stopping`), and the residual that they leave is kriged by the
+local weights L. The variance comes from a few prior draws that go through the same solve (`drawn_variance`). On a small
+field, or where the user gives a tolerance, the solves go on and Hutchinson probes give the variance instead.
 """
 
 import math
@@ -44,16 +48,19 @@ from ttgp.protocols import Array, HostArray
 _DRAW_ERROR = 0.2  # So many standard deviations may be left in a draw, whose error counts only by its square.
 _TREND_ERROR = 0.4  # A regressor's squared relative residual may be this share of the mean's squared error.
 _NOTICEABLE = 0.5  # An error of so many standard deviations adds an eighth to them.
-_FREE_FLOPS = 1e10  # For this work, a tenth of a second, a solve goes on however little is left.
-_USUAL_FLOPS, _USUAL_FLOPS_PER_CELL = 2.5e11, 9e5  # Two cores do this in 3 s, and 10 s more for a million cells.
+_FREE_FLOPS = 1e10  # A solve goes on for this much work, a tenth of a second, even if the mean has settled.
+_USUAL_FLOPS = 2.5e11  # The usual work is this much, which two cores do in 3 s, plus an amount for each cell.
+_USUAL_FLOPS_PER_CELL = 9e5  # That amount takes 10 s for a million cells.
 _PATIENCE = 2.0  # The data's solve stops at so many times the usual work, and so do those of all the draws together.
-_DRAWS = 8, 16, 256  # These are taken where draws are expensive, as a rule, and at most.
-_QUICK_FLOPS = 5e10  # More draws are taken for this work, which is half a second.
-_LOOSE_BOUND, _TIGHTENINGS = 0.25, 3  # Below this share of the bound the draws are solved again, at most so often.
+_DRAWS = 8, 16, 256  # These are the counts of prior draws: where they are expensive, as a rule, and at most.
+_QUICK_FLOPS = 5e10  # More draws are added while they all fit within this work, which is half a second.
+_LOOSE_BOUND = 0.25  # If the variance is below this share of V, the draws are solved again more accurately.
+_TIGHTENINGS = 3  # That is repeated at most this many times.
 _DRAW_STEPS = 0.4, 4  # A draw costs about this share of the data's steps, and so many more.
 _BATCH, _BATCH_ENTRIES = 8, 1 << 22  # One thread solves for at most so many draws together, and so many cells.
 _TREND_CELLS = 1500  # A trend from so many cells adds under a thousandth of the data's variance for each regressor.
-_FEW_TARGETS, _SETTLED = 16, 0.002  # So few are solved for, until half as many steps again add this share at most.
+_FEW_TARGETS = 16  # Up to this many targets get one solve each, in place of draws.
+_SETTLED = 0.002  # Those solves stop once half as many steps again change the variance by at most this share.
 
 
 class _Sums(NamedTuple):
@@ -71,9 +78,9 @@ class KrigedSolution(KroneckerSolution):
     Attributes
     ----------
     steps : int
-        Those of the data's solve, if it stopped early.
+        The steps of the data's solve, if it stopped early.
     error : float
-        About what that left in the mean, in standard deviations.
+        The estimated error that this left in the mean, in standard deviations.
     """
 
     def __getstate__(self) -> dict[str, Any]:
@@ -85,7 +92,7 @@ class KrigedSolution(KroneckerSolution):
 
     @property
     def _operators(self) -> list[VecchiaOperator]:
-        """The precise one and the fast one, without any deflation."""
+        """The operator in float64 and the one for the iterations, both without any deflation."""
         both = self._system.precise, self._system.fast
         return [cast(VecchiaOperator, each.inner if isinstance(each, Deflated) else each) for each in both]
 
@@ -95,14 +102,14 @@ class KrigedSolution(KroneckerSolution):
 
     @property
     def _step_flops(self) -> float:
-        """The cost of one step for one right side."""
+        """The cost of one step for one right-hand side."""
         operator = self._operators[1]
         products = operator.signal.flops * operator.signal.backend.itemsize / 4 + 2 * operator.factor.flops
         return products * (3 if isinstance(self._system.fast, Deflated) else 1)
 
     @property
     def _usual_steps(self) -> float:
-        """The steps, summed over right sides, that keep a fill within seconds. They grow with ``max_flops``."""
+        """The steps, summed over right-hand sides, that keep a fill within seconds. They grow with ``max_flops``."""
         usual = _USUAL_FLOPS + _USUAL_FLOPS_PER_CELL * math.prod(self._covariance.shape)
         return usual * self._work_scale / self._step_flops
 
@@ -140,10 +147,10 @@ class KrigedSolution(KroneckerSolution):
         return fit
 
     def _with_sampled_trend(self, fit: Fit) -> Fit:
-        """Return a fit whose trend is that of a sample of the cells, if those determine it.
+        """Return the fit with its trend estimated from a sample of the cells, if the sample determines it.
 
-        On densely packed points, generalised least squares rests on the few at the rims of their clusters. Rims are
-        where swaths and surveys have their artefacts. A thin sample has no rims, and is precise enough for predictions.
+        On densely packed points, generalised least squares gives most weight to the few at the edges of clusters, where
+        swaths and surveys have their artefacts. A sparse sample does not, and is precise enough for predictions.
         """
         data, sample = self._data, spaced(self._data.count, _TREND_CELLS)
         regressors = data.regressors_at(data.cells[sample])
@@ -197,7 +204,7 @@ class KrigedSolution(KroneckerSolution):
             return super().deviations(targets, seeds)
         paths = Paths(self._covariance, targets, self._system.fast.backend.asarray(self._noise()))
         batches = [seeds[rows] for rows in batch_slices(len(seeds), min(paths.batch_size, _BATCH))]
-        sent = targets if self._executor is None else replace(targets, prior=list)  # which need not pickle
+        sent = targets if self._executor is None else replace(targets, prior=list)  # A callable prior might not pickle.
         with threaded_workplace(self._data):
             draws = self._data.backend.xp.concat(
                 map_tasks(partial(self._deviations, paths, sent), batches, self._executor)
@@ -227,7 +234,7 @@ class KrigedSolution(KroneckerSolution):
         return self._drawn_variance(targets, local, bound)
 
     def _unsampled(self, bound: HostArray) -> tuple[HostArray, HostArray]:
-        """Return the bound, where a deadline leaves no time to find how much the solve takes off it: up to a half."""
+        """Return the upper bound V, with half of it as its error, where a deadline leaves no time for draws."""
         return bound * (1 + self.error**2), bound / 2
 
     def _solved_variance(self, targets: Targets, local: LocalKriging, bound: HostArray) -> tuple[HostArray, HostArray]:
@@ -252,6 +259,7 @@ class KrigedSolution(KroneckerSolution):
         return np.maximum(bound - gain, precise.backend.eps * bound) + self.error**2 * bound, left
 
     def _drawn_variance(self, targets: Targets, local: LocalKriging, bound: HostArray) -> tuple[HostArray, HostArray]:
+        """Return the variance and its standard error, from the errors made in predicting draws from the prior."""
         backend, host = self._system.fast.backend, self._data.backend.to_numpy
         drawn = targets if local.inside is None else replace(own_targets(self._covariance), wanted=local.inside)
         paths = Paths(self._covariance, drawn, backend.asarray(self._noise()), joint=False)
@@ -277,7 +285,7 @@ class KrigedSolution(KroneckerSolution):
 
         runs = solved(0, first)
         for _ in range(_TIGHTENINGS if is_solved else 0):
-            # Where the variance is far below its bound, so must the draws' own error be.
+            # Where the variance is far below its bound, the draws must be solved more accurately to resolve it.
             share = float(np.mean(sum(run.squares[0] for run in runs) / bound)) / first
             if (
                 share > _LOOSE_BOUND * (limits[0] / _DRAW_ERROR) ** 2
@@ -299,14 +307,17 @@ class KrigedSolution(KroneckerSolution):
     def _drawn(
         self, paths: Paths, local: LocalKriging, drawn: Targets, seeds: Sequence[int], limits: tuple[float, int]
     ) -> tuple[Array, Array, Iterate]:
-        """Predict prior draws, within an error and so many steps. Return their errors and C α, each of shape (b, k)."""
+        """Predict prior draws, and return their errors and C α, each of shape (b, k), and how the solve ended.
+
+        ``limits`` holds the error allowed and the most steps.
+        """
         fast, scale = self._system.fast, math.sqrt(self._unit)
         data, truth = paths.prior(seeds)
         wanted = CellSubset(drawn.cells, drawn.shape, fast.backend)
         errors = wanted.gather(truth) - local.apply(self.kriging.observed.gather(data))
         if not self.steps and is_cloud(self._covariance.terms):
             return errors, 0 * errors, Iterate(None, 0, 0.0)
-        # A slow solve can creep along for many steps, and pass for settled. The data's longer one has shown its pace.
+        # A slow solve can look settled when it is not, so the draws take at least a quarter of the data's steps.
         least = 0 if self._is_exact else min(self.steps // 4, limits[1])
         found = self._watch.run(fast.whiten(data) / scale, 0.0, limits[0], (least, limits[1]))
         correction = local.response(fast.unwhiten(fast.backend.asarray(found.solutions)) / scale)

@@ -42,7 +42,7 @@ class Kriging:
     Parameters
     ----------
     operators : list of VecchiaOperator
-        Some for the same covariance, whose products, entries and metric are then not made again.
+        Operators for the same covariance, whose products, entries and metric are reused.
     ignored : collection of int
         Terms that the weights take no account of. Their error still counts in V.
     """
@@ -87,7 +87,7 @@ class Kriging:
         return self._signals[backend]
 
     def measured(self, field: Array, weights: Array) -> Array:
-        """Return K α on the observed cells, given a batch of α on the grid and what the terms make of it."""
+        """Return K α on the observed cells, from a batch of α on the grid and its noise-free product ``field``."""
         return self.observed.gather(field) + backend_of(weights).asarray(self.noise) * self.observed.gather(weights)
 
     def at(self, targets: Targets) -> "LocalKriging":
@@ -109,14 +109,14 @@ class Kriging:
 
 
 class LocalKriging:
-    """L for the k wanted targets; with ``terms``, that which predicts the sum of those alone.
+    """The local kriging weights L for the k wanted targets. With ``terms``, they predict the sum of those alone.
 
-    ``around`` gives the groups and their observations, in place of the usual ones.
+    ``around`` gives the groups of targets and their observations, in place of the usual search neighbourhoods.
 
     Attributes
     ----------
     variance : (k,)
-        V, in float64.
+        The error variance V, in float64.
     """
 
     def __init__(
@@ -159,7 +159,7 @@ class LocalKriging:
             by_chunks(krige, sets, precise)
         self._owners = backend.asarray(owning_slots(grouped), "int64")
         prior = precise.asarray(targets.variances(cells))
-        # Rounding can leave nothing, or less, of a smooth field beside its data; and a prior may be zero.
+        # Rounding can make a smooth field's variance zero or negative beside its data, and a prior may be zero.
         floor = precise.eps * (prior + precise.eps * (float(xp.max(prior)) or 1.0))
         self.variance = xp.maximum(prior - xp.take(xp.reshape(explained, (-1,)), self._owners), floor)
         self._slots, self._kriging = backend.asarray(filled(sets), "int64"), kriging
@@ -173,18 +173,18 @@ class LocalKriging:
         self._cross = cache(lambda on: TermProduct(crosses, grid, on, kriging.accuracy))
 
     def flops(self, backend: Backend) -> float:
-        """Return the cost of `response` for one member."""
+        """Return the cost of `response` for one vector."""
         signal = self._kriging.signal(backend)
         products = signal.flops + (0 if self.inside is not None else self._cross(signal.backend).flops)
         blocks, size, count = self._weights.shape
         return float(products * signal.backend.itemsize / 4 + blocks * (4.0 * size * count + _TRAFFIC * (size + count)))
 
     def apply(self, values: Array) -> Array:
-        """Return L times each member of a batch on the observed cells, shape (b, k)."""
+        """Return L times each vector of a batch on the observed cells, shape (b, k)."""
         return backend_of(values).xp.take(weighted_sums(self._weights, self._slots, values), self._owners, axis=0).mT
 
     def apply_transpose(self, values: Array) -> Array:
-        """Return L' times each member of a batch on the targets, shape (b, n)."""
+        """Return L' times each vector of a batch on the targets, shape (b, n)."""
         backend, (blocks, size, count) = backend_of(values), self._weights.shape
         grouped = backend.xp.reshape(backend.scatter_add(values.mT, self._owners, blocks * size), (blocks, size, -1))
         spent = backend.asarray(self._weights.mT @ backend_of(self._weights).asarray(grouped))

@@ -1,6 +1,12 @@
 """The posterior variance to a tolerance under the Vecchia preconditioner, by Hutchinson probes.
 
-It is V − C K⁻¹ C', in the symbols of `local_kriging`. V is known exactly, and the rest is small, so needs few probes.
+In the symbols of `local_kriging`, it is the diagonal of
+
+    V − C K⁻¹ C'.
+
+The local kriging variance V is known exactly. The second term, called the excess here, is small and so needs few
+probes. The diagonal of a matrix M is the mean of ``z ⊙ M z`` over probes z (Bekas, Kokiopoulou and Saad, 2007). A is
+the preconditioned covariance.
 """
 
 from collections.abc import Sequence
@@ -20,21 +26,26 @@ from ttgp.preconditioning.system import System
 from ttgp.preconditioning.vecchia.deflation import Deflated
 from ttgp.protocols import Array
 
-_EVERY_MODE = 1e-3  # squared residual in all, of a probe that has unit energy in each mode
-_LOOSELY_BOUND = 0.002  # of the targets: fewer than the poles of a globe at a quarter of a degree
-_WIDELY_LOOSE = 0.25  # of the targets: the excess then lies in many modes, of which none matters alone
-_UNSOLVED = 1e-2  # the squared residual, as a share of what taking A for the identity leaves
-_CANCELLATION = 100.0  # of a variance by the patterns; float32 errs by about 2e-5 of what there was before
-_BATCH_ENTRIES = 1 << 23  # in the probes that are handled together
+_EVERY_MODE = 1e-3  # A probe has unit energy in each mode of A, so a solve to this total squared residual misses none.
+# Solves are that accurate if over this share of the targets have an excess above V / 2. The poles of a quarter-degree
+# globe are a larger share.
+_LOOSELY_BOUND = 0.002
+# Above this share, the excess lies in many modes, of which none matters alone, so loose solves do.
+_WIDELY_LOOSE = 0.25
+_UNSOLVED = 1e-2  # Under deflation, a solve may leave this share of the squared residual of taking A for the identity.
+# If the patterns cut a variance by this factor, float64 is used, as float32 errs by about 2e-5 of the original.
+_CANCELLATION = 100.0
+_BATCH_ENTRIES = 1 << 23  # A batch of probes holds about this many entries.
 
 
 def local_estimate(
     system: System, kriging: Kriging, targets: Targets, unit: float, rng: np.random.Generator
 ) -> FieldEstimate:
-    """Return the variance at the wanted targets, in units of ``unit``: the local bound, less probes of its excess.
+    """Return the variance at the wanted targets, in units of ``unit``, as V less an estimate of the excess.
 
-    Nearly all of the excess is already there with A as the identity, where a probe needs no solve. That fails under
-    deflation: what is left of the patterns gives A large eigenvalues, in just the directions that hold the excess.
+    Taking A for the identity gives nearly all of the excess, with probes that need no solve, and a few solved probes
+    correct it. That fails under deflation, where what is left of the low-rank terms gives A large eigenvalues in just
+    the directions that hold the excess.
     """
     fast, target = system.fast, LOOSE_ERROR * system.cells
     local = _Correction(kriging, targets, system)
@@ -74,13 +85,13 @@ def local_estimate(
 class _Correction:
     """V and C for the wanted targets.
 
-    Under deflation the weights ignore the patterns. A few observations would estimate those poorly, and leave much to
-    the probes; ignored, they add a large error that has a low rank, which `add_patterns` takes off.
+    Under deflation the kriging weights ignore the low-rank terms, or patterns, which a few observations would estimate
+    poorly. Ignoring them adds a large error of low rank, which `add_patterns` removes.
 
     Attributes
     ----------
     flops : float
-        The cost of `response` for one member.
+        The cost of `response` for one vector.
     """
 
     def __init__(self, kriging: Kriging, targets: Targets, system: System) -> None:
@@ -100,7 +111,8 @@ class _Correction:
             identity = backend.eye(operator.rank)
             gram = xp.concat([self._along(operator, operator.leading(identity[rows, :])) for rows in batches])
             root, variance = backend.asarray(inverse_root(precise.asarray(gram + gram.mT) / 2)), self.variance
-            for rows in batches:  # a second pass, since the responses to all directions would not fit in memory
+            # This is a second pass, since the responses to all directions would not fit in memory.
+            for rows in batches:
                 responses = self._local.response(operator.leading(root[rows, :]))
                 variance = variance - precise.asarray(xp.sum(responses**2, axis=0))
             if backend == precise or bool(precise.xp.all(self.variance < _CANCELLATION * variance)):
@@ -109,14 +121,14 @@ class _Correction:
         self.flops *= 2
 
     def response(self, weights: Array) -> Array:
-        """Return C times each member of a batch on the training grid, shape (b, k)."""
+        """Return C times each vector of a batch on the training grid, shape (b, k)."""
         if self._patterns is not None:
             operator, inverse = self._patterns
             weights = weights - operator.leading(self._along(operator, weights) @ inverse)
         return self._local.response(weights)
 
     def _along(self, operator: Deflated, weights: Array) -> Array:
-        """Return ``Z' K`` times each member."""
+        """Return ``Z' K`` times each vector."""
         beat()
         kriging = self._kriging
         measured = kriging.measured(kriging.signal(backend_of(weights)).apply(weights), weights)

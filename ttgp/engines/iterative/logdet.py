@@ -1,4 +1,14 @@
-"""Estimators of what the whitening leaves of the log-determinant, and of the gradient's traces."""
+"""Stochastic Lanczos quadrature for the log-determinant, and Hutchinson estimates of the traces in its gradient.
+
+The preconditioner gives ``log det K`` up to the remainder ``log det A``, where ``A = V' K V``. For probes z of random
+signs,
+
+    log det A = E[z' log(A) z],    z' log(A) z ≈ Σ w_j log θ_j,
+
+where the nodes θ and weights w of the Gauss quadrature come from the coefficients of conjugate gradients on z (Ubaru,
+Chen and Saad, 2017). The same solves estimate ``tr (A⁻¹ - I) Ẽ`` for each whitened derivative Ẽ of K. With gaps, the
+projection Π and the gaps' system G̃ are those of `ttgp.preconditioning.gaps.projection`.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,10 +23,10 @@ from ttgp.preconditioning.system import System
 from ttgp.protocols import Array, HostArray
 
 Forms = Callable[[Array, Array], HostArray]
-"""Maps two batches to ``left' Ẽ right`` for each member and direction."""
+"""Maps two batches to ``left' Ẽ right`` for each vector and direction."""
 
-_TAYLOR = np.array([0.0, 1.0, -0.5])
-_FEWEST_NODES = 5  # a parabola fitted to fewer leaves no residual to judge it by
+_TAYLOR = np.array([0.0, 1.0, -0.5])  # These are the Taylor coefficients of log(1 + x), up to the square.
+_FEWEST_NODES = 5  # A parabola is fitted only to at least this many nodes, as fewer leave no residual to judge it by.
 
 
 class SpectralTrace:
@@ -46,11 +56,11 @@ class SpectralTrace:
     def estimates(self) -> tuple[HostArray, HostArray]:
         """Return the log-determinant's remainder followed by the gradient's traces, and their variances."""
         gradients, (mean, variance) = np.concatenate(self._gradients), self._logdet()
-        spread = gradients.var(axis=0) / max(self.count - 1, 1)
-        return np.r_[mean, gradients.mean(axis=0)], np.r_[variance, spread]
+        gradient_variances = gradients.var(axis=0) / max(self.count - 1, 1)
+        return np.r_[mean, gradients.mean(axis=0)], np.r_[variance, gradient_variances]
 
     def use_second_moment(self) -> None:
-        """Pay for the exact trace of the square. Only without gaps, and where the preconditioner knows it."""
+        """Compute ``tr (A - I)²`` exactly for the control variate, if possible. It needs a complete grid."""
         self._squared_distance = self._system.precise.squared_distance()
 
     def draw(self, count: int) -> Array:
@@ -63,7 +73,7 @@ class SpectralTrace:
             self.record(probes, self._system.iterate(self._system.project_fast(probes, self.target), self.target))
 
     def record(self, probes: Array, run: CGRun) -> None:
-        """Take in a run whose last members are these probes."""
+        """Record a run whose last right-hand sides are these probes."""
         first = run.solutions.shape[0] - probes.shape[0]
         self._rules += run.quadrature()[first:]
         self._gradients.append(self._forms(run.solutions[first:, ...] - probes, probes))
@@ -96,7 +106,7 @@ class SpectralTrace:
 
 
 class LinearPart:
-    """The control variate ``L = E + slope V' Δ V`` for the logarithm, with Δ the per-cell excess noise."""
+    """The control variate ``L = A₀ - I + slope V' Δ V`` for log A. Δ is the excess noise, and A₀ is A without it."""
 
     def __init__(self, system: System) -> None:
         self._operator, self._slope, self.trace = system.fast, 1.0, 0.0
@@ -114,7 +124,7 @@ class LinearPart:
 def cellwise_trace(
     system: System, linear: LinearPart, forms: Forms, rng: np.random.Generator, target: float
 ) -> ColouredTrace:
-    """Estimate what `SpectralTrace` does, from probes drawn on the cells and turned by the rotation nearest to W.
+    """Estimate what `SpectralTrace` does, from probes drawn on the cells and turned by the rotation nearest to V'.
 
     Per-cell noise is diagonal there, so adds little variance. With one probe for each cell, the result is exact.
     """
@@ -138,7 +148,7 @@ def gap_trace(system: System, gaps: Gaps, linear: LinearPart, rng: np.random.Gen
         probes = system.fast.backend.asarray(entries)
         run = gaps.solve(probes, target * _share(entries))
         remainder = _logarithms(run)
-        if gaps.factor.has_unit_diagonal:  # the first-order term then has no trace, and only adds variance
+        if gaps.factor.has_unit_diagonal:  # The first-order term then has no trace, and only adds variance.
             remainder -= np.array([rule.weights @ (rule.nodes - 1) for rule in run.quadrature()])
         if not system.diagonal:
             remainder -= linear.forms(gaps.expand(run.solutions), gaps.expand(probes))

@@ -1,7 +1,11 @@
-"""A complete grid as independent pieces: the even and the odd part along each axis that looks the same reversed.
+"""Splits a complete grid into independent pieces, the even and odd parts along each axis with mirror symmetry.
 
-Stationary kernels on evenly spaced points never mix the two, so the likelihood is a sum over the pieces. Each takes
-a share of the memory, the products along a halved axis take half the work, and a regressor lies in one piece alone.
+Let J reverse an axis. A stationary kernel on evenly spaced points is centrosymmetric, ``J K J = K``, so
+
+    (y + J y) / √2    and    (y - J y) / √2
+
+are independent, and the log-likelihood is a sum over the pieces. Each takes a share of the memory, and the products
+along a halved axis take half the work. Every regressor must be even or odd, so that it lies in one piece alone.
 """
 
 import itertools
@@ -25,10 +29,11 @@ from ttgp.protocols import Array
 Signs: TypeAlias = tuple[int, ...]
 """Names a piece. For each axis: 1 for its even part, -1 for its odd part, or 0 for the whole."""
 
-_LEAST_CELLS, _LEAST_LENGTH = 100_000, 16  # of a piece and of its axes, below which its set-up outweighs the gain
-_PRODUCTS = 50  # in an evaluation; every piece finds bases of its own, which should cost less
+_LEAST_CELLS = 100_000  # A piece has at least this many cells, or else its set-up outweighs the gain.
+_LEAST_LENGTH = 16  # A halved axis has at least this length.
+_PRODUCTS = 50  # An evaluation takes about this many products. Each piece's own joint diagonalisation must cost less.
 _ASYMMETRY = 1e-14  # Rounding the coordinates leaves this share of a matrix's largest entry.
-_PARITY = 1e-13  # a regressor whose other part is smaller has none but rounding error
+_PARITY = 1e-13  # A regressor counts as even or odd if it departs from that by at most this share of its largest entry.
 
 
 def pieces(data: Observations, covariance: Covariance) -> list[Signs]:
@@ -69,7 +74,8 @@ def piece_of_covariance(covariance: Covariance, signs: Signs) -> Covariance:
 def joined(values: Sequence[Evaluation]) -> Evaluation:
     """Return the sum of the pieces' likelihoods.
 
-    A piece with one probe has no scatter to judge its gradient by. The pieces are alike, so it takes the others'.
+    A piece with one Hutchinson probe has no standard error for its gradient. The pieces are alike, so it borrows
+    theirs.
     """
     scatters = [value.probes * value.gradient_stderr**2 for value in values if value.probes > 1]
     variances = [np.mean(scatters, axis=0) if value.probes == 1 else value.gradient_stderr**2 for value in values]
@@ -88,6 +94,7 @@ def joined(values: Sequence[Evaluation]) -> Evaluation:
 
 
 def _separates(data: Observations, covariance: Covariance, axis: int) -> bool:
+    """Say whether the covariance, its derivatives and the trend all have mirror symmetry along an axis."""
     slopes = (d.matrix for d in covariance.directions if d.axis == axis and d.matrix is not None)
     has_parity = (_has_parity(column[axis], 1) or _has_parity(column[axis], -1) for column in data.trend)
     matrices = [*(term[axis] for term in covariance.factors), *slopes]
@@ -103,7 +110,7 @@ def _folded(array: Array, signs: Signs) -> Array:
     backend, weights, ends = backend_of(array), [], []
     for length, sign in zip(array.shape, signs, strict=True):
         size = (length + (sign > 0)) // 2 if sign else length
-        is_middle = 2 * np.arange(size) + 1 == length  # which both ends hold
+        is_middle = 2 * np.arange(size) + 1 == length  # Both halves hold the middle point of an odd length.
         weights.append(backend.asarray(np.where(is_middle, 0.5, math.sqrt(0.5)) ** abs(sign)))
         ends.append([(slice(0, size), 0), (slice(length - size, length), sign)][: 2 if sign else 1])
     total = backend.zeros([weight.shape[0] for weight in weights])

@@ -1,8 +1,12 @@
-"""The likelihood's gradient in every entry of some factors, from the data and a few simulated twins of it.
+"""The likelihood's gradient in every entry of some factors, from the data and a few draws from the prior.
 
-With ``α = K⁻¹ y``, the gradient in a factor is half of ``M - S``. S contracts ``α α'`` with the term's other factors,
-and M is what the model expects of S, which draws from the prior show. Both go through the same loose solve, so its
-error does not bias their difference (Lin, Padhy, Mlodozeniec, Antorán and Hernández-Lobato, arXiv 2405.18457).
+With ``α = K⁻¹ y``, the gradient of the negative log-likelihood in a factor is
+
+    (M - S) / 2.
+
+S contracts ``α α'`` with the term's other factors, and M is the expectation of S under the model, which the prior draws
+estimate. Data and draws go through the same loose solve, so its error does not bias their difference (Lin, Padhy,
+Mlodozeniec, Antorán and Hernández-Lobato, arXiv 2405.18457).
 """
 
 import math
@@ -30,23 +34,23 @@ from ttgp.protocols import Array, HostArray
 Slot: TypeAlias = tuple[int, int]
 """A factor on one axis, by its term and its position there."""
 
-_SOLVE_ERROR = 2e-3  # squared residual for each cell, far below the scatter between twins
-_MOST_STEPS = 60  # of one solve, which bounds the time of a round
+_SOLVE_ERROR = 2e-3  # Solves stop at this squared residual for each cell, far below the scatter between prior draws.
+_MOST_STEPS = 60  # One solve takes at most this many steps, which bounds the time of a round.
 
 
 def moments(
     data: Observations, covariance: Covariance, slots: Sequence[Slot], seeds: Sequence[int]
 ) -> tuple[Evaluation, list[HostArray]]:
-    """Return the gradient along the directions with no value, and for each slot S of the data and of each twin.
+    """Return an evaluation that holds only derivatives, and for each slot S of the data and of each prior draw.
 
     Each slot's result has shape (1 + len(seeds), n, n).
     """
     backend = data.backend.with_dtype("float64")
-    twins = Paths(covariance, own_targets(covariance), data.noise_field(covariance.noise_variance, backend)).prior(
+    draws = Paths(covariance, own_targets(covariance), data.noise_field(covariance.noise_variance, backend)).prior(
         seeds
     )[0]
     values = CellSubset(data.cells, covariance.shape, backend).scatter(backend.asarray(less_trend(data)[None, :]))
-    fields = backend.xp.concat([values, twins], axis=0)
+    fields = backend.xp.concat([values, draws], axis=0)
     solve = partial(_solved, covariance=covariance, fields=fields, target=_SOLVE_ERROR * data.count)
     first = bounded_preconditioner(data, covariance, _MOST_STEPS, is_loose=True)
     setup, solutions = or_else_vecchia(solve, first, data, covariance, _MOST_STEPS)
@@ -78,6 +82,7 @@ def _solved(
 
 
 def _contracted(alpha: Array, covariance: Covariance, slot: Slot, data: Observations) -> HostArray:
+    """Return S for one factor, for each α of a batch."""
     backend, factors = data.backend.with_dtype("float64"), list(covariance.terms[slot[0]])
     (axis,), size = factors[slot[1]].axes, factors[slot[1]].shape[0]
     factors[slot[1]] = MatrixFactor(np.eye(size), axis)

@@ -17,14 +17,19 @@ from ttgp.preconditioning.vecchia.metric import Metric
 from ttgp.preconditioning.vecchia.ordering import ABSENT, Pool, filled, first_distinct, spaced
 from ttgp.protocols import HostArray
 
-_GROUP, _OBSERVATIONS = 64, 120  # The most targets in a group, and the observations that they share.
-# Groups are smaller while that costs less than the preconditioner: gaps at stations each need their own times' data.
-_SMALLEST_GROUP, _FEWEST_GROUPS, _CELLS_PER_GROUP = 4, 1500, 60
+_GROUP = 64  # A group has at most this many targets.
+_OBSERVATIONS = 120  # They share this many observations.
+# Groups shrink while that costs less than the preconditioner, since gaps at stations each need data from their own
+# times.
+_SMALLEST_GROUP = 4  # Groups are not made smaller than this.
+_FEWEST_GROUPS = 1500  # At least about this many groups are aimed for.
+_CELLS_PER_GROUP = 60  # Large data get about one group for this many observed cells.
 _WITHIN_SLICE = 30.0  # This stretches one factor's distances until the nearest cells all share its site.
 _FAR_RANK = 4  # A far observation is worth so much less than the near one of the same rank.
-_THINNINGS = 4, 8  # From one scale of observations to the next: in the metric itself, and within slices.
-_HURRIED = 48  # Where a deadline leaves no time for those, so many take a third of it.
-SECONDS_PER_TARGET = 8e-6  # Two ordinary cores take about so long for local kriging.
+# Each tree has this many times fewer observations than the last: in the metric itself, and within slices.
+_THINNINGS = 4, 8
+_HURRIED = 48  # A group has only this many observations if a deadline is near, which takes a third of the time.
+SECONDS_PER_TARGET = 8e-6  # Two ordinary cores take about this long for each target of local kriging.
 _SEARCHED_GROUPS = 512  # One thread finds the observations of so many groups at a time.
 
 

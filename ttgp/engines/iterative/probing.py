@@ -1,4 +1,7 @@
-"""Which estimators one likelihood uses, and with how many probes."""
+"""Chooses the trace estimators for one likelihood, and the number of Hutchinson probes that each takes.
+
+The estimators, and the equations that they serve, are in `logdet`.
+"""
 
 import numpy as np
 
@@ -11,20 +14,24 @@ from ttgp.preconditioning.probes import Allocation, ColouredTrace
 from ttgp.preconditioning.system import System
 from ttgp.protocols import Array, HostArray
 
-_FREE_PROBE_CELLS = 1 << 15  # probes cost next to nothing while they hold this few cells in all
-_CHEAP_MARGIN = 0.8  # on such a grid, aim this far inside the tolerance
-_PATIENCE = 4.0  # times the first probes' work, which a grid so large that they exhaust the budget may still take
-_BRIEF_ERROR = 1e-5  # squared residual for each cell; its bias, which counts in the standard error, is about a nat
-_PLAIN_RESIDUAL, _NESTED_RESIDUAL = 0.15, 0.02  # squared, over the tolerance; projections add errors of their own
-_TINY_GRID = 128  # cells, up to which probing each one in turn is as quick as sampling
-_FEWEST_COLOURED = 16  # for a standard error with eight degrees of freedom
-_NOISY_TRAINING = 5.0  # nats of standard error, from which the gradient's error would lead training astray...
-_STEADY_PROBES, _STEADY_CELLS = 8, 1 << 19  # ...so it gets this many probes, on a grid up to this size
-_SECOND_MOMENT_STEPS = 20  # of one probe, beside which the second moment's cost is small
+_FREE_PROBE_CELLS = 1 << 15  # Probes cost next to nothing while they hold at most this many cells in all.
+_CHEAP_MARGIN = 0.8  # On a grid that small, the standard error aims for this share of the tolerance.
+_PATIENCE = 4.0  # Even if the first probes exhaust the budget, the work may grow to this many times theirs.
+# A report's probes stop at this squared residual for each cell. The bias, about a nat, counts in the standard error.
+_BRIEF_ERROR = 1e-5
+_PLAIN_RESIDUAL = 0.15  # A probe's squared residual may be this share of the tolerance.
+_NESTED_RESIDUAL = 0.02  # With gaps or uneven noise it is this share, as projections add errors of their own.
+_TINY_GRID = 128  # Up to this many cells, one probe for each cell is as quick as sampling, and exact.
+_FEWEST_COLOURED = 16  # This many coloured probes give a standard error with eight degrees of freedom.
+_NOISY_TRAINING = 5.0  # Above this standard error, in nats, the gradient's error would lead training astray.
+_STEADY_PROBES = 8  # Training then takes this many probes.
+_STEADY_CELLS = 1 << 19  # It does so on grids of up to this many cells.
+# Once the probes have taken this many steps in all, the exact second moment costs little beside them.
+_SECOND_MOMENT_STEPS = 20
 
 
 class Probing:
-    """Estimates what the bound leaves of the log-determinant, and of the traces in its gradient.
+    """Estimates the parts of the log-determinant and of its gradient that the preconditioner does not give exactly.
 
     Parameters
     ----------
@@ -82,7 +89,7 @@ class Probing:
         return sum(estimator.count for estimator in self._estimators)
 
     def beside(self, regression: Regression) -> tuple[Array, HostArray]:
-        """Return the data's right sides and targets, in one batch with as many of the first probes as fit."""
+        """Return the data's right-hand sides and targets, in one batch with as many of the first probes as fit."""
         system, rhs, targets = self._system, self._system.fast.backend.asarray(regression.rhs), regression.targets
         if self._spectral is None or (count := min(self._first[0], system.batch_size - len(targets))) <= 0:
             return rhs, targets

@@ -1,4 +1,11 @@
-"""The solve with the data, less a trend fitted by generalised least squares."""
+"""The solve for the data, with a trend fitted by generalised least squares, as in universal kriging.
+
+With y the data, K their covariance and X the q regressors of the trend,
+
+    β = (X' K⁻¹ X)⁻¹ X' K⁻¹ y,    α = K⁻¹ (y - X β).
+
+The data and the regressors are whitened by the preconditioner, and solved for in one batch.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -15,19 +22,20 @@ from ttgp.preconditioning.operator import Whitened
 from ttgp.preconditioning.system import System
 from ttgp.protocols import Array, HostArray
 
-_STEP, _MOST_STEPS = 10.0, 4  # by which the residual falls between the two solves that are compared; and solves
-_TREND_TARGET = 1e-6  # for columns of unit norm
+_STEP = 10.0  # `solve_checked` compares two solves whose residuals differ by this factor.
+_MOST_STEPS = 4  # It makes at most this many solves.
+_TREND_TARGET = 1e-6  # A regressor of unit norm is solved to this squared residual, or better.
 
 
 def gram(left: Array, right: Array) -> HostArray:
-    """Return the inner product of every member of one batch with every member of another."""
+    """Return the inner product of every vector of one batch with every vector of another."""
     backend = backend_of(left)
     rows, columns = (backend.xp.reshape(batch, (batch.shape[0], -1)) for batch in (left, right))
     return np.asarray(backend.to_numpy(rows @ columns.mT), dtype=np.float64)
 
 
 def mix(matrix: HostArray, batch: Array) -> Array:
-    """Return the (k, b) matrix's combinations of the members."""
+    """Return the k linear combinations of a batch's b vectors that a (k, b) matrix gives."""
     backend = backend_of(batch)
     product = backend.asarray(matrix) @ backend.xp.reshape(batch, (batch.shape[0], -1))
     return backend.xp.reshape(product, (len(matrix), *batch.shape[1:]))
@@ -91,10 +99,10 @@ class Regression:
         return self._fit(*self._system.solve(self.rhs, self.targets, first))
 
     def solve_checked(self, effect: Callable[[Array], float]) -> Fit:
-        """Solve until ``effect`` of the error is about one. It measures what a change in the solution does.
+        """Solve until the error in the solution has an ``effect`` of at most about one.
 
-        A residual does not say how far the mean is off, since a broad term magnifies what lies along its few modes.
-        So the last step of the way is taken apart, and shows by how much.
+        A residual does not say how far the mean is off, since a long-range term magnifies errors along its few modes.
+        So the error is estimated from the change between two solves to successively smaller residuals.
         """
         targets, step, solved, last = self.targets * _STEP**2, _STEP, None, None
         for _ in range(_MOST_STEPS):
@@ -117,7 +125,7 @@ class Regression:
         return self._fit(solutions, self.rhs - precise.apply(solutions))
 
     def _fit(self, solutions: Array, residuals: Array) -> Fit:
-        # With the residuals' share, these forms are right to second order.
+        # Adding the residuals' term makes the error of these quadratic forms second order.
         forms = gram(self.rhs, solutions) + gram(solutions, residuals)
         if len(forms) == 1:
             return Fit(float(forms[0, 0]), solutions, None, np.zeros((0, 0)), np.zeros(0), np.zeros((0, 0)))

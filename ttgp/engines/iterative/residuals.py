@@ -1,4 +1,11 @@
-"""How well each observed cell is predicted from those all around it: leave-one-out within a small block."""
+"""Local leave-one-out residuals: how well each observed cell is predicted from the cells around it.
+
+With P the inverse covariance of a small block of cells and y their values, leaving out cell i gives
+
+    error = (P y)_i / P_ii,    variance = 1 / P_ii
+
+(Rasmussen and Williams, 2006, section 5.4.2).
+"""
 
 from dataclasses import dataclass
 
@@ -14,14 +21,18 @@ from ttgp.preconditioning.vecchia.metric import find_metric
 from ttgp.preconditioning.vecchia.ordering import ABSENT, Pool, filled, first_distinct, spaced, tiles
 from ttgp.protocols import Array, HostArray
 
-_MEMBERS, _NEIGHBOURS = 16, 40  # a ring all round the members, in up to three axes
-_DISCOUNT = 1e6  # times a spike's leave-one-out variance: the noise that leaves it no weight, and float64 its digits
-_MOST_SPIKES = 0.25  # of a block; with more, the rest could not show which are wrong
+_MEMBERS = 16  # A block tests about this many cells.
+_NEIGHBOURS = 40  # It adds this many neighbours, enough to surround them in up to three axes.
+# An outlier gets this many times its leave-one-out variance as noise. That leaves it no weight, and float64 enough
+# digits.
+_DISCOUNT = 1e6
+# At most this share of a block is set aside. With more, the rest could not show which cells are wrong.
+_MOST_SPIKES = 0.25
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """For some observed cells, each of shape (k,).
+    """The leave-one-out residuals of k observed cells. Each attribute has shape (k,).
 
     Attributes
     ----------
@@ -46,10 +57,10 @@ class Residuals:
 def local_residuals(
     data: Observations, covariance: Covariance, *, most: int | None = None, spike: float = np.inf, tuned: bool = True
 ) -> Residuals:
-    """Return the residuals of all the cells, or of about the ``most`` from all over the grid.
+    """Return the residuals of all the cells, or of about ``most`` cells from all over the grid.
 
-    Cells that err by more than ``spike`` deviations are set aside, the worst first, so they spoil no other's
-    prediction. Without ``tuned``, neighbours are just the nearest in steps along each axis.
+    Cells that err by more than ``spike`` standard deviations are set aside, the worst first, so that they spoil no
+    other cell's prediction. Without ``tuned``, neighbours are just the nearest in steps along each axis.
     """
     backend, points = (
         data.backend.with_dtype("float64"),
@@ -79,7 +90,7 @@ def local_residuals(
 
 
 def _leave_one_out(precision: Array, values: Array, spike: float) -> tuple[Array, Array]:
-    """Return the (B, s) errors and their variances. A spike is given its prediction for a value, and a huge noise."""
+    """Return the (B, s) errors and their variances. An outlier is replaced by its prediction, with a huge noise."""
     backend, xp = backend_of(values), backend_of(values).xp
     weights, moved, added = (precision @ values[:, :, None])[:, :, 0], 0 * values, 0 * values
     for _ in range(int(_MOST_SPIKES * values.shape[1])):
@@ -102,6 +113,6 @@ def _leave_one_out(precision: Array, values: Array, spike: float) -> tuple[Array
 
 
 def less_trend(data: Observations) -> HostArray:
-    """Return the observed values less a plain fit of the trend. A broad term takes up what that misses."""
+    """Return the observed values less an ordinary least-squares trend. A long-range term absorbs what that misses."""
     values, regressors = data.at(data.values, data.cells), data.regressors_at(data.cells)
     return np.asarray(values - regressors @ np.linalg.lstsq(regressors, values)[0])

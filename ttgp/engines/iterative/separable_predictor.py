@@ -1,8 +1,12 @@
-"""A separable predictor H, and what the exact posterior mean adds to it.
+"""The posterior variance under the Kronecker preconditioner, from a separable predictor and Hutchinson probes.
 
-The variance ``k** - k*' K^-1 k*`` cancels too badly to take an approximate inverse. Write the field as H y plus
-an error g instead. Then the variance is ``var g - C K^-1 C'`` with ``C = cov(g, y)``, and if H is a fair predictor
-both terms are of the size of the result.
+The variance ``k** - k*' K⁻¹ k*`` cancels too badly to take an approximate inverse. So write the field as ``H y + g``,
+where the predictor H is a Kronecker product and g is its error. The variance is then
+
+    var g - C K⁻¹ C',    C = cov(g, y) = K* - H K,
+
+and if H is a fair predictor, both terms are of the size of the result. K is the covariance of the data y, K* is that of
+the targets with them, V is the preconditioner's factor, and ``A = V' K V``.
 """
 
 import math
@@ -32,11 +36,11 @@ from ttgp.preconditioning.probes import batch_slices, signs
 from ttgp.preconditioning.system import System
 from ttgp.protocols import Array, HostArray
 
-_RIDGE = 1e-12  # of the trace: just enough to solve with a smooth kernel
-_SWEEPS = 6  # of the alternation; any predictor is valid, so it need not converge
+_RIDGE = 1e-12  # This share of its trace is added to a matrix's diagonal, just enough to solve with a smooth kernel.
+_SWEEPS = 6  # Alternating least squares takes this many sweeps. Any predictor is valid, so it need not converge.
 _BOUNDED_ERROR = 2e-4  # This squared residual for each cell moves a standard deviation by well under a percent.
-_COLOURS = 12  # enough to part each cell from those around it in a plane, and in the next
-_FACTOR_BATCH = 16  # probes that share one pass over the gaps' factor, whose weights are slow to read
+_COLOURS = 12  # This many colours separate each cell from those around it, in its own plane and in the next.
+_FACTOR_BATCH = 16  # This many probes share one pass over the gaps' factor, whose weights are slow to read.
 
 
 def separable_estimate(
@@ -48,10 +52,11 @@ def separable_estimate(
     *,
     is_bounded: bool = False,
 ) -> FieldEstimate:
-    """Return the variance under the bases, with even noise: its value if A were the identity, and probes of the rest.
+    """Return the variance for even noise: its value if A were the identity, plus a Hutchinson estimate of the rest.
 
-    Gaps add the variance of the mean's response to the unknown values in them. That is large, so it comes in three
-    levels, each a smaller and dearer correction: with the gaps' factor as exact, with their system, and with A.
+    Gaps add the variance of the mean's response to the unknown values in them. That is large, so it is estimated in
+    three levels, each a smaller and more expensive correction: with the gaps' factor taken as exact, with solves of
+    their system, and with solves of A.
     """
     gaps, backend = system.gaps, system.fast.backend
     target = (_BOUNDED_ERROR if is_bounded else SOLVE_ERROR) * system.cells
@@ -103,7 +108,7 @@ def separable_estimate(
     first = FIRST_PROBES if gaps is None and not is_bounded else solved_probes(system)
     samplers = [] if system.diagonal else [Sampler(complete_remainder, batch_size, first)]
     if gaps is not None:
-        # In a cloud every cell is tied to every other, and no colouring parts them.
+        # In a contiguous gap every cell is coupled to every other, so colouring does not help.
         count = _COLOURS if gaps.factor.has_unit_diagonal else 1
         masks = backend.asarray(colouring(gaps.operator, gaps.index.flat, count) == np.arange(count)[:, None])
         rounds = max(1, max(batch_size, _FACTOR_BATCH) // count)
@@ -131,8 +136,8 @@ class _Smoother:
         crosses[0], priors[0] = crosses[0] / noise_unit, priors[0] / noise_unit
         self._mixes, self._stacks, self._crosses = _mixes(whitening.diagonals), stacks, crosses
         predictors: list[Array] = [
-            np.linalg.solve(np.tensordot(spreads, stack, 1), np.tensordot(gains, cross, 1).T).T
-            for (gains, spreads), stack, cross in zip(self._mixes, stacks, crosses, strict=True)
+            np.linalg.solve(np.tensordot(powers, stack, 1), np.tensordot(gains, cross, 1).T).T
+            for (gains, powers), stack, cross in zip(self._mixes, stacks, crosses, strict=True)
         ]
         smoothed = [predictor @ stack for predictor, stack in zip(predictors, stacks, strict=True)]
 
@@ -165,7 +170,7 @@ class _Smoother:
         return variance
 
     def predict(self, cells: Array) -> Array:
-        """Return H times each member."""
+        """Return H times each vector."""
         return self._carried(self._predictors, cells)
 
     @cached_property
@@ -174,7 +179,7 @@ class _Smoother:
         return outer([self._fast.backend.asarray(level) for level in self._precise.noise.levels])
 
     def interpolate(self, cells: Array) -> Array:
-        """Carry each member, a noise-free field on the training grid, roughly to the targets."""
+        """Carry each vector, a noise-free field on the training grid, roughly to the targets."""
         return self._carried(self._interpolators, cells)
 
     @cached_property
@@ -194,7 +199,7 @@ class _Smoother:
         return at_targets(factors, cells, self._scattered)
 
     def correction(self, batch: Array) -> Array:
-        """Return C V times each whitened member."""
+        """Return C V times each whitened vector."""
         scaled = batch * self._fast.scale
         total = sum(at_targets(term, scaled, self._scattered) for term in self._fast_terms)
         rows = self._terms[0][0].shape[0]
@@ -213,14 +218,14 @@ def _mixes(diagonals: Sequence[HostArray]) -> list[tuple[HostArray, HostArray]]:
     That is the best factor given the others. The alternation runs on the whitened diagonals, where it is cheap.
     """
     gains = np.array([diagonal[:-1].mean(axis=1) for diagonal in diagonals])
-    spreads = np.array([diagonal.mean(axis=1) for diagonal in diagonals])
-    mixes = [(gains[0], spreads[0])] * len(diagonals)
+    powers = np.array([diagonal.mean(axis=1) for diagonal in diagonals])
+    mixes = [(gains[0], powers[0])] * len(diagonals)
     for _ in range(_SWEEPS):
         for axis, diagonal in enumerate(diagonals):
-            gain, spread = (np.delete(means, axis, axis=0).prod(axis=0) for means in (gains, spreads))
-            spread = spread.clip(1e-100)
-            shrinkage = (gain @ diagonal[:-1]) / (spread @ diagonal)
-            gains[axis], spreads[axis] = diagonal[:-1] @ shrinkage, diagonal @ shrinkage**2
-            gains[axis], spreads[axis] = gains[axis] / len(shrinkage), spreads[axis] / len(shrinkage)
-            mixes[axis] = gain, spread
+            gain, power = (np.delete(means, axis, axis=0).prod(axis=0) for means in (gains, powers))
+            power = power.clip(1e-100)
+            shrinkage = (gain @ diagonal[:-1]) / (power @ diagonal)
+            gains[axis], powers[axis] = diagonal[:-1] @ shrinkage, diagonal @ shrinkage**2
+            gains[axis], powers[axis] = gains[axis] / len(shrinkage), powers[axis] / len(shrinkage)
+            mixes[axis] = gain, power
     return mixes

@@ -1,4 +1,14 @@
-"""The posterior of the whitened engine."""
+"""The posterior of the iterative engine, from solves with the preconditioned covariance.
+
+With K the covariance of the data, y the data less their trend, k* their covariance with a target and k** its prior
+variance,
+
+    mean = k*' α,    variance = k** - k*' K⁻¹ k*,    α = K⁻¹ y.
+
+The mean takes one solve. The variance takes one for each target if they are few, and is otherwise estimated for all at
+once by Hutchinson probes (`separable_predictor`, `coloured`) or by posterior draws. Under the Vecchia preconditioner,
+the subclass in `kriged` stops its solves early.
+"""
 
 import math
 import warnings
@@ -30,27 +40,37 @@ from ttgp.preconditioning.probes import batch_slices, signs
 from ttgp.preconditioning.system import System
 from ttgp.protocols import Array, HostArray
 
-# In noise standard deviations: as good as exact where that is cheap, and else far below anything that shows.
-_MEAN_ERROR, _LARGE_MEAN_ERROR, _IRREGULAR_MEAN_ERROR, _DRAW_ERROR = 1e-10, 1e-6, 1e-3, 1e-4
-_LARGE_CELLS, _IRREGULAR_CELLS = 100_000, 25_000  # under the bases on a complete grid, and otherwise
-_CHECKED_SHARE = 10.0  # times that last error, which the residual only suggests: what the mean is then seen to meet
-_LEAST_SHARE = 1e-3  # of the noise's variance, taken for the posterior's; near zero it would ask for an exact solve
-_LEAST_NOISE = 0.1  # of the error in predicting a cell from the others
-_SMALL_CELLS, _SMALL_GRID = 3000, 12_000  # observed, and in all
+# These errors are in noise standard deviations: as good as exact where that is cheap, and else too small to show.
+_MEAN_ERROR = 1e-10  # A solve leaves this error in the mean on a small grid.
+_LARGE_MEAN_ERROR = 1e-6  # It leaves this on a large complete grid under the Kronecker preconditioner.
+_IRREGULAR_MEAN_ERROR = 1e-3  # It leaves this on any other large grid.
+_DRAW_ERROR = 1e-4  # A posterior draw may have this error.
+_LARGE_CELLS = 100_000  # A complete grid under the Kronecker preconditioner is large above this many cells.
+_IRREGULAR_CELLS = 25_000  # Any other grid is large above this many.
+# A residual only suggests the error, so a loose solve is checked to be within this many times its aim.
+_CHECKED_SHARE = 10.0
+# The posterior variance is taken as at least this share of the noise's, or it would ask for an exact solve.
+_LEAST_SHARE = 1e-3
+# The noise that scales a solve's error is at least this share of the error in predicting a cell from the others.
+_LEAST_NOISE = 0.1
+_SMALL_CELLS = 3000  # A small problem has at most this many observed cells.
+_SMALL_GRID = 12_000  # It has at most this many cells in all.
 _BOUNDED_CELLS = 50_000  # On a larger complete grid too, a standard deviation with no tolerance takes bounded work.
 _DEFAULT_FLOPS = 1e11, 5e10  # That work is a second or two with gaps or uneven noise, and less without.
-_NOTICEABLE = 0.15  # the standard error in a std that real fields' own departures from the model no longer hide
-MAX_FLOPS = 1.2e13  # the default of KroneckerEngine
-_DIRECT_TARGETS = 32  # so few are solved for one by one...
-_DIRECT_ENTRIES = 1 << 20  # ...and so are more on a small grid
-_ONE_PREDICTOR = 20  # the contrast in noise variance up to which one separable predictor suits every cell
-_PRECISION_TOLERANCE = 0.04  # leave-one-out residuals are mostly read as a whole
+# Bounded work warns above this relative standard error in a std. Below it, a real field's misfit matters more.
+_NOTICEABLE = 0.15
+MAX_FLOPS = 1.2e13  # This is the default of KroneckerEngine's max_flops.
+_DIRECT_TARGETS = 32  # Up to this many targets get one solve each.
+_DIRECT_ENTRIES = 1 << 20  # So do more, while their count times the grid's cells is at most this.
+_ONE_PREDICTOR = 20  # Up to this ratio between noise variances, one separable predictor suits every cell.
+# This relative error in the inverse's diagonal will do, as leave-one-out residuals are mostly read as a whole.
+_PRECISION_TOLERANCE = 0.04
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def is_small(data: Observations) -> bool:
-    """Say whether solves to rounding and probes to the default tolerance take only about a second."""
+    """Say whether exact solves, and Hutchinson probes to the default tolerance, take only about a second."""
     return data.count <= _SMALL_CELLS and math.prod(data.shape) <= _SMALL_GRID
 
 
@@ -66,7 +86,7 @@ def at_work(method: Method) -> Method:
 
 
 class KroneckerSolution:
-    """The solves that the mean needs, and the system for whatever is asked later."""
+    """The posterior: the weights of the mean, and the system that later solves for variances and draws."""
 
     def __init__(
         self,
@@ -91,7 +111,7 @@ class KroneckerSolution:
         largest, loose = (
             (_LARGE_CELLS, _LARGE_MEAN_ERROR) if self._is_plain else (_IRREGULAR_CELLS, _IRREGULAR_MEAN_ERROR)
         )
-        if not self._is_plain:  # a rough term may stand in for the noise, which then sets no scale
+        if not self._is_plain:  # A short-range term may act as the noise, which then sets no scale for the error.
             loose *= max(1.0, _LEAST_NOISE * math.exp(self._system.bound / (2 * data.count)))
         error = solve_tol or (_MEAN_ERROR if cells <= largest else loose)
         self._draw_target = self._target(max(error, _DRAW_ERROR))
@@ -134,7 +154,9 @@ class KroneckerSolution:
         is_bounded &= not self._data.is_regular or self._data.count > _BOUNDED_CELLS
         tolerance = tolerance or DEFAULT_STD_TOLERANCE
         xp, count = backend.xp, math.prod(targets.shape)
-        backend.require_memory(8 * 14 * count, f"the spread at {count:,} targets", "Predict on fewer at a time.")
+        backend.require_memory(
+            8 * 14 * count, f"the standard deviation at {count:,} targets", "Predict on fewer at a time."
+        )
         few, wanted = (
             max(_DIRECT_TARGETS, _DIRECT_ENTRIES // math.prod(self._covariance.shape)),
             CellSubset(cells, targets.shape, backend),
@@ -148,6 +170,7 @@ class KroneckerSolution:
         return both[0, ...], both[1, ...]
 
     def _estimate(self, targets: Targets, wanted: CellSubset, tolerance: float, is_bounded: bool) -> FieldEstimate:
+        """Choose the estimator of the variance that suits the noise and the gaps."""
         system, rng = self._system, np.random.default_rng([self._seed, 2])
         assert isinstance(system.precise, BasisOperator)
         contrast = math.prod(level.max() / level.min() for level in system.precise.noise.levels)
@@ -179,9 +202,9 @@ class KroneckerSolution:
     def _refined(
         self, estimate: FieldEstimate, targets: Targets, tolerance: float, is_bounded: bool
     ) -> tuple[Array, Array]:
-        """Return an estimate at the wanted cells and its standard error. The few that it finds hardest are solved for.
+        """Refine an estimate, and return it with its standard error. The few hardest cells are solved for exactly.
 
-        One whose work ``is_bounded`` takes few probes, and warns only of an error that a user could notice.
+        If its work ``is_bounded``, it takes few Hutchinson probes, and warns only of an error that a user could notice.
         """
         backend, meter, cells = self._system.precise.backend, self._system.meter, targets.cells
         began, xp = meter.flops, backend.xp
@@ -261,11 +284,11 @@ class KroneckerSolution:
         return 1e-14 / self._prior
 
     def _target(self, error: float) -> float:
-        """Return the squared residual that, spread over the grid, moves the mean by this share of the noise."""
+        """Return the squared residual that moves the mean by about ``error`` noise standard deviations."""
         return error**2 * self._system.cells / self._prior
 
     def _weights(self, batch: Array) -> Weights:
-        """Return the inverse covariance times whatever these whitened solves are of."""
+        """Return K⁻¹ y for each y, given a batch of their whitened solutions."""
         core, bases = self._system.precise.weights(batch)
         scale = 1 / math.sqrt(self._unit)
         return Weights(scale * core) if bases is None else Weights(core, [scale * bases[0], *bases[1:]])
@@ -311,10 +334,11 @@ class KroneckerSolution:
             yield system.project(columns / self._unit, self._form_target)
 
     def _direct_variance(self, targets: Targets, cells: Indices) -> Array:
+        """Return ``k** - k*' K⁻¹ k*`` by one solve for each target."""
         backend, xp = self._system.precise.backend, self._system.precise.backend.xp
         explained = []
         for columns in self._cross_columns(targets, cells):
             solutions, residuals = self._system.solve(columns, 1e-10)
-            # With the residual's share the form is right to second order.
+            # Adding the residual's term makes the error of the quadratic form second order.
             explained.append(xp.sum(xp.reshape(solutions * (columns + residuals), (columns.shape[0], -1)), axis=1))
         return xp.clip(backend.asarray(targets.variances(cells)) - self._unit * xp.concat(explained), min=0.0)

@@ -1,4 +1,8 @@
-"""Unbiased estimates of a variance at every target at once, each with its standard error."""
+"""Monte Carlo estimates of a variance at every target at once, each with its standard error.
+
+An estimate is a known part plus the means of some unbiased samplers, such as Hutchinson probes or squared posterior
+draws. Samples are added until the standard deviation has the relative standard error that was asked for.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -12,21 +16,24 @@ from ttgp.preconditioning.probes import Allocation, batch_sizes
 from ttgp.preconditioning.system import System
 from ttgp.protocols import Array
 
-FIRST_PROBES = 16  # fewer give too rough a standard error to plan by
-_FIRST_SOLVED_PROBES = 6  # of a small correction that needs solves, or of a round through all the colours
-_SMALL_GRID = 1 << 15  # cells, up to which those too are cheap enough for a steady standard error
-_TRIFLING_FLOPS, _QUICK_FLOPS = 3e9, 1.5e11  # a tenth of a second, and about five seconds
-SPARED = 0.01  # of the cells, which on a large grid may stay short of the tolerance
-# Where the budget cannot reach that, the last cells would take most of it and still miss. So more are spared, for less.
-_GIVEN_UP, _SHORT_BUDGET = 0.1, 0.25
-_WORST_CELL = 1.15  # the largest of many estimated errors lies about this far above their true size
-# Squared residuals for each cell: in a probe's solve, and in one that only corrects a small correction.
-SOLVE_ERROR, LOOSE_ERROR = 1e-5, 1e-3
+FIRST_PROBES = 16  # A sampler starts with this many probes, as fewer give too rough a standard error to plan by.
+_FIRST_SOLVED_PROBES = 6  # It starts with this many if each needs a solve and gives only a small correction.
+_SMALL_GRID = 1 << 15  # Up to this many cells, even those probes are cheap enough to take FIRST_PROBES.
+_TRIFLING_FLOPS = 3e9  # This much work, a tenth of a second, may go on halving the error that was asked for.
+_QUICK_FLOPS = 1.5e11  # For this much, about five seconds, every cell aims for the tolerance.
+SPARED = 0.01  # After that, this share of the cells may stay short of the tolerance.
+# If the budget cannot reach even that, the hardest cells would use most of it and still miss.
+_GIVEN_UP = 0.1  # This larger share of the cells may then stay short.
+_SHORT_BUDGET = 0.25  # Only this share of the budget is then used.
+_WORST_CELL = 1.15  # The largest of many estimated errors is about this many times their true size.
+# These two are squared residuals for each cell.
+SOLVE_ERROR = 1e-5  # A probe's solve stops at this.
+LOOSE_ERROR = 1e-3  # A solve that only corrects a small correction stops at this.
 
 
 @dataclass(frozen=True)
 class Sampler:
-    """Draws so many independent terms of a mean, shape (count, ...); at most ``batch_size`` at once."""
+    """A source of independent samples. ``draw(count)`` has shape (count, ...), for at most ``batch_size``."""
 
     draw: Callable[[int], Array]
     batch_size: int
@@ -42,11 +49,11 @@ class FieldEstimate:
         self._spared = 0
 
     def refine(self, tolerance: float, budget: float, solve_flops: float = math.inf) -> Indices:
-        """Sample until the field's root has this relative standard error, and return the cells where it has not.
+        """Sample until the field's square root has this relative standard error. Return the cells where it has not.
 
-        It aims for every cell while that is quick, and then for 99 in 100 until the budget ends; or for
-        9 in 10 and with a part of the budget, if all of it would not be enough, even with solves. A caller that can
-        find one cell's exact value for ``solve_flops`` is left as many cells as are cheaper to get that way.
+        It aims for every cell while that is quick, and then for 99 in 100 until the budget ends. If the whole budget
+        would not be enough, it aims for 9 in 10 with a part of it. ``solve_flops`` is the caller's cost for one cell's
+        exact value; sampling stops once the remaining cells are cheaper to get that way.
         """
         wanted, size = (2 * _WORST_CELL * tolerance) ** 2, math.prod(self._known.shape)
         allocation = Allocation(self._means, [mean.sampler.first for mean in self._means], self._system.meter)
@@ -83,12 +90,14 @@ class FieldEstimate:
         return np.flatnonzero(self._backend.to_numpy(self._relative(self.stderr() ** 2) > wanted))
 
     def _worst(self, squared_error: Array) -> float:
-        """Return a squared error relative to the field, in the worst cell that is not spared."""
+        """Return the largest relative squared error, leaving out the cells that may stay short of the tolerance."""
         xp, relative = self._backend.xp, self._relative(squared_error)
         return float(xp.sort(relative, stable=False)[-1 - self._spared] if self._spared else xp.max(relative))
 
 
 class _Mean:
+    """The running mean of one sampler, and its squared standard error."""
+
     def __init__(self, judge: Callable[[Array], float], sampler: Sampler, backend: Backend) -> None:
         self._judge, self.sampler, self._backend = judge, sampler, backend
         self._sum: Array = 0.0
