@@ -86,7 +86,7 @@ def test_new_stations_need_places_on_both_sides():
     with pytest.raises(InputError, match="need x, y"):
         GP.condition(Y).predict({"station": NEW[["x"]]})
     unplaced = GaussianProcess(Separable({"time": Matern32(3.0), "station": Stations(nugget=1.0)}), 0.1)
-    with pytest.raises(InputError, match="sees no places"):
+    with pytest.raises(InputError, match="sees no coordinates"):
         unplaced.condition(Y).predict({"station": NEW})
 
 

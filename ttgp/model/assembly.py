@@ -1,4 +1,13 @@
-"""A kernel matched to the axes of a grid, and set on their coordinates."""
+"""A kernel matched to the axes of a grid, and evaluated on their coordinates.
+
+The covariance of the cells is
+
+    K = Σ_r a_r² (K_r1 ⊗ K_r2 ⊗ ...) + σ² I,
+
+where a_r is the amplitude of term r, σ is ``noise_std``, and each K_rf is one kernel's matrix on one axis, or on the
+several axes of a map. For Kronecker covariances, see Saatçi, Scalable inference for structured Gaussian process
+models (2011).
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -31,15 +40,17 @@ from ttgp.kernels.warped import Chordal, layers, plain
 from ttgp.model.geography import Geography
 from ttgp.protocols import HostArray
 
-_CHECKED_POINTS = 100  # neighbours, and as many again along the whole axis
-_INDEFINITE = 1e-6  # of the largest eigenvalue; it leaves room for a kernel that computes in float32
+# A user's kernel is checked on this many consecutive points, and as many again across the whole axis.
+_CHECKED_POINTS = 100
+_INDEFINITE = 1e-6  # An eigenvalue may be negative by this fraction of the largest, as a kernel may compute in float32.
 
 
 @dataclass(frozen=True)
 class BoundKernel:
-    """One kernel of a term: as given, on the circles of its axes, and with what it sees.
+    """One kernel of a term, bound to the coordinates that it takes, which are its ``domain``.
 
-    The member of a parameter of an `ARD` kernel has the ``position`` of the length scale that it belongs to.
+    ``kernel`` is as the user gave it. ``closed`` is the one to evaluate: on a circular axis, it measures chords.
+    For a hyperparameter of an `ARD` kernel, ``position`` says which of the length scales it belongs to.
     """
 
     kernel: AxisKernel
@@ -56,7 +67,7 @@ class BoundKernel:
         return _is_spherical(self.kernel) or bool(self.ard and self.ard.centre and not self.position)
 
     def of(self, leaf: str) -> "BoundKernel":
-        """Return the member as one of its parameters sees it."""
+        """Return it with the ``position`` of the hyperparameter named ``leaf``."""
         return self if self.ard is None else replace(self, position=self.ard.positions.get(leaf, 0))
 
     def units(self, geography: Geography) -> str:
@@ -67,20 +78,24 @@ class BoundKernel:
             return geography.units(self.domain)
         if self.ard.logarithmic[self.position]:
             return "logarithm"
-        sources = self.domain.sources[self.ard.columns(self.position)] if _places(self.kernel) else self.domain.sources
+        sources = (
+            self.domain.sources[self.ard.columns(self.position)]
+            if _station_coordinates(self.kernel)
+            else self.domain.sources
+        )
         return geography.units(replace(self.domain, sources=sources))
 
     def measured(self, grid: Grid) -> HostArray:
         """Return its sites in the units of its length scales."""
         if self.ard is not None:
             return self.ard.measured(grid.sites(self.domain), self.position or 0)
-        sites = grid.sites(self.domain)[:, : 2 if _places(self.kernel) else None]
+        sites = grid.sites(self.domain)[:, : 2 if _station_coordinates(self.kernel) else None]
         return OnSphere(Matern12()).warp(sites) if self.is_spherical else sites
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """One parameter and its place. ``leaf`` is its name within its member."""
+    """One hyperparameter, with the term and the kernel (``member``) that own it. ``leaf`` is its name within that."""
 
     name: str
     value: float
@@ -91,17 +106,17 @@ class Parameter:
 
     @property
     def axis(self) -> int | None:
-        """The first of its member's axes."""
+        """The first axis that its kernel spans."""
         return None if self.member is None else self.member.domain.axes[0]
 
 
 class GridKernel:
-    """A kernel and a noise level on the data's grid. Raises InputError if the kernel does not suit that.
+    """A kernel and a noise level on the data's grid. Raises InputError if the kernel does not suit the grid.
 
     Attributes
     ----------
-    members : [term] of list of Member
-        In the order of their first axes.
+    members : [term] of list of BoundKernel
+        Each term's kernels, in the order of their first axes.
     parameters : list of Parameter
         In the order of ``kernel.parameters``, with the noise last.
     grid : Grid
@@ -114,7 +129,7 @@ class GridKernel:
         self.members: list[list[BoundKernel]] = []
         self.parameters: list[Parameter] = []
         for r, term in enumerate(kernel.terms):
-            members = _members(term, r, geography)
+            members = _bound_kernels(term, r, geography)
             self.members.append(sorted(members, key=lambda member: member.domain.axes))
             self.parameters.append(Parameter(f"term{r}.amplitude", term.amplitude, "amplitude", r))
             for label, member in zip(term.labels, members, strict=True):
@@ -155,14 +170,15 @@ class GridKernel:
     def locate(
         self, points: Sequence[HostArray], *, scattered: bool, locations: Mapping[str, HostArray] | None = None
     ) -> Grid:
-        """Return a new grid, or scattered points with one row in every array, with the places that the kernel needs."""
+        """Return a new grid, or scattered points, with the other coordinates that the kernel needs there."""
         if not scattered and not locations and all(map(np.array_equal, points, self.grid.points)):
             return self.grid
         sources = {source for row in self.members for member in row for source in member.domain.sources}
         if unknown := [d for d, x in enumerate(points) if d in sources and np.isnan(x).any()]:
             raise InputError(
-                f"The kernel tells the data's {self._geography.axes[unknown[0]].name} apart by more than their places, "
-                "so it cannot predict at a place alone. Give every term a kernel of the places on that axis."
+                f"The kernel tells the data's {self._geography.axes[unknown[0]].name} apart by more than their "
+                "coordinates, so it cannot predict from those alone. Give every term a kernel of the coordinates "
+                "on that axis."
             )
         given = locations or {}
         found = {
@@ -171,7 +187,7 @@ class GridKernel:
         return Grid(points, {**given, **found}, scattered)
 
     def targets(self, new: Grid) -> Targets:
-        """Return the covariances of new coordinates."""
+        """Return the prior covariances of new points: with the training grid, and among themselves."""
         terms = self._factors(new, self.grid)
         diagonals = [[factor.diagonal() for factor in term] for term in terms]
         return Targets(terms, diagonals, cache(partial(_priors, terms)), new.scattered)
@@ -188,7 +204,7 @@ def _priors(terms: Sequence[Sequence[KernelFactor]]) -> list[list[HostArray]]:
 
 
 def ard_of(kernel: AxisKernel) -> ARD | None:
-    """Return the kernel with a length scale for each coordinate that a kernel is built on, if there is one."""
+    """Return the `ARD` kernel that a kernel is or wraps, if there is one."""
     return next((layer for layer in layers(kernel) if isinstance(layer, ARD)), None)
 
 
@@ -196,12 +212,12 @@ def _is_spherical(kernel: AxisKernel) -> bool:
     return any(isinstance(layer, OnSphere) for factor in kernel.factors for layer in layers(factor))
 
 
-def _places(kernel: AxisKernel) -> tuple[str, ...]:
+def _station_coordinates(kernel: AxisKernel) -> tuple[str, ...]:
     return next((layer.places for layer in layers(kernel) if isinstance(layer, Stations)), ())
 
 
 def _domain(key: tuple[str, ...], kernel: AxisKernel, geography: Geography) -> Domain | None:
-    if not (locations := _places(kernel)):
+    if not (locations := _station_coordinates(kernel)):
         return geography.domain(key, _is_spherical(kernel))
     others = [name for name in locations if (name,) != key]
     if absent := [name for name in others if name not in geography.locations or geography.locations[name].dims != key]:
@@ -215,7 +231,7 @@ def _domain(key: tuple[str, ...], kernel: AxisKernel, geography: Geography) -> D
     )
 
 
-def _members(term: Separable, index: int, geography: Geography) -> list[BoundKernel]:
+def _bound_kernels(term: Separable, index: int, geography: Geography) -> list[BoundKernel]:
     """Return a term's kernels in its own order, each with the data's axes that it belongs to."""
     names = [axis.name for axis in geography.axes]
     if term.names is None and len(term.kernels) != len(names):
@@ -237,14 +253,14 @@ def _members(term: Separable, index: int, geography: Geography) -> list[BoundKer
             " suits one along which the term does not vary.",
         )
     pairs = zip(term.kernels, filter(None, domains), strict=True)
-    return [BoundKernel(kernel, _fitted_to(kernel, domain, geography), domain) for kernel, domain in pairs]
+    return [BoundKernel(kernel, _adapted_to(kernel, domain, geography), domain) for kernel, domain in pairs]
 
 
-def _fitted_to(kernel: AxisKernel, domain: Domain, geography: Geography) -> AxisKernel:
+def _adapted_to(kernel: AxisKernel, domain: Domain, geography: Geography) -> AxisKernel:
     """Return the kernel to use on a domain, whose axes may be circles; or refuse one that is not valid there."""
     axes = [geography.axes[source] for source in domain.sources if isinstance(source, int)]
     if isinstance(kernel, Learned):
-        inner = replace(kernel, kernel=_fitted_to(kernel.kernel, domain, geography))
+        inner = replace(kernel, kernel=_adapted_to(kernel.kernel, domain, geography))
         if len(axes) != 1 or axes[0].width > 1 or (axes[0].kind == "label") != isinstance(kernel.sites[0], str):
             raise InputError(
                 Option("kernel"), f" has {kernel!r} on an axis of another kind than the one that it was learned on."
@@ -300,10 +316,10 @@ def _fitted_to(kernel: AxisKernel, domain: Domain, geography: Geography) -> Axis
 def _check_covariance(factor: KernelFactor) -> None:
     """Refuse a user's kernel that is no covariance, as engines take negative eigenvalues for rounding errors.
 
-    It may be one at other parameters, so the error is of the kind that training steps back from.
+    It may be valid at other hyperparameters, so the error is a ConvergenceError, after which training backtracks.
     """
-    members = [plain(each) for each in factor.kernel.factors]
-    if all(type(part).__module__.startswith("ttgp.kernels.") for member in members for part in member.factors):
+    kernels = [plain(each) for each in factor.kernel.factors]
+    if all(type(part).__module__.startswith("ttgp.kernels.") for kernel in kernels for part in kernel.factors):
         return
     x = factor.sites[0]
     count = min(len(x), _CHECKED_POINTS)

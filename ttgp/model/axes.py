@@ -18,7 +18,7 @@ from ttgp.protocols import HostArray
 AxisKind: TypeAlias = Literal["number", "date", "duration", "label"]
 Indices: TypeAlias = NDArray[np.intp]
 
-_EXACT_INTEGERS = 2**53
+_EXACT_INTEGERS = 2**53  # Up to here, float64 holds every integer exactly.
 _TIME_NAMES = ("t", "year", "month", "week", "day", "hour", "minute", "second")
 
 
@@ -39,11 +39,11 @@ class Axis:
     occupied : (n,) of bool, or None
         False at the slices that hold no observed cell.
     is_straight : bool
-        Whether a regional longitude is taken as it stands, and not joined across the seam.
+        Whether a regional longitude is taken as it stands, and not unwrapped where it jumps by 360 degrees.
     coordinates : tuple of str
         On an axis of points, stations or runs, the names of the coordinates along it that shape its kernel.
     ranks : (n,) or None
-        Each slice's place in the order of those coordinates, which then stands in for the order of ``values``.
+        Each slice's rank when sorted by those coordinates. It then replaces the order of ``values``.
     """
 
     name: str
@@ -73,7 +73,7 @@ class Axis:
 
     @property
     def width(self) -> int:
-        """The numbers in one coordinate."""
+        """The number of components in one coordinate."""
         return int(self.values.size // len(self.values))
 
     @property
@@ -84,7 +84,7 @@ class Axis:
 
     @property
     def is_degrees_east(self) -> bool:
-        """Whether the axis is a longitude in degrees, true or rotated, so that 360 more is the same place."""
+        """Whether the axis is a longitude in degrees, true or rotated, so that 360 more is the same meridian."""
         roles = {role_of(self.name, self.attrs), declared_role({"units": self.units})}
         is_in_degrees = self.kind == "number" and self.width == 1 and (not self.units or are_degrees(self.units))
         return is_in_degrees and bool(roles & {"longitude", "grid_longitude"})
@@ -99,7 +99,7 @@ class Axis:
 
     @property
     def holds_individuals(self) -> bool:
-        """Whether its name and its coordinates both say that it only tells stations or members apart."""
+        """Whether its name and its coordinates both say that it only tells stations or ensemble members apart."""
         return names_individuals(self.name) and self.may_be_names
 
     @property
@@ -129,7 +129,7 @@ class Axis:
         return order if self.occupied is None else order[self.occupied[order]]
 
     def sorting(self, points: HostArray) -> Indices:
-        """Return the order that puts (m, k) encoded coordinates as the data's own are put. Others come first."""
+        """Return the order that sorts (m, k) encoded coordinates as `order` does. Any without a rank come first."""
         if self.ranks is None:
             return sorting_order(points)
         by_number = np.argsort(own := self.encoded[:, 0], kind="stable")
@@ -138,7 +138,7 @@ class Axis:
 
     @cached_property
     def points(self) -> HostArray:
-        """Those slices' coordinates as kernels see them, shape (n_d, k)."""
+        """The coordinates of the slices in `order`, as kernels see them, shape (n_d, k)."""
         return self.encoded[self.order]
 
     @cached_property

@@ -74,7 +74,7 @@ def check_data(
 
 
 def _totals(values: Any, axis: int) -> Any:
-    """Return the sum of each slice along an axis, by which replicates are put in order; None unless it is at hand."""
+    """Return the sum of each slice along an axis, which breaks ties in sorting; None unless it is a NumPy array."""
     if not isinstance(values, np.ndarray):
         return None
     with np.errstate(all="ignore"):

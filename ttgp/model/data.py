@@ -24,28 +24,28 @@ from ttgp.model.measurement.transform import Transform, by_output
 from ttgp.model.observations import ObservedGrid
 from ttgp.protocols import Array, HostArray
 
-_SINGLE = 1e-7  # Storage in float32 may move a value off its bound by this share.
+_ROUNDING = 1e-7  # Storage in float32 may move a value off its bound by this fraction.
 
 
 @dataclass(frozen=True, eq=False)
 class Data(ObservedGrid):
-    """Checked data. The arrays are as `ttgp.model.observations.Observations` describes, but for the mean.
+    """Checked data. The arrays are as `ttgp.model.observations.Observations` describes, with no mean subtracted.
 
     Attributes
     ----------
     covariates : {name: array}
         In the user's order, with the slices that hold no data.
     transforms : tuple of Transform
-        Those that the values are under: none, one for all, or one for each variable of a Dataset.
+        Those applied to the values: none, one for all, or one for each variable of a Dataset.
     measured : (n_1, ..., n_D) or None
         The values as they came, with NaN in the gaps and at censored cells; kept once `values` holds anything else.
     log_slope : float
         What the data's log-likelihood adds to that of `values`, for each observed cell: the logarithm of the
         transforms' derivative, and the normalising constants of the pseudo-observations.
     categories : {name: labels}
-        For the covariates that hold codes.
+        The labels of the categorical covariates, which are held as codes.
     angles : tuple of Angle
-        None, or one for each variable. The values are then the first components of unit vectors.
+        Empty, or one for each variable. The values are then the first components of unit vectors.
     limits : Limits or None
         The censored cells. `values` and `cell_variance` hold their pseudo-observations, or else they are `missing`.
     """
@@ -82,7 +82,7 @@ class Data(ObservedGrid):
 
     @property
     def angle(self) -> Angle | None:
-        """That of the first variable, if the data holds directions. All have the same period."""
+        """The `Angle` of the first variable, if the data holds directions. All have the same period."""
         return self.angles[0] if self.angles else None
 
     @property
@@ -105,7 +105,7 @@ class Data(ObservedGrid):
 
     @property
     def given_covariates(self) -> dict[str, NDArray[Any]]:
-        """The same as a user would give them, with labels in place of codes."""
+        """The sorted covariates as a user would give them, with labels in align of codes."""
         given = dict(self.sorted_covariates)
         for name, labels in self.categories.items():
             given[name] = np.array([*labels, None], dtype=object)[np.nan_to_num(given[name], nan=-1).astype(np.intp)]
@@ -127,7 +127,7 @@ class Data(ObservedGrid):
         self,
         values: Mapping[str, NDArray[Any]],
         given: Mapping[str, Any],
-        place: Callable[[Any, str], HostArray],
+        align: Callable[[Any, str], HostArray],
         needed: NDArray[np.bool_],
         *,
         scattered: bool,
@@ -136,7 +136,7 @@ class Data(ObservedGrid):
         given, labels = dict(given), dict(self.categories)
         for name in set(given) & set(labels):
             given[name], labels[name] = encoded(given[name], labels[name])
-        found = at_targets(self.covariates, self.axes, values, given, place, scattered=scattered)
+        found = at_targets(self.covariates, self.axes, values, given, align, scattered=scattered)
         if labels:
             # A cell that validation hides still counts, so that its category can be scored.
             is_seen = ~np.isnan(self.backend.to_numpy(self._as_measured)) | (self.limits is not None and self.censored)
@@ -194,7 +194,10 @@ class Data(ObservedGrid):
         return [values[..., j][seen[..., j]] for j in range(values.shape[-1])]
 
     def transformed(self, transforms: Sequence[Transform]) -> "Data":
-        """Return untransformed data under one transform, or one for each variable. Known noise follows the slope."""
+        """Return untransformed data under one transform, or one for each variable.
+
+        Known noise is scaled by the transform's derivative (the delta method).
+        """
         if all(each.is_identity for each in transforms):
             return self
         observed, xp = self.observed(), self.backend.xp
@@ -221,19 +224,19 @@ class Data(ObservedGrid):
         return replace(data, cell_variance=variance, log_slope=float(np.log(slopes).mean())).component(second=False)
 
     def check_mean(self, known_mean: float) -> None:
-        """Refuse a known mean of directions. Zero is taken for that of their vectors, which prefers none."""
+        """Refuse a known mean of directions. Zero is allowed: as the mean of the vectors, it favours no direction."""
         if self.angles and known_mean:
             raise InputError("A known mean cannot be a direction. Use ", Option("mean", "constant"), ".")
 
     def component(self, *, second: bool) -> "Data":
-        """Return directions with one of the components of their unit vectors for values."""
+        """Return the data with the first or the second component of its unit vectors as the values."""
         angles = self.backend.xp.where(self.backend.xp.isnan(self._as_measured), 0.0, self._as_measured)
         return self.with_gaps(self.each_output(partial(Angle.component, second=second), angles), self.missing)
 
     def _check_bounds(self, observed: Sequence[HostArray]) -> None:
         lower, upper = np.transpose([each.bounds for each in self.transforms])
         values = self.backend.to_numpy(self.values)
-        is_outside = ((values < lower - _SINGLE * np.abs(lower)) | (values > upper + _SINGLE * np.abs(upper))) & (
+        is_outside = ((values < lower - _ROUNDING * np.abs(lower)) | (values > upper + _ROUNDING * np.abs(upper))) & (
             self.missing is None or ~self.backend.to_numpy(self.missing)
         )
         if count := int(is_outside.sum()):
@@ -269,7 +272,7 @@ class Data(ObservedGrid):
         return replace(data, log_slope=float(xp.sum(logarithms)) / data.count)
 
     def with_gaps(self, values: Array, missing: Array | None) -> "Data":
-        """Return the data with other values and other missing cells, at which it puts the filler."""
+        """Return the data with other values and other missing cells, which are set to the observed average."""
         if missing is None or not self.backend.xp.any(missing):
             return replace(self, values=values, missing=None)
         values = with_filler(values, missing, self.backend, per_output=self.form.container == "dataset")

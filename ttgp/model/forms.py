@@ -26,7 +26,7 @@ class Coordinate:
 
 @dataclass(frozen=True)
 class Form:
-    """All that is needed to dress an array as the user's data was.
+    """All that is needed to return an array in the container, and with the metadata, of the user's data.
 
     Attributes
     ----------
@@ -78,7 +78,7 @@ class Form:
     def on_grid(
         self, array: Any, axes: Sequence[Axis], values: Sequence[NDArray[Any]], *, samples: bool = False
     ) -> Any:
-        """Dress an array or a train on the grid with coordinates ``values``, after a leading axis of samples if any."""
+        """Return an array or a train in this form, on the coordinates ``values``. Any axis of samples comes first."""
         if not self.is_labelled:
             return self._masked(self.kind.result(field_of(array), self.home))
         pairs = list(zip(axes, values, strict=True))
@@ -105,7 +105,7 @@ class Form:
         return result
 
     def _companions_on(self, pairs: Sequence[tuple[Axis, NDArray[Any]]]) -> dict[str, tuple[Any, ...]]:
-        """Return the companions that a new grid leaves true: all, or some slices of each."""
+        """Return the companions that still apply on a new grid, sliced to it."""
         picks = {axis.name: own_slices(axis, new) for axis, new in pairs}
         carried: dict[str, tuple[Any, ...]] = {}
         for name, other in self.companions.items():
@@ -119,7 +119,7 @@ class Form:
     def at_locations(
         self, array: Any, sizes: Mapping[str, int], coords: Mapping[str, Any], *, samples: bool = False
     ) -> Any:
-        """Dress values, in row-major order, at points that form an array with these dimensions."""
+        """Return values in this form, at points that make up an array of these sizes in row-major order."""
         array = self.home.xp.reshape(self.plain(array), (*array.shape[: int(samples)], *sizes.values()))
         return self._labelled(array, list(sizes), coords, samples) if self.is_labelled else self._masked(array)
 

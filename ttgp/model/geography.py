@@ -1,4 +1,4 @@
-"""Where the cells lie: on the axes' own coordinates, or at places that the data carries, such as a 2-D latitude."""
+"""Where the cells lie: on the axes' own coordinates, or at others that the data carries, such as a 2-D latitude."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -19,8 +19,9 @@ from ttgp.model.roles import Network as Network
 from ttgp.model.roles import Roles, as_axis, coordinates_along, horizontal_pair, is_terrain, roles_of
 from ttgp.protocols import HostArray
 
-_LARGE_MAP = 4096  # sites, beyond which a map's matrix is too dear, and even spacing is worth a tiny shift
-_NEWTON_STEPS = 4  # from the nearest cell, a smooth grid's place is found to rounding in so many
+# Beyond this many sites a map's matrix is too expensive, so nearly even coordinates are snapped to a lattice.
+_LARGE_MAP = 4096
+_NEWTON_STEPS = 4  # From the nearest cell, this many steps locate a point on a smooth grid to rounding error.
 _GLOBE = ("latitude", "longitude")
 
 
@@ -29,7 +30,7 @@ class Geography:
 
     Attributes
     ----------
-    places : {name: Coordinate}
+    locations : {name: Coordinate}
         The coordinates that vary along some axes, as numbers. Dates count days from the first.
     """
 
@@ -118,7 +119,7 @@ class Geography:
         return [str(units) for units in own if units]
 
     def training_grid(self, locations: tuple[str, ...]) -> Grid:
-        """Return the sorted coordinates, with the named places."""
+        """Return the sorted coordinates, with the other coordinates that ``locations`` names."""
         if locations not in self._grids:
             found = {}
             for name in locations:
@@ -130,7 +131,7 @@ class Geography:
         return self._grids[locations]
 
     def location_at(self, name: str, points: Sequence[HostArray], scattered: bool) -> HostArray:
-        """Return a place at other coordinates of the axes, by linear interpolation between the data's."""
+        """Return the coordinate ``name`` at new points of the axes, by multilinear interpolation."""
         values, axes = self._in_axis_order(name)
         brackets = [self._bracket(d, points[d][:, 0], name) for d in axes]
         labels = self.axes[axes[0]].values[brackets[0][0, 0].astype(np.intp)]
@@ -149,7 +150,10 @@ class Geography:
         return self._checked(name, total, None if scattered else axes, labels)
 
     def coordinates_at(self, locations: Mapping[str, HostArray]) -> dict[int, HostArray]:
-        """Return where on its two axes a curvilinear grid has the (m,) given places; beyond its edge, by extension."""
+        """Return the coordinates, on a curvilinear grid's two axes, of m locations.
+
+        Newton's method inverts the bilinear interpolation, from the nearest cell. Beyond the edge it extrapolates.
+        """
         (first, axes), (second, _) = map(self._in_axis_order, locations)
         roles = [role_of(name, self._attrs(name)) for name in locations]
         warp = OnSphere(Matern12()).warp if roles == list(_GLOBE) else np.asarray
@@ -193,7 +197,7 @@ class Geography:
             if (has_moved := np.abs(values - values[first][which]) > 0).any():
                 raise InputError(
                     f"{axis.name} {listing(dict.fromkeys(axis.values[has_moved]))} has more than one {name}. "
-                    "Give each place a name of its own."
+                    "Give each location a name of its own."
                 )
 
     def _attrs(self, name: str) -> Mapping[str, Any]:
@@ -217,12 +221,12 @@ class Geography:
                 f"The kernel sees {name}, which is known only within the data's own {axis.name}. "
                 f"To predict elsewhere, give {name} itself, with the coordinates that go with it."
             )
-        place = np.interp(wanted, known[order], np.arange(len(order)))
-        below, above = np.floor(place).astype(np.intp), np.ceil(place).astype(np.intp)
-        return np.array([[order[below], 1 - (place - below)], [order[above], place - below]])
+        position = np.interp(wanted, known[order], np.arange(len(order)))
+        below, above = np.floor(position).astype(np.intp), np.ceil(position).astype(np.intp)
+        return np.array([[order[below], 1 - (position - below)], [order[above], position - below]])
 
     def _checked(self, name: str, values: HostArray, axes: Sequence[int] | None, labels: Any = None) -> HostArray:
-        """Refuse a place that is missing, and return it with one dimension for each axis of a grid."""
+        """Refuse a coordinate with missing values, and return it with one dimension for each axis of a grid."""
         if (is_missing := ~np.isfinite(values)).any():
             dims = self.locations[name].dims if name in self.locations else ()
             where = f"{dims[0]} {listing(dict.fromkeys(labels[is_missing]))}" if len(dims) == 1 else ""

@@ -91,14 +91,14 @@ def _refuse_rows(y: Any, axes: Any) -> None:
         return
     kinds = {name: dtype.kind for name, dtype in y.dtypes.items()}
     directions = {name: direction_of(name, {}) for name in kinds if isinstance(name, str)}
-    is_placed = {"X", "Y"} <= set(directions.values())
+    has_horizontal_pair = {"X", "Y"} <= set(directions.values())
     keys = [
         name
         for name, kind in kinds.items()
         if kind == "M"
         or (kind == "O" and isinstance(y[name].iloc[0], str))
         or directions.get(name) == "T"
-        or (is_placed and directions.get(name))
+        or (has_horizontal_pair and directions.get(name))
     ]
     if keys and (measured := [name for name in kinds if name not in keys]):
         raise InputError(
@@ -218,7 +218,7 @@ def _lasting(attrs: Mapping[Any, Any]) -> dict[str, Any]:
 
 
 def _lasting_links(owner: Any) -> dict[str, str]:
-    """Flags and errors describe the measurements, and not what is predicted from them."""
+    """Return the CF links that hold for a prediction. Flags and errors describe only the measurements."""
     return {key: text for key, text in links_of(owner).items() if key != "ancillary_variables"}
 
 
@@ -312,15 +312,15 @@ def fixed_in_time(name: str, variable: Any) -> Any:
 
 
 def aligned_like(other: Any, y: Any, argument: str) -> Any:
-    """Return spreads in a DataArray or Dataset in the order and units of y's cells. Anything else is left as it is."""
+    """Return labelled standard deviations in the order and units of y's cells. Anything else is left as it is."""
     if not (is_xarray(other, "DataArray", "Dataset") and is_xarray(y, "DataArray", "Dataset")):
         return other
 
-    def in_units(spread: Any, field: Any) -> Any:
-        if spread.name in field.coords:  # It was computed from that coordinate, whose units xarray passes on.
-            return spread
-        theirs, ours = (str(each.attrs.get("units", "")) for each in (spread, field))
-        return spread.copy(data=converted(spread.data, theirs, ours, argument, differences=True))
+    def in_units(std: Any, field: Any) -> Any:
+        if std.name in field.coords:  # It was computed from that coordinate, whose units xarray passes on.
+            return std
+        theirs, ours = (str(each.attrs.get("units", "")) for each in (std, field))
+        return std.copy(data=converted(std.data, theirs, ours, argument, differences=True))
 
     if is_xarray(other, "Dataset"):
         shared = [name for name in other.data_vars if name in getattr(y, "data_vars", ())]

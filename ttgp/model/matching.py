@@ -13,7 +13,7 @@ from ttgp.model.conventions.frames import check_same_frame, mapping_of, slack
 from ttgp.model.conventions.units import converted
 from ttgp.model.names import Attrs, declared_role, find_name, folded, listing, role_of
 
-_LONE_ROUNDING = 1e-6  # relative, for a lone coordinate, which has no step
+_LONE_ROUNDING = 1e-6  # A lone coordinate has no step to compare with, so it matches within this relative error.
 
 
 def match_axes(axes: Sequence[Axis], present: Mapping[str, Attrs]) -> dict[str, str]:
@@ -50,7 +50,7 @@ def _role(axis: Axis) -> str | None:
 
 
 def _contradicts(axis: Axis, attrs: Attrs) -> bool:
-    """Tell whether just one of two namesakes is a latitude or a longitude, and the other says that it is not."""
+    """Tell whether one of two coordinates is declared a latitude or a longitude, and the other something else."""
     roles = {declared_role(axis.attrs), declared_role(attrs)}
     return len(roles - {None}) == 2 and bool(roles & {"latitude", "longitude"})
 

@@ -91,7 +91,7 @@ def names_stations(name: str) -> bool:
 
 
 def names_individuals(name: str) -> bool:
-    """Tell whether an axis is called a station, a member or the number of one; and not, say, a sensor's depth.
+    """Tell whether an axis is called after stations or ensemble members; and not, say, a sensor's depth.
 
     Its last noun decides, as in ``weather_station``. Points may lie in order along a line, so they do not count.
     """

@@ -16,7 +16,7 @@ from ttgp.model.fields.kinds import field_of
 from ttgp.protocols import Array, HostArray
 
 VISIBLE_ROUNDING = 1e-3
-"""The rounding error, in nats, from which it counts in the standard error."""
+"""Rounding errors of at least this many nats count in the likelihood's standard error."""
 
 Column: TypeAlias = Sequence[HostArray] | HostArray
 """A regressor: the outer product of one (n_d,) vector per axis, or one finite array of the grid's shape."""
@@ -40,12 +40,12 @@ class CellNoise:
         return shared if self.known is None else shared + self.known
 
     def slope(self, noise_variance: float) -> HostArray:
-        """Return its derivative in the logarithm of ``noise_std``."""
+        """Return the variance's derivative in the logarithm of ``noise_std``."""
         return 2 * noise_variance * self.levels
 
 
 class ObservedGrid:
-    """What `Observations` and the data that they come from both say of their cells."""
+    """The properties that `Observations` and `ttgp.model.data.Data` share."""
 
     values: Any
     backend: Backend
@@ -113,7 +113,7 @@ class Observations(ObservedGrid):
         return self.noise_at(self.cells).variance(noise_variance)
 
     def noise_slope(self, noise_variance: float) -> HostArray:
-        """Return its derivative in the logarithm of ``noise_std``."""
+        """Return the variance's derivative in the logarithm of ``noise_std``."""
         return CellNoise(self._levels_at(self.cells)).slope(noise_variance)
 
     def noise_at(self, cells: Indices) -> CellNoise:

@@ -1,4 +1,7 @@
-"""Axes whose points have several coordinates: which of those count, and an order that the rows' own does not sway."""
+"""Axes whose points have several coordinates: which of those the kernel takes, and how the points are sorted.
+
+They are sorted by those coordinates, so that no result depends on the order of a table's rows.
+"""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -18,7 +21,7 @@ from ttgp.model.roles import coordinates_along, horizontal_pair
 def with_coordinates(
     axes: Sequence[Axis], others: Mapping[str, Coordinate], names: Any, kernel: Any, covariates: Collection[str]
 ) -> list[Axis]:
-    """Return the axes with the coordinates that a whole kernel sees, or that the user ``names``, or else their own."""
+    """Return the axes with their ``coordinates`` set: by a given kernel, or else by ``names``, or else by default."""
     along = {axis.name: coordinates_along(axis, others) for axis in axes}
     if isinstance(kernel, Kernel):
         if names is not None:
@@ -34,9 +37,9 @@ def with_coordinates(
             kept = () if list(named) == [axis.name] else tuple(dict.fromkeys([*horizontal_pair(named), *named]))
         elif names is not None and not chosen:
             kept = ()
-        else:  # A feature that is a covariate has been given its place. Position and time may be in both.
-            is_placed = bool(horizontal_pair(along[axis.name]))
-            kept = tuple(name for name in axis.coordinates if is_placed or name not in covariates)
+        else:  # A feature that is a covariate is left to the mean. Position and time may be in the kernel too.
+            has_pair = bool(horizontal_pair(along[axis.name]))
+            kept = tuple(name for name in axis.coordinates if has_pair or name not in covariates)
         found.append(replace(axis, coordinates=kept))
     return found
 
@@ -65,13 +68,14 @@ def _checked(
 
 
 def _seen_by(kernel: Kernel, d: int, axis: Axis, along: Mapping[str, Axis]) -> tuple[str, ...]:
+    """Return the coordinates along axis ``d`` that any term of a kernel takes."""
     names: list[str] = []
     for term in kernel.terms:
-        for position, (key, member) in enumerate(zip(term.names or term.labels, term.kernels, strict=True)):
+        for position, (key, own) in enumerate(zip(term.names or term.labels, term.kernels, strict=True)):
             if not (key == axis.name if term.names else position == d):
                 names += [name for name in ([key] if isinstance(key, str) else key) if name in along]
                 continue
-            inside = [layer for factor in member.factors for layer in layers(factor)]
+            inside = [layer for factor in own.factors for layer in layers(factor)]
             stations = next((layer for layer in inside if isinstance(layer, Stations)), None)
             if stations is not None:
                 names += [name for name in stations.places if name in along or name == axis.name]

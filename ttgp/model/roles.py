@@ -24,12 +24,12 @@ class Network:
 
     Attributes
     ----------
-    places : tuple of str
+    locations : tuple of str
         The names of their two horizontal coordinates, or none.
     height : str or None
         The name of their vertical coordinate, beside those.
     coordinates : tuple of str
-        The names of all that shape the kernel, with the horizontal ones first.
+        The names of all the coordinates that shape the kernel, with the horizontal ones first.
     """
 
     axis: str
@@ -89,10 +89,10 @@ def roles_of(axes: Sequence[Axis], coordinates: Mapping[str, Coordinate]) -> Rol
         named = [axis for axis in axes if axis.holds_individuals and len(axes) > 1]
         labelled = [axis for axis in axes if axis.kind == "label" and axis.may_be_names and axis.name != "variable"]
         networks = [Network(axis.name) for axis in (*named, *labelled)][:1]
-    apart, used = {each.axis for each in networks}, {name for each in networks for name in each.coordinates}
+    network_axes, used = {each.axis for each in networks}, {name for each in networks for name in each.coordinates}
     roles: dict[str, Role] = {}
     for axis in axes:
-        roles[axis.name] = "station" if axis.name in apart - used else _role(axis) or "plain"
+        roles[axis.name] = "station" if axis.name in network_axes - used else _role(axis) or "plain"
         roles |= {
             name: _role(own) or ("feature" if name in used else "plain") for name, own in along[axis.name].items()
         }
@@ -101,7 +101,7 @@ def roles_of(axes: Sequence[Axis], coordinates: Mapping[str, Coordinate]) -> Rol
         pairs=tuple(roles.items()),
         wraps=frozenset(axis.name for axis in axes if axis.period),
         networks=tuple(networks),
-        unordered=frozenset(apart | {axis.name for axis in axes if axis.kind == "label"}),
+        unordered=frozenset(network_axes | {axis.name for axis in axes if axis.kind == "label"}),
         map=(marked["Y"], marked["X"]) if {"X", "Y"} <= set(marked) else None,
         unused=tuple(n for own in along.values() for n, each in own.items() if n not in used and _may_count(each)),
     )
@@ -198,7 +198,7 @@ def _role(axis: Axis) -> Role | None:
 
 
 def _is_counted(axis: Axis) -> bool:
-    """Along a transect or a track, the axis's own numbers are distances. These merely count rows, in any order."""
+    """Tell whether an axis's own values merely number its rows. Along a transect or a track, they are distances."""
     if not axis.may_be_names:
         return False
     if axis.kind == "label" or axis.holds_individuals or not _is_monotonic(axis):

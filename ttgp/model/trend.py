@@ -1,4 +1,10 @@
-"""The mean function: a known constant, and regressors whose coefficients are estimated."""
+"""The mean function: a known constant, and regressors whose coefficients are estimated.
+
+    m(x) = Σ_j β_j h_j(x).
+
+This module builds the regressors h_j. The engines estimate β by generalised least squares, as in universal kriging
+(Rasmussen and Williams 2006, section 2.7).
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,14 +20,14 @@ from ttgp.model.measurement.covariates import Covariates
 from ttgp.model.observations import Column, Observations
 from ttgp.protocols import HostArray
 
-_BLOCK_ENTRIES = 1 << 22  # So many entries of the regressors are held at once, in 34 MB.
-_DEPENDENT = 1e-10  # A regressor with less than this share of its squared norm left adds nothing.
+_BLOCK_ENTRIES = 1 << 22  # This many entries of the regressors are held at once, in 34 MB.
+_DEPENDENT = 1e-10  # A regressor is redundant if the earlier ones leave less than this fraction of its squared norm.
 _SEAM = 90.0  # Points that leave no gap of so many degrees go around the globe.
 
 
 @dataclass(frozen=True)
 class Regressor:
-    """One on the cells of one output, or of all; times any standardised coordinate or covariate, or an indicator."""
+    """One h_j: a constant, a standardised coordinate or covariate, or an indicator; on one output or on all."""
 
     output: float | None = None
     axis: int | None = None
@@ -66,7 +72,7 @@ class Trend:
         """Return each regressor at (m_d, k_d) coordinates: as one vector per axis, unless it is no such product.
 
         ``covariates`` are those at the coordinates, (m,) for scattered points; by default the training grid's.
-        ``places`` are the other coordinates there; by default those of the data's own points.
+        ``locations`` are the other coordinates there; by default those of the data's own points.
         """
         columns: list[Column] = []
         for regressor in self.regressors:
@@ -161,7 +167,7 @@ class Trend:
 
 
 def _goes_around(own: Axis) -> bool:
-    """Tell whether scattered longitudes leave no part of the globe for the seam of a plane."""
+    """Tell whether scattered longitudes go all around the globe, so that a slope along them would have a jump."""
     if not own.is_degrees_east:
         return False
     degrees = np.unique(np.mod(own.values, 360))
@@ -188,7 +194,7 @@ def _undetermined(regressor: Regressor) -> InputError:
 
 
 def _independent(gram: HostArray) -> list[int]:
-    """Return the vectors, in order, that are not combinations of earlier ones."""
+    """Return the positions of the vectors that are not combinations of earlier ones, from their Gram matrix."""
     kept, rest = [], gram.copy()
     for j in range(len(gram)):
         if rest[j, j] > _DEPENDENT * gram[j, j]:

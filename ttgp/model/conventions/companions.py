@@ -55,7 +55,7 @@ def companions_of(y: Any) -> dict[str, Any]:
 
 
 def _lies_on(companion: Any, y: Any) -> bool:
-    """An encoding outlives slicing and sorting, after which its companions belong to another grid."""
+    """Tell whether a companion is still on y's grid, since xarray keeps an encoding through slicing and sorting."""
     placed = [name for name, coordinate in companion.coords.items() if coordinate.ndim]
     return all(y.sizes.get(dim, size) == size for dim, size in companion.sizes.items()) and all(
         name in y.coords and y[name].variable.equals(companion[name].variable) for name in placed

@@ -41,7 +41,7 @@ def parse_crs(text: str, subject: str | Option) -> Any:
 
 def described(crs: Any) -> tuple[dict[str, Any], dict[str, str], dict[str, str]]:
     """Return the CF attributes of a CRS's grid mapping, and those of its x and its y."""
-    with warnings.catch_warnings(action="ignore"):  # of parameters that CF lacks, and the well-known text has
+    with warnings.catch_warnings(action="ignore"):  # pyproj warns of parameters that only the well-known text holds.
         mapping = crs.to_cf() | {"spatial_ref": crs.to_wkt()}
     if crs.is_projected:
         units = {"metre": "m", "kilometre": "km"}.get(crs.axis_info[0].unit_name, crs.axis_info[0].unit_name)
@@ -118,7 +118,7 @@ class Horizontal:
 
     @cached_property
     def _to_world(self) -> HostArray:
-        """A grid may be turned against its CRS, and count in other units, such as km."""
+        """The (2, 2) map to the CRS's x and y. A grid may be rotated against it, and be in other units, such as km."""
         if self.is_on_globe:
             return np.eye(2)
         affine, units = frames.geotransform(self.mapping), str(self.x.attrs.get("units", ""))
@@ -128,14 +128,14 @@ class Horizontal:
 
 
 def _transformed(x: HostArray, y: HostArray, source: Any, target: Any) -> tuple[HostArray, HostArray]:
-    """A location that has no place in the target gets NaN."""
+    """Return x and y in the target system, with NaN where that cannot represent a location."""
     moved = np.array(_pyproj().Transformer.from_crs(source, target, always_xy=True).transform(x, y))
     moved = np.where(np.isfinite(moved), moved, np.nan)
     return moved[0], moved[1]
 
 
 def horizontals(coordinates: Mapping[Any, Any], first: Collection[str] = ()) -> list[Horizontal]:
-    """Return the pairs among some coordinates: any x and y, and any longitude and latitude; those named ``first``."""
+    """Return any x and y, and any longitude and latitude, among some coordinates. A pair named in ``first`` leads."""
     found: dict[tuple[bool, str | None], str] = {}
     for name, each in coordinates.items():
         if each.dims and each.values.dtype.kind in "fiu":

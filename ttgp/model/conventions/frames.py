@@ -13,13 +13,16 @@ from ttgp.errors import InputError
 from ttgp.model.names import Attrs, direction_of
 from ttgp.protocols import HostArray
 
+# Any of these attributes marks a variable as a grid mapping.
 _MARKS = ("grid_mapping_name", "crs_wkt", "spatial_ref", "GeoTransform", "axis_directions")
 _AUTHORITY = re.compile(r'(?:AUTHORITY|ID)\["(\w+)",\s*"?(\w+)"?\]\s*\]\s*$')
 _PARAMETER = re.compile(r'PARAMETER\["[^"]*",\s*([-+\d.eE]+)')
 _METHOD = re.compile(r'(?:PROJECTION|METHOD)\["([^"]*)"')
-_TRIAL_POINTS = [1e5, 5e5, 9e5], [2e5, 4e6, 9e5]  # x and y, which lie on the globe in the usual projections
-_SAME_PLACE = 1e-5  # degrees; about a metre
-_EVEN = 0.01  # of a step: printing moves a coordinate by less, and another grid by more
+# Two projections are compared at these x and y, which lie on the globe in the usual ones.
+_TRIAL_POINTS = [1e5, 5e5, 9e5], [2e5, 4e6, 9e5]
+_SAME_LOCATION = 1e-5  # Locations this many degrees apart, which is about a metre, count as the same.
+# Rounding in a text file moves a coordinate by less than this fraction of a step, and another grid by more.
+_EVEN = 0.01
 
 
 def is_mapping(attrs: Attrs) -> bool:
@@ -43,7 +46,7 @@ def _is_geographic(mapping: Attrs) -> bool:
 
 
 def slack(step: float, *coordinates: NDArray[Any]) -> float:
-    """Return how far a coordinate may miss its place. On a fine grid, single precision alone moves it visibly."""
+    """Return how far a coordinate may lie from its node. On a fine grid, rounding to float32 alone matters."""
     rounding = [2 * float(np.spacing(np.abs(values).max())) for values in coordinates if values.dtype == np.float32]
     return min(max([_EVEN * step, *rounding]), step / 4)
 
@@ -75,7 +78,7 @@ def split_affine(affine: HostArray) -> tuple[HostArray, HostArray, HostArray]:
     """
     linear = affine[:, :-1]
     if not np.isfinite(affine).all() or np.linalg.matrix_rank(linear) < len(linear):
-        raise InputError("Its transform from cells to places is singular.")
+        raise InputError("Its transform from cells to coordinates is singular.")
     largest = linear[np.abs(linear).argmax(axis=0), np.arange(len(linear))]
     steps = np.linalg.norm(linear, axis=0) * np.sign(largest)
     return linear / steps, steps, np.linalg.solve(linear / steps, affine[:, -1])
@@ -118,7 +121,7 @@ def fitted_transform(mapping: Attrs, x: NDArray[Any], y: NDArray[Any], *, indice
 
 
 def check_same_frame(ours: Attrs, theirs: Attrs, subject: str) -> None:
-    """Refuse coordinates of another projection or orientation, whose numbers stand for other places."""
+    """Refuse coordinates of another projection or orientation, whose numbers stand for other locations."""
     if not ours or not theirs:
         return
     directions = [_directions(ours), _directions(theirs)]
@@ -169,12 +172,12 @@ def _projected(text: str) -> Any:
 
 def _cf_name(text: str) -> str | None:
     crs = _projected(text)
-    with warnings.catch_warnings(action="ignore"):  # of parameters that CF lacks
+    with warnings.catch_warnings(action="ignore"):  # pyproj warns of parameters that CF lacks.
         return None if crs is None else crs.to_cf().get("grid_mapping_name")
 
 
 def _same_definition(ours: str, theirs: str) -> bool:
-    """Tell whether two projections put the same numbers at the same places, whatever their dialects call things."""
+    """Tell whether two projections put the same numbers at the same locations, however their texts are worded."""
     systems = [_projected(ours), _projected(theirs)]
     if any(crs is None for crs in systems):
         methods = [re.sub(r"[^a-z]", "", "".join(_METHOD.findall(text)).lower()) for text in (ours, theirs)]
@@ -183,7 +186,7 @@ def _same_definition(ours: str, theirs: str) -> bool:
     import pyproj
 
     locations = [pyproj.Proj(crs)(*_TRIAL_POINTS, inverse=True) for crs in systems]
-    return bool(np.allclose(locations[0], locations[1], rtol=0, atol=_SAME_PLACE))
+    return bool(np.allclose(locations[0], locations[1], rtol=0, atol=_SAME_LOCATION))
 
 
 def _close(ours: Any, theirs: Any) -> bool:

@@ -1,4 +1,4 @@
-"""The CF attributes of what is written about a variable: its mean, its spread, a flag, and so on."""
+"""The CF attributes of what is written about a variable: its mean, its standard deviation, a flag, and so on."""
 
 from typing import Any
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ttgp.errors import InputError
 
-# Spellings of data files that pint lacks, or reads as something else: its mb is a millibarn, and its C a coulomb.
+# Data files use these spellings, which pint lacks or misreads: its mb is a millibarn, and its C a coulomb.
 _SPELLINGS = {
     "degree": r"(deg(rees?)?|°)[ _]?(n|e|north|east|t|true)?|decimal[ _]degrees?|arc[ _]?degrees?",
     "degC": r"((deg(rees?)?|°|º)[ _]?)?(c|celsius|centigrade)|℃",
@@ -24,11 +24,12 @@ _SPELLINGS = {
     "psu": r"psu|pss-?(78)?|1e-0?3|0\.001",
     "1": r"1|-|none|unitless|dimensionless|index|levels?|layers?",
 }
-_FAR = 1000.0  # large beside the offset of a scale, and small enough to be a number of decibels
+# A conversion is sampled up to this value, which is large beside any scale's offset yet finite as decibels.
+_FAR = 1000.0
 _WORD = re.compile(r"[^\W\d]+")
-_LONGEST_SYMBOL = 4  # letters, with its prefix, as in mmol
+_LONGEST_SYMBOL = 4  # A unit's symbol has at most this many letters with its prefix, as mmol has.
 _POWER = re.compile(r"(?<=[A-Za-z])\^?(-?\d)(?!\d)")
-# Names with small powers. Nothing else is given to pint, which would evaluate any expression.
+# This matches products of names with small powers. Nothing else is given to pint, which would evaluate any expression.
 _PRODUCT = re.compile(r"[^\W\d]+(\*\*-?\d)?(( ?[*/] ?| )[^\W\d]+(\*\*-?\d)?){0,5}")
 # Months and years vary in length, and a count since an epoch is no plain quantity.
 _AMBIGUOUS = re.compile(r"\b(months?|years?|yr|a|since)\b", re.IGNORECASE)

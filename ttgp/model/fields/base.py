@@ -1,4 +1,4 @@
-"""What is asked of values on a grid, however they are held."""
+"""The interface to values on a grid, whether they are an array, chunks on disk or a tensor train."""
 
 import math
 from abc import ABC, abstractmethod
@@ -25,7 +25,8 @@ EXPANDABLE_CELLS = 1 << 24
 WORKING_COPIES = 15
 """The memory that a solver needs, in multiples of the data it works on."""
 
-_MOST_EXPANDED = 1 << 25  # cells, where there is room: the most for which the engines' costs are calibrated
+# Where memory allows, up to this many cells are expanded. The engines' costs are calibrated no further.
+_MOST_EXPANDED = 1 << 25
 
 
 def has_room(cells: int, backend: Backend) -> bool:
@@ -46,7 +47,7 @@ class Field(ABC):
     format : str
         What a model file calls the arrays of `pack`.
     is_lazy : bool
-        Whether reading the values is dear, so that results are lazy too.
+        Whether reading the values is expensive, so that results are lazy too.
     is_factored : bool
         Whether it is held as factors, so that its grid may be far too large to expand. Results in it cannot hold NaN.
     has_cells : bool
@@ -76,7 +77,7 @@ class Field(ABC):
 
     @property
     def anchor(self) -> Any:
-        """What tells the library, the device and the dtype."""
+        """An array from which the library, the device and the dtype can be read."""
         return self.values
 
     @cached_property
@@ -126,7 +127,7 @@ class Field(ABC):
         return values
 
     def sample(self) -> tuple[list[Indices], Any]:
-        """Return the slices on each axis from which it is cheap to select, and their values."""
+        """Return the slices on each axis that are cheap to read, and their values."""
         return [np.arange(n) for n in self.shape], self.values
 
     def shifted(self, number: float) -> Any:
@@ -146,7 +147,7 @@ class Field(ABC):
 
     @property
     def overview(self) -> Projection | None:
-        """A projection that is kept for all who ask, where another would be dear."""
+        """A cached projection of the data, for a kind of field that is expensive to project again; else None."""
         return None
 
     def project(self, bases: Sequence[Basis], backend: Backend) -> Projection:

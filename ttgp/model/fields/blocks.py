@@ -13,7 +13,8 @@ from ttgp.backend import backend_of
 from ttgp.errors import BackendError
 from ttgp.protocols import HostArray
 
-_BLOCK_CELLS = 1 << 22  # smaller chunks are joined: each task returns a whole core, whatever it reads
+# Chunks are joined until they have this many cells, since each task returns a whole core however little it reads.
+_BLOCK_CELLS = 1 << 22
 
 Held = TypeVar("Held")
 

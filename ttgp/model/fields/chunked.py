@@ -1,4 +1,11 @@
-"""A field that stays in Dask or Zarr, and as data is known through its projection."""
+"""A field that stays in Dask or Zarr. As training data, it is summarised by a projection.
+
+With an orthonormal basis Q_d on each axis and a constant level c, one pass over the chunks accumulates
+
+    core = (Q_1 ⊗ ... ⊗ Q_D)ᵀ (y − c)    and    ‖y − c‖².
+
+Both are sums over the chunks, so the field is never held whole.
+"""
 
 import math
 import sys
@@ -26,8 +33,9 @@ from ttgp.protocols import Array, HostArray
 SMALL_CELLS = 1 << 20
 """Chunked data of at most this many cells is simply loaded."""
 
-_BLOCK_CELLS = 1 << 18  # of the sample that is read for first guesses: about one chunk
-_FAN_IN = 4  # partial sums in one task, all of which a worker must hold
+# The sample that is read for first guesses has at most this many cells, which is about one chunk.
+_BLOCK_CELLS = 1 << 18
+_FAN_IN = 4  # One task adds this many partial sums, all of which its worker must hold.
 _SMALLER = "Use a coarser grid or a part of the data."
 
 
@@ -42,7 +50,7 @@ class ChunkedField(Field):
     Attributes
     ----------
     coordinates : [axis] of (n_d, k_d)
-        Those of checked data. Its first pass is on smooth waves along them, which serve most kernels.
+        Those of checked data. The first pass projects on smooth basis functions of them, which suit most kernels.
     origin : (ChunkedField, float) or None
         The field that this one is shifted from, and by how much. They share that pass.
     """
@@ -190,7 +198,7 @@ class ProjectedField(Field):
 
 @dataclass(frozen=True)
 class _Sums:
-    """Those over some blocks. Cores are keyed by where they start on the axes that are kept whole."""
+    """The partial sums over some blocks. Cores are keyed by where they start on the axes that are kept whole."""
 
     cores: dict[tuple[int, ...], HostArray]
     squares: float
@@ -226,13 +234,13 @@ def _project_block(bases: Sequence[Basis], level: float, block: Any, start: Sequ
     values = on_host(block)
     if not values.size:
         return _Sums({}, 0.0)
-    locations = list(zip(bases, start, values.shape, strict=True))
-    rows = [None if basis is None else basis[first : first + size] for basis, first, size in locations]
+    extents = list(zip(bases, start, values.shape, strict=True))
+    rows = [None if basis is None else basis[first : first + size] for basis, first, size in extents]
     with np.errstate(invalid="ignore", over="ignore"):
         core, squares = contract(values, rows, level, host_backend())
     if not math.isfinite(squares):
         return _Sums({}, squares, int(np.isnan(values).sum()), int(np.isinf(values).sum()))
-    return _Sums({tuple(first if basis is None else 0 for basis, first, _ in locations): core}, squares)
+    return _Sums({tuple(first if basis is None else 0 for basis, first, _ in extents): core}, squares)
 
 
 def _added(*sums: _Sums) -> _Sums:

@@ -1,4 +1,9 @@
-"""A result on a grid as a sum of small cores times a matrix on each axis, expanded at once or chunk by chunk."""
+"""A result on a grid as a sum of Tucker tensors, expanded at once or chunk by chunk.
+
+    result = Σ_p (M_p1 ⊗ ... ⊗ M_pD) core_p,
+
+where part p has a small core, and a matrix M_pd that carries it to the targets on axis d.
+"""
 
 import math
 from collections.abc import Sequence
@@ -20,7 +25,7 @@ Part: TypeAlias = tuple[Any, Sequence[Any]]
 None is an identity, and a core that is there already needs no matrices at all.
 """
 
-_SLAB_ENTRIES = 1 << 22  # of a temporary, which then stays far smaller than a large result
+_SLAB_ENTRIES = 1 << 22  # A temporary has about this many entries, so it stays far smaller than a large result.
 
 
 def shape_of(part: Part) -> tuple[int, ...]:

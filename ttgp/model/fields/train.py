@@ -19,11 +19,11 @@ from ttgp.tt import TensorTrain
 TRAIN_TOLERANCE = 1e-12
 """The relative error with which results are compressed into tensor trains."""
 
-_BLOCK_ENTRIES = 1 << 22  # of a temporary
+_BLOCK_ENTRIES = 1 << 22  # A temporary has about this many entries at most.
 
 
 class TrainField(Field):
-    """New trains stay on their cores' backend: a posterior may be used under other settings than it was made with."""
+    """A tensor train. Results stay on its cores' backend, even if the settings have changed since it was made."""
 
     values: TensorTrain
     container = format = "train"

@@ -39,9 +39,9 @@ class Angle:
     start : float
         Results lie from here to a turn further.
     axis : float
-        φ, in radians.
+        The direction φ of the first component, in radians.
     share : float
-        The mean square of the slope of u in θ: the share of a small turn's variance that u shows. At least a half.
+        The mean of (du/dθ)², which is the fraction of a small rotation's variance that u shows. At least a half.
     """
 
     period: float
@@ -75,7 +75,7 @@ class Angle:
         return (xp.sin if second else xp.cos)(angles * (math.tau / self.period) - self.axis)
 
     def direction(self, u: Array, v: Array) -> Array:
-        """Return the angle of vectors."""
+        """Return the angle of the vectors (u, v), in the data's units."""
         return self.wrapped((backend_of(u).xp.atan2(v, u) + self.axis) * (self.period / math.tau))
 
     def wrapped(self, angles: Array) -> Array:

@@ -1,6 +1,12 @@
-"""Data with censored cells, and the pseudo-observations that stand for their limits.
+"""Data with censored cells, and the Gaussian pseudo-observations that stand for their limits.
 
-`ttgp.inference.censoring` has the method, and finds the cavities.
+In expectation propagation (Rasmussen and Williams 2006, section 3.6), a cell's cavity N(m, s²) is its posterior given
+everything but its own limits. Let μ and v be the mean and the variance of that cavity truncated to the limits. The
+pseudo-observation μ̃ with the noise variance σ̃² gives the same moments if
+
+    1 / σ̃² = 1 / v − 1 / s²,    μ̃ / σ̃² = μ / v − m / s².
+
+`ttgp.inference.censoring` finds the cavities.
 """
 
 import math
@@ -17,7 +23,9 @@ from ttgp.model.measurement.truncated import TruncatedNormal, independent_fit
 from ttgp.model.names import listing
 from ttgp.protocols import Array, HostArray
 
-_IDLE = 50.0  # A pseudo-observation with so many times its cavity's variance moves that by about 0.01 deviations.
+# A pseudo-observation with this many times its cavity's variance is dropped, since it would move the mean by only about
+# 0.01 standard deviations.
+_UNINFORMATIVE = 50.0
 
 
 def censor(data: Data, limits: Limits | None) -> Data:
@@ -42,7 +50,7 @@ def censor(data: Data, limits: Limits | None) -> Data:
 
 
 def hidden_values(data: Data) -> TruncatedNormal:
-    """Return the censored values' posterior on the Gaussian scale: their cavities, cut off at their limits."""
+    """Return the censored values' posterior on the Gaussian scale: their cavities, truncated to their limits."""
     assert data.limits is not None
     cells, limits = data.limits.cells, np.array([data.limits.lower, data.limits.upper])
     count = len(data.form.variable_attrs) or 1
@@ -74,26 +82,26 @@ def with_cavities(data: Data, cavities: TruncatedNormal | None = None) -> Data:
     new = cavities or last
     values, variances = new.pseudo_observation()
     # A limit that is far from a cell's likely values tells nothing, and its huge noise would slow every solve.
-    is_idle = (variances > _IDLE * new.std**2) & (cavities is not None)
-    constant = data.count * data.log_slope + _log_constant(new, is_idle)
+    is_dropped = (variances > _UNINFORMATIVE * new.std**2) & (cavities is not None)
+    constant = data.count * data.log_slope + _log_constant(new, is_dropped)
     if data.limits.mean is not None:
         constant -= _log_constant(last, missing.take(data.limits.cells))
-    missing.flat[data.limits.cells] = is_idle
+    missing.flat[data.limits.cells] = is_dropped
     known = data.backend.zeros(data.shape) if data.cell_variance is None else data.cell_variance
     return replace(
         data,
-        cell_variance=_at_censored(data, known, np.where(is_idle, 0.0, variances)),
+        cell_variance=_at_censored(data, known, np.where(is_dropped, 0.0, variances)),
         limits=replace(data.limits, mean=new.mean, std=new.std),
         log_slope=constant / int(np.count_nonzero(~missing)),
     ).with_gaps(_at_censored(data, data.values, values), data.backend.asarray(missing, "bool"))
 
 
-def _log_constant(cavities: TruncatedNormal, is_idle: NDArray[np.bool_]) -> float:
-    """Return the logarithm of the chance of the limits, over the density of the pseudo-observations in their place."""
+def _log_constant(cavities: TruncatedNormal, is_dropped: NDArray[np.bool_]) -> float:
+    """Return EP's log normalising constant: the probability of the limits over the pseudo-observations' density."""
     values, variances = cavities.pseudo_observation()
     total = variances + cavities.std**2
     log_density = -(np.log(math.tau * total) + (values - cavities.mean) ** 2 / total) / 2
-    return float(np.sum(cavities.log_mass - np.where(is_idle, 0.0, log_density)))
+    return float(np.sum(cavities.log_mass - np.where(is_dropped, 0.0, log_density)))
 
 
 def _missing(data: Data) -> NDArray[np.bool_]:

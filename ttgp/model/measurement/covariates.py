@@ -24,7 +24,7 @@ Covariates: TypeAlias = Mapping[str, HostArray]
 Categories: TypeAlias = Mapping[str, tuple[str, ...]]
 """The labels that the codes of each categorical covariate stand for."""
 
-_MOST_CATEGORIES = 200  # Each is a regressor, and costs a solve.
+_MOST_CATEGORIES = 200  # A covariate may have this many categories. Each is a regressor, and costs a solve.
 
 
 class UnknownCovariateError(InputError):
@@ -119,11 +119,11 @@ def at_targets(
     axes: Sequence[Axis],
     values: Mapping[str, NDArray[Any]],
     given: Mapping[str, Any],
-    place: Callable[[Any, str], HostArray],
+    align: Callable[[Any, str], HostArray],
     *,
     scattered: bool,
 ) -> Covariates:
-    """Return each covariate at the targets: as given, through ``place``; or else the data's own, where those reach.
+    """Return each covariate at the targets: as given, through ``align``; or else the data's own, where those reach.
 
     ``values`` has the targets' coordinates on those axes by which they are known.
     """
@@ -132,7 +132,7 @@ def at_targets(
     found = {}
     for name, covariate in known.items():
         if name in given:
-            found[name] = place(given[name], Message(Option("covariates", key=name)))
+            found[name] = align(given[name], Message(Option("covariates", key=name)))
             continue
         indices = []
         for axis, length in zip(axes, covariate.shape, strict=True):

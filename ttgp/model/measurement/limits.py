@@ -87,7 +87,7 @@ def without_limits(form: Form) -> Form:
 def _on_cells(given: Any, name: str, axes: Sequence[Axis], form: Form) -> HostArray:
     """Return one argument ready for broadcasting, not finite where it sets no limit."""
 
-    def placed(field: Any, axes: Sequence[Axis], attrs: Mapping[str, Any], argument: str) -> HostArray:
+    def aligned(field: Any, axes: Sequence[Axis], attrs: Mapping[str, Any], argument: str) -> HostArray:
         if _is_mask(field):
             raise InputError(argument, " must hold the limits themselves, with NaN at the other cells, but is a mask.")
         field = np.nan if field is None else field
@@ -96,16 +96,16 @@ def _on_cells(given: Any, name: str, axes: Sequence[Axis], form: Form) -> HostAr
         return np.asarray(converted(values, theirs, str(attrs.get("units", "")), argument))
 
     if not isinstance(given, Mapping):
-        return placed(given, axes, form.attrs, Message(Option(name)))
+        return aligned(given, axes, form.attrs, Message(Option(name)))
     if unknown := [key for key in given if key not in form.variable_attrs]:
         raise InputError(
             Option(name), f" names {listing(unknown)}, but the data's variables are: {listing(form.variable_attrs)}."
         )
     if form.container != "dataset":
-        return placed(None, axes, {}, name)
+        return aligned(None, axes, {}, name)
     single, form = axes[:-1], replace(form, container="dataarray")
     parts = [
-        placed(given.get(key), single, attrs, Message(Option(name, key=key)))
+        aligned(given.get(key), single, attrs, Message(Option(name, key=key)))
         for key, attrs in form.variable_attrs.items()
     ]
     return np.stack(np.broadcast_arrays(*parts), axis=-1)

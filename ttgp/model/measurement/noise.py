@@ -33,7 +33,7 @@ class Noise:
     """One level for all cells, to which other kinds add."""
 
     def known(self, measured: Measured) -> Array | None:
-        """Return each cell's variance that no parameter moves, in the data's units and order; zero in the gaps."""
+        """Return each cell's known variance, which is not trained, in the data's units and order; zero in the gaps."""
         return None
 
     def levels(self, gp: Process, geography: Geography, points: Sequence[HostArray]) -> list[HostArray] | None:
@@ -42,7 +42,7 @@ class Noise:
 
 
 class KnownPerCell(Noise):
-    """``cell_std``."""
+    """A known standard deviation for each cell, from ``cell_std``."""
 
     def known(self, measured: Measured) -> Array | None:
         cell_std, shape, missing, backend = measured.cell_std, measured.shape, measured.missing, measured.backend
@@ -73,7 +73,7 @@ class KnownPerCell(Noise):
 
 
 class LearnedAlongAxes(Noise):
-    """``noise_by``."""
+    """Multiples of ``noise_std`` that are learned along some axes, from ``noise_by``."""
 
     def levels(self, gp: Process, geography: Geography, points: Sequence[HostArray]) -> list[HostArray] | None:
         return levels_at(gp.noise_levels, geography, points) if gp.noise_levels else None
@@ -83,7 +83,7 @@ NOISES: list[Noise] = [KnownPerCell(), LearnedAlongAxes()]
 
 
 def known_variance(measured: Measured) -> Array | None:
-    """Return the sum of what all kinds know, or None."""
+    """Return the sum of the known variances of all kinds, or None."""
     parts = [part for kind in NOISES if (part := kind.known(measured)) is not None]
     return sum(parts[1:], parts[0]) if parts else None
 

@@ -1,4 +1,12 @@
-"""The scale on which skewed or bounded data is Gaussian, and the way back from it."""
+"""The scale on which skewed or bounded data is Gaussian, and the way back from it.
+
+The process models f = g(y) for an increasing g, as in trans-Gaussian kriging (Cressie, Statistics for Spatial Data,
+1993) and warped Gaussian processes (Snelson, Rasmussen and Ghahramani 2004). So
+
+    log p(y) = log p(f) + Σ log g′(y).
+
+Quantiles of y are g⁻¹ of those of f. Its mean and its standard deviation are integrals, taken by quadrature.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -15,10 +23,11 @@ from ttgp.errors import InputError, Option, Wording
 from ttgp.protocols import Array, HostArray
 
 _NAMED = {"log": 0.0, "sqrt": 0.5}
-_NODES, _TAIL = np.polynomial.legendre.leggauss(64), 8.0  # Over so many deviations, these integrate to 1e-9.
+# Gauss-Legendre rules of 64 nodes, out to this many standard deviations, integrate to 1e-9.
+_NODES, _TAIL = np.polynomial.legendre.leggauss(64), 8.0
 _LARGEST_EXPONENT = {"float64": 300.0, "float32": 40.0}  # The exponential of these can still be squared.
 _NEARLY_LINEAR = 0.5  # If the least value is this share of the greatest, no power bends the data visibly.
-_SHIFT = 0.25  # This quantile of the values is added under the shifted logarithm.
+_SHIFT = 0.25  # The shifted logarithm adds this quantile of the positive values.
 _CEILINGS, _NEAR_CEILING = (1.0, 100.0), 0.95  # Shares and percentages have a ceiling if they come this near it.
 
 
@@ -130,7 +139,7 @@ class Transform:
                 yield z, half * xp.exp(-z * z / 2) * (weight / math.sqrt(2 * math.pi))
 
     def suited_to(self, values: HostArray) -> "Transform":
-        """Return it with an offset, if it has none and some of the observed values are on a bound."""
+        """Return the transform with an offset, if it has none and some of the observed values are on a bound."""
         if self.is_identity or self.offset:
             return self
         u = self._distance(values)

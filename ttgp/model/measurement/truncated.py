@@ -19,10 +19,11 @@ from ttgp.protocols import HostArray
 
 _FAR = 1e3  # Beyond so many standard deviations, a limit is as good as infinite.
 _LEAST_VARIANCE = 1e-8  # Below this share of s², rounding decides the variance.
-_LEAST_GAIN = 1e-4  # A limit counts as removing at least this share of s², which keeps its Gaussian's variance finite.
-_EM_STEPS = 40  # These settle a mean and a standard deviation even if nine cells in ten are censored.
+# A limit removes at least this fraction of s², which keeps its pseudo-observation's variance finite.
+_LEAST_GAIN = 1e-4
+_EM_STEPS = 40  # This many steps of expectation maximisation converge even if nine cells in ten are censored.
 _EM_LIMITS = 2000  # A sample of so many limits is enough for that first guess.
-_DEEPEST = 100.0  # Rounding ruins the moments of a tail that starts further out, in standard deviations.
+_DEEPEST = 100.0  # Rounding ruins the moments of a tail that starts more than this many standard deviations out.
 
 
 @dataclass(frozen=True)

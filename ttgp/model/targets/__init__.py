@@ -1,1 +1,1 @@
-"""Where a prediction is wanted: on a grid, at places, at new stations, and under a mask."""
+"""Where a prediction is wanted: on a grid, at scattered points, at new stations, and under a mask."""

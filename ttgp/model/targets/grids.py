@@ -1,4 +1,4 @@
-"""Checks of the places that a user asks for predictions at."""
+"""Checks of the grids and the points at which a user asks for predictions."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -39,7 +39,7 @@ def axes_of_grid(axes: Sequence[Axis], grid: Any, argument: str) -> dict[str, An
     dims = [dim for coordinate in found.values() for dim in coordinate.dims]
     if tangled := [c.name for c in found.values() if c.ndim > 1 or any(dims.count(dim) > 1 for dim in c.dims)]:
         raise InputError(
-            f"The {listing(tangled)} of {argument} are not the axes of a rectangular grid. For scattered places, use ",
+            f"The {listing(tangled)} of {argument} are not the axes of a rectangular grid. For scattered points, use ",
             Option("predict_at"),
             ".",
         )

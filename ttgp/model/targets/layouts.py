@@ -23,12 +23,12 @@ from ttgp.protocols import HostArray
 
 @dataclass(frozen=True, eq=False)
 class Layout(ABC):
-    """Some targets.
+    """The points at which a prediction is wanted, and how they are arranged.
 
     Attributes
     ----------
     axes, values
-        What the user named them by, and their parsed coordinates there.
+        The axes or coordinates by which the user gave the targets, and their parsed values.
     """
 
     axes: Sequence[Axis]
@@ -89,12 +89,12 @@ class Locations(Layout):
         A Dataset's axis of variables, all of which are predicted at each target; or else none.
     points : [axis] of (m, k)
         As kernels see them, without that axis.
-    places : {name: (m,)}
+    locations : {name: (m,)}
         The other coordinates that were given.
     dims, coords
         For targets that form an array: its {dimension: size}, and its coordinates as xarray takes them.
     stations : int or None
-        If these are new stations, their axis. The targets are then a grid, which only `places` describes along it.
+        If these are new stations, their axis. The targets are then a grid, and `locations` says where each one is.
     """
 
     outputs: Sequence[Axis]
@@ -122,11 +122,11 @@ class Locations(Layout):
         return {name: self._per_output(new) for name, new in super().named.items()}
 
     def wanted(self, form: Form, where: Any) -> NDArray[np.bool_]:
-        mask = checked_mask(self._spread(where, "where"), self.shape, per_output=bool(self.outputs))
+        mask = checked_mask(self._on_targets(where, "where"), self.shape, per_output=bool(self.outputs))
         return np.broadcast_to(np.asarray(mask), self.shape).reshape(self.grid.shape).copy()
 
     def covariate(self, form: Form, field: Any, argument: str) -> HostArray:
-        given = broadcast(self._spread(field, argument), self.shape, argument, per_output=bool(self.outputs))
+        given = broadcast(self._on_targets(field, argument), self.shape, argument, per_output=bool(self.outputs))
         values = np.broadcast_to(given, self.shape).reshape(self.grid.shape)
         return values if self.grid.scattered else compact(values)
 
@@ -149,7 +149,7 @@ class Locations(Layout):
         is_repeated = self.outputs and self.stations is None
         return np.repeat(column, self.shape[-1], axis=0) if is_repeated else column
 
-    def _spread(self, field: Any, argument: str) -> Any:
+    def _on_targets(self, field: Any, argument: str) -> Any:
         """Return a DataArray's values on the targets' array, by its dimensions' names. Others stay as they are."""
         if not is_xarray(field, "DataArray") or not self.dims:
             return field

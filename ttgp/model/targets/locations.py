@@ -1,4 +1,4 @@
-"""Targets that are given by place, such as by latitude and longitude, where the data's axes are something else."""
+"""Targets that are given by location, such as by latitude and longitude, where the data's axes are something else."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
@@ -19,12 +19,12 @@ from ttgp.protocols import HostArray
 
 
 def scattered(geography: Geography, axes: Sequence[Axis], seen: Sequence[str], points: Any) -> Locations:
-    """Return the targets in a table. ``seen`` names the places that the kernel uses."""
+    """Return the targets in a table. ``seen`` names the other coordinates that the kernel uses."""
     table, present = named_columns(points)
     named = match_axes(axes, present)
     asked = _by_networks(geography, axes, seen, present, named) if present else _by_position(geography, axes, points)
     if asked is None:
-        asked = (None if len(named) == len(axes) else _by_place(geography, axes, seen, present)) or axes
+        asked = (None if len(named) == len(axes) else _by_location(geography, axes, seen, present)) or axes
     labels = {name: table[own] for name, own in named.items()}
     return _located(geography, axes, asked, point_coordinates(asked, points), labels)
 
@@ -33,21 +33,21 @@ def _by_networks(
     geography: Geography, axes: Sequence[Axis], seen: Sequence[str], present: Mapping[str, Any], named: Collection[str]
 ) -> Sequence[Axis] | None:
     """Return the axes with their points' coordinates in place of each network that the table does not merely name."""
-    asked, is_placed = [], False
+    asked, is_located = [], False
     for axis in axes:
         network = geography.roles.network(axis.name)
         names, needed = asked_for(geography, network, seen) if network else ([], [])
         found = match_axes(location_axes(geography, names), present)
         if names and (set(needed) <= set(found) or axis.name not in named):
             asked += location_axes(geography, [name for name in names if name in needed or name in found])
-            is_placed = True
+            is_located = True
         else:
             asked.append(axis)
-    return asked if is_placed else None
+    return asked if is_located else None
 
 
 def _by_position(geography: Geography, axes: Sequence[Axis], points: Any) -> Sequence[Axis] | None:
-    """Return the same for a plain array, if it has a column for each coordinate."""
+    """Return what the columns of a plain array stand for, or None if they are the axes themselves."""
     asked = [own for axis in axes for own in (location_axes(geography, axis.coordinates) or [axis])]
     is_array = getattr(points, "ndim", 0) == 2 or (isinstance(points, list | tuple) and points and np.ndim(points[0]))
     width = (points.shape[1] if hasattr(points, "shape") else len(points[0])) if is_array else 1
@@ -74,7 +74,7 @@ def _off_axes(geography: Geography, axes: Sequence[Axis], seen: Sequence[str], n
         return stations
     given = getattr(new, "coords", new)
     present = {str(name): attrs_of(given[name]) for name in given}
-    asked = _by_place(geography, axes, seen, present) or axes
+    asked = _by_location(geography, axes, seen, present) or axes
     variables: dict[str, tuple[tuple[str, ...], Any]]
     if not is_labelled:
         if asked is axes:
@@ -100,14 +100,14 @@ def _off_axes(geography: Geography, axes: Sequence[Axis], seen: Sequence[str], n
 
 def _is_own_grid(geography: Geography, found: Mapping[str, Any]) -> bool:
     locations = [(geography.locations[name], own) for name, own in found.items() if name in geography.locations]
-    return all(place.dims == own.dims and np.array_equal(place.values, own.values) for place, own in locations)
+    return all(known.dims == own.dims and np.array_equal(known.values, own.values) for known, own in locations)
 
 
-def _by_place(
+def _by_location(
     geography: Geography, axes: Sequence[Axis], seen: Sequence[str], present: Mapping[str, Any]
 ) -> list[Axis] | None:
-    """Return the axes with places instead of those that they locate, if the user has given those places."""
-    roles = {role_of(name, place.attrs): name for name, place in reversed(list(geography.locations.items()))}
+    """Return the axes with coordinates such as a 2-D latitude replacing those that they span, if the user gave them."""
+    roles = {role_of(name, known.attrs): name for name, known in reversed(list(geography.locations.items()))}
     names = list(seen) or [roles[role] for role in ("latitude", "longitude") if role in roles]
     locations = location_axes(geography, names)
     if len(locations) < 2 - bool(seen) or len(match_axes(locations, present)) < len(locations):
@@ -145,6 +145,6 @@ def _located(
     for d, axis in enumerate(axes):
         if axis.name in given:
             points.append(axis.encode(given[axis.name]))
-        else:  # NaN, where the places do not tell, and nothing may then depend on this axis
+        else:  # If the locations do not determine this axis it is NaN, and no kernel may then depend on it.
             points.append(found[d][:, None] if d in found else np.full((len(columns[0]), axis.width), np.nan))
     return Locations(asked, columns, geography.axes[len(axes) :], points, locations)

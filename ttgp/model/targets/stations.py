@@ -18,7 +18,7 @@ from ttgp.model.targets.grids import grid_coordinates
 from ttgp.model.targets.layouts import Locations
 from ttgp.protocols import HostArray
 
-_HEIGHT_NEIGHBOURS = 4  # stations that lend a place its height: about one on each side
+_HEIGHT_NEIGHBOURS = 4  # A height is interpolated from this many stations, which is about one on each side.
 
 
 def location_axes(geography: Geography, names: Sequence[str]) -> list[Axis]:
@@ -51,7 +51,7 @@ def _at_network(
     table = None if is_labelled or key is None else _as_dataset(given[key], network.axis)
     names, needed = asked_for(geography, network, seen)
     if table is not None and not names:
-        raise InputError(f"The model's kernel sees no places along {network.axis}, so it cannot predict at new ones.")
+        raise InputError(f"The kernel sees no coordinates along {network.axis}, so it cannot predict at new ones.")
     source = given if table is None else {name: table[name] for name in table.variables}
     found = match_axes(location_axes(geography, names), {str(name): attrs_of(each) for name, each in source.items()})
     is_partial = not set(needed) <= set(found)
@@ -64,7 +64,7 @@ def _at_network(
     sizes = {str(dim): size for array in spanning for dim, size in array.sizes.items()}
     for name, array in arrays.items():
         if any(sizes.get(str(dim)) != size for dim, size in array.sizes.items()):
-            raise InputError(f"{name} must have the dimensions of the new places, {sizes}.")
+            raise InputError(f"{name} must have the dimensions of the new locations, {sizes}.")
     locations = {
         name: geography.coordinate(name).encode(array.set_dims(sizes).transpose(*sizes).values.ravel())[:, 0]
         for name, array in arrays.items()
@@ -168,7 +168,7 @@ def columns_of(new: Any) -> dict[str, Any]:
 def station_numbers(
     geography: Geography, network: Network, labels: Any, locations: Mapping[str, HostArray]
 ) -> HostArray:
-    """Return what tells (m,) stations apart: the data's own number for one with its place, and any name."""
+    """Return a number for each of m stations: the data's own if the location and any label match, else a new one."""
     axis = geography.axes[geography.axes_of(network.axis)[0]]
     numbers = axis.encoded[:, 0]
 
