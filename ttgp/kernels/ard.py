@@ -23,7 +23,7 @@ from ttgp.kernels.maps import OnSphere
 from ttgp.kernels.warped import Warped, gathered
 from ttgp.protocols import HostArray
 
-_COINCIDENT = 1e-8  # Points this few length scales apart add nothing to a derivative but rounding errors.
+_COINCIDENT = 1e-8  # Points within this many length scales of each other add only rounding errors to a derivative.
 
 
 @dataclass(frozen=True, repr=False)
@@ -100,7 +100,7 @@ class ARD(Warped):
 
     @property
     def positions(self) -> dict[str, int]:
-        """The place in `lengthscales` of each that is a parameter, by its name."""
+        """The index in `lengthscales` of each one that is a parameter, by the parameter's name."""
         return {
             "lengthscale" if self.horizontal and not j else f"{name}.lengthscale": j
             for j, name in enumerate(self.names)
@@ -119,7 +119,7 @@ class ARD(Warped):
         return own if floor is None else np.log(np.maximum(own, floor)) + np.minimum(own / floor - 1, 0.0)
 
     def _parts(self, x: HostArray) -> list[HostArray]:
-        """Return what each length scale that is a parameter makes of its coordinates."""
+        """Return u_j / ℓ_j for each length scale in use, with the horizontal pair rotated and stretched."""
         if x.shape[1] != self.width:
             raise InputError(f"The kernel {self!r} needs {self.width} coordinates, but has {x.shape[1]}.")
         parts = [self.measured(x, j) / length for j, length in enumerate(self.lengthscales) if length is not None]
@@ -174,7 +174,7 @@ class ARD(Warped):
         }
 
     def _gain(self, distance: HostArray) -> HostArray:
-        """Return G at some distances."""
+        """Return G = −κ'(r) / r at some distances."""
         assert isinstance(self.kernel, Isotropic)
         return np.asarray(self.kernel.slope(distance) / np.where(distance > _COINCIDENT, distance * distance, np.inf))
 

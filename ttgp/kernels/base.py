@@ -25,8 +25,8 @@ and ``ratio`` and ``angle`` (in degrees) stretch and turn a map.
 Factored: TypeAlias = tuple[HostArray, HostArray, HostArray]
 """The matrix ``G * (A @ B.T)``, as G of shape (n, n), which several may share, and A and B of shape (n, few)."""
 
-_LOG_STEP = 1e-3  # balances truncation and rounding in the fourth-order difference
-_DIAGONAL_BLOCK = 128  # points whose matrix is formed for the sake of its diagonal
+_LOG_STEP = 1e-3  # This step balances truncation and rounding in the fourth-order difference.
+_DIAGONAL_BLOCK = 128  # Single entries are read off the diagonals of matrices of this many points.
 
 
 def check_names(names: Iterable[str], known: Iterable[str], argument: str) -> None:
@@ -72,7 +72,7 @@ class AxisKernel(ABC):
         return False
 
     def warp(self, x: HostArray) -> HostArray:
-        """Return the points in a space where the kernel falls alike in every direction, as far as it knows one."""
+        """Return the points in a space where the kernel is isotropic; unchanged if it knows of none."""
         return x
 
     def derivatives(self, x: HostArray) -> dict[str, HostArray]:
@@ -88,11 +88,14 @@ class AxisKernel(ABC):
         }
 
     def slopes(self, x: HostArray, z: HostArray, rows: Indices, columns: Indices) -> Callable[[str], HostArray] | None:
-        """Return what gives the derivative of `entries` in a parameter's logarithm, or None to take differences."""
+        """Return a function from a parameter's name to the derivative of `entries` in its logarithm.
+
+        None means that the caller takes finite differences.
+        """
         return None
 
     def factored_derivatives(self, x: HostArray) -> dict[str, Factored]:
-        """Return those of `derivatives` that are known in a factored form, which spares a matrix for each."""
+        """Return those of `derivatives` that are known in a factored form, which saves a matrix for each."""
         return {}
 
     @property

@@ -1,4 +1,10 @@
-"""The covariance between several outputs."""
+"""The covariance between several outputs, as in the intrinsic coregionalisation model.
+
+    B_ij = s_i s_j R_ij,
+
+where s holds the outputs' scales and R is their correlation matrix. R is built from partial correlations, which are
+free to vary independently (Lewandowski, Kurowicka and Joe 2009).
+"""
 
 import numbers
 from collections.abc import Mapping, Sequence
@@ -69,7 +75,10 @@ class Coregion(AxisKernel):
         return np.asarray(root @ root.T)
 
     def _factors(self) -> tuple[HostArray, HostArray]:
-        """Return the partial correlations, and the spread left before each; their product is the Cholesky factor."""
+        """Return the partial correlations, and the standard deviation that is left unexplained before each.
+
+        Their entrywise product is the Cholesky factor of R.
+        """
         odds = np.ones((self.outputs, self.outputs))
         odds[np.tril_indices(self.outputs, -1)] = self.odds
         partial = (odds - 1) / (odds + 1) + np.eye(self.outputs)

@@ -49,7 +49,7 @@ def describe(kernel: Kernel) -> list[dict[str, Any]]:
     return [
         {
             "amplitude": term.amplitude,
-            "kernels": [describe_axis(member) for member in term.kernels],
+            "kernels": [describe_axis(each) for each in term.kernels],
             "names": term.names and [key if isinstance(key, str) else list(key) for key in term.names],
         }
         for term in kernel.terms
@@ -72,9 +72,9 @@ def restore(description: list[dict[str, Any]]) -> Kernel:
     """Rebuild the kernel that `describe` described."""
     terms = []
     for term in description:
-        members = [restore_axis(member) for member in term["kernels"]]
+        kernels = [restore_axis(each) for each in term["kernels"]]
         names = [tuple(key) if isinstance(key, list) else key for key in term.get("names") or ()]
-        terms.append(Separable(dict(zip(names, members, strict=True)) if names else members, term["amplitude"]))
+        terms.append(Separable(dict(zip(names, kernels, strict=True)) if names else kernels, term["amplitude"]))
     return terms[0] if len(terms) == 1 else Sum(terms)
 
 

@@ -1,5 +1,6 @@
 """One Kronecker factor of a term: a kernel between the sites of two grids, evaluated only as far as is asked.
 
+A site is a cell of just those axes that the factor spans: a time, say, or a pixel of a map.
 Factors stay on the host in float64, whatever the backend.
 """
 
@@ -18,22 +19,23 @@ from ttgp.kernels.base import AxisKernel, Factored
 from ttgp.kernels.lattice import Indices, Lattice
 from ttgp.protocols import HostArray
 
-_LOG_STEP = 1e-5  # balances truncation and rounding in a central difference
-_TEMPORARIES = 4  # matrices held while a kernel is evaluated
-_AVERAGED_SITES = 1000  # for a figure that only sets scales
-_SMALL_MATRIX = 1 << 18  # entries; looking them up beats evaluating the kernel at each of many pairs
+_LOG_STEP = 1e-5  # This step balances truncation and rounding in a central difference.
+_TEMPORARIES = 4  # Evaluating a kernel holds about this many matrices at once.
+_AVERAGED_SITES = 1000  # The mean variance only sets scales, so it is taken over about this many sites.
+# Up to this many entries, forming the matrix beats evaluating the kernel at each of many pairs.
+_SMALL_MATRIX = 1 << 18
 
 
 @dataclass(frozen=True)
 class Domain:
-    """What one kernel of a term sees.
+    """The axes and the coordinates that one kernel of a term takes.
 
     Attributes
     ----------
     axes : tuple of int
         The axes that it spans, in ascending order. Its sites are their cells, in row-major order.
     sources : tuple of int or str
-        Where the columns of its coordinates come from: an axis, or one of the grid's named places.
+        Where the columns of its coordinates come from: an axis, or one of the grid's named `locations`.
     lattices : {axis: Lattice}
         The axes whose coordinates are taken to be exactly even.
     """
@@ -51,7 +53,7 @@ class Grid:
     ----------
     points : [axis] of (n_d, k_d)
         For scattered points, each has m rows.
-    places : {name: array}
+    locations : {name: array}
         Further coordinates, such as the 2-D latitude of a curvilinear grid. They broadcast against the grid.
     """
 
@@ -88,7 +90,7 @@ class Grid:
 
     def at(self, cells: Indices) -> "Grid":
         """Return some of the cells, by their flat indices, as scattered points."""
-        locations = {name: np.broadcast_to(place, self.shape).flat[cells] for name, place in self.locations.items()}
+        locations = {name: np.broadcast_to(values, self.shape).flat[cells] for name, values in self.locations.items()}
         return Grid([x[self.cell_sites([d], cells)] for d, x in enumerate(self.points)], locations, scattered=True)
 
     def find(self, other: "Grid", cells: Indices) -> Indices | None:
@@ -145,7 +147,7 @@ class Factor(ABC):
         return float(self.diagonal().mean())
 
     def is_stationary(self, axis: int) -> bool:
-        """Say whether only differences are known to count along one of its axes."""
+        """Say whether it is known to depend only on differences along one of its axes."""
         return False
 
     def factored(self) -> Factored | None:
@@ -207,7 +209,7 @@ class KernelFactor(Factor):
     def slope(self, parameter: str) -> "KernelFactor":
         """Return the derivative in the logarithm of a parameter."""
         slope = replace(self, parameter=parameter)
-        # A kernel gives all its derivatives at once, so the slopes share them.
+        # A kernel gives all its derivatives at once, so these factors share them.
         object.__setattr__(slope, "_derivatives", self._derivatives)
         object.__setattr__(slope, "_factored", self._factored)
         return slope

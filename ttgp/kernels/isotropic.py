@@ -1,4 +1,9 @@
-"""Kernels that depend on distance alone, as defined by Rasmussen and Williams (2006), section 4.2."""
+"""Kernels that depend on distance alone, as defined by Rasmussen and Williams (2006), section 4.2.
+
+    k(x, z) = κ(‖x − z‖),
+
+where κ is the class's `profile`. Each of those here has κ(0) = 1, so the term's amplitude sets the variance.
+"""
 
 import math
 from abc import abstractmethod
@@ -13,8 +18,8 @@ from ttgp.kernels.lattice import Indices
 from ttgp.kernels.warped import Chordal
 from ttgp.protocols import HostArray
 
-_NEGLIGIBLE_EXPONENT = 100.0  # a product of six such values is still a normal number
-_CACHED_ENTRIES = 1 << 15  # A block and its temporaries then fit in a core's own cache.
+_NEGLIGIBLE_EXPONENT = 100.0  # Beyond this, `decay` is zero. A product of six of its values is then never subnormal.
+_CACHED_ENTRIES = 1 << 15  # A block of this many entries fits in a core's own cache, with its temporaries.
 _LOG_STEP = 1e-5  # This balances truncation and rounding in a central difference.
 
 
@@ -30,7 +35,7 @@ def decay(exponent: HostArray) -> HostArray:
 def distances(x: HostArray, z: HostArray) -> HostArray:
     """Return the (n, m) Euclidean distances between points of shapes (n, k) and (m, k)."""
     if x.shape[1] > 1:
-        return np.asarray(cdist(x, z) if len(z) > 1 else cdist(z, x).T)  # it is slow on short rows
+        return np.asarray(cdist(x, z) if len(z) > 1 else cdist(z, x).T)  # cdist is slow on short rows.
     differences = x - z.T
     return np.abs(differences, out=differences)
 

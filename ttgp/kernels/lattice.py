@@ -11,12 +11,12 @@ from ttgp.protocols import HostArray
 Indices: TypeAlias = NDArray[np.intp]
 
 STORAGE_ERROR = 2e-3
-"""The share of a step by which float32, or a few decimals in a file, may move a coordinate."""
+"""This is the fraction of a step by which float32, or a few decimals in a file, may move a coordinate."""
 
 ROUNDING_ERROR = 1e-8
-"""The share of a step by which arithmetic in float64 may."""
+"""This is the fraction of a step by which arithmetic in float64 may move a coordinate."""
 
-_SPARSEST = 8  # nodes for each coordinate; an emptier lattice saves no work
+_SPARSEST = 8  # A lattice with this many nodes for each coordinate is too empty to save any work.
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ def find_lattice(values: HostArray, slack: float) -> Lattice | None:
     centred = nodes - nodes.mean()
     step = float(centred @ (levels - levels.mean()) / (centred @ centred))
     origin = float(levels.mean() - step * nodes.mean())
-    misses = levels - origin - step * nodes  # on a long axis, the rounding in those sums is more than the slack
+    misses = levels - origin - step * nodes  # Refit these, as on a long axis rounding exceeds the slack.
     tilt = float(centred @ misses / (centred @ centred))
     lattice = Lattice(origin + float(misses.mean() - tilt * nodes.mean()), step + tilt, slack)
     return None if lattice.nodes(levels) is None else lattice

@@ -1,4 +1,9 @@
-"""A factor whose entries come from the data: another kernel, rescaled at each site, plus a part of low rank."""
+"""A factor whose entries come from the data: another kernel, rescaled at each site, plus a part of low rank.
+
+    k(i, j) = s_i s_j k₀(i, j) + w_i · w_j,
+
+where k₀ is the other kernel, s_i is the scale of site i, and w_i holds its loadings, as in factor analysis.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -13,15 +18,15 @@ from ttgp.kernels.stations import Stations
 from ttgp.kernels.warped import Wrapper
 from ttgp.protocols import HostArray
 
-_DIMENSIONS = 4  # of the space in which neighbours are sought; a k-d tree is slow in more
+_DIMENSIONS = 4  # Neighbours are sought among this many leading loadings, since a k-d tree is slow in more dimensions.
 
 
 @dataclass(frozen=True, repr=False)
 class Learned(Wrapper):
     """``scales[i] scales[j] kernel(i, j) + loadings[i] · loadings[j]``, which `ttgp.fit` learns.
 
-    Around `Stations` without places, this is low rank plus a diagonal. A station that is not among the sites gets
-    their average scale and loadings. On an ordered axis both are interpolated. Its parameters are the kernel's.
+    Around `Stations` without coordinates, this is low rank plus a diagonal. A station that is not among the sites
+    gets their average scale and loadings. On an ordered axis both are interpolated. Its parameters are the kernel's.
 
     Parameters
     ----------
@@ -87,7 +92,7 @@ class Learned(Wrapper):
         return {name: scales[:, None] * slope * scales for name, slope in self.kernel.derivatives(x).items()}
 
     def warp(self, x: HostArray) -> HostArray:
-        """Stations without places lie where their leading loadings point."""
+        """Locate stations that have no coordinates by their leading loadings, so that correlated ones are near."""
         if not isinstance(self.kernel, Stations) or self.kernel.places or not self.rank:
             return self.kernel.warp(x)
         scales, loadings, _ = self._at(x)

@@ -1,4 +1,10 @@
-"""Kernels over a whole map: stretched and turned in the plane, or on the globe."""
+"""Kernels over a whole map: stretched and rotated in the plane, or on the globe.
+
+    k(x, z) = κ(‖w(x) − w(z)‖),
+
+where κ is a kernel of distance. In `Anisotropic`, w rotates and stretches the plane, which is the geometric anisotropy
+of geostatistics. In `OnSphere`, w gives a point in three dimensions, so the distance is the chord's length.
+"""
 
 import math
 from collections.abc import Mapping
@@ -15,9 +21,9 @@ from ttgp.kernels.warped import Warped
 from ttgp.protocols import HostArray
 
 EARTH_RADIUS = 6371.0
-"""The mean radius, in km."""
+"""This is the Earth's mean radius, in km."""
 
-_POLE = 90 + 1e-4  # degrees, with room for a latitude stored in float32
+_POLE = 90 + 1e-4  # This is the largest latitude in degrees, with room for rounding to float32.
 
 
 @dataclass(frozen=True)
@@ -91,7 +97,7 @@ class Anisotropic(MapKernel):
 
 @dataclass(frozen=True)
 class OnSphere(MapKernel):
-    """A kernel of the chord between places on the Earth, given by latitude and longitude in degrees.
+    """A kernel of the chord between points on the Earth, given by latitude and longitude in degrees.
 
     On a curvilinear grid or an axis of stations, it takes the latitude and longitude that the data carries.
 

@@ -1,5 +1,8 @@
 """A kernel on coordinates, as engines take it: for each term, factors that together span the axes.
 
+    K = Σ_r (K_r1 ⊗ K_r2 ⊗ ...) + σ² I,
+
+where K_rf is factor f of term r, and σ² is the noise variance.
 A term's factors are in the order of their first axes, and its variance is folded into the first.
 """
 
@@ -111,7 +114,7 @@ class Covariance:
 
 @dataclass(frozen=True, eq=False)
 class Targets:
-    """The places to predict at: a grid, or m scattered points with one row each in every factor.
+    """The points to predict at: a grid, or m scattered points with one row each in every factor.
 
     Attributes
     ----------

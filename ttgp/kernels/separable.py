@@ -1,4 +1,10 @@
-"""Kernels on a grid: products over the axes, and sums of those."""
+"""Kernels on a grid: products over the axes, and sums of those.
+
+    k(x, z) = Σ_r a_r² Π_f k_rf(x_f, z_f),
+
+where a_r is the amplitude of term r, and x_f holds the coordinates on one axis or one map. On a grid, each term's
+matrix is a Kronecker product.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -74,11 +80,11 @@ class Separable(Kernel):
     def __init__(self, kernels: Sequence[AxisKernel] | Mapping[Any, AxisKernel], amplitude: float = 1.0) -> None:
         if not isinstance(kernels, Sequence | Mapping) or not kernels:
             raise InputError(f"kernels must be a list or dict with one axis kernel per axis, but is {kernels!r}.")
-        members = tuple(kernels.values() if isinstance(kernels, Mapping) else kernels)
-        for kernel in members:
+        given = tuple(kernels.values() if isinstance(kernels, Mapping) else kernels)
+        for kernel in given:
             if not isinstance(kernel, AxisKernel):
                 raise InputError(f"kernels must hold axis kernels such as Matern32(1.0), but holds {kernel!r}.")
-        object.__setattr__(self, "kernels", members)
+        object.__setattr__(self, "kernels", given)
         object.__setattr__(self, "names", tuple(map(_key, kernels)) if isinstance(kernels, Mapping) else None)
         object.__setattr__(self, "amplitude", positive(amplitude, "amplitude"))
 

@@ -1,4 +1,9 @@
-"""The covariance between stations, or between any individuals that lie in no order."""
+"""The covariance between stations, or between any individuals that lie in no order.
+
+    k(i, j) = (k₀(x_i, x_j) + η δ_ij) / (1 + η),
+
+where k₀ is a kernel of the stations' coordinates x, η is the nugget, and δ_ij is one for a station with itself.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -18,14 +23,14 @@ from ttgp.protocols import HostArray
 
 @dataclass(frozen=True)
 class Stations(Wrapper):
-    """What stations share through their places, and what each has to itself.
+    """A kernel of the stations' coordinates, plus a variance that each station has to itself.
 
     Parameters
     ----------
     kernel : AxisKernel
-        Between the places. Without places it is `Constant`, so that all pairs are equally alike.
+        The kernel of the coordinates. Without any it is `Constant`, so that all pairs are equally alike.
     nugget : float, optional
-        A station's own variance over the variance that it shares. Two stations at one place still differ by it.
+        A station's own variance over the variance that it shares. Two stations at one location still differ by it.
     stretch : float, optional
         The horizontal distance that one unit of height counts as.
     places : tuple of str
@@ -63,7 +68,7 @@ class Stations(Wrapper):
             object.__setattr__(self, name, positive(value, f"Stations' {name}"))
 
     def warp(self, x: HostArray) -> HostArray:
-        """Columns of ``x`` are the places, and then a number that tells the stations apart."""
+        """The columns of ``x`` are the coordinates named in ``places``, and then a number for each station."""
         if not self.places:
             return x
         if self.stretch is None:

@@ -1,4 +1,4 @@
-"""Kernels that are built on another, such as those that move the points before it sees them."""
+"""Kernels that are built on another, such as those that warp its inputs: k(x, z) = k₀(w(x), w(z))."""
 
 import math
 from collections.abc import Mapping
