@@ -12,7 +12,7 @@ from support.dense import DenseProcess, cells, draw
 from support.maps import TURNED, cloudy
 from ttgp import InputError
 from ttgp.engines.iterative import solution
-from ttgp.inference import validation
+from ttgp.inference.folds import split
 from ttgp.kernels import Anisotropic, Matern12, Matern32, Matern52, OnSphere, Separable
 from ttgp.training import run
 
@@ -57,7 +57,7 @@ def test_where_may_be_empty_but_not_misshapen():
 def test_validation_scores_cells_that_the_prediction_never_saw():
     gp, y, axes, _ = cloudy("even")
     posterior = gp.condition(y)
-    hidden = validation.split(posterior._source, 0)[1]
+    hidden = split(posterior._source, 0)[1]
     assert 0.1 <= hidden.sum() / y.count() <= 0.3
     assert not (hidden & y.isnull().values).any()
     dense = DenseProcess(gp, np.where(hidden, np.nan, y), axes)
@@ -75,7 +75,7 @@ def test_a_series_is_validated_on_gaps_as_long_as_its_own():
     y = np.sin(np.arange(200) / 7)
     y[40:60] = np.nan
     posterior = ttgp.GaussianProcess(Separable([Matern52(10.0)]), 0.01).condition(y)
-    hidden = validation.split(posterior._source, 0)[1]
+    hidden = split(posterior._source, 0)[1]
     assert np.convolve(hidden, np.ones(10), "valid").max() == 10
     assert posterior.validate().rmse > 10 * posterior.leave_one_out().calibration.rmse
 

@@ -20,7 +20,7 @@ from ttgp.model.names import match_name
 from ttgp.protocols import HostArray
 
 TOO_LONG, TOO_UNCERTAIN = 1, 2
-"""The values of the flag ``left_empty``."""
+"""These are the values of the flag ``left_empty``, for cells that ``max_gap`` and ``max_std`` kept empty."""
 
 _QUANTITY = re.compile(r"\s*([-+]?[\d.]+(?:e[-+]?\d+)?)?\s*(.*?)\s*", re.IGNORECASE)
 _SLACK = 1e-3  # A run may exceed the limit by this share of a step, since coordinates are rounded in storage.
@@ -66,6 +66,7 @@ def in_long_runs(gaps: Any, max_gap: Any, axes: Sequence[Axis], unordered: Colle
 
 
 def _longer_runs(gaps: Any, d: int, order: Any, widths: HostArray, limit: float, wraps: bool) -> NDArray[np.bool_]:
+    """Return the gaps in runs along axis d whose cells' ``widths`` add up to more than ``limit``."""
     lines = np.moveaxis(gaps, d, -1)[..., order]
     rows = lines.reshape(-1, len(order))
     is_first = np.diff(rows, axis=1, prepend=False) & rows

@@ -1,4 +1,4 @@
-"""``ttgp.fill``."""
+"""``ttgp.fill``: find the gaps, fit a Gaussian process, and put its posterior mean in them."""
 
 import logging
 import math
@@ -40,7 +40,8 @@ from ttgp.tt import TensorTrain
 Mask = NDArray[np.bool_]
 Layers = dict[str, NDArray[Any]]
 
-_ARRAYS_HELD = 8  # the data, its masks, and the mean, standard deviation and interval, on their way to the result
+# Filling holds about this many arrays of the data's size: the data, masks, the mean, the std and an interval.
+_ARRAYS_HELD = 8
 
 
 def fill(
@@ -54,6 +55,9 @@ def fill(
     **options: Any,
 ) -> Any:
     """Fit a Gaussian process, and return the data with its gaps filled and its measured values as they were.
+
+    The method is Gaussian-process regression, also known as kriging and as optimal interpolation. The kernel and its
+    hyperparameters are chosen as by `ttgp.fit`, and each gap gets the posterior mean.
 
     Parameters
     ----------
@@ -99,14 +103,14 @@ def fill(
     gaps = Gaps(y, axes, where, max_gap=max_gap, max_std=max_std, **shared)
     posterior, is_labelled = gaps.fit(**options), is_xarray(y, "DataArray", "Dataset")
     for note in posterior.report.notes if posterior.report else ():
-        logging.getLogger("ttgp").warning(note)  # no posterior is returned that could show it
-    given = options.get("covariates")  # labelled ones may cover the steps that were added
+        logging.getLogger("ttgp").warning(note)  # No posterior is returned that could show it.
+    given = options.get("covariates")  # Labelled ones may cover the steps that were added.
     covariates = (
         {name: each for name, each in given.items() if is_xarray(each, "DataArray") or hasattr(each, "to_xarray")}
         if isinstance(given, Mapping)
         else None
     )
-    layers = gaps.layers(posterior, spread=is_labelled or return_std, covariates=covariates)
+    layers = gaps.layers(posterior, with_std=is_labelled or return_std, covariates=covariates)
     for note in gaps.notes(layers) if not field_of(layers["mean"]).is_lazy else ():  # Counting would solve the tiles.
         logging.getLogger("ttgp").warning(note)
     if not is_labelled:
@@ -127,13 +131,13 @@ class Gaps:
     Attributes
     ----------
     training, training_axes, tiles
-        What to fit, and how.
+        The arguments ``y``, ``axes`` and ``tiles`` for `ttgp.fit`.
     grid : [axis] of (m_d,)
         The coordinates of the result, with absent steps added.
     filled : (m_1, ..., m_D) of bool
         The cells that get a value, unless a limit keeps them empty.
     seams : Seams or None
-        How they were tiled, once they have been.
+        The tiles and the error where they meet, once `layers` has solved in tiles.
     """
 
     def __init__(
@@ -231,7 +235,7 @@ class Gaps:
         level: float | None = None,
         *,
         noise: bool = False,
-        spread: bool = True,
+        with_std: bool = True,
         progress: Progress = None,
         covariates: Any = None,
         std_by: float | None = None,
@@ -241,7 +245,7 @@ class Gaps:
         A ``std`` that nothing else needs is left out if `time.monotonic` passes ``std_by`` before it is found.
         """
         is_optional = std_by is not None and self._max_std is None and level is None
-        needs_std = self._max_std is not None or (spread and not is_optional)
+        needs_std = self._max_std is not None or (with_std and not is_optional)
 
         def check(*_: int) -> None:
             if is_optional and time.monotonic() > (std_by or 0.0):
@@ -305,7 +309,7 @@ class Gaps:
         return array
 
     def dressed(self, layer: NDArray[Any]) -> Any:
-        """Return a layer as the kind that the data came in."""
+        """Return a layer in the kind of container that the data came in, with its labels."""
         if not self._is_pandas:
             return self._form.on_grid(layer, self.axes, self.grid)
         pandas, labels = sys.modules["pandas"], []
@@ -357,6 +361,7 @@ def _with_longer_bounds(form: Form, axis: Axis, length: int) -> Form:
 
 
 def _with_steps(array: NDArray[Any], filler: Any, axis: int, positions: Any, length: int) -> NDArray[Any]:
+    """Return an array lengthened along an axis, with its own slices at ``positions`` and ``filler`` between."""
     index = np.full(length, -1)
     index[positions] = np.arange(len(positions))
     is_own = (index >= 0).reshape(-1, *[1] * (array.ndim - axis - 1))
@@ -376,7 +381,7 @@ def _unordered(axes: Sequence[Axis], form: Form, coordinates: Any = None) -> set
 
 
 def ever_observed(observed: Mask, axes: Sequence[Axis], form: Form, unordered: Collection[str] | None = None) -> Mask:
-    """Return, ready for broadcasting, the cells that are observed at some time. A station counts if any does."""
+    """Return, ready to broadcast, the cells that are observed at some time. Stations count if any of them is."""
     times = [d for d, axis in enumerate(axes) if axis.is_time and len(axis.values) > 1]
     if not times or len(times) == len(axes):
         return np.ones((1,) * len(axes), dtype=bool)

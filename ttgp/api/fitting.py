@@ -1,4 +1,4 @@
-"""``ttgp.fit``."""
+"""``ttgp.fit``: check the data, search for a kernel, train its hyperparameters, and condition on the data."""
 
 import os
 from collections.abc import Callable, Mapping
@@ -55,6 +55,9 @@ def fit(
 ) -> Posterior:
     """Fit a Gaussian process to data on a grid, choosing whatever is not given.
 
+    This is Gaussian-process regression, also known as kriging and as optimal interpolation. The covariance is a sum of
+    separable terms plus noise, and its hyperparameters maximise the marginal likelihood or an approximation to it.
+
     Parameters
     ----------
     y : (n_1, ..., n_D)
@@ -63,19 +66,19 @@ def fit(
     axes : list or dict of (n_d,) or (n_d, k), optional
         The coordinates. By default those of an xarray object, or 0, 1, 2, ....
     terms : int, optional
-        The number of separable terms. By default, as many as pay for their parameters, up to four.
+        The number of separable terms. By default up to four, while each improves the fit enough.
     kernel : str, or a list or dict with one per axis; optional
         ``"matern12"``, ``"matern32"``, ``"matern52"``, ``"squared-exponential"``, ``"rational-quadratic"``, or a
         kernel class that takes a length scale. By default the first four are compared, axis by axis;
         cycles are tried, and kernels over a whole map on data with gaps or a small grid. Stations get a kernel of
         their locations and a learned factor, and a few other labels a free covariance.
-        A whole kernel, made of `Separable` terms, is trained from its own parameters.
+        A whole kernel, made of `Separable` terms, is trained from its own hyperparameters.
     noise_std : float, optional
-        Where the noise level starts.
+        The standard deviation of the noise at the start of training.
     mean : float, "constant" or "linear"
         A known mean, or the form of one to estimate.
     fixed : {name: value} or list of names, optional
-        Parameters that are not trained, such as ``{"noise_std": 0.1}``. Those without a value keep their start.
+        Hyperparameters that are not trained, such as ``{"noise_std": 0.1}``. Those without a value keep their start.
     bounds, priors, optimizer, max_evaluations, max_seconds, progress
         As for `GaussianProcess.fit`.
     engine, seed, tolerance, cell_std, circular, executor
@@ -85,7 +88,7 @@ def fit(
         Text, a pandas Categorical, or a DataArray with ``flag_values`` holds categories, each with its own effect.
     transform : "auto", "log", "sqrt", (lower, upper), "angle" or "none"; optional
         Model the data on a scale that keeps it within bounds, of which one may be None. ``"auto"`` picks one by the
-        likelihood, and may pick none. Predictions are in the data's units; the parameters are on that scale.
+        likelihood, and may pick none. Predictions are in the data's units; the hyperparameters are on that scale.
         ``"angle"`` is for directions, in degrees unless the units say radians. The default is ``"none"``; but
         ``"auto"`` if some cells are censored and no hyperparameter or mean is given in the data's units.
     noise_by : list of axis names, optional
@@ -107,7 +110,7 @@ def fit(
     Returns
     -------
     Posterior
-        Its ``gp`` holds the parameters in the data's units, with the largest term first. Its ``report`` says what
+        Its ``gp`` holds the hyperparameters in the data's units, with the largest term first. Its ``report`` says what
         was compared and why training stopped.
 
     Raises
@@ -140,7 +143,8 @@ def fit(
         below=below,
         above=above,
     )
-    # Censored values lie in a tail, whose shape the scale decides; but a number that was given fixes the scale.
+    # Censored values lie in a tail, whose shape depends on the transform, so one is chosen. That cannot be done if the
+    # user gave a hyperparameter or a mean, since those are in the data's units.
     has_numbers = (
         isinstance(kernel, Kernel) or noise_std or not isinstance(mean, str) or any(vars(constraints).values())
     )

@@ -1,4 +1,4 @@
-"""``ttgp.load``, and the same for a command."""
+"""``ttgp.load``, and `open_model`, through which the command line loads a model."""
 
 import os
 from collections.abc import Mapping
@@ -46,12 +46,12 @@ def load(path: PathLike, y: Any = None, axes: Any = None, *, cell_std: Any = Non
 def open_model(
     path: PathLike, *, with_std: bool, executor: Any = None, given: Mapping[str, Any] | None = None
 ) -> Posterior:
-    """Load a model. With ``spreads``, it will be asked for standard deviations on a grid.
+    """Load a model. ``with_std`` says that it will be asked for standard deviations on a grid.
 
-    The tensor-train engine has none on a large grid, and a command cannot condition again by hand. So where
-    that engine was fitted to a full array, the same process is conditioned with one that always has them.
+    The tensor-train engine may not give those on a large grid, and a command's user cannot condition again by hand. So
+    where that engine was fitted to a full array, the same process is conditioned with one that always gives them.
     """
-    from ttgp.io.model_file import read_model  # here, so that fitting an array loads no file library
+    from ttgp.io.model_file import read_model  # Imported late, so that fitting an array loads no file library.
 
     def build(header: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> Posterior:
         source, report = unpack(header, arrays, process=GaussianProcess, executor=executor)

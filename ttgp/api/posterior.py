@@ -39,9 +39,9 @@ class Posterior:
     Attributes
     ----------
     gp : GaussianProcess
-        The process, with its fitted parameters.
+        The process, with its fitted hyperparameters.
     report : FitReport or None
-        How training went; None if the parameters were kept.
+        How training went; None if there was no training.
 
     Examples
     --------
@@ -64,7 +64,7 @@ class Posterior:
 
     @property
     def likelihood(self) -> Likelihood:
-        """The likelihood of the data at these parameters, evaluated on first use."""
+        """The likelihood of the data at these hyperparameters, evaluated on first use."""
         return self._source.likelihood
 
     @property
@@ -112,8 +112,8 @@ class Posterior:
         axes : list or dict of (m_d,) or (m_d, k), or an xarray object to take coordinates from; optional
             Axes that are left out, or None, keep the training coordinates. Dates may be ISO strings. Latitude and
             longitude may be 2-D in an xarray object, and may stand in for the axes of a curvilinear grid. For an axis
-            of stations, give a DataFrame or a Dataset of new ones with their places; or give a map's two coordinates
-            in its stead. For an axis of points or runs, give a DataFrame of new ones, or a grid in their coordinates.
+            of stations, give a DataFrame or a Dataset of new ones with their coordinates; or give a map's two axes
+            instead. For an axis of points or runs, give a DataFrame of new ones, or a grid in their coordinates.
             A height that is not given is interpolated from the nearest stations. An xarray object in another
             projection is reprojected, and the result lies on its grid.
         covariates : {name: array}, optional
@@ -174,7 +174,7 @@ class Posterior:
 
     @property
     def _naming(self) -> tuple[Geography, Sequence[Axis], Sequence[str]]:
-        """What targets can be given by."""
+        """What targets may be given by: the geography, the axes bar that of variables, and the kernel's coordinates."""
         return self._problem.geography, self.axes[: self._problem.output_axis], self._source.kernel.locations
 
     @property
@@ -192,9 +192,9 @@ class Posterior:
 
     @cached_property
     def standard_errors(self) -> dict[str, float]:
-        """The standard error of each parameter, in its own units, from the curvature of the likelihood.
+        """The standard error of each hyperparameter, in its own units, from the curvature of the likelihood.
 
-        Parameters that were fixed or ended on a bound have none. It is infinite where the data cannot tell.
+        Those that were fixed or ended on a bound have none. It is infinite where the data does not determine one.
         """
         return parameter_errors(self._source, self.report)
 
@@ -204,7 +204,7 @@ class Posterior:
         return variance_shares(self._source)
 
     def leave_one_out(self) -> LeaveOneOut:
-        """Return how well each observed cell is predicted from all the others, at these parameters.
+        """Return how well each observed cell is predicted from all the others, at these hyperparameters.
 
         Returns
         -------
@@ -221,7 +221,7 @@ class Posterior:
         Parameters
         ----------
         folds : int, axis name or array; optional
-            So many random folds; or an axis, to leave out its stations or slices in turn, in random groups if they
+            A number of random folds; or an axis, to leave out its stations or slices in turn, in random groups if they
             are many; or a mask of the cells to hide; or each cell's fold as a number. By default a tenth to three
             tenths of the cells are hidden under shifted copies of the data's own gaps, or a scattered tenth of
             complete data; but a small data set has every cell scored.
@@ -237,7 +237,7 @@ class Posterior:
         return cross_validated(self._source, folds, seed, partial(held_out, self.gp))
 
     def summary(self, *, quick: bool = False) -> Summary:
-        """Return the terms, the parameters with units and standard errors, convergence and calibration.
+        """Return the terms, the hyperparameters with units and standard errors, convergence and calibration.
 
         Parameters
         ----------
@@ -259,7 +259,7 @@ class Posterior:
         path : path
             By custom it ends in ``.ttgp``.
         """
-        from ttgp.io.model_file import write_model  # here, so that fitting an array loads no file library
+        from ttgp.io.model_file import write_model  # Imported late, so that fitting an array loads no file library.
 
         write_model(*pack(self._source, self.report), path)
 

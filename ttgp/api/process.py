@@ -1,4 +1,4 @@
-"""The Gaussian process, and what it does with data."""
+"""`GaussianProcess`: a prior with given hyperparameters, to evaluate, condition or train on data."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -23,8 +23,9 @@ from ttgp.training.run import Run
 from ttgp.training.search.given import starting_point
 from ttgp.training.stages import train
 
-_TREND_ROUNDS = 3  # Censored values and the trend depend on each other, and settle in so many turns.
-_TRAINING_ROUNDS = 3  # So do censored values and the hyperparameters, after a first training.
+_TREND_ROUNDS = 3  # Censored values and the trend depend on each other, and are updated in turn this many times.
+# After a first training, censored values and the hyperparameters are updated in turn this many times.
+_TRAINING_ROUNDS = 3
 
 
 @dataclass(frozen=True, repr=False)
@@ -64,7 +65,7 @@ class GaussianProcess(Process):
     """
 
     def _data(self, y: Any, axes: Any, cell_std: Any, circular: Any, covariates: Any, below: Any, above: Any) -> Data:
-        """Return checked data. A Dataset's variables stand where their namesakes did, and others fill the rest."""
+        """Return checked data. A Dataset's variables are ordered as ``output_names``, and others fill the rest."""
         if self.output_names is not None and len(given := list(getattr(y, "data_vars", ()))) == len(self.output_names):
             others = (name for name in given if name not in self.output_names)
             y = y[[name if name in given else next(others) for name in self.output_names]]
@@ -142,7 +143,7 @@ class GaussianProcess(Process):
         Returns
         -------
         Likelihood
-            With ``nll``, ``gradient`` in the logarithms of the parameters, and their standard errors.
+            With ``nll``, ``gradient`` in the logarithms of the hyperparameters, and their standard errors.
         """
         data = self._data(y, axes, cell_std, circular, covariates, below, above)
         return self._censored(Problem(data, engine, seed, tolerance, executor)).likelihood(self)
@@ -164,7 +165,7 @@ class GaussianProcess(Process):
         below: Any = None,
         above: Any = None,
     ) -> Posterior:
-        """Return the posterior given the data, keeping the parameters.
+        """Return the posterior given the data, keeping the hyperparameters.
 
         Parameters
         ----------
@@ -207,18 +208,18 @@ class GaussianProcess(Process):
         below: Any = None,
         above: Any = None,
     ) -> Posterior:
-        """Train the parameters from their present values, and return the posterior.
+        """Train the hyperparameters from their present values, and return the posterior.
 
         Parameters
         ----------
         y : (n_1, ..., n_D)
             As for `condition`.
         fixed : list of names, or {name: value}
-            Parameters that are not trained.
+            Hyperparameters that are not trained.
         bounds : {name: (lower, upper)}, optional
             Limits in the user's units.
         priors : {name: prior}, optional
-            With these, training finds the most probable parameters.
+            With these, training finds the most probable hyperparameters.
         optimizer : {"auto", "fisher", "lbfgs"}
             The model of the curvature that the trust region uses.
         max_evaluations : int, optional

@@ -1,4 +1,11 @@
-"""Results from one solve: on a grid, whose stations may be new, or at scattered points."""
+"""The posterior at targets, from one solve with all the data: on a grid, or at scattered points.
+
+    mean = H* β + K* K⁻¹ (y − H β),    covariance = K** − K* K⁻¹ K*' + R C R',    R = H* − K* K⁻¹ H.
+
+K is the covariance of the data y, noise included; K* is that of the targets with the data, and K** their own. H and H*
+hold the trend's regressors at the data and at the targets, and its estimated coefficients β have the covariance C. This
+is universal kriging; see Rasmussen and Williams (2006), section 2.7.
+"""
 
 import math
 from abc import abstractmethod
@@ -30,7 +37,7 @@ from ttgp.model.targets.layouts import Layout, OnAxes
 from ttgp.operators.subset import CellSubset
 from ttgp.protocols import Array, HostArray
 
-_CROSS_ENTRIES = 1 << 22  # The per-axis matrices of one block of scattered points hold so many entries.
+_CROSS_ENTRIES = 1 << 22  # The per-axis covariances of one block of scattered points hold about this many entries.
 
 
 def solved(
@@ -319,7 +326,7 @@ class AtPoints(Solved):
 
     def _blocks(self) -> Iterator[Targets]:
         kernel, count = self.conditioned.kernel, self.grid.shape[0]
-        # Each block of a kriged solution has its own draws, so those are larger.
+        # Where local kriging finishes the solve, each block needs its own draws, so blocks are larger.
         entries = _CROSS_ENTRIES * (1 if self.conditioned.weights.residual is None else 8)
         step = entries // (len(kernel.members) * sum(kernel.grid.shape)) + 1
         # The factor of a map or a long axis is never a matrix, and is best applied to all the points at once.

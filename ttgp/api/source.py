@@ -32,7 +32,7 @@ class Source(Protocol):
     form: Form
 
     def layers(self, roles: Sequence[Role]) -> list[Any]:
-        """Return the mean, ``std``, ``std_stderr`` or a quantile for each role, for the caller to keep and dress."""
+        """Return the mean, ``std``, ``std_stderr`` or a quantile for each role, as a bare array of the caller's own."""
 
     def joint(self) -> "Joint":
         """Return the posterior of all the targets together."""
@@ -57,10 +57,10 @@ def ends_of(level: float, noise: bool) -> list[Role]:
 
 
 class Joint(ABC):
-    """A source that has one solve of all the data behind it.
+    """A source that rests on one solve of all the data, and so has the joint posterior of its targets.
 
-    Subclasses say how the Gaussian field is evaluated at their targets. Their arrays have the output scales in them,
-    and become results by `placed`.
+    Subclasses say how the Gaussian field is evaluated at their targets. Their arrays include the output scales.
+    `placed` lays such an array out on the grid that the user asked for.
     """
 
     def __init__(self, conditioned: Conditioned, layout: Layout, form: Form, std_tolerance: float | None) -> None:

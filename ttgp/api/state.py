@@ -39,8 +39,8 @@ Arrays = dict[str, NDArray[Any]]
 _DATE_FIELDS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
 _PLAIN_TYPE = re.compile(r"bool|u?int\d\d?|float\d{2,3}|(datetime|timedelta)64(\[\w{1,6}\])?")
 _NUMBERS = re.compile(r"(values|weights)(\.(core|basis)\d*|\.moments)?|residual|coefficients|cell_variance")
-_LABEL_CHARACTERS = 2**24  # An array gives every label the room of the longest.
-_MOST_DATES = 2**20  # Those of other calendars are objects, and are made one by one.
+_LABEL_CHARACTERS = 2**24  # A file's labels may take this many characters, when each is padded to the longest.
+_MOST_DATES = 2**20  # A file's coordinate may have this many dates of another calendar, which are built one by one.
 
 
 def pack(source: Conditioned, report: FitReport | None) -> tuple[dict[str, Any], Arrays]:
@@ -284,7 +284,7 @@ def _unpack_coordinates(entry: Mapping[str, Any], name: str, arrays: Mapping[str
     _require(arrays[name].size <= len(_DATE_FIELDS) * _MOST_DATES, f"{name} has more than {_MOST_DATES:,} dates")
     date_type = dates.date_class(entry["calendar"])
     rows = arrays[name].reshape(-1, len(_DATE_FIELDS)).tolist()
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # of a year 0, which the data had too
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # cftime warns of a year 0.
         values = [date_type(*row, has_year_zero=entry["has_year_zero"]) for row in rows]
     return np.array(values, dtype=object).reshape(arrays[name].shape[:-1])
 

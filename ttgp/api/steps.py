@@ -11,11 +11,13 @@ from ttgp.model.conventions.dates import year_and_month
 from ttgp.model.names import direction_of
 from ttgp.protocols import HostArray
 
-_STRAY = 0.01  # of a step, by which a coordinate may miss its place
-_MOST_ADDED = 2  # per step that is there; with more, as for summers alone, the holes are the design
-# The share of the steps that must be single ones. Other axes than time are often uneven on purpose.
+_STEP_TOLERANCE = 0.01  # A coordinate may miss its position on an even axis by this share of a step.
+# At most this many steps are added for each that is there. More, as in a record of summers, are absent by design.
+_MOST_ADDED = 2
+# At least this share of the intervals must be one step long, in time (True) and along other axes (False), which are
+# often uneven on purpose.
 _SINGLE_STEPS = {True: 1 / 3, False: 3 / 4}
-_MID_MONTH_DAYS = 2.0  # by which dates that stand for their months may differ in their day
+_MID_MONTH_DAYS = 2.0  # Dates that stand for their months may differ in their day by this much.
 
 
 def completed(axis: Axis, zone: Any = None) -> tuple[NDArray[Any], Indices]:
@@ -33,9 +35,9 @@ def completed(axis: Axis, zone: Any = None) -> tuple[NDArray[Any], Indices]:
         order = np.argsort(numbers)
         found = _filled_in(straight, values[order], numbers[order], axis.is_time)
         if found is not None:
-            whole, locations = found[0].astype(values.dtype), found[1][np.argsort(order)]
-            whole[locations] = values
-            return (whole[::-1], len(whole) - 1 - locations) if (np.diff(numbers) < 0).all() else (whole, locations)
+            whole, positions = found[0].astype(values.dtype), found[1][np.argsort(order)]
+            whole[positions] = values
+            return (whole[::-1], len(whole) - 1 - positions) if (np.diff(numbers) < 0).all() else (whole, positions)
     return values, np.arange(len(values))
 
 
@@ -47,11 +49,11 @@ def _by_the_clock(axis: Axis, zone: Any) -> tuple[NDArray[Any], Indices] | None:
     on_the_clock, in_utc = (len(np.unique(times - times.astype("datetime64[D]"))) for times in (local, axis.values))
     if len(local) < 3 or np.diff(np.sort(local)).min() <= np.timedelta64(1, "h") or in_utc < on_the_clock:
         return None
-    whole, locations = completed(replace(axis, values=local))
+    whole, positions = completed(replace(axis, values=local))
     zoned = pandas.DatetimeIndex(whole).tz_localize(zone, np.ones(len(whole), dtype=bool), "shift_forward")
     whole = zoned.tz_convert(None).to_numpy().astype(axis.values.dtype)
-    whole[locations] = axis.values
-    return whole, locations
+    whole[positions] = axis.values
+    return whole, positions
 
 
 def _filled_in(
@@ -61,45 +63,45 @@ def _filled_in(
     may_be_monthly = axis.kind == "date" and np.diff(numbers).min() > 27 - _MID_MONTH_DAYS
     if may_be_monthly and (found := _by_months(axis, values, numbers, slack=1e-6)):
         return found
-    locations = _places(numbers, is_timed)
-    if locations is None:
+    positions = _even_positions(numbers, is_timed)
+    if positions is None:
         return _by_months(axis, values, numbers, slack=_MID_MONTH_DAYS) if may_be_monthly else None
-    whole = np.linspace(numbers[0], numbers[-1], locations[-1] + 1)
+    whole = np.linspace(numbers[0], numbers[-1], positions[-1] + 1)
     if axis.kind == "number":
-        return axis.decode(np.round(whole).astype(np.int64) if values.dtype.kind in "iu" else _tidy(whole)), locations
+        return axis.decode(np.round(whole).astype(np.int64) if values.dtype.kind in "iu" else _tidy(whole)), positions
     steps = (np.arange(len(whole)) * round(86_400e3 * (whole[1] - whole[0]))).astype("timedelta64[ms]")
-    return values[0] + (steps.astype(object) if values.dtype == object else steps), locations
+    return values[0] + (steps.astype(object) if values.dtype == object else steps), positions
 
 
 def _tidy(numbers: HostArray) -> HostArray:
     return np.array([float(f"{number:.14g}") for number in numbers])
 
 
-def _places(numbers: HostArray, is_timed: bool) -> Indices | None:
-    """Return each sorted number's place on the even axis that they lie on, if there is one and it has more places."""
+def _even_positions(numbers: HostArray, is_timed: bool) -> Indices | None:
+    """Return each sorted number's index on an even axis with absent steps, or None if they lie on no such axis."""
     steps = np.diff(numbers)
     if steps.min() <= 0 or np.ptp(numbers) > 2 * (1 + _MOST_ADDED) * len(numbers) * steps.min():
         return None
     multiples = np.round(steps / np.mean(steps[steps < 1.5 * steps.min()])).astype(np.intp)
-    locations = np.concatenate([[0], np.cumsum(multiples)])
-    step = np.ptp(numbers) / locations[-1]
-    is_even = np.abs(numbers - numbers[0] - step * locations).max() <= _STRAY * step
-    is_short = len(numbers) <= locations[-1] < (1 + _MOST_ADDED) * len(numbers)
-    return locations if is_even and is_short and np.mean(multiples == 1) >= _SINGLE_STEPS[is_timed] else None
+    positions = np.concatenate([[0], np.cumsum(multiples)])
+    step = np.ptp(numbers) / positions[-1]
+    is_even = np.abs(numbers - numbers[0] - step * positions).max() <= _STEP_TOLERANCE * step
+    is_short = len(numbers) <= positions[-1] < (1 + _MOST_ADDED) * len(numbers)
+    return positions if is_even and is_short and np.mean(multiples == 1) >= _SINGLE_STEPS[is_timed] else None
 
 
 def _by_months(axis: Axis, values: NDArray[Any], days: HostArray, slack: float) -> tuple[NDArray[Any], Indices] | None:
     """Complete dates that keep their distance from the start, the middle or the end of their months."""
     months = np.array([12 * year + month - 1 for year, month in map(year_and_month, values)])
-    locations = _places(months.astype(np.float64), is_timed=True)
-    if locations is None:
+    positions = _even_positions(months.astype(np.float64), is_timed=True)
+    if positions is None:
         return None
-    every = months[0] + np.arange(locations[-1] + 1) * ((months[-1] - months[0]) // locations[-1])
+    every = months[0] + np.arange(positions[-1] + 1) * ((months[-1] - months[0]) // positions[-1])
     starts, ends = (
         axis.encode(axis.parse([f"{m // 12:04}-{m % 12 + 1:02}-01" for m in every + later]))[:, 0] for later in (0, 1)
     )
-    anchors = min((starts, ends, (starts + ends) / 2), key=lambda anchor: np.ptp(days - anchor[locations]).round(6))
-    offsets = np.sort(days - anchors[locations])
+    anchors = min((starts, ends, (starts + ends) / 2), key=lambda anchor: np.ptp(days - anchor[positions]).round(6))
+    offsets = np.sort(days - anchors[positions])
     if np.ptp(offsets) > slack:
         return None
-    return axis.decode(np.round(86_400 * (anchors + offsets[len(offsets) // 2])) / 86_400), locations
+    return axis.decode(np.round(86_400 * (anchors + offsets[len(offsets) // 2])) / 86_400), positions

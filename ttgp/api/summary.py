@@ -21,8 +21,8 @@ T = TypeVar("T")
 class Summary:
     """What `Posterior.summary` returns. Print it, or call `to_dict`.
 
-    ``parameters``, ``units`` and ``standard_errors`` go by parameter name, ``terms`` and ``variance_shares`` by
-    term. ``held`` says why a parameter has no standard error, and ``notes`` what else is absent, or what to try.
+    ``parameters``, ``units`` and ``standard_errors`` go by hyperparameter, ``terms`` and ``variance_shares`` by
+    term. ``held`` says why a hyperparameter has no standard error, and ``notes`` what else is absent, or what to try.
     ``transform`` goes by variable, ``noise_levels`` has the least and the greatest along each axis, and ``outliers``
     counts the cells that were left out, and ``censored`` those that are known only by a detection limit.
     """
@@ -110,7 +110,7 @@ class Summary:
 
 
 def parameter_errors(source: Conditioned, report: FitReport | None) -> dict[str, float]:
-    """Return the standard errors of the parameters that training left free."""
+    """Return the standard errors of the hyperparameters that training left free."""
     if report is None:
         return standard_errors(source, (), {})
     return standard_errors(source, {*report.fixed, *report.at_bounds}, report.prior_information)

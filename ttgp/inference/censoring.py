@@ -28,10 +28,11 @@ from ttgp.preconditioning.vecchia.metric import find_metric
 from ttgp.preconditioning.vecchia.ordering import ABSENT, filled, first_distinct
 from ttgp.protocols import HostArray
 
-_GROUP, _AROUND = 32, 24  # The most censored cells in a group, and the others that join its block.
-_SWEEPS = 2  # After these, a further sweep moves the cavities by about a hundredth of their standard deviations.
+_GROUP, _AROUND = 32, 24  # A group has at most this many censored cells, and its block this many more from around it.
+# EP makes this many sweeps. A further one moves the cavities by about a hundredth of their standard deviations.
+_SWEEPS = 2
 _JITTER = 1e-9  # This share of the prior variance keeps noise-free blocks positive definite, after rounding.
-_BATCH = 256  # So many blocks are worked on together, in about 30 MB.
+_BATCH = 256  # This many blocks are worked on together, in about 30 MB.
 
 
 def check_engine(problem: Problem, gp: Process) -> None:
@@ -54,7 +55,7 @@ def propagated(problem: Problem, gp: Process) -> Problem:
 
 
 def cavities(problem: Problem, gp: Process) -> TruncatedNormal:
-    """Return those of the censored cells under a process, with their limits. The last ones serve to fit the trend."""
+    """Return the censored cells' cavities under a process, with their limits. The previous ones give the trend."""
     assert problem.data.limits is not None
     data, censored, last = problem.observations(gp), problem.data.limits.cells, hidden_values(problem.data)
     cells, covariance = np.union1d(data.cells, censored), problem.covariance(gp, gradient=False)
@@ -70,7 +71,7 @@ def cavities(problem: Problem, gp: Process) -> TruncatedNormal:
     noise = data.noise_at(censored).levels * gp.noise_std**2
 
     metric = find_metric(covariance, cells, tuned=False)
-    # Both kinds of cell are taken at every distance. Far measured ones alone would speak only of high values, or low.
+    # Both kinds of cell are taken at every distance. Measured cells alone all lie on one side of the limit, a bias.
     (groups, sets), (_, around) = (
         Neighbourhoods(metric, covariance.grid, pool).sampled(covariance.grid, censored, _GROUP, len(censored))
         for pool in (measured, censored)
@@ -91,16 +92,16 @@ def cavities(problem: Problem, gp: Process) -> TruncatedNormal:
         prior += noise[own][:, :, None] * np.eye(own.shape[1])
         centres = (cross @ (roots @ anomalies[theirs][:, :, None]))[:, :, 0]
         found = _block_cavities(centres, prior, lower[own], upper[own], is_live, noise[own])
-        is_member = groups[batch] != ABSENT
-        members = groups[batch][is_member]
-        mean[members], std[members] = (each[:, -groups.shape[1] :][is_member] for each in found)
+        is_present = groups[batch] != ABSENT
+        own_cells = groups[batch][is_present]
+        mean[own_cells], std[own_cells] = (each[:, -groups.shape[1] :][is_present] for each in found)
     return TruncatedNormal(origin + units * mean, units * std, last.lower, last.upper)
 
 
 def _block_cavities(
     mean: HostArray, covariance: HostArray, lower: HostArray, upper: HostArray, is_live: HostArray, floor: HostArray
 ) -> tuple[HostArray, HostArray]:
-    """Run sequential EP on B normal vectors of length g, and return the (B, g) cavities' means and deviations.
+    """Run sequential EP on B normal vectors of length g, and return the (B, g) cavities' means and standard deviations.
 
     Each update takes a term of rank one off the covariance. A sweep collects those, and subtracts them at its end.
     No cavity's variance is under its ``floor``, the noise, whatever rounding does.

@@ -1,4 +1,14 @@
-"""A process conditioned on data, as arrays on the backend: what predictions are computed from."""
+"""A process conditioned on data: the arrays that predictions are computed from.
+
+    α = K⁻¹ (y − H β),    posterior mean = H* β + Σᵣ K*ᵣ α.
+
+K is the covariance of the data y, noise included, and K*ᵣ that of term r between the targets and the data. H and H*
+hold the trend's regressors. The ``coefficients`` β are their generalised least-squares estimate, and α is called the
+``weights``. See Rasmussen and Williams (2006), section 2.7.
+
+A field is returned as a list of parts that add up to it. Each is a core with one matrix for each axis, so that the same
+list can be evaluated on a grid, at points, lazily or as a tensor train.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -52,7 +62,7 @@ class Conditioned:
 
     @cached_property
     def _kriging(self) -> Kriging:
-        """The local kriging of what a solve has left. Stored weights need no new solve for it."""
+        """Local kriging of the residual that a solve left when it stopped early. Stored weights need no new solve."""
         if isinstance(self._solution, KrigedSolution):
             return self._solution.kriging
         return Kriging(self.problem.observations(self.gp), self.kernel.covariance(gradient=False))
@@ -64,14 +74,14 @@ class Conditioned:
 
     @property
     def likelihood(self) -> Likelihood:
-        """The likelihood of the data, evaluated on first use. That of a fit is only a report, so is brief."""
+        """The likelihood of the data, evaluated on first use. A fit only reports it, so allows it less work."""
         if self.known_likelihood is None:
             self.known_likelihood = self.problem.likelihood(self.gp, brief=self._is_fitted)
         return self.known_likelihood
 
     @cached_property
     def information(self) -> HostArray:
-        """The information about the logarithms of the parameters."""
+        """The Fisher or the average information about the logarithms of the hyperparameters."""
         return self.solution.information()
 
     @cached_property
@@ -175,14 +185,14 @@ class Conditioned:
         return self.backend.asarray(core)
 
     def residual_solve(self) -> Array:
-        """Return the inverse covariance times the data less its trend, on the training grid."""
+        """Return α = K⁻¹ (y − H β) in full, on the training grid."""
         if self.weights.residual is not None and isinstance(self.solution, KrigedSolution):
             return self.expanded(self.solution.solved_weights())
         if self.weights.residual is not None:  # It was stored, and this engine has since solved in full.
             return self.expanded(self.solution.weights)
         if all(basis.shape[0] == basis.shape[1] for basis in self.weights.bases or ()):
             return self.expanded(self.weights)
-        # Compressed weights lack what only the noise explains; the misfit has it.
+        # Compressed weights lack the part of α outside their bases. So use α = (y − posterior mean) / noise variance.
         points = self.problem.points
         parts = self.term_parts(self.targets(points, scattered=False)) + self.trend_parts(points, self.coefficients)
         values = self.expanded(Weights(self.problem.observations(self.gp).values))

@@ -1,4 +1,10 @@
-"""How far a fitted model can be trusted: the errors of its parameters, and its terms' shares."""
+"""How far a fitted model can be trusted: the standard errors of its hyperparameters and trend, and its terms' shares.
+
+    stderr(θᵢ) = θᵢ √(F⁻¹)ᵢᵢ,
+
+where F is the information about the logarithms of the free hyperparameters θ, plus that of any priors. This is
+the usual large-sample error of maximum likelihood (Mardia and Marshall, 1984), with the delta method.
+"""
 
 import math
 from collections.abc import Collection, Mapping
@@ -9,12 +15,14 @@ from ttgp.inference.conditioned import Conditioned
 from ttgp.kernels.factors import Factor
 from ttgp.protocols import HostArray
 
-_AVERAGED_SITES = 1500  # enough for a share to a few parts in a thousand
-_FLAT = 1e-10  # an eigenvalue of the scaled information below which a direction is undetermined
+# A factor is averaged over at most this many sites, which gives a share to a few parts in a thousand.
+_AVERAGED_SITES = 1500
+# A direction is undetermined if its eigenvalue of the information, scaled to a unit diagonal, is below this.
+_FLAT = 1e-10
 
 
 def standard_errors(source: Conditioned, held: Collection[str], priors: Mapping[str, float]) -> dict[str, float]:
-    """Return the standard errors of the free parameters, by the delta method from those of their logarithms."""
+    """Return the standard errors of the free hyperparameters, by the delta method from those of their logarithms."""
     values = source.gp.parameters
     free = [name for name in values if name not in held]
     if not free:

@@ -24,9 +24,10 @@ from ttgp.model.process import output_scale
 from ttgp.protocols import Array, HostArray
 
 Evaluate = Callable[[Callable[[Targets], list[Part]]], Array]
-"""Evaluates, at the targets and on the Gaussian scale, the parts that its argument builds."""
+"""Such a function evaluates, at the targets and on the Gaussian scale, the parts that its argument builds."""
 
-_NODES = np.polynomial.hermite_e.hermegauss(24)  # These give a censored cell's moments to a few parts in a thousand.
+# This Gauss–Hermite rule gives a censored cell's moments to a few parts in a thousand.
+_NODES = np.polynomial.hermite_e.hermegauss(24)
 
 
 class Distribution:
@@ -56,7 +57,7 @@ class Distribution:
         return self._each(Transform.inverse, self._m + deviations)
 
     def near(self, values: Array) -> Array:
-        """Return values so that their differences from `mean` are errors."""
+        """Return values on the branch nearest to `mean`, which changes only directions. Differences are then errors."""
         return values
 
     @cached_property
@@ -109,13 +110,13 @@ class Circular(Distribution):
 
     @cached_property
     def _gain(self) -> Array:
-        """The turn, in the data's units, for a unit of error in f."""
+        """The change of direction, in the data's units, for a unit of error in f."""
         length = self._backend.xp.clip(self._backend.xp.hypot(self._m, self._second), min=self._backend.eps)
         return self._each(lambda angle, length: 1 / (angle.slope * length), length)
 
 
 class Censored(Distribution):
-    """At a target that is a censored cell, the value that was hidden there: its cavity, cut off at its limits."""
+    """The posterior with detection limits. At a censored cell it is EP's cavity, truncated at the cell's limits."""
 
     @cached_property
     def mean(self) -> Array:
@@ -139,7 +140,7 @@ class Censored(Distribution):
         """Each target's position among the censored cells, or -1."""
         assert self._data.limits is not None
         cells = self._data.limits.cells
-        rows = np.full([n + 1 for n in self._data.shape], -1)  # The last slices stand for all that is not the data's.
+        rows = np.full([n + 1 for n in self._data.shape], -1)  # Index -1 is for targets off the data's grid.
         rows[np.unravel_index(cells, self._data.shape)] = np.arange(len(cells))
         slices = [_own_slices(self._source, self._grid, d) for d in range(rows.ndim)]
         return np.asarray(rows[tuple(slices) if self._grid.scattered else np.ix_(*slices)])

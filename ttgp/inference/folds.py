@@ -16,10 +16,14 @@ from ttgp.model.data import Data
 from ttgp.model.matching import axis_named
 from ttgp.model.measurement.covariates import on_grid, picked
 
-_FOLDS = 10  # This many are usual.
-_SLICE_CELLS, _MOST_SLICES = 2_000_000, 200  # Slices are hidden singly while all the solves have at most so many cells.
-_SMALL = 2000  # Complete data of at most so many cells is quick to solve ten times.
-_TINY, _COPIES = 300, 30  # With so few cells, one copy of the gaps would score a few dozen; so many hide nearly all.
+_FOLDS = 10  # This is the default number of folds.
+# Leaving out slices takes as many folds as keep the cells of all the solves within the first number, but no more than
+# the second and no fewer than _FOLDS.
+_SLICE_CELLS, _MOST_SLICES = 2_000_000, 200
+_SMALL = 2000  # Complete data of at most this many cells is quick to solve ten times, so every cell is scored.
+# With at most this many observed cells, one shifted copy of the gaps would score only a few dozen. This many copies are
+# then tried in turn, which hide nearly all.
+_TINY, _COPIES = 300, 30
 
 
 class Fold(NamedTuple):
@@ -57,7 +61,7 @@ def folds_of(source: Conditioned, folds: Any, seed: int) -> tuple[Iterator[Fold]
 
 
 def measured_cells(data: Data) -> Mask:
-    """Return the cells that have a value to be scored against, as gaps and censored cells have not."""
+    """Return the cells that have a value to be scored against: neither gaps nor censored cells."""
     observed = np.ones(data.shape, dtype=bool) if data.missing is None else ~data.backend.to_numpy(data.missing)
     return observed if data.censored is None else observed & ~data.censored
 
@@ -69,11 +73,12 @@ def split(source: Conditioned, seed: int) -> Fold:
 
 
 def _lacks_slices(data: Data) -> bool:
-    """Wholly missing slices are gaps too, though the data has dropped them."""
+    """Tell whether some slices are wholly missing. They are gaps too, though the data has dropped them."""
     return any(len(axis.order) < len(axis.values) for axis in data.axes)
 
 
 def _until_all_are_scored(source: Conditioned, rng: np.random.Generator) -> Iterator[Fold]:
+    """Yield shifted copies of the gaps, each scoring only new cells, and then one fold of the cells that are left."""
     left = measured_cells(source.problem.data)
     for seed in rng.integers(1 << 62, size=_COPIES).tolist():
         if ((hidden := split(source, seed).hidden) & left).any():

@@ -23,11 +23,14 @@ from ttgp.protocols import HostArray
 
 Mask = NDArray[np.bool_]
 
-# The least and the most of the observed cells to hide: enough to score, yet leaving gaps much like the data's own.
+# These are the least and the greatest share of the observed cells to hide, in a validation and in a `Trial`. They are
+# enough to score, yet leave gaps much like the data's own.
 _SCORED_SHARES, _TRIED_SHARES = (0.1, 0.3), (0.06, 0.12)
-_COPIES = 12  # So many copies are laid over each other at most, where one hides too few cells.
-_STREAM = 11  # This keeps the shifts apart from the probes and the samples.
-_GROUP, _GROUPS = 16, 400  # So many groups of hidden cells tell two models' errors apart to about a percent.
+_COPIES = 12  # At most this many copies are laid over each other, where one hides too few cells.
+_STREAM = 11  # This random stream keeps the shifts independent of the Hutchinson probes and the posterior draws.
+# A `Trial` scores groups of this many hidden cells, and this many groups, which tell two models' errors apart to about
+# a percent.
+_GROUP, _GROUPS = 16, 400
 
 
 def hidden_cells(
@@ -59,7 +62,7 @@ def _under_copies(
         labels = scipy.ndimage.label(copy)[0]
         sizes, room = np.bincount(labels.ravel()), most * observed.sum() - hidden.sum()
         if sizes[1:][sizes[1:] > room].sum() > copy.sum() / 2:
-            # The clouds of a stack join into one piece, which gives some slabs of itself.
+            # The clouds of a stack may join into one piece that is too large, so it is cut into slabs.
             longest = max(moving, key=missing.shape.__getitem__)
             count = min(length := missing.shape[longest], math.ceil(4 * copy.sum() / room))
             slabs = np.arange(length) * count // length
@@ -78,9 +81,9 @@ def _under_copies(
 
 
 class Trial:
-    """A sample of the hidden cells, each with the observations around it. Every model meets the same ones.
+    """A hold-out comparison of models, by local kriging of a sample of hidden cells from the observations near them.
 
-    ``gp`` says which observations are near.
+    Every model is scored on the same cells and neighbours. The kernel of ``gp`` decides which observations are near.
     """
 
     def __init__(self, problem: Problem, gp: Process) -> None:
@@ -90,12 +93,12 @@ class Trial:
         covariance = problem.covariance(gp, gradient=False)
         near = Neighbourhoods(find_metric(covariance, shown), covariance.grid, shown)
         grouped, self._sets = near.sampled(covariance.grid, cells, _GROUP, _GROUPS)
-        is_member = grouped != ABSENT
-        self._cells, self._groups = cells[grouped[is_member]], np.nonzero(is_member)[0]
-        self._grouped = np.where(is_member, np.cumsum(is_member).reshape(grouped.shape) - 1, ABSENT)
+        is_present = grouped != ABSENT
+        self._cells, self._groups = cells[grouped[is_present]], np.nonzero(is_present)[0]
+        self._grouped = np.where(is_present, np.cumsum(is_present).reshape(grouped.shape) - 1, ABSENT)
 
     def squared_errors(self, models: Sequence[tuple[Problem, Process]]) -> list[HostArray]:
-        """Return each model's sum of them in each group, in the data's units; infinity where it cannot be solved.
+        """Return each model's sum of squared errors by group, in the data's units; infinity if it cannot be solved.
 
         The problems may have any transforms of the same data.
         """

@@ -20,10 +20,12 @@ from ttgp.model.geography import Geography
 from ttgp.protocols import HostArray
 
 Method = Callable[[NDArray[Any], Mask, Mask], NDArray[Any]]
-"""Takes values on the sorted grid, the cells that are shown and the wanted ones. It gives NaN where it has no data."""
+"""A method takes values on the sorted grid, the known cells and the wanted ones. It gives NaN where it has no data."""
 
-_MOST_COORDINATES = 4  # Triangulation in more dimensions is too slow.
-_MOST_VERTICES, _SET_UP = 1_500_000, 100  # So many take some seconds, and each triangulation costs so many more.
+_MOST_COORDINATES = 4  # Triangulation in more dimensions than this is too slow.
+# Triangulating this many vertices takes some seconds, and setting up each triangulation costs as much as this many
+# more.
+_MOST_VERTICES, _SET_UP = 1_500_000, 100
 
 
 def interpolations(geography: Geography, folds: int, left_out: str | None) -> dict[str, Method]:

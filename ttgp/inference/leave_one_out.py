@@ -1,4 +1,10 @@
-"""Leave-one-out residuals, and whether the error bars match them."""
+"""Leave-one-out residuals in closed form, and whether the error bars match them.
+
+    residualᵢ = (P y)ᵢ / Pᵢᵢ,    varianceᵢ = 1 / Pᵢᵢ,    P = K⁻¹ − K⁻¹ H (H' K⁻¹ H)⁻¹ H' K⁻¹.
+
+K is the covariance of the data y, noise included, and H holds the trend's regressors, whose coefficients are thus
+estimated anew for each cell. See Dubrule (1983), and Rasmussen and Williams (2006), section 5.4.2.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -10,9 +16,9 @@ from ttgp.errors import TooLargeError
 from ttgp.inference.conditioned import Conditioned
 from ttgp.protocols import Array
 
-LEVELS = (0.5, 0.8, 0.95, 0.99)
+LEVELS = (0.5, 0.8, 0.95, 0.99)  # Coverage is reported for the central intervals of these probabilities.
 
-_FIELDS_HELD = 8
+_FIELDS_HELD = 8  # The residuals need the memory of about this many fields.
 
 
 @dataclass(frozen=True)
@@ -65,7 +71,7 @@ class LeaveOneOut:
 
 
 def leave_one_out(source: Conditioned) -> LeaveOneOut:
-    """Return the residuals of Rasmussen and Williams (2006), section 5.4.2, with the mean estimated anew for each."""
+    """Return the leave-one-out residuals in the data's form, with their calibration."""
     residuals, std, calibration = cross_validate(source)
     data, scales = source.problem.data, source.gp.output_scales
     units = 1.0 if scales is None else data.backend.asarray(scales)

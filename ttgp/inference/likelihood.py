@@ -21,13 +21,13 @@ class Likelihood:
     logdet, quadratic : float
         ``log det K`` and ``r' K⁻¹ r``, where K includes the noise and r is the data less its mean.
     gradient, gradient_stderr : {name: float}
-        The derivative of ``nll`` in the logarithm of each parameter, and its standard error.
+        The derivative of ``nll`` in the logarithm of each hyperparameter, and its standard error.
     engine : str
         The engine that did the work.
     converged : bool
         Whether it met its tolerances.
     count, probes, iterations : int
-        The observed cells, the random probes and the solver's steps.
+        The observed cells, the Hutchinson probes and the solver's steps.
     """
 
     nll: float

@@ -2,6 +2,9 @@
 
 It follows from the data's shape and gaps, the options and the form of the kernel, with no solve. A fit makes it once,
 when the search has chosen that form, and every later step reads it.
+
+"The bound" is the negative log-likelihood with the preconditioner's log-determinant in place of the covariance's. That
+can only raise it, and needs no Hutchinson probes.
 """
 
 from dataclasses import dataclass
@@ -13,13 +16,13 @@ from ttgp.inference.problem import Problem
 from ttgp.model.process import Process
 
 EXACT_CELLS = 1_000
-"""Up to so many observed cells, a likelihood with gaps takes a tenth of a second, so training can afford it."""
+"""Up to this many observed cells, a likelihood with gaps takes a tenth of a second, so training can afford it."""
 
 LARGE_CELLS = 30_000
-"""On a complete grid of more cells, the bound's optimum predicts as well as the likelihood's, in a part of the time."""
+"""On a complete grid of more cells than this, the bound's optimum predicts as well as the likelihood's, and sooner."""
 
 LARGE_SOLVE_ERROR = 1e-4
-"""The solve that follows leaves about so many noise standard deviations in the mean, far below what could be seen."""
+"""The last solve on such a grid leaves an error of about this many noise standard deviations in the mean."""
 
 
 class Training(Enum):

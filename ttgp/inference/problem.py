@@ -74,7 +74,7 @@ class Problem:
 
     @cached_property
     def has_long_axis(self) -> bool:
-        """Whether an axis is too long for its bases to be worth finding, beside the number of cells."""
+        """Whether an axis is so long that the Kronecker preconditioner would cost more than the Vecchia one."""
         return self.data.field.is_in_memory and has_long_axis(self.data.shape)
 
     @cached_property
@@ -84,10 +84,10 @@ class Problem:
             return None
         xp, values = self.backend.xp, self.data.values
         # Missing cells hold their variable's average, so they add nothing to the squares.
-        spreads = self.backend.to_numpy(xp.std(values, axis=tuple(range(self.output_axis)))).astype(np.float64)
+        stds = self.backend.to_numpy(xp.std(values, axis=tuple(range(self.output_axis)))).astype(np.float64)
         sizes = self.backend.to_numpy(xp.max(xp.abs(values), axis=tuple(range(self.output_axis))))
-        spreads *= np.sqrt(math.prod(values.shape[:-1]) / self._output_counts)
-        return tuple(np.where(spreads > 100 * self.backend.eps * sizes, spreads, 1.0).tolist())
+        stds *= np.sqrt(math.prod(values.shape[:-1]) / self._output_counts)
+        return tuple(np.where(stds > 100 * self.backend.eps * sizes, stds, 1.0).tolist())
 
     @cached_property
     def _output_counts(self) -> HostArray:
@@ -102,7 +102,10 @@ class Problem:
         return not self.data.is_regular or self.has_long_axis or self.bind(gp).has_maps
 
     def is_design(self, gp: Process) -> bool:
-        """Say whether the data is one axis of points in three features or more, where neighbours screen off little."""
+        """Say whether the data is one axis of points in three features or more, as in a computer experiment.
+
+        The screening effect is weak there: a point's nearest neighbours do not make it independent of the rest.
+        """
         ard = self.bind(gp).members[0][0].ard if len(self.axes) == 1 else None
         return ard is not None and not ard.horizontal and ard.width > 2
 
@@ -116,7 +119,7 @@ class Problem:
         return kernel
 
     def covariance(self, gp: Process, *, gradient: bool = True) -> Covariance:
-        """Return the covariance; with ``gradient``, also its directions in the order of ``gp.parameters``."""
+        """Return the covariance; with ``gradient``, also its derivatives in the order of ``gp.parameters``."""
         return self.bind(gp).covariance(gradient=gradient)
 
     def trend(self, gp: Process) -> Trend:
@@ -149,7 +152,7 @@ class Problem:
         """Return the engine for a process of this form. A covariance that is given shares its entries."""
         is_plain = not self.data.covariates and not noise_levels(gp, self.geography, self.points)
         data = self.observations(None if is_plain else gp)
-        # Iterations crawl on a design, whose neighbours screen off little, so it is factorised while that fits.
+        # The Vecchia preconditioner is poor on a design, so that gets a Cholesky factorisation while it fits in memory.
         is_dense = self.engine == "auto" and self.data.count <= DENSE_SITES and self.is_design(gp)
         return choose_engine(
             "cholesky" if is_dense and self.data.field.is_in_memory else self.engine,
@@ -183,7 +186,7 @@ class Problem:
         """Evaluate the likelihood and its gradient to the tolerance.
 
         An engine that is quicker at this alone stands in, unless it fails or the user has set the tolerance.
-        A ``brief`` one of irregular data takes few probes, and its standard error says how far those got.
+        A ``brief`` one of irregular data takes few Hutchinson probes, and so has a larger standard error.
         """
         covariance = self.covariance(gp)
         effort: Effort = "report" if brief and not self.tolerance and self.is_irregular(gp) else "full"

@@ -1,4 +1,9 @@
-"""What a field on a grid owes to each axis: its marginal means and its Sobol indices."""
+"""Marginal means and Sobol indices of a field f on a grid, with its axes x₁, ..., x_D as independent inputs.
+
+    first_d = Var E[f | x_d] / Var f,    total_d = 1 − Var E[f | every axis but d] / Var f.
+
+See Sobol (2001). With f as a tensor train, each variance is an exact contraction of its cores.
+"""
 
 import itertools
 import math
@@ -14,7 +19,7 @@ from ttgp.model.fields.kinds import field_of
 from ttgp.protocols import HostArray
 from ttgp.tt import TensorTrain
 
-_ROUND_OFF = 1e-13  # of the field's norm: variation below it is taken to be none
+_ROUND_OFF = 1e-13  # Variation below this share of the field's norm is taken to be rounding error.
 
 
 @dataclass(frozen=True)
@@ -90,9 +95,9 @@ def sobol_indices(field: Any, names: Sequence[str], weights: Sequence[HostArray]
     weighted = TensorTrain.unchecked([root[:, None] * core for root, core in zip(roots, field.cores, strict=True)])
     # With the mean taken off first, a large offset costs the squares below no digits.
     centred = (weighted - mean * TensorTrain.unchecked([root[None, :, None] for root in roots])).round(_ROUND_OFF)
-    if (spread := centred.norm()) <= _ROUND_OFF * abs(mean):
+    if (std := centred.norm()) <= _ROUND_OFF * abs(mean):
         raise InputError("The mean is constant over this grid, so it has no Sobol indices. Predict on a wider grid.")
-    cores = (centred / spread).cores
+    cores = (centred / std).cores
     averages = [np.tensordot(core, root, (1, 0)) for core, root in zip(cores, roots, strict=True)]
     varying = [core - root[:, None] * a[:, None, :] for core, root, a in zip(cores, roots, averages, strict=True)]
     constant = [average[:, None, :] for average in averages]
@@ -107,7 +112,7 @@ def sobol_indices(field: Any, names: Sequence[str], weights: Sequence[HostArray]
     pairs = itertools.combinations(range(len(names)), 2)
     return SobolIndices(
         mean=mean,
-        variance=spread**2,
+        variance=std**2,
         first={name: share([d], constant) for d, name in enumerate(names)},
         second={(names[d], names[e]): share([d, e], constant) for d, e in pairs},
         total={name: share([d], cores) for d, name in enumerate(names)},

@@ -1,4 +1,4 @@
-"""A prediction whose grid, or whose training grid, exists only as a train."""
+"""Standard deviations on grids so large that the data, or the prediction, exists only as a tensor train."""
 
 import math
 from collections.abc import Sequence
@@ -13,11 +13,12 @@ from ttgp.model.fields.kinds import field_of
 from ttgp.protocols import HostArray
 from ttgp.tt import TensorTrain, round_sum
 
-_MODE_TOLERANCE = 1e-8  # of the trend's errors, far below any that is asked of the spread
+# The trend's errors are rounded to this relative tolerance, far below any that is asked of a std.
+_MODE_TOLERANCE = 1e-8
 
 
 def reaching(source: Conditioned, points: Sequence[HostArray]) -> Conditioned:
-    """Return the source, or the same as trains where a large train was expanded but the new grid cannot be."""
+    """Return the source; or the same as trains, if its train was expanded but the new grid is too large for that."""
     problem = source.problem
     was_expanded = problem.data.count > EXPANDABLE_CELLS and field_of(source.weights.core).is_in_memory
     if not was_expanded or not problem.data.form.kind.is_factored or source.kernel.has_maps:
@@ -28,7 +29,7 @@ def reaching(source: Conditioned, points: Sequence[HostArray]) -> Conditioned:
 
 
 def std_as_trains(source: Conditioned, points: Sequence[HostArray], tolerance: float) -> GridVariance | None:
-    """Return the spread on a grid of encoded coordinates, or None unless it has to be a train and can be."""
+    """Return the standard deviation on a grid of encoded coordinates, or None unless `needs_trains` holds."""
     if not needs_trains(source, [len(x) for x in points]):
         return None
     targets = source.targets(points, scattered=False)
@@ -45,6 +46,6 @@ def needs_trains(source: Conditioned, shape: Sequence[int]) -> bool:
 def std_of_targets(
     source: Conditioned, targets: Targets, errors: Sequence[TensorTrain], tolerance: float
 ) -> GridVariance:
-    """Return it for any targets, given the change in their mean for a unit of each of the trend's coefficients."""
+    """Return the std as a train. ``errors`` has the change in the mean per unit of each trend coefficient."""
     modes = [round_sum(errors, row.tolist(), tol=_MODE_TOLERANCE) for row in source.coefficient_root]
     return cast(TTSolution, source.solution).grid_variance(targets, modes, tolerance)

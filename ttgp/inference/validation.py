@@ -1,4 +1,11 @@
-"""Cross-validation: how well hidden cells are predicted from the rest, beside linear interpolation."""
+"""Cross-validation: how well hidden cells are predicted from the rest, beside linear interpolation.
+
+The hyperparameters are kept. Beside the errors and the coverage, it gives the continuous ranked probability score
+
+    CRPS = ∫ (F(x) − 1[x ≥ y])² dx,
+
+where F is the predictive distribution function, noise included, and y the hidden value (Gneiting and Raftery, 2007).
+"""
 
 import math
 from collections.abc import Callable
@@ -13,7 +20,7 @@ from scipy.special import ndtr
 from ttgp.errors import InputError, Option
 from ttgp.inference.conditioned import Conditioned
 from ttgp.inference.distribution import Distribution
-from ttgp.inference.folds import folds_of, measured_cells, split
+from ttgp.inference.folds import folds_of, measured_cells
 from ttgp.inference.gap_copies import Mask
 from ttgp.inference.interpolation import Method, interpolations
 from ttgp.inference.leave_one_out import LEVELS
@@ -26,13 +33,11 @@ from ttgp.model.inputs import take_apart
 from ttgp.model.matching import axis_named
 from ttgp.protocols import HostArray
 
-__all__ = ["Validation", "cross_validated", "split"]
-
 Predict = Callable[[Problem, Mask], Distribution]
-"""Gives a problem's posterior at some cells of its sorted grid."""
+"""Such a function gives a problem's posterior at some cells of its sorted grid."""
 
-_QUANTILES = 200  # So many give the CRPS to a part in a thousand.
-_LEAST_GROUPS = 10  # A standard error needs about so many independent groups of cells.
+_QUANTILES = 200  # Where the prediction is not normal, this many quantiles give the CRPS to a part in a thousand.
+_LEAST_GROUPS = 10  # The standard error of the RMSE needs about this many independent groups of cells.
 
 
 @dataclass(frozen=True)
@@ -44,13 +49,14 @@ class Validation:
     count : int
         The cells that were scored.
     rmse, mae, bias : float
-        The root mean square, the mean size and the mean of the prediction less the data.
+        The root mean square error, the mean absolute error, and the mean of the prediction less the data.
     crps : float
         The continuous ranked probability score, which also judges the standard deviation. Lower is better.
     coverage : {level: float}
         The share of the cells inside their central 50%, 80%, 95% and 99% intervals, noise included.
     rmse_stderr : float
-        The standard error of ``rmse``. Each fold counts as one draw; or, of few folds, each connected gap or tenth.
+        The standard error of ``rmse``, taking the folds as independent. With fewer than ten, it takes the connected
+        gaps, or else tenths of the cells.
     folds : int
         The solves that it took.
     linear_rmse, linear_mae, linear_method : float, float and str; or None
@@ -106,7 +112,7 @@ class Validation:
 
 
 def cross_validated(source: Conditioned, folds: Any, seed: int, predict: Predict) -> Validation:
-    """Hide each fold in turn, predict it at the same parameters, and score all the predictions together."""
+    """Hide each fold in turn, predict it at the same hyperparameters, and score all the predictions together."""
     problem, data, backend = source.problem, source.problem.data, source.backend
     rounds, count = folds_of(source, folds, seed)
     left_out = axis_named(folds, data.axes).name if isinstance(folds, str) else None
@@ -123,7 +129,9 @@ def cross_validated(source: Conditioned, folds: Any, seed: int, predict: Predict
         noise = observations.noise_at(cells).variance(source.gp.noise_std**2) ** 0.5 * units[scored]
         own = {"cell": cells, "fold": np.full(len(cells), len(results))}
         own |= _scores(data, predict(rest, scored), values[scored], noise)
-        results.append(own | {name: _missed(data, each, values, known, scored) for name, each in methods.items()})
+        results.append(
+            own | {name: _interpolation_errors(data, each, values, known, scored) for name, each in methods.items()}
+        )
     if not results:
         raise InputError("No hidden cell could be predicted from the others. Choose other ", Option("folds"), ".")
     order = np.argsort(np.concatenate([own["cell"] for own in results]))
@@ -147,14 +155,14 @@ def _scores(data: Data, distribution: Distribution, values: HostArray, noise: Ho
     if data.is_gaussian:
         z = (mean - values) / (total := np.hypot(std, noise))
         crps = total * (z * (2 * ndtr(z) - 1) + np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2) - 1 / np.sqrt(np.pi))
-    else:  # The score is twice the average loss of the quantiles.
+    else:  # The score is twice the pinball loss, averaged over the quantiles.
         misses = ((p, values - quantile(p)) for p in (np.arange(_QUANTILES) + 0.5) / _QUANTILES)
         crps = sum(miss * (p - (miss < 0)) for p, miss in misses) * 2 / _QUANTILES
     covered = {p: (quantile((1 - p) / 2) <= values) & (values <= quantile((1 + p) / 2)) for p in LEVELS}
     return {"mean": mean, "std": std, "error": mean - values, "crps": crps, **covered}
 
 
-def _missed(data: Data, method: Method, values: HostArray, shown: Mask, scored: Mask) -> HostArray:
+def _interpolation_errors(data: Data, method: Method, values: HostArray, shown: Mask, scored: Mask) -> HostArray:
     """Return the errors of an interpolation. It takes the mean where it has no data, and directions as vectors."""
     turn = data.angle.period / (2 * np.pi) if data.angle else None
     known = np.where(shown, values if turn is None else np.exp(1j * values / turn), 0.0)

@@ -1,1 +1,1 @@
-"""Weighted averages of a prediction, as a source of their own."""
+"""Weighted averages of a prediction (block kriging). Each is a `Source`, so it is a `Prediction` in its turn."""

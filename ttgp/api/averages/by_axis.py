@@ -1,4 +1,8 @@
-"""Averages whose weights are a Kronecker product. To an engine that works axis by axis they are just other targets."""
+"""Block kriging with separable weights, W = W₁ ⊗ ... ⊗ W_D, where W_d averages along axis d.
+
+A term of the kernel is a Kronecker product of one matrix K_d for each axis. So the averages W f have the covariance ⊗
+W_d K_d with the data and the prior covariance ⊗ W_d K_d W_d', and an engine predicts them as it would any grid.
+"""
 
 import math
 from collections.abc import Sequence
@@ -109,13 +113,14 @@ class AxisAverages(Averaged):
         )
 
     def _modes(self) -> list[Array]:
+        """Return the fields that, with independent standard normal weights, are the error of the estimated trend."""
         errors = self.alike(*map(self._evaluated, self.base.trend_errors(self._base_targets)))
         return [
             sum(float(w) * e for w, e in zip(row, errors, strict=True)) for row in self.conditioned.coefficient_root
         ]
 
     def _evaluated(self, parts: Sequence[Part], *, compact: bool = False) -> Any:
-        """Return the averages of a field that is given as parts."""
+        """Return the averages of a field that is a sum of parts, each a core and one matrix for each axis."""
         reduced: list[Part] = []
         for core, factors in parts:
             pairs = zip(self._matrices, factors or [None] * len(self._matrices), strict=True)

@@ -1,4 +1,4 @@
-"""Which kind of source gives the averages that were asked for."""
+"""The choice of a method for averages: axis by axis where the weights are separable, or else by a sparse matrix."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -60,7 +60,7 @@ def _as_grid(source: Source) -> tuple[Sequence[Axis], Form]:
         picks = {axis.name: own_slices(axis, new) for axis, new in pairs}
 
         def carried(known: Mapping[str, Coordinate]) -> dict[str, Coordinate]:
-            """Return the coordinates that reach the targets."""
+            """Return those of the data's coordinates that are known at the targets, cut to them."""
             found = {}
             for name, each in known.items():
                 if None not in (own := [picks.get(dim, slice(None)) for dim in each.dims]):

@@ -1,6 +1,10 @@
-"""Averages W f of a solved field by any weights: block kriging.
+"""Block kriging: averages W f of the field f, for a sparse matrix of weights W with a row for each average.
 
-Their mean is W times the field's. Their covariance is W Σ W', where Σ is the field's, and comes from products with Σ.
+    E[W f] = W m,    Cov[W f] = W Σ W',
+
+where m and Σ are the field's posterior mean and covariance (Cressie, Statistics for Spatial Data, 1993). On a grid Σ is
+never formed, and each product with it costs one solve. The diagonal of W Σ W' comes from such products by probing (Tang
+and Saad, 2012), helped by posterior draws where probing is too noisy.
 """
 
 import logging
@@ -32,15 +36,15 @@ from ttgp.preconditioning.probes import batch_slices
 from ttgp.preconditioning.vecchia.metric import find_metric
 from ttgp.protocols import Array, HostArray
 
-TOLERANCE = 0.005  # With this relative standard error, hardly a std in a thousand is 2% off.
-_FREE_WORK, _USUAL_WORK = 2e7, 5e8  # A product takes so many cells in about a second, and in about half a minute.
-_LEAST_SOLVES = (
-    160  # So many are allowed however large the grid: enough to probe a hundred regions, and solve for each.
-)
-_PATIENCE = 10  # A tolerance that the user gave may take so many times the work.
-_FIRST_DRAWS, _MOST_DRAWS = 16, 20_000  # Draws are taken in rounds between these numbers.
-_BATCH_ENTRIES = 1 << 22  # The fields that one thread works on together hold about so many cells.
-_FIELDS_HELD = 30  # The weights and the solves need the memory of about so many fields.
+TOLERANCE = 0.005  # This is the default relative standard error of a std. With it, hardly one in a thousand is 2% off.
+# Products with Σ work through this many cells in about a second, and in about half a minute.
+_FREE_WORK, _USUAL_WORK = 2e7, 5e8
+# This many solves are allowed however large the grid: enough for one round of probing, and then for a hundred regions.
+_LEAST_SOLVES = 160
+_WORK_FACTOR = 10  # A tolerance that the user gave multiplies the solves allowed by this factor.
+_FIRST_DRAWS, _MOST_DRAWS = 16, 20_000  # Posterior draws are taken in rounds, from the first number up to the second.
+_BATCH_ENTRIES = 1 << 22  # The fields that one thread works on together hold about this many cells.
+_FIELDS_HELD = 30  # The weights and the solves need the memory of about this many fields.
 
 
 class Averaged(Joint):
@@ -175,11 +179,12 @@ class Averaged(Joint):
         multiply, probes = self._multiply(product, sorted_matrix, tolerance), (_FREE_WORK / product.cost, most)
         variance, error = probed_diagonal(multiply, guess, positions, 2 * tolerance, probes, rng)
         error = np.hypot(error, 2 * tolerance * variance * product.stops_early)
-        # A variance is the prior's less a sum of like size, and so keeps their rounding errors.
+        # A posterior variance is the difference of two numbers of the prior's size, and keeps their rounding errors.
         rounding = 4 * np.finfo(float).eps * sum(self.conditioned.kernel.variances) * sizes**2
         variance = np.maximum(variance, rounding) + np.sum(self._trend_modes(sorted_matrix) ** 2, axis=0)
         error = np.where(variance * tolerance < rounding, error + rounding, error)
-        # Where errors are correlated over more averages than there were colours, draws do better than probes.
+        # Probing is noisy where errors are correlated over more averages than there were probing vectors. An estimate
+        # from posterior draws is then blended in, by inverse-variance weighting.
         if np.mean(error > math.sqrt(2 / (count := int(min(most, _MOST_DRAWS)))) * variance) > 0.05:
             seeds = self._seeds(13, count)
             draws = (_rows(self.base.deviations(seeds[part])) @ matrix.T for part in self._batches(count))
@@ -222,7 +227,8 @@ class Averaged(Joint):
             done, count = count, min(most, math.ceil(count * np.clip(1.2 * excess**2, 2, 16)))
 
     def _most_solves(self, cost: float) -> float:
-        return max(_LEAST_SOLVES, _USUAL_WORK / cost) * (_PATIENCE if self.std_tolerance else 1)
+        """Return how many solves are allowed, if each works through ``cost`` cells."""
+        return max(_LEAST_SOLVES, _USUAL_WORK / cost) * (_WORK_FACTOR if self.std_tolerance else 1)
 
     def _seeds(self, stream: int, count: int) -> Seeds:
         return np.random.SeedSequence([self.conditioned.problem.seed, stream]).spawn(count)
@@ -236,7 +242,7 @@ class Averaged(Joint):
         return CovarianceProduct(conditioned.solution, data, covariance, targets)
 
     def _on_targets(self, matrix: csr_array) -> csr_array:
-        """Return weights on the sorted targets, and before the output scales."""
+        """Return W with its columns in the order of the sorted targets, and times the output scales."""
         base = cast(OnGrid, self.base)
         cells = np.ravel_multi_index(np.ix_(*base.positions), base.sorted_targets.shape).ravel()[matrix.indices]
         units = self.conditioned.units(base.grid.points)[matrix.indices % base.grid.shape[-1]]
@@ -244,6 +250,7 @@ class Averaged(Joint):
         return csr_array((matrix.data * units, cells, matrix.indptr.copy()), shape=shape)
 
     def _trend_modes(self, matrix: csr_array) -> HostArray:
+        """Return the weighted sums of each of the base's `trend_modes`, shape (modes, averages)."""
         modes = self.base.trend_modes(cast(OnGrid, self.base).sorted_targets)
         return np.reshape([matrix @ _flat(mode) for mode in modes], (len(modes), matrix.shape[0]))
 

@@ -1,4 +1,4 @@
-"""What a model needs at new locations beside their coordinates."""
+"""The covariates and the height that a model needs at new locations, beside their coordinates."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -52,7 +52,7 @@ class Givens:
     def among(self, columns: Mapping[Any, Any], cells: Mapping[Any, Any], *, are_new: bool) -> dict[str, xr.DataArray]:
         """Return the fields, and what else is among some columns or coordinates, in the model's units."""
         named = [(self._name_of(str(own), column.attrs), str(own), column) for own, column in columns.items()]
-        named.sort(key=lambda entry: folded(entry[1]) == folded(entry[0] or ""))  # A namesake counts before a height.
+        named.sort(key=lambda entry: folded(entry[1]) == folded(entry[0] or ""))  # An exact name wins over a height.
         found = {name: xr.DataArray(column) for name, _, column in named if name} | self.over(cells)
         if are_new and self.height and self.height not in found and self.height not in self._covariates:
             remedy = Message("Better give it, with ", Option("covariates"), ".")

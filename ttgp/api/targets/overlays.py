@@ -1,4 +1,4 @@
-"""Masks, covariates and regions from elsewhere, laid on some cells."""
+"""Masks, covariates and regions from other files, matched to the cells of the data or of the targets."""
 
 import re
 from collections.abc import Mapping, Sequence

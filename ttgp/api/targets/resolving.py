@@ -84,7 +84,7 @@ class Space:
     ----------
     axes : list of Axis
         Its axes, bar that of a Dataset's variables.
-    places : list of Axis
+    locations : list of Axis
         What may stand in for the axes ``on_map``: the coordinates of its stations or runs, or of a curvilinear grid.
     height : Axis or None
         A height that the kernel sees, and that is interpolated where it is not given.
@@ -117,7 +117,7 @@ class _Resolver:
     def __init__(self, posterior: Posterior, request: Request) -> None:
         self._posterior, self._request, self._others = posterior, request, posterior.form.coordinates
         self._space = space = Space(posterior)
-        self._axes, self._places, self._off_map = space.axes, space.locations, space.off_map
+        self._axes, self._locations, self._off_map = space.axes, space.locations, space.off_map
         self._like, height = request.names.get("like", "like"), space.height.name if space.height else None
         self._givens = Givens(posterior, height, request.covariates, may_guess=request.may_guess)
 
@@ -131,9 +131,9 @@ class _Resolver:
             and not any(each.has_crs and each.mapping for each in horizontals(grid.coords))
         ):
             grid = grid.assign_coords(with_crs(grid.coords.variables, request.crs))
-        found = {} if grid is None else coordinates_in(self._places, grid)
+        found = {} if grid is None else coordinates_in(self._locations, grid)
         lines = {each.dims for each in found.values() if each.ndim == 1}
-        is_record = bool(self._posterior.stations) and len(found) == len(self._places) > 1 and len(lines) == 1
+        is_record = bool(self._posterior.stations) and len(found) == len(self._locations) > 1 and len(lines) == 1
         if request.stations is not None or is_record:
             return self._at_stations(grid, new)
         if grid is not None and (frames := in_other_frames(self._space.horizontals, horizontals(grid.coords))):
@@ -142,7 +142,7 @@ class _Resolver:
             return self._on_foreign_map(grid, new, _map_coordinates(grid.coords))
         own = [axis.name for axis in self._axes]
         if len(lines) > 1 or any(name not in own and name != OUTPUT_AXIS for name in new):
-            return self._by_place(grid, new)
+            return self._on_coordinate_grid(grid, new)
         return self._on_axes(grid, new)
 
     def _taken_from(self, grid: xr.Dataset, axes: Sequence[Axis], typed: Coordinates) -> Coordinates:
@@ -161,7 +161,7 @@ class _Resolver:
                 except InputError as error:
                     keep = Option("grid", {axis.name: "keep"})
                     raise InputError(str(error), " To take only the other axes, add ", keep, ".") from error
-        kept = [a.name for a in axes if a.name not in new and len(a.values) > 1 and a not in self._places]
+        kept = [a.name for a in axes if a.name not in new and len(a.values) > 1 and a not in self._locations]
         if kept := [name for name in kept if name != OUTPUT_AXIS]:
             note(f"{path} has no {listing(kept)}, so the training coordinates are kept there.")
         return new
@@ -177,7 +177,7 @@ class _Resolver:
 
     def _check_complete(self, names: Sequence[str]) -> None:
         """Refuse a grid of some of the points' coordinates."""
-        if absent := [axis.name for axis in self._places if axis.name not in names]:
+        if absent := [axis.name for axis in self._locations if axis.name not in names]:
             raise InputError(
                 f"The model also depends on {listing(absent)}. Give one value or a range of each, as in ",
                 Option("grid", {absent[0]: "..."}),
@@ -223,20 +223,23 @@ class _Resolver:
         return {name: each for name, each in columns.items() if name not in shown} | in_terms_of(*frames), shown
 
     def _at_points(self, table: Columns, path: str) -> Target:
-        """An axis of length one needs no column, and a curvilinear grid's may give way to latitude and longitude."""
+        """Predict at the rows of a table.
+
+        An axis of length one needs no column, and latitude and longitude may replace the axes of a curvilinear grid.
+        """
         dim = unused_name("point", [axis.name for axis in self._space.named if axis.name in table])
         columns, shown = self._in_data_frame(table, dim)
-        names = {name for pair in self._space.horizontals for name in pair.names} or {a.name for a in self._places}
-        is_placed = any(axis.name in columns and axis.name in names for axis in self._places)
-        is_placed &= all(axis.name in columns for axis in self._places) or not all(
+        names = {name for pair in self._space.horizontals for name in pair.names} or {a.name for a in self._locations}
+        is_located = any(axis.name in columns and axis.name in names for axis in self._locations)
+        is_located &= all(axis.name in columns for axis in self._locations) or not all(
             a.name in columns for a in self._axes
         )
-        are_new = is_placed and not self._are_known(columns)
-        is_asked = are_new or (self._places and not any(axis.name in columns for axis in self._space.on_map))
-        axes = (*self._off_map, *self._places) if is_asked else self._axes
+        are_new = is_located and not self._are_known(columns)
+        is_asked = are_new or (self._locations and not any(axis.name in columns for axis in self._space.on_map))
+        axes = (*self._off_map, *self._locations) if is_asked else self._axes
         found = {axis.name: columns.pop(axis.name) for axis in axes if axis.name in columns}
         if absent := [axis.name for axis in axes if axis.name not in found and (len(axis.values) > 1 or not found)]:
-            is_series = is_placed and self._posterior.stations and set(absent) <= {a.name for a in self._off_map}
+            is_series = is_located and self._posterior.stations and set(absent) <= {a.name for a in self._off_map}
             remedy: list[Part] = (
                 [" For a whole series at each, give it to ", Option("stations"), "."] if is_series else []
             )
@@ -260,7 +263,7 @@ class _Resolver:
             return True
         station = axis_named(self._posterior.stations.axis, self._axes)
         index = pd.Index(station.values).get_indexer_for(columns[station.name].values)
-        for axis in (axis for axis in self._places if axis.name in self._others):
+        for axis in (axis for axis in self._locations if axis.name in self._others):
             ours, theirs = self._others[axis.name].values[index], in_axis_terms(axis, columns[axis.name], "points")
             if ours.shape != theirs.shape or not np.allclose(axis.encode(ours), axis.encode(theirs), rtol=1e-6):
                 return False
@@ -268,11 +271,11 @@ class _Resolver:
 
     def _at_stations(self, grid: xr.Dataset | None, new: Coordinates) -> Target:
         """Predict a series at each new station or run. A grid that is a record of stations lists them too."""
-        network, locations, givens = self._posterior.stations, self._places, self._givens
+        network, locations, givens = self._posterior.stations, self._locations, self._givens
         if network is None or not locations:
             raise InputError(
                 Option("stations"),
-                " needs a model of stations with places. Give those to fit, or use ",
+                " needs a model of stations with coordinates. Give those to fit, or use ",
                 Option("predict_at"),
                 ".",
             )
@@ -285,7 +288,7 @@ class _Resolver:
         found = coordinates_in(locations, listed)
         if len(found) < len(locations):
             needed = listing(axis.name for axis in locations)
-            raise InputError(f"{path}: It needs the places {needed}, but has {listing(listed.coords)}.")
+            raise InputError(f"{path}: It needs the coordinates {needed}, but has {listing(listed.coords)}.")
         (own,) = found[locations[0].name].dims
         new = self._beside_map(grid, [own], new, self._off_map, f"the stations of {path}")
         asked = {axis.name: in_axis_terms(axis, found[axis.name], path) for axis in locations}
@@ -300,16 +303,16 @@ class _Resolver:
         prediction = self._posterior.predict(new | {dim: stations}, where=self._mask(cells), covariates=covariates)
         return Target(prediction, new, cells, columns | shown)
 
-    def _by_place(self, grid: xr.Dataset | None, new: Coordinates) -> Target:
+    def _on_coordinate_grid(self, grid: xr.Dataset | None, new: Coordinates) -> Target:
         """Predict a model of points, or of a curvilinear grid, on a rectangular grid of their coordinates."""
         levels = [axis for axis in [self._space.height] if axis is not None and axis.name in new]
-        axes = [*self._off_map, *levels, *self._places]
+        axes = [*self._off_map, *levels, *self._locations]
         if grid is not None and self._posterior.stations:
             check_same_frame(mapping_of(self._others), mapping_of(grid.coords), self._like)
         new = new if grid is None else self._taken_from(grid, axes, new)
         pair = [name for name in new if any(name in each.names for each in self._space.horizontals)]
         if len(pair) == 1 or not set(new) <= {axis.name for axis in axes}:
-            locations = listing(axis.name for axis in self._places[:2])
+            locations = listing(axis.name for axis in self._locations[:2])
             raise InputError(Option("grid"), f" must give both {locations}, and then not the map's own axes.")
         self._check_complete(list(new))
         _note_extrapolation(axes, new)
@@ -322,7 +325,7 @@ class _Resolver:
             laid = compact(laid_on(field, axes, values, subject))
             return xr.DataArray(laid, dims=[axis.name for axis in axes]).squeeze()
 
-        own = {axis.name: xr.Variable(axis.name, new[axis.name]) for axis in (*levels, *self._places)}
+        own = {axis.name: xr.Variable(axis.name, new[axis.name]) for axis in (*levels, *self._locations)}
         given = {name: on_map(each, name) for name, each in self._givens.among(own, cells, are_new=True).items()}
         mask, where = self._mask(cells), self._request.where
         mask = None if mask is None or where is None else on_map(mask, where.subject)
@@ -333,10 +336,10 @@ class _Resolver:
         """Predict at the cells of a curvilinear grid, or of one in another projection."""
         if not self._posterior.form.is_labelled:
             raise InputError(
-                "The model was fitted to a bare array, so list the places in a table, for ", Option("predict_at"), "."
+                "The model was fitted to a bare array, so list the points in a table, for ", Option("predict_at"), "."
             )
         flat = {name for each in self._space.horizontals for name in each.names}
-        further = [axis for axis in self._places if axis.name not in flat]
+        further = [axis for axis in self._locations if axis.name not in flat]
         free = [axis for axis in (*self._off_map, *further) if axis.name not in flat]
         dims = list(dict.fromkeys(dim for name in pair for dim in grid[name].dims))
         new = self._beside_map(grid, dims, new, free, f"the map of {self._like}")
@@ -372,10 +375,10 @@ class _Resolver:
     def _where_given(
         self, target: Coordinates | xr.Dataset, given: Mapping[str, xr.DataArray], where: xr.DataArray | None
     ) -> tuple[Prediction, Columns]:
-        """Predict a map, bar the cells that lack something given, as the sea lacks a height. Return any height too."""
+        """Predict a map, except where a covariate or the height is missing, as at sea. Return any height too."""
         for name, each in given.items():
             if count := int((is_missing := each.isnull() | (each == "")).sum()):
-                note(f"The {name} is missing at {count:,} of the new places, which stay empty.")
+                note(f"The {name} is missing at {count:,} of the new locations, which stay empty.")
                 where = ~is_missing if where is None else where & ~is_missing
         heights, covariates = self._givens.split(given)
         locations = {
@@ -386,11 +389,13 @@ class _Resolver:
         return prediction, {name: given[name].variable for name in locations}
 
     def _is_curvilinear(self, grid: xr.Dataset) -> bool:
-        """Tell whether a grid's places are known by its 2-D latitude and longitude alone, and are not the model's."""
+        """Tell whether a grid is located by its 2-D latitude and longitude alone, and is not the model's own."""
         locations, own, others = _map_coordinates(grid.coords), _map_coordinates(self._others), self._others
         on_map = self._space.on_map
         if not locations or len(on_map) < 2:
-            return bool(locations) and len({each.dims for each in coordinates_in(self._places[:2], grid).values()}) == 1
+            return (
+                bool(locations) and len({each.dims for each in coordinates_in(self._locations[:2], grid).values()}) == 1
+            )
         pairs = zip(own, locations, strict=False)
         if own and all(np.array_equal(others[ours].values, grid[theirs], equal_nan=True) for ours, theirs in pairs):
             return not all(axis.name in grid.dims for axis in on_map)
@@ -428,7 +433,7 @@ def _is_far(axis: Axis, values: NDArray[Any]) -> bool:
 
 
 def _note_extrapolation(axes: Sequence[Axis], new: Coordinates) -> None:
-    """Tell of an axis that lies wholly outside the data, as when its units or its epoch are others."""
+    """Warn of targets that lie wholly outside the data along an axis, as when their units or epoch differ."""
     for axis in axes:
         if axis.name in new and axis.kind != "label" and axis.width == 1 and axis.period is None:
             known, asked = axis.encoded[:, 0], axis.encode(new[axis.name])[:, 0]

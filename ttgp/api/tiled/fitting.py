@@ -34,19 +34,20 @@ from ttgp.training.report import FitInterrupted
 Method = TypeVar("Method", bound=Callable[..., Posterior])
 
 LARGEST_WHOLE = 1 << 24
-"""Cells with gaps. One solve of more would take over 15 GB, and could use only one machine."""
+"""Data with gaps is tiled above this many cells. One solve would take over 15 GB, on a single machine."""
 
 IF_POSSIBLE: Any = object()
-"""As ``tiles``: for data that is known to be large, and should be tiled however few its gaps."""
+"""This value of ``tiles`` is for data that is known to be large, and should be tiled however few its gaps."""
 
-_BYTES_PER_CELL = 1000  # A solve around gaps needs about this much memory.
-_GLANCES, _GLANCE_CELLS = 5, 1 << 18  # Gaps are first sought in so many boxes along the grid's diagonal.
+_BYTES_PER_CELL = 1000  # A solve of data with gaps needs about this many bytes for each cell.
+# Gaps are first sought in this many boxes along the grid's diagonal, each of this many cells.
+_GLANCES, _GLANCE_CELLS = 5, 1 << 18
 
 _ONE_LEVEL = (
     "In tiles, a transform needs one variable with a constant mean. Fit each alone, or leave the transform out."
 )
 
-# Any other option may need more of the whole field than a tile's process carries.
+# These options work when training sees only a sample. Any other may need more of the field than a tile has.
 _ON_A_SAMPLE = (
     *("self", "terms", "kernel", "noise_std", "mean", "fixed", "bounds", "priors", "optimizer", "max_evaluations"),
     *("max_seconds", "progress", "engine", "seed", "tolerance", "executor", "transform", "noise_by", "coordinates"),
@@ -66,7 +67,7 @@ def is_large(y: Any) -> bool:
 
 
 def _shows_gaps(cube: Cube) -> bool:
-    """Chunks get a glance only, so that complete data is still read just once."""
+    """Tell whether gaps are seen. Of chunks only a few boxes are read, so that complete data is read just once."""
     if not cube.form.chunked:
         return bool(np.isnan(compact(cube.values).max()))
     sizes = cube.shortened(_GLANCE_CELLS)
@@ -103,7 +104,7 @@ def in_tiles(load: Callable[..., Posterior] | None = None) -> Callable[[Method],
                 return _tiled(method, dict(options), tile_cells(tiles), checkpoint, load)
             except (NotInTiles, TooLargeError):
                 if tiles is None:
-                    with suppress(TooLargeError):  # what tiles cannot do is then the more telling error
+                    with suppress(TooLargeError):  # The error from the tiles then says more.
                         return method(**options)
                 raise
 

@@ -33,12 +33,12 @@ from ttgp.tiling.cube import Cube
 from ttgp.tiling.solver import Solver
 
 TILE_CELLS = 800_000
-"""In a tile with its halo, by default. A process that solves one stays under 2 GB."""
+"""By default a tile with its halo has at most this many cells. A process that solves one stays under 2 GB."""
 
 _LEAST_TILE_CELLS = 100
 
 KEY = "tiled"
-"""The key of a model file's header that holds a `Whole`."""
+"""This key of a model file's header holds a `Whole`."""
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class TiledPosterior(Posterior):
     Attributes
     ----------
     sample : Posterior
-        That of the part which was trained on. Standard errors, variance shares, validation and pictures are its.
+        The posterior of the training sample. Standard errors, variance shares, validation and pictures come from it.
     tiles : int
         The most cells in a tile, its halo included.
     checkpoint : path or None
@@ -170,7 +170,7 @@ class TiledPosterior(Posterior):
         if not isinstance(layout, Locations):
             return TiledPrediction(TiledGrid(layout, where, *arguments))
         if layout.stations is not None or any(np.isnan(x).any() for x in layout.points):
-            return Prediction(whole())  # A place that is none of the data's lies in no tile.
+            return Prediction(whole())  # A location off the data's axes lies in no tile.
         return TiledPrediction(TiledPoints(layout, where, *arguments))
 
     def _at_once(self, layout: Layout, where: Any, std_tolerance: float | None) -> Solved:
@@ -210,7 +210,7 @@ class TiledPosterior(Posterior):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, with where its data came from and a digest of that, but not the data itself."""
-        from ttgp.api.tiled.reference import refer  # here, so that fitting an array loads no file library
+        from ttgp.api.tiled.reference import refer  # Imported late, so that fitting an array loads no file library.
         from ttgp.io.model_file import write_model
 
         header, arrays = pack(self._source, self.report)

@@ -52,7 +52,7 @@ class TiledPrediction(Prediction):
 
 
 class Tiles(ABC):
-    """A source that solves the tiles for each batch of roles, and keeps what they gave."""
+    """A source that solves every tile for the results that are asked for together, and keeps those."""
 
     _targets: GridTargets
 
@@ -96,7 +96,7 @@ class Tiles(ABC):
 
     @abstractmethod
     def _sites(self, count: int) -> list[list[int]]:
-        """Return some places on the grid of ``_targets``, at which seams are tried."""
+        """Return some cells of the grid of ``_targets``, at which the error between neighbouring tiles is measured."""
 
     @abstractmethod
     def _solved(self, roles: Sequence[Role], progress: Progress, *, now: bool) -> list[Any]:

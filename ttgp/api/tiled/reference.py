@@ -42,7 +42,7 @@ def _origin(field: Any) -> Origin | None:
     if all(ORIGIN in part.encoding for part in parts):
         origin: Origin = parts[0].encoding[ORIGIN]
         return origin
-    source = parts[0].encoding.get("source", field.encoding.get("source"))  # as xarray's own readers leave it
+    source = parts[0].encoding.get("source", field.encoding.get("source"))  # xarray's own readers set this.
     if not isinstance(source, str) or not os.path.exists(source):
         return None
     return Origin([os.path.abspath(source)], [str(part.name) for part in parts])
@@ -83,7 +83,7 @@ def checked(source: Mapping[str, Any] | None, arrays: Mapping[str, NDArray[Any]]
         # Data that was moved or copied along with the model comes first.
         found = nearby if all(map(os.path.exists, nearby)) else files
         try:
-            dataset = read_variables(found, variables, extras, options, lazy=True)  # so each worker reads its own
+            dataset = read_variables(found, variables, extras, options, lazy=True)  # Each worker reads its part.
             field = lazy(as_field(dataset, names))
             return field if inside is None else masked(field, inside)
         except (InputError, KeyError, ValueError) as error:

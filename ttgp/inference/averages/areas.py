@@ -1,4 +1,4 @@
-"""The areas of a grid's cells, up to a constant."""
+"""The areas of a grid's cells, up to a constant. On a sphere, a cell's is cos φ Δφ Δλ at latitude φ and longitude λ."""
 
 import re
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from ttgp.model.forms import Coordinate, Form
 from ttgp.model.names import are_degrees, direction_of, role_of
 from ttgp.protocols import HostArray
 
-_EVEN = 0.01  # Steps that differ by less than this share were rounded in storage.
+_EVEN = 0.01  # Steps that differ by less than this share count as equal, since coordinates are rounded in storage.
 
 
 def cell_areas(axes: Sequence[Axis], form: Form, over: Sequence[int]) -> list[HostArray]:

@@ -1,6 +1,7 @@
 """Averages of a field g(f) that is not normal, as under a transform or beside detection limits.
 
-Each cell's value is split as in a Hermite expansion (Matheron's Gaussian anamorphosis):
+Here f is the Gaussian field, g maps it to the data's units, and w holds the weights of an average. Each cell's value is
+split as in a Hermite expansion (Matheron's Gaussian anamorphosis):
 
     g(f) = E g + a (f − E f) + e,    a = Cov(g, f) / Var f.
 
@@ -22,11 +23,13 @@ from ttgp.inference.distribution import Distribution
 from ttgp.model.measurement.transform import Transform
 from ttgp.protocols import Array, HostArray
 
-_NODES = np.arange(-5.5, 7, 1 / 3)  # The trapezoidal rule on these takes a kink at a bound, and a logarithm's tail.
+# These are the nodes of a trapezoidal rule in a standard normal variable. It copes with the kink at a bound, and
+# reaches further upwards for the tail of a log-normal.
+_NODES = np.arange(-5.5, 7, 1 / 3)
 
 
 def slopes(distribution: Distribution, std: Array) -> Array:
-    """Return a at each cell, given the standard deviation of f."""
+    """Return the slope a = Cov(g, f) / Var f at each cell, given the standard deviation of f."""
     weights, backend = _NODES * np.exp(-(_NODES**2) / 2), backend_of(std)
     weights, total = weights / (weights @ _NODES), 0.0 * std
     for z, weight in zip(_NODES.tolist(), weights.tolist(), strict=True):
@@ -47,7 +50,7 @@ def remainder_variance(sums: HostArray, squares: HostArray, expected: HostArray)
 
 @dataclass(frozen=True)
 class MatchedMoments:
-    """Averages' distributions: those of a standard family within the data's bounds, with their mean and deviation.
+    """Averages' distributions: those of a standard family within the data's bounds, matched in two moments.
 
     The family is the log-normal under a logarithm (Fenton, 1960), the gamma under a root (Patnaik, 1949), the beta
     between two bounds, and otherwise the normal. ``outputs`` has the transform of each entry of the last axis.

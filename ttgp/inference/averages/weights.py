@@ -34,7 +34,7 @@ class Averaging:
     factors
         Arrays that broadcast to the field, whose product is a cell's weight.
     codes, regions, position
-        Each cell's region, or -1, ready to broadcast; their axis, if any; and which of ``over`` it takes the place of.
+        Each cell's region, or -1, ready to broadcast; their axis, if any; and which of ``over`` that axis replaces.
     axes, form
         Those of the result.
     """
@@ -152,7 +152,7 @@ def _given(weights: Any, axes: Sequence[Axis], form: Form, over: Sequence[int]) 
     if isinstance(weights, Mapping) and not is_xarray(weights, "Dataset"):
         vectors = axis_weights(weights, [axis.name for axis in axes], [len(axis.values) for axis in axes])
         return list(np.meshgrid(*vectors, indexing="ij", sparse=True))
-    return [_placed(_named(weights, axes, form, "weights"), axes, form, over, "weights")]
+    return [_broadcastable(_named(weights, axes, form, "weights"), axes, form, over, "weights")]
 
 
 def _named(given: Any, axes: Sequence[Axis], form: Form, argument: str) -> Any:
@@ -176,7 +176,9 @@ def _named(given: Any, axes: Sequence[Axis], form: Form, argument: str) -> Any:
     )
 
 
-def _placed(field: Any, axes: Sequence[Axis], form: Form, over: Sequence[int] | None, argument: str) -> HostArray:
+def _broadcastable(
+    field: Any, axes: Sequence[Axis], form: Form, over: Sequence[int] | None, argument: str
+) -> HostArray:
     """Return numbers ready to broadcast. A bare array with the shape of the averaged axes lies along those."""
     if over and not hasattr(field, "coords") and not hasattr(field, "to_xarray"):
         field = field if hasattr(field, "shape") else np.asarray(field)
@@ -203,7 +205,7 @@ def _regions(by: Any, axes: Sequence[Axis], form: Form, over: Sequence[int] | No
     numbers: Any = np.where(codes < 0, np.nan, codes).reshape(values.shape)
     if is_labelled:
         numbers = type(by)(numbers, by.coords, by.dims) if is_xarray(by, "DataArray") else type(by)(numbers, *by.axes)
-    placed = np.nan_to_num(_placed(numbers, axes, form, over, "by"), nan=-1).astype(np.intp)
+    placed = np.nan_to_num(_broadcastable(numbers, axes, form, over, "by"), nan=-1).astype(np.intp)
     if placed.max() < 0:
         raise InputError(Option("by"), " puts no cell of the prediction in a region. Check that the two overlap.")
     found = np.asarray(labels)
