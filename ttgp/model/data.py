@@ -105,7 +105,7 @@ class Data(ObservedGrid):
 
     @property
     def given_covariates(self) -> dict[str, NDArray[Any]]:
-        """The sorted covariates as a user would give them, with labels in align of codes."""
+        """The sorted covariates as a user would give them, with labels in place of codes."""
         given = dict(self.sorted_covariates)
         for name, labels in self.categories.items():
             given[name] = np.array([*labels, None], dtype=object)[np.nan_to_num(given[name], nan=-1).astype(np.intp)]

@@ -17,7 +17,7 @@ from ttgp.model.geography import Geography
 from ttgp.model.inputs import aligned_like, is_xarray, real_array, take_apart
 from ttgp.protocols import HostArray
 
-_SHORT_AXIS = 12  # points; no halo would pay, and such an axis may stand for outputs
+_SHORT_AXIS = 12  # An axis of at most this many points is never cut: no halo would pay, and it may stand for outputs.
 
 
 class NotInTiles(InputError):
@@ -69,7 +69,7 @@ class Cube:
 
     @property
     def circular(self) -> Any:
-        """The argument that states every period, since a part must not be judged by its own look."""
+        """The ``circular`` argument with every period stated, since a part's own coordinates might suggest another."""
         return {d: a.period or False for d, a in enumerate(self.axes) if a.kind != "label" and a.width == 1} or False
 
     def part(self, ranks: Sequence[Indices], *, encoded: bool = False) -> "Cube":
@@ -85,7 +85,7 @@ class Cube:
         )
 
     def outline(self, ranks: Sequence[Indices], *, encoded: bool) -> "Cube":
-        """Return the same with no values."""
+        """Return what `part` does, with no values read."""
         index, axes = dict(zip([axis.name for axis in self.axes], self._positions(ranks), strict=True)), list(self.axes)
         for d in self.divisible:
             axis, (turns, own) = axes[d], np.divmod(ranks[d], self.shape[d])
@@ -104,7 +104,7 @@ class Cube:
         return Cube(None, None, axes, form)
 
     def _positions(self, ranks: Sequence[Indices]) -> list[Indices]:
-        """Other axes keep their order, by which kernels know labels."""
+        """Return the ranks as positions in the user's order. Undivided axes keep that order, which numbers labels."""
         return [
             axis.order[own % len(axis.values)] if d in self.divisible else np.arange(len(axis.values))
             for d, (axis, own) in enumerate(zip(self.axes, ranks, strict=True))

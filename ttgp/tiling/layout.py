@@ -15,7 +15,8 @@ from ttgp.model.fields.blocks import read_part
 from ttgp.protocols import HostArray
 from ttgp.tiling.cube import Cube
 
-_TARGETS_PER_CELL = 4  # of a tile; a target takes a small part of the memory that solving for a cell does
+# A tile takes at most this many targets for each cell, as a target needs far less memory than a cell's solve.
+_TARGETS_PER_CELL = 4
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Piece:
 
 
 def plan(cube: Cube, spans: Sequence[int], halo: Sequence[int], cells: int) -> list[int] | None:
-    """Return the slices that a tile answers for along each axis, or None if the halo leaves too few.
+    """Return the number of slices that a tile predicts along each axis, or None if the halo leaves too few.
 
     Targets lie within ``spans`` slices, and a tile with its halo has at most ``cells``. The work is least when
     the tile's sides are in proportion to the halo's, so only which axes to cut is left to compare.
@@ -75,7 +76,7 @@ class GridTargets:
 
     @property
     def spans(self) -> list[int]:
-        """The slices of the data that the targets lie among."""
+        """The number of the data's slices that the targets span along each axis."""
         cube = self.cube
         return [int(np.ptp(self._ranks(d))) + 1 if d in cube.divisible else n for d, n in enumerate(cube.shape)]
 
@@ -115,7 +116,7 @@ class GridTargets:
         return Piece([x[part] for x, part in zip(piece.points, box, strict=True)], piece.wanted[box])
 
     def sites(self, count: int, rng: np.random.Generator) -> list[list[int]]:
-        """Return some wanted targets at random, spread evenly over each axis; none if none is wanted."""
+        """Return some wanted targets at random, stratified along each axis; none if none is wanted."""
         mask = np.ones((1,) * len(self.shape), dtype=bool) if self.mask is None else self.mask
         totals = np.asarray(mask.sum(axis=tuple(range(1, mask.ndim))))
         strata = (rng.permuted(np.tile(np.arange(count), (mask.ndim, 1)), axis=1).T + rng.random((count, 1))) / count

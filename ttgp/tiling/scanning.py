@@ -14,10 +14,16 @@ from ttgp.model.axes import Indices
 from ttgp.model.fields.blocks import as_dask, block_tasks, import_dask, on_host
 from ttgp.tiling.cube import Cube, NotInTiles
 
-_OVERVIEW_CELLS = 50_000  # far apart, they fix the mean to under a hundredth of the field's spread
-_SAMPLE_CELLS = 200_000  # several times what training regresses, so that it has broad scales to choose from
-_RUNS, _SHORTEST_RUN = 3, 32  # on each axis; a run must be as long as the gaps that are to be filled
-_ODD = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBF58476D1CE4E5B9)  # the multipliers of SplitMix64
+# This many cells, far apart, fix the mean to under a hundredth of the field's standard deviation.
+_OVERVIEW_CELLS = 50_000
+# The training sample has at most this many cells: several times what the Vecchia likelihood uses, so that it has broad
+# scales to choose from.
+_SAMPLE_CELLS = 200_000
+# The sample takes this many runs of slices on an axis, if each can be this long. A run must be as long as the gaps that
+# are to be filled.
+_RUNS, _SHORTEST_RUN = 3, 32
+# The hash uses these two constants of SplitMix64.
+_MULTIPLIERS = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBF58476D1CE4E5B9)
 
 
 @dataclass(frozen=True)
@@ -66,14 +72,14 @@ def _sums(array: Any) -> tuple[int, int, float, float]:
 
 
 def _block_sums(shape: Sequence[int], block: Any, start: Sequence[int]) -> tuple[int, int, float, float]:
-    """Return the sum of a hash of each observed cell's place and value, their number, and their extremes."""
+    """Return the sum of a hash of each observed cell's index and value, their number, and their extremes."""
     values = on_host(block)
     lines = [np.arange(first, first + n, dtype=np.uint64) for first, n in zip(start, values.shape, strict=True)]
-    locations = sum(line * np.uint64(math.prod(shape[d + 1 :])) for d, line in enumerate(np.ix_(*lines)))
+    indices = sum(line * np.uint64(math.prod(shape[d + 1 :])) for d, line in enumerate(np.ix_(*lines)))
     seen = ~np.isnan(values)
-    numbers = values[seen].astype(np.float64) + 0.0  # which makes the two zeros one
-    hashes = np.asarray(locations)[seen] * _ODD[0] + numbers.view(np.uint64)
-    for odd in _ODD:
+    numbers = values[seen].astype(np.float64) + 0.0  # Adding zero turns -0.0 into 0.0.
+    hashes = np.asarray(indices)[seen] * _MULTIPLIERS[0] + numbers.view(np.uint64)
+    for odd in _MULTIPLIERS:
         hashes ^= hashes >> np.uint64(31)
         hashes *= odd
     return int(hashes.sum(dtype=np.uint64)), len(hashes), numbers.min(initial=np.inf), numbers.max(initial=-np.inf)
@@ -89,7 +95,7 @@ def overview_ranks(cube: Cube) -> list[Indices]:
 
 
 def sample_ranks(cube: Cube, overview: Cube, cells: int) -> list[Indices]:
-    """Return a few runs of neighbours on each axis. They cross in blocks, which are spread over where the data is."""
+    """Return a few runs of neighbours on each axis. They cross in blocks, distributed over the observed cells."""
     seen = np.nonzero(~np.isnan(overview.values))
     if not len(seen[0]):
         raise NotInTiles(

@@ -1,4 +1,13 @@
-"""How wide a halo must be: first by the kernel, and then by the error that is measured at seams."""
+"""How wide a halo must be: first by the kernel, and then by the error that is measured at seams.
+
+A tile is conditioned on its own cells and a halo of h slices around them, as in kriging with a moving neighbourhood.
+A seam is where two tiles meet. The error at a cell beside one is estimated as
+
+    e = |μ_H − μ_h| / σ_h,
+
+where μ_h and σ_h are the posterior mean and standard deviation with that halo, and H is a far wider halo. A few small
+trial tiles give the 99th percentile of e, and h grows until that is at most `ALLOWED`.
+"""
 
 import math
 import warnings
@@ -20,17 +29,19 @@ from ttgp.tiling.layout import GridTargets, Piece, plan
 from ttgp.tiling.solver import Solver
 
 ALLOWED = 0.05
-"""Of the spread, in 99 cells of 100. An error of that size adds an eighth of a percent to the spread."""
+"""This is the largest e in 99 cells of 100. Such an error adds an eighth of a percent to the standard deviation."""
 
 # The error is set by the few largest gaps that a seam crosses: under clouds, it differs tenfold between stretches of 20
 # slices. So trials are long, and the halo aims at half of what is allowed.
 _AIM = ALLOWED / 2
-_TRIAL_CELLS, _LONGEST_SIDE = 40_000, 64  # of a trial: a few seconds' work, and wider than a typical cloud
-_SEAM_CELLS = 1000  # wanted on one side of all trials together, so that a 99th percentile rests on ten
-_TRIALS = 4, 25  # the limits of their number
-_BAND = 8  # slices beside a seam, among which the error is taken; most cells of a tile lie further in
-_LINE = 256  # slices along which the kernel is asked
-_LEAST_HALO = 4  # the line has no gaps, so it understates what a rough kernel needs
+# A trial aims at this many cells, which is a few seconds' work, and at sides of up to this many slices, which is wider
+# than a typical cloud.
+_TRIAL_CELLS, _LONGEST_SIDE = 40_000, 64
+_SEAM_CELLS = 1000  # The trials' faces should together hold this many cells, so that a 99th percentile rests on ten.
+_TRIALS = 4, 25  # These are the least and the greatest number of trials.
+_BAND = 8  # The error is taken within this many slices of a seam. Most cells of a tile lie further in.
+_LINE = 256  # The first guess at a halo evaluates the kernel along a line of this many slices.
+_LEAST_HALO = 4  # The first guess is at least this, since a line without gaps understates what a rough kernel needs.
 
 
 @dataclass(frozen=True)
@@ -40,7 +51,7 @@ class Seams:
     Attributes
     ----------
     tile, halo : {axis name: int}
-        The slices of the data that a tile answers for; and on the axes that are cut, those read on either side.
+        The slices of the data that a tile predicts; and on the axes that are cut, those read on either side.
     error : float
         The mean's error within eight slices of a seam, as a share of ``std``, in 99 cells of 100. It is estimated,
         from the seams that some trial reached; NaN if there are seams, but none did.
@@ -57,7 +68,9 @@ class Seams:
         tile, halo = (", ".join(f"{n} {name}" for name, n in each.items()) for each in (self.tile, self.halo))
         text = f"Tiles of {tile.replace(', ', ' × ')} have a halo of {halo}."
         if not math.isnan(self.error):
-            text += f" At the seams, the mean errs by under {self.error:.1%} of the spread in 99 cells of 100."
+            text += (
+                f" At the seams, the mean errs by under {self.error:.1%} of the standard deviation in 99 cells of 100."
+            )
         if self._unmeasured:
             text += (
                 f" No trial reached a seam along {' or '.join(self._unmeasured)}, so the error there was not measured."
@@ -121,8 +134,8 @@ def choose_halo(
     if (seams := min(found, key=lambda each: each.error)).error > ALLOWED:
         warnings.warn(
             Message(
-                f"At the seams between tiles, the mean errs by {seams.error:.0%} of the spread, above the "
-                f"{ALLOWED:.0%} wanted. Give a larger ",
+                f"At the seams between tiles, the mean errs by {seams.error:.0%} of the standard deviation, above "
+                f"the {ALLOWED:.0%} wanted. Give a larger ",
                 Option("tiles", ""),
                 ", or leave out cells that are far from all data with ",
                 Option("where", ""),
@@ -167,7 +180,7 @@ def _errors(
         bands = [changes[(k <= depths) & (depths < k + _BAND)] for k in range(halo[d] + 1)]
         curve = []
         for band in bands:
-            if 2 * len(band) <= len(bands[0]):  # too few trials reach so deep
+            if 2 * len(band) <= len(bands[0]):  # Too few trials reach so deep.
                 break
             curve.append(np.quantile(band, 0.99))
         sees_all = core[d] >= targets.spans[d] and len(Piece(targets.points).window(cube, halo)[d]) == cube.shape[d]
@@ -176,26 +189,26 @@ def _errors(
 
 
 def _trial(solver: Solver, halo: Sequence[int], far: Mapping[int, int], piece: Piece) -> list[HostArray]:
-    """Widen the halo on each axis in turn. Return each target's depth, and how its mean moves over its spread.
+    """Widen the halo on each axis in turn. Return each target's depth, and its error e.
 
     Each has shape (2, m). The depth is counted from the nearer edge beyond which there is more data.
     """
     cube, found = solver.cube, []
     if solver.options["engine"] in ("auto", "kronecker"):
         solver = replace(solver, options={**solver.options, "engine": CloseEngine()})
-    mean, spread = solver.solve(piece, halo, ["mean", "std"], None)
+    mean, std = solver.solve(piece, halo, ["mean", "std"], None)
     for d, wider in far.items():
         moved = solver.solve(piece, [wider if k == d else h for k, h in enumerate(halo)], ["mean"], None)[0] - mean
         ranks, is_circle = cube.ranks_of(d, piece.points[d]), cube.axes[d].period is not None
         below = np.where(is_circle or ranks.min() > halo[d], ranks - ranks.min(), np.inf)
         above = np.where(is_circle or ranks.max() + halo[d] < cube.shape[d] - 1, ranks.max() - ranks, np.inf)
         depths = np.broadcast_to(np.minimum(below, above).reshape(-1, *[1] * (mean.ndim - d - 1)), mean.shape)
-        found.append(np.stack([depths[spread > 0], abs(moved[spread > 0]) / spread[spread > 0]]))
+        found.append(np.stack([depths[std > 0], abs(moved[std > 0]) / std[std > 0]]))
     return found
 
 
 def _kernel_halo(cube: Cube, gp: Any, axis: int) -> int:
-    """Return the slices beyond which more of them tell next to nothing, on a line through complete data.
+    """Return a first halo: the slices beyond which more data changes a prediction negligibly, on a complete line.
 
     The mean square that further cells would move a prediction by is the variance that they would remove.
     """
@@ -209,5 +222,5 @@ def _kernel_halo(cube: Cube, gp: Any, axis: int) -> int:
     noise = max(gp.noise_std**2, 1e-10 * float(np.trace(prior)))
     gains = np.linalg.solve(np.linalg.cholesky(prior[1:, 1:] + noise * np.eye(length - 1)), prior[1:, 0]) ** 2
     beyond = np.cumsum(gains[::-1])[::-1]
-    least = (ALLOWED / 2.6) ** 2 * (prior[0, 0] - beyond[0])  # 2.6 deviations hold 99 cells of 100
+    least = (ALLOWED / 2.6) ** 2 * (prior[0, 0] - beyond[0])  # 99% lie within 2.6 standard deviations.
     return max(_LEAST_HALO, int(np.count_nonzero(beyond > least)))

@@ -19,14 +19,15 @@ from ttgp.tiling.cube import Cube
 from ttgp.tiling.layout import Piece
 
 Role = str | tuple[float, bool]
-"""A member of a prediction by name, or the arguments of its ``quantile``."""
+"""The name of an attribute of a prediction, or the arguments of its ``quantile``."""
 
-_VAGUE = 1e4  # of the field's spread: a measurement with this noise moves nothing by more than 1e-8
+# A measurement whose noise is this many times the field's standard deviation moves nothing by more than 1e-8.
+_VAGUE = 1e4
 
 
 @dataclass(frozen=True, eq=False)
 class Solver:
-    """A process at work on a large field.
+    """A process that is conditioned on a large field, one tile at a time.
 
     Attributes
     ----------
@@ -58,7 +59,7 @@ class Solver:
     def finish(
         self, piece: Piece, halo: Sequence[int], roles: Sequence[Role], tolerance: float | None
     ) -> HostArray | Path:
-        """Return what broadcasts to the same, or the file that holds it. A tile that has one is not solved again."""
+        """Return the layers ready to broadcast, or the file that holds them. A tile with a file is not solved again."""
         if piece.wanted is not None and not piece.wanted.any():
             return np.full((), np.nan)
         window = piece.window(self.cube, halo)
@@ -104,16 +105,16 @@ class Solver:
         return np.stack(layers).astype(np.float64)
 
     def _never_empty(self, part: Cube) -> Cube:
-        """Give a variable that has no observed cell here a measurement that says nothing, as a solve needs one."""
+        """Give a variable that has no observed cell here an uninformative measurement, as a solve needs one."""
         is_empty = np.isnan(part.values).all(axis=tuple(range(part.values.ndim - self.typical.ndim)))
         if not is_empty.any():
             return part
         corner = (0,) * (part.values.ndim - self.typical.ndim)
-        spread = math.hypot(*(term.amplitude for term in self.gp.kernel.terms), self.gp.noise_std)
+        prior_std = math.hypot(*(term.amplitude for term in self.gp.kernel.terms), self.gp.noise_std)
         values = part.values.copy()
         cell_std = np.zeros(values.shape) if part.cell_std is None else part.cell_std.astype(np.float64)
         values[corner] = np.where(is_empty, self.typical, values[corner])
-        vague = _VAGUE * (spread * np.asarray(self.gp.output_scales or 1.0) * (1 + abs(self.typical)))
+        vague = _VAGUE * (prior_std * np.asarray(self.gp.output_scales or 1.0) * (1 + abs(self.typical)))
         cell_std[corner] = np.where(is_empty, vague, cell_std[corner])
         return replace(part, values=values, cell_std=cell_std)
 
@@ -128,11 +129,11 @@ def _decoded(axis: Axis, points: HostArray) -> Any:
 
 def _trend(trend: Mapping[str, float], axes: Sequence[Axis], points: Sequence[HostArray], scattered: bool) -> HostArray:
     """Evaluate intercepts and slopes, which each output may have its own of, at encoded coordinates."""
-    locations = [int(d >= len(points)) if scattered else d for d in range(len(axes))]
+    dims = [int(d >= len(points)) if scattered else d for d in range(len(axes))]
     points = [*points, *(axis.points for axis in axes[len(points) :])]  # Each scattered point has all the variables.
 
     def along(d: int, values: Any) -> HostArray:
-        return np.reshape(values, [-1 if k == locations[d] else 1 for k in range(max(locations) + 1)])
+        return np.reshape(values, [-1 if k == dims[d] else 1 for k in range(max(dims) + 1)])
 
     def coefficient(name: str) -> Any:
         for d, axis in enumerate(axes):
