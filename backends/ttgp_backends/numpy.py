@@ -15,7 +15,7 @@ from ttgp.backend.defaults import substitute
 from ttgp.backend.threads import thread_count
 from ttgp.protocols import Array
 
-_LARGE = 2000  # rows, from which SciPy's routines gain more than waking its own BLAS costs
+_LARGE = 2000  # From this many rows, SciPy's routines gain more than it costs to wake its own BLAS.
 
 
 @hookimpl

@@ -41,7 +41,7 @@ class Case:
         return self.y.ravel()[self.seen]
 
     def covariance(self, parameters: Parameters) -> Any:
-        """Return that of the observed cells."""
+        """Return the covariance of the observed cells, noise included."""
         return self._prior(parameters)[np.ix_(self.seen, self.seen)] + parameters["noise_std"] ** 2 * np.eye(
             self.seen.sum()
         )
@@ -85,5 +85,5 @@ class Case:
         names, exact = ["the NLL", *self.gp.parameters], [self.nll(), *self.gradient()]
         estimates, errors = [value.nll, *value.gradient.values()], [value.stderr, *value.gradient_stderr.values()]
         for name, estimate, truth, stderr in zip(names, estimates, exact, errors, strict=True):
-            # Eight standard errors, since they are themselves estimated from a few probes.
+            # Eight standard errors, since they are themselves estimated from a few Hutchinson probes.
             require_close(estimate, truth, 1.0, f"the estimate for {name}", 8 * stderr + slack)

@@ -1,4 +1,4 @@
-"""The route of a large field with gaps, against a dense computation written out here."""
+"""The method for a large field with gaps, against a dense computation written out here."""
 
 import numpy as np
 from hypothesis import strategies
@@ -12,7 +12,7 @@ from ttgp.protocols import HostArray
 from ttgp_conformance.harness import check, fetch, require
 from ttgp_conformance.problems import representable
 
-# The grid is large enough for the route, and so little of it is observed that dense algebra is quick.
+# The grid is large enough for that method, and so little of it is observed that dense algebra is quick.
 _SHAPE, _OBSERVED, _WANTED = (6, 46, 46), 500, 300
 
 
@@ -27,8 +27,8 @@ def check_kriged_residual(backend: Backend, rng: Generator, over_map: bool) -> N
     """A solve that stops early gives nearly the exact mean, and a few draws nearly the exact standard deviation."""
     lengths, noise = (rng.uniform(2, 6), rng.uniform(8, 20)), 0.2
     across = Matern12(lengths[1])
-    members = {("y", "x"): across} if over_map else {"y": across, "x": across}
-    gp = ttgp.GaussianProcess(Separable({"t": Matern12(lengths[0]), **members}), noise)
+    kernels = {("y", "x"): across} if over_map else {"y": across, "x": across}
+    gp = ttgp.GaussianProcess(Separable({"t": Matern12(lengths[0]), **kernels}), noise)
     seen, wanted = np.split(rng.choice(np.prod(_SHAPE), _OBSERVED + _WANTED, replace=False), [_OBSERVED])
     here, there = (np.array(np.unravel_index(cells, _SHAPE), dtype=float) for cells in (seen, wanted))
     covariance = _prior(here, here, lengths, over_map) + noise**2 * np.eye(_OBSERVED)

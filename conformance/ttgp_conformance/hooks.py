@@ -15,7 +15,7 @@ from ttgp_conformance.problems import representable, with_spectrum
 sizes = strategies.integers(1, 70)
 stacks = strategies.sampled_from([(), (), (3,)])
 
-_ROUNDING = 300  # in units of the machine epsilon
+_ROUNDING = 300  # A result may be off by this many times the machine epsilon.
 
 
 def _apply(backend: Backend, method: Any, *arguments: Any, **options: Any) -> Any:

@@ -76,14 +76,14 @@ def check_tt_engine(backend: Backend, rng: Generator, shape: Shape) -> None:
 
 @check(cost=100)
 def check_other_tt_methods(backend: Backend, rng: Generator) -> None:
-    """The published algorithm, and the cell probes for grids beyond memory, give NumPy's result on the same seed."""
+    """The published algorithm, and the log-determinant from sampled cells, give NumPy's result on the same seed."""
     _case(backend, rng, (2, 3), terms=1).require_as_on_numpy(TTEngine.reference(probes=2))
     _case(backend, rng, (3, 4)).require_as_on_numpy(TTEngine(probes=4, probe_kind="cells"))
 
 
 @check(cost=5, shape=planes, gaps=strategies.booleans())
 def check_predictions(backend: Backend, rng: Generator, shape: Shape, gaps: bool) -> None:
-    """The posterior mean and spread match the dense ones, and stay on the device."""
+    """The posterior mean and standard deviation match the dense ones, and stay on the device."""
     case, new = _case(backend, rng, shape, gaps=gaps), [np.linspace(0, 1, 3 + axis) for axis in range(len(shape))]
     across = _kernel(case.gp.parameters, new, case.axes)[:, case.seen]
     gain = case.solve(across.T).T
@@ -93,7 +93,7 @@ def check_predictions(backend: Backend, rng: Generator, shape: Shape, gaps: bool
         posterior = case.condition(engine)
         for prediction in (posterior.predict(new), posterior.predict_at(points)):
             require_close(fetch(backend, prediction.mean).ravel(), mean, 1e-3, f"the {engine} engine's mean")
-        require_close(fetch(backend, prediction.std), std, 0.05, f"the {engine} engine's spread")
+        require_close(fetch(backend, prediction.std), std, 0.05, f"the {engine} engine's standard deviation")
 
 
 @check(cost=10, shape=planes)
@@ -109,7 +109,7 @@ def check_samples_agree_with_numpy(backend: Backend, rng: Generator, shape: Shap
 
 @check(cost=5, noise_std=strategies.sampled_from([1e-4, 1e-6, 1e-10]))
 def check_ill_conditioning_is_reported(backend: Backend, rng: Generator, noise_std: float) -> None:
-    """With next to no noise, an engine either says that it failed or is right: never silently wrong."""
+    """With next to no noise, an engine either reports that it failed or is right."""
     axes = [np.linspace(0, 1, 12), np.linspace(0, 1, 10)]
     kernel = Separable([SquaredExponential(0.5), SquaredExponential(0.7)], amplitude=1.0)
     noise_std = max(noise_std, by_precision(backend, 0.0, 1e-5))

@@ -20,7 +20,7 @@ from ttgp_conformance.harness import check, fetch, require, require_close, shape
 
 Axes = dict[str, HostArray]
 
-maps = shapes((2, 2), (18, 21))  # large enough that a cell is regressed on only some of the others
+maps = shapes((2, 2), (18, 21))  # These are large enough that a cell's Vecchia neighbours are only some of the others.
 
 
 def _kernel(parameters: Mapping[str, float], axes: Axes) -> Any:
@@ -45,7 +45,7 @@ def _case(backend: Backend, rng: Generator, shape: tuple[int, ...], even: bool) 
 
 @check(cost=5, shape=maps, even=strategies.booleans())
 def check_neighbour_bound(backend: Backend, rng: Generator, shape: tuple[int, ...], even: bool) -> None:
-    """The neighbours' bound lies above the true log-determinant, and close to it."""
+    """The log-determinant of the Vecchia approximation lies above the true one, and close to it."""
     case = _case(backend, rng, shape, even)
     problem = Problem(checking.check_data(backend.asarray(case.y), case.axes, None, None))
     covariance, count = problem.covariance(case.gp), problem.data.count

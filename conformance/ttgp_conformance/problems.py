@@ -1,4 +1,4 @@
-"""Small random problems, each on the backend and as a dense NumPy twin built without ttgp."""
+"""Small random problems, each on the backend and as a dense NumPy reference built without ttgp."""
 
 from collections.abc import Sequence
 from functools import reduce

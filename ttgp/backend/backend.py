@@ -17,7 +17,7 @@ from ttgp.protocols import Array
 
 PRECISIONS = ("float64", "float32")
 
-# Asking the system costs more than an allocation this small.
+# Up to this many bytes, an allocation is not checked: asking the system would cost more than making it.
 _NEGLIGIBLE_BYTES = 2**25
 
 
@@ -72,9 +72,9 @@ class Backend:
         owner = owner_of(x)
         if owner is None or owner.name != self.name:
             x = self.to_numpy(x)
-        self.activate()  # results are computed on first use, in any thread, and all of them start with a call of this
+        self.activate()  # Lazy results may be computed in any thread, and all of them start with this method.
         if self.device_name != "cpu" and type(x) is np.ndarray and x.dtype == np.int8:
-            x = self._hooks.to_device(x, self.xp.int8, self.device)  # or else the cast is made first, on the host
+            x = self._hooks.to_device(x, self.xp.int8, self.device)  # Casting on the device moves fewer bytes.
         return self._hooks.to_device(x, dtype, self.device)
 
     def to_numpy(self, x: Any) -> NDArray[Any]:

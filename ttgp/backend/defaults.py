@@ -8,7 +8,7 @@ import numpy as np
 
 from ttgp.protocols import Array
 
-_BLOCK = 32  # below this size, one general solve beats the calls that halving takes
+_BLOCK = 32  # Up to this many rows, one general solve is faster than halving again.
 
 
 def default_hooks(xp: Any, to_numpy: Callable[[Array], Array]) -> dict[str, Callable[..., Any]]:

@@ -10,11 +10,11 @@ from pathlib import Path
 PROC = Path("/proc")
 CGROUPS = Path("/sys/fs/cgroup")
 
-# Per cgroup version: the limits, the usage, and the part of the usage that the kernel can reclaim.
+# For each cgroup version, these name the limits, the usage, and the part of it that the system can reclaim.
 # Above memory.high a process is not killed, but throttled until it seems to hang.
 _V1 = (("memory.limit_in_bytes",), "memory.usage_in_bytes", ("total_inactive_file", "total_active_file"))
 _V2 = (("memory.max", "memory.high"), "memory.current", ("inactive_file", "active_file"))
-_UNLIMITED = 1 << 60  # version 1 writes no limit as a number above this
+_UNLIMITED = 1 << 60  # Version 1 of the control groups writes "no limit" as a number above this.
 
 
 def free_host_memory() -> int:

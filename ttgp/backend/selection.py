@@ -68,7 +68,7 @@ def resolve_backend(*arrays: Any) -> Backend:
     settings = current_settings()
     name, device = (settings[key].value if key in settings else None for key in ("backend", "device"))
     if name is None or device is None:
-        locations = {place for place in map(_place, arrays) if place[0] != "numpy" and name in (None, place[0])}
+        locations = {found for found in map(_location, arrays) if found[0] != "numpy" and name in (None, found[0])}
         locations = {(library, device or found) for library, found in locations}
         if len(locations) > 1:
             listed = " and ".join(sorted(f"{library} on {found}" for library, found in locations))
@@ -81,7 +81,7 @@ def resolve_backend(*arrays: Any) -> Backend:
     try:
         backend = open_backend(name or "numpy", device, settings["dtype"].value if "dtype" in settings else "float64")
     except BackendError as error:
-        raise BackendError(f"{error}{_blame(settings)}") from error.__cause__
+        raise BackendError(f"{error}{_chosen_by(settings)}") from error.__cause__
     backend.activate()
     return backend
 
@@ -113,7 +113,7 @@ def host_backend() -> Backend:
     return open_backend("numpy", "cpu", "float64")
 
 
-def _place(array: Any) -> tuple[str, str]:
+def _location(array: Any) -> tuple[str, str]:
     owner = owner_of(array)
     return ("numpy", "cpu") if owner is None else (owner.name, owner.hooks.locate(array))
 
@@ -123,6 +123,6 @@ def _dtype_name(dtype: Any) -> str | None:
     return None if dtype is None else str(getattr(dtype, "__name__", dtype)).rpartition(".")[2]
 
 
-def _blame(settings: Mapping[str, Setting]) -> str:
+def _chosen_by(settings: Mapping[str, Setting]) -> str:
     sources = dict.fromkeys(settings[key].source for key in ("backend", "device") if key in settings)
     return f" (Chosen by {' and '.join(sources)}.)" if sources else ""

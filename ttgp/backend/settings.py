@@ -1,4 +1,4 @@
-"""The places where a backend, a device and a precision can be set, strongest first."""
+"""The sources from which a backend, a device and a precision are read, in order of precedence."""
 
 import os
 import tomllib
@@ -30,7 +30,7 @@ blocks: ContextVar[tuple[Layer, ...]] = ContextVar("ttgp_config_blocks", default
 
 
 def checked_layer(values: Mapping[str, Any], source: str) -> dict[str, Setting]:
-    """Return the settings of one place, leaving out those that are None."""
+    """Return the settings of one source, leaving out those that are None."""
     layer = {}
     for key, value in values.items():
         if key not in KEYS:

@@ -19,8 +19,9 @@ from ttgp.heartbeat import beat, listening
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
-_MOST_THREADS = 8  # the work between two calls of NumPy holds the interpreter's lock, so more gain little
-_PULSE = 0.5  # seconds between two beats while the threads work
+# More threads than this gain little, as the work between calls of NumPy holds the interpreter's lock.
+_MOST_THREADS = 8
+_PULSE = 0.5  # While the threads work, the heartbeat is sent at intervals of this many seconds.
 _quota = cache(cpu_quota)
 
 
