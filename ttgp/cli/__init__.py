@@ -15,6 +15,7 @@ from ttgp.cli.terminal import INTERRUPTED, say, showing_warnings
 
 __all__ = ["main"]
 
+# Each of these flags may be followed by several NAME=VALUE arguments.
 _TAKE_SEVERAL = ("--grid", "--at", "--fixed", "--fix", "--circular", "--max-gap", "--max-std", "--below", "--above")
 
 

@@ -27,6 +27,8 @@ def _print_version(wanted: bool) -> None:
 class _Program(BackendFlags):
     """Fill, denoise and regrid fields with Gaussian processes on grids.
 
+    The method is Gaussian-process regression, also known as kriging and as optimal interpolation.
+
     \b
       ttgp fill cloudy.nc -o filled.nc
 
@@ -57,7 +59,7 @@ def _taking(group: Any, work: Callable[[typer.Context, Any], None]) -> Callable[
 
     declared = {flag.name: _parameter(flag) for flag in fields(group)}
     flags = [inspect.signature(command).parameters["context"]]
-    flags += [declared[name] for each in group.__mro__ for name in inspect.get_annotations(each)]  # its own first
+    flags += [declared[name] for each in group.__mro__ for name in inspect.get_annotations(each)]  # Its own come first.
     command.__doc__, command.__annotations__ = group.__doc__, {flag.name: flag.annotation for flag in flags}
     command.__dict__["__signature__"] = inspect.Signature(flags)
     return command

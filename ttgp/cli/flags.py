@@ -75,39 +75,39 @@ class TrainingFlags(TableFlags, RunFlags):
         "The field's cells: a variable, FILE or FILE:VARIABLE, perhaps with a test, as in land=0; GeoJSON; or all.",
     )
     cell_std: str | None = option("NAME", "The variable, or FILE[:VARIABLE], of each cell's known noise.")
-    stations: str | None = option("CSV", "A table with a row for each station: its name and its place.")
+    stations: str | None = option("CSV", "A table with a row for each station: its name and its coordinates.")
     covariate: list[str] | None = option(
         "NAME", "A regressor in the mean: a variable, coordinate or column, or [NAME=]FILE[:VARIABLE]. Repeatable."
     )
     category: list[str] | None = option(
-        "NAME", "The same, where the numbers are the codes of classes. Text needs no such flag."
+        "NAME", "Like --covariate, where the numbers are the codes of classes. Text needs no such flag."
     )
     below: list[str] | None = option(
         "WORD=LIMIT",
-        "The limit that a word in a table stands for, as in ND=0.5; <0.5 needs none. "
+        "The detection limit that a word in a table stands for, as in ND=0.5; <0.5 needs none. "
         "Or a variable, FILE or number that the gaps lie below. Repeatable.",
     )
-    above: list[str] | None = option("WORD=LIMIT", "The same for values above a limit.")
+    above: list[str] | None = option("WORD=LIMIT", "Like --below, for values above a limit.")
     missing: list[str] | None = option("VALUE", "A further mark of a gap, such as -999.")
     axes: list[str] | None = option("A,B,...", "Tables and .npz: the coordinate columns.")
     coordinates: list[str] | None = option("A,B,...", "The columns or variables that locate each point or run.")
     crs: str | None = option("CRS", "The projection of x and y, such as EPSG:32633, where the file gives none.")
     calendar: str | None = option("NAME", "Tables: the calendar, such as 360_day.")
 
-    terms: int | None = option("R", "The number of terms; by default, chosen.", min=1)
+    terms: int | None = option("R", "The number of separable terms in the kernel; by default, chosen.", min=1)
     kernel: str | None = option("FAMILY", "matern12, matern32, matern52, se, rq or a .toml file; by default, chosen.")
     mean: str | None = option("KIND", "constant (the default), linear or a number.")
     transform: str | None = option(
         "KIND", "For skewed or bounded data: auto, log, sqrt, or bounds such as 0:1 and 0:. For directions: angle."
     )
     noise_by: list[str] | None = option("AXIS", "Learn a noise level along this axis. Repeatable.")
-    outliers: bool = switch("Let spikes lose their weight, and mark them.")
-    fixed: list[str] | None = option("NAME[=VALUE]", "A parameter to leave untrained. Repeatable.", "--fix")
+    outliers: bool = switch("Find spikes, leave them out of the fit, and flag them.")
+    fixed: list[str] | None = option("NAME[=VALUE]", "A hyperparameter to leave untrained. Repeatable.", "--fix")
     circular: list[str] | None = option("AXIS=PERIOD", "An axis that wraps around, as in hour=24; or lon=no.")
     engine: str = option("NAME", "auto, cholesky, kronecker, tt or tt-reference.", default="auto")
     seed: int = _seed()
-    tolerance: float | None = option("NATS", "The standard error wanted on the NLL.")
-    max_evaluations: int | None = option("N", "Stop training after so many.", min=1)
+    tolerance: float | None = option("NATS", "The standard error wanted on the negative log-likelihood.")
+    max_evaluations: int | None = option("N", "Stop training after N evaluations of the likelihood.", min=1)
     max_seconds: float | None = option(
         "SECONDS", "Take the best model found in about this time. In fill, it covers the filling too."
     )
@@ -129,18 +129,27 @@ class IntervalFlags:
 
 @dataclass(frozen=True, kw_only=True)
 class Fill(IntervalFlags, TrainingFlags):
-    """Fill a file's gaps, keep its measured values, and add the standard deviation and a flag."""
+    """Fill a file's gaps, keep its measured values, and add the standard deviation and a flag.
+
+    The method is Gaussian-process regression, also known as kriging and as optimal interpolation. The kernel and its
+    hyperparameters are learned from the data.
+    """
 
     output: Path = option("OUT", "The file to write, usually of the data's own kind.", "-o", default=MISSING)
     max_gap: list[str] | None = option("AXIS=LENGTH", "Leave a longer run of gaps empty, as in time=6h. Repeatable.")
-    max_std: list[str] | None = option("STD", "Leave a less certain cell empty. For several variables, NAME=STD.")
+    max_std: list[str] | None = option(
+        "STD", "Leave a cell empty if its standard deviation is larger. For several variables, NAME=STD."
+    )
     values_only: bool = switch("Add nothing, and keep the type and packing, so that OUT can stand in for DATA.")
     verbose: bool = switch("Also print the model's terms and hyperparameters.")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Fit(TrainingFlags):
-    """Fit a model to the field in a file. Ctrl-C saves the best model so far."""
+    """Fit a model to the field in a file. Ctrl-C saves the best model so far.
+
+    The method is Gaussian-process regression, also known as kriging and as optimal interpolation.
+    """
 
     output: Path = option("MODEL", "The model file to write.", "-o", default=MISSING)
 
@@ -158,9 +167,11 @@ class Predict(IntervalFlags, TableFlags, RunFlags):
     like: Path | None = option("FILE", "Take the grid from this file, in any projection.")
     points: Path | None = option("CSV", "A table of points, with a column for each axis.")
     crs: str | None = option("CRS", "The projection of the targets, such as EPSG:32633, where they give none.")
-    stations: str | None = option("CSV", "A table of new stations, with their places, to predict a series at each.")
+    stations: str | None = option(
+        "CSV", "A table of new stations, with their coordinates, to predict a series at each."
+    )
     covariate: list[str] | None = option(
-        "NAME=FILE", "A covariate, or the height, at the new places: [NAME=]FILE[:VARIABLE] or NAME=NUMBER. Repeatable."
+        "NAME=FILE", "A covariate, or the height, at the targets: [NAME=]FILE[:VARIABLE] or NAME=NUMBER. Repeatable."
     )
     where: str | None = option(
         "MASK",
@@ -174,7 +185,7 @@ class Predict(IntervalFlags, TableFlags, RunFlags):
     )
     std: bool = switch("Also write the standard deviation of the noise-free field.")
     components: bool = switch("Also write each term's part of the mean.")
-    samples: int = option("N", "Also write so many joint samples.", default=0, min=0)
+    samples: int = option("N", "Also write N joint samples of the posterior.", default=0, min=0)
     tiles: str | None = _tiles()
     seed: int = _seed()
 
@@ -189,12 +200,12 @@ class Validate(RunFlags):
         "FOLDS", "Cross-validate: by a number of folds, by the slices of an axis such as station, or by a mask."
     )
     output: Path | None = option("OUT", "Also write the held-out predictions.", "-o")
-    seed: int | None = option("N", "Which cells to hide; by default the model's.", min=0)
+    seed: int | None = option("N", "The seed that chooses the hidden cells; by default the model's.", min=0)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Show(RunFlags):
-    """Describe a model: its terms, parameters, convergence and calibration."""
+    """Describe a model: its terms, hyperparameters, convergence and calibration."""
 
     model: Path = argument("MODEL", "A model file.")
     json: bool = switch("Print JSON.")
@@ -217,4 +228,4 @@ class Backends(BackendFlags):
 
 
 COMMANDS = (Fill, Fit, Predict, Validate, Show, Demo, Backends)
-"""Each is run by the module of its name in `ttgp.cli.commands`."""
+"""Each command is run by the module of its name in `ttgp.cli.commands`."""

@@ -15,7 +15,7 @@ from ttgp.plot.canvas import check_picture
 from ttgp.schedulers import on_threads
 from ttgp.tiling.seams import Seams
 
-_KEPT = ("tile-*.npy", "sample-*.ttgp", "draft-*")
+_KEPT = ("tile-*.npy", "sample-*.ttgp", "draft-*")  # These are the files that a checkpoint folder may hold.
 
 
 def refuse_overwriting(outputs: Iterable[Path], inputs: Sequence[Path]) -> None:
@@ -51,7 +51,7 @@ def save_plot(posterior: Posterior, plot: Path | None, at: Mapping[str, object] 
 
 @contextmanager
 def resumable(output: Path) -> Iterator[Path]:
-    """Yield the checkpoint for an output. If it comes to be made, it lasts until the block ends well."""
+    """Yield the path of an output's checkpoint folder. If the folder is made, it is kept unless the block succeeds."""
     folder = output.expanduser().with_name(f"{output.name}.partial")
 
     def kept() -> list[Path]:
@@ -74,7 +74,7 @@ def resumable(output: Path) -> Iterator[Path]:
 
 @contextmanager
 def writing(output: Path, seams: Seams | None) -> Iterator[None]:
-    """Say that a result is being written, and then tell of its seams.
+    """Say that a result is being written, and then report the error where its tiles meet.
 
     Finished tiles are put together by this process: a worker that died would take the file's lock with it.
     """

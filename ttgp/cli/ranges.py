@@ -17,8 +17,8 @@ from ttgp.model.names import match_name
 
 GRID_FORM = "NAME=START:STOP:COUNT or NAME=A,B,C"
 
-_MOST_COUNT = 10**7  # far beyond any axis that could be predicted on, and still quick to make
-_MOST_OBJECTS = 10**6  # Dates of other calendars are made one by one.
+_MOST_COUNT = 10**7  # A range may have this many points, far more than could be predicted on, and still quick to make.
+_MOST_OBJECTS = 10**6  # A range may have this many dates of another calendar, which are made one by one.
 _DATE = r"-?\d{4,5}(?:-\d\d?){0,2}(?:[T ]\d\d(?::\d\d(?::\d\d(?:\.\d{1,9})?)?)?Z?)?"
 _STEP = r"[1-9]\d{0,8}(?:min|h|d|mo|y)"
 # The colons in times of day must not be taken for those between START, STOP and COUNT.
@@ -102,7 +102,7 @@ def _stepped(axis: Axis, ends: Sequence[str], step: str) -> NDArray[Any]:
         offsets = (np.arange(count) * round(1440 * days)).astype("timedelta64[m]")
         return np.asarray(offsets.astype(object) + first if axis.values.dtype == object else offsets + first)
     (year, month), (last_year, last_month) = year_and_month(first), year_and_month(last)
-    rest = re.sub(r"^-?\d+-\d\d", "", shown(first))  # its day, and its time of day
+    rest = re.sub(r"^-?\d+-\d\d", "", shown(first))  # This is its day and its time of day.
     months = range(12 * year + month - 1, 12 * last_year + last_month, int(size) * _MONTHS[unit])
     values = axis.parse([f"{m // 12:04}-{m % 12 + 1:02}{rest}" for m in months], "--grid")
     return np.asarray(values[values <= last])

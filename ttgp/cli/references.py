@@ -24,7 +24,7 @@ from ttgp.model.names import find_name
 
 _TESTS: dict[str, Callable[[Any, Any], Any]] = {"=": operator.eq, "==": operator.eq, "!=": operator.ne}
 _TESTS |= {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
-_UNNAMED = re.compile(r"values|band_?\d*")  # what readers call the field of a file that gives it no name
+_UNNAMED = re.compile(r"values|band_?\d*")  # Readers give such a name to the field of a file that has none for it.
 
 
 @dataclass(frozen=True)

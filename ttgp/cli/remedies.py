@@ -8,7 +8,8 @@ from ttgp.errors import BackendError, ConvergenceError, InputError, Message, Opt
 
 _FLAGS = {flag.name: f"--{flag.name.replace('_', '-')}" for command in COMMANDS for flag in fields(command)}
 _FLAGS |= {"covariates": "--covariate", "predict_at": "--points", "noise_std": "noise_std (--fixed noise_std=VALUE)"}
-_NOUNS = {"y": ("the data", "the variable"), "axes": ("the axes", "the axis")}  # the whole, and one that has a name
+# In place of these arguments, a message has the first noun for the whole, and the second before a name.
+_NOUNS = {"y": ("the data", "the variable"), "axes": ("the axes", "the axis")}
 _LESS = "Use a smaller grid or fewer samples."
 
 

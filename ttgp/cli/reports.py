@@ -19,15 +19,15 @@ from ttgp.plot.overview import NEGLIGIBLE_SHARE
 def without_negligible_terms(summary: Summary) -> Summary:
     """Return a summary less the terms whose share of the variance would be printed as zero."""
     terms = {name: summary.variance_shares[name] for name in summary.terms}
-    dead = [name for name, share in terms.items() if share < min(NEGLIGIBLE_SHARE, max(terms.values()))]
-    if not dead:
+    negligible = [name for name, share in terms.items() if share < min(NEGLIGIBLE_SHARE, max(terms.values()))]
+    if not negligible:
         return summary
-    prefixes = tuple(f"{name}." for name in dead)
+    prefixes = tuple(f"{name}." for name in negligible)
     lines = [line for line in (summary.training or "").splitlines() if not line.startswith(prefixes)]
-    count = f"{len(dead)} negligible term{'s' * (len(dead) > 1)}"
+    count = f"{len(negligible)} negligible term{'s' * (len(negligible) > 1)}"
     return replace(
         summary,
-        variance_shares={name: share for name, share in summary.variance_shares.items() if name not in dead},
+        variance_shares={name: share for name, share in summary.variance_shares.items() if name not in negligible},
         parameters={name: value for name, value in summary.parameters.items() if not name.startswith(prefixes)},
         training="\n".join(lines),
         notes=[*summary.notes, f"Not shown: {count}. `ttgp show --json` has all."],

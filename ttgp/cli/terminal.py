@@ -16,15 +16,16 @@ if TYPE_CHECKING:
     from ttgp.training.report import Progress
 
 INTERRUPTED = 130
-"""The exit code that shells give to a process ended by Ctrl-C."""
+"""Shells give this exit code to a process that Ctrl-C ended."""
 
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
-_LOG_SECONDS = 2.0  # between the lines of a log; also before the first, so that a quick command stays silent
-_SILENT_SECONDS = 7.0  # before a sign of life; under ten, with room for a busy machine
+_LOG_SECONDS = 2.0  # A log waits this long before each line of progress, so a quick command prints none.
+# A log repeats its last line after this long, so that one comes every ten seconds even on a busy machine.
+_SILENT_SECONDS = 7.0
 
 
 def _emit(text: str, stream: TextIO) -> None:
-    """Names come from files, so they may hold terminal escapes, or letters that the stream cannot encode."""
+    """Write a line safely. Names from files may hold terminal escapes, or letters that the stream cannot encode."""
     text = _CONTROL.sub(lambda found: repr(found[0])[1:-1], text)
     encoding = getattr(stream, "encoding", None) or "utf-8"
     stream.write(text.encode(encoding, "backslashreplace").decode(encoding) + "\n")
@@ -158,7 +159,7 @@ class _Log(_Silence):
         self._watcher.join()
 
     def _break_silences(self) -> None:
-        """One solve on a large grid may take minutes, which in a log would look like a hang."""
+        """Print a line now and then, since a solve of some minutes would look like a hang in a log."""
         while not self._done.wait(_LOG_SECONDS / 10):
             if time.monotonic() - self._last >= (_SILENT_SECONDS if self._text == self._printed else _LOG_SECONDS):
                 self._print()

@@ -182,7 +182,7 @@ class Source:
 
 
 def show_fit(posterior: Posterior, flags: TrainingFlags, *, in_full: bool = True) -> None:
-    """Print the summary, or else only its advice. It names a transform, and is silent where there is none."""
+    """Print the summary, or else only its advice. Say so if ``--transform auto`` chose no transform."""
     if in_full:
         show(str(without_negligible_terms(reworded_summary(posterior.summary(quick=True)))))
     for advice in posterior.report.notes if posterior.report and not in_full else ():

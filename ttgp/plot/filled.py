@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_WIDTH, _MAP_HEIGHT, _SERIES_HEIGHT = 12.0, 3.5, 2.0  # inches
+# These are the picture's width and the heights of its rows, in inches.
+_WIDTH, _MAP_HEIGHT, _SERIES_HEIGHT = 12.0, 3.5, 2.0
 _FILLED = "#d1495b"
 
 Layers = Mapping[str, Any]
@@ -35,7 +36,7 @@ def plot_filled(
     Parameters
     ----------
     posterior : Posterior
-        It gives the names, the units and the stations' places.
+        It gives the names, the units and the stations' coordinates.
     axes : [axis] of Axis
         The grid of the result.
     layers : {role: (m_1, ..., m_D)}
@@ -95,7 +96,7 @@ def _in_a_gap(section: Section, cut: Layers, point: list[int]) -> list[int]:
     if not len(cells):
         return point
     nearest = cells[np.argmin(np.linalg.norm(cells - np.median(cells, axis=0), axis=1))]
-    moved = {d: int(section.indices[d][place]) for d, place in zip(section.free, nearest, strict=True)}
+    moved = {d: int(section.indices[d][k]) for d, k in zip(section.free, nearest, strict=True)}
     return [moved.get(d, index) for d, index in enumerate(point)]
 
 
@@ -116,8 +117,8 @@ def _records(section: Section, cut: Layers) -> list[tuple[Section, Layers, str]]
     ]
 
 
-def _draw_maps(figure: "Figure", place: Any, section: Section, cut: Layers, sites: Sites | None, label: str) -> None:
-    """What stays empty is NaN in every field, so it is blank and sets no colour scale."""
+def _draw_maps(figure: "Figure", slot: Any, section: Section, cut: Layers, sites: Sites | None, label: str) -> None:
+    """Draw the measured values, the filled ones and the std. Cells that stay empty are blank in all three."""
     values, is_filled = cut["mean"], cut["filled"] > 0
     levels = panels.level_colours(values)
     maps = [(f"Measured (gaps {'as ×' if sites else 'in grey'})", np.where(is_filled, np.nan, values), levels)]
@@ -125,7 +126,7 @@ def _draw_maps(figure: "Figure", place: Any, section: Section, cut: Layers, site
     if "std" in cut:
         std = np.where(np.isnan(values), np.nan, cut["std"])
         maps.append(("Standard deviation", std, panels.std_colours(std)))
-    row = place.subgridspec(1, len(maps))
+    row = slot.subgridspec(1, len(maps))
     for k, (title, field, colours) in enumerate(maps):
         panel = figure.add_subplot(row[k], title=title)
         if sites:

@@ -92,7 +92,7 @@ def _arrange(figure: "Figure", title: str) -> None:
 
 
 def name_and_units(posterior: Drawable, point: list[int]) -> tuple[str, str]:
-    """Return those of the variable at a point of the grid."""
+    """Return the name and the units of the variable at a point of the grid."""
     form = posterior.form
     if form.container == "dataset":
         name = str(posterior.axes[-1].values[point[-1]])
@@ -151,7 +151,7 @@ def _observed_point(section: Section, data: HostArray | None, point: list[int]) 
         return point
     cells = np.argwhere(np.isfinite(data))
     nearest = cells[np.argmin(np.linalg.norm(cells / data.shape - 0.5, axis=1))]
-    moved = {d: int(section.indices[d][place]) for d, place in zip(section.free, nearest, strict=True)}
+    moved = {d: int(section.indices[d][k]) for d, k in zip(section.free, nearest, strict=True)}
     return [moved.get(d, index) for d, index in enumerate(point)]
 
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 GAPS = "0.82"
 DATA, MEAN = "0.45", "#1f5fa8"
 _MOST_TICKS = 8
-_SIDE_LETTERS = 36  # fit side by side below the narrowest panel
+_SIDE_LETTERS = 36  # This many letters fit side by side below the narrowest panel.
 
 
 def with_units(name: str, units: str) -> str:
@@ -48,7 +48,7 @@ def std_colours(field: HostArray) -> dict[str, Any]:
 
 
 def _limits(values: HostArray) -> tuple[float, float]:
-    """A few outliers should not wash out the rest."""
+    """Return the ends of a colour scale. They are percentiles, so that a few outliers do not wash out the rest."""
     finite = values[np.isfinite(values)]
     low, high = np.percentile(finite, [0.2, 99.8]) if finite.size else (0.0, 0.0)
     return float(low), float(high)

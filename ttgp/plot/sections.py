@@ -19,7 +19,7 @@ from ttgp.model.measurement.covariates import UnknownCovariateError
 from ttgp.model.names import direction_of
 from ttgp.protocols import HostArray
 
-_MOST_POINTS = 600  # along a plane's side: more would not show
+_MOST_POINTS = 600  # A plane is thinned to at most this many points along each side, since more would not show.
 _STD_TOLERANCE = 0.05
 
 
@@ -51,7 +51,7 @@ class Drawable(Protocol):
 
 
 def unless_refused(compute: Callable[[], Any]) -> Any:
-    """A model of data beyond memory has no data to draw, and a tensor-train model may have no std on a grid."""
+    """Return a result, or None if the model cannot give it, as with data beyond memory or the std of a train."""
     try:
         return compute()
     except InputError:
@@ -182,7 +182,7 @@ def station_axes(posterior: Drawable, held: Sequence[str]) -> list[int]:
     is_scattered = bool(across) and (stations.locations or (len(inputs_of(posterior)) > 1 and not lines))
     if not across or not (is_scattered or (lines and axes[across[0]].holds_individuals) or len(lines) == 1):
         return []
-    if sum(_direction(axes[d]) in ("X", "Y") for d in lines) > 1:  # as for the members of an ensemble of maps
+    if sum(_direction(axes[d]) in ("X", "Y") for d in lines) > 1:  # An ensemble of maps is drawn as a map.
         return []
     return [*sorted(lines, key=lambda d: (_direction(axes[d]) != "T", -len(axes[d].values)))[:1], *across]
 

@@ -18,11 +18,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_SERIES = 4
-_MOST_STEPS = 300  # More, and single gaps no longer show.
+_SERIES = 4  # The series of at most this many stations are drawn.
+_MOST_STEPS = 300  # A series is drawn over at most this many steps, since with more a single gap would not show.
 _LEVEL = 0.95
-_WIDE_METRES = 1e4  # Ticks of a wider map are shorter in kilometres.
-_INK = 5000.0  # square points that all the sites of a map share
+_WIDE_METRES = 1e4  # A map that is wider than this is labelled in kilometres, which keeps its ticks short.
+_MARKER_AREA = 5000.0  # The markers of all the sites of a map share this area, in square points.
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Sites:
 
     def draw(self, panel: "Axes", values: HostArray, colours: Mapping[str, Any]) -> Any:
         """Draw a value at each site, or a cross where there is none, and return the dots for a colour bar."""
-        size, is_known = float(np.clip(_INK / len(values), 3, 70)), np.isfinite(values)
+        size, is_known = float(np.clip(_MARKER_AREA / len(values), 3, 70)), np.isfinite(values)
         edge: dict[str, Any] = {"edgecolors": "0.3", "linewidths": 0.4 if size > 15 else 0}
         dots = panel.scatter(self.x[is_known], self.y[is_known], size, values[is_known], **edge, **colours)
         panel.scatter(self.x[~is_known], self.y[~is_known], size / 2, panels.DATA, marker="x", linewidths=1)
@@ -123,7 +123,7 @@ def busiest_steps(is_gap: Any) -> Indices:
 def _draw_network(
     panel: "Axes", posterior: Drawable, record: Section, data: HostArray | None, named: Mapping[int, str], label: str
 ) -> None:
-    """Draw each station's average on a map; or where there are no places, all the data, station by station."""
+    """Draw each station's average on a map; or where they have no coordinates, all the data, station by station."""
     values = record.flat(record.predict(posterior).mean) if data is None else data
     if posterior.stations.locations:
         counts, sites = np.isfinite(values).sum(axis=0), Sites.of(posterior, record.indices[record.free[1]])
@@ -146,7 +146,7 @@ def _name_sites(panel: "Axes", sites: Sites, named: Mapping[int, str]) -> None:
         panel.annotate(
             name,
             (sites.x[index], sites.y[index]),
-            (12 * side, 12 * (-1) ** k),  # above and below in turn, since two stations may share a place
+            (12 * side, 12 * (-1) ** k),  # Above and below take turns, since two stations may share a location.
             textcoords="offset points",
             ha="left" if side > 0 else "right",
             va="center",

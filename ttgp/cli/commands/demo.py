@@ -20,9 +20,10 @@ from ttgp.plot.demo import plot_demo
 
 _FILE = "A1B_north_america.nc"
 _CREDIT = "Data: UK Met Office, Open Government Licence"
-_NOISE_SHARE = 0.1  # of the field's standard deviation
-_CLOUD_SHARE, _CLOUD_CELLS = 0.35, 3.0  # of the map, and the width of their smoothing: a few large clouds
-_STD_TOLERANCE = 0.05  # finer than the picture's colours
+_NOISE_SHARE = 0.1  # The added noise has this share of the field's standard deviation.
+# Clouds hide this share of the map, and are smoothed over this many cells, which gives a few large ones.
+_CLOUD_SHARE, _CLOUD_CELLS = 0.35, 3.0
+_STD_TOLERANCE = 0.05  # This relative error of the std is finer than the picture's colours.
 
 
 def run(flags: Demo, executor: None) -> None:
@@ -57,7 +58,7 @@ def run(flags: Demo, executor: None) -> None:
     cloudy.values[year, clouds] = np.nan
     step = {"time": truth.time.values[[year]]}
     filled = posterior.gp.condition(cloudy, seed=seed).predict(step, std_tolerance=_STD_TOLERANCE)
-    average = truth.mean("time")  # Beside it, neither the noise nor the clouds would show.
+    average = truth.mean("time")  # Maps are drawn less this, which would hide the noise and the clouds.
     missed, usual = (_rms((field - truth[year]).values[clouds]) for field in (filled.mean[0], average))
     std = _rms(filled.std.values[0, clouds])
     show(f"\nClouds then hide {clouds.mean():.0%} of one year's map, and the same model fills them.")

@@ -45,7 +45,7 @@ from ttgp.model.names import listing
 from ttgp.plot.filled import plot_filled
 from ttgp.training.report import FitInterrupted
 
-_SURE_MARK = 9999  # No quantity has a lone value of this size, or of -999, far from all its others.
+_SURE_MARK = 9999  # A lone value far from all the others surely marks a gap if it is at least this, or at most -999.
 
 
 def run(flags: Fill, executor: Any) -> None:
@@ -59,7 +59,7 @@ def run(flags: Fill, executor: Any) -> None:
     own = format_of(paths[0])
     is_copy = len(paths) == 1 and form.copies(own) and (flags.crs is None or isinstance(form, TextTable))
     if flags.values_only:
-        _check_stand_in(flags, paths, is_copy=is_copy)
+        _check_values_only(flags, paths, is_copy=is_copy)
     arguments = source.arguments(flags, executor)
     keeps_cells = flags.values_only or (len(paths) == 1 and own.keeps_cells(source.dataset))
     if flags.max_gap and len(source.axes) == 1 and own.keeps_cells(source.dataset):
@@ -115,11 +115,11 @@ def run(flags: Fill, executor: Any) -> None:
         raise typer.Exit(INTERRUPTED)
 
 
-def _check_stand_in(flags: Fill, paths: list[Path], *, is_copy: bool) -> None:
+def _check_values_only(flags: Fill, paths: list[Path], *, is_copy: bool) -> None:
     if flags.interval is not None:
-        raise InputError("--values-only adds nothing to the file, so it has no place for --interval. Give one of them.")
+        raise InputError("--values-only adds nothing to the file, so it cannot write --interval. Give one of them.")
     if flags.crs is not None and not isinstance(format_of(paths[0]), TextTable):
-        raise InputError("--values-only adds nothing to the file, so it has no place for --crs. Give one of them.")
+        raise InputError("--values-only adds nothing to the file, so it cannot write --crs. Give one of them.")
     if len(paths) > 1:
         raise InputError(f"--values-only writes a copy of one file, and this is a stack of {len(paths)}. Leave it out.")
     if not is_copy:
@@ -142,18 +142,18 @@ def _limits_on_filling(flags: Fill) -> dict[str, Any]:
 
 
 def _where_stored(source: Source, gaps: Gaps, gaps_of: Callable[..., Gaps], form: Format) -> Gaps:
-    """Return the gaps that have a place in the file, as a row that is absent from a table has not."""
+    """Return the gaps that the file has a cell for. A row that is absent from a table has none."""
     name = gaps.names(False, ())["mean"][0]
     if (stored := form.stored_cells(source.dataset, name)) is None:
         return gaps
-    has_place = stored.set_dims({axis.name: len(axis.values) for axis in gaps.axes}).values
-    if not (absent := int((gaps.filled & ~has_place).sum())):
+    is_stored = stored.set_dims({axis.name: len(axis.values) for axis in gaps.axes}).values
+    if not (absent := int((gaps.filled & ~is_stored).sum())):
         return gaps
     if not form.keeps_cells(source.dataset):
         note(
-            f"{absent:,} gaps have no row or place in the file, and --values-only adds none. Leave it out to fill them."
+            f"{absent:,} gaps have no row or cell in the file, and --values-only adds none. Leave it out to fill them."
         )
-    inside = ~np.isnan(on_host(gaps.training)) | (gaps.filled & has_place)
+    inside = ~np.isnan(on_host(gaps.training)) | (gaps.filled & is_stored)
     return gaps_of(source.field, None, np.asarray(inside))
 
 
@@ -194,7 +194,7 @@ def _on_steps(field: Any, source: Source, steps: Mapping[Any, Any]) -> Any:
 
 
 def _with_limits(result: xr.Dataset, source: Source) -> xr.Dataset:
-    """Add the limits that stood in a table's cells, since a value takes the place of each."""
+    """Add the limits that stood in a table's cells, since a filled value replaces each."""
     grown = {dim: result[dim].values for dim in source.field.dims if result.sizes[dim] != source.field.sizes[dim]}
     limits = {
         name: xr.DataArray(each.variable) for name, each in source.dataset.coords.items() if "limit_of" in each.attrs
