@@ -5,9 +5,9 @@ from typing import Any
 from ttgp.errors import TooLargeError
 from ttgp.kernels.coregion import MOST_OUTPUTS
 
-_MOST_TERMS = 100  # The search tries four, and each holds a matrix for every axis.
-_MOST_KERNELS = 5_000  # Products of several on every axis of every term.
-_MOST_DEPTH = 16  # of nested tables and lists; a product within a map kernel takes six
+_MOST_TERMS = 100  # A file may have this many terms. The search tries four, and each holds a matrix for every axis.
+_MOST_KERNELS = 5_000  # A file may have this many kernels, enough for products of several on every axis of every term.
+_MOST_DEPTH = 16  # Tables and lists may be nested this deep. A product within a map kernel takes six levels.
 
 
 def check_kernel_size(terms: Any) -> None:

@@ -15,7 +15,7 @@ from ttgp.io.text.numbers import parse_numbers
 _MARK = re.compile(
     r"-?99+(\.9+)?|-?9\.99+|-?(7777|8888)+|-3276[78]|32767|65535|-?2\.14748e\+09|-?[\d.]+e\+(20|3\d)",
 )
-_FAR = 3  # times the range of the other values, by which a mark lies beyond them
+_FAR = 3  # A mark of gaps lies beyond the other values by more than this many times their range.
 
 
 def looks_like_a_mark(value: float) -> bool:

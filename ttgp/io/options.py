@@ -54,7 +54,7 @@ class ReadOptions:
     missing
         Further spellings of a missing value, such as ``"-999"``.
     stations
-        A table with a row for each station: its name and its place. For a workbook's sheet, ``"FILE:SHEET"``.
+        A table with a row for each station: its name and its location. For a workbook's sheet, ``"FILE:SHEET"``.
     """
 
     axes: Sequence[str] = ()

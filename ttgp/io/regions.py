@@ -19,7 +19,7 @@ from ttgp.model.names import folded, listing, match_name
 
 POLYGON_SUFFIXES = (".geojson", ".json")
 
-_MOST_BYTES = 400_000_000  # as for a table
+_MOST_BYTES = 400_000_000  # A file of polygons may be this large, as a table may.
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""What a name says about stations: which variable or column tells them apart, and which give their places."""
+"""What a name says about stations: which variable or column tells them apart, and which give their locations."""
 
 import re
 from collections.abc import Hashable, Mapping
@@ -25,7 +25,7 @@ _STANDARD_NAMES |= dict.fromkeys(["altitude", "surface_altitude", "height", "hei
 
 
 @dataclass(frozen=True)
-class Places:
+class LocationNames:
     """The names of latitude and longitude, or of x and y, or nothing; and that of a height."""
 
     horizontal: tuple[str, ...] = ()
@@ -47,7 +47,7 @@ def is_on_globe(name: Hashable, attrs: Attrs) -> bool:
 
 
 def location_role(name: str, attrs: Attrs) -> str | None:
-    """Return which part of a place something is: latitude, longitude, X, Y or Z."""
+    """Return which coordinate of a location something is: latitude, longitude, X, Y or Z."""
     if (role := role_of(name, attrs)) in ("latitude", "longitude"):
         return role
     if (declared := declared_role(attrs)) is not None:
@@ -57,15 +57,15 @@ def location_role(name: str, attrs: Attrs) -> str | None:
     return next((role for role, spelling in _SPELLINGS.items() if re.fullmatch(spelling, folded(name))), None)
 
 
-def find_locations(present: Mapping[str, Attrs]) -> Places:
-    """Return the places among some names with attributes. Of several, the first counts."""
+def find_locations(present: Mapping[str, Attrs]) -> LocationNames:
+    """Return the coordinates of location among some names with attributes. Of several, the first counts."""
     roles = {location_role(name, attrs): name for name, attrs in reversed(list(present.items()))}
     pairs = [(roles[a], roles[b]) for a, b in (("latitude", "longitude"), ("X", "Y")) if a in roles and b in roles]
-    return Places(pairs[0] if pairs else (), roles.get("Z"))
+    return LocationNames(pairs[0] if pairs else (), roles.get("Z"))
 
 
 def marked(name: str, attrs: Attrs) -> dict[Any, Any]:
-    """Return a place's attributes, with the CF attribute that says what it is where its name is an unusual one."""
+    """Return a coordinate's attributes, with the CF attribute that says what it is if its name is unusual."""
     role = location_role(name, attrs)
     if role in ("latitude", "longitude"):
         return dict(attrs) if role_of(name, attrs) == role else {**attrs, "standard_name": role}

@@ -60,7 +60,7 @@ def spelled_like(stored: NDArray[Any], wanted: NDArray[Any]) -> NDArray[Any]:
 
 
 def extended(stored: NDArray[Any], index: Indices, new: Any) -> NDArray[Any]:
-    """Return stored values at their places along a longer first axis, with ``new`` where the index is -1."""
+    """Return stored values at their positions along a longer first axis, with ``new`` where the index is -1."""
     values = stored[np.maximum(index, 0)]
     if stored.dtype.kind in "SU":
         values = values.astype(np.promote_types(stored.dtype, np.asarray(new).dtype))

@@ -96,7 +96,7 @@ def revised(filling: Filling, arrays: Mapping[str, Stored]) -> dict[str, Stored]
 
 
 def stored_cells(source: xr.Dataset, name: str) -> xr.Variable | None:
-    """Return which cells of a field have a place in its file, or None if all have."""
+    """Return which cells of a field are stored in its file, or None if all are."""
     raw: xr.Dataset = source.encoding[ORIGINAL]
     unfolding: Unfolding | None = raw.encoding.get(UNFOLDED)
     if unfolding is None or name not in unfolding.variables:

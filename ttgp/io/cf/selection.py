@@ -29,7 +29,7 @@ _CHUNK_BYTES = 2**26  # Dask's advice is about 100 MB.
 _SLICE_CELLS = 2**23  # A slice of more than a chunk is cut up, and any smaller one is read whole.
 _MASK_CELLS = 2**24  # Larger masks are not carried along, since the model file would hold them.
 _MASK_NAME = re.compile(r"mask|^lsm$|^(region|basin|zone|catchment|country|province|district|biome)s?( id| code)?$")
-_MASK_VALUES = 16  # as in a mask of sea, land, lakes and kinds of ice
+_MASK_VALUES = 16  # A mask may have this many distinct values, as for sea, land, lakes and kinds of ice.
 
 
 def read_fields(groups: Groups, request: Request) -> xr.Dataset:
@@ -169,7 +169,7 @@ def _coordinates(raw: xr.Dataset, names: Sequence[str]) -> dict[str, xr.Variable
 
 
 def _with_stations(coordinates: dict[str, xr.Variable], raw: xr.Dataset, dims: set[Any]) -> dict[str, xr.Variable]:
-    """Label the stations by their names, and keep their nominal places only, where a mooring has precise ones too."""
+    """Label the stations by their names, and keep only the nominal location of a mooring that has precise ones too."""
     for dim, locations in station_dimensions(raw).items():
         locations = tuple(name for name in locations if name in coordinates)
         roles = {location_role(name, coordinates[name].attrs) for name in locations[:2]}

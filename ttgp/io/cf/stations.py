@@ -59,7 +59,7 @@ class Unfolding:
 
 
 def station_dimensions(raw: xr.Dataset) -> dict[Hashable, tuple[str, ...]]:
-    """Return the dimensions of stations or points, each with the names of the places along it."""
+    """Return the dimensions of stations or points, each with the names of the coordinates that locate them."""
     found = {}
     for dim in raw.dims:
         along = _along(raw, dim)
@@ -109,8 +109,8 @@ def orthogonal(raw: xr.Dataset) -> xr.Dataset:
     for name, variable in ids.items():
         locations = station_dimensions(raw).get(variable.dims[0], ()) if variable.ndim == 1 else ()
         is_void = (as_labels(_values(name, variable)) == "") if locations else np.zeros(1, dtype=bool)
-        for place in locations[:2]:
-            is_void &= np.isnan(_values(place, raw.variables[place]))
+        for coordinate in locations[:2]:
+            is_void &= np.isnan(_values(coordinate, raw.variables[coordinate]))
         if is_void.any():
             raw = raw.isel({variable.dims[0]: ~is_void})
             raw.encoding = raw.encoding | {OCCUPIED: raw.encoding.get(OCCUPIED, {}) | {variable.dims[0]: ~is_void}}

@@ -17,8 +17,9 @@ from ttgp.io.options import note
 DEFAULT_FILL = "default_fill"
 """The key of a variable's encoding that holds what its format leaves in cells that were never written."""
 
-_FLOAT_FILL = 9.969209968386869e36  # NetCDF's default, which outlives conversion to other formats.
-_MOST_MARKS = 64  # in a row, among which a new value looks for the nearest number that is none
+_FLOAT_FILL = 9.969209968386869e36  # This is NetCDF's default fill value, which outlives conversion to other formats.
+# A value that would read back as missing is moved by fewer than this many steps, to one that does not.
+_MOST_MARKS = 64
 
 RANGES = ("valid_range", "valid_min", "valid_max")
 PACKING = ("scale_factor", "add_offset")

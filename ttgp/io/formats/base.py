@@ -91,11 +91,11 @@ class Format(ABC):
         return type(other) is type(self)
 
     def stored_cells(self, source: xr.Dataset, name: str) -> xr.Variable | None:
-        """Return which cells of a variable have a place in its file, or None if all have."""
+        """Return which cells of a variable are stored in its file, or None if all are."""
         return None
 
     def keeps_cells(self, source: xr.Dataset) -> bool:
-        """Tell whether a cell that has no place in the file is no gap, as a depth below the end of a borehole."""
+        """Tell whether a cell that the file does not store is no gap, as a depth below the end of a borehole."""
         return False
 
     def check_filling(self, filling: Filling, output: Path) -> None:

@@ -25,7 +25,7 @@ MOST_BANDS = 65_535  # TIFF counts them in 16 bits.
 
 _MOST_NAMED_BANDS = 16  # More are a spectrum, which is an axis, and not so many quantities.
 _TRANSPARENCY = re.compile(r"alpha|mask|transparen|opacity|valid|coverage", re.IGNORECASE)
-_GLIMPSE = 256  # pixels along each side, by which an alpha band is told from a measured one
+_GLIMPSE = 256  # An alpha band is told from a measured one by a thumbnail with this many pixels along each side.
 
 
 def alpha_bands(file: Any) -> list[int]:

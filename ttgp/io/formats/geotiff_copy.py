@@ -224,7 +224,7 @@ def _nodata(filling: Filling, pixels: Pixels, uncovered: NDArray[np.bool_]) -> f
 
 
 def _profile(source: Any) -> dict[str, Any]:
-    """Return the input's size, place and blocks, and its compression if that suits floating point."""
+    """Return the input's size, georeferencing and blocks, and its compression if that suits floating point."""
     own = source.profile
     profile = {key: own[key] for key in ("height", "width", "crs")}
     profile |= {} if source.transform.is_identity else {"transform": source.transform}

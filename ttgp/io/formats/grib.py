@@ -14,14 +14,15 @@ from ttgp.io.formats.base import CFFormat
 from ttgp.io.options import ORIGINAL, Request, note
 from ttgp.model.names import listing
 
-_MESSAGES = "messages"  # In an encoding: those that cfgrib made the variable of.
-_CALENDAR_DAYS = ((27, 31), (89, 92), (364, 366))  # in a month, a season and a year, perhaps less their last step
+_MESSAGES = "messages"  # This key of a variable's encoding lists the messages that cfgrib made it of.
+# A month, a season and a year have between these numbers of days, perhaps less their last step.
+_CALENDAR_DAYS = ((27, 31), (89, 92), (364, 366))
 _KIND = ("paramId", "typeOfLevel", "stepType")
 _PLACE = ("dataDate", "dataTime", "endStep", "level", "number", "directionNumber", "frequencyNumber")
 
 
 class _Message(NamedTuple):
-    """A message's variable, its place in that, digests of its grid and its values, and its period in seconds."""
+    """A message's variable, its position in that, digests of its grid and its values, and its period in seconds."""
 
     kind: tuple[str, ...]
     place: tuple[Any, ...]

@@ -21,7 +21,8 @@ from ttgp.io.options import Request
 UNDECODED: dict[str, Any] = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
 UNDECODED |= {"decode_coords": False, "cache": False}
 
-_TYPE_BYTES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), start=1))  # by the classic format's type codes
+# These are the sizes of the classic format's types, by their codes.
+_TYPE_BYTES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), start=1))
 
 
 class NetCDF(CFFormat):

@@ -23,9 +23,9 @@ from ttgp.model.names import direction_of, listing
 _SPACE = ("x", "y", "z")
 _UNITS = {"meter": "m", "mm": "mm", "micron": "um", "sec": "s", "msec": "ms", "usec": "us", "hz": "Hz", "ppm": "ppm"}
 _UNITS["rads"] = "rad/s"
-_MOST_LENGTH = 2**15 - 1  # of an axis in NIfTI 1
+_MOST_LENGTH = 2**15 - 1  # No axis is longer than this in NIfTI 1.
 _MOST_DIMENSIONS = 7
-_ALIGNED = 2  # The code of an affine that is known to match some other image's.
+_ALIGNED = 2  # This is the code of an affine that is known to match some other image's.
 
 
 class Nifti(CFFormat):

@@ -24,7 +24,7 @@ from ttgp.io.marks import looks_like_a_mark
 from ttgp.io.options import ORIGINAL, Request, note
 
 _SETTLING_SECONDS = 0.5  # After a failure its threads go on writing, and would bring back a deleted draft.
-_ZERO_FILL = "zero_fill"  # In an encoding: the store gives 0 as the fill value.
+_ZERO_FILL = "zero_fill"  # This key of a variable's encoding says that the store gives 0 as the fill value.
 
 
 class Zarr(CFFormat):

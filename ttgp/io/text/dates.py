@@ -35,10 +35,12 @@ MONTHS = (
 
 _GREGORIAN = (None, "standard", "gregorian", "proleptic_gregorian")
 _CALENDARS = (*_GREGORIAN, "360_day", "365_day", "366_day", "noleap", "all_leap", "julian")
-_SERIAL_DAYS = (10_000, 80_000)  # 1927 to 2119, as spreadsheets count.
-_LONGEST = 80  # characters; twice the wordiest spelling
-_DIGIT_YEARS = range(1000, 2600)  # from reconstructions to projections; other digits are hardly dates
-_CLOCK_YEARS = range(1800, 2200)  # narrower, since ten digits may also be seconds since 1970
+# A spreadsheet's day numbers are read as dates between these, which are in 1927 and 2119.
+_SERIAL_DAYS = (10_000, 80_000)
+_LONGEST = 80  # A date has at most this many characters, which is twice the wordiest spelling.
+_DIGIT_YEARS = range(1000, 2600)  # Bare digits are a date only in these years, from reconstructions to projections.
+# With a time of day the years are fewer, since ten digits may also be seconds since 1970.
+_CLOCK_YEARS = range(1800, 2200)
 
 _DIGITS = re.compile(r"(\d{4})(\d\d)(?:(\d\d)(?:(\.\d+)|(\d\d)(\d\d)?(\d\d)?)?)?", re.ASCII)
 # The dates in the names of files and bands, from the most telling spelling to the least.

@@ -5,7 +5,7 @@ import re
 from ttgp.io.text.numbers import is_number
 from ttgp.model.names import folded, role_of
 
-_LONGEST = 200  # characters of a heading or a number with its unit; the patterns are slow on much longer text
+_LONGEST = 200  # A unit is sought only in text of fewer characters than this, since the patterns are slow on long text.
 _WITH_UNIT = re.compile(r"(.*?\S)\s*[(\[（]([^()\[\]]+)[)\]）]")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|-|1|%|°.*|deg(rees?|[ _]?[cfnew])?([ _].*)?|utc|\w+ since .*"

@@ -20,7 +20,7 @@ _PATTERNS = {"point": _pattern(".", ","), "comma": _pattern(",", ".")}
 _TO_PYTHON = {"point": str.maketrans("dD", "ee", ", '’"), "comma": str.maketrans(",dD", ".ee", ". '’")}
 _BEYOND_PLAIN = {"point": re.compile(r"[^-+0-9.eE\n]"), "comma": re.compile(r"[^-+0-9,eE\n]")}
 _NEGATIVE = re.compile(r"\((\d[\d.,]*)\)|(\d[\d.,]*)-")
-_STORED = re.compile(r"-?\d\.\d{16}e[-+]\d+")  # How a workbook's own numbers arrive.
+_STORED = re.compile(r"-?\d\.\d{16}e[-+]\d+")  # A workbook's own numbers arrive in this form.
 
 
 def plain(text: str) -> str:

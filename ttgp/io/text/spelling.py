@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-_SAMPLE = 2000  # numbers, which show how all are written
+_SAMPLE = 2000  # About this many numbers are sampled to learn how all are written.
 _EXPONENT = re.compile(r"[\d.,]([eEdD])[-+]?\d")
 _MOST_DECIMALS = 15
 

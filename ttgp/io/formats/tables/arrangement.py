@@ -17,9 +17,9 @@ from ttgp.io.formats.tables.rows import check_size
 from ttgp.io.options import CONTENTS, ORIGINAL
 from ttgp.model.forms import unused_name
 
-_MOST_AXES = 32  # as many dimensions as every NumPy function takes
-_LEAST_REPLICATES = 0.1  # of the rows
-_CLOCK_CHANGES = (3, 4, 9, 10, 11)  # the months in which summer time ends somewhere
+_MOST_AXES = 32  # Every NumPy function takes this many dimensions.
+_LEAST_REPLICATES = 0.1  # A design is no grid if more than this share of its rows are replicates.
+_CLOCK_CHANGES = (3, 4, 9, 10, 11)  # In these months summer time ends somewhere.
 
 
 class Arrangement:

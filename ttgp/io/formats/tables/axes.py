@@ -13,10 +13,12 @@ from ttgp.io.sites import is_on_globe
 from ttgp.io.text.headings import names_times
 from ttgp.model.names import folded, is_latitude, listing, names_stations, role_of
 
-LEAST_FILL = 0.02  # Of the grid's cells. It also bounds the grid's memory by a multiple of the table's.
-MOST_LEVELS = 0.75  # Per row. On a grid of several axes, coordinates repeat.
+# The rows must fill this share of the grid's cells, which also bounds the grid's memory by a multiple of the table's.
+LEAST_FILL = 0.02
+# A coordinate has at most this many distinct values per row, since on a grid of several axes they repeat.
+MOST_LEVELS = 0.75
 _MOST_COLUMNS = 16  # The search for axes takes the columns with the fewest levels.
-_MOST_TRIALS = 200  # Grids that the search counts the cells of. A table that lies on one needs a few.
+_MOST_TRIALS = 200  # The search counts the cells of at most this many grids. A table that lies on one needs a few.
 _AXIS_NAMES = ("x", "t", "year", "month", "day", "hour", "depth", "distance", "position", "wavelength", "frequency")
 _NAME_THE_AXES = "Name the coordinate columns with --axes"
 _UNCLEAR = f"It is not clear which columns are coordinates. {_NAME_THE_AXES}, or for points with --coordinates."

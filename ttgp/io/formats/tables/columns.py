@@ -16,9 +16,11 @@ from ttgp.io.formats.tables.layout import Placement
 from ttgp.io.text.headings import split_heading
 from ttgp.model.names import find_name, folded, match_name
 
-_LABEL_CHARACTERS = 2**25  # An array gives every label the room of the longest.
-DEFUSED = re.compile(r"^'(?=[-=+@])")  # the apostrophe that keeps a spreadsheet from running text as a formula
-_NAMES_LIKE_GAPS = frozenset(["NA", "Na", "NAN", "Nan", "NAT", "Nat"])  # Among labels: Namibia, a Thai province, Natal.
+_LABEL_CHARACTERS = 2**25  # A column's labels may take this many characters, when each is padded to the longest.
+# This matches the apostrophe that keeps a spreadsheet from running text as a formula.
+DEFUSED = re.compile(r"^'(?=[-=+@])")
+# Among labels these are names, not gaps: Namibia, a Thai province, and Natal.
+_NAMES_LIKE_GAPS = frozenset(["NA", "Na", "NAN", "Nan", "NAT", "Nat"])
 _WHOLE = re.compile(r"\A(\d+)\.0+\Z")
 
 

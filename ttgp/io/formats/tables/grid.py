@@ -38,7 +38,7 @@ from ttgp.io.formats.tables.stations.long import (
 )
 from ttgp.io.formats.tables.stations.wide import WIDE_REMEDY, find_wide, wide_values
 from ttgp.io.options import ReadOptions, note
-from ttgp.io.sites import Places
+from ttgp.io.sites import LocationNames
 from ttgp.io.variables import OTHER_VARIABLE, is_ancillary, only_variable
 from ttgp.model.forms import unused_name
 from ttgp.model.names import find_name, folded, listing, names_stations
@@ -114,7 +114,7 @@ def _from_cells(
     rows = Arrangement(table, axes)
     horizontal, locations = (
         locations.horizontal,
-        fixed_locations(table, station, axes, locations) if station else Places(),
+        fixed_locations(table, station, axes, locations) if station else LocationNames(),
     )
     left = candidates(table, [*axes, *variables, *extras, *locations.names], rows.columns)
     is_design = not (options.axes or horizontal or has_time(table, axes))
@@ -134,7 +134,7 @@ def _from_cells(
         rows.keeps_rows = are_profiles(table, [name for name in axes if name != station])
     if rows.keeps_rows:
         note_unused(table, [*axes, *variables, *extras, *others])
-    # A row in the list of stations, or a place of its own, vouches for a station's name.
+    # A row in the list of stations, or a location of its own, vouches for a station's name.
     sites = pd.DataFrame({name: others[name].values for name in horizontal if name in others})
     is_vouched = is_listed or (~sites.duplicated(keep=False).to_numpy() if sites.size else bool(horizontal))
     for axis in rows.columns:

@@ -1,4 +1,4 @@
-"""Dates that are spread over several columns: years, months and days, and times of day."""
+"""Dates that are split over several columns: years, months and days, and times of day."""
 
 import datetime
 from collections.abc import Collection, Sequence
@@ -21,7 +21,7 @@ from ttgp.model.names import find_name, folded
 DATE = "date"
 """The name of the column that years, months and days are joined into."""
 
-_SNAP_SECONDS = 20  # by which hours with two decimals, such as 0.17, miss their minute
+_SNAP_SECONDS = 20  # Times this near to whole minutes are rounded to them, as hours such as 0.17 need.
 
 # Each field of a date, with its usual headings and its least and greatest value.
 _FIELDS = {

@@ -20,7 +20,7 @@ MISSING |= {"-", "--", "–", "—", "?", "."}
 
 _HEADER_ROWS = 200  # Instruments write long preambles, but none so long.
 _YEARS = range(1800, 2101)
-_LEAST_NUMBERED = 3  # headings that are years or digits of dates; fewer are as likely a row of data
+_LEAST_NUMBERED = 3  # At least this many headings must be years or digits of dates. Fewer are as likely a row of data.
 _PREFIXED = re.compile(r"(?P<prefix>[^\W\d]\w*?[_ .]|[^\W\d]{1,4}|)(?P<date>\d{4}[-\d./_]*)(?: \[\w+\])?")
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?")
 

@@ -18,7 +18,8 @@ _PROPERTIES = {
     CRS: "dc:conformsTo",
 }
 _CREATOR = "ttgp"
-_MOST_BYTES = 2**23  # some hundred bytes for each of the most columns that a table may have
+# This much of the file is read, which allows some hundred bytes for each column of the widest table.
+_MOST_BYTES = 2**23
 
 
 def _beside(table: Path) -> Path:

@@ -14,7 +14,7 @@ from ttgp.io.filling import boxes
 from ttgp.io.formats.base import shared_dims
 from ttgp.io.georeferencing import crs_of_columns
 
-_BLOCK_ROWS = 2**18  # some tens of megabytes of text
+_BLOCK_ROWS = 2**18  # This many rows are written at a time, which is some tens of megabytes of text.
 # A spreadsheet may also start a cell after any of these separators, depending on its locale.
 _FORMULA = re.compile(r"(^|[;,\t\r\n])(?=[\s\"]*[-=+@＝＋－＠])")
 
@@ -39,7 +39,7 @@ def _coordinate_names(dataset: xr.Dataset) -> list[Hashable]:
     dims = shared_dims(dataset)
     if len(dims) == 1 and dims[0] not in dataset.coords:  # Scattered points.
         return [name for name, variable in dataset.coords.items() if variable.dims == (dims[0],)] or list(dims)
-    # A bare index or a label says little without the coordinates that go with it, such as a station's place.
+    # A bare index or a label says little without the coordinates that go with it, such as a station's location.
     bare = {dim for dim in dims if np.array_equal(dataset[dim].values, np.arange(dataset.sizes[dim]))}
     bare |= {dim for dim in dims if dataset[dim].dtype.kind == "U"}
     others = [name for name, other in dataset.coords.items() if bare & set(other.dims) and set(other.dims) <= set(dims)]

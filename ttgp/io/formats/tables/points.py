@@ -48,7 +48,7 @@ _DEPTH = re.compile(r"((sample|sampling|mid|soil) ?)?depth( (k?m|cm|ft|mid))?")
 _LEVEL = re.compile(r"(.* )?(depth|pres|pressure|level)( .*)?|from( m)?|top( m| cm)?")
 _RESPONSE = re.compile(r"y|f|output|response|result|target|objective|value")
 _LEAST_FILL_OF_PROFILES = 1 / 3  # Below it, the absent cells of locations × depths cost more than the grid saves.
-_LEAST_DESIGN = 1 / 4  # of all the combinations of its settings. An experiment that tries fewer is no grid.
+_LEAST_DESIGN = 1 / 4  # An experiment that tries less than this share of the combinations of its settings is no grid.
 _MOST_MISSING = 0.1  # A column with more gaps than this share is a measurement, and one with fewer a coordinate.
 
 

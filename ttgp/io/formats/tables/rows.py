@@ -16,21 +16,23 @@ from ttgp.errors import InputError, TooLargeError
 from ttgp.io.errors import damage_as
 from ttgp.io.text.decoding import decode
 
-# Ten times a full worksheet. Parsing such a table takes minutes and gigabytes; larger data belongs in NetCDF.
+# These limits on a table are about ten times a full worksheet. Parsing one so large takes minutes and gigabytes; larger
+# data belongs in NetCDF.
 MOST_BYTES = 400_000_000
 _MOST_ROWS = 10_000_000
 MOST_CELLS = 50_000_000
-_MOST_COLUMNS = 25_000  # A column for each point of the longest axis, and some more.
-_MOST_CHARACTERS = 10_000  # in one cell
+_MOST_COLUMNS = 25_000  # A table may have this many columns: one for each point of the longest axis, and some more.
+_MOST_CHARACTERS = 10_000  # One cell may have this many characters.
 _LINE_BYTES = 2**20  # A file is scanned in blocks of this size, each of which must hold the end of a line.
-_CELL_BYTES = 100  # A cell that is being read is a short string, and its places in a row and a column.
+# A cell takes about this much memory while it is read: a short string, and its entries in a row and a column.
+_CELL_BYTES = 100
 _NOT_MARKS = bytes(set(range(256)) - set(b"\n\r,;\t|"))
 _REMEDY = "Save the data as NetCDF or Zarr, or read a part of it."
 
 # Commas come late because they may be decimal marks.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\x1a]")
-_SAMPLE_LINES = 400  # enough to outvote titles and footnotes
+_SAMPLE_LINES = 400  # The separator is found from about this many lines, enough to outvote titles and footnotes.
 
 
 @dataclass(frozen=True)

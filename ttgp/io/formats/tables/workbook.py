@@ -18,7 +18,7 @@ from ttgp.model.names import listing, match_name
 SHEET_ROWS = 2**20
 """The most rows that a worksheet has."""
 
-_SAMPLE_ROWS = 200  # tell a sheet with a table from one with notes
+_SAMPLE_ROWS = 200  # This many rows are read to tell a sheet with a table from one with notes.
 _MERGED = re.compile(rb'<(?:\w+:)?mergeCell\s+ref="([A-Z]+\d+:[A-Z]+\d+)"')
 _FORMULA = re.compile(rb"<(?:\w+:)?f[\s>/]")
 _TOTAL = re.compile(r"\b(totals?|sum|mean|average)\b", re.IGNORECASE)

@@ -285,14 +285,14 @@ def _like_the_first(number: str, column: Column, like: Cell) -> New:
 
 
 def _follows(column: Column, axis: Column) -> bool:
-    """Tell whether a column says the same in all the rows at each step. A place may be spelled in several ways."""
+    """Tell whether a column says the same in all the rows at each step. A location may be spelled in several ways."""
     if column.typed is not None and not location_role(column.name, column.attrs):
         column = replace(column, codes=column.typed[1])
     return bool((along(column, axis)[axis.codes] == column.codes).all())
 
 
 def _names_the_whole_table(column: Column) -> bool:
-    """Tell whether a column gives the one station or place of all the rows."""
+    """Tell whether a column gives the one station or location of all the rows."""
     is_constant = len(column.levels) == 1 and bool((column.codes == 0).all())
     return is_constant and (is_identifier(column.name) or bool(location_role(column.name, column.attrs)))
 

@@ -1,1 +1,1 @@
-"""Station records as people keep them: long, wide, and with the places in a table of their own."""
+"""Station records as people keep them: long, wide, and with the locations in a table of their own."""

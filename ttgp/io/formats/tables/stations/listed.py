@@ -1,4 +1,4 @@
-"""A table with a row for each station: the places of the data's stations, or new ones to predict at."""
+"""A table with a row for each station: the locations of the data's stations, or new ones to predict at."""
 
 from dataclasses import dataclass, replace
 from itertools import product
@@ -71,7 +71,7 @@ class StationList:
         return [column for column in columns if column.kind == "label" or column.problem or column.is_whole]
 
     def _described(self, station: Column, naming: str) -> dict[str, xr.Variable]:
-        """Return the places, which are checked, and the other columns of numbers and labels."""
+        """Return the locations, which are checked, and the other columns of numbers and labels."""
         columns = [c for c in self.table.columns.values() if c.name != naming and c.kind != "date" and len(c.levels)]
         locations = find_locations({column.name: column.attrs for column in columns if column.kind == "number"})
         with reading(self.file):

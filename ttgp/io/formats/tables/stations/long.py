@@ -1,4 +1,4 @@
-"""Long tables of stations, and scattered points: one axis, with the places as coordinates along it."""
+"""Long tables of stations, and scattered points: one axis, with the locations as coordinates along it."""
 
 import re
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ from ttgp.errors import InputError
 from ttgp.io.formats.tables.axes import LEAST_FILL, MOST_LEVELS, axes_beside, is_named_as_an_axis, times_in
 from ttgp.io.formats.tables.columns import Column, Table, along, cell_numbers, count_cells, crossed, follows
 from ttgp.io.options import note
-from ttgp.io.sites import Places, find_locations, is_identifier, location_role, marked
+from ttgp.io.sites import LocationNames, find_locations, is_identifier, location_role, marked
 from ttgp.io.text.headings import names_times
 from ttgp.io.variables import is_ancillary
 from ttgp.model.forms import unused_name
@@ -22,11 +22,14 @@ from ttgp.model.names import find_name, folded, is_latitude, listing, names_stat
 STATION, POINT = "station", "point"
 """The names of the axis where a table has no column for it."""
 
-LEAST_CROSSING = 1.5  # places for each value of a coordinate. Stations share one only by chance.
-_SPARSE = 0.1  # of a grid. Cells that are strewn more thinly over it are taken for points.
-_SAME_PLACE = 1e-6  # relative; some metres, which covers a trip through single precision
-_MOST_MOVES = 2  # places for each station. With more, they are measurements, as of drifting buoys.
-_MOST_INDICES = 8  # columns that are tried as the row and the column of a curvilinear grid
+# A sparse grid has at least this many locations for each value of a coordinate. Stations share one only by chance.
+LEAST_CROSSING = 1.5
+_SPARSE = 0.1  # Cells that are scattered over less than this share of a grid are taken for points.
+# Coordinates within this relative difference are equal. It is some metres, and covers rounding to single precision.
+_SAME_LOCATION = 1e-6
+# Stations may average this many locations each. With more, those are measurements, as of drifting buoys.
+_MOST_MOVES = 2
+_MOST_INDICES = 8  # At most this many columns are tried as the row and the column of a curvilinear grid.
 
 
 def with_identifiers(table: Table, apart: Sequence[str]) -> Table:
@@ -44,8 +47,8 @@ def with_identifiers(table: Table, apart: Sequence[str]) -> Table:
     return table.having(*(column.as_labels() for column in named)) if len(named) < len(numeric) else table
 
 
-def locations_in(table: Table, variables: Sequence[str]) -> Places:
-    """Return the columns that give places, as long as they leave a column of values."""
+def locations_in(table: Table, variables: Sequence[str]) -> LocationNames:
+    """Return the columns that give locations, as long as they leave a column of values."""
     left = [column for column in table.columns.values() if column.name not in variables]
     numeric = {column.name: column.attrs for column in left if column.kind == "number" and column.has_values}
     found = find_locations(numeric)
@@ -55,7 +58,7 @@ def locations_in(table: Table, variables: Sequence[str]) -> Places:
     for locations in (found, replace(found, height=None)):
         if variables or set(values) - set(locations.names):
             return locations
-    return Places()
+    return LocationNames()
 
 
 def find_stations(
@@ -94,13 +97,13 @@ def find_stations(
         ]
     else:
         beside = [] if is_once else axes_beside(site, table, variables, taken)
-    if not beside:  # Two samples at one place are two points.
+    if not beside:  # Two samples at one location are two points.
         site = Column(unused_name(POINT, table.columns), "number", np.arange(rows, dtype=float), np.arange(rows))
     return table.having(site), [*beside, site.name], site.name
 
 
 def _sites(pair: Sequence[Column], name: str) -> Column:
-    """Return the distinct places as a column of labels, such as ``52.5/13.4``."""
+    """Return the distinct locations as a column of labels, such as ``52.5/13.4``."""
     codes, (first, second) = crossed(pair)
     return Column(name, "label", np.char.add(np.char.add(first.astype(str), "/"), second.astype(str)), codes)
 
@@ -133,7 +136,7 @@ def _form_a_grid(pair: Sequence[Column], least_fill: float = LEAST_FILL) -> bool
 
 
 def _is_curvilinear(table: Table, site: Column, taken: Sequence[str]) -> bool:
-    """Tell whether two other columns lay the places out as a grid."""
+    """Tell whether two other columns lay the locations out as a grid."""
     free = [c for c in table.columns.values() if c.name not in taken and c.kind == "number"]
     free = sorted((c for c in free if 1 < len(c.levels) < len(site.levels)), key=lambda column: len(column.levels))
     free = [column for column in free if (column.codes >= 0).all() and follows(column, site)][:_MOST_INDICES]
@@ -145,20 +148,20 @@ def _may_number_stations(column: Column) -> bool:
     return is_whole and not is_named_as_an_axis(column.name) and not location_role(column.name, column.attrs)
 
 
-def _places_of(column: Column, site: Column) -> tuple[int, int]:
-    """Return how many of a column's labels have a place, and how many places they have between them."""
+def _count_locations(column: Column, site: Column) -> tuple[int, int]:
+    """Return how many of a column's labels have a location, and how many locations they have between them."""
     is_known = (column.codes >= 0) & (site.codes >= 0)
     pairs = np.unique(cell_numbers([column, site])[is_known])
     return len(np.unique(column.codes[is_known])), len(pairs)
 
 
 def _identifier(columns: Sequence[Column], site: Column, times: Sequence[Column]) -> Column | None:
-    """Return the column that names the stations: each label has one place, or at least one place at a time."""
+    """Return the column that names the stations: each label has one location, or at least only one at a time."""
     rows = len(site.codes)
     do_recur = len(site.levels) <= MOST_LEVELS * rows
 
     def fits(column: Column) -> bool:
-        labels, locations = _places_of(column, site)
+        labels, locations = _count_locations(column, site)
         is_named, is_steady = names_stations(column.name), locations <= _MOST_MOVES * labels
         if (do_recur and len(column.levels) == rows) or not (is_named or (column.codes >= 0).all()):
             return False
@@ -176,12 +179,12 @@ def _identifier(columns: Sequence[Column], site: Column, times: Sequence[Column]
     return next(filter(fits, sorted(labels, key=rank, reverse=True)), None)
 
 
-def fixed_locations(table: Table, name: str, axes: Sequence[str], locations: Places) -> Places:
-    """Return the places that belong to the stations in a column, and are neither axes nor measured throughout."""
+def fixed_locations(table: Table, name: str, axes: Sequence[str], locations: LocationNames) -> LocationNames:
+    """Return the coordinates that belong to the stations in a column, and are neither axes nor measured throughout."""
     station = table.columns[name]
 
     def is_fixed(own: str) -> bool:
-        return own not in axes and _places_of(station, table.columns[own])[1] <= _MOST_MOVES * len(station.levels)
+        return own not in axes and _count_locations(station, table.columns[own])[1] <= _MOST_MOVES * len(station.levels)
 
     horizontal = locations.horizontal if all(map(is_fixed, locations.horizontal)) else ()
     if locations.horizontal and not horizontal and not set(locations.horizontal) & set(axes):
@@ -189,13 +192,13 @@ def fixed_locations(table: Table, name: str, axes: Sequence[str], locations: Pla
             locations_along(table, station, locations.horizontal)
         except MisplacedError as error:
             note(f"{error} So {listing(locations.horizontal)} will not be used. For tracks, give --coordinates.")
-    return Places(horizontal, locations.height if locations.height and is_fixed(locations.height) else None)
+    return LocationNames(horizontal, locations.height if locations.height and is_fixed(locations.height) else None)
 
 
 def coordinates_of(
-    table: Table, name: str, axes: Sequence[str], locations: Places, taken: Sequence[str], *, is_strict: bool
+    table: Table, name: str, axes: Sequence[str], locations: LocationNames, taken: Sequence[str], *, is_strict: bool
 ) -> dict[str, xr.Variable]:
-    """Return the places of the stations in a column, and what else the table says of each.
+    """Return the locations of the stations in a column, and what else the table says of each.
 
     A place that is missing or changes is refused if ``is_strict``, and otherwise left out with a note.
     """
@@ -224,11 +227,11 @@ def has_time(table: Table, axes: Sequence[str]) -> bool:
 
 
 class MisplacedError(InputError):
-    """A station's place is missing, impossible, or not the same in all of its rows."""
+    """A station's location is missing, impossible, or not the same in all of its rows."""
 
 
 def locations_along(table: Table, station: Column, names: Sequence[str]) -> dict[str, xr.Variable]:
-    """Return each station's value in some columns of places. One of its rows is enough to give it."""
+    """Return each station's value in some columns of coordinates. One of its rows is enough to give it."""
     found = {}
     for name in names:
         column, values = table.columns[name], table.values(name)
@@ -242,7 +245,7 @@ def locations_along(table: Table, station: Column, names: Sequence[str]) -> dict
         if (is_wrong := np.abs(own) > {"latitude": 90, "longitude": 360}.get(role or "", np.inf)).any():
             raise MisplacedError(f"{_stations(station, is_wrong)} a {name} such as {own[is_wrong][0]:g}, out of range.")
         expected = np.append(own, np.nan)[station.codes]
-        for row in np.flatnonzero(np.abs(values - expected) > _SAME_PLACE * np.abs(expected))[:1]:
+        for row in np.flatnonzero(np.abs(values - expected) > _SAME_LOCATION * np.abs(expected))[:1]:
             first = int(np.argmax((station.codes == station.codes[row]) & (values == expected[row])))
             raise MisplacedError(
                 f"The {name} of {station.name} {str(station.levels[station.codes[row]])!r} changes from "
