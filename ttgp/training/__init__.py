@@ -1,1 +1,1 @@
-"""Fitting: from a problem and its options to a trained process and a report."""
+"""Fitting: from the data and the user's options to a process with trained hyperparameters, and a report."""

@@ -1,7 +1,7 @@
-"""The last word on a model for filling, from copies of the data's own gaps.
+"""Cross-validation of models for filling, on observed cells that are hidden under shifted copies of the data's gaps.
 
-The likelihood is ruled by the finest scale and by the calm parts of a field, while holes are filled by the broad
-scales, and the error is made where the field is rough. So the likeliest model can fill worse than a plain one.
+The likelihood is dominated by the finest scale and by the calm parts of a field. But holes are filled by the long
+scales, and most of the error is made where the field is rough. So the likeliest model can fill worse than a simple one.
 """
 
 import math
@@ -17,19 +17,19 @@ from ttgp.training import thresholds
 
 
 def is_worth_judging(problem: Problem) -> bool:
-    """Say whether some data has gaps, and enough cells to hide."""
+    """Say whether the data has gaps to copy, and enough observed cells to hide some."""
     return problem.data.missing is not None and problem.data.count >= thresholds.JUDGED_CELLS
 
 
 def best_at_filling(models: Sequence[tuple[Problem, Process]], likeliest: int) -> int:
-    """Return the position of the likeliest model, or of the best among those that clearly fill the copies better."""
+    """Return the index ``likeliest``, unless other models fill the copies clearly better; then that of the best."""
     errors = Trial(*models[likeliest]).squared_errors(models)
     better = [k for k, each in enumerate(errors) if _is_clearly_better(each, errors[likeliest])]
     return min(better, key=lambda k: errors[k].sum(), default=likeliest)
 
 
 def _is_clearly_better(rival: HostArray, held: HostArray) -> bool:
-    """Compare two models' squared errors in the same groups. A gain must matter, and must not come from a few."""
+    """Compare two models' squared errors in the same groups of cells. A gain must be both large and significant."""
     if not 0 < held.sum() < math.inf or not rival.sum() < math.inf:
         return False
     gain = held - rival

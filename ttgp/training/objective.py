@@ -1,4 +1,12 @@
-"""What a descent minimises: the likelihood of all the data, or of a part that is quicker to evaluate."""
+"""What a descent minimises: the negative log-likelihood of all the data, or a cheaper stand-in for it.
+
+The stand-ins are the exact likelihood of a subgrid or of some runs of a design, and the Vecchia likelihood
+
+    −Σ_i log p(y_i | y_N(i)),
+
+in which i runs over a sample of the observed cells, and N(i) is a few neighbours that precede cell i in some order
+(Vecchia 1988, "Estimation and model identification for continuous spatial processes").
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -16,9 +24,10 @@ from ttgp.training.subgrid import subgrid
 
 @dataclass(frozen=True)
 class Objective:
-    """All that a worker needs to descend from a start.
+    """A likelihood with its constraints and scales, which is all that a worker needs to descend from a start.
 
-    ``count`` is the number of cells in its likelihood. A model that ``is_automatic`` is the search's to choose.
+    ``count`` is the number of cells in the likelihood. ``is_automatic`` says that the user has named no kernel family
+    or kernel hyperparameter, so the search is free to choose.
     """
 
     problem: Problem
@@ -34,14 +43,14 @@ class Objective:
 
     @property
     def is_hurried(self) -> bool:
-        """Whether it is that of a large field, whose search skips gains that no result would show."""
+        """Whether the data is so large that the search skips gains too small to show in any result."""
         if self.is_vecchia:
             return self.problem.data.count > thresholds.THOROUGH_CELLS[0]
         return self.is_automatic and self.problem.data.count > thresholds.THOROUGH_CELLS[1]
 
     @property
     def least_gain(self) -> float:
-        """The nats that a descent of the search may leave."""
+        """The gain, in nats, below which a descent in the search stops."""
         gain = thresholds.SEARCH_GAIN + thresholds.SEARCH_GAIN_PER_ROOT * math.sqrt(self.count)
         return max(gain, thresholds.SAMPLED_GAIN * self.count * self.is_hurried)
 
@@ -50,12 +59,12 @@ class Objective:
         return self.constraints.space(gp, self.problem, self.scales)
 
     def sampled(self, gp: Process, part: Problem, cells: int) -> "Objective":
-        """Return the objective on which models are compared: a subgrid's likelihood, or else that of Vecchia."""
+        """Return the objective on which models are compared: on a design's runs, a Vecchia sample, or the subgrid."""
         if self.problem.is_design(gp):
             return self.on_runs(cells)
         if self.problem.is_irregular(gp):
             return self.on_vecchia_sample(gp, cells)
-        # A subgrid's rounding errors allow less noise.
+        # A subgrid has smaller rounding errors, so its noise floor may be lower.
         least = min(self.scales.least_noise, thresholds.NOISE_FLOORS[1] * self.scales.std)
         return replace(self, problem=part, scales=replace(self.scales, least_noise=least), count=part.data.count)
 
@@ -66,7 +75,10 @@ class Objective:
         return replace(self, problem=runs, count=runs.data.count)
 
     def on_vecchia_sample(self, gp: Process, cells: int) -> "Objective":
-        """Return the objective on the regressions of about so many cells, with neighbours that suit a process."""
+        """Return the Vecchia likelihood of a sample, with neighbours chosen under the length scales of ``gp``.
+
+        The sample has about ``cells`` cells, or more on very large data. Small data gets the exact likelihood.
+        """
         problem = self.problem
         if self.count <= thresholds.DENSE_SEARCH_CELLS:
             return replace(self, problem=problem.with_engine("cholesky"))
@@ -75,13 +87,13 @@ class Objective:
         return replace(self, problem=problem.with_engine(engine), count=engine.count)
 
     def rescaled(self, gp: Process) -> Process:
-        """Return a process with its amplitudes and its noise multiplied by the likeliest factor."""
+        """Return a process with its amplitudes and noise scaled by the maximum-likelihood factor, √(yᵀ C⁻¹ y / n)."""
         value = self.problem.solver(gp).evaluate(self.problem.covariance(gp, gradient=False), None, "screen")
         size, parameters = math.sqrt(value.quadratic / self.count) or 1.0, self.problem.bind(gp).parameters
         return gp.with_parameters({p.name: size * p.value for p in parameters if p.kind in ("amplitude", "noise")})
 
     def with_least_nugget(self, gp: Process) -> Process:
-        """Return a process whose noise, if it is free, is not needlessly small beside its regressions' errors."""
+        """Raise free noise to a small share of the Vecchia conditional standard deviations, to condition the solves."""
         problem = self.problem
         if not isinstance(problem.engine, VecchiaLikelihood) or self.constraints.touch(["noise_std"]):
             return gp
@@ -90,7 +102,7 @@ class Objective:
         return replace(gp, noise_std=max(gp.noise_std, thresholds.LEAST_NUGGET * float(np.quantile(errors, 0.25))))
 
     def resolvable(self, gp: Process) -> Process:
-        """Return a process from a subgrid with noise that all the cells can resolve, unless the user limits that."""
+        """Raise the noise of a process fitted on a subgrid to the floor for all the data, unless the user limits it."""
         if self.constraints.limits("noise_std"):
             return gp
         return replace(gp, noise_std=max(gp.noise_std, self.scales.least_noise))

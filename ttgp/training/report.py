@@ -11,7 +11,7 @@ from ttgp.errors import Message
 
 @dataclass(frozen=True)
 class Step:
-    """One point of the training curve: the model held after ``evaluation`` evaluations.
+    """One point of the training curve: the best model after ``evaluation`` evaluations.
 
     ``evaluation`` counts those of the search too. The stages are ``"search"`` (``nll`` is scaled up from a sample),
     ``"screen"`` (it is a bound, or that of a sample) and ``"train"``.
@@ -26,10 +26,10 @@ class Step:
 
 @dataclass(frozen=True)
 class Progress(Step):
-    """What a ``progress`` callback receives: a step, and the parameters of the model held.
+    """What a ``progress`` callback receives: a step, and the hyperparameters of the best model so far.
 
-    During a long solve the last step is told again every few seconds. Before the first, ``nll`` is NaN.
-    So it is while factors are learned, which takes only the likelihood's gradient.
+    During a long solve the last step is repeated every few seconds. ``nll`` is NaN before the first step, and while
+    factors are learned, which uses only the likelihood's gradient.
     """
 
     parameters: Mapping[str, float]
@@ -68,9 +68,9 @@ class FitReport:
     converged : bool
         Whether it stopped because nothing worthwhile was left to gain.
     optimizer : str
-        As it was chosen.
+        The name of the optimiser, as it was chosen.
     seconds : float
-        By the clock, for the whole fit.
+        The wall-clock time of the whole fit.
     interrupted : bool
         Whether Ctrl-C ended it.
     evaluations : int

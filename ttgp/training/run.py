@@ -34,7 +34,7 @@ class Run:
         limit = thresholds.MOST_EVALUATIONS if max_evaluations is None else max_evaluations
         self.budget = check_count(limit, "max_evaluations", 1)
         self.problem, self._curvature = problem, CURVATURES[self.optimizer]
-        self.final = problem  # what is conditioned on, where training sees other values in place of outliers
+        self.final = problem  # The posterior is conditioned on this. In `problem`, outliers are imputed instead.
         self.evaluations = self.search_evaluations = 0
         self.was_hurried = False
         self.candidates: list[Candidate] = []
@@ -48,7 +48,7 @@ class Run:
         self.is_automatic = False
 
     def use(self, problem: Problem, final: Problem) -> None:
-        """Go on with other values on the same grid."""
+        """Switch to other values on the same grid, such as transformed ones."""
         if problem is not self.problem or final is not self.final:
             self.problem, self.final, self._plans = problem, final, {}
 
@@ -62,7 +62,7 @@ class Run:
         return len(gp.kernel.terms), self.problem.bind(gp).has_maps
 
     def record(self, stage: str, gp: Process, nll: float) -> None:
-        """Note the model that is now held, and tell the callback."""
+        """Add the best model so far to the training curve, and tell the callback."""
         self._best = gp
         step = Step(self.search_evaluations + self.evaluations, nll, time.perf_counter() - self._began, stage)
         self._history.append(step)
@@ -74,7 +74,7 @@ class Run:
         self._tell(Step(self.search_evaluations + self.evaluations, math.nan, time.perf_counter() - self._began, stage))
 
     def reporter(self, stage: str, scale: float = 1.0) -> Callable[[Process, float, int], None]:
-        """Return what records the next descent, whose values are scaled to stand for the observed cells'."""
+        """Return the observer of the next descent. ``scale`` converts a sample's likelihood to that of all the data."""
         spent = self.evaluations
 
         def observe(held: Process, nll: float, evaluations: int) -> None:
@@ -88,7 +88,7 @@ class Run:
         return Settings(self._curvature, gain, int(share * (self.budget - self.evaluations)), deadline=self.deadline)
 
     def beat(self) -> None:
-        """Tell the callback of the model held, if it has heard nothing for a while."""
+        """Call the progress callback with the best model so far, if it has not been called for a while."""
         if (seconds := time.perf_counter() - self._began) >= self._next_beat:
             last = self._history[-1] if self._history else Step(0, math.nan, 0.0, "search")
             self._tell(Step(self.search_evaluations + self.evaluations, last.nll, seconds, last.stage))
@@ -106,7 +106,8 @@ class Run:
     def report(self, gp: Process, reason: str, *, converged: bool, interrupted: bool = False) -> FitReport:
         """Return the report on a fit that ends with this process."""
         values = gp.parameters
-        space = self.space if self.space and set(self.space.names) <= set(values) else None  # of a later model
+        # After an interruption, the space may belong to a model of another form.
+        space = self.space if self.space and set(self.space.names) <= set(values) else None
         priors = space.priors if space else {}
         return FitReport(
             reason=reason,

@@ -1,4 +1,4 @@
-"""The sizes of the data and of its axes, which starts and default bounds are multiples of."""
+"""The scales of the data and of its axes. Starting values and default bounds are multiples of these."""
 
 import math
 from collections.abc import Hashable
@@ -19,7 +19,7 @@ from ttgp.protocols import Array, HostArray
 from ttgp.training import thresholds
 from ttgp.training.search.spectrum import Spectrum, estimate_spectrum
 
-_MEASURED_SITES = 20_000  # whose nearest neighbours stand for those of any number
+_MEASURED_SITES = 20_000  # The distances to nearest neighbours are measured at no more than so many sites.
 _POINT_RATIO = 30.0  # Scattered points may reach so many times further in one direction than across it.
 
 
@@ -33,7 +33,7 @@ class Extent:
 
 
 def extent(sites: HostArray) -> Extent:
-    """Measure (n, k) sites. Repeated ones count once."""
+    """Return the extent of (n, k) sites. Distances between repeated sites are ignored."""
     points = np.unique(sites, axis=0) if len(sites) <= _MEASURED_SITES else sites
     if not (span := float(np.linalg.norm(np.ptp(points, axis=0)))):
         return Extent(0.0, 0.0, 0.0)
@@ -44,7 +44,7 @@ def extent(sites: HostArray) -> Extent:
 
 @dataclass(frozen=True)
 class Scales:
-    """What a data set measures.
+    """The scales of one data set.
 
     Attributes
     ----------
@@ -63,23 +63,23 @@ class Scales:
     shortest: tuple[float, ...]
     _maps: dict[Hashable, Extent] = field(default_factory=dict, repr=False, compare=False)
 
-    def reach(self, member: BoundKernel | None, kernel: GridKernel) -> Extent:
-        """Return the extent of what a member of the kernel sees, in the units of its length scales."""
-        assert member is not None
-        domain, ard = member.domain, member.ard
-        if domain.sources == domain.axes[:1] and not member.is_spherical and ard is None:
+    def reach(self, bound_kernel: BoundKernel | None, kernel: GridKernel) -> Extent:
+        """Return the extent of the coordinates that an axis kernel applies to, in the units of its length scales."""
+        assert bound_kernel is not None
+        domain, ard = bound_kernel.domain, bound_kernel.ard
+        if domain.sources == domain.axes[:1] and not bound_kernel.is_spherical and ard is None:
             return self.extents[domain.axes[0]]
-        part = ard and (member.position, ard.horizontal, ard.logarithmic[member.position or 0])
-        if (key := (domain, member.is_spherical, part)) not in self._maps:
-            self._maps[key] = extent(member.measured(kernel.grid))
+        part = ard and (bound_kernel.position, ard.horizontal, ard.logarithmic[bound_kernel.position or 0])
+        if (key := (domain, bound_kernel.is_spherical, part)) not in self._maps:
+            self._maps[key] = extent(bound_kernel.measured(kernel.grid))
         return self._maps[key]
 
     def bounds(self, parameter: Parameter, kernel: GridKernel) -> tuple[float, float]:
         """Return a parameter's default bounds."""
-        value, kind, member, wide = parameter.value, parameter.kind, parameter.member, thresholds.WIDE
+        value, kind, bound_kernel, wide = parameter.value, parameter.kind, parameter.member, thresholds.WIDE
         if kind == "noise":
             return min(self.least_noise, value), max(10 * max(self.size, self.least_noise), value)
-        if kind == "ratio" and member is not None and member.ard is not None:
+        if kind == "ratio" and bound_kernel is not None and bound_kernel.ard is not None:
             return min(1 / _POINT_RATIO, value), max(_POINT_RATIO, value)
         if kind in ("odds", "ratio"):
             most = (
@@ -94,18 +94,18 @@ class Scales:
             return min(1 / wide, value), max(180.0, value)
         if parameter.term is None or kind in ("shape", "scale"):
             return value / wide, value * wide
-        if member is None:
+        if bound_kernel is None:
             unit = math.sqrt(kernel.covariance(gradient=False).mean_variances[parameter.term]) / value or 1.0
             return min(thresholds.LEAST_AMPLITUDE * self.std / unit, value), max(wide * self.size / unit, value)
-        reach, axes = self.reach(member, kernel), member.domain.axes
+        reach, axes = self.reach(bound_kernel, kernel), bound_kernel.domain.axes
         if not reach.span:
             return value, value
         if kind == "period":
             return min(2 * reach.closest, value), max(wide * reach.span, value)
-        is_smooth = isinstance(plain(member.kernel), SquaredExponential)
+        is_smooth = isinstance(plain(bound_kernel.kernel), SquaredExponential)
         shortest = reach.closest * (thresholds.SHORTEST_SMOOTH if is_smooth else thresholds.SHORTEST)
-        spans = thresholds.NETWORK_SPANS if isinstance(member.kernel, Stations) else wide
-        if member.ard is not None and (member.position or not member.ard.horizontal):
+        spans = thresholds.NETWORK_SPANS if isinstance(bound_kernel.kernel, Stations) else wide
+        if bound_kernel.ard is not None and (bound_kernel.position or not bound_kernel.ard.horizontal):
             # Close values of one coordinate say nothing of how close the points are, and a long scale drops it.
             shortest, spans = max(shortest, reach.span / wide**2), wide
         longest = reach.span * (spans if len(axes) == 1 else thresholds.MAP_SPANS)
@@ -120,21 +120,21 @@ class Scales:
 
 
 def measure(problem: Problem, sample: Problem, gp: Process) -> Scales:
-    """Measure a problem through a sample of its cells, in the units of a process's amplitudes."""
+    """Return a problem's scales, from a sample of its cells, in the units of a process's amplitudes."""
     backend, missing = problem.backend, sample.data.missing
     units = backend.asarray(gp.output_scales or 1.0)
     values = (sample.data.values - gp.known_mean) / units
     size = root_mean_square(values, missing)
     over = tuple(d for d in range(values.ndim) if d != problem.output_axis)
     std = root_mean_square(values - _average(values, missing, over), missing)
-    if std <= 100 * backend.eps * size:  # constant data has only its level to go by
+    if std <= 100 * backend.eps * size:  # Constant data has no scale but its level.
         std = size or 1.0
     size = std if isinstance(gp.mean, str) else max(size, std)
     return Scales(std, size, _noise_floor(problem) * std, tuple(map(extent, problem.points)), (0.0,) * values.ndim)
 
 
 def _noise_floor(problem: Problem) -> float:
-    """Return the least noise, as a share of the std. The covariance's condition grows with the cells."""
+    """Return the least noise, as a share of the data's standard deviation. It grows with the condition number."""
     cells = math.prod(len(x) for x in problem.points)
     if problem.data.form.kind.is_factored and cells > EXPANDABLE_CELLS:
         return 30 * math.sqrt(np.finfo(float).eps * cells)
@@ -164,7 +164,7 @@ def spectrum_if_large(problem: Problem) -> Spectrum | None:
 
 
 def with_spectrum(scales: Scales, found: Spectrum | None) -> Scales:
-    """Return the scales, with what a spectrum of all the data has found."""
+    """Return the scales, updated with the variance and the limits on length scales from a spectrum of all the data."""
     if found is None or not found.variance > 0:
         return scales
     std = math.sqrt(found.variance)

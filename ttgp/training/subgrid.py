@@ -18,10 +18,12 @@ def subgrid(
 ) -> Problem:
     """Return the problem on a dense subgrid, with the automatic engine. Small data is kept whole.
 
-    An axis that is shortened keeps several runs of neighbours, which show the shortest and the longest scales alike.
-    Those of ``smooth`` data are thinned evenly. Chunked data gives its central block, so that little is read.
-    By default every axis is kept short, as its matrices will be decomposed. A sample of so many ``cells`` serves the
-    Vecchia preconditioner, so has three long runs on each ordered axis that is not ``spared``.
+    A shortened axis keeps several runs of consecutive points, which show both the shortest and the longest scales. The
+    axes of ``smooth`` data are thinned evenly instead. Chunked data gives its central block, so that little is read.
+    Axes in ``spared`` are not shortened to meet the number of cells.
+
+    By default every axis is kept short, as its matrices will be decomposed. A sample of a given number of ``cells`` is
+    meant for the Vecchia preconditioner, so it has three long runs on each shortened axis.
     """
     block, values = problem.data.field.sample()
     data = replace(problem.data, axes=_narrowed(problem.axes, block), values=values)
@@ -49,7 +51,7 @@ def _part(problem: Problem, data: Data, indices: Sequence[Indices]) -> Problem:
         if part.count < thresholds.LEAST_OBSERVED * min(data.count, gaps.size) or any(
             each.all() for label in labels for each in label
         ):
-            part = data  # the observed cells lie elsewhere, or those of one output do
+            part = data  # The subgrid has missed most observations, or all those of one output.
     small = Problem(part, seed=problem.seed)
     small.output_scales, small.is_sample = problem.output_scales, True
     return small
@@ -61,9 +63,10 @@ def _are_outputs(axis: Axis, problem: Problem) -> bool:
 
 
 def _kept(length: int, size: int, run: int, smooth: bool) -> Indices:
+    """Return the indices of ``size`` points out of ``length``: in runs of about ``run``, or evenly if ``smooth``."""
     if size == length:
         return np.arange(length)
-    if 1 < size <= thresholds.RUN_POINTS // 2:  # so few points would otherwise miss much of the axis, at its two ends
+    if 1 < size <= thresholds.RUN_POINTS // 2:  # So few points must include both ends, or they miss much of the axis.
         return np.linspace(0, length - 1, size).round().astype(np.intp)
     if smooth or size == 1:
         return ((np.arange(size) + 0.5) * length / size).astype(np.intp)

@@ -1,1 +1,1 @@
-"""What has too many numbers for the trust region: factors, noise levels and outliers."""
+"""What is estimated outside the trust-region optimiser: learned factors, transforms, noise levels and outliers."""

@@ -1,4 +1,4 @@
-"""The one note that names an option to try, where the data plainly calls for it."""
+"""Checks of a finished fit, which suggest at most one option that the data plainly calls for."""
 
 from dataclasses import replace
 
@@ -17,8 +17,8 @@ from ttgp.training import thresholds
 from ttgp.training.learning.spikes import find_spikes
 from ttgp.training.subgrid import subgrid
 
-_GROUPS, _GROUP_CELLS = 12, 40  # compared along an axis, and the fewest cells that give one's noise to a tenth
-_TRIED_GAPS = 1000  # whose kriging takes a twentieth of a second
+_GROUPS, _GROUP_CELLS = 12, 40  # Residuals are compared in at most 12 groups, and 40 cells give a size to about 10%.
+_TRIED_GAPS = 1000  # So many gaps are checked for negative fills, as their kriging takes a twentieth of a second.
 
 
 def advice(source: Conditioned, *, tried_transforms: bool) -> str | None:
@@ -30,7 +30,7 @@ def advice(source: Conditioned, *, tried_transforms: bool) -> str | None:
         return None
     try:
         return _first_note(source, Option("transform", (0, None) if tried_transforms else "auto"))
-    except (ConvergenceError, InputError):  # noise-free data, or gaps that cannot be predicted: the fit still stands
+    except (ConvergenceError, InputError):  # The checks may fail, as on noise-free data, but the fit still stands.
         return None
 
 
@@ -41,8 +41,8 @@ def _first_note(source: Conditioned, transform: Option) -> str | None:
     )
     if may_transform and (negative := _negative_fills(source)):
         return Message(f"{negative} of the filled values are negative, though no datum is. Try ", transform, ".")
-    spread = float(xp.std(data.values / source.backend.asarray(source.gp.output_scales or 1.0)))
-    if data.count < _GROUP_CELLS or source.gp.noise_std < thresholds.NOISE_FREE * spread:
+    data_std = float(xp.std(data.values / source.backend.asarray(source.gp.output_scales or 1.0)))
+    if data.count < _GROUP_CELLS or source.gp.noise_std < thresholds.NOISE_FREE * data_std:
         return None
     part, gp = subgrid(source.problem, thresholds.ADVICE_CELLS), source.gp
     observations, covariance = part.observations(gp), part.covariance(gp, gradient=False)
@@ -73,7 +73,7 @@ def _first_note(source: Conditioned, transform: Option) -> str | None:
 
 
 def _negative_fills(source: Conditioned) -> str:
-    """Say how many there are, on the user's whole grid with any slices that hold no data; or return ''.
+    """Return the number or share of negative fills as text, or '' if there are none. Wholly empty slices count too.
 
     Where each fill takes local kriging, a sample of the gaps stands for all.
     """
@@ -82,7 +82,7 @@ def _negative_fills(source: Conditioned) -> str:
     points = [np.sort(a.encoded, axis=0) if is_open and a.width == 1 else a.points for a in problem.axes]
     gaps = np.ones(tuple(map(len, points)), dtype=bool)
     own = np.ix_(*(np.isin(x[:, 0], axis.points[:, 0]) for x, axis in zip(points, problem.axes, strict=True)))
-    if gaps[own].shape != problem.data.shape:  # a repeated coordinate has an empty slice
+    if gaps[own].shape != problem.data.shape:  # A repeated coordinate has an empty slice.
         return ""
     gaps[own] = False if problem.data.missing is None else backend.to_numpy(problem.data.missing)
     if not gaps.any():
@@ -112,7 +112,7 @@ def _ranks(values: HostArray | Indices) -> Indices:
 
 
 def _ratio(residuals: Residuals, groups: Indices) -> float:
-    """Return the residuals' mean size in the noisiest group over that in the quietest, a twentieth aside."""
+    """Return the residuals' mean size in a noisy group over that in a quiet one: the 95th and 5th percentiles."""
     counts = np.bincount(groups)
     sizes = (np.bincount(groups, np.abs(residuals.standardised)) / counts.clip(1))[counts >= _GROUP_CELLS]
     if len(sizes) < 2:

@@ -1,4 +1,9 @@
-"""Learning the factors of stations, and of axes along which a pattern repeats, together with the other parameters."""
+"""Learning covariance matrices between stations, or along an axis on which a pattern repeats.
+
+Such a matrix is one Kronecker factor of a term, and has too many entries for the trust-region optimiser. So each round
+estimates the likelihood's gradient once, and takes a damped step in the hyperparameters and in every factor at once.
+`factor_step.py` has the form of a factor and its update.
+"""
 
 import math
 import time
@@ -22,7 +27,7 @@ from ttgp.training.run import Run
 from ttgp.training.search.starts import free_lengths, reach_of, with_kernels, with_terms
 from ttgp.training.subgrid import subgrid
 
-_STREAM = 13  # keeps the twins apart from the probes and the samples
+_STREAM = 13  # This keeps the prior draws independent of the Hutchinson probes and the posterior samples.
 
 
 def learn_factors(
@@ -30,9 +35,9 @@ def learn_factors(
 ) -> tuple[Process | None, Stop]:
     """Return the process with learned factors, or None where they would add little; and why learning ended.
 
-    Only with ``ordered`` are such axes learned too, and only with ``may_grow`` is a term added beside the places.
+    Ordered axes are learned only with ``ordered``. With ``may_grow``, terms may be added for the factors to shape.
     """
-    gp, objective = _beside_places(gp, objective) if may_grow else (gp, objective)
+    gp, objective = _with_station_term(gp, objective) if may_grow else (gp, objective)
     if not (slots := _learnable(objective.problem, gp, ordered)):
         return None, Stop.LEARNED
     axes = set(slots.values())
@@ -46,7 +51,7 @@ def learn_factors(
 
 
 def _alternate(run: Run, objective: Objective, gp: Process, slots: list[Slot]) -> tuple[Process | None, Stop]:
-    """Take rounds of steps until the gain that they promise is small, or grows. Return no model if none pays."""
+    """Take rounds of steps until the predicted gain is small, or keeps growing. Return no model if none helps."""
     problem = objective.problem
     rng = np.random.default_rng([problem.seed, _STREAM])
     # A round on more cells takes longer, so must promise more.
@@ -75,21 +80,26 @@ def _alternate(run: Run, objective: Objective, gp: Process, slots: list[Slot]) -
 
 
 def _learnable(problem: Problem, gp: Process, ordered: bool) -> dict[Slot, int]:
-    """Return the factors to learn, with their axes: those of stations, and ordered ones that many series share."""
-    members, cells = problem.bind(gp).members, math.prod(map(len, problem.points))
-    has_stations = any(isinstance(member.kernel, Stations) for member in members[0])
-    is_placed = any(isinstance(member.kernel, Stations) and member.kernel.places for member in members[0])
+    """Return the factors to learn, with their axes: stations without locations, and ordered axes many series share."""
+    axis_kernels, cells = problem.bind(gp).members, math.prod(map(len, problem.points))
+    has_stations = any(isinstance(bound_kernel.kernel, Stations) for bound_kernel in axis_kernels[0])
+    has_locations = any(
+        isinstance(bound_kernel.kernel, Stations) and bound_kernel.kernel.places for bound_kernel in axis_kernels[0]
+    )
     slots = {}
-    for r, term in enumerate(members):
-        for k, member in enumerate(term):
-            axis, count = problem.axes[d := member.domain.axes[0]], len(problem.points[member.domain.axes[0]])
+    for r, term in enumerate(axis_kernels):
+        for k, bound_kernel in enumerate(term):
+            axis, count = (
+                problem.axes[d := bound_kernel.domain.axes[0]],
+                len(problem.points[bound_kernel.domain.axes[0]]),
+            )
             is_shared = is_position_in_cycle(axis.name) or axis.kind == "duration" or (has_stations and len(term) > 2)
             is_pattern = (
                 ordered and is_shared and problem.geography.is_ordered(d) and axis.kind != "date" and not axis.period
             )
-            is_plain = len(member.domain.axes) == axis.width == 1 and len(np.unique(axis.points)) == count
-            is_wanted = (isinstance(member.kernel, Stations) and not member.kernel.places) or (
-                is_pattern and not is_placed
+            is_plain = len(bound_kernel.domain.axes) == axis.width == 1 and len(np.unique(axis.points)) == count
+            is_wanted = (isinstance(bound_kernel.kernel, Stations) and not bound_kernel.kernel.places) or (
+                is_pattern and not has_locations
             )
             if (
                 is_wanted
@@ -100,14 +110,15 @@ def _learnable(problem: Problem, gp: Process, ordered: bool) -> dict[Slot, int]:
     return slots if problem.data.field.is_in_memory else {}
 
 
-def _beside_places(gp: Process, objective: Objective) -> tuple[Process, Objective]:
-    """Move what placed stations have to themselves into a term of its own, which can be learned.
+def _with_station_term(gp: Process, objective: Objective) -> tuple[Process, Objective]:
+    """Add a term, whose factor can be learned, for the variance that stations with locations do not share.
 
-    New stations and maps have only the places to go by. So the placed kernels are held, or it would take them over.
+    Predictions at new locations rely on the kernels of location alone. So the existing hyperparameters are fixed, but
+    for the nuggets, or the learned term would take over their variance.
     """
     terms, stations = gp.kernel.terms, objective.problem.geography.stations
-    placed = [(term, k) for term in terms for k in term.kernels if isinstance(k, Stations) and k.places and k.nugget]
-    changing = [(term, k) for term, k in placed if Constant() not in term.kernels]
+    located = [(term, k) for term in terms for k in term.kernels if isinstance(k, Stations) and k.places and k.nugget]
+    changing = [(term, k) for term, k in located if Constant() not in term.kernels]
     if stations is None or not changing:
         return gp, objective
     term, kernel = max(changing, key=lambda pair: pair[0].amplitude ** 2 / (1 + 1 / (pair[1].nugget or 1.0)))
@@ -119,7 +130,7 @@ def _beside_places(gp: Process, objective: Objective) -> tuple[Process, Objectiv
 
 
 def _with_short_range_term(gp: Process, objective: Objective) -> Process:
-    """Move most of the noise into a term that hardly joins neighbours, whose scale along each axis can be learned."""
+    """Move most of the noise into a short-range term, whose scale along each axis can be learned."""
     first, share = gp.kernel.terms[0], thresholds.SHORT_RANGE_SHARE
     lengths = (p for p in free_lengths(gp, objective, 0) if objective.problem.geography.is_ordered(p.axis or 0))
     values = {p.name: reach_of(p, gp, objective).spacing for p in lengths}
@@ -129,6 +140,7 @@ def _with_short_range_term(gp: Process, objective: Objective) -> Process:
 
 
 def _blank(gp: Process, slot: Slot, axis: Axis) -> Learned:
+    """Return a learned kernel that equals the one in a slot: its scales are one, and it has no loadings."""
     sites = axis.values[axis.order] if axis.kind == "label" else axis.points[:, 0]
     kernel, count = gp.kernel.terms[slot[0]].kernels[slot[1]], len(sites)
     return Learned(kernel, sites=tuple(sites.tolist()), scales=(1.0,) * count, loadings=((),) * count)
@@ -138,8 +150,8 @@ def _replaced(gp: Process, changes: dict[Slot, tuple[Learned, float]]) -> Proces
     """Return a process with other kernels, whose terms' amplitudes are multiplied by the numbers beside them."""
     terms = list(gp.kernel.terms)
     for (r, k), (kernel, factor) in changes.items():
-        members = [*terms[r].kernels[:k], kernel, *terms[r].kernels[k + 1 :]]
-        terms[r] = with_kernels(terms[r], members, factor * terms[r].amplitude)
+        axis_kernels = [*terms[r].kernels[:k], kernel, *terms[r].kernels[k + 1 :]]
+        terms[r] = with_kernels(terms[r], axis_kernels, factor * terms[r].amplitude)
     return with_terms(gp, terms)
 
 
@@ -152,7 +164,7 @@ def _round(objective: Objective, gp: Process, slots: list[Slot], seeds: list[int
     evaluation, found = moments(problem.observations(gp), covariance, slots, seeds)
     point = point_at(position, space, evaluation)
     assert point.information is not None
-    # The twins make the gradient noisy, so a parameter that the data hardly sees must not follow it far.
+    # The prior draws make the gradient noisy, so a poorly determined hyperparameter must not follow it far.
     steadied = point.information + np.eye(len(position)) / thresholds.SCALE_PRIOR_STD**2
     step = Quadratic(point, steadied / thresholds.LEARNING_RATE, space.bounds, 0.0).step(thresholds.FIRST_RADIUS)
     moved, changes, total = space.process(position + step), {}, 0.0

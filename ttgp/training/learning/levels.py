@@ -1,4 +1,12 @@
-"""Noise levels along axes, from the residuals of a model: smooth along an ordered axis, and shrunk on labels."""
+"""Noise levels along axes (heteroscedastic noise), estimated from a model's residuals under
+
+    e_i ~ N(0, v_i + σ² Π_d g_d(i)²).
+
+Here e_i is the error in predicting cell i from its neighbours, v_i is the part of its variance that is not the cell's
+own noise, σ is ``noise_std``, and g_d(i) is the level of the cell's slice along axis d. Each log g_d² is found by
+Fisher scoring. Its prior is a random walk along an ordered axis, and shrinks the levels of labels towards their
+average.
+"""
 
 import math
 from collections.abc import Sequence
@@ -52,7 +60,7 @@ def with_levels(problem: Problem, gp: Process, axes: Sequence[int], residuals: R
 
 
 def _knots(problem: Problem, axis: int) -> tuple[Indices, Indices]:
-    """Return the slices that stand for the groups along an axis, and each slice's group."""
+    """Group an axis's slices to share levels. Return each group's central slice, and each slice's group."""
     _, first, groups = np.unique(problem.points[axis][:, 0], return_index=True, return_inverse=True)
     count = min(len(first), thresholds.NOISE_KNOTS) if problem.geography.is_ordered(axis) else len(first)
     return first[((np.arange(count) + 0.5) * len(first) / count).astype(np.intp)], groups * count // len(first)

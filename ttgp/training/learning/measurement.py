@@ -1,4 +1,7 @@
-"""What is settled around the search, with pilot models: the transform, noise levels, spikes and censored values."""
+"""The observation model: the transform, noise levels, outliers (spikes) and censored values.
+
+They are estimated under roughly fitted pilot models before the search, and updated under the chosen model after it.
+"""
 
 import math
 import time
@@ -22,12 +25,12 @@ from ttgp.training.learning.levels import with_levels
 from ttgp.training.learning.spikes import find_spikes
 from ttgp.training.learning.transforms import Pilot, candidates_for, likeliest
 
-_STREAM = 17  # This keeps the noise that replaces spikes apart from the probes and the samples.
+_STREAM = 17  # This keeps the draws that replace spikes independent of the Hutchinson probes and the samples.
 
 
 @dataclass(frozen=True)
 class Wishes:
-    """``transform``, ``noise_by`` and ``outliers``, checked as far as they can be without the data.
+    """The options ``transform``, ``noise_by`` and ``outliers``, checked as far as they can be without the data.
 
     ``transforms`` is None for the data's own scale, and empty for "auto".
     """
@@ -56,7 +59,7 @@ class Wishes:
 
 
 class Measurement:
-    """Learns how some data was measured.
+    """Estimates the observation model, and keeps the data as that model sees it.
 
     Attributes
     ----------
@@ -145,7 +148,10 @@ class Measurement:
         return propagated(self.final, gp)
 
     def _unless_harmful(self, gp: Process, most: int | None) -> Process:
-        """Level out mild levels that predict worse: they follow the field's own roughness, and would smooth it away."""
+        """Replace mild noise levels by even ones if those predict better.
+
+        Such levels follow the field's own roughness, and would smooth it away.
+        """
         assert gp.noise_levels is not None
         if max(max(each.values()) / min(each.values()) for each in gp.noise_levels.values()) > thresholds.MILD_LEVELS:
             return gp
@@ -168,6 +174,7 @@ class Measurement:
             )
 
     def _set_aside(self, gp: Process, spikes: Residuals) -> None:
+        """Replace the spikes by draws from their predictions for training, and mark them missing for conditioning."""
         data, backend = self._whole.data, self._whole.backend
         change, is_spike = np.zeros(data.shape), np.zeros(data.shape, dtype=bool)
         draws = np.random.default_rng([self._whole.seed, _STREAM]).standard_normal(len(spikes.cells))

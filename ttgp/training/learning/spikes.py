@@ -1,7 +1,11 @@
-"""Which cells are spikes.
+"""The detection of spikes, which are isolated outliers. A cell is a suspect if
 
-The noise is taken for a mixture of the normal one and another so wide that its cells tell nothing, and each cell is
-given to the likelier part. Noise is independent from cell to cell, so suspects that cluster are a feature of the field.
+    |y − m| > c s,
+
+where m and s are the mean and the standard deviation of its prediction from its neighbours, and c is
+`thresholds.SPIKE`, adjusted for the typical size of the residuals. This treats the noise as a mixture of a normal part
+and a very wide one. Noise is independent from cell to cell, so suspects that cluster are a feature of the field, and
+are kept.
 """
 
 import math

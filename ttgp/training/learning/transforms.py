@@ -1,8 +1,9 @@
 """The choice among transforms g, by a Vecchia likelihood of the data under a pilot model for each.
 
-A cell's loss is −log N(g(y); m, s²) − log g′(y), where m and s are its prediction from the cells before it. A value on
-a bound counts by the chance of lying beyond it, since a density there could be made to be anything. A censored value
-counts by the chance of its limits.
+A cell's loss is −log N(g(y); m, s²) − log g′(y), where m and s are the mean and the standard deviation of its
+prediction from its Vecchia neighbours. The second term is the Jacobian, as in Snelson, Rasmussen and Ghahramani (2004),
+"Warped Gaussian processes". A value on a bound counts by the probability of lying beyond it, since a density there
+could be made arbitrarily large. A censored value counts by the probability of lying within its limits.
 """
 
 import math
@@ -24,7 +25,7 @@ from ttgp.training import thresholds
 from ttgp.training.judge import best_at_filling, is_worth_judging
 
 Pilot = Callable[[Problem, Process | None], Process]
-"""Roughly fits a small model to a problem, from an earlier one if there is one."""
+"""A function that roughly fits a small model to a problem, starting from an earlier model if there is one."""
 
 
 def candidates_for(data: Data, wanted: list[Transform] | None) -> list[list[Transform]]:

@@ -1,1 +1,1 @@
-"""The parameters of one model."""
+"""The optimisation of one model's hyperparameters."""

@@ -114,7 +114,7 @@ class Constraints:
             check_names(keys, gp.parameters, argument)
 
     def touch(self, names: Iterable[str]) -> bool:
-        """Say whether any of these parameters is fixed, or has bounds or a prior of the user's."""
+        """Say whether the user has fixed, bounded or given a prior to any of these parameters."""
         return any(_matches(name, key) for name in names for table in vars(self).values() for key in table)
 
     def limits(self, name: str) -> bool:
@@ -123,7 +123,7 @@ class Constraints:
 
     @property
     def tell_terms_apart(self) -> bool:
-        """Whether it matters which term comes first."""
+        """Whether a constraint may apply to some terms only, so that the order of the terms matters."""
         return any(
             key != "noise_std" and not key.startswith(("*.", "term*.")) for t in vars(self).values() for key in t
         )

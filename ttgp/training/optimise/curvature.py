@@ -1,4 +1,13 @@
-"""The models of the Hessian that tell the optimisers apart."""
+"""The approximations B to the Hessian, which are all that differs between the optimisers.
+
+Fisher scoring takes the engine's information matrix for B. L-BFGS builds B from steps s and the changes y in the
+gradient over them, by
+
+    B ← B − (B s)(B s)ᵀ / (sᵀ B s) + y yᵀ / (sᵀ y)
+
+(Nocedal and Wright 2006, "Numerical Optimization", chapters 6 and 7). The default rescales the information matrix along
+the last steps, so that sᵀ B s = sᵀ y.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -46,7 +46,7 @@ class Outcome:
 class Trail:
     """What successive descents share: a space, a solver's warm starts and the curvature learnt.
 
-    ``observe`` is told the model held, its likelihood, and the evaluations of the present descent.
+    ``observe`` is called with the best model so far, its negative log-likelihood, and this descent's evaluations.
     """
 
     space: Space
@@ -93,7 +93,10 @@ def descend(
 
 
 def with_enough_noise(space: Space, gp: Process, solve: Callable[[Process], Value]) -> tuple[Process, Value]:
-    """Solve accurately. Training solves loosely or not at all, so with noise-free data it can end where that fails."""
+    """Solve accurately, with more noise if that fails. Return the process that was solved, and the result.
+
+    Training solves loosely or not at all, so on noise-free data it can end where an accurate solve does not converge.
+    """
     for position in _noisier(space, gp, thresholds.NOISIER_SOLVES):
         try:
             return gp, solve(gp)
@@ -112,7 +115,7 @@ def _noisier(space: Space, gp: Process, factors: Sequence[float]) -> list[HostAr
 
 
 def covariance_at(position: HostArray, space: Space, problem: Problem) -> Covariance:
-    """Return the covariance at a position, with the directions of the free parameters."""
+    """Return the covariance at a position, with its derivatives in the free hyperparameters."""
     covariance = problem.covariance(space.process(position))
     by_name = {direction.name: direction for direction in covariance.directions}
     return replace(covariance, directions=[by_name[name] for name in space.names])

@@ -1,4 +1,9 @@
-"""Priors on parameters. Training finds the mode of the posterior of their logarithms."""
+"""Priors on hyperparameters. Training finds the posterior mode of x = log θ, so a prior p(θ) adds the penalty
+
+    −log p(eˣ) − x
+
+to the negative log-likelihood. The last term is the Jacobian of the logarithm.
+"""
 
 import math
 from dataclasses import dataclass
@@ -7,7 +12,7 @@ from typing import Any, Protocol, runtime_checkable
 from ttgp.checks import positive
 from ttgp.errors import InputError
 
-_DIFFERENCE = 1e-4  # in the logarithm; it balances truncation and rounding in a second difference
+_DIFFERENCE = 1e-4  # This step in the logarithm balances truncation and rounding in a second difference.
 
 
 @runtime_checkable

@@ -1,4 +1,13 @@
-"""Minimisation within bounds, for an objective whose value and gradient are slightly noisy."""
+"""Trust-region minimisation within bounds, for an objective whose value and gradient are slightly noisy.
+
+Each step p approximately minimises the quadratic model
+
+    q(p) = gᵀ p + ½ pᵀ B p,    with |p_i| ≤ Δ and within the bounds.
+
+Here g is the gradient, B approximates the Hessian (see `curvature.py`), and Δ is the radius. Δ grows or shrinks with
+the ratio of the actual decrease to the predicted one (Nocedal and Wright 2006, "Numerical Optimization", chapter 4). A
+decrease is called a gain, as it is one in log-likelihood.
+"""
 
 import math
 import time
@@ -53,9 +62,9 @@ class Stop(Enum):
 class Settings:
     """How to minimise, and when to stop.
 
-    That is once less than ``gain`` is left, which may depend on the start; after ``evaluations``, the start's included;
-    once the value ``rival`` is out of reach, after ``least_steps``; or at ``deadline`` by `time.time`,
-    which other processes share.
+    A descent stops once less than ``gain`` is left to gain, which may be a function of the start; after
+    ``evaluations``, the start's included; once the value ``rival`` is out of reach and ``least_steps`` have been taken;
+    or at ``deadline``. That is by `time.time`, which other processes share.
     """
 
     curvature: Curvature
@@ -98,9 +107,9 @@ class Walk:
         self.stop: Stop | None = None
         self.evaluations = self._steps = 0
         self._radius, self._is_failing = thresholds.FIRST_RADIUS, False
-        self._length = self._promised = 0.0  # of the step that is being tried
+        self._length = self._promised = 0.0  # These are the length and the predicted gain of the step being tried.
         self._gains: list[float] = []
-        self._idle = 0  # steps since the lowest value last fell, among those too short to show above its noise
+        self._idle = 0  # This counts steps since the lowest value last fell whose predicted gain was within noise.
 
     @property
     def has_begun(self) -> bool:
@@ -168,9 +177,10 @@ class Walk:
         return Stop.BUDGET if self.evaluations >= self._settings.evaluations else None
 
     def _gain(self, trial: Point) -> float:
-        """Return the decrease from the best point: by the gradients, which are quieter, if the values allow it.
+        """Return the decrease from the best point, by the trapezoid rule on the gradients if the values agree with it.
 
-        With fixed probes the gradient's error is a bias, so the values may never drift far above their lowest.
+        Gradients are less noisy than values. But with fixed Hutchinson probes their error is a bias, so the value must
+        never drift far above its lowest.
         """
         best, lowest = self.best, self._lowest
         measured = best.value - trial.value
