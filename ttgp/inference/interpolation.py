@@ -35,15 +35,15 @@ def interpolations(geography: Geography, folds: int, left_out: str | None) -> di
     lines = [d for d in ordered if left_out in (None, axes[d].name)]
     methods: dict[str, Method] = {f"along {axes[d].name}": partial(_along, d, axes[d].points[:, 0]) for d in lines}
     spans: dict[str, tuple[tuple[int, ...], HostArray]] = {}
-    on_map = [d for d in ordered if (axes[d].name in roles.map if roles.map else not axes[d].is_time)][-2:]
+    on_map = [d for d in ordered if axes[d].name in (roles.plane or ())]
     if len(on_map) == 2:
         sites = np.stack(np.meshgrid(*(axes[d].points[:, 0] for d in on_map), indexing="ij"), axis=-1)
         spans[" and ".join(axes[d].name for d in on_map)] = tuple(on_map), sites.reshape(-1, 2)
     for d, axis in enumerate(axes):
         network = roles.network(axis.name)
-        for names in filter(None, (network.locations, network.coordinates) if network else ()):
+        for names in filter(None, (network.places, network.coordinates) if network else ()):
             sites = np.hstack([geography.coordinate(name).encoded for name in names])[axis.order]
-            spans[", ".join(names)] = (d,), sites if network and names == network.locations else _standardised(sites)
+            spans[", ".join(names)] = (d,), sites if network and names == network.places else _standardised(sites)
         if axis.width > 1:
             spans[axis.name] = (d,), axis.points
     cells = math.prod(len(axis.points) for axis in axes)

@@ -29,8 +29,8 @@ class Training(Enum):
     """What training minimises."""
 
     LIKELIHOOD = "the likelihood"
-    BOUND_FIRST = "an upper bound on the likelihood, and then the likelihood"
-    BOUND = "an upper bound on the likelihood"
+    BOUND_FIRST = "a bound on the likelihood, and then the likelihood"
+    BOUND = "a bound on the likelihood"
     RUNS = "the likelihood of a sample of the runs"
     VECCHIA = "the Vecchia likelihood of a sample of the cells"
 

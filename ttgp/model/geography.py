@@ -69,7 +69,7 @@ class Geography:
     def has_terrain(self, network: Network) -> bool:
         """Say whether a network has a height that may be interpolated where it is not given."""
         return network.height is not None and is_terrain(
-            self.coordinate(network.height), self._measures, network.locations
+            self.coordinate(network.height), self._measures, network.places
         )
 
     @property

@@ -8,6 +8,7 @@ import numpy as np
 
 from ttgp.model.axes import Axis
 from ttgp.model.conventions import dates
+from ttgp.model.conventions.frames import map_axes, marked_map_axes
 from ttgp.model.forms import Coordinate
 from ttgp.model.names import direction_of, listing, names_bands, names_identifier, names_rows, names_stations, role_of
 
@@ -24,7 +25,7 @@ class Network:
 
     Attributes
     ----------
-    locations : tuple of str
+    places : tuple of str
         The names of their two horizontal coordinates, or none.
     height : str or None
         The name of their vertical coordinate, beside those.
@@ -33,7 +34,7 @@ class Network:
     """
 
     axis: str
-    locations: tuple[str, ...] = ()
+    places: tuple[str, ...] = ()
     height: str | None = None
     coordinates: tuple[str, ...] = field(default=(), compare=False)
 
@@ -52,6 +53,8 @@ class Roles:
         Those axes, and the axes of labels.
     map : (str, str) or None
         The y and the x axis, if two are marked as horizontal.
+    plane : (str, str) or None
+        The two axes that are most like a map: those, or else the last two that measure a distance and are not time.
     unused : tuple of str
         The numeric coordinates along an axis that vary, and that the kernel does not see.
     """
@@ -61,6 +64,7 @@ class Roles:
     networks: tuple[Network, ...]
     unordered: frozenset[str]
     map: tuple[str, str] | None
+    plane: tuple[str, str] | None
     unused: tuple[str, ...]
 
     def __getitem__(self, name: str) -> Role:
@@ -84,7 +88,7 @@ def roles_of(axes: Sequence[Axis], coordinates: Mapping[str, Coordinate]) -> Rol
     """Return the roles. An axis's ``coordinates`` say which count; without those, its horizontal pair and height do."""
     along = {axis.name: coordinates_along(axis, coordinates) for axis in axes}
     networks = [network for axis in axes if (network := _network(axis, along[axis.name]))]
-    networks.sort(key=lambda each: not each.locations)
+    networks.sort(key=lambda each: not each.places)
     if not networks:
         named = [axis for axis in axes if axis.holds_individuals and len(axes) > 1]
         labelled = [axis for axis in axes if axis.kind == "label" and axis.may_be_names and axis.name != "variable"]
@@ -96,21 +100,26 @@ def roles_of(axes: Sequence[Axis], coordinates: Mapping[str, Coordinate]) -> Rol
         roles |= {
             name: _role(own) or ("feature" if name in used else "plain") for name, own in along[axis.name].items()
         }
-    marked = {direction_of(axis.name, axis.attrs): axis.name for axis in axes if axis.kind == "number"}
+    numbers = [axis for axis in axes if axis.kind == "number"]
+    lines = [axis for axis in numbers if axis.name not in network_axes and axis.width == 1 and np.ptp(axis.points) > 0]
     return Roles(
         pairs=tuple(roles.items()),
         wraps=frozenset(axis.name for axis in axes if axis.period),
         networks=tuple(networks),
         unordered=frozenset(network_axes | {axis.name for axis in axes if axis.kind == "label"}),
-        map=(marked["Y"], marked["X"]) if {"X", "Y"} <= set(marked) else None,
+        map=marked_map_axes({axis.name: axis.attrs for axis in numbers}),
+        plane=map_axes({axis.name: axis.attrs for axis in lines if not axis.is_time}),
         unused=tuple(n for own in along.values() for n, each in own.items() if n not in used and _may_count(each)),
     )
 
 
 def coordinates_along(axis: Axis, coordinates: Mapping[str, Coordinate]) -> dict[str, Axis]:
     """Return the numbers, dates and durations that the points of an axis have beside its own, each as an axis."""
-    found = {name: as_axis(name, other) for name, other in coordinates.items() if other.dims == (axis.name,)}
-    return {name: own for name, own in found.items() if own is not None}
+    own = {name: other for name, other in coordinates.items() if other.dims == (axis.name,)}
+    found = {
+        name: as_axis(name, other) for name, other in own.items() if other.attrs.get("limit") not in ("below", "above")
+    }
+    return {name: each for name, each in found.items() if each is not None}
 
 
 def as_axis(name: str, other: Coordinate) -> Axis | None:

@@ -179,7 +179,7 @@ def station_axes(posterior: Drawable, held: Sequence[str]) -> list[int]:
     free = [d for d, axis in enumerate(axes) if len(axis.values) > 1 and axis.name not in held]
     across = [d for d in free if stations is not None and axes[d].name == stations.axis]
     lines = [d for d in free if d not in across and is_line(axes[d])]
-    is_scattered = bool(across) and (stations.locations or (len(inputs_of(posterior)) > 1 and not lines))
+    is_scattered = bool(across) and (stations.places or (len(inputs_of(posterior)) > 1 and not lines))
     if not across or not (is_scattered or (lines and axes[across[0]].holds_individuals) or len(lines) == 1):
         return []
     if sum(_direction(axes[d]) in ("X", "Y") for d in lines) > 1:  # An ensemble of maps is drawn as a map.

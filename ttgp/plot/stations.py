@@ -37,12 +37,12 @@ class Sites:
     @classmethod
     def of(cls, posterior: Drawable, indices: Indices) -> Self:
         """Return some of a model's stations on their map; or its runs, against two inputs that have an effect."""
-        if not posterior.stations.locations:
+        if not posterior.stations.places:
             inputs, parameters = posterior.form.coordinates, posterior.gp.parameters
             names = sorted(inputs_of(posterior), key=lambda name: not any(f".{name}." in each for each in parameters))
             first, second = (panels.with_units(name, str(inputs[name].attrs.get("units", ""))) for name in names[:2])
             return cls(inputs[names[0]].values[indices], inputs[names[1]].values[indices], (first, second), "auto")
-        locations = {name: posterior.form.coordinates[name] for name in posterior.stations.locations}
+        locations = {name: posterior.form.coordinates[name] for name in posterior.stations.places}
         east, north = sorted(locations, key=lambda name: direction_of(name, locations[name].attrs) != "X")
         x, y = (locations[name].values.astype(np.float64)[indices] for name in (east, north))
         units = [str(locations[name].attrs.get("units", "")) for name in (east, north)]
@@ -125,7 +125,7 @@ def _draw_network(
 ) -> None:
     """Draw each station's average on a map; or where they have no coordinates, all the data, station by station."""
     values = record.flat(record.predict(posterior).mean) if data is None else data
-    if posterior.stations.locations:
+    if posterior.stations.places:
         counts, sites = np.isfinite(values).sum(axis=0), Sites.of(posterior, record.indices[record.free[1]])
         averages = np.nansum(values, axis=0) / np.where(counts, counts, np.nan)
         drawn = sites.draw(panel, averages, panels.level_colours(averages))

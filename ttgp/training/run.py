@@ -36,7 +36,7 @@ class Run:
         self.problem, self._curvature = problem, CURVATURES[self.optimizer]
         self.final = problem  # The posterior is conditioned on this. In `problem`, outliers are imputed instead.
         self.evaluations = self.search_evaluations = 0
-        self.was_hurried = False
+        self.was_hurried = self._has_set_aside = False
         self.candidates: list[Candidate] = []
         self.space: Space | None = None
         self._progress, self._began = progress, time.perf_counter()
@@ -100,7 +100,9 @@ class Run:
 
     def set_aside(self, seconds: float) -> None:
         """End training so much sooner, or halfway, to leave time for the last solve. The search ends before that."""
-        self.deadline -= min(seconds, max(0.0, self.deadline - time.time()) / 2)
+        if not self._has_set_aside:
+            self.deadline -= min(seconds, max(0.0, self.deadline - time.time()) / 2)
+        self._has_set_aside = True
         self.search_deadline = time.time() + thresholds.SEARCH_SHARE * (self.deadline - time.time())
 
     def report(self, gp: Process, reason: str, *, converged: bool, interrupted: bool = False) -> FitReport:

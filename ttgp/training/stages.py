@@ -30,9 +30,9 @@ Trained = tuple[Process, Stop]
 
 
 def leave_time_to_solve(run: Run, gp: Process) -> None:
-    """Bring the deadline forward by the expected time of the final solve, if the data is irregular."""
-    if run.deadline < math.inf and run.problem.is_irregular(gp):
-        run.set_aside(SECONDS_PER_CELL * run.problem.data.count)
+    """Share out the time before a deadline. Only on irregular data does the final solve take long enough to count."""
+    if run.deadline < math.inf:
+        run.set_aside(SECONDS_PER_CELL * run.problem.data.count * run.problem.is_irregular(gp))
 
 
 def train(run: Run, objective: Objective, gp: Process, fallback: Process | None = None) -> Trained:

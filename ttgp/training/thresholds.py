@@ -289,12 +289,11 @@ FINE_AMPLITUDE = 1 / 3
 smooth fields have little detail."""
 
 SPLIT_AMPLITUDE = 0.22
-"""When a term is split, its copy starts with this share of its amplitude. That is a twentieth of the variance, which
-leaves the fit nearly as it was."""
+"""A weak term starts with this share of another's amplitude, which is a twentieth of its variance."""
 
-SMOOTH_SPLIT = 0.5, 0.2
-"""The copy of a squared exponential starts with the first share of its amplitude instead, and is shortened only by the
-factors below raised to the second number. The data pins down such a term's high frequencies."""
+SPLIT_COPY = 0.5, 0.2
+"""The copy of a term that is split starts with this share of its amplitude, and is shortened by only this power of the
+factor below. Together they keep the original's high frequencies about as they were."""
 
 SPLIT_ALL, SPLIT_ONE = 2.0, 3.0
 """A split lengthens the original and shortens the copy by the first factor on all axes, or by the second on one. With

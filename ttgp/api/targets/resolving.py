@@ -96,7 +96,7 @@ class Space:
         geography, self.axes, seen = posterior._naming
         others, network = posterior.form.coordinates, posterior.stations
         names, needed = asked_for(geography, network, seen) if network else ([], [])
-        needed = _map_coordinates(others) or needed or list(network.locations if network else ())
+        needed = _map_coordinates(others) or needed or list(network.places if network else ())
         self.locations = [_spanning(geography.coordinate(name)) for name in needed]
         self.height = next((geography.coordinate(name) for name in names if name not in needed), None)
         dims = {dim for name in needed for dim in (others[name].dims if name in others else [name])}

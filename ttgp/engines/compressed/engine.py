@@ -46,7 +46,7 @@ from ttgp.operators.compression.ranges import (
 )
 
 # Each effort allows this leak, in noise variances.
-_LEAKS: dict[Effort, float] = {"screen": 1e-1, "train": 1e-2, "full": 1e-8}
+_LEAKS: dict[Effort, float] = {"screen": 1e-1, "train": 1e-2, "report": 1e-8, "full": 1e-8}
 _PAYING_SHARE = 0.6  # A projection that keeps more than this share of the cells costs more than it saves.
 _LEAST_CELLS = 1 << 14  # A grid is quick enough without a projection if it has fewer cells than this.
 _LEAST_LENGTH = 512  # Its axes must also be shorter than this.

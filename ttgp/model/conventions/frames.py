@@ -61,11 +61,16 @@ def even_step(values: NDArray[Any]) -> float | None:
     return step if step and stray <= slack(abs(step), values) else None
 
 
-def map_axes(axes: Mapping[str, Attrs]) -> tuple[str, str] | None:
-    """Return the names of the y and x axes: those marked so, or else the last two."""
+def marked_map_axes(axes: Mapping[str, Attrs]) -> tuple[str, str] | None:
+    """Return the names of the y and x axes, if their names or attributes mark two as such."""
     marked = {direction_of(name, attrs): name for name, attrs in axes.items()}
-    if "Y" in marked and "X" in marked:
-        return marked["Y"], marked["X"]
+    return (marked["Y"], marked["X"]) if "Y" in marked and "X" in marked else None
+
+
+def map_axes(axes: Mapping[str, Attrs]) -> tuple[str, str] | None:
+    """Return the names of the y and x axes: those marked so, or else the last two that are not marked as time."""
+    if marked := marked_map_axes(axes):
+        return marked
     names = [name for name, attrs in axes.items() if direction_of(name, attrs) != "T"]
     return (names[-2], names[-1]) if len(names) > 1 else None
 

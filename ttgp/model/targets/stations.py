@@ -130,7 +130,7 @@ def _variables(
         parsed = in_axis_terms(axis, own.variable.stack(cell=own.dims) if getattr(own, "dims", ()) else own, "axes")
         if hasattr(own, "dims"):
             arrays[axis.name] = xr.Variable(own.dims, parsed.reshape(own.shape), axis.attrs)
-        elif axis.name in network.locations or (np.ndim(own) and axis.name in needed):
+        elif axis.name in network.places or (np.ndim(own) and axis.name in needed):
             arrays[axis.name] = xr.Variable(axis.name, parsed.ravel(), axis.attrs)
         elif len(parsed) == 1:
             arrays[axis.name] = xr.Variable((), parsed.reshape(()), axis.attrs)
@@ -191,12 +191,10 @@ def heights_at(geography: Geography, network: Network, locations: Mapping[str, H
     """Return the height, if it is not given, from the nearest stations, by their inverse squared distances."""
     if network.height is None or network.height in locations:
         return {}
-    warp = OnSphere(Matern12()).warp if network.locations == geography.on_globe([network.axis]) else np.asarray
-    *flat, heights = (
-        geography.locations[name].values.astype(np.float64) for name in (*network.locations, network.height)
-    )
+    warp = OnSphere(Matern12()).warp if network.places == geography.on_globe([network.axis]) else np.asarray
+    *flat, heights = (geography.locations[name].values.astype(np.float64) for name in (*network.places, network.height))
     ranks = np.arange(1, min(_HEIGHT_NEIGHBOURS, len(heights)) + 1)
-    wanted = warp(np.column_stack([locations[name] for name in network.locations]))
+    wanted = warp(np.column_stack([locations[name] for name in network.places]))
     distances, nearest = KDTree(warp(np.column_stack(flat))).query(wanted, ranks)
     weights = (distances + 1e-9 * distances.max() + 1e-100) ** -2
     return {network.height: np.sum(weights * heights[nearest], axis=1) / weights.sum(axis=1)}

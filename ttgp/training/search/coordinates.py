@@ -56,8 +56,8 @@ def point_kernel(
         geography.location_at(name, [each.encoded for each in problem.axes], scattered=False)
     x = np.column_stack([geography.coordinate(name).encoded[axis.order] for name in names])
     nugget = thresholds.NUGGETS[0] if len(problem.axes) > 1 else None  # On its own axis, it would be the noise.
-    is_spherical = bool(network.locations) and geography.roles[names[0]] == "latitude"
-    is_surface = set(names) <= {*network.locations, network.height}
+    is_spherical = bool(network.places) and geography.roles[names[0]] == "latitude"
+    is_surface = set(names) <= {*network.places, network.height}
     if (is_surface and (is_named or not is_alone)) or not np.ptp(x, axis=0).any():
         return _on_surface(x, network, family, nugget, is_spherical=is_spherical)
     return Stations(_first_ard(x, family, 1 / 3, network, is_spherical=is_spherical), nugget, places=names)
@@ -66,15 +66,15 @@ def point_kernel(
 def _on_surface(
     x: HostArray, network: Network, family: Callable[[float], AxisKernel], nugget: float | None, *, is_spherical: bool
 ) -> AxisKernel:
-    if not network.locations:
+    if not network.places:
         return Stations(nugget=nugget)
     span = (
         float(np.linalg.norm(np.ptp(OnSphere(Matern12()).warp(x[:, :2]) if is_spherical else x[:, :2], axis=0))) or 1.0
     )
     kernel = OnSphere(family(span / 3)) if is_spherical else family(span / 3)
     if network.height is None or not (rise := float(np.ptp(x[:, 2]))):
-        return Stations(kernel, nugget, places=network.locations)
-    return Stations(kernel, nugget, span / 3 / rise, places=(*network.locations, network.height))
+        return Stations(kernel, nugget, places=network.places)
+    return Stations(kernel, nugget, span / 3 / rise, places=(*network.places, network.height))
 
 
 def _first_ard(
@@ -89,13 +89,13 @@ def _first_ard(
 
     A coordinate starts on the logarithmic scale if its values are less skewed there.
     """
-    is_paired, centre = bool(network and network.locations), None
+    is_paired, centre = bool(network and network.places), None
     names = () if network is None else network.coordinates[is_paired:]
     if is_spherical:
         east, north, up = OnSphere(Matern12()).warp(x[:, :2]).mean(axis=0)
         centre = math.degrees(math.atan2(up, math.hypot(east, north))), math.degrees(math.atan2(north, east))
     if network is not None and is_paired:
-        names = (",".join(network.locations), *names[1:])
+        names = (",".join(network.places), *names[1:])
     count = x.shape[1] - is_paired
     kernel = ARD(family(1.0), (1.0,) * count, names=names, horizontal=is_paired, centre=centre)
     floors = [_floor(kernel, x, j) for j in range(count)]

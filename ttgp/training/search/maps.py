@@ -14,7 +14,6 @@ from ttgp.kernels.base import AxisKernel
 from ttgp.kernels.isotropic import Matern12
 from ttgp.kernels.maps import Anisotropic
 from ttgp.model.assembly import GridKernel
-from ttgp.model.conventions.frames import map_axes
 from ttgp.model.process import Process
 from ttgp.operators.factors import best_method
 from ttgp.training import thresholds
@@ -24,12 +23,9 @@ from ttgp.training.search.starts import with_kernels, with_terms
 
 
 def _map_positions(objective: Objective) -> tuple[int, int] | None:
-    """Return the positions of the two axes that are a map, among those that measure a distance."""
-    axes, extents = objective.problem.axes, objective.scales.extents
-    plain = [d for d, axis in enumerate(axes) if axis.kind == "number" and axis.width == 1 and extents[d].span]
-    plain = list(filter(objective.problem.geography.is_ordered, plain))
-    names = map_axes({axes[d].name: axes[d].attrs for d in plain}) or ()
-    pair = [d for d in plain if axes[d].name in names]
+    """Return the positions of the two axes that are most like a map, if there are two."""
+    problem = objective.problem
+    pair = [d for d, axis in enumerate(problem.axes) if axis.name in (problem.geography.roles.plane or ())]
     return (pair[0], pair[1]) if pair else None
 
 

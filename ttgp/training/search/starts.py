@@ -11,10 +11,8 @@ from ttgp.kernels import (
     AxisKernel,
     Periodic,
     Separable,
-    SquaredExponential,
     Sum,
 )
-from ttgp.kernels.warped import plain
 from ttgp.model.assembly import Parameter
 from ttgp.model.process import Process
 from ttgp.training import thresholds
@@ -61,14 +59,12 @@ def paired(guesses: Sequence[Process]) -> Process:
 def splits(gp: Process, objective: Objective) -> list[Process]:
     """Return processes with one more term: a weak copy of an existing one, with shorter length scales.
 
-    The original's length scales grow by the same factor. One start changes all the axes. While there are fewer terms
-    than axes, further starts change one axis each.
+    The original's length scales grow. One start changes all the axes. While there are fewer terms than axes, further
+    starts change one axis each.
     """
-    terms, ranked = gp.kernel.terms, []
+    # The data pins down a term's high frequencies, so the copy that keeps them must stay close to it.
+    terms, ranked, (share, power) = gp.kernel.terms, [], thresholds.SPLIT_COPY
     for r, term in enumerate(terms):
-        # The data pins down a squared exponential's high frequencies, so its copy must stay close to it.
-        is_smooth = any(isinstance(plain(kernel), SquaredExponential) for kernel in term.kernels)
-        share, power = thresholds.SMOOTH_SPLIT if is_smooth else (thresholds.SPLIT_AMPLITUDE, 1.0)
         grown = with_terms(gp, [*terms, with_kernels(term, term.kernels, share * term.amplitude)])
         old, new = free_lengths(grown, objective, r), free_lengths(grown, objective, len(terms))
         axes = sorted({p.axis for p in new if p.axis is not None})
