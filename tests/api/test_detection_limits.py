@@ -198,3 +198,15 @@ def test_validation_scores_only_the_measured_cells():
     _, y, limit = skewed(size=60)
     validation = ttgp.fit(y, below=limit, transform="log", **QUICK).validate(folds=5)
     assert (validation.count, validation.rmse < 0.6) == (40, True)
+
+
+def test_limits_that_differ_between_rows_are_no_coordinate_of_theirs():
+    rng = np.random.default_rng(0)
+    dose, limits = rng.uniform(0, 3, 60), rng.choice([0.8, 1.2], 60)
+    truth = 0.3 + dose + rng.normal(0, 0.05, 60)
+    is_below = truth < limits
+    below = xr.Variable("row", np.where(is_below, limits, np.nan), {"limit": "below", "limit_of": "y"})
+    y = xr.DataArray(np.where(is_below, np.nan, truth), {"dose": ("row", dose), "y_below": below}, "row", name="y")
+    posterior = ttgp.fit(y)
+    assert not any("below" in name for name in posterior.gp.parameters)
+    assert np.all(posterior.predict().mean.values[is_below] <= limits[is_below])

@@ -106,3 +106,12 @@ def test_doubtful_angles_get_a_note():
 def test_what_directions_cannot_have_is_refused(options, message):
     with pytest.raises(InputError, match=message):
         ttgp.fit(wind()[1], transform="angle", **options)
+
+
+def test_a_fill_takes_a_named_direction_around_north_for_angles_and_says_so(caplog):
+    truth, y = wind()
+    named, gaps = xr.DataArray(y, dims="t", name="wind_direction"), np.isnan(y)
+    assert np.abs(turn(ttgp.fill(named, **QUICK), truth)[gaps]).max() < 40
+    assert 'filled with transform="angle"' in caplog.text
+    for plain, options in [(named, {"transform": "none"}), (named.rename("depth"), {})]:
+        assert np.abs(turn(ttgp.fill(plain, **QUICK, **options), truth)[gaps]).max() > 90

@@ -7,7 +7,7 @@ import ttgp
 from support.problems import problem_of
 from ttgp.inference.plan import Training, make_plan
 from ttgp.inference.problem import Problem
-from ttgp.kernels import Matern32, Separable
+from ttgp.kernels import Matern32, Separable, Sum
 from ttgp.tt import TensorTrain
 
 
@@ -41,6 +41,7 @@ def plan_of(y, terms=2, on_map=False, engine="auto", tolerance=None, is_automati
     return make_plan(problem, process(len(y.shape), terms, on_map=on_map), is_automatic=is_automatic)
 
 
+LENGTHS = (20.0, 3.0, 4.0), (2.0, 10.0, 12.0)
 BOUND, BOTH, EXACT, VECCHIA = Training.BOUND, Training.BOUND_FIRST, Training.LIKELIHOOD, Training.VECCHIA
 TABLE = {
     "a tiny grid": (complete(5, 5), {}, BOTH, "Cholesky", True),
@@ -52,6 +53,13 @@ TABLE = {
     "few cells with gaps": (scattered(0.2, 20, 20), {}, EXACT, "Cholesky", False),
     "clouds": (cloudy(20, 60, 60), {}, VECCHIA, "Vecchia preconditioner, and local kriging", False),
     "clouds and a tolerance": (cloudy(20, 60, 60), {"tolerance": 1.0}, VECCHIA, "Vecchia preconditioner", True),
+    "one cloud on one image": (
+        np.r_[cloudy(1, 40, 40), complete(29, 40, 40)],
+        {},
+        VECCHIA,
+        "with the Kronecker",
+        False,
+    ),
     "mostly gaps": (scattered(0.8, 40, 40, 40), {}, VECCHIA, "with the Vecchia preconditioner", False),
     "a few scattered gaps": (scattered(0.05, 40, 40, 40), {}, VECCHIA, "with the Kronecker preconditioner", False),
     "a long series": (complete(20_000), {}, VECCHIA, "with the Vecchia preconditioner", False),
@@ -76,3 +84,17 @@ def test_a_fit_follows_its_plan_and_reports_it(y, engine):
     assert posterior.likelihood.engine == engine
     assert posterior.report.plan == plan_of(y).lines()
     assert all(line in str(posterior.summary()) for line in posterior.report.plan)
+
+
+def test_a_large_grid_that_is_trained_on_its_bound_is_denoised_as_by_the_true_model():
+    rng, axes = np.random.default_rng(0), [np.arange(32.0)] * 3
+    roots = [
+        [np.linalg.cholesky(Matern32(n).matrix(axes[0][:, None], axes[0][:, None])) for n in each] for each in LENGTHS
+    ]
+    field = sum(np.einsum("ai,bj,ck,ijk->abc", *each, rng.standard_normal((32,) * 3), optimize=True) for each in roots)
+    y = field + rng.normal(0, 0.3, field.shape)
+    true = ttgp.GaussianProcess(Sum([Separable(list(map(Matern32, each))) for each in LENGTHS]), 0.3).condition(y)
+    posterior = ttgp.fit(y)
+    assert posterior.report.plan[0] == f"Trained on {BOUND.value}."
+    assert np.std(posterior.predict().mean - field) < 1.03 * np.std(true.predict().mean - field)
+    assert posterior.likelihood.nll < true.likelihood.nll + 1e-3 * y.size

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ttgp.api.fill_limits import TOO_LONG, TOO_UNCERTAIN, in_long_runs, std_limits
-from ttgp.api.fitting import fit
+from ttgp.api.fitting import fit, names_numbers
 from ttgp.api.posterior import Posterior
 from ttgp.api.steps import completed
 from ttgp.api.tiled.fitting import IF_POSSIBLE, is_large
@@ -30,11 +30,13 @@ from ttgp.model.fields.kinds import field_of
 from ttgp.model.forms import Form
 from ttgp.model.geography import Geography
 from ttgp.model.inputs import is_xarray, take_apart
+from ttgp.model.measurement.angle import crosses_the_seam
 from ttgp.model.measurement.limits import check_limits
 from ttgp.model.names import find_name
 from ttgp.model.targets.masks import mask_on, wanted_cells
 from ttgp.tiling.seams import Seams
 from ttgp.training import thresholds
+from ttgp.training.optimise.constraints import Constraints
 from ttgp.tt import TensorTrain
 
 Mask = NDArray[np.bool_]
@@ -125,6 +127,13 @@ def fill(
     return (filled, gaps.dressed(layers["std"])) if return_std else filled
 
 
+def _leaves_the_scale_open(options: Mapping[str, Any]) -> bool:
+    """Tell whether a fit's options name no transform, and nothing in the data's units."""
+    constraints = Constraints.parse(*map(options.get, ("fixed", "bounds", "priors")))
+    has_numbers = names_numbers(options.get("kernel"), options.get("noise_std"), options.get("mean", ""), constraints)
+    return not has_numbers and all(options.get(name) is None for name in ("transform", "cell_std", "below", "above"))
+
+
 class Gaps:
     """Which cells of some data are to be filled, and their filling.
 
@@ -160,7 +169,7 @@ class Gaps:
         self._is_lazy = self._form.chunked and (is_large(y) if tiles is None else tiles is not False)
         self.tiles = tiles
         self.seams: Seams | None = None
-        self._deadline = math.inf
+        self._deadline, self._is_taken_for_angles = math.inf, False
         if not self._is_lazy:
             needed = _ARRAYS_HELD * 8 * int(np.prod(values.shape))
             host_backend().require_memory(needed, "Filling the data", "Fill a part of it.")
@@ -222,7 +231,10 @@ class Gaps:
         """
         options |= self._options
         tiles = IF_POSSIBLE if self._is_lazy and self.tiles is None else self.tiles
-        if (seconds := options.get("max_seconds")) is None or tiles or (tiles is None and is_large(self.training)):
+        is_tiled = tiles or (tiles is None and is_large(self.training))
+        if not is_tiled and _leaves_the_scale_open(options) and crosses_the_seam(self._form, self._measured):
+            options["transform"], self._is_taken_for_angles = "angle", True
+        if (seconds := options.get("max_seconds")) is None or is_tiled:
             return fit(self.training, self.training_axes, **options | {"tiles": tiles})
         training, solve, whole = (share * positive(seconds, "max_seconds") for share in thresholds.FILL_SHARES)
         self._deadline, kriging = time.time() + whole, SECONDS_PER_TARGET * self.filled.size
@@ -289,10 +301,17 @@ class Gaps:
         return {role: layer.astype(measured.dtype) for role, layer in layers.items()} | flags
 
     def notes(self, layers: Layers) -> list[str]:
-        """Return a sentence for each limit that has left cells empty, with their number."""
+        """Return a sentence for each limit that has left cells empty, with their number; and one on directions."""
         reasons = {TOO_LONG: ("in longer gaps than ", "max_gap"), TOO_UNCERTAIN: ("less certain than ", "max_std")}
         counts = {flag: int((layers["left_empty"] == flag).sum()) for flag in reasons if self._is_limited}
-        return [
+        angles = Message(
+            "The data is a direction, so was filled with ",
+            Option("transform", "angle"),
+            ". For plain numbers, use ",
+            Option("transform", "none"),
+            ".",
+        )
+        return [angles] * self._is_taken_for_angles + [
             Message(
                 f"{counts[flag]:,} {'cell stays' if counts[flag] == 1 else 'cells stay'} empty, {why}",
                 Option(limit),

@@ -143,21 +143,18 @@ def fit(
         below=below,
         above=above,
     )
-    # Censored values lie in a tail, whose shape depends on the transform, so one is chosen. That cannot be done if the
-    # user gave a hyperparameter or a mean, since those are in the data's units.
-    has_numbers = (
-        isinstance(kernel, Kernel) or noise_std or not isinstance(mean, str) or any(vars(constraints).values())
-    )
-    if data.limits is not None and transform is None and not has_numbers:
+    # Censored values lie in a tail, whose shape depends on the transform, so one is chosen.
+    if data.limits is not None and transform is None and not names_numbers(kernel, noise_std, mean, constraints):
         wishes = Wishes.parse("auto", noise_by, outliers)
     problem = Problem(data.as_angles() if wishes.angle else data, engine, seed, tolerance, executor)
     run = Run(problem, optimizer, max_evaluations, progress, max_seconds)
     blank = GaussianProcess(Separable([Constant()]), 1.0, mean)
     with watched(run):
         steps = AutomaticFit(run, blank, constraints, wishes, terms, kernel, noise_std)
-        if isinstance(kernel, Kernel):
-            trained = train(run, *steps.given_start())
-        else:
-            search, strategy = steps.search()
-            trained = steps.train_winner(search, strategy(search))
+        trained = train(run, *steps.given_start()) if isinstance(kernel, Kernel) else steps.search_and_train()
         return Posterior(*steps.conclude(*trained))
+
+
+def names_numbers(kernel: Any, noise_std: float | None, mean: float | str, constraints: Constraints) -> bool:
+    """Tell whether the user gave a hyperparameter or a mean, whose units a transform would change."""
+    return isinstance(kernel, Kernel) or bool(noise_std) or not isinstance(mean, str) or any(vars(constraints).values())

@@ -21,7 +21,8 @@ def workplace(
 ) -> Iterator[None]:
     """Enter the data's backend, with one BLAS thread unless the matrices are large."""
     is_small = data.backend.has_host_threads() or largest_product(data) < _LARGE_PRODUCT
-    with data.backend.working(), one_host_thread() if is_small and max(data.shape) <= _LONGEST_AXIS else nullcontext():
+    is_single = not largest_product(data) or (is_small and max(data.shape) <= _LONGEST_AXIS)
+    with data.backend.working(), one_host_thread() if is_single else nullcontext():
         yield
 
 

@@ -1,7 +1,7 @@
 """The steps of `ttgp.fit`: choose a kernel, train its hyperparameters, and condition on the data."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, cast
@@ -83,15 +83,11 @@ class AutomaticFit:
             gp = self._remeasured(train(run, *starting_point(run, gp, self._constraints))[0])
         return starting_point(run, gp, self._constraints)
 
-    def search(self) -> tuple[Search, Callable[[Search], Process]]:
-        """Return the setting of the search for a model, and the function that runs it."""
+    def search_and_train(self) -> Trained:
+        """Choose a model, and train it: together with learned factors where those help, and otherwise on its own."""
         search = Search(self._run, self._template, self._constraints, self._counts, self._families, self._noise_std)
         self._run.is_automatic = search.objective.is_automatic
-        return search, choose_model
-
-    def train_winner(self, search: Search, gp: Process) -> Trained:
-        """Train the chosen model: together with learned factors where those help, and otherwise on its own."""
-        run, gp, learned = self._run, self._remeasured(gp), None
+        run, gp, learned = self._run, self._remeasured(choose_model(search)), None
         objective = replace(search.objective, problem=run.problem)
         if not names_parameters(None, self._constraints):
             is_free, may_grow = self._families is None, self._terms is None

@@ -133,7 +133,7 @@ class VecchiaLikelihood:
         kept = spaced(len(self.slots), max(1, cells // self.size))
         return self if len(kept) == len(self.slots) else VecchiaLikelihood(self.slots[kept], self.size)
 
-    traits = Traits(lazy_fields=())
+    traits = Traits(lazy_fields=(), largest_product=lambda data: 0.0)  # Its small blocks go to threads of our own.
 
     @property
     def count(self) -> int:

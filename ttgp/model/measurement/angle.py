@@ -124,6 +124,16 @@ def directions(form: Form) -> list[str]:
     return found
 
 
+def crosses_the_seam(form: Form, values: HostArray) -> bool:
+    """Tell whether data is plainly a direction, with values at both ends of the turn."""
+    variables, seen = _variables(form), values[np.isfinite(values)]
+    if len(variables) > 1 or not directions(form) or not seen.size:
+        return False
+    period = period_of(form)
+    start = -period / 2 if seen.min() < 0 else 0.0
+    return bool(start <= seen.min() < start + period / 8 and start + 7 * period / 8 < seen.max() <= start + period)
+
+
 def angle_note(form: Form, angles: Sequence[Angle], largest: float) -> str | None:
     """Return a note on directions that were fitted as plain numbers, or whose ``largest`` size is unlikely."""
     if not angles:
