@@ -102,7 +102,7 @@ def fill(
     array([ 0.38,  0.14, -0.11, -0.35, -0.57])
     """
     shared = {name: options.pop(name) for name in ("tiles", "below", "above", "coordinates") if name in options}
-    gaps = Gaps(y, axes, where, max_gap=max_gap, max_std=max_std, **shared)
+    gaps = Gaps(y, axes, where, max_gap=max_gap, max_std=max_std, circular=options.get("circular"), **shared)
     posterior, is_labelled = gaps.fit(**options), is_xarray(y, "DataArray", "Dataset")
     for note in posterior.report.notes if posterior.report else ():
         logging.getLogger("ttgp").warning(note)  # No posterior is returned that could show it.
@@ -162,10 +162,11 @@ class Gaps:
         below: Any = None,
         above: Any = None,
         coordinates: Any = None,
+        circular: Any = None,
     ) -> None:
         if isinstance(y, TensorTrain):
             raise InputError("y is a tensor train, which cannot have gaps. Use ttgp.fit to denoise it.")
-        values, self.axes, self._form = take_apart(y, axes, None)
+        values, self.axes, self._form = take_apart(y, axes, None if max_gap is None else circular)
         self._is_lazy = self._form.chunked and (is_large(y) if tiles is None else tiles is not False)
         self.tiles = tiles
         self.seams: Seams | None = None
@@ -186,10 +187,12 @@ class Gaps:
         else:
             inside = (mask_on if self._is_lazy else wanted_cells)(where, self.axes, own, self._form)
         self.training, self.training_axes = y, axes
-        is_field = where is None or (observed & inside).any()  # Or else the mask only says which gaps to fill.
+        is_field = where is None or (~np.isnan(measured) & inside).any()  # Or else it only says which gaps to fill.
         if where is not None and is_field and (observed & ~inside).any():
-            self.training = self._form.on_grid(np.where(inside, measured, np.nan), self.axes, own)
-            self.training_axes = own if axes is None and self._is_pandas else axes
+            if self._is_pandas:
+                self.training = y.where(np.broadcast_to(inside, y.shape))
+            else:
+                self.training = self._form.on_grid(np.where(inside, measured, np.nan), self.axes, own)
             if limits is not None:
                 self._options |= zip(
                     ("above", "below"), (np.where(inside, each, np.nan) for each in limits), strict=True

@@ -222,9 +222,9 @@ class Posterior:
         ----------
         folds : int, axis name or array; optional
             A number of random folds; or an axis, to leave out its stations or slices in turn, in random groups if they
-            are many; or a mask of the cells to hide; or each cell's fold as a number. By default a tenth to three
-            tenths of the cells are hidden under shifted copies of the data's own gaps, or a scattered tenth of
-            complete data; but a small data set has every cell scored.
+            are many; or a mask of the cells to hide; or each cell's fold as a number, of which 0 and 1 alone are a
+            mask. By default a tenth to three tenths of the cells are hidden under shifted copies of the data's own
+            gaps, or a scattered tenth of complete data; but a small data set has every cell scored.
         seed : int, optional
             Chooses the folds. By default the posterior's.
 

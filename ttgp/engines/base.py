@@ -167,7 +167,7 @@ class Route:
 
 
 def route_of(engine: Engine, data: Observations, covariance: Covariance) -> Route:
-    """Return how an engine will solve. One with several ways has a method ``route``, which solves nothing."""
+    """Return how an engine will solve. One with several ways has a method ``route``, which chooses among them."""
     if hasattr(engine, "route"):
         return cast(Route, engine.route(data, covariance))
     return Route(engine, f"the {engine.name} engine", "the same engine")

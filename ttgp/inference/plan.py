@@ -1,7 +1,8 @@
 """The plan of a fit: which methods train the model, solve for its mean and estimate its standard deviation.
 
-It follows from the data's shape and gaps, the options and the form of the kernel, with no solve. A fit makes it once,
-when the search has chosen that form, and every later step reads it.
+It follows from the data's shape and gaps, the options and the form of the kernel; only a close choice between the
+preconditioners takes a short trial on a small box. A fit makes it when the search has chosen that form, and every later
+step reads it.
 
 "The bound" is the negative log-likelihood with the preconditioner's log-determinant in place of the covariance's. That
 can only raise it, and needs no Hutchinson probes.

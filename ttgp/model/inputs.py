@@ -3,6 +3,7 @@
 import sys
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +15,7 @@ from ttgp.checks import positive
 from ttgp.errors import InputError, Option
 from ttgp.model.axes import Axis, is_full_circle, make_axis
 from ttgp.model.conventions.companions import LINKS, companions_of, linked_by, links_of
-from ttgp.model.conventions.dates import are_dates, shown
+from ttgp.model.conventions.dates import are_dates, as_dates, shown
 from ttgp.model.conventions.units import converted
 from ttgp.model.fields.kinds import field_of
 from ttgp.model.forms import Coordinate, Form
@@ -145,6 +146,8 @@ def real_array(values: Any, argument: str) -> Any:
         if owner.xp.isdtype(values.dtype, "complex floating"):
             raise InputError(f"{argument} must hold real numbers, but has dtype {values.dtype}.")
         return values
+    if _is_nullable(values):
+        return values.to_numpy(np.float64, na_value=np.nan)
     try:
         array = np.ma.asanyarray(values) if isinstance(values, list | tuple | np.ma.MaskedArray) else np.asarray(values)
         if array.dtype.kind == "O" and array.ndim and not any(isinstance(item, str | bytes) for item in array.flat):
@@ -157,6 +160,15 @@ def real_array(values: Any, argument: str) -> Any:
         found = f"has dtype {array.dtype}" if array.ndim else f"is a {type(values).__name__}"
         raise InputError(f"{argument} must be an array of real numbers, but {found}.")
     return np.where(np.ma.getmaskarray(array), np.nan, array) if np.ma.is_masked(array) else np.asarray(array)
+
+
+def _is_nullable(values: Any) -> bool:
+    """Tell whether this is a pandas object of numbers whose gaps may be ``pd.NA``, which NumPy cannot convert."""
+    pandas = sys.modules.get("pandas")
+    if pandas is None or not isinstance(values, pandas.Series | pandas.DataFrame):
+        return False
+    types = [values.dtype] if values.ndim == 1 else list(values.dtypes)
+    return all(each.kind in "fiub" for each in types) and not all(isinstance(each, np.dtype) for each in types)
 
 
 def _checked_shape(values: Any) -> tuple[int, ...]:
@@ -264,7 +276,13 @@ def _from_xarray(y: Any, axes: Any) -> tuple[Any, list[Axis], Form]:
     others = {
         str(name): fixed_in_time(str(name), array[name].variable) for name in array.coords if name not in array.dims
     }
-    others = {name: other for name, other in others.items() if other.ndim <= 2}
+    # A std or a flag for each cell, as `fill` attaches them, describes the values and not where they lie.
+    about_values = set(linked_by(array, ["ancillary_variables"]))
+    others = {
+        name: other
+        for name, other in others.items()
+        if other.ndim <= 2 and not (name in about_values and other.ndim == array.ndim)
+    }
     companions = {name: variable for name, variable in companions_of(y).items() if name not in (*others, *names)}
     # A Dataset's variables lie on one grid, so the first speaks for all.
     owners = {"": y[array[OUTPUT_AXIS].values[0]] if several else y} | {str(name): y[name] for name in y.coords}
@@ -289,7 +307,11 @@ def _from_xarray(y: Any, axes: Any) -> tuple[Any, list[Axis], Form]:
 
 
 def _coordinate(variable: Any) -> Coordinate:
-    return Coordinate(tuple(map(str, variable.dims)), variable.values, _lasting(variable.attrs))
+    values = variable.values
+    if values.dtype == object and are_dates(values):  # Python's own dates become NumPy's.
+        with suppress(ValueError):
+            values = as_dates(values.ravel(), values.flat[0]).reshape(values.shape)
+    return Coordinate(tuple(map(str, variable.dims)), values, _lasting(variable.attrs))
 
 
 def _axis_coordinate(array: Any, dim: Any) -> Any:

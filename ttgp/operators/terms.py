@@ -40,7 +40,7 @@ def are_matrices(terms: Terms) -> bool:
     return all(len(factor.axes) == 1 and best_method(factor) is DenseProduct for term in terms for factor in term)
 
 
-def is_cloud(terms: Terms) -> bool:
+def is_many_points(terms: Terms) -> bool:
     """Say whether the cells are many scattered points with a few values each, which local kriging serves alone.
 
     One product with their covariance would cost more than all the rest of a fit.

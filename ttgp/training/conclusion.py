@@ -1,4 +1,4 @@
-"""The end of a fit: the accurate solve with the trained process, and the report."""
+"""The end of a fit: the solve for the posterior, and the report."""
 
 import time
 from functools import partial

@@ -42,7 +42,7 @@ class Objective:
         return isinstance(self.problem.engine, VecchiaLikelihood)
 
     @property
-    def is_hurried(self) -> bool:
+    def is_large(self) -> bool:
         """Whether the data is so large that the search skips gains too small to show in any result."""
         if self.is_vecchia:
             return self.problem.data.count > thresholds.THOROUGH_CELLS[0]
@@ -52,7 +52,7 @@ class Objective:
     def least_gain(self) -> float:
         """The gain, in nats, below which a descent in the search stops."""
         gain = thresholds.SEARCH_GAIN + thresholds.SEARCH_GAIN_PER_ROOT * math.sqrt(self.count)
-        return max(gain, thresholds.SAMPLED_GAIN * self.count * self.is_hurried)
+        return max(gain, thresholds.SAMPLED_GAIN * self.count * self.is_large)
 
     def space(self, gp: Process) -> Space:
         """Return the free parameters of a process, and their bounds."""

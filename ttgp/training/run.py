@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -44,7 +44,7 @@ class Run:
         self.search_deadline, self._next_beat = self.deadline, thresholds.FIRST_BEAT
         self._history: list[Step] = []
         self._best: Process | None = None
-        self._plans: dict[tuple[int, bool], Plan] = {}
+        self._plans: dict[Hashable, Plan] = {}
         self.is_automatic = False
 
     def use(self, problem: Problem, final: Problem) -> None:
@@ -53,13 +53,14 @@ class Run:
             self.problem, self.final, self._plans = problem, final, {}
 
     def plan(self, gp: Process) -> Plan:
-        """Return the plan. It is made anew only if a model of another form takes the trained one's place."""
+        """Return the plan. It is made anew only if the data or the model's form has changed."""
         if (form := self._form(gp)) not in self._plans:
             self._plans[form] = make_plan(self.problem, gp, self.final, is_automatic=self.is_automatic)
         return self._plans[form]
 
-    def _form(self, gp: Process) -> tuple[int, bool]:
-        return len(gp.kernel.terms), self.problem.bind(gp).has_maps
+    def _form(self, gp: Process) -> Hashable:
+        """Return what a plan depends on. Its preconditioner holds the noise levels and the output scales too."""
+        return len(gp.kernel.terms), self.problem.bind(gp).has_maps, repr((gp.noise_levels, gp.output_scales))
 
     def record(self, stage: str, gp: Process, nll: float) -> None:
         """Add the best model so far to the training curve, and tell the callback."""

@@ -68,7 +68,12 @@ def run(flags: Fill, executor: Any) -> None:
         )
     tiles = arguments.pop("tiles")
     gaps_of: Callable[..., Gaps] = partial(
-        Gaps, tiles=tiles, may_grow=not keeps_cells, **source.located, **_limits_on_filling(flags)
+        Gaps,
+        tiles=tiles,
+        may_grow=not keeps_cells,
+        circular=arguments["circular"],
+        **source.located,
+        **_limits_on_filling(flags),
     )
     is_tiled = is_large(source.field) if tiles is None else tiles  # In chunks, its results are not all held at once.
     gaps = everywhere = gaps_of(lazy(source.field) if is_tiled else source.field, None, source.where)

@@ -1,5 +1,7 @@
 """The posterior variance from a few prior draws, each put through the same solve and predictor as the data.
 
+This is conditional simulation, by Matheron's rule.
+
 Let V be a target's variance under local kriging. Over the draws, let A be its mean squared error, and B the mean
 square of the correction C α that the solve adds to local kriging. Both A and V − B estimate the variance, and A also
 holds what the solve has left undone. With s = A / (A + B), their errors are in the ratio s : (1 − s), which sets their

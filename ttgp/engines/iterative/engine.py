@@ -29,7 +29,7 @@ from ttgp.engines.iterative.solution import MAX_FLOPS, KroneckerSolution, is_sma
 from ttgp.errors import AccuracyWarning, Message, Option, Wording
 from ttgp.kernels.matrices import Covariance, spans_maps
 from ttgp.model.observations import Observations, default_tolerance
-from ttgp.operators.terms import is_cloud
+from ttgp.operators.terms import is_many_points
 from ttgp.preconditioning.base import Preconditioner, Setup
 from ttgp.preconditioning.choice import bounded_preconditioner, choose_preconditioner, or_else_vecchia
 from ttgp.preconditioning.kronecker.operator import product_flops
@@ -129,7 +129,7 @@ class KroneckerEngine:
         if not engine.preconditioner.is_local:
             solve = "conjugate gradients with the Kronecker preconditioner, or with Vecchia's if that fails"
             return Route(engine, solve, "Hutchinson probes")
-        if is_cloud(covariance.terms) and not self.solve_tol:
+        if is_many_points(covariance.terms) and not self.solve_tol:
             return Route(engine, "local kriging, about the trend of a sample", "the same local kriging")
         solve = "conjugate gradients with the Vecchia preconditioner"
         solve += "" if self.solve_tol or is_small(data) else ", and local kriging of their residual"

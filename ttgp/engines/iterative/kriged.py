@@ -36,7 +36,7 @@ from ttgp.heartbeat import is_late
 from ttgp.kernels.matrices import Targets, own_targets
 from ttgp.krylov.cg import conjugate_gradients, inner_products
 from ttgp.operators.subset import CellSubset
-from ttgp.operators.terms import is_cloud
+from ttgp.operators.terms import is_many_points
 from ttgp.parallel import map_tasks
 from ttgp.preconditioning.iteration import attainable, squared_norms
 from ttgp.preconditioning.probes import batch_slices
@@ -116,12 +116,14 @@ class KrigedSolution(KroneckerSolution):
     def _most_steps(self, count: int) -> int:
         return min(self._system.max_steps, math.ceil(_PATIENCE * self._usual_steps / count))
 
-    def _solve(self, regression: Regression, is_exact: bool) -> Fit:
+    def _solve(self, regression: Regression, has_tolerance: bool) -> Fit:
         """Solve for the data and the trend. A tolerance that the user gave is met, or else raises."""
         self.error, self.steps, self._is_exact = 0.0, self._system.max_steps, True
-        if is_exact:
+        if has_tolerance:
             return regression.solve()
-        if is_cloud(self._covariance.terms):  # No step is taken, so the mean and its variance are local kriging's.
+        if is_many_points(
+            self._covariance.terms
+        ):  # No step is taken, so the mean and its variance are local kriging's.
             self.steps, self._is_exact = 0, False
             return self._with_sampled_trend(regression.finish(None))
         if is_small(self._data):
@@ -270,7 +272,8 @@ class KrigedSolution(KroneckerSolution):
         first, is_solved = _DRAWS[0 if is_expensive else 1], self.error <= _DRAW_ERROR
         # Draws that went further than a solve that was cut short would not show its error.
         limits = _DRAW_ERROR, self._most_steps(first) if is_solved else self.steps
-        size, _ = int(np.clip(_BATCH_ENTRIES // local.cells, 1, min(_BATCH, first // 2))), self._watch
+        size = int(np.clip(_BATCH_ENTRIES // local.cells, 1, min(_BATCH, first // 2)))
+        _ = self._watch  # It is built here, before the threads share it.
 
         def squares(batch: list[int]) -> _Sums:
             if is_late():
@@ -315,7 +318,7 @@ class KrigedSolution(KroneckerSolution):
         data, truth = paths.prior(seeds)
         wanted = CellSubset(drawn.cells, drawn.shape, fast.backend)
         errors = wanted.gather(truth) - local.apply(self.kriging.observed.gather(data))
-        if not self.steps and is_cloud(self._covariance.terms):
+        if not self.steps and is_many_points(self._covariance.terms):
             return errors, 0 * errors, Iterate(None, 0, 0.0)
         # A slow solve can look settled when it is not, so the draws take at least a quarter of the data's steps.
         least = 0 if self._is_exact else min(self.steps // 4, limits[1])

@@ -124,7 +124,7 @@ class KroneckerSolution:
         self.coefficients, self.coefficient_covariance = fit.coefficients, fit.coefficient_covariance
         self.weights, *self.trend_weights = self._kept_weights(fit)
 
-    def _solve(self, regression: Regression, is_exact: bool) -> Fit:
+    def _solve(self, regression: Regression, has_tolerance: bool) -> Fit:
         """Solve for the data and the trend. A loose solve is checked by what its last steps do to the mean."""
         if self._checked_error is None:
             return regression.solve()

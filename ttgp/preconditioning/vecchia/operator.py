@@ -14,7 +14,7 @@ from ttgp.backend import backend_of
 from ttgp.kernels.matrices import Covariance
 from ttgp.model.observations import Observations
 from ttgp.operators.subset import CellSubset
-from ttgp.operators.terms import TermProduct, entry_accuracy, is_cloud
+from ttgp.operators.terms import TermProduct, entry_accuracy, is_many_points
 from ttgp.preconditioning.operator import Meter, Whitened
 from ttgp.preconditioning.vecchia.factor import ObservedBlocks, VecchiaFactor
 from ttgp.preconditioning.vecchia.metric import Metric
@@ -48,7 +48,7 @@ class VecchiaOperator(Whitened):
         largest = max(observed.signal, sum(covariance.mean_variances))
         self.accuracy = entry_accuracy(largest, float(observed.noise.min()))
         self.signal = TermProduct(covariance.terms, covariance.grid, self.backend, self.accuracy)
-        self._noise, self._is_cloud = self.backend.asarray(observed.noise), is_cloud(covariance.terms)
+        self._noise, self._is_cloud = self.backend.asarray(observed.noise), is_many_points(covariance.terms)
 
     def quicker(self, *, for_solves: bool) -> "VecchiaOperator":
         """Return the operator to iterate with: in float32 if that loses little, or with only its terms in float64.

@@ -20,7 +20,7 @@ from ttgp.kernels.matrices import Covariance
 from ttgp.krylov.cg import conjugate_gradients
 from ttgp.model.observations import VISIBLE_ROUNDING, Observations, default_tolerance
 from ttgp.operators.subset import CellSubset
-from ttgp.operators.terms import is_cloud
+from ttgp.operators.terms import is_many_points
 from ttgp.preconditioning.base import Preconditioner, Setup, ill_conditioned
 from ttgp.preconditioning.iteration import attainable
 from ttgp.preconditioning.probes import signs
@@ -88,7 +88,7 @@ class VecchiaPreconditioner(Preconditioner):
         return Setup(system, precise.unit, rounding if rounding > VISIBLE_ROUNDING else 0.0, derivatives)
 
     def set_up_solves(self, covariance: Covariance, count: int) -> Setup | None:
-        if is_cloud(covariance.terms):
+        if is_many_points(covariance.terms):
             return None
         return deflated(self._data, covariance, count, self._max_steps, partial(self.operator, covariance, warm=False))
 

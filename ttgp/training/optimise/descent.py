@@ -71,7 +71,7 @@ def descend(
     trail = trail or Trail(objective.space(gp), problem.solver(gp, problem.engine_for(gp, effort)))
     space = trail.space
     # An evaluation need not be much closer than the gain at which its descent stops.
-    tolerance = problem.tolerance or (objective.least_gain if objective.is_hurried and objective.is_automatic else None)
+    tolerance = problem.tolerance or (objective.least_gain if objective.is_large and objective.is_automatic else None)
     starts = [space.position(each) for each in ([gp] if fallback is None or fallback == gp else [fallback, gp])]
     walk = Walk(starts, _noisier(space, gp, thresholds.NOISIER_STARTS), space.bounds, settings, trail.secants)
     while (position := walk.ask()) is not None:

@@ -32,7 +32,7 @@ def choose_model(search: Search) -> Process:
     """Fit a pilot from the proposed starts, choose the kernel's form, and then swap, add and prune its terms."""
     proposal = propose(search)
     selection = search.compare(proposal.starts[0], proposal.terms, thresholds.PILOT_CELLS)
-    steps = thresholds.FORM_STEPS if selection.objective.is_hurried else thresholds.LAST_ROUND
+    steps = thresholds.FORM_STEPS if selection.objective.is_large else thresholds.LAST_ROUND
     held, *other_pilots = _pilots(selection, proposal, steps)
     selection.hold([held])
     if selection.multistart.is_late:
@@ -65,16 +65,16 @@ def _reformed(selection: Selection, held: Outcome, reform: Callable[[Process, Mu
 
 def _improved(search: Search, selection: Selection, proposal: Proposal, held: Outcome) -> Outcome:
     """Swap families, add terms while they improve the criterion, swap again, and prune needless terms."""
-    is_hurried = selection.objective.is_hurried
+    is_large = selection.objective.is_large
     first = selection.swap(held, SMOOTHER if proposal.is_rough_last else EITHER)
     search.rivals.append(selection.hold([first]).gp)
     grown = selection.add(first)
     if proposal.is_rough_last:
         held = selection.swap(grown)
     else:  # More terms let each be smoother.
-        held = grown if grown is first else selection.swap(grown, SMOOTHER if is_hurried else EITHER)
+        held = grown if grown is first else selection.swap(grown, SMOOTHER if is_large else EITHER)
     selection.hold([held])
-    if is_hurried and held is grown and grown is not first:
+    if is_large and held is grown and grown is not first:
         return held  # The last term has just improved the criterion, so pruning is unlikely to.
     return selection.prune(held)
 

@@ -49,19 +49,19 @@ class MultiStart:
         After the search's deadline only the first start is tried, or none if there is a rival. An ``essential`` descent
         is not cut short by the deadline.
         """
-        run, gain, is_hurried = self.run, self.objective.least_gain, self.objective.is_hurried
+        run, gain, is_large = self.run, self.objective.least_gain, self.objective.is_large
         has_first_round = finalists is not None and len(starts) > finalists
-        for allowed in (thresholds.FIRST_ROUND - is_hurried, evaluations) if has_first_round else (evaluations,):
+        for allowed in (thresholds.FIRST_ROUND - is_large, evaluations) if has_first_round else (evaluations,):
             tried = starts[: int(rival == math.inf)] if self.is_late else starts
             run.was_hurried |= len(tried) < len(starts)
             settings = Settings(corrected_fisher, gain, allowed, rival, math.inf if essential else run.search_deadline)
-            task = partial(descend, self.objective, replace(settings, least_steps=0) if is_hurried else settings)
+            task = partial(descend, self.objective, replace(settings, least_steps=0) if is_large else settings)
             results = map_tasks(
                 task,
                 tried,
                 run.problem.executor,
                 tolerated=(ConvergenceError, TooLargeError),
-                threads=(self.objective.is_vecchia or is_hurried) and run.problem.backend.name == "numpy",
+                threads=(self.objective.is_vecchia or is_large) and run.problem.backend.name == "numpy",
             )
             outcomes = sorted((each for each in results if isinstance(each, Outcome)), key=lambda each: each.value)
             if results and not outcomes and rival == math.inf and not optional:

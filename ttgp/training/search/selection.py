@@ -71,7 +71,7 @@ class Selection:
                 self.multistart.run.was_hurried = True
                 break
             groups = [
-                splits(held.gp, objective)[: thresholds.MOST_SPLITS // (1 + objective.is_hurried)],
+                splits(held.gp, objective)[: thresholds.MOST_SPLITS // (1 + objective.is_large)],
                 seasonal(held.gp, objective, self.cycles),
             ]
             larger = [
@@ -121,7 +121,7 @@ class Selection:
         while moves := [move for move in moves if _shifted(held.gp, *move) != held.gp]:
             # A family that differs from those of the other groups must gain the penalty of one hyperparameter.
             rival = held.value - (0.0 if len(groups) == 1 else self.penalty(1, self.objective.count))
-            if self.objective.is_hurried:
+            if self.objective.is_large:
                 rival = min(rival, held.value - thresholds.FAMILY_GAIN * self.objective.count)
             starts = [_shifted(held.gp, *move) for move in moves]
             outcomes = self.multistart.descend(starts, rival=rival)
@@ -143,7 +143,7 @@ class Selection:
         if self.objective.is_vecchia and self.cycles:
             # Vecchia neighbours span so few periods that a fast-drifting cycle can imitate the aperiodic terms.
             fewer = [gp for gp in fewer if not all(map(_is_cycle, gp.kernel.terms))]
-        if self.objective.is_hurried:
+        if self.objective.is_large:
             smaller = self.multistart.descend(fewer, rival=held.value + self.penalty(held.free // len(terms)))
         else:  # One rough term may do the work of several smooth ones.
             smaller = [self.swap(best) for best in self.multistart.descend(fewer, finalists=1, optional=True)[:1]]
