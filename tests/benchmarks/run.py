@@ -32,17 +32,17 @@ class Section(NamedTuple):
 
 
 SECTIONS = {
-    "fields": Section("fields", 900),
-    "complete": Section("complete", 240),
-    "peers": Section("peers", 180),
-    "points": Section("points", 330),
-    "tt": Section("tt", 300),
-    "averages": Section("averages", 90),
-    "values": Section("values", 60),
-    "large": Section("large", 90),
+    "fields": Section("fields", 800),
+    "complete": Section("complete", 420),
+    "peers": Section("peers", 300),
+    "points": Section("points", 600),
+    "tt": Section("tt", 240),
+    "averages": Section("averages", 240),
+    "values": Section("values", 120),
+    "large": Section("large", 60),
     "regrid": Section("regrid", 150),
     "exact": Section("exact", 420),
-    "random": Section("random_fields", 300),
+    "random": Section("random_fields", 250),
 }
 SLOW = {
     "tiles": Section("tiles", 3600, own=()),
