@@ -307,7 +307,7 @@ class Gaps:
         """Return a sentence for each limit that has left cells empty, with their number; and one on directions."""
         reasons = {TOO_LONG: ("in longer gaps than ", "max_gap"), TOO_UNCERTAIN: ("less certain than ", "max_std")}
         counts = {flag: int((layers["left_empty"] == flag).sum()) for flag in reasons if self._is_limited}
-        angles = Message(
+        angles: str = Message(
             "The data is a direction, so was filled with ",
             Option("transform", "angle"),
             ". For plain numbers, use ",
